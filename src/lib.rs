@@ -1,0 +1,2 @@
+//! Ducky.
+pub mod store;

@@ -1,0 +1,152 @@
+//! Making room: compaction where there is garbage, and S3-FIFO (Yang et al., SOSP '23) where there is none.
+//!
+//! Both walk one segment, moving or dropping each item until it is empty. The walk starts before
+//! memory runs out and every write pays for a stretch of it, so no write pays for all of it.
+
+use super::Store;
+use super::heap::{Cursor, Location, Queue, SPARSE_DIVISOR};
+
+/// Every write may walk this far beyond its own share: some fifty small items, a few microseconds.
+const BASE_WALK: usize = 4096;
+/// The small queue is evicted from while it holds more than one part in this many.
+const SMALL_DIVISOR: usize = 10;
+/// Reads in the small queue that earn a place in the main one. One read is often the writer's own.
+const HITS_TO_PROMOTE: u8 = 2;
+/// The main queue is walked at least once in this many turnovers, so what was once popular cannot stay for ever.
+const MAIN_PATIENCE: u64 = 4;
+
+/// The segment being emptied.
+#[derive(Clone, Copy)]
+pub struct Victim {
+    cursor: Cursor,
+    /// Chosen for its age, and not for its garbage.
+    oldest: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Pressure {
+    /// Keep every live item.
+    Tidying,
+    /// Keep the items that have been read.
+    Evicting,
+    /// Keep nothing: the write has walked its share and still has no room.
+    Urgent,
+}
+
+impl Store {
+    /// Frees what it takes to add an item of `size` bytes to `queue`.
+    pub(super) fn make_room(&mut self, queue: Queue, size: usize) {
+        // At this pace even the least rewarding compaction keeps up with the writes.
+        let share = size * SPARSE_DIVISOR + BASE_WALK;
+        if self.is_tight() {
+            self.sweep(share);
+        }
+        let mut walked = 0;
+        loop {
+            let blocked = self.is_blocked(queue, size);
+            let pressure = match walked < share {
+                true if blocked || self.is_tight() => Pressure::Evicting,
+                true if self.is_untidy() => Pressure::Tidying,
+                false if blocked => Pressure::Urgent,
+                _ => return,
+            };
+            if self.release() {
+                walked += share;
+            } else if let Some(bytes) = self.clean_one(pressure) {
+                walked += bytes;
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// Compacts for up to `bytes`, if there is more garbage than data.
+    pub(super) fn compact(&mut self, bytes: usize) {
+        let mut walked = 0;
+        while walked < bytes && self.is_mostly_garbage() {
+            walked += self.clean_one(Pressure::Tidying).unwrap_or(bytes);
+        }
+    }
+
+    pub(super) fn is_mostly_garbage(&self) -> bool {
+        self.heap.bytes() > 2 * self.heap.live_bytes() && self.heap.walk_sparse().is_some() && !self.is_tight()
+    }
+
+    /// One segment always stays free for the items that a walk moves.
+    fn is_blocked(&self, queue: Queue, size: usize) -> bool {
+        let cost = self.heap.cost(queue, size);
+        self.table.is_full() || (cost > 0 && self.free_bytes() < cost + self.heap.segment_size())
+    }
+
+    fn is_tight(&self) -> bool {
+        self.free_bytes() < self.headroom() + self.bytes_wanted_to_shrink()
+    }
+
+    /// Garbage may lie until it outweighs the data, or is in the way of the table's next growth.
+    fn is_untidy(&self) -> bool {
+        self.heap.walk_sparse().is_some() && (self.free_bytes() < 3 * self.table.bytes() || self.is_mostly_garbage())
+    }
+
+    /// Deals with the victim's next item. Returns the bytes walked, or `None` if no segment qualifies.
+    fn clean_one(&mut self, pressure: Pressure) -> Option<usize> {
+        let mut victim = self.victim.take().or_else(|| self.choose_victim(pressure))?;
+        let Some((location, item)) = self.heap.next(&mut victim.cursor) else { return Some(0) };
+        self.victim = Some(victim);
+        let size = item.size();
+        if !item.is_dead() {
+            let compacting = !victim.oldest && pressure == Pressure::Evicting;
+            self.judge(location, if compacting { Pressure::Tidying } else { pressure });
+        }
+        Some(size)
+    }
+
+    fn choose_victim(&mut self, pressure: Pressure) -> Option<Victim> {
+        let wants_bytes = pressure != Pressure::Urgent && !self.table.is_full();
+        if let Some(cursor) = self.heap.walk_sparse().filter(|_| wants_bytes) {
+            return Some(Victim { cursor, oldest: false });
+        }
+        if pressure == Pressure::Tidying {
+            return None;
+        }
+        let small_is_over = self.heap.queue_bytes(Queue::Small) * SMALL_DIVISOR > self.heap.bytes()
+            && self.heap.segment_count(Queue::Small) > 2;
+        let main_is_overdue = self.heap.turnovers_since_oldest(Queue::Main) >= MAIN_PATIENCE;
+        let order = match small_is_over && (!main_is_overdue || pressure == Pressure::Urgent) {
+            true => [Queue::Small, Queue::Main],
+            false => [Queue::Main, Queue::Small],
+        };
+        let cursor = order.into_iter().find_map(|queue| self.heap.walk_oldest(queue))?;
+        Some(Victim { cursor, oldest: true })
+    }
+
+    /// Moves a live item on, or drops it.
+    fn judge(&mut self, location: Location, pressure: Pressure) {
+        let item = self.heap.item(location);
+        let (hash, usage, size, expires) = (self.hasher.hash(item.key), item.usage(), item.size(), item.meta().expires);
+        if expires <= self.now {
+            return self.expire(hash, location);
+        }
+        let queue = self.heap.queue_of(location);
+        let destination = match (pressure, queue, usage.hits()) {
+            (Pressure::Tidying, _, hits) => Some((queue, hits)),
+            (Pressure::Evicting, Queue::Small, HITS_TO_PROMOTE..) => Some((Queue::Main, 0)),
+            (Pressure::Evicting, Queue::Main, hits @ 1..) => Some((Queue::Main, hits - 1)),
+            _ => None,
+        };
+        match destination.filter(|&(queue, _)| self.heap.requeue_cost(queue, size) <= self.free_bytes()) {
+            Some((queue, hits)) => {
+                let moved = self.heap.requeue(location, queue);
+                usage.with_hits(hits).write_to(self.heap.bytes_at_mut(moved));
+                self.table.relocate(hash, location, moved);
+                self.note_expiry(moved, expires);
+            }
+            None => {
+                if queue == Queue::Small {
+                    self.ghosts.remember(hash);
+                }
+                self.remove(hash, location);
+                self.counters.evictions += 1;
+            }
+        }
+    }
+}

@@ -1,0 +1,357 @@
+//! The memory that items live in: two queues of append-only segments.
+//!
+//! There is no allocation per item and there are no size classes, so memory follows the sizes in use.
+
+use super::Time;
+use super::item::{self, Item};
+use std::collections::{BTreeMap, BTreeSet};
+
+const OFFSET_BITS: u32 = 21;
+/// One huge page.
+const MAX_SEGMENT: usize = 1 << OFFSET_BITS;
+/// Smaller segments would lose too much to their last, partly used page.
+const MIN_SEGMENT: usize = 32 * 1024;
+/// About four segments stand empty at any time, which is under 1 % of this many.
+const SEGMENTS_WANTED: usize = 512;
+const PAGE: usize = 4096;
+/// A segment is worth compacting once one part in this many is dead.
+pub const SPARSE_DIVISOR: usize = 8;
+
+/// Where an item starts: a segment's index and an offset in it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Location(pub u64);
+
+impl Location {
+    pub const BITS: u32 = 40;
+
+    fn new(segment: usize, offset: usize) -> Location {
+        Location((segment as u64) << OFFSET_BITS | offset as u64)
+    }
+
+    fn segment(self) -> usize {
+        (self.0 >> OFFSET_BITS) as usize
+    }
+
+    fn offset(self) -> usize {
+        self.0 as usize % MAX_SEGMENT
+    }
+}
+
+/// New items wait in the small queue; those that prove popular move to the main one.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Queue {
+    #[default]
+    Small,
+    Main,
+}
+
+#[derive(Default)]
+struct Segment {
+    bytes: Vec<u8>,
+    live_bytes: usize,
+    queue: Queue,
+    /// Orders segments by age, and tells a reused index from its last use. Zero while free.
+    serial: u64,
+    /// No item here expires before this.
+    earliest_expiry: Time,
+}
+
+#[derive(Default)]
+struct Log {
+    by_serial: BTreeMap<u64, usize>,
+    /// The segment being appended to.
+    head: Option<usize>,
+    bytes: usize,
+}
+
+/// A walk through one segment, which ends early if the segment is freed meanwhile.
+#[derive(Clone, Copy)]
+pub struct Cursor {
+    segment: usize,
+    serial: u64,
+    offset: usize,
+}
+
+pub struct Heap {
+    segment_size: usize,
+    segments: Vec<Segment>,
+    free_indices: Vec<usize>,
+    logs: [Log; 2],
+    /// Segments worth compacting, oldest first.
+    sparse: BTreeSet<(u64, usize)>,
+    /// The last buffer freed, kept to save its page faults. The store's headroom covers it.
+    spare: Vec<u8>,
+    /// Buffers of a cleared heap, on their way back to the system.
+    retired: Vec<Vec<u8>>,
+    retired_bytes: usize,
+    live_bytes: usize,
+    last_serial: u64,
+}
+
+impl Heap {
+    pub fn new(limit: usize) -> Heap {
+        let wanted = (limit / SEGMENTS_WANTED).next_power_of_two();
+        Heap {
+            segment_size: wanted.clamp(MIN_SEGMENT, MAX_SEGMENT).min(limit / 32),
+            segments: Vec::new(),
+            free_indices: Vec::new(),
+            logs: Default::default(),
+            sparse: BTreeSet::new(),
+            spare: Vec::new(),
+            retired: Vec::new(),
+            retired_bytes: 0,
+            live_bytes: 0,
+            last_serial: 0,
+        }
+    }
+
+    pub fn segment_size(&self) -> usize {
+        self.segment_size
+    }
+
+    /// Memory held, whether or not items fill it.
+    pub fn bytes(&self) -> usize {
+        self.logs[0].bytes + self.logs[1].bytes + self.retired_bytes
+    }
+
+    pub fn live_bytes(&self) -> usize {
+        self.live_bytes
+    }
+
+    pub fn queue_bytes(&self, queue: Queue) -> usize {
+        self.logs[queue as usize].bytes
+    }
+
+    pub fn queue_of(&self, location: Location) -> Queue {
+        self.segments[location.segment()].queue
+    }
+
+    /// The segment's bytes from `location` on.
+    #[inline]
+    pub fn bytes_at(&self, location: Location) -> &[u8] {
+        &self.segments[location.segment()].bytes[location.offset()..]
+    }
+
+    #[inline]
+    pub fn bytes_at_mut(&mut self, location: Location) -> &mut [u8] {
+        &mut self.segments[location.segment()].bytes[location.offset()..]
+    }
+
+    #[inline]
+    pub fn item(&self, location: Location) -> Item<'_> {
+        Item::decode(self.bytes_at(location))
+    }
+
+    /// The most memory that appending `size` bytes to `queue` would add.
+    pub fn cost(&self, queue: Queue, size: usize) -> usize {
+        if self.head_with_room(queue, size).is_some() { 0 } else { self.capacity_for(size) }
+    }
+
+    /// Appends the item made of `parts`.
+    pub fn append(&mut self, queue: Queue, parts: [&[u8]; 3]) -> Location {
+        let location = self.allocate(queue, parts.iter().map(|part| part.len()).sum());
+        let bytes = &mut self.segments[location.segment()].bytes;
+        parts.iter().for_each(|part| bytes.extend_from_slice(part));
+        location
+    }
+
+    /// Moves an item out of a sealed segment, to the young end of `queue`.
+    pub fn requeue(&mut self, from: Location, queue: Queue) -> Location {
+        let size = self.item(from).size();
+        if size > self.segment_size {
+            // It has a segment to itself, which can move without being copied.
+            self.unlink(from.segment());
+            self.link(from.segment(), queue);
+            return from;
+        }
+        let to = self.allocate(queue, size);
+        let [source, target] =
+            self.segments.get_disjoint_mut([from.segment(), to.segment()]).expect("a sealed segment is no head");
+        target.bytes.extend_from_slice(&source.bytes[from.offset()..][..size]);
+        self.kill(from);
+        to
+    }
+
+    /// The most memory that [`Heap::requeue`] would add.
+    pub fn requeue_cost(&self, queue: Queue, size: usize) -> usize {
+        if size > self.segment_size { 0 } else { self.cost(queue, size) }
+    }
+
+    /// Gives up an item's bytes. The last one to go takes its segment along.
+    pub fn kill(&mut self, location: Location) {
+        let size = self.item(location).size();
+        item::mark_dead(self.bytes_at_mut(location));
+        self.live_bytes -= size;
+        let segment = &mut self.segments[location.segment()];
+        let was_sparse = segment.is_sparse();
+        segment.live_bytes -= size;
+        let changed = segment.live_bytes == 0 || segment.is_sparse() != was_sparse;
+        if changed && self.logs[segment.queue as usize].head != Some(location.segment()) {
+            self.review(location.segment());
+        }
+    }
+
+    /// Starts a walk through the oldest segment of `queue`, which takes no more items.
+    pub fn walk_oldest(&mut self, queue: Queue) -> Option<Cursor> {
+        let log = &self.logs[queue as usize];
+        let (&serial, &segment) = log.by_serial.first_key_value()?;
+        if log.head == Some(segment) {
+            self.seal(queue);
+        }
+        Some(Cursor { segment, serial, offset: 0 })
+    }
+
+    /// Starts a walk through a segment that is worth compacting.
+    pub fn walk_sparse(&self) -> Option<Cursor> {
+        self.sparse.first().map(|&(serial, segment)| Cursor { segment, serial, offset: 0 })
+    }
+
+    /// Starts a walk through segment number `segment`, forgetting its earliest expiry for the walk to find anew.
+    pub fn walk_expiring(&mut self, segment: usize) -> Cursor {
+        self.segments[segment].earliest_expiry = Time::NEVER;
+        Cursor { segment, serial: self.segments[segment].serial, offset: 0 }
+    }
+
+    /// The next item of a walk, dead or alive.
+    pub fn next(&self, cursor: &mut Cursor) -> Option<(Location, Item<'_>)> {
+        let segment = self.segments.get(cursor.segment)?;
+        if segment.serial != cursor.serial || cursor.offset >= segment.bytes.len() {
+            return None;
+        }
+        let location = Location::new(cursor.segment, cursor.offset);
+        let item = self.item(location);
+        cursor.offset += item.size();
+        Some((location, item))
+    }
+
+    /// How many times over the whole heap has been rewritten since the oldest segment of `queue` was opened.
+    pub fn turnovers_since_oldest(&self, queue: Queue) -> u64 {
+        let in_use = (self.segments.len() - self.free_indices.len()) as u64;
+        let oldest = self.logs[queue as usize].by_serial.first_key_value();
+        oldest.map_or(0, |(serial, _)| (self.last_serial - serial) / in_use)
+    }
+
+    pub fn segment_count(&self, queue: Queue) -> usize {
+        self.logs[queue as usize].by_serial.len()
+    }
+
+    /// The earliest expiry in segment number `segment`, or `None` past the last segment.
+    pub fn earliest_expiry(&self, segment: usize) -> Option<Time> {
+        self.segments.get(segment).map(|segment| segment.earliest_expiry)
+    }
+
+    pub fn note_expiry(&mut self, location: Location, expires: Time) {
+        let earliest = &mut self.segments[location.segment()].earliest_expiry;
+        *earliest = expires.min(*earliest);
+    }
+
+    /// Drops every item. [`Heap::release`] then gives the memory back piece by piece.
+    pub fn clear(&mut self) {
+        self.retired_bytes = self.bytes();
+        self.retired.extend(self.segments.drain(..).map(|segment| segment.bytes).filter(|bytes| !bytes.is_empty()));
+        self.free_indices.clear();
+        self.logs = Default::default();
+        self.sparse.clear();
+        self.live_bytes = 0;
+    }
+
+    pub fn has_retired(&self) -> bool {
+        !self.retired.is_empty()
+    }
+
+    /// Gives back one retired buffer, if there is one.
+    pub fn release(&mut self) -> bool {
+        self.retired.pop().map(|buffer| self.retired_bytes -= buffer.capacity()).is_some()
+    }
+
+    fn head_with_room(&self, queue: Queue, size: usize) -> Option<usize> {
+        let has_room = |&head: &usize| self.segments[head].bytes.len() + size <= self.segment_size;
+        self.logs[queue as usize].head.filter(has_room)
+    }
+
+    fn capacity_for(&self, size: usize) -> usize {
+        if size <= self.segment_size { self.segment_size } else { self.round_to_pages(size) }
+    }
+
+    fn round_to_pages(&self, size: usize) -> usize {
+        size.next_multiple_of(PAGE.min(self.segment_size / 8))
+    }
+
+    /// Books `size` bytes at the end of the queue's head, for the caller to fill.
+    fn allocate(&mut self, queue: Queue, size: usize) -> Location {
+        let index = self.head_with_room(queue, size).unwrap_or_else(|| self.open(queue, size));
+        self.segments[index].live_bytes += size;
+        self.live_bytes += size;
+        Location::new(index, self.segments[index].bytes.len())
+    }
+
+    fn open(&mut self, queue: Queue, size: usize) -> usize {
+        let oversized = size > self.segment_size;
+        if !oversized {
+            self.seal(queue);
+        }
+        let mut bytes = std::mem::take(&mut self.spare);
+        bytes.reserve_exact(self.capacity_for(size));
+        let index = self.free_indices.pop().unwrap_or_else(|| {
+            self.segments.push(Segment::default());
+            self.segments.len() - 1
+        });
+        self.segments[index] = Segment { bytes, earliest_expiry: Time::NEVER, ..Segment::default() };
+        self.link(index, queue);
+        if !oversized {
+            self.logs[queue as usize].head = Some(index);
+        }
+        index
+    }
+
+    /// Closes the queue's head, and gives back its unused end if that is worth a system call.
+    fn seal(&mut self, queue: Queue) {
+        let Some(index) = self.logs[queue as usize].head.take() else { return };
+        let needed = self.round_to_pages(self.segments[index].bytes.len());
+        let bytes = &mut self.segments[index].bytes;
+        let capacity = bytes.capacity();
+        if needed + self.segment_size / 32 <= capacity {
+            bytes.shrink_to(needed);
+            self.logs[queue as usize].bytes -= capacity - bytes.capacity();
+        }
+        self.review(index);
+    }
+
+    /// Frees a sealed segment if it is empty, or lists it for compaction if it is sparse.
+    fn review(&mut self, index: usize) {
+        let segment = &self.segments[index];
+        if segment.live_bytes == 0 {
+            self.unlink(index);
+            let vacant = Segment { earliest_expiry: Time::NEVER, ..Segment::default() };
+            self.spare = std::mem::replace(&mut self.segments[index], vacant).bytes;
+            self.spare.clear();
+            self.spare.shrink_to(self.segment_size);
+            self.free_indices.push(index);
+        } else if segment.is_sparse() {
+            self.sparse.insert((segment.serial, index));
+        }
+    }
+
+    fn link(&mut self, index: usize, queue: Queue) {
+        self.last_serial += 1;
+        let segment = &mut self.segments[index];
+        (segment.queue, segment.serial) = (queue, self.last_serial);
+        let log = &mut self.logs[queue as usize];
+        log.by_serial.insert(segment.serial, index);
+        log.bytes += segment.bytes.capacity();
+    }
+
+    fn unlink(&mut self, index: usize) {
+        let segment = &self.segments[index];
+        let log = &mut self.logs[segment.queue as usize];
+        log.by_serial.remove(&segment.serial);
+        log.bytes -= segment.bytes.capacity();
+        self.sparse.remove(&(segment.serial, index));
+    }
+}
+
+impl Segment {
+    fn is_sparse(&self) -> bool {
+        (self.bytes.len() - self.live_bytes) * SPARSE_DIVISOR >= self.bytes.len()
+    }
+}

@@ -1,0 +1,261 @@
+//! How one item lies in memory. A plain item costs three bytes beyond its key and value.
+//!
+//! ```text
+//! | state | key length | value length | extras | expires | flags | cas | accessed | key | value |
+//!     1         1          1 or 3       0 or 1   0 or 6   0 or 4  0 or 8  0 or 6
+//! ```
+//!
+//! `state` says whether the value length is wide and whether `extras` is there;
+//! `extras` says which of the four fields after it are.
+
+use super::{MAX_KEY, MAX_VALUE, Time};
+
+const PLAIN_HEADER: usize = 3;
+const MAX_HEADER: usize = PLAIN_HEADER + 2 + 1 + 6 + 4 + 8 + 6;
+/// The most that one item can occupy.
+pub const MAX_SIZE: usize = MAX_HEADER + MAX_KEY + MAX_VALUE;
+const _: () = assert!(MAX_KEY < 1 << 8 && MAX_VALUE < 1 << 24);
+
+// Bits of `state`.
+const HITS: u8 = 0b11;
+const FETCHED: u8 = 1 << 2;
+const DEAD: u8 = 1 << 3;
+const ONE_DATAGRAM: u8 = 1 << 4;
+const WIDE: u8 = 1 << 5;
+const EXTRAS: u8 = 1 << 6;
+
+// Bits of `extras`.
+const EXPIRES: u8 = 1;
+const FLAGS: u8 = 1 << 1;
+const CAS: u8 = 1 << 2;
+const ACCESSED: u8 = 1 << 3;
+const STALE: u8 = 1 << 4;
+const CLAIMED: u8 = 1 << 5;
+
+/// The optional fields in their order, each with its width in bytes.
+const FIELDS: [(u8, usize); 4] = [(EXPIRES, 6), (FLAGS, 4), (CAS, 8), (ACCESSED, 6)];
+/// Six bytes of milliseconds: 8,900 years.
+const LATEST: u64 = (1 << 48) - 1;
+
+/// What an item may carry beside its value. A field left at its default takes no memory.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Meta {
+    /// The first moment at which the item is gone.
+    pub expires: Time,
+    /// A client's own 32 bits.
+    pub flags: u32,
+    /// Names this version of the value.
+    pub cas: Option<u64>,
+    /// When the item was last read or written; kept up to date once it is there.
+    pub accessed: Option<Time>,
+    /// The value is out of date, but may be served while a client renews it.
+    pub stale: bool,
+    /// A client has been told to renew the value.
+    pub claimed: bool,
+    /// The value arrived as one line of one datagram.
+    pub one_datagram: bool,
+}
+
+impl Default for Meta {
+    fn default() -> Meta {
+        Meta {
+            expires: Time::NEVER,
+            flags: 0,
+            cas: None,
+            accessed: None,
+            stale: false,
+            claimed: false,
+            one_datagram: false,
+        }
+    }
+}
+
+/// How much an item has been read: what eviction goes by.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Usage(u8);
+
+impl Usage {
+    /// Reads since eviction last took them into account, up to three.
+    pub fn hits(self) -> u8 {
+        self.0 & HITS
+    }
+
+    pub fn with_hits(self, hits: u8) -> Usage {
+        Usage(self.0 & !HITS | hits.min(HITS))
+    }
+
+    pub fn after_read(self) -> Usage {
+        Usage(self.with_hits(self.hits() + 1).0 | FETCHED)
+    }
+
+    /// A new value inherits its key's popularity, though nobody has fetched it.
+    pub fn after_overwrite(self) -> Usage {
+        Usage(self.hits())
+    }
+
+    pub fn write_to(self, item: &mut [u8]) {
+        item[0] = item[0] & !(HITS | FETCHED) | self.0;
+    }
+}
+
+/// Marks an item that the table no longer points to, so that walks of its segment skip it.
+pub fn mark_dead(item: &mut [u8]) {
+    item[0] |= DEAD;
+}
+
+/// An encoded header, ready to be put before a key and a value.
+pub struct Header {
+    bytes: [u8; MAX_HEADER],
+    length: usize,
+}
+
+impl Header {
+    #[inline]
+    pub fn new(key_length: usize, value_length: usize, meta: &Meta, usage: Usage) -> Header {
+        let bit = |on: bool, bit: u8| if on { bit } else { 0 };
+        let extras = bit(meta.expires != Time::NEVER, EXPIRES)
+            | bit(meta.flags != 0, FLAGS)
+            | bit(meta.cas.is_some(), CAS)
+            | bit(meta.accessed.is_some(), ACCESSED)
+            | bit(meta.stale, STALE)
+            | bit(meta.claimed, CLAIMED);
+        let wide = value_length > usize::from(u8::MAX);
+        let state = usage.0 | bit(meta.one_datagram, ONE_DATAGRAM) | bit(wide, WIDE) | bit(extras != 0, EXTRAS);
+
+        let mut header = Header { bytes: [0; MAX_HEADER], length: 0 };
+        header.push(state.into(), 1);
+        header.push(key_length as u64, 1);
+        header.push(value_length as u64, if wide { 3 } else { 1 });
+        if extras != 0 {
+            header.push(extras.into(), 1);
+            let numbers = [
+                meta.expires.0.min(LATEST),
+                meta.flags.into(),
+                meta.cas.unwrap_or_default(),
+                meta.accessed.unwrap_or_default().0,
+            ];
+            for ((field, width), number) in FIELDS.into_iter().zip(numbers) {
+                if extras & field != 0 {
+                    header.push(number, width);
+                }
+            }
+        }
+        header
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes[..self.length]
+    }
+
+    #[inline]
+    fn push(&mut self, number: u64, width: usize) {
+        self.bytes[self.length..][..width].copy_from_slice(&number.to_le_bytes()[..width]);
+        self.length += width;
+    }
+}
+
+/// A view of a stored item.
+#[derive(Clone, Copy)]
+pub struct Item<'a> {
+    header: &'a [u8],
+    pub(super) key: &'a [u8],
+    /// The stored bytes.
+    pub value: &'a [u8],
+}
+
+impl<'a> Item<'a> {
+    /// Reads the item at the start of `bytes`.
+    #[inline]
+    pub(super) fn decode(bytes: &'a [u8]) -> Item<'a> {
+        let (state, key_length, mut value_length) = (bytes[0], usize::from(bytes[1]), usize::from(bytes[2]));
+        let mut length = PLAIN_HEADER;
+        if state & WIDE != 0 {
+            value_length |= usize::from(bytes[3]) << 8 | usize::from(bytes[4]) << 16;
+            length += 2;
+        }
+        if state & EXTRAS != 0 {
+            let present = FIELDS.iter().filter(|(field, _)| bytes[length] & field != 0);
+            length += 1 + present.map(|(_, width)| width).sum::<usize>();
+        }
+        let (header, rest) = bytes.split_at(length);
+        let (key, rest) = rest.split_at(key_length);
+        Item { header, key, value: &rest[..value_length] }
+    }
+
+    /// The bytes the item occupies, its header included.
+    pub fn size(&self) -> usize {
+        self.header.len() + self.key.len() + self.value.len()
+    }
+
+    /// Whether this value has been read.
+    pub fn fetched(&self) -> bool {
+        self.header[0] & FETCHED != 0
+    }
+
+    /// Everything stored beside the value.
+    #[inline]
+    pub fn meta(&self) -> Meta {
+        let state = self.header[0];
+        let plain = Meta { one_datagram: state & ONE_DATAGRAM != 0, ..Meta::default() };
+        if state & EXTRAS == 0 { plain } else { self.with_extras(plain) }
+    }
+
+    fn with_extras(&self, plain: Meta) -> Meta {
+        let at = if self.header[0] & WIDE != 0 { PLAIN_HEADER + 2 } else { PLAIN_HEADER };
+        let (extras, mut rest) = (self.header[at], &self.header[at + 1..]);
+        let [expires, flags, cas, accessed] = FIELDS.map(|(field, width)| {
+            let number = (extras & field != 0).then(|| rest.split_off(..width))??;
+            Some(number.iter().rfold(0, |all, &byte| all << 8 | u64::from(byte)))
+        });
+        Meta {
+            expires: expires.map_or(Time::NEVER, Time),
+            flags: flags.unwrap_or(0) as u32,
+            cas,
+            accessed: accessed.map(Time),
+            stale: extras & STALE != 0,
+            claimed: extras & CLAIMED != 0,
+            ..plain
+        }
+    }
+
+    pub(super) fn usage(&self) -> Usage {
+        Usage(self.header[0] & (HITS | FETCHED))
+    }
+
+    pub(super) fn is_dead(&self) -> bool {
+        self.header[0] & DEAD != 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_plain_item_costs_three_bytes() {
+        assert_eq!(Header::new(20, 64, &Meta::default(), Usage::default()).bytes().len(), 3);
+    }
+
+    #[test]
+    fn every_combination_of_fields_reads_back() {
+        for choice in 0..128 {
+            let on = |bit: u8| choice >> bit & 1 == 1;
+            let meta = Meta {
+                expires: if on(0) { Time(LATEST - 1) } else { Time::NEVER },
+                flags: if on(1) { u32::MAX - 1 } else { 0 },
+                cas: on(2).then_some(u64::MAX - 2),
+                accessed: on(3).then_some(Time(77)),
+                stale: on(4),
+                claimed: on(5),
+                one_datagram: on(6),
+            };
+            for length in [0, 255, 256, MAX_VALUE] {
+                let value = vec![7; length];
+                let bytes = [Header::new(3, length, &meta, Usage::default()).bytes(), b"key", &value].concat();
+                let item = Item::decode(&bytes);
+                assert_eq!((item.key, item.meta(), item.size()), (&b"key"[..], meta, bytes.len()));
+                assert!(item.value == value);
+            }
+        }
+    }
+}

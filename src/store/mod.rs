@@ -1,0 +1,303 @@
+//! The cache itself: keys and values within a memory limit. It knows no protocol and reads no clock.
+//!
+//! `table` finds an item and `heap` holds it, laid out as `item` says. `sizing` shares the limit
+//! between the two, `eviction` and `expiry` free memory, and `update` builds the operations that
+//! depend on what is already stored.
+
+mod eviction;
+mod expiry;
+mod ghosts;
+mod hash;
+mod heap;
+mod item;
+mod sizing;
+mod table;
+#[cfg(test)]
+mod tests;
+mod time;
+mod update;
+
+pub use item::{Item, Meta};
+pub use time::Time;
+pub use update::{Change, Mode, Refusal};
+
+use eviction::Victim;
+use expiry::Sweeper;
+use ghosts::Ghosts;
+use hash::{Hash, Hasher};
+use heap::{Heap, Location, Queue};
+use item::{Header, Usage};
+use table::Table;
+
+/// The longest key that any protocol allows.
+pub const MAX_KEY: usize = 250;
+/// The longest value.
+pub const MAX_VALUE: usize = 1 << 20;
+/// The least memory in which the largest item always fits beside the table.
+pub const MIN_MEMORY: usize = 4 << 20;
+/// The most memory that a table slot can address, with segments half full.
+pub const MAX_MEMORY: u64 = 256 << 30;
+/// A longer value always has a cas number: it costs under 1 %, and adding it later would copy the value.
+pub const ALWAYS_VERSIONED_ABOVE: usize = 1024;
+/// How many keys [`Store::prefetch`] takes: about as many cache misses as a core can have pending.
+pub const PREFETCH_KEYS: usize = 16;
+
+/// One turn of upkeep walks this many bytes and moves this many slots: about 0.1 ms each.
+const UPKEEP_BYTES: usize = 64 * 1024;
+const UPKEEP_SLOTS: usize = 1024;
+
+const _: () = assert!(item::MAX_SIZE + MIN_MEMORY / 32 < MIN_MEMORY / 3);
+
+/// What has happened to the store.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
+    /// Reads that found a value.
+    pub hits: u64,
+    /// Reads that found none.
+    pub misses: u64,
+    /// Values stored.
+    pub sets: u64,
+    /// Live items dropped for room.
+    pub evictions: u64,
+    /// Items dropped at the end of their lifetime.
+    pub expirations: u64,
+}
+
+/// Keys and values within a memory limit.
+pub struct Store {
+    /// What has happened so far.
+    pub counters: Counters,
+    limit: usize,
+    now: Time,
+    hasher: Hasher,
+    table: Table,
+    heap: Heap,
+    ghosts: Ghosts,
+    victim: Option<Victim>,
+    sweeper: Sweeper,
+    flush_at: Time,
+    last_cas: u64,
+    bytes_written: u64,
+}
+
+impl Store {
+    /// An empty store that takes up to `limit` bytes as it needs them. `seed` keys the hash.
+    pub fn new(limit: usize, seed: u64) -> Store {
+        let table = Table::new();
+        Store {
+            counters: Counters::default(),
+            limit,
+            now: Time(0),
+            hasher: Hasher::new(seed),
+            ghosts: Ghosts::new(table.slots()),
+            table,
+            heap: Heap::new(limit),
+            victim: None,
+            sweeper: Sweeper::new(),
+            flush_at: Time::NEVER,
+            last_cas: 0,
+            bytes_written: 0,
+        }
+    }
+
+    /// Tells the store what time it is.
+    pub fn advance(&mut self, now: Time) {
+        self.now = now;
+        if self.flush_at <= now {
+            self.flush_at = Time::NEVER;
+            self.table.clear();
+            self.heap.clear();
+            self.ghosts = Ghosts::new(self.table.slots());
+            self.sweeper = Sweeper::new();
+        }
+    }
+
+    /// Reads an item, which counts as a use of it.
+    #[inline]
+    pub fn get(&mut self, key: &[u8]) -> Option<Item<'_>> {
+        let Some(location) = self.locate(self.hasher.hash(key), key) else {
+            self.counters.misses += 1;
+            return None;
+        };
+        self.counters.hits += 1;
+        let item = self.heap.item(location);
+        let (usage, meta) = (item.usage().after_read(), item.meta());
+        if meta.accessed.is_some() {
+            let header = Header::new(key.len(), item.value.len(), &Meta { accessed: Some(self.now), ..meta }, usage);
+            self.overwrite(location, &[header.bytes()]);
+        } else if usage != item.usage() {
+            usage.write_to(self.heap.bytes_at_mut(location));
+        }
+        Some(self.heap.item(location))
+    }
+
+    /// Looks at an item without counting that as a use.
+    pub fn peek(&mut self, key: &[u8]) -> Option<Item<'_>> {
+        self.locate(self.hasher.hash(key), key).map(|location| self.heap.item(location))
+    }
+
+    /// Stores a value, evicting whatever it takes. Key and value must be within their limits.
+    pub fn set(&mut self, key: &[u8], value: &[u8], mut meta: Meta) {
+        assert!(key.len() <= MAX_KEY && value.len() <= MAX_VALUE, "protocols check lengths");
+        let hash = self.hasher.hash(key);
+        let old = self.locate(hash, key);
+        let old_item = old.map(|location| self.heap.item(location));
+        let usage = old_item.map_or(Usage::default(), |item| item.usage().after_overwrite());
+        // A key whose cas was asked for once will be asked again.
+        let had_cas = old_item.is_some_and(|item| item.meta().cas.is_some());
+        if meta.cas.is_none() && (had_cas || value.len() > ALWAYS_VERSIONED_ABOVE) {
+            meta.cas = Some(self.new_cas());
+        }
+        self.counters.sets += 1;
+        self.write(hash, old, [Header::new(key.len(), value.len(), &meta, usage).bytes(), key, value], meta.expires);
+    }
+
+    /// Changes what is stored beside a value. Returns whether the key was there.
+    pub fn amend(&mut self, key: &[u8], change: impl FnOnce(&mut Meta)) -> bool {
+        let hash = self.hasher.hash(key);
+        let Some(location) = self.locate(hash, key) else { return false };
+        let item = self.heap.item(location);
+        let mut meta = item.meta();
+        change(&mut meta);
+        let header = Header::new(key.len(), item.value.len(), &meta, item.usage());
+        if header.bytes().len() + key.len() + item.value.len() == item.size() {
+            self.overwrite(location, &[header.bytes()]);
+            self.note_expiry(location, meta.expires);
+        } else {
+            let value = item.value.to_vec();
+            self.write(hash, Some(location), [header.bytes(), key, &value], meta.expires);
+        }
+        true
+    }
+
+    /// Removes a key. Returns whether it was there.
+    pub fn delete(&mut self, key: &[u8]) -> bool {
+        let hash = self.hasher.hash(key);
+        self.locate(hash, key).map(|location| self.remove(hash, location)).is_some()
+    }
+
+    /// Drops everything stored before `when`, at that time. It replaces an earlier such order.
+    pub fn flush(&mut self, when: Time) {
+        self.flush_at = when;
+        self.advance(self.now);
+    }
+
+    /// A cas number greater than all before it.
+    pub fn new_cas(&mut self) -> u64 {
+        self.last_cas += 1;
+        self.last_cas
+    }
+
+    /// Brings what the next requests need into the processor's cache, so that their misses overlap.
+    pub fn prefetch(&self, keys: &[&[u8]]) {
+        let mut hashes = [Hash(0); PREFETCH_KEYS];
+        let hashes = &mut hashes[..keys.len()];
+        hashes.iter_mut().zip(keys).for_each(|(hash, key)| *hash = self.hasher.hash(key));
+        let slots = hashes.iter().fold(0, |all, &hash| all ^ self.table.first_slot(hash));
+        let locations: [_; PREFETCH_KEYS] = std::array::from_fn(|index| self.table.find(*hashes.get(index)?, |_| true));
+        let items = locations.iter().flatten().fold(0, |all, &location| {
+            let bytes = self.heap.bytes_at(location);
+            all ^ bytes[0] ^ bytes.get(64).unwrap_or(&0)
+        });
+        std::hint::black_box((slots, items));
+    }
+
+    /// Does a bounded share of the work that no request asks for.
+    pub fn upkeep(&mut self) {
+        self.release();
+        self.resize(UPKEEP_SLOTS);
+        self.sweep(UPKEEP_BYTES);
+        self.compact(UPKEEP_BYTES);
+    }
+
+    /// When [`Store::upkeep`] next has something to do.
+    pub fn upkeep_due(&self) -> Time {
+        let busy = self.heap.has_retired() || self.has_resizing_to_do() || self.is_mostly_garbage();
+        if busy { self.now } else { self.sweeper.due().min(self.flush_at) }
+    }
+
+    /// The time last given to [`Store::advance`].
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// How many items there are.
+    pub fn items(&self) -> usize {
+        self.table.len()
+    }
+
+    /// The bytes that items occupy, their headers included.
+    pub fn item_bytes(&self) -> usize {
+        self.heap.live_bytes()
+    }
+
+    /// The memory limit.
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
+    /// The size of the table.
+    pub fn slots(&self) -> usize {
+        self.table.slots()
+    }
+
+    /// All bytes ever written: a measure of work, for those who share out turns.
+    pub fn bytes_written(&self) -> u64 {
+        self.bytes_written
+    }
+
+    /// Finds a key's item, unless it has expired.
+    #[inline]
+    fn locate(&mut self, hash: Hash, key: &[u8]) -> Option<Location> {
+        let mut expires = Time::NEVER;
+        let location = self.table.find(hash, |location| {
+            let item = self.heap.item(location);
+            expires = item.meta().expires;
+            item.key == key
+        })?;
+        if expires <= self.now {
+            self.expire(hash, location);
+            return None;
+        }
+        Some(location)
+    }
+
+    /// Puts the item made of `parts` in the place of `old`.
+    fn write(&mut self, hash: Hash, old: Option<Location>, parts: [&[u8]; 3], expires: Time) {
+        let size = parts.iter().map(|part| part.len()).sum();
+        self.bytes_written += size as u64;
+        let queue = match old {
+            Some(location) if self.heap.item(location).size() == size => {
+                self.overwrite(location, &parts);
+                return self.note_expiry(location, expires);
+            }
+            Some(location) => {
+                let queue = self.heap.queue_of(location);
+                self.remove(hash, location);
+                queue
+            }
+            None if self.ghosts.remembers(hash) => Queue::Main,
+            None => Queue::Small,
+        };
+        self.resize_for_insert();
+        self.make_room(queue, size);
+        let location = self.heap.append(queue, parts);
+        self.table.insert(hash, location);
+        self.note_expiry(location, expires);
+    }
+
+    #[inline]
+    fn overwrite(&mut self, location: Location, parts: &[&[u8]]) {
+        let mut target = self.heap.bytes_at_mut(location);
+        for part in parts {
+            let (start, rest) = target.split_at_mut(part.len());
+            start.copy_from_slice(part);
+            target = rest;
+        }
+    }
+
+    fn remove(&mut self, hash: Hash, location: Location) {
+        self.table.remove(hash, location);
+        self.heap.kill(location);
+    }
+}

@@ -1,0 +1,98 @@
+//! Sharing the memory limit between the table and the items.
+//!
+//! The table grows only into free memory, so growth evicts nothing. Where there is none,
+//! the table stays at its load limit and each new key evicts an old one.
+
+use super::Store;
+use super::ghosts::Ghosts;
+use super::table::{MAX_LOAD_PERCENT, MIN_SLOTS, SLOT_BYTES};
+
+/// The load to aim for in a full cache: just short of the limit, as the mean item size drifts.
+const PLANNED_LOAD_PERCENT: usize = MAX_LOAD_PERCENT - 2;
+/// Slots that each insertion moves. A resize must end before the new array fills, which takes 9.
+const SLOTS_PER_INSERT: usize = 32;
+
+fn bytes_for(slots: usize) -> usize {
+    slots * SLOT_BYTES + Ghosts::bytes_for(slots)
+}
+
+fn slots_within(bytes: usize) -> usize {
+    bytes / bytes_for(2) * 2
+}
+
+impl Store {
+    /// Memory held by items, garbage, tables and ghosts. It never passes the limit.
+    pub fn used_bytes(&self) -> usize {
+        self.heap.bytes() + self.table.bytes() + self.ghosts.bytes()
+    }
+
+    pub(super) fn free_bytes(&self) -> usize {
+        self.limit.saturating_sub(self.used_bytes())
+    }
+
+    /// What stays free: a segment for the next writes, and one for the items that eviction moves.
+    pub(super) fn headroom(&self) -> usize {
+        2 * self.heap.segment_size()
+    }
+
+    /// What a smaller table is waiting for: it too needs room before the large one can go.
+    pub(super) fn bytes_wanted_to_shrink(&self) -> usize {
+        self.smaller_table().map_or(0, bytes_for)
+    }
+
+    /// Gives back a piece of the memory that a resize or a flush left behind, if there is any.
+    pub(super) fn release(&mut self) -> bool {
+        self.heap.release() | self.table.release()
+    }
+
+    /// Does an insertion's share of resizing.
+    pub(super) fn resize_for_insert(&mut self) {
+        self.release();
+        self.resize(SLOTS_PER_INSERT);
+        if self.table.is_full() && !self.table.is_resizing() {
+            let slots = self.larger_table();
+            // A smaller gain is not worth moving every entry for.
+            if slots >= self.table.slots() + self.table.slots() / 4 {
+                self.start_resize(slots);
+            }
+        }
+    }
+
+    /// Moves up to `slots` of a running resize, or starts to shrink a table that is nearly empty.
+    pub(super) fn resize(&mut self, slots: usize) {
+        if self.table.is_resizing() {
+            self.table.step(slots, |location| self.hasher.hash(self.heap.item(location).key));
+        } else if let Some(slots) = self.affordable_smaller_table() {
+            self.start_resize(slots);
+        }
+    }
+
+    pub(super) fn has_resizing_to_do(&self) -> bool {
+        self.table.is_resizing() || self.table.has_retired() || self.affordable_smaller_table().is_some()
+    }
+
+    fn start_resize(&mut self, slots: usize) {
+        self.table.start_resize(slots);
+        self.ghosts = Ghosts::new(self.table.slots());
+    }
+
+    fn smaller_table(&self) -> Option<usize> {
+        let slots = self.table.slots();
+        (self.table.len() < slots / 16 && slots / 4 >= MIN_SLOTS && !self.table.is_resizing()).then_some(slots / 4)
+    }
+
+    fn affordable_smaller_table(&self) -> Option<usize> {
+        self.smaller_table().filter(|&slots| bytes_for(slots) + self.heap.segment_size() <= self.free_bytes())
+    }
+
+    /// Twice the size, until the size that a cache full of such items needs is within one step.
+    fn larger_table(&self) -> usize {
+        let mean_item = self.heap.live_bytes().div_ceil(self.table.len());
+        let final_size = self.limit / (mean_item * PLANNED_LOAD_PERCENT + bytes_for(100)) * 100;
+        let wanted = if final_size <= 3 * self.table.slots() { final_size } else { 2 * self.table.slots() };
+        // Tables leave a third of the memory alone, so the largest item can always evict its way in.
+        let allowed = (self.limit / 3 * 2).saturating_sub(self.table.bytes());
+        let affordable = self.free_bytes().saturating_sub(self.headroom());
+        wanted.max(self.table.slots() / 2 * 3).min(slots_within(allowed.min(affordable)))
+    }
+}

@@ -1,0 +1,318 @@
+//! The open-addressed, double-hashed table from a key's hash to its item's location.
+//!
+//! `slot(k, i) = (h1(k) + i * h2(k)) mod m`. `m` is prime, so every step size visits every slot
+//! and the table can take whatever size the memory limit leaves for it.
+//!
+//! Each slot counts the entries whose probes pass over it, and a search ends at a slot that none
+//! passes. A vacated slot is therefore a tombstone only while some entry needs it to be, and
+//! endless eviction never forces a rebuild.
+
+use super::hash::Hash;
+use super::heap::Location;
+
+/// The table resizes rather than fill beyond this.
+pub const MAX_LOAD_PERCENT: usize = 70;
+pub const MIN_SLOTS: usize = 61;
+pub const SLOT_BYTES: usize = size_of::<u64>();
+/// Unmapping this many slots (256 KiB) takes tens of microseconds; a whole table, milliseconds.
+const RELEASE_SLOTS: usize = 32 * 1024;
+
+// A slot: | 18 bits of hash, zero if vacant | 6 bits of passes | 40 bits of location |
+const ONE_PASS: u64 = 1 << Location::BITS;
+const LOCATION: u64 = ONE_PASS - 1;
+const PASSES: u64 = 63 * ONE_PASS;
+const TAG: u64 = !(PASSES | LOCATION);
+
+fn tag(hash: Hash) -> u64 {
+    (hash.0 << TAG.trailing_zeros()).max(1 << TAG.trailing_zeros())
+}
+
+/// The slots that `hash` may lie in, in order.
+fn probes(hash: Hash, slots: usize) -> impl Iterator<Item = usize> {
+    let mut index = hash.scale(slots);
+    let step = 1 + Hash(hash.0.rotate_left(32)).scale(slots.saturating_sub(1));
+    (0..slots).map(move |_| {
+        let current = index;
+        index += step;
+        if index >= slots {
+            index -= slots;
+        }
+        current
+    })
+}
+
+/// One array of slots. Plain integers, so that a new one is untouched zero pages.
+#[derive(Default)]
+struct Slots(Vec<u64>);
+
+impl Slots {
+    #[inline]
+    fn find(&self, hash: Hash, is_match: &mut impl FnMut(Location) -> bool) -> Option<(usize, Location)> {
+        for index in probes(hash, self.0.len()) {
+            let slot = self.0[index];
+            if slot & TAG == tag(hash) && is_match(Location(slot & LOCATION)) {
+                return Some((index, Location(slot & LOCATION)));
+            }
+            if slot & PASSES == 0 {
+                break;
+            }
+        }
+        None
+    }
+
+    fn insert(&mut self, hash: Hash, location: Location) {
+        for index in probes(hash, self.0.len()) {
+            let slot = &mut self.0[index];
+            if *slot & TAG == 0 {
+                *slot |= tag(hash) | location.0;
+                return;
+            }
+            // A count that reaches its ceiling stays there, which costs a probe and loses nothing.
+            if *slot & PASSES != PASSES {
+                *slot += ONE_PASS;
+            }
+        }
+        unreachable!("the load limit leaves slots vacant");
+    }
+
+    fn vacate(&mut self, hash: Hash, target: usize) {
+        for index in probes(hash, self.0.len()).take_while(|&index| index != target) {
+            if self.0[index] & PASSES != PASSES {
+                self.0[index] -= ONE_PASS;
+            }
+        }
+        self.0[target] &= PASSES;
+    }
+}
+
+pub struct Table {
+    current: Slots,
+    /// During a resize, the slots that entries are leaving. Those below `moved` have left.
+    old: Slots,
+    moved: usize,
+    /// Arrays that are no longer used, on their way back to the system.
+    retired: Vec<Vec<u64>>,
+    retired_slots: usize,
+    len: usize,
+}
+
+impl Table {
+    pub fn new() -> Table {
+        Table {
+            current: Slots(vec![0; MIN_SLOTS]),
+            old: Slots::default(),
+            moved: 0,
+            retired: Vec::new(),
+            retired_slots: 0,
+            len: 0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn slots(&self) -> usize {
+        self.current.0.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        (self.slots() + self.old.0.len() + self.retired_slots) * SLOT_BYTES
+    }
+
+    /// Whether one more entry would pass the load limit.
+    pub fn is_full(&self) -> bool {
+        (self.len + 1) * 100 > self.slots() * MAX_LOAD_PERCENT
+    }
+
+    pub fn is_resizing(&self) -> bool {
+        !self.old.0.is_empty()
+    }
+
+    pub fn has_retired(&self) -> bool {
+        !self.retired.is_empty()
+    }
+
+    /// The first location under `hash` that `is_match` accepts.
+    #[inline]
+    pub fn find(&self, hash: Hash, mut is_match: impl FnMut(Location) -> bool) -> Option<Location> {
+        let found = self.current.find(hash, &mut is_match);
+        found.or_else(|| self.old.find(hash, &mut is_match)).map(|(_, location)| location)
+    }
+
+    /// Reads the slot where a search for `hash` begins, to bring it into the processor's cache.
+    #[inline]
+    pub fn first_slot(&self, hash: Hash) -> u64 {
+        self.current.0[hash.scale(self.slots())]
+    }
+
+    /// Adds an entry whose key is not in the table. The table must not be full.
+    pub fn insert(&mut self, hash: Hash, location: Location) {
+        debug_assert!(!self.is_full());
+        self.current.insert(hash, location);
+        self.len += 1;
+    }
+
+    pub fn remove(&mut self, hash: Hash, location: Location) {
+        let (slots, index) = self.holder(hash, location);
+        slots.vacate(hash, index);
+        self.len -= 1;
+    }
+
+    pub fn relocate(&mut self, hash: Hash, from: Location, to: Location) {
+        let (slots, index) = self.holder(hash, from);
+        slots.0[index] = slots.0[index] & !LOCATION | to.0;
+    }
+
+    fn holder(&mut self, hash: Hash, location: Location) -> (&mut Slots, usize) {
+        [&mut self.current, &mut self.old]
+            .into_iter()
+            .find_map(|slots| {
+                let (index, _) = slots.find(hash, &mut |candidate| candidate == location)?;
+                Some((slots, index))
+            })
+            .expect("every live item is in the table")
+    }
+
+    /// Starts moving to the largest prime size within `slots`.
+    pub fn start_resize(&mut self, slots: usize) {
+        debug_assert!(!self.is_resizing());
+        let is_prime = |n: &usize| (2..=n.isqrt()).all(|divisor| !n.is_multiple_of(divisor));
+        let slots = (MIN_SLOTS..=slots).rev().find(is_prime).unwrap_or(MIN_SLOTS);
+        self.old = std::mem::replace(&mut self.current, Slots(vec![0; slots]));
+    }
+
+    /// Moves the entries of up to `count` old slots.
+    pub fn step(&mut self, count: usize, hash_of: impl Fn(Location) -> Hash) {
+        let end = self.old.0.len().min(self.moved + count);
+        for run in self.old.0[self.moved..end].chunks_mut(32) {
+            // Hashing the whole run first lets its cache misses overlap.
+            let hashes: [_; 32] = std::array::from_fn(|index| {
+                run.get(index).filter(|&slot| slot & TAG != 0).map(|slot| hash_of(Location(slot & LOCATION)))
+            });
+            for (slot, hash) in run.iter_mut().zip(hashes) {
+                if let Some(hash) = hash {
+                    self.current.insert(hash, Location(*slot & LOCATION));
+                    *slot &= PASSES;
+                }
+            }
+        }
+        self.moved = end;
+        if end == self.old.0.len() {
+            self.retire_old();
+        }
+    }
+
+    /// Gives back a piece of a retired array, if there is one.
+    pub fn release(&mut self) -> bool {
+        let Some(slots) = self.retired.last_mut() else { return false };
+        let count = slots.len().min(RELEASE_SLOTS);
+        slots.truncate(slots.len() - count);
+        slots.shrink_to_fit();
+        self.retired_slots -= count;
+        self.retired.pop_if(|slots| slots.is_empty());
+        true
+    }
+
+    pub fn clear(&mut self) {
+        self.retire_old();
+        self.old = std::mem::replace(&mut self.current, Slots(vec![0; MIN_SLOTS]));
+        self.retire_old();
+        self.len = 0;
+    }
+
+    fn retire_old(&mut self) {
+        let Slots(slots) = std::mem::take(&mut self.old);
+        self.moved = 0;
+        if slots.len() > RELEASE_SLOTS {
+            self.retired_slots += slots.len();
+            self.retired.push(slots);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::hash::Hasher;
+    use super::*;
+    use std::collections::HashMap;
+
+    /// A location here is a key in the high bits and a version in the low byte.
+    fn hash_of(location: Location) -> Hash {
+        Hasher::new(1).hash(&(location.0 >> 8).to_le_bytes())
+    }
+
+    #[test]
+    fn agrees_with_a_hash_map_across_resizes() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut table, mut model, mut resizes) = (Table::new(), HashMap::new(), 0);
+        for round in 0..400_000 {
+            let key = random.u64(..5_000);
+            let fresh = Location(key << 8 | random.u64(..256));
+            let hash = hash_of(fresh);
+            let found = table.find(hash, |location| location.0 >> 8 == key);
+            assert_eq!(found, model.get(&key).copied());
+
+            let filling = round / 40_000 % 2 == 0;
+            match found {
+                Some(old) if !filling || random.u8(..8) == 0 => {
+                    table.remove(hash, old);
+                    model.remove(&key);
+                }
+                Some(old) => {
+                    table.relocate(hash, old, fresh);
+                    model.insert(key, fresh);
+                }
+                None if filling => {
+                    table.insert(hash, fresh);
+                    model.insert(key, fresh);
+                }
+                None => {}
+            }
+            let sparse = table.len() * 16 < table.slots() && table.slots() > MIN_SLOTS;
+            if !table.is_resizing() && (table.is_full() || sparse) {
+                table.start_resize(if sparse { table.slots() / 4 } else { table.slots() * 2 });
+                resizes += 1;
+            }
+            table.step(4, hash_of);
+            assert_eq!(table.len(), model.len());
+            assert!(table.len() * 100 <= table.slots() * MAX_LOAD_PERCENT);
+        }
+        assert!(resizes > 40, "{resizes}");
+    }
+
+    #[test]
+    fn probes_stay_short_after_long_churn_at_the_load_limit() {
+        let mut table = Table::new();
+        table.start_resize(10_000);
+        table.step(MIN_SLOTS, hash_of);
+        let (mut oldest, mut next) = (0, 0);
+        while next < 2_000_000 {
+            if table.is_full() {
+                table.remove(hash_of(Location(oldest << 8)), Location(oldest << 8));
+                oldest += 1;
+            }
+            table.insert(hash_of(Location(next << 8)), Location(next << 8));
+            next += 1;
+        }
+        let slots = &table.current.0;
+        let mean_probes = |keys: std::ops::Range<u64>| {
+            let lengths = keys.clone().map(|key| {
+                let ends = |index: usize| slots[index] & LOCATION == key << 8 || slots[index] & PASSES == 0;
+                1 + probes(hash_of(Location(key << 8)), slots.len()).position(ends).unwrap()
+            });
+            lengths.sum::<usize>() as f64 / keys.count() as f64
+        };
+        assert!(mean_probes(oldest..next) < 3.6, "hits: {}", mean_probes(oldest..next));
+        assert!(mean_probes(0..10_000) < 6.0, "misses: {}", mean_probes(0..10_000));
+    }
+
+    #[test]
+    fn keys_with_one_hash_are_all_found() {
+        let mut table = Table::new();
+        table.start_resize(200);
+        (0..100).for_each(|key| table.insert(Hash(7), Location(key)));
+        (0..99).for_each(|key| table.remove(Hash(7), Location(key)));
+        assert_eq!(table.find(Hash(7), |_| true), Some(Location(99)));
+    }
+}

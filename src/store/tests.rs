@@ -1,0 +1,228 @@
+use super::*;
+use std::collections::HashMap;
+use std::time::Duration;
+
+fn key(number: usize) -> Vec<u8> {
+    format!("key:{number:016}").into_bytes()
+}
+
+fn fill(store: &mut Store, keys: std::ops::Range<usize>, length: usize, meta: Meta) {
+    let value = vec![b'v'; length];
+    for number in keys {
+        store.set(&key(number), &value, meta);
+        assert!(store.used_bytes() <= store.limit());
+    }
+}
+
+fn kept(store: &mut Store, keys: std::ops::Range<usize>) -> usize {
+    keys.filter(|&number| store.get(&key(number)).is_some()).count()
+}
+
+fn settle(store: &mut Store) {
+    for _ in 0..100_000 {
+        if store.upkeep_due() > store.now() {
+            return;
+        }
+        store.upkeep();
+    }
+    panic!("upkeep never ends");
+}
+
+fn until(expires: u64) -> Meta {
+    Meta { expires: Time(expires), ..Meta::default() }
+}
+
+/// Returns how many steps met a half-finished resize.
+fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool) -> usize {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut model: HashMap<Vec<u8>, (Vec<u8>, Time)> = HashMap::new();
+    let mut steps_in_resize = 0;
+    for step in 0..60_000 {
+        let key = random.usize(..3_000).to_string().into_bytes();
+        let now = store.now();
+        let expires = if random.u8(..4) == 0 { Time(now.0 + random.u64(..3_000)) } else { Time::NEVER };
+        let expected = model.get(&key).filter(|(_, expires)| *expires > now).map(|(value, _)| value.clone());
+        let check_presence = |found: bool| assert!(found == expected.is_some() || (may_evict && !found), "seed {seed}");
+        match random.u16(..1000) {
+            0..450 => {
+                // Phases of small and of large values make the table grow and shrink.
+                let longest = if step / 6_000 % 2 == 0 { 20 } else { [300, 2_000, 15_000][random.usize(..3)] };
+                let value: Vec<u8> =
+                    (step as u32).to_le_bytes().into_iter().cycle().take(random.usize(..longest)).collect();
+                store.set(&key, &value, Meta { expires, ..Meta::default() });
+                assert_eq!(store.peek(&key).map(|item| item.value), (expires > now).then_some(&value[..]));
+                model.insert(key, (value, expires));
+            }
+            450..850 => {
+                store.prefetch(&[&key]);
+                let found = store.get(&key).map(|item| item.value.to_vec());
+                check_presence(found.is_some());
+                assert!(found.is_none() || found == expected, "seed {seed}");
+            }
+            850..900 => {
+                check_presence(store.delete(&key));
+                model.remove(&key);
+            }
+            900..950 => {
+                let found = store.amend(&key, |meta| meta.expires = expires);
+                check_presence(found);
+                if found {
+                    model.get_mut(&key).unwrap().1 = expires;
+                }
+            }
+            950 if random.u8(..16) == 0 => {
+                store.flush(now);
+                model.clear();
+            }
+            950..980 => store.advance(Time(now.0 + random.u64(..100))),
+            _ => store.upkeep(),
+        }
+        assert!(store.used_bytes() <= store.limit(), "seed {seed}");
+        assert!(store.items() * 100 <= store.slots() * 70);
+        steps_in_resize += usize::from(store.table.is_resizing());
+    }
+    // The first round may only finish a pass that was already under way.
+    for _ in 0..2 {
+        store.advance(Time(store.now().0 + 10_000));
+        settle(store);
+    }
+    let items = store.items();
+    assert_eq!(items, model.keys().filter(|key| store.peek(key).is_some()).count(), "seed {seed}");
+    steps_in_resize
+}
+
+#[test]
+fn a_tiny_heap_gives_the_last_value_or_a_miss() {
+    for seed in 0..12 {
+        let mut store = Store::new(64 * 1024, seed);
+        assert!(follow_the_model(&mut store, seed, true) > 100);
+        assert!(store.counters.evictions > 1_000 && store.counters.expirations > 100);
+    }
+}
+
+#[test]
+fn a_roomy_heap_loses_nothing() {
+    for seed in 0..4 {
+        follow_the_model(&mut Store::new(12 << 20, seed), seed, false);
+    }
+}
+
+#[test]
+fn overwrites_of_changing_size_leave_a_half_empty_cache_alone() {
+    for longest in [100, 5_000, 200_000] {
+        let mut store = Store::new(8 << 20, 1);
+        let mut random = fastrand::Rng::with_seed(1);
+        for round in 0..(100 << 20) / longest.max(200) {
+            let hot = 1_000_000 + random.usize(..5);
+            fill(&mut store, hot..hot + 1, random.usize(..longest), Meta::default());
+            // The cold items lie scattered among the garbage.
+            let batch = longest / 100;
+            fill(&mut store, round * batch..((round + 1) * batch).min(30_000), 100, Meta::default());
+        }
+        assert_eq!((kept(&mut store, 0..30_000), store.counters.evictions), (30_000, 0));
+    }
+}
+
+#[test]
+fn large_values_take_the_memory_from_small_ones() {
+    let mut store = Store::new(16 << 20, 1);
+    fill(&mut store, 0..200_000, 100, Meta::default());
+    assert!(kept(&mut store, 0..200_000) > 110_000);
+    fill(&mut store, 200_000..200_030, 500_000, Meta::default());
+    assert!(kept(&mut store, 200_000..200_030) >= 29);
+}
+
+#[test]
+fn small_values_take_the_memory_from_large_ones() {
+    let mut store = Store::new(16 << 20, 1);
+    fill(&mut store, 0..100, 500_000, Meta::default());
+    fill(&mut store, 100..400_000, 100, Meta::default());
+    assert!(store.items() > 105_000, "{}", store.items());
+}
+
+#[test]
+fn the_largest_item_fits_in_the_least_memory_among_the_smallest() {
+    let mut store = Store::new(MIN_MEMORY, 1);
+    for number in 0..600_000_u32 {
+        store.set(&number.to_le_bytes()[..3], b"", Meta::default());
+        if number % 50_000 == 49_999 {
+            store.set(&[b'k'; MAX_KEY], &vec![1; MAX_VALUE], until(9));
+            assert!(store.used_bytes() <= MIN_MEMORY);
+            assert!(store.delete(&[b'k'; MAX_KEY]));
+        }
+    }
+}
+
+#[test]
+fn growing_near_the_limit_evicts_no_crowd() {
+    for length in (0..120).step_by(17) {
+        let mut store = Store::new(MIN_MEMORY, 1);
+        for number in 0..150_000 {
+            let before = store.counters.evictions;
+            fill(&mut store, number..number + 1, length, Meta::default());
+            assert!(store.counters.evictions - before < 250, "{length}-byte values");
+        }
+        assert!(store.used_bytes() > MIN_MEMORY / 100 * 85, "{length}-byte values");
+    }
+}
+
+#[test]
+fn popular_items_outlast_a_scan_but_not_for_ever() {
+    let mut store = Store::new(MIN_MEMORY, 1);
+    fill(&mut store, 0..5_000, 100, Meta::default());
+    (0..3).for_each(|_| assert_eq!(kept(&mut store, 0..5_000), 5_000));
+    fill(&mut store, 5_000..100_000, 100, Meta::default());
+    assert_eq!(kept(&mut store, 0..5_000), 5_000);
+    fill(&mut store, 100_000..600_000, 100, Meta::default());
+    assert_eq!(kept(&mut store, 0..5_000), 0);
+}
+
+#[test]
+fn expired_items_give_their_memory_back_unasked() {
+    let mut store = Store::new(16 << 20, 1);
+    for number in 0..100_000 {
+        fill(&mut store, number..number + 1, 100, if number % 100 == 0 { Meta::default() } else { until(1_000) });
+    }
+    settle(&mut store);
+    assert_eq!(store.upkeep_due(), Time(1_000));
+    store.advance(Time(1_000));
+    settle(&mut store);
+    assert_eq!((store.items(), store.counters.expirations), (1_000, 99_000));
+    assert!(store.used_bytes() < 500_000, "{}", store.used_bytes());
+    assert_eq!(store.upkeep_due(), Time::NEVER);
+}
+
+#[test]
+fn expired_items_make_way_before_live_ones() {
+    let mut store = Store::new(MIN_MEMORY, 1);
+    fill(&mut store, 0..10_000, 100, Meta::default());
+    fill(&mut store, 10_000..27_000, 100, until(1_000));
+    store.advance(Time(1_000));
+    settle(&mut store);
+    fill(&mut store, 27_000..44_000, 100, Meta::default());
+    assert_eq!(store.counters.evictions, 0);
+}
+
+#[test]
+fn a_delayed_flush_spares_what_comes_after_it() {
+    let mut store = Store::new(16 << 20, 1);
+    store.flush(store.now() + Duration::from_secs(2));
+    fill(&mut store, 0..100_000, 100, Meta::default());
+    store.advance(Time(1_999));
+    assert_eq!(store.items(), 100_000);
+    store.advance(Time(2_000));
+    fill(&mut store, 100_000..200_000, 100, Meta::default());
+    assert_eq!((kept(&mut store, 0..100_000), kept(&mut store, 100_000..200_000)), (0, 100_000));
+}
+
+#[test]
+fn a_version_changes_with_the_value_and_nothing_else() {
+    let mut store = Store::new(MIN_MEMORY, 1);
+    store.set(b"k", b"1", Meta::default());
+    let first = store.version(b"k");
+    store.amend(b"k", |meta| meta.expires = Time(5));
+    assert_eq!(store.version(b"k"), first);
+    assert_eq!(store.count(b"k", Change::Increment(1), first), Ok(2));
+    assert_eq!(store.update(Mode::Set, first, b"k", b"x", Meta::default()), Err(Refusal::Modified));
+    assert!(store.version(b"k") > first);
+}

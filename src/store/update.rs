@@ -1,0 +1,115 @@
+//! Writes that depend on what is already stored, for every protocol that offers them.
+
+use super::{MAX_VALUE, Meta, Store};
+
+/// What a write does with the value that is there.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mode {
+    /// Stores regardless.
+    Set,
+    /// Stores only if there is none.
+    Add,
+    /// Stores only if there is one.
+    Replace,
+    /// Adds to its end, keeping its flags and lifetime.
+    Append,
+    /// Adds to its start, keeping its flags and lifetime.
+    Prepend,
+}
+
+/// What happens to a counter.
+#[derive(Clone, Copy, Debug)]
+pub enum Change {
+    /// Wraps around at 2^64.
+    Increment(u64),
+    /// Stops at zero.
+    Decrement(u64),
+}
+
+/// Why a write changed nothing.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Refusal {
+    /// It needed a value, and there is none.
+    Missing,
+    /// It needed none, and there is one.
+    Present,
+    /// The value is not the version that it named.
+    Modified,
+    /// The joined value would pass [`MAX_VALUE`].
+    TooLarge,
+    /// The value is no unsigned 64-bit decimal number.
+    NotANumber,
+}
+
+/// Twenty digits and some padding. Anything longer is not searched for a number.
+const MAX_COUNTER_LENGTH: usize = 64;
+
+impl Store {
+    /// Stores by `mode`, and only over version `expected` if one is named.
+    pub fn update(
+        &mut self,
+        mode: Mode,
+        expected: Option<u64>,
+        key: &[u8],
+        value: &[u8],
+        meta: Meta,
+    ) -> Result<(), Refusal> {
+        if mode == Mode::Set && expected.is_none() {
+            self.set(key, value, meta);
+            return Ok(());
+        }
+        self.check_version(key, expected)?;
+        match (mode, self.peek(key)) {
+            (Mode::Add, Some(_)) => return Err(Refusal::Present),
+            (Mode::Replace | Mode::Append | Mode::Prepend, None) => return Err(Refusal::Missing),
+            (Mode::Append | Mode::Prepend, Some(old)) => {
+                if old.value.len() + value.len() > MAX_VALUE {
+                    return Err(Refusal::TooLarge);
+                }
+                let joined = if mode == Mode::Append { [old.value, value] } else { [value, old.value] }.concat();
+                let Meta { flags, expires, .. } = old.meta();
+                self.set(key, &joined, Meta { flags, expires, ..meta });
+            }
+            _ => self.set(key, value, meta),
+        }
+        Ok(())
+    }
+
+    /// Changes a decimal counter, and returns its new value.
+    pub fn count(&mut self, key: &[u8], change: Change, expected: Option<u64>) -> Result<u64, Refusal> {
+        self.check_version(key, expected)?;
+        let old = self.peek(key).ok_or(Refusal::Missing)?;
+        let number = parse_counter(old.value).ok_or(Refusal::NotANumber)?;
+        let number = match change {
+            Change::Increment(amount) => number.wrapping_add(amount),
+            Change::Decrement(amount) => number.saturating_sub(amount),
+        };
+        let Meta { flags, expires, accessed, .. } = old.meta();
+        self.set(key, number.to_string().as_bytes(), Meta { flags, expires, accessed, ..Meta::default() });
+        Ok(number)
+    }
+
+    /// An item's cas number. It gets one the first time somebody asks.
+    pub fn version(&mut self, key: &[u8]) -> Option<u64> {
+        self.peek(key)?.meta().cas.or_else(|| {
+            let cas = self.new_cas();
+            self.amend(key, |meta| meta.cas = Some(cas));
+            Some(cas)
+        })
+    }
+
+    /// Succeeds if no version is named, or the item has the one that is.
+    pub fn check_version(&mut self, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
+        if expected.is_some() && self.peek(key).ok_or(Refusal::Missing)?.meta().cas != expected {
+            return Err(Refusal::Modified);
+        }
+        Ok(())
+    }
+}
+
+fn parse_counter(value: &[u8]) -> Option<u64> {
+    if value.len() > MAX_COUNTER_LENGTH {
+        return None;
+    }
+    str::from_utf8(value.trim_ascii()).ok()?.parse().ok()
+}
