@@ -1,0 +1,82 @@
+//! An allocator that maps large blocks itself.
+//!
+//! malloc keeps freed blocks for reuse, so memory passing from items to the table would be resident
+//! twice. A block mapped on its own is gone when it is freed, and can ask for huge pages.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::ptr::null_mut;
+
+/// The size of the store's smallest segment.
+const MAPPED_FROM: usize = 32 * 1024;
+const HUGE_PAGE: usize = 2 << 20;
+const PAGE: usize = 4096;
+
+/// The system's allocator for small blocks, and mmap(2) for large ones.
+pub struct Allocator;
+
+fn is_mapped(size: usize, align: usize) -> bool {
+    size >= MAPPED_FROM && align <= PAGE
+}
+
+fn map(size: usize) -> *mut u8 {
+    let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: a new anonymous mapping touches nothing that exists.
+    let block = unsafe { libc::mmap(null_mut(), size, access, kind, -1, 0) };
+    if block == libc::MAP_FAILED {
+        return null_mut();
+    }
+    if size >= HUGE_PAGE {
+        // SAFETY: advice on the mapping just made, which changes none of its contents.
+        unsafe { libc::madvise(block, size, libc::MADV_HUGEPAGE) };
+    }
+    block.cast()
+}
+
+// SAFETY: a block's layout alone decides who owns it, so it always goes back where it came from.
+// Mappings are page-aligned, zeroed, and overlap nothing.
+unsafe impl GlobalAlloc for Allocator {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's promises about `layout` are passed on.
+        if is_mapped(layout.size(), layout.align()) { map(layout.size()) } else { unsafe { System.alloc(layout) } }
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        if is_mapped(layout.size(), layout.align()) {
+            return map(layout.size());
+        }
+        // SAFETY: the caller's promises about `layout` are passed on.
+        unsafe { System.alloc_zeroed(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        if is_mapped(layout.size(), layout.align()) {
+            // SAFETY: `block` is a mapping of this size, and the caller is done with it.
+            unsafe { libc::munmap(block.cast(), layout.size()) };
+        } else {
+            // SAFETY: `block` came from `System` with this layout.
+            unsafe { System.dealloc(block, layout) }
+        }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        match (is_mapped(layout.size(), layout.align()), is_mapped(size, layout.align())) {
+            // SAFETY: `block` came from `System` with this layout.
+            (false, false) => unsafe { System.realloc(block, layout, size) },
+            (true, true) => {
+                // SAFETY: `block` is a mapping of this size, and the caller expects that it may move.
+                let moved = unsafe { libc::mremap(block.cast(), layout.size(), size, libc::MREMAP_MAYMOVE) };
+                if moved == libc::MAP_FAILED { null_mut() } else { moved.cast() }
+            }
+            // SAFETY: the caller promises that `size` suits the alignment; the two blocks are
+            // distinct, and each holds at least the bytes copied.
+            _ => unsafe {
+                let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+                if !moved.is_null() {
+                    moved.copy_from_nonoverlapping(block, size.min(layout.size()));
+                    self.dealloc(block, layout);
+                }
+                moved
+            },
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! Thin safe wrappers over libc, and the only place where `unsafe` is allowed.
+//!
+//! Linux's own calls are behind `cfg`, each beside what other POSIX systems do instead.
+#![allow(unsafe_code)]
+
+mod address;
+#[cfg(target_os = "linux")]
+mod allocator;
+#[cfg_attr(not(target_os = "linux"), path = "not_linux.rs")]
+mod linux;
+mod message;
+pub mod process;
+pub mod select;
+pub mod socket;
+pub mod udp;
+
+#[cfg(target_os = "linux")]
+pub use allocator::Allocator;
+#[cfg(not(target_os = "linux"))]
+pub use std::alloc::System as Allocator;
+
+use std::io;
+use std::time::Duration;
+
+/// Time since some fixed moment. It counts a suspend, and ignores steps of the wall clock.
+pub fn elapsed() -> Duration {
+    #[cfg(target_os = "linux")]
+    const CLOCK: libc::clockid_t = libc::CLOCK_BOOTTIME;
+    #[cfg(not(target_os = "linux"))]
+    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
+    let mut time = libc::timespec::default();
+    // SAFETY: `time` is a valid place for the result.
+    unsafe { libc::clock_gettime(CLOCK, &mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
+/// Where the first `\n` is, by libc's vectorised search.
+#[inline]
+pub fn find_newline(bytes: &[u8]) -> Option<usize> {
+    if bytes.is_empty() {
+        return None;
+    }
+    // SAFETY: memchr reads no further than the slice's length.
+    let found = unsafe { libc::memchr(bytes.as_ptr().cast(), b'\n'.into(), bytes.len()) };
+    (!found.is_null()).then(|| found.addr() - bytes.as_ptr().addr())
+}
+
+/// Turns libc's "negative, see errno" into a `Result`.
+fn check(result: impl TryInto<usize>) -> io::Result<usize> {
+    result.try_into().map_err(|_| io::Error::last_os_error())
+}

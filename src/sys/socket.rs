@@ -1,0 +1,75 @@
+//! Making sockets, and their options.
+
+use super::address::RawAddress;
+use super::check;
+use libc::c_int;
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+
+/// Connections that may wait for a place. The kernel lowers it to `net.core.somaxconn`.
+const BACKLOG: c_int = 4096;
+
+/// How a socket carries bytes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Transport {
+    Udp,
+    Tcp,
+}
+
+/// Binds a socket, and listens if it is TCP. No second daemon can share its port.
+pub fn bind(transport: Transport, address: SocketAddr, only_ipv6: bool) -> io::Result<OwnedFd> {
+    let family = if address.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
+    let kind = if transport == Transport::Udp { libc::SOCK_DGRAM } else { libc::SOCK_STREAM };
+    // SAFETY: takes no pointers.
+    let fd = check(unsafe { libc::socket(family, kind, 0) })?;
+    // SAFETY: the descriptor is new, and nobody else has it.
+    let socket = unsafe { OwnedFd::from_raw_fd(fd as c_int) };
+    // SAFETY: takes no pointers.
+    check(unsafe { libc::fcntl(socket.as_raw_fd(), libc::F_SETFD, libc::FD_CLOEXEC) })?;
+    if address.is_ipv6() {
+        set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_V6ONLY, only_ipv6.into())?;
+    }
+    if transport == Transport::Tcp {
+        // For TCP this only allows a restart while old connections linger. For UDP it would share the port.
+        set_option(&socket, libc::SOL_SOCKET, libc::SO_REUSEADDR, 1)?;
+    }
+    let (raw, length) = RawAddress::new(address);
+    // SAFETY: `raw` holds an address of `length` bytes.
+    check(unsafe { libc::bind(socket.as_raw_fd(), (&raw const raw).cast(), length) })?;
+    if transport == Transport::Tcp {
+        // SAFETY: takes no pointers.
+        check(unsafe { libc::listen(socket.as_raw_fd(), BACKLOG) })?;
+    }
+    Ok(socket)
+}
+
+/// What kind of socket this is, and where it is bound. Fails unless it is UDP or TCP.
+pub fn describe(socket: &impl AsRawFd) -> io::Result<(Transport, SocketAddr)> {
+    let mut raw = RawAddress::EMPTY;
+    let mut length = size_of::<RawAddress>() as libc::socklen_t;
+    let place: *mut libc::sockaddr = (&raw mut raw).cast();
+    // SAFETY: `raw` has room for `length` bytes, and the kernel cuts a longer address to fit.
+    check(unsafe { libc::getsockname(socket.as_raw_fd(), place, &mut length) })?;
+    // SAFETY: `place` points into `raw`, and every kind of address starts with its family.
+    let family = c_int::from(unsafe { (*place).sa_family });
+    match (family, option(socket, libc::SOL_SOCKET, libc::SO_TYPE)?) {
+        (libc::AF_INET | libc::AF_INET6, [libc::SOCK_DGRAM]) => Ok((Transport::Udp, raw.get())),
+        (libc::AF_INET | libc::AF_INET6, [libc::SOCK_STREAM]) => Ok((Transport::Tcp, raw.get())),
+        _ => Err(io::Error::other("it is neither a UDP nor a TCP socket")),
+    }
+}
+
+pub(super) fn set_option(socket: &impl AsRawFd, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
+    let length = size_of::<c_int>() as libc::socklen_t;
+    // SAFETY: `value` is `length` bytes long.
+    check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), length) }).map(drop)
+}
+
+pub(super) fn option<const N: usize>(socket: &impl AsRawFd, level: c_int, name: c_int) -> io::Result<[c_int; N]> {
+    let mut values = [0; N];
+    let mut length = size_of_val(&values) as libc::socklen_t;
+    // SAFETY: `values` has room for `length` bytes.
+    check(unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, values.as_mut_ptr().cast(), &mut length) })?;
+    Ok(values)
+}

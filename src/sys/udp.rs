@@ -1,0 +1,293 @@
+//! A non-blocking UDP socket that moves datagrams in batches and notices when it loses some.
+
+use super::message::{Envelope, Header};
+use super::socket::{option, set_option};
+use super::{check, linux};
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::ops::Range;
+use std::os::fd::{AsRawFd, RawFd};
+
+/// Datagrams per system call. More saves next to nothing, and makes the first reply wait longer.
+pub const BATCH: usize = 32;
+/// Holds any datagram whole. The odd cache line keeps the buffers' starts out of each other's cache sets.
+const BUFFER: usize = 65_536 + 64;
+/// What the kernel is asked to queue: enough for netcat to send 1 MiB while the daemon is not running.
+pub const WANTED_QUEUE: usize = 4 << 20;
+/// Linux's limits on one segmented send.
+const MAX_SEGMENTS: usize = 64;
+const MAX_SEGMENTED_BYTES: usize = 65_507;
+
+/// Which system calls move datagrams.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Calls {
+    /// recvmmsg, sendmmsg, segmentation offload and the drop counter, where the system is Linux.
+    Tuned,
+    /// recvmsg and sendmsg alone.
+    Portable,
+}
+
+/// A datagram that has arrived.
+pub struct Received<'a> {
+    pub bytes: &'a [u8],
+    pub from: SocketAddr,
+    /// The address that was asked, on a wildcard socket.
+    pub local: Option<IpAddr>,
+    /// Differs between two datagrams if any may have been dropped between them.
+    pub loss_mark: u32,
+}
+
+/// A datagram to send: a range of a buffer that the whole batch shares.
+#[derive(Clone)]
+pub struct Outgoing {
+    /// Where its bytes are.
+    pub range: Range<usize>,
+    /// Who gets it.
+    pub to: SocketAddr,
+    /// The address it leaves from, on a wildcard socket.
+    pub from: Option<IpAddr>,
+}
+
+/// Room for a batch of received datagrams. Only the pages that datagrams reach become resident.
+pub struct Inbox {
+    buffers: [Vec<u8>; 2],
+    envelopes: [Envelope; BATCH],
+    headers: [Header; BATCH],
+    guessed_marks: [u32; BATCH],
+}
+
+impl Default for Inbox {
+    fn default() -> Inbox {
+        Inbox {
+            // In one piece, it would be large enough to be given a huge page.
+            buffers: [(); 2].map(|()| vec![0; BUFFER * BATCH / 2]),
+            envelopes: [Envelope::EMPTY; BATCH],
+            headers: [Header::EMPTY; BATCH],
+            guessed_marks: [0; BATCH],
+        }
+    }
+}
+
+impl Inbox {
+    /// Datagram number `index` of the last batch.
+    #[inline]
+    pub fn get(&self, index: usize) -> Received<'_> {
+        let notes = self.envelopes[index].notes(&self.headers[index]);
+        let buffer = &self.buffers[index / (BATCH / 2)][index % (BATCH / 2) * BUFFER..];
+        Received {
+            bytes: &buffer[..self.headers[index].length as usize],
+            from: notes.from,
+            local: notes.local,
+            loss_mark: notes.drops.wrapping_add(self.guessed_marks[index]),
+        }
+    }
+}
+
+/// A bound UDP socket.
+pub struct Socket {
+    socket: UdpSocket,
+    tuned: bool,
+    segments: bool,
+    queue_size: usize,
+    /// Without a drop counter: at most how much of the queue the datagrams read since it was last empty took up.
+    backlog: usize,
+    guessed_mark: u32,
+}
+
+impl AsRawFd for Socket {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+}
+
+impl Socket {
+    /// Sets up a socket that is already bound.
+    pub fn new(socket: UdpSocket, calls: Calls) -> io::Result<Socket> {
+        socket.set_nonblocking(true)?;
+        match socket.local_addr()?.ip() {
+            ip if !ip.is_unspecified() => {}
+            IpAddr::V4(_) => set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?,
+            IpAddr::V6(_) => set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?,
+        }
+        enlarge_queue(&socket, libc::SO_SNDBUF)?;
+        let queue_size = enlarge_queue(&socket, libc::SO_RCVBUF)?;
+        let tuned = calls == Calls::Tuned && linux::count_drops(&socket);
+        let segments = tuned && linux::can_segment(&socket);
+        Ok(Socket { socket, tuned, segments, queue_size, backlog: 0, guessed_mark: 0 })
+    }
+
+    /// The size of the receive queue that the kernel granted, its bookkeeping included.
+    pub fn queue_size(&self) -> usize {
+        self.queue_size
+    }
+
+    /// How many datagrams the kernel has dropped, modulo 2^32, where it says.
+    pub fn drops(&self) -> Option<u32> {
+        self.tuned.then(|| linux::drops(&self.socket))?
+    }
+
+    /// Fills `inbox` with what is waiting, and returns how many datagrams that is.
+    pub fn receive(&mut self, inbox: &mut Inbox) -> io::Result<usize> {
+        let buffers = inbox.buffers.iter_mut().flat_map(|half| half.chunks_exact_mut(BUFFER));
+        for ((header, envelope), buffer) in inbox.headers.iter_mut().zip(&mut inbox.envelopes).zip(buffers) {
+            *header = envelope.for_receiving(buffer);
+        }
+        inbox.guessed_marks = [0; BATCH];
+        let result = match self.tuned {
+            // SAFETY: the headers point into `inbox`, which is borrowed for the whole call.
+            true => unsafe { linux::receive(&self.socket, &mut inbox.headers) },
+            false => self.receive_singly(inbox),
+        };
+        result.or_else(|error| if error.kind() == io::ErrorKind::WouldBlock { Ok(0) } else { Err(error) })
+    }
+
+    fn receive_singly(&mut self, inbox: &mut Inbox) -> io::Result<usize> {
+        for (index, header) in inbox.headers.iter_mut().enumerate() {
+            // SAFETY: `receive` has just pointed the header into `inbox`.
+            let result = check(unsafe { libc::recvmsg(self.socket.as_raw_fd(), &mut header.message, 0) });
+            // The kernel drops only when its queue is full, so loss is assumed whenever it may have been.
+            let room_left = self.queue_size.saturating_sub(self.backlog);
+            self.guessed_mark = self.guessed_mark.wrapping_add((room_left < 2 * BUFFER).into());
+            inbox.guessed_marks[index] = self.guessed_mark;
+            match result {
+                Ok(length) => {
+                    header.length = length as _;
+                    self.backlog = self.backlog.saturating_add(2 * length + 2048);
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    self.backlog = 0;
+                    return Ok(index);
+                }
+                Err(error) => return if index > 0 { Ok(index) } else { Err(error) },
+            }
+        }
+        Ok(BATCH)
+    }
+
+    /// Sends the datagrams in order. One that fails is reported to `lost`, and costs no other.
+    pub fn send(&mut self, bytes: &[u8], mut datagrams: &[Outgoing], mut lost: impl FnMut(&Outgoing, io::Error)) {
+        // How many of the first datagrams must go unsegmented, having failed otherwise.
+        let mut singly = 0_usize;
+        let mut envelopes = [Envelope::EMPTY; BATCH];
+        let mut headers = [Header::EMPTY; BATCH];
+        while !datagrams.is_empty() {
+            let (mut runs, mut count, mut taken) = ([0; BATCH], 0, 0);
+            for (envelope, header) in envelopes.iter_mut().zip(&mut headers) {
+                let Some(first) = datagrams.get(taken) else { break };
+                let run = if self.segments && taken >= singly { segmentable_run(&datagrams[taken..]) } else { 1 };
+                let range = first.range.start..datagrams[taken + run - 1].range.end;
+                *header = envelope.for_sending(
+                    &bytes[range],
+                    first.to,
+                    first.from,
+                    (run > 1).then_some(first.range.len() as u16),
+                );
+                runs[count] = run;
+                (count, taken) = (count + 1, taken + run);
+            }
+            let result = match self.tuned && count > 1 {
+                // SAFETY: the headers point into `envelopes` and `bytes`, which outlive the call.
+                true => unsafe { linux::send(&self.socket, &mut headers[..count]) },
+                // SAFETY: as above.
+                false => check(unsafe { libc::sendmsg(self.socket.as_raw_fd(), &headers[0].message, 0) }).map(|_| 1),
+            };
+            let done = match result {
+                Ok(sent) => runs[..sent].iter().sum(),
+                Err(error) if runs[0] > 1 => {
+                    // EIO means that the device cannot segment at all.
+                    self.segments = error.raw_os_error() != Some(libc::EIO);
+                    singly = runs[0];
+                    0
+                }
+                Err(error) => {
+                    lost(&datagrams[0], error);
+                    1
+                }
+            };
+            (datagrams, singly) = (&datagrams[done..], singly.saturating_sub(done));
+        }
+    }
+}
+
+/// How many datagrams the kernel can cut from one buffer: same route, same size but for a shorter last.
+fn segmentable_run(datagrams: &[Outgoing]) -> usize {
+    let size = datagrams[0].range.len();
+    let follows = |pair: &&[Outgoing]| {
+        let (previous, next) = (&pair[0], &pair[1]);
+        (previous.to, previous.from, previous.range.end) == (next.to, next.from, next.range.start)
+            && previous.range.len() == size
+            && (1..=size).contains(&next.range.len())
+            && next.range.end - datagrams[0].range.start <= MAX_SEGMENTED_BYTES
+    };
+    1 + datagrams.windows(2).take(MAX_SEGMENTS - 1).take_while(follows).count()
+}
+
+/// Asks for [`WANTED_QUEUE`], and returns the size in force.
+fn enlarge_queue(socket: &UdpSocket, name: libc::c_int) -> io::Result<usize> {
+    /// Above any default. Such a size was set by whoever made the socket, and asking could only shrink it.
+    const CHOSEN: usize = 1 << 20;
+    let size = || option(socket, libc::SOL_SOCKET, name).map(|[size]| size as usize);
+    if size()? < CHOSEN && !linux::force_queue(socket, name, WANTED_QUEUE) {
+        // A refusal leaves the default, which works for all but bursts.
+        let _ = set_option(socket, libc::SOL_SOCKET, name, WANTED_QUEUE as _);
+    }
+    size()
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+    use std::time::Duration;
+
+    fn loopback() -> UdpSocket {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+        socket
+    }
+
+    /// Sends `count` datagrams of `size` bytes in one batch, with the `bad` one addressed to port 0.
+    fn check_delivery(mut sender: Socket, count: usize, size: usize, bad: Option<usize>) {
+        let receiver = loopback();
+        let bytes: Vec<u8> = (0..count * size).map(|index| (index / size) as u8).collect();
+        let mut datagrams: Vec<_> = (0..count)
+            .map(|index| Outgoing {
+                range: index * size..(index + 1) * size,
+                to: receiver.local_addr().unwrap(),
+                from: None,
+            })
+            .collect();
+        bad.inspect(|&index| datagrams[index].to.set_port(0));
+        let mut lost = Vec::new();
+        sender.send(&bytes, &datagrams, |datagram, _| lost.push(datagram.range.start / size));
+        assert_eq!(lost, Vec::from_iter(bad));
+        let mut buffer = vec![0; BUFFER];
+        for index in (0..count).filter(|&index| Some(index) != bad) {
+            let length = receiver.recv(&mut buffer).unwrap();
+            assert_eq!(buffer[..length], vec![index as u8; size]);
+        }
+    }
+
+    #[test]
+    fn a_failing_destination_loses_only_its_own_reply() {
+        for calls in [Calls::Tuned, Calls::Portable] {
+            for bad in [0, 20, 39] {
+                check_delivery(Socket::new(loopback(), calls).unwrap(), 40, 10, Some(bad));
+            }
+        }
+    }
+
+    #[test]
+    fn a_run_too_long_for_one_segmented_send_is_split() {
+        check_delivery(Socket::new(loopback(), Calls::Tuned).unwrap(), 9, 8_192, None);
+        check_delivery(Socket::new(loopback(), Calls::Tuned).unwrap(), 100, 10, None);
+    }
+
+    #[test]
+    fn a_refused_segmented_send_is_repeated_unsegmented() {
+        let sender = Socket::new(loopback(), Calls::Tuned).unwrap();
+        assert!(sender.segments);
+        // Linux will not segment without checksums.
+        set_option(&sender, libc::SOL_SOCKET, libc::SO_NO_CHECK, 1).unwrap();
+        check_delivery(sender, 70, 100, None);
+    }
+}
