@@ -137,7 +137,12 @@ impl Store {
     }
 
     /// Stores a value, evicting whatever it takes. Key and value must be within their limits.
-    pub fn set(&mut self, key: &[u8], value: &[u8], mut meta: Meta) {
+    pub fn set(&mut self, key: &[u8], value: &[u8], meta: Meta) {
+        self.counters.sets += 1;
+        self.put(key, value, meta);
+    }
+
+    fn put(&mut self, key: &[u8], value: &[u8], mut meta: Meta) {
         assert!(key.len() <= MAX_KEY && value.len() <= MAX_VALUE, "protocols check lengths");
         let hash = self.hasher.hash(key);
         let old = self.locate(hash, key);
@@ -148,7 +153,6 @@ impl Store {
         if meta.cas.is_none() && (had_cas || value.len() > ALWAYS_VERSIONED_ABOVE) {
             meta.cas = Some(self.new_cas());
         }
-        self.counters.sets += 1;
         self.write(hash, old, [Header::new(key.len(), value.len(), &meta, usage).bytes(), key, value], meta.expires);
     }
 
@@ -168,6 +172,14 @@ impl Store {
             self.write(hash, Some(location), [header.bytes(), key, &value], meta.expires);
         }
         true
+    }
+
+    /// Gives an item a new lifetime, which counts as a use of it. Returns whether the key was there.
+    pub fn touch(&mut self, key: &[u8], expires: Time) -> bool {
+        if let Some(location) = self.locate(self.hasher.hash(key), key) {
+            self.heap.item(location).usage().after_read().write_to(self.heap.bytes_at_mut(location));
+        }
+        self.amend(key, |meta| meta.expires = expires)
     }
 
     /// Removes a key. Returns whether it was there.

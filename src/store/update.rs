@@ -85,7 +85,7 @@ impl Store {
             Change::Decrement(amount) => number.saturating_sub(amount),
         };
         let Meta { flags, expires, accessed, .. } = old.meta();
-        self.set(key, number.to_string().as_bytes(), Meta { flags, expires, accessed, ..Meta::default() });
+        self.put(key, number.to_string().as_bytes(), Meta { flags, expires, accessed, ..Meta::default() });
         Ok(number)
     }
 

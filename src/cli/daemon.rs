@@ -1,0 +1,83 @@
+//! Starting the daemon as a process of its own.
+
+use super::flags::DaemonFlags;
+use crate::server::listen::{self, Endpoint, Listener, Service};
+use crate::server::systemd::{self, Notifier};
+use crate::server::{Config, Daemon};
+use crate::sys::process;
+use crate::sys::socket::Transport;
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+const MEMCACHED_PORT: u16 = 11211;
+const WEENSYDB_PORT: u16 = 6169;
+/// Descriptors besides listeners and connections: the standard three, the signal pair, and the notifier.
+const OTHER_DESCRIPTORS: usize = 6;
+
+/// Serves until SIGINT or SIGTERM.
+pub fn run(flags: DaemonFlags) -> io::Result<()> {
+    let listeners = listeners(&flags)?;
+    let (stop, stopped) = UnixStream::pair()?;
+    process::forward_stop_signals(stop)?;
+    let config = Config {
+        memory: flags.memory,
+        dialect: flags.dialect,
+        allow: flags.allow,
+        max_connections: connection_limit(flags.max_connections as usize, &listeners)?,
+        idle_timeout: Some(flags.idle_timeout).filter(|timeout| !timeout.is_zero()),
+        busy_poll: Duration::from_micros(flags.busy_poll.into()),
+        portable_io: flags.portable_io,
+    };
+    let bound: Vec<_> = listeners.iter().map(|listener| (listener.address, listener.service)).collect();
+    let daemon = Daemon::new(&config, listeners, Notifier::from_environment()?)?;
+    for (address, service) in bound {
+        let transport = if service.transport() == Transport::Udp { "UDP" } else { "TCP" };
+        log::info!("listening on {address} ({transport}, {})", service.name());
+    }
+    log::info!("ducky {} is ready, with up to {} MiB", env!("CARGO_PKG_VERSION"), config.memory >> 20);
+    daemon.run(&stopped)?;
+    log::info!("stopped");
+    Ok(())
+}
+
+/// The inherited sockets, and those that the flags ask for where none was inherited.
+fn listeners(flags: &DaemonFlags) -> io::Result<Vec<Listener>> {
+    let mut listeners = systemd::inherited_listeners()?;
+    for (service, endpoints, port) in [
+        (Service::Ducky, &flags.listen, flags.port),
+        (Service::Memcached, &flags.memcached, MEMCACHED_PORT),
+        (Service::MemcachedUdp, &flags.memcached_udp, MEMCACHED_PORT),
+        (Service::WeensyDb, &flags.weensydb, WEENSYDB_PORT),
+    ] {
+        let is_inherited = listeners.iter().any(|listener| listener.service == service);
+        match (is_inherited, endpoints.is_empty()) {
+            (true, true) => {}
+            (true, false) => log::warn!(
+                "the socket unit sets the {} addresses, so those in the settings are not used",
+                service.name()
+            ),
+            (false, true) if service == Service::Ducky => {
+                listeners.extend(listen::bind(service, &[Endpoint::default()], port)?)
+            }
+            (false, _) => listeners.extend(listen::bind(service, endpoints, port)?),
+        }
+    }
+    Ok(listeners)
+}
+
+/// Raises the descriptor limit to allow `wanted` connections, or lowers that to what it does allow.
+fn connection_limit(wanted: usize, listeners: &[Listener]) -> io::Result<usize> {
+    if listeners.iter().all(|listener| listener.service.transport() == Transport::Udp) {
+        return Ok(wanted);
+    }
+    let others = listeners.len() + OTHER_DESCRIPTORS;
+    let descriptors = process::raise_descriptor_limit(wanted.saturating_add(others))?;
+    let allowed = descriptors.saturating_sub(others).clamp(1, wanted);
+    if allowed < wanted {
+        log::warn!(
+            "--max-connections is lowered from {wanted} to {allowed}, since the descriptor limit is {descriptors}"
+        );
+    }
+    Ok(allowed)
+}

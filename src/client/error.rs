@@ -1,0 +1,47 @@
+//! Why a call failed. A miss is no failure, and is not here.
+
+use crate::parser::MAX_KEY;
+use crate::store::MAX_VALUE;
+use std::{fmt, io};
+
+/// Why a call to a [`Client`](crate::Client) failed.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Error {
+    /// The key is empty, longer than 100 bytes, or holds a space, a tab, a CR or an LF. Nothing was sent.
+    InvalidKey,
+    /// The value is longer than 1 MiB. Nothing was sent.
+    ValueTooLarge,
+    /// The lifetime is zero, or longer than `u32::MAX` seconds. Nothing was sent.
+    InvalidLifetime,
+    /// Every address of the server reported that nothing listens on its port.
+    NothingListening,
+    /// The deadline passed. A write may or may not have taken effect.
+    TimedOut,
+    /// The server refused the request, or answered something unexpected. This is its reply.
+    Server(String),
+    /// The server's name did not resolve, or a socket failed.
+    Io(io::Error),
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Error::InvalidKey => write!(out, "invalid key: it must be 1 to {MAX_KEY} bytes, with no blank or newline"),
+            Error::ValueTooLarge => write!(out, "value too large: the limit is {MAX_VALUE} bytes"),
+            Error::InvalidLifetime => write!(out, "invalid lifetime: it must be 1 to {} seconds", u32::MAX),
+            Error::NothingListening => write!(out, "nothing listening"),
+            Error::TimedOut => write!(out, "timed out"),
+            Error::Server(reply) => write!(out, "the server answered {reply}"),
+            Error::Io(error) => error.fmt(out),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Error {
+        if error.kind() == io::ErrorKind::ConnectionRefused { Error::NothingListening } else { Error::Io(error) }
+    }
+}

@@ -1,0 +1,156 @@
+//! The client library.
+//!
+//! This file is its public face. `calls` turns each call into a task (`reads`, `writes`, `question`),
+//! which `exchange` drives over a `link` until it is done.
+
+mod calls;
+mod error;
+mod exchange;
+mod link;
+mod question;
+mod reads;
+mod reply;
+#[cfg(test)]
+mod simulation;
+mod writes;
+
+pub use error::Error;
+
+use calls::Calls;
+use link::UdpLink;
+use std::net::ToSocketAddrs;
+use std::time::Duration;
+
+/// A client of one Ducky daemon.
+///
+/// Keys are 1 to 100 bytes with no blank or newline. Values are any bytes, up to 1 MiB.
+/// Every call retries until its timeout, and gives the exact value or an [`Error`] however datagrams are
+/// lost, repeated or reordered. A write takes effect at most once, and never after this client's next one.
+///
+/// Keep a client for as long as you can: the daemon remembers each one that writes for a minute or two.
+///
+/// ```
+/// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
+/// let mut client = ducky::Client::connect(server.address())?;
+/// client.set("greeting", "hello")?;
+/// assert_eq!(client.get("greeting")?, Some(b"hello".to_vec()));
+/// assert!(client.delete("greeting")?);
+/// assert_eq!(client.get("greeting")?, None);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Client {
+    calls: Calls<UdpLink>,
+}
+
+impl Client {
+    /// A client of `server`, such as `"localhost:20017"`. Nothing is sent until the first call,
+    /// which tries each address that the name has.
+    pub fn connect(server: impl ToSocketAddrs) -> Result<Client, Error> {
+        Ok(Client { calls: Calls::new(UdpLink::connect(server.to_socket_addrs()?)?, crate::random()) })
+    }
+
+    /// Sets how long each call may take, which is 5 seconds at first.
+    /// Whatever the timeout, a call also ends after 30 seconds without progress.
+    pub fn set_timeout(&mut self, timeout: Duration) {
+        self.calls.exchange.timeout = timeout;
+    }
+
+    /// The value of `key`, or `None` on a miss.
+    pub fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>, Error> {
+        Ok(self.calls.get_many(&[key])?.pop().flatten())
+    }
+
+    /// The values of `keys` in their order, fetched many to a datagram.
+    ///
+    /// ```
+    /// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
+    /// # let mut client = ducky::Client::connect(server.address())?;
+    /// client.set("b", [0, 10, 255])?;
+    /// assert_eq!(client.get_many(&["a", "b"])?, [None, Some(vec![0, 10, 255])]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn get_many<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<Vec<Option<Vec<u8>>>, Error> {
+        self.calls.get_many(keys)
+    }
+
+    /// Stores a value until it is evicted.
+    pub fn set(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<(), Error> {
+        self.calls.set(key.as_ref(), value.as_ref(), 0)
+    }
+
+    /// Stores a value for at most `lifetime`, rounded up to whole seconds.
+    ///
+    /// ```
+    /// use ducky::Lifetime;
+    /// use std::time::Duration;
+    /// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
+    /// # let mut client = ducky::Client::connect(server.address())?;
+    /// client.set_with_lifetime("token", "abc", Duration::from_secs(600))?;
+    /// assert!(matches!(client.ttl("token")?, Some(Lifetime::Remaining(left)) if left.as_secs() > 500));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn set_with_lifetime(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        lifetime: Duration,
+    ) -> Result<(), Error> {
+        let seconds = u32::try_from(lifetime.as_nanos().div_ceil(1_000_000_000)).ok().filter(|&seconds| seconds > 0);
+        self.calls.set(key.as_ref(), value.as_ref(), seconds.ok_or(Error::InvalidLifetime)?)
+    }
+
+    /// Removes `key`. Returns whether it was there.
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
+        self.calls.delete(key.as_ref())
+    }
+
+    /// How long `key` has left, or `None` on a miss.
+    pub fn ttl(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Lifetime>, Error> {
+        self.calls.ttl(key.as_ref())
+    }
+
+    /// The daemon's statistics.
+    ///
+    /// ```
+    /// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
+    /// # let mut client = ducky::Client::connect(server.address())?;
+    /// assert_eq!(client.stats()?.get("items"), Some("0"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn stats(&mut self) -> Result<Stats, Error> {
+        self.calls.stats()
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_struct("Client").field("timeout", &self.calls.exchange.timeout).finish_non_exhaustive()
+    }
+}
+
+/// How long an item has left, unless it is evicted first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lifetime {
+    /// It does not expire.
+    Unlimited,
+    /// It expires after this time, rounded up to whole seconds.
+    Remaining(Duration),
+}
+
+/// A daemon's statistics, by the names in PROTOCOL.md. Later releases may add names.
+#[derive(Clone, Debug)]
+pub struct Stats {
+    pairs: String,
+}
+
+impl Stats {
+    /// The value of one statistic.
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.iter().find(|(other, _)| *other == name).map(|(_, value)| value)
+    }
+
+    /// Every name with its value.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.pairs.split(' ').filter_map(|pair| pair.split_once('='))
+    }
+}

@@ -1,0 +1,43 @@
+//! A request of one line that has an answer of one line.
+
+use super::Error;
+use super::exchange::{Requests, Task};
+use super::reply::Reply;
+
+pub struct Question<'a> {
+    line: &'a [&'a [u8]],
+    tag: Option<u64>,
+    is_answered: bool,
+    /// The data of the reply, unless that was a miss.
+    pub answer: Option<String>,
+}
+
+impl<'a> Question<'a> {
+    pub fn new(line: &'a [&'a [u8]]) -> Question<'a> {
+        Question { line, tag: None, is_answered: false, answer: None }
+    }
+}
+
+impl Task for Question<'_> {
+    fn ask(&mut self, requests: &mut Requests) -> usize {
+        if self.is_answered {
+            return 0;
+        }
+        let tag = *self.tag.get_or_insert_with(|| requests.new_tag());
+        requests.push(tag, 1, self.line);
+        1
+    }
+
+    fn hear(&mut self, reply: &Reply) -> Result<usize, Error> {
+        self.answer = match reply.code {
+            _ if Some(reply.tag) != self.tag => return Ok(0),
+            200 | 202 => Some(reply.data().to_owned()),
+            508 => None,
+            // The server is busy: back off as if it were silent.
+            510 => return Ok(0),
+            _ => return Err(reply.unexpected()),
+        };
+        self.is_answered = true;
+        Ok(1)
+    }
+}

@@ -1,0 +1,231 @@
+//! The client against the real parser, over a seeded link that loses, repeats and delays datagrams.
+
+use super::calls::Calls;
+use super::link::Link;
+use super::{Error, Lifetime};
+use crate::cache::Cache;
+use crate::datagram::{Peer, Replies, Request};
+use crate::parser::{Dialect, MAX_TRANSFER_DATAGRAM, Parser};
+use crate::store::{MAX_VALUE, Meta, Store, Time};
+use std::collections::BTreeMap;
+use std::io;
+use std::time::Duration;
+
+struct World {
+    now: Duration,
+    random: fastrand::Rng,
+    parser: Parser,
+    cache: Cache,
+    /// By time of arrival; the flag is set on the way to the server.
+    in_flight: BTreeMap<(Duration, u64), (bool, Vec<u8>)>,
+    loss_percent: u8,
+    latency: Duration,
+    /// Everything the client has sent.
+    sent: Vec<Vec<u8>>,
+    /// What else happens at the server before each datagram.
+    meanwhile: fn(&mut World),
+}
+
+fn client(seed: u64, loss_percent: u8) -> Calls<World> {
+    let world = World {
+        now: Duration::ZERO,
+        random: fastrand::Rng::with_seed(seed),
+        parser: Parser::new(Dialect::Draft, seed),
+        cache: Cache::new(Store::new(16 << 20, seed)),
+        in_flight: BTreeMap::new(),
+        loss_percent,
+        latency: Duration::from_micros(200),
+        sent: Vec::new(),
+        meanwhile: |_| {},
+    };
+    Calls::new(world, seed)
+}
+
+impl World {
+    fn launch(&mut self, to_server: bool, datagram: &[u8]) {
+        assert!(datagram.len() <= MAX_TRANSFER_DATAGRAM);
+        let copies = usize::from(self.random.u8(..100) >= self.loss_percent) + usize::from(self.random.u8(..100) < 5);
+        for _ in 0..copies {
+            let straggles = self.random.u8(..100) < 2;
+            let delay =
+                self.latency + Duration::from_micros(self.random.u64(..if straggles { 2_000_000 } else { 300 }));
+            self.in_flight.insert((self.now + delay, self.random.u64(..)), (to_server, datagram.to_vec()));
+        }
+    }
+
+    /// The sender is remote, so the tighter limits apply.
+    fn serve(&mut self, bytes: &[u8]) -> Replies {
+        let (peer, mut replies) =
+            (Peer { address: ([10, 0, 0, 1], 1).into(), socket: 0, local: None }, Replies::default());
+        self.cache.store.advance(Time(self.now.as_millis() as u64));
+        self.parser.serve(&Request { bytes, peer, loss_mark: 0, room: usize::MAX }, &mut self.cache, &mut replies);
+        replies
+    }
+}
+
+impl Link for World {
+    fn now(&self) -> Duration {
+        self.now
+    }
+
+    fn send(&mut self, datagram: &[u8]) -> io::Result<()> {
+        self.sent.push(datagram.to_vec());
+        self.launch(true, datagram);
+        Ok(())
+    }
+
+    fn receive(&mut self, buffer: &mut [u8], deadline: Duration) -> io::Result<Option<usize>> {
+        while let Some(next) = self.in_flight.first_entry().filter(|next| next.key().0 <= deadline) {
+            let ((time, _), (to_server, datagram)) = next.remove_entry();
+            self.now = self.now.max(time);
+            if !to_server {
+                buffer[..datagram.len()].copy_from_slice(&datagram);
+                return Ok(Some(datagram.len()));
+            }
+            (self.meanwhile)(self);
+            let replies = self.serve(&datagram);
+            replies.datagrams.iter().for_each(|range| self.launch(false, &replies.bytes[range.clone()]));
+        }
+        self.now = self.now.max(deadline);
+        Ok(None)
+    }
+}
+
+fn get(client: &mut Calls<World>, key: &str) -> Result<Option<Vec<u8>>, Error> {
+    Ok(client.get_many(&[key])?.remove(0))
+}
+
+#[test]
+fn values_of_every_size_survive_a_bad_link() {
+    for seed in 0..5 {
+        let mut client = client(seed, 20);
+        for size in [0, 1, 1023, 1024, 1025, 2048, 50_000, MAX_VALUE - 1, MAX_VALUE] {
+            let mut value = vec![0; size];
+            fastrand::Rng::with_seed(seed).fill(&mut value);
+            client.set(&[b'k'; 100], &value, u32::MAX).unwrap();
+            assert!(get(&mut client, &"k".repeat(100)).unwrap() == Some(value), "seed {seed}, size {size}");
+        }
+    }
+}
+
+#[test]
+fn a_distant_server_is_not_flooded_with_retries() {
+    let mut client = client(1, 0);
+    client.exchange.link.latency = Duration::from_millis(40);
+    client.set(b"k", &vec![1; MAX_VALUE], 0).unwrap();
+    assert_eq!(get(&mut client, "k").unwrap().map(|value| value.len()), Some(MAX_VALUE));
+    assert!(client.exchange.link.sent.len() < 1_200, "{}", client.exchange.link.sent.len());
+}
+
+#[test]
+fn many_keys_come_back_in_order() {
+    let mut client = client(1, 20);
+    let keys: Vec<String> = (0..1_000).map(|number| (number % 700).to_string()).collect();
+    let value_of = |key: &String| (!key.ends_with('7')).then(|| key.repeat(key.parse().unwrap()).into_bytes());
+    for (key, value) in keys.iter().filter_map(|key| Some((key, value_of(key)?))) {
+        client.exchange.link.cache.store.set(key.as_bytes(), &value, Meta::default());
+    }
+    assert!(client.get_many(&keys).unwrap() == keys.iter().map(value_of).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_reader_racing_a_writer_sees_whole_versions() {
+    let mut client = client(1, 10);
+    client.exchange.link.meanwhile = |world| {
+        if world.random.u8(..12) == 0 {
+            // Most versions have one size, so that only the version number tells them apart.
+            let size = [100_000, 100_000, 100_000, 30_000, 10][world.random.usize(..5)];
+            world.cache.store.set(b"k", &vec![world.random.u8(..); size], Meta::default());
+        }
+    };
+    let values: Vec<_> = (0..1_000).filter_map(|_| get(&mut client, "k").unwrap()).collect();
+    assert!(values.iter().all(|value| value.iter().all(|&byte| byte == value[0])));
+    assert!(values.iter().filter(|value| value.len() == 100_000).count() > 100);
+}
+
+#[test]
+fn a_value_being_uploaded_is_never_visible_in_part() {
+    let mut client = client(1, 20);
+    client.exchange.link.meanwhile = |world| {
+        let value = world.cache.store.peek(b"k").map(|item| item.value).unwrap_or_default();
+        assert!(value.iter().all(|&byte| byte == value[0]));
+    };
+    (1..40).for_each(|version| client.set(b"k", &[version; 20_000], 0).unwrap());
+}
+
+#[test]
+fn a_delayed_duplicate_never_undoes_a_later_write() {
+    let mut client = client(1, 20);
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut expected = None;
+    for round in 0..300 {
+        if random.u8(..3) == 0 {
+            assert_eq!(client.delete(b"k").unwrap(), expected.take().is_some(), "a retry reports the first outcome");
+        } else {
+            client.set(b"k", expected.insert(vec![round as u8; random.usize(..3_000)]), 0).unwrap();
+        }
+        let world = &mut client.exchange.link;
+        for datagram in random.choose_multiple(world.sent.clone(), 20) {
+            world.serve(&datagram);
+        }
+        assert!(get(&mut client, "k").unwrap() == expected, "round {round}");
+    }
+}
+
+#[test]
+fn abandoned_uploads_give_way() {
+    let mut client = client(1, 5);
+    let world = &mut client.exchange.link;
+    let mut accepted = 0;
+    for number in 0..10_000 {
+        let replies =
+            world.serve(format!("#t PUT gone{number} 1 k 0 {MAX_VALUE} 0\n{}\n", "x".repeat(1024)).as_bytes());
+        accepted += usize::from(replies.bytes == b"#t 204 RECEIVED 0\n");
+    }
+    assert_eq!(accepted, 8);
+    client.set(b"k", &vec![7; MAX_VALUE], 0).unwrap();
+    assert!(get(&mut client, "k").unwrap() == Some(vec![7; MAX_VALUE]));
+}
+
+#[test]
+fn an_upload_outlasts_a_restart_of_the_server() {
+    let mut client = client(1, 5);
+    client.exchange.link.meanwhile = |world| {
+        if world.sent.len() > 100 {
+            world.parser = Parser::new(Dialect::Standard, 99);
+            world.meanwhile = |_| {};
+        }
+    };
+    client.set(b"k", &vec![7; 300_000], 0).unwrap();
+    assert!(get(&mut client, "k").unwrap() == Some(vec![7; 300_000]));
+}
+
+#[test]
+fn lifetimes_run_out() {
+    let mut client = client(1, 0);
+    client.set(b"brief", b"", 10).unwrap();
+    client.set(b"lasting", b"", 0).unwrap();
+    client.exchange.link.now += Duration::from_secs(11);
+    assert_eq!((client.ttl(b"brief").unwrap(), client.ttl(b"lasting").unwrap()), (None, Some(Lifetime::Unlimited)));
+}
+
+#[test]
+fn silence_ends_at_the_deadline_after_backing_off() {
+    let mut client = client(1, 0);
+    client.exchange.link.latency = Duration::from_secs(3_600);
+    assert!(matches!(client.delete(b"k"), Err(Error::TimedOut)));
+    assert_eq!(client.exchange.link.now, Duration::from_secs(5));
+    assert!((20..35).contains(&client.exchange.link.sent.len()));
+}
+
+#[test]
+fn a_key_cannot_carry_a_command() {
+    let mut client = client(1, 0);
+    for key in ["", "a b", "a\tb", "a\nSET", "a\r", &"k".repeat(101)] {
+        assert!(matches!(client.set(key.as_bytes(), b"v", 0), Err(Error::InvalidKey)));
+        assert!(matches!(client.get_many(&["fine", key]), Err(Error::InvalidKey)));
+        assert!(matches!(client.delete(key.as_bytes()), Err(Error::InvalidKey)));
+        assert!(matches!(client.ttl(key.as_bytes()), Err(Error::InvalidKey)));
+    }
+    assert!(client.exchange.link.sent.is_empty());
+}

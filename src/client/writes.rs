@@ -1,0 +1,93 @@
+//! Storing and deleting, under numbers that let the server tell a retry from a new write.
+
+use super::Error;
+use super::exchange::{Requests, Task, WINDOW};
+use super::reply::Reply;
+use crate::parser::{part_count, part_range};
+
+/// The name that a client writes under, and the number of its latest write.
+pub struct Writer {
+    name: u64,
+    number: u64,
+}
+
+impl Writer {
+    pub fn new(name: u64) -> Writer {
+        Writer { name, number: 0 }
+    }
+
+    /// The name and a new number, as a request gives them.
+    pub fn next(&mut self) -> String {
+        self.number += 1;
+        format!("{:x} {} ", self.name, self.number)
+    }
+}
+
+/// Stores one value.
+pub struct Put<'a> {
+    writer: &'a mut Writer,
+    key: &'a [u8],
+    value: &'a [u8],
+    seconds: u32,
+    tag: u64,
+    id: String,
+    /// Which parts the server has yet to acknowledge.
+    missing: Vec<bool>,
+    /// Whether the server is taking parts. Until then, one part asks for all.
+    is_accepted: bool,
+    is_stored: bool,
+}
+
+impl<'a> Put<'a> {
+    pub fn new(writer: &'a mut Writer, key: &'a [u8], value: &'a [u8], seconds: u32) -> Put<'a> {
+        Put {
+            writer,
+            key,
+            value,
+            seconds,
+            tag: 0,
+            id: String::new(),
+            missing: Vec::new(),
+            is_accepted: false,
+            is_stored: false,
+        }
+    }
+}
+
+impl Task for Put<'_> {
+    fn ask(&mut self, requests: &mut Requests) -> usize {
+        if self.is_stored {
+            return 0;
+        }
+        // The part that completes a value is never merely acknowledged. If all were, the server lost some.
+        if !self.missing.contains(&true) {
+            (self.tag, self.id) = (requests.new_tag(), self.writer.next());
+            (self.missing, self.is_accepted) = (vec![true; part_count(self.value.len())], false);
+        }
+        let missing = (0..self.missing.len()).filter(|&index| self.missing[index]);
+        let send = |index| {
+            let numbers = format!(" {} {} {index}\n", self.seconds, self.value.len());
+            let part = &self.value[part_range(self.value.len(), index)];
+            requests.push(self.tag, 1, &[b"PUT ", self.id.as_bytes(), self.key, numbers.as_bytes(), part]);
+        };
+        missing.take(if self.is_accepted { WINDOW } else { 1 }).map(send).count()
+    }
+
+    fn hear(&mut self, reply: &Reply) -> Result<usize, Error> {
+        match reply.code {
+            _ if reply.tag != self.tag => return Ok(0),
+            201 => self.is_stored = true,
+            204 => {
+                self.is_accepted = true;
+                let missing = reply.data().parse().ok().and_then(|index: usize| self.missing.get_mut(index));
+                return Ok(missing.is_some_and(std::mem::take).into());
+            }
+            // The server gave the upload up, and stored nothing.
+            501 => self.missing.clear(),
+            // It is busy: back off as if it were silent.
+            510 => return Ok(0),
+            _ => return Err(reply.unexpected()),
+        }
+        Ok(WINDOW)
+    }
+}

@@ -1,0 +1,239 @@
+//! The binary protocol. Requests and responses share one layout, with numbers in network order:
+//!
+//! ```text
+//! | magic | opcode | key length | extras length | 0 | status | body length | opaque | cas | extras | key | value |
+//!     1       1          2              1         1      2          4           4      8
+//! ```
+
+use super::{VERSION, operations, stats};
+use crate::cache::Cache;
+use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal};
+use crate::stream::{Discard, Output, Step};
+use crate::text::push_all;
+
+pub const REQUEST_MAGIC: u8 = 0x80;
+pub const RESPONSE_MAGIC: u8 = 0x81;
+const HEADER: usize = 24;
+
+/// A status, and the message that goes with it.
+pub type Error = (u16, &'static str);
+const NOT_FOUND: Error = (0x01, "Not found");
+const EXISTS: Error = (0x02, "Data exists for key.");
+pub const TOO_LARGE: Error = (0x03, "Too large.");
+pub const INVALID: Error = (0x04, "Invalid arguments");
+const NOT_STORED: Error = (0x05, "Not stored.");
+const NOT_A_NUMBER: Error = (0x06, "Non-numeric server-side value for incr or decr");
+const UNKNOWN: Error = (0x81, "Unknown command");
+
+#[derive(Clone, Copy, PartialEq)]
+enum Operation {
+    Get { with_key: bool, touch: bool },
+    Touch,
+    Store(Mode),
+    Delete,
+    Increment,
+    Decrement,
+    Flush,
+    Stat,
+    Version,
+    Noop,
+    Quit,
+}
+
+impl Operation {
+    /// What an opcode does, and whether it is the quiet form.
+    fn of(opcode: u8) -> Option<(Operation, bool)> {
+        use Operation::*;
+        let operation = match opcode {
+            0x00 | 0x09 => Get { with_key: false, touch: false },
+            0x0c | 0x0d => Get { with_key: true, touch: false },
+            0x1d | 0x1e => Get { with_key: false, touch: true },
+            0x23 | 0x24 => Get { with_key: true, touch: true },
+            0x1c => Touch,
+            0x01 | 0x11 => Store(Mode::Set),
+            0x02 | 0x12 => Store(Mode::Add),
+            0x03 | 0x13 => Store(Mode::Replace),
+            0x0e | 0x19 => Store(Mode::Append),
+            0x0f | 0x1a => Store(Mode::Prepend),
+            0x04 | 0x14 => Delete,
+            0x05 | 0x15 => Increment,
+            0x06 | 0x16 => Decrement,
+            0x07 | 0x17 => Quit,
+            0x08 | 0x18 => Flush,
+            0x0a => Noop,
+            0x0b => Version,
+            0x10 => Stat,
+            _ => return None,
+        };
+        Some((operation, matches!(opcode, 0x09 | 0x0d | 0x11..=0x1a | 0x1e | 0x24)))
+    }
+
+    /// Whether these are the lengths of the extras, key and value that it takes.
+    fn takes(self, lengths: (usize, usize, usize)) -> bool {
+        use Operation::*;
+        match self {
+            Get { touch: false, .. } | Delete => matches!(lengths, (0, 1.., 0)),
+            Get { touch: true, .. } | Touch => matches!(lengths, (4, 1.., 0)),
+            Store(Mode::Append | Mode::Prepend) => matches!(lengths, (0, 1.., _)),
+            Store(_) => matches!(lengths, (8, 1.., _)),
+            Increment | Decrement => matches!(lengths, (20, 1.., 0)),
+            Flush => matches!(lengths, (0 | 4, 0, 0)),
+            Stat => matches!(lengths, (0, _, 0)),
+            Version | Noop | Quit => lengths == (0, 0, 0),
+        }
+    }
+}
+
+struct Request<'a> {
+    header: &'a [u8; HEADER],
+    extras: &'a [u8],
+    key: &'a [u8],
+    value: &'a [u8],
+    expected: Option<u64>,
+    quiet: bool,
+}
+
+fn number(bytes: &[u8]) -> u64 {
+    bytes.iter().fold(0, |all, &byte| all << 8 | u64::from(byte))
+}
+
+fn respond(out: &mut Vec<u8>, request: &[u8; HEADER], status: u16, cas: u64, body: [&[u8]; 3]) {
+    let [extras, key, value] = body.map(<[u8]>::len);
+    push_all(
+        out,
+        &[&[RESPONSE_MAGIC, request[1]], &(key as u16).to_be_bytes(), &[extras as u8, 0], &status.to_be_bytes()],
+    );
+    push_all(out, &[&((extras + key + value) as u32).to_be_bytes(), &request[12..16], &cas.to_be_bytes()]);
+    push_all(out, &body);
+}
+
+/// Answers the request at the start of `input` with an error.
+pub fn refuse(out: &mut Vec<u8>, input: &[u8], (status, message): Error) {
+    respond(out, input.first_chunk().unwrap_or(&[0; HEADER]), status, 0, [b"", b"", message.as_bytes()]);
+}
+
+pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Output) -> Step {
+    let Some((header, body)) = input.split_first_chunk::<HEADER>() else { return Step::Needs(HEADER) };
+    if header[0] != REQUEST_MAGIC {
+        return Step::Close;
+    }
+    let [key_length, extras_length, body_length] = [2..4, 4..5, 8..12].map(|field| number(&header[field]) as usize);
+    let mut hang_up = |error| {
+        refuse(out.bytes, input, error);
+        Step::Close
+    };
+    let Some(value_length) = body_length.checked_sub(extras_length + key_length) else { return hang_up(UNKNOWN) };
+    let (operation, quiet) = match Operation::of(header[1]) {
+        _ if key_length > MAX_KEY => return hang_up(INVALID),
+        Some((operation, quiet)) if operation.takes((extras_length, key_length, value_length)) => (operation, quiet),
+        Some(_) => return hang_up(INVALID),
+        None => {
+            refuse(out.bytes, input, UNKNOWN);
+            *discard = Discard::bytes(body_length as u64);
+            return Step::Took(HEADER);
+        }
+    };
+    let wanted = if value_length > MAX_VALUE { body_length - value_length } else { body_length };
+    let Some(body) = body.get(..wanted) else { return Step::Needs(HEADER + wanted) };
+    let (extras, rest) = body.split_at(extras_length);
+    let (key, value) = rest.split_at(key_length);
+    let expected = Some(number(&header[16..])).filter(|&cas| cas != 0);
+    let request = Request { header, extras, key, value, expected, quiet };
+
+    let result = match operation {
+        Operation::Store(mode) if value_length > MAX_VALUE => {
+            operations::refuse_too_large(cache, mode, expected, key);
+            *discard = Discard::bytes(value_length as u64);
+            Err(TOO_LARGE)
+        }
+        Operation::Get { .. } if !out.has_room_for(&mut cache.store, key) => return Step::NoRoom,
+        _ => request.run(operation, cache, out.bytes),
+    };
+    if let Err(error) = result {
+        refuse(out.bytes, input, error);
+    }
+    if operation == Operation::Quit { Step::Close } else { Step::Took(HEADER + wanted) }
+}
+
+impl Request<'_> {
+    fn run(&self, operation: Operation, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+        match operation {
+            Operation::Get { .. } | Operation::Touch => return self.get(operation, cache, out),
+            Operation::Store(mode) => return self.store(mode, cache, out),
+            Operation::Increment => return self.add(Change::Increment(number(&self.extras[..8])), cache, out),
+            Operation::Decrement => return self.add(Change::Decrement(number(&self.extras[..8])), cache, out),
+            Operation::Delete => operations::delete(cache, self.key, self.expected).map_err(error_for)?,
+            Operation::Flush => operations::flush(cache, number(self.extras) as i64),
+            Operation::Stat => {
+                for (name, value) in stats::run(self.key, cache).ok_or(NOT_FOUND)? {
+                    respond(out, self.header, 0, 0, [b"", name.as_bytes(), value.as_bytes()]);
+                }
+            }
+            Operation::Version | Operation::Noop | Operation::Quit => {}
+        }
+        self.succeed(0, if operation == Operation::Version { VERSION.as_bytes() } else { b"" }, out);
+        Ok(())
+    }
+
+    fn succeed(&self, cas: u64, value: &[u8], out: &mut Vec<u8>) {
+        if !self.quiet {
+            respond(out, self.header, 0, cas, [b"", b"", value]);
+        }
+    }
+
+    fn get(&self, operation: Operation, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+        let key = if matches!(operation, Operation::Get { with_key: true, .. }) { self.key } else { b"" };
+        let cas = cache.store.version(self.key).unwrap_or(0);
+        let only_touch = operation == Operation::Touch;
+        match if only_touch { cache.store.peek(self.key) } else { cache.store.get(self.key) } {
+            Some(item) => {
+                let value = if only_touch { b"" } else { item.value };
+                respond(out, self.header, 0, cas, [&item.meta().flags.to_be_bytes(), key, value]);
+            }
+            None if self.quiet => {}
+            None if key.is_empty() => refuse(out, self.header, NOT_FOUND),
+            None => respond(out, self.header, NOT_FOUND.0, 0, [b"", key, b""]),
+        }
+        if !self.extras.is_empty() {
+            operations::touch(cache, self.key, operations::deadline(cache, number(self.extras) as i64));
+        }
+        Ok(())
+    }
+
+    fn store(&self, mode: Mode, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+        let (flags, expiry) = self.extras.split_at(self.extras.len() / 2);
+        let (expires, cas) = (operations::deadline(cache, number(expiry) as i64), cache.store.new_cas());
+        let meta = Meta { flags: number(flags) as u32, expires, cas: Some(cas), ..Meta::default() };
+        // A cas number outranks the opcode.
+        let mode = if mode == Mode::Add && self.expected.is_some() { Mode::Set } else { mode };
+        operations::store(cache, mode, self.expected, self.key, self.value, meta).map_err(|refusal| match refusal {
+            Refusal::Missing if matches!(mode, Mode::Append | Mode::Prepend) => NOT_STORED,
+            _ => error_for(refusal),
+        })?;
+        self.succeed(cas, b"", out);
+        Ok(())
+    }
+
+    fn add(&self, change: Change, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+        const DO_NOT_CREATE: u64 = 0xffff_ffff;
+        let (initial, expiry) = (number(&self.extras[8..16]), number(&self.extras[16..]));
+        let count = match operations::count(cache, self.key, change, self.expected) {
+            Err(Refusal::Missing) if expiry != DO_NOT_CREATE => {
+                operations::start_counter(cache, self.key, initial, operations::deadline(cache, expiry as i64));
+                initial
+            }
+            result => result.map_err(error_for)?,
+        };
+        self.succeed(cache.store.version(self.key).unwrap_or(0), &count.to_be_bytes(), out);
+        Ok(())
+    }
+}
+
+fn error_for(refusal: Refusal) -> Error {
+    match refusal {
+        Refusal::Missing => NOT_FOUND,
+        Refusal::Present | Refusal::Modified => EXISTS,
+        Refusal::TooLarge => NOT_STORED,
+        Refusal::NotANumber => NOT_A_NUMBER,
+    }
+}

@@ -1,0 +1,294 @@
+//! The meta commands.
+//!
+//! ```text
+//! mg KEY FLAG...    ms KEY BYTES FLAG...    md KEY FLAG...    ma KEY FLAG...    me KEY [b]    mn
+//! ```
+
+use super::meta_flags::{Answer, Flags, LONG_OPAQUE};
+use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE, block_length, say, words};
+use super::{base64, operations};
+use crate::cache::Cache;
+use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
+use crate::stream::{Discard, Output, Step};
+use crate::text::{push_all, push_decimal};
+
+/// memcached's limit on the words of a meta command.
+const MAX_WORDS: usize = 19;
+
+/// The line to refuse a command with.
+type Error = &'static str;
+
+pub fn step(verb: u8, command: Command, discard: &mut Discard, cache: &mut Cache, out: &mut Output) -> Step {
+    let done = Step::Took(command.length);
+    let (key, rest) = first_word(first_word(command.line).1);
+    let result = match verb {
+        b'n' => {
+            say(out.bytes, "MN");
+            Ok(done)
+        }
+        b'e' => describe(key, rest, cache, out.bytes).map(|()| done),
+        b'g' | b's' | b'd' | b'a' if key.is_empty() => Err("ERROR"),
+        b'g' => parse(verb, command, key, rest, cache)
+            .and_then(|flags| get(&flags, cache, out))
+            .map(|step| step.unwrap_or(done)),
+        b's' => set(command, key, rest, discard, cache, out.bytes),
+        b'd' => {
+            parse(verb, command, key, rest, cache).and_then(|flags| delete(&flags, cache, out.bytes)).map(|()| done)
+        }
+        b'a' => parse(verb, command, key, rest, cache).and_then(|flags| add(&flags, cache, out.bytes)).map(|()| done),
+        _ => Err("ERROR"),
+    };
+    let step = result.unwrap_or_else(|error| {
+        say(out.bytes, error);
+        done
+    });
+    cache.commands.meta += u64::from(matches!(step, Step::Took(_)));
+    step
+}
+
+fn first_word(text: &[u8]) -> (&[u8], &[u8]) {
+    let text = &text[text.iter().take_while(|&&byte| byte == b' ').count()..];
+    text.split_at(text.iter().take_while(|&&byte| byte != b' ').count())
+}
+
+fn parse<'a>(verb: u8, command: Command, key: &'a [u8], flags: &'a [u8], cache: &Cache) -> Result<Flags<'a>, Error> {
+    if key.len() > MAX_KEY {
+        return Err(BAD_FORMAT);
+    }
+    if words(command.line).count() > MAX_WORDS {
+        return Err(if verb == b'g' {
+            "CLIENT_ERROR options flags are too long"
+        } else {
+            "CLIENT_ERROR options flags too long"
+        });
+    }
+    let is_terse = matches!(verb, b'd' | b'a');
+    let flags = Flags::parse(key, flags, cache);
+    let flags = flags.map_err(|error| if is_terse { "CLIENT_ERROR invalid or duplicate flag" } else { error })?;
+    if flags.opaque_is_too_long { Err(LONG_OPAQUE) } else { Ok(flags) }
+}
+
+/// Answers with a code, and the flags that need no item.
+fn conclude(code: &str, flags: &Flags, out: &mut Vec<u8>) {
+    out.extend_from_slice(code.as_bytes());
+    flags.answer(out, |_| None);
+    say(out, "");
+}
+
+/// Starts the answer to a hit: `VA` and the length if the value was asked for, or else `HD`.
+fn begin_hit(flags: &Flags, length: usize, out: &mut Vec<u8>) {
+    out.extend_from_slice(if flags.has(b'v') { b"VA " } else { b"HD" });
+    if flags.has(b'v') {
+        push_decimal(out, length as u64);
+    }
+}
+
+fn end_hit(flags: &Flags, value: &[u8], out: &mut Vec<u8>) {
+    say(out, "");
+    if flags.has(b'v') {
+        push_all(out, &[value, b"\r\n"]);
+    }
+}
+
+/// Returns a step only if the command has to wait.
+fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step>, Error> {
+    let (key, now, store) = (&flags.key[..], cache.store.now(), &mut cache.store);
+    if flags.has(b'v') && !out.has_room_for(store, key) {
+        return Ok(Some(Step::NoRoom));
+    }
+    let created = flags.has(b'N') && store.peek(key).is_none();
+    if created {
+        store.set(key, b"", Meta::default());
+    }
+    if flags.has(b'c') {
+        store.version(key);
+    }
+    let before = store.peek(key).map(|item| (item.meta(), item.fetched()));
+    let item = if flags.has(b'u') { store.peek(key) } else { store.get(key) };
+    let (Some((before, fetched)), Some(item)) = (before, item) else {
+        if !flags.has(b'q') {
+            conclude("EN", flags, out.bytes);
+        }
+        return Ok(None);
+    };
+
+    let mut meta = item.meta();
+    let mut won = created || meta.stale;
+    begin_hit(flags, item.value.len(), out.bytes);
+    flags.answer(out.bytes, |letter| {
+        match letter {
+            b'T' => meta.expires = flags.expires?,
+            b'N' if created => meta.expires = flags.created_expires?,
+            b'R' => won |= meta.expires < flags.renew_before?,
+            b's' => return Some(Answer::Number(item.value.len() as u64)),
+            b't' => return Some(Answer::seconds_left(meta.expires, now)),
+            b'c' => return meta.cas.map(Answer::Number),
+            b'f' => return Some(Answer::Number(meta.flags.into())),
+            b'h' => return Some(Answer::Number(fetched.into())),
+            b'l' => return Some(Answer::Number(seconds_unused(&before, &mut meta, now))),
+            _ => {}
+        }
+        None
+    });
+    won &= !meta.claimed;
+    for (applies, mark) in [(meta.claimed, b" Z"), (meta.stale, b" X"), (won, b" W")] {
+        if applies {
+            out.bytes.extend_from_slice(mark);
+        }
+    }
+    meta.claimed |= won;
+    end_hit(flags, item.value, out.bytes);
+    if meta != item.meta() {
+        store.amend(key, |stored| *stored = meta);
+    }
+    if flags.has(b'T') {
+        cache.commands.touch.count(true);
+    }
+    Ok(None)
+}
+
+/// An item that did not keep its access time starts to when it is first asked.
+fn seconds_unused(before: &Meta, after: &mut Meta, now: Time) -> u64 {
+    after.accessed.get_or_insert(now);
+    now.since(before.accessed.unwrap_or(now)).as_secs()
+}
+
+fn set(
+    command: Command,
+    key: &[u8],
+    rest: &[u8],
+    discard: &mut Discard,
+    cache: &mut Cache,
+    out: &mut Vec<u8>,
+) -> Result<Step, Error> {
+    let (length, rest) = first_word(rest);
+    let length = block_length(length).ok_or(BAD_FORMAT)?;
+    *discard = Discard::value(length as u64);
+    let flags = parse(b's', command, key, rest, cache)?;
+    let (mode, mut expected) = match flags.mode.unwrap_or(b'S') {
+        b'S' => (Mode::Set, flags.expected),
+        b'E' => (Mode::Add, None),
+        b'R' => (Mode::Replace, flags.expected),
+        b'A' => (Mode::Append, flags.expected.filter(|&cas| cas != 0)),
+        b'P' => (Mode::Prepend, flags.expected.filter(|&cas| cas != 0)),
+        _ => return Err("CLIENT_ERROR invalid mode for ms M token"),
+    };
+    if length > MAX_VALUE {
+        operations::refuse_too_large(cache, mode, expected, &flags.key);
+        return Err(TOO_LARGE);
+    }
+    *discard = Discard::default();
+    let (block, step) = command.block(length, discard);
+    let Block::Whole(value) = block else {
+        if matches!(block, Block::Malformed) {
+            say(out, BAD_CHUNK);
+        }
+        return Ok(step);
+    };
+
+    let mut meta = Meta {
+        flags: flags.client_flags,
+        expires: flags.expires.unwrap_or(Time::NEVER),
+        accessed: Some(cache.store.now()),
+        ..Meta::default()
+    };
+    let is_cas = expected.is_some() && matches!(mode, Mode::Set | Mode::Replace);
+    if is_cas && flags.has(b'I') {
+        // A value worked out from an older version is taken, but only as a stale one.
+        let current = cache.store.version(&flags.key);
+        if let Some(old) = cache.store.peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current) {
+            (meta, expected) = (Meta { stale: true, expires: old.expires, claimed: old.claimed, ..meta }, current);
+        }
+    }
+    meta.cas = flags.has(b'c').then(|| cache.store.new_cas());
+    let result = operations::store(cache, mode, expected, &flags.key, value, meta);
+    out.extend_from_slice(match result {
+        Ok(()) if flags.has(b'q') => return Ok(step),
+        Ok(()) => b"HD",
+        Err(Refusal::Modified) => b"EX",
+        Err(Refusal::Missing) if is_cas => b"NF",
+        Err(_) => b"NS",
+    });
+    flags.answer(out, |letter| (letter == b'c').then(|| Answer::Number(result.ok().and(meta.cas).unwrap_or(0))));
+    say(out, "");
+    Ok(step)
+}
+
+fn delete(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+    let result = match flags.has(b'I') {
+        false => operations::delete(cache, &flags.key, flags.expected),
+        true => cache.store.check_version(&flags.key, flags.expected).and_then(|()| {
+            let cas = Some(cache.store.new_cas());
+            let invalidate = |meta: &mut Meta| {
+                *meta =
+                    Meta { cas, stale: true, claimed: false, expires: flags.expires.unwrap_or(meta.expires), ..*meta };
+            };
+            cache.store.amend(&flags.key, invalidate).then_some(()).ok_or(Refusal::Missing)
+        }),
+    };
+    match result {
+        Ok(()) if flags.has(b'q') => {}
+        Ok(()) => conclude("HD", flags, out),
+        Err(Refusal::Modified) => conclude("EX", flags, out),
+        Err(_) => conclude("NF", flags, out),
+    }
+    Ok(())
+}
+
+fn add(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+    let (key, now, amount) = (&flags.key[..], cache.store.now(), flags.amount.unwrap_or(1));
+    let change = match flags.mode.unwrap_or(b'I') {
+        b'I' | b'+' => Change::Increment(amount),
+        b'D' | b'-' => Change::Decrement(amount),
+        _ => return Err("CLIENT_ERROR invalid mode for ma M token"),
+    };
+    let (number, created) = match operations::count(cache, key, change, flags.expected.filter(|&cas| cas != 0)) {
+        Ok(number) => (number, false),
+        Err(Refusal::Missing) if flags.has(b'N') => {
+            operations::start_counter(cache, key, flags.initial, Time::NEVER);
+            (flags.initial, true)
+        }
+        Err(Refusal::NotANumber) => return Err(NOT_A_NUMBER),
+        Err(refusal) => {
+            conclude(if refusal == Refusal::Missing { "NF" } else { "EX" }, flags, out);
+            return Ok(());
+        }
+    };
+    let cas = if flags.has(b'c') { cache.store.version(key) } else { None };
+    let (start, digits) = (out.len(), number.to_string());
+    begin_hit(flags, digits.len(), out);
+    cache.store.amend(key, |meta| {
+        flags.answer(out, |letter| {
+            match letter {
+                b'T' => meta.expires = flags.expires?,
+                b'N' if created => meta.expires = flags.created_expires?,
+                b't' => return Some(Answer::seconds_left(meta.expires, now)),
+                b'c' => return cas.map(Answer::Number),
+                _ => {}
+            }
+            None
+        });
+    });
+    end_hit(flags, digits.as_bytes(), out);
+    if flags.has(b'q') && !created {
+        out.truncate(start);
+    }
+    Ok(())
+}
+
+fn describe(key_as_sent: &[u8], rest: &[u8], cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+    if !(1..=MAX_KEY).contains(&key_as_sent.len()) {
+        return Err(BAD_FORMAT);
+    }
+    let key =
+        if first_word(rest).0 == b"b" { base64::decode(key_as_sent).ok_or(BAD_FORMAT)? } else { key_as_sent.to_vec() };
+    let (now, cas) = (cache.store.now(), cache.store.version(&key).ok_or("EN")?);
+    let (size, fetched) = cache.store.peek(&key).map(|item| (item.size(), item.fetched())).ok_or("EN")?;
+    cache.store.amend(&key, |meta| {
+        let left = meta.expires.seconds_left(now).map_or("-1".into(), |seconds| seconds.to_string());
+        let (unused, fetched) = (seconds_unused(&meta.clone(), meta, now), if fetched { "yes" } else { "no" });
+        push_all(out, &[b"ME ", key_as_sent]);
+        say(out, &format!(" exp={left} la={unused} cas={cas} fetch={fetched} cls=1 size={size}"));
+    });
+    Ok(())
+}

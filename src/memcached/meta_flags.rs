@@ -1,0 +1,111 @@
+//! The flags of a meta command: reading them, and answering them in the order they were given.
+
+use super::words::{BAD_FORMAT, signed, unsigned, words};
+use super::{base64, operations};
+use crate::cache::Cache;
+use crate::store::Time;
+use crate::text::{push_all, push_decimal};
+use std::borrow::Cow;
+
+/// With its letter.
+const MAX_OPAQUE: usize = 32;
+const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format";
+pub const LONG_OPAQUE: &str = "CLIENT_ERROR opaque token too long";
+
+/// A meta command's key and flags.
+#[derive(Default)]
+pub struct Flags<'a> {
+    pub key: Cow<'a, [u8]>,
+    key_as_sent: &'a [u8],
+    text: &'a [u8],
+    /// One bit for each ASCII letter that was given.
+    given: u128,
+    /// T, N and R.
+    pub expires: Option<Time>,
+    pub created_expires: Option<Time>,
+    pub renew_before: Option<Time>,
+    /// F, C, M, J and D.
+    pub client_flags: u32,
+    pub expected: Option<u64>,
+    pub mode: Option<u8>,
+    pub initial: u64,
+    pub amount: Option<u64>,
+    pub opaque_is_too_long: bool,
+}
+
+impl<'a> Flags<'a> {
+    /// Reads the flags in `text`. The error is the line to answer with.
+    pub fn parse(key: &'a [u8], text: &'a [u8], cache: &Cache) -> Result<Flags<'a>, &'static str> {
+        let mut flags = Flags { key: key.into(), key_as_sent: key, text, ..Flags::default() };
+        // As in memcached, a bad letter is reported at once, and of bad tokens the last.
+        let mut result = Ok(());
+        for word in words(text) {
+            if word[0] >= 127 || flags.has(word[0]) {
+                return Err("CLIENT_ERROR duplicate flag");
+            }
+            flags.given |= 1 << word[0];
+            if !b"bcfhklqstuvCDFIJLMNOPRT".contains(&word[0]) {
+                return Err("CLIENT_ERROR invalid flag");
+            }
+            match flags.read_token(word[0], &word[1..], cache) {
+                Err(BAD_FORMAT) => result = result.and(Err(BAD_FORMAT)),
+                Err(error) => result = Err(error),
+                Ok(()) => {}
+            }
+        }
+        result.map(|()| flags)
+    }
+
+    fn read_token(&mut self, letter: u8, token: &[u8], cache: &Cache) -> Result<(), &'static str> {
+        let deadline = || signed(token).map(|expiry| Some(operations::deadline(cache, expiry))).ok_or(BAD_TOKEN);
+        match letter {
+            b'b' => self.key = base64::decode(&self.key).ok_or("CLIENT_ERROR error decoding key")?.into(),
+            b'T' => self.expires = deadline()?,
+            b'N' => self.created_expires = deadline()?,
+            b'R' => self.renew_before = deadline()?.filter(|&time| time != Time::NEVER),
+            b'F' => self.client_flags = unsigned(token).ok_or(BAD_FORMAT)?,
+            b'C' => self.expected = Some(unsigned(token).ok_or(BAD_TOKEN)?),
+            b'M' if token.len() == 1 => self.mode = Some(token[0]),
+            b'M' => return Err("CLIENT_ERROR incorrect length for M token"),
+            b'J' => self.initial = unsigned(token).ok_or("CLIENT_ERROR invalid numeric initial value")?,
+            b'D' => self.amount = Some(unsigned(token).ok_or("CLIENT_ERROR invalid numeric delta value")?),
+            b'O' => self.opaque_is_too_long = token.len() >= MAX_OPAQUE,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub fn has(&self, letter: u8) -> bool {
+        self.given >> letter & 1 == 1
+    }
+
+    /// Writes the return flags. The opaque and the key are known here; `other` is offered every other letter.
+    pub fn answer(&self, out: &mut Vec<u8>, mut other: impl FnMut(u8) -> Option<Answer>) {
+        for word in words(self.text) {
+            match word[0] {
+                b'O' => push_all(out, &[b" ", word]),
+                b'k' => push_all(out, &[b" k", self.key_as_sent, if self.has(b'b') { b" b" } else { b"" }]),
+                letter => match other(letter) {
+                    Some(Answer::Number(number)) => {
+                        out.extend([b' ', letter]);
+                        push_decimal(out, number);
+                    }
+                    Some(Answer::Forever) => out.extend([b' ', letter, b'-', b'1']),
+                    None => {}
+                },
+            }
+        }
+    }
+}
+
+/// What a return flag says.
+pub enum Answer {
+    Number(u64),
+    Forever,
+}
+
+impl Answer {
+    pub fn seconds_left(expires: Time, now: Time) -> Answer {
+        expires.seconds_left(now).map_or(Answer::Forever, Answer::Number)
+    }
+}

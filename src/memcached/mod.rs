@@ -1,0 +1,43 @@
+//! memcached's protocols, as memcached 1.6 speaks them.
+//!
+//! `text`, `meta` and `binary` each parse and answer; what they do alike is in `operations`.
+//! `udp` runs the same conversation inside one datagram.
+
+mod base64;
+mod binary;
+mod meta;
+mod meta_flags;
+mod operations;
+mod stats;
+mod text;
+pub mod udp;
+mod words;
+
+use crate::cache::Cache;
+use crate::stream::{Discard, Output, Session, Step};
+
+/// The release whose behaviour is matched. Clients refuse anything but three bare numbers.
+const VERSION: &str = "1.6.18";
+
+/// One memcached connection.
+#[derive(Default)]
+pub struct Memcached {
+    /// The first byte decides, for good.
+    is_binary: Option<bool>,
+    discard: Discard,
+    /// The `get` whose keys are being read.
+    retrieval: Option<text::Retrieval>,
+}
+
+impl Session for Memcached {
+    #[inline]
+    fn step(&mut self, input: &[u8], cache: &mut Cache, out: &mut Output) -> Step {
+        if let Some(step) = self.discard.step(input) {
+            step
+        } else if *self.is_binary.get_or_insert(input[0] == binary::REQUEST_MAGIC) {
+            binary::step(input, &mut self.discard, cache, out)
+        } else {
+            text::step(self, input, cache, out)
+        }
+    }
+}

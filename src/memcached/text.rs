@@ -1,0 +1,262 @@
+//! The classic text commands.
+//!
+//! ```text
+//! get|gets KEY...                    gat|gats EXPIRY KEY...
+//! set|add|replace|append|prepend KEY FLAGS EXPIRY BYTES [noreply]
+//! cas KEY FLAGS EXPIRY BYTES CAS [noreply]
+//! delete KEY [0] [noreply]           incr|decr KEY AMOUNT [noreply]
+//! touch KEY EXPIRY [noreply]         flush_all [DELAY] [noreply]
+//! stats [GROUP]    version    verbosity LEVEL [noreply]    quit
+//! ```
+
+use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE};
+use super::words::{block_length, say, signed, unsigned, words};
+use super::{Memcached, VERSION, meta, operations, stats};
+use crate::cache::Cache;
+use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
+use crate::stream::{Discard, MAX_LINE, Output, Step, first_line};
+use crate::text::{push_all, push_decimal, without_return};
+
+const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
+/// `cas` with `noreply` has this many words after its verb, and no command has more.
+const MOST_ARGUMENTS: usize = 6;
+
+/// What a `get`, `gets`, `gat` or `gats` does with each of its keys.
+#[derive(Clone, Copy)]
+pub struct Retrieval {
+    with_cas: bool,
+    touch: Option<Time>,
+}
+
+#[inline]
+pub fn step(session: &mut Memcached, input: &[u8], cache: &mut Cache, out: &mut Output) -> Step {
+    if let Some(retrieval) = session.retrieval {
+        return retrieve_next(session, retrieval, input, cache, out);
+    }
+    let (line, length) = match first_line(input) {
+        Some(line) => line,
+        None if input.len() < MAX_LINE => return Step::Needs(input.len() + 1),
+        None => (&input[..MAX_LINE], 0),
+    };
+    let command = Command { input, line, length };
+    match words(line).next().unwrap_or_default() {
+        verb @ (b"get" | b"gets" | b"gat" | b"gats") => start_retrieval(session, verb, command, cache, out.bytes),
+        _ if length == 0 => {
+            // If it is a set, there is no telling where its value ends.
+            say(out.bytes, "CLIENT_ERROR line too long");
+            Step::Close
+        }
+        &[b'm', verb] => meta::step(verb, command, &mut session.discard, cache, out),
+        verb => run(verb, command, &mut session.discard, cache, out.bytes),
+    }
+}
+
+/// Takes the line up to its first key. The keys follow one step each, so their number costs no memory.
+fn start_retrieval(session: &mut Memcached, verb: &[u8], command: Command, cache: &Cache, out: &mut Vec<u8>) -> Step {
+    let mut words = words(command.line).skip(1).peekable();
+    let is_empty = words.peek().is_none();
+    let expiry = if verb.starts_with(b"gat") { words.next() } else { None };
+    let touch = expiry.and_then(signed).map(|expiry| operations::deadline(cache, expiry));
+    let first_key = words.peek().map_or(command.line.len(), |key| key.as_ptr().addr() - command.line.as_ptr().addr());
+    let error = if is_empty {
+        "ERROR"
+    } else if expiry.is_some() && touch.is_none() {
+        BAD_EXPIRY
+    } else if command.line.len() > MAX_KEY && words.any(|key| key.len() > MAX_KEY) {
+        BAD_FORMAT
+    } else {
+        session.retrieval = Some(Retrieval { with_cas: verb.len() == 4, touch });
+        return Step::Took(first_key);
+    };
+    say(out, error);
+    session.discard = Discard::LINE;
+    Step::Took(command.line.len())
+}
+
+fn retrieve_next(
+    session: &mut Memcached,
+    retrieval: Retrieval,
+    input: &[u8],
+    cache: &mut Cache,
+    out: &mut Output,
+) -> Step {
+    // The longest key, a carriage return, and the newline.
+    let window = &input[..input.len().min(MAX_KEY + 2)];
+    let end = window.iter().position(|byte| matches!(byte, b' ' | b'\n'));
+    let is_last = end.is_some_and(|end| window[end] == b'\n');
+    let word = &window[..end.unwrap_or(window.len())];
+    let key = if is_last { without_return(word) } else { word };
+    if end.is_none() && window.len() < MAX_KEY + 2 {
+        return Step::Needs(input.len() + 1);
+    }
+    if key.len() > MAX_KEY {
+        say(out.bytes, BAD_FORMAT);
+        (session.retrieval, session.discard) = (None, Discard::LINE);
+        return Step::Took(key.len());
+    }
+    if !key.is_empty() {
+        if !out.has_room_for(&mut cache.store, key) {
+            return Step::NoRoom;
+        }
+        retrieve(retrieval, key, cache, out.bytes);
+    }
+    if is_last {
+        say(out.bytes, "END");
+        session.retrieval = None;
+    }
+    Step::Took(word.len() + 1)
+}
+
+#[inline]
+fn retrieve(retrieval: Retrieval, key: &[u8], cache: &mut Cache, out: &mut Vec<u8>) {
+    let cas = if retrieval.with_cas { cache.store.version(key) } else { None };
+    if let Some(item) = cache.store.get(key) {
+        push_all(out, &[b"VALUE ", key]);
+        for number in [item.meta().flags.into(), item.value.len() as u64].into_iter().chain(cas) {
+            out.push(b' ');
+            push_decimal(out, number);
+        }
+        push_all(out, &[b"\r\n", item.value, b"\r\n"]);
+    }
+    if let Some(expires) = retrieval.touch {
+        operations::touch(cache, key, expires);
+    }
+}
+
+/// Runs any command that `noreply` may silence, and those that take no key.
+fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, out: &mut Vec<u8>) -> Step {
+    let mut arguments = [&b""[..]; MOST_ARGUMENTS + 1];
+    let count = arguments.iter_mut().zip(words(command.line).skip(1)).map(|(slot, word)| *slot = word).count();
+    let arguments = &arguments[..count];
+    let mode = match verb {
+        b"set" | b"cas" => Some(Mode::Set),
+        b"add" => Some(Mode::Add),
+        b"replace" => Some(Mode::Replace),
+        b"append" => Some(Mode::Append),
+        b"prepend" => Some(Mode::Prepend),
+        _ => None,
+    };
+    let mut quiet = arguments.last().is_some_and(|word| word == b"noreply");
+    let mut step = Step::Took(command.length);
+    let number;
+    let reply = match (verb, mode, count) {
+        (_, Some(mode), _) if matches!(count + usize::from(verb != b"cas"), 5 | 6) => {
+            let reply;
+            (reply, step) = store(mode, verb == b"cas", arguments, command, discard, cache);
+            quiet |= matches!(step, Step::Needs(_));
+            reply
+        }
+        (b"delete", _, 1..=3) => {
+            quiet &= count > 1;
+            delete(arguments, quiet, cache)
+        }
+        (b"incr" | b"decr" | b"touch", _, 2 | 3) if arguments[0].len() > MAX_KEY => BAD_FORMAT,
+        (b"incr" | b"decr", _, 2 | 3) => {
+            number = add(verb, arguments[0], arguments[1], cache).map(|number| number.to_string());
+            number.as_deref().unwrap_or_else(|&error| error)
+        }
+        (b"touch", _, 2 | 3) => match signed(arguments[1]).map(|expiry| operations::deadline(cache, expiry)) {
+            Some(expires) if operations::touch(cache, arguments[0], expires) => "TOUCHED",
+            Some(_) => "NOT_FOUND",
+            None => BAD_EXPIRY,
+        },
+        (b"flush_all", _, 0..=2) => {
+            let delay = if count > usize::from(quiet) { signed(arguments[0]) } else { Some(0) };
+            delay.map(|delay| operations::flush(cache, delay)).map_or(BAD_EXPIRY, |()| "OK")
+        }
+        // The level is not used: clients do not decide what the daemon logs.
+        (b"verbosity", _, 1 | 2) => unsigned::<u32>(arguments[0]).map_or(BAD_FORMAT, |_| "OK"),
+        (b"stats", ..) => {
+            quiet = false;
+            report(arguments.first().copied().unwrap_or_default(), cache, out)
+        }
+        (b"version", ..) => {
+            out.extend_from_slice(b"VERSION ");
+            quiet = false;
+            VERSION
+        }
+        (b"quit", ..) => return Step::Close,
+        // A web page can make a browser send this, with commands in its body.
+        _ if arguments.last().is_some_and(|word| word.starts_with(b"HTTP/")) => return Step::Close,
+        _ => {
+            if mode.is_some() {
+                discard_block(arguments, discard);
+            }
+            quiet = false;
+            "ERROR"
+        }
+    };
+    if !quiet {
+        say(out, reply);
+    }
+    step
+}
+
+/// Lets the block of a refused storage command pass, if the command says how long it is.
+fn discard_block(arguments: &[&[u8]], discard: &mut Discard) {
+    if let Some(length) = arguments.get(3).and_then(|word| block_length(word)) {
+        *discard = Discard::value(length as u64);
+    }
+}
+
+fn store(
+    mode: Mode,
+    is_cas: bool,
+    arguments: &[&[u8]],
+    command: Command,
+    discard: &mut Discard,
+    cache: &mut Cache,
+) -> (&'static str, Step) {
+    let key = arguments[0];
+    let expected = if is_cas { unsigned(arguments[4]) } else { None };
+    let numbers = (unsigned(arguments[1]), signed(arguments[2]), block_length(arguments[3]));
+    let refusal = match numbers {
+        _ if key.len() > MAX_KEY || expected.is_some() != is_cas => BAD_FORMAT,
+        (Some(flags), Some(expiry), Some(length @ ..=MAX_VALUE)) => {
+            let (block, step) = command.block(length, discard);
+            let Block::Whole(value) = block else { return (BAD_CHUNK, step) };
+            let meta = Meta { flags, expires: operations::deadline(cache, expiry), ..Meta::default() };
+            let reply = match operations::store(cache, mode, expected, key, value, meta) {
+                Ok(()) => "STORED",
+                Err(Refusal::Modified) => "EXISTS",
+                Err(Refusal::Missing) if is_cas => "NOT_FOUND",
+                Err(_) => "NOT_STORED",
+            };
+            return (reply, step);
+        }
+        (Some(_), Some(_), Some(_)) => {
+            operations::refuse_too_large(cache, mode, expected, key);
+            TOO_LARGE
+        }
+        _ => BAD_FORMAT,
+    };
+    discard_block(arguments, discard);
+    (refusal, Step::Took(command.length))
+}
+
+fn delete(arguments: &[&[u8]], quiet: bool, cache: &mut Cache) -> &'static str {
+    // Old clients still send a delay of 0.
+    if !matches!(arguments[1..arguments.len() - usize::from(quiet)], [] | [b"0"]) {
+        "CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]"
+    } else if arguments[0].len() > MAX_KEY {
+        BAD_FORMAT
+    } else {
+        operations::delete(cache, arguments[0], None).map_or("NOT_FOUND", |()| "DELETED")
+    }
+}
+
+fn add(verb: &[u8], key: &[u8], amount: &[u8], cache: &mut Cache) -> Result<u64, &'static str> {
+    let amount = unsigned(amount).ok_or("CLIENT_ERROR invalid numeric delta argument")?;
+    let change = if verb == b"incr" { Change::Increment(amount) } else { Change::Decrement(amount) };
+    operations::count(cache, key, change, None)
+        .map_err(|refusal| if refusal == Refusal::Missing { "NOT_FOUND" } else { NOT_A_NUMBER })
+}
+
+/// Writes a group of statistics, and returns the line that ends the reply.
+fn report(group: &[u8], cache: &mut Cache, out: &mut Vec<u8>) -> &'static str {
+    let Some(stats) = stats::run(group, cache) else { return "ERROR" };
+    for (name, value) in stats {
+        say(out, &format!("STAT {name} {value}"));
+    }
+    if group == b"reset" { "RESET" } else { "END" }
+}

@@ -1,0 +1,71 @@
+//! memcached over UDP. Every datagram starts with four 16-bit numbers:
+//!
+//! ```text
+//! | request id | sequence number | datagrams in this message | 0 |
+//! ```
+
+use super::words::say;
+use super::{Memcached, binary};
+use crate::cache::Cache;
+use crate::datagram::{LOOPBACK_BUDGET, REMOTE_DATAGRAM, Replies, Request};
+use crate::stream::{Output, Session, Step};
+use crate::text::push_all;
+
+const FRAME_HEADER: usize = 8;
+const FRAME_PAYLOAD: usize = REMOTE_DATAGRAM - FRAME_HEADER;
+/// Holds the longest reply that has no value in it, which is `stats`, and a refusal after it.
+const RESERVE: usize = 3072;
+/// The most bytes that one datagram may have the store copy, as a run of appends to a large value would.
+const MAX_WRITTEN: u64 = LOOPBACK_BUDGET as u64;
+
+/// Runs the commands of one datagram. `message` is scratch space.
+pub fn serve(request: &Request, cache: &mut Cache, message: &mut Vec<u8>, replies: &mut Replies) {
+    // A later frame is part of a reply, or of a request whose first frame has been refused.
+    let frame = request.bytes.split_first_chunk::<FRAME_HEADER>();
+    let Some((header, payload)) = frame.filter(|(header, payload)| header[2..4] == [0, 0] && !is_error_reply(payload))
+    else {
+        cache.traffic.datagrams_ignored += 1;
+        return;
+    };
+    message.clear();
+    if header[4..6] == [0, 1] {
+        let limit = (request.budget() / REMOTE_DATAGRAM * FRAME_PAYLOAD).saturating_sub(RESERVE);
+        run(payload, cache, &mut Output { bytes: message, limit });
+    } else {
+        say(message, "SERVER_ERROR multi-packet request not supported");
+    }
+    let total = message.len().div_ceil(FRAME_PAYLOAD) as u16;
+    for (sequence, payload) in (0_u16..).zip(message.chunks(FRAME_PAYLOAD)) {
+        push_all(&mut replies.bytes, &[&header[..2], &sequence.to_be_bytes(), &total.to_be_bytes(), &[0, 0], payload]);
+        replies.cut(REMOTE_DATAGRAM);
+    }
+}
+
+/// Any other reply draws one of these, so ignoring them ends every exchange between two daemons.
+fn is_error_reply(payload: &[u8]) -> bool {
+    [&b"ERROR"[..], b"CLIENT_ERROR", b"SERVER_ERROR", &[binary::RESPONSE_MAGIC]]
+        .iter()
+        .any(|start| payload.starts_with(start))
+}
+
+fn run(mut input: &[u8], cache: &mut Cache, out: &mut Output) {
+    let mut session = Memcached::default();
+    let written_limit = cache.store.bytes_written() + MAX_WRITTEN;
+    while !input.is_empty() {
+        let within_budget = out.bytes.len() <= out.limit && cache.store.bytes_written() <= written_limit;
+        let (line, error) = match if within_budget { session.step(input, cache, out) } else { Step::NoRoom } {
+            Step::Took(length) => {
+                input = &input[length..];
+                continue;
+            }
+            Step::Close => return,
+            Step::NoRoom => ("SERVER_ERROR too much for one datagram", binary::TOO_LARGE),
+            Step::Needs(_) => ("CLIENT_ERROR incomplete request", binary::INVALID),
+        };
+        return if session.is_binary == Some(true) {
+            binary::refuse(out.bytes, input, error)
+        } else {
+            say(out.bytes, line)
+        };
+    }
+}

@@ -1,0 +1,73 @@
+//! The pieces that text and meta commands are made of: words, numbers and data blocks.
+
+use crate::stream::{Discard, Step};
+use crate::text::parse_decimal;
+
+pub const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
+pub const BAD_CHUNK: &str = "CLIENT_ERROR bad data chunk";
+pub const NOT_A_NUMBER: &str = "CLIENT_ERROR cannot increment or decrement non-numeric value";
+pub const TOO_LARGE: &str = "SERVER_ERROR object too large for cache";
+
+/// Only a space separates words.
+#[inline]
+pub fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+    line.split(|&byte| byte == b' ').filter(|word| !word.is_empty())
+}
+
+#[inline]
+pub fn unsigned<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
+    parse_decimal(word.strip_prefix(b"+").unwrap_or(word))
+}
+
+#[inline]
+pub fn signed(word: &[u8]) -> Option<i64> {
+    match word.strip_prefix(b"-") {
+        Some(digits) => parse_decimal::<i64>(digits).map(|number| -number),
+        None => unsigned(word),
+    }
+}
+
+/// The length of a data block, as far as memcached takes it for one.
+pub fn block_length(word: &[u8]) -> Option<usize> {
+    unsigned::<i32>(word).filter(|&length| length <= i32::MAX - 2).map(|length| length as usize)
+}
+
+#[inline]
+pub fn say(out: &mut Vec<u8>, line: &str) {
+    out.extend_from_slice(line.as_bytes());
+    out.extend_from_slice(b"\r\n");
+}
+
+/// A command line, and the input that it starts.
+#[derive(Clone, Copy)]
+pub struct Command<'a> {
+    pub input: &'a [u8],
+    /// Without its line end.
+    pub line: &'a [u8],
+    /// With its line end.
+    pub length: usize,
+}
+
+/// The data that follows a storage command.
+pub enum Block<'a> {
+    Incomplete,
+    Whole(&'a [u8]),
+    /// It does not end where the command said.
+    Malformed,
+}
+
+impl<'a> Command<'a> {
+    /// The block of `length` bytes after the line, and the step that it makes of the command.
+    #[inline]
+    pub fn block(&self, length: usize, discard: &mut Discard) -> (Block<'a>, Step) {
+        let end = self.length + length + 2;
+        let Some(block) = self.input.get(self.length..end) else { return (Block::Incomplete, Step::Needs(end)) };
+        if let Some(value) = block.strip_suffix(b"\r\n") {
+            return (Block::Whole(value), Step::Took(end));
+        }
+        if !block.ends_with(b"\n") {
+            *discard = Discard::LINE;
+        }
+        (Block::Malformed, Step::Took(end))
+    }
+}

@@ -1,0 +1,144 @@
+//! Carrying out one parsed line.
+
+use super::line::{Command, Line, Put, part_count, part_range};
+use super::reply::{LONGEST_STATUS, Long, Packer};
+use super::status::{Failure, Status};
+use super::writes::Writes;
+use super::{MAX_TRANSFER_DATAGRAM, PART_SIZE, meta_for, stats};
+use crate::cache::Cache;
+use crate::store::{ALWAYS_VERSIONED_ABOVE, Meta};
+use crate::sys::find_newline;
+use crate::text::{push_decimal, split_line};
+
+const _: () = assert!(PART_SIZE >= ALWAYS_VERSIONED_ABOVE, "a value of several parts needs a version");
+
+/// How a line arrived.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Arrival {
+    OneDatagram,
+    Pieces,
+}
+
+/// The run of one datagram's lines.
+pub struct Run<'a> {
+    pub cache: &'a mut Cache,
+    pub writes: &'a mut Writes,
+    pub packer: Packer<'a>,
+    pub scratch: &'a mut Vec<u8>,
+    pub version_offset: u64,
+}
+
+impl Run<'_> {
+    /// Runs and answers `line`. Returns `rest`, the bytes after it, less any that the line took.
+    #[inline]
+    pub fn line<'b>(&mut self, line: &Line, arrival: Arrival, rest: &'b [u8]) -> &'b [u8] {
+        let tag = line.tag;
+        self.packer.on_last_line = rest.is_empty();
+        if line.command == Command::Blank {
+            return rest;
+        }
+        if log::log_enabled!(log::Level::Trace) {
+            log::trace!("a request for key \"{}\"", line.command.key().unwrap_or_default().escape_ascii());
+        }
+        // A line is run only if it can be answered, since a refused request must change nothing.
+        let admitted = self.packer.admit(tag, LONGEST_STATUS);
+        match line.command {
+            Command::Put(put) if admitted => return self.put(tag, put, rest),
+            Command::RefusedPut(failure) if admitted => {
+                self.packer.fail(tag, failure);
+                return b"";
+            }
+            Command::Put(_) | Command::RefusedPut(_) => return b"",
+            _ if !admitted => {}
+            Command::Blank => {}
+            Command::Get { key } => self.get(tag, key),
+            Command::Set { key, data, lifetime } => {
+                let meta = Meta {
+                    one_datagram: arrival == Arrival::OneDatagram,
+                    ..meta_for(lifetime, self.cache.store.now())
+                };
+                self.cache.store.set(key, data, meta);
+                self.packer.status(tag, Status::Created);
+            }
+            Command::Delete { key } => {
+                self.packer.status(tag, if self.cache.store.delete(key) { Status::Deleted } else { Status::Miss });
+            }
+            Command::Ttl { key } => self.ttl(tag, key),
+            Command::Stats => {
+                let report = stats::report(self.cache, self.packer.failures);
+                self.packer.data(tag, Status::Ok, [report.as_bytes(), b""], Long::Whole);
+            }
+            Command::Read { key, first, count } => self.read(tag, key, first, count),
+            Command::Erase { id, key } => {
+                self.packer.narrow(MAX_TRANSFER_DATAGRAM);
+                self.packer.status(tag, self.writes.erase(id, key, &mut self.cache.store));
+            }
+            Command::AwaitsData => self.packer.fail(tag, Failure::NoData),
+            Command::Refused(failure) => self.packer.fail(tag, failure),
+        }
+        rest
+    }
+
+    #[inline]
+    fn get(&mut self, tag: &[u8], key: &[u8]) {
+        let Some(item) = self.cache.store.get(key) else { return self.packer.status(tag, Status::Miss) };
+        if item.meta().one_datagram {
+            self.packer.data(tag, Status::Ok, [item.value, b""], Long::Whole);
+        } else if let Some(searched) = find_newline(item.value) {
+            // It would read as two replies.
+            self.packer.fail(tag, Failure::CannotSend);
+            self.packer.charge(searched);
+        } else {
+            self.packer.data(tag, Status::Ok, [item.value, b""], Long::Pieces);
+        }
+    }
+
+    fn ttl(&mut self, tag: &[u8], key: &[u8]) {
+        let now = self.cache.store.now();
+        let Some(item) = self.cache.store.peek(key) else { return self.packer.status(tag, Status::Miss) };
+        self.scratch.clear();
+        match item.meta().expires.seconds_left(now) {
+            Some(seconds) => push_decimal(self.scratch, seconds),
+            None => self.scratch.extend_from_slice(b"-1"),
+        }
+        self.packer.data(tag, Status::Ok, [self.scratch, b""], Long::Whole);
+    }
+
+    fn read(&mut self, tag: &[u8], key: &[u8], first: usize, count: usize) {
+        self.packer.narrow(MAX_TRANSFER_DATAGRAM);
+        // Fetching a value in many steps is one use of it.
+        let item = if first == 0 { self.cache.store.get(key) } else { self.cache.store.peek(key) };
+        let Some(item) = item else { return self.packer.status(tag, Status::Miss) };
+        let (size, parts) = (item.value.len(), part_count(item.value.len()));
+        let version = item.meta().cas.unwrap_or(0).wrapping_add(self.version_offset);
+        // A reader that is past the end of a value that has shrunk still has to learn of it.
+        let first = first.min(parts - 1);
+        for index in first..parts.min(first + count) {
+            self.scratch.clear();
+            for (number, separator) in [(version, b' '), (size as u64, b' '), (index as u64, b'\n')] {
+                push_decimal(self.scratch, number);
+                self.scratch.push(separator);
+            }
+            self.packer.on_last_line = false;
+            self.packer.data(tag, Status::Part, [self.scratch, &item.value[part_range(size, index)]], Long::Whole);
+        }
+    }
+
+    fn put<'b>(&mut self, tag: &[u8], put: Put, rest: &'b [u8]) -> &'b [u8] {
+        self.packer.narrow(MAX_TRANSFER_DATAGRAM);
+        let part = rest.split_at_checked(part_range(put.size, put.index).len());
+        let Some((part, (b"", rest))) = part.and_then(|(part, rest)| Some((part, split_line(rest)?))) else {
+            self.packer.fail(tag, Failure::CannotReceive);
+            return b"";
+        };
+        match self.writes.put(put, part, &mut self.cache.store) {
+            Status::Received => {
+                self.scratch.clear();
+                push_decimal(self.scratch, put.index as u64);
+                self.packer.data(tag, Status::Received, [self.scratch, b""], Long::Whole);
+            }
+            outcome => self.packer.status(tag, outcome),
+        }
+        rest
+    }
+}

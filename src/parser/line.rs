@@ -1,0 +1,234 @@
+//! The syntax of one line. Verbs take any case, and blanks are spaces and tabs.
+//!
+//! ```text
+//!      GET key                  #tag DEL key      #tag READ key first count
+//!      SET key data             #tag TTL key      #tag PUT client number key seconds size index
+//! #tag GET key                  #tag STATS        #tag ERASE client number key
+//! #tag SET key data
+//! #tag SETEX key seconds data
+//! ```
+
+use super::status::Failure;
+use super::{MAX_KEY, MAX_NAME, MAX_PARTS_PER_READ, PART_SIZE};
+use crate::store::MAX_VALUE;
+use crate::text::parse_decimal;
+use std::num::NonZeroU32;
+
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
+/// Seconds to live; `None` is for ever.
+pub type Lifetime = Option<NonZeroU32>;
+
+/// Which write this is: a name that the client made up, and a number that it counts up.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct WriteId {
+    pub client: [u8; MAX_NAME],
+    pub number: u64,
+}
+
+/// The line before one part of a value.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Put<'a> {
+    pub id: WriteId,
+    pub key: &'a [u8],
+    pub lifetime: Lifetime,
+    pub size: usize,
+    pub index: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Command<'a> {
+    Blank,
+    Get {
+        key: &'a [u8],
+    },
+    Set {
+        key: &'a [u8],
+        data: &'a [u8],
+        lifetime: Lifetime,
+    },
+    Delete {
+        key: &'a [u8],
+    },
+    Ttl {
+        key: &'a [u8],
+    },
+    Stats,
+    Read {
+        key: &'a [u8],
+        first: usize,
+        count: usize,
+    },
+    Put(Put<'a>),
+    Erase {
+        id: WriteId,
+        key: &'a [u8],
+    },
+    Refused(Failure),
+    /// A SET that ends with the blank before its data.
+    AwaitsData,
+    /// A PUT whose part has no known end, so that nothing after it can be trusted.
+    RefusedPut(Failure),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Line<'a> {
+    /// With its `#`; empty on a plain line.
+    pub tag: &'a [u8],
+    pub command: Command<'a>,
+}
+
+impl<'a> Command<'a> {
+    pub fn key(&self) -> Option<&'a [u8]> {
+        match *self {
+            Command::Get { key }
+            | Command::Set { key, .. }
+            | Command::Delete { key }
+            | Command::Ttl { key }
+            | Command::Read { key, .. }
+            | Command::Put(Put { key, .. })
+            | Command::Erase { key, .. } => Some(key),
+            _ => None,
+        }
+    }
+}
+
+/// Parses a line that has lost its line end.
+#[inline]
+pub fn parse(line: &[u8]) -> Line<'_> {
+    let mut words = Words(line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line));
+    let (tag, verb) = match words.next() {
+        b"" => return Line { tag: b"", command: Command::Blank },
+        word if is_tag(word) => (word, words.next()),
+        word => (&b""[..], word),
+    };
+    let command = if verb.eq_ignore_ascii_case(b"GET") {
+        words.last_key().map(|key| Command::Get { key })
+    } else if verb.eq_ignore_ascii_case(b"SET") {
+        words.key().and_then(|key| words.data(key, None))
+    } else if tag.is_empty() {
+        Err(Failure::UnknownCommand)
+    } else {
+        parse_tagged(verb, words)
+    };
+    Line { tag, command: command.unwrap_or_else(Command::Refused) }
+}
+
+fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Command<'a>, Failure> {
+    let is = |name: &str| verb.eq_ignore_ascii_case(name.as_bytes());
+    if is("READ") {
+        let (key, first, count) = (words.key()?, words.number()?, words.number()?);
+        words.end()?;
+        (1..=MAX_PARTS_PER_READ).contains(&count).then_some(Command::Read { key, first, count }).ok_or(Failure::Generic)
+    } else if is("PUT") {
+        Ok(parse_put(words).map_or_else(Command::RefusedPut, Command::Put))
+    } else if is("ERASE") {
+        Ok(Command::Erase { id: words.write_id()?, key: words.last_key()? })
+    } else if is("SETEX") {
+        let key = words.key()?;
+        let seconds = Some(words.next()).filter(|word| !word.is_empty()).ok_or(Failure::NoData)?;
+        words.data(key, Some(parse_decimal(seconds).and_then(NonZeroU32::new).ok_or(Failure::Generic)?))
+    } else if is("DEL") {
+        Ok(Command::Delete { key: words.last_key()? })
+    } else if is("TTL") {
+        Ok(Command::Ttl { key: words.last_key()? })
+    } else if is("STATS") {
+        words.end().map(|()| Command::Stats)
+    } else {
+        Err(Failure::UnknownCommand)
+    }
+}
+
+fn parse_put(mut words: Words<'_>) -> Result<Put<'_>, Failure> {
+    let (id, key, lifetime) = (words.write_id()?, words.key()?, NonZeroU32::new(words.number()?));
+    let (size, index) = (words.number()?, words.number()?);
+    words.end()?;
+    if size > MAX_VALUE {
+        return Err(Failure::DataTooLong);
+    }
+    (index < part_count(size)).then_some(Put { id, key, lifetime, size, index }).ok_or(Failure::Generic)
+}
+
+/// How many parts a value of `size` bytes travels in. An empty value is one empty part.
+pub fn part_count(size: usize) -> usize {
+    size.div_ceil(PART_SIZE).max(1)
+}
+
+/// Which bytes of such a value are part number `index`, which must exist.
+pub fn part_range(size: usize, index: usize) -> std::ops::Range<usize> {
+    index * PART_SIZE..size.min((index + 1) * PART_SIZE)
+}
+
+/// Whether a datagram starts with three digits and a space, behind a tag or not.
+pub fn starts_like_a_reply(datagram: &[u8]) -> bool {
+    let mut words = Words(datagram);
+    let untagged = if datagram.starts_with(b"#") && is_tag(words.next()) { words.0.get(1..) } else { Some(datagram) };
+    matches!(untagged, Some([b'0'..=b'9', b'0'..=b'9', b'0'..=b'9', b' ', ..]))
+}
+
+fn is_tag(word: &[u8]) -> bool {
+    word.strip_prefix(b"#").is_some_and(is_name)
+}
+
+fn is_name(word: &[u8]) -> bool {
+    (1..=MAX_NAME).contains(&word.len()) && word.iter().all(u8::is_ascii_alphanumeric)
+}
+
+fn is_blank(byte: &u8) -> bool {
+    matches!(byte, b' ' | b'\t')
+}
+
+/// The part of a line that is still to be read.
+struct Words<'a>(&'a [u8]);
+
+impl<'a> Words<'a> {
+    /// The next word, which is empty at the end of the line.
+    #[inline]
+    fn next(&mut self) -> &'a [u8] {
+        let rest = &self.0[self.0.iter().take_while(|byte| is_blank(byte)).count()..];
+        let word;
+        (word, self.0) = rest.split_at(rest.iter().position(is_blank).unwrap_or(rest.len()));
+        word
+    }
+
+    #[inline]
+    fn key(&mut self) -> Result<&'a [u8], Failure> {
+        match self.next() {
+            b"" => Err(Failure::NoKey),
+            key if key.len() > MAX_KEY => Err(Failure::KeyTooLong),
+            key => Ok(key),
+        }
+    }
+
+    #[inline]
+    fn last_key(&mut self) -> Result<&'a [u8], Failure> {
+        let key = self.key()?;
+        self.end().map(|()| key)
+    }
+
+    fn end(&self) -> Result<(), Failure> {
+        self.0.iter().all(is_blank).then_some(()).ok_or(Failure::UnknownCommand)
+    }
+
+    fn number<T: TryFrom<u64>>(&mut self) -> Result<T, Failure> {
+        parse_decimal(self.next()).ok_or(Failure::Generic)
+    }
+
+    fn write_id(&mut self) -> Result<WriteId, Failure> {
+        let name = Some(self.next()).filter(|name| is_name(name)).ok_or(Failure::Generic)?;
+        let mut client = [0; MAX_NAME];
+        client[..name.len()].copy_from_slice(name);
+        Ok(WriteId { client, number: self.number()? })
+    }
+
+    /// Makes a SET of everything after the next blank.
+    #[inline]
+    fn data(&self, key: &'a [u8], lifetime: Lifetime) -> Result<Command<'a>, Failure> {
+        match self.0 {
+            [] => Err(Failure::NoData),
+            [_] => Ok(Command::AwaitsData),
+            [_, data @ ..] if data.len() > MAX_VALUE => Err(Failure::DataTooLong),
+            [_, data @ ..] => Ok(Command::Set { key, data, lifetime }),
+        }
+    }
+}

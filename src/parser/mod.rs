@@ -1,0 +1,165 @@
+//! The Ducky protocol: a datagram and the time go in, reply datagrams come out.
+//!
+//! This file cuts datagrams into lines. `line` parses one, `commands` runs it, and `reply` packs the
+//! answer in the words of `status`. `open_lines` and `writes` hold what outlasts a datagram.
+
+mod commands;
+mod line;
+mod open_lines;
+mod reply;
+mod stats;
+mod status;
+#[cfg(test)]
+mod tests;
+mod writes;
+
+pub use line::{part_count, part_range};
+pub use status::Dialect;
+pub use writes::WINDOW as WRITE_WINDOW;
+
+use crate::cache::Cache;
+use crate::datagram::{Peer, Replies, Request};
+use crate::store::{Meta, Time};
+use crate::sys::find_newline;
+use crate::text::{split_line, without_return};
+use commands::{Arrival, Run};
+use line::{Command, Lifetime};
+use open_lines::{OpenLines, Unfinished};
+use reply::{FailureCounts, LONGEST_STATUS, Packer};
+use status::Failure;
+use std::time::Duration;
+use writes::Writes;
+
+/// The longest key.
+pub const MAX_KEY: usize = 100;
+/// The longest tag or client name.
+const MAX_NAME: usize = 16;
+/// READ and PUT move a value in parts of this size, which with the longest line before it fits one datagram.
+pub const PART_SIZE: usize = 1024;
+/// The most parts that one READ asks for: well within a remote sender's budget.
+pub const MAX_PARTS_PER_READ: usize = 32;
+/// What IPv6's smallest MTU, 1,280 bytes, leaves for UDP.
+pub const MAX_TRANSFER_DATAGRAM: usize = 1232;
+/// No tool cuts its input into smaller datagrams, so a shorter one ends where its sender meant it to.
+const SMALLEST_PIECE: usize = 1024;
+
+/// Answers Ducky's own protocol.
+pub struct Parser {
+    dialect: Dialect,
+    open_lines: OpenLines,
+    writes: Writes,
+    failures: FailureCounts,
+    scratch: Vec<u8>,
+    version_offset: u64,
+}
+
+impl Parser {
+    /// `version_offset` should be random, so that no reader mixes parts from before and after a restart.
+    pub fn new(dialect: Dialect, version_offset: u64) -> Parser {
+        Parser {
+            dialect,
+            open_lines: OpenLines::default(),
+            writes: Writes::default(),
+            failures: FailureCounts::default(),
+            scratch: Vec::new(),
+            version_offset,
+        }
+    }
+
+    /// Runs the lines of one datagram.
+    pub fn serve(&mut self, request: &Request, cache: &mut Cache, replies: &mut Replies) {
+        let unfinished = self.open_lines.take(request.peer);
+        // In the middle of a line, any bytes are data.
+        if unfinished.is_none() && is_no_request(request.bytes) {
+            cache.traffic.datagrams_ignored += 1;
+            return;
+        }
+        let now = cache.store.now();
+        let packer = Packer::new(replies, &mut self.failures, self.dialect, request.peer, request.budget());
+        let (writes, scratch) = (&mut self.writes, &mut self.scratch);
+        let mut run = Run { cache, writes, packer, scratch, version_offset: self.version_offset };
+
+        let unfinished = match unfinished {
+            None => run_lines(&mut run, request, request.bytes, request.bytes.len() < SMALLEST_PIECE),
+            Some(line) => continue_line(&mut run, request, line),
+        };
+        if let Some(mut line) = unfinished {
+            if let Unfinished::Open { text, .. } = &line
+                && let Some(failure) = self.open_lines.objection(request, text)
+            {
+                run.packer.fail(line::parse(text).tag, failure);
+                line = Unfinished::Failed;
+            }
+            self.open_lines.keep(request.peer, line, now);
+        }
+        run.packer.finish();
+    }
+
+    /// When [`Parser::time_out`] next has something to do.
+    pub fn next_deadline(&self) -> Time {
+        self.open_lines.next_deadline().min(self.writes.next_deadline())
+    }
+
+    /// Fails one line whose sender has fallen silent, and says whom the reply is for.
+    pub fn time_out(&mut self, now: Time, replies: &mut Replies) -> Option<Peer> {
+        self.writes.forget(now);
+        let (peer, text) = self.open_lines.take_overdue(now)?;
+        let line = line::parse(&text);
+        if line.command != Command::Blank {
+            let mut packer = Packer::new(replies, &mut self.failures, self.dialect, peer, LONGEST_STATUS);
+            packer.fail(
+                line.tag,
+                if line.command == Command::AwaitsData { Failure::NoData } else { Failure::CannotReceive },
+            );
+            packer.finish();
+            self.open_lines.keep(peer, Unfinished::Failed, now);
+        }
+        Some(peer)
+    }
+}
+
+/// An empty datagram, the probe of `nc -v`, or another daemon's reply.
+fn is_no_request(datagram: &[u8]) -> bool {
+    matches!(datagram, b"" | b"X") || line::starts_like_a_reply(datagram)
+}
+
+/// Runs every complete line in `rest`, and returns the one that is left unfinished, if any.
+fn run_lines(run: &mut Run, request: &Request, mut rest: &[u8], may_end_unterminated: bool) -> Option<Unfinished> {
+    while let Some((text, after)) = split_line(rest) {
+        rest = run.line(&line::parse(text), Arrival::OneDatagram, after);
+    }
+    if rest.is_empty() {
+        return None;
+    }
+    let line = line::parse(rest);
+    if may_end_unterminated && line.command != Command::AwaitsData {
+        run.line(&line, Arrival::OneDatagram, b"");
+        return None;
+    }
+    let open = Unfinished::Open { text: rest.to_vec(), loss_mark: request.loss_mark };
+    Some(if run.packer.exhausted { Unfinished::Failed } else { open })
+}
+
+/// Gives `line` the datagram's bytes up to the first newline, and then runs what is complete.
+fn continue_line(run: &mut Run, request: &Request, mut line: Unfinished) -> Option<Unfinished> {
+    let end = find_newline(request.bytes);
+    if let Unfinished::Open { text, loss_mark } = &mut line {
+        if *loss_mark == request.loss_mark {
+            text.extend_from_slice(&request.bytes[..end.unwrap_or(request.bytes.len())]);
+        } else {
+            run.packer.fail(line::parse(text).tag, Failure::CannotReceive);
+            line = Unfinished::Failed;
+        }
+    }
+    let Some(end) = end else { return Some(line) };
+    let mut rest = &request.bytes[end + 1..];
+    if let Unfinished::Open { text, .. } = line {
+        rest = run.line(&line::parse(without_return(&text)), Arrival::Pieces, rest);
+    }
+    run_lines(run, request, rest, false)
+}
+
+fn meta_for(lifetime: Lifetime, now: Time) -> Meta {
+    let expires = lifetime.map_or(Time::NEVER, |seconds| now + Duration::from_secs(seconds.get().into()));
+    Meta { expires, ..Meta::default() }
+}

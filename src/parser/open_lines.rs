@@ -1,0 +1,107 @@
+//! Lines that a datagram left unfinished, until their sender finishes them or falls silent.
+
+use super::line::{self, Command};
+use super::status::Failure;
+use crate::datagram::{Peer, Request};
+use crate::store::{MAX_VALUE, Time};
+use crate::text::without_return;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+/// An open line fails after this much silence.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// The rest of a failed line is expected until this much silence.
+const DISCARD_PATIENCE: Duration = Duration::from_secs(5);
+/// How many lines may be open at once, and how many bytes they may hold together.
+pub const MAX_OPEN_LINES: usize = 256;
+pub const MAX_OPEN_BYTES: usize = 8 << 20;
+/// How many senders are remembered, failed lines included. Past that, the longest silent failed one is forgotten.
+const MAX_SENDERS: usize = 16_384;
+/// How far into a line of over 1 MiB its data must start.
+const MAX_PREAMBLE: usize = 1024;
+
+/// What a sender's next datagram continues.
+pub enum Unfinished {
+    Open {
+        text: Vec<u8>,
+        loss_mark: u32,
+    },
+    /// It has had its one reply, and its remaining bytes must not be run.
+    Failed,
+}
+
+#[derive(Default)]
+pub struct OpenLines {
+    by_sender: BTreeMap<Peer, (Unfinished, Time)>,
+    /// Deadlines in order, of the open lines and of the failed ones.
+    open: BTreeSet<(Time, Peer)>,
+    failed: BTreeSet<(Time, Peer)>,
+    bytes: usize,
+}
+
+impl OpenLines {
+    #[inline]
+    pub fn take(&mut self, peer: Peer) -> Option<Unfinished> {
+        let (line, deadline) = self.by_sender.remove(&peer)?;
+        match &line {
+            Unfinished::Open { text, .. } => {
+                self.bytes -= text.len();
+                self.open.remove(&(deadline, peer))
+            }
+            Unfinished::Failed => self.failed.remove(&(deadline, peer)),
+        };
+        Some(line)
+    }
+
+    /// Why `text` cannot be kept open, if it cannot.
+    pub fn objection(&self, request: &Request, text: &[u8]) -> Option<Failure> {
+        let has_room = self.open.len() < MAX_OPEN_LINES && self.bytes + text.len() <= MAX_OPEN_BYTES;
+        hopeless(text).or((!request.peer.is_loopback() || !has_room).then_some(Failure::CannotReceive))
+    }
+
+    pub fn keep(&mut self, peer: Peer, line: Unfinished, now: Time) {
+        if let Some(&(_, longest_silent)) = self.failed.first().filter(|_| self.by_sender.len() >= MAX_SENDERS) {
+            self.take(longest_silent);
+        }
+        let (deadlines, deadline) = match &line {
+            Unfinished::Open { text, .. } => {
+                self.bytes += text.len();
+                (&mut self.open, now + PATIENCE)
+            }
+            Unfinished::Failed => (&mut self.failed, now + DISCARD_PATIENCE),
+        };
+        deadlines.insert((deadline, peer));
+        self.by_sender.insert(peer, (line, deadline));
+    }
+
+    pub fn next_deadline(&self) -> Time {
+        let first = |deadlines: &BTreeSet<(Time, Peer)>| deadlines.first().map_or(Time::NEVER, |&(time, _)| time);
+        first(&self.open).min(first(&self.failed))
+    }
+
+    /// Takes one open line whose sender has been silent too long, and forgets such failed ones.
+    pub fn take_overdue(&mut self, now: Time) -> Option<(Peer, Vec<u8>)> {
+        loop {
+            let &(_, peer) =
+                [&self.failed, &self.open].into_iter().flat_map(BTreeSet::first).find(|(due, _)| *due <= now)?;
+            if let Unfinished::Open { text, .. } = self.take(peer)? {
+                return Some((peer, text));
+            }
+        }
+    }
+}
+
+/// Why no ending can make `text` a valid line. This is what bounds an open line's length.
+fn hopeless(text: &[u8]) -> Option<Failure> {
+    if text.len() <= MAX_VALUE {
+        return None;
+    }
+    match line::parse(&text[..MAX_PREAMBLE]).command {
+        Command::Set { data, .. } => {
+            let data_length = without_return(text).len() - (MAX_PREAMBLE - data.len());
+            (data_length > MAX_VALUE).then_some(Failure::DataTooLong)
+        }
+        Command::Refused(failure) => Some(failure),
+        _ => Some(Failure::Generic),
+    }
+}

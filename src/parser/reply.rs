@@ -1,0 +1,126 @@
+//! Packing the replies to one datagram into datagrams, within its budget.
+
+use super::status::{Dialect, Failure, Status};
+use crate::datagram::{LOOPBACK_DATAGRAM, MAX_DATAGRAM, Peer, REMOTE_DATAGRAM, Replies};
+use crate::text::push_all;
+
+/// No reply without data is longer: a tag, a status, a part's number and a line end.
+pub const LONGEST_STATUS: usize = 64;
+
+/// What becomes of a reply that is too long to share a datagram.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Long {
+    /// One datagram, where that fits.
+    Whole,
+    /// Pieces that netcat can read, for a loopback sender.
+    Pieces,
+}
+
+/// How often each [`Failure`] was answered.
+pub type FailureCounts = [u64; Failure::STAT_NAMES.len()];
+
+pub struct Packer<'a> {
+    replies: &'a mut Replies,
+    pub failures: &'a mut FailureCounts,
+    dialect: Dialect,
+    loopback: bool,
+    datagram_size: usize,
+    budget: usize,
+    /// No line follows the one being run, so no room need be kept for refusing one.
+    pub on_last_line: bool,
+    /// The budget has run out, and the sender has been told.
+    pub exhausted: bool,
+}
+
+impl<'a> Packer<'a> {
+    pub fn new(
+        replies: &'a mut Replies,
+        failures: &'a mut FailureCounts,
+        dialect: Dialect,
+        peer: Peer,
+        budget: usize,
+    ) -> Self {
+        let loopback = peer.is_loopback();
+        let datagram_size = if loopback { LOOPBACK_DATAGRAM } else { REMOTE_DATAGRAM };
+        Packer { replies, failures, dialect, loopback, datagram_size, budget, on_last_line: false, exhausted: false }
+    }
+
+    /// Keeps the remaining datagrams within `size`.
+    pub fn narrow(&mut self, size: usize) {
+        self.datagram_size = size;
+    }
+
+    /// Whether `length` more bytes may be sent. If not, answers 502 and ends the datagram's run.
+    #[inline]
+    pub fn admit(&mut self, tag: &[u8], length: usize) -> bool {
+        let kept_back = if self.on_last_line { 0 } else { LONGEST_STATUS };
+        if !self.exhausted && length + kept_back > self.budget {
+            self.fail(tag, Failure::CannotSend);
+            self.exhausted = true;
+        }
+        !self.exhausted
+    }
+
+    /// Counts work that sends nothing against the budget, so that one datagram's time is bounded too.
+    pub fn charge(&mut self, length: usize) {
+        self.budget = self.budget.saturating_sub(length).max(self.budget.min(LONGEST_STATUS));
+    }
+
+    pub fn fail(&mut self, tag: &[u8], failure: Failure) {
+        self.status(tag, Status::Failed(failure));
+    }
+
+    /// Answers with a status alone, for which [`Packer::admit`] has kept room.
+    #[inline]
+    pub fn status(&mut self, tag: &[u8], status: Status) {
+        if let Status::Failed(failure) = status {
+            self.failures[failure as usize] += 1;
+            log::debug!("answering {}", Dialect::Standard.wording(status));
+        }
+        let (head, end) = self.frame(tag, status);
+        self.push(tag, [head, b"", b"", end], Long::Whole);
+    }
+
+    /// Answers with data behind the status, if the budget allows.
+    #[inline]
+    pub fn data(&mut self, tag: &[u8], status: Status, data: [&[u8]; 2], long: Long) {
+        let (head, end) = self.frame(tag, status);
+        let parts = [head, data[0], data[1], end];
+        if self.admit(tag, length_of(tag, &parts)) {
+            self.push(tag, parts, long);
+        }
+    }
+
+    /// Finishes the last datagram.
+    pub fn finish(self) {
+        self.replies.cut(MAX_DATAGRAM);
+    }
+
+    #[inline]
+    fn frame(&self, tag: &[u8], status: Status) -> (&'static [u8], &'static [u8]) {
+        let dialect = if tag.is_empty() { self.dialect } else { Dialect::Standard };
+        (dialect.wording(status).as_bytes(), dialect.line_end().as_bytes())
+    }
+
+    #[inline]
+    fn push(&mut self, tag: &[u8], parts: [&[u8]; 4], long: Long) {
+        let length = length_of(tag, &parts);
+        self.budget = self.budget.saturating_sub(length);
+        if self.replies.filled() + length > self.datagram_size {
+            self.replies.cut(MAX_DATAGRAM);
+        }
+        if !tag.is_empty() {
+            push_all(&mut self.replies.bytes, &[tag, b" "]);
+        }
+        push_all(&mut self.replies.bytes, &parts);
+        if length > self.datagram_size {
+            let whole = !self.loopback || (long == Long::Whole && length <= MAX_DATAGRAM);
+            self.replies.cut(if whole { MAX_DATAGRAM } else { LOOPBACK_DATAGRAM });
+        }
+    }
+}
+
+#[inline]
+fn length_of(tag: &[u8], parts: &[&[u8]; 4]) -> usize {
+    tag.len() + usize::from(!tag.is_empty()) + parts.iter().map(|part| part.len()).sum::<usize>()
+}

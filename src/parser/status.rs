@@ -1,0 +1,100 @@
+//! The outcomes of a request, and how each dialect words them.
+
+/// Which wording plain lines are answered in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub enum Dialect {
+    /// The current specification
+    #[default]
+    Standard,
+    /// The earlier specification
+    Draft,
+    /// What the C daemon sends
+    Original,
+}
+
+/// Why a request was not carried out.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Failure {
+    Generic,
+    CannotReceive,
+    CannotSend,
+    UnknownCommand,
+    DataTooLong,
+    KeyTooLong,
+    NoKey,
+    NoData,
+    Superseded,
+    Busy,
+}
+
+impl Failure {
+    /// The names under which STATS counts them, in the order above.
+    pub const STAT_NAMES: [&str; 10] = [
+        "errors_generic",
+        "errors_cannot_recv",
+        "errors_cannot_send",
+        "errors_command",
+        "errors_data_size",
+        "errors_key_length",
+        "errors_no_key",
+        "errors_no_data",
+        "errors_superseded",
+        "errors_busy",
+    ];
+}
+
+/// What a reply starts with.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Status {
+    Ok,
+    Created,
+    Deleted,
+    Part,
+    Received,
+    Miss,
+    Failed(Failure),
+}
+
+impl Dialect {
+    /// The code and the word, and the blank before the data if data follows.
+    #[inline]
+    pub fn wording(self, status: Status) -> &'static str {
+        use Dialect::{Draft, Original};
+        use Failure::*;
+        match (status, self) {
+            (Status::Ok, Original) => "200 ",
+            (Status::Ok, _) => "200 OK ",
+            (Status::Created, Draft | Original) => "201 CREATED",
+            (Status::Created, _) => "201 STATUS_CREATED",
+            (Status::Deleted, _) => "202 STATUS_DELETED",
+            (Status::Part, _) => "203 PART ",
+            (Status::Received, _) => "204 RECEIVED ",
+            (Status::Miss, Draft) => "506 ERR_NO_DATA",
+            (Status::Miss, Original) => "508 ERR_NOT_FOUND",
+            (Status::Miss, _) => "508 ERR_NO_DATA",
+            (Status::Failed(failure), _) => match (failure, self) {
+                (Generic, Original) => "500 ERR_UNKNOWN",
+                (Generic, _) | (CannotSend, Draft) => "500 ERR_GENERIC_ERROR",
+                (CannotReceive, _) => "501 ERR_CANNOT_RECV",
+                (CannotSend, _) => "502 ERR_CANNOT_SEND",
+                (UnknownCommand, Draft) => "502 ERR_COMMAND_NOT_RECOGNIZED",
+                (UnknownCommand, _) => "503 ERR_COMMAND_NOT_RECOGNIZED",
+                (DataTooLong, Draft) => "503 ERR_MAX_DATA_SIZE",
+                (DataTooLong, _) => "504 ERR_MAX_DATA_SIZE",
+                (KeyTooLong, Draft) => "504 ERR_KEY_LENGTH",
+                (KeyTooLong, _) => "505 ERR_KEY_LENGTH",
+                (NoKey, Draft) => "505 ERR_NO_KEY",
+                (NoKey, _) => "506 ERR_NO_KEY",
+                (NoData, Draft) => "506 ERR_NO_DATA",
+                (NoData, _) => "507 ERR_NO_DATA",
+                (Superseded, _) => "509 ERR_SUPERSEDED",
+                (Busy, _) => "510 ERR_BUSY",
+            },
+        }
+    }
+
+    /// What a reply ends with.
+    pub fn line_end(self) -> &'static str {
+        if self == Dialect::Draft { "\r\n" } else { "\n" }
+    }
+}

@@ -1,0 +1,344 @@
+use super::open_lines::{MAX_OPEN_BYTES, MAX_OPEN_LINES};
+use super::writes::{MAX_CLIENTS, WINDOW};
+use super::*;
+use crate::datagram::{LOOPBACK_BUDGET, MAX_DATAGRAM, REMOTE_BUDGET};
+use crate::store::{MAX_VALUE, Store};
+
+const CREATED: &str = "201 STATUS_CREATED\n";
+const CANNOT_RECEIVE: &str = "501 ERR_CANNOT_RECV\n";
+const CANNOT_SEND: &str = "502 ERR_CANNOT_SEND\n";
+const UNKNOWN: &str = "503 ERR_COMMAND_NOT_RECOGNIZED\n";
+const TOO_LONG: &str = "504 ERR_MAX_DATA_SIZE\n";
+const MISS: &str = "508 ERR_NO_DATA\n";
+
+/// A parser with a simulated clock and sender.
+struct Bench {
+    parser: Parser,
+    cache: Cache,
+    peer: Peer,
+    loss_mark: u32,
+}
+
+impl Bench {
+    fn new() -> Bench {
+        let peer = Peer { address: ([127, 0, 0, 1], 1).into(), socket: 0, local: None };
+        Bench {
+            parser: Parser::new(Dialect::Standard, 0),
+            cache: Cache::new(Store::new(16 << 20, 1)),
+            peer,
+            loss_mark: 0,
+        }
+    }
+
+    fn become_remote(&mut self) {
+        self.peer.address = ([10, 0, 0, 1], 1).into();
+    }
+
+    fn datagrams(&mut self, bytes: impl AsRef<[u8]>) -> Vec<Vec<u8>> {
+        let mut replies = Replies::default();
+        let request = Request { bytes: bytes.as_ref(), peer: self.peer, loss_mark: self.loss_mark, room: usize::MAX };
+        self.parser.serve(&request, &mut self.cache, &mut replies);
+        assert_eq!(replies.filled(), 0);
+        replies.datagrams.iter().map(|range| replies.bytes[range.clone()].to_vec()).collect()
+    }
+
+    fn sizes(&mut self, bytes: impl AsRef<[u8]>) -> Vec<usize> {
+        self.datagrams(bytes).iter().map(Vec::len).collect()
+    }
+
+    fn ask(&mut self, bytes: impl AsRef<[u8]>) -> String {
+        String::from_utf8_lossy(&self.datagrams(bytes).concat()).into()
+    }
+
+    fn pipe(&mut self, text: &str) -> String {
+        text.as_bytes().chunks(8192).map(|piece| self.ask(piece)).collect()
+    }
+
+    fn wait(&mut self, millis: u64) -> String {
+        let (now, mut replies) = (Time(self.cache.store.now().0 + millis), Replies::default());
+        self.cache.store.advance(now);
+        while self.parser.next_deadline() <= now && self.parser.time_out(now, &mut replies).is_some() {}
+        String::from_utf8(replies.bytes).unwrap()
+    }
+
+    #[track_caller]
+    fn check(&mut self, exchanges: &[(&str, &str)]) {
+        for (request, reply) in exchanges {
+            assert_eq!(self.ask(request), *reply, "{:.60?}", request);
+        }
+    }
+}
+
+fn x(length: usize) -> String {
+    "x".repeat(length)
+}
+
+#[test]
+fn lines_as_people_type_them() {
+    Bench::new().check(&[
+        ("\u{feff} \tsEt \t k  a\0é \r\n", CREATED),
+        ("get k \t\r\n", "200 OK  a\0é \n"),
+        ("GET K", MISS),
+        ("SET k\tv", CREATED),
+        ("\n \r\nGET k\n\nGET a b\nDEL k\nSTATS\n#\n", &format!("200 OK v\n{}", UNKNOWN.repeat(4))),
+        ("GET\nSET  \nSET k\nSET k \n", "506 ERR_NO_KEY\n506 ERR_NO_KEY\n507 ERR_NO_DATA\n507 ERR_NO_DATA\n"),
+        (&format!("SET {} v\nSET {} v\n", x(100), x(101)), "201 STATUS_CREATED\n505 ERR_KEY_LENGTH\n"),
+        ("GET k", "200 OK v\n"),
+    ]);
+}
+
+#[test]
+fn probes_and_replies_get_silence() {
+    let mut bench = Bench::new();
+    for datagram in
+        ["", "X", "\n", " \r\n", UNKNOWN, "200 OK a\nGET k\n", "#a1 508 ERR_NO_DATA\n", &format!("200 {}", x(2000))]
+    {
+        assert_eq!(bench.ask(datagram), "", "{datagram}");
+    }
+    assert_eq!(bench.wait(10_000), "");
+    bench.check(&[("X\n", UNKNOWN), ("2000 a", UNKNOWN)]);
+}
+
+#[test]
+fn inside_an_open_line_anything_is_data() {
+    Bench::new().check(&[
+        ("SET k ", ""),
+        ("200 OK", ""),
+        ("X", ""),
+        ("", ""),
+        ("\r", ""),
+        ("\nGET", CREATED),
+        (" k\n", "200 OK 200 OKX\n"),
+    ]);
+}
+
+#[test]
+fn an_unterminated_line_is_complete_only_below_1024_bytes() {
+    Bench::new().check(&[
+        (&format!("SET k {}", x(1017)), CREATED),
+        (&format!("SET k {}", x(1018)), ""),
+        ("\n", CREATED),
+    ]);
+}
+
+#[test]
+fn the_largest_value_goes_in_and_one_more_byte_changes_nothing() {
+    let mut bench = Bench::new();
+    assert_eq!(bench.pipe(&format!("SET k {}\r\n", x(MAX_VALUE))), CREATED);
+    assert_eq!(bench.pipe(&format!("SET k y{}\n", x(MAX_VALUE))), TOO_LONG);
+    assert_eq!(
+        bench.pipe(&format!("#t SET k {}\nGET a\n", "SET a b ".repeat(MAX_VALUE / 2))),
+        format!("#t {TOO_LONG}{MISS}")
+    );
+    assert!(bench.ask("GET k") == format!("200 OK {}\n", x(MAX_VALUE)));
+    assert_eq!(bench.pipe(&format!("SET k y{}", x(MAX_VALUE))) + &bench.wait(1_000), TOO_LONG);
+}
+
+#[test]
+fn an_endless_line_of_anything_gets_one_reply() {
+    for (start, filler, reply) in
+        [("", "x", UNKNOWN), ("GET ", "x", "505 ERR_KEY_LENGTH\n"), ("", " ", "500 ERR_GENERIC_ERROR\n")]
+    {
+        assert_eq!(Bench::new().pipe(&format!("{start}{}\n", filler.repeat(3 * MAX_VALUE))), reply);
+    }
+}
+
+#[test]
+fn silence_fails_an_open_line_and_its_rest_is_not_run() {
+    let mut bench = Bench::new();
+    assert_eq!(bench.ask(format!("SET k {}", x(2000))) + &bench.wait(999), "");
+    assert_eq!(bench.wait(1), CANNOT_RECEIVE);
+    bench.check(&[("SET a b", ""), ("SET a b\nGET a\nGET k\n", &MISS.repeat(2)), ("#t SET k ", "")]);
+    assert_eq!(bench.wait(1_000), "#t 507 ERR_NO_DATA\n");
+    assert_eq!(bench.wait(5_000) + &bench.ask("GET k"), MISS);
+    assert_eq!(bench.parser.next_deadline(), Time::NEVER);
+}
+
+#[test]
+fn a_drop_fails_an_open_line() {
+    let mut bench = Bench::new();
+    bench.check(&[("SET k old", CREATED), ("SET k ", "")]);
+    bench.loss_mark += 1;
+    bench.check(&[("new", CANNOT_RECEIVE), ("SET k end\nGET k\n", "200 OK old\n")]);
+}
+
+#[test]
+fn a_remote_sender_has_no_open_lines() {
+    let mut bench = Bench::new();
+    bench.become_remote();
+    bench.check(&[
+        (&format!("SET a b\nSET k {}", x(2000)), &format!("{CREATED}{CANNOT_RECEIVE}")),
+        ("SET k v\nGET k\n", MISS),
+    ]);
+}
+
+#[test]
+fn open_lines_are_capped_in_number_and_bytes() {
+    for (length, fitting) in [(2000, MAX_OPEN_LINES), (1_000_000, MAX_OPEN_BYTES / 1_000_000)] {
+        let mut bench = Bench::new();
+        for port in 0..fitting + 3 {
+            bench.peer.address.set_port(port as u16);
+            assert_eq!(bench.pipe(&format!("SET k {}", x(length))), if port < fitting { "" } else { CANNOT_RECEIVE });
+        }
+        assert_eq!(bench.wait(1_000), CANNOT_RECEIVE.repeat(fitting));
+    }
+}
+
+#[test]
+fn replies_are_packed_in_whole_lines() {
+    let mut bench = Bench::new();
+    bench.ask(format!("SET k {}\n", x(92)));
+    assert_eq!(bench.sizes("GET k\n".repeat(100)), [8100, 1900]);
+    bench.become_remote();
+    assert_eq!(bench.sizes("GET k\n".repeat(30)), [1400, 1400, 200]);
+}
+
+#[test]
+fn a_value_comes_back_the_way_it_went_in() {
+    let mut bench = Bench::new();
+    bench.ask(format!("SET whole {}\n", x(20_000)));
+    bench.pipe(&format!("SET pieces {}\nSET huge {}\n", x(20_000), x(70_000)));
+    bench.ask(format!("SET k {}\n", x(MAX_DATAGRAM - 7)));
+    assert_eq!(bench.sizes("GET a\nGET whole\nGET pieces\nGET a\n"), [16, 20_008, 8192, 8192, 3624, 16]);
+    assert_eq!(bench.sizes("GET k").len(), 8);
+    bench.become_remote();
+    assert_eq!(bench.sizes("GET whole\nGET pieces\n"), [20_008, 20_008]);
+    bench.check(&[("GET huge", CANNOT_SEND), ("GET k", CANNOT_SEND)]);
+    bench.ask(format!("SET k {}\n", x(MAX_DATAGRAM - 8)));
+    assert_eq!(bench.sizes("GET k\n"), [MAX_DATAGRAM]);
+}
+
+#[test]
+fn a_datagram_stops_at_its_budget() {
+    for budget in [LOOPBACK_BUDGET, REMOTE_BUDGET] {
+        let mut bench = Bench::new();
+        if budget == REMOTE_BUDGET {
+            bench.become_remote();
+        }
+        bench.ask(format!("SET k {}\n", x(1000)));
+        let replies = bench.ask("GET k\n".repeat(3000) + "SET a b\nSET open ");
+        assert!((budget - 1100..=budget).contains(&replies.len()));
+        assert!(replies.ends_with(CANNOT_SEND) && replies.matches("ERR").count() == 1);
+        bench.check(&[("SET a b\nGET a\n", MISS)]);
+    }
+}
+
+#[test]
+fn tagged_lines_keep_the_standard_wording_and_count_time() {
+    let mut bench = Bench::new();
+    bench.parser.dialect = Dialect::Draft;
+    bench.check(&[("#a setex k 2 v w\n#b TTL k\nGET k\n", "#a 201 STATUS_CREATED\n#b 200 OK 2\n200 OK v w\r\n")]);
+    assert_eq!(bench.wait(1_999) + &bench.ask("#b TTL k"), "#b 200 OK 1\n");
+    assert_eq!(bench.wait(1) + &bench.ask("#c GET k"), format!("#c {MISS}"));
+    for seconds in ["0", "-1", "1.5", "4294967296", "soon"] {
+        assert_eq!(bench.ask(format!("#a SETEX k {seconds} v")), "#a 500 ERR_GENERIC_ERROR\n");
+    }
+    bench
+        .check(&[("#12345678901234567 GET k", "502 ERR_COMMAND_NOT_RECOGNIZED\r\n"), ("#a", &format!("#a {UNKNOWN}"))]);
+}
+
+#[test]
+fn stats_fit_a_small_datagram_however_large_the_counts() {
+    let report = Bench::new().ask("#1234567890123456 STATS");
+    assert!(report.len() + 15 * report.matches('=').count() <= MAX_TRANSFER_DATAGRAM, "{}", report.len());
+}
+
+#[test]
+fn the_bytes_of_a_refused_put_are_not_run() {
+    let mut bench = Bench::new();
+    bench.check(&[
+        ("#t PUT c 1 k 0 9999999 0\nSET a b\n", &format!("#t {TOO_LONG}")),
+        ("#t PUT c 1 k 0 7 1\nSET a b\n", "#t 500 ERR_GENERIC_ERROR\n"),
+        ("#t PUT c 1 k 0 2 0\nxyz\nSET a b\n", &format!("#t {CANNOT_RECEIVE}")),
+        ("#t PUT c 1 k 0 99 0\nSET a b\n", &format!("#t {CANNOT_RECEIVE}")),
+        ("GET a\nGET k\n", &MISS.repeat(2)),
+    ]);
+}
+
+#[test]
+fn a_write_is_remembered_for_its_window_and_then_forgotten() {
+    let mut bench = Bench::new();
+    bench.check(&[(
+        "SET k v\n#t ERASE c 5 k\nSET k w\n",
+        "201 STATUS_CREATED\n#t 202 STATUS_DELETED\n201 STATUS_CREATED\n",
+    )]);
+    for _ in 0..4 {
+        (0..59).for_each(|_| drop(bench.wait(1_000)));
+        bench.check(&[("#t ERASE c 5 k", "#t 202 STATUS_DELETED\n"), ("#t ERASE c 4 k", "#t 509 ERR_SUPERSEDED\n")]);
+    }
+    bench.check(&[("GET k", "200 OK w\n")]);
+    (0..2).for_each(|_| drop(bench.wait(WINDOW.as_millis() as u64)));
+    assert_eq!(bench.parser.next_deadline(), Time::NEVER);
+}
+
+#[test]
+fn a_crowd_of_writers_is_refused_and_not_forgotten() {
+    let mut bench = Bench::new();
+    (0..MAX_CLIENTS).for_each(|client| assert_eq!(bench.ask(format!("#t ERASE {client} 2 k")), format!("#t {MISS}")));
+    bench.check(&[("#t ERASE new 1 k", "#t 510 ERR_BUSY\n"), ("#t ERASE 0 1 k", "#t 509 ERR_SUPERSEDED\n")]);
+}
+
+#[test]
+fn arbitrary_bytes_cause_no_panic_and_bounded_output() {
+    let words = [
+        "GET ",
+        "SET ",
+        "#t ",
+        "READ ",
+        "PUT ",
+        "ERASE ",
+        "SETEX ",
+        "STATS",
+        "TTL ",
+        "k",
+        "k ",
+        "0 ",
+        "1 ",
+        "1025 ",
+        "\n",
+        "\n",
+        "\r",
+        "18446744073709551615 ",
+    ];
+    let (mut bench, mut random) = (Bench::new(), fastrand::Rng::with_seed(1));
+    for round in 0..60_000 {
+        if round == 40_000 {
+            bench.become_remote();
+        }
+        let mut datagram = Vec::new();
+        for _ in 0..random.usize(..30) {
+            match random.u8(..40) {
+                0 => datagram.extend((0..random.usize(..1500)).map(|_| random.u8(..))),
+                1 => datagram.extend(b"\n#t PUT c 1 k 0 "),
+                _ => datagram.extend(words[random.usize(..words.len())].bytes()),
+            }
+        }
+        let sizes = bench.sizes(&datagram);
+        assert!(sizes.iter().sum::<usize>() <= if round < 40_000 { LOOPBACK_BUDGET } else { REMOTE_BUDGET });
+        assert!(sizes.iter().all(|size| (1..=MAX_DATAGRAM).contains(size)));
+        bench.wait(random.u64(..1_100));
+    }
+}
+
+#[test]
+fn where_a_stream_is_cut_makes_no_difference() {
+    for seed in 0..30 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let line = |_| match (random.u8(..7), random.u8(..5), random.usize(..3000)) {
+            (0, key, length) => format!("SET k{key} {}\r\n", "200 ".repeat(length)),
+            (1, key, length) => format!("#t set k{key} {length}\n"),
+            (2, key, _) => format!("#u DEL k{key}\n\n"),
+            (3, key, _) => format!("SET k{key} \nnonsense\n"),
+            (_, key, _) => format!(" GET k{key}\n"),
+        };
+        let lines: Vec<String> = (0..300).map(line).collect();
+        let (mut whole, mut cut) = (Bench::new(), Bench::new());
+        let expected: String = lines.iter().map(|line| whole.ask(line)).collect();
+        let (stream, mut replies) = (lines.concat(), String::new());
+        let mut rest = stream.as_bytes();
+        while !rest.is_empty() {
+            replies += &cut.ask(rest.split_off(..random.usize(1024..10_000).min(rest.len())).unwrap());
+        }
+        assert!(replies == expected, "seed {seed}");
+    }
+}

@@ -1,0 +1,147 @@
+//! Numbered writes: each takes effect once, whole, and never after a later one of the same client.
+
+use super::line::{Lifetime, Put, WriteId, part_count, part_range};
+use super::status::{Failure, Status};
+use super::{MAX_NAME, meta_for};
+use crate::store::{Store, Time};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+/// A client is remembered for at least this long after its last datagram, and at most twice as long.
+pub const WINDOW: Duration = Duration::from_secs(60);
+/// How many clients are remembered. Forgetting one early would break the promise, so more are refused.
+pub const MAX_CLIENTS: usize = 65_536;
+/// How many unfinished values are held, and their combined size.
+const MAX_UPLOADS: usize = 256;
+pub const MAX_UPLOAD_BYTES: usize = 8 << 20;
+/// An upload that has been silent this long gives way to one that needs its room. Clients retry sooner.
+const UPLOAD_PATIENCE: Duration = Duration::from_millis(500);
+
+type Client = [u8; MAX_NAME];
+
+/// A client's newest write.
+#[derive(Clone, Copy)]
+struct Latest {
+    number: u64,
+    /// `None` until it is carried out or given up.
+    outcome: Option<Status>,
+}
+
+struct Upload {
+    key: Vec<u8>,
+    lifetime: Lifetime,
+    value: Vec<u8>,
+    arrived: Vec<bool>,
+    missing: usize,
+    last_heard: Time,
+}
+
+#[derive(Default)]
+pub struct Writes {
+    /// Clients heard in this window and in the one before. Forgetting is dropping a whole generation.
+    recent: BTreeMap<Client, Latest>,
+    earlier: BTreeMap<Client, Latest>,
+    window_ends: Time,
+    uploads: BTreeMap<Client, Upload>,
+    upload_bytes: usize,
+}
+
+impl Writes {
+    pub fn erase(&mut self, id: WriteId, key: &[u8], store: &mut Store) -> Status {
+        self.admit(id, store.now())
+            .unwrap_or_else(|| self.conclude(id.client, if store.delete(key) { Status::Deleted } else { Status::Miss }))
+    }
+
+    /// Takes one part, and stores the value if that completes it.
+    pub fn put(&mut self, put: Put, part: &[u8], store: &mut Store) -> Status {
+        let (client, now) = (put.id.client, store.now());
+        if let Some(answer) = self.admit(put.id, now) {
+            return answer;
+        }
+        if part_count(put.size) == 1 {
+            store.set(put.key, part, meta_for(put.lifetime, now));
+            return self.conclude(client, Status::Created);
+        }
+        let Some(upload) = self.upload_for(put, now) else { return Status::Failed(Failure::Busy) };
+        if (&upload.key[..], upload.lifetime, upload.value.len()) != (put.key, put.lifetime, put.size) {
+            return Status::Failed(Failure::Generic);
+        }
+        upload.last_heard = now;
+        if !std::mem::replace(&mut upload.arrived[put.index], true) {
+            upload.value[part_range(put.size, put.index)].copy_from_slice(part);
+            upload.missing -= 1;
+        }
+        if upload.missing > 0 {
+            return Status::Received;
+        }
+        store.set(put.key, &upload.value, meta_for(put.lifetime, now));
+        self.conclude(client, Status::Created)
+    }
+
+    /// When [`Writes::forget`] next has something to do.
+    pub fn next_deadline(&self) -> Time {
+        if self.recent.is_empty() && self.earlier.is_empty() { Time::NEVER } else { self.window_ends }
+    }
+
+    /// Forgets the clients that were silent for a whole window, with their uploads.
+    pub fn forget(&mut self, now: Time) {
+        if self.window_ends <= now {
+            self.window_ends = now + WINDOW;
+            self.earlier = std::mem::take(&mut self.recent);
+            self.uploads.retain(|client, _| self.earlier.contains_key(client));
+            self.upload_bytes = self.uploads.values().map(|upload| upload.value.len()).sum();
+        }
+    }
+
+    /// Notes that a client was heard. Returns the answer if this write is not to be carried out.
+    fn admit(&mut self, id: WriteId, now: Time) -> Option<Status> {
+        self.forget(now);
+        let fresh = Latest { number: id.number, outcome: None };
+        let earlier = self.earlier.remove(&id.client);
+        if self.recent.len() + self.earlier.len() >= MAX_CLIENTS && !self.recent.contains_key(&id.client) {
+            return Some(Status::Failed(Failure::Busy));
+        }
+        let latest = self.recent.entry(id.client).or_insert(earlier.unwrap_or(fresh));
+        match id.number.cmp(&latest.number) {
+            std::cmp::Ordering::Less => Some(Status::Failed(Failure::Superseded)),
+            std::cmp::Ordering::Equal => latest.outcome,
+            std::cmp::Ordering::Greater => {
+                *latest = fresh;
+                self.drop_upload(id.client);
+                None
+            }
+        }
+    }
+
+    /// Records how a client's newest write ended, for its retries to be told.
+    fn conclude(&mut self, client: Client, outcome: Status) -> Status {
+        self.drop_upload(client);
+        if let Some(latest) = self.recent.get_mut(&client).or_else(|| self.earlier.get_mut(&client)) {
+            latest.outcome = Some(outcome);
+        }
+        outcome
+    }
+
+    fn upload_for(&mut self, put: Put, now: Time) -> Option<&mut Upload> {
+        if !self.uploads.contains_key(&put.id.client) {
+            while self.uploads.len() >= MAX_UPLOADS || self.upload_bytes + put.size > MAX_UPLOAD_BYTES {
+                let (&silent, _) =
+                    self.uploads.iter().find(|(_, upload)| upload.last_heard + UPLOAD_PATIENCE <= now)?;
+                self.conclude(silent, Status::Failed(Failure::CannotReceive));
+            }
+            self.upload_bytes += put.size;
+        }
+        Some(self.uploads.entry(put.id.client).or_insert_with(|| Upload {
+            key: put.key.to_vec(),
+            lifetime: put.lifetime,
+            value: vec![0; put.size],
+            arrived: vec![false; part_count(put.size)],
+            missing: part_count(put.size),
+            last_heard: now,
+        }))
+    }
+
+    fn drop_upload(&mut self, client: Client) {
+        self.upload_bytes -= self.uploads.remove(&client).map_or(0, |upload| upload.value.len());
+    }
+}

@@ -1,0 +1,66 @@
+//! A daemon on a thread of another program.
+
+use super::listen::{self, Service};
+use super::systemd::Notifier;
+use super::{Config, Daemon};
+use crate::store::{MAX_MEMORY, MIN_MEMORY};
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::os::unix::net::UnixStream;
+use std::thread::JoinHandle;
+
+/// A Ducky daemon running on a thread of this process, until it is dropped.
+///
+/// It speaks the Ducky protocol on one UDP address, to loopback and private addresses.
+///
+/// ```
+/// let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
+/// assert_ne!(server.address().port(), 0);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Debug)]
+pub struct Server {
+    address: SocketAddr,
+    stop: UnixStream,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Server {
+    /// Starts serving on `address`, where port 0 picks a free one, with up to `memory` bytes for the cache.
+    ///
+    /// # Errors
+    /// If the address cannot be bound, or `memory` is not between 4 MiB and 256 GiB.
+    pub fn start(address: SocketAddr, memory: usize) -> io::Result<Server> {
+        if memory < MIN_MEMORY || memory as u64 > MAX_MEMORY {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, "memory must be between 4 MiB and 256 GiB"));
+        }
+        let listeners = listen::bind(Service::Ducky, &[address.into()], address.port())?;
+        let address = listeners[0].address;
+        let (stop, stopped) = UnixStream::pair()?;
+        let (report, started) = std::sync::mpsc::channel();
+        let thread = std::thread::Builder::new().name("ducky".into()).spawn(move || {
+            let result = match Daemon::new(&Config { memory, ..Config::default() }, listeners, Notifier::default()) {
+                Ok(daemon) => report.send(Ok(())).map(|()| daemon.run(&stopped)),
+                Err(error) => report.send(Err(error)).map(Ok),
+            };
+            if let Ok(Err(error)) = result {
+                log::error!("the cache has stopped: {error}");
+            }
+        })?;
+        started.recv().map_err(io::Error::other)??;
+        Ok(Server { address, stop, thread: Some(thread) })
+    }
+
+    /// The address that it is bound to.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // Either fails only if the thread has already ended.
+        let _ = self.stop.write_all(b"!");
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}

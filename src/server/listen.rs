@@ -1,0 +1,130 @@
+//! Turning the addresses that were asked for into bound sockets.
+
+use crate::sys::socket::{self, Transport};
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::os::fd::OwnedFd;
+use std::str::FromStr;
+
+/// A port picked for one address may be taken on the next; then another is tried.
+const FREE_PORT_ATTEMPTS: usize = 20;
+
+/// What a socket speaks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Service {
+    Ducky,
+    Memcached,
+    MemcachedUdp,
+    WeensyDb,
+}
+
+impl Service {
+    pub fn name(self) -> &'static str {
+        match self {
+            Service::Ducky => "ducky",
+            Service::Memcached => "memcached",
+            Service::MemcachedUdp => "memcached-udp",
+            Service::WeensyDb => "weensydb",
+        }
+    }
+
+    pub fn transport(self) -> Transport {
+        if matches!(self, Service::Ducky | Service::MemcachedUdp) { Transport::Udp } else { Transport::Tcp }
+    }
+}
+
+/// A bound socket.
+pub struct Listener {
+    pub service: Service,
+    pub address: SocketAddr,
+    pub socket: OwnedFd,
+}
+
+/// `ADDR`, `ADDR:PORT` or `PORT`, where ADDR is an IP address or a host name.
+#[derive(Clone, Debug, Default)]
+pub struct Endpoint {
+    /// Empty for both loopbacks.
+    addresses: Vec<SocketAddr>,
+    port: Option<u16>,
+}
+
+impl From<SocketAddr> for Endpoint {
+    fn from(address: SocketAddr) -> Endpoint {
+        Endpoint { addresses: vec![address], port: Some(address.port()) }
+    }
+}
+
+impl FromStr for Endpoint {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Endpoint, String> {
+        let text = text.trim();
+        let (host, port) =
+            if text.bytes().all(|byte| byte.is_ascii_digit()) { ("localhost", Some(text)) } else { split_host(text) };
+        let port = port.map(str::parse).transpose().map_err(|_| "the port must be a number up to 65535")?;
+        let addresses = match host {
+            "localhost" => Vec::new(),
+            _ => (host, 0).to_socket_addrs().map_err(|_| format!("'{host}' is no IP address or known host"))?.collect(),
+        };
+        Ok(Endpoint { addresses, port })
+    }
+}
+
+/// Splits `HOST[:PORT]`. An IPv6 address takes a port only when it is in brackets.
+pub fn split_host(text: &str) -> (&str, Option<&str>) {
+    let (host, port) = match text.rsplit_once(':') {
+        Some((host, port)) if host.ends_with(']') || !host.contains(':') => (host, Some(port)),
+        _ => (text, None),
+    };
+    (host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host), port)
+}
+
+/// Binds every address of `endpoints`. Those that leave the port to the system all get the same one.
+pub fn bind(service: Service, endpoints: &[Endpoint], default_port: u16) -> io::Result<Vec<Listener>> {
+    // Each address, and whether it may be missing from the machine.
+    let mut wanted: Vec<(SocketAddr, bool)> = Vec::new();
+    for endpoint in endpoints {
+        let loopbacks =
+            [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)].map(|ip| SocketAddr::new(ip, 0));
+        let is_default = endpoint.addresses.is_empty();
+        for mut address in if is_default { loopbacks.to_vec() } else { endpoint.addresses.clone() } {
+            address.set_port(endpoint.port.unwrap_or(default_port));
+            if wanted.iter().all(|(other, _)| *other != address) {
+                wanted.push((address, is_default && address.is_ipv6()));
+            }
+        }
+    }
+    let picks_a_port = wanted.iter().any(|(address, _)| address.port() == 0);
+    let mut attempts = if picks_a_port { FREE_PORT_ATTEMPTS } else { 1 };
+    loop {
+        attempts -= 1;
+        match bind_all(service, &wanted) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && attempts > 0 => {}
+            result => return result,
+        }
+    }
+}
+
+fn bind_all(service: Service, wanted: &[(SocketAddr, bool)]) -> io::Result<Vec<Listener>> {
+    let (mut listeners, mut picked_port) = (Vec::new(), 0);
+    for &(asked, optional) in wanted {
+        // `::` takes IPv4 too, unless IPv4 has a socket of its own.
+        let only_ipv6 = wanted.iter().any(|(other, _)| other.is_ipv4() && other.port() == asked.port());
+        let mut address = asked;
+        if asked.port() == 0 {
+            address.set_port(picked_port);
+        }
+        match socket::bind(service.transport(), address, only_ipv6) {
+            Ok(socket) => {
+                let (_, address) = socket::describe(&socket)?;
+                picked_port = if asked.port() == 0 { address.port() } else { picked_port };
+                listeners.push(Listener { service, address, socket });
+            }
+            Err(error) if optional && error.kind() != io::ErrorKind::AddrInUse => {
+                log::debug!("IPv6 is not available: {error}");
+            }
+            Err(error) => return Err(io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))),
+        }
+    }
+    Ok(listeners)
+}

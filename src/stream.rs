@@ -1,0 +1,88 @@
+//! What passes between the loop and a stream protocol: bytes in, bytes out, one command at a time.
+
+use crate::cache::Cache;
+use crate::store::{MAX_VALUE, Store};
+use crate::sys::find_newline;
+
+/// The longest command line. Only memcached's retrievals, which are read key by key, may be longer.
+pub const MAX_LINE: usize = 8192;
+
+/// What one step came to.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Step {
+    /// It dealt with this many bytes.
+    Took(usize),
+    /// It can do nothing until the input is this long.
+    Needs(usize),
+    /// The value to be sent is larger than the output has room for. Nothing has changed.
+    NoRoom,
+    /// The connection ends once the output has been sent.
+    Close,
+}
+
+/// Where replies go.
+pub struct Output<'a> {
+    /// The replies so far.
+    pub bytes: &'a mut Vec<u8>,
+    /// The length that no value may take `bytes` past.
+    pub limit: usize,
+}
+
+impl Output<'_> {
+    /// Whether the value of `key`, if it has one, may be sent now.
+    #[inline]
+    pub fn has_room_for(&self, store: &mut Store, key: &[u8]) -> bool {
+        let room = self.limit.saturating_sub(self.bytes.len());
+        room >= MAX_VALUE || store.peek(key).is_none_or(|item| item.value.len() <= room)
+    }
+}
+
+/// One client's conversation.
+pub trait Session {
+    /// Runs one command from the start of `input`, which is not empty, or one bounded piece of a long command.
+    fn step(&mut self, input: &[u8], cache: &mut Cache, out: &mut Output) -> Step;
+}
+
+/// Input that has been refused, and must pass without being run.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Discard {
+    bytes: u64,
+    then_line: bool,
+}
+
+impl Discard {
+    /// Everything up to and including the next newline.
+    pub const LINE: Discard = Discard { bytes: 0, then_line: true };
+
+    /// Exactly this many bytes.
+    pub fn bytes(bytes: u64) -> Discard {
+        Discard { bytes, then_line: false }
+    }
+
+    /// A value of this many bytes, and its line end.
+    pub fn value(bytes: u64) -> Discard {
+        Discard { bytes, then_line: true }
+    }
+
+    /// Takes what is to be discarded from `input`. `None` once nothing is.
+    #[inline]
+    pub fn step(&mut self, input: &[u8]) -> Option<Step> {
+        if self.bytes > 0 {
+            let taken = self.bytes.min(input.len() as u64);
+            self.bytes -= taken;
+            return Some(Step::Took(taken as usize));
+        }
+        self.then_line.then(|| {
+            let end = find_newline(input);
+            self.then_line = end.is_none();
+            Step::Took(end.map_or(input.len(), |end| end + 1))
+        })
+    }
+}
+
+/// The first line of `input` without its line end, and its length with it, unless that passes [`MAX_LINE`].
+#[inline]
+pub fn first_line(input: &[u8]) -> Option<(&[u8], usize)> {
+    let end = find_newline(&input[..input.len().min(MAX_LINE)])?;
+    Some((crate::text::without_return(&input[..end]), end + 1))
+}

@@ -1,0 +1,92 @@
+//! WeensyDB, the teaching protocol of Harvard's CS 61. Verbs take any case.
+//!
+//! ```text
+//! set KEY NBYTES, the bytes, a line end    STORED INFO
+//! get KEY                                  VALUE KEY NBYTES INFO, the bytes, END; or only END
+//! delete KEY                               DELETED INFO, or NOT_FOUND
+//! ```
+
+use crate::cache::Cache;
+use crate::store::{MAX_KEY, MAX_VALUE, Meta};
+use crate::stream::{Discard, MAX_LINE, Output, Session, Step, first_line};
+use crate::text::{parse_decimal, push_all, push_decimal};
+
+/// The protocol leaves INFO to the server.
+const INFO_AND_END: &[u8] = b" ducky\r\n";
+const ERROR: &[u8] = b"ERROR\r\n";
+
+/// One WeensyDB connection.
+#[derive(Default)]
+pub struct WeensyDb {
+    discard: Discard,
+}
+
+impl Session for WeensyDb {
+    fn step(&mut self, input: &[u8], cache: &mut Cache, out: &mut Output) -> Step {
+        if let Some(step) = self.discard.step(input) {
+            return step;
+        }
+        let Some((line, taken)) = first_line(input) else {
+            if input.len() < MAX_LINE {
+                return Step::Needs(input.len() + 1);
+            }
+            // If it is a set, there is no telling where its value ends.
+            out.bytes.extend_from_slice(ERROR);
+            return Step::Close;
+        };
+        let mut words = line.split(|byte| matches!(byte, b' ' | b'\t')).filter(|word| !word.is_empty());
+        let [verb, key, size, extra] = [(); 4].map(|()| words.next().unwrap_or_default());
+        let is = |name: &[u8]| verb.eq_ignore_ascii_case(name);
+        let key_is_valid = (1..=MAX_KEY).contains(&key.len());
+
+        if let Some(size) = parse_decimal::<u64>(size).filter(|_| is(b"set")) {
+            if key_is_valid && size <= MAX_VALUE as u64 && extra.is_empty() {
+                return self.set(key, input, taken..taken + size as usize, cache, out);
+            }
+            self.discard = Discard::value(size);
+            out.bytes.extend_from_slice(ERROR);
+        } else if is(b"get") && key_is_valid && size.is_empty() {
+            if !out.has_room_for(&mut cache.store, key) {
+                return Step::NoRoom;
+            }
+            if let Some(item) = cache.store.get(key) {
+                push_all(out.bytes, &[b"VALUE ", key, b" "]);
+                push_decimal(out.bytes, item.value.len() as u64);
+                push_all(out.bytes, &[INFO_AND_END, item.value, b"\r\n"]);
+            }
+            out.bytes.extend_from_slice(b"END\r\n");
+        } else if is(b"delete") && key_is_valid && size.is_empty() {
+            match cache.store.delete(key) {
+                true => push_all(out.bytes, &[b"DELETED", INFO_AND_END]),
+                false => out.bytes.extend_from_slice(b"NOT_FOUND\r\n"),
+            }
+        } else {
+            out.bytes.extend_from_slice(ERROR);
+        }
+        Step::Took(taken)
+    }
+}
+
+impl WeensyDb {
+    fn set(
+        &mut self,
+        key: &[u8],
+        input: &[u8],
+        value: std::ops::Range<usize>,
+        cache: &mut Cache,
+        out: &mut Output,
+    ) -> Step {
+        let end = value.end;
+        match input.get(end..).unwrap_or_default() {
+            [] => return Step::Needs(end + 1),
+            [b'\r'] => return Step::Needs(end + 2),
+            [b'\n', ..] | [b'\r', b'\n', ..] => {
+                cache.store.set(key, &input[value], Meta::default());
+                push_all(out.bytes, &[b"STORED", INFO_AND_END]);
+            }
+            _ => out.bytes.extend_from_slice(ERROR),
+        }
+        self.discard = Discard::LINE;
+        Step::Took(end)
+    }
+}
