@@ -1,0 +1,79 @@
+//! `ducky::Client` against the real daemon.
+
+use crate::support::*;
+use ducky::{Client, Error};
+use std::net::UdpSocket;
+use std::time::Duration;
+
+#[test]
+fn values_cross_a_relay_that_drops_repeats_and_reorders() {
+    let daemon = Daemon::start(&[]);
+    let relay = Relay::start(daemon.address(), 1, Faults { drop: 20, duplicate: 5, reorder: 20 });
+    let mut client = Client::connect(relay.address).unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    for size in [0, 1, 1024, 1025, 1 << 20].into_iter().chain((0..12).map(|power| random.usize(..512 << power))) {
+        let (key, value) = (letters(size as u64, 100), noise(size as u64, size));
+        client.set(&key, &value).unwrap();
+        assert!(client.get(&key).unwrap() == Some(value), "{size} bytes");
+        assert!(client.delete(&key).unwrap());
+    }
+    assert_eq!(client.stats().unwrap().get("sets"), Some("17"));
+    assert!(relay.stop() <= 1232);
+}
+
+#[test]
+fn each_address_is_tried() {
+    let daemon = Daemon::start(&[]);
+    let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let closed = ([127, 0, 0, 1], free_port()).into();
+    let mut client = Client::connect(&[closed, silent.local_addr().unwrap(), daemon.address()][..]).unwrap();
+    client.set("k", "v").unwrap();
+    assert_eq!(client.get("k").unwrap(), Some(b"v".into()));
+}
+
+#[test]
+fn a_closed_port_and_a_silent_one_are_told_apart() {
+    let closed = [free_port(), free_port()].map(|port| ([127, 0, 0, 1], port).into());
+    assert!(matches!(Client::connect(&closed[..]).unwrap().get("k"), Err(Error::NothingListening)));
+    let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let mut client = Client::connect(silent.local_addr().unwrap()).unwrap();
+    client.set_timeout(Duration::from_millis(50));
+    assert!(matches!(client.get("k"), Err(Error::TimedOut)));
+}
+
+#[test]
+fn a_late_reply_is_not_taken_for_the_next_answer() {
+    let daemon = Daemon::start(&[]);
+    let mut client = daemon.client();
+    client.set("first", "1").unwrap();
+    daemon.process.signal("STOP");
+    client.set_timeout(Duration::from_millis(50));
+    assert!(matches!(client.get("first"), Err(Error::TimedOut)));
+    daemon.process.signal("CONT");
+    client.set_timeout(Duration::MAX);
+    assert_eq!(client.get("second").unwrap(), None);
+}
+
+#[test]
+fn ten_thousand_abandoned_uploads_leave_memory_bounded() {
+    let daemon = Daemon::start(&[]);
+    let (udp, part) = (daemon.udp(), letters(1, 1024));
+    for client in 0..10_000 {
+        let reply = udp.ask(format!("#t PUT c{client} 1 k 0 1048576 {}\n{part}\n", client % 1024));
+        assert!(reply.starts_with("#t 204") || reply == "#t 510 ERR_BUSY\n", "{reply}");
+    }
+    daemon.client().set("k", noise(1, 1 << 20)).unwrap();
+    assert!(daemon.process.status("VmHWM") < 24 * 1024);
+}
+
+#[test]
+fn an_embedded_server_stops_when_dropped() {
+    let address = ([127, 0, 0, 1], free_port()).into();
+    assert!(ducky::Server::start(address, 1024).is_err());
+    let server = ducky::Server::start(address, 4 << 20).unwrap();
+    let mut client = Client::connect(server.address()).unwrap();
+    client.set("k", "v").unwrap();
+    assert!(matches!(client.set_with_lifetime("k", "v", Duration::ZERO), Err(Error::InvalidLifetime)));
+    drop(server);
+    assert!(matches!(client.get("k"), Err(Error::NothingListening)));
+}

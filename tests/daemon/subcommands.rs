@@ -1,0 +1,74 @@
+//! `ducky get`, `set`, `del`, `ttl` and `stats`.
+
+use crate::support::*;
+use std::process::{Command, Stdio};
+
+fn ducky(server: impl ToString, arguments: &[&str], input: &[u8]) -> (i32, Vec<u8>, String) {
+    let output = run(Command::new(BINARY).args(arguments).args(["--server", &server.to_string()]), input);
+    (output.status.code().unwrap(), output.stdout, String::from_utf8(output.stderr).unwrap())
+}
+
+#[test]
+fn the_everyday_commands() {
+    let daemon = Daemon::start(&[]);
+    for (arguments, code, output) in [
+        (&["get", "k"][..], 1, ""),
+        (&["set", "k", "-5"], 0, ""),
+        (&["get", "k"], 0, "-5"),
+        (&["ttl", "k"], 0, "-1\n"),
+        (&["del", "k"], 0, ""),
+        (&["del", "k"], 1, ""),
+        (&["ttl", "k"], 1, ""),
+        (&["set", "k", "two words", "--ttl", "1000"], 0, ""),
+    ] {
+        let server = format!("localhost:{}", daemon.address().port());
+        assert_eq!(ducky(server, arguments, b""), (code, output.into(), String::new()), "{arguments:?}");
+    }
+    let text = |arguments| String::from_utf8(ducky(daemon.address(), arguments, b"").1).unwrap();
+    assert!((900..=1000).contains(&text(&["ttl", "k"]).trim().parse().unwrap()));
+    assert!(text(&["stats"]).contains("\nitems=1\n"));
+    let json = text(&["stats", "--json"]);
+    assert!(
+        json.starts_with("{\"version\": \"") && json.contains(", \"items\": 1, ") && json.ends_with("}\n"),
+        "{json}"
+    );
+}
+
+#[test]
+fn standard_input_carries_any_bytes() {
+    let daemon = Daemon::start(&[]);
+    for value in [Vec::new(), b"\n".into(), noise(1, 1 << 20)] {
+        assert_eq!(ducky(daemon.address(), &["set", "k"], &value).0, 0);
+        assert!(ducky(daemon.address(), &["get", "k"], b"") == (0, value, String::new()));
+    }
+}
+
+#[test]
+fn a_failure_exits_two_and_names_its_cause() {
+    let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let (silent_address, closed) = (silent.local_addr().unwrap().to_string(), format!("127.0.0.1:{}", free_port()));
+    for (server, arguments, cause) in [
+        (&closed[..], &["get", "k"][..], "nothing listening"),
+        (&silent_address, &["del", "k", "--timeout", "50ms"], "timed out"),
+        (&silent_address, &["set", "k"], "value too large"),
+        (&silent_address, &["get", "a b"], "invalid key"),
+        (&silent_address, &["set", "k", "v", "--ttl", "0"], "--ttl"),
+        (&silent_address, &["get"], "<KEY>"),
+        ("127.0.0.1:port", &["stats"], "port"),
+    ] {
+        let (code, output, message) = ducky(server, arguments, &vec![0; (1 << 20) + 1]);
+        assert!((code, output.len(), message.lines().count()) == (2, 0, 1) && message.contains(cause), "{message}");
+    }
+}
+
+#[test]
+fn a_closed_pipe_is_no_panic() {
+    let daemon = Daemon::start(&[]);
+    daemon.client().set("k", noise(1, 1 << 20)).unwrap();
+    let mut command = Command::new(BINARY);
+    command.args(["get", "k"]).env("DUCKY_SERVER", daemon.address().to_string());
+    let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    drop(child.stdout.take());
+    let output = child.wait_with_output().unwrap();
+    assert_eq!((output.status.code(), output.stderr), (Some(0), Vec::new()));
+}

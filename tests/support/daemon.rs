@@ -1,0 +1,79 @@
+//! The real `ducky` binary, on ports of its own choosing.
+
+use super::{PATIENCE, Process, Tcp, Udp};
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::process::{Command, Stdio};
+use std::sync::mpsc::{Receiver, channel};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_ducky");
+pub const ALL_LISTENERS: [&str; 3] =
+    ["--memcached=127.0.0.1:0", "--memcached-udp=127.0.0.1:0", "--weensydb=127.0.0.1:0"];
+
+pub struct Daemon {
+    pub process: Process,
+    /// What it logged while starting.
+    pub greeting: Vec<String>,
+    log: Receiver<String>,
+}
+
+impl Daemon {
+    pub fn start(arguments: &[&str]) -> Daemon {
+        Daemon::spawn(Command::new(BINARY).args(arguments))
+    }
+
+    pub fn with_all_listeners(arguments: &[&str]) -> Daemon {
+        Daemon::start(&[&ALL_LISTENERS, arguments].concat())
+    }
+
+    /// Starts it from a shell, after `setup`.
+    pub fn after(setup: &str, arguments: &[&str]) -> Daemon {
+        Daemon::spawn(
+            Command::new("bash").args(["-c", &format!("{setup}; exec \"$0\" \"$@\""), BINARY]).args(arguments),
+        )
+    }
+
+    /// Runs a command that is or becomes the daemon, and waits until it is ready.
+    pub fn spawn(command: &mut Command) -> Daemon {
+        let mut process = Process::spawn(command.env("DUCKY_PORT", "0").env_remove("RUST_LOG").stderr(Stdio::piped()));
+        let (lines, (sender, log)) = (BufReader::new(process.0.stderr.take().unwrap()).lines(), channel());
+        std::thread::spawn(move || lines.map_while(Result::ok).try_for_each(|line| sender.send(line)));
+        let mut greeting: Vec<String> = Vec::new();
+        while !greeting.last().is_some_and(|line| line.contains("is ready")) {
+            greeting.push(log.recv_timeout(PATIENCE).unwrap_or_else(|_| panic!("it did not start: {greeting:?}")));
+        }
+        Daemon { process, greeting, log }
+    }
+
+    pub fn addresses(&self, service: &str) -> Vec<SocketAddr> {
+        let lines = self.greeting.iter().filter(|line| line.ends_with(&format!(", {service})")));
+        lines.map(|line| line.split(' ').nth_back(2).unwrap().parse().unwrap()).collect()
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.addresses("ducky")[0]
+    }
+
+    pub fn udp(&self) -> Udp {
+        Udp::connect(self.address())
+    }
+
+    pub fn tcp(&self, service: &str) -> Tcp {
+        Tcp::connect(self.addresses(service)[0])
+    }
+
+    pub fn client(&self) -> ducky::Client {
+        ducky::Client::connect(self.address()).unwrap()
+    }
+
+    pub fn stat(&self, name: &str) -> u64 {
+        self.client().stats().unwrap().get(name).unwrap().parse().unwrap()
+    }
+
+    /// Stops it with `signal`, checks that it exits 0, and returns what it logged after starting.
+    pub fn stop(mut self, signal: &str) -> Vec<String> {
+        self.process.signal(signal);
+        assert_eq!(self.process.0.wait().unwrap().code(), Some(0));
+        self.log.iter().collect()
+    }
+}

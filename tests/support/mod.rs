@@ -1,0 +1,40 @@
+//! Starting real daemons and talking to them, for both test suites and the benchmarks.
+#![allow(dead_code, unused_imports, reason = "each suite uses its own part of this")]
+
+mod daemon;
+mod process;
+mod relay;
+mod wire;
+
+pub use daemon::{ALL_LISTENERS, BINARY, Daemon};
+pub use process::{Peer, Process, Scratch, free_port, run, succeed};
+pub use relay::{Faults, Relay};
+pub use wire::{Tcp, Udp, binary_request};
+
+use std::time::{Duration, Instant};
+
+/// How long anything may take before its test fails. No test depends on being quicker.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Polls until `condition` holds.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Seeded letters and digits.
+pub fn letters(seed: u64, length: usize) -> String {
+    let mut random = fastrand::Rng::with_seed(seed);
+    (0..length).map(|_| random.alphanumeric()).collect()
+}
+
+/// Seeded bytes of any value.
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
