@@ -224,7 +224,9 @@ impl Request<'_> {
             }
             result => result.map_err(error_for)?,
         };
-        self.succeed(cache.store.version(self.key).unwrap_or(0), &count.to_be_bytes(), out);
+        // A counter may be born expired.
+        let cas = cache.store.version(self.key).unwrap_or_else(|| cache.store.new_cas());
+        self.succeed(cas, &count.to_be_bytes(), out);
         Ok(())
     }
 }

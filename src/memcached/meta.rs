@@ -193,7 +193,7 @@ fn set(
         ..Meta::default()
     };
     let is_cas = expected.is_some() && matches!(mode, Mode::Set | Mode::Replace);
-    if is_cas && flags.has(b'I') {
+    if is_cas && flags.has(b'I') && expected != Some(0) {
         // A value worked out from an older version is taken, but only as a stale one.
         let current = cache.store.version(&flags.key);
         if let Some(old) = cache.store.peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current) {

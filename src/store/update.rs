@@ -77,8 +77,11 @@ impl Store {
 
     /// Changes a decimal counter, and returns its new value.
     pub fn count(&mut self, key: &[u8], change: Change, expected: Option<u64>) -> Result<u64, Refusal> {
-        self.check_version(key, expected)?;
         let old = self.peek(key).ok_or(Refusal::Missing)?;
+        // memcached finds an empty value to be no number before it looks at the version.
+        if expected.is_some() && old.meta().cas != expected && !old.value.is_empty() {
+            return Err(Refusal::Modified);
+        }
         let number = parse_counter(old.value).ok_or(Refusal::NotANumber)?;
         let number = match change {
             Change::Increment(amount) => number.wrapping_add(amount),

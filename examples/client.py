@@ -1,0 +1,127 @@
+#!/usr/bin/env python3
+"""A Ducky client on the standard library alone, following "Transfers" in PROTOCOL.md.
+
+usage: client.py HOST PORT get|set|del KEY      (set reads standard input)
+"""
+
+import itertools
+import secrets
+import socket
+import sys
+import time
+from collections.abc import Iterator
+
+PART = 1024
+WINDOW = 32
+
+# A reply's code, the words after the code's name, and the part that follows a 203.
+Reply = tuple[int, list[bytes], bytes]
+
+
+def part_count(size: int) -> int:
+    return max(1, -(-size // PART))
+
+
+def checked(key: bytes) -> bytes:
+    if not 1 <= len(key) <= 100 or any(byte in b" \t\r\n" for byte in key):
+        raise ValueError("a key is 1 to 100 bytes, with no blank or newline")
+    return key
+
+
+class Client:
+    def __init__(self, host: str, port: int = 20017, timeout: float = 10.0) -> None:
+        family, kind, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
+        self.socket = socket.socket(family, kind)
+        self.socket.connect(address)
+        self.timeout = timeout
+        self.name = secrets.token_hex(8).encode()
+        # One counter serves for tags and for the numbers of writes.
+        self.numbers = itertools.count(secrets.randbits(32))
+        self.patience = 0.01
+
+    def get(self, key: bytes) -> bytes | None:
+        deadline = time.monotonic() + self.timeout
+        while True:
+            tag, parts, identity, count = next(self.numbers), {}, None, 1
+            overwritten = False
+            while len(parts) < count and not overwritten:
+                missing = [index for index in range(count) if index not in parts][:WINDOW]
+                for code, words, part in self.ask(tag, [b"READ %s %d 1" % (checked(key), i) for i in missing], deadline):
+                    if code == 508:
+                        return None
+                    if code == 203:
+                        version, size, index = map(int, words)
+                        identity = identity or (version, size)
+                        overwritten |= identity != (version, size)
+                        parts[index], count = part, part_count(size)
+            if not overwritten:
+                return b"".join(parts[index] for index in range(count))
+
+    def set(self, key: bytes, value: bytes, seconds: int = 0) -> None:
+        deadline = time.monotonic() + self.timeout
+        while True:
+            number, missing = next(self.numbers), set(range(part_count(len(value))))
+            head = b"PUT %s %d %s %d %d" % (self.name, number, checked(key), seconds, len(value))
+            while missing:
+                requests = [b"%s %d\n%s" % (head, i, value[i * PART : (i + 1) * PART]) for i in sorted(missing)[:WINDOW]]
+                for code, words, _ in self.ask(number, requests, deadline):
+                    if code == 201:
+                        return
+                    if code == 204:
+                        missing.discard(int(words[0]))
+                    if code == 501:
+                        missing.clear()
+
+    def delete(self, key: bytes) -> bool:
+        deadline, number = time.monotonic() + self.timeout, next(self.numbers)
+        while True:
+            for code, _, _ in self.ask(number, [b"ERASE %s %d %s" % (self.name, number, checked(key))], deadline):
+                if code in (202, 508):
+                    return code == 202
+
+    def ask(self, tag: int, requests: list[bytes], deadline: float) -> Iterator[Reply]:
+        """Sends each request once, and yields replies until each may have had one, or they stop coming."""
+        if time.monotonic() > deadline:
+            raise TimeoutError("timed out")
+        for request in requests:
+            self.socket.send(b"#%x %s\n" % (tag, request))
+        self.socket.settimeout(self.patience)
+        heard = 0
+        while heard < len(requests):
+            try:
+                datagram = self.socket.recv(65536)
+            except TimeoutError:
+                self.patience = 0.01 if heard else min(2 * self.patience, 0.2)
+                return
+            # Each request went in a datagram of its own, so each datagram holds one reply.
+            line, _, rest = datagram.partition(b"\n")
+            reply_tag, code, _, *words = line.split(b" ")
+            # Being told to wait is as good as silence.
+            if reply_tag != b"#%x" % tag or code in (b"502", b"510"):
+                continue
+            if code >= b"500" and code not in (b"501", b"508"):
+                raise OSError(line.decode())
+            heard += 1
+            yield int(code), words, rest[:-1]
+
+
+def main() -> int:
+    if len(sys.argv) != 5 or sys.argv[3] not in ("get", "set", "del"):
+        raise ValueError(__doc__.splitlines()[-1])
+    client, verb, key = Client(sys.argv[1], int(sys.argv[2])), sys.argv[3], sys.argv[4].encode()
+    if verb == "set":
+        client.set(key, sys.stdin.buffer.read())
+        return 0
+    if verb == "del":
+        return 0 if client.delete(key) else 1
+    value = client.get(key)
+    sys.stdout.buffer.write(value or b"")
+    return 1 if value is None else 0
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except (OSError, ValueError) as error:
+        print(error, file=sys.stderr)
+        sys.exit(2)

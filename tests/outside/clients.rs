@@ -1,0 +1,93 @@
+//! Other people's clients and proxies, unmodified, and the programs in examples/.
+
+use crate::support::*;
+use crate::{PROJECT, shell};
+use std::process::Command;
+
+fn memcached_port(daemon: &Daemon) -> u16 {
+    daemon.addresses("memcached")[0].port()
+}
+
+fn does_its_work(interpreter: &str, script: &str) {
+    let daemon = Daemon::with_all_listeners(&[]);
+    assert_eq!(shell(&format!("{interpreter} tests/outside/scripts/{script} {}", memcached_port(&daemon))), "ok\n");
+}
+
+#[test]
+fn pymemcache() {
+    does_its_work("/usr/bin/python3", "pymemcache_work.py");
+}
+
+#[test]
+fn dalli() {
+    does_its_work("/usr/bin/ruby", "dalli_work.rb");
+}
+
+#[test]
+fn php() {
+    does_its_work("php", "php_work.php");
+}
+
+#[test]
+fn memccapable() {
+    let daemon = Daemon::with_all_listeners(&[]);
+    let report = shell(&format!("memccapable -h 127.0.0.1 -p {}", memcached_port(&daemon)));
+    assert_eq!(report.matches("[pass]").count(), 54, "{report}");
+}
+
+#[test]
+fn three_daemons_behind_twemproxy() {
+    let (scratch, port) = (Scratch::new(), free_port());
+    let mut daemons: Vec<_> = (0..3).map(|_| Daemon::with_all_listeners(&[])).collect();
+    let mut settings = include_str!("../../examples/twemproxy.yml").replace(":22121", &format!(":{port}"));
+    for (daemon, shipped) in daemons.iter().zip(11211..) {
+        settings = settings.replace(&format!(":{shipped}:"), &format!(":{}:", memcached_port(daemon)));
+    }
+    let mut command = Command::new("nutcracker");
+    command.arg("-c").arg(scratch.write("twemproxy.yml", settings)).args(["-o", "/dev/null"]);
+    let proxy = Peer::start(command.args(["-a", "127.0.0.1", "-s", &free_port().to_string()]), port);
+
+    let mut tcp = Tcp::connect(proxy.address);
+    let keys: Vec<_> = (0..300).map(|number| format!("key{number}")).collect();
+    keys.iter().for_each(|key| tcp.check(format!("set {key} 0 0 {}\r\n{key}\r\n", key.len()), "STORED\r\n"));
+    let shares: Vec<_> = daemons.iter().map(|daemon| daemon.stat("items")).collect();
+    assert!(shares.iter().all(|&share| share > 50) && shares.iter().sum::<u64>() == 300, "{shares:?}");
+
+    let lost = daemons[0].client().get_many(&keys).unwrap();
+    drop(daemons.remove(0));
+    for (key, lost) in keys.iter().zip(lost) {
+        tcp.send(format!("get {key}\r\n"));
+        match lost {
+            Some(_) => assert!(tcp.line().starts_with("SERVER_ERROR")),
+            None => assert_eq!(tcp.until("END\r\n"), format!("VALUE {key} 0 {}\r\n{key}\r\nEND\r\n", key.len())),
+        }
+    }
+}
+
+#[test]
+fn the_cache_aside_example() {
+    let daemon = Daemon::start(&[]);
+    assert_eq!(
+        shell(&format!("{} run --quiet --locked --example cache_aside {}", env!("CARGO"), daemon.address())),
+        "78498 primes below 1000000 (computed)\n148933 primes below 2000000 (computed)\n78498 primes below 1000000 (cached)\n"
+    );
+}
+
+#[test]
+fn the_python_example_on_a_bad_link() {
+    let daemon = Daemon::start(&[]);
+    let relay = Relay::start(daemon.address(), 1, Faults { drop: 10, duplicate: 5, reorder: 20 });
+    let python = |verb, input: &[u8]| {
+        let mut command = Command::new("/usr/bin/python3");
+        command.args(["examples/client.py", "127.0.0.1", &relay.address.port().to_string(), verb, "k"]);
+        let output = run(command.current_dir(PROJECT), input);
+        (output.status.code().unwrap(), output.stdout)
+    };
+    for value in [0, 5, 1024, 1 << 20].map(|size| noise(1, size)) {
+        assert_eq!(python("set", &value).0, 0);
+        assert!(daemon.client().get("k").unwrap().as_ref() == Some(&value));
+        assert!(python("get", b"") == (0, value));
+    }
+    assert_eq!([python("del", b"").0, python("del", b"").0, python("get", b"").0], [0, 1, 1]);
+    assert!(relay.stop() <= 1232);
+}

@@ -1,0 +1,30 @@
+//! A lifetime is real elapsed time.
+
+use crate::support::*;
+use crate::{in_namespaces, shell};
+use std::process::Command;
+use std::time::SystemTime;
+
+#[test]
+fn a_step_of_the_wall_clock_moves_dates_and_not_lifetimes() {
+    let scratch = Scratch::new();
+    let offset = scratch.write("offset", "+0");
+    let mut command = Command::new(BINARY);
+    command.env("LD_PRELOAD", shell("dpkg -L libfaketime | grep 'libfaketime.so.1$'").trim());
+    command.env("FAKETIME_TIMESTAMP_FILE", offset).envs([("FAKETIME_NO_CACHE", "1"), ("DONT_FAKE_MONOTONIC", "1")]);
+    let daemon = Daemon::spawn(command.args(ALL_LISTENERS));
+    let (mut tcp, in_an_hour) = (daemon.tcp("memcached"), SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + 3600);
+    tcp.check(format!("ms span 0 T3600\r\n\r\nms date 0 T{in_an_hour}\r\n\r\n"), "HD\r\nHD\r\n");
+
+    scratch.write("offset", "+1d");
+    tcp.check(format!("mg span\r\nmg date\r\nms late 0 T{in_an_hour}\r\n\r\nmg late\r\n"), "HD\r\nHD\r\nHD\r\nEN\r\n");
+}
+
+/// A time namespace whose boot clock is ahead of its monotonic one is a machine that has been suspended.
+#[test]
+fn the_clock_counts_a_suspend() {
+    const SUSPENDED: u64 = 1_000_000_000;
+    in_namespaces(&["--time", "--fork", "--boottime", &SUSPENDED.to_string()], || {
+        assert!(ducky::internals::elapsed().as_secs() >= SUSPENDED);
+    });
+}

@@ -1,0 +1,53 @@
+# Runs inside the container, in a folder laid out like a built checkout.
+set -Eeux
+trap 'journalctl -u ducky.service -u ducky.socket --no-pager' ERR
+
+property() { systemctl show -P "$1" ducky.service; }
+answers() { [ "$(printf 'SET k v\nGET k\n' | nc -u -w1 "$1" 20017)" = $'201 STATUS_CREATED\n200 OK v' ]; }
+memcached_answers() { printf 'get k\r\nquit\r\n' | nc 127.0.0.1 11211 | grep -q 'VALUE k'; }
+
+comes_back_after() {
+  local old
+  old=$(property MainPID)
+  kill "-$1" "$old"
+  for _ in $(seq 300); do
+    if [ "$(property MainPID)" != "$old" ] && [ "$(property SubState)" = running ]; then break; fi
+    sleep 0.1
+  done
+  answers 127.0.0.1
+}
+
+stops_cleanly() {
+  systemctl stop ducky.service
+  [ "$(property Result) $(property ExecMainStatus)" = "success 0" ]
+  systemctl reset-failed
+}
+
+bash -e install-service
+answers 127.0.0.1
+answers ::1
+[ "$(stat -c %u "/proc/$(property MainPID)")" != 0 ]
+comes_back_after KILL
+comes_back_after STOP
+journalctl -u ducky.service | grep -i 'watchdog timeout'
+journalctl -u ducky.service -p info..info -o cat | grep '^listening on 127.0.0.1:20017'
+stops_cleanly
+
+printf 'DUCKY_MEMORY=128M\nDUCKY_MEMCACHED=127.0.0.1:11211\nDUCKY_MAX_CONNECTIONS=4096\n' >/etc/default/ducky
+systemctl start ducky.service
+answers 127.0.0.1
+memcached_answers
+ducky stats | grep -x limit=134217728
+printf 'stats settings\r\nquit\r\n' | nc 127.0.0.1 11211 | grep 'maxconns 4096'
+
+bash -e install-socket
+answers ::1
+grep -z LISTEN_FDS=2 "/proc/$(property MainPID)/environ"
+comes_back_after KILL
+memcached_answers
+stops_cleanly
+answers 127.0.0.1
+stops_cleanly
+
+set +x
+echo 'all checks passed'

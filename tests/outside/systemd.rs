@@ -1,0 +1,45 @@
+//! The units under a real systemd, booted in a container with no network.
+
+use crate::shell;
+use crate::support::*;
+
+#[test]
+fn the_sandbox_scores_at_most_1_1() {
+    let report = shell("systemd-analyze security --offline=true examples/systemd/ducky.service");
+    let score = report.split_once("level for ducky.service: ").unwrap().1.split(' ').next().unwrap();
+    assert!(score.parse::<f32>().unwrap() <= 1.1, "{report}");
+}
+
+/// The first shell block under `heading` in examples/README.md.
+fn documented_steps(heading: &str) -> String {
+    let section = include_str!("../../examples/README.md").split_once(heading).unwrap().1;
+    let block = section.split_once("```sh\n").unwrap().1.split_once("```").unwrap().0;
+    block.replace("cargo build --release\n", "").replace("sudo ", "")
+}
+
+#[test]
+fn the_documented_steps_give_a_service_that_survives() {
+    let (scratch, base) = (Scratch::new(), concat!(env!("CARGO_TARGET_TMPDIR"), "/bookworm"));
+    scratch.write("install-service", documented_steps("## Under systemd"));
+    scratch.write("install-socket", documented_steps("### With the socket unit"));
+    let steps = scratch.path().display();
+    let log = shell(&format!(
+        r#"
+        if [ ! -e {base} ]; then
+            mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Codename: bookworm' | sed -n 1p)
+            rm -rf {base}.partial
+            debootstrap --variant=minbase --include=systemd,dbus,netcat-openbsd bookworm {base}.partial "$mirror" >&2
+            mv {base}.partial {base}
+        fi
+        root={steps}/root
+        cp -a {base} $root
+        install -D {BINARY} $root/ducky/target/release/ducky
+        cp -r examples {steps}/install-* tests/outside/scripts/probe.sh $root/ducky/
+        cp tests/outside/scripts/probe.service $root/etc/systemd/system/
+        timeout 300 systemd-nspawn -D $root --boot --private-network --register=no --keep-unit --console=pipe \
+            -- --unit=probe.service >&2
+        cat $root/probe.log
+        "#
+    ));
+    assert!(log.ends_with("\nall checks passed\n"), "{log}");
+}
