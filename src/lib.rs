@@ -53,6 +53,7 @@ pub use server::Server;
 pub mod internals {
     pub use crate::cache::Cache;
     pub use crate::cli::main as cli_main;
+    pub use crate::client::{calls::Calls as ClientCalls, link::Link};
     pub use crate::datagram::{Peer, Replies, Request};
     pub use crate::memcached::{Memcached, udp::serve as serve_memcached_datagram};
     pub use crate::parser::{Dialect, Parser};

@@ -13,8 +13,9 @@ use std::time::Duration;
 /// Long enough for some thirty tries, so that even heavy loss rarely fails a call.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// What [`Client`](super::Client) does, before it is tied to UDP.
 pub struct Calls<L> {
-    pub exchange: Exchange<L>,
+    pub(super) exchange: Exchange<L>,
     writer: Writer,
 }
 
@@ -24,13 +25,14 @@ impl<L: Link> Calls<L> {
         Calls { exchange: Exchange::new(link, DEFAULT_TIMEOUT, name >> 24), writer: Writer::new(name) }
     }
 
+    /// The values of `keys`, in their order.
     pub fn get_many<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<Vec<Option<Vec<u8>>>, Error> {
         keys.iter().try_for_each(|key| check_key(key.as_ref()))?;
         let mut reads = Reads::new(keys.iter().map(K::as_ref));
         self.exchange.run(&mut reads).map(|()| reads.into_values())
     }
 
-    /// Zero seconds is for ever.
+    /// Stores a value. Zero seconds is for ever.
     pub fn set(&mut self, key: &[u8], value: &[u8], seconds: u32) -> Result<(), Error> {
         check_key(key)?;
         if value.len() > MAX_VALUE {
@@ -39,12 +41,14 @@ impl<L: Link> Calls<L> {
         self.exchange.run(&mut Put::new(&mut self.writer, key, value, seconds))
     }
 
+    /// Whether the key was there to be removed.
     pub fn delete(&mut self, key: &[u8]) -> Result<bool, Error> {
         check_key(key)?;
         let id = self.writer.next();
         Ok(self.ask(&[b"ERASE ", id.as_bytes(), key])?.is_some())
     }
 
+    /// How long the key has left.
     pub fn ttl(&mut self, key: &[u8]) -> Result<Option<Lifetime>, Error> {
         check_key(key)?;
         let read = |seconds: String| match seconds.parse() {
@@ -55,6 +59,7 @@ impl<L: Link> Calls<L> {
         self.ask(&[b"TTL ", key])?.map(read).transpose()
     }
 
+    /// The daemon's statistics.
     pub fn stats(&mut self) -> Result<Stats, Error> {
         Ok(Stats { pairs: self.ask(&[b"STATS"])?.unwrap_or_default() })
     }

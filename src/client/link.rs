@@ -10,6 +10,7 @@ pub trait Link {
     /// The time since some fixed moment.
     fn now(&self) -> Duration;
 
+    /// Sends one datagram.
     fn send(&mut self, datagram: &[u8]) -> io::Result<()>;
 
     /// The length of the next datagram, or `None` if none has come by `deadline`.

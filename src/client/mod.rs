@@ -3,10 +3,10 @@
 //! This file is its public face. `calls` turns each call into a task (`reads`, `writes`, `question`),
 //! which `exchange` drives over a `link` until it is done.
 
-mod calls;
+pub mod calls;
 mod error;
 mod exchange;
-mod link;
+pub mod link;
 mod question;
 mod reads;
 mod reply;

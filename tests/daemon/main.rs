@@ -7,6 +7,7 @@ mod client;
 mod connections;
 mod datagrams;
 mod documents;
+mod fuzzing;
 mod memcached;
 mod service;
 mod soak;

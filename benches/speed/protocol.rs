@@ -1,0 +1,59 @@
+//! Each server's requests, and the exact replies that they must draw.
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Protocol {
+    Ducky,
+    /// Ducky's requests, with fixed bytes for a reply.
+    Floor,
+    Memcached,
+    MemcachedUdp,
+    Redis,
+}
+
+/// What the floor answers to each command: as many bytes as a hit has.
+pub const FLOOR_REPLY: [u8; 72] = [b'x'; 72];
+pub const FRAME_HEADER: usize = 8;
+
+/// Writes the commands of one request, and the reply to expect.
+pub struct Script {
+    protocol: Protocol,
+    /// A key's value is the key itself and then this, so that another key's value would be noticed.
+    padding: Vec<u8>,
+    length: Vec<u8>,
+}
+
+impl Script {
+    pub fn new(protocol: Protocol, value_length: usize) -> Script {
+        Script { protocol, padding: vec![b'v'; value_length - 20], length: value_length.to_string().into() }
+    }
+
+    pub fn add(&self, is_set: bool, mut number: usize, request: &mut Vec<u8>, reply: &mut Vec<u8>) {
+        let mut key = *b"key:0000000000000000";
+        for digit in key[12..].iter_mut().rev() {
+            (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+        }
+        if self.protocol == Protocol::MemcachedUdp && request.is_empty() {
+            request.extend([0, 0, 0, 0, 0, 1, 0, 0]);
+        }
+        let (key, padding, length) = (&key[..], &self.padding[..], &self.length[..]);
+        let (asked, answered): (&[&[u8]], &[&[u8]]) = match (self.protocol, is_set) {
+            (Protocol::Ducky | Protocol::Floor, true) => {
+                (&[b"SET ", key, b" ", key, padding, b"\n"], &[b"201 STATUS_CREATED\n"])
+            }
+            (Protocol::Ducky | Protocol::Floor, false) => (&[b"GET ", key, b"\n"], &[b"200 OK ", key, padding, b"\n"]),
+            (Protocol::Redis, true) => {
+                (&[b"*3\r\n$3\r\nSET\r\n$20\r\n", key, b"\r\n$", length, b"\r\n", key, padding, b"\r\n"], &[b"+OK\r\n"])
+            }
+            (Protocol::Redis, false) => {
+                (&[b"*2\r\n$3\r\nGET\r\n$20\r\n", key, b"\r\n"], &[b"$", length, b"\r\n", key, padding, b"\r\n"])
+            }
+            (_, true) => (&[b"set ", key, b" 0 0 ", length, b"\r\n", key, padding, b"\r\n"], &[b"STORED\r\n"]),
+            (_, false) => {
+                (&[b"get ", key, b"\r\n"], &[b"VALUE ", key, b" 0 ", length, b"\r\n", key, padding, b"\r\nEND\r\n"])
+            }
+        };
+        let answered = if self.protocol == Protocol::Floor { &[&FLOOR_REPLY[..]] } else { answered };
+        asked.iter().for_each(|part| request.extend_from_slice(part));
+        answered.iter().for_each(|part| reply.extend_from_slice(part));
+    }
+}

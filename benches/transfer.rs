@@ -1,0 +1,31 @@
+//! Large values in and out through `ducky::Client`, on clean loopback and under loss.
+
+mod common;
+
+use common::quantile;
+use common::support::{Daemon, Faults, Relay, noise};
+use std::time::Instant;
+
+const ROUNDS: u64 = 51;
+
+fn main() {
+    let daemon = Daemon::start(&[]);
+    println!("| value | loss each way | set and get, median | slowest |\n|--:|--:|--:|--:|");
+    for (kibibytes, loss) in [(1, 0), (100, 0), (1024, 0), (1024, 5), (1024, 20)] {
+        let relay = (loss > 0).then(|| Relay::start(daemon.address(), 1, Faults { drop: loss, ..Faults::default() }));
+        let mut client =
+            ducky::Client::connect(relay.as_ref().map_or(daemon.address(), |relay| relay.address)).unwrap();
+        let round = |seed| {
+            let (value, start) = (noise(seed, kibibytes << 10), Instant::now());
+            client.set("key", &value).unwrap();
+            assert!(client.get("key").unwrap() == Some(value));
+            start.elapsed()
+        };
+        let mut times: Vec<_> = (0..ROUNDS).map(round).collect();
+        println!(
+            "| {kibibytes} KiB | {loss} % | {:.1?} | {:.1?} |",
+            quantile(&mut times, 0.5),
+            quantile(&mut times, 1.0)
+        );
+    }
+}
