@@ -16,12 +16,16 @@ fn kept(cache: &mut Limited, numbers: Range<usize>, value_length: usize) -> usiz
 }
 
 fn main() {
-    println!("| limit | server | small items kept | peak resident | large values then kept |\n|---|---|--:|--:|--:|");
+    println!(
+        "| limit | server | small items kept | peak resident | large values then kept | peak then |\n|---|---|--:|--:|--:|--:|"
+    );
     for (limit, items) in [(64, 1_500_000), (640, 15_000_000)] {
         for mut cache in Limited::each(limit) {
-            let (small, large) = (kept(&mut cache, 0..items, 64), kept(&mut cache, items..items + 2_000, 20_000));
+            let small = kept(&mut cache, 0..items, 64);
             let peak = cache.process.status("VmHWM") as f64 / 1024.0;
-            println!("| {limit} MiB | {} | {small} | {peak:.1} MiB | {large} |", cache.name);
+            let large = kept(&mut cache, items..items + 2_000, 20_000);
+            let later_peak = cache.process.status("VmHWM") as f64 / 1024.0;
+            println!("| {limit} MiB | {} | {small} | {peak:.1} MiB | {large} | {later_peak:.1} MiB |", cache.name);
         }
     }
 }

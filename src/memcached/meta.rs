@@ -98,13 +98,18 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     }
     let created = flags.has(b'N') && store.peek(key).is_none();
     if created {
+        store.counters.misses += 1;
         store.set(key, b"", Meta::default());
     }
     if flags.has(b'c') {
         store.version(key);
     }
     let before = store.peek(key).map(|item| (item.meta(), item.fetched()));
-    let item = if flags.has(b'u') { store.peek(key) } else { store.get(key) };
+    // Handing out a stub is no hit, but it does count as fetching it.
+    if created && !flags.has(b'u') {
+        store.touch(key, Time::NEVER);
+    }
+    let item = if created || flags.has(b'u') { store.peek(key) } else { store.get(key) };
     let (Some((before, fetched)), Some(item)) = (before, item) else {
         if !flags.has(b'q') {
             conclude("EN", flags, out.bytes);

@@ -11,7 +11,7 @@
 use super::status::Failure;
 use super::{MAX_KEY, MAX_NAME, MAX_PARTS_PER_READ, PART_SIZE};
 use crate::store::MAX_VALUE;
-use crate::text::parse_decimal;
+use crate::text::{parse_decimal, word_length};
 use std::num::NonZeroU32;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
@@ -186,8 +186,11 @@ impl<'a> Words<'a> {
     #[inline]
     fn next(&mut self) -> &'a [u8] {
         let rest = &self.0[self.0.iter().take_while(|byte| is_blank(byte)).count()..];
+        let mut length = word_length(rest);
+        // A control character other than the tab is part of a word.
+        length += rest[length..].iter().take_while(|byte| !is_blank(byte)).count();
         let word;
-        (word, self.0) = rest.split_at(rest.iter().position(is_blank).unwrap_or(rest.len()));
+        (word, self.0) = rest.split_at(length);
         word
     }
 

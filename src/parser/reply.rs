@@ -102,7 +102,7 @@ impl<'a> Packer<'a> {
         (dialect.wording(status).as_bytes(), dialect.line_end().as_bytes())
     }
 
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, tag: &[u8], parts: [&[u8]; 4], long: Long) {
         let length = length_of(tag, &parts);
         self.budget = self.budget.saturating_sub(length);

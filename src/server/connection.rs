@@ -4,7 +4,9 @@
 use crate::cache::Cache;
 use crate::store::{MAX_VALUE, Time};
 use crate::stream::{MAX_LINE, Output, Session, Step};
+use crate::sys::prefetch;
 use crate::sys::select::FdSet;
+use crate::text::likely_keys;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
 
@@ -12,6 +14,8 @@ use std::net::TcpStream;
 const TURN_BYTES: usize = 64 * 1024;
 /// The most that one read takes of a long value.
 pub const READ_BYTES: usize = 256 * 1024;
+/// How much input is searched for keys to prefetch: a few hundred small commands.
+const LOOKAHEAD: usize = 16 * 1024;
 /// What every connection may hold in each direction however little is free, so small requests never wait.
 const ALLOWANCE: usize = MAX_LINE;
 /// How far a client may write ahead of the replies it has read.
@@ -98,7 +102,8 @@ impl Connection {
         self.input.bytes.capacity().saturating_sub(ALLOWANCE) + self.output.bytes.capacity().saturating_sub(ALLOWANCE)
     }
 
-    pub fn watch(&mut self, shared: &Shared, readable: &mut FdSet, writable: &mut FdSet) {
+    /// Adds its socket to the sets. Returns whether it is held up for want of shared memory.
+    pub fn watch(&mut self, shared: &Shared, readable: &mut FdSet, writable: &mut FdSet) -> bool {
         let (can_read, has_output) = (self.read_quota(shared) > 0, !self.output.get().is_empty());
         self.is_starved = match self.waiting {
             _ if has_output => false,
@@ -112,6 +117,9 @@ impl Connection {
         if has_output || (matches!(self.waiting, Waiting::Turn | Waiting::Room) && !self.is_starved) {
             writable.insert(&self.stream);
         }
+        let is_writing_ahead =
+            has_output && !self.input_has_ended && (ALLOWANCE..MAX_READ_AHEAD).contains(&self.input.get().len());
+        self.is_starved || (is_writing_ahead && !can_read)
     }
 
     /// Takes one turn, if its socket is ready. Returns whether the connection stays open.
@@ -168,11 +176,9 @@ impl Connection {
                 let missing = needed.saturating_sub(length).max(1);
                 if spare >= missing || shared.free >= missing { missing } else { 0 }
             }
-            Waiting::Input(_) if may_read_ahead => TURN_BYTES,
-            Waiting::Input(_) => ALLOWANCE.saturating_sub(length),
             // The client may be writing everything before it reads anything.
             _ if may_read_ahead => TURN_BYTES.min(MAX_READ_AHEAD.saturating_sub(length)),
-            _ => 0,
+            _ => ALLOWANCE.saturating_sub(length),
         }
     }
 
@@ -204,6 +210,7 @@ impl Connection {
         let limit = ALLOWANCE + free;
         let allowed_work = if self.output.get().is_empty() { TURN_BYTES.min(limit) } else { 0 };
         let (mut taken, written_before) = (0, cache.store.bytes_written());
+        cache.store.prefetch(likely_keys(&input[..input.len().min(LOOKAHEAD)]), prefetch);
         let mut out = Output { bytes: output, limit };
         self.waiting = loop {
             if taken == input.len() {

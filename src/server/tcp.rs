@@ -31,7 +31,7 @@ pub struct Tcp {
     /// Where the last round stopped.
     next: usize,
     shared: Shared,
-    any_starved: bool,
+    memory_is_wanted: bool,
     accept_from: Time,
     warnings: Throttle,
 }
@@ -52,7 +52,7 @@ impl Tcp {
                 free: BUFFER_BUDGET,
                 reserved: BUFFER_BUDGET / 2,
             },
-            any_starved: false,
+            memory_is_wanted: false,
             accept_from: Time(0),
             warnings: Throttle::default(),
         })
@@ -66,10 +66,9 @@ impl Tcp {
         } else if self.connections.len() < cache.settings.max_connections {
             self.listeners.iter().for_each(|(listener, _)| readable.insert(listener));
         }
-        self.any_starved = false;
+        self.memory_is_wanted = false;
         for connection in &mut self.connections {
-            connection.watch(&self.shared, readable, writable);
-            self.any_starved |= connection.is_starved;
+            self.memory_is_wanted |= connection.watch(&self.shared, readable, writable);
         }
         self.connections.iter().map(|connection| self.deadline_of(connection, cache)).fold(deadline, Time::min)
     }
@@ -113,7 +112,7 @@ impl Tcp {
     /// When a connection is to be closed, unless it does something first.
     fn deadline_of(&self, connection: &Connection, cache: &Cache) -> Time {
         let idle = cache.settings.idle_timeout.map_or(Time::NEVER, |timeout| connection.active_at + timeout);
-        let is_hoarding = self.any_starved && connection.held() > 0 && !connection.is_starved;
+        let is_hoarding = self.memory_is_wanted && connection.held() > 0 && !connection.is_starved;
         if is_hoarding { idle.min(connection.progressed_at + HOARDING_PATIENCE) } else { idle }
     }
 

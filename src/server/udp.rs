@@ -9,8 +9,10 @@ use crate::datagram::{LOOPBACK_DATAGRAM, MAX_DATAGRAM, Peer, Replies, Request};
 use crate::memcached;
 use crate::parser::Parser;
 use crate::store::Time;
+use crate::sys::prefetch;
 use crate::sys::select::FdSet;
 use crate::sys::udp::{BATCH, Calls, Inbox, Outgoing, Socket};
+use crate::text::likely_keys;
 use std::io;
 
 /// Batches that a socket may take before select(2) gives the others a turn: a millisecond or so.
@@ -101,6 +103,7 @@ impl Udp {
             self.receive_warnings.warn(now, format_args!("cannot receive: {error}"));
             0
         });
+        cache.store.prefetch((0..count).flat_map(|number| likely_keys(self.inbox.bytes(number))), prefetch);
         let mut bytes_in = 0;
         for datagram in (0..count).map(|number| self.inbox.get(number)) {
             cache.traffic.datagrams_in += 1;

@@ -165,7 +165,7 @@ pub struct Item<'a> {
 
 impl<'a> Item<'a> {
     /// Reads the item at the start of `bytes`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn decode(bytes: &'a [u8]) -> Item<'a> {
         let (state, key_length, mut value_length) = (bytes[0], usize::from(bytes[1]), usize::from(bytes[2]));
         let mut length = PLAIN_HEADER;

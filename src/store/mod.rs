@@ -1,7 +1,7 @@
 //! The cache itself: keys and values within a memory limit. It knows no protocol and reads no clock.
 //!
 //! `table` finds an item and `heap` holds it, laid out as `item` says. `sizing` shares the limit
-//! between the two, `eviction` and `expiry` free memory, and `update` builds the operations that
+//! between the two, `eviction` and `expiry` free memory, `prefetch` hides its latency, and `update` builds the operations that
 //! depend on what is already stored.
 
 mod eviction;
@@ -10,6 +10,7 @@ mod ghosts;
 mod hash;
 mod heap;
 mod item;
+mod prefetch;
 mod sizing;
 mod table;
 #[cfg(test)]
@@ -39,8 +40,6 @@ pub const MIN_MEMORY: usize = 4 << 20;
 pub const MAX_MEMORY: u64 = 256 << 30;
 /// A longer value always has a cas number: it costs under 1 %, and adding it later would copy the value.
 pub const ALWAYS_VERSIONED_ABOVE: usize = 1024;
-/// How many keys [`Store::prefetch`] takes: about as many cache misses as a core can have pending.
-pub const PREFETCH_KEYS: usize = 16;
 
 /// One turn of upkeep walks this many bytes and moves this many slots: about 0.1 ms each.
 const UPKEEP_BYTES: usize = 64 * 1024;
@@ -198,20 +197,6 @@ impl Store {
     pub fn new_cas(&mut self) -> u64 {
         self.last_cas += 1;
         self.last_cas
-    }
-
-    /// Brings what the next requests need into the processor's cache, so that their misses overlap.
-    pub fn prefetch(&self, keys: &[&[u8]]) {
-        let mut hashes = [Hash(0); PREFETCH_KEYS];
-        let hashes = &mut hashes[..keys.len()];
-        hashes.iter_mut().zip(keys).for_each(|(hash, key)| *hash = self.hasher.hash(key));
-        let slots = hashes.iter().fold(0, |all, &hash| all ^ self.table.first_slot(hash));
-        let locations: [_; PREFETCH_KEYS] = std::array::from_fn(|index| self.table.find(*hashes.get(index)?, |_| true));
-        let items = locations.iter().flatten().fold(0, |all, &location| {
-            let bytes = self.heap.bytes_at(location);
-            all ^ bytes[0] ^ bytes.get(64).unwrap_or(&0)
-        });
-        std::hint::black_box((slots, items));
     }
 
     /// Does a bounded share of the work that no request asks for.

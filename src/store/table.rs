@@ -27,18 +27,20 @@ fn tag(hash: Hash) -> u64 {
     (hash.0 << TAG.trailing_zeros()).max(1 << TAG.trailing_zeros())
 }
 
+/// h2: never zero, and taken from other bits than h1 is.
+fn step(hash: Hash, slots: usize) -> usize {
+    1 + Hash(hash.0.rotate_left(32)).scale(slots.saturating_sub(1))
+}
+
+/// `(index + step) % slots`, without the division.
+fn advance(index: usize, step: usize, slots: usize) -> usize {
+    if index + step < slots { index + step } else { index + step - slots }
+}
+
 /// The slots that `hash` may lie in, in order.
 fn probes(hash: Hash, slots: usize) -> impl Iterator<Item = usize> {
-    let mut index = hash.scale(slots);
-    let step = 1 + Hash(hash.0.rotate_left(32)).scale(slots.saturating_sub(1));
-    (0..slots).map(move |_| {
-        let current = index;
-        index += step;
-        if index >= slots {
-            index -= slots;
-        }
-        current
-    })
+    let step = step(hash, slots);
+    std::iter::successors(Some(hash.scale(slots)), move |&index| Some(advance(index, step, slots))).take(slots)
 }
 
 /// One array of slots. Plain integers, so that a new one is untouched zero pages.
@@ -46,7 +48,7 @@ fn probes(hash: Hash, slots: usize) -> impl Iterator<Item = usize> {
 struct Slots(Vec<u64>);
 
 impl Slots {
-    #[inline]
+    #[inline(always)]
     fn find(&self, hash: Hash, is_match: &mut impl FnMut(Location) -> bool) -> Option<(usize, Location)> {
         for index in probes(hash, self.0.len()) {
             let slot = self.0[index];
@@ -140,10 +142,34 @@ impl Table {
         found.or_else(|| self.old.find(hash, &mut is_match)).map(|(_, location)| location)
     }
 
-    /// Reads the slot where a search for `hash` begins, to bring it into the processor's cache.
-    #[inline]
-    pub fn first_slot(&self, hash: Hash) -> u64 {
-        self.current.0[hash.scale(self.slots())]
+    /// The address of the slot where a search for `hash` begins.
+    pub fn first_slot(&self, hash: Hash) -> *const u8 {
+        self.current.0[hash.scale(self.slots())..].as_ptr().cast()
+    }
+
+    /// Guesses where each hash's item is. All searches take each probe together, so their cache misses overlap.
+    pub fn guess<const N: usize>(&self, hashes: &[Hash], fetch: impl Fn(*const u8), mut found: impl FnMut(Location)) {
+        /// Nine searches in ten end within this many.
+        const PROBES: usize = 4;
+        let slots = &self.current.0;
+        let (mut searches, mut pending) = ([(0, 0, 0); N], hashes.len());
+        for (search, &hash) in searches.iter_mut().zip(hashes) {
+            *search = (tag(hash), hash.scale(slots.len()), step(hash, slots.len()));
+        }
+        for _ in 0..PROBES {
+            for number in 0..std::mem::take(&mut pending) {
+                let (tag, index, step) = searches[number];
+                let slot = slots[index];
+                if slot & TAG == tag {
+                    found(Location(slot & LOCATION));
+                } else if slot & PASSES != 0 {
+                    let next = advance(index, step, slots.len());
+                    fetch(slots[next..].as_ptr().cast());
+                    searches[pending] = (tag, next, step);
+                    pending += 1;
+                }
+            }
+        }
     }
 
     /// Adds an entry whose key is not in the table. The table must not be full.
@@ -184,6 +210,9 @@ impl Table {
 
     /// Moves the entries of up to `count` old slots.
     pub fn step(&mut self, count: usize, hash_of: impl Fn(Location) -> Hash) {
+        debug_assert!(self.is_resizing());
+        // The first moves are few, since each is likely to fault in a huge page of the new array.
+        let count = count.min(1 + self.moved / self.old.0.len().div_ceil(4096));
         let end = self.old.0.len().min(self.moved + count);
         for run in self.old.0[self.moved..end].chunks_mut(32) {
             // Hashing the whole run first lets its cache misses overlap.
@@ -274,7 +303,9 @@ mod tests {
                 table.start_resize(if sparse { table.slots() / 4 } else { table.slots() * 2 });
                 resizes += 1;
             }
-            table.step(4, hash_of);
+            if table.is_resizing() {
+                table.step(4, hash_of);
+            }
             assert_eq!(table.len(), model.len());
             assert!(table.len() * 100 <= table.slots() * MAX_LOAD_PERCENT);
         }
@@ -285,7 +316,9 @@ mod tests {
     fn probes_stay_short_after_long_churn_at_the_load_limit() {
         let mut table = Table::new();
         table.start_resize(10_000);
-        table.step(MIN_SLOTS, hash_of);
+        while table.is_resizing() {
+            table.step(MIN_SLOTS, hash_of);
+        }
         let (mut oldest, mut next) = (0, 0);
         while next < 2_000_000 {
             if table.is_full() {

@@ -54,7 +54,7 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool) -> usize {
                 model.insert(key, (value, expires));
             }
             450..850 => {
-                store.prefetch(&[&key]);
+                store.prefetch([&key[..]].into_iter(), |_| ());
                 let found = store.get(&key).map(|item| item.value.to_vec());
                 check_presence(found.is_some());
                 assert!(found.is_none() || found == expected, "seed {seed}");

@@ -69,13 +69,18 @@ impl Default for Inbox {
 }
 
 impl Inbox {
+    /// The bytes alone of datagram number `index`.
+    #[inline]
+    pub fn bytes(&self, index: usize) -> &[u8] {
+        &self.buffers[index / (BATCH / 2)][index % (BATCH / 2) * BUFFER..][..self.headers[index].length as usize]
+    }
+
     /// Datagram number `index` of the last batch.
     #[inline]
     pub fn get(&self, index: usize) -> Received<'_> {
         let notes = self.envelopes[index].notes(&self.headers[index]);
-        let buffer = &self.buffers[index / (BATCH / 2)][index % (BATCH / 2) * BUFFER..];
         Received {
-            bytes: &buffer[..self.headers[index].length as usize],
+            bytes: self.bytes(index),
             from: notes.from,
             local: notes.local,
             loss_mark: notes.drops.wrapping_add(self.guessed_marks[index]),

@@ -87,6 +87,18 @@ fn megabytes_of_quiet_gets_may_be_written_before_any_read() {
 }
 
 #[test]
+fn clients_that_wrote_ahead_and_vanished_give_way_to_one_that_needs_to() {
+    let (daemon, _) = with_large_value(&[]);
+    let gets = "get large\r\n".repeat(700_000);
+    let hogs = [(); 2].map(|()| daemon.tcp("memcached"));
+    hogs.iter().for_each(|hog| hog.send(&gets));
+    daemon.client().set("key", letters(1, 200)).unwrap();
+    let mut tcp = daemon.tcp("memcached");
+    tcp.send("mg key v\r\n".repeat(800_000));
+    (0..800_000).for_each(|_| assert_eq!(tcp.line().len() + tcp.line().len(), 210));
+}
+
+#[test]
 fn clients_that_never_read_or_never_finish_stop_nobody() {
     let (daemon, reply) = with_large_value(&[]);
     let hogs: Vec<_> = (0..80).map(|_| daemon.tcp("memcached")).collect();
