@@ -59,10 +59,7 @@ fn slowest(name: &str, limit: usize, steps: usize, step: impl Fn(&mut Store, usi
 
 fn main() {
     pin(std::process::id(), 0);
-    println!("| keys | | insert | get | overwrite |\n|--:|---|--:|--:|--:|");
-    [100_000, 10_000_000].into_iter().for_each(compare);
-
-    println!("\n| each set, while | median | p99.99 | slowest | slowest in any run |\n|---|--:|--:|--:|--:|");
+    println!("| each set, while | median | p99.99 | slowest | slowest in any run |\n|---|--:|--:|--:|--:|");
     let all = keys(0..15_000_000);
     let set = |store: &mut Store, number: usize| store.set(&all[number], &VALUE, Meta::default());
     slowest("growing to 10 million keys", 2 << 30, 10_000_000, set);
@@ -71,4 +68,8 @@ fn main() {
         set(store, number);
         (0..2).for_each(|_| assert!(store.get(&all[number]).is_some()));
     });
+
+    // This comes last, since malloc takes seconds to tidy up after a large HashMap.
+    println!("\n| keys | | insert | get | overwrite |\n|--:|---|--:|--:|--:|");
+    [100_000, 10_000_000].into_iter().for_each(compare);
 }
