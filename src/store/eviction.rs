@@ -78,7 +78,7 @@ impl Store {
         self.table.is_full() || (cost > 0 && self.free_bytes() < cost + self.heap.segment_size())
     }
 
-    fn is_tight(&self) -> bool {
+    pub(super) fn is_tight(&self) -> bool {
         self.free_bytes() < self.headroom() + self.bytes_wanted_to_shrink()
     }
 

@@ -44,6 +44,8 @@ pub const ALWAYS_VERSIONED_ABOVE: usize = 1024;
 /// One turn of upkeep walks this many bytes and moves this many slots: about 0.1 ms each.
 const UPKEEP_BYTES: usize = 64 * 1024;
 const UPKEEP_SLOTS: usize = 1024;
+/// Slots that each insertion moves. A resize must end before the new array fills, which takes 9.
+const SLOTS_PER_INSERT: usize = 32;
 
 const _: () = assert!(item::MAX_SIZE + MIN_MEMORY / 32 < MIN_MEMORY / 3);
 
@@ -276,7 +278,8 @@ impl Store {
             None if self.ghosts.remembers(hash) => Queue::Main,
             None => Queue::Small,
         };
-        self.resize_for_insert();
+        self.release();
+        self.resize(SLOTS_PER_INSERT);
         self.make_room(queue, size);
         let location = self.heap.append(queue, parts);
         self.table.insert(hash, location);

@@ -9,8 +9,6 @@ use super::table::{MAX_LOAD_PERCENT, MIN_SLOTS, SLOT_BYTES};
 
 /// The load to aim for in a full cache: just short of the limit, as the mean item size drifts.
 const PLANNED_LOAD_PERCENT: usize = MAX_LOAD_PERCENT - 2;
-/// Slots that each insertion moves. A resize must end before the new array fills, which takes 9.
-const SLOTS_PER_INSERT: usize = 32;
 
 fn bytes_for(slots: usize) -> usize {
     slots * SLOT_BYTES + Ghosts::bytes_for(slots)
@@ -45,40 +43,44 @@ impl Store {
         self.heap.release() | self.table.release()
     }
 
-    /// Does an insertion's share of resizing.
-    pub(super) fn resize_for_insert(&mut self) {
-        self.release();
-        self.resize(SLOTS_PER_INSERT);
-        if self.table.is_full() && !self.table.is_resizing() {
-            let slots = self.larger_table();
-            // A smaller gain is not worth moving every entry for.
-            if slots >= self.table.slots() + self.table.slots() / 4 {
-                self.start_resize(slots);
-            }
-        }
-    }
-
-    /// Moves up to `slots` of a running resize, or starts to shrink a table that is nearly empty.
+    /// Takes resizing a step further: planning an array, preparing it, or moving up to `slots` into it.
     pub(super) fn resize(&mut self, slots: usize) {
         if self.table.is_resizing() {
-            self.table.step(slots, |location| self.hasher.hash(self.heap.item(location).key));
-        } else if let Some(slots) = self.affordable_smaller_table() {
-            self.start_resize(slots);
+            return self.table.step(slots, |location| self.hasher.hash(self.heap.item(location).key));
+        }
+        if let Some(slots) = self.size_to_plan() {
+            self.table.plan(slots);
+            self.ghosts = Ghosts::new(slots);
+        }
+        self.table.prepare();
+        if self.is_time_to_switch() {
+            self.table.start_resize();
         }
     }
 
     pub(super) fn has_resizing_to_do(&self) -> bool {
-        self.table.is_resizing() || self.table.has_retired() || self.affordable_smaller_table().is_some()
+        let is_under_way = self.table.is_preparing() || self.table.is_resizing() || self.table.has_retired();
+        is_under_way || self.is_time_to_switch() || self.affordable_smaller_table().is_some()
     }
 
-    fn start_resize(&mut self, slots: usize) {
-        self.table.start_resize(slots);
-        self.ghosts = Ghosts::new(self.table.slots());
+    /// A larger array waits for the load limit, unless memory runs short first or the need has passed.
+    fn is_time_to_switch(&self) -> bool {
+        let is_ready = self.table.planned_slots().is_some() && !self.table.is_preparing();
+        is_ready && (self.table.is_full() || self.is_tight() || self.table.len() < self.table.slots() / 2)
+    }
+
+    fn size_to_plan(&self) -> Option<usize> {
+        if !self.table.is_nearly_full() || self.table.planned_slots().is_some() {
+            return self.affordable_smaller_table();
+        }
+        // A smaller gain is not worth moving every entry for.
+        Some(self.larger_table()).filter(|&slots| slots >= self.table.slots() + self.table.slots() / 4)
     }
 
     fn smaller_table(&self) -> Option<usize> {
         let slots = self.table.slots();
-        (self.table.len() < slots / 16 && slots / 4 >= MIN_SLOTS && !self.table.is_resizing()).then_some(slots / 4)
+        let is_settled = !self.table.is_resizing() && self.table.planned_slots().is_none();
+        (self.table.len() < slots / 16 && slots / 4 >= MIN_SLOTS && is_settled).then_some(slots / 4)
     }
 
     fn affordable_smaller_table(&self) -> Option<usize> {

@@ -14,6 +14,8 @@ use super::heap::Location;
 pub const MAX_LOAD_PERCENT: usize = 70;
 pub const MIN_SLOTS: usize = 61;
 pub const SLOT_BYTES: usize = size_of::<u64>();
+/// One page. At this pace an array three times the size is ready within 0.6 % of further load.
+const PREPARE_SLOTS: usize = 512;
 /// Unmapping this many slots (256 KiB) takes tens of microseconds; a whole table, milliseconds.
 const RELEASE_SLOTS: usize = 32 * 1024;
 
@@ -43,7 +45,7 @@ fn probes(hash: Hash, slots: usize) -> impl Iterator<Item = usize> {
     std::iter::successors(Some(hash.scale(slots)), move |&index| Some(advance(index, step, slots))).take(slots)
 }
 
-/// One array of slots. Plain integers, so that a new one is untouched zero pages.
+/// One array of slots.
 #[derive(Default)]
 struct Slots(Vec<u64>);
 
@@ -89,6 +91,8 @@ impl Slots {
 
 pub struct Table {
     current: Slots,
+    /// Before a resize, the array to come. Zeroing it in order spreads out its page faults.
+    next: Vec<u64>,
     /// During a resize, the slots that entries are leaving. Those below `moved` have left.
     old: Slots,
     moved: usize,
@@ -102,6 +106,7 @@ impl Table {
     pub fn new() -> Table {
         Table {
             current: Slots(vec![0; MIN_SLOTS]),
+            next: Vec::new(),
             old: Slots::default(),
             moved: 0,
             retired: Vec::new(),
@@ -119,12 +124,26 @@ impl Table {
     }
 
     pub fn bytes(&self) -> usize {
-        (self.slots() + self.old.0.len() + self.retired_slots) * SLOT_BYTES
+        (self.slots() + self.next.capacity() + self.old.0.len() + self.retired_slots) * SLOT_BYTES
     }
 
     /// Whether one more entry would pass the load limit.
     pub fn is_full(&self) -> bool {
         (self.len + 1) * 100 > self.slots() * MAX_LOAD_PERCENT
+    }
+
+    /// Whether it is time to get a larger array ready.
+    pub fn is_nearly_full(&self) -> bool {
+        (self.len + 1) * 100 > self.slots() * (MAX_LOAD_PERCENT - 1)
+    }
+
+    /// The size of the array that is ready or being prepared.
+    pub fn planned_slots(&self) -> Option<usize> {
+        Some(self.next.capacity()).filter(|&slots| slots > 0)
+    }
+
+    pub fn is_preparing(&self) -> bool {
+        self.next.len() < self.next.capacity()
     }
 
     pub fn is_resizing(&self) -> bool {
@@ -200,19 +219,26 @@ impl Table {
             .expect("every live item is in the table")
     }
 
-    /// Starts moving to the largest prime size within `slots`.
-    pub fn start_resize(&mut self, slots: usize) {
-        debug_assert!(!self.is_resizing());
+    /// Reserves the next array, of the largest prime size within `slots`.
+    pub fn plan(&mut self, slots: usize) {
         let is_prime = |n: &usize| (2..=n.isqrt()).all(|divisor| !n.is_multiple_of(divisor));
-        let slots = (MIN_SLOTS..=slots).rev().find(is_prime).unwrap_or(MIN_SLOTS);
-        self.old = std::mem::replace(&mut self.current, Slots(vec![0; slots]));
+        self.next = Vec::with_capacity((MIN_SLOTS..=slots).rev().find(is_prime).unwrap_or(MIN_SLOTS));
+    }
+
+    /// Zeroes a further piece of the next array.
+    pub fn prepare(&mut self) {
+        self.next.resize(self.next.capacity().min(self.next.len() + PREPARE_SLOTS), 0);
+    }
+
+    /// Switches to the next array, which must be ready. [`Table::step`] then moves the entries over.
+    pub fn start_resize(&mut self) {
+        debug_assert!(!self.is_resizing() && !self.is_preparing());
+        self.old = std::mem::replace(&mut self.current, Slots(std::mem::take(&mut self.next)));
     }
 
     /// Moves the entries of up to `count` old slots.
     pub fn step(&mut self, count: usize, hash_of: impl Fn(Location) -> Hash) {
         debug_assert!(self.is_resizing());
-        // The first moves are few, since each is likely to fault in a huge page of the new array.
-        let count = count.min(1 + self.moved / self.old.0.len().div_ceil(4096));
         let end = self.old.0.len().min(self.moved + count);
         for run in self.old.0[self.moved..end].chunks_mut(32) {
             // Hashing the whole run first lets its cache misses overlap.
@@ -228,124 +254,36 @@ impl Table {
         }
         self.moved = end;
         if end == self.old.0.len() {
-            self.retire_old();
+            let Slots(emptied) = std::mem::take(&mut self.old);
+            self.retire(emptied);
+            self.moved = 0;
         }
     }
 
     /// Gives back a piece of a retired array, if there is one.
     pub fn release(&mut self) -> bool {
         let Some(slots) = self.retired.last_mut() else { return false };
-        let count = slots.len().min(RELEASE_SLOTS);
-        slots.truncate(slots.len() - count);
-        slots.shrink_to_fit();
+        let count = slots.capacity().min(RELEASE_SLOTS);
+        slots.clear();
+        slots.shrink_to(slots.capacity() - count);
         self.retired_slots -= count;
-        self.retired.pop_if(|slots| slots.is_empty());
+        self.retired.pop_if(|slots| slots.capacity() == 0);
         true
     }
 
     pub fn clear(&mut self) {
-        self.retire_old();
-        self.old = std::mem::replace(&mut self.current, Slots(vec![0; MIN_SLOTS]));
-        self.retire_old();
-        self.len = 0;
+        let full = std::mem::replace(self, Table::new());
+        (self.retired, self.retired_slots) = (full.retired, full.retired_slots);
+        [full.current.0, full.next, full.old.0].into_iter().for_each(|slots| self.retire(slots));
     }
 
-    fn retire_old(&mut self) {
-        let Slots(slots) = std::mem::take(&mut self.old);
-        self.moved = 0;
-        if slots.len() > RELEASE_SLOTS {
-            self.retired_slots += slots.len();
+    fn retire(&mut self, slots: Vec<u64>) {
+        if slots.capacity() > RELEASE_SLOTS {
+            self.retired_slots += slots.capacity();
             self.retired.push(slots);
         }
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::super::hash::Hasher;
-    use super::*;
-    use std::collections::HashMap;
-
-    /// A location here is a key in the high bits and a version in the low byte.
-    fn hash_of(location: Location) -> Hash {
-        Hasher::new(1).hash(&(location.0 >> 8).to_le_bytes())
-    }
-
-    #[test]
-    fn agrees_with_a_hash_map_across_resizes() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let (mut table, mut model, mut resizes) = (Table::new(), HashMap::new(), 0);
-        for round in 0..400_000 {
-            let key = random.u64(..5_000);
-            let fresh = Location(key << 8 | random.u64(..256));
-            let hash = hash_of(fresh);
-            let found = table.find(hash, |location| location.0 >> 8 == key);
-            assert_eq!(found, model.get(&key).copied());
-
-            let filling = round / 40_000 % 2 == 0;
-            match found {
-                Some(old) if !filling || random.u8(..8) == 0 => {
-                    table.remove(hash, old);
-                    model.remove(&key);
-                }
-                Some(old) => {
-                    table.relocate(hash, old, fresh);
-                    model.insert(key, fresh);
-                }
-                None if filling => {
-                    table.insert(hash, fresh);
-                    model.insert(key, fresh);
-                }
-                None => {}
-            }
-            let sparse = table.len() * 16 < table.slots() && table.slots() > MIN_SLOTS;
-            if !table.is_resizing() && (table.is_full() || sparse) {
-                table.start_resize(if sparse { table.slots() / 4 } else { table.slots() * 2 });
-                resizes += 1;
-            }
-            if table.is_resizing() {
-                table.step(4, hash_of);
-            }
-            assert_eq!(table.len(), model.len());
-            assert!(table.len() * 100 <= table.slots() * MAX_LOAD_PERCENT);
-        }
-        assert!(resizes > 40, "{resizes}");
-    }
-
-    #[test]
-    fn probes_stay_short_after_long_churn_at_the_load_limit() {
-        let mut table = Table::new();
-        table.start_resize(10_000);
-        while table.is_resizing() {
-            table.step(MIN_SLOTS, hash_of);
-        }
-        let (mut oldest, mut next) = (0, 0);
-        while next < 2_000_000 {
-            if table.is_full() {
-                table.remove(hash_of(Location(oldest << 8)), Location(oldest << 8));
-                oldest += 1;
-            }
-            table.insert(hash_of(Location(next << 8)), Location(next << 8));
-            next += 1;
-        }
-        let slots = &table.current.0;
-        let mean_probes = |keys: std::ops::Range<u64>| {
-            let lengths = keys.clone().map(|key| {
-                let ends = |index: usize| slots[index] & LOCATION == key << 8 || slots[index] & PASSES == 0;
-                1 + probes(hash_of(Location(key << 8)), slots.len()).position(ends).unwrap()
-            });
-            lengths.sum::<usize>() as f64 / keys.count() as f64
-        };
-        assert!(mean_probes(oldest..next) < 3.6, "hits: {}", mean_probes(oldest..next));
-        assert!(mean_probes(0..10_000) < 6.0, "misses: {}", mean_probes(0..10_000));
-    }
-
-    #[test]
-    fn keys_with_one_hash_are_all_found() {
-        let mut table = Table::new();
-        table.start_resize(200);
-        (0..100).for_each(|key| table.insert(Hash(7), Location(key)));
-        (0..99).for_each(|key| table.remove(Hash(7), Location(key)));
-        assert_eq!(table.find(Hash(7), |_| true), Some(Location(99)));
-    }
-}
+mod tests;

@@ -154,6 +154,17 @@ fn the_largest_item_fits_in_the_least_memory_among_the_smallest() {
 }
 
 #[test]
+fn with_memory_to_spare_the_table_grows_exactly_at_its_load_limit() {
+    let mut store = Store::new(64 << 20, 1);
+    for number in 0..200_000 {
+        let slots = store.slots();
+        fill(&mut store, number..number + 1, 10, Meta::default());
+        assert_eq!(store.slots() > slots, (number + 1) * 100 > slots * 70, "{number} items in {slots} slots");
+    }
+    assert_eq!(store.counters.evictions, 0);
+}
+
+#[test]
 fn growing_near_the_limit_evicts_no_crowd() {
     for length in (0..120).step_by(17) {
         let mut store = Store::new(MIN_MEMORY, 1);
