@@ -10,7 +10,8 @@ use std::time::Duration;
 /// A client is remembered for at least this long after its last datagram, and at most twice as long.
 pub const WINDOW: Duration = Duration::from_secs(60);
 /// How many clients are remembered. Forgetting one early would break the promise, so more are refused.
-pub const MAX_CLIENTS: usize = 65_536;
+/// Each `ducky set` is a new client, and this lets a script run 2,000 of them a second.
+pub const MAX_CLIENTS: usize = 262_144;
 /// How many unfinished values are held, and their combined size.
 const MAX_UPLOADS: usize = 256;
 pub const MAX_UPLOAD_BYTES: usize = 8 << 20;

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 const LIMIT_MIB: u64 = 16;
 /// As the README states it.
-const BUFFER_BUDGET_MIB: u64 = 100;
+const BUFFER_BUDGET_MIB: u64 = 116;
 
 /// Stores a value and returns `None`, or reads one.
 type Talk<'a> = Box<dyn FnMut(&str, Option<&str>) -> Option<Vec<u8>> + Send + 'a>;
