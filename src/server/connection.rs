@@ -10,9 +10,9 @@ use crate::text::likely_keys;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
 
-/// One turn reads this much, and runs commands until they have sent or stored this much.
+/// One turn runs commands until they have taken, sent or stored this much.
 const TURN_BYTES: usize = 64 * 1024;
-/// The most that one read takes of a long value.
+/// The most that one read takes. A value that arrives whole within it needs no buffer of its own.
 pub const READ_BYTES: usize = 256 * 1024;
 /// How much input is searched for keys to prefetch: a few hundred small commands.
 const LOOKAHEAD: usize = 16 * 1024;
@@ -177,7 +177,7 @@ impl Connection {
                 if spare >= missing || shared.free >= missing { missing } else { 0 }
             }
             // The client may be writing everything before it reads anything.
-            _ if may_read_ahead => TURN_BYTES.min(MAX_READ_AHEAD.saturating_sub(length)),
+            _ if may_read_ahead => READ_BYTES.min(MAX_READ_AHEAD.saturating_sub(length)),
             _ => ALLOWANCE.saturating_sub(length),
         }
     }

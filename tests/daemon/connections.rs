@@ -106,7 +106,8 @@ fn clients_that_never_read_or_never_finish_stop_nobody() {
         hog.send(if number % 2 == 0 {
             "get large\r\n".repeat(100)
         } else {
-            format!("set k 0 0 {MIB}\r\n{}", letters(1, 70_000))
+            // More than one read takes, so that the daemon sets room aside for the whole value.
+            format!("set k 0 0 {MIB}\r\n{}", letters(1, 300_000))
         });
     }
     let mut tcp = daemon.tcp("memcached");
