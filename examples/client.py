@@ -18,6 +18,11 @@ WINDOW = 32
 Reply = tuple[int, list[bytes], bytes]
 
 
+def now() -> float:
+    """Counts a suspend where it can, so that no write is retried after the daemon has forgotten it."""
+    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+
+
 def part_count(size: int) -> int:
     return max(1, -(-size // PART))
 
@@ -40,7 +45,7 @@ class Client:
         self.patience = 0.01
 
     def get(self, key: bytes) -> bytes | None:
-        deadline = time.monotonic() + self.timeout
+        deadline = now() + self.timeout
         while True:
             tag, parts, identity, count = next(self.numbers), {}, None, 1
             overwritten = False
@@ -58,7 +63,7 @@ class Client:
                 return b"".join(parts[index] for index in range(count))
 
     def set(self, key: bytes, value: bytes, seconds: int = 0) -> None:
-        deadline = time.monotonic() + self.timeout
+        deadline = now() + self.timeout
         while True:
             number, missing = next(self.numbers), set(range(part_count(len(value))))
             head = b"PUT %s %d %s %d %d" % (self.name, number, checked(key), seconds, len(value))
@@ -73,7 +78,7 @@ class Client:
                         missing.clear()
 
     def delete(self, key: bytes) -> bool:
-        deadline, number = time.monotonic() + self.timeout, next(self.numbers)
+        deadline, number = now() + self.timeout, next(self.numbers)
         while True:
             for code, _, _ in self.ask(number, [b"ERASE %s %d %s" % (self.name, number, checked(key))], deadline):
                 if code in (202, 508):
@@ -81,7 +86,7 @@ class Client:
 
     def ask(self, tag: int, requests: list[bytes], deadline: float) -> Iterator[Reply]:
         """Sends each request once, and yields replies until each may have had one, or they stop coming."""
-        if time.monotonic() > deadline:
+        if now() > deadline:
             raise TimeoutError("timed out")
         for request in requests:
             self.socket.send(b"#%x %s\n" % (tag, request))

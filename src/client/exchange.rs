@@ -102,10 +102,12 @@ impl<L: Link> Exchange<L> {
                 self.link.note_silence(true);
                 return Err(Error::TimedOut);
             }
-            self.sent_at[usize::from(self.requests.round)] = self.link.now();
+            let sent_at = self.link.now();
+            self.sent_at[usize::from(self.requests.round)] = sent_at;
             self.requests.datagrams.iter().try_for_each(|datagram| self.link.send(datagram))?;
             if self.listen(task, awaited, patience, deadline)? < awaited {
-                (progressed_at, patience) = (self.link.now(), self.patience());
+                // The reply may have lain unread through a suspend, so its arrival proves nothing.
+                (progressed_at, patience) = (sent_at, self.patience());
             } else {
                 patience = (patience * 2).min(MOST_PATIENCE).max(patience);
                 self.link.note_silence(false);
@@ -141,7 +143,7 @@ impl<L: Link> Exchange<L> {
                 until = if reply.round == self.requests.round { gap_ends } else { until.max(gap_ends) };
             }
         }
-        if quickest < Duration::MAX {
+        if quickest < WRITE_WINDOW / 2 {
             self.round_trip = Some(self.round_trip.map_or(quickest, |mean| (mean + quickest) / 2));
         }
         Ok(awaited)

@@ -1,13 +1,14 @@
 //! The client's way to the server, and its clock. Tests put a simulated one in its place.
 
+use crate::sys::elapsed;
 use crate::sys::select::{FdSet, select};
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// Carries datagrams to one server, or loses them.
 pub trait Link {
-    /// The time since some fixed moment.
+    /// The time since some fixed moment. It must count a suspend, as the server's memory of a write does.
     fn now(&self) -> Duration;
 
     /// Sends one datagram.
@@ -30,7 +31,6 @@ pub struct UdpLink {
     /// Whether the current address has been sent anything since it became current.
     was_asked: bool,
     readable: FdSet,
-    started: Instant,
 }
 
 impl UdpLink {
@@ -52,7 +52,6 @@ impl UdpLink {
             failures: 0,
             was_asked: false,
             readable: FdSet::default(),
-            started: Instant::now(),
         })
     }
 
@@ -80,7 +79,7 @@ fn open(server: SocketAddr) -> io::Result<UdpSocket> {
 
 impl Link for UdpLink {
     fn now(&self) -> Duration {
-        self.started.elapsed()
+        elapsed()
     }
 
     fn send(&mut self, datagram: &[u8]) -> io::Result<()> {

@@ -24,8 +24,12 @@ use std::time::Duration;
 /// A client of one Ducky daemon.
 ///
 /// Keys are 1 to 100 bytes with no blank or newline. Values are any bytes, up to 1 MiB.
-/// Every call retries until its timeout, and gives the exact value or an [`Error`] however datagrams are
-/// lost, repeated or reordered. A write takes effect at most once, and never after this client's next one.
+/// A call gives the exact value or an [`Error`], however datagrams are lost, repeated or reordered.
+/// A write takes effect at most once, and never after this client's next one.
+///
+/// While the server is silent, a call retries until its timeout. If the server's machine reports that the
+/// port is closed, the call fails at once with [`Error::NothingListening`]. A name with several addresses
+/// has them tried in turn: the client stays with the one that answers, and that error means that all are closed.
 ///
 /// Keep a client for as long as you can: the daemon remembers each one that writes for a minute or two.
 ///

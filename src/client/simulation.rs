@@ -201,6 +201,29 @@ fn an_upload_outlasts_a_restart_of_the_server() {
 }
 
 #[test]
+fn a_write_is_not_taken_up_again_after_a_suspend() {
+    /// Is suspended for five minutes while the first reply is on its way in.
+    struct Sleeper(World);
+    impl Link for Sleeper {
+        fn now(&self) -> Duration {
+            self.0.now
+        }
+
+        fn send(&mut self, datagram: &[u8]) -> io::Result<()> {
+            self.0.send(datagram)
+        }
+
+        fn receive(&mut self, buffer: &mut [u8], deadline: Duration) -> io::Result<Option<usize>> {
+            self.0.receive(buffer, deadline).inspect(|_| self.0.now += Duration::from_secs(300))
+        }
+    }
+    let mut client = Calls::new(Sleeper(client(1, 0).exchange.link), 1);
+    client.exchange.timeout = Duration::MAX;
+    assert!(matches!(client.set(b"k", &[0; 5_000], 0), Err(Error::TimedOut)));
+    assert_eq!(client.exchange.link.0.sent.len(), 1);
+}
+
+#[test]
 fn lifetimes_run_out() {
     let mut client = client(1, 0);
     client.set(b"brief", b"", 10).unwrap();
