@@ -1,5 +1,6 @@
 //! What every protocol works on: the store, and what the daemon knows about itself.
 
+use crate::diagnosis::{Sender, Throttles};
 use crate::store::Store;
 use std::time::Duration;
 
@@ -15,6 +16,9 @@ pub struct Cache {
     pub unix_time: Duration,
     /// What the daemon was started with.
     pub settings: Settings,
+    /// Whose request is being run.
+    pub sender: Sender,
+    pub(crate) puzzles: Throttles,
 }
 
 impl Cache {
@@ -26,6 +30,8 @@ impl Cache {
             commands: Commands::default(),
             unix_time: Duration::ZERO,
             settings: Settings::default(),
+            sender: Sender::default(),
+            puzzles: Throttles::default(),
         }
     }
 
@@ -54,6 +60,11 @@ pub struct Traffic {
     pub connections_refused: u64,
     /// Closed for being idle, or for sitting on buffers that others needed.
     pub connections_timed_out: u64,
+    /// How often the last place was taken, and how many clients had to wait for one.
+    pub connection_limit_reached: u64,
+    pub connections_waited: u64,
+    /// Their client had given up, so their commands were not run.
+    pub connections_abandoned: u64,
     /// Bytes read from and written to connections.
     pub bytes_read: u64,
     pub bytes_written: u64,

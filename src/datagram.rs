@@ -1,6 +1,7 @@
 //! What passes between the loop and a datagram protocol: a request in, datagrams out.
 
-use std::net::{IpAddr, SocketAddr};
+use crate::sys::udp::Local;
+use std::net::SocketAddr;
 use std::ops::Range;
 
 /// The most that one UDP datagram holds.
@@ -22,7 +23,7 @@ pub struct Peer {
     /// Which of the daemon's sockets was asked.
     pub socket: usize,
     /// Which of its addresses was asked, if it has many.
-    pub local: Option<IpAddr>,
+    pub local: Option<Local>,
 }
 
 impl Peer {

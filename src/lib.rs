@@ -30,12 +30,13 @@
 //!   come out, so its tests need no network and no sleep.
 //! - Every limit is a named constant, beside the reason for its size.
 //! - Work that grows with the cache (resizing, eviction, expiry, flushing) is done a step at a time.
-//! - All state hangs off the loop. Only the signal handler's descriptor is global.
+//! - All state hangs off the loop. Only the signal flags and the count of dropped log lines are global.
 
 mod cache;
 mod cli;
 mod client;
 mod datagram;
+mod diagnosis;
 mod memcached;
 mod parser;
 mod server;
@@ -43,6 +44,7 @@ mod store;
 mod stream;
 mod sys;
 mod text;
+mod throttle;
 mod weensydb;
 
 pub use client::{Client, Error, Lifetime, Stats};

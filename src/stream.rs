@@ -41,6 +41,11 @@ impl Output<'_> {
 pub trait Session {
     /// Runs one command from the start of `input`, which is not empty, or one bounded piece of a long command.
     fn step(&mut self, input: &[u8], cache: &mut Cache, out: &mut Output) -> Step;
+
+    /// Whether a client that ends its input after a long wait has given up, and is not waiting to read.
+    fn hanging_up_is_giving_up(&self) -> bool {
+        false
+    }
 }
 
 /// Input that has been refused, and must pass without being run.

@@ -13,7 +13,6 @@ use crate::text::{parse_decimal, push_all, push_decimal};
 
 /// The protocol leaves INFO to the server.
 const INFO_AND_END: &[u8] = b" ducky\r\n";
-const ERROR: &[u8] = b"ERROR\r\n";
 
 /// One WeensyDB connection.
 #[derive(Default)]
@@ -31,7 +30,7 @@ impl Session for WeensyDb {
                 return Step::Needs(input.len() + 1);
             }
             // If it is a set, there is no telling where its value ends.
-            out.bytes.extend_from_slice(ERROR);
+            refuse(cache, out);
             return Step::Close;
         };
         let mut words = line.split(|byte| matches!(byte, b' ' | b'\t')).filter(|word| !word.is_empty());
@@ -44,11 +43,12 @@ impl Session for WeensyDb {
                 return self.set(key, input, taken..taken + size as usize, cache, out);
             }
             self.discard = Discard::value(size);
-            out.bytes.extend_from_slice(ERROR);
+            refuse(cache, out);
         } else if is(b"get") && key_is_valid && size.is_empty() {
             if !out.has_room_for(&mut cache.store, key) {
                 return Step::NoRoom;
             }
+            cache.sender.log_command(verb, key);
             if let Some(item) = cache.store.get(key) {
                 push_all(out.bytes, &[b"VALUE ", key, b" "]);
                 push_decimal(out.bytes, item.value.len() as u64);
@@ -56,12 +56,14 @@ impl Session for WeensyDb {
             }
             out.bytes.extend_from_slice(b"END\r\n");
         } else if is(b"delete") && key_is_valid && size.is_empty() {
+            cache.sender.log_command(verb, key);
             match cache.store.delete(key) {
                 true => push_all(out.bytes, &[b"DELETED", INFO_AND_END]),
                 false => out.bytes.extend_from_slice(b"NOT_FOUND\r\n"),
             }
         } else {
-            out.bytes.extend_from_slice(ERROR);
+            cache.explain_line(line);
+            refuse(cache, out);
         }
         Step::Took(taken)
     }
@@ -81,12 +83,18 @@ impl WeensyDb {
             [] => return Step::Needs(end + 1),
             [b'\r'] => return Step::Needs(end + 2),
             [b'\n', ..] | [b'\r', b'\n', ..] => {
+                cache.sender.log_command(b"set", key);
                 cache.store.set(key, &input[value], Meta::default());
                 push_all(out.bytes, &[b"STORED", INFO_AND_END]);
             }
-            _ => out.bytes.extend_from_slice(ERROR),
+            _ => refuse(cache, out),
         }
         self.discard = Discard::LINE;
         Step::Took(end)
     }
+}
+
+fn refuse(cache: &Cache, out: &mut Output) {
+    cache.sender.log_refusal("ERROR");
+    out.bytes.extend_from_slice(b"ERROR\r\n");
 }

@@ -17,6 +17,6 @@ pub fn serve(socket: UdpSocket, reply: &[u8]) -> ! {
             to: inbox.get(index).from,
             from: None,
         }));
-        socket.send(reply, &replies, |_, error| panic!("{error}"));
+        socket.send(reply, &replies, &mut |_, error| panic!("{error}"));
     }
 }

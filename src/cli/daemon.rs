@@ -1,27 +1,34 @@
 //! Starting the daemon as a process of its own.
 
 use super::flags::DaemonFlags;
+use super::{environment, logging};
 use crate::server::listen::{self, Endpoint, Listener, Service};
 use crate::server::systemd::{self, Notifier};
 use crate::server::{Config, Daemon};
-use crate::sys::process;
+use crate::store::MIN_MEMORY;
 use crate::sys::socket::Transport;
+use crate::sys::{process, resources, signals};
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 const MEMCACHED_PORT: u16 = 11211;
 const WEENSYDB_PORT: u16 = 6169;
-/// Descriptors besides listeners and connections: the standard three, the signal pair, and the notifier.
-const OTHER_DESCRIPTORS: usize = 6;
+/// Descriptors besides listeners and connections: the standard three, the log, the signal pair, and the notifier.
+const OTHER_DESCRIPTORS: usize = 7;
+/// The most that traffic in transit takes beside the cache, at the default connection limit.
+const BUFFERS: u64 = 116 << 20;
 
 /// Serves until SIGINT or SIGTERM.
 pub fn run(flags: DaemonFlags) -> io::Result<()> {
-    let listeners = listeners(&flags)?;
+    let inherited = systemd::inherited_listeners();
+    logging::init(flags.verbose, flags.quiet);
+    environment::warn_of_unknown();
+    let listeners = listeners(&flags, inherited?)?;
     let (stop, stopped) = UnixStream::pair()?;
-    process::forward_stop_signals(stop)?;
+    signals::forward_to(stop)?;
     let config = Config {
-        memory: flags.memory,
+        memory: memory_limit(flags.memory),
         dialect: flags.dialect,
         allow: flags.allow,
         max_connections: connection_limit(flags.max_connections as usize, &listeners)?,
@@ -36,14 +43,18 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         log::info!("listening on {address} ({transport}, {})", service.name());
     }
     log::info!("ducky {} is ready, with up to {} MiB", env!("CARGO_PKG_VERSION"), config.memory >> 20);
-    daemon.run(&stopped)?;
+    daemon.run(&stopped, || {
+        if signals::take_reload() {
+            log::info!("there is nothing to reload; settings change with a restart");
+        }
+        signals::stop_is_asked()
+    })?;
     log::info!("stopped");
     Ok(())
 }
 
 /// The inherited sockets, and those that the flags ask for where none was inherited.
-fn listeners(flags: &DaemonFlags) -> io::Result<Vec<Listener>> {
-    let mut listeners = systemd::inherited_listeners()?;
+fn listeners(flags: &DaemonFlags, mut listeners: Vec<Listener>) -> io::Result<Vec<Listener>> {
     for (service, endpoints, port) in [
         (Service::Ducky, &flags.listen, flags.port),
         (Service::Memcached, &flags.memcached, MEMCACHED_PORT),
@@ -64,6 +75,25 @@ fn listeners(flags: &DaemonFlags) -> io::Result<Vec<Listener>> {
         }
     }
     Ok(listeners)
+}
+
+/// Lowers `wanted` to what the resource limits allow, and warns if it is more than there is.
+fn memory_limit(wanted: usize) -> usize {
+    let for_the_cache = resources::mappable_bytes().map(|bytes| bytes - BUFFERS.min(bytes / 2));
+    let allowed = for_the_cache.and_then(|bytes| bytes.try_into().ok()).unwrap_or(wanted).clamp(MIN_MEMORY, wanted);
+    if allowed < wanted {
+        log::warn!(
+            "--memory is lowered from {} to {} MiB, to fit `ulimit -v` and `ulimit -d`",
+            wanted >> 20,
+            allowed >> 20
+        );
+    }
+    let supplies = [(resources::physical_bytes(), "machine"), (resources::cgroup_bytes(), "cgroup")];
+    let least = supplies.into_iter().filter_map(|(bytes, owner)| Some((bytes?, owner))).min();
+    if let Some((bytes, owner)) = least.filter(|&(bytes, _)| bytes < allowed as u64) {
+        log::warn!("--memory is more than the {owner}'s {} MiB, so the daemon may be killed as it fills", bytes >> 20);
+    }
+    allowed
 }
 
 /// Raises the descriptor limit to allow `wanted` connections, or lowers that to what it does allow.

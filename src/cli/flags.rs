@@ -61,7 +61,7 @@ pub struct DaemonFlags {
     /// Move datagrams with POSIX calls alone, as on systems other than Linux
     #[arg(long, env = "DUCKY_PORTABLE_IO", value_parser = BoolishValueParser::new())]
     pub portable_io: bool,
-    /// Log more: -v for refused requests, -vv for every key
+    /// Log more: -v for connections and refusals, -vv for every command
     #[arg(short, long, env = "DUCKY_VERBOSE", action = ArgAction::Count, value_parser = parse_count)]
     pub verbose: u8,
     /// Log less: -q for warnings and errors, -qq for errors

@@ -1,9 +1,13 @@
 //! The daemon's log, on standard error.
 
+use crate::sys::stderr::Stderr;
 use log::{Level, LevelFilter};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
+
+/// What a Rust program exits with after a panic.
+const PANICKED: i32 = 101;
 
 /// Starts logging at the level of RUST_LOG, or of `-v` and `-q` if either is given.
 pub fn init(verbose: u8, quiet: u8) {
@@ -23,7 +27,12 @@ pub fn init(verbose: u8, quiet: u8) {
         // The journal adds the time, and reads the priority from this prefix.
         builder.format(|out, record| writeln!(out, "<{}>{}", priority(record.level()), record.args()));
     }
-    builder.init();
+    builder.target(env_logger::Target::Pipe(Box::new(Stderr::open()))).init();
+    // A daemon that has broken one of its own rules might go on to serve wrong values.
+    std::panic::set_hook(Box::new(|panic| {
+        fatal(&io::Error::other(panic.to_string()));
+        std::process::exit(PANICKED);
+    }));
 }
 
 /// Says why the daemon ends, even if logging is switched off.
@@ -31,7 +40,7 @@ pub fn fatal(error: &io::Error) {
     if log::log_enabled!(Level::Error) {
         log::error!("{error}");
     } else {
-        let _ = writeln!(io::stderr(), "ducky: {error}");
+        let _ = Stderr::open().write_all(format!("ducky: {error}\n").as_bytes());
     }
 }
 

@@ -25,7 +25,7 @@ const NOT_STORED: Error = (0x05, "Not stored.");
 const NOT_A_NUMBER: Error = (0x06, "Non-numeric server-side value for incr or decr");
 const UNKNOWN: Error = (0x81, "Unknown command");
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 enum Operation {
     Get { with_key: bool, touch: bool },
     Touch,
@@ -108,7 +108,10 @@ fn respond(out: &mut Vec<u8>, request: &[u8; HEADER], status: u16, cas: u64, bod
 }
 
 /// Answers the request at the start of `input` with an error.
-pub fn refuse(out: &mut Vec<u8>, input: &[u8], (status, message): Error) {
+pub fn refuse(out: &mut Vec<u8>, input: &[u8], (status, message): Error, cache: &Cache) {
+    if ![NOT_FOUND.0, EXISTS.0, NOT_STORED.0].contains(&status) {
+        cache.sender.log_refusal(message);
+    }
     respond(out, input.first_chunk().unwrap_or(&[0; HEADER]), status, 0, [b"", b"", message.as_bytes()]);
 }
 
@@ -119,7 +122,7 @@ pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Ou
     }
     let [key_length, extras_length, body_length] = [2..4, 4..5, 8..12].map(|field| number(&header[field]) as usize);
     let mut hang_up = |error| {
-        refuse(out.bytes, input, error);
+        refuse(out.bytes, input, error, cache);
         Step::Close
     };
     let Some(value_length) = body_length.checked_sub(extras_length + key_length) else { return hang_up(UNKNOWN) };
@@ -128,7 +131,7 @@ pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Ou
         Some((operation, quiet)) if operation.takes((extras_length, key_length, value_length)) => (operation, quiet),
         Some(_) => return hang_up(INVALID),
         None => {
-            refuse(out.bytes, input, UNKNOWN);
+            refuse(out.bytes, input, UNKNOWN, cache);
             *discard = Discard::bytes(body_length as u64);
             return Step::Took(HEADER);
         }
@@ -149,8 +152,11 @@ pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Ou
         Operation::Get { .. } if !out.has_room_for(&mut cache.store, key) => return Step::NoRoom,
         _ => request.run(operation, cache, out.bytes),
     };
+    if log::log_enabled!(log::Level::Trace) {
+        cache.sender.log_command(format!("{operation:?}").as_bytes(), key);
+    }
     if let Err(error) = result {
-        refuse(out.bytes, input, error);
+        refuse(out.bytes, input, error, cache);
     }
     if operation == Operation::Quit { Step::Close } else { Step::Took(HEADER + wanted) }
 }
@@ -191,7 +197,7 @@ impl Request<'_> {
                 respond(out, self.header, 0, cas, [&item.meta().flags.to_be_bytes(), key, value]);
             }
             None if self.quiet => {}
-            None if key.is_empty() => refuse(out, self.header, NOT_FOUND),
+            None if key.is_empty() => refuse(out, self.header, NOT_FOUND, cache),
             None => respond(out, self.header, NOT_FOUND.0, 0, [b"", key, b""]),
         }
         if !self.extras.is_empty() {

@@ -5,7 +5,7 @@
 //! ```
 
 use super::meta_flags::{Answer, Flags, LONG_OPAQUE};
-use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE, block_length, say, words};
+use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE, block_length, refuse, say, words};
 use super::{base64, operations};
 use crate::cache::Cache;
 use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
@@ -38,8 +38,11 @@ pub fn step(verb: u8, command: Command, discard: &mut Discard, cache: &mut Cache
         b'a' => parse(verb, command, key, rest, cache).and_then(|flags| add(&flags, cache, out.bytes)).map(|()| done),
         _ => Err("ERROR"),
     };
+    if let Ok(Step::Took(_)) = result {
+        cache.sender.log_command(&[b'm', verb], key);
+    }
     let step = result.unwrap_or_else(|error| {
-        say(out.bytes, error);
+        refuse(out.bytes, error, cache);
         done
     });
     cache.commands.meta += u64::from(matches!(step, Step::Took(_)));
@@ -186,7 +189,7 @@ fn set(
     let (block, step) = command.block(length, discard);
     let Block::Whole(value) = block else {
         if matches!(block, Block::Malformed) {
-            say(out, BAD_CHUNK);
+            refuse(out, BAD_CHUNK, cache);
         }
         return Ok(step);
     };
@@ -287,8 +290,11 @@ fn describe(key_as_sent: &[u8], rest: &[u8], cache: &mut Cache, out: &mut Vec<u8
     }
     let key =
         if first_word(rest).0 == b"b" { base64::decode(key_as_sent).ok_or(BAD_FORMAT)? } else { key_as_sent.to_vec() };
-    let (now, cas) = (cache.store.now(), cache.store.version(&key).ok_or("EN")?);
-    let (size, fetched) = cache.store.peek(&key).map(|item| (item.size(), item.fetched())).ok_or("EN")?;
+    let (now, cas) = (cache.store.now(), cache.store.version(&key).unwrap_or_default());
+    let Some((size, fetched)) = cache.store.peek(&key).map(|item| (item.size(), item.fetched())) else {
+        say(out, "EN");
+        return Ok(());
+    };
     cache.store.amend(&key, |meta| {
         let left = meta.expires.seconds_left(now).map_or("-1".into(), |seconds| seconds.to_string());
         let (unused, fetched) = (seconds_unused(&meta.clone(), meta, now), if fetched { "yes" } else { "no" });

@@ -1,6 +1,6 @@
 //! The flags of a meta command: reading them, and answering them in the order they were given.
 
-use super::words::{BAD_FORMAT, signed, unsigned, words};
+use super::words::{BAD_FORMAT, expiry, unsigned, words};
 use super::{base64, operations};
 use crate::cache::Cache;
 use crate::store::Time;
@@ -57,7 +57,7 @@ impl<'a> Flags<'a> {
     }
 
     fn read_token(&mut self, letter: u8, token: &[u8], cache: &Cache) -> Result<(), &'static str> {
-        let deadline = || signed(token).map(|expiry| Some(operations::deadline(cache, expiry))).ok_or(BAD_TOKEN);
+        let deadline = || expiry(token).map(|expiry| Some(operations::deadline(cache, expiry))).ok_or(BAD_TOKEN);
         match letter {
             b'b' => self.key = base64::decode(&self.key).ok_or("CLIENT_ERROR error decoding key")?.into(),
             b'T' => self.expires = deadline()?,

@@ -40,4 +40,8 @@ impl Session for Memcached {
             text::step(self, input, cache, out)
         }
     }
+
+    fn hanging_up_is_giving_up(&self) -> bool {
+        true
+    }
 }

@@ -5,7 +5,7 @@ use crate::store::{Change, Meta, Mode, Refusal, Time};
 use std::time::Duration;
 
 /// A larger expiry is a date, and not a number of seconds.
-const THIRTY_DAYS: i64 = 30 * 24 * 3600;
+pub const THIRTY_DAYS: i64 = 30 * 24 * 3600;
 
 /// When an item with this expiry goes. A date is judged by the wall clock once, now.
 #[inline]

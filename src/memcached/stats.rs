@@ -4,6 +4,7 @@ use super::VERSION;
 use crate::cache::{Cache, Traffic};
 use crate::store::MAX_VALUE;
 use crate::sys::process::cpu_time;
+use crate::sys::stderr::dropped_lines;
 
 type Stats = Vec<(&'static str, String)>;
 
@@ -47,6 +48,10 @@ fn general(cache: &Cache) -> Stats {
         ("total_connections", traffic.connections_accepted),
         ("rejected_connections", traffic.connections_refused),
         ("accepting_conns", (traffic.connections < cache.settings.max_connections as u64).into()),
+        ("listen_disabled_num", traffic.connection_limit_reached),
+        ("connections_waited", traffic.connections_waited),
+        ("connections_abandoned", traffic.connections_abandoned),
+        ("log_worker_dropped", dropped_lines()),
         ("idle_kicks", traffic.connections_timed_out),
         ("cmd_get", counters.hits + counters.misses),
         ("cmd_set", counters.sets + commands.refused_sets),

@@ -10,7 +10,7 @@
 //! ```
 
 use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE};
-use super::words::{block_length, say, signed, unsigned, words};
+use super::words::{block_length, expiry, refuse, say, unsigned, words};
 use super::{Memcached, VERSION, meta, operations, stats};
 use crate::cache::Cache;
 use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
@@ -43,7 +43,7 @@ pub fn step(session: &mut Memcached, input: &[u8], cache: &mut Cache, out: &mut 
         verb @ (b"get" | b"gets" | b"gat" | b"gats") => start_retrieval(session, verb, command, cache, out.bytes),
         _ if length == 0 => {
             // If it is a set, there is no telling where its value ends.
-            say(out.bytes, "CLIENT_ERROR line too long");
+            refuse(out.bytes, "CLIENT_ERROR line too long", cache);
             Step::Close
         }
         &[b'm', verb] => meta::step(verb, command, &mut session.discard, cache, out),
@@ -55,12 +55,12 @@ pub fn step(session: &mut Memcached, input: &[u8], cache: &mut Cache, out: &mut 
 fn start_retrieval(session: &mut Memcached, verb: &[u8], command: Command, cache: &Cache, out: &mut Vec<u8>) -> Step {
     let mut words = words(command.line).skip(1).peekable();
     let is_empty = words.peek().is_none();
-    let expiry = if verb.starts_with(b"gat") { words.next() } else { None };
-    let touch = expiry.and_then(signed).map(|expiry| operations::deadline(cache, expiry));
+    let lifetime = if verb.starts_with(b"gat") { words.next() } else { None };
+    let touch = lifetime.and_then(expiry).map(|expiry| operations::deadline(cache, expiry));
     let first_key = words.peek().map_or(command.line.len(), |key| key.as_ptr().addr() - command.line.as_ptr().addr());
     let error = if is_empty {
         "ERROR"
-    } else if expiry.is_some() && touch.is_none() {
+    } else if lifetime.is_some() && touch.is_none() {
         BAD_EXPIRY
     } else if command.line.len() > MAX_KEY && words.any(|key| key.len() > MAX_KEY) {
         BAD_FORMAT
@@ -68,7 +68,7 @@ fn start_retrieval(session: &mut Memcached, verb: &[u8], command: Command, cache
         session.retrieval = Some(Retrieval { with_cas: verb.len() == 4, touch });
         return Step::Took(first_key);
     };
-    say(out, error);
+    refuse(out, error, cache);
     session.discard = Discard::LINE;
     Step::Took(command.line.len())
 }
@@ -90,7 +90,7 @@ fn retrieve_next(
         return Step::Needs(input.len() + 1);
     }
     if key.len() > MAX_KEY {
-        say(out.bytes, BAD_FORMAT);
+        refuse(out.bytes, BAD_FORMAT, cache);
         (session.retrieval, session.discard) = (None, Discard::LINE);
         return Step::Took(key.len());
     }
@@ -109,6 +109,7 @@ fn retrieve_next(
 
 #[inline]
 fn retrieve(retrieval: Retrieval, key: &[u8], cache: &mut Cache, out: &mut Vec<u8>) {
+    cache.sender.log_command(if retrieval.touch.is_some() { b"gat" } else { b"get" }, key);
     let cas = if retrieval.with_cas { cache.store.version(key) } else { None };
     if let Some(item) = cache.store.get(key) {
         push_all(out, &[b"VALUE ", key]);
@@ -143,7 +144,9 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
         (_, Some(mode), _) if matches!(count + usize::from(verb != b"cas"), 5 | 6) => {
             let reply;
             (reply, step) = store(mode, verb == b"cas", arguments, command, discard, cache);
-            quiet |= matches!(step, Step::Needs(_));
+            if matches!(step, Step::Needs(_)) {
+                return step;
+            }
             reply
         }
         (b"delete", _, 1..=3) => {
@@ -155,13 +158,13 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
             number = add(verb, arguments[0], arguments[1], cache).map(|number| number.to_string());
             number.as_deref().unwrap_or_else(|&error| error)
         }
-        (b"touch", _, 2 | 3) => match signed(arguments[1]).map(|expiry| operations::deadline(cache, expiry)) {
+        (b"touch", _, 2 | 3) => match expiry(arguments[1]).map(|expiry| operations::deadline(cache, expiry)) {
             Some(expires) if operations::touch(cache, arguments[0], expires) => "TOUCHED",
             Some(_) => "NOT_FOUND",
             None => BAD_EXPIRY,
         },
         (b"flush_all", _, 0..=2) => {
-            let delay = if count > usize::from(quiet) { signed(arguments[0]) } else { Some(0) };
+            let delay = if count > usize::from(quiet) { expiry(arguments[0]) } else { Some(0) };
             delay.map(|delay| operations::flush(cache, delay)).map_or(BAD_EXPIRY, |()| "OK")
         }
         // The level is not used: clients do not decide what the daemon logs.
@@ -182,10 +185,17 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
             if mode.is_some() {
                 discard_block(arguments, discard);
             }
+            cache.explain_line(command.line);
             quiet = false;
             "ERROR"
         }
     };
+    if log::log_enabled!(log::Level::Debug) {
+        match reply.contains("ERROR") {
+            true => cache.sender.log_refusal(reply),
+            false => cache.sender.log_command(verb, arguments.first().copied().unwrap_or_default()),
+        }
+    }
     if !quiet {
         say(out, reply);
     }
@@ -209,7 +219,7 @@ fn store(
 ) -> (&'static str, Step) {
     let key = arguments[0];
     let expected = if is_cas { unsigned(arguments[4]) } else { None };
-    let numbers = (unsigned(arguments[1]), signed(arguments[2]), block_length(arguments[3]));
+    let numbers = (unsigned(arguments[1]), expiry(arguments[2]), block_length(arguments[3]));
     let refusal = match numbers {
         _ if key.len() > MAX_KEY || expected.is_some() != is_cas => BAD_FORMAT,
         (Some(flags), Some(expiry), Some(length @ ..=MAX_VALUE)) => {

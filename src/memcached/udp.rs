@@ -4,10 +4,11 @@
 //! | request id | sequence number | datagrams in this message | 0 |
 //! ```
 
-use super::words::say;
+use super::words::refuse;
 use super::{Memcached, binary};
 use crate::cache::Cache;
 use crate::datagram::{LOOPBACK_BUDGET, REMOTE_DATAGRAM, Replies, Request};
+use crate::diagnosis::Sender;
 use crate::stream::{Output, Session, Step};
 use crate::text::push_all;
 
@@ -28,11 +29,12 @@ pub fn serve(request: &Request, cache: &mut Cache, message: &mut Vec<u8>, replie
         return;
     };
     message.clear();
+    cache.sender = Sender::Network(request.peer.address);
     if header[4..6] == [0, 1] {
         let limit = (request.budget() / REMOTE_DATAGRAM * FRAME_PAYLOAD).saturating_sub(RESERVE);
         run(payload, cache, &mut Output { bytes: message, limit });
     } else {
-        say(message, "SERVER_ERROR multi-packet request not supported");
+        refuse(message, "SERVER_ERROR multi-packet request not supported", cache);
     }
     let total = message.len().div_ceil(FRAME_PAYLOAD) as u16;
     for (sequence, payload) in (0_u16..).zip(message.chunks(FRAME_PAYLOAD)) {
@@ -63,9 +65,9 @@ fn run(mut input: &[u8], cache: &mut Cache, out: &mut Output) {
             Step::Needs(_) => ("CLIENT_ERROR incomplete request", binary::INVALID),
         };
         return if session.is_binary == Some(true) {
-            binary::refuse(out.bytes, input, error)
+            binary::refuse(out.bytes, input, error, cache)
         } else {
-            say(out.bytes, line)
+            refuse(out.bytes, line, cache)
         };
     }
 }

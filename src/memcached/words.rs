@@ -1,5 +1,7 @@
 //! The pieces that text and meta commands are made of: words, numbers and data blocks.
 
+use super::operations::THIRTY_DAYS;
+use crate::cache::Cache;
 use crate::stream::{Discard, Step};
 use crate::text::parse_decimal;
 
@@ -20,11 +22,18 @@ pub fn unsigned<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
 }
 
 #[inline]
-pub fn signed(word: &[u8]) -> Option<i64> {
+fn signed(word: &[u8]) -> Option<i64> {
     match word.strip_prefix(b"-") {
         Some(digits) => parse_decimal::<i64>(digits).map(|number| -number),
         None => unsigned(word),
     }
+}
+
+/// An expiry or a delay. C clients print a negative one as an unsigned 32-bit number.
+#[inline]
+pub fn expiry(word: &[u8]) -> Option<i64> {
+    const WRAP: i64 = 1 << 32;
+    signed(word).map(|number| if (WRAP - THIRTY_DAYS..WRAP).contains(&number) { number - WRAP } else { number })
 }
 
 /// The length of a data block, as far as memcached takes it for one.
@@ -36,6 +45,13 @@ pub fn block_length(word: &[u8]) -> Option<usize> {
 pub fn say(out: &mut Vec<u8>, line: &str) {
     out.extend_from_slice(line.as_bytes());
     out.extend_from_slice(b"\r\n");
+}
+
+/// Answers with an error.
+#[cold]
+pub fn refuse(out: &mut Vec<u8>, error: &str, cache: &Cache) {
+    cache.sender.log_refusal(error);
+    say(out, error);
 }
 
 /// A command line, and the input that it starts.

@@ -6,6 +6,7 @@ use super::status::{Failure, Status};
 use super::writes::Writes;
 use super::{MAX_TRANSFER_DATAGRAM, PART_SIZE, meta_for, stats};
 use crate::cache::Cache;
+use crate::diagnosis::Puzzle;
 use crate::store::{ALWAYS_VERSIONED_ABOVE, Meta};
 use crate::sys::find_newline;
 use crate::text::{push_decimal, split_line};
@@ -37,8 +38,10 @@ impl Run<'_> {
         if line.command == Command::Blank {
             return rest;
         }
-        if log::log_enabled!(log::Level::Trace) {
-            log::trace!("a request for key \"{}\"", line.command.key().unwrap_or_default().escape_ascii());
+        if log::log_enabled!(log::Level::Trace)
+            && let Some((verb, key)) = line.command.verb_and_key()
+        {
+            self.cache.sender.log_command(verb.as_bytes(), key);
         }
         // A line is run only if it can be answered, since a refused request must change nothing.
         let admitted = self.packer.admit(tag, LONGEST_STATUS);
@@ -74,9 +77,18 @@ impl Run<'_> {
                 self.packer.status(tag, self.writes.erase(id, key, &mut self.cache.store));
             }
             Command::AwaitsData => self.packer.fail(tag, Failure::NoData),
-            Command::Refused(failure) => self.packer.fail(tag, failure),
+            Command::Refused(failure) => self.refuse(line, failure),
         }
         rest
+    }
+
+    #[cold]
+    fn refuse(&mut self, line: &Line, failure: Failure) {
+        self.packer.fail(line.tag, failure);
+        match failure {
+            Failure::UnknownCommand if line.lacks_its_tag() => self.cache.explain(Puzzle::MissingTag),
+            _ => self.cache.explain_line(line.text),
+        }
     }
 
     #[inline]
@@ -88,6 +100,7 @@ impl Run<'_> {
             // It would read as two replies.
             self.packer.fail(tag, Failure::CannotSend);
             self.packer.charge(searched);
+            self.cache.explain(Puzzle::NewlineInValue);
         } else {
             self.packer.data(tag, Status::Ok, [item.value, b""], Long::Pieces);
         }

@@ -73,23 +73,34 @@ pub enum Command<'a> {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Line<'a> {
+    pub text: &'a [u8],
     /// With its `#`; empty on a plain line.
     pub tag: &'a [u8],
     pub command: Command<'a>,
 }
 
 impl<'a> Command<'a> {
-    pub fn key(&self) -> Option<&'a [u8]> {
-        match *self {
-            Command::Get { key }
-            | Command::Set { key, .. }
-            | Command::Delete { key }
-            | Command::Ttl { key }
-            | Command::Read { key, .. }
-            | Command::Put(Put { key, .. })
-            | Command::Erase { key, .. } => Some(key),
-            _ => None,
-        }
+    /// What the log calls it, unless it was refused.
+    pub fn verb_and_key(&self) -> Option<(&'static str, &'a [u8])> {
+        Some(match *self {
+            Command::Get { key } => ("GET", key),
+            Command::Set { key, .. } => ("SET", key),
+            Command::Delete { key } => ("DEL", key),
+            Command::Ttl { key } => ("TTL", key),
+            Command::Stats => ("STATS", b""),
+            Command::Read { key, .. } => ("READ", key),
+            Command::Put(Put { key, .. }) => ("PUT", key),
+            Command::Erase { key, .. } => ("ERASE", key),
+            Command::Blank | Command::Refused(_) | Command::AwaitsData | Command::RefusedPut(_) => return None,
+        })
+    }
+}
+
+impl Line<'_> {
+    /// Whether it has no tag, and a verb that needs one.
+    pub fn lacks_its_tag(&self) -> bool {
+        let mut words = Words(self.text);
+        self.tag.is_empty() && parse_tagged(words.next(), words) != Err(Failure::UnknownCommand)
     }
 }
 
@@ -98,7 +109,7 @@ impl<'a> Command<'a> {
 pub fn parse(line: &[u8]) -> Line<'_> {
     let mut words = Words(line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line));
     let (tag, verb) = match words.next() {
-        b"" => return Line { tag: b"", command: Command::Blank },
+        b"" => return Line { text: line, tag: b"", command: Command::Blank },
         word if is_tag(word) => (word, words.next()),
         word => (&b""[..], word),
     };
@@ -111,7 +122,7 @@ pub fn parse(line: &[u8]) -> Line<'_> {
     } else {
         parse_tagged(verb, words)
     };
-    Line { tag, command: command.unwrap_or_else(Command::Refused) }
+    Line { text: line, tag, command: command.unwrap_or_else(Command::Refused) }
 }
 
 fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Command<'a>, Failure> {

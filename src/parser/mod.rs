@@ -19,6 +19,7 @@ pub use writes::WINDOW as WRITE_WINDOW;
 
 use crate::cache::Cache;
 use crate::datagram::{Peer, Replies, Request};
+use crate::diagnosis::{Puzzle, Sender, ends_lines_with_returns};
 use crate::store::{Meta, Time};
 use crate::sys::find_newline;
 use crate::text::{split_line, without_return};
@@ -74,8 +75,9 @@ impl Parser {
             cache.traffic.datagrams_ignored += 1;
             return;
         }
+        cache.sender = Sender::Network(request.peer.address);
         let now = cache.store.now();
-        let packer = Packer::new(replies, &mut self.failures, self.dialect, request.peer, request.budget());
+        let packer = Packer::new(replies, &mut self.failures, self.dialect, &request.peer, request.budget());
         let (writes, scratch) = (&mut self.writes, &mut self.scratch);
         let mut run = Run { cache, writes, packer, scratch, version_offset: self.version_offset };
 
@@ -88,9 +90,15 @@ impl Parser {
                 && let Some(failure) = self.open_lines.objection(request, text)
             {
                 run.packer.fail(line::parse(text).tag, failure);
+                if !request.peer.is_loopback() {
+                    run.cache.explain(Puzzle::RemoteOpenLine);
+                }
                 line = Unfinished::Failed;
             }
             self.open_lines.keep(request.peer, line, now);
+        }
+        if run.packer.exhausted {
+            run.cache.explain(Puzzle::TooMuchToSend);
         }
         run.packer.finish();
     }
@@ -101,16 +109,20 @@ impl Parser {
     }
 
     /// Fails one line whose sender has fallen silent, and says whom the reply is for.
-    pub fn time_out(&mut self, now: Time, replies: &mut Replies) -> Option<Peer> {
+    pub fn time_out(&mut self, cache: &mut Cache, replies: &mut Replies) -> Option<Peer> {
+        let now = cache.store.now();
         self.writes.forget(now);
         let (peer, text) = self.open_lines.take_overdue(now)?;
         let line = line::parse(&text);
         if line.command != Command::Blank {
-            let mut packer = Packer::new(replies, &mut self.failures, self.dialect, peer, LONGEST_STATUS);
-            packer.fail(
-                line.tag,
-                if line.command == Command::AwaitsData { Failure::NoData } else { Failure::CannotReceive },
-            );
+            let mut packer = Packer::new(replies, &mut self.failures, self.dialect, &peer, LONGEST_STATUS);
+            if line.command == Command::AwaitsData {
+                packer.fail(line.tag, Failure::NoData);
+            } else {
+                packer.fail(line.tag, Failure::CannotReceive);
+                cache.sender = Sender::Network(peer.address);
+                cache.explain(Puzzle::of_text(&text).unwrap_or(Puzzle::NoFinalNewline));
+            }
             packer.finish();
             self.open_lines.keep(peer, Unfinished::Failed, now);
         }
@@ -131,7 +143,10 @@ fn run_lines(run: &mut Run, request: &Request, mut rest: &[u8], may_end_untermin
     if rest.is_empty() {
         return None;
     }
-    let line = line::parse(rest);
+    let mut line = line::parse(rest);
+    if ends_lines_with_returns(rest) {
+        line.command = Command::Refused(Failure::UnknownCommand);
+    }
     if may_end_unterminated && line.command != Command::AwaitsData {
         run.line(&line, Arrival::OneDatagram, b"");
         return None;
@@ -148,6 +163,7 @@ fn continue_line(run: &mut Run, request: &Request, mut line: Unfinished) -> Opti
             text.extend_from_slice(&request.bytes[..end.unwrap_or(request.bytes.len())]);
         } else {
             run.packer.fail(line::parse(text).tag, Failure::CannotReceive);
+            run.cache.explain(Puzzle::LostPiece);
             line = Unfinished::Failed;
         }
     }

@@ -2,6 +2,7 @@
 
 use super::status::{Dialect, Failure, Status};
 use crate::datagram::{LOOPBACK_DATAGRAM, MAX_DATAGRAM, Peer, REMOTE_DATAGRAM, Replies};
+use crate::diagnosis::Sender;
 use crate::text::push_all;
 
 /// No reply without data is longer: a tag, a status, a part's number and a line end.
@@ -23,7 +24,7 @@ pub struct Packer<'a> {
     replies: &'a mut Replies,
     pub failures: &'a mut FailureCounts,
     dialect: Dialect,
-    loopback: bool,
+    peer: &'a Peer,
     datagram_size: usize,
     budget: usize,
     /// No line follows the one being run, so no room need be kept for refusing one.
@@ -37,12 +38,11 @@ impl<'a> Packer<'a> {
         replies: &'a mut Replies,
         failures: &'a mut FailureCounts,
         dialect: Dialect,
-        peer: Peer,
+        peer: &'a Peer,
         budget: usize,
     ) -> Self {
-        let loopback = peer.is_loopback();
-        let datagram_size = if loopback { LOOPBACK_DATAGRAM } else { REMOTE_DATAGRAM };
-        Packer { replies, failures, dialect, loopback, datagram_size, budget, on_last_line: false, exhausted: false }
+        let datagram_size = if peer.is_loopback() { LOOPBACK_DATAGRAM } else { REMOTE_DATAGRAM };
+        Packer { replies, failures, dialect, peer, datagram_size, budget, on_last_line: false, exhausted: false }
     }
 
     /// Keeps the remaining datagrams within `size`.
@@ -75,7 +75,7 @@ impl<'a> Packer<'a> {
     pub fn status(&mut self, tag: &[u8], status: Status) {
         if let Status::Failed(failure) = status {
             self.failures[failure as usize] += 1;
-            log::debug!("answering {}", Dialect::Standard.wording(status));
+            Sender::Network(self.peer.address).log_refusal(Dialect::Standard.wording(status));
         }
         let (head, end) = self.frame(tag, status);
         self.push(tag, [head, b"", b"", end], Long::Whole);
@@ -114,7 +114,7 @@ impl<'a> Packer<'a> {
         }
         push_all(&mut self.replies.bytes, &parts);
         if length > self.datagram_size {
-            let whole = !self.loopback || (long == Long::Whole && length <= MAX_DATAGRAM);
+            let whole = !self.peer.is_loopback() || (long == Long::Whole && length <= MAX_DATAGRAM);
             self.replies.cut(if whole { MAX_DATAGRAM } else { LOOPBACK_DATAGRAM });
         }
     }

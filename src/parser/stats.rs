@@ -28,6 +28,9 @@ pub fn report(cache: &Cache, failures: &FailureCounts) -> String {
         ("connections", traffic.connections),
         ("connections_refused", traffic.connections_refused),
         ("connections_timed_out", traffic.connections_timed_out),
+        ("connections_waited", traffic.connections_waited),
+        ("connections_abandoned", traffic.connections_abandoned),
+        ("log_lines_dropped", crate::sys::stderr::dropped_lines()),
     ];
     let pairs = counts.into_iter().chain(Failure::STAT_NAMES.into_iter().zip(*failures));
     let counts: String = pairs.map(|(name, count)| format!(" {name}={count}")).collect();

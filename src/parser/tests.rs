@@ -57,7 +57,7 @@ impl Bench {
     fn wait(&mut self, millis: u64) -> String {
         let (now, mut replies) = (Time(self.cache.store.now().0 + millis), Replies::default());
         self.cache.store.advance(now);
-        while self.parser.next_deadline() <= now && self.parser.time_out(now, &mut replies).is_some() {}
+        while self.parser.next_deadline() <= now && self.parser.time_out(&mut self.cache, &mut replies).is_some() {}
         String::from_utf8(replies.bytes).unwrap()
     }
 
@@ -84,6 +84,17 @@ fn lines_as_people_type_them() {
         ("GET\nSET  \nSET k\nSET k \n", "506 ERR_NO_KEY\n506 ERR_NO_KEY\n507 ERR_NO_DATA\n507 ERR_NO_DATA\n"),
         (&format!("SET {} v\nSET {} v\n", x(100), x(101)), "201 STATUS_CREATED\n505 ERR_KEY_LENGTH\n"),
         ("GET k", "200 OK v\n"),
+    ]);
+}
+
+#[test]
+fn a_file_with_cr_line_ends_stores_nothing_and_any_other_cr_is_data() {
+    Bench::new().check(&[
+        ("SET a 1\rSET b 2\r", UNKNOWN),
+        ("#t SETEX a 9 1\rGET a\r", &format!("#t {UNKNOWN}")),
+        ("GET a\nGET b\n", &MISS.repeat(2)),
+        ("SET a 1\r2\r\nSET b 1\r2", &CREATED.repeat(2)),
+        ("GET a\nGET b\n", &"200 OK 1\r2\n".repeat(2)),
     ]);
 }
 

@@ -1,7 +1,7 @@
 //! Who may ask. An open UDP cache floods whomever a forged address names, so strangers get nothing.
 
-use super::throttle::Throttle;
 use crate::store::Time;
+use crate::throttle::Throttle;
 use std::net::IpAddr;
 use std::str::FromStr;
 
@@ -63,7 +63,7 @@ impl Access {
     }
 
     #[inline]
-    pub fn admits(&mut self, address: IpAddr, now: Time) -> bool {
+    pub fn admits(&self, address: IpAddr, now: Time) -> bool {
         let address = address.to_canonical();
         let admitted = address.is_loopback() || self.ranges.iter().any(|range| range.contains(address));
         if !admitted {
@@ -78,7 +78,7 @@ mod tests {
     use super::*;
 
     fn check(ranges: &[&str], admitted: &[&str], refused: &[&str]) {
-        let mut access = Access::new(&ranges.iter().map(|range| range.parse().unwrap()).collect::<Vec<_>>());
+        let access = Access::new(&ranges.iter().map(|range| range.parse().unwrap()).collect::<Vec<_>>());
         for address in admitted.iter().chain(refused) {
             assert_eq!(
                 access.admits(address.parse().unwrap(), Time(0)),

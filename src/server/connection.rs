@@ -1,14 +1,16 @@
 //! One TCP connection. It reads and writes through buffers that all connections share, and keeps
 //! only what is left over: part of a request, or replies that the client has yet to take.
 
+use super::pace::Pace;
 use crate::cache::Cache;
+use crate::diagnosis::Sender;
 use crate::store::{MAX_VALUE, Time};
 use crate::stream::{MAX_LINE, Output, Session, Step};
 use crate::sys::prefetch;
 use crate::sys::select::FdSet;
+use crate::sys::stream::Stream;
 use crate::text::likely_keys;
-use std::io::{self, ErrorKind, Read, Write};
-use std::net::TcpStream;
+use std::io::{self, ErrorKind};
 
 /// One turn runs commands until they have taken, sent or stored this much.
 const TURN_BYTES: usize = 64 * 1024;
@@ -65,36 +67,34 @@ impl Backlog {
 }
 
 pub struct Connection {
-    stream: TcpStream,
+    pub stream: Stream,
+    pub sender: Sender,
     session: Box<dyn Session>,
     input: Backlog,
     output: Backlog,
     waiting: Waiting,
     input_has_ended: bool,
-    /// When any byte last moved.
-    pub active_at: Time,
-    /// When it last finished a command, held nothing, or was kept waiting through no fault of its own.
-    pub progressed_at: Time,
+    pub pace: Pace,
+    /// Its next command has waited so long that its client may have given up, and written a newer value elsewhere.
+    is_late: bool,
     /// It can go no further until other connections give up memory.
     pub is_starved: bool,
 }
 
 impl Connection {
-    pub fn new(stream: TcpStream, session: Box<dyn Session>, now: Time) -> io::Result<Connection> {
-        stream.set_nonblocking(true)?;
-        stream.set_nodelay(true)?;
-        let (input, output, waiting) = (Backlog::default(), Backlog::default(), Waiting::Input(1));
-        Ok(Connection {
+    pub fn new(stream: Stream, sender: Sender, session: Box<dyn Session>, is_late: bool, now: Time) -> Connection {
+        Connection {
             stream,
+            sender,
+            is_late: is_late && session.hanging_up_is_giving_up(),
             session,
-            input,
-            output,
-            waiting,
+            input: Backlog::default(),
+            output: Backlog::default(),
+            waiting: Waiting::Input(1),
             input_has_ended: false,
-            active_at: now,
-            progressed_at: now,
+            pace: Pace::new(now),
             is_starved: false,
-        })
+        }
     }
 
     /// The memory that it holds beyond its allowance.
@@ -131,7 +131,7 @@ impl Connection {
         cache: &mut Cache,
     ) -> io::Result<bool> {
         if self.is_starved || self.held() == 0 {
-            self.progressed_at = cache.store.now();
+            self.pace.excuse(cache.store.now());
         }
         let (is_readable, is_writable) = (readable.contains(&self.stream), writable.contains(&self.stream));
         if !is_readable && !is_writable {
@@ -141,8 +141,19 @@ impl Connection {
             let written = self.write(None, cache)?;
             self.output.consume(written);
         }
+        cache.sender = self.sender;
+        if matches!(self.waiting, Waiting::Input(_)) && self.output.get().is_empty() {
+            self.is_late |=
+                self.pace.has_stale_input(&self.stream, cache.store.now()) && self.session.hanging_up_is_giving_up();
+        }
+        if self.is_late && self.is_abandoned(shared, cache) {
+            cache.traffic.connections_abandoned += 1;
+            log::debug!("{}: gave up waiting, so its commands are not run", self.sender);
+            return Ok(false);
+        }
         // While replies are flowing, further commands are better left in the kernel's buffer.
-        let fresh = if is_readable && !is_writable { self.read(shared, cache)? } else { 0 };
+        let quota = if is_readable && !is_writable && !self.is_late { self.read_quota(shared) } else { 0 };
+        let fresh = self.read(quota, shared, cache)?;
         // Usually nothing is left over, and the commands run straight from the shared buffer.
         let mut kept = std::mem::take(&mut self.input);
         if kept.bytes.capacity() == 0 {
@@ -182,21 +193,42 @@ impl Connection {
         }
     }
 
-    /// Reads into the shared buffer, and returns how much. It is added to any input that is left over.
-    fn read(&mut self, shared: &mut Shared, cache: &mut Cache) -> io::Result<usize> {
-        let quota = self.read_quota(shared);
+    /// Whether the client has hung up. That news comes behind all that it wrote, so this reads as far as it may.
+    #[cold]
+    fn is_abandoned(&mut self, shared: &mut Shared, cache: &mut Cache) -> bool {
+        let mut room =
+            shared.free.saturating_sub(shared.reserved).min(MAX_READ_AHEAD.saturating_sub(self.input.get().len()));
+        loop {
+            let (is_first, quota) = (self.input.bytes.is_empty(), room.max(self.read_quota(shared)));
+            match self.read(quota, shared, cache) {
+                Ok(0) => {
+                    return self.input_has_ended || self.stream.activity().is_some_and(|activity| activity.has_hung_up);
+                }
+                Ok(length) if is_first => self.input.bytes = shared.input[..length].to_vec(),
+                Ok(length) if length < room => room -= length,
+                Ok(_) => return self.stream.activity().is_some_and(|activity| activity.has_hung_up),
+                Err(_) => return true,
+            }
+        }
+    }
+
+    /// Reads up to `quota` into the shared buffer, and returns how much. It is added to any input that is left over.
+    fn read(&mut self, quota: usize, shared: &mut Shared, cache: &mut Cache) -> io::Result<usize> {
         if quota == 0 {
             return Ok(0);
         }
         let result = self.stream.read(&mut shared.input[..quota.min(READ_BYTES)]);
         self.input_has_ended = matches!(result, Ok(0));
-        let length = self.moved(result, cache)?;
+        let length = moved(result)?;
+        self.pace.note_read(length, cache.store.now());
         cache.traffic.bytes_read += length as u64;
+        let missing = match self.waiting {
+            Waiting::Input(needed) if needed > ALLOWANCE => needed.saturating_sub(self.input.get().len()),
+            _ => 0,
+        };
         let kept = &mut self.input.bytes;
         if !kept.is_empty() {
-            let room =
-                if matches!(self.waiting, Waiting::Input(needed) if needed > ALLOWANCE) { quota } else { length };
-            kept.reserve_exact(room);
+            kept.reserve_exact(missing.min(quota).max(length));
             kept.extend_from_slice(&shared.input[..length]);
         }
         Ok(length)
@@ -228,7 +260,8 @@ impl Connection {
             }
         };
         if taken > 0 {
-            (self.active_at, self.progressed_at) = (cache.store.now(), cache.store.now());
+            (self.pace.active_at, self.is_late) = (cache.store.now(), false);
+            self.pace.excuse(cache.store.now());
         }
         taken
     }
@@ -236,17 +269,16 @@ impl Connection {
     /// Writes as much of `bytes` as the socket takes, or of the left-over output if none are given.
     fn write(&mut self, bytes: Option<&[u8]>, cache: &mut Cache) -> io::Result<usize> {
         let result = self.stream.write(bytes.unwrap_or(self.output.get()));
-        let length = self.moved(result, cache)?;
+        let length = moved(result)?;
+        self.pace.note_written(length, cache.store.now());
         cache.traffic.bytes_written += length as u64;
         Ok(length)
     }
+}
 
-    fn moved(&mut self, result: io::Result<usize>, cache: &Cache) -> io::Result<usize> {
-        match result {
-            Ok(_) => self.active_at = cache.store.now(),
-            Err(ref error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => return Ok(0),
-            Err(_) => {}
-        }
-        result
+fn moved(result: io::Result<usize>) -> io::Result<usize> {
+    match result {
+        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Ok(0),
+        result => result,
     }
 }

@@ -40,7 +40,7 @@ impl Server {
         let (report, started) = std::sync::mpsc::channel();
         let thread = std::thread::Builder::new().name("ducky".into()).spawn(move || {
             let result = match Daemon::new(&Config { memory, ..Config::default() }, listeners, Notifier::default()) {
-                Ok(daemon) => report.send(Ok(())).map(|()| daemon.run(&stopped)),
+                Ok(daemon) => report.send(Ok(())).map(|()| daemon.run(&stopped, || true)),
                 Err(error) => report.send(Err(error)).map(Ok),
             };
             if let Ok(Err(error)) = result {

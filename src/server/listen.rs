@@ -94,6 +94,14 @@ pub fn bind(service: Service, endpoints: &[Endpoint], default_port: u16) -> io::
             }
         }
     }
+    // The kernel refuses an address beside a wildcard that covers it. Both wildcards can have a socket each.
+    let wildcards: Vec<_> =
+        wanted.iter().map(|&(address, _)| address).filter(|address| address.ip().is_unspecified()).collect();
+    wanted.retain(|(address, _)| {
+        let covers =
+            |wildcard: &SocketAddr| wildcard.port() == address.port() && (wildcard.is_ipv6() || address.is_ipv4());
+        address.ip().is_unspecified() || !wildcards.iter().any(covers)
+    });
     let picks_a_port = wanted.iter().any(|(address, _)| address.port() == 0);
     let mut attempts = if picks_a_port { FREE_PORT_ATTEMPTS } else { 1 };
     loop {

@@ -2,12 +2,14 @@
 
 mod access;
 mod connection;
+mod door;
 mod embedded;
 pub mod listen;
+mod pace;
 mod pacer;
+mod slice;
 pub mod systemd;
 mod tcp;
-mod throttle;
 mod udp;
 
 pub use access::Cidr;
@@ -22,7 +24,7 @@ use crate::sys::udp::{Calls, WANTED_QUEUE};
 use crate::{random, sys};
 use access::Access;
 use listen::{Listener, Service};
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, SystemTime};
 use systemd::Notifier;
@@ -84,11 +86,11 @@ impl Daemon {
         })
     }
 
-    /// Serves until `stop` becomes readable.
-    pub fn run(mut self, stop: &UnixStream) -> io::Result<()> {
+    /// Serves until `is_over` says so, which it is asked whenever a byte arrives on `stop`.
+    pub fn run(mut self, mut stop: &UnixStream, is_over: impl Fn() -> bool) -> io::Result<()> {
         let (mut readable, mut writable) = (FdSet::default(), FdSet::default());
         let (mut uptime, mut poll_until) = (Duration::ZERO, Duration::ZERO);
-        self.notifier.notify("READY=1");
+        self.notifier.announce_readiness();
         loop {
             readable.clear();
             writable.clear();
@@ -104,8 +106,9 @@ impl Daemon {
                 Time(millis) => Some(Duration::from_millis(millis).saturating_sub(uptime)),
             };
             let ready = select(&mut readable, &mut writable, timeout)?;
-            if readable.contains(stop) {
-                self.notifier.notify("STOPPING=1");
+            if readable.contains(stop) && stop.read(&mut [0; 16]).is_ok() && is_over() {
+                // The manager learns of the exit anyway.
+                let _ = self.notifier.notify("STOPPING=1");
                 return Ok(());
             }
 
@@ -118,8 +121,8 @@ impl Daemon {
             if ready > 0 {
                 poll_until = uptime + self.busy_poll;
             }
-            self.udp.serve(&readable, &mut self.access, &mut self.cache);
-            self.tcp.serve(&readable, &writable, &mut self.access, &mut self.cache);
+            self.udp.serve(&readable, &self.access, &mut self.cache);
+            self.tcp.serve(&mut readable, &writable, &self.access, &mut self.cache);
             if upkeep_due <= now {
                 self.cache.store.upkeep();
             }

@@ -4,10 +4,15 @@ use super::listen::{Listener, Service};
 use crate::store::Time;
 use crate::sys::process::take_inherited;
 use crate::sys::socket::{self, Transport};
+use crate::throttle::Throttle;
 use std::env;
 use std::io;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
+
+/// A notice that the manager had no room for is sent again after this long, and any other that failed after the second.
+const RETRY_WHEN_FULL: Duration = Duration::from_millis(20);
+const RETRY_AFTER_ERROR: Duration = Duration::from_secs(1);
 
 fn number<T: std::str::FromStr>(variable: &str) -> Option<T> {
     env::var(variable).ok()?.parse().ok()
@@ -41,7 +46,10 @@ pub fn inherited_listeners() -> io::Result<Vec<Listener>> {
 pub struct Notifier {
     manager: Option<(UnixDatagram, SocketAddr)>,
     ping_interval: Option<Duration>,
-    next_ping: Time,
+    /// `None` if there is nothing more to say.
+    next_notice: Option<Time>,
+    is_announced: bool,
+    warnings: Throttle,
 }
 
 impl Notifier {
@@ -56,8 +64,7 @@ impl Notifier {
         };
         let open = |address| {
             let socket = UnixDatagram::unbound()?;
-            // A manager that is slow to read must not stop the loop for long, nor miss the daemon's readiness.
-            socket.set_write_timeout(Some(Duration::from_millis(100))).map(|()| (socket, address))
+            socket.set_nonblocking(true).map(|()| (socket, address))
         };
         let manager =
             address.and_then(open).map_err(|error| io::Error::other(format!("cannot use NOTIFY_SOCKET: {error}")))?;
@@ -66,26 +73,42 @@ impl Notifier {
         let ping_interval = number("WATCHDOG_USEC")
             .filter(|&micros| micros > 0 && is_watched)
             .map(|micros: u64| Duration::from_micros((micros / 3).max(1000)));
-        Ok(Notifier { manager: Some(manager), ping_interval, next_ping: Time(0) })
+        Ok(Notifier { manager: Some(manager), ping_interval, ..Notifier::default() })
     }
 
-    pub fn notify(&self, state: &str) {
-        if let Some(Err(error)) =
-            self.manager.as_ref().map(|(socket, address)| socket.send_to_addr(state.as_bytes(), address))
-        {
-            log::warn!("cannot send {state} to the service manager: {error}");
-        }
+    /// Sends a notice once, without waiting.
+    pub fn notify(&self, state: &str) -> io::Result<()> {
+        self.manager
+            .as_ref()
+            .map_or(Ok(()), |(socket, address)| socket.send_to_addr(state.as_bytes(), address).map(drop))
+    }
+
+    /// Has [`Notifier::ping`] say that the daemon is ready, until the manager has heard it.
+    pub fn announce_readiness(&mut self) {
+        self.next_notice = self.manager.as_ref().map(|_| Time(0));
     }
 
     pub fn next_deadline(&self) -> Time {
-        self.ping_interval.map_or(Time::NEVER, |_| self.next_ping)
+        self.next_notice.unwrap_or(Time::NEVER)
     }
 
-    /// Feeds the watchdog, if it is time. Only the loop calls this, so a stuck loop is noticed.
+    /// Announces readiness or feeds the watchdog, if it is time. Only the loop calls this, so a stuck loop is noticed.
     pub fn ping(&mut self, now: Time) {
-        if let Some(interval) = self.ping_interval.filter(|_| self.next_ping <= now) {
-            self.next_ping = now + interval;
-            self.notify("WATCHDOG=1");
+        if self.next_deadline() > now {
+            return;
         }
+        let state = if self.is_announced { "WATCHDOG=1" } else { "READY=1" };
+        let pause = match self.notify(state) {
+            Ok(()) => {
+                self.is_announced = true;
+                self.ping_interval
+            }
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Some(RETRY_WHEN_FULL),
+            Err(error) => {
+                self.warnings.warn(now, format_args!("cannot send {state} to the service manager: {error}"));
+                Some(RETRY_AFTER_ERROR)
+            }
+        };
+        self.next_notice = pause.map(|pause| now + pause);
     }
 }

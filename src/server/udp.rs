@@ -3,7 +3,7 @@
 use super::access::Access;
 use super::listen::{Listener, Service};
 use super::pacer::Pacer;
-use super::throttle::Throttle;
+use super::slice::Slice;
 use crate::cache::Cache;
 use crate::datagram::{LOOPBACK_DATAGRAM, MAX_DATAGRAM, Peer, Replies, Request};
 use crate::memcached;
@@ -13,10 +13,10 @@ use crate::sys::prefetch;
 use crate::sys::select::FdSet;
 use crate::sys::udp::{BATCH, Calls, Inbox, Outgoing, Socket};
 use crate::text::likely_keys;
+use crate::throttle::Throttle;
 use std::io;
+use std::ops::Range;
 
-/// Batches that a socket may take before select(2) gives the others a turn: a millisecond or so.
-const BATCHES_PER_TURN: usize = 8;
 /// Replies are sent once this many bytes have gathered, even in the middle of a batch.
 const FLUSH_BYTES: usize = 128 * 1024;
 /// What a client's default socket buffer takes at once with room to spare. It covers the longest READ.
@@ -27,12 +27,14 @@ struct Port {
     service: Service,
     /// The kernel's drop count when it was last read.
     drops: u32,
+    inbox: Inbox,
+    /// The datagrams of the inbox that have yet to be run.
+    waiting: Range<usize>,
 }
 
 pub struct Udp {
     ports: Vec<Port>,
     parser: Parser,
-    inbox: Inbox,
     outbox: Outbox,
     scratch: Vec<u8>,
     receive_warnings: Throttle,
@@ -50,12 +52,12 @@ struct Outbox {
 impl Udp {
     pub fn new(listeners: Vec<Listener>, parser: Parser, calls: Calls) -> io::Result<Udp> {
         let open = |listener: Listener| {
-            Ok(Port { socket: Socket::new(listener.socket.into(), calls)?, service: listener.service, drops: 0 })
+            let socket = Socket::new(listener.socket.into(), calls)?;
+            Ok(Port { socket, service: listener.service, drops: 0, inbox: Inbox::default(), waiting: 0..0 })
         };
         Ok(Udp {
             ports: listeners.into_iter().map(open).collect::<io::Result<_>>()?,
             parser,
-            inbox: Inbox::default(),
             outbox: Outbox::default(),
             scratch: Vec::new(),
             receive_warnings: Throttle::default(),
@@ -71,21 +73,25 @@ impl Udp {
     }
 
     pub fn next_deadline(&self) -> Time {
+        if self.ports.iter().any(|port| !port.waiting.is_empty()) {
+            return Time(0);
+        }
         self.parser.next_deadline().min(self.outbox.pacer.next_deadline())
     }
 
     /// Serves the sockets that are ready, and then whatever is due.
-    pub fn serve(&mut self, readable: &FdSet, access: &mut Access, cache: &mut Cache) {
+    pub fn serve(&mut self, readable: &FdSet, access: &Access, cache: &mut Cache) {
         for index in 0..self.ports.len() {
-            if readable.contains(&self.ports[index].socket) {
-                (0..BATCHES_PER_TURN).all(|_| self.serve_batch(index, access, cache) == BATCH);
+            if readable.contains(&self.ports[index].socket) || !self.ports[index].waiting.is_empty() {
+                let mut slice = Slice::default();
+                while self.serve_batch(index, &mut slice, access, cache) && !slice.is_over() {}
             }
         }
         let now = cache.store.now();
         if self.next_deadline() > now {
             return;
         }
-        while let Some(peer) = self.parser.time_out(now, &mut self.outbox.replies) {
+        while let Some(peer) = self.parser.time_out(cache, &mut self.outbox.replies) {
             self.outbox.route(peer, 0, cache);
             self.outbox.flush(&mut self.ports[peer.socket].socket, cache);
         }
@@ -96,40 +102,53 @@ impl Udp {
         });
     }
 
-    /// Returns how many datagrams there were.
-    fn serve_batch(&mut self, index: usize, access: &mut Access, cache: &mut Cache) -> usize {
+    /// Runs a batch, or as much of it as `slice` allows. Returns whether the socket may hold more.
+    fn serve_batch(&mut self, index: usize, slice: &mut Slice, access: &Access, cache: &mut Cache) -> bool {
         let (port, now) = (&mut self.ports[index], cache.store.now());
-        let count = port.socket.receive(&mut self.inbox).unwrap_or_else(|error| {
-            self.receive_warnings.warn(now, format_args!("cannot receive: {error}"));
-            0
-        });
-        cache.store.prefetch((0..count).flat_map(|number| likely_keys(self.inbox.bytes(number))), prefetch);
-        let mut bytes_in = 0;
-        for datagram in (0..count).map(|number| self.inbox.get(number)) {
+        if port.waiting.is_empty() {
+            port.receive(&self.receive_warnings, cache);
+            cache
+                .store
+                .prefetch(port.waiting.clone().flat_map(|number| likely_keys(port.inbox.bytes(number))), prefetch);
+        }
+        while !slice.is_over()
+            && let Some(datagram) = port.waiting.next().map(|number| port.inbox.get(number))
+        {
             cache.traffic.datagrams_in += 1;
-            bytes_in += datagram.bytes.len();
-            if !access.admits(datagram.from.ip(), now) {
-                cache.traffic.datagrams_refused += 1;
-                continue;
-            }
+            let before = self.outbox.replies.bytes.len() as u64 + cache.store.bytes_written();
             let peer = Peer { address: datagram.from, socket: index, local: datagram.local };
             let request =
                 Request { bytes: datagram.bytes, peer, loss_mark: datagram.loss_mark, room: self.outbox.pacer.room() };
             match port.service {
+                _ if !access.admits(datagram.from.ip(), now) => cache.traffic.datagrams_refused += 1,
                 Service::Ducky => self.parser.serve(&request, cache, &mut self.outbox.replies),
                 _ => memcached::udp::serve(&request, cache, &mut self.scratch, &mut self.outbox.replies),
             }
+            let made = self.outbox.replies.bytes.len() as u64 + cache.store.bytes_written() - before;
+            slice.spend(datagram.bytes.len() + made as usize);
             self.outbox.route(peer, datagram.bytes.len(), cache);
             if self.outbox.replies.bytes.len() >= FLUSH_BYTES {
                 self.outbox.flush(&mut port.socket, cache);
             }
         }
         self.outbox.flush(&mut port.socket, cache);
+        port.waiting.end == BATCH
+    }
+}
+
+impl Port {
+    fn receive(&mut self, warnings: &Throttle, cache: &mut Cache) {
+        let count = self.socket.receive(&mut self.inbox).unwrap_or_else(|error| {
+            warnings.warn(cache.store.now(), format_args!("cannot receive: {error}"));
+            0
+        });
+        self.waiting = 0..count;
         // The kernel drops only from a full queue, and a full queue makes a big batch.
-        if let Some(drops) = (count == BATCH || bytes_in >= MAX_DATAGRAM).then(|| port.socket.drops()).flatten() {
-            cache.traffic.datagrams_dropped += u64::from(drops.wrapping_sub(std::mem::replace(&mut port.drops, drops)));
+        let is_big =
+            count == BATCH || (0..count).map(|number| self.inbox.bytes(number).len()).sum::<usize>() >= MAX_DATAGRAM;
+        if let Some(drops) = is_big.then(|| self.socket.drops()).flatten() {
+            cache.traffic.datagrams_dropped += u64::from(drops.wrapping_sub(std::mem::replace(&mut self.drops, drops)));
         }
-        count
     }
 }
 
@@ -157,16 +176,16 @@ impl Outbox {
 
     fn flush(&mut self, socket: &mut Socket, cache: &mut Cache) {
         if !self.ready.is_empty() {
-            send(socket, &self.replies.bytes, &self.ready, &mut self.warnings, cache);
+            send(socket, &self.replies.bytes, &self.ready, &self.warnings, cache);
             self.ready.clear();
             self.replies.rewind(0);
         }
     }
 }
 
-fn send(socket: &mut Socket, bytes: &[u8], datagrams: &[Outgoing], warnings: &mut Throttle, cache: &mut Cache) {
+fn send(socket: &mut Socket, bytes: &[u8], datagrams: &[Outgoing], warnings: &Throttle, cache: &mut Cache) {
     let mut lost = 0;
-    socket.send(bytes, datagrams, |datagram, error| {
+    socket.send(bytes, datagrams, &mut |datagram, error| {
         lost += 1;
         warnings.warn(cache.store.now(), format_args!("cannot reply to {}: {error}", datagram.to));
     });

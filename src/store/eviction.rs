@@ -18,7 +18,7 @@ const MAIN_PATIENCE: u64 = 4;
 /// The segment being emptied.
 #[derive(Clone, Copy)]
 pub struct Victim {
-    cursor: Cursor,
+    pub cursor: Cursor,
     /// Chosen for its age, and not for its garbage.
     oldest: bool,
 }
@@ -34,8 +34,16 @@ enum Pressure {
 }
 
 impl Store {
-    /// Frees what it takes to add an item of `size` bytes to `queue`.
-    pub(super) fn make_room(&mut self, queue: Queue, size: usize) {
+    /// Frees what it takes to add an item of `size` bytes to `queue`. Fails only if the system refuses memory.
+    pub(super) fn make_room(&mut self, queue: Queue, size: usize) -> bool {
+        self.clean_for(queue, size);
+        self.reserve(queue, size) || {
+            self.clean_for(queue, size);
+            self.heap.reserve(queue, size) && !self.table.is_full()
+        }
+    }
+
+    fn clean_for(&mut self, queue: Queue, size: usize) {
         // At this pace even the least rewarding compaction keeps up with the writes.
         let share = size * SPARSE_DIVISOR + BASE_WALK;
         if self.is_tight() {
@@ -133,7 +141,11 @@ impl Store {
             (Pressure::Evicting, Queue::Main, hits @ 1..) => Some((Queue::Main, hits - 1)),
             _ => None,
         };
-        match destination.filter(|&(queue, _)| self.heap.requeue_cost(queue, size) <= self.free_bytes()) {
+        let fits = |&(queue, _): &(Queue, u8)| match self.heap.requeue_cost(queue, size) {
+            0 => true,
+            cost => cost <= self.free_bytes() && self.reserve(queue, size),
+        };
+        match destination.filter(fits) {
             Some((queue, hits)) => {
                 let moved = self.heap.requeue(location, queue);
                 usage.with_hits(hits).write_to(self.heap.bytes_at_mut(moved));

@@ -33,6 +33,10 @@ impl Sweeper {
         Sweeper { earliest: Time::NEVER, rest_until: Time(0), pass: None }
     }
 
+    pub fn cursor(&self) -> Option<Cursor> {
+        self.pass.as_ref()?.cursor
+    }
+
     pub fn due(&self) -> Time {
         if self.pass.is_some() { Time(0) } else { self.earliest.max(self.rest_until) }
     }

@@ -15,6 +15,13 @@ impl Ghosts {
         Ghosts(vec![0; Ghosts::bytes_for(slots)])
     }
 
+    /// `None` if the system refuses the memory.
+    pub fn try_new(slots: usize) -> Option<Ghosts> {
+        // Asking first lets the real allocation be one that is zeroed page by page.
+        std::hint::black_box(&mut Vec::<u8>::new()).try_reserve_exact(Ghosts::bytes_for(slots)).ok()?;
+        Some(Ghosts::new(slots))
+    }
+
     pub fn bytes(&self) -> usize {
         self.0.len()
     }

@@ -72,6 +72,12 @@ pub struct Cursor {
     offset: usize,
 }
 
+impl Cursor {
+    pub fn shares_segment_with(&self, location: Location) -> bool {
+        self.segment == location.segment()
+    }
+}
+
 pub struct Heap {
     segment_size: usize,
     segments: Vec<Segment>,
@@ -153,6 +159,37 @@ impl Heap {
         let bytes = &mut self.segments[location.segment()].bytes;
         parts.iter().for_each(|part| bytes.extend_from_slice(part));
         location
+    }
+
+    /// Gets the buffer that appending `size` bytes to `queue` would open. Returns whether the system granted it.
+    pub fn reserve(&mut self, queue: Queue, size: usize) -> bool {
+        self.spare.try_reserve_exact(self.cost(queue, size)).is_ok()
+    }
+
+    /// The memory that it takes to make an item `more` bytes longer where it lies, if that can be done.
+    pub fn growth_cost(&self, location: Location, more: usize) -> Option<usize> {
+        let (segment, size) = (&self.segments[location.segment()], self.item(location).size());
+        if size > self.segment_size {
+            return Some(self.round_to_pages(size + more).saturating_sub(segment.bytes.capacity()));
+        }
+        let is_last = location.offset() + size == segment.bytes.len();
+        (is_last && self.head_with_room(segment.queue, more) == Some(location.segment())).then_some(0)
+    }
+
+    /// Puts `more` at byte `at` of an item that can grow where it lies. Returns whether the system granted the room.
+    pub fn grow(&mut self, location: Location, at: usize, more: &[u8], cost: usize) -> bool {
+        let Segment { bytes, live_bytes, queue, .. } = &mut self.segments[location.segment()];
+        if bytes.try_reserve_exact(bytes.capacity() + cost - bytes.len()).is_err() {
+            return false;
+        }
+        let (start, end) = (location.offset() + at, bytes.len());
+        bytes.extend_from_slice(more);
+        bytes.copy_within(start..end, start + more.len());
+        bytes[start..][..more.len()].copy_from_slice(more);
+        self.logs[*queue as usize].bytes += cost;
+        *live_bytes += more.len();
+        self.live_bytes += more.len();
+        true
     }
 
     /// Moves an item out of a sealed segment, to the young end of `queue`.

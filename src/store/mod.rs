@@ -143,18 +143,25 @@ impl Store {
         self.put(key, value, meta);
     }
 
-    fn put(&mut self, key: &[u8], value: &[u8], mut meta: Meta) {
+    fn put(&mut self, key: &[u8], value: &[u8], meta: Meta) {
         assert!(key.len() <= MAX_KEY && value.len() <= MAX_VALUE, "protocols check lengths");
         let hash = self.hasher.hash(key);
         let old = self.locate(hash, key);
-        let old_item = old.map(|location| self.heap.item(location));
-        let usage = old_item.map_or(Usage::default(), |item| item.usage().after_overwrite());
+        let header = self.header_for(old, key, value.len(), meta);
+        self.write(hash, old, [header.bytes(), key, value], meta.expires);
+    }
+
+    /// The header of a new value that takes the place of `old`.
+    #[inline]
+    fn header_for(&mut self, old: Option<Location>, key: &[u8], length: usize, mut meta: Meta) -> Header {
+        let old = old.map(|location| self.heap.item(location));
+        let usage = old.map_or(Usage::default(), |item| item.usage().after_overwrite());
         // A key whose cas was asked for once will be asked again.
-        let had_cas = old_item.is_some_and(|item| item.meta().cas.is_some());
-        if meta.cas.is_none() && (had_cas || value.len() > ALWAYS_VERSIONED_ABOVE) {
+        let had_cas = old.is_some_and(|item| item.meta().cas.is_some());
+        if meta.cas.is_none() && (had_cas || length > ALWAYS_VERSIONED_ABOVE) {
             meta.cas = Some(self.new_cas());
         }
-        self.write(hash, old, [Header::new(key.len(), value.len(), &meta, usage).bytes(), key, value], meta.expires);
+        Header::new(key.len(), length, &meta, usage)
     }
 
     /// Changes what is stored beside a value. Returns whether the key was there.
@@ -168,8 +175,8 @@ impl Store {
         if header.bytes().len() + key.len() + item.value.len() == item.size() {
             self.overwrite(location, &[header.bytes()]);
             self.note_expiry(location, meta.expires);
-        } else {
-            let value = item.value.to_vec();
+        } else if !self.grow(location, &header, [b""; 2], meta.expires) {
+            let value = self.heap.item(location).value.to_vec();
             self.write(hash, Some(location), [header.bytes(), key, &value], meta.expires);
         }
         true
@@ -280,10 +287,40 @@ impl Store {
         };
         self.release();
         self.resize(SLOTS_PER_INSERT);
-        self.make_room(queue, size);
+        if !self.make_room(queue, size) {
+            self.counters.evictions += 1;
+            return;
+        }
         let location = self.heap.append(queue, parts);
         self.table.insert(hash, location);
         self.note_expiry(location, expires);
+    }
+
+    /// Gives an item a new header and adds to both ends of its value where it lies, if there is room there.
+    /// That saves copying a large value into fresh memory for every small change.
+    fn grow(&mut self, location: Location, header: &Header, [before, after]: [&[u8]; 2], expires: Time) -> bool {
+        let (item, header) = (self.heap.item(location), header.bytes());
+        let (size, value_start) = (item.size(), item.size() - item.value.len());
+        let Some(longer_header) = header.get(value_start - item.key.len()..) else { return false };
+        let additions = [(size, after), (value_start, before), (0, longer_header)];
+        // A walk that has passed the item would find itself inside it.
+        let mut walks = [self.victim.map(|victim| victim.cursor), self.sweeper.cursor()].into_iter().flatten();
+        let more = additions.iter().map(|(_, bytes)| bytes.len()).sum();
+        let is_affordable = |&cost: &usize| cost == 0 || cost + self.heap.segment_size() <= self.free_bytes();
+        let Some(mut cost) = self.heap.growth_cost(location, more).filter(is_affordable) else { return false };
+        if walks.any(|cursor| cursor.shares_segment_with(location)) {
+            return false;
+        }
+        for (at, bytes) in additions.into_iter().filter(|(_, bytes)| !bytes.is_empty()) {
+            // Only the first can fail, since it reserves for all.
+            if !self.heap.grow(location, at, bytes, std::mem::take(&mut cost)) {
+                return false;
+            }
+            self.bytes_written += (size - at + bytes.len()) as u64;
+        }
+        self.overwrite(location, &[header]);
+        self.note_expiry(location, expires);
+        true
     }
 
     #[inline]

@@ -3,9 +3,10 @@
 //! The table grows only into free memory, so growth evicts nothing. Where there is none,
 //! the table stays at its load limit and each new key evicts an old one.
 
-use super::Store;
 use super::ghosts::Ghosts;
+use super::heap::Queue;
 use super::table::{MAX_LOAD_PERCENT, MIN_SLOTS, SLOT_BYTES};
+use super::{MIN_MEMORY, Store};
 
 /// The load to aim for in a full cache: just short of the limit, as the mean item size drifts.
 const PLANNED_LOAD_PERCENT: usize = MAX_LOAD_PERCENT - 2;
@@ -38,6 +39,28 @@ impl Store {
         self.smaller_table().map_or(0, bytes_for)
     }
 
+    /// Gets the memory for an item of `size` bytes from the system, or learns that there is no more.
+    pub(super) fn reserve(&mut self, queue: Queue, size: usize) -> bool {
+        self.heap.reserve(queue, size) || {
+            self.lower_limit();
+            false
+        }
+    }
+
+    /// Settles for less than it holds, since the rest of the program needs some room too.
+    #[cold]
+    fn lower_limit(&mut self) {
+        let limit = (self.used_bytes() / 4 * 3).max(MIN_MEMORY);
+        if limit < self.limit {
+            log::warn!(
+                "the system refused more memory, so a limit of {} MiB is now {} MiB",
+                self.limit >> 20,
+                limit >> 20
+            );
+            self.limit = limit;
+        }
+    }
+
     /// Gives back a piece of the memory that a resize or a flush left behind, if there is any.
     pub(super) fn release(&mut self) -> bool {
         self.heap.release() | self.table.release()
@@ -49,8 +72,10 @@ impl Store {
             return self.table.step(slots, |location| self.hasher.hash(self.heap.item(location).key));
         }
         if let Some(slots) = self.size_to_plan() {
-            self.table.plan(slots);
-            self.ghosts = Ghosts::new(slots);
+            match Ghosts::try_new(slots).filter(|_| self.table.plan(slots)) {
+                Some(ghosts) => self.ghosts = ghosts,
+                None => self.lower_limit(),
+            }
         }
         self.table.prepare();
         if self.is_time_to_switch() {

@@ -219,10 +219,10 @@ impl Table {
             .expect("every live item is in the table")
     }
 
-    /// Reserves the next array, of the largest prime size within `slots`.
-    pub fn plan(&mut self, slots: usize) {
+    /// Reserves the next array, of the largest prime size within `slots`. Returns whether the system granted it.
+    pub fn plan(&mut self, slots: usize) -> bool {
         let is_prime = |n: &usize| (2..=n.isqrt()).all(|divisor| !n.is_multiple_of(divisor));
-        self.next = Vec::with_capacity((MIN_SLOTS..=slots).rev().find(is_prime).unwrap_or(MIN_SLOTS));
+        self.next.try_reserve_exact((MIN_SLOTS..=slots).rev().find(is_prime).unwrap_or(MIN_SLOTS)).is_ok()
     }
 
     /// Zeroes a further piece of the next array.

@@ -53,7 +53,18 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool) -> usize {
                 assert_eq!(store.peek(&key).map(|item| item.value), (expires > now).then_some(&value[..]));
                 model.insert(key, (value, expires));
             }
-            450..850 => {
+            450..500 => {
+                let (mode, more) = ([Mode::Append, Mode::Prepend][step % 2], vec![step as u8; random.usize(..300)]);
+                // Twice, since the first may move it to where the second can add in place.
+                for _ in 0..2 {
+                    let result = store.update(mode, None, &key, &more, Meta::default());
+                    check_presence(result.is_ok());
+                    if let Some((value, _)) = model.get_mut(&key).filter(|_| result.is_ok()) {
+                        *value = if mode == Mode::Append { [&value[..], &more] } else { [&more[..], value] }.concat();
+                    }
+                }
+            }
+            500..850 => {
                 store.prefetch([&key[..]].into_iter(), |_| ());
                 let found = store.get(&key).map(|item| item.value.to_vec());
                 check_presence(found.is_some());
@@ -224,6 +235,17 @@ fn a_delayed_flush_spares_what_comes_after_it() {
     store.advance(Time(2_000));
     fill(&mut store, 100_000..200_000, 100, Meta::default());
     assert_eq!((kept(&mut store, 0..100_000), kept(&mut store, 100_000..200_000)), (0, 100_000));
+}
+
+#[test]
+fn appends_to_a_large_value_do_not_copy_it() {
+    for limit in [MIN_MEMORY, 2 << 30] {
+        let mut store = Store::new(limit, 1);
+        fill(&mut store, 0..1, 1_000_000, Meta::default());
+        (0..10_000).for_each(|_| store.update(Mode::Append, None, &key(0), b"x", Meta::default()).unwrap());
+        assert!(store.bytes_written() < 1_100_000 && store.used_bytes() >= store.item_bytes());
+        assert!(store.get(&key(0)).unwrap().value == [vec![b'v'; 1_000_000], vec![b'x'; 10_000]].concat());
+    }
 }
 
 #[test]

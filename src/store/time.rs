@@ -1,6 +1,6 @@
 //! The store's notion of time. Nothing here reads a clock.
 
-use std::ops::Add;
+use std::ops::{Add, Sub};
 use std::time::Duration;
 
 /// Milliseconds of real elapsed time since the daemon started.
@@ -26,7 +26,18 @@ impl Add<Duration> for Time {
     type Output = Time;
 
     fn add(self, span: Duration) -> Time {
-        let millis = u64::try_from(span.as_millis()).unwrap_or(u64::MAX);
-        Time(self.0.saturating_add(millis))
+        Time(self.0.saturating_add(millis(span)))
     }
+}
+
+impl Sub<Duration> for Time {
+    type Output = Time;
+
+    fn sub(self, span: Duration) -> Time {
+        Time(self.0.saturating_sub(millis(span)))
+    }
+}
+
+fn millis(span: Duration) -> u64 {
+    u64::try_from(span.as_millis()).unwrap_or(u64::MAX)
 }

@@ -62,15 +62,27 @@ impl Store {
         match (mode, self.peek(key)) {
             (Mode::Add, Some(_)) => return Err(Refusal::Present),
             (Mode::Replace | Mode::Append | Mode::Prepend, None) => return Err(Refusal::Missing),
-            (Mode::Append | Mode::Prepend, Some(old)) => {
-                if old.value.len() + value.len() > MAX_VALUE {
-                    return Err(Refusal::TooLarge);
-                }
-                let joined = if mode == Mode::Append { [old.value, value] } else { [value, old.value] }.concat();
-                let Meta { flags, expires, .. } = old.meta();
-                self.set(key, &joined, Meta { flags, expires, ..meta });
-            }
+            (Mode::Append, Some(_)) => return self.extend(key, [b"", value], meta),
+            (Mode::Prepend, Some(_)) => return self.extend(key, [value, b""], meta),
             _ => self.set(key, value, meta),
+        }
+        Ok(())
+    }
+
+    /// Adds to both ends of a value, keeping its flags and lifetime.
+    fn extend(&mut self, key: &[u8], [before, after]: [&[u8]; 2], meta: Meta) -> Result<(), Refusal> {
+        let hash = self.hasher.hash(key);
+        let location = self.locate(hash, key).ok_or(Refusal::Missing)?;
+        let old = self.heap.item(location);
+        let (length, Meta { flags, expires, .. }) = (before.len() + old.value.len() + after.len(), old.meta());
+        if length > MAX_VALUE {
+            return Err(Refusal::TooLarge);
+        }
+        self.counters.sets += 1;
+        let header = self.header_for(Some(location), key, length, Meta { flags, expires, ..meta });
+        if !self.grow(location, &header, [before, after], expires) {
+            let joined = [before, self.heap.item(location).value, after].concat();
+            self.write(hash, Some(location), [header.bytes(), key, &joined], expires);
         }
         Ok(())
     }

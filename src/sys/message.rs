@@ -2,10 +2,19 @@
 
 use super::address::RawAddress;
 use libc::{c_int, c_uint};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
-/// Holds a local address and one small number, each behind its header, aligned as headers must be.
-type Control = [u64; 10];
+/// Holds a local address of each kind, a count, and whatever the maker of an inherited socket asked for.
+type Control = [u64; 20];
+
+/// The daemon's end of an exchange on a wildcard socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Local {
+    /// What replies leave from. If it is unspecified, the kernel chooses.
+    address: IpAddr,
+    /// What they leave through, where the address alone does not say. Otherwise zero.
+    interface: u32,
+}
 
 /// The layout of Linux's `mmsghdr`, which other systems lack.
 #[derive(Clone, Copy)]
@@ -16,6 +25,11 @@ pub struct Header {
 }
 
 impl Header {
+    /// Whether control messages were cut off, and with them perhaps the drop count.
+    pub fn is_cut_short(&self) -> bool {
+        self.message.msg_flags & libc::MSG_CTRUNC != 0
+    }
+
     // SAFETY: zero is valid for its integers and pointers.
     pub const EMPTY: Header = unsafe { std::mem::zeroed() };
 }
@@ -35,9 +49,29 @@ pub struct Envelope {
 pub struct Notes {
     pub from: SocketAddr,
     /// The address that was asked, on a wildcard socket.
-    pub local: Option<IpAddr>,
+    pub local: Option<Local>,
     /// How many datagrams the socket had dropped when this one was queued.
     pub drops: u32,
+}
+
+impl Local {
+    #[cfg(target_os = "linux")]
+    fn of_v4(info: libc::in_pktinfo) -> Local {
+        let (asked, routed) = (info.ipi_addr.s_addr, info.ipi_spec_dst.s_addr);
+        // A datagram that was queued before the option was set has only the address in its header.
+        let address = if routed == 0 { asked } else { routed };
+        let interface = if address == asked { 0 } else { info.ipi_ifindex as u32 };
+        Local { address: address.to_ne_bytes().into(), interface }
+    }
+
+    fn of_v6(info: libc::in6_pktinfo) -> Local {
+        let asked = Ipv6Addr::from(info.ipi6_addr.s6_addr);
+        let is_scoped = asked.is_multicast() || asked.is_unicast_link_local();
+        Local {
+            address: if asked.is_multicast() { Ipv6Addr::UNSPECIFIED } else { asked }.into(),
+            interface: if is_scoped { info.ipi6_ifindex as _ } else { 0 },
+        }
+    }
 }
 
 impl Envelope {
@@ -55,26 +89,23 @@ impl Envelope {
 
     /// A header for sending `bytes`, cut into datagrams of `segment` bytes if that is given.
     /// It points to `self` and `bytes`, which must stay put.
-    pub fn for_sending(&mut self, bytes: &[u8], to: SocketAddr, from: Option<IpAddr>, segment: Option<u16>) -> Header {
+    pub fn for_sending(&mut self, bytes: &[u8], to: SocketAddr, from: Option<Local>, segment: Option<u16>) -> Header {
         let (address, address_length) = RawAddress::new(to);
         self.address = address;
         self.payload = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
         let used = match from {
-            None => 0,
-            Some(IpAddr::V4(ip)) => {
-                let (ipi_spec_dst, ipi_addr) =
-                    (libc::in_addr { s_addr: ip.to_bits().to_be() }, libc::in_addr { s_addr: 0 });
-                self.put(
-                    0,
-                    libc::IPPROTO_IP,
-                    libc::IP_PKTINFO,
-                    libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr },
-                )
+            #[cfg(target_os = "linux")]
+            Some(Local { address: IpAddr::V4(ip), interface }) => {
+                let [ipi_spec_dst, ipi_addr] = [ip.to_bits().to_be(), 0].map(|s_addr| libc::in_addr { s_addr });
+                let info = libc::in_pktinfo { ipi_ifindex: interface as _, ipi_spec_dst, ipi_addr };
+                self.put(0, libc::IPPROTO_IP, libc::IP_PKTINFO, info)
             }
-            Some(IpAddr::V6(ip)) => {
-                let info = libc::in6_pktinfo { ipi6_addr: libc::in6_addr { s6_addr: ip.octets() }, ipi6_ifindex: 0 };
+            Some(Local { address: IpAddr::V6(ip), interface }) => {
+                let ipi6_addr = libc::in6_addr { s6_addr: ip.octets() };
+                let info = libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: interface as _ };
                 self.put(0, libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, info)
             }
+            _ => 0,
         };
         let used = match segment {
             #[cfg(target_os = "linux")]
@@ -93,16 +124,16 @@ impl Envelope {
         // macros stay inside them, and each message's level and type say what its data is.
         unsafe {
             let mut next = libc::CMSG_FIRSTHDR(&message);
-            while !next.is_null() && message.msg_flags & libc::MSG_CTRUNC == 0 {
+            while !next.is_null() && !header.is_cut_short() {
                 let data = libc::CMSG_DATA(next);
                 match ((*next).cmsg_level, (*next).cmsg_type) {
+                    #[cfg(target_os = "linux")]
                     (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
-                        let info = data.cast::<libc::in_pktinfo>().read_unaligned();
-                        notes.local = Some(Ipv4Addr::from_bits(u32::from_be(info.ipi_spec_dst.s_addr)).into());
+                        notes.local = Some(Local::of_v4(data.cast::<libc::in_pktinfo>().read_unaligned()));
                     }
-                    (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
-                        let ip = Ipv6Addr::from(data.cast::<libc::in6_pktinfo>().read_unaligned().ipi6_addr.s6_addr);
-                        notes.local = (!ip.is_multicast()).then_some(ip.into());
+                    // An IPv4 datagram on an IPv6 socket comes with both, and only IPv4's knows a broadcast.
+                    (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) if notes.local.is_none() => {
+                        notes.local = Some(Local::of_v6(data.cast::<libc::in6_pktinfo>().read_unaligned()));
                     }
                     #[cfg(target_os = "linux")]
                     (libc::SOL_SOCKET, libc::SO_RXQ_OVFL) => notes.drops = data.cast::<u32>().read_unaligned(),

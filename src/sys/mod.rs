@@ -10,8 +10,12 @@ mod allocator;
 mod linux;
 mod message;
 pub mod process;
+pub mod resources;
 pub mod select;
+pub mod signals;
 pub mod socket;
+pub mod stderr;
+pub mod stream;
 pub mod udp;
 
 #[cfg(target_os = "linux")]

@@ -1,11 +1,19 @@
 //! How other systems answer for the calls that only Linux has. Sockets then take the portable path.
 
 use super::message::Header;
+use super::stream::Activity;
 use std::io;
 use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 pub fn count_drops(_: &UdpSocket) -> bool {
     false
+}
+
+/// Replies to IPv4 then leave from the address that the kernel chooses.
+pub fn report_ipv4_destinations(_: &UdpSocket) -> io::Result<()> {
+    Ok(())
 }
 
 pub fn can_segment(_: &UdpSocket) -> bool {
@@ -27,3 +35,16 @@ pub unsafe fn receive(_: &UdpSocket, _: &mut [Header]) -> io::Result<usize> {
 }
 
 pub use receive as send;
+
+/// The system's own keepalive times apply.
+pub fn time_keepalive(_: &impl AsRawFd, _: Duration, _: Duration) -> io::Result<()> {
+    Ok(())
+}
+
+pub fn activity(_: &impl AsRawFd) -> Option<Activity> {
+    None
+}
+
+pub fn undelivered(_: &impl AsRawFd) -> usize {
+    0
+}

@@ -6,6 +6,9 @@ use std::os::fd::AsRawFd;
 use std::ptr::null_mut;
 use std::time::Duration;
 
+/// How many descriptors select(2) takes. macOS refuses more than `FD_SETSIZE`.
+pub const MAX_DESCRIPTORS: usize = if cfg!(target_vendor = "apple") { libc::FD_SETSIZE as _ } else { i32::MAX as _ };
+
 type Word = libc::c_ulong;
 const WORD_BITS: usize = Word::BITS as usize;
 
@@ -24,6 +27,14 @@ impl FdSet {
         let fd = fd.as_raw_fd() as usize;
         self.0.resize(self.0.len().max(fd / WORD_BITS + 1), 0);
         self.0[fd / WORD_BITS] |= 1 << (fd % WORD_BITS);
+    }
+
+    /// Takes a descriptor out.
+    pub fn remove(&mut self, fd: &impl AsRawFd) {
+        let fd = fd.as_raw_fd() as usize;
+        if let Some(word) = self.0.get_mut(fd / WORD_BITS) {
+            *word &= !(1 << (fd % WORD_BITS));
+        }
     }
 
     /// Whether a descriptor is in the set.
@@ -65,4 +76,11 @@ pub fn select(readable: &mut FdSet, writable: &mut FdSet, timeout: Option<Durati
         }
         result => result,
     }
+}
+
+/// Whether `fd` is readable now.
+pub fn is_readable(fd: &impl AsRawFd) -> bool {
+    let mut readable = FdSet::default();
+    readable.insert(fd);
+    select(&mut readable, &mut FdSet::default(), Some(Duration::ZERO)).is_ok_and(|ready| ready > 0)
 }

@@ -1,10 +1,11 @@
 //! A non-blocking UDP socket that moves datagrams in batches and notices when it loses some.
 
+pub use super::message::Local;
 use super::message::{Envelope, Header};
 use super::socket::{option, set_option};
 use super::{check, linux};
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 
@@ -32,7 +33,7 @@ pub struct Received<'a> {
     pub bytes: &'a [u8],
     pub from: SocketAddr,
     /// The address that was asked, on a wildcard socket.
-    pub local: Option<IpAddr>,
+    pub local: Option<Local>,
     /// Differs between two datagrams if any may have been dropped between them.
     pub loss_mark: u32,
 }
@@ -45,7 +46,7 @@ pub struct Outgoing {
     /// Who gets it.
     pub to: SocketAddr,
     /// The address it leaves from, on a wildcard socket.
-    pub from: Option<IpAddr>,
+    pub from: Option<Local>,
 }
 
 /// Room for a batch of received datagrams. Only the pages that datagrams reach become resident.
@@ -97,6 +98,8 @@ pub struct Socket {
     /// Without a drop counter: at most how much of the queue the datagrams read since it was last empty took up.
     backlog: usize,
     guessed_mark: u32,
+    /// Datagrams from before the socket was set up are still queued, and some may have been dropped among them.
+    has_doubtful_start: bool,
 }
 
 impl AsRawFd for Socket {
@@ -109,16 +112,20 @@ impl Socket {
     /// Sets up a socket that is already bound.
     pub fn new(socket: UdpSocket, calls: Calls) -> io::Result<Socket> {
         socket.set_nonblocking(true)?;
-        match socket.local_addr()?.ip() {
-            ip if !ip.is_unspecified() => {}
-            IpAddr::V4(_) => set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?,
-            IpAddr::V6(_) => set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?,
+        let address = socket.local_addr()?.ip();
+        if address.is_unspecified() {
+            linux::report_ipv4_destinations(&socket)?;
+            if address.is_ipv6() {
+                set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?;
+            }
         }
         enlarge_queue(&socket, libc::SO_SNDBUF)?;
         let queue_size = enlarge_queue(&socket, libc::SO_RCVBUF)?;
         let tuned = calls == Calls::Tuned && linux::count_drops(&socket);
         let segments = tuned && linux::can_segment(&socket);
-        Ok(Socket { socket, tuned, segments, queue_size, backlog: 0, guessed_mark: 0 })
+        let has_lost_none = tuned && linux::drops(&socket) == Some(0);
+        let has_doubtful_start = !has_lost_none && socket.peek_from(&mut [0]).is_ok();
+        Ok(Socket { socket, tuned, segments, queue_size, backlog: 0, guessed_mark: 0, has_doubtful_start })
     }
 
     /// The size of the receive queue that the kernel granted, its bookkeeping included.
@@ -137,29 +144,39 @@ impl Socket {
         for ((header, envelope), buffer) in inbox.headers.iter_mut().zip(&mut inbox.envelopes).zip(buffers) {
             *header = envelope.for_receiving(buffer);
         }
-        inbox.guessed_marks = [0; BATCH];
+        let mut was_nearly_full = [false; BATCH];
         let result = match self.tuned {
             // SAFETY: the headers point into `inbox`, which is borrowed for the whole call.
             true => unsafe { linux::receive(&self.socket, &mut inbox.headers) },
-            false => self.receive_singly(inbox),
+            false => self.receive_singly(&mut inbox.headers, &mut was_nearly_full),
         };
-        result.or_else(|error| if error.kind() == io::ErrorKind::WouldBlock { Ok(0) } else { Err(error) })
+        let count =
+            result.or_else(|error| if error.kind() == io::ErrorKind::WouldBlock { Ok(0) } else { Err(error) })?;
+        for ((mark, header), was_nearly_full) in
+            inbox.guessed_marks.iter_mut().zip(&inbox.headers[..count]).zip(was_nearly_full)
+        {
+            // A datagram in doubt shares its mark with neither neighbour.
+            let doubt = u32::from(was_nearly_full || self.has_doubtful_start || header.is_cut_short());
+            *mark = self.guessed_mark.wrapping_add(doubt);
+            self.guessed_mark = mark.wrapping_add(doubt);
+        }
+        self.has_doubtful_start &= count == BATCH;
+        Ok(count)
     }
 
-    fn receive_singly(&mut self, inbox: &mut Inbox) -> io::Result<usize> {
-        for (index, header) in inbox.headers.iter_mut().enumerate() {
-            // SAFETY: `receive` has just pointed the header into `inbox`.
+    fn receive_singly(&mut self, headers: &mut [Header], was_nearly_full: &mut [bool]) -> io::Result<usize> {
+        for (index, header) in headers.iter_mut().enumerate() {
+            // SAFETY: `receive` has just pointed the header into its inbox.
             let result = check(unsafe { libc::recvmsg(self.socket.as_raw_fd(), &mut header.message, 0) });
             // The kernel drops only when its queue is full, so loss is assumed whenever it may have been.
-            let room_left = self.queue_size.saturating_sub(self.backlog);
-            self.guessed_mark = self.guessed_mark.wrapping_add((room_left < 2 * BUFFER).into());
-            inbox.guessed_marks[index] = self.guessed_mark;
+            was_nearly_full[index] = self.queue_size.saturating_sub(self.backlog) < 2 * BUFFER;
             match result {
                 Ok(length) => {
                     header.length = length as _;
                     self.backlog = self.backlog.saturating_add(2 * length + 2048);
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    self.guessed_mark = self.guessed_mark.wrapping_add(was_nearly_full[index].into());
                     self.backlog = 0;
                     return Ok(index);
                 }
@@ -170,7 +187,7 @@ impl Socket {
     }
 
     /// Sends the datagrams in order. One that fails is reported to `lost`, and costs no other.
-    pub fn send(&mut self, bytes: &[u8], mut datagrams: &[Outgoing], mut lost: impl FnMut(&Outgoing, io::Error)) {
+    pub fn send(&mut self, bytes: &[u8], mut datagrams: &[Outgoing], lost: &mut impl FnMut(&Outgoing, io::Error)) {
         // How many of the first datagrams must go unsegmented, having failed otherwise.
         let mut singly = 0_usize;
         let mut envelopes = [Envelope::EMPTY; BATCH];
@@ -203,6 +220,11 @@ impl Socket {
                     self.segments = error.raw_os_error() != Some(libc::EIO);
                     singly = runs[0];
                     0
+                }
+                // The address that was asked may be one that nothing can leave from.
+                Err(_) if datagrams[0].from.is_some() => {
+                    self.send(bytes, &[Outgoing { from: None, ..datagrams[0].clone() }], lost);
+                    1
                 }
                 Err(error) => {
                     lost(&datagrams[0], error);
@@ -263,7 +285,7 @@ mod tests {
             .collect();
         bad.inspect(|&index| datagrams[index].to.set_port(0));
         let mut lost = Vec::new();
-        sender.send(&bytes, &datagrams, |datagram, _| lost.push(datagram.range.start / size));
+        sender.send(&bytes, &datagrams, &mut |datagram, _| lost.push(datagram.range.start / size));
         assert_eq!(lost, Vec::from_iter(bad));
         let mut buffer = vec![0; BUFFER];
         for index in (0..count).filter(|&index| Some(index) != bad) {

@@ -51,6 +51,23 @@ fn an_expiry_past_thirty_days_is_a_date() {
 }
 
 #[test]
+fn an_unsigned_minus_one_has_expired_and_other_distant_dates_have_not() {
+    let daemon = Daemon::with_all_listeners(&[]);
+    let mut tcp = daemon.tcp("memcached");
+    for (expiry, after) in [(4_294_967_295_u32, "EN"), (4_292_375_296, "EN"), (4_292_375_295, "HD"), (1 << 31, "HD")] {
+        for command in [
+            format!("set k 0 {expiry} 1 noreply\r\nv"),
+            format!("touch k {expiry} noreply"),
+            format!("ms k 1 q T{expiry}\r\nv"),
+            format!("md k q I T{expiry}"),
+        ] {
+            tcp.send(format!("set k 0 0 1 noreply\r\nv\r\n{command}\r\nmg k\r\n"));
+            assert!(tcp.line().starts_with(after), "{command}");
+        }
+    }
+}
+
+#[test]
 fn a_delayed_flush_waits() {
     let daemon = Daemon::with_all_listeners(&[]);
     let mut tcp = daemon.tcp("memcached");

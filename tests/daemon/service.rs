@@ -28,6 +28,24 @@ fn readiness_watchdog_and_stopping_reach_both_kinds_of_socket() {
     }
 }
 
+#[test]
+fn readiness_is_sent_again_until_a_full_socket_takes_it() {
+    let scratch = Scratch::new();
+    let path = scratch.path().join("notify");
+    let manager = UnixDatagram::bind(&path).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let fill = || {
+        let sender = UnixDatagram::unbound().unwrap();
+        sender.set_nonblocking(true).unwrap();
+        (0..).take_while(|_| sender.send_to(b"-", &path).is_ok()).count()
+    };
+    let queued: usize = std::iter::repeat_with(fill).take_while(|&count| count > 0).sum();
+    let daemon = Daemon::spawn(Command::new(BINARY).env("NOTIFY_SOCKET", &path));
+    daemon.udp().expect_silence();
+    let lengths: Vec<_> = (0..=queued).map(|_| manager.recv(&mut [0; 64]).unwrap()).collect();
+    assert_eq!(lengths[queued], "READY=1".len());
+}
+
 /// A command that passes two sockets as systemd does. They travel as the shell's standard input and output.
 fn activated(first: impl Into<OwnedFd>, second: impl Into<OwnedFd>, names: &str) -> Command {
     let mut command = Command::new("sh");
@@ -46,6 +64,20 @@ fn inherited_sockets_are_adopted_as_they_are() {
     assert_eq!(daemon.addresses("ducky"), [udp_address]);
     assert_eq!(early.read(), "201 STATUS_CREATED\n");
     Tcp::connect(tcp_address).check("mg k v\r\n", "VA 1\r\nv\r\n");
+}
+
+#[test]
+fn a_value_that_overflowed_the_socket_before_the_daemon_ran_is_not_stored_cut() {
+    for portable in ["false", "true"] {
+        let (udp, tcp) = (UdpSocket::bind("127.0.0.1:0").unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+        let (early, value) = (Udp::connect(udp.local_addr().unwrap()), letters(1, 491_520));
+        format!("SET k {value}").as_bytes().chunks(16_384).for_each(|piece| early.send(piece));
+        let daemon = Daemon::spawn(activated(udp, tcp, ":memcached").env("DUCKY_PORTABLE_IO", portable));
+        let reply = early.ask("\n");
+        let stored = daemon.client().get("k").unwrap();
+        assert!(stored == reply.starts_with("201").then(|| value.into()), "{reply}");
+        assert!(reply.starts_with("201") || reply.starts_with("501"));
+    }
 }
 
 #[test]

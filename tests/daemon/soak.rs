@@ -1,4 +1,4 @@
-//! Every protocol at once on a full cache, among garbage and rude clients.
+//! Every protocol at once on a full cache, with clients that send garbage, stall, flood and give up.
 //!
 //! Each honest client owns its keys, so it knows the one value that a read may return.
 //! `SOAK_SECONDS` sets the length and `SOAK_SEED` the seed.
@@ -11,6 +11,9 @@ use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 const LIMIT_MIB: u64 = 16;
+const MAX_CONNECTIONS: usize = 250;
+/// Each kind of warning may come once in ten seconds.
+const KINDS_OF_WARNING: u64 = 8;
 /// As the README states it.
 const BUFFER_BUDGET_MIB: u64 = 116;
 
@@ -92,7 +95,7 @@ fn behave(mut talk: Talk, name: usize, longest: usize, mut random: Rng, until: I
 
 fn misbehave(daemon: &Daemon, mut random: Rng, until: Instant) {
     let (mut sockets, mut connections) = (Vec::new(), Vec::new());
-    let (large, pacing) = (letters(1, 1 << 20), daemon.udp());
+    let (large, pacing) = (letters(1, 1_040_000), daemon.udp());
     let mut client = daemon.client();
     client.set_timeout(PATIENCE);
     while Instant::now() < until {
@@ -106,7 +109,8 @@ fn misbehave(daemon: &Daemon, mut random: Rng, until: Instant) {
             connections.push(tcp);
         };
         match random.u8(..100) {
-            0..15 => send("ducky", &garbage),
+            0..12 => send("ducky", &garbage),
+            12..15 => send("ducky", b"SET 1:1 wrong\rSET 1:2 wrong\r"),
             15..25 => send("memcached-udp", &[&[0, 0, 0, 0, 0, 1, 0, 0], &garbage[..]].concat()),
             25..50 => {
                 (0..random.u8(1..4)).for_each(|_| send("ducky", format!("SET open {}", &large[..60_000]).as_bytes()))
@@ -121,7 +125,11 @@ fn misbehave(daemon: &Daemon, mut random: Rng, until: Instant) {
             90..94 => connect("memcached", "get large\r\n".repeat(random.usize(..100_000)).as_bytes()),
             94..98 => connect(
                 "memcached",
-                format!("set gone 0 0 1048576\r\n{}", &large[..random.usize(..1 << 20)]).as_bytes(),
+                format!("set gone 0 0 1048576\r\n{}", &large[..random.usize(..large.len())]).as_bytes(),
+            ),
+            98 => send(
+                "memcached-udp",
+                format!("\0\0\0\0\0\x01\0\0{}", "prepend large 0 0 1\r\nx\r\n".repeat(3)).as_bytes(),
             ),
             _ => client.set("large", &large).unwrap(),
         }
@@ -137,11 +145,52 @@ fn misbehave(daemon: &Daemon, mut random: Rng, until: Instant) {
     }
 }
 
+/// Sends and reads a large value in pieces, at a rate that is slow but useful.
+fn dawdle(daemon: &Daemon, until: Instant) {
+    let (mut tcp, pause) = (daemon.tcp("memcached"), || std::thread::sleep(Duration::from_millis(40)));
+    for seed in (0..).take_while(|_| Instant::now() < until) {
+        let value = letters(seed, 900_000);
+        for piece in format!("ms slow 900000\r\n{value}\r\nmg slow v\r\n").as_bytes().chunks(30_000) {
+            tcp.send(piece);
+            pause();
+        }
+        assert_eq!(tcp.line(), "HD\r\n");
+        if tcp.line() != "EN\r\n" {
+            value
+                .as_bytes()
+                .chunks(60_000)
+                .inspect(|_| pause())
+                .for_each(|piece| assert!(tcp.bytes(piece.len()) == piece));
+            tcp.line();
+        }
+    }
+}
+
+/// Fills every place, so that a client waits with a write, gives up, and makes a newer one. Returns how often.
+fn give_up(daemon: &Daemon, until: Instant) -> usize {
+    let mut client = daemon.client();
+    client.set_timeout(PATIENCE);
+    let round = |_| {
+        // Those that leave make room for the next in line, so the line must be long.
+        let crowd: Vec<_> = (0..2 * MAX_CONNECTIONS + 100).map(|_| daemon.tcp("memcached")).collect();
+        daemon.tcp("memcached").send("set price 0 0 3\r\nold\r\n");
+        std::thread::sleep(Duration::from_millis(1_200));
+        client.set("price", "new").unwrap();
+        drop(crowd);
+        daemon.tcp("memcached").check("mn\r\n", "MN\r\n");
+        assert!(client.get("price").unwrap().is_none_or(|price| price == b"new"));
+        std::thread::sleep(Duration::from_secs(2));
+    };
+    (0..).take_while(|_| Instant::now() < until).map(round).count()
+}
+
 #[test]
 fn soak() {
+    ducky::internals::raise_descriptor_limit(4096).unwrap();
     let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
     let (seconds, mut random) = (setting("SOAK_SECONDS", 5), Rng::with_seed(setting("SOAK_SEED", 1)));
-    let daemon = Daemon::with_all_listeners(&["-m", &LIMIT_MIB.to_string()]);
+    let daemon =
+        Daemon::with_all_listeners(&["-m", &LIMIT_MIB.to_string(), "--max-connections", &MAX_CONNECTIONS.to_string()]);
     (0..20).for_each(|number| daemon.client().set(format!("filler{number}"), noise(number, 1 << 20)).unwrap());
     let until = Instant::now() + Duration::from_secs(seconds);
     let clients = [
@@ -158,6 +207,11 @@ fn soak() {
             scope.spawn(move || behave(talk, name, longest, random, until))
         };
         let threads: Vec<_> = clients.into_iter().enumerate().map(start).collect();
+        scope.spawn(|| dawdle(&daemon, until));
+        scope.spawn(|| {
+            std::thread::sleep(Duration::from_secs(1));
+            assert!(give_up(&daemon, until) > 0 && daemon.stat("connections_abandoned") > 0);
+        });
         misbehave(&daemon, random, until);
         threads.into_iter().map(|thread| thread.join().unwrap()).collect()
     });
@@ -165,5 +219,5 @@ fn soak() {
     println!("checked hits {hits:?}, peak {peak} MiB, {:?}", daemon.client().stats().unwrap());
     assert!(hits.iter().sum::<u64>() > 100 && daemon.stat("evictions") > 0);
     assert!(peak <= LIMIT_MIB + BUFFER_BUDGET_MIB);
-    assert!(daemon.stop("TERM").len() as u64 <= 2 + seconds / 10);
+    assert!(daemon.stop("TERM").len() as u64 <= 1 + KINDS_OF_WARNING * (1 + seconds.div_ceil(10)));
 }

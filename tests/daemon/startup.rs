@@ -1,4 +1,4 @@
-//! Flags, exit codes and the log.
+//! Flags, addresses and exit codes.
 
 use crate::support::*;
 use std::net::UdpSocket;
@@ -92,23 +92,6 @@ fn variables_stand_in_for_flags_and_flags_win() {
     assert_eq!(daemon.stat("limit"), 3 << 29);
     assert!(daemon.process.status("VmRSS") < 16 * 1024, "memory is taken as it is needed");
     assert!(daemon.stop("TERM").concat().contains("ERR_NO_KEY"));
-}
-
-#[test]
-fn errors_do_not_reach_the_default_log() {
-    let daemon = Daemon::start(&[]);
-    let udp = daemon.udp();
-    (0..1_000).for_each(|_| assert!(udp.ask("nonsense").starts_with("503")));
-    assert_eq!(daemon.stop("TERM").len(), 1);
-}
-
-#[test]
-fn the_fullest_log_escapes_keys_and_holds_no_value() {
-    let daemon = Daemon::with_all_listeners(&["-vv"]);
-    daemon.udp().ask("SET \x1b[2Jkey secret\nGET \x1b[2Jkey\nsecret\n");
-    daemon.tcp("memcached").check("set k 0 0 6\r\nsecret\r\nsecret\r\n", "STORED\r\nERROR\r\n");
-    let log = daemon.stop("TERM").concat();
-    assert!(log.contains("\\x1b[2Jkey") && !log.contains('\x1b') && !log.contains("secret"), "{log}");
 }
 
 #[test]

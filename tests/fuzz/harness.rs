@@ -10,7 +10,7 @@ pub fn run(name: &str, input: &[u8]) {
             let mut parser = Parser::new(Dialect::Standard, 0);
             datagrams(input, |request, cache, replies| {
                 parser.serve(request, cache, replies);
-                while parser.time_out(cache.store.now(), &mut Replies::default()).is_some() {}
+                while parser.time_out(cache, &mut Replies::default()).is_some() {}
             });
         }
         "memcached-udp" => datagrams(input, |request, cache, replies| {

@@ -19,6 +19,15 @@ fn pymemcache() {
 }
 
 #[test]
+fn django_sees_what_it_sees_with_memcached() {
+    let (daemon, memcached) = (Daemon::with_all_listeners(&[]), Peer::memcached(&[]));
+    let [ours, theirs] = [memcached_port(&daemon), memcached.address.port()]
+        .map(|port| shell(&format!("/usr/bin/python3 tests/outside/scripts/django_work.py {port}")));
+    assert_eq!(ours.lines().count(), 12);
+    assert_eq!(ours, theirs);
+}
+
+#[test]
 fn dalli() {
     does_its_work("/usr/bin/ruby", "dalli_work.rb");
 }

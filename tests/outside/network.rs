@@ -2,7 +2,8 @@
 
 use crate::support::*;
 use crate::{in_namespaces, shell};
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
+use std::process::Command;
 
 const PRIVATE: [&str; 2] = ["10.9.0.2", "fd09::2"];
 /// From the ranges set aside for documentation.
@@ -87,6 +88,55 @@ fn a_reply_leaves_from_the_address_that_was_asked() {
                 let mut client = ducky::Client::connect(at(asked, daemon.address())).unwrap();
                 client.set("segmented", &value).unwrap();
                 assert!(client.get("segmented").unwrap().as_ref() == Some(&value));
+            }
+        }
+    });
+}
+
+#[test]
+fn a_wildcard_covers_what_is_listed_beside_it() {
+    in_own_network(|| {
+        for (wildcard, other) in [("::", "127.0.0.1"), ("::", "[::1]"), ("0.0.0.0", "127.0.0.1"), ("::", "0.0.0.0")] {
+            let daemon = Daemon::start(&["-l", wildcard, "-l", other, "--memcached", &format!("{wildcard},{other}")]);
+            assert_eq!(sender(PRIVATE[0], daemon.address()).ask("GET k"), MISS);
+            Tcp::connect(at(PRIVATE[0], daemon.addresses("memcached")[0])).check("mn\r\n", "MN\r\n");
+        }
+    });
+}
+
+#[test]
+fn the_request_that_starts_the_daemon_is_answered_from_the_address_asked() {
+    in_own_network(|| {
+        for (port, listen) in [(20_017, "0.0.0.0:20017"), (20_018, "[::]:20018")] {
+            let _manager = Process::spawn(Command::new("systemd-socket-activate").args(["-d", "-l", listen, BINARY]));
+            eventually("it listens", || shell("ss -Huln").contains(&format!(":{port}")));
+            assert_eq!(Udp::from("127.0.0.1", ([127, 0, 0, 2], port).into()).ask("GET k"), MISS);
+        }
+    });
+}
+
+#[test]
+fn broadcast_multicast_and_link_local_requests_are_answered() {
+    in_own_network(|| {
+        shell(
+            "ip link add near type veth peer name far; ip link set near up; ip link set far up
+             ip address add 10.8.0.1/24 brd + dev near
+             ip address add fe80::1/64 dev near nodad; ip address add fd08::1/64 dev near nodad",
+        );
+        let near = shell("ip -o link show near | cut -d: -f1");
+        eventually("the link is up", || shell("ip -6 route show table local dev near").contains("ff00::/8"));
+        for flags in [&["-l::"][..], &["-l::", "--portable-io"]] {
+            let daemon = Daemon::start(flags);
+            for (source, asked) in [
+                ("10.8.0.1:0", "10.8.0.255".to_owned()),
+                ("10.8.0.1:0", "255.255.255.255".to_owned()),
+                ("[fd08::1]:0", format!("[fe80::1%{}]", near.trim())),
+                ("[fd08::1]:0", format!("[ff02::1%{}]", near.trim())),
+            ] {
+                let udp = Udp(UdpSocket::bind(source).unwrap());
+                udp.0.set_broadcast(true).and_then(|()| udp.0.set_read_timeout(Some(PATIENCE))).unwrap();
+                udp.0.send_to(b"GET k", format!("{asked}:{}", daemon.address().port())).unwrap();
+                assert_eq!(udp.read(), MISS, "{asked}");
             }
         }
     });

@@ -4,6 +4,7 @@ use super::{PATIENCE, Process, Tcp, Udp};
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::process::{Command, Stdio};
+use std::sync::Mutex;
 use std::sync::mpsc::{Receiver, channel};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_ducky");
@@ -14,7 +15,7 @@ pub struct Daemon {
     pub process: Process,
     /// What it logged while starting.
     pub greeting: Vec<String>,
-    log: Receiver<String>,
+    log: Mutex<Receiver<String>>,
 }
 
 impl Daemon {
@@ -42,7 +43,7 @@ impl Daemon {
         while !greeting.last().is_some_and(|line| line.contains("is ready")) {
             greeting.push(log.recv_timeout(PATIENCE).unwrap_or_else(|_| panic!("it did not start: {greeting:?}")));
         }
-        Daemon { process, greeting, log }
+        Daemon { process, greeting, log: log.into() }
     }
 
     pub fn addresses(&self, service: &str) -> Vec<SocketAddr> {
@@ -70,10 +71,17 @@ impl Daemon {
         self.client().stats().unwrap().get(name).unwrap().parse().unwrap()
     }
 
+    /// The next line of its log that holds `text`.
+    #[track_caller]
+    pub fn logs(&self, text: &str) -> String {
+        let mut lines = std::iter::from_fn(|| self.log.lock().unwrap().recv_timeout(PATIENCE).ok());
+        lines.find(|line| line.contains(text)).unwrap_or_else(|| panic!("it did not log {text:?}"))
+    }
+
     /// Stops it with `signal`, checks that it exits 0, and returns what it logged after starting.
     pub fn stop(mut self, signal: &str) -> Vec<String> {
         self.process.signal(signal);
         assert_eq!(self.process.0.wait().unwrap().code(), Some(0));
-        self.log.iter().collect()
+        self.log.lock().unwrap().iter().collect()
     }
 }

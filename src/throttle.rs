@@ -1,6 +1,7 @@
 //! Warnings that a client can cause, kept from flooding the log.
 
 use crate::store::Time;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 const INTERVAL: Duration = Duration::from_secs(10);
@@ -8,19 +9,19 @@ const INTERVAL: Duration = Duration::from_secs(10);
 /// Lets one warning of its kind through per interval.
 #[derive(Default)]
 pub struct Throttle {
-    quiet_until: Time,
-    held_back: u64,
+    quiet_until: AtomicU64,
+    held_back: AtomicU64,
 }
 
 impl Throttle {
     #[cold]
-    pub fn warn(&mut self, now: Time, message: std::fmt::Arguments) {
-        if now < self.quiet_until {
-            self.held_back += 1;
+    pub fn warn(&self, now: Time, message: std::fmt::Arguments) {
+        if self.quiet_until.try_update(Relaxed, Relaxed, |until| (until <= now.0).then(|| (now + INTERVAL).0)).is_err()
+        {
+            self.held_back.fetch_add(1, Relaxed);
             return;
         }
-        self.quiet_until = now + INTERVAL;
-        match std::mem::take(&mut self.held_back) {
+        match self.held_back.swap(0, Relaxed) {
             0 => log::warn!("{message}"),
             count => log::warn!("{message} (and {count} more like it since the last warning)"),
         }

@@ -1,0 +1,104 @@
+//! The variables that stand in for flags.
+//!
+//! clap would read them itself, but it takes an empty one for a value, fails on one that the command
+//! does not use, and does not say which was wrong.
+
+use super::flags::Flags;
+use clap::parser::ValueSource;
+use clap::{Arg, ArgMatches, Command, CommandFactory, FromArgMatches};
+use std::ffi::{OsStr, OsString};
+
+const PREFIX: &str = "DUCKY_";
+/// A name that differs from a known one by more single-letter edits is no misspelling of it.
+const MOST_EDITS: usize = 3;
+
+/// The flags of `arguments`, with variables for those not given. The error is one line. `--help` ends the process.
+pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
+    let mut command = without_variables(Flags::command());
+    let mut matches = command.clone().try_get_matches_from(arguments).map_err(|error| match error.use_stderr() {
+        true => one_line(&error),
+        // The help names the variables, so it comes from the command that still has them.
+        false => Flags::command().try_get_matches_from(arguments).err().unwrap_or(error).exit(),
+    })?;
+    let (described, subcommand) = (Flags::command(), matches.subcommand_name().map(str::to_owned));
+    let in_use = subcommand.as_ref().and_then(|name| described.find_subcommand(name)).unwrap_or(&described);
+    for (flag, name) in variables(in_use) {
+        let is_given = innermost(&matches).value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine);
+        let Some(value) = value_of(name).filter(|_| !is_given) else { continue };
+        let with_value = |command: Command| command.mut_arg(flag.get_id(), |flag| flag.default_value(value));
+        command = match &subcommand {
+            Some(name) => command.mut_subcommand(name, with_value),
+            None => with_value(command),
+        };
+        let blame = |error| format!("{}: {}", name.display(), one_line(&error));
+        matches = command.clone().try_get_matches_from(arguments).map_err(blame)?;
+    }
+    Flags::from_arg_matches(&matches).map_err(|error| one_line(&error))
+}
+
+/// Warns of each variable that looks like a setting and is none.
+pub fn warn_of_unknown() {
+    let command = Flags::command();
+    let known: Vec<_> =
+        command.get_subcommands().chain([&command]).flat_map(variables).filter_map(|(_, name)| name.to_str()).collect();
+    for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
+        if name.starts_with(PREFIX) && !known.contains(&name.as_str()) && value_of(name.as_ref()).is_some() {
+            match known.iter().map(|other| (edits(&name, other), other)).min().filter(|&(edits, _)| edits <= MOST_EDITS)
+            {
+                Some((_, other)) => log::warn!("{} is not a setting; did you mean {other}?", name.escape_debug()),
+                None => log::warn!("{} is not a setting; `ducky --help` lists them", name.escape_debug()),
+            }
+        }
+    }
+}
+
+fn variables(command: &Command) -> impl Iterator<Item = (&Arg, &OsStr)> {
+    command.get_arguments().filter_map(|flag| Some((flag, flag.get_env()?)))
+}
+
+fn without_variables(command: Command) -> Command {
+    command.mut_args(|flag| flag.env(None)).mut_subcommands(without_variables)
+}
+
+fn innermost(matches: &ArgMatches) -> &ArgMatches {
+    matches.subcommand().map_or(matches, |(_, inner)| inner)
+}
+
+/// A variable's value without the blanks around it. `None` if that is empty, or the variable is not meant for Ducky.
+fn value_of(name: &OsStr) -> Option<OsString> {
+    use std::os::unix::ffi::OsStrExt;
+    let value = std::env::var_os(name)?;
+    let value = OsStr::from_bytes(value.as_bytes().trim_ascii());
+    (!value.is_empty() && !is_service_link(&name.to_string_lossy(), &value.to_string_lossy())).then(|| value.into())
+}
+
+/// Whether Kubernetes or Docker set it, to say where a service or container whose name starts with `ducky` is.
+fn is_service_link(name: &str, value: &str) -> bool {
+    let is_address =
+        name.ends_with("_PORT") && ["tcp://", "udp://", "sctp://"].iter().any(|scheme| value.starts_with(scheme));
+    let is_about_a_port =
+        name.split("_PORT_").skip(1).any(|rest| rest.starts_with(|digit: char| digit.is_ascii_digit()));
+    is_address || is_about_a_port || name.contains("_SERVICE_") || name.contains("_ENV_") || name.ends_with("_NAME")
+}
+
+/// How many letters must be added, dropped or changed to turn one name into the other.
+fn edits(one: &str, other: &str) -> usize {
+    let mut row: Vec<usize> = (0..=other.len()).collect();
+    for letter in one.bytes() {
+        let mut diagonal = row[0];
+        row[0] += 1;
+        for (index, other) in other.bytes().enumerate() {
+            let best = (diagonal + usize::from(letter != other)).min(row[index] + 1).min(row[index + 1] + 1);
+            diagonal = std::mem::replace(&mut row[index + 1], best);
+        }
+    }
+    row[other.len()]
+}
+
+/// The cause and any tip, without the usage text that follows them.
+fn one_line(error: &clap::Error) -> String {
+    let text = error.to_string();
+    let lines = text.lines().take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    let lines: Vec<_> = lines.map(str::trim).filter(|line| !line.is_empty()).collect();
+    lines.join(" ").trim_start_matches("error: ").replace(" tip:", ";")
+}

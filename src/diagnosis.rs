@@ -1,0 +1,110 @@
+//! What the log says about requests. It names the sender, escapes keys, and never holds a value.
+
+use crate::cache::Cache;
+use crate::throttle::Throttle;
+use std::fmt;
+use std::net::SocketAddr;
+
+/// Who sent the request being run.
+#[derive(Clone, Copy, Default)]
+pub enum Sender {
+    Network(SocketAddr),
+    /// A process on this machine, with no address.
+    #[default]
+    Local,
+}
+
+impl fmt::Display for Sender {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Sender::Network(address) => SocketAddr::new(address.ip().to_canonical(), address.port()).fmt(out),
+            Sender::Local => out.write_str("a local client"),
+        }
+    }
+}
+
+impl Sender {
+    /// At `-vv`. `verb` must be one that the protocol knows, since anything else may be part of a value.
+    #[inline]
+    pub fn log_command(&self, verb: &[u8], key: &[u8]) {
+        log::trace!("{self}: {} \"{}\"", verb.escape_ascii(), key.escape_ascii());
+    }
+
+    /// At `-v`.
+    #[inline]
+    pub fn log_refusal(&self, reply: &str) {
+        log::debug!("{self}: refused with {reply}");
+    }
+}
+
+/// A refusal whose cause a person cannot see in the reply.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Puzzle {
+    Utf16,
+    ReturnsAlone,
+    NoBreakSpace,
+    MissingTag,
+    NoFinalNewline,
+    RemoteOpenLine,
+    LostPiece,
+    NewlineInValue,
+    TooMuchToSend,
+}
+
+/// One for each kind of puzzle, so that a frequent kind hides no other.
+pub type Throttles = [Throttle; Puzzle::TooMuchToSend as usize + 1];
+
+impl Puzzle {
+    /// Why a line that looks right in an editor was not understood, if that can be told.
+    pub fn of_text(line: &[u8]) -> Option<Puzzle> {
+        const VERB_AND_TAG: usize = 32;
+        match line {
+            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 1..=127, 0, 1..=127, ..] | [1..=127, 0, 1..=127, 0, ..] => {
+                Some(Puzzle::Utf16)
+            }
+            _ if ends_lines_with_returns(line) => Some(Puzzle::ReturnsAlone),
+            _ if line.windows(2).take(VERB_AND_TAG).any(|pair| pair == "\u{a0}".as_bytes()) => {
+                Some(Puzzle::NoBreakSpace)
+            }
+            _ => None,
+        }
+    }
+
+    /// The cause, and the way round.
+    fn explanation(self) -> &'static str {
+        match self {
+            Puzzle::Utf16 => "the request is in UTF-16; save it as UTF-8",
+            Puzzle::ReturnsAlone => "the lines end in CR alone; end them with LF or CRLF",
+            Puzzle::NoBreakSpace => "the command holds a no-break space (U+00A0); type a plain space",
+            Puzzle::MissingTag => "that command needs a tag before it, as in `#1 DEL key`",
+            Puzzle::NoFinalNewline => "a long line had no final newline, and may have been cut; add one",
+            Puzzle::RemoteOpenLine => "a line from another machine must end within one datagram; use `ducky set`",
+            Puzzle::LostPiece => {
+                "part of a long line may have been dropped; use `ducky set`, or raise net.core.rmem_max"
+            }
+            Puzzle::NewlineInValue => {
+                "GET cannot send a value that holds a newline; use `ducky get`, or store it without one (`echo -n`)"
+            }
+            Puzzle::TooMuchToSend => "the replies were too long for one request; ask for less, or use `ducky get`",
+        }
+    }
+}
+
+/// Whether text with no newline is a file of lines that end in CR: it ends in one, and holds another.
+pub fn ends_lines_with_returns(text: &[u8]) -> bool {
+    text.strip_suffix(b"\r").is_some_and(|start| start.contains(&b'\r'))
+}
+
+impl Cache {
+    /// Tells the log, now and then, why the sender was refused.
+    #[cold]
+    pub fn explain(&self, puzzle: Puzzle) {
+        self.puzzles[puzzle as usize].warn(self.store.now(), format_args!("{}: {}", self.sender, puzzle.explanation()));
+    }
+
+    /// The same for a line that was not understood, if the cause can be told.
+    #[cold]
+    pub fn explain_line(&self, line: &[u8]) {
+        Puzzle::of_text(line).inspect(|&puzzle| self.explain(puzzle));
+    }
+}

@@ -1,0 +1,141 @@
+//! The stream listeners, and who gets a place when there are too few.
+
+use super::access::Access;
+use super::connection::Connection;
+use super::listen::{Listener, Service};
+use super::pace::CLIENT_PATIENCE;
+use crate::cache::Cache;
+use crate::diagnosis::Sender;
+use crate::memcached::Memcached;
+use crate::store::Time;
+use crate::stream::Session;
+use crate::sys::select::FdSet;
+use crate::sys::stream::Stream;
+use crate::throttle::Throttle;
+use crate::weensydb::WeensyDb;
+use std::io::{self, ErrorKind};
+use std::net::TcpListener;
+use std::time::Duration;
+
+/// Connections accepted in one turn, so that a rush of them delays nobody for long.
+const ACCEPTS_PER_TURN: usize = 64;
+/// A listener stays readable when accept(2) lacks a descriptor, so it is left alone this long.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+struct Entrance {
+    socket: TcpListener,
+    service: Service,
+    /// Since when clients have been waiting here for a place.
+    queued_since: Option<Time>,
+}
+
+pub struct Door {
+    entrances: Vec<Entrance>,
+    /// Whose turn it is.
+    next: usize,
+    paused_until: Time,
+    failures: Throttle,
+    full: Throttle,
+}
+
+impl Door {
+    pub fn new(listeners: Vec<Listener>) -> io::Result<Door> {
+        let open = |listener: Listener| {
+            let socket = TcpListener::from(listener.socket);
+            socket.set_nonblocking(true).map(|()| Entrance { socket, service: listener.service, queued_since: None })
+        };
+        let entrances = listeners.into_iter().map(open).collect::<io::Result<_>>()?;
+        Ok(Door { entrances, next: 0, paused_until: Time(0), failures: Throttle::default(), full: Throttle::default() })
+    }
+
+    /// Adds the listeners to wait for, and returns when to wake regardless.
+    pub fn watch(&self, readable: &mut FdSet, cache: &Cache) -> Time {
+        if self.paused_until > cache.store.now() {
+            return self.paused_until;
+        }
+        let is_news = |entrance: &&Entrance| entrance.queued_since.is_none() || !is_full(cache);
+        self.entrances.iter().filter(is_news).for_each(|entrance| readable.insert(&entrance.socket));
+        Time::NEVER
+    }
+
+    /// Takes one client from each ready listener in turn, while there are places.
+    pub fn accept(
+        &mut self,
+        readable: &mut FdSet,
+        access: &Access,
+        cache: &mut Cache,
+        mut admit: impl FnMut(Connection),
+    ) {
+        let (now, count) = (cache.store.now(), self.entrances.len());
+        for _ in 0..ACCEPTS_PER_TURN {
+            let mut order = (0..count).map(|offset| (self.next + offset) % count);
+            let Some(index) = order.find(|&index| readable.contains(&self.entrances[index].socket)) else { return };
+            let entrance = &mut self.entrances[index];
+            if is_full(cache) {
+                readable.remove(&entrance.socket);
+                entrance.queued_since = entrance.has_a_client().then(|| entrance.queued_since.unwrap_or(now));
+                continue;
+            }
+            self.next = index + 1;
+            match entrance.accept(access, cache) {
+                Ok(None) => {}
+                Ok(Some(connection)) => {
+                    admit(connection);
+                    if is_full(cache) {
+                        cache.traffic.connection_limit_reached += 1;
+                        let limit = cache.settings.max_connections;
+                        self.full.warn(
+                            now,
+                            format_args!(
+                                "all {limit} connections are in use, so new clients wait; see --max-connections"
+                            ),
+                        );
+                    }
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    readable.remove(&entrance.socket);
+                    entrance.queued_since = None;
+                }
+                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    self.failures.warn(now, format_args!("cannot accept a connection: {error}"));
+                    self.paused_until = now + ACCEPT_PAUSE;
+                    return;
+                }
+            }
+        }
+    }
+}
+
+impl Entrance {
+    fn has_a_client(&self) -> bool {
+        crate::sys::select::is_readable(&self.socket)
+    }
+
+    /// `None` for a client that is not served.
+    fn accept(&self, access: &Access, cache: &mut Cache) -> io::Result<Option<Connection>> {
+        let ((stream, address), now) = (self.socket.accept()?, cache.store.now());
+        if !access.admits(address.ip(), now) {
+            cache.traffic.connections_refused += 1;
+            return Ok(None);
+        }
+        let Ok(stream) = Stream::tcp(stream) else { return Ok(None) };
+        let session: Box<dyn Session> = match self.service {
+            Service::WeensyDb => Box::new(WeensyDb::default()),
+            _ => Box::new(Memcached::default()),
+        };
+        let sender = Sender::Network(address);
+        log::debug!("{sender}: connected to {}", self.service.name());
+        cache.traffic.connections += 1;
+        cache.traffic.connections_accepted += 1;
+        cache.traffic.connections_waited += u64::from(self.queued_since.is_some());
+        // Nothing has been sent yet, so the kernel counts from the handshake.
+        let waited =
+            stream.activity().map_or(now.since(self.queued_since.unwrap_or(now)), |activity| activity.since_sent);
+        Ok(Some(Connection::new(stream, sender, session, waited > CLIENT_PATIENCE, now)))
+    }
+}
+
+fn is_full(cache: &Cache) -> bool {
+    cache.traffic.connections >= cache.settings.max_connections as u64
+}

@@ -1,0 +1,67 @@
+//! Judging a connection by how its bytes move: whether it is idle, hoarding, or abandoned.
+
+use crate::store::Time;
+use crate::sys::stream::Stream;
+use std::time::Duration;
+
+/// How long a connection that holds shared memory may go without progress while another needs that memory.
+const HOARDING_PATIENCE: Duration = Duration::from_secs(1);
+/// Moving this many bytes a second is progress.
+const USEFUL_RATE: u64 = 32 * 1024;
+/// A client whose request has waited this long, and who has hung up, is taken to have given up on it.
+pub const CLIENT_PATIENCE: Duration = Duration::from_secs(1);
+
+pub struct Pace {
+    /// When any byte last moved.
+    pub active_at: Time,
+    /// From when it is hoarding whatever it holds.
+    pub hoards_at: Time,
+    /// When its input was last read.
+    read_at: Time,
+    written: u64,
+    /// What the peer had taken of that when the kernel was last asked.
+    delivered: u64,
+}
+
+impl Pace {
+    pub fn new(now: Time) -> Pace {
+        Pace { active_at: now, hoards_at: now + HOARDING_PATIENCE, read_at: now, written: 0, delivered: 0 }
+    }
+
+    /// It has finished a command, holds nothing, or is kept waiting through no fault of its own.
+    pub fn excuse(&mut self, now: Time) {
+        self.hoards_at = now + HOARDING_PATIENCE;
+    }
+
+    pub fn note_read(&mut self, bytes: usize, now: Time) {
+        self.read_at = now;
+        self.note_moved(bytes as u64, now);
+    }
+
+    pub fn note_written(&mut self, bytes: usize, now: Time) {
+        self.written += bytes as u64;
+        self.note_moved(bytes as u64, now);
+    }
+
+    /// Counts what the peer has taken from the kernel's buffer, which can last it for many seconds.
+    pub fn note_delivered(&mut self, stream: &Stream, now: Time) {
+        let delivered = self.written.saturating_sub(stream.undelivered() as u64).max(self.delivered);
+        let ago = stream.activity().map_or(Duration::ZERO, |activity| activity.since_sent);
+        let bytes = delivered - std::mem::replace(&mut self.delivered, delivered);
+        self.note_moved(bytes, now - ago);
+    }
+
+    /// Whether the input that is about to be read has waited past its client's patience.
+    pub fn has_stale_input(&self, stream: &Stream, now: Time) -> bool {
+        now.since(self.read_at) > CLIENT_PATIENCE
+            && stream.activity().is_some_and(|activity| activity.since_received > CLIENT_PATIENCE)
+    }
+
+    fn note_moved(&mut self, bytes: u64, when: Time) {
+        if bytes > 0 {
+            let earned = self.hoards_at.max(when) + Duration::from_millis(bytes * 1000 / USEFUL_RATE);
+            self.hoards_at = self.hoards_at.max(earned.min(when + HOARDING_PATIENCE));
+            self.active_at = self.active_at.max(when);
+        }
+    }
+}

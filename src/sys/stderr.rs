@@ -1,0 +1,96 @@
+//! Standard error for a process that must never wait: a line that cannot be written now is dropped.
+//!
+//! The descriptor is shared with the shell, so making it non-blocking would break other programs.
+
+use super::check;
+use super::select::{FdSet, select};
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+/// POSIX promises that a writable pipe takes this much without waiting.
+const ATOMIC_WRITE: usize = 512;
+
+static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
+
+/// How many lines this process has dropped.
+pub fn dropped_lines() -> u64 {
+    DROPPED_LINES.load(Ordering::Relaxed)
+}
+
+enum Route {
+    /// A send can be told not to wait.
+    Socket,
+    /// The same pipe or terminal, opened again without blocking.
+    Reopened(File),
+    /// A file, or what could not be opened again: select(2) is asked first.
+    Polled,
+}
+
+/// Takes one whole line in each write.
+pub struct Stderr {
+    route: Route,
+    /// The end of a line that was begun.
+    rest: Vec<u8>,
+}
+
+impl Stderr {
+    pub fn open() -> Stderr {
+        let kind = io::stderr().as_fd().try_clone_to_owned().and_then(|fd| File::from(fd).metadata());
+        let reopen =
+            || File::options().write(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open("/proc/self/fd/2");
+        let route = match kind.map(|metadata| metadata.file_type()) {
+            Ok(kind) if kind.is_socket() => Route::Socket,
+            Ok(kind) if kind.is_fifo() || kind.is_char_device() => reopen().map_or(Route::Polled, Route::Reopened),
+            _ => Route::Polled,
+        };
+        Stderr { route, rest: Vec::new() }
+    }
+
+    /// Returns how much was taken.
+    fn offer(&self, bytes: &[u8]) -> usize {
+        let mut taken = 0;
+        while let Some(Ok(length @ 1..)) = (taken < bytes.len()).then(|| self.write_once(&bytes[taken..])) {
+            taken += length;
+        }
+        taken
+    }
+
+    fn write_once(&self, bytes: &[u8]) -> io::Result<usize> {
+        let mut stderr = io::stderr();
+        match &self.route {
+            Route::Socket => {
+                // SAFETY: reads no more than the slice holds.
+                check(unsafe { libc::send(stderr.as_raw_fd(), bytes.as_ptr().cast(), bytes.len(), libc::MSG_DONTWAIT) })
+            }
+            Route::Reopened(file) => Write::write(&mut &*file, bytes),
+            Route::Polled => {
+                let mut writable = FdSet::default();
+                writable.insert(&stderr);
+                match select(&mut FdSet::default(), &mut writable, Some(Duration::ZERO))? {
+                    0 => Ok(0),
+                    _ => stderr.write(&bytes[..bytes.len().min(ATOMIC_WRITE)]),
+                }
+            }
+        }
+    }
+}
+
+impl Write for Stderr {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let finished = self.offer(&self.rest);
+        self.rest.drain(..finished);
+        match if self.rest.is_empty() { self.offer(line) } else { 0 } {
+            0 => drop(DROPPED_LINES.fetch_add(1, Ordering::Relaxed)),
+            taken => self.rest = line[taken..].to_vec(),
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,58 @@
+//! A connected socket, and what the kernel knows of its peer.
+
+use super::linux;
+use super::socket::set_option;
+use std::io::{self, Read, Write};
+use std::net::TcpStream;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::Duration;
+
+/// A peer is probed after this much silence, and given up once it has acknowledged nothing for this long.
+const KEEPALIVE_SILENCE: Duration = Duration::from_secs(60);
+const KEEPALIVE_PATIENCE: Duration = Duration::from_secs(180);
+
+/// When data last crossed a TCP connection. Until any has, the times count from the handshake.
+#[derive(Clone, Copy)]
+pub struct Activity {
+    pub since_sent: Duration,
+    pub since_received: Duration,
+    /// The peer has closed or shut down its side, though not all that it sent may have been read.
+    pub has_hung_up: bool,
+}
+
+/// A non-blocking connection.
+pub struct Stream(TcpStream);
+
+impl Stream {
+    pub fn tcp(stream: TcpStream) -> io::Result<Stream> {
+        stream.set_nonblocking(true)?;
+        stream.set_nodelay(true)?;
+        linux::time_keepalive(&stream, KEEPALIVE_SILENCE, KEEPALIVE_PATIENCE)?;
+        set_option(&stream, libc::SOL_SOCKET, libc::SO_KEEPALIVE, 1)?;
+        Ok(Stream(stream))
+    }
+
+    pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer)
+    }
+
+    pub fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
+    }
+
+    /// `None` where the system does not say.
+    pub fn activity(&self) -> Option<Activity> {
+        linux::activity(self)
+    }
+
+    /// How much of what was written the peer has yet to take. Zero where the system does not say.
+    pub fn undelivered(&self) -> usize {
+        linux::undelivered(self)
+    }
+}
+
+impl AsRawFd for Stream {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}
