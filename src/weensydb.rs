@@ -6,10 +6,10 @@
 //! delete KEY                               DELETED INFO, or NOT_FOUND
 //! ```
 
-use crate::cache::Cache;
+use crate::protocol::cache::Cache;
+use crate::protocol::stream::{Discard, MAX_LINE, Output, Session, Step, first_line};
+use crate::protocol::text::{parse_decimal, push_all, push_decimal};
 use crate::store::{MAX_KEY, MAX_VALUE, Meta};
-use crate::stream::{Discard, MAX_LINE, Output, Session, Step, first_line};
-use crate::text::{parse_decimal, push_all, push_decimal};
 
 /// The protocol leaves INFO to the server.
 const INFO_AND_END: &[u8] = b" ducky\r\n";

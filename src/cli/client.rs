@@ -2,7 +2,7 @@
 
 use super::flags::{ClientFlags, Command, DEFAULT_PORT, Keyed};
 use crate::server::listen::split_host;
-use crate::store::MAX_VALUE;
+use crate::wire::MAX_VALUE;
 use crate::{Client, Error, Lifetime, Stats};
 use std::io::{self, IsTerminal, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};

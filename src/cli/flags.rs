@@ -1,9 +1,9 @@
 //! The command line, and the environment variables that stand in for it.
 
-use crate::parser::Dialect;
 use crate::server::Cidr;
 use crate::server::listen::Endpoint;
 use crate::store::{MAX_MEMORY, MIN_MEMORY};
+use crate::wire::Dialect;
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, Parser, Subcommand, value_parser};
 use std::ffi::OsString;

@@ -6,8 +6,7 @@ use super::question::Question;
 use super::reads::Reads;
 use super::writes::{Put, Writer};
 use super::{Error, Lifetime, Stats};
-use crate::parser::MAX_KEY;
-use crate::store::MAX_VALUE;
+use crate::wire::{MAX_KEY, MAX_VALUE};
 use std::time::Duration;
 
 /// Long enough for some thirty tries, so that even heavy loss rarely fails a call.

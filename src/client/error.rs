@@ -1,7 +1,6 @@
 //! Why a call failed. A miss is no failure, and is not here.
 
-use crate::parser::MAX_KEY;
-use crate::store::MAX_VALUE;
+use crate::wire::{MAX_KEY, MAX_VALUE};
 use std::{fmt, io};
 
 /// Why a call to a [`Client`](crate::Client) failed.

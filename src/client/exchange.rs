@@ -3,8 +3,7 @@
 use super::Error;
 use super::link::Link;
 use super::reply::Reply;
-use crate::datagram::MAX_DATAGRAM;
-use crate::parser::{MAX_TRANSFER_DATAGRAM, WRITE_WINDOW};
+use crate::wire::{MAX_DATAGRAM, MAX_TRANSFER_DATAGRAM, WRITE_WINDOW};
 use std::time::Duration;
 
 /// The most replies that one round asks for. A default socket buffer holds 90 full datagrams.

@@ -50,7 +50,7 @@ impl Client {
     /// A client of `server`, such as `"localhost:20017"`. Nothing is sent until the first call,
     /// which tries each address that the name has.
     pub fn connect(server: impl ToSocketAddrs) -> Result<Client, Error> {
-        Ok(Client { calls: Calls::new(UdpLink::connect(server.to_socket_addrs()?)?, crate::random()) })
+        Ok(Client { calls: Calls::new(UdpLink::connect(server.to_socket_addrs()?)?, crate::sys::random()) })
     }
 
     /// Sets how long each call may take, which is 5 seconds at first.

@@ -3,6 +3,7 @@
 use super::Error;
 use super::exchange::{Requests, Task};
 use super::reply::Reply;
+use crate::wire::{Failure, Status};
 
 pub struct Question<'a> {
     line: &'a [&'a [u8]],
@@ -29,12 +30,12 @@ impl Task for Question<'_> {
     }
 
     fn hear(&mut self, reply: &Reply) -> Result<usize, Error> {
-        self.answer = match reply.code {
+        self.answer = match reply.status {
             _ if Some(reply.tag) != self.tag => return Ok(0),
-            200 | 202 => Some(reply.data().to_owned()),
-            508 => None,
+            Some(Status::Ok | Status::Deleted) => Some(reply.data().to_owned()),
+            Some(Status::Miss) => None,
             // The server is busy: back off as if it were silent.
-            510 => return Ok(0),
+            Some(Status::Failed(Failure::Busy)) => return Ok(0),
             _ => return Err(reply.unexpected()),
         };
         self.is_answered = true;

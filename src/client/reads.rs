@@ -3,7 +3,7 @@
 use super::Error;
 use super::exchange::{Requests, Task, WINDOW};
 use super::reply::{Part, Reply};
-use crate::parser::{MAX_PARTS_PER_READ, part_count, part_range};
+use crate::wire::{Failure, MAX_PARTS_PER_READ, Status, part_count, part_range};
 use std::collections::HashMap;
 
 /// One version of a value, as far as it has come.
@@ -78,14 +78,14 @@ impl Task for Reads<'_> {
 
     fn hear(&mut self, reply: &Reply) -> Result<usize, Error> {
         let Some(read) = self.by_tag.get(&reply.tag).map(|&number| &mut self.reads[number]) else { return Ok(0) };
-        let is_news = match (reply.part, reply.code) {
+        let is_news = match (reply.part, reply.status) {
             (Some(part), _) => read.take(part),
-            (None, 508) => {
+            (None, Some(Status::Miss)) => {
                 read.state = State::Done(None);
                 true
             }
             // The server had no room for the reply just then.
-            (None, 502) => false,
+            (None, Some(Status::Failed(Failure::CannotSend))) => false,
             _ => return Err(reply.unexpected()),
         };
         let is_over = !matches!(read.state, State::Fetching(_)) && is_news;

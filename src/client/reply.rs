@@ -1,10 +1,8 @@
 //! Reading the tagged replies in a datagram.
 
 use super::Error;
-use crate::parser::{part_count, part_range};
-use crate::store::MAX_VALUE;
 use crate::sys::find_newline;
-use crate::text::parse_decimal;
+use crate::wire::{MAX_VALUE, Status, part_count, part_range};
 
 /// One part of one version of a value.
 #[derive(Clone, Copy)]
@@ -19,7 +17,8 @@ pub struct Reply<'a> {
     /// The two halves of the tag: what was asked, and in which round.
     pub tag: u64,
     pub round: u8,
-    pub code: u16,
+    /// `None` for a code that this release does not know.
+    pub status: Option<Status>,
     /// The line after its tag.
     line: &'a str,
     pub part: Option<Part<'a>>,
@@ -31,12 +30,13 @@ impl<'a> Reply<'a> {
         let line = datagram.split_off(..=find_newline(datagram)?)?;
         let (tag, line) = str::from_utf8(line).ok()?.strip_prefix('#')?.trim_end().split_once(' ')?;
         let tag = u64::from_str_radix(tag, 16).ok()?;
-        let mut reply = Reply { tag: tag >> 8, round: tag as u8, code: line.get(..3)?.parse().ok()?, line, part: None };
-        if reply.code == 203 {
-            let mut numbers = reply.data().split(' ').map(str::as_bytes);
-            let version = parse_decimal(numbers.next()?)?;
-            let size = parse_decimal(numbers.next()?).filter(|&size| size <= MAX_VALUE)?;
-            let index = parse_decimal(numbers.next()?).filter(|&index| index < part_count(size))?;
+        let mut reply =
+            Reply { tag: tag >> 8, round: tag as u8, status: Status::of_code(line.get(..3)?), line, part: None };
+        if reply.status == Some(Status::Part) {
+            let mut numbers = reply.data().split(' ');
+            let version = numbers.next()?.parse().ok()?;
+            let size = numbers.next()?.parse().ok().filter(|&size| size <= MAX_VALUE)?;
+            let index = numbers.next()?.parse().ok().filter(|&index| index < part_count(size))?;
             let bytes = datagram.split_off(..=part_range(size, index).len())?.strip_suffix(b"\n")?;
             reply.part = Some(Part { version, size, index, bytes });
         }

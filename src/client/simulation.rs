@@ -3,10 +3,11 @@
 use super::calls::Calls;
 use super::link::Link;
 use super::{Error, Lifetime};
-use crate::cache::Cache;
-use crate::datagram::{Peer, Replies, Request};
-use crate::parser::{Dialect, MAX_TRANSFER_DATAGRAM, Parser};
+use crate::parser::Parser;
+use crate::protocol::cache::Cache;
+use crate::protocol::datagram::{Peer, Replies, Request};
 use crate::store::{MAX_VALUE, Meta, Store, Time};
+use crate::wire::{Dialect, MAX_TRANSFER_DATAGRAM};
 use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;

@@ -3,7 +3,7 @@
 use super::Error;
 use super::exchange::{Requests, Task, WINDOW};
 use super::reply::Reply;
-use crate::parser::{part_count, part_range};
+use crate::wire::{Failure, Status, part_count, part_range};
 
 /// The name that a client writes under, and the number of its latest write.
 pub struct Writer {
@@ -74,18 +74,18 @@ impl Task for Put<'_> {
     }
 
     fn hear(&mut self, reply: &Reply) -> Result<usize, Error> {
-        match reply.code {
+        match reply.status {
             _ if reply.tag != self.tag => return Ok(0),
-            201 => self.is_stored = true,
-            204 => {
+            Some(Status::Created) => self.is_stored = true,
+            Some(Status::Received) => {
                 self.is_accepted = true;
                 let missing = reply.data().parse().ok().and_then(|index: usize| self.missing.get_mut(index));
                 return Ok(missing.is_some_and(std::mem::take).into());
             }
             // The server gave the upload up, and stored nothing.
-            501 => self.missing.clear(),
+            Some(Status::Failed(Failure::CannotReceive)) => self.missing.clear(),
             // It is busy: back off as if it were silent.
-            510 => return Ok(0),
+            Some(Status::Failed(Failure::Busy)) => return Ok(0),
             _ => return Err(reply.unexpected()),
         }
         Ok(WINDOW)

@@ -6,10 +6,10 @@
 //! ```
 
 use super::{VERSION, operations, stats};
-use crate::cache::Cache;
+use crate::protocol::cache::Cache;
+use crate::protocol::stream::{Discard, Output, Step};
+use crate::protocol::text::push_all;
 use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal};
-use crate::stream::{Discard, Output, Step};
-use crate::text::push_all;
 
 pub const REQUEST_MAGIC: u8 = 0x80;
 pub const RESPONSE_MAGIC: u8 = 0x81;

@@ -7,10 +7,10 @@
 use super::meta_flags::{Answer, Flags, LONG_OPAQUE};
 use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE, block_length, refuse, say, words};
 use super::{base64, operations};
-use crate::cache::Cache;
+use crate::protocol::cache::Cache;
+use crate::protocol::stream::{Discard, Output, Step};
+use crate::protocol::text::{push_all, push_decimal};
 use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
-use crate::stream::{Discard, Output, Step};
-use crate::text::{push_all, push_decimal};
 
 /// memcached's limit on the words of a meta command.
 const MAX_WORDS: usize = 19;

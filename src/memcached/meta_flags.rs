@@ -2,9 +2,9 @@
 
 use super::words::{BAD_FORMAT, expiry, unsigned, words};
 use super::{base64, operations};
-use crate::cache::Cache;
+use crate::protocol::cache::Cache;
+use crate::protocol::text::{push_all, push_decimal};
 use crate::store::Time;
-use crate::text::{push_all, push_decimal};
 use std::borrow::Cow;
 
 /// With its letter.

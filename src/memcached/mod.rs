@@ -13,8 +13,8 @@ mod text;
 pub mod udp;
 mod words;
 
-use crate::cache::Cache;
-use crate::stream::{Discard, Output, Session, Step};
+use crate::protocol::cache::Cache;
+use crate::protocol::stream::{Discard, Output, Session, Step};
 
 /// The release whose behaviour is matched. Clients refuse anything but three bare numbers.
 const VERSION: &str = "1.6.18";

@@ -1,6 +1,6 @@
 //! What the text, meta and binary commands do alike, counted as memcached's statistics count it.
 
-use crate::cache::Cache;
+use crate::protocol::cache::Cache;
 use crate::store::{Change, Meta, Mode, Refusal, Time};
 use std::time::Duration;
 

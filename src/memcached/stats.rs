@@ -1,7 +1,7 @@
 //! The `stats` command. A figure of memcached's that has no true counterpart here is left out.
 
 use super::VERSION;
-use crate::cache::{Cache, Traffic};
+use crate::protocol::cache::{Cache, Traffic};
 use crate::store::MAX_VALUE;
 use crate::sys::process::cpu_time;
 use crate::sys::stderr::dropped_lines;

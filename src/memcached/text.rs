@@ -12,10 +12,10 @@
 use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE};
 use super::words::{block_length, expiry, refuse, say, unsigned, words};
 use super::{Memcached, VERSION, meta, operations, stats};
-use crate::cache::Cache;
+use crate::protocol::cache::Cache;
+use crate::protocol::stream::{Discard, MAX_LINE, Output, Step, first_line};
+use crate::protocol::text::{push_all, push_decimal, without_return};
 use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
-use crate::stream::{Discard, MAX_LINE, Output, Step, first_line};
-use crate::text::{push_all, push_decimal, without_return};
 
 const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
 /// `cas` with `noreply` has this many words after its verb, and no command has more.

@@ -6,11 +6,11 @@
 
 use super::words::refuse;
 use super::{Memcached, binary};
-use crate::cache::Cache;
-use crate::datagram::{LOOPBACK_BUDGET, REMOTE_DATAGRAM, Replies, Request};
-use crate::diagnosis::Sender;
-use crate::stream::{Output, Session, Step};
-use crate::text::push_all;
+use crate::protocol::cache::Cache;
+use crate::protocol::datagram::{LOOPBACK_BUDGET, REMOTE_DATAGRAM, Replies, Request};
+use crate::protocol::diagnosis::Sender;
+use crate::protocol::stream::{Output, Session, Step};
+use crate::protocol::text::push_all;
 
 const FRAME_HEADER: usize = 8;
 const FRAME_PAYLOAD: usize = REMOTE_DATAGRAM - FRAME_HEADER;

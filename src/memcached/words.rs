@@ -1,9 +1,9 @@
 //! The pieces that text and meta commands are made of: words, numbers and data blocks.
 
 use super::operations::THIRTY_DAYS;
-use crate::cache::Cache;
-use crate::stream::{Discard, Step};
-use crate::text::parse_decimal;
+use crate::protocol::cache::Cache;
+use crate::protocol::stream::{Discard, Step};
+use crate::protocol::text::parse_decimal;
 
 pub const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
 pub const BAD_CHUNK: &str = "CLIENT_ERROR bad data chunk";

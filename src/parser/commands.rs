@@ -1,15 +1,15 @@
 //! Carrying out one parsed line.
 
-use super::line::{Command, Line, Put, part_count, part_range};
+use super::line::{Command, Line, Put};
 use super::reply::{LONGEST_STATUS, Long, Packer};
-use super::status::{Failure, Status};
 use super::writes::Writes;
-use super::{MAX_TRANSFER_DATAGRAM, PART_SIZE, meta_for, stats};
-use crate::cache::Cache;
-use crate::diagnosis::Puzzle;
+use super::{meta_for, stats};
+use crate::protocol::cache::Cache;
+use crate::protocol::diagnosis::Puzzle;
+use crate::protocol::text::{push_decimal, split_line};
 use crate::store::{ALWAYS_VERSIONED_ABOVE, Meta};
 use crate::sys::find_newline;
-use crate::text::{push_decimal, split_line};
+use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, PART_SIZE, Status, part_count, part_range};
 
 const _: () = assert!(PART_SIZE >= ALWAYS_VERSIONED_ABOVE, "a value of several parts needs a version");
 
@@ -56,10 +56,8 @@ impl Run<'_> {
             Command::Blank => {}
             Command::Get { key } => self.get(tag, key),
             Command::Set { key, data, lifetime } => {
-                let meta = Meta {
-                    one_datagram: arrival == Arrival::OneDatagram,
-                    ..meta_for(lifetime, self.cache.store.now())
-                };
+                // The mark says that it came as one line of one datagram, and so can leave as one.
+                let meta = Meta { mark: arrival == Arrival::OneDatagram, ..meta_for(lifetime, self.cache.store.now()) };
                 self.cache.store.set(key, data, meta);
                 self.packer.status(tag, Status::Created);
             }
@@ -94,7 +92,7 @@ impl Run<'_> {
     #[inline]
     fn get(&mut self, tag: &[u8], key: &[u8]) {
         let Some(item) = self.cache.store.get(key) else { return self.packer.status(tag, Status::Miss) };
-        if item.meta().one_datagram {
+        if item.meta().mark {
             self.packer.data(tag, Status::Ok, [item.value, b""], Long::Whole);
         } else if let Some(searched) = find_newline(item.value) {
             // It would read as two replies.

@@ -8,10 +8,8 @@
 //! #tag SETEX key seconds data
 //! ```
 
-use super::status::Failure;
-use super::{MAX_KEY, MAX_NAME, MAX_PARTS_PER_READ, PART_SIZE};
-use crate::store::MAX_VALUE;
-use crate::text::{parse_decimal, word_length};
+use crate::protocol::text::{parse_decimal, word_length};
+use crate::wire::{Failure, MAX_KEY, MAX_NAME, MAX_PARTS_PER_READ, MAX_VALUE, part_count};
 use std::num::NonZeroU32;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
@@ -158,16 +156,6 @@ fn parse_put(mut words: Words<'_>) -> Result<Put<'_>, Failure> {
         return Err(Failure::DataTooLong);
     }
     (index < part_count(size)).then_some(Put { id, key, lifetime, size, index }).ok_or(Failure::Generic)
-}
-
-/// How many parts a value of `size` bytes travels in. An empty value is one empty part.
-pub fn part_count(size: usize) -> usize {
-    size.div_ceil(PART_SIZE).max(1)
-}
-
-/// Which bytes of such a value are part number `index`, which must exist.
-pub fn part_range(size: usize, index: usize) -> std::ops::Range<usize> {
-    index * PART_SIZE..size.min((index + 1) * PART_SIZE)
 }
 
 /// Whether a datagram starts with three digits and a space, behind a tag or not.

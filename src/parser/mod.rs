@@ -1,46 +1,34 @@
 //! The Ducky protocol: a datagram and the time go in, reply datagrams come out.
 //!
 //! This file cuts datagrams into lines. `line` parses one, `commands` runs it, and `reply` packs the
-//! answer in the words of `status`. `open_lines` and `writes` hold what outlasts a datagram.
+//! answer. `open_lines` and `writes` hold what outlasts a datagram.
 
 mod commands;
 mod line;
 mod open_lines;
 mod reply;
 mod stats;
-mod status;
 #[cfg(test)]
 mod tests;
 mod writes;
 
-pub use line::{part_count, part_range};
-pub use status::Dialect;
-pub use writes::WINDOW as WRITE_WINDOW;
-
-use crate::cache::Cache;
-use crate::datagram::{Peer, Replies, Request};
-use crate::diagnosis::{Puzzle, Sender, ends_lines_with_returns};
+use crate::protocol::cache::Cache;
+use crate::protocol::datagram::{Peer, Replies, Request};
+use crate::protocol::diagnosis::{Puzzle, Sender, ends_lines_with_returns};
+use crate::protocol::text::{split_line, without_return};
 use crate::store::{Meta, Time};
 use crate::sys::find_newline;
-use crate::text::{split_line, without_return};
+use crate::wire::{Dialect, Failure};
 use commands::{Arrival, Run};
 use line::{Command, Lifetime};
 use open_lines::{OpenLines, Unfinished};
 use reply::{FailureCounts, LONGEST_STATUS, Packer};
-use status::Failure;
 use std::time::Duration;
 use writes::Writes;
 
-/// The longest key.
-pub const MAX_KEY: usize = 100;
-/// The longest tag or client name.
-const MAX_NAME: usize = 16;
-/// READ and PUT move a value in parts of this size, which with the longest line before it fits one datagram.
-pub const PART_SIZE: usize = 1024;
-/// The most parts that one READ asks for: well within a remote sender's budget.
-pub const MAX_PARTS_PER_READ: usize = 32;
-/// What IPv6's smallest MTU, 1,280 bytes, leaves for UDP.
-pub const MAX_TRANSFER_DATAGRAM: usize = 1232;
+const _: () =
+    assert!(crate::wire::MAX_KEY <= crate::store::MAX_KEY && crate::wire::MAX_VALUE == crate::store::MAX_VALUE);
+
 /// No tool cuts its input into smaller datagrams, so a shorter one ends where its sender meant it to.
 const SMALLEST_PIECE: usize = 1024;
 

@@ -1,10 +1,10 @@
 //! Lines that a datagram left unfinished, until their sender finishes them or falls silent.
 
 use super::line::{self, Command};
-use super::status::Failure;
-use crate::datagram::{Peer, Request};
+use crate::protocol::datagram::{Peer, Request};
+use crate::protocol::text::without_return;
 use crate::store::{MAX_VALUE, Time};
-use crate::text::without_return;
+use crate::wire::Failure;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 

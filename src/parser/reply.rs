@@ -1,9 +1,9 @@
 //! Packing the replies to one datagram into datagrams, within its budget.
 
-use super::status::{Dialect, Failure, Status};
-use crate::datagram::{LOOPBACK_DATAGRAM, MAX_DATAGRAM, Peer, REMOTE_DATAGRAM, Replies};
-use crate::diagnosis::Sender;
-use crate::text::push_all;
+use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, REMOTE_DATAGRAM, Replies};
+use crate::protocol::diagnosis::Sender;
+use crate::protocol::text::push_all;
+use crate::wire::{Dialect, Failure, MAX_DATAGRAM, Status};
 
 /// No reply without data is longer: a tag, a status, a part's number and a line end.
 pub const LONGEST_STATUS: usize = 64;

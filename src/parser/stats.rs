@@ -1,8 +1,8 @@
 //! The reply to STATS.
 
 use super::reply::FailureCounts;
-use super::status::Failure;
-use crate::cache::Cache;
+use crate::protocol::cache::Cache;
+use crate::wire::Failure;
 
 /// `name=value` pairs with a space between them. With 15-digit counts it still fits one small datagram.
 pub fn report(cache: &Cache, failures: &FailureCounts) -> String {

@@ -1,8 +1,9 @@
 use super::open_lines::{MAX_OPEN_BYTES, MAX_OPEN_LINES};
-use super::writes::{MAX_CLIENTS, WINDOW};
+use super::writes::MAX_CLIENTS;
 use super::*;
-use crate::datagram::{LOOPBACK_BUDGET, MAX_DATAGRAM, REMOTE_BUDGET};
+use crate::protocol::datagram::{LOOPBACK_BUDGET, REMOTE_BUDGET};
 use crate::store::{MAX_VALUE, Store};
+use crate::wire::{MAX_DATAGRAM, MAX_TRANSFER_DATAGRAM, WRITE_WINDOW};
 
 const CREATED: &str = "201 STATUS_CREATED\n";
 const CANNOT_RECEIVE: &str = "501 ERR_CANNOT_RECV\n";
@@ -278,7 +279,7 @@ fn a_write_is_remembered_for_its_window_and_then_forgotten() {
         bench.check(&[("#t ERASE c 5 k", "#t 202 STATUS_DELETED\n"), ("#t ERASE c 4 k", "#t 509 ERR_SUPERSEDED\n")]);
     }
     bench.check(&[("GET k", "200 OK w\n")]);
-    (0..2).for_each(|_| drop(bench.wait(WINDOW.as_millis() as u64)));
+    (0..2).for_each(|_| drop(bench.wait(WRITE_WINDOW.as_millis() as u64)));
     assert_eq!(bench.parser.next_deadline(), Time::NEVER);
 }
 

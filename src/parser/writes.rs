@@ -1,14 +1,12 @@
 //! Numbered writes: each takes effect once, whole, and never after a later one of the same client.
 
-use super::line::{Lifetime, Put, WriteId, part_count, part_range};
-use super::status::{Failure, Status};
-use super::{MAX_NAME, meta_for};
+use super::line::{Lifetime, Put, WriteId};
+use super::meta_for;
 use crate::store::{Store, Time};
+use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW, part_count, part_range};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-/// A client is remembered for at least this long after its last datagram, and at most twice as long.
-pub const WINDOW: Duration = Duration::from_secs(60);
 /// How many clients are remembered. Forgetting one early would break the promise, so more are refused.
 /// Each `ducky set` is a new client, and this lets a script run 2,000 of them a second.
 pub const MAX_CLIENTS: usize = 262_144;
@@ -87,7 +85,7 @@ impl Writes {
     /// Forgets the clients that were silent for a whole window, with their uploads.
     pub fn forget(&mut self, now: Time) {
         if self.window_ends <= now {
-            self.window_ends = now + WINDOW;
+            self.window_ends = now + WRITE_WINDOW;
             self.earlier = std::mem::take(&mut self.recent);
             self.uploads.retain(|client, _| self.earlier.contains_key(client));
             self.upload_bytes = self.uploads.values().map(|upload| upload.value.len()).sum();

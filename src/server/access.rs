@@ -1,7 +1,7 @@
 //! Who may ask. An open UDP cache floods whomever a forged address names, so strangers get nothing.
 
+use crate::protocol::throttle::Throttle;
 use crate::store::Time;
-use crate::throttle::Throttle;
 use std::net::IpAddr;
 use std::str::FromStr;
 

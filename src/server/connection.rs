@@ -1,15 +1,15 @@
 //! One TCP connection. It reads and writes through buffers that all connections share, and keeps
 //! only what is left over: part of a request, or replies that the client has yet to take.
 
-use super::pace::Pace;
-use crate::cache::Cache;
-use crate::diagnosis::Sender;
+use super::conduct::Conduct;
+use crate::protocol::cache::Cache;
+use crate::protocol::diagnosis::Sender;
+use crate::protocol::stream::{MAX_LINE, Output, Session, Step};
+use crate::protocol::text::likely_keys;
 use crate::store::{MAX_VALUE, Time};
-use crate::stream::{MAX_LINE, Output, Session, Step};
 use crate::sys::prefetch;
 use crate::sys::select::FdSet;
 use crate::sys::stream::Stream;
-use crate::text::likely_keys;
 use std::io::{self, ErrorKind};
 
 /// One turn runs commands until they have taken, sent or stored this much.
@@ -74,7 +74,7 @@ pub struct Connection {
     output: Backlog,
     waiting: Waiting,
     input_has_ended: bool,
-    pub pace: Pace,
+    pub conduct: Conduct,
     /// Its next command has waited so long that its client may have given up, and written a newer value elsewhere.
     is_late: bool,
     /// It can go no further until other connections give up memory.
@@ -92,7 +92,7 @@ impl Connection {
             output: Backlog::default(),
             waiting: Waiting::Input(1),
             input_has_ended: false,
-            pace: Pace::new(now),
+            conduct: Conduct::new(now),
             is_starved: false,
         }
     }
@@ -131,7 +131,7 @@ impl Connection {
         cache: &mut Cache,
     ) -> io::Result<bool> {
         if self.is_starved || self.held() == 0 {
-            self.pace.excuse(cache.store.now());
+            self.conduct.excuse(cache.store.now());
         }
         let (is_readable, is_writable) = (readable.contains(&self.stream), writable.contains(&self.stream));
         if !is_readable && !is_writable {
@@ -144,7 +144,7 @@ impl Connection {
         cache.sender = self.sender;
         if matches!(self.waiting, Waiting::Input(_)) && self.output.get().is_empty() {
             self.is_late |=
-                self.pace.has_stale_input(&self.stream, cache.store.now()) && self.session.hanging_up_is_giving_up();
+                self.conduct.has_stale_input(&self.stream, cache.store.now()) && self.session.hanging_up_is_giving_up();
         }
         if self.is_late && self.is_abandoned(shared, cache) {
             cache.traffic.connections_abandoned += 1;
@@ -220,7 +220,7 @@ impl Connection {
         let result = self.stream.read(&mut shared.input[..quota.min(READ_BYTES)]);
         self.input_has_ended = matches!(result, Ok(0));
         let length = moved(result)?;
-        self.pace.note_read(length, cache.store.now());
+        self.conduct.note_read(length, cache.store.now());
         cache.traffic.bytes_read += length as u64;
         let missing = match self.waiting {
             Waiting::Input(needed) if needed > ALLOWANCE => needed.saturating_sub(self.input.get().len()),
@@ -260,8 +260,8 @@ impl Connection {
             }
         };
         if taken > 0 {
-            (self.pace.active_at, self.is_late) = (cache.store.now(), false);
-            self.pace.excuse(cache.store.now());
+            (self.conduct.active_at, self.is_late) = (cache.store.now(), false);
+            self.conduct.excuse(cache.store.now());
         }
         taken
     }
@@ -270,7 +270,7 @@ impl Connection {
     fn write(&mut self, bytes: Option<&[u8]>, cache: &mut Cache) -> io::Result<usize> {
         let result = self.stream.write(bytes.unwrap_or(self.output.get()));
         let length = moved(result)?;
-        self.pace.note_written(length, cache.store.now());
+        self.conduct.note_written(length, cache.store.now());
         cache.traffic.bytes_written += length as u64;
         Ok(length)
     }

@@ -1,17 +1,17 @@
 //! The stream listeners, and who gets a place when there are too few.
 
 use super::access::Access;
+use super::conduct::CLIENT_PATIENCE;
 use super::connection::Connection;
 use super::listen::{Listener, Service};
-use super::pace::CLIENT_PATIENCE;
-use crate::cache::Cache;
-use crate::diagnosis::Sender;
 use crate::memcached::Memcached;
+use crate::protocol::cache::Cache;
+use crate::protocol::diagnosis::Sender;
+use crate::protocol::stream::Session;
+use crate::protocol::throttle::Throttle;
 use crate::store::Time;
-use crate::stream::Session;
 use crate::sys::select::FdSet;
 use crate::sys::stream::Stream;
-use crate::throttle::Throttle;
 use crate::weensydb::WeensyDb;
 use std::io::{self, ErrorKind};
 use std::net::TcpListener;

@@ -1,34 +1,35 @@
 //! The select(2) loop. It sleeps until a socket is ready or the nearest timer is due.
 
 mod access;
+mod conduct;
 mod connection;
+mod connections;
 mod door;
 mod embedded;
 pub mod listen;
-mod pace;
 mod pacer;
 mod slice;
 pub mod systemd;
-mod tcp;
 mod udp;
 
 pub use access::Cidr;
 pub use embedded::Server;
 
-use crate::cache::{Cache, Settings};
-use crate::parser::{Dialect, Parser};
+use crate::parser::Parser;
+use crate::protocol::cache::{Cache, Settings};
 use crate::store::{Store, Time};
 use crate::sys::select::{FdSet, select};
 use crate::sys::socket::Transport;
 use crate::sys::udp::{Calls, WANTED_QUEUE};
-use crate::{random, sys};
+use crate::sys::{self, random};
+use crate::wire::Dialect;
 use access::Access;
+use connections::Tcp;
 use listen::{Listener, Service};
 use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, SystemTime};
 use systemd::Notifier;
-use tcp::Tcp;
 use udp::Udp;
 
 /// How a daemon behaves, apart from where it listens.

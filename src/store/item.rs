@@ -20,7 +20,7 @@ const _: () = assert!(MAX_KEY < 1 << 8 && MAX_VALUE < 1 << 24);
 const HITS: u8 = 0b11;
 const FETCHED: u8 = 1 << 2;
 const DEAD: u8 = 1 << 3;
-const ONE_DATAGRAM: u8 = 1 << 4;
+const MARK: u8 = 1 << 4;
 const WIDE: u8 = 1 << 5;
 const EXTRAS: u8 = 1 << 6;
 
@@ -52,21 +52,13 @@ pub struct Meta {
     pub stale: bool,
     /// A client has been told to renew the value.
     pub claimed: bool,
-    /// The value arrived as one line of one datagram.
-    pub one_datagram: bool,
+    /// One bit for whoever stores the value to use as it likes.
+    pub mark: bool,
 }
 
 impl Default for Meta {
     fn default() -> Meta {
-        Meta {
-            expires: Time::NEVER,
-            flags: 0,
-            cas: None,
-            accessed: None,
-            stale: false,
-            claimed: false,
-            one_datagram: false,
-        }
+        Meta { expires: Time::NEVER, flags: 0, cas: None, accessed: None, stale: false, claimed: false, mark: false }
     }
 }
 
@@ -120,7 +112,7 @@ impl Header {
             | bit(meta.stale, STALE)
             | bit(meta.claimed, CLAIMED);
         let wide = value_length > usize::from(u8::MAX);
-        let state = usage.0 | bit(meta.one_datagram, ONE_DATAGRAM) | bit(wide, WIDE) | bit(extras != 0, EXTRAS);
+        let state = usage.0 | bit(meta.mark, MARK) | bit(wide, WIDE) | bit(extras != 0, EXTRAS);
 
         let mut header = Header { bytes: [0; MAX_HEADER], length: 0 };
         header.push(state.into(), 1);
@@ -196,7 +188,7 @@ impl<'a> Item<'a> {
     #[inline]
     pub fn meta(&self) -> Meta {
         let state = self.header[0];
-        let plain = Meta { one_datagram: state & ONE_DATAGRAM != 0, ..Meta::default() };
+        let plain = Meta { mark: state & MARK != 0, ..Meta::default() };
         if state & EXTRAS == 0 { plain } else { self.with_extras(plain) }
     }
 
@@ -247,7 +239,7 @@ mod tests {
                 accessed: on(3).then_some(Time(77)),
                 stale: on(4),
                 claimed: on(5),
-                one_datagram: on(6),
+                mark: on(6),
             };
             for length in [0, 255, 256, MAX_VALUE] {
                 let value = vec![7; length];

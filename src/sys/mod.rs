@@ -38,6 +38,12 @@ pub fn elapsed() -> Duration {
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
+/// An unpredictable number: the standard library keys each `RandomState` from the system's randomness.
+pub fn random() -> u64 {
+    use std::hash::BuildHasher;
+    std::hash::RandomState::new().hash_one(std::process::id())
+}
+
 /// Where the first `\n` is, by libc's vectorised search.
 #[inline]
 pub fn find_newline(bytes: &[u8]) -> Option<usize> {

@@ -156,11 +156,10 @@ fn dawdle(daemon: &Daemon, until: Instant) {
         }
         assert_eq!(tcp.line(), "HD\r\n");
         if tcp.line() != "EN\r\n" {
-            value
-                .as_bytes()
-                .chunks(60_000)
-                .inspect(|_| pause())
-                .for_each(|piece| assert!(tcp.bytes(piece.len()) == piece));
+            for piece in value.as_bytes().chunks(60_000) {
+                pause();
+                assert!(tcp.bytes(piece.len()) == piece);
+            }
             tcp.line();
         }
     }

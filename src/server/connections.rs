@@ -5,7 +5,7 @@ use super::connection::{Connection, READ_BYTES, Shared};
 use super::door::Door;
 use super::listen::Listener;
 use super::slice::Slice;
-use crate::cache::Cache;
+use crate::protocol::cache::Cache;
 use crate::store::Time;
 use crate::sys::select::FdSet;
 use std::io;
@@ -66,7 +66,7 @@ impl Tcp {
             }
             if stays && self.deadline_of(&self.connections[self.next], cache) <= cache.store.now() {
                 let connection = &mut self.connections[self.next];
-                connection.pace.note_delivered(&connection.stream, cache.store.now());
+                connection.conduct.note_delivered(&connection.stream, cache.store.now());
             }
             if stays && self.deadline_of(&self.connections[self.next], cache) <= cache.store.now() {
                 cache.traffic.connections_timed_out += 1;
@@ -91,8 +91,8 @@ impl Tcp {
 
     /// When a connection is to be closed, unless it does something first.
     fn deadline_of(&self, connection: &Connection, cache: &Cache) -> Time {
-        let idle = cache.settings.idle_timeout.map_or(Time::NEVER, |timeout| connection.pace.active_at + timeout);
+        let idle = cache.settings.idle_timeout.map_or(Time::NEVER, |timeout| connection.conduct.active_at + timeout);
         let is_hoarding = self.memory_is_wanted && connection.held() > 0 && !connection.is_starved;
-        if is_hoarding { idle.min(connection.pace.hoards_at) } else { idle }
+        if is_hoarding { idle.min(connection.conduct.hoards_at) } else { idle }
     }
 }

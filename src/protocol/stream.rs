@@ -1,6 +1,6 @@
 //! What passes between the loop and a stream protocol: bytes in, bytes out, one command at a time.
 
-use crate::cache::Cache;
+use crate::protocol::cache::Cache;
 use crate::store::{MAX_VALUE, Store};
 use crate::sys::find_newline;
 
@@ -89,5 +89,5 @@ impl Discard {
 #[inline]
 pub fn first_line(input: &[u8]) -> Option<(&[u8], usize)> {
     let end = find_newline(&input[..input.len().min(MAX_LINE)])?;
-    Some((crate::text::without_return(&input[..end]), end + 1))
+    Some((crate::protocol::text::without_return(&input[..end]), end + 1))
 }

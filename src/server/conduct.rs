@@ -11,7 +11,7 @@ const USEFUL_RATE: u64 = 32 * 1024;
 /// A client whose request has waited this long, and who has hung up, is taken to have given up on it.
 pub const CLIENT_PATIENCE: Duration = Duration::from_secs(1);
 
-pub struct Pace {
+pub struct Conduct {
     /// When any byte last moved.
     pub active_at: Time,
     /// From when it is hoarding whatever it holds.
@@ -23,9 +23,9 @@ pub struct Pace {
     delivered: u64,
 }
 
-impl Pace {
-    pub fn new(now: Time) -> Pace {
-        Pace { active_at: now, hoards_at: now + HOARDING_PATIENCE, read_at: now, written: 0, delivered: 0 }
+impl Conduct {
+    pub fn new(now: Time) -> Conduct {
+        Conduct { active_at: now, hoards_at: now + HOARDING_PATIENCE, read_at: now, written: 0, delivered: 0 }
     }
 
     /// It has finished a command, holds nothing, or is kept waiting through no fault of its own.

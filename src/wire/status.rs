@@ -55,6 +55,30 @@ pub enum Status {
     Failed(Failure),
 }
 
+impl Status {
+    /// The status that a tagged reply starts with, by its three digits.
+    pub fn of_code(code: &str) -> Option<Status> {
+        use Failure::*;
+        let failures = [
+            Generic,
+            CannotReceive,
+            CannotSend,
+            UnknownCommand,
+            DataTooLong,
+            KeyTooLong,
+            NoKey,
+            NoData,
+            Superseded,
+            Busy,
+        ];
+        let others = [Status::Ok, Status::Created, Status::Deleted, Status::Part, Status::Received, Status::Miss];
+        others
+            .into_iter()
+            .chain(failures.map(Status::Failed))
+            .find(|&status| Dialect::Standard.wording(status)[..3] == *code)
+    }
+}
+
 impl Dialect {
     /// The code and the word, and the blank before the data if data follows.
     #[inline]

@@ -1,6 +1,6 @@
 //! What every protocol works on: the store, and what the daemon knows about itself.
 
-use crate::diagnosis::{Sender, Throttles};
+use crate::protocol::diagnosis::{Sender, Throttles};
 use crate::store::Store;
 use std::time::Duration;
 

@@ -1,11 +1,10 @@
 //! What passes between the loop and a datagram protocol: a request in, datagrams out.
 
 use crate::sys::udp::Local;
+use crate::wire::MAX_DATAGRAM;
 use std::net::SocketAddr;
 use std::ops::Range;
 
-/// The most that one UDP datagram holds.
-pub const MAX_DATAGRAM: usize = 65_507;
 /// The largest datagram that every netcat reads whole.
 pub const LOOPBACK_DATAGRAM: usize = 8_192;
 /// What fits an Ethernet frame, with room for a tunnel's header.

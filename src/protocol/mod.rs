@@ -1,0 +1,8 @@
+//! What every protocol is given and gives back.
+
+pub mod cache;
+pub mod datagram;
+pub mod diagnosis;
+pub mod stream;
+pub mod text;
+pub mod throttle;
