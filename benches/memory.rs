@@ -2,7 +2,7 @@
 
 mod common;
 
-use common::{Limited, key};
+use common::{Limited, is_wanted, key};
 use std::ops::Range;
 
 /// Stores the keys in order, and then counts those that can be read.
@@ -20,7 +20,10 @@ fn main() {
         "| limit | server | small items kept | peak resident | large values then kept | peak then |\n|---|---|--:|--:|--:|--:|"
     );
     for (limit, items) in [(64, 1_500_000), (640, 15_000_000)] {
-        for mut cache in Limited::each(limit) {
+        if !is_wanted(&limit.to_string(), &["64", "640"]) {
+            continue;
+        }
+        for mut cache in [Limited::ducky(false, limit, &["--threads=2"])].into_iter().chain(Limited::each(limit)) {
             let small = kept(&mut cache, 0..items, 64);
             let peak = cache.process.status("VmHWM") as f64 / 1024.0;
             let large = kept(&mut cache, items..items + 2_000, 20_000);

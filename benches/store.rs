@@ -58,7 +58,7 @@ fn slowest(name: &str, limit: usize, steps: usize, step: impl Fn(&mut Store, usi
 }
 
 fn main() {
-    pin(std::process::id(), 0);
+    pin(std::process::id(), "0");
     println!("| each set, while | median | p99.99 | slowest | slowest in any run |\n|---|--:|--:|--:|--:|");
     let all = keys(0..15_000_000);
     let set = |store: &mut Store, number: usize| store.set(&all[number], &VALUE, Meta::default());

@@ -2,8 +2,8 @@
 //!
 //! # How the daemon is built
 //!
-//! One thread runs one select(2) loop. A request travels one way: socket, loop, protocol, store.
-//! Its reply is written into a buffer that the loop owns.
+//! Each thread runs one select(2) loop, and by default there is one thread. A request travels one way:
+//! socket, loop, protocol, store. Its reply is written into a buffer that the loop owns.
 //!
 //! ```text
 //! cli          flags, logging, exit codes, the subcommands' output
@@ -23,11 +23,13 @@
 //! ```
 //!
 //! - `store`, `wire` and `sys` import no other module. `client` imports only `wire` and `sys`.
-//! - A protocol sees no socket, no clock and no other protocol. Bytes and the time go in and bytes
+//! - A protocol sees no socket, no clock, no lock and no other protocol. Bytes and the time go in and bytes
 //!   come out, so its tests need no network and no sleep.
 //! - Every limit is a named constant, beside the reason for its size.
 //! - Work that grows with the cache (resizing, eviction, expiry, flushing) is done a step at a time.
-//! - All state hangs off the loop. Only the signal flags and the count of dropped log lines are global.
+//! - A turn of a loop gives each ready socket about a millisecond, and spends nothing on idle connections.
+//! - With several threads the store is split into parts by key. A loop holds one part's lock at a time.
+//! - All state hangs off the loops. Only the signal flags and the count of dropped log lines are global.
 
 mod cli;
 mod client;
@@ -50,7 +52,7 @@ pub mod internals {
     pub use crate::client::{calls::Calls as ClientCalls, link::Link};
     pub use crate::memcached::{Memcached, udp::serve as serve_memcached_datagram};
     pub use crate::parser::Parser;
-    pub use crate::protocol::cache::Cache;
+    pub use crate::protocol::cache::{Cache, Shared};
     pub use crate::protocol::datagram::{Peer, Replies, Request};
     pub use crate::protocol::stream::{Output, Session, Step};
     pub use crate::store::{Meta, Store, Time};

@@ -45,11 +45,11 @@ impl Session for WeensyDb {
             self.discard = Discard::value(size);
             refuse(cache, out);
         } else if is(b"get") && key_is_valid && size.is_empty() {
-            if !out.has_room_for(&mut cache.store, key) {
+            if !out.has_room_for(cache, key) {
                 return Step::NoRoom;
             }
             cache.sender.log_command(verb, key);
-            if let Some(item) = cache.store.get(key) {
+            if let Some(item) = cache.store(key).get(key) {
                 push_all(out.bytes, &[b"VALUE ", key, b" "]);
                 push_decimal(out.bytes, item.value.len() as u64);
                 push_all(out.bytes, &[INFO_AND_END, item.value, b"\r\n"]);
@@ -57,7 +57,7 @@ impl Session for WeensyDb {
             out.bytes.extend_from_slice(b"END\r\n");
         } else if is(b"delete") && key_is_valid && size.is_empty() {
             cache.sender.log_command(verb, key);
-            match cache.store.delete(key) {
+            match cache.store(key).delete(key) {
                 true => push_all(out.bytes, &[b"DELETED", INFO_AND_END]),
                 false => out.bytes.extend_from_slice(b"NOT_FOUND\r\n"),
             }
@@ -84,7 +84,7 @@ impl WeensyDb {
             [b'\r'] => return Step::Needs(end + 2),
             [b'\n', ..] | [b'\r', b'\n', ..] => {
                 cache.sender.log_command(b"set", key);
-                cache.store.set(key, &input[value], Meta::default());
+                cache.store(key).set(key, &input[value], Meta::default());
                 push_all(out.bytes, &[b"STORED", INFO_AND_END]);
             }
             _ => refuse(cache, out),

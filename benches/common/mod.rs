@@ -4,18 +4,41 @@
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
 
-use std::net::SocketAddr;
 use std::process::Command;
-use support::{Daemon, Peer, Process, Tcp, succeed};
+use support::{BINARY, Daemon, Peer, Process, Tcp, program, succeed};
 
 /// The benchmark's own arguments, without the flag that cargo adds.
 pub fn arguments() -> Vec<String> {
     std::env::args().skip(1).filter(|argument| argument != "--bench").collect()
 }
 
-/// Keeps every thread of a process on one core.
-pub fn pin(process: u32, core: u8) {
-    succeed(Command::new("taskset").args(["-apc", &core.to_string(), &process.to_string()]), b"");
+/// memcached and Redis or Valkey, each by its name and version. `MEMCACHED` and `REDIS` name other binaries.
+pub fn peer_names() -> [String; 2] {
+    let version = |variable, usual| succeed(Command::new(program(variable, usual)).arg("--version"), b"");
+    let redis = version("REDIS", "redis-server");
+    let words: Vec<_> = redis.split(' ').collect();
+    [version("MEMCACHED", "memcached").trim().into(), format!("{} {}", words[0], words[2].trim_start_matches("v="))]
+}
+
+/// Starts Ducky, or with `is_baseline` the other build of it that `BASELINE` names.
+pub fn ducky(is_baseline: bool, flags: &[&str]) -> Daemon {
+    Daemon::spawn(Command::new(if is_baseline { program("BASELINE", BINARY) } else { BINARY.into() }).args(flags))
+}
+
+pub fn has_baseline() -> bool {
+    std::env::var_os("BASELINE").is_some()
+}
+
+/// Whether the command line asks for this case. Naming none asks for all.
+pub fn is_wanted(case: &str, cases: &[&str]) -> bool {
+    let wanted = arguments();
+    assert!(wanted.iter().all(|name| cases.contains(&name.as_str())), "the cases are {cases:?}");
+    wanted.is_empty() || wanted.iter().any(|name| name == case)
+}
+
+/// Keeps every thread of a process on these cores.
+pub fn pin(process: u32, cores: &str) {
+    succeed(Command::new("taskset").args(["-apc", cores, &process.to_string()]), b"");
 }
 
 /// The value that `share` of the samples do not exceed.
@@ -38,24 +61,34 @@ pub struct Limited {
 }
 
 impl Limited {
-    /// Ducky, memcached, and Redis with each of its two policies. Each is started when it is reached.
+    /// Ducky with `flags`, or the baseline.
+    pub fn ducky(is_baseline: bool, mebibytes: usize, flags: &[&str]) -> Limited {
+        let daemon =
+            ducky(is_baseline, &[&["--memory", &mebibytes.to_string(), "--memcached=127.0.0.1:0"], flags].concat());
+        let name = [&[if is_baseline { "baseline" } else { "Ducky" }], flags].concat().join(" ");
+        Limited { name, tcp: daemon.tcp("memcached"), process: daemon.process, is_redis: false }
+    }
+
+    /// Ducky, any baseline, memcached, and Redis with each of its two policies. Each is started when it is reached.
     pub fn each(mebibytes: usize) -> impl Iterator<Item = Limited> {
-        ["Ducky", "memcached", "Redis, LRU", "Redis, LFU"].into_iter().map(move |name| {
-            let limit = mebibytes.to_string();
-            let (process, address): (Process, SocketAddr) = if name == "Ducky" {
-                let daemon = Daemon::start(&["--memory", &limit, "--memcached=127.0.0.1:0"]);
-                let address = daemon.addresses("memcached")[0];
-                (daemon.process, address)
-            } else {
-                let policy = name.strip_prefix("Redis, ").map(|policy| format!("allkeys-{}", policy.to_lowercase()));
-                let redis = |policy: String| {
-                    Peer::redis(&["--maxmemory", &format!("{limit}mb"), "--maxmemory-policy", &policy])
-                };
-                let peer = policy.map_or_else(|| Peer::memcached(&["-m", &limit]), redis);
-                (peer.process, peer.address)
+        let ours = [false, true].into_iter().filter(|&is_baseline| !is_baseline || has_baseline());
+        let peers = [None, Some("lru"), Some("lfu")].into_iter().map(move |policy| {
+            let ([memcached, redis], limit) = (peer_names(), mebibytes.to_string());
+            let (name, peer) = match policy {
+                None => (memcached, Peer::memcached(&["-m", &limit])),
+                Some(policy) => (
+                    format!("{redis}, {}", policy.to_uppercase()),
+                    Peer::redis(&[
+                        "--maxmemory",
+                        &format!("{limit}mb"),
+                        "--maxmemory-policy",
+                        &format!("allkeys-{policy}"),
+                    ]),
+                ),
             };
-            Limited { name: name.into(), process, tcp: Tcp::connect(address), is_redis: name.starts_with("Redis") }
-        })
+            Limited { name, process: peer.process, tcp: Tcp::connect(peer.address), is_redis: policy.is_some() }
+        });
+        ours.map(move |is_baseline| Limited::ducky(is_baseline, mebibytes, &[])).chain(peers)
     }
 
     /// Stores `value` under every key. A refusal will show as a miss.

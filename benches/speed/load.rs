@@ -16,6 +16,9 @@ pub struct Load {
     pub commands_per_request: usize,
     pub value_length: usize,
     pub keys: usize,
+    pub write_percent: u8,
+    /// Whether each request opens a connection of its own.
+    pub reconnects: bool,
 }
 
 #[derive(Default)]
@@ -26,7 +29,6 @@ pub struct Outcome {
 }
 
 struct Client {
-    /// A socket of either kind: read(2) and write(2) serve both.
     socket: File,
     request: Vec<u8>,
     expected: Vec<u8>,
@@ -36,16 +38,22 @@ struct Client {
     started: Instant,
 }
 
-fn connect(protocol: Protocol, server: SocketAddr) -> Client {
-    let socket: OwnedFd = if matches!(protocol, Protocol::Memcached | Protocol::Redis) {
+/// A socket of either kind: read(2) and write(2) serve both.
+pub fn open(protocol: Protocol, server: SocketAddr, polls: bool) -> File {
+    let socket: OwnedFd = if protocol.is_tcp() {
         let stream = TcpStream::connect(server).unwrap();
-        stream.set_nodelay(true).and_then(|()| stream.set_nonblocking(true)).map(|()| stream.into()).unwrap()
+        stream.set_nodelay(true).and_then(|()| stream.set_nonblocking(polls)).map(|()| stream.into()).unwrap()
     } else {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        socket.connect(server).and_then(|()| socket.set_nonblocking(true)).map(|()| socket.into()).unwrap()
+        socket.set_read_timeout(Some(LOST_AFTER)).unwrap();
+        socket.connect(server).and_then(|()| socket.set_nonblocking(polls)).map(|()| socket.into()).unwrap()
     };
+    socket.into()
+}
+
+fn connect(protocol: Protocol, server: SocketAddr) -> Client {
     Client {
-        socket: socket.into(),
+        socket: open(protocol, server, true),
         request: Vec::new(),
         expected: Vec::new(),
         sent: 0,
@@ -62,15 +70,22 @@ fn moved(result: std::io::Result<usize>) -> usize {
 impl Load {
     /// Stores every key once.
     pub fn fill(self, protocol: Protocol, server: SocketAddr) {
-        let load = Load { clients: 4, ..self };
+        let load = Load {
+            clients: 4,
+            commands_per_request: (8_000 / self.value_length).clamp(1, 16),
+            reconnects: false,
+            ..self
+        };
         let mut keys = 0..self.keys;
         assert_eq!(load.drive(protocol, server, |_| Some((true, keys.next()?))).lost, 0);
     }
 
-    /// Nine GETs to one SET, on keys chosen evenly at random.
+    /// Reads and writes of keys chosen evenly at random.
     pub fn run(self, protocol: Protocol, server: SocketAddr, length: Duration) -> Outcome {
         let (mut random, end) = (fastrand::Rng::new(), Instant::now() + length);
-        self.drive(protocol, server, |now| (now < end).then(|| (random.u8(..10) == 0, random.usize(..self.keys))))
+        self.drive(protocol, server, |now| {
+            (now < end).then(|| (random.u8(..100) < self.write_percent, random.usize(..self.keys)))
+        })
     }
 
     /// The clients poll instead of sleeping, so that no server pays for waking them.
@@ -98,6 +113,9 @@ impl Load {
                 if client.matched == client.expected.len() {
                     outcome.replies += client.commands;
                     outcome.round_trips.extend((client.commands > 0).then(|| now - client.started));
+                    if self.reconnects {
+                        client.socket = open(protocol, server, true);
+                    }
                     client.request.clear();
                     client.expected.clear();
                     let commands = std::iter::from_fn(|| next(now)).take(self.commands_per_request);

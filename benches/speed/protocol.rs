@@ -5,9 +5,19 @@ pub enum Protocol {
     Ducky,
     /// Ducky's requests, with fixed bytes for a reply.
     Floor,
+    /// Ducky's requests behind a tag.
+    Tagged,
     Memcached,
+    /// The same, with neighbouring reads joined into one `get`.
+    MemcachedJoined,
     MemcachedUdp,
     Redis,
+}
+
+impl Protocol {
+    pub fn is_tcp(self) -> bool {
+        matches!(self, Protocol::Memcached | Protocol::MemcachedJoined | Protocol::Redis)
+    }
 }
 
 /// What the floor answers to each command: as many bytes as a hit has.
@@ -35,12 +45,23 @@ impl Script {
         if self.protocol == Protocol::MemcachedUdp && request.is_empty() {
             request.extend([0, 0, 0, 0, 0, 1, 0, 0]);
         }
+        if self.protocol == Protocol::Tagged {
+            [&mut *request, reply].into_iter().for_each(|bytes| bytes.extend(b"#t "));
+        }
+        let joins = self.protocol == Protocol::MemcachedJoined && !is_set && reply.ends_with(b"END\r\n");
+        if joins {
+            request.truncate(request.len() - 2);
+            reply.truncate(reply.len() - 5);
+        }
+        let get: &[u8] = if joins { b" " } else { b"get " };
         let (key, padding, length) = (&key[..], &self.padding[..], &self.length[..]);
         let (asked, answered): (&[&[u8]], &[&[u8]]) = match (self.protocol, is_set) {
-            (Protocol::Ducky | Protocol::Floor, true) => {
+            (Protocol::Ducky | Protocol::Tagged | Protocol::Floor, true) => {
                 (&[b"SET ", key, b" ", key, padding, b"\n"], &[b"201 STATUS_CREATED\n"])
             }
-            (Protocol::Ducky | Protocol::Floor, false) => (&[b"GET ", key, b"\n"], &[b"200 OK ", key, padding, b"\n"]),
+            (Protocol::Ducky | Protocol::Tagged | Protocol::Floor, false) => {
+                (&[b"GET ", key, b"\n"], &[b"200 OK ", key, padding, b"\n"])
+            }
             (Protocol::Redis, true) => {
                 (&[b"*3\r\n$3\r\nSET\r\n$20\r\n", key, b"\r\n$", length, b"\r\n", key, padding, b"\r\n"], &[b"+OK\r\n"])
             }
@@ -49,7 +70,7 @@ impl Script {
             }
             (_, true) => (&[b"set ", key, b" 0 0 ", length, b"\r\n", key, padding, b"\r\n"], &[b"STORED\r\n"]),
             (_, false) => {
-                (&[b"get ", key, b"\r\n"], &[b"VALUE ", key, b" 0 ", length, b"\r\n", key, padding, b"\r\nEND\r\n"])
+                (&[get, key, b"\r\n"], &[b"VALUE ", key, b" 0 ", length, b"\r\n", key, padding, b"\r\nEND\r\n"])
             }
         };
         let answered = if self.protocol == Protocol::Floor { &[&FLOOR_REPLY[..]] } else { answered };

@@ -4,7 +4,7 @@ use super::flags::DaemonFlags;
 use super::{environment, logging};
 use crate::server::listen::{self, Endpoint, Listener, Service};
 use crate::server::systemd::{self, Notifier};
-use crate::server::{Config, Daemon};
+use crate::server::{Config, Daemon, MAX_THREADS};
 use crate::store::MIN_MEMORY;
 use crate::sys::socket::Transport;
 use crate::sys::{process, resources, signals};
@@ -16,6 +16,8 @@ const MEMCACHED_PORT: u16 = 11211;
 const WEENSYDB_PORT: u16 = 6169;
 /// Descriptors besides listeners and connections: the standard three, the log, the signal pair, and the notifier.
 const OTHER_DESCRIPTORS: usize = 7;
+/// Those of each thread: its bell, its epoll descriptor, and a connection that it has counted out but not yet closed.
+const DESCRIPTORS_PER_THREAD: usize = 4;
 /// The most that traffic in transit takes beside the cache, at the default connection limit.
 const BUFFERS: u64 = 116 << 20;
 
@@ -24,26 +26,31 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
     let inherited = systemd::inherited_listeners();
     logging::init(flags.verbose, flags.quiet);
     environment::warn_of_unknown();
+    if flags.threads > 1 {
+        // Each has UDP sockets of its own, so many threads need more than the usual limit.
+        process::raise_descriptor_limit(MAX_THREADS * 64)?;
+    }
     let listeners = listeners(&flags, inherited?)?;
     let (stop, stopped) = UnixStream::pair()?;
     signals::forward_to(stop)?;
     let config = Config {
         memory: memory_limit(flags.memory),
+        threads: flags.threads,
         dialect: flags.dialect,
         allow: flags.allow,
-        max_connections: connection_limit(flags.max_connections as usize, &listeners)?,
+        max_connections: connection_limit(flags.max_connections as usize, flags.threads, &listeners)?,
         idle_timeout: Some(flags.idle_timeout).filter(|timeout| !timeout.is_zero()),
         busy_poll: Duration::from_micros(flags.busy_poll.into()),
         portable_io: flags.portable_io,
     };
-    let bound: Vec<_> = listeners.iter().map(|listener| (listener.address, listener.service)).collect();
+    let greeting = greeting(&listeners, config.threads);
     let daemon = Daemon::new(&config, listeners, Notifier::from_environment()?)?;
-    for (address, service) in bound {
-        let transport = if service.transport() == Transport::Udp { "UDP" } else { "TCP" };
-        log::info!("listening on {address} ({transport}, {})", service.name());
-    }
-    log::info!("ducky {} is ready, with up to {} MiB", env!("CARGO_PKG_VERSION"), config.memory >> 20);
-    daemon.run(&stopped, || {
+    let on_ready = || {
+        greeting.iter().for_each(|line| log::info!("{line}"));
+        let threads = if config.threads > 1 { format!(" and {} threads", config.threads) } else { String::new() };
+        log::info!("ducky {} is ready, with up to {} MiB{threads}", env!("CARGO_PKG_VERSION"), config.memory >> 20);
+    };
+    daemon.run(on_ready, &stopped, &|| {
         if signals::take_reload() {
             log::info!("there is nothing to reload; settings change with a restart");
         }
@@ -51,6 +58,23 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
     })?;
     log::info!("stopped");
     Ok(())
+}
+
+/// What it listens on, and whether that leaves threads without datagrams.
+fn greeting(listeners: &[Listener], threads: usize) -> Vec<String> {
+    let mut lines = Vec::new();
+    for twins in listeners.chunk_by(|one, next| (one.address, one.service) == (next.address, next.service)) {
+        let Listener { address, service, .. } = twins[0];
+        let is_udp = service.transport() == Transport::Udp;
+        lines.push(format!("listening on {address} ({}, {})", if is_udp { "UDP" } else { "TCP" }, service.name()));
+        if is_udp && twins.len() < threads {
+            let idle = threads - twins.len();
+            lines.push(format!(
+                "{idle} of {threads} threads get no UDP traffic from {address}, since one socket is read by one thread"
+            ));
+        }
+    }
+    lines
 }
 
 /// The inherited sockets, and those that the flags ask for where none was inherited.
@@ -69,9 +93,9 @@ fn listeners(flags: &DaemonFlags, mut listeners: Vec<Listener>) -> io::Result<Ve
                 service.name()
             ),
             (false, true) if service == Service::Ducky => {
-                listeners.extend(listen::bind(service, &[Endpoint::default()], port)?)
+                listeners.extend(listen::bind(service, &[Endpoint::default()], port, flags.threads)?)
             }
-            (false, _) => listeners.extend(listen::bind(service, endpoints, port)?),
+            (false, _) => listeners.extend(listen::bind(service, endpoints, port, flags.threads)?),
         }
     }
     Ok(listeners)
@@ -80,6 +104,9 @@ fn listeners(flags: &DaemonFlags, mut listeners: Vec<Listener>) -> io::Result<Ve
 /// Lowers `wanted` to what the resource limits allow, and warns if it is more than there is.
 fn memory_limit(wanted: usize) -> usize {
     let for_the_cache = resources::mappable_bytes().map(|bytes| bytes - BUFFERS.min(bytes / 2));
+    if for_the_cache.is_some() {
+        resources::share_one_arena();
+    }
     let allowed = for_the_cache.and_then(|bytes| bytes.try_into().ok()).unwrap_or(wanted).clamp(MIN_MEMORY, wanted);
     if allowed < wanted {
         log::warn!(
@@ -97,11 +124,11 @@ fn memory_limit(wanted: usize) -> usize {
 }
 
 /// Raises the descriptor limit to allow `wanted` connections, or lowers that to what it does allow.
-fn connection_limit(wanted: usize, listeners: &[Listener]) -> io::Result<usize> {
+fn connection_limit(wanted: usize, threads: usize, listeners: &[Listener]) -> io::Result<usize> {
     if listeners.iter().all(|listener| listener.service.transport() == Transport::Udp) {
         return Ok(wanted);
     }
-    let others = listeners.len() + OTHER_DESCRIPTORS;
+    let others = listeners.len() + threads * DESCRIPTORS_PER_THREAD + OTHER_DESCRIPTORS;
     let descriptors = process::raise_descriptor_limit(wanted.saturating_add(others))?;
     let allowed = descriptors.saturating_sub(others).clamp(1, wanted);
     if allowed < wanted {

@@ -1,7 +1,7 @@
 //! The command line, and the environment variables that stand in for it.
 
-use crate::server::Cidr;
 use crate::server::listen::Endpoint;
+use crate::server::{Cidr, MAX_THREADS};
 use crate::store::{MAX_MEMORY, MIN_MEMORY};
 use crate::wire::Dialect;
 use clap::builder::BoolishValueParser;
@@ -34,6 +34,9 @@ pub struct DaemonFlags {
     /// The memory limit, such as 64M or 2G; a bare number is MiB
     #[arg(short, long, env = "DUCKY_MEMORY", value_name = "SIZE", default_value = "64M", value_parser = parse_memory)]
     pub memory: usize,
+    /// How many threads serve the cache; auto is one for each core that may be used
+    #[arg(short, long, env = "DUCKY_THREADS", value_name = "N|auto", default_value = "1", value_parser = parse_threads)]
+    pub threads: usize,
     /// The wording of replies to plain lines
     #[arg(long, env = "DUCKY_DIALECT", value_enum, default_value_t, ignore_case = true)]
     pub dialect: Dialect,
@@ -58,7 +61,7 @@ pub struct DaemonFlags {
     /// Keep polling this long after a request, trading CPU time for latency
     #[arg(long, env = "DUCKY_BUSY_POLL", value_name = "MICROSECONDS", default_value_t = 0)]
     pub busy_poll: u32,
-    /// Move datagrams with POSIX calls alone, as on systems other than Linux
+    /// Move datagrams and watch connections with POSIX calls alone, as on systems other than Linux
     #[arg(long, env = "DUCKY_PORTABLE_IO", value_parser = BoolishValueParser::new())]
     pub portable_io: bool,
     /// Log more: -v for connections and refusals, -vv for every command
@@ -136,6 +139,17 @@ fn parse_memory(text: &str) -> Result<usize, String> {
         bytes if bytes > MAX_MEMORY => Err(format!("the maximum is {}G, and a bare number is MiB", MAX_MEMORY >> 30)),
         bytes => usize::try_from(bytes).map_err(|_| "this machine cannot address that much".into()),
     }
+}
+
+fn parse_threads(text: &str) -> Result<usize, String> {
+    if text.eq_ignore_ascii_case("auto") {
+        // This honours CPU affinity and cgroup quotas.
+        return Ok(std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS));
+    }
+    text.parse()
+        .ok()
+        .filter(|count| (1..=MAX_THREADS).contains(count))
+        .ok_or(format!("expected 1 to {MAX_THREADS}, or auto"))
 }
 
 fn parse_seconds(text: &str) -> Result<Duration, &'static str> {

@@ -6,7 +6,7 @@ use super::{Error, Lifetime};
 use crate::parser::Parser;
 use crate::protocol::cache::Cache;
 use crate::protocol::datagram::{Peer, Replies, Request};
-use crate::store::{MAX_VALUE, Meta, Store, Time};
+use crate::store::{MAX_VALUE, Meta, Time};
 use crate::wire::{Dialect, MAX_TRANSFER_DATAGRAM};
 use std::collections::BTreeMap;
 use std::io;
@@ -16,7 +16,7 @@ struct World {
     now: Duration,
     random: fastrand::Rng,
     parser: Parser,
-    cache: Cache,
+    cache: Cache<'static>,
     /// By time of arrival; the flag is set on the way to the server.
     in_flight: BTreeMap<(Duration, u64), (bool, Vec<u8>)>,
     loss_percent: u8,
@@ -32,7 +32,7 @@ fn client(seed: u64, loss_percent: u8) -> Calls<World> {
         now: Duration::ZERO,
         random: fastrand::Rng::with_seed(seed),
         parser: Parser::new(Dialect::Draft, seed),
-        cache: Cache::new(Store::new(16 << 20, seed)),
+        cache: Cache::for_tests(seed),
         in_flight: BTreeMap::new(),
         loss_percent,
         latency: Duration::from_micros(200),
@@ -58,7 +58,7 @@ impl World {
     fn serve(&mut self, bytes: &[u8]) -> Replies {
         let (peer, mut replies) =
             (Peer { address: ([10, 0, 0, 1], 1).into(), socket: 0, local: None }, Replies::default());
-        self.cache.store.advance(Time(self.now.as_millis() as u64));
+        self.cache.advance(Time(self.now.as_millis() as u64));
         self.parser.serve(&Request { bytes, peer, loss_mark: 0, room: usize::MAX }, &mut self.cache, &mut replies);
         replies
     }
@@ -124,7 +124,7 @@ fn many_keys_come_back_in_order() {
     let keys: Vec<String> = (0..1_000).map(|number| (number % 700).to_string()).collect();
     let value_of = |key: &String| (!key.ends_with('7')).then(|| key.repeat(key.parse().unwrap()).into_bytes());
     for (key, value) in keys.iter().filter_map(|key| Some((key, value_of(key)?))) {
-        client.exchange.link.cache.store.set(key.as_bytes(), &value, Meta::default());
+        client.exchange.link.cache.store(key.as_bytes()).set(key.as_bytes(), &value, Meta::default());
     }
     assert!(client.get_many(&keys).unwrap() == keys.iter().map(value_of).collect::<Vec<_>>());
 }
@@ -136,7 +136,7 @@ fn a_reader_racing_a_writer_sees_whole_versions() {
         if world.random.u8(..12) == 0 {
             // Most versions have one size, so that only the version number tells them apart.
             let size = [100_000, 100_000, 100_000, 30_000, 10][world.random.usize(..5)];
-            world.cache.store.set(b"k", &vec![world.random.u8(..); size], Meta::default());
+            world.cache.store(b"k").set(b"k", &vec![world.random.u8(..); size], Meta::default());
         }
     };
     let values: Vec<_> = (0..1_000).filter_map(|_| get(&mut client, "k").unwrap()).collect();
@@ -148,7 +148,7 @@ fn a_reader_racing_a_writer_sees_whole_versions() {
 fn a_value_being_uploaded_is_never_visible_in_part() {
     let mut client = client(1, 20);
     client.exchange.link.meanwhile = |world| {
-        let value = world.cache.store.peek(b"k").map(|item| item.value).unwrap_or_default();
+        let value = world.cache.store(b"k").peek(b"k").map(|item| item.value).unwrap_or_default();
         assert!(value.iter().all(|&byte| byte == value[0]));
     };
     (1..40).for_each(|version| client.set(b"k", &[version; 20_000], 0).unwrap());
@@ -193,7 +193,7 @@ fn an_upload_outlasts_a_restart_of_the_server() {
     let mut client = client(1, 5);
     client.exchange.link.meanwhile = |world| {
         if world.sent.len() > 100 {
-            world.parser = Parser::new(Dialect::Standard, 99);
+            (world.parser, world.cache) = (Parser::new(Dialect::Standard, 99), Cache::for_tests(99));
             world.meanwhile = |_| {};
         }
     };

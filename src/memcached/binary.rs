@@ -149,7 +149,7 @@ pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Ou
             *discard = Discard::bytes(value_length as u64);
             Err(TOO_LARGE)
         }
-        Operation::Get { .. } if !out.has_room_for(&mut cache.store, key) => return Step::NoRoom,
+        Operation::Get { .. } if !out.has_room_for(cache, key) => return Step::NoRoom,
         _ => request.run(operation, cache, out.bytes),
     };
     if log::log_enabled!(log::Level::Trace) {
@@ -189,9 +189,9 @@ impl Request<'_> {
 
     fn get(&self, operation: Operation, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
         let key = if matches!(operation, Operation::Get { with_key: true, .. }) { self.key } else { b"" };
-        let cas = cache.store.version(self.key).unwrap_or(0);
+        let cas = cache.store(self.key).version(self.key).unwrap_or(0);
         let only_touch = operation == Operation::Touch;
-        match if only_touch { cache.store.peek(self.key) } else { cache.store.get(self.key) } {
+        match if only_touch { cache.store(self.key).peek(self.key) } else { cache.store(self.key).get(self.key) } {
             Some(item) => {
                 let value = if only_touch { b"" } else { item.value };
                 respond(out, self.header, 0, cas, [&item.meta().flags.to_be_bytes(), key, value]);
@@ -208,7 +208,7 @@ impl Request<'_> {
 
     fn store(&self, mode: Mode, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
         let (flags, expiry) = self.extras.split_at(self.extras.len() / 2);
-        let (expires, cas) = (operations::deadline(cache, number(expiry) as i64), cache.store.new_cas());
+        let (expires, cas) = (operations::deadline(cache, number(expiry) as i64), cache.store(self.key).new_cas());
         let meta = Meta { flags: number(flags) as u32, expires, cas: Some(cas), ..Meta::default() };
         // A cas number outranks the opcode.
         let mode = if mode == Mode::Add && self.expected.is_some() { Mode::Set } else { mode };
@@ -231,7 +231,7 @@ impl Request<'_> {
             result => result.map_err(error_for)?,
         };
         // A counter may be born expired.
-        let cas = cache.store.version(self.key).unwrap_or_else(|| cache.store.new_cas());
+        let cas = cache.store(self.key).version(self.key).unwrap_or_else(|| cache.store(self.key).new_cas());
         self.succeed(cas, &count.to_be_bytes(), out);
         Ok(())
     }

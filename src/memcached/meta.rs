@@ -8,6 +8,7 @@ use super::meta_flags::{Answer, Flags, LONG_OPAQUE};
 use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE, block_length, refuse, say, words};
 use super::{base64, operations};
 use crate::protocol::cache::Cache;
+use crate::protocol::counters::Count;
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::{push_all, push_decimal};
 use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
@@ -45,7 +46,7 @@ pub fn step(verb: u8, command: Command, discard: &mut Discard, cache: &mut Cache
         refuse(out.bytes, error, cache);
         done
     });
-    cache.commands.meta += u64::from(matches!(step, Step::Took(_)));
+    cache.counters.add(Count::MetaCommands, matches!(step, Step::Took(_)).into());
     step
 }
 
@@ -95,10 +96,11 @@ fn end_hit(flags: &Flags, value: &[u8], out: &mut Vec<u8>) {
 
 /// Returns a step only if the command has to wait.
 fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step>, Error> {
-    let (key, now, store) = (&flags.key[..], cache.store.now(), &mut cache.store);
-    if flags.has(b'v') && !out.has_room_for(store, key) {
+    let (key, now) = (&flags.key[..], cache.now());
+    if flags.has(b'v') && !out.has_room_for(cache, key) {
         return Ok(Some(Step::NoRoom));
     }
+    let store = cache.store(key);
     let created = flags.has(b'N') && store.peek(key).is_none();
     if created {
         store.counters.misses += 1;
@@ -150,7 +152,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
         store.amend(key, |stored| *stored = meta);
     }
     if flags.has(b'T') {
-        cache.commands.touch.count(true);
+        cache.count(Count::TouchHits);
     }
     Ok(None)
 }
@@ -197,18 +199,20 @@ fn set(
     let mut meta = Meta {
         flags: flags.client_flags,
         expires: flags.expires.unwrap_or(Time::NEVER),
-        accessed: Some(cache.store.now()),
+        accessed: Some(cache.now()),
         ..Meta::default()
     };
     let is_cas = expected.is_some() && matches!(mode, Mode::Set | Mode::Replace);
     if is_cas && flags.has(b'I') && expected != Some(0) {
         // A value worked out from an older version is taken, but only as a stale one.
-        let current = cache.store.version(&flags.key);
-        if let Some(old) = cache.store.peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current) {
+        let current = cache.store(&flags.key).version(&flags.key);
+        if let Some(old) =
+            cache.store(&flags.key).peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current)
+        {
             (meta, expected) = (Meta { stale: true, expires: old.expires, claimed: old.claimed, ..meta }, current);
         }
     }
-    meta.cas = flags.has(b'c').then(|| cache.store.new_cas());
+    meta.cas = flags.has(b'c').then(|| cache.store(&flags.key).new_cas());
     let result = operations::store(cache, mode, expected, &flags.key, value, meta);
     out.extend_from_slice(match result {
         Ok(()) if flags.has(b'q') => return Ok(step),
@@ -225,13 +229,13 @@ fn set(
 fn delete(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
     let result = match flags.has(b'I') {
         false => operations::delete(cache, &flags.key, flags.expected),
-        true => cache.store.check_version(&flags.key, flags.expected).and_then(|()| {
-            let cas = Some(cache.store.new_cas());
+        true => cache.store(&flags.key).check_version(&flags.key, flags.expected).and_then(|()| {
+            let cas = Some(cache.store(&flags.key).new_cas());
             let invalidate = |meta: &mut Meta| {
                 *meta =
                     Meta { cas, stale: true, claimed: false, expires: flags.expires.unwrap_or(meta.expires), ..*meta };
             };
-            cache.store.amend(&flags.key, invalidate).then_some(()).ok_or(Refusal::Missing)
+            cache.store(&flags.key).amend(&flags.key, invalidate).then_some(()).ok_or(Refusal::Missing)
         }),
     };
     match result {
@@ -244,7 +248,7 @@ fn delete(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Err
 }
 
 fn add(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
-    let (key, now, amount) = (&flags.key[..], cache.store.now(), flags.amount.unwrap_or(1));
+    let (key, now, amount) = (&flags.key[..], cache.now(), flags.amount.unwrap_or(1));
     let change = match flags.mode.unwrap_or(b'I') {
         b'I' | b'+' => Change::Increment(amount),
         b'D' | b'-' => Change::Decrement(amount),
@@ -262,10 +266,10 @@ fn add(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error>
             return Ok(());
         }
     };
-    let cas = if flags.has(b'c') { cache.store.version(key) } else { None };
+    let cas = if flags.has(b'c') { cache.store(key).version(key) } else { None };
     let (start, digits) = (out.len(), number.to_string());
     begin_hit(flags, digits.len(), out);
-    cache.store.amend(key, |meta| {
+    cache.store(key).amend(key, |meta| {
         flags.answer(out, |letter| {
             match letter {
                 b'T' => meta.expires = flags.expires?,
@@ -290,12 +294,12 @@ fn describe(key_as_sent: &[u8], rest: &[u8], cache: &mut Cache, out: &mut Vec<u8
     }
     let key =
         if first_word(rest).0 == b"b" { base64::decode(key_as_sent).ok_or(BAD_FORMAT)? } else { key_as_sent.to_vec() };
-    let (now, cas) = (cache.store.now(), cache.store.version(&key).unwrap_or_default());
-    let Some((size, fetched)) = cache.store.peek(&key).map(|item| (item.size(), item.fetched())) else {
+    let (now, cas) = (cache.now(), cache.store(&key).version(&key).unwrap_or_default());
+    let Some((size, fetched)) = cache.store(&key).peek(&key).map(|item| (item.size(), item.fetched())) else {
         say(out, "EN");
         return Ok(());
     };
-    cache.store.amend(&key, |meta| {
+    cache.store(&key).amend(&key, |meta| {
         let left = meta.expires.seconds_left(now).map_or("-1".into(), |seconds| seconds.to_string());
         let (unused, fetched) = (seconds_unused(&meta.clone(), meta, now), if fetched { "yes" } else { "no" });
         push_all(out, &[b"ME ", key_as_sent]);

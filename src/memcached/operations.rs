@@ -1,6 +1,7 @@
 //! What the text, meta and binary commands do alike, counted as memcached's statistics count it.
 
 use crate::protocol::cache::Cache;
+use crate::protocol::counters::Count;
 use crate::store::{Change, Meta, Mode, Refusal, Time};
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ pub const THIRTY_DAYS: i64 = 30 * 24 * 3600;
 /// When an item with this expiry goes. A date is judged by the wall clock once, now.
 #[inline]
 pub fn deadline(cache: &Cache, expiry: i64) -> Time {
-    let (now, span) = (cache.store.now(), Duration::from_secs(expiry.max(0) as u64));
+    let (now, span) = (cache.now(), Duration::from_secs(expiry.max(0) as u64));
     match expiry {
         0 => Time::NEVER,
         ..=THIRTY_DAYS => now + span,
@@ -27,11 +28,12 @@ pub fn store(
     value: &[u8],
     meta: Meta,
 ) -> Result<(), Refusal> {
-    let result = cache.store.update(mode, expected, key, value, meta);
-    cache.commands.refused_sets += u64::from(result.is_err());
+    let result = cache.store(key).update(mode, expected, key, value, meta);
+    cache.counters.add(Count::RefusedSets, result.is_err().into());
     match result {
-        Err(Refusal::Modified) => cache.commands.cas_mismatches += 1,
-        _ if expected.is_some() => cache.commands.cas.count(result != Err(Refusal::Missing)),
+        Err(Refusal::Modified) => cache.count(Count::CasMismatches),
+        Err(Refusal::Missing) if expected.is_some() => cache.count(Count::CasMisses),
+        _ if expected.is_some() => cache.count(Count::CasHits),
         _ => {}
     }
     result
@@ -39,43 +41,43 @@ pub fn store(
 
 /// A `set` whose value is too large leaves no older value behind, since its sender may never read the error.
 pub fn refuse_too_large(cache: &mut Cache, mode: Mode, expected: Option<u64>, key: &[u8]) {
-    cache.commands.too_large += 1;
+    cache.count(Count::TooLarge);
     if mode == Mode::Set && expected.is_none() {
-        cache.store.delete(key);
+        cache.store(key).delete(key);
     }
 }
 
 pub fn delete(cache: &mut Cache, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
-    let result = cache.store.check_version(key, expected);
-    let result = result.and_then(|()| cache.store.delete(key).then_some(()).ok_or(Refusal::Missing));
-    cache.commands.delete.count(result.is_ok());
+    let result = cache.store(key).check_version(key, expected);
+    let result = result.and_then(|()| cache.store(key).delete(key).then_some(()).ok_or(Refusal::Missing));
+    cache.count(if result.is_ok() { Count::DeleteHits } else { Count::DeleteMisses });
     result
 }
 
 pub fn count(cache: &mut Cache, key: &[u8], change: Change, expected: Option<u64>) -> Result<u64, Refusal> {
-    let result = cache.store.count(key, change, expected);
-    let tally = match change {
-        Change::Increment(_) => &mut cache.commands.increment,
-        Change::Decrement(_) => &mut cache.commands.decrement,
-    };
-    if matches!(result, Ok(_) | Err(Refusal::Missing)) {
-        tally.count(result.is_ok());
+    let result = cache.store(key).count(key, change, expected);
+    match (change, result) {
+        (Change::Increment(_), Ok(_)) => cache.count(Count::IncrementHits),
+        (Change::Decrement(_), Ok(_)) => cache.count(Count::DecrementHits),
+        (Change::Increment(_), Err(Refusal::Missing)) => cache.count(Count::IncrementMisses),
+        (Change::Decrement(_), Err(Refusal::Missing)) => cache.count(Count::DecrementMisses),
+        _ => {}
     }
     result
 }
 
 pub fn start_counter(cache: &mut Cache, key: &[u8], initial: u64, expires: Time) {
-    cache.store.set(key, initial.to_string().as_bytes(), Meta { expires, ..Meta::default() });
+    cache.store(key).set(key, initial.to_string().as_bytes(), Meta { expires, ..Meta::default() });
 }
 
 /// Gives an item a new lifetime. Returns whether it was there.
 pub fn touch(cache: &mut Cache, key: &[u8], expires: Time) -> bool {
-    let found = cache.store.touch(key, expires);
-    cache.commands.touch.count(found);
+    let found = cache.store(key).touch(key, expires);
+    cache.count(if found { Count::TouchHits } else { Count::TouchMisses });
     found
 }
 
 pub fn flush(cache: &mut Cache, delay: i64) {
-    cache.commands.flushes += 1;
-    cache.store.flush(if delay == 0 { cache.store.now() } else { deadline(cache, delay) });
+    cache.count(Count::Flushes);
+    cache.flush(if delay == 0 { cache.now() } else { deadline(cache, delay) });
 }

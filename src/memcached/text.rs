@@ -95,7 +95,7 @@ fn retrieve_next(
         return Step::Took(key.len());
     }
     if !key.is_empty() {
-        if !out.has_room_for(&mut cache.store, key) {
+        if !out.has_room_for(cache, key) {
             return Step::NoRoom;
         }
         retrieve(retrieval, key, cache, out.bytes);
@@ -110,8 +110,8 @@ fn retrieve_next(
 #[inline]
 fn retrieve(retrieval: Retrieval, key: &[u8], cache: &mut Cache, out: &mut Vec<u8>) {
     cache.sender.log_command(if retrieval.touch.is_some() { b"gat" } else { b"get" }, key);
-    let cas = if retrieval.with_cas { cache.store.version(key) } else { None };
-    if let Some(item) = cache.store.get(key) {
+    let cas = if retrieval.with_cas { cache.store(key).version(key) } else { None };
+    if let Some(item) = cache.store(key).get(key) {
         push_all(out, &[b"VALUE ", key]);
         for number in [item.meta().flags.into(), item.value.len() as u64].into_iter().chain(cas) {
             out.push(b' ');

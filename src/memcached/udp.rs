@@ -7,6 +7,7 @@
 use super::words::refuse;
 use super::{Memcached, binary};
 use crate::protocol::cache::Cache;
+use crate::protocol::counters::Count;
 use crate::protocol::datagram::{LOOPBACK_BUDGET, REMOTE_DATAGRAM, Replies, Request};
 use crate::protocol::diagnosis::Sender;
 use crate::protocol::stream::{Output, Session, Step};
@@ -25,7 +26,7 @@ pub fn serve(request: &Request, cache: &mut Cache, message: &mut Vec<u8>, replie
     let frame = request.bytes.split_first_chunk::<FRAME_HEADER>();
     let Some((header, payload)) = frame.filter(|(header, payload)| header[2..4] == [0, 0] && !is_error_reply(payload))
     else {
-        cache.traffic.datagrams_ignored += 1;
+        cache.count(Count::DatagramsIgnored);
         return;
     };
     message.clear();
@@ -52,9 +53,9 @@ fn is_error_reply(payload: &[u8]) -> bool {
 
 fn run(mut input: &[u8], cache: &mut Cache, out: &mut Output) {
     let mut session = Memcached::default();
-    let written_limit = cache.store.bytes_written() + MAX_WRITTEN;
+    let written_limit = cache.work() + MAX_WRITTEN;
     while !input.is_empty() {
-        let within_budget = out.bytes.len() <= out.limit && cache.store.bytes_written() <= written_limit;
+        let within_budget = out.bytes.len() <= out.limit && cache.work() <= written_limit;
         let (line, error) = match if within_budget { session.step(input, cache, out) } else { Step::NoRoom } {
             Step::Took(length) => {
                 input = &input[length..];

@@ -1,12 +1,12 @@
 //! Carrying out one parsed line.
 
-use super::line::{Command, Line, Put};
+use super::line::{Command, Line};
 use super::reply::{LONGEST_STATUS, Long, Packer};
-use super::writes::Writes;
-use super::{meta_for, stats};
+use super::stats;
 use crate::protocol::cache::Cache;
 use crate::protocol::diagnosis::Puzzle;
 use crate::protocol::text::{push_decimal, split_line};
+use crate::protocol::writes::{Put, meta_for};
 use crate::store::{ALWAYS_VERSIONED_ABOVE, Meta};
 use crate::sys::find_newline;
 use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, PART_SIZE, Status, part_count, part_range};
@@ -21,15 +21,14 @@ pub enum Arrival {
 }
 
 /// The run of one datagram's lines.
-pub struct Run<'a> {
-    pub cache: &'a mut Cache,
-    pub writes: &'a mut Writes,
+pub struct Run<'a, 'c> {
+    pub cache: &'a mut Cache<'c>,
     pub packer: Packer<'a>,
     pub scratch: &'a mut Vec<u8>,
     pub version_offset: u64,
 }
 
-impl Run<'_> {
+impl Run<'_, '_> {
     /// Runs and answers `line`. Returns `rest`, the bytes after it, less any that the line took.
     #[inline]
     pub fn line<'b>(&mut self, line: &Line, arrival: Arrival, rest: &'b [u8]) -> &'b [u8] {
@@ -57,22 +56,23 @@ impl Run<'_> {
             Command::Get { key } => self.get(tag, key),
             Command::Set { key, data, lifetime } => {
                 // The mark says that it came as one line of one datagram, and so can leave as one.
-                let meta = Meta { mark: arrival == Arrival::OneDatagram, ..meta_for(lifetime, self.cache.store.now()) };
-                self.cache.store.set(key, data, meta);
+                let meta = Meta { mark: arrival == Arrival::OneDatagram, ..meta_for(lifetime, self.cache.now()) };
+                self.cache.store(key).set(key, data, meta);
                 self.packer.status(tag, Status::Created);
             }
             Command::Delete { key } => {
-                self.packer.status(tag, if self.cache.store.delete(key) { Status::Deleted } else { Status::Miss });
+                self.packer.status(tag, if self.cache.store(key).delete(key) { Status::Deleted } else { Status::Miss });
             }
             Command::Ttl { key } => self.ttl(tag, key),
             Command::Stats => {
-                let report = stats::report(self.cache, self.packer.failures);
-                self.packer.data(tag, Status::Ok, [report.as_bytes(), b""], Long::Whole);
+                self.scratch.clear();
+                stats::report(self.cache, self.scratch);
+                self.packer.data(tag, Status::Ok, [self.scratch, b""], Long::Whole);
             }
             Command::Read { key, first, count } => self.read(tag, key, first, count),
             Command::Erase { id, key } => {
                 self.packer.narrow(MAX_TRANSFER_DATAGRAM);
-                self.packer.status(tag, self.writes.erase(id, key, &mut self.cache.store));
+                self.packer.status(tag, self.cache.numbered(|writes, cache| writes.erase(id, key, cache)));
             }
             Command::AwaitsData => self.packer.fail(tag, Failure::NoData),
             Command::Refused(failure) => self.refuse(line, failure),
@@ -91,7 +91,7 @@ impl Run<'_> {
 
     #[inline]
     fn get(&mut self, tag: &[u8], key: &[u8]) {
-        let Some(item) = self.cache.store.get(key) else { return self.packer.status(tag, Status::Miss) };
+        let Some(item) = self.cache.store(key).get(key) else { return self.packer.status(tag, Status::Miss) };
         if item.meta().mark {
             self.packer.data(tag, Status::Ok, [item.value, b""], Long::Whole);
         } else if let Some(searched) = find_newline(item.value) {
@@ -105,8 +105,8 @@ impl Run<'_> {
     }
 
     fn ttl(&mut self, tag: &[u8], key: &[u8]) {
-        let now = self.cache.store.now();
-        let Some(item) = self.cache.store.peek(key) else { return self.packer.status(tag, Status::Miss) };
+        let now = self.cache.now();
+        let Some(item) = self.cache.store(key).peek(key) else { return self.packer.status(tag, Status::Miss) };
         self.scratch.clear();
         match item.meta().expires.seconds_left(now) {
             Some(seconds) => push_decimal(self.scratch, seconds),
@@ -118,7 +118,7 @@ impl Run<'_> {
     fn read(&mut self, tag: &[u8], key: &[u8], first: usize, count: usize) {
         self.packer.narrow(MAX_TRANSFER_DATAGRAM);
         // Fetching a value in many steps is one use of it.
-        let item = if first == 0 { self.cache.store.get(key) } else { self.cache.store.peek(key) };
+        let item = if first == 0 { self.cache.store(key).get(key) } else { self.cache.store(key).peek(key) };
         let Some(item) = item else { return self.packer.status(tag, Status::Miss) };
         let (size, parts) = (item.value.len(), part_count(item.value.len()));
         let version = item.meta().cas.unwrap_or(0).wrapping_add(self.version_offset);
@@ -142,7 +142,7 @@ impl Run<'_> {
             self.packer.fail(tag, Failure::CannotReceive);
             return b"";
         };
-        match self.writes.put(put, part, &mut self.cache.store) {
+        match self.cache.numbered(|writes, cache| writes.put(put, part, cache)) {
             Status::Received => {
                 self.scratch.clear();
                 push_decimal(self.scratch, put.index as u64);

@@ -9,30 +9,11 @@
 //! ```
 
 use crate::protocol::text::{parse_decimal, word_length};
+use crate::protocol::writes::{Lifetime, Put, WriteId};
 use crate::wire::{Failure, MAX_KEY, MAX_NAME, MAX_PARTS_PER_READ, MAX_VALUE, part_count};
 use std::num::NonZeroU32;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
-
-/// Seconds to live; `None` is for ever.
-pub type Lifetime = Option<NonZeroU32>;
-
-/// Which write this is: a name that the client made up, and a number that it counts up.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct WriteId {
-    pub client: [u8; MAX_NAME],
-    pub number: u64,
-}
-
-/// The line before one part of a value.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Put<'a> {
-    pub id: WriteId,
-    pub key: &'a [u8],
-    pub lifetime: Lifetime,
-    pub size: usize,
-    pub index: usize,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Command<'a> {

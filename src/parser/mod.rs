@@ -1,7 +1,7 @@
 //! The Ducky protocol: a datagram and the time go in, reply datagrams come out.
 //!
 //! This file cuts datagrams into lines. `line` parses one, `commands` runs it, and `reply` packs the
-//! answer. `open_lines` and `writes` hold what outlasts a datagram.
+//! answer. `open_lines` holds what outlasts a datagram.
 
 mod commands;
 mod line;
@@ -10,21 +10,19 @@ mod reply;
 mod stats;
 #[cfg(test)]
 mod tests;
-mod writes;
 
 use crate::protocol::cache::Cache;
+use crate::protocol::counters::Count;
 use crate::protocol::datagram::{Peer, Replies, Request};
 use crate::protocol::diagnosis::{Puzzle, Sender, ends_lines_with_returns};
 use crate::protocol::text::{split_line, without_return};
-use crate::store::{Meta, Time};
+use crate::store::Time;
 use crate::sys::find_newline;
 use crate::wire::{Dialect, Failure};
 use commands::{Arrival, Run};
-use line::{Command, Lifetime};
+use line::Command;
 use open_lines::{OpenLines, Unfinished};
-use reply::{FailureCounts, LONGEST_STATUS, Packer};
-use std::time::Duration;
-use writes::Writes;
+use reply::{LONGEST_STATUS, Packer};
 
 const _: () =
     assert!(crate::wire::MAX_KEY <= crate::store::MAX_KEY && crate::wire::MAX_VALUE == crate::store::MAX_VALUE);
@@ -36,8 +34,6 @@ const SMALLEST_PIECE: usize = 1024;
 pub struct Parser {
     dialect: Dialect,
     open_lines: OpenLines,
-    writes: Writes,
-    failures: FailureCounts,
     scratch: Vec<u8>,
     version_offset: u64,
 }
@@ -45,14 +41,12 @@ pub struct Parser {
 impl Parser {
     /// `version_offset` should be random, so that no reader mixes parts from before and after a restart.
     pub fn new(dialect: Dialect, version_offset: u64) -> Parser {
-        Parser {
-            dialect,
-            open_lines: OpenLines::default(),
-            writes: Writes::default(),
-            failures: FailureCounts::default(),
-            scratch: Vec::new(),
-            version_offset,
-        }
+        Parser { dialect, open_lines: OpenLines::default(), scratch: Vec::new(), version_offset }
+    }
+
+    /// A parser for another loop of the same daemon.
+    pub fn sibling(&self) -> Parser {
+        Parser { open_lines: self.open_lines.sibling(), ..Parser::new(self.dialect, self.version_offset) }
     }
 
     /// Runs the lines of one datagram.
@@ -60,14 +54,13 @@ impl Parser {
         let unfinished = self.open_lines.take(request.peer);
         // In the middle of a line, any bytes are data.
         if unfinished.is_none() && is_no_request(request.bytes) {
-            cache.traffic.datagrams_ignored += 1;
+            cache.count(Count::DatagramsIgnored);
             return;
         }
         cache.sender = Sender::Network(request.peer.address);
-        let now = cache.store.now();
-        let packer = Packer::new(replies, &mut self.failures, self.dialect, &request.peer, request.budget());
-        let (writes, scratch) = (&mut self.writes, &mut self.scratch);
-        let mut run = Run { cache, writes, packer, scratch, version_offset: self.version_offset };
+        let now = cache.now();
+        let packer = Packer::new(replies, cache.counters, self.dialect, &request.peer, request.budget());
+        let mut run = Run { cache, packer, scratch: &mut self.scratch, version_offset: self.version_offset };
 
         let unfinished = match unfinished {
             None => run_lines(&mut run, request, request.bytes, request.bytes.len() < SMALLEST_PIECE),
@@ -93,17 +86,16 @@ impl Parser {
 
     /// When [`Parser::time_out`] next has something to do.
     pub fn next_deadline(&self) -> Time {
-        self.open_lines.next_deadline().min(self.writes.next_deadline())
+        self.open_lines.next_deadline()
     }
 
     /// Fails one line whose sender has fallen silent, and says whom the reply is for.
     pub fn time_out(&mut self, cache: &mut Cache, replies: &mut Replies) -> Option<Peer> {
-        let now = cache.store.now();
-        self.writes.forget(now);
+        let now = cache.now();
         let (peer, text) = self.open_lines.take_overdue(now)?;
         let line = line::parse(&text);
         if line.command != Command::Blank {
-            let mut packer = Packer::new(replies, &mut self.failures, self.dialect, &peer, LONGEST_STATUS);
+            let mut packer = Packer::new(replies, cache.counters, self.dialect, &peer, LONGEST_STATUS);
             if line.command == Command::AwaitsData {
                 packer.fail(line.tag, Failure::NoData);
             } else {
@@ -161,9 +153,4 @@ fn continue_line(run: &mut Run, request: &Request, mut line: Unfinished) -> Opti
         rest = run.line(&line::parse(without_return(&text)), Arrival::Pieces, rest);
     }
     run_lines(run, request, rest, false)
-}
-
-fn meta_for(lifetime: Lifetime, now: Time) -> Meta {
-    let expires = lifetime.map_or(Time::NEVER, |seconds| now + Duration::from_secs(seconds.get().into()));
-    Meta { expires, ..Meta::default() }
 }

@@ -1,6 +1,7 @@
 //! Lines that a datagram left unfinished, until their sender finishes them or falls silent.
 
 use super::line::{self, Command};
+use crate::protocol::counters::Gauge;
 use crate::protocol::datagram::{Peer, Request};
 use crate::protocol::text::without_return;
 use crate::store::{MAX_VALUE, Time};
@@ -36,16 +37,30 @@ pub struct OpenLines {
     /// Deadlines in order, of the open lines and of the failed ones.
     open: BTreeSet<(Time, Peer)>,
     failed: BTreeSet<(Time, Peer)>,
-    bytes: usize,
+    totals: Totals,
+}
+
+/// What the limits apply to: the sums for all loops.
+#[derive(Clone, Default)]
+struct Totals {
+    senders: Gauge,
+    open: Gauge,
+    bytes: Gauge,
 }
 
 impl OpenLines {
+    pub fn sibling(&self) -> OpenLines {
+        OpenLines { totals: self.totals.clone(), ..OpenLines::default() }
+    }
+
     #[inline]
     pub fn take(&mut self, peer: Peer) -> Option<Unfinished> {
         let (line, deadline) = self.by_sender.remove(&peer)?;
+        self.totals.senders.subtract(1);
         match &line {
             Unfinished::Open { text, .. } => {
-                self.bytes -= text.len();
+                self.totals.open.subtract(1);
+                self.totals.bytes.subtract(text.len());
                 self.open.remove(&(deadline, peer))
             }
             Unfinished::Failed => self.failed.remove(&(deadline, peer)),
@@ -55,17 +70,20 @@ impl OpenLines {
 
     /// Why `text` cannot be kept open, if it cannot.
     pub fn objection(&self, request: &Request, text: &[u8]) -> Option<Failure> {
-        let has_room = self.open.len() < MAX_OPEN_LINES && self.bytes + text.len() <= MAX_OPEN_BYTES;
+        let has_room =
+            self.totals.open.get() < MAX_OPEN_LINES && self.totals.bytes.get() + text.len() <= MAX_OPEN_BYTES;
         hopeless(text).or((!request.peer.is_loopback() || !has_room).then_some(Failure::CannotReceive))
     }
 
     pub fn keep(&mut self, peer: Peer, line: Unfinished, now: Time) {
-        if let Some(&(_, longest_silent)) = self.failed.first().filter(|_| self.by_sender.len() >= MAX_SENDERS) {
+        let senders = self.totals.senders.add(1);
+        if let Some(&(_, longest_silent)) = self.failed.first().filter(|_| senders > MAX_SENDERS) {
             self.take(longest_silent);
         }
         let (deadlines, deadline) = match &line {
             Unfinished::Open { text, .. } => {
-                self.bytes += text.len();
+                self.totals.open.add(1);
+                self.totals.bytes.add(text.len());
                 (&mut self.open, now + PATIENCE)
             }
             Unfinished::Failed => (&mut self.failed, now + DISCARD_PATIENCE),

@@ -1,5 +1,6 @@
 //! Packing the replies to one datagram into datagrams, within its budget.
 
+use crate::protocol::counters::Counters;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, REMOTE_DATAGRAM, Replies};
 use crate::protocol::diagnosis::Sender;
 use crate::protocol::text::push_all;
@@ -17,12 +18,9 @@ pub enum Long {
     Pieces,
 }
 
-/// How often each [`Failure`] was answered.
-pub type FailureCounts = [u64; Failure::STAT_NAMES.len()];
-
 pub struct Packer<'a> {
     replies: &'a mut Replies,
-    pub failures: &'a mut FailureCounts,
+    counters: &'a Counters,
     dialect: Dialect,
     peer: &'a Peer,
     datagram_size: usize,
@@ -36,13 +34,13 @@ pub struct Packer<'a> {
 impl<'a> Packer<'a> {
     pub fn new(
         replies: &'a mut Replies,
-        failures: &'a mut FailureCounts,
+        counters: &'a Counters,
         dialect: Dialect,
         peer: &'a Peer,
         budget: usize,
     ) -> Self {
         let datagram_size = if peer.is_loopback() { LOOPBACK_DATAGRAM } else { REMOTE_DATAGRAM };
-        Packer { replies, failures, dialect, peer, datagram_size, budget, on_last_line: false, exhausted: false }
+        Packer { replies, counters, dialect, peer, datagram_size, budget, on_last_line: false, exhausted: false }
     }
 
     /// Keeps the remaining datagrams within `size`.
@@ -74,7 +72,7 @@ impl<'a> Packer<'a> {
     #[inline]
     pub fn status(&mut self, tag: &[u8], status: Status) {
         if let Status::Failed(failure) = status {
-            self.failures[failure as usize] += 1;
+            self.counters.add_failure(failure);
             Sender::Network(self.peer.address).log_refusal(Dialect::Standard.wording(status));
         }
         let (head, end) = self.frame(tag, status);

@@ -1,39 +1,48 @@
 //! The reply to STATS.
 
-use super::reply::FailureCounts;
 use crate::protocol::cache::Cache;
+use crate::protocol::counters::Count::*;
+use crate::protocol::text::{push_all, push_decimal};
+use crate::sys::stderr::dropped_lines;
 use crate::wire::Failure;
 
-/// `name=value` pairs with a space between them. With 15-digit counts it still fits one small datagram.
-pub fn report(cache: &Cache, failures: &FailureCounts) -> String {
-    let (store, traffic) = (&cache.store, &cache.traffic);
+/// Writes `name=value` pairs with a space between them. With 15-digit counts they still fit one small datagram.
+pub fn report(cache: &mut Cache, out: &mut Vec<u8>) {
+    let (store, shared) = (cache.census(), cache.shared);
     let counts = [
-        ("uptime", cache.uptime()),
-        ("items", store.items() as u64),
-        ("bytes", store.item_bytes() as u64),
-        ("memory", store.used_bytes() as u64),
-        ("limit", store.limit() as u64),
+        ("uptime", cache.now().whole_seconds()),
+        ("items", store.items),
+        ("bytes", store.item_bytes),
+        ("memory", store.used_bytes),
+        ("limit", store.limit),
         ("hits", store.counters.hits),
         ("misses", store.counters.misses),
         ("sets", store.counters.sets),
         ("evictions", store.counters.evictions),
         ("expirations", store.counters.expirations),
-        ("datagrams_in", traffic.datagrams_in),
-        ("datagrams_out", traffic.datagrams_out),
-        ("datagrams_dropped", traffic.datagrams_dropped),
-        ("datagrams_refused", traffic.datagrams_refused),
-        ("datagrams_ignored", traffic.datagrams_ignored),
-        ("datagrams_unsent", traffic.datagrams_unsent),
-        ("receive_buffer", cache.settings.receive_buffer as u64),
-        ("connections", traffic.connections),
-        ("connections_refused", traffic.connections_refused),
-        ("connections_timed_out", traffic.connections_timed_out),
-        ("connections_waited", traffic.connections_waited),
-        ("connections_abandoned", traffic.connections_abandoned),
-        ("log_lines_dropped", crate::sys::stderr::dropped_lines()),
+        ("datagrams_in", shared.total(DatagramsIn)),
+        ("datagrams_out", shared.total(DatagramsOut)),
+        ("datagrams_dropped", shared.total(DatagramsDropped)),
+        ("datagrams_refused", shared.total(DatagramsRefused)),
+        ("datagrams_ignored", shared.total(DatagramsIgnored)),
+        ("datagrams_unsent", shared.total(DatagramsUnsent)),
+        ("receive_buffer", shared.settings.receive_buffer as u64),
+        ("connections", shared.connections.get() as u64),
+        ("connections_refused", shared.total(ConnectionsRefused)),
+        ("connections_timed_out", shared.total(ConnectionsTimedOut)),
+        ("connections_waited", shared.total(ConnectionsWaited)),
+        ("connections_abandoned", shared.total(ConnectionsAbandoned)),
+        ("log_lines_dropped", dropped_lines()),
+        ("threads", shared.threads() as u64),
     ];
-    let pairs = counts.into_iter().chain(Failure::STAT_NAMES.into_iter().zip(*failures));
-    let counts: String = pairs.map(|(name, count)| format!(" {name}={count}")).collect();
-    let (version, slots) = (env!("CARGO_PKG_VERSION"), store.slots());
-    format!("version={version}{counts} table_slots={slots} table_load={:.3}", store.items() as f64 / slots as f64)
+    let failures = Failure::STAT_NAMES
+        .into_iter()
+        .zip(0..)
+        .map(|(name, index)| (name, shared.sum(|counters| counters.failures(index))));
+    out.extend_from_slice(concat!("version=", env!("CARGO_PKG_VERSION")).as_bytes());
+    for (name, count) in counts.into_iter().chain(failures).chain([("table_slots", store.slots)]) {
+        push_all(out, &[b" ", name.as_bytes(), b"="]);
+        push_decimal(out, count);
+    }
+    out.extend_from_slice(format!(" table_load={:.3}", store.items as f64 / store.slots as f64).as_bytes());
 }

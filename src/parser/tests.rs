@@ -1,8 +1,8 @@
 use super::open_lines::{MAX_OPEN_BYTES, MAX_OPEN_LINES};
-use super::writes::MAX_CLIENTS;
 use super::*;
 use crate::protocol::datagram::{LOOPBACK_BUDGET, REMOTE_BUDGET};
-use crate::store::{MAX_VALUE, Store};
+use crate::protocol::writes::MAX_CLIENTS;
+use crate::store::MAX_VALUE;
 use crate::wire::{MAX_DATAGRAM, MAX_TRANSFER_DATAGRAM, WRITE_WINDOW};
 
 const CREATED: &str = "201 STATUS_CREATED\n";
@@ -15,7 +15,7 @@ const MISS: &str = "508 ERR_NO_DATA\n";
 /// A parser with a simulated clock and sender.
 struct Bench {
     parser: Parser,
-    cache: Cache,
+    cache: Cache<'static>,
     peer: Peer,
     loss_mark: u32,
 }
@@ -23,12 +23,7 @@ struct Bench {
 impl Bench {
     fn new() -> Bench {
         let peer = Peer { address: ([127, 0, 0, 1], 1).into(), socket: 0, local: None };
-        Bench {
-            parser: Parser::new(Dialect::Standard, 0),
-            cache: Cache::new(Store::new(16 << 20, 1)),
-            peer,
-            loss_mark: 0,
-        }
+        Bench { parser: Parser::new(Dialect::Standard, 0), cache: Cache::for_tests(1), peer, loss_mark: 0 }
     }
 
     fn become_remote(&mut self) {
@@ -56,8 +51,11 @@ impl Bench {
     }
 
     fn wait(&mut self, millis: u64) -> String {
-        let (now, mut replies) = (Time(self.cache.store.now().0 + millis), Replies::default());
-        self.cache.store.advance(now);
+        let (now, mut replies) = (Time(self.cache.now().0 + millis), Replies::default());
+        self.cache.advance(now);
+        if self.cache.upkeep_due() <= now {
+            self.cache.upkeep();
+        }
         while self.parser.next_deadline() <= now && self.parser.time_out(&mut self.cache, &mut replies).is_some() {}
         String::from_utf8(replies.bytes).unwrap()
     }
@@ -280,7 +278,7 @@ fn a_write_is_remembered_for_its_window_and_then_forgotten() {
     }
     bench.check(&[("GET k", "200 OK w\n")]);
     (0..2).for_each(|_| drop(bench.wait(WRITE_WINDOW.as_millis() as u64)));
-    assert_eq!(bench.parser.next_deadline(), Time::NEVER);
+    assert_eq!(bench.cache.upkeep_due(), Time::NEVER);
 }
 
 #[test]

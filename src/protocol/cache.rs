@@ -1,74 +1,23 @@
-//! What every protocol works on: the store, and what the daemon knows about itself.
+//! What every protocol works on: the items, and what the daemon knows about itself.
+//!
+//! All loops share one [`Shared`], and each sees it through a [`Cache`] of its own. That holds the lock of at
+//! most one part of the store: the part of the key last asked about. So whatever a command does with one
+//! key is atomic, no protocol sees a lock, and two loops cannot deadlock.
 
-use crate::protocol::diagnosis::{Sender, Throttles};
-use crate::store::Store;
+use super::counters::{Count, Counters, Gauge};
+use super::diagnosis::{Sender, Throttles};
+use super::writes::Writes;
+use crate::store::{self, Hash, Parts, Store, Time};
+use crate::sys::prefetch;
+use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
-/// The state that all listeners share.
-pub struct Cache {
-    /// The items, and the time.
-    pub store: Store,
-    /// What the sockets have seen.
-    pub traffic: Traffic,
-    /// What memcached's clients have done.
-    pub commands: Commands,
-    /// The wall clock, as time since 1970. Only memcached's dates use it.
-    pub unix_time: Duration,
-    /// What the daemon was started with.
-    pub settings: Settings,
-    /// Whose request is being run.
-    pub sender: Sender,
-    pub(crate) puzzles: Throttles,
-}
-
-impl Cache {
-    /// A cache around `store` that has seen no traffic.
-    pub fn new(store: Store) -> Cache {
-        Cache {
-            store,
-            traffic: Traffic::default(),
-            commands: Commands::default(),
-            unix_time: Duration::ZERO,
-            settings: Settings::default(),
-            sender: Sender::default(),
-            puzzles: Throttles::default(),
-        }
-    }
-
-    /// Whole seconds since the daemon started.
-    pub fn uptime(&self) -> u64 {
-        self.store.now().0 / 1000
-    }
-}
-
-/// Every datagram and connection ends up in one of these counts.
-#[derive(Clone, Copy, Default)]
-pub struct Traffic {
-    pub datagrams_in: u64,
-    pub datagrams_out: u64,
-    /// Dropped by the kernel before they could be read.
-    pub datagrams_dropped: u64,
-    /// From senders that are not allowed.
-    pub datagrams_refused: u64,
-    /// Empty ones, probes, and other daemons' replies.
-    pub datagrams_ignored: u64,
-    /// Replies that the kernel would not take, or for which no room was left to wait.
-    pub datagrams_unsent: u64,
-    /// Open now.
-    pub connections: u64,
-    pub connections_accepted: u64,
-    pub connections_refused: u64,
-    /// Closed for being idle, or for sitting on buffers that others needed.
-    pub connections_timed_out: u64,
-    /// How often the last place was taken, and how many clients had to wait for one.
-    pub connection_limit_reached: u64,
-    pub connections_waited: u64,
-    /// Their client had given up, so their commands were not run.
-    pub connections_abandoned: u64,
-    /// Bytes read from and written to connections.
-    pub bytes_read: u64,
-    pub bytes_written: u64,
-}
+/// What visiting a part counts as, in bytes of work.
+const VISIT_WORK: u64 = 64;
+/// The items of more keys than this would push the first ones out of the processor's cache again.
+const MOST_PREFETCHED: usize = 512;
+/// A store this small is in the processor's cache already.
+const WORTH_PREFETCHING: usize = 1 << 20;
 
 /// The settings that statistics report.
 #[derive(Default)]
@@ -81,30 +30,253 @@ pub struct Settings {
     pub memcached_udp_port: u16,
 }
 
-/// How often an operation found its key, and how often not.
-#[derive(Clone, Copy, Default)]
-pub struct Tally {
-    pub hits: u64,
-    pub misses: u64,
+/// The state of the whole daemon.
+pub struct Shared {
+    pub(crate) settings: Settings,
+    /// Connections open now.
+    pub(crate) connections: Gauge,
+    pub(super) puzzles: Throttles,
+    parts: Parts,
+    writes: Mutex<Writes>,
+    counters: Box<[Counters]>,
 }
 
-impl Tally {
-    pub fn count(&mut self, hit: bool) {
-        *if hit { &mut self.hits } else { &mut self.misses } += 1;
+impl Shared {
+    /// An empty cache of up to `memory` bytes, for `threads` loops. `seed` keys the hash.
+    pub fn new(memory: usize, threads: usize, seed: u64) -> Shared {
+        Shared {
+            settings: Settings::default(),
+            connections: Gauge::default(),
+            puzzles: Throttles::default(),
+            parts: Parts::new(memory, threads, seed),
+            writes: Mutex::default(),
+            counters: (0..threads).map(|_| Counters::default()).collect(),
+        }
+    }
+
+    /// The view of loop number `thread`. Each number may be in use once at a time.
+    pub fn cache(&self, thread: usize) -> Cache<'_> {
+        Cache {
+            shared: self,
+            counters: &self.counters[thread],
+            now: Time(0),
+            unix_time: Duration::ZERO,
+            sender: Sender::default(),
+            held: None,
+            work: 0,
+            parts_due: vec![Time::NEVER; self.parts.count()],
+            writes_due: Time::NEVER,
+            upkeep_due: Time::NEVER,
+            upkeep_turn: 0,
+            hashes: vec![Vec::new(); self.parts.count()],
+        }
+    }
+
+    pub(crate) fn threads(&self) -> usize {
+        self.counters.len()
+    }
+
+    /// A count of all loops together.
+    pub(crate) fn total(&self, count: Count) -> u64 {
+        self.sum(|counters| counters.get(count))
+    }
+
+    pub(crate) fn sum(&self, count: impl Fn(&Counters) -> u64) -> u64 {
+        self.counters.iter().map(count).sum()
     }
 }
 
-/// The memcached commands that the store does not count itself.
-#[derive(Clone, Copy, Default)]
-pub struct Commands {
-    pub delete: Tally,
-    pub increment: Tally,
-    pub decrement: Tally,
-    pub touch: Tally,
-    pub cas: Tally,
-    pub cas_mismatches: u64,
-    pub refused_sets: u64,
-    pub too_large: u64,
-    pub flushes: u64,
-    pub meta: u64,
+/// The store's figures, for all parts together.
+#[derive(Default)]
+pub struct Census {
+    pub counters: store::Counters,
+    pub items: u64,
+    pub item_bytes: u64,
+    pub used_bytes: u64,
+    pub limit: u64,
+    pub slots: u64,
+}
+
+struct Held<'a> {
+    index: usize,
+    store: MutexGuard<'a, Store>,
+    /// The store's count of work, as far as it has been taken into account.
+    work: u64,
+}
+
+/// One loop's view of the daemon.
+pub struct Cache<'a> {
+    pub(crate) shared: &'a Shared,
+    pub(crate) counters: &'a Counters,
+    now: Time,
+    /// The wall clock, as time since 1970. Only memcached's dates use it.
+    pub unix_time: Duration,
+    /// Whose request is being run.
+    pub(crate) sender: Sender,
+    held: Option<Held<'a>>,
+    work: u64,
+    /// A loop sees to the upkeep of whatever it has changed, so no other need be woken.
+    parts_due: Vec<Time>,
+    writes_due: Time,
+    /// No later than any of those.
+    upkeep_due: Time,
+    upkeep_turn: usize,
+    /// Scratch space for prefetching, by part.
+    hashes: Vec<Vec<Hash>>,
+}
+
+impl<'a> Cache<'a> {
+    /// The time of this turn of the loop.
+    #[inline]
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// Sets the time.
+    pub fn advance(&mut self, now: Time) {
+        self.now = now;
+        if let Some(held) = &mut self.held {
+            held.store.advance(now);
+        }
+    }
+
+    /// The store that holds `key`. No other loop can use it until this one asks for another, or releases it.
+    #[inline]
+    pub fn store(&mut self, key: &[u8]) -> &mut Store {
+        self.part(self.shared.parts.index_of(key))
+    }
+
+    #[inline]
+    fn part(&mut self, index: usize) -> &mut Store {
+        if self.held.as_ref().is_none_or(|held| held.index != index) {
+            self.switch_to(index);
+        }
+        &mut self.held.as_mut().expect("it has just been locked").store
+    }
+
+    fn switch_to(&mut self, index: usize) {
+        self.take_stock();
+        self.held = None;
+        let mut store = self.shared.parts.lock(index);
+        let work = store.work();
+        store.advance(self.now);
+        self.held = Some(Held { index, store, work });
+    }
+
+    /// Lets other loops at the part in use. A loop calls this before any system call; one that is alone keeps it.
+    #[inline]
+    pub fn release(&mut self) {
+        if self.shared.threads() > 1 {
+            self.take_stock();
+            self.held = None;
+        }
+    }
+
+    /// Notes what has been done to the part in use.
+    #[inline]
+    fn take_stock(&mut self) {
+        if let Some(held) = self.held.as_mut().filter(|held| held.store.work() != held.work) {
+            self.work += held.store.work() - std::mem::replace(&mut held.work, held.store.work());
+            self.parts_due[held.index] = held.store.upkeep_due();
+            self.upkeep_due = self.upkeep_due.min(self.parts_due[held.index]);
+        }
+    }
+
+    /// Roughly all bytes that this loop has had the store write: a measure for those who share out turns.
+    #[inline]
+    pub fn work(&self) -> u64 {
+        self.work + self.held.as_ref().map_or(0, |held| held.store.work() - held.work)
+    }
+
+    /// Counts one event.
+    #[inline]
+    pub(crate) fn count(&self, count: Count) {
+        self.counters.add(count, 1);
+    }
+
+    /// Runs a numbered write. No other loop runs one meanwhile, so a retry cannot overtake it.
+    pub(crate) fn numbered<T>(&mut self, write: impl FnOnce(&mut Writes, &mut Cache) -> T) -> T {
+        // This lock always comes before a part's.
+        self.release();
+        let mut writes = self.shared.writes.lock().expect("a panic ends the daemon");
+        let result = write(&mut writes, self);
+        self.writes_due = writes.next_deadline();
+        self.upkeep_due = self.upkeep_due.min(self.writes_due);
+        result
+    }
+
+    /// Drops everything stored before `when`, at that time.
+    pub(crate) fn flush(&mut self, when: Time) {
+        self.each_part(|store| store.flush(when));
+    }
+
+    pub(crate) fn census(&mut self) -> Census {
+        let mut census = Census::default();
+        self.each_part(|store| {
+            census.counters += store.counters;
+            census.items += store.items() as u64;
+            census.item_bytes += store.item_bytes() as u64;
+            census.used_bytes += store.used_bytes() as u64;
+            census.limit += store.limit() as u64;
+            census.slots += store.slots() as u64;
+        });
+        census
+    }
+
+    pub(crate) fn reset_counts(&mut self) {
+        self.each_part(|store| store.counters = store::Counters::default());
+        self.shared.counters.iter().for_each(Counters::reset);
+    }
+
+    fn each_part(&mut self, mut visit: impl FnMut(&mut Store)) {
+        for index in 0..self.shared.parts.count() {
+            self.work += VISIT_WORK;
+            visit(self.part(index));
+        }
+    }
+
+    /// Starts fetching the items of `keys` from memory, with one visit to each part.
+    pub(crate) fn prefetch<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
+        let parts = &self.shared.parts;
+        if parts.count() == 1 && self.part(0).item_bytes() < WORTH_PREFETCHING {
+            return;
+        }
+        let mut hashes = std::mem::take(&mut self.hashes);
+        keys.take(MOST_PREFETCHED).map(|key| parts.hash(key)).for_each(|hash| hashes[parts.index_by(hash)].push(hash));
+        for (index, hashes) in hashes.iter_mut().enumerate().filter(|(_, hashes)| !hashes.is_empty()) {
+            self.part(index).prefetch(hashes, prefetch);
+            hashes.clear();
+        }
+        self.hashes = hashes;
+    }
+
+    /// When [`Cache::upkeep`] may next have something to do.
+    pub fn upkeep_due(&mut self) -> Time {
+        self.take_stock();
+        self.upkeep_due
+    }
+
+    /// Does a bounded share of the work that no request asks for.
+    pub fn upkeep(&mut self) {
+        let (now, count) = (self.now, self.parts_due.len());
+        if self.writes_due <= now {
+            self.numbered(|writes, _| writes.forget(now));
+        }
+        self.take_stock();
+        if let Some(index) =
+            (1..=count).map(|step| (self.upkeep_turn + step) % count).find(|&index| self.parts_due[index] <= now)
+        {
+            self.part(index).upkeep();
+            (self.upkeep_turn, self.parts_due[index]) = (index, self.part(index).upkeep_due());
+        }
+        self.upkeep_due = self.parts_due.iter().copied().fold(self.writes_due, Time::min);
+        self.release();
+    }
+}
+
+#[cfg(test)]
+impl Cache<'static> {
+    pub(crate) fn for_tests(seed: u64) -> Cache<'static> {
+        Box::leak(Box::new(Shared::new(16 << 20, 1, seed))).cache(0)
+    }
 }

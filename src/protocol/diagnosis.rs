@@ -95,11 +95,12 @@ pub fn ends_lines_with_returns(text: &[u8]) -> bool {
     text.strip_suffix(b"\r").is_some_and(|start| start.contains(&b'\r'))
 }
 
-impl Cache {
+impl Cache<'_> {
     /// Tells the log, now and then, why the sender was refused.
     #[cold]
     pub fn explain(&self, puzzle: Puzzle) {
-        self.puzzles[puzzle as usize].warn(self.store.now(), format_args!("{}: {}", self.sender, puzzle.explanation()));
+        self.shared.puzzles[puzzle as usize]
+            .warn(self.now(), format_args!("{}: {}", self.sender, puzzle.explanation()));
     }
 
     /// The same for a line that was not understood, if the cause can be told.

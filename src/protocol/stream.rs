@@ -1,7 +1,7 @@
 //! What passes between the loop and a stream protocol: bytes in, bytes out, one command at a time.
 
 use crate::protocol::cache::Cache;
-use crate::store::{MAX_VALUE, Store};
+use crate::store::MAX_VALUE;
 use crate::sys::find_newline;
 
 /// The longest command line. Only memcached's retrievals, which are read key by key, may be longer.
@@ -31,9 +31,9 @@ pub struct Output<'a> {
 impl Output<'_> {
     /// Whether the value of `key`, if it has one, may be sent now.
     #[inline]
-    pub fn has_room_for(&self, store: &mut Store, key: &[u8]) -> bool {
+    pub fn has_room_for(&self, cache: &mut Cache, key: &[u8]) -> bool {
         let room = self.limit.saturating_sub(self.bytes.len());
-        room >= MAX_VALUE || store.peek(key).is_none_or(|item| item.value.len() <= room)
+        room >= MAX_VALUE || cache.store(key).peek(key).is_none_or(|item| item.value.len() <= room)
     }
 }
 

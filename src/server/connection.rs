@@ -1,36 +1,38 @@
-//! One TCP connection. It reads and writes through buffers that all connections share, and keeps
+//! One connection. It reads and writes through buffers that its loop owns, and keeps
 //! only what is left over: part of a request, or replies that the client has yet to take.
 
+use super::budget::{ALLOWANCE, Budget};
 use super::conduct::Conduct;
 use crate::protocol::cache::Cache;
+use crate::protocol::counters::Count;
 use crate::protocol::diagnosis::Sender;
-use crate::protocol::stream::{MAX_LINE, Output, Session, Step};
+use crate::protocol::stream::{Output, Session, Step};
 use crate::protocol::text::likely_keys;
 use crate::store::{MAX_VALUE, Time};
-use crate::sys::prefetch;
-use crate::sys::select::FdSet;
+use crate::sys::poll::Interest;
 use crate::sys::stream::Stream;
 use std::io::{self, ErrorKind};
 
 /// One turn runs commands until they have taken, sent or stored this much.
 const TURN_BYTES: usize = 64 * 1024;
 /// The most that one read takes. A value that arrives whole within it needs no buffer of its own.
-pub const READ_BYTES: usize = 256 * 1024;
+const READ_BYTES: usize = 256 * 1024;
 /// How much input is searched for keys to prefetch: a few hundred small commands.
 const LOOKAHEAD: usize = 16 * 1024;
-/// What every connection may hold in each direction however little is free, so small requests never wait.
-const ALLOWANCE: usize = MAX_LINE;
 /// How far a client may write ahead of the replies it has read.
 pub const MAX_READ_AHEAD: usize = 8 << 20;
 
-/// What all connections share.
-pub struct Shared {
-    pub input: Vec<u8>,
-    pub output: Vec<u8>,
-    /// How much more all connections together may hold.
-    pub free: usize,
-    /// Reading ahead stops when no more than this is free, so that begun requests can always finish.
-    pub reserved: usize,
+/// What a loop lends to the connection whose turn it is.
+pub struct Buffers {
+    input: Vec<u8>,
+    output: Vec<u8>,
+    pub budget: Budget,
+}
+
+impl Buffers {
+    pub fn new(budget: Budget) -> Buffers {
+        Buffers { input: vec![0; READ_BYTES], output: Vec::new(), budget }
+    }
 }
 
 /// Why a connection's commands are not running.
@@ -69,7 +71,7 @@ impl Backlog {
 pub struct Connection {
     pub stream: Stream,
     pub sender: Sender,
-    session: Box<dyn Session>,
+    session: Box<dyn Session + Send>,
     input: Backlog,
     output: Backlog,
     waiting: Waiting,
@@ -82,7 +84,13 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(stream: Stream, sender: Sender, session: Box<dyn Session>, is_late: bool, now: Time) -> Connection {
+    pub fn new(
+        stream: Stream,
+        sender: Sender,
+        session: Box<dyn Session + Send>,
+        is_late: bool,
+        now: Time,
+    ) -> Connection {
         Connection {
             stream,
             sender,
@@ -97,45 +105,34 @@ impl Connection {
         }
     }
 
-    /// The memory that it holds beyond its allowance.
+    /// What it takes from the budget.
     pub fn held(&self) -> usize {
-        self.input.bytes.capacity().saturating_sub(ALLOWANCE) + self.output.bytes.capacity().saturating_sub(ALLOWANCE)
+        Budget::charge_for(self.input.bytes.capacity()) + Budget::charge_for(self.output.bytes.capacity())
     }
 
-    /// Adds its socket to the sets. Returns whether it is held up for want of shared memory.
-    pub fn watch(&mut self, shared: &Shared, readable: &mut FdSet, writable: &mut FdSet) -> bool {
-        let (can_read, has_output) = (self.read_quota(shared) > 0, !self.output.get().is_empty());
+    /// What its socket is to be watched for, and whether it is held up for want of shared memory.
+    pub fn needs(&mut self, budget: &Budget, now: Time) -> (Interest, bool) {
+        if self.is_starved {
+            self.conduct.active_at = now;
+            self.conduct.excuse(now);
+        }
+        let (can_read, has_output) = (self.read_quota(budget) > 0, !self.output.get().is_empty());
         self.is_starved = match self.waiting {
             _ if has_output => false,
             Waiting::Input(_) => !can_read,
-            Waiting::Room => shared.free < MAX_VALUE,
+            Waiting::Room => budget.free() < MAX_VALUE,
             Waiting::Turn | Waiting::Close => false,
         };
-        if can_read {
-            readable.insert(&self.stream);
-        }
-        if has_output || (matches!(self.waiting, Waiting::Turn | Waiting::Room) && !self.is_starved) {
-            writable.insert(&self.stream);
-        }
+        let write = has_output || (matches!(self.waiting, Waiting::Turn | Waiting::Room) && !self.is_starved);
         let is_writing_ahead =
             has_output && !self.input_has_ended && (ALLOWANCE..MAX_READ_AHEAD).contains(&self.input.get().len());
-        self.is_starved || (is_writing_ahead && !can_read)
+        (Interest { read: can_read, write }, self.is_starved || (is_writing_ahead && !can_read))
     }
 
-    /// Takes one turn, if its socket is ready. Returns whether the connection stays open.
-    pub fn serve(
-        &mut self,
-        readable: &FdSet,
-        writable: &FdSet,
-        shared: &mut Shared,
-        cache: &mut Cache,
-    ) -> io::Result<bool> {
-        if self.is_starved || self.held() == 0 {
-            self.conduct.excuse(cache.store.now());
-        }
-        let (is_readable, is_writable) = (readable.contains(&self.stream), writable.contains(&self.stream));
-        if !is_readable && !is_writable {
-            return Ok(true);
+    /// Takes one turn. Returns whether the connection stays open.
+    pub fn serve(&mut self, ready: Interest, buffers: &mut Buffers, cache: &mut Cache) -> io::Result<bool> {
+        if self.held() == 0 {
+            self.conduct.excuse(cache.now());
         }
         if !self.output.get().is_empty() {
             let written = self.write(None, cache)?;
@@ -144,30 +141,30 @@ impl Connection {
         cache.sender = self.sender;
         if matches!(self.waiting, Waiting::Input(_)) && self.output.get().is_empty() {
             self.is_late |=
-                self.conduct.has_stale_input(&self.stream, cache.store.now()) && self.session.hanging_up_is_giving_up();
+                self.conduct.has_stale_input(&self.stream, cache.now()) && self.session.hanging_up_is_giving_up();
         }
-        if self.is_late && self.is_abandoned(shared, cache) {
-            cache.traffic.connections_abandoned += 1;
+        if self.is_late && self.is_abandoned(buffers, cache) {
+            cache.count(Count::ConnectionsAbandoned);
             log::debug!("{}: gave up waiting, so its commands are not run", self.sender);
             return Ok(false);
         }
         // While replies are flowing, further commands are better left in the kernel's buffer.
-        let quota = if is_readable && !is_writable && !self.is_late { self.read_quota(shared) } else { 0 };
-        let fresh = self.read(quota, shared, cache)?;
+        let quota = if ready.read && !ready.write && !self.is_late { self.read_quota(&buffers.budget) } else { 0 };
+        let fresh = self.read(quota, buffers, cache)?;
         // Usually nothing is left over, and the commands run straight from the shared buffer.
         let mut kept = std::mem::take(&mut self.input);
         if kept.bytes.capacity() == 0 {
-            let taken = self.run(&shared.input[..fresh], &mut shared.output, shared.free, cache);
-            kept.bytes = shared.input[taken..fresh].to_vec();
+            let taken = self.run(&buffers.input[..fresh], &mut buffers.output, buffers.budget.free(), cache);
+            kept.bytes = buffers.input[taken..fresh].to_vec();
         } else {
-            let taken = self.run(kept.get(), &mut shared.output, shared.free, cache);
+            let taken = self.run(kept.get(), &mut buffers.output, buffers.budget.free(), cache);
             kept.consume(taken);
         }
         self.input = kept;
-        if !shared.output.is_empty() {
-            let written = self.write(Some(&shared.output), cache);
-            self.output.bytes = shared.output[*written.as_ref().unwrap_or(&0)..].to_vec();
-            shared.output.clear();
+        if !buffers.output.is_empty() {
+            let written = self.write(Some(&buffers.output), cache);
+            self.output.bytes = buffers.output[*written.as_ref().unwrap_or(&0)..].to_vec();
+            buffers.output.clear();
             written?;
         }
         let is_done =
@@ -176,35 +173,33 @@ impl Connection {
     }
 
     /// How many bytes may be read now.
-    fn read_quota(&self, shared: &Shared) -> usize {
+    fn read_quota(&self, budget: &Budget) -> usize {
         let (length, spare) = (self.input.get().len(), self.input.bytes.capacity() - self.input.bytes.len());
-        let may_read_ahead = shared.free > shared.reserved;
         match self.waiting {
             _ if self.input_has_ended => 0,
             Waiting::Close => 0,
             // A long request gets all of its room or none, so that half-read ones cannot block each other.
             Waiting::Input(needed) if needed > ALLOWANCE && length > 0 => {
                 let missing = needed.saturating_sub(length).max(1);
-                if spare >= missing || shared.free >= missing { missing } else { 0 }
+                if spare >= missing || budget.free() >= missing { missing } else { 0 }
             }
             // The client may be writing everything before it reads anything.
-            _ if may_read_ahead => READ_BYTES.min(MAX_READ_AHEAD.saturating_sub(length)),
+            _ if budget.free_to_read_ahead() > 0 => READ_BYTES.min(MAX_READ_AHEAD.saturating_sub(length)),
             _ => ALLOWANCE.saturating_sub(length),
         }
     }
 
     /// Whether the client has hung up. That news comes behind all that it wrote, so this reads as far as it may.
     #[cold]
-    fn is_abandoned(&mut self, shared: &mut Shared, cache: &mut Cache) -> bool {
-        let mut room =
-            shared.free.saturating_sub(shared.reserved).min(MAX_READ_AHEAD.saturating_sub(self.input.get().len()));
+    fn is_abandoned(&mut self, buffers: &mut Buffers, cache: &mut Cache) -> bool {
+        let mut room = buffers.budget.free_to_read_ahead().min(MAX_READ_AHEAD.saturating_sub(self.input.get().len()));
         loop {
-            let (is_first, quota) = (self.input.bytes.is_empty(), room.max(self.read_quota(shared)));
-            match self.read(quota, shared, cache) {
+            let (is_first, quota) = (self.input.bytes.is_empty(), room.max(self.read_quota(&buffers.budget)));
+            match self.read(quota, buffers, cache) {
                 Ok(0) => {
                     return self.input_has_ended || self.stream.activity().is_some_and(|activity| activity.has_hung_up);
                 }
-                Ok(length) if is_first => self.input.bytes = shared.input[..length].to_vec(),
+                Ok(length) if is_first => self.input.bytes = buffers.input[..length].to_vec(),
                 Ok(length) if length < room => room -= length,
                 Ok(_) => return self.stream.activity().is_some_and(|activity| activity.has_hung_up),
                 Err(_) => return true,
@@ -213,15 +208,15 @@ impl Connection {
     }
 
     /// Reads up to `quota` into the shared buffer, and returns how much. It is added to any input that is left over.
-    fn read(&mut self, quota: usize, shared: &mut Shared, cache: &mut Cache) -> io::Result<usize> {
+    fn read(&mut self, quota: usize, buffers: &mut Buffers, cache: &mut Cache) -> io::Result<usize> {
         if quota == 0 {
             return Ok(0);
         }
-        let result = self.stream.read(&mut shared.input[..quota.min(READ_BYTES)]);
+        let result = self.stream.read(&mut buffers.input[..quota.min(READ_BYTES)]);
         self.input_has_ended = matches!(result, Ok(0));
         let length = moved(result)?;
-        self.conduct.note_read(length, cache.store.now());
-        cache.traffic.bytes_read += length as u64;
+        self.conduct.note_read(length, cache.now());
+        cache.counters.add(Count::BytesRead, length);
         let missing = match self.waiting {
             Waiting::Input(needed) if needed > ALLOWANCE => needed.saturating_sub(self.input.get().len()),
             _ => 0,
@@ -229,7 +224,7 @@ impl Connection {
         let kept = &mut self.input.bytes;
         if !kept.is_empty() {
             kept.reserve_exact(missing.min(quota).max(length));
-            kept.extend_from_slice(&shared.input[..length]);
+            kept.extend_from_slice(&buffers.input[..length]);
         }
         Ok(length)
     }
@@ -241,14 +236,14 @@ impl Connection {
         }
         let limit = ALLOWANCE + free;
         let allowed_work = if self.output.get().is_empty() { TURN_BYTES.min(limit) } else { 0 };
-        let (mut taken, written_before) = (0, cache.store.bytes_written());
-        cache.store.prefetch(likely_keys(&input[..input.len().min(LOOKAHEAD)]), prefetch);
+        let (mut taken, written_before) = (0, cache.work());
+        cache.prefetch(likely_keys(&input[..input.len().min(LOOKAHEAD)]));
         let mut out = Output { bytes: output, limit };
         self.waiting = loop {
             if taken == input.len() {
                 break Waiting::Input(1);
             }
-            let stored = (cache.store.bytes_written() - written_before) as usize;
+            let stored = (cache.work() - written_before) as usize;
             if out.bytes.len() >= allowed_work || taken.max(stored) >= TURN_BYTES {
                 break Waiting::Turn;
             }
@@ -259,9 +254,10 @@ impl Connection {
                 Step::Close => break Waiting::Close,
             }
         };
+        cache.release();
         if taken > 0 {
-            (self.conduct.active_at, self.is_late) = (cache.store.now(), false);
-            self.conduct.excuse(cache.store.now());
+            (self.conduct.active_at, self.is_late) = (cache.now(), false);
+            self.conduct.excuse(cache.now());
         }
         taken
     }
@@ -270,8 +266,8 @@ impl Connection {
     fn write(&mut self, bytes: Option<&[u8]>, cache: &mut Cache) -> io::Result<usize> {
         let result = self.stream.write(bytes.unwrap_or(self.output.get()));
         let length = moved(result)?;
-        self.conduct.note_written(length, cache.store.now());
-        cache.traffic.bytes_written += length as u64;
+        self.conduct.note_written(length, cache.now());
+        cache.counters.add(Count::BytesWritten, length);
         Ok(length)
     }
 }

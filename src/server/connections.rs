@@ -1,98 +1,222 @@
-//! The open connections: their turns, and how they share memory.
+//! One loop's connections: their turns and their deadlines. Nothing here visits one that is idle.
 
-use super::access::Access;
-use super::connection::{Connection, READ_BYTES, Shared};
-use super::door::Door;
-use super::listen::Listener;
+use super::budget::Budget;
+use super::connection::{Buffers, Connection};
+use super::crew::Crew;
 use super::slice::Slice;
 use crate::protocol::cache::Cache;
+use crate::protocol::counters::Count;
 use crate::store::Time;
+use crate::sys::poll::{Interest, Poller};
 use crate::sys::select::FdSet;
-use std::io;
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
 
-/// What all connections together may hold beyond their allowances.
-pub const BUFFER_BUDGET: usize = 32 << 20;
+/// Other loops free memory without saying so. Connections that wait for some are tried again this often.
+const RETRY_INTERVAL: Duration = Duration::from_millis(10);
+/// Deadlines dealt with in one turn, since many connections may fall idle together.
+const REVIEWS_PER_TURN: usize = 64;
 
-pub struct Tcp {
-    door: Door,
-    connections: Vec<Connection>,
-    /// Where the last round stopped.
-    next: usize,
-    shared: Shared,
-    memory_is_wanted: bool,
+/// The index of a connection's place.
+type Token = usize;
+
+struct Place {
+    connection: Connection,
+    watched_for: Interest,
+    /// When it is next looked at. Activity only moves its deadline later, so that leaves this alone.
+    review_at: Time,
+    is_in_line: bool,
 }
 
-impl Tcp {
-    pub fn new(listeners: Vec<Listener>) -> io::Result<Tcp> {
-        Ok(Tcp {
-            door: Door::new(listeners)?,
-            connections: Vec::new(),
-            next: 0,
-            shared: Shared {
-                input: vec![0; READ_BYTES],
-                output: Vec::new(),
-                free: BUFFER_BUDGET,
-                reserved: BUFFER_BUDGET / 2,
-            },
-            memory_is_wanted: false,
-        })
-    }
+pub struct Connections {
+    places: Vec<Option<Place>>,
+    vacant: Vec<Token>,
+    poller: Poller,
+    buffers: Buffers,
+    /// Those that are ready and have yet to get their turn.
+    ready: VecDeque<(Token, Interest)>,
+    reviews: BTreeSet<(Time, Token)>,
+    /// Those that hold memory without progress, which matters only once somebody wants it.
+    hoarders: BTreeSet<Token>,
+    /// Those that wait for memory, oldest first.
+    line: VecDeque<Token>,
+    retry_at: Time,
+}
 
-    /// Adds the sockets to wait for, and returns when to wake regardless.
-    pub fn watch(&mut self, readable: &mut FdSet, writable: &mut FdSet, cache: &Cache) -> Time {
-        let deadline = self.door.watch(readable, cache);
-        self.memory_is_wanted = false;
-        for connection in &mut self.connections {
-            self.memory_is_wanted |= connection.watch(&self.shared, readable, writable);
+impl Connections {
+    pub fn new(poller: Poller, budget: Budget) -> Connections {
+        Connections {
+            places: Vec::new(),
+            vacant: Vec::new(),
+            poller,
+            buffers: Buffers::new(budget),
+            ready: VecDeque::new(),
+            reviews: BTreeSet::new(),
+            hoarders: BTreeSet::new(),
+            line: VecDeque::new(),
+            retry_at: Time::NEVER,
         }
-        self.connections.iter().map(|connection| self.deadline_of(connection, cache)).fold(deadline, Time::min)
     }
 
-    /// Gives each ready connection a turn, closes those that are done or overdue, and accepts new ones.
-    pub fn serve(&mut self, readable: &mut FdSet, writable: &FdSet, access: &Access, cache: &mut Cache) {
-        let work = |cache: &Cache| cache.traffic.bytes_read + cache.traffic.bytes_written + cache.store.bytes_written();
-        let (mut slice, mut held) = (Slice::default(), self.held());
-        for _ in 0..self.connections.len() {
-            if slice.is_over() {
-                break;
-            }
-            self.next = if self.next < self.connections.len() { self.next } else { 0 };
-            let connection = &mut self.connections[self.next];
-            held -= connection.held();
-            let before = work(cache);
-            let mut stays = connection.serve(readable, writable, &mut self.shared, cache).unwrap_or(false);
-            if work(cache) > before {
-                slice.spend((work(cache) - before) as usize);
-            }
-            if stays && self.deadline_of(&self.connections[self.next], cache) <= cache.store.now() {
-                let connection = &mut self.connections[self.next];
-                connection.conduct.note_delivered(&connection.stream, cache.store.now());
-            }
-            if stays && self.deadline_of(&self.connections[self.next], cache) <= cache.store.now() {
-                cache.traffic.connections_timed_out += 1;
-                stays = false;
-            }
-            if stays {
-                held += self.connections[self.next].held();
-                self.next += 1;
-            } else {
-                let closed = self.connections.swap_remove(self.next);
-                log::debug!("{}: closed", closed.sender);
-                cache.traffic.connections -= 1;
-            }
-            self.shared.free = BUFFER_BUDGET.saturating_sub(held);
+    pub fn adopt(&mut self, connection: Connection, crew: Crew, cache: &Cache) {
+        let token = self.vacant.pop().unwrap_or_else(|| {
+            self.places.push(None);
+            self.places.len() - 1
+        });
+        self.places[token] =
+            Some(Place { connection, watched_for: Interest::NONE, review_at: Time::NEVER, is_in_line: false });
+        self.plan(token, crew, cache);
+    }
+
+    /// Adds what to wait for, and returns when to wake regardless.
+    pub fn watch(&self, readable: &mut FdSet, writable: &mut FdSet) -> Time {
+        self.poller.watch(readable, writable);
+        if !self.ready.is_empty() || self.has_hoarders_to_close() {
+            return Time(0);
         }
-        self.door.accept(readable, access, cache, |connection| self.connections.push(connection));
+        self.reviews.first().map_or(Time::NEVER, |&(time, _)| time).min(self.retry_at)
     }
 
-    fn held(&self) -> usize {
-        self.connections.iter().map(Connection::held).sum()
+    /// Gives ready connections their turns for one slice of time, and closes those that are overdue.
+    pub fn serve(&mut self, readable: &FdSet, writable: &FdSet, crew: Crew, cache: &mut Cache) {
+        if self.ready.is_empty() {
+            self.poller.collect(readable, writable, |token, ready| self.ready.push_back((token, ready)));
+        }
+        let mut slice = Slice::default();
+        while !slice.is_over()
+            && let Some((token, ready)) = self.ready.pop_front()
+        {
+            slice.spend(self.take_turn(token, ready, crew, cache));
+        }
+        for _ in 0..REVIEWS_PER_TURN {
+            let token = match self.reviews.first() {
+                Some(&(time, token)) if time <= cache.now() => token,
+                _ if self.has_hoarders_to_close() => self.hoarders.pop_first().expect("there are some"),
+                _ => break,
+            };
+            self.review(token, crew, cache);
+        }
+        self.serve_the_line(crew, cache);
     }
 
-    /// When a connection is to be closed, unless it does something first.
-    fn deadline_of(&self, connection: &Connection, cache: &Cache) -> Time {
-        let idle = cache.settings.idle_timeout.map_or(Time::NEVER, |timeout| connection.conduct.active_at + timeout);
-        let is_hoarding = self.memory_is_wanted && connection.held() > 0 && !connection.is_starved;
-        if is_hoarding { idle.min(connection.conduct.hoards_at) } else { idle }
+    fn has_hoarders_to_close(&self) -> bool {
+        !self.hoarders.is_empty() && self.buffers.budget.is_wanted()
+    }
+
+    /// Returns how many bytes it read, wrote and stored.
+    fn take_turn(&mut self, token: Token, ready: Interest, crew: Crew, cache: &mut Cache) -> usize {
+        let Some(Place { connection, .. }) = &mut self.places[token] else { return 0 };
+        let work = |cache: &Cache| {
+            cache.counters.lifetime(Count::BytesRead) + cache.counters.lifetime(Count::BytesWritten) + cache.work()
+        };
+        let (held, work_before) = (connection.held(), work(cache));
+        let stays = connection.serve(ready, &mut self.buffers, cache).unwrap_or(false);
+        self.buffers.budget.settle(held, connection.held());
+        if stays {
+            self.plan(token, crew, cache)
+        } else {
+            self.close(token, "closed", crew, cache)
+        }
+        (work(cache) - work_before) as usize
+    }
+
+    /// Arranges for a connection's next turn, and for a look at it if none comes.
+    fn plan(&mut self, token: Token, crew: Crew, cache: &Cache) {
+        let Some(place) = &mut self.places[token] else { return };
+        let (interest, wants_memory) = place.connection.needs(&self.buffers.budget, cache.now());
+        let before = std::mem::replace(&mut place.watched_for, interest);
+        if let Err(error) = self.poller.change(&place.connection.stream, token, before, interest) {
+            return self.close(token, &format!("cannot be watched: {error}"), crew, cache);
+        }
+        if wants_memory && !std::mem::replace(&mut place.is_in_line, true) {
+            self.line.push_back(token);
+        }
+        let deadline = place.idle_at(cache).min(place.hoards_at());
+        if deadline < place.review_at {
+            place.schedule(token, deadline, &mut self.reviews);
+        }
+    }
+
+    /// Closes a connection if it is idle, or is hoarding memory that is wanted.
+    fn review(&mut self, token: Token, crew: Crew, cache: &Cache) {
+        let (Some(place), now) = (&mut self.places[token], cache.now()) else { return };
+        if place.idle_at(cache).min(place.hoards_at()) <= now {
+            place.connection.conduct.note_delivered(&place.connection.stream, now);
+        }
+        let (idle_at, hoards_at) = (place.idle_at(cache), place.hoards_at());
+        if idle_at <= now || (hoards_at <= now && self.buffers.budget.is_wanted()) {
+            cache.count(Count::ConnectionsTimedOut);
+            return self.close(
+                token,
+                if idle_at <= now { "closed as idle" } else { "closed for holding buffers" },
+                crew,
+                cache,
+            );
+        }
+        if hoards_at <= now {
+            self.hoarders.insert(token);
+        }
+        place.schedule(token, if hoards_at <= now { idle_at } else { idle_at.min(hoards_at) }, &mut self.reviews);
+    }
+
+    /// Gives turns to those that waited for memory, as far as there is some.
+    fn serve_the_line(&mut self, crew: Crew, cache: &mut Cache) {
+        let (is_full_retry, mut slice) = (self.retry_at <= cache.now(), Slice::default());
+        for _ in 0..self.line.len() {
+            let Some(token) = self.line.pop_front_if(|_| !slice.is_over()) else { break };
+            let Some(place) = self.places[token].as_mut().filter(|place| place.is_in_line) else { continue };
+            match place.connection.needs(&self.buffers.budget, cache.now()) {
+                (_, false) => {
+                    place.is_in_line = false;
+                    slice.spend(self.take_turn(token, Interest { read: true, write: false }, crew, cache));
+                }
+                // One further back may need less.
+                (_, true) if is_full_retry => self.line.push_back(token),
+                (_, true) => {
+                    self.line.push_front(token);
+                    break;
+                }
+            }
+        }
+        let (was_waiting, is_waiting) = (self.retry_at != Time::NEVER, !self.line.is_empty());
+        if was_waiting != is_waiting {
+            self.buffers.budget.note_want(is_waiting);
+            // The hoarders may be another loop's.
+            is_waiting.then(|| crew.wake_all());
+        }
+        if is_full_retry || was_waiting != is_waiting {
+            self.retry_at = if is_waiting { cache.now() + RETRY_INTERVAL } else { Time::NEVER };
+        }
+    }
+
+    fn close(&mut self, token: Token, reason: &str, crew: Crew, cache: &Cache) {
+        let Some(Place { connection, review_at, .. }) = self.places[token].take() else { return };
+        log::debug!("{}: {reason}", connection.sender);
+        self.poller.forget(&connection.stream);
+        self.buffers.budget.settle(connection.held(), 0);
+        self.reviews.remove(&(review_at, token));
+        self.hoarders.remove(&token);
+        self.vacant.push(token);
+        let was_full = cache.shared.connections.subtract(1) + 1 >= cache.shared.settings.max_connections;
+        crew.note_departure(was_full);
+    }
+}
+
+impl Place {
+    fn idle_at(&self, cache: &Cache) -> Time {
+        let timeout = cache.shared.settings.idle_timeout.filter(|_| !self.connection.is_starved);
+        timeout.map_or(Time::NEVER, |timeout| self.connection.conduct.active_at + timeout)
+    }
+
+    fn hoards_at(&self) -> Time {
+        let connection = &self.connection;
+        if connection.held() > 0 && !connection.is_starved { connection.conduct.hoards_at } else { Time::NEVER }
+    }
+
+    fn schedule(&mut self, token: Token, time: Time, reviews: &mut BTreeSet<(Time, Token)>) {
+        reviews.remove(&(std::mem::replace(&mut self.review_at, time), token));
+        if time != Time::NEVER {
+            reviews.insert((time, token));
+        }
     }
 }

@@ -6,6 +6,7 @@ use super::connection::Connection;
 use super::listen::{Listener, Service};
 use crate::memcached::Memcached;
 use crate::protocol::cache::Cache;
+use crate::protocol::counters::Count;
 use crate::protocol::diagnosis::Sender;
 use crate::protocol::stream::Session;
 use crate::protocol::throttle::Throttle;
@@ -50,7 +51,7 @@ impl Door {
 
     /// Adds the listeners to wait for, and returns when to wake regardless.
     pub fn watch(&self, readable: &mut FdSet, cache: &Cache) -> Time {
-        if self.paused_until > cache.store.now() {
+        if self.paused_until > cache.now() {
             return self.paused_until;
         }
         let is_news = |entrance: &&Entrance| entrance.queued_since.is_none() || !is_full(cache);
@@ -59,14 +60,8 @@ impl Door {
     }
 
     /// Takes one client from each ready listener in turn, while there are places.
-    pub fn accept(
-        &mut self,
-        readable: &mut FdSet,
-        access: &Access,
-        cache: &mut Cache,
-        mut admit: impl FnMut(Connection),
-    ) {
-        let (now, count) = (cache.store.now(), self.entrances.len());
+    pub fn accept(&mut self, readable: &mut FdSet, access: &Access, cache: &Cache, mut admit: impl FnMut(Connection)) {
+        let (now, count) = (cache.now(), self.entrances.len());
         for _ in 0..ACCEPTS_PER_TURN {
             let mut order = (0..count).map(|offset| (self.next + offset) % count);
             let Some(index) = order.find(|&index| readable.contains(&self.entrances[index].socket)) else { return };
@@ -80,10 +75,9 @@ impl Door {
             match entrance.accept(access, cache) {
                 Ok(None) => {}
                 Ok(Some(connection)) => {
-                    admit(connection);
                     if is_full(cache) {
-                        cache.traffic.connection_limit_reached += 1;
-                        let limit = cache.settings.max_connections;
+                        cache.count(Count::ConnectionLimitReached);
+                        let limit = cache.shared.settings.max_connections;
                         self.full.warn(
                             now,
                             format_args!(
@@ -91,6 +85,7 @@ impl Door {
                             ),
                         );
                     }
+                    admit(connection);
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     readable.remove(&entrance.socket);
@@ -113,22 +108,22 @@ impl Entrance {
     }
 
     /// `None` for a client that is not served.
-    fn accept(&self, access: &Access, cache: &mut Cache) -> io::Result<Option<Connection>> {
-        let ((stream, address), now) = (self.socket.accept()?, cache.store.now());
+    fn accept(&self, access: &Access, cache: &Cache) -> io::Result<Option<Connection>> {
+        let ((stream, address), now) = (self.socket.accept()?, cache.now());
         if !access.admits(address.ip(), now) {
-            cache.traffic.connections_refused += 1;
+            cache.count(Count::ConnectionsRefused);
             return Ok(None);
         }
         let Ok(stream) = Stream::tcp(stream) else { return Ok(None) };
-        let session: Box<dyn Session> = match self.service {
+        let session: Box<dyn Session + Send> = match self.service {
             Service::WeensyDb => Box::new(WeensyDb::default()),
             _ => Box::new(Memcached::default()),
         };
         let sender = Sender::Network(address);
         log::debug!("{sender}: connected to {}", self.service.name());
-        cache.traffic.connections += 1;
-        cache.traffic.connections_accepted += 1;
-        cache.traffic.connections_waited += u64::from(self.queued_since.is_some());
+        cache.shared.connections.add(1);
+        cache.count(Count::ConnectionsAccepted);
+        cache.counters.add(Count::ConnectionsWaited, self.queued_since.is_some().into());
         // Nothing has been sent yet, so the kernel counts from the handshake.
         let waited =
             stream.activity().map_or(now.since(self.queued_since.unwrap_or(now)), |activity| activity.since_sent);
@@ -137,5 +132,5 @@ impl Entrance {
 }
 
 fn is_full(cache: &Cache) -> bool {
-    cache.traffic.connections >= cache.settings.max_connections as u64
+    cache.shared.connections.get() >= cache.shared.settings.max_connections
 }

@@ -34,13 +34,17 @@ impl Server {
         if memory < MIN_MEMORY || memory as u64 > MAX_MEMORY {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "memory must be between 4 MiB and 256 GiB"));
         }
-        let listeners = listen::bind(Service::Ducky, &[address.into()], address.port())?;
+        let listeners = listen::bind(Service::Ducky, &[address.into()], address.port(), 1)?;
         let address = listeners[0].address;
         let (stop, stopped) = UnixStream::pair()?;
         let (report, started) = std::sync::mpsc::channel();
         let thread = std::thread::Builder::new().name("ducky".into()).spawn(move || {
-            let result = match Daemon::new(&Config { memory, ..Config::default() }, listeners, Notifier::default()) {
-                Ok(daemon) => report.send(Ok(())).map(|()| daemon.run(&stopped, || true)),
+            let result = match Daemon::new(
+                &Config { memory, threads: 1, ..Config::default() },
+                listeners,
+                Notifier::default(),
+            ) {
+                Ok(daemon) => report.send(Ok(())).map(|()| daemon.run(|| (), &stopped, &|| true)),
                 Err(error) => report.send(Err(error)).map(Ok),
             };
             if let Ok(Err(error)) = result {

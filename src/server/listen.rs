@@ -80,7 +80,8 @@ pub fn split_host(text: &str) -> (&str, Option<&str>) {
 }
 
 /// Binds every address of `endpoints`. Those that leave the port to the system all get the same one.
-pub fn bind(service: Service, endpoints: &[Endpoint], default_port: u16) -> io::Result<Vec<Listener>> {
+/// A UDP address gets a socket for each of `threads`, where the system allows.
+pub fn bind(service: Service, endpoints: &[Endpoint], default_port: u16, threads: usize) -> io::Result<Vec<Listener>> {
     // Each address, and whether it may be missing from the machine.
     let mut wanted: Vec<(SocketAddr, bool)> = Vec::new();
     for endpoint in endpoints {
@@ -106,14 +107,14 @@ pub fn bind(service: Service, endpoints: &[Endpoint], default_port: u16) -> io::
     let mut attempts = if picks_a_port { FREE_PORT_ATTEMPTS } else { 1 };
     loop {
         attempts -= 1;
-        match bind_all(service, &wanted) {
+        match bind_all(service, &wanted, threads) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse && attempts > 0 => {}
             result => return result,
         }
     }
 }
 
-fn bind_all(service: Service, wanted: &[(SocketAddr, bool)]) -> io::Result<Vec<Listener>> {
+fn bind_all(service: Service, wanted: &[(SocketAddr, bool)], threads: usize) -> io::Result<Vec<Listener>> {
     let (mut listeners, mut picked_port) = (Vec::new(), 0);
     for &(asked, optional) in wanted {
         // `::` takes IPv4 too, unless IPv4 has a socket of its own.
@@ -126,7 +127,12 @@ fn bind_all(service: Service, wanted: &[(SocketAddr, bool)]) -> io::Result<Vec<L
             Ok(socket) => {
                 let (_, address) = socket::describe(&socket)?;
                 picked_port = if asked.port() == 0 { address.port() } else { picked_port };
-                listeners.push(Listener { service, address, socket });
+                let twins = socket::twins(
+                    &socket,
+                    only_ipv6,
+                    if service.transport() == Transport::Udp { threads - 1 } else { 0 },
+                )?;
+                listeners.extend([socket].into_iter().chain(twins).map(|socket| Listener { service, address, socket }));
             }
             Err(error) if optional && error.kind() != io::ErrorKind::AddrInUse => {
                 log::debug!("IPv6 is not available: {error}");

@@ -1,11 +1,17 @@
-//! The select(2) loop. It sleeps until a socket is ready or the nearest timer is due.
+//! The daemon: its sockets shared out among one loop for each thread.
+//!
+//! `event_loop` is the loop, and `crew` is how loops reach each other. `udp` and `pacer` move datagrams.
+//! `door` accepts connections, `connections` gives them turns, and `connection` takes one, within a `budget`.
 
 mod access;
+mod budget;
 mod conduct;
 mod connection;
 mod connections;
+mod crew;
 mod door;
 mod embedded;
+mod event_loop;
 pub mod listen;
 mod pacer;
 mod slice;
@@ -16,45 +22,48 @@ pub use access::Cidr;
 pub use embedded::Server;
 
 use crate::parser::Parser;
-use crate::protocol::cache::{Cache, Settings};
-use crate::store::{Store, Time};
-use crate::sys::select::{FdSet, select};
+use crate::protocol::cache::{Settings, Shared};
+use crate::sys::poll::Poller;
 use crate::sys::socket::Transport;
 use crate::sys::udp::{Calls, WANTED_QUEUE};
 use crate::sys::{self, random};
 use crate::wire::Dialect;
 use access::Access;
-use connections::Tcp;
+use budget::Budget;
+use connections::Connections;
+use crew::{Crew, Post};
+use door::Door;
+use event_loop::{Duties, Loop, Rules};
 use listen::{Listener, Service};
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::net::UnixStream;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 use systemd::Notifier;
 use udp::Udp;
+
+/// The most loops that one daemon runs.
+pub const MAX_THREADS: usize = 256;
 
 /// How a daemon behaves, apart from where it listens.
 #[derive(Default)]
 pub struct Config {
     pub memory: usize,
+    pub threads: usize,
     pub dialect: Dialect,
     pub allow: Vec<Cidr>,
     pub max_connections: usize,
     pub idle_timeout: Option<Duration>,
-    /// How long after a request select(2) is polled instead of slept in.
     pub busy_poll: Duration,
     pub portable_io: bool,
 }
 
 pub struct Daemon {
-    cache: Cache,
-    udp: Udp,
-    tcp: Tcp,
-    access: Access,
+    shared: Shared,
+    rules: Rules,
+    posts: Vec<Post>,
+    loops: Vec<Loop>,
+    door: Door,
     notifier: Notifier,
-    busy_poll: Duration,
-    /// Only memcached's protocols need the date.
-    reads_wall_clock: bool,
-    started: Duration,
 }
 
 impl Daemon {
@@ -63,71 +72,56 @@ impl Daemon {
             listeners.iter().find(|listener| listener.service == service).map_or(0, |listener| listener.address.port())
         };
         let (memcached_tcp_port, memcached_udp_port) = (port_of(Service::Memcached), port_of(Service::MemcachedUdp));
-        let (udp, tcp) = listeners.into_iter().partition(|listener| listener.service.transport() == Transport::Udp);
+        let (datagrams, streams): (_, Vec<_>) =
+            listeners.into_iter().partition(|listener| listener.service.transport() == Transport::Udp);
         let calls = if config.portable_io { Calls::Portable } else { Calls::Tuned };
-        let udp = Udp::new(udp, Parser::new(config.dialect, random()), calls)?;
-        let receive_buffer = udp.smallest_queue().unwrap_or(0);
-        if receive_buffer < WANTED_QUEUE {
+        let udps = Udp::for_each_of(config.threads, datagrams, &Parser::new(config.dialect, random()), calls)?;
+        let receive_buffer = udps.iter().filter_map(Udp::smallest_queue).min().unwrap_or(0);
+        if (1..WANTED_QUEUE).contains(&receive_buffer) {
             log::info!(
                 "the receive buffer is {receive_buffer} bytes; for bursts, raise net.core.rmem_max to {WANTED_QUEUE}"
             );
         }
+        let (budget, wants_epoll) = (Budget::default(), !config.portable_io && !streams.is_empty());
+        let open = |udp| Ok(Loop { udp, connections: Connections::new(Poller::new(wants_epoll)?, budget.clone()) });
         let (max_connections, idle_timeout) = (config.max_connections, config.idle_timeout);
-        let settings =
+        let mut shared = Shared::new(config.memory, config.threads, random());
+        shared.settings =
             Settings { receive_buffer, max_connections, idle_timeout, memcached_tcp_port, memcached_udp_port };
-        Ok(Daemon {
-            cache: Cache { settings, ..Cache::new(Store::new(config.memory, random())) },
-            udp,
-            tcp: Tcp::new(tcp)?,
+        let rules = Rules {
             access: Access::new(&config.allow),
-            notifier,
             busy_poll: config.busy_poll,
-            reads_wall_clock: memcached_tcp_port != 0 || memcached_udp_port != 0,
+            reads_wall_clock: memcached_udp_port != 0 || !streams.is_empty(),
+            heartbeat: notifier.heartbeat(),
             started: sys::elapsed(),
-        })
+        };
+        let (posts, loops) =
+            (Post::for_each_of(config.threads)?, udps.into_iter().map(open).collect::<io::Result<_>>()?);
+        Ok(Daemon { shared, rules, posts, loops, door: Door::new(streams)?, notifier })
     }
 
-    /// Serves until `is_over` says so, which it is asked whenever a byte arrives on `stop`.
-    pub fn run(mut self, mut stop: &UnixStream, is_over: impl Fn() -> bool) -> io::Result<()> {
-        let (mut readable, mut writable) = (FdSet::default(), FdSet::default());
-        let (mut uptime, mut poll_until) = (Duration::ZERO, Duration::ZERO);
-        self.notifier.announce_readiness();
-        loop {
-            readable.clear();
-            writable.clear();
-            readable.insert(stop);
-            self.udp.watch(&mut readable);
-            let tcp_deadline = self.tcp.watch(&mut readable, &mut writable, &self.cache);
-            let upkeep_due = self.cache.store.upkeep_due();
-            let deadline =
-                tcp_deadline.min(upkeep_due).min(self.udp.next_deadline()).min(self.notifier.next_deadline());
-            let timeout = match deadline {
-                _ if uptime < poll_until => Some(Duration::ZERO),
-                Time::NEVER => None,
-                Time(millis) => Some(Duration::from_millis(millis).saturating_sub(uptime)),
+    /// Starts the loops, calls `on_ready`, and serves until `is_over` says so, which it is asked whenever a
+    /// byte arrives on `alarm`. The first loop runs on the calling thread.
+    pub fn run(self, on_ready: impl FnOnce(), alarm: &UnixStream, is_over: &dyn Fn() -> bool) -> io::Result<()> {
+        let Daemon { shared, rules, posts, mut loops, door, mut notifier } = self;
+        let (shared, rules, crew) = (&shared, &rules, Crew { posts: &posts, own: 0 });
+        std::thread::scope(|scope| {
+            let start = |(other, own): (Loop, usize)| {
+                let serve = move || other.run(rules, Crew { own, ..crew }, None, shared.cache(own));
+                std::thread::Builder::new().name(format!("ducky-{own}")).spawn_scoped(scope, serve)
             };
-            let ready = select(&mut readable, &mut writable, timeout)?;
-            if readable.contains(stop) && stop.read(&mut [0; 16]).is_ok() && is_over() {
-                // The manager learns of the exit anyway.
-                let _ = self.notifier.notify("STOPPING=1");
-                return Ok(());
-            }
-
-            uptime = sys::elapsed().saturating_sub(self.started);
-            let now = Time(uptime.as_millis() as u64);
-            self.cache.store.advance(now);
-            if self.reads_wall_clock {
-                self.cache.unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-            }
-            if ready > 0 {
-                poll_until = uptime + self.busy_poll;
-            }
-            self.udp.serve(&readable, &self.access, &mut self.cache);
-            self.tcp.serve(&mut readable, &writable, &self.access, &mut self.cache);
-            if upkeep_due <= now {
-                self.cache.store.upkeep();
-            }
-            self.notifier.ping(now);
-        }
+            let first = loops.remove(0);
+            let others: Vec<_> = loops.into_iter().zip(1..).map(start).collect::<io::Result<_>>().map_err(|error| {
+                crew.stop_all();
+                io::Error::other(format!("cannot start a thread: {error}"))
+            })?;
+            on_ready();
+            notifier.announce_readiness();
+            let result =
+                first.run(rules, crew, Some(Duties { door, notifier: &mut notifier, alarm, is_over }), shared.cache(0));
+            // The manager learns of the exit anyway.
+            let _ = notifier.notify("STOPPING=1");
+            others.into_iter().map(|thread| thread.join().expect("a panic ends the daemon")).fold(result, Result::and)
+        })
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! UDP has no flow control: sent at once, all but the first 200 KB would overflow the client's socket.
 
+use crate::protocol::counters::Gauge;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies};
 use crate::store::Time;
 use std::collections::{BTreeMap, VecDeque};
@@ -19,14 +20,20 @@ const OVERHEAD: usize = 64;
 #[derive(Default)]
 pub struct Pacer {
     queues: BTreeMap<Peer, VecDeque<Vec<u8>>>,
-    queued: usize,
+    /// For all loops together.
+    queued: Gauge,
     next_release: Time,
 }
 
 impl Pacer {
+    /// A pacer for another loop of the same daemon.
+    pub fn sibling(&self) -> Pacer {
+        Pacer { queued: self.queued.clone(), ..Pacer::default() }
+    }
+
     /// How many reply bytes a request may draw. One datagram's worth need not wait, so it is always allowed.
     pub fn room(&self) -> usize {
-        MAX_QUEUED.saturating_sub(self.queued).max(LOOPBACK_DATAGRAM)
+        MAX_QUEUED.saturating_sub(self.queued.get()).max(LOOPBACK_DATAGRAM)
     }
 
     #[inline]
@@ -36,9 +43,9 @@ impl Pacer {
 
     /// Queues the datagrams of `replies`, unless even the grace is used up.
     pub fn enqueue(&mut self, peer: Peer, replies: &Replies) -> bool {
-        let has_room = self.queued < MAX_QUEUED + GRACE;
+        let has_room = self.queued.get() < MAX_QUEUED + GRACE;
         for range in replies.datagrams.iter().filter(|_| has_room) {
-            self.queued += range.len() + OVERHEAD;
+            self.queued.add(range.len() + OVERHEAD);
             self.queues.entry(peer).or_default().push_back(replies.bytes[range.clone()].to_vec());
         }
         has_room
@@ -60,7 +67,7 @@ impl Pacer {
                 send(peer, &datagram);
                 // Small datagrams fill a socket by their number more than by their bytes.
                 sent += datagram.len().max(LOOPBACK_DATAGRAM / 8);
-                self.queued -= datagram.len() + OVERHEAD;
+                self.queued.subtract(datagram.len() + OVERHEAD);
             }
             !queue.is_empty()
         });

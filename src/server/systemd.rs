@@ -92,9 +92,18 @@ impl Notifier {
         self.next_notice.unwrap_or(Time::NEVER)
     }
 
-    /// Announces readiness or feeds the watchdog, if it is time. Only the loop calls this, so a stuck loop is noticed.
-    pub fn ping(&mut self, now: Time) {
+    /// How often every loop must take a turn for the watchdog to be fed.
+    pub fn heartbeat(&self) -> Option<Duration> {
+        self.ping_interval.map(|interval| (interval / 2).max(Duration::from_millis(1)))
+    }
+
+    /// Announces readiness, or feeds the watchdog if every loop has lately been alive, when it is time.
+    pub fn ping(&mut self, now: Time, all_alive_at: impl FnOnce() -> Time) {
         if self.next_deadline() > now {
+            return;
+        }
+        if self.is_announced && self.ping_interval.is_some_and(|interval| now.since(all_alive_at()) > interval) {
+            self.next_notice = Some(now + RETRY_WHEN_FULL);
             return;
         }
         let state = if self.is_announced { "WATCHDOG=1" } else { "READY=1" };

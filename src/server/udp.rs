@@ -7,16 +7,17 @@ use super::slice::Slice;
 use crate::memcached;
 use crate::parser::Parser;
 use crate::protocol::cache::Cache;
+use crate::protocol::counters::Count;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, Request};
 use crate::protocol::text::likely_keys;
 use crate::protocol::throttle::Throttle;
 use crate::store::Time;
-use crate::sys::prefetch;
 use crate::sys::select::FdSet;
-use crate::sys::udp::{BATCH, Calls, Inbox, Outgoing, Socket};
+use crate::sys::udp::{BATCH, Calls, Inbox, Local, Outgoing, Socket};
 use crate::wire::MAX_DATAGRAM;
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// Replies are sent once this many bytes have gathered, even in the middle of a batch.
 const FLUSH_BYTES: usize = 128 * 1024;
@@ -28,6 +29,8 @@ struct Port {
     service: Service,
     /// The kernel's drop count when it was last read.
     drops: u32,
+    /// An earlier socket has the same address, and answers the broadcasts that both get.
+    is_twin: bool,
     inbox: Inbox,
     /// The datagrams of the inbox that have yet to be run.
     waiting: Range<usize>,
@@ -38,7 +41,7 @@ pub struct Udp {
     parser: Parser,
     outbox: Outbox,
     scratch: Vec<u8>,
-    receive_warnings: Throttle,
+    receive_warnings: Arc<Throttle>,
 }
 
 /// Replies on their way out of one socket.
@@ -47,33 +50,59 @@ struct Outbox {
     replies: Replies,
     ready: Vec<Outgoing>,
     pacer: Pacer,
-    warnings: Throttle,
+    warnings: Arc<Throttle>,
 }
 
 impl Udp {
-    pub fn new(listeners: Vec<Listener>, parser: Parser, calls: Calls) -> io::Result<Udp> {
-        let open = |listener: Listener| {
-            let socket = Socket::new(listener.socket.into(), calls)?;
-            Ok(Port { socket, service: listener.service, drops: 0, inbox: Inbox::default(), waiting: 0..0 })
-        };
-        Ok(Udp {
-            ports: listeners.into_iter().map(open).collect::<io::Result<_>>()?,
-            parser,
-            outbox: Outbox::default(),
+    /// Deals the sockets out to `threads` loops.
+    pub fn for_each_of(
+        threads: usize,
+        listeners: Vec<Listener>,
+        parser: &Parser,
+        calls: Calls,
+    ) -> io::Result<Vec<Udp>> {
+        let (pacer, [receive_warnings, send_warnings]) = (Pacer::default(), <[Arc<Throttle>; 2]>::default());
+        let empty = |_| Udp {
+            ports: Vec::new(),
+            parser: parser.sibling(),
+            outbox: Outbox { pacer: pacer.sibling(), warnings: send_warnings.clone(), ..Outbox::default() },
             scratch: Vec::new(),
-            receive_warnings: Throttle::default(),
-        })
+            receive_warnings: receive_warnings.clone(),
+        };
+        let mut all: Vec<Udp> = (0..threads).map(empty).collect();
+        let addresses: Vec<_> = listeners.iter().map(|listener| listener.address).collect();
+        for (index, Listener { service, address, socket }) in listeners.into_iter().enumerate() {
+            let (socket, is_twin) = (Socket::new(socket.into(), calls)?, addresses[..index].contains(&address));
+            all[index % threads].ports.push(Port {
+                socket,
+                service,
+                drops: 0,
+                is_twin,
+                inbox: Inbox::default(),
+                waiting: 0..0,
+            });
+        }
+        Ok(all)
     }
 
     pub fn smallest_queue(&self) -> Option<usize> {
         self.ports.iter().map(|port| port.socket.queue_size()).min()
     }
 
-    pub fn watch(&self, readable: &mut FdSet) {
+    /// Adds the sockets to wait for, and returns when to wake regardless.
+    pub fn watch(&self, readable: &mut FdSet) -> Time {
         self.ports.iter().for_each(|port| readable.insert(&port.socket));
+        self.next_deadline()
     }
 
-    pub fn next_deadline(&self) -> Time {
+    /// Runs the datagrams that have been read, since no later daemon would find them in the socket.
+    pub fn finish(&mut self, access: &Access, cache: &mut Cache) {
+        while let Some(index) = self.ports.iter().position(|port| !port.waiting.is_empty()) {
+            self.serve_batch(index, &mut Slice::default(), access, cache);
+        }
+    }
+
+    fn next_deadline(&self) -> Time {
         if self.ports.iter().any(|port| !port.waiting.is_empty()) {
             return Time(0);
         }
@@ -88,7 +117,7 @@ impl Udp {
                 while self.serve_batch(index, &mut slice, access, cache) && !slice.is_over() {}
             }
         }
-        let now = cache.store.now();
+        let now = cache.now();
         if self.next_deadline() > now {
             return;
         }
@@ -105,33 +134,36 @@ impl Udp {
 
     /// Runs a batch, or as much of it as `slice` allows. Returns whether the socket may hold more.
     fn serve_batch(&mut self, index: usize, slice: &mut Slice, access: &Access, cache: &mut Cache) -> bool {
-        let (port, now) = (&mut self.ports[index], cache.store.now());
+        let (port, now) = (&mut self.ports[index], cache.now());
         if port.waiting.is_empty() {
             port.receive(&self.receive_warnings, cache);
-            cache
-                .store
-                .prefetch(port.waiting.clone().flat_map(|number| likely_keys(port.inbox.bytes(number))), prefetch);
+            cache.prefetch(port.waiting.clone().flat_map(|number| likely_keys(port.inbox.bytes(number))));
         }
         while !slice.is_over()
             && let Some(datagram) = port.waiting.next().map(|number| port.inbox.get(number))
         {
-            cache.traffic.datagrams_in += 1;
-            let before = self.outbox.replies.bytes.len() as u64 + cache.store.bytes_written();
+            cache.count(Count::DatagramsIn);
+            let before = self.outbox.replies.bytes.len() as u64 + cache.work();
             let peer = Peer { address: datagram.from, socket: index, local: datagram.local };
             let request =
                 Request { bytes: datagram.bytes, peer, loss_mark: datagram.loss_mark, room: self.outbox.pacer.room() };
             match port.service {
-                _ if !access.admits(datagram.from.ip(), now) => cache.traffic.datagrams_refused += 1,
+                _ if !access.admits(datagram.from.ip(), now) => cache.count(Count::DatagramsRefused),
+                _ if port.is_twin && datagram.local.is_some_and(Local::was_for_a_group) => {
+                    cache.count(Count::DatagramsIgnored)
+                }
                 Service::Ducky => self.parser.serve(&request, cache, &mut self.outbox.replies),
                 _ => memcached::udp::serve(&request, cache, &mut self.scratch, &mut self.outbox.replies),
             }
-            let made = self.outbox.replies.bytes.len() as u64 + cache.store.bytes_written() - before;
+            cache.release();
+            let made = self.outbox.replies.bytes.len() as u64 + cache.work() - before;
             slice.spend(datagram.bytes.len() + made as usize);
             self.outbox.route(peer, datagram.bytes.len(), cache);
             if self.outbox.replies.bytes.len() >= FLUSH_BYTES {
                 self.outbox.flush(&mut port.socket, cache);
             }
         }
+        cache.release();
         self.outbox.flush(&mut port.socket, cache);
         port.waiting.end == BATCH
     }
@@ -140,7 +172,7 @@ impl Udp {
 impl Port {
     fn receive(&mut self, warnings: &Throttle, cache: &mut Cache) {
         let count = self.socket.receive(&mut self.inbox).unwrap_or_else(|error| {
-            warnings.warn(cache.store.now(), format_args!("cannot receive: {error}"));
+            warnings.warn(cache.now(), format_args!("cannot receive: {error}"));
             0
         });
         self.waiting = 0..count;
@@ -148,7 +180,9 @@ impl Port {
         let is_big =
             count == BATCH || (0..count).map(|number| self.inbox.bytes(number).len()).sum::<usize>() >= MAX_DATAGRAM;
         if let Some(drops) = is_big.then(|| self.socket.drops()).flatten() {
-            cache.traffic.datagrams_dropped += u64::from(drops.wrapping_sub(std::mem::replace(&mut self.drops, drops)));
+            cache
+                .counters
+                .add(Count::DatagramsDropped, drops.wrapping_sub(std::mem::replace(&mut self.drops, drops)) as usize);
         }
     }
 }
@@ -170,7 +204,7 @@ impl Outbox {
             }));
         }
         if !self.pacer.enqueue(peer, &self.replies) {
-            cache.traffic.datagrams_unsent += self.replies.datagrams.len() as u64;
+            cache.counters.add(Count::DatagramsUnsent, self.replies.datagrams.len());
         }
         self.replies.rewind(start);
     }
@@ -188,8 +222,8 @@ fn send(socket: &mut Socket, bytes: &[u8], datagrams: &[Outgoing], warnings: &Th
     let mut lost = 0;
     socket.send(bytes, datagrams, &mut |datagram, error| {
         lost += 1;
-        warnings.warn(cache.store.now(), format_args!("cannot reply to {}: {error}", datagram.to));
+        warnings.warn(cache.now(), format_args!("cannot reply to {}: {error}", datagram.to));
     });
-    cache.traffic.datagrams_out += datagrams.len() as u64 - lost;
-    cache.traffic.datagrams_unsent += lost;
+    cache.counters.add(Count::DatagramsOut, datagrams.len() - lost);
+    cache.counters.add(Count::DatagramsUnsent, lost);
 }

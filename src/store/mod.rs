@@ -1,8 +1,8 @@
 //! The cache itself: keys and values within a memory limit. It knows no protocol and reads no clock.
 //!
 //! `table` finds an item and `heap` holds it, laid out as `item` says. `sizing` shares the limit
-//! between the two, `eviction` and `expiry` free memory, `prefetch` hides its latency, and `update` builds the operations that
-//! depend on what is already stored.
+//! between the two, `eviction` and `expiry` free memory, `prefetch` hides its latency, and `update` builds
+//! the operations that depend on what is already stored. `parts` makes one cache of several stores, for threads.
 
 mod eviction;
 mod expiry;
@@ -10,6 +10,7 @@ mod ghosts;
 mod hash;
 mod heap;
 mod item;
+mod parts;
 mod prefetch;
 mod sizing;
 mod table;
@@ -18,14 +19,16 @@ mod tests;
 mod time;
 mod update;
 
+pub use hash::Hash;
 pub use item::{Item, Meta};
+pub use parts::Parts;
 pub use time::Time;
 pub use update::{Change, Mode, Refusal};
 
 use eviction::Victim;
 use expiry::Sweeper;
 use ghosts::Ghosts;
-use hash::{Hash, Hasher};
+use hash::Hasher;
 use heap::{Heap, Location, Queue};
 use item::{Header, Usage};
 use table::Table;
@@ -44,6 +47,8 @@ pub const ALWAYS_VERSIONED_ABOVE: usize = 1024;
 /// One turn of upkeep walks this many bytes and moves this many slots: about 0.1 ms each.
 const UPKEEP_BYTES: usize = 64 * 1024;
 const UPKEEP_SLOTS: usize = 1024;
+/// What emptying the store counts as, in bytes written.
+const CLEARING_WORK: u64 = 256;
 /// Slots that each insertion moves. A resize must end before the new array fills, which takes 9.
 const SLOTS_PER_INSERT: usize = 32;
 
@@ -64,12 +69,25 @@ pub struct Counters {
     pub expirations: u64,
 }
 
+impl std::ops::AddAssign for Counters {
+    fn add_assign(&mut self, other: Counters) {
+        self.hits += other.hits;
+        self.misses += other.misses;
+        self.sets += other.sets;
+        self.evictions += other.evictions;
+        self.expirations += other.expirations;
+    }
+}
+
 /// Keys and values within a memory limit.
+// What a request changes comes first, where it shares a cache line with its part's lock.
+#[repr(C)]
 pub struct Store {
     /// What has happened so far.
     pub counters: Counters,
-    limit: usize,
     now: Time,
+    work: u64,
+    limit: usize,
     hasher: Hasher,
     table: Table,
     heap: Heap,
@@ -77,8 +95,8 @@ pub struct Store {
     victim: Option<Victim>,
     sweeper: Sweeper,
     flush_at: Time,
-    last_cas: u64,
-    bytes_written: u64,
+    next_cas: u64,
+    cas_step: u64,
 }
 
 impl Store {
@@ -96,21 +114,29 @@ impl Store {
             victim: None,
             sweeper: Sweeper::new(),
             flush_at: Time::NEVER,
-            last_cas: 0,
-            bytes_written: 0,
+            next_cas: 1,
+            cas_step: 1,
+            work: 0,
         }
     }
 
-    /// Tells the store what time it is.
+    /// Tells the store what time it is, unless it has been told a later one.
+    #[inline]
     pub fn advance(&mut self, now: Time) {
-        self.now = now;
-        if self.flush_at <= now {
-            self.flush_at = Time::NEVER;
-            self.table.clear();
-            self.heap.clear();
-            self.ghosts = Ghosts::new(self.table.slots());
-            self.sweeper = Sweeper::new();
+        self.now = self.now.max(now);
+        if self.flush_at <= self.now {
+            self.clear();
         }
+    }
+
+    #[cold]
+    fn clear(&mut self) {
+        self.work += CLEARING_WORK;
+        self.flush_at = Time::NEVER;
+        self.table.clear();
+        self.heap.clear();
+        self.ghosts = Ghosts::new(self.table.slots());
+        self.sweeper = Sweeper::new();
     }
 
     /// Reads an item, which counts as a use of it.
@@ -173,6 +199,7 @@ impl Store {
         change(&mut meta);
         let header = Header::new(key.len(), item.value.len(), &meta, item.usage());
         if header.bytes().len() + key.len() + item.value.len() == item.size() {
+            self.work += 1;
             self.overwrite(location, &[header.bytes()]);
             self.note_expiry(location, meta.expires);
         } else if !self.grow(location, &header, [b""; 2], meta.expires) {
@@ -198,14 +225,15 @@ impl Store {
 
     /// Drops everything stored before `when`, at that time. It replaces an earlier such order.
     pub fn flush(&mut self, when: Time) {
+        self.work += 1;
         self.flush_at = when;
         self.advance(self.now);
     }
 
     /// A cas number greater than all before it.
     pub fn new_cas(&mut self) -> u64 {
-        self.last_cas += 1;
-        self.last_cas
+        self.next_cas += self.cas_step;
+        self.next_cas - self.cas_step
     }
 
     /// Does a bounded share of the work that no request asks for.
@@ -247,9 +275,9 @@ impl Store {
         self.table.slots()
     }
 
-    /// All bytes ever written: a measure of work, for those who share out turns.
-    pub fn bytes_written(&self) -> u64 {
-        self.bytes_written
+    /// Roughly all bytes ever written. It rises with every change that may bring upkeep nearer.
+    pub fn work(&self) -> u64 {
+        self.work
     }
 
     /// Finds a key's item, unless it has expired.
@@ -271,7 +299,7 @@ impl Store {
     /// Puts the item made of `parts` in the place of `old`.
     fn write(&mut self, hash: Hash, old: Option<Location>, parts: [&[u8]; 3], expires: Time) {
         let size = parts.iter().map(|part| part.len()).sum();
-        self.bytes_written += size as u64;
+        self.work += size as u64;
         let queue = match old {
             Some(location) if self.heap.item(location).size() == size => {
                 self.overwrite(location, &parts);
@@ -316,7 +344,7 @@ impl Store {
             if !self.heap.grow(location, at, bytes, std::mem::take(&mut cost)) {
                 return false;
             }
-            self.bytes_written += (size - at + bytes.len()) as u64;
+            self.work += (size - at + bytes.len()) as u64;
         }
         self.overwrite(location, &[header]);
         self.note_expiry(location, expires);
@@ -334,6 +362,7 @@ impl Store {
     }
 
     fn remove(&mut self, hash: Hash, location: Location) {
+        self.work += 1;
         self.table.remove(hash, location);
         self.heap.kill(location);
     }

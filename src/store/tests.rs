@@ -65,7 +65,7 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool) -> usize {
                 }
             }
             500..850 => {
-                store.prefetch([&key[..]].into_iter(), |_| ());
+                store.prefetch(&[store.hasher.hash(&key)], |_| ());
                 let found = store.get(&key).map(|item| item.value.to_vec());
                 check_presence(found.is_some());
                 assert!(found.is_none() || found == expected, "seed {seed}");
@@ -243,7 +243,7 @@ fn appends_to_a_large_value_do_not_copy_it() {
         let mut store = Store::new(limit, 1);
         fill(&mut store, 0..1, 1_000_000, Meta::default());
         (0..10_000).for_each(|_| store.update(Mode::Append, None, &key(0), b"x", Meta::default()).unwrap());
-        assert!(store.bytes_written() < 1_100_000 && store.used_bytes() >= store.item_bytes());
+        assert!(store.work() < 1_100_000 && store.used_bytes() >= store.item_bytes());
         assert!(store.get(&key(0)).unwrap().value == [vec![b'v'; 1_000_000], vec![b'x'; 10_000]].concat());
     }
 }

@@ -16,6 +16,11 @@ impl Time {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
     }
 
+    /// Whole seconds since the daemon started.
+    pub fn whole_seconds(self) -> u64 {
+        self.0 / 1000
+    }
+
     /// Seconds left at `now`, rounded up so that a live item never shows 0. `None` is for ever.
     pub fn seconds_left(self, now: Time) -> Option<u64> {
         (self != Time::NEVER).then(|| self.0.saturating_sub(now.0).div_ceil(1000))

@@ -1,12 +1,13 @@
-//! The socket calls that only Linux has.
+//! The calls that only Linux has.
 
 use super::check;
 use super::message::Header;
+use super::poll::Interest;
 use super::socket::{option, set_option};
 use super::stream::Activity;
 use std::io;
 use std::net::UdpSocket;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
 /// Asks for the drop count beside each datagram. Returns whether it will come.
@@ -71,4 +72,40 @@ pub fn undelivered(socket: &impl AsRawFd) -> usize {
     // SAFETY: the request writes one int, and on failure nothing.
     unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut bytes) };
     bytes as usize
+}
+
+/// Lets later sockets that also ask for it share the address, with each sender kept to one. Returns whether they can.
+pub fn share_address(socket: &impl AsRawFd) -> io::Result<bool> {
+    set_option(socket, libc::SOL_SOCKET, libc::SO_REUSEPORT, 1).map(|()| true)
+}
+
+pub fn epoll_create() -> io::Result<Option<OwnedFd>> {
+    // SAFETY: takes no pointers.
+    let fd = check(unsafe { libc::epoll_create1(libc::EPOLL_CLOEXEC) })?;
+    // SAFETY: the descriptor is new, and nobody else has it.
+    Ok(Some(unsafe { OwnedFd::from_raw_fd(fd as RawFd) }))
+}
+
+pub fn epoll_change(epoll: &OwnedFd, fd: RawFd, token: usize, from: Interest, to: Interest) -> io::Result<()> {
+    // A hang-up is reported whatever is asked for, so a descriptor that is not wanted has to leave.
+    let operation = match (from, to) {
+        (Interest::NONE, _) => libc::EPOLL_CTL_ADD,
+        (_, Interest::NONE) => libc::EPOLL_CTL_DEL,
+        _ => libc::EPOLL_CTL_MOD,
+    };
+    let events = (libc::EPOLLIN * i32::from(to.read)) | (libc::EPOLLOUT * i32::from(to.write));
+    let mut event = libc::epoll_event { events: events as u32, u64: token as u64 };
+    // SAFETY: `event` lives through the call.
+    check(unsafe { libc::epoll_ctl(epoll.as_raw_fd(), operation, fd, &mut event) }).map(drop)
+}
+
+/// Reports some of the ready descriptors without waiting. The kernel gives the others their turn next time.
+pub fn epoll_collect(epoll: &OwnedFd, mut report: impl FnMut(usize, Interest)) {
+    let mut events = [libc::epoll_event { events: 0, u64: 0 }; 128];
+    // SAFETY: `events` has room for as many as are asked for.
+    let count = check(unsafe { libc::epoll_wait(epoll.as_raw_fd(), events.as_mut_ptr(), events.len() as _, 0) });
+    for event in &events[..count.unwrap_or(0)] {
+        let has = |kind: i32| event.events as i32 & (kind | libc::EPOLLERR | libc::EPOLLHUP) != 0;
+        report(event.u64 as usize, Interest { read: has(libc::EPOLLIN), write: has(libc::EPOLLOUT) });
+    }
 }

@@ -55,6 +55,11 @@ pub struct Notes {
 }
 
 impl Local {
+    /// Whether the datagram was a broadcast or multicast, of which every socket on the port gets a copy.
+    pub fn was_for_a_group(self) -> bool {
+        self.address.is_unspecified() || (self.address.is_ipv4() && self.interface != 0)
+    }
+
     #[cfg(target_os = "linux")]
     fn of_v4(info: libc::in_pktinfo) -> Local {
         let (asked, routed) = (info.ipi_addr.s_addr, info.ipi_spec_dst.s_addr);

@@ -9,6 +9,7 @@ mod allocator;
 #[cfg_attr(not(target_os = "linux"), path = "not_linux.rs")]
 mod linux;
 mod message;
+pub mod poll;
 pub mod process;
 pub mod resources;
 pub mod select;

@@ -1,10 +1,11 @@
 //! How other systems answer for the calls that only Linux has. Sockets then take the portable path.
 
 use super::message::Header;
+use super::poll::Interest;
 use super::stream::Activity;
 use std::io;
 use std::net::UdpSocket;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
 pub fn count_drops(_: &UdpSocket) -> bool {
@@ -48,3 +49,18 @@ pub fn activity(_: &impl AsRawFd) -> Option<Activity> {
 pub fn undelivered(_: &impl AsRawFd) -> usize {
     0
 }
+
+/// Their SO_REUSEPORT does not spread datagrams.
+pub fn share_address(_: &impl AsRawFd) -> io::Result<bool> {
+    Ok(false)
+}
+
+pub fn epoll_create() -> io::Result<Option<OwnedFd>> {
+    Ok(None)
+}
+
+pub fn epoll_change(_: &OwnedFd, _: RawFd, _: usize, _: Interest, _: Interest) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+pub fn epoll_collect(_: &OwnedFd, _: impl FnMut(usize, Interest)) {}

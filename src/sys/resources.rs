@@ -20,6 +20,15 @@ pub fn mappable_bytes() -> Option<u64> {
     left.into_iter().flatten().min()
 }
 
+/// Keeps malloc from reserving 64 MiB of address space for each thread.
+pub fn share_one_arena() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: takes no pointers.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}
+
 /// The machine's memory.
 pub fn physical_bytes() -> Option<u64> {
     // SAFETY: takes no pointers.

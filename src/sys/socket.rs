@@ -1,10 +1,10 @@
 //! Making sockets, and their options.
 
 use super::address::RawAddress;
-use super::check;
+use super::{check, linux};
 use libc::c_int;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
 /// Connections that may wait for a place. The kernel lowers it to `net.core.somaxconn`.
@@ -19,6 +19,36 @@ pub enum Transport {
 
 /// Binds a socket, and listens if it is TCP. No second daemon can share its port.
 pub fn bind(transport: Transport, address: SocketAddr, only_ipv6: bool) -> io::Result<OwnedFd> {
+    bind_after(transport, address, only_ipv6, |_| Ok(()))
+}
+
+/// Up to `count` more sockets on the address of the UDP socket `first`. The kernel keeps each sender to one.
+///
+/// `first` was bound alone, so no other daemon had the port, and the first bind of a later one is refused.
+pub fn twins(first: &OwnedFd, only_ipv6: bool, count: usize) -> io::Result<Vec<OwnedFd>> {
+    let (_, address) = describe(first)?;
+    if count == 0 || is_for_a_group(address) || !linux::share_address(first)? {
+        return Ok(Vec::new());
+    }
+    (0..count)
+        .map(|_| bind_after(Transport::Udp, address, only_ipv6, |twin| linux::share_address(twin).map(drop)))
+        .collect()
+}
+
+/// Whether it is a multicast or broadcast address, whose datagrams every twin would get.
+fn is_for_a_group(address: SocketAddr) -> bool {
+    // Connecting sends nothing, and is refused for a broadcast address.
+    let connect = || UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?.connect(address);
+    address.ip().is_multicast()
+        || (address.is_ipv4() && connect().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied))
+}
+
+fn bind_after(
+    transport: Transport,
+    address: SocketAddr,
+    only_ipv6: bool,
+    prepare: impl Fn(&OwnedFd) -> io::Result<()>,
+) -> io::Result<OwnedFd> {
     let family = if address.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
     let kind = if transport == Transport::Udp { libc::SOCK_DGRAM } else { libc::SOCK_STREAM };
     // SAFETY: takes no pointers.
@@ -34,6 +64,7 @@ pub fn bind(transport: Transport, address: SocketAddr, only_ipv6: bool) -> io::R
         // For TCP this only allows a restart while old connections linger. For UDP it would share the port.
         set_option(&socket, libc::SOL_SOCKET, libc::SO_REUSEADDR, 1)?;
     }
+    prepare(&socket)?;
     let (raw, length) = RawAddress::new(address);
     // SAFETY: `raw` holds an address of `length` bytes.
     check(unsafe { libc::bind(socket.as_raw_fd(), (&raw const raw).cast(), length) })?;

@@ -57,6 +57,9 @@ pub struct Inbox {
     guessed_marks: [u32; BATCH],
 }
 
+// SAFETY: its pointers are set anew for each receive, and only the kernel follows them, during that call.
+unsafe impl Send for Inbox {}
+
 impl Default for Inbox {
     fn default() -> Inbox {
         Inbox {

@@ -5,16 +5,37 @@ use std::time::Duration;
 
 const MIB: usize = 1 << 20;
 
+/// Makes three tests of each function: with epoll, with select(2) alone, and with several threads.
+macro_rules! in_every_mode {
+    ($($test:ident)*) => {$(
+        mod $test {
+            #[test]
+            fn tuned() {
+                super::$test("--threads=1");
+            }
+
+            #[test]
+            fn portable() {
+                super::$test("--portable-io");
+            }
+
+            #[test]
+            fn threaded() {
+                super::$test("--threads=3");
+            }
+        }
+    )*};
+}
+
 fn with_large_value(arguments: &[&str]) -> (Daemon, String) {
     let (daemon, value) = (Daemon::with_all_listeners(arguments), letters(1, MIB));
     daemon.client().set("large", &value).unwrap();
     (daemon, format!("VALUE large 0 {MIB}\r\n{value}\r\nEND\r\n"))
 }
 
-#[test]
-fn two_thousand_connections_are_served_beside_udp() {
+fn two_thousand_connections_are_served_beside_udp(mode: &str) {
     assert!(ducky::internals::raise_descriptor_limit(4096).unwrap() >= 4096, "this test needs 4,096 descriptors");
-    let daemon = Daemon::after("ulimit -Sn 1024", &["--memcached=127.0.0.1:0", "--max-connections=4096"]);
+    let daemon = Daemon::after("ulimit -Sn 1024", &["--memcached=127.0.0.1:0", "--max-connections=4096", mode]);
     let (udp, mut connections) = (daemon.udp(), (0..2000).map(|_| daemon.tcp("memcached")).collect::<Vec<_>>());
     for (number, tcp) in connections.iter().enumerate() {
         tcp.send(format!("set k{number} 0 0 1\r\nv\r\n"));
@@ -26,9 +47,8 @@ fn two_thousand_connections_are_served_beside_udp() {
     assert_eq!(daemon.stat("connections"), 2000);
 }
 
-#[test]
-fn a_client_past_the_limit_waits_for_a_place() {
-    let daemon = Daemon::with_all_listeners(&["--max-connections=1"]);
+fn a_client_past_the_limit_waits_for_a_place(mode: &str) {
+    let daemon = Daemon::with_all_listeners(&["--max-connections=1", mode]);
     let mut first = daemon.tcp("memcached");
     first.check("mn\r\n", "MN\r\n");
     let mut second = daemon.tcp("memcached");
@@ -53,18 +73,16 @@ fn too_few_descriptors_cause_a_warning_and_no_spinning() {
     }
 }
 
-#[test]
-fn an_idle_connection_is_closed() {
-    let daemon = Daemon::with_all_listeners(&["--idle-timeout=1"]);
+fn an_idle_connection_is_closed(mode: &str) {
+    let daemon = Daemon::with_all_listeners(&["--idle-timeout=1", mode]);
     let mut tcp = daemon.tcp("memcached");
     tcp.check("mn\r\n", "MN\r\n");
     assert_eq!(tcp.rest(), b"");
     assert_eq!(daemon.stat("connections_timed_out"), 1);
 }
 
-#[test]
-fn a_get_of_200_000_keys_takes_bounded_memory_and_gives_it_back() {
-    let daemon = Daemon::with_all_listeners(&[]);
+fn a_get_of_200_000_keys_takes_bounded_memory_and_gives_it_back(mode: &str) {
+    let daemon = Daemon::with_all_listeners(&[mode]);
     let (mut tcp, key, value) = (daemon.tcp("memcached"), letters(1, 30), letters(2, 500));
     tcp.check(format!("set {key} 0 0 500\r\n{value}\r\n"), "STORED\r\n");
     let before = daemon.process.status("VmRSS");
@@ -76,9 +94,8 @@ fn a_get_of_200_000_keys_takes_bounded_memory_and_gives_it_back() {
     assert!(daemon.process.status("VmRSS") < before + 2 * 1024);
 }
 
-#[test]
-fn megabytes_of_quiet_gets_may_be_written_before_any_read() {
-    let daemon = Daemon::with_all_listeners(&[]);
+fn megabytes_of_quiet_gets_may_be_written_before_any_read(mode: &str) {
+    let daemon = Daemon::with_all_listeners(&[mode]);
     daemon.client().set("key", letters(1, 200)).unwrap();
     let mut tcp = daemon.tcp("memcached");
     tcp.send([binary_request(0x0d, 0, [b"", b"key", b""]).repeat(250_000), binary_request(0x0a, 0, [b""; 3])].concat());
@@ -86,9 +103,8 @@ fn megabytes_of_quiet_gets_may_be_written_before_any_read() {
     assert_eq!(tcp.packet()[1], 0x0a);
 }
 
-#[test]
-fn clients_that_wrote_ahead_and_vanished_give_way_to_one_that_needs_to() {
-    let (daemon, _) = with_large_value(&[]);
+fn clients_that_wrote_ahead_and_vanished_give_way_to_one_that_needs_to(mode: &str) {
+    let (daemon, _) = with_large_value(&[mode]);
     let gets = "get large\r\n".repeat(700_000);
     let hogs = [(); 2].map(|()| daemon.tcp("memcached"));
     hogs.iter().for_each(|hog| hog.send(&gets));
@@ -98,9 +114,8 @@ fn clients_that_wrote_ahead_and_vanished_give_way_to_one_that_needs_to() {
     (0..800_000).for_each(|_| assert_eq!(tcp.line().len() + tcp.line().len(), 210));
 }
 
-#[test]
-fn clients_that_never_read_or_never_finish_stop_nobody() {
-    let (daemon, reply) = with_large_value(&[]);
+fn clients_that_never_read_or_never_finish_stop_nobody(mode: &str) {
+    let (daemon, reply) = with_large_value(&[mode]);
     let hogs: Vec<_> = (0..80).map(|_| daemon.tcp("memcached")).collect();
     for (number, hog) in hogs.iter().enumerate() {
         hog.send(if number % 2 == 0 {
@@ -121,9 +136,8 @@ fn clients_that_never_read_or_never_finish_stop_nobody() {
     eventually("the buffers are given back", || daemon.process.status("VmRSS") < 14 * 1024);
 }
 
-#[test]
-fn more_large_values_at_once_than_the_buffers_hold_all_get_through() {
-    let (daemon, reply) = with_large_value(&[]);
+fn more_large_values_at_once_than_the_buffers_hold_all_get_through(mode: &str) {
+    let (daemon, reply) = with_large_value(&[mode]);
     let request = format!("set k 0 0 {MIB}\r\n{}\r\n", letters(1, MIB));
     let connections: Vec<_> = (0..60).map(|_| daemon.tcp("memcached")).collect();
     std::thread::scope(|scope| {
@@ -135,4 +149,15 @@ fn more_large_values_at_once_than_the_buffers_hold_all_get_through() {
             });
         }
     });
+}
+
+in_every_mode! {
+    two_thousand_connections_are_served_beside_udp
+    a_client_past_the_limit_waits_for_a_place
+    an_idle_connection_is_closed
+    a_get_of_200_000_keys_takes_bounded_memory_and_gives_it_back
+    megabytes_of_quiet_gets_may_be_written_before_any_read
+    clients_that_wrote_ahead_and_vanished_give_way_to_one_that_needs_to
+    clients_that_never_read_or_never_finish_stop_nobody
+    more_large_values_at_once_than_the_buffers_hold_all_get_through
 }

@@ -16,4 +16,5 @@ mod service;
 mod soak;
 mod startup;
 mod subcommands;
+mod threads;
 mod weensydb;

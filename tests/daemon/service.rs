@@ -81,6 +81,15 @@ fn a_value_that_overflowed_the_socket_before_the_daemon_ran_is_not_stored_cut() 
 }
 
 #[test]
+fn threads_that_an_inherited_socket_leaves_out_are_named_and_still_take_connections() {
+    let (udp, tcp) = (UdpSocket::bind("127.0.0.1:0").unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let daemon = Daemon::spawn(activated(udp, tcp, ":memcached").env("DUCKY_THREADS", "3"));
+    assert!(daemon.greeting.concat().contains("2 of 3 threads get no UDP traffic"), "{:?}", daemon.greeting);
+    daemon.udp().ask("SET k v");
+    [(); 6].map(|()| daemon.tcp("memcached")).iter_mut().for_each(|tcp| tcp.check("mg k v\r\n", "VA 1\r\nv\r\n"));
+}
+
+#[test]
 fn names_select_the_other_listeners() {
     let sockets = || (UdpSocket::bind("127.0.0.1:0").unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
     let (udp, tcp) = sockets();

@@ -185,11 +185,21 @@ fn give_up(daemon: &Daemon, until: Instant) -> usize {
 
 #[test]
 fn soak() {
+    soak_with(&[]);
+}
+
+#[test]
+fn soak_with_threads() {
+    soak_with(&["--threads=4"]);
+}
+
+fn soak_with(flags: &[&str]) {
     ducky::internals::raise_descriptor_limit(4096).unwrap();
     let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
     let (seconds, mut random) = (setting("SOAK_SECONDS", 5), Rng::with_seed(setting("SOAK_SEED", 1)));
-    let daemon =
-        Daemon::with_all_listeners(&["-m", &LIMIT_MIB.to_string(), "--max-connections", &MAX_CONNECTIONS.to_string()]);
+    let daemon = Daemon::with_all_listeners(
+        &[&["-m", &LIMIT_MIB.to_string(), "--max-connections", &MAX_CONNECTIONS.to_string()], flags].concat(),
+    );
     (0..20).for_each(|number| daemon.client().set(format!("filler{number}"), noise(number, 1 << 20)).unwrap());
     let until = Instant::now() + Duration::from_secs(seconds);
     let clients = [

@@ -25,10 +25,10 @@ pub fn run(name: &str, input: &[u8]) {
 }
 
 /// The least memory, with a value in it that is large enough to use up budgets.
-fn cache() -> Cache {
-    let mut cache = Cache::new(Store::new(4 << 20, 1));
-    cache.store.set(b"L", &[b'x'; 40_000], Meta::default());
-    cache
+fn shared() -> Shared {
+    let shared = Shared::new(4 << 20, 1, 1);
+    shared.cache(0).store(b"L").set(b"L", &[b'x'; 40_000], Meta::default());
+    shared
 }
 
 /// 0xff ends a datagram, and 0xfe stands for 512 bytes, so that short inputs reach long lines and whole parts.
@@ -39,12 +39,11 @@ fn pieces(input: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 
 /// The first byte of each datagram chooses its sender, a loss, and a step of the clock.
 fn datagrams(input: &[u8], mut serve: impl FnMut(&Request, &mut Cache, &mut Replies)) {
-    let mut cache = cache();
+    let shared = shared();
+    let mut cache = shared.cache(0);
     for piece in pieces(input) {
         let Some((&choice, bytes)) = piece.split_first() else { continue };
-        cache
-            .store
-            .advance(cache.store.now() + Duration::from_millis([0, 0, 700, 61_000][usize::from(choice >> 2 & 3)]));
+        cache.advance(cache.now() + Duration::from_millis([0, 0, 700, 61_000][usize::from(choice >> 2 & 3)]));
         let peer =
             Peer { address: ([if choice & 1 == 0 { 127 } else { 10 }, 0, 0, 1], 1).into(), socket: 0, local: None };
         let request = Request {
@@ -57,7 +56,7 @@ fn datagrams(input: &[u8], mut serve: impl FnMut(&Request, &mut Cache, &mut Repl
         serve(&request, &mut cache, &mut replies);
         assert!(replies.bytes.len() <= request.budget() && replies.filled() == 0);
         assert!(replies.datagrams.iter().all(|range| (1..=65_507).contains(&range.len())));
-        cache.store.upkeep();
+        cache.upkeep();
     }
 }
 
@@ -65,7 +64,8 @@ fn datagrams(input: &[u8], mut serve: impl FnMut(&Request, &mut Cache, &mut Repl
 fn stream<S: Session + Default>(input: &[u8]) {
     let input = input.split(|&byte| byte == 0xfe).take(40).collect::<Vec<_>>().join(&[b'x'; 250][..]);
     let [whole, trickled] = [input.len(), 1].map(|arrival| {
-        let (mut session, mut cache, mut replies) = (S::default(), cache(), Vec::new());
+        let shared = shared();
+        let (mut session, mut cache, mut replies) = (S::default(), shared.cache(0), Vec::new());
         let (mut taken, mut arrived, mut idle_steps) = (0, arrival.min(input.len()), 0);
         while taken < input.len() && replies.len() < 1 << 20 {
             arrived = arrived.max(taken + 1);

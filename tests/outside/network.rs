@@ -125,7 +125,7 @@ fn broadcast_multicast_and_link_local_requests_are_answered() {
         );
         let near = shell("ip -o link show near | cut -d: -f1");
         eventually("the link is up", || shell("ip -6 route show table local dev near").contains("ff00::/8"));
-        for flags in [&["-l::"][..], &["-l::", "--portable-io"]] {
+        for flags in [&["-l::"][..], &["-l::", "--portable-io"], &["-l::", "--threads=4"]] {
             let daemon = Daemon::start(flags);
             for (source, asked) in [
                 ("10.8.0.1:0", "10.8.0.255".to_owned()),
@@ -138,6 +138,7 @@ fn broadcast_multicast_and_link_local_requests_are_answered() {
                 udp.0.send_to(b"GET k", format!("{asked}:{}", daemon.address().port())).unwrap();
                 assert_eq!(udp.read(), MISS, "{asked}");
             }
+            assert!(daemon.stat("misses") <= 7, "each is run once, or twice if it also came in by `far`");
         }
     });
 }

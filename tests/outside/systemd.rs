@@ -2,6 +2,9 @@
 
 use crate::shell;
 use crate::support::*;
+use std::os::unix::net::UnixDatagram;
+use std::process::Command;
+use std::time::Duration;
 
 #[test]
 fn the_sandbox_scores_at_most_1_1() {
@@ -42,4 +45,23 @@ fn the_documented_steps_give_a_service_that_survives() {
         "#
     ));
     assert!(log.ends_with("\nall checks passed\n"), "{log}");
+}
+
+#[test]
+fn the_watchdog_is_fed_only_while_every_loop_is_alive() {
+    let scratch = Scratch::new();
+    let manager = UnixDatagram::bind(scratch.path().join("notify")).unwrap();
+    manager.set_read_timeout(Some(Duration::from_secs(1))).unwrap();
+    let mut command = Command::new(BINARY);
+    command.env("NOTIFY_SOCKET", scratch.path().join("notify")).env("WATCHDOG_USEC", "300000");
+    let daemon = Daemon::spawn(command.arg("--threads=3"));
+    let is_fed = || manager.recv(&mut [0; 64]).is_ok();
+    assert!((0..10).all(|_| is_fed()));
+    // strace holds one thread up at its next system call.
+    let thread = daemon.process.threads("stat")[2].split(' ').next().unwrap().to_owned();
+    let tracer =
+        Process::spawn(Command::new("strace").args(["-qo/dev/null", "-einject=all:delay_enter=60s", "-p", &thread]));
+    eventually("the watchdog goes hungry", || !is_fed());
+    drop(tracer);
+    eventually("it is fed again", is_fed);
 }

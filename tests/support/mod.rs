@@ -7,7 +7,7 @@ mod relay;
 mod wire;
 
 pub use daemon::{ALL_LISTENERS, BINARY, Daemon};
-pub use process::{Peer, Process, Scratch, free_port, run, succeed};
+pub use process::{Peer, Process, Scratch, free_port, program, run, succeed};
 pub use relay::{Faults, Relay};
 pub use wire::{Tcp, Udp, binary_request};
 

@@ -19,7 +19,7 @@ impl Process {
     pub fn signal(&self, name: &str) {
         succeed(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.0.id())]), b"");
         if name == "STOP" {
-            eventually("it has stopped", || self.read_proc("status").contains("(stopped)"));
+            eventually("it has stopped", || self.threads("status").iter().all(|status| status.contains("(stopped)")));
         }
     }
 
@@ -32,12 +32,14 @@ impl Process {
 
     /// The time that all its threads have spent on a CPU.
     pub fn cpu_time(&self) -> Duration {
+        let nanos = |counts: &String| counts.split(' ').next().unwrap().parse::<u64>().unwrap();
+        Duration::from_nanos(self.threads("schedstat").iter().map(nanos).sum())
+    }
+
+    /// A file of /proc for each of its threads.
+    pub fn threads(&self, file: &str) -> Vec<String> {
         let threads = std::fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap();
-        let nanos = threads.map(|thread| {
-            let counts = std::fs::read_to_string(thread.unwrap().path().join("schedstat")).unwrap();
-            counts.split(' ').next().unwrap().parse::<u64>().unwrap()
-        });
-        Duration::from_nanos(nanos.sum())
+        threads.map(|thread| std::fs::read_to_string(thread.unwrap().path().join(file)).unwrap()).collect()
     }
 
     pub fn read_proc(&self, file: &str) -> String {
@@ -52,6 +54,11 @@ impl Drop for Process {
     }
 }
 
+/// The program that `variable` names, or else the usual one.
+pub fn program(variable: &str, usual: &str) -> String {
+    std::env::var(variable).unwrap_or(usual.into())
+}
+
 /// Another project's server, on loopback.
 pub struct Peer {
     pub process: Process,
@@ -61,14 +68,14 @@ pub struct Peer {
 impl Peer {
     pub fn memcached(arguments: &[&str]) -> Peer {
         let port = free_port();
-        let mut command = Command::new("memcached");
+        let mut command = Command::new(program("MEMCACHED", "memcached"));
         command.args(["-u", "nobody", "-t", "1", "-l", "127.0.0.1", "-p", &port.to_string(), "-U", &port.to_string()]);
         Peer::start(command.args(arguments), port)
     }
 
     pub fn redis(arguments: &[&str]) -> Peer {
         let port = free_port();
-        let mut command = Command::new("redis-server");
+        let mut command = Command::new(program("REDIS", "redis-server"));
         command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", "", "--appendonly", "no"]);
         Peer::start(command.args(arguments), port)
     }

@@ -1,10 +1,10 @@
 //! Numbered writes: each takes effect once, whole, and never after a later one of the same client.
 
-use super::line::{Lifetime, Put, WriteId};
-use super::meta_for;
-use crate::store::{Store, Time};
+use super::cache::Cache;
+use crate::store::{Meta, Time};
 use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW, part_count, part_range};
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 /// How many clients are remembered. Forgetting one early would break the promise, so more are refused.
@@ -15,6 +15,31 @@ const MAX_UPLOADS: usize = 256;
 pub const MAX_UPLOAD_BYTES: usize = 8 << 20;
 /// An upload that has been silent this long gives way to one that needs its room. Clients retry sooner.
 const UPLOAD_PATIENCE: Duration = Duration::from_millis(500);
+
+/// Seconds to live; `None` is for ever.
+pub type Lifetime = Option<NonZeroU32>;
+
+/// Which write this is: a name that the client made up, and a number that it counts up.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct WriteId {
+    pub client: [u8; MAX_NAME],
+    pub number: u64,
+}
+
+/// The line before one part of a value.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Put<'a> {
+    pub id: WriteId,
+    pub key: &'a [u8],
+    pub lifetime: Lifetime,
+    pub size: usize,
+    pub index: usize,
+}
+
+pub fn meta_for(lifetime: Lifetime, now: Time) -> Meta {
+    let expires = lifetime.map_or(Time::NEVER, |seconds| now + Duration::from_secs(seconds.get().into()));
+    Meta { expires, ..Meta::default() }
+}
 
 type Client = [u8; MAX_NAME];
 
@@ -46,19 +71,20 @@ pub struct Writes {
 }
 
 impl Writes {
-    pub fn erase(&mut self, id: WriteId, key: &[u8], store: &mut Store) -> Status {
-        self.admit(id, store.now())
-            .unwrap_or_else(|| self.conclude(id.client, if store.delete(key) { Status::Deleted } else { Status::Miss }))
+    pub fn erase(&mut self, id: WriteId, key: &[u8], cache: &mut Cache) -> Status {
+        self.admit(id, cache.now()).unwrap_or_else(|| {
+            self.conclude(id.client, if cache.store(key).delete(key) { Status::Deleted } else { Status::Miss })
+        })
     }
 
     /// Takes one part, and stores the value if that completes it.
-    pub fn put(&mut self, put: Put, part: &[u8], store: &mut Store) -> Status {
-        let (client, now) = (put.id.client, store.now());
+    pub fn put(&mut self, put: Put, part: &[u8], cache: &mut Cache) -> Status {
+        let (client, now) = (put.id.client, cache.now());
         if let Some(answer) = self.admit(put.id, now) {
             return answer;
         }
         if part_count(put.size) == 1 {
-            store.set(put.key, part, meta_for(put.lifetime, now));
+            cache.store(put.key).set(put.key, part, meta_for(put.lifetime, now));
             return self.conclude(client, Status::Created);
         }
         let Some(upload) = self.upload_for(put, now) else { return Status::Failed(Failure::Busy) };
@@ -73,7 +99,7 @@ impl Writes {
         if upload.missing > 0 {
             return Status::Received;
         }
-        store.set(put.key, &upload.value, meta_for(put.lifetime, now));
+        cache.store(put.key).set(put.key, &upload.value, meta_for(put.lifetime, now));
         self.conclude(client, Status::Created)
     }
 

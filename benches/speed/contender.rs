@@ -1,0 +1,124 @@
+//! The servers that are compared, and one timed round against one of them.
+
+use crate::common::support::{Peer, Process};
+use crate::common::{ducky, peer_names, pin, quantile};
+use crate::load::Load;
+use crate::protocol::Protocol;
+use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::os::fd::OwnedFd;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+const ROUND: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Server {
+    Ducky,
+    /// Another build of Ducky.
+    Baseline,
+    Floor,
+    Memcached,
+    Redis,
+}
+
+/// A server, and how it is to be asked.
+#[derive(Clone, Copy)]
+pub struct Entry {
+    pub server: Server,
+    pub protocol: Protocol,
+    pub flags: &'static [&'static str],
+    pub load: Load,
+    /// Connections that are held open and say nothing.
+    pub idle: Option<usize>,
+    /// What sets it apart from the other entries for the same server.
+    pub note: &'static str,
+}
+
+impl Entry {
+    pub fn new(server: Server, protocol: Protocol, load: Load) -> Entry {
+        Entry { server, protocol, flags: &[], load, idle: None, note: "" }
+    }
+
+    pub fn name(&self) -> String {
+        let [memcached, redis] = peer_names();
+        let name = match (self.server, self.protocol.is_tcp()) {
+            (Server::Ducky, false) => "Ducky".into(),
+            (Server::Ducky, true) => "Ducky, memcached TCP".into(),
+            (Server::Baseline, false) => "baseline".into(),
+            (Server::Baseline, true) => "baseline, memcached TCP".into(),
+            (Server::Floor, _) => "the floor".into(),
+            (Server::Memcached, is_tcp) => format!("{memcached}, {}", if is_tcp { "TCP" } else { "UDP" }),
+            (Server::Redis, _) => redis,
+        };
+        if self.note.is_empty() { name } else { format!("{name}, {}", self.note) }
+    }
+
+    /// Starts the server and fills it. Also returns where it takes connections.
+    pub fn start(&self) -> (Peer, SocketAddr) {
+        let (peer, for_connections) = match self.server {
+            Server::Ducky | Server::Baseline => {
+                let has_tcp = self.protocol.is_tcp() || self.idle.is_some();
+                let tcp: &[&str] = if has_tcp { &["--memcached=127.0.0.1:0", "--max-connections=11000"] } else { &[] };
+                let daemon = ducky(self.server == Server::Baseline, &[&["--memory=2G"], tcp, self.flags].concat());
+                let for_connections = daemon.addresses("memcached").first().copied();
+                let address = for_connections.filter(|_| self.protocol.is_tcp()).unwrap_or(daemon.address());
+                (Peer { process: daemon.process, address }, for_connections)
+            }
+            Server::Floor => (start_floor(self.load.commands_per_request), None),
+            Server::Memcached => (Peer::memcached(&[&["-m", "2048", "-c", "11000"], self.flags].concat()), None),
+            Server::Redis => (Peer::redis(&[]), None),
+        };
+        if self.server != Server::Floor {
+            self.load.fill(self.protocol, peer.address);
+        }
+        let for_connections = for_connections.unwrap_or(peer.address);
+        (peer, for_connections)
+    }
+}
+
+/// Runs this program again as the floor, with its socket for standard input.
+fn start_floor(commands: usize) -> Peer {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let (address, mut command) = (socket.local_addr().unwrap(), Command::new(std::env::current_exe().unwrap()));
+    Peer {
+        process: Process::spawn(command.args(["floor", &commands.to_string()]).stdin(OwnedFd::from(socket))),
+        address,
+    }
+}
+
+pub struct Contender {
+    pub entry: Entry,
+    peer: Peer,
+    for_connections: SocketAddr,
+    pub lost: usize,
+    /// For each round: replies a second, replies a CPU-second, and p50 and p99 in microseconds.
+    figures: [Vec<f64>; 4],
+}
+
+impl Contender {
+    pub fn start(entry: Entry) -> Contender {
+        let (peer, for_connections) = entry.start();
+        pin(peer.process.0.id(), "0");
+        Contender { entry, peer, for_connections, lost: 0, figures: Default::default() }
+    }
+
+    pub fn run_round(&mut self) {
+        let Contender { entry, peer: Peer { process, address }, .. } = self;
+        let idle: Vec<_> =
+            (0..entry.idle.unwrap_or(0)).map(|_| TcpStream::connect(self.for_connections).unwrap()).collect();
+        // The server may still be taking them in, or the one before letting its own go.
+        std::thread::sleep(entry.idle.map_or(Duration::ZERO, |_| ROUND / 4));
+        let (start, cpu_before) = (Instant::now(), process.cpu_time());
+        let mut outcome = entry.load.run(entry.protocol, *address, ROUND);
+        let [rate, cpu_rate] =
+            [start.elapsed(), process.cpu_time() - cpu_before].map(|time| outcome.replies as f64 / time.as_secs_f64());
+        drop(idle);
+        let [p50, p99] = [0.5, 0.99].map(|share| quantile(&mut outcome.round_trips, share).as_secs_f64() * 1e6);
+        self.figures.iter_mut().zip([rate, cpu_rate, p50, p99]).for_each(|(figures, figure)| figures.push(figure));
+        self.lost += outcome.lost;
+    }
+
+    pub fn medians(&self) -> [f64; 4] {
+        self.figures.clone().map(|mut figures| quantile(&mut figures, 0.5))
+    }
+}

@@ -1,0 +1,128 @@
+//! What the daemon counts. Each loop counts for itself, and the counts are added up when asked for.
+
+use crate::wire::Failure;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+
+/// What the store does not count itself. Every datagram and connection ends up in one of these.
+#[derive(Clone, Copy)]
+pub enum Count {
+    DatagramsIn,
+    DatagramsOut,
+    /// By the kernel, before they could be read.
+    DatagramsDropped,
+    /// From senders that are not allowed.
+    DatagramsRefused,
+    /// Empty ones, probes, and other daemons' replies.
+    DatagramsIgnored,
+    /// Replies that the kernel would not take, or for which no room was left to wait.
+    DatagramsUnsent,
+    ConnectionsAccepted,
+    ConnectionsRefused,
+    /// Closed for being idle, or for sitting on buffers that others needed.
+    ConnectionsTimedOut,
+    ConnectionLimitReached,
+    ConnectionsWaited,
+    /// Their client had given up, so their commands were not run.
+    ConnectionsAbandoned,
+    /// From and to connections.
+    BytesRead,
+    BytesWritten,
+    // The rest are memcached's commands.
+    DeleteHits,
+    DeleteMisses,
+    IncrementHits,
+    IncrementMisses,
+    DecrementHits,
+    DecrementMisses,
+    TouchHits,
+    TouchMisses,
+    CasHits,
+    CasMisses,
+    CasMismatches,
+    RefusedSets,
+    TooLarge,
+    Flushes,
+    MetaCommands,
+}
+
+const COUNTS: usize = Count::MetaCommands as usize + 1;
+
+/// One loop's counts, on cache lines of their own.
+#[repr(align(128))]
+pub struct Counters {
+    counts: [AtomicU64; COUNTS],
+    /// What the counts were at the last reset.
+    baseline: [AtomicU64; COUNTS],
+    failures: [AtomicU64; Failure::STAT_NAMES.len()],
+}
+
+impl Default for Counters {
+    fn default() -> Counters {
+        let zeros = || std::array::from_fn(|_| AtomicU64::new(0));
+        Counters { counts: zeros(), baseline: zeros(), failures: Default::default() }
+    }
+}
+
+/// Only one thread adds to a counter, so it needs no locked instruction.
+#[inline]
+fn raise(counter: &AtomicU64, amount: u64) {
+    counter.store(counter.load(Relaxed) + amount, Relaxed);
+}
+
+impl Counters {
+    #[inline]
+    pub fn add(&self, count: Count, amount: usize) {
+        raise(&self.counts[count as usize], amount as u64);
+    }
+
+    pub fn add_failure(&self, failure: Failure) {
+        raise(&self.failures[failure as usize], 1);
+    }
+
+    /// Since the daemon started.
+    pub fn lifetime(&self, count: Count) -> u64 {
+        self.counts[count as usize].load(Relaxed)
+    }
+
+    /// Since the last reset.
+    pub fn get(&self, count: Count) -> u64 {
+        self.lifetime(count).saturating_sub(self.baseline[count as usize].load(Relaxed))
+    }
+
+    /// In the order of [`Failure::STAT_NAMES`].
+    pub fn failures(&self, index: usize) -> u64 {
+        self.failures[index].load(Relaxed)
+    }
+
+    /// Any thread may call this. Failures are not reset.
+    pub fn reset(&self) {
+        self.baseline
+            .iter()
+            .zip(&self.counts)
+            .for_each(|(baseline, count)| baseline.store(count.load(Relaxed), Relaxed));
+    }
+}
+
+/// How much of something all loops together are using. Its clones are the same gauge.
+///
+/// Loops look before they add, so each may pass a limit by what one request takes.
+#[derive(Clone, Default)]
+pub struct Gauge(Arc<AtomicUsize>);
+
+impl Gauge {
+    #[inline]
+    pub fn get(&self) -> usize {
+        self.0.load(SeqCst)
+    }
+
+    /// Returns the new level.
+    pub fn add(&self, amount: usize) -> usize {
+        self.0.fetch_add(amount, SeqCst) + amount
+    }
+
+    /// Returns the new level.
+    pub fn subtract(&self, amount: usize) -> usize {
+        self.0.fetch_sub(amount, SeqCst) - amount
+    }
+}

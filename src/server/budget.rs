@@ -1,0 +1,53 @@
+//! The memory that connections share for requests and replies that are under way.
+
+use crate::protocol::counters::Gauge;
+use crate::protocol::stream::MAX_LINE;
+
+/// What every connection may hold in each direction however little is free, so small requests never wait.
+pub const ALLOWANCE: usize = MAX_LINE;
+/// What all connections together may hold beyond their allowances.
+const TOTAL: usize = 32 << 20;
+/// Reading ahead leaves this much free, so that begun requests can always finish.
+const RESERVED: usize = TOTAL / 2;
+
+/// Its clones are the same budget.
+#[derive(Clone, Default)]
+pub struct Budget {
+    held: Gauge,
+    /// How many loops have a connection that is waiting for memory.
+    wanting: Gauge,
+}
+
+impl Budget {
+    /// What a buffer of this capacity takes from the budget.
+    pub fn charge_for(capacity: usize) -> usize {
+        capacity.saturating_sub(ALLOWANCE)
+    }
+
+    pub fn free(&self) -> usize {
+        TOTAL.saturating_sub(self.held.get())
+    }
+
+    /// How much may go to commands that are not yet being run.
+    pub fn free_to_read_ahead(&self) -> usize {
+        self.free().saturating_sub(RESERVED)
+    }
+
+    /// Notes that a connection that held `before` now holds `after`.
+    pub fn settle(&self, before: usize, after: usize) {
+        if after > before {
+            self.held.add(after - before);
+        } else if after < before {
+            self.held.subtract(before - after);
+        }
+    }
+
+    pub fn is_wanted(&self) -> bool {
+        self.wanting.get() > 0
+    }
+
+    /// Notes that a loop has begun or ceased to wait for memory.
+    pub fn note_want(&self, has_begun: bool) {
+        let _ = if has_begun { self.wanting.add(1) } else { self.wanting.subtract(1) };
+    }
+}

@@ -1,0 +1,77 @@
+//! Which of many descriptors are ready, for a loop that sleeps in select(2).
+//!
+//! select(2) takes time for every descriptor, ready or not. So on Linux they sit behind one epoll descriptor.
+
+use super::linux;
+use super::select::FdSet;
+use std::collections::BTreeMap;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+
+/// What a descriptor is watched for, or is ready for.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Interest {
+    pub read: bool,
+    pub write: bool,
+}
+
+impl Interest {
+    pub const NONE: Interest = Interest { read: false, write: false };
+}
+
+/// Descriptors, each known by a number of its owner's choosing. Closing one needs [`Poller::forget`].
+pub enum Poller {
+    Epoll(OwnedFd),
+    Select(BTreeMap<RawFd, (usize, Interest)>),
+}
+
+impl Poller {
+    /// One that uses epoll, if that is wanted and the system has it.
+    pub fn new(wants_epoll: bool) -> io::Result<Poller> {
+        let epoll = if wants_epoll { linux::epoll_create()? } else { None };
+        Ok(epoll.map_or(Poller::Select(BTreeMap::new()), Poller::Epoll))
+    }
+
+    pub fn change(&mut self, fd: &impl AsRawFd, token: usize, from: Interest, to: Interest) -> io::Result<()> {
+        match self {
+            _ if from == to => {}
+            Poller::Epoll(epoll) => linux::epoll_change(epoll, fd.as_raw_fd(), token, from, to)?,
+            Poller::Select(watched) => drop(watched.insert(fd.as_raw_fd(), (token, to))),
+        }
+        Ok(())
+    }
+
+    /// Lets go of a descriptor that is about to be closed. epoll does so by itself.
+    pub fn forget(&mut self, fd: &impl AsRawFd) {
+        if let Poller::Select(watched) = self {
+            watched.remove(&fd.as_raw_fd());
+        }
+    }
+
+    /// Adds to the sets of the next select(2).
+    pub fn watch(&self, readable: &mut FdSet, writable: &mut FdSet) {
+        match self {
+            Poller::Epoll(epoll) => readable.insert(epoll),
+            Poller::Select(watched) => {
+                for (fd, (_, interest)) in watched {
+                    interest.read.then(|| readable.insert(fd));
+                    interest.write.then(|| writable.insert(fd));
+                }
+            }
+        }
+    }
+
+    /// Reports what is ready, given what select(2) left in the sets.
+    pub fn collect(&self, readable: &FdSet, writable: &FdSet, mut report: impl FnMut(usize, Interest)) {
+        match self {
+            Poller::Epoll(epoll) if readable.contains(epoll) => linux::epoll_collect(epoll, report),
+            Poller::Epoll(_) => {}
+            Poller::Select(watched) => {
+                for (fd, &(token, _)) in watched {
+                    let ready = Interest { read: readable.contains(fd), write: writable.contains(fd) };
+                    (ready != Interest::NONE).then(|| report(token, ready));
+                }
+            }
+        }
+    }
+}
