@@ -7,7 +7,7 @@
 //!
 //! ```text
 //! cli          flags, logging, exit codes, the subcommands' output
-//! server       the loops: UDP batches, connections and their buffers, who may ask, systemd
+//! server       the loops: UDP batches, connections and their buffers, who may ask, systemd, the state file
 //!  │
 //! parser       the Ducky protocol: lines, open lines, replies, tagged verbs
 //! memcached    text, meta and binary commands, and their UDP framing
@@ -15,7 +15,7 @@
 //!  │
 //! protocol     what each of those is given and gives back: the cache and its counters, datagrams, streams, lines
 //!  │
-//! store        table, items, memory, eviction, expiry
+//! store        table, items, memory, eviction, expiry, the saved form
 //!
 //! client       retries and transfers in parts, behind `Client`
 //! wire         the Ducky protocol's vocabulary: statuses, limits, parts
@@ -55,6 +55,7 @@ pub mod internals {
     pub use crate::protocol::cache::{Cache, Shared};
     pub use crate::protocol::datagram::{Peer, Replies, Request};
     pub use crate::protocol::stream::{Output, Session, Step};
+    pub use crate::server::state::{age::Moment, blocks::head as block_head, contents::load as load_state};
     pub use crate::store::{Meta, Store, Time};
     pub use crate::sys::select::{FdSet, select};
     pub use crate::sys::udp::{BATCH, Calls, Inbox, Outgoing, Socket};

@@ -7,7 +7,7 @@ use crate::protocol::Protocol;
 use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const ROUND: Duration = Duration::from_secs(1);
 
@@ -108,10 +108,10 @@ impl Contender {
             (0..entry.idle.unwrap_or(0)).map(|_| TcpStream::connect(self.for_connections).unwrap()).collect();
         // The server may still be taking them in, or the one before letting its own go.
         std::thread::sleep(entry.idle.map_or(Duration::ZERO, |_| ROUND / 4));
-        let (start, cpu_before) = (Instant::now(), process.cpu_time());
+        let cpu_before = process.cpu_time();
         let mut outcome = entry.load.run(entry.protocol, *address, ROUND);
         let [rate, cpu_rate] =
-            [start.elapsed(), process.cpu_time() - cpu_before].map(|time| outcome.replies as f64 / time.as_secs_f64());
+            [outcome.elapsed, process.cpu_time() - cpu_before].map(|time| outcome.replies as f64 / time.as_secs_f64());
         drop(idle);
         let [p50, p99] = [0.5, 0.99].map(|share| quantile(&mut outcome.round_trips, share).as_secs_f64() * 1e6);
         self.figures.iter_mut().zip([rate, cpu_rate, p50, p99]).for_each(|(figures, figure)| figures.push(figure));

@@ -25,6 +25,8 @@ pub struct Load {
 pub struct Outcome {
     pub replies: usize,
     pub lost: usize,
+    /// From when all clients had connected.
+    pub elapsed: Duration,
     pub round_trips: Vec<Duration>,
 }
 
@@ -82,9 +84,10 @@ impl Load {
 
     /// Reads and writes of keys chosen evenly at random.
     pub fn run(self, protocol: Protocol, server: SocketAddr, length: Duration) -> Outcome {
-        let (mut random, end) = (fastrand::Rng::new(), Instant::now() + length);
+        let (mut random, end) = (fastrand::Rng::new(), &mut None);
         self.drive(protocol, server, |now| {
-            (now < end).then(|| (random.u8(..100) < self.write_percent, random.usize(..self.keys)))
+            (now < *end.get_or_insert(now + length))
+                .then(|| (random.u8(..100) < self.write_percent, random.usize(..self.keys)))
         })
     }
 
@@ -99,6 +102,7 @@ impl Load {
             (Script::new(protocol, self.value_length), Outcome::default(), vec![0; 1 << 17]);
         let header = if protocol == Protocol::MemcachedUdp { FRAME_HEADER } else { 0 };
         let mut clients: Vec<_> = (0..self.clients).map(|_| connect(protocol, server)).collect();
+        let start = Instant::now();
         while !clients.is_empty() {
             clients.retain_mut(|client| {
                 while client.matched < client.expected.len() {
@@ -134,6 +138,6 @@ impl Load {
                 client.commands > 0
             });
         }
-        outcome
+        Outcome { elapsed: start.elapsed(), ..outcome }
     }
 }

@@ -14,8 +14,8 @@ use std::time::Duration;
 
 const MEMCACHED_PORT: u16 = 11211;
 const WEENSYDB_PORT: u16 = 6169;
-/// Descriptors besides listeners and connections: the standard three, the log, the signal pair, and the notifier.
-const OTHER_DESCRIPTORS: usize = 7;
+/// Descriptors besides listeners and connections: the standard three, the log, the signal pair, the notifier and the state file.
+const OTHER_DESCRIPTORS: usize = 8;
 /// Those of each thread: its bell, its epoll descriptor, and a connection that it has counted out but not yet closed.
 const DESCRIPTORS_PER_THREAD: usize = 4;
 /// The most that traffic in transit takes beside the cache, at the default connection limit.
@@ -44,7 +44,10 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         portable_io: flags.portable_io,
     };
     let greeting = greeting(&listeners, config.threads);
-    let daemon = Daemon::new(&config, listeners, Notifier::from_environment()?)?;
+    let mut daemon = Daemon::new(&config, listeners, Notifier::from_environment()?)?;
+    if let Some(path) = &flags.state {
+        daemon.keep_state(path, if flags.state_max_age.is_zero() { Duration::MAX } else { flags.state_max_age })?;
+    }
     let on_ready = || {
         greeting.iter().for_each(|line| log::info!("{line}"));
         let threads = if config.threads > 1 { format!(" and {} threads", config.threads) } else { String::new() };

@@ -7,6 +7,7 @@ use crate::wire::Dialect;
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, Parser, Subcommand, value_parser};
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::time::Duration;
 
 pub const DEFAULT_PORT: u16 = 20017;
@@ -37,6 +38,12 @@ pub struct DaemonFlags {
     /// How many threads serve the cache; auto is one for each core that may be used
     #[arg(short, long, env = "DUCKY_THREADS", value_name = "N|auto", default_value = "1", value_parser = parse_threads)]
     pub threads: usize,
+    /// Save the cache to this file at stop, and load it at start
+    #[arg(long, env = "DUCKY_STATE", value_name = "FILE")]
+    pub state: Option<PathBuf>,
+    /// Discard a state file that is older than this; 0 is no limit
+    #[arg(long, env = "DUCKY_STATE_MAX_AGE", value_name = "SECONDS", default_value = "300", value_parser = parse_seconds)]
+    pub state_max_age: Duration,
     /// The wording of replies to plain lines
     #[arg(long, env = "DUCKY_DIALECT", value_enum, default_value_t, ignore_case = true)]
     pub dialect: Dialect,

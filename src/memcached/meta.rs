@@ -132,7 +132,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
             b'R' => won |= meta.expires < flags.renew_before?,
             b's' => return Some(Answer::Number(item.value.len() as u64)),
             b't' => return Some(Answer::seconds_left(meta.expires, now)),
-            b'c' => return meta.cas.map(Answer::Number),
+            b'c' => return meta.shown_cas().map(Answer::Number),
             b'f' => return Some(Answer::Number(meta.flags.into())),
             b'h' => return Some(Answer::Number(fetched.into())),
             b'l' => return Some(Answer::Number(seconds_unused(&before, &mut meta, now))),

@@ -34,11 +34,8 @@ fn general(cache: &mut Cache) -> Stats {
     let (counters, total) = (store.counters, |count| shared.total(count));
     cache.release();
     let [user, system] = cpu_time().map(|time| format!("{:.6}", time.as_secs_f64()));
-    let mut stats = numbers([
-        ("pid", std::process::id().into()),
-        ("uptime", cache.now().whole_seconds()),
-        ("time", cache.unix_time.as_secs()),
-    ]);
+    let mut stats =
+        numbers([("pid", std::process::id().into()), ("uptime", cache.uptime()), ("time", cache.unix_time.as_secs())]);
     stats.extend([
         ("version", VERSION.into()),
         ("ducky_version", env!("CARGO_PKG_VERSION").into()),

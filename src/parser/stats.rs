@@ -10,7 +10,7 @@ use crate::wire::Failure;
 pub fn report(cache: &mut Cache, out: &mut Vec<u8>) {
     let (store, shared) = (cache.census(), cache.shared);
     let counts = [
-        ("uptime", cache.now().whole_seconds()),
+        ("uptime", cache.uptime()),
         ("items", store.items),
         ("bytes", store.item_bytes),
         ("memory", store.used_bytes),

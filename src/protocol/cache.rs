@@ -36,7 +36,9 @@ pub struct Shared {
     /// Connections open now.
     pub(crate) connections: Gauge,
     pub(super) puzzles: Throttles,
-    parts: Parts,
+    /// The time at which the daemon started. It is not zero if the clock goes on from a state file.
+    pub(crate) started: Time,
+    pub(crate) parts: Parts,
     writes: Mutex<Writes>,
     counters: Box<[Counters]>,
 }
@@ -48,6 +50,7 @@ impl Shared {
             settings: Settings::default(),
             connections: Gauge::default(),
             puzzles: Throttles::default(),
+            started: Time(0),
             parts: Parts::new(memory, threads, seed),
             writes: Mutex::default(),
             counters: (0..threads).map(|_| Counters::default()).collect(),
@@ -56,20 +59,26 @@ impl Shared {
 
     /// The view of loop number `thread`. Each number may be in use once at a time.
     pub fn cache(&self, thread: usize) -> Cache<'_> {
+        // The first loop sees to whatever was loaded.
+        let first_due = if thread == 0 { self.started } else { Time::NEVER };
         Cache {
             shared: self,
             counters: &self.counters[thread],
-            now: Time(0),
+            now: self.started,
             unix_time: Duration::ZERO,
             sender: Sender::default(),
             held: None,
             work: 0,
-            parts_due: vec![Time::NEVER; self.parts.count()],
-            writes_due: Time::NEVER,
-            upkeep_due: Time::NEVER,
+            parts_due: vec![first_due; self.parts.count()],
+            writes_due: first_due,
+            upkeep_due: first_due,
             upkeep_turn: 0,
             hashes: vec![Vec::new(); self.parts.count()],
         }
+    }
+
+    pub(crate) fn writes(&self) -> MutexGuard<'_, Writes> {
+        self.writes.lock().expect("a panic ends the daemon")
     }
 
     pub(crate) fn threads(&self) -> usize {
@@ -130,6 +139,11 @@ impl<'a> Cache<'a> {
     #[inline]
     pub fn now(&self) -> Time {
         self.now
+    }
+
+    /// Whole seconds since the daemon started.
+    pub fn uptime(&self) -> u64 {
+        self.now.since(self.shared.started).as_secs()
     }
 
     /// Sets the time.
@@ -198,7 +212,7 @@ impl<'a> Cache<'a> {
     pub(crate) fn numbered<T>(&mut self, write: impl FnOnce(&mut Writes, &mut Cache) -> T) -> T {
         // This lock always comes before a part's.
         self.release();
-        let mut writes = self.shared.writes.lock().expect("a panic ends the daemon");
+        let mut writes = self.shared.writes();
         let result = write(&mut writes, self);
         self.writes_due = writes.next_deadline();
         self.upkeep_due = self.upkeep_due.min(self.writes_due);

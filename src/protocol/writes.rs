@@ -103,6 +103,21 @@ impl Writes {
         self.conclude(client, Status::Created)
     }
 
+    /// Each client's newest write, and how it ended if it has.
+    pub fn remembered(&self) -> impl Iterator<Item = (WriteId, Option<Status>)> {
+        self.earlier
+            .iter()
+            .chain(&self.recent)
+            .map(|(&client, latest)| (WriteId { client, number: latest.number }, latest.outcome))
+    }
+
+    /// Remembers a write from before a restart, for a whole window from `now`.
+    pub fn remember(&mut self, id: WriteId, outcome: Option<Status>, now: Time) {
+        if let (None, Some(outcome)) = (self.admit(id, now), outcome) {
+            self.conclude(id.client, outcome);
+        }
+    }
+
     /// When [`Writes::forget`] next has something to do.
     pub fn next_deadline(&self) -> Time {
         if self.recent.is_empty() && self.earlier.is_empty() { Time::NEVER } else { self.window_ends }

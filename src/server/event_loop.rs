@@ -23,8 +23,15 @@ pub struct Rules {
     pub reads_wall_clock: bool,
     /// How often a loop must take a turn, to show the watchdog that it is alive.
     pub heartbeat: Option<Duration>,
-    /// What [`sys::elapsed`] said at time zero.
-    pub started: Duration,
+    /// What [`sys::elapsed`] said at one moment, and the cache's time then.
+    pub epoch: (Duration, Duration),
+}
+
+impl Rules {
+    /// The cache's time, finer than [`Time`].
+    pub fn clock(&self) -> Duration {
+        sys::elapsed().saturating_sub(self.epoch.0) + self.epoch.1
+    }
 }
 
 /// What the first loop does besides serving.
@@ -59,7 +66,7 @@ impl Loop {
         cache: &mut Cache,
     ) -> io::Result<()> {
         let (mut readable, mut writable) = (FdSet::default(), FdSet::default());
-        let (mut uptime, mut poll_until) = (sys::elapsed().saturating_sub(rules.started), Duration::ZERO);
+        let (mut clock, mut poll_until) = (rules.clock(), Duration::ZERO);
         while !crew.is_stopping() {
             readable.clear();
             writable.clear();
@@ -74,9 +81,9 @@ impl Loop {
                 deadline = deadline.min(cache.now() + heartbeat);
             }
             let timeout = match deadline {
-                _ if uptime < poll_until => Some(Duration::ZERO),
+                _ if clock < poll_until => Some(Duration::ZERO),
                 Time::NEVER => None,
-                Time(millis) => Some(Duration::from_millis(millis).saturating_sub(uptime)),
+                Time(millis) => Some(Duration::from_millis(millis).saturating_sub(clock)),
             };
             let ready = select(&mut readable, &mut writable, timeout)?;
             if let Some(Duties { alarm, is_over, .. }) = &mut duties
@@ -87,15 +94,15 @@ impl Loop {
                 break;
             }
 
-            uptime = sys::elapsed().saturating_sub(rules.started);
-            let now = Time(uptime.as_millis() as u64);
+            clock = rules.clock();
+            let now = Time(clock.as_millis() as u64);
             cache.advance(now);
             crew.note_alive(now);
             if rules.reads_wall_clock {
                 cache.unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
             }
             if ready > 0 {
-                poll_until = uptime + rules.busy_poll;
+                poll_until = clock + rules.busy_poll;
             }
             self.udp.serve(&readable, &rules.access, cache);
             self.connections.serve(&readable, &writable, crew, cache);

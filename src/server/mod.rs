@@ -15,6 +15,7 @@ mod event_loop;
 pub mod listen;
 mod pacer;
 mod slice;
+pub mod state;
 pub mod systemd;
 mod udp;
 
@@ -23,6 +24,7 @@ pub use embedded::Server;
 
 use crate::parser::Parser;
 use crate::protocol::cache::{Settings, Shared};
+use crate::store::Time;
 use crate::sys::poll::Poller;
 use crate::sys::socket::Transport;
 use crate::sys::udp::{Calls, WANTED_QUEUE};
@@ -35,8 +37,11 @@ use crew::{Crew, Post};
 use door::Door;
 use event_loop::{Duties, Loop, Rules};
 use listen::{Listener, Service};
+use state::StateFile;
+use state::age::Moment;
 use std::io;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::time::Duration;
 use systemd::Notifier;
 use udp::Udp;
@@ -64,6 +69,7 @@ pub struct Daemon {
     loops: Vec<Loop>,
     door: Door,
     notifier: Notifier,
+    state: Option<StateFile>,
 }
 
 impl Daemon {
@@ -93,19 +99,27 @@ impl Daemon {
             busy_poll: config.busy_poll,
             reads_wall_clock: memcached_udp_port != 0 || !streams.is_empty(),
             heartbeat: notifier.heartbeat(),
-            started: sys::elapsed(),
+            epoch: (sys::elapsed(), Duration::ZERO),
         };
         let (posts, loops) =
             (Post::for_each_of(config.threads)?, udps.into_iter().map(open).collect::<io::Result<_>>()?);
-        Ok(Daemon { shared, rules, posts, loops, door: Door::new(streams)?, notifier })
+        Ok(Daemon { shared, rules, posts, loops, door: Door::new(streams)?, notifier, state: None })
+    }
+
+    /// Fills the cache from the state file at `path`, unless that is older than `max_age`, and has it saved there.
+    pub fn keep_state(&mut self, path: &Path, max_age: Duration) -> io::Result<()> {
+        let now = Moment::now();
+        self.state = StateFile::load(path, max_age, now, &mut self.shared, &self.notifier)?;
+        self.rules.epoch = (now.since_boot, Duration::from_millis(self.shared.started.0));
+        Ok(())
     }
 
     /// Starts the loops, calls `on_ready`, and serves until `is_over` says so, which it is asked whenever a
     /// byte arrives on `alarm`. The first loop runs on the calling thread.
     pub fn run(self, on_ready: impl FnOnce(), alarm: &UnixStream, is_over: &dyn Fn() -> bool) -> io::Result<()> {
-        let Daemon { shared, rules, posts, mut loops, door, mut notifier } = self;
+        let Daemon { shared, rules, posts, mut loops, door, mut notifier, state } = self;
         let (shared, rules, crew) = (&shared, &rules, Crew { posts: &posts, own: 0 });
-        std::thread::scope(|scope| {
+        let served = std::thread::scope(|scope| {
             let start = |(other, own): (Loop, usize)| {
                 let serve = move || other.run(rules, Crew { own, ..crew }, None, shared.cache(own));
                 std::thread::Builder::new().name(format!("ducky-{own}")).spawn_scoped(scope, serve)
@@ -122,6 +136,8 @@ impl Daemon {
             // The manager learns of the exit anyway.
             let _ = notifier.notify("STOPPING=1");
             others.into_iter().map(|thread| thread.join().expect("a panic ends the daemon")).fold(result, Result::and)
-        })
+        });
+        let now = Time(rules.clock().as_millis() as u64);
+        served.and(state.map_or(Ok(()), |state| state.save(shared, now, &notifier)))
     }
 }

@@ -238,6 +238,11 @@ impl Heap {
         Some(Cursor { segment, serial, offset: 0 })
     }
 
+    /// Starts a walk through each segment of `queue`, oldest first.
+    pub fn walks(&self, queue: Queue) -> impl Iterator<Item = Cursor> {
+        self.logs[queue as usize].by_serial.iter().map(|(&serial, &segment)| Cursor { segment, serial, offset: 0 })
+    }
+
     /// Starts a walk through a segment that is worth compacting.
     pub fn walk_sparse(&self) -> Option<Cursor> {
         self.sparse.first().map(|&(serial, segment)| Cursor { segment, serial, offset: 0 })

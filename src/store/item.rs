@@ -1,17 +1,17 @@
 //! How one item lies in memory. A plain item costs three bytes beyond its key and value.
 //!
 //! ```text
-//! | state | key length | value length | extras | expires | flags | cas | accessed | key | value |
-//!     1         1          1 or 3       0 or 1   0 or 6   0 or 4  0 or 8  0 or 6
+//! | state | key length | value length | extras | expires | flags | cas | label | accessed | key | value |
+//!     1         1          1 or 3       0 or 1   0 or 6   0 or 4  0 or 8 0 or 8  0 or 6
 //! ```
 //!
 //! `state` says whether the value length is wide and whether `extras` is there;
-//! `extras` says which of the four fields after it are.
+//! `extras` says which of the five fields after it are.
 
 use super::{MAX_KEY, MAX_VALUE, Time};
 
 const PLAIN_HEADER: usize = 3;
-const MAX_HEADER: usize = PLAIN_HEADER + 2 + 1 + 6 + 4 + 8 + 6;
+const MAX_HEADER: usize = PLAIN_HEADER + 2 + 1 + 6 + 4 + 8 + 8 + 6;
 /// The most that one item can occupy.
 pub const MAX_SIZE: usize = MAX_HEADER + MAX_KEY + MAX_VALUE;
 const _: () = assert!(MAX_KEY < 1 << 8 && MAX_VALUE < 1 << 24);
@@ -31,9 +31,10 @@ const CAS: u8 = 1 << 2;
 const ACCESSED: u8 = 1 << 3;
 const STALE: u8 = 1 << 4;
 const CLAIMED: u8 = 1 << 5;
+const LABEL: u8 = 1 << 6;
 
 /// The optional fields in their order, each with its width in bytes.
-const FIELDS: [(u8, usize); 4] = [(EXPIRES, 6), (FLAGS, 4), (CAS, 8), (ACCESSED, 6)];
+const FIELDS: [(u8, usize); 5] = [(EXPIRES, 6), (FLAGS, 4), (CAS, 8), (LABEL, 8), (ACCESSED, 6)];
 /// Six bytes of milliseconds: 8,900 years.
 const LATEST: u64 = (1 << 48) - 1;
 
@@ -46,6 +47,8 @@ pub struct Meta {
     pub flags: u32,
     /// Names this version of the value.
     pub cas: Option<u64>,
+    /// A number that a client chose to be shown and compared in place of `cas`. Unlike that, it may repeat.
+    pub label: Option<u64>,
     /// When the item was last read or written; kept up to date once it is there.
     pub accessed: Option<Time>,
     /// The value is out of date, but may be served while a client renews it.
@@ -58,7 +61,23 @@ pub struct Meta {
 
 impl Default for Meta {
     fn default() -> Meta {
-        Meta { expires: Time::NEVER, flags: 0, cas: None, accessed: None, stale: false, claimed: false, mark: false }
+        Meta {
+            expires: Time::NEVER,
+            flags: 0,
+            cas: None,
+            label: None,
+            accessed: None,
+            stale: false,
+            claimed: false,
+            mark: false,
+        }
+    }
+}
+
+impl Meta {
+    /// The cas number that clients see.
+    pub fn shown_cas(&self) -> Option<u64> {
+        self.label.or(self.cas)
     }
 }
 
@@ -90,6 +109,11 @@ impl Usage {
     }
 }
 
+/// The size of a plain item's header, if its value is about this long.
+pub fn least_header(length: usize) -> usize {
+    if length > usize::from(u8::MAX) { PLAIN_HEADER + 2 } else { PLAIN_HEADER }
+}
+
 /// Marks an item that the table no longer points to, so that walks of its segment skip it.
 pub fn mark_dead(item: &mut [u8]) {
     item[0] |= DEAD;
@@ -108,6 +132,7 @@ impl Header {
         let extras = bit(meta.expires != Time::NEVER, EXPIRES)
             | bit(meta.flags != 0, FLAGS)
             | bit(meta.cas.is_some(), CAS)
+            | bit(meta.label.is_some(), LABEL)
             | bit(meta.accessed.is_some(), ACCESSED)
             | bit(meta.stale, STALE)
             | bit(meta.claimed, CLAIMED);
@@ -124,6 +149,7 @@ impl Header {
                 meta.expires.0.min(LATEST),
                 meta.flags.into(),
                 meta.cas.unwrap_or_default(),
+                meta.label.unwrap_or_default(),
                 meta.accessed.unwrap_or_default().0,
             ];
             for ((field, width), number) in FIELDS.into_iter().zip(numbers) {
@@ -195,7 +221,7 @@ impl<'a> Item<'a> {
     fn with_extras(&self, plain: Meta) -> Meta {
         let at = if self.header[0] & WIDE != 0 { PLAIN_HEADER + 2 } else { PLAIN_HEADER };
         let (extras, mut rest) = (self.header[at], &self.header[at + 1..]);
-        let [expires, flags, cas, accessed] = FIELDS.map(|(field, width)| {
+        let [expires, flags, cas, label, accessed] = FIELDS.map(|(field, width)| {
             let number = (extras & field != 0).then(|| rest.split_off(..width))??;
             Some(number.iter().rfold(0, |all, &byte| all << 8 | u64::from(byte)))
         });
@@ -203,6 +229,7 @@ impl<'a> Item<'a> {
             expires: expires.map_or(Time::NEVER, Time),
             flags: flags.unwrap_or(0) as u32,
             cas,
+            label,
             accessed: accessed.map(Time),
             stale: extras & STALE != 0,
             claimed: extras & CLAIMED != 0,
@@ -230,12 +257,13 @@ mod tests {
 
     #[test]
     fn every_combination_of_fields_reads_back() {
-        for choice in 0..128 {
+        for choice in 0..256 {
             let on = |bit: u8| choice >> bit & 1 == 1;
             let meta = Meta {
                 expires: if on(0) { Time(LATEST - 1) } else { Time::NEVER },
                 flags: if on(1) { u32::MAX - 1 } else { 0 },
                 cas: on(2).then_some(u64::MAX - 2),
+                label: on(7).then_some(5),
                 accessed: on(3).then_some(Time(77)),
                 stale: on(4),
                 claimed: on(5),

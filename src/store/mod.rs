@@ -2,7 +2,8 @@
 //!
 //! `table` finds an item and `heap` holds it, laid out as `item` says. `sizing` shares the limit
 //! between the two, `eviction` and `expiry` free memory, `prefetch` hides its latency, and `update` builds
-//! the operations that depend on what is already stored. `parts` makes one cache of several stores, for threads.
+//! the operations that depend on what is already stored. `parts` makes one cache of several stores, for threads,
+//! and `saved` is the form that items take in a state file.
 
 mod eviction;
 mod expiry;
@@ -12,6 +13,7 @@ mod heap;
 mod item;
 mod parts;
 mod prefetch;
+mod saved;
 mod sizing;
 mod table;
 #[cfg(test)]
@@ -22,6 +24,7 @@ mod update;
 pub use hash::Hash;
 pub use item::{Item, Meta};
 pub use parts::Parts;
+pub use saved::{RANKS, Record, Tally, Whole};
 pub use time::Time;
 pub use update::{Change, Mode, Refusal};
 
@@ -313,6 +316,12 @@ impl Store {
             None if self.ghosts.remembers(hash) => Queue::Main,
             None => Queue::Small,
         };
+        self.insert(hash, queue, parts, expires);
+    }
+
+    /// Adds an item whose key is not in the table.
+    fn insert(&mut self, hash: Hash, queue: Queue, parts: [&[u8]; 3], expires: Time) {
+        let size = parts.iter().map(|part| part.len()).sum();
         self.release();
         self.resize(SLOTS_PER_INSERT);
         if !self.make_room(queue, size) {

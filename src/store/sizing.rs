@@ -5,6 +5,7 @@
 
 use super::ghosts::Ghosts;
 use super::heap::Queue;
+use super::item::least_header;
 use super::table::{MAX_LOAD_PERCENT, MIN_SLOTS, SLOT_BYTES};
 use super::{MIN_MEMORY, Store};
 
@@ -37,6 +38,23 @@ impl Store {
     /// What a smaller table is waiting for: it too needs room before the large one can go.
     pub(super) fn bytes_wanted_to_shrink(&self) -> usize {
         self.smaller_table().map_or(0, bytes_for)
+    }
+
+    /// The least that an item with this many bytes of key and value costs besides: its header, and its share of the table.
+    pub(super) fn overhead(bytes: u64) -> f64 {
+        least_header(bytes as usize) as f64 + bytes_for(100) as f64 / MAX_LOAD_PERCENT as f64
+    }
+
+    /// Gives an empty store at once the table that it would grow for `items`, with `bytes` of keys and values in all.
+    pub(super) fn size_table_for(&mut self, items: usize, bytes: usize) {
+        let Some(mean) = bytes.checked_div(items).map(|mean| mean + least_header(mean)) else { return };
+        let spare = self.limit.saturating_sub(items * mean + 2 * self.headroom());
+        let wanted = if self.final_table(mean) <= 6 * items { self.final_table(mean) } else { 2 * items };
+        let slots = wanted.min(slots_within(spare)).max(items * 1000 / (MAX_LOAD_PERCENT * 10 - 2));
+        self.plan(slots.min(slots_within(self.limit / 3 * 2)));
+        while self.table.is_preparing() || self.table.is_resizing() {
+            self.resize(usize::MAX / 2);
+        }
     }
 
     /// Gets the memory for an item of `size` bytes from the system, or learns that there is no more.
@@ -72,14 +90,18 @@ impl Store {
             return self.table.step(slots, |location| self.hasher.hash(self.heap.item(location).key));
         }
         if let Some(slots) = self.size_to_plan() {
-            match Ghosts::try_new(slots).filter(|_| self.table.plan(slots)) {
-                Some(ghosts) => self.ghosts = ghosts,
-                None => self.lower_limit(),
-            }
+            self.plan(slots);
         }
         self.table.prepare();
         if self.is_time_to_switch() {
             self.table.start_resize();
+        }
+    }
+
+    fn plan(&mut self, slots: usize) {
+        match Ghosts::try_new(slots.max(MIN_SLOTS)).filter(|_| self.table.plan(slots)) {
+            Some(ghosts) => self.ghosts = ghosts,
+            None => self.lower_limit(),
         }
     }
 
@@ -112,10 +134,14 @@ impl Store {
         self.smaller_table().filter(|&slots| bytes_for(slots) + self.heap.segment_size() <= self.free_bytes())
     }
 
+    /// The size that a cache full of items of this mean size needs.
+    fn final_table(&self, mean_item: usize) -> usize {
+        self.limit / (mean_item * PLANNED_LOAD_PERCENT + bytes_for(100)) * 100
+    }
+
     /// Twice the size, until the size that a cache full of such items needs is within one step.
     fn larger_table(&self) -> usize {
-        let mean_item = self.heap.live_bytes().div_ceil(self.table.len());
-        let final_size = self.limit / (mean_item * PLANNED_LOAD_PERCENT + bytes_for(100)) * 100;
+        let final_size = self.final_table(self.heap.live_bytes().div_ceil(self.table.len()));
         let wanted = if final_size <= 3 * self.table.slots() { final_size } else { 2 * self.table.slots() };
         // Tables leave a third of the memory alone, so the largest item can always evict its way in.
         let allowed = (self.limit / 3 * 2).saturating_sub(self.table.bytes());

@@ -3,7 +3,7 @@
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
-/// Milliseconds of real elapsed time since the daemon started.
+/// Milliseconds of real elapsed time since the cache was first started, which a state file may carry over.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(pub u64);
 
@@ -14,11 +14,6 @@ impl Time {
     /// How long after `earlier` this is; zero if it is not after it.
     pub fn since(self, earlier: Time) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
-    }
-
-    /// Whole seconds since the daemon started.
-    pub fn whole_seconds(self) -> u64 {
-        self.0 / 1000
     }
 
     /// Seconds left at `now`, rounded up so that a live item never shows 0. `None` is for ever.

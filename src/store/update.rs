@@ -91,7 +91,7 @@ impl Store {
     pub fn count(&mut self, key: &[u8], change: Change, expected: Option<u64>) -> Result<u64, Refusal> {
         let old = self.peek(key).ok_or(Refusal::Missing)?;
         // memcached finds an empty value to be no number before it looks at the version.
-        if expected.is_some() && old.meta().cas != expected && !old.value.is_empty() {
+        if expected.is_some() && old.meta().shown_cas() != expected && !old.value.is_empty() {
             return Err(Refusal::Modified);
         }
         let number = parse_counter(old.value).ok_or(Refusal::NotANumber)?;
@@ -106,7 +106,7 @@ impl Store {
 
     /// An item's cas number. It gets one the first time somebody asks.
     pub fn version(&mut self, key: &[u8]) -> Option<u64> {
-        self.peek(key)?.meta().cas.or_else(|| {
+        self.peek(key)?.meta().shown_cas().or_else(|| {
             let cas = self.new_cas();
             self.amend(key, |meta| meta.cas = Some(cas));
             Some(cas)
@@ -115,7 +115,7 @@ impl Store {
 
     /// Succeeds if no version is named, or the item has the one that is.
     pub fn check_version(&mut self, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
-        if expected.is_some() && self.peek(key).ok_or(Refusal::Missing)?.meta().cas != expected {
+        if expected.is_some() && self.peek(key).ok_or(Refusal::Missing)?.meta().shown_cas() != expected {
             return Err(Refusal::Modified);
         }
         Ok(())

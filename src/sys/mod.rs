@@ -27,6 +27,9 @@ pub use std::alloc::System as Allocator;
 use std::io;
 use std::time::Duration;
 
+/// For open(2): follow no link, and do not wait for the other end of a pipe.
+pub const OPEN_PLAIN_FILE: i32 = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+
 /// Time since some fixed moment. It counts a suspend, and ignores steps of the wall clock.
 pub fn elapsed() -> Duration {
     #[cfg(target_os = "linux")]

@@ -56,6 +56,11 @@ pub enum Status {
 }
 
 impl Status {
+    /// The three digits that it has in a tagged reply.
+    pub fn code(self) -> &'static str {
+        &Dialect::Standard.wording(self)[..3]
+    }
+
     /// The status that a tagged reply starts with, by its three digits.
     pub fn of_code(code: &str) -> Option<Status> {
         use Failure::*;
@@ -72,10 +77,7 @@ impl Status {
             Busy,
         ];
         let others = [Status::Ok, Status::Created, Status::Deleted, Status::Part, Status::Received, Status::Miss];
-        others
-            .into_iter()
-            .chain(failures.map(Status::Failed))
-            .find(|&status| Dialect::Standard.wording(status)[..3] == *code)
+        others.into_iter().chain(failures.map(Status::Failed)).find(|&status| status.code() == code)
     }
 }
 

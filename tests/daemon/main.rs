@@ -15,6 +15,7 @@ mod memcached;
 mod service;
 mod soak;
 mod startup;
+mod state;
 mod subcommands;
 mod threads;
 mod weensydb;

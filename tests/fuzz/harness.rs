@@ -20,6 +20,7 @@ pub fn run(name: &str, input: &[u8]) {
         "memcached-binary" => stream::<Memcached>(&[&[0x80], input].concat()),
         "weensydb" => stream::<WeensyDb>(input),
         "client" => client(input),
+        "state" => state(input),
         _ => panic!("there is no parser called {name}"),
     }
 }
@@ -93,6 +94,26 @@ fn stream<S: Session + Default>(input: &[u8]) {
     });
     // Statistics include the CPU time.
     assert!(whole == trickled || whole.windows(6).any(|word| word == b"rusage"));
+}
+
+/// Loads the input as it is, and then as blocks with right checksums, each of which starts with its kind.
+fn state(input: &[u8]) {
+    let mut blocks = b"\x89DUCKY\r\n\x01\0\0\0".to_vec();
+    for piece in pieces(input) {
+        let Some((&kind, body)) = piece.split_first() else { continue };
+        let mut body = body.to_vec();
+        if kind == b'S' {
+            body.resize(200, 0);
+        }
+        blocks.extend([block_head(kind, &body, 0), body].concat());
+    }
+    for mut file in [input, &blocks] {
+        let mut shared = Shared::new(4 << 20, 1, 1);
+        load_state(&mut file, &mut shared, Moment::default(), Duration::MAX).unwrap();
+        let mut cache = shared.cache(0);
+        cache.store(b"k").set(b"k", &[1; 2_000], Meta::default());
+        assert!(cache.store(b"k").get(b"k").is_some() && cache.store(b"k").used_bytes() <= 4 << 20);
+    }
 }
 
 /// A server that sends the input's datagrams, whatever it is asked.

@@ -5,13 +5,20 @@ use crate::{in_namespaces, shell};
 use std::process::Command;
 use std::time::SystemTime;
 
+/// The daemon, with a wall clock that variables can move.
+fn with_faketime() -> Command {
+    let mut command = Command::new(BINARY);
+    command.env("LD_PRELOAD", shell("dpkg -L libfaketime | grep 'libfaketime.so.1$'").trim());
+    command.envs([("FAKETIME_NO_CACHE", "1"), ("DONT_FAKE_MONOTONIC", "1")]);
+    command
+}
+
 #[test]
 fn a_step_of_the_wall_clock_moves_dates_and_not_lifetimes() {
     let scratch = Scratch::new();
     let offset = scratch.write("offset", "+0");
-    let mut command = Command::new(BINARY);
-    command.env("LD_PRELOAD", shell("dpkg -L libfaketime | grep 'libfaketime.so.1$'").trim());
-    command.env("FAKETIME_TIMESTAMP_FILE", offset).envs([("FAKETIME_NO_CACHE", "1"), ("DONT_FAKE_MONOTONIC", "1")]);
+    let mut command = with_faketime();
+    command.env("FAKETIME_TIMESTAMP_FILE", offset);
     let daemon = Daemon::spawn(command.args(ALL_LISTENERS));
     let (mut tcp, in_an_hour) = (daemon.tcp("memcached"), SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + 3600);
     tcp.check(format!("ms span 0 T3600\r\n\r\nms date 0 T{in_an_hour}\r\n\r\n"), "HD\r\nHD\r\n");
@@ -27,4 +34,17 @@ fn the_clock_counts_a_suspend() {
     in_namespaces(&["--time", "--fork", "--boottime", &SUSPENDED.to_string()], || {
         assert!(ducky::internals::elapsed().as_secs() >= SUSPENDED);
     });
+}
+
+#[test]
+fn a_state_file_is_discarded_if_the_clock_has_jumped_either_way() {
+    for (offset, report) in [("+1h", "--state-max-age"), ("-1h", "its age is unknown")] {
+        let scratch = Scratch::new();
+        let flag = format!("--state={}/state", scratch.path().display());
+        let daemon = Daemon::start(&[&flag]);
+        daemon.udp().ask("SET k v");
+        daemon.stop("TERM");
+        let daemon = Daemon::spawn(with_faketime().env("FAKETIME", offset).arg(flag));
+        assert!(daemon.greeting.concat().contains(report) && daemon.stat("items") == 0, "{:?}", daemon.greeting);
+    }
 }

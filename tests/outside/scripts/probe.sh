@@ -49,5 +49,24 @@ stops_cleanly
 answers 127.0.0.1
 stops_cleanly
 
+echo DUCKY_STATE=/var/lib/ducky/state >>/etc/default/ducky
+systemctl start ducky.service
+work() {
+  for n in $(seq 1500); do
+    ducky set "key$n" "value$n"
+    [ "$(ducky get "key$((n / 2 + 1))")" = "value$((n / 2 + 1))" ]
+  done
+}
 set +x
+work &
+for _ in 1 2 3; do
+  sleep 0.5
+  systemctl restart ducky.service
+done
+kill -0 $!
+wait $!
+for n in $(seq 1500); do [ "$(ducky get "key$n")" = "value$n" ]; done
+journalctl -u ducky.service -o cat | grep '^loaded [1-9]'
+stops_cleanly
+
 echo 'all checks passed'

@@ -1,0 +1,188 @@
+//! What a state file holds, and in what order. PROTOCOL.md has the format.
+
+use super::age::Moment;
+use super::blocks::{self, Block};
+use crate::protocol::cache::Shared;
+use crate::protocol::writes::WriteId;
+use crate::store::{RANKS, Record, Tally, Time, Whole};
+use crate::sys::{prefetch, random};
+use crate::wire::Status;
+use std::io::{self, Read, Seek, Write};
+use std::time::Duration;
+
+const MAGIC: &[u8; 8] = b"\x89DUCKY\r\n";
+const VERSION: u32 = 1;
+// The kinds of block.
+const SUMMARY: u8 = b'S';
+const WRITERS: u8 = b'W';
+const ITEMS: u8 = b'I';
+/// A client's name, its number and three digits.
+const WRITER_BYTES: usize = 27;
+/// An item keeps 48 bits of time, and cas numbers need room to go on. No daemon saves more than these.
+const LATEST_TIME: u64 = 1 << 47;
+const HIGHEST_CAS: u64 = 1 << 63;
+
+/// The first block.
+#[derive(Default)]
+struct Summary {
+    salt: u32,
+    saved: Moment,
+    /// The cache's own time at that moment.
+    now: Time,
+    flush_at: Time,
+    next_cas: u64,
+    writers: u64,
+    tallies: [Tally; RANKS],
+}
+
+impl Summary {
+    fn encode(&self) -> Vec<u8> {
+        let Moment { since_1970, since_boot, boot } = self.saved;
+        let clocks = [since_1970.as_millis() as u64, since_boot.as_millis() as u64, (boot >> 64) as u64, boot as u64];
+        let rest = [self.now.0, self.flush_at.0, self.next_cas, self.writers];
+        let tallies = self.tallies.iter().flat_map(|tally| [tally.items, tally.bytes]);
+        let body: Vec<u8> = [self.salt.into()]
+            .into_iter()
+            .chain(clocks)
+            .chain(rest)
+            .chain(tallies)
+            .flat_map(u64::to_le_bytes)
+            .collect();
+        [MAGIC, &VERSION.to_le_bytes()[..], &blocks::head(SUMMARY, &body, 0), &body].concat()
+    }
+
+    fn decode(body: &[u8]) -> Option<Summary> {
+        let numbers: [[u8; 8]; 9 + 2 * RANKS] = body.as_chunks().0.try_into().ok()?;
+        let [salt, since_1970, since_boot, high, low, now, flush_at, next_cas, writers, tallies @ ..] =
+            numbers.map(u64::from_le_bytes);
+        let [since_1970, since_boot] = [since_1970, since_boot].map(Duration::from_millis);
+        (now < LATEST_TIME && next_cas < HIGHEST_CAS).then(|| Summary {
+            salt: salt as u32,
+            saved: Moment { since_1970, since_boot, boot: u128::from(high) << 64 | u128::from(low) },
+            now: Time(now),
+            flush_at: Time(flush_at),
+            next_cas,
+            writers,
+            tallies: std::array::from_fn(|rank| Tally { items: tallies[2 * rank], bytes: tallies[2 * rank + 1] }),
+        })
+    }
+
+    fn items(&self) -> u64 {
+        self.tallies.iter().map(|tally| tally.items).fold(0, u64::saturating_add)
+    }
+}
+
+/// Writes the whole cache as it is at `now`, and returns how many items that was.
+pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: Moment) -> io::Result<u64> {
+    let (whole, salt) = (Whole::new(&shared.parts, now), random() as u32);
+    let mut summary =
+        Summary { salt, saved, now, flush_at: whole.flush_at(), next_cas: whole.next_cas(), ..Summary::default() };
+    // Its place is kept until the counts are known.
+    file.write_all(&summary.encode())?;
+    let mut body = Vec::with_capacity(2 * blocks::FULL);
+    let mut end_block = |kind, body: &mut Vec<u8>, least| {
+        if body.len() >= least {
+            file.write_all(&blocks::head(kind, body, salt))?;
+            file.write_all(body)?;
+            body.clear();
+        }
+        io::Result::Ok(())
+    };
+    for (id, outcome) in shared.writes().remembered() {
+        body.extend(
+            [&id.client[..], &id.number.to_le_bytes(), outcome.map_or("000", Status::code).as_bytes()].concat(),
+        );
+        summary.writers += 1;
+        end_block(WRITERS, &mut body, blocks::FULL)?;
+    }
+    end_block(WRITERS, &mut body, 1)?;
+    summary.tallies = whole.save(|record| {
+        record.encode(&mut body);
+        end_block(ITEMS, &mut body, blocks::FULL)
+    })?;
+    end_block(ITEMS, &mut body, 1)?;
+    file.rewind()?;
+    file.write_all(&summary.encode()).map(|()| summary.items())
+}
+
+/// What came of reading a file.
+#[derive(Debug, PartialEq)]
+pub enum Loaded {
+    /// It is empty.
+    Nothing,
+    /// It is not Ducky's.
+    Foreign,
+    /// It is of this later version.
+    Newer(u32),
+    /// Its start is damaged.
+    Unreadable,
+    /// It was saved in the future.
+    OfUnknownAge,
+    /// It was saved this long ago.
+    TooOld(Duration),
+    /// Its items were read.
+    Items {
+        /// How many it was saved with.
+        saved: u64,
+        /// How many of those are damaged or missing.
+        lost: u64,
+        /// How many writers are.
+        lost_writers: u64,
+        /// How many are in the cache: the others had expired, or did not fit.
+        kept: u64,
+    },
+}
+
+/// Fills the empty cache `shared`, and has its clock go on from the file's, as of `now`.
+pub fn load(file: &mut impl Read, shared: &mut Shared, now: Moment, max_age: Duration) -> io::Result<Loaded> {
+    let mut buffer = Vec::new();
+    blocks::fill(file, &mut buffer, MAGIC.len() + 4)?;
+    let (magic, version) = buffer.split_at(buffer.len().min(MAGIC.len()));
+    match version.try_into().map(u32::from_le_bytes) {
+        _ if magic.is_empty() => return Ok(Loaded::Nothing),
+        _ if !MAGIC.starts_with(magic) => return Ok(Loaded::Foreign),
+        Ok(VERSION) => {}
+        Ok(version) if version > VERSION => return Ok(Loaded::Newer(version)),
+        _ => return Ok(Loaded::Unreadable),
+    }
+    let Block::Whole { kind: SUMMARY, body } = blocks::read(file, &mut buffer, 0)? else {
+        return Ok(Loaded::Unreadable);
+    };
+    let Some(summary) = Summary::decode(body) else { return Ok(Loaded::Unreadable) };
+    Whole::new(&shared.parts, Time(0)).continue_cas_from(summary.next_cas);
+    shared.started = match now.since(&summary.saved) {
+        Some(age) if age > max_age => return Ok(Loaded::TooOld(age)),
+        Some(age) if (summary.now + age).0 < LATEST_TIME => summary.now + age,
+        _ => return Ok(Loaded::OfUnknownAge),
+    };
+
+    let (mut whole, mut items, mut writers) = (Whole::new(&shared.parts, shared.started), 0, 0);
+    whole.expect(&summary.tallies);
+    loop {
+        // What a failing disk keeps back is lost like any other damage.
+        match blocks::read(file, &mut buffer, summary.salt).unwrap_or(Block::End) {
+            Block::Whole { kind: ITEMS, mut body } => {
+                let records: Vec<_> = std::iter::from_fn(|| Record::decode(&mut body)).collect();
+                whole.restore(&records, prefetch);
+                items += records.len() as u64;
+            }
+            Block::Whole { kind: WRITERS, body } => {
+                for (id, outcome) in body.chunks_exact(WRITER_BYTES).filter_map(decode_writer) {
+                    shared.writes().remember(id, outcome, shared.started);
+                    writers += 1;
+                }
+            }
+            Block::Whole { .. } | Block::Damaged => {}
+            Block::End => break,
+        }
+    }
+    whole.flush(summary.flush_at);
+    let (saved, lost_writers) = (summary.items(), summary.writers.saturating_sub(writers));
+    Ok(Loaded::Items { saved, lost: saved.saturating_sub(items), lost_writers, kept: whole.items() as u64 })
+}
+
+fn decode_writer(bytes: &[u8]) -> Option<(WriteId, Option<Status>)> {
+    let (&client, rest) = bytes.split_first_chunk()?;
+    let (&number, code) = rest.split_first_chunk()?;
+    Some((WriteId { client, number: u64::from_le_bytes(number) }, Status::of_code(str::from_utf8(code).ok()?)))
+}

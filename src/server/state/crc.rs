@@ -1,0 +1,39 @@
+//! CRC-32, as zlib computes it, sixteen bytes at a time.
+
+/// `TABLES[n][byte]` is the effect of `byte` when `n` more bytes follow it.
+static TABLES: [[u32; 256]; 16] = {
+    let mut tables = [[0; 256]; 16];
+    let mut byte = 0;
+    while byte < 256 {
+        let (mut crc, mut bit) = (byte as u32, 0);
+        while bit < 16 * 8 {
+            crc = (crc >> 1) ^ (0xedb8_8320 * (crc & 1));
+            tables[bit / 8][byte] = crc;
+            bit += 1;
+        }
+        byte += 1;
+    }
+    tables
+};
+
+/// The checksum of `bytes`, going on from the checksum `start`.
+pub fn crc32(start: u32, bytes: &[u8]) -> u32 {
+    let (chunks, tail) = bytes.as_chunks::<16>();
+    let crc = chunks.iter().fold(!start, |crc, chunk| {
+        let mixed = (u128::from_le_bytes(*chunk) ^ u128::from(crc)).to_le_bytes();
+        mixed.iter().rev().zip(&TABLES).fold(0, |crc, (&byte, table)| crc ^ table[usize::from(byte)])
+    });
+    !tail.iter().fold(crc, |crc, &byte| (crc >> 8) ^ TABLES[0][usize::from(crc as u8 ^ byte)])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::crc32;
+
+    #[test]
+    fn agrees_with_zlib() {
+        assert_eq!(crc32(0, b"123456789"), 0xcbf4_3926);
+        assert_eq!(crc32(0, b"The quick brown fox jumps over the lazy dog"), 0x414f_a339);
+        assert_eq!(crc32(crc32(0, b"The"), b" quick brown fox jumps over the lazy dog"), 0x414f_a339);
+    }
+}

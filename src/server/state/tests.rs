@@ -1,0 +1,126 @@
+use super::age::Moment;
+use super::contents::{Loaded, load, save};
+use crate::protocol::cache::Shared;
+use crate::store::{Meta, Time};
+use std::io::Cursor;
+use std::ops::Range;
+use std::time::Duration;
+
+const SAVED_AT: Time = Time(5_000);
+
+fn item(number: usize) -> (Vec<u8>, Vec<u8>, Meta) {
+    let on = |bit: usize| number >> bit & 1 == 1;
+    let meta = Meta {
+        expires: if on(0) { Time(100_000 + number as u64) } else { Time::NEVER },
+        flags: if on(1) { number as u32 } else { 0 },
+        cas: on(2).then_some(number as u64),
+        label: on(3).then_some(7),
+        accessed: on(4).then_some(Time(77)),
+        stale: on(5),
+        claimed: on(6),
+        mark: on(7),
+    };
+    (number.to_string().into(), format!("{number} ").repeat(number % 40).into(), meta)
+}
+
+fn filled(memory: usize, threads: usize, numbers: Range<usize>) -> Shared {
+    let shared = Shared::new(memory, threads, 1);
+    let mut cache = shared.cache(0);
+    numbers.map(item).for_each(|(key, value, meta)| cache.store(&key).set(&key, &value, meta));
+    drop(cache);
+    shared
+}
+
+fn saved(shared: &Shared) -> Vec<u8> {
+    let mut file = Cursor::new(Vec::new());
+    save(&mut file, shared, SAVED_AT, Moment::default()).unwrap();
+    file.into_inner()
+}
+
+fn loaded(mut file: &[u8], memory: usize, threads: usize, seconds_later: u64) -> (Shared, Loaded) {
+    let (mut shared, now) = (
+        Shared::new(memory, threads, 2),
+        Moment { since_1970: Duration::from_secs(seconds_later), ..Moment::default() },
+    );
+    let loaded = load(&mut file, &mut shared, now, Duration::from_secs(300)).unwrap();
+    (shared, loaded)
+}
+
+/// How many of the items are there. Each must be exact.
+fn present(shared: &Shared, numbers: Range<usize>) -> usize {
+    let mut cache = shared.cache(0);
+    let is_there = |(key, value, meta): &(Vec<u8>, Vec<u8>, Meta)| {
+        cache
+            .store(key)
+            .peek(key)
+            .inspect(|found| assert_eq!((found.value, found.meta()), (&value[..], *meta)))
+            .is_some()
+    };
+    numbers.map(item).filter(is_there).count()
+}
+
+#[test]
+fn everything_about_an_item_comes_back_under_any_number_of_threads() {
+    for (before, after) in [(1, 1), (1, 4), (4, 1), (4, 3)] {
+        let (shared, outcome) = loaded(&saved(&filled(32 << 20, before, 0..20_000)), 64 << 20, after, 10);
+        assert_eq!(outcome, Loaded::Items { saved: 20_000, lost: 0, lost_writers: 0, kept: 20_000 });
+        assert_eq!((present(&shared, 0..20_000), shared.started), (20_000, Time(15_000)));
+    }
+}
+
+#[test]
+fn a_full_cache_loses_hardly_anything_at_the_same_limit() {
+    let full = filled(16 << 20, 1, 0..300_000);
+    let (before, after) = (present(&full, 0..300_000), present(&loaded(&saved(&full), 16 << 20, 1, 0).0, 0..300_000));
+    assert!(after * 100 >= before * 99, "{after} of {before}");
+}
+
+#[test]
+fn the_time_stopped_counts_against_lifetimes_and_flushes() {
+    let shared = filled(4 << 20, 1, 0..1_000);
+    assert_eq!(present(&loaded(&saved(&shared), 4 << 20, 1, 200).0, 0..1_000), 500);
+    assert_eq!(loaded(&saved(&shared), 4 << 20, 1, 301).1, Loaded::TooOld(Duration::from_secs(301)));
+    shared.cache(0).flush(SAVED_AT + Duration::from_secs(20));
+    assert_eq!(present(&loaded(&saved(&shared), 4 << 20, 1, 20).0, 0..1_000), 0);
+    let (mut waiting, _) = loaded(&saved(&shared), 4 << 20, 1, 19);
+    assert_eq!(present(&waiting, 0..1_000), 1_000);
+    waiting.started = waiting.started + Duration::from_secs(1);
+    assert_eq!(present(&waiting, 0..1_000), 0);
+}
+
+#[test]
+fn with_less_memory_the_items_in_use_stay_and_then_the_newest() {
+    let shared = filled(64 << 20, 4, 0..200_000);
+    let mut cache = shared.cache(0);
+    for (key, ..) in (0..3).flat_map(|_| 0..10_000).map(item) {
+        cache.advance(Time(77));
+        cache.store(&key).get(&key).unwrap();
+    }
+    drop(cache);
+    let (smaller, _) = loaded(&saved(&shared), 4 << 20, 1, 0);
+    assert_eq!(
+        [0..10_000, 10_000..150_000, 195_000..200_000].map(|numbers| present(&smaller, numbers)),
+        [10_000, 0, 5_000]
+    );
+}
+
+#[test]
+fn truncation_and_flipped_bits_lose_items_and_say_how_many() {
+    let (file, mut random) = (saved(&filled(8 << 20, 1, 0..8_000)), fastrand::Rng::with_seed(1));
+    for round in 0..500 {
+        let (mut damaged, at) = (file.clone(), if round < 250 { round } else { random.usize(..file.len()) });
+        if random.bool() {
+            damaged.truncate(at)
+        } else {
+            damaged[at] ^= 1 << random.u8(..8)
+        }
+        let (shared, outcome) = loaded(&damaged, 8 << 20, 1, 0);
+        let missing = 8_000 - present(&shared, 0..8_000) as u64;
+        assert!(missing > 0, "round {round}");
+        match outcome {
+            Loaded::Items { lost, .. } => assert_eq!(lost, missing),
+            Loaded::Foreign | Loaded::Newer(_) => assert!(at < 12 && damaged.len() == file.len()),
+            _ => assert_eq!(missing, 8_000),
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! `--state`: restarts, crashes, and files that are not what they should be.
+
+use crate::support::*;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixDatagram;
+use std::path::PathBuf;
+use std::process::Command;
+
+const MISS: &str = "508 ERR_NO_DATA\n";
+
+struct Folder(Scratch);
+
+impl Folder {
+    fn new() -> Folder {
+        Folder(Scratch::new())
+    }
+
+    fn file(&self) -> PathBuf {
+        self.0.path().join("state")
+    }
+
+    fn flag(&self) -> String {
+        format!("--state={}", self.file().display())
+    }
+
+    fn start(&self, arguments: &[&str]) -> Daemon {
+        Daemon::with_all_listeners(&[&[&self.flag()[..]], arguments].concat())
+    }
+
+    fn sizes(&self) -> Vec<u64> {
+        fs::read_dir(self.0.path())
+            .unwrap()
+            .flatten()
+            .flat_map(|entry| entry.metadata())
+            .map(|file| file.len())
+            .collect()
+    }
+
+    /// A daemon with enough in it that saving and loading take a while.
+    fn start_and_fill(&self) -> Daemon {
+        let (daemon, value) = (self.start(&["-m256"]), letters(1, 200));
+        let sets: String = (0..400_000).map(|key| format!("ms {key} 200 q\r\n{value}\r\n")).collect();
+        daemon.tcp("memcached").check(sets + "mn\r\n", "MN\r\n");
+        daemon
+    }
+}
+
+fn cas_of(daemon: &Daemon, key: &str) -> u64 {
+    let mut tcp = daemon.tcp("memcached");
+    tcp.send(format!("mg {key} c\r\n"));
+    tcp.line().split_whitespace().nth(1).unwrap()[1..].parse().unwrap()
+}
+
+#[test]
+fn items_and_writers_outlast_a_restart_with_other_settings() {
+    let folder = Folder::new();
+    let daemon = folder.start(&[]);
+    daemon.client().set("large", noise(1, 1 << 20)).unwrap();
+    daemon
+        .tcp("memcached")
+        .check("ms a 1 F7 T1000\r\nv\r\nms b 1\r\nv\r\nmd b I\r\nmg b\r\n", "HD\r\nHD\r\nHD\r\nHD X W\r\n");
+    daemon.udp().ask("#t PUT c 2 k 0 3 0\nold\nSET k new\n");
+    let cas = cas_of(&daemon, "a");
+    assert!(daemon.stop("INT").concat().contains("saved 4 items"));
+    assert_eq!((fs::metadata(folder.file()).unwrap().permissions().mode() & 0o777, folder.sizes().len()), (0o600, 1));
+
+    let daemon = folder.start(&["--threads=3", "-m32"]);
+    assert!(!folder.file().exists() && daemon.client().get("large").unwrap() == Some(noise(1, 1 << 20)));
+    daemon.tcp("memcached").check("mg a f v\r\nmg b h\r\n", "VA 1 f7\r\nv\r\nHD h1 Z X\r\n");
+    assert!(
+        matches!(daemon.client().ttl("a").unwrap(), Some(ducky::Lifetime::Remaining(left)) if left.as_secs() > 900)
+    );
+    assert_eq!(
+        daemon.udp().ask("#t PUT c 2 k 0 3 0\nold\n#u ERASE c 1 k\nGET k\n"),
+        "#t 201 STATUS_CREATED\n#u 509 ERR_SUPERSEDED\n200 OK new\n"
+    );
+    assert!(cas_of(&daemon, "a") == cas && cas_of(&daemon, "k") > cas);
+}
+
+#[test]
+fn a_file_of_version_1_loads_whole() {
+    let folder = Folder::new();
+    folder.0.write("state", include_bytes!("state-version-1"));
+    let daemon = folder.start(&["--state-max-age=0"]);
+    daemon.tcp("memcached").check(
+        "mg plain v t\r\nmg flagged f c v\r\nmg stale h\r\nmg expired\r\nmg long s\r\n",
+        "VA 4 t-1\r\ndata\r\nVA 2 f7 c42\r\n\r\n\r\nHD h1 Z X\r\nEN\r\nHD s1100\r\n",
+    );
+    assert!(matches!(daemon.client().ttl("long").unwrap(), Some(ducky::Lifetime::Remaining(_))));
+    assert_eq!(daemon.udp().ask("#t ERASE writer 4 plain"), "#t 509 ERR_SUPERSEDED\n");
+}
+
+#[test]
+fn a_crash_after_the_load_brings_nothing_back_and_repeats_no_cas() {
+    let folder = Folder::new();
+    let daemon = folder.start(&[]);
+    daemon.udp().ask("SET k v\nSET other v\n");
+    daemon.stop("TERM");
+    let daemon = folder.start(&[]);
+    let cas = cas_of(&daemon, "other");
+    assert!(daemon.client().delete("k").unwrap());
+    drop(daemon);
+    let daemon = folder.start(&[]);
+    assert_eq!(daemon.udp().ask("GET k\nSET other w\n"), format!("{MISS}201 STATUS_CREATED\n"));
+    assert!(cas_of(&daemon, "other") > cas);
+}
+
+#[test]
+fn a_kill_during_the_save_leaves_a_cold_start() {
+    let folder = Folder::new();
+    let mut daemon = folder.start_and_fill();
+    daemon.process.signal("TERM");
+    while folder.sizes().iter().sum::<u64>() == 0 {
+        assert!(daemon.process.0.try_wait().unwrap().is_none());
+    }
+    drop(daemon);
+    let was_too_late = folder.file().exists();
+    assert_eq!(folder.start(&["-m256"]).stat("items"), if was_too_late { 400_000 } else { 0 });
+    assert_eq!(folder.sizes(), [0]);
+}
+
+#[test]
+fn a_kill_during_the_load_loses_nothing_and_the_manager_is_kept_waiting() {
+    let (folder, elsewhere) = (Folder::new(), Scratch::new());
+    folder.start_and_fill().stop("TERM");
+    let manager = UnixDatagram::bind(elsewhere.path().join("notify")).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut command = Command::new(BINARY);
+    let loading = Process::spawn(
+        command.args(["-qp0", "-m256", &folder.flag()]).env("NOTIFY_SOCKET", elsewhere.path().join("notify")),
+    );
+    let mut notice = [0; 20];
+    manager.recv(&mut notice).unwrap();
+    drop(loading);
+    assert_eq!(&notice, b"EXTEND_TIMEOUT_USEC=");
+    let was_too_late = !folder.file().exists();
+    assert_eq!(folder.start(&["-m256"]).stat("items"), if was_too_late { 0 } else { 400_000 });
+}
+
+#[test]
+fn an_old_or_damaged_file_is_reported_and_removed() {
+    let whole = include_bytes!("state-version-1");
+    for (contents, max_age, report) in [
+        (&whole[..], "0.001", "--state-max-age"),
+        (&whole[..whole.len() - 1], "0", "5 of 5 items"),
+        (&whole[..5], "0", "all of its items are lost"),
+        (b"", "0", "is ready"),
+    ] {
+        let folder = Folder::new();
+        folder.0.write("state", contents);
+        let daemon = folder.start(&["--state-max-age", max_age]);
+        assert!(daemon.greeting.concat().contains(report), "{:?}", daemon.greeting);
+        assert!(daemon.stat("items") == 0 && !folder.file().exists());
+    }
+}
+
+#[test]
+fn a_foreign_or_newer_file_is_left_as_it_is() {
+    for (contents, report) in [(&b"my thesis"[..], "not a state file"), (b"\x89DUCKY\r\n\x02\0\0\0more", "version 2")] {
+        let folder = Folder::new();
+        folder.0.write("state", contents);
+        let daemon = folder.start(&[]);
+        assert!(daemon.greeting.iter().any(|line| line.contains("ERROR") && line.contains(report)));
+        assert_eq!(daemon.udp().ask("GET k"), MISS);
+        daemon.stop("TERM");
+        assert_eq!((fs::read(folder.file()).unwrap(), folder.sizes().len()), (contents.into(), 1));
+    }
+}
+
+#[test]
+fn a_file_that_cannot_be_had_is_an_error_at_start() {
+    let folder = Folder::new();
+    let first = folder.start(&[]);
+    std::os::unix::fs::symlink("state", folder.0.path().join("link")).unwrap();
+    for (name, cause) in [
+        ("state", "another daemon"),
+        ("link", "another daemon"),
+        ("missing/state", "No such file"),
+        ("/proc/state", "/proc"),
+    ] {
+        let output = run(Command::new(BINARY).args(["-qp0", "--state"]).arg(folder.0.path().join(name)), b"");
+        assert!(
+            output.status.code() == Some(1) && String::from_utf8_lossy(&output.stderr).contains(cause),
+            "{output:?}"
+        );
+    }
+    first.stop("TERM");
+    assert!(folder.file().exists());
+}
+
+#[test]
+fn a_save_that_fails_exits_one_and_leaves_no_file() {
+    let folder = Folder::new();
+    let mut daemon = Daemon::after("ulimit -f 100", &[&folder.flag()]);
+    daemon.client().set("k", noise(1, 1 << 20)).unwrap();
+    daemon.process.signal("TERM");
+    daemon.logs("cannot save");
+    assert_eq!((daemon.process.0.wait().unwrap().code(), folder.sizes().len()), (Some(1), 0));
+}
