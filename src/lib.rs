@@ -15,7 +15,7 @@
 //!  │
 //! protocol     what each of those is given and gives back: the cache and its counters, datagrams, streams, lines
 //!  │
-//! store        table, items, memory, eviction, expiry, the saved form
+//! store        table, items, memory, eviction, expiry, scans, the saved form
 //!
 //! client       retries and transfers in parts, behind `Client`
 //! wire         the Ducky protocol's vocabulary: statuses, limits, parts
@@ -42,7 +42,7 @@ mod sys;
 mod weensydb;
 mod wire;
 
-pub use client::{Client, Error, Lifetime, Stats};
+pub use client::{Client, Error, KeyInfo, Lifetime, Stats};
 pub use server::Server;
 
 /// For this package's own binary, tests and benchmarks. Anything here may change in any release.

@@ -1,97 +1,134 @@
 //! The subcommands that ask a daemon.
 
-use super::flags::{ClientFlags, Command, DEFAULT_PORT, Keyed};
+use super::flags::{ClientFlags, Command, DEFAULT_PORT};
+use super::{load, stats, watch};
 use crate::server::listen::split_host;
 use crate::wire::MAX_VALUE;
-use crate::{Client, Error, Lifetime, Stats};
-use std::io::{self, IsTerminal, Read, Write};
+use crate::{Client, Error, KeyInfo, Lifetime};
+use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::time::Duration;
 
-/// Returns whether the key was there, or what went wrong.
-pub fn run(command: Command) -> Result<bool, String> {
-    let output = match command {
-        Command::Get(Keyed { key, daemon }) => {
-            let end = io::stdout().is_terminal().then_some(b'\n');
-            ask(&daemon, |client| client.get(key.as_bytes()))?.map(|value| value.into_iter().chain(end).collect())
-        }
-        Command::Set { target: Keyed { key, daemon }, value, ttl } => {
-            let value = value.map_or_else(read_value, |value| Ok(value.into_vec()))?;
-            ask(&daemon, |client| match ttl {
-                Some(seconds) => client.set_with_lifetime(key.as_bytes(), value, Duration::from_secs(seconds.into())),
-                None => client.set(key.as_bytes(), value),
-            })?;
-            Some(Vec::new())
-        }
-        Command::Del(Keyed { key, daemon }) => ask(&daemon, |client| client.delete(key.as_bytes()))?.then(Vec::new),
-        Command::Ttl(Keyed { key, daemon }) => {
-            ask(&daemon, |client| client.ttl(key.as_bytes()))?.map(|left| match left {
-                Lifetime::Unlimited => "-1\n".into(),
-                Lifetime::Remaining(time) => format!("{}\n", time.as_secs()).into(),
-            })
-        }
-        Command::Stats { daemon, json } => {
-            let stats = ask(&daemon, Client::stats)?;
-            Some(
-                if json {
-                    as_json(&stats)
-                } else {
-                    stats.iter().map(|(name, value)| format!("{name}={value}\n")).collect()
-                }
-                .into(),
-            )
-        }
-    };
-    let Some(output): Option<Vec<u8>> = output else { return Ok(false) };
-    match io::stdout().write_all(&output).and_then(|()| io::stdout().flush()) {
-        // A reader that has gone, as `head` does, has all it wanted.
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(format!("cannot write the output: {error}")),
-        _ => Ok(true),
+/// Why a subcommand ended early.
+pub enum Trouble {
+    Miss,
+    Daemon(Error),
+    Output(io::Error),
+    Other(String),
+}
+
+impl From<Error> for Trouble {
+    fn from(error: Error) -> Trouble {
+        Trouble::Daemon(error)
     }
 }
 
-fn ask<T>(daemon: &ClientFlags, call: impl FnOnce(&mut Client) -> Result<T, Error>) -> Result<T, String> {
-    let (server, (host, port)) = (&daemon.server, split_host(&daemon.server));
+impl From<io::Error> for Trouble {
+    fn from(error: io::Error) -> Trouble {
+        Trouble::Output(error)
+    }
+}
+
+/// Returns whether the key was there, or what went wrong.
+pub fn run(command: Command) -> Result<bool, String> {
+    let (server, mut out) = (command.daemon().server.clone(), BufWriter::new(io::stdout().lock()));
+    let result = connect(command.daemon()).and_then(|client| carry_out(command, client, &mut out));
+    match result.and(out.flush().map_err(Trouble::Output)) {
+        Ok(()) => Ok(true),
+        Err(Trouble::Miss) => Ok(false),
+        // A reader that has gone, as `head` does, has all it wanted.
+        Err(Trouble::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(true),
+        Err(Trouble::Output(error)) => Err(format!("cannot write the output: {error}")),
+        Err(Trouble::Daemon(
+            error @ (Error::InvalidKey | Error::ValueTooLarge | Error::InvalidLifetime | Error::InvalidPrefix),
+        )) => Err(error.to_string()),
+        Err(Trouble::Daemon(error)) => Err(format!("{server}: {error}")),
+        Err(Trouble::Other(message)) => Err(message),
+    }
+}
+
+fn carry_out(command: Command, mut client: Client, out: &mut impl Write) -> Result<(), Trouble> {
+    match command {
+        Command::Get(target) => {
+            out.write_all(&client.get(target.key.as_bytes())?.ok_or(Trouble::Miss)?)?;
+            if io::stdout().is_terminal() {
+                writeln!(out)?;
+            }
+        }
+        Command::Set { target, value, ttl } => {
+            let (key, value) = (target.key.as_bytes(), value.map_or_else(read_value, |value| Ok(value.into_vec()))?);
+            match ttl {
+                Some(seconds) => client.set_with_lifetime(key, value, Duration::from_secs(seconds.into()))?,
+                None => client.set(key, value)?,
+            }
+        }
+        Command::Del { prefix: Some(prefix), .. } => writeln!(out, "{}", client.delete_prefix(prefix.as_bytes())?)?,
+        Command::Del { key, .. } => {
+            client.delete(key.unwrap_or_default().as_bytes())?.then_some(()).ok_or(Trouble::Miss)?
+        }
+        Command::Ttl(target) => writeln!(out, "{}", seconds(client.ttl(target.key.as_bytes())?.ok_or(Trouble::Miss)?))?,
+        Command::Keys { prefix, long, .. } => {
+            for found in client.keys(prefix.unwrap_or_default().as_bytes()) {
+                let KeyInfo { key, size, lifetime } = found?;
+                write_escaped(&key, out)?;
+                if long { writeln!(out, "\t{size}\t{}", seconds(lifetime))? } else { writeln!(out)? }
+            }
+        }
+        Command::Flush(_) => client.flush()?,
+        Command::Load { file, .. } => load::run(&mut client, file.as_deref())?,
+        Command::Stats { watch: Some(interval), .. } => watch::run(&mut client, interval, out)?,
+        Command::Stats { json: true, .. } => stats::as_json(&client.stats()?, out)?,
+        Command::Stats { prometheus: true, .. } => stats::for_prometheus(&client.stats()?, out)?,
+        Command::Stats { .. } => {
+            client.stats()?.iter().try_for_each(|(name, value)| writeln!(out, "{name}={value}"))?
+        }
+    }
+    Ok(())
+}
+
+fn connect(daemon: &ClientFlags) -> Result<Client, Trouble> {
+    let (host, port) = split_host(&daemon.server);
     let port = port
         .map_or(Ok(DEFAULT_PORT), str::parse)
-        .map_err(|_| format!("{server}: the port must be a number up to 65535"))?;
+        .map_err(|_| Trouble::Other(format!("{}: the port must be a number up to 65535", daemon.server)))?;
     // Both loopbacks, as the daemon takes the name, whatever /etc/hosts says.
     let loopbacks =
         [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)].map(|ip| SocketAddr::new(ip, port));
-    let client = if host == "localhost" { Client::connect(&loopbacks[..]) } else { Client::connect((host, port)) };
-    let result = client.and_then(|mut client| {
-        client.set_timeout(daemon.timeout);
-        call(&mut client)
-    });
-    result.map_err(|error| match error {
-        Error::InvalidKey | Error::ValueTooLarge | Error::InvalidLifetime => error.to_string(),
-        _ => format!("{server}: {error}"),
-    })
+    let mut client = if host == "localhost" { Client::connect(&loopbacks[..]) } else { Client::connect((host, port)) }?;
+    client.set_timeout(daemon.timeout);
+    Ok(client)
 }
 
 /// Reads one byte more than a value may hold, which is enough to refuse it.
-fn read_value() -> Result<Vec<u8>, String> {
+fn read_value() -> Result<Vec<u8>, Trouble> {
     let mut value = Vec::new();
     let result = io::stdin().take(MAX_VALUE as u64 + 1).read_to_end(&mut value);
-    result.map(|_| value).map_err(|error| format!("cannot read standard input: {error}"))
+    result.map(|_| value).map_err(|error| Trouble::Other(format!("cannot read standard input: {error}")))
 }
 
-fn as_json(stats: &Stats) -> String {
-    let quote = |text: &str| {
-        let escape = |letter| {
-            if matches!(letter, '"' | '\\' | ..' ') {
-                format!("\\u{:04x}", letter as u32)
-            } else {
-                String::from(letter)
+fn seconds(lifetime: Lifetime) -> i128 {
+    match lifetime {
+        Lifetime::Unlimited => -1,
+        Lifetime::Remaining(time) => time.as_secs().into(),
+    }
+}
+
+/// Visible characters stay as they are, a backslash is doubled, and any other byte becomes `\xHH`.
+fn write_escaped(key: &[u8], out: &mut impl Write) -> io::Result<()> {
+    for chunk in key.utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            let mut buffer = [0; 4];
+            let bytes = letter.encode_utf8(&mut buffer).as_bytes();
+            match letter {
+                '\\' => out.write_all(b"\\\\")?,
+                _ if letter.is_ascii_graphic() || (!letter.is_ascii() && letter.escape_debug().len() == 1) => {
+                    out.write_all(bytes)?
+                }
+                _ => bytes.iter().try_for_each(|byte| write!(out, "\\x{byte:02x}"))?,
             }
-        };
-        format!("\"{}\"", text.chars().map(escape).collect::<String>())
-    };
-    let members = stats.iter().map(|(name, value)| match (value.parse::<u64>(), value.parse::<f64>()) {
-        (Ok(number), _) => format!("{}: {number}", quote(name)),
-        (_, Ok(number)) if number.is_finite() => format!("{}: {number}", quote(name)),
-        _ => format!("{}: {}", quote(name), quote(value)),
-    });
-    format!("{{{}}}\n", members.collect::<Vec<_>>().join(", "))
+        }
+        chunk.invalid().iter().try_for_each(|byte| write!(out, "\\x{byte:02x}"))?;
+    }
+    Ok(())
 }

@@ -2,11 +2,12 @@
 
 use super::flags::DaemonFlags;
 use super::{environment, logging};
-use crate::server::listen::{self, Endpoint, Listener, Service};
+use crate::server::listen::{self, Endpoint, Listener, Place, Service};
 use crate::server::systemd::{self, Notifier};
 use crate::server::{Config, Daemon, MAX_THREADS};
 use crate::store::MIN_MEMORY;
-use crate::sys::socket::Transport;
+use crate::sys::socket::{Address, Transport};
+use crate::sys::unix::SocketFile;
 use crate::sys::{process, resources, signals};
 use std::io;
 use std::os::unix::net::UnixStream;
@@ -19,7 +20,7 @@ const OTHER_DESCRIPTORS: usize = 8;
 /// Those of each thread: its bell, its epoll descriptor, and a connection that it has counted out but not yet closed.
 const DESCRIPTORS_PER_THREAD: usize = 4;
 /// The most that traffic in transit takes beside the cache, at the default connection limit.
-const BUFFERS: u64 = 116 << 20;
+const BUFFERS: u64 = 124 << 20;
 
 /// Serves until SIGINT or SIGTERM.
 pub fn run(flags: DaemonFlags) -> io::Result<()> {
@@ -30,7 +31,8 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         // Each has UDP sockets of its own, so many threads need more than the usual limit.
         process::raise_descriptor_limit(MAX_THREADS * 64)?;
     }
-    let listeners = listeners(&flags, inherited?)?;
+    let mut listeners = inherited?;
+    let _socket_files = bind_the_rest(&flags, &mut listeners)?;
     let (stop, stopped) = UnixStream::pair()?;
     signals::forward_to(stop)?;
     let config = Config {
@@ -38,6 +40,7 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         threads: flags.threads,
         dialect: flags.dialect,
         allow: flags.allow,
+        listing: flags.listing,
         max_connections: connection_limit(flags.max_connections as usize, flags.threads, &listeners)?,
         idle_timeout: Some(flags.idle_timeout).filter(|timeout| !timeout.is_zero()),
         busy_poll: Duration::from_micros(flags.busy_poll.into()),
@@ -66,10 +69,13 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
 /// What it listens on, and whether that leaves threads without datagrams.
 fn greeting(listeners: &[Listener], threads: usize) -> Vec<String> {
     let mut lines = Vec::new();
-    for twins in listeners.chunk_by(|one, next| (one.address, one.service) == (next.address, next.service)) {
-        let Listener { address, service, .. } = twins[0];
-        let is_udp = service.transport() == Transport::Udp;
-        lines.push(format!("listening on {address} ({}, {})", if is_udp { "UDP" } else { "TCP" }, service.name()));
+    for twins in listeners.chunk_by(|one, next| (&one.address, one.service) == (&next.address, next.service)) {
+        let (service, is_udp) = (twins[0].service, twins[0].service.transport() == Transport::Udp);
+        let (address, kind) = match &twins[0].address {
+            Address::Network(address) => (address.to_string(), if is_udp { "UDP" } else { "TCP" }),
+            Address::Unix(path) => (path.display().to_string(), "Unix"),
+        };
+        lines.push(format!("listening on {address} ({kind}, {})", service.name()));
         if is_udp && twins.len() < threads {
             let idle = threads - twins.len();
             lines.push(format!(
@@ -80,28 +86,39 @@ fn greeting(listeners: &[Listener], threads: usize) -> Vec<String> {
     lines
 }
 
-/// The inherited sockets, and those that the flags ask for where none was inherited.
-fn listeners(flags: &DaemonFlags, mut listeners: Vec<Listener>) -> io::Result<Vec<Listener>> {
-    for (service, endpoints, port) in [
+/// Adds the sockets that the flags ask for, for each service that has no inherited one.
+fn bind_the_rest(flags: &DaemonFlags, listeners: &mut Vec<Listener>) -> io::Result<Vec<SocketFile>> {
+    let mut files = Vec::new();
+    for (service, places, port) in [
         (Service::Ducky, &flags.listen, flags.port),
         (Service::Memcached, &flags.memcached, MEMCACHED_PORT),
         (Service::MemcachedUdp, &flags.memcached_udp, MEMCACHED_PORT),
         (Service::WeensyDb, &flags.weensydb, WEENSYDB_PORT),
     ] {
-        let is_inherited = listeners.iter().any(|listener| listener.service == service);
-        match (is_inherited, endpoints.is_empty()) {
-            (true, true) => {}
-            (true, false) => log::warn!(
-                "the socket unit sets the {} addresses, so those in the settings are not used",
-                service.name()
-            ),
-            (false, true) if service == Service::Ducky => {
-                listeners.extend(listen::bind(service, &[Endpoint::default()], port, flags.threads)?)
+        if listeners.iter().any(|listener| listener.service == service) {
+            if !places.is_empty() {
+                log::warn!(
+                    "the socket unit sets the {} addresses, so those in the settings are not used",
+                    service.name()
+                );
             }
-            (false, _) => listeners.extend(listen::bind(service, endpoints, port, flags.threads)?),
+            continue;
         }
+        let mut endpoints = Vec::from_iter((service == Service::Ducky && places.is_empty()).then(Endpoint::default));
+        for place in places {
+            match place {
+                Place::Network(endpoint) => endpoints.push(endpoint.clone()),
+                Place::Unix(path) => {
+                    let (listener, file) = listen::bind_unix(service, path, flags.socket_mode)?;
+                    listeners.push(listener);
+                    files.push(file);
+                }
+                Place::Nowhere => {}
+            }
+        }
+        listeners.extend(listen::bind(service, &endpoints, port, flags.threads)?);
     }
-    Ok(listeners)
+    Ok(files)
 }
 
 /// Lowers `wanted` to what the resource limits allow, and warns if it is more than there is.

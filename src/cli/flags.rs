@@ -1,6 +1,7 @@
 //! The command line, and the environment variables that stand in for it.
 
-use crate::server::listen::Endpoint;
+use crate::protocol::cache::Listing;
+use crate::server::listen::Place;
 use crate::server::{Cidr, MAX_THREADS};
 use crate::store::{MAX_MEMORY, MIN_MEMORY};
 use crate::wire::Dialect;
@@ -26,9 +27,9 @@ pub struct Flags {
 
 #[derive(Args)]
 pub struct DaemonFlags {
-    /// Where to serve the Ducky protocol; repeatable [default: 127.0.0.1 and ::1]
-    #[arg(short, long, env = "DUCKY_LISTEN", value_name = "ADDR[:PORT]", value_delimiter = ',')]
-    pub listen: Vec<Endpoint>,
+    /// Where to serve the Ducky protocol, or none; repeatable [default: 127.0.0.1 and ::1]
+    #[arg(short, long, env = "DUCKY_LISTEN", value_name = "ADDR[:PORT]", value_delimiter = ',', value_parser = parse_udp_place)]
+    pub listen: Vec<Place>,
     /// The port of addresses that name none; 0 picks a free one
     #[arg(short, long, env = "DUCKY_PORT", default_value_t = DEFAULT_PORT)]
     pub port: u16,
@@ -50,16 +51,22 @@ pub struct DaemonFlags {
     /// Who is served besides loopback; repeatable [default: the private and link-local ranges]
     #[arg(long, env = "DUCKY_ALLOW", value_name = "CIDR", value_delimiter = ',')]
     pub allow: Vec<Cidr>,
-    /// Also serve memcached's protocols over TCP; repeatable
-    #[arg(long, env = "DUCKY_MEMCACHED", value_name = "ADDR:PORT", value_delimiter = ',')]
-    pub memcached: Vec<Endpoint>,
+    /// Also serve memcached's protocols over TCP, or on a Unix socket; repeatable
+    #[arg(long, env = "DUCKY_MEMCACHED", value_name = "ADDR:PORT|PATH", value_delimiter = ',')]
+    pub memcached: Vec<Place>,
     /// Also serve memcached's protocols over UDP; repeatable
-    #[arg(long, env = "DUCKY_MEMCACHED_UDP", value_name = "ADDR:PORT", value_delimiter = ',')]
-    pub memcached_udp: Vec<Endpoint>,
+    #[arg(long, env = "DUCKY_MEMCACHED_UDP", value_name = "ADDR:PORT", value_delimiter = ',', value_parser = parse_udp_place)]
+    pub memcached_udp: Vec<Place>,
     /// Also serve the WeensyDB protocol over TCP; repeatable
     #[arg(long, env = "DUCKY_WEENSYDB", value_name = "ADDR:PORT", value_delimiter = ',')]
-    pub weensydb: Vec<Endpoint>,
-    /// The most TCP connections at once; further clients wait for a place
+    pub weensydb: Vec<Place>,
+    /// The permissions of Unix sockets, in octal
+    #[arg(long, env = "DUCKY_SOCKET_MODE", value_name = "MODE", default_value = "660", value_parser = parse_mode)]
+    pub socket_mode: u32,
+    /// Who may list the keys
+    #[arg(long, env = "DUCKY_LISTING", value_name = "WHO", value_enum, default_value_t, ignore_case = true)]
+    pub listing: Listing,
+    /// The most connections at once; further clients wait for a place
     #[arg(long, env = "DUCKY_MAX_CONNECTIONS", value_name = "COUNT", default_value_t = 1024, value_parser = value_parser!(u32).range(1..))]
     pub max_connections: u32,
     /// Close a TCP connection that has been idle this long; 0 is never
@@ -94,18 +101,72 @@ pub enum Command {
         #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u32).range(1..))]
         ttl: Option<u32>,
     },
-    /// Remove a key; exit 1 on a miss
-    Del(Keyed),
+    /// Remove a key, and exit 1 on a miss; or remove all keys with a prefix, and print their number
+    Del {
+        /// The key to remove
+        #[arg(required_unless_present = "prefix", conflicts_with = "prefix")]
+        key: Option<OsString>,
+        /// Remove every key that starts with this
+        #[arg(long)]
+        prefix: Option<OsString>,
+        #[command(flatten)]
+        daemon: ClientFlags,
+    },
     /// Print the seconds that a key has left, or -1 for no limit; exit 1 on a miss
     Ttl(Keyed),
+    /// List the keys, one a line
+    Keys {
+        /// List only those that start with this
+        prefix: Option<OsString>,
+        /// Add each value's size and its seconds left, or -1 for no limit
+        #[arg(short, long)]
+        long: bool,
+        #[command(flatten)]
+        daemon: ClientFlags,
+    },
+    /// Remove every key
+    Flush(ClientFlags),
+    /// Store the `SET key data` and `SETEX key seconds data` lines of a file
+    Load {
+        /// The file [default: standard input]
+        file: Option<PathBuf>,
+        #[command(flatten)]
+        daemon: ClientFlags,
+    },
     /// Print the daemon's statistics
     Stats {
         #[command(flatten)]
         daemon: ClientFlags,
         /// As one JSON object
-        #[arg(long)]
+        #[arg(long, group = "form")]
         json: bool,
+        /// In Prometheus's text format
+        #[arg(long, group = "form")]
+        prometheus: bool,
+        /// Keep showing rates, this often [default: 1]
+        #[arg(long, group = "form", value_name = "SECONDS", num_args = 0..=1, default_missing_value = "1", value_parser = parse_timeout)]
+        watch: Option<Duration>,
     },
+}
+
+impl Command {
+    pub fn daemon(&self) -> &ClientFlags {
+        match self {
+            Command::Get(target) | Command::Ttl(target) | Command::Set { target, .. } => &target.daemon,
+            Command::Flush(daemon)
+            | Command::Del { daemon, .. }
+            | Command::Keys { daemon, .. }
+            | Command::Load { daemon, .. }
+            | Command::Stats { daemon, .. } => daemon,
+        }
+    }
+}
+
+impl DaemonFlags {
+    pub fn listens_nowhere(&self) -> bool {
+        let mut places = [&self.listen, &self.memcached, &self.memcached_udp, &self.weensydb].into_iter().flatten();
+        !self.listen.is_empty() && places.all(|place| matches!(place, Place::Nowhere))
+    }
 }
 
 #[derive(Args)]
@@ -146,6 +207,22 @@ fn parse_memory(text: &str) -> Result<usize, String> {
         bytes if bytes > MAX_MEMORY => Err(format!("the maximum is {}G, and a bare number is MiB", MAX_MEMORY >> 30)),
         bytes => usize::try_from(bytes).map_err(|_| "this machine cannot address that much".into()),
     }
+}
+
+fn parse_udp_place(text: &str) -> Result<Place, String> {
+    match text.parse()? {
+        Place::Unix(_) => {
+            Err("expected an address such as 127.0.0.1:20017; only --memcached and --weensydb take a path".into())
+        }
+        place => Ok(place),
+    }
+}
+
+fn parse_mode(text: &str) -> Result<u32, &'static str> {
+    u32::from_str_radix(text, 8)
+        .ok()
+        .filter(|&mode| mode <= 0o777)
+        .ok_or("expected octal permissions, such as 600 or 666")
 }
 
 fn parse_threads(text: &str) -> Result<usize, String> {

@@ -4,7 +4,10 @@ mod client;
 mod daemon;
 mod environment;
 mod flags;
+mod load;
 mod logging;
+mod stats;
+mod watch;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -25,6 +28,9 @@ pub fn main() -> ExitCode {
             Ok(found) => found,
             Err(message) => return complain(&message),
         },
+        None if flags.daemon.listens_nowhere() && std::env::var_os("LISTEN_FDS").is_none() => {
+            return complain("--listen none needs another listener, such as --memcached /run/ducky/socket");
+        }
         None => daemon::run(flags.daemon).inspect_err(logging::fatal).is_ok(),
     };
     if succeeded { ExitCode::SUCCESS } else { FAILURE_OR_MISS.into() }

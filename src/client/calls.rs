@@ -6,7 +6,8 @@ use super::question::Question;
 use super::reads::Reads;
 use super::writes::{Put, Writer};
 use super::{Error, Lifetime, Stats};
-use crate::wire::{MAX_KEY, MAX_VALUE};
+use crate::wire::batch::{Entry, MAX_BATCH};
+use crate::wire::{MAX_KEY, MAX_PREFIX, MAX_VALUE, percent};
 use std::time::Duration;
 
 /// Long enough for some thirty tries, so that even heavy loss rarely fails a call.
@@ -33,11 +34,69 @@ impl<L: Link> Calls<L> {
 
     /// Stores a value. Zero seconds is for ever.
     pub fn set(&mut self, key: &[u8], value: &[u8], seconds: u32) -> Result<(), Error> {
-        check_key(key)?;
-        if value.len() > MAX_VALUE {
-            return Err(Error::ValueTooLarge);
+        check(key, value)?;
+        self.exchange.run(&mut Put::new(&mut self.writer, &[key, format!(" {seconds}").as_bytes()].concat(), value))
+    }
+
+    /// Carries out the writes in order, many in each round. Returns how many keys they removed.
+    pub(super) fn write_all(&mut self, entries: &[Entry]) -> Result<usize, Error> {
+        entries.iter().try_for_each(|entry| check(entry.key, entry.value.unwrap_or_default().1))?;
+        let (mut batch, mut removed) = (Vec::new(), 0);
+        for entry in entries {
+            if batch.len() + entry.length() > MAX_BATCH {
+                removed += self.send_batch(&mut batch)?;
+            }
+            match entry.value {
+                Some((seconds, value)) if entry.length() > MAX_BATCH => self.set(entry.key, value, seconds)?,
+                _ => entry.encode(&mut batch),
+            }
         }
-        self.exchange.run(&mut Put::new(&mut self.writer, key, value, seconds))
+        Ok(removed + self.send_batch(&mut batch)?)
+    }
+
+    fn send_batch(&mut self, batch: &mut Vec<u8>) -> Result<usize, Error> {
+        if batch.is_empty() {
+            return Ok(0);
+        }
+        let mut put = Put::new(&mut self.writer, b"MANY", batch);
+        let removed = self.exchange.run(&mut put).map(|()| put.removed);
+        batch.clear();
+        removed
+    }
+
+    /// One step of a scan: the cursor to go on from, unless it has ended, and the rest of the reply.
+    pub(super) fn scan(&mut self, verb: &str, cursor: &str, prefix: &[u8]) -> Result<(Option<String>, String), Error> {
+        if prefix.len() > MAX_PREFIX {
+            return Err(Error::InvalidPrefix);
+        }
+        let mut line = format!("{verb}{cursor} ").into_bytes();
+        percent::encode_word(prefix, &mut line);
+        let answer = self.ask(&[&line])?.unwrap_or_default();
+        match answer.split_once(' ').unwrap_or((&answer, "")) {
+            (next, rest) if (1..=32).contains(&next.len()) => Ok(((next != "0").then(|| next.into()), rest.into())),
+            _ => Err(Error::Server(answer.escape_debug().to_string())),
+        }
+    }
+
+    /// Removes the keys that start with `prefix`, and returns how many there were.
+    pub fn delete_prefix(&mut self, prefix: &[u8]) -> Result<u64, Error> {
+        if prefix.is_empty() {
+            return Err(Error::InvalidPrefix);
+        }
+        let (mut cursor, mut removed) = (Some("0".to_owned()), 0_u64);
+        while let Some(from) = cursor {
+            let count;
+            let verb = format!("PURGE {}", self.writer.next());
+            (cursor, count) = self.scan(&verb, &from, prefix)?;
+            removed += u64::from(count.parse::<u32>().map_err(|_| Error::Server(count.escape_debug().to_string()))?);
+        }
+        Ok(removed)
+    }
+
+    /// Removes every key.
+    pub fn flush(&mut self) -> Result<(), Error> {
+        let id = self.writer.next();
+        self.ask(&[b"FLUSH ", id.as_bytes()]).map(drop)
     }
 
     /// Whether the key was there to be removed.
@@ -67,6 +126,11 @@ impl<L: Link> Calls<L> {
         let mut question = Question::new(line);
         self.exchange.run(&mut question).map(|()| question.answer)
     }
+}
+
+pub(super) fn check(key: &[u8], value: &[u8]) -> Result<(), Error> {
+    check_key(key)?;
+    if value.len() > MAX_VALUE { Err(Error::ValueTooLarge) } else { Ok(()) }
 }
 
 fn check_key(key: &[u8]) -> Result<(), Error> {

@@ -1,6 +1,6 @@
 //! Why a call failed. A miss is no failure, and is not here.
 
-use crate::wire::{MAX_KEY, MAX_VALUE};
+use crate::wire::{MAX_KEY, MAX_PREFIX, MAX_VALUE};
 use std::{fmt, io};
 
 /// Why a call to a [`Client`](crate::Client) failed.
@@ -19,8 +19,10 @@ pub enum Error {
     TimedOut,
     /// The server refused the request, or answered something unexpected. This is its reply.
     Server(String),
-    /// The server's name did not resolve, or a socket failed.
+    /// The server's name did not resolve, or a socket or the input of a load failed.
     Io(io::Error),
+    /// The prefix is longer than 250 bytes, or is empty where that would delete everything. Nothing was sent.
+    InvalidPrefix,
 }
 
 impl fmt::Display for Error {
@@ -29,6 +31,7 @@ impl fmt::Display for Error {
             Error::InvalidKey => write!(out, "invalid key: it must be 1 to {MAX_KEY} bytes, with no blank or newline"),
             Error::ValueTooLarge => write!(out, "value too large: the limit is {MAX_VALUE} bytes"),
             Error::InvalidLifetime => write!(out, "invalid lifetime: it must be 1 to {} seconds", u32::MAX),
+            Error::InvalidPrefix => write!(out, "invalid prefix: it must be 1 to {MAX_PREFIX} bytes"),
             Error::NothingListening => write!(out, "nothing listening"),
             Error::TimedOut => write!(out, "timed out"),
             Error::Server(reply) => write!(out, "the server answered {reply}"),

@@ -1,23 +1,28 @@
 //! The client library.
 //!
 //! This file is its public face. `calls` turns each call into a task (`reads`, `writes`, `question`),
-//! which `exchange` drives over a `link` until it is done.
+//! which `exchange` drives over a `link` until it is done. `keys` and `load` are made of many calls.
 
 pub mod calls;
 mod error;
 mod exchange;
+mod keys;
 pub mod link;
+mod load;
 mod question;
 mod reads;
 mod reply;
 #[cfg(test)]
 mod simulation;
+mod text_file;
 mod writes;
 
 pub use error::Error;
+pub use keys::KeyInfo;
 
 use calls::Calls;
 use link::UdpLink;
+use std::io::Read;
 use std::net::ToSocketAddrs;
 use std::time::Duration;
 
@@ -106,6 +111,45 @@ impl Client {
     /// Removes `key`. Returns whether it was there.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
         self.calls.delete(key.as_ref())
+    }
+
+    /// Removes every key that starts with `prefix`, and returns how many there were.
+    ///
+    /// No key that had the prefix when the call began is left, unless it was written since.
+    /// The timeout applies to each of the call's many steps.
+    pub fn delete_prefix(&mut self, prefix: impl AsRef<[u8]>) -> Result<u64, Error> {
+        self.calls.delete_prefix(prefix.as_ref())
+    }
+
+    /// Removes every key.
+    pub fn flush(&mut self) -> Result<(), Error> {
+        self.calls.flush()
+    }
+
+    /// The keys that start with `prefix`, each once, in no order. The daemon's `--listing` says who may ask.
+    ///
+    /// A key that exists from the first step to the last is always among them. An error ends the list.
+    /// To give none twice, the iterator keeps about 30 bytes for each.
+    ///
+    /// ```
+    /// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
+    /// # let mut client = ducky::Client::connect(server.address())?;
+    /// client.load("SET user:1 Ada\nSETEX page:1 60 home\n".as_bytes(), |line, fault| panic!("{line}: {fault}"))?;
+    /// let users: Vec<_> = client.keys("user:").collect::<Result<_, _>>()?;
+    /// assert_eq!((users.len(), &users[0].key[..], users[0].size), (1, &b"user:1"[..], 3));
+    /// assert_eq!(client.delete_prefix("page:")?, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn keys(&mut self, prefix: impl AsRef<[u8]>) -> impl Iterator<Item = Result<KeyInfo, Error>> {
+        keys::Keys::new(self, prefix.as_ref().into())
+    }
+
+    /// Runs the `SET key data` and `SETEX key seconds data` lines of `input` in order, and returns how many it stored.
+    ///
+    /// The text may be UTF-8, or UTF-16 with a byte-order mark, with any line ends. Blank lines are skipped.
+    /// Any other line is skipped too, and `on_bad_line` gets its number and what is wrong with it.
+    pub fn load(&mut self, input: impl Read, on_bad_line: impl FnMut(u64, &str)) -> Result<u64, Error> {
+        self.calls.load(input, on_bad_line)
     }
 
     /// How long `key` has left, or `None` on a miss.

@@ -34,8 +34,8 @@ impl Task for Question<'_> {
             _ if Some(reply.tag) != self.tag => return Ok(0),
             Some(Status::Ok | Status::Deleted) => Some(reply.data().to_owned()),
             Some(Status::Miss) => None,
-            // The server is busy: back off as if it were silent.
-            Some(Status::Failed(Failure::Busy)) => return Ok(0),
+            // The server is busy, or had no room for the reply: back off as if it were silent.
+            Some(Status::Failed(Failure::Busy | Failure::CannotSend)) => return Ok(0),
             _ => return Err(reply.unexpected()),
         };
         self.is_answered = true;

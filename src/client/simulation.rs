@@ -173,6 +173,48 @@ fn a_delayed_duplicate_never_undoes_a_later_write() {
     }
 }
 
+/// Gives one byte at a time, so that every line end and character is cut somewhere.
+struct Trickle<'a>(&'a [u8]);
+
+impl io::Read for Trickle<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(&mut buffer[..1])
+    }
+}
+
+#[test]
+fn a_file_loads_the_same_however_it_was_saved() {
+    let lines = ["SET a old", "", " set b  é 🦆 ", "GET a", "#t SETEX c 60 v", "SETEX d soon v", "SET e", "SET a new"];
+    for (end, last) in [("\n", "\n"), ("\r\n", ""), ("\r", "\r"), ("\r", ""), ("\r\n", "\r\n\x1a")] {
+        let text = lines.join(end) + last;
+        let marked = format!("\u{feff}{text}");
+        let utf16 = [u16::to_le_bytes, u16::to_be_bytes].map(|order| marked.encode_utf16().flat_map(order).collect());
+        for file in [text.into_bytes(), marked.into_bytes()].into_iter().chain(utf16) {
+            for input in [&mut &file[..] as &mut dyn io::Read, &mut Trickle(&file)] {
+                let (mut client, mut bad) = (client(1, 20), Vec::new());
+                assert_eq!((client.load(input, |number, _| bad.push(number)).unwrap(), bad), (4, vec![4, 6, 7]));
+                let values = ["new", " é 🦆 ", "v"].map(|value| Some(value.as_bytes().to_vec()));
+                assert_eq!(client.get_many(&["a", "b", "c"]).unwrap(), values);
+                assert!(matches!(client.ttl(b"c").unwrap(), Some(Lifetime::Remaining(_))));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_load_keeps_a_cr_that_is_data_and_survives_a_line_of_any_length() {
+    for end in ["\n", "\r", "\r\n"] {
+        let (mut client, mut bad) = (client(1, 5), Vec::new());
+        let [longest, endless] = [MAX_VALUE, 3 * MAX_VALUE].map(|length| "x".repeat(length));
+        let file = format!("SET a {longest}{end}SET b {longest}x{end}SET c {endless}{end}SET d v{end}SET e {endless}");
+        assert_eq!((client.load(file.as_bytes(), |number, _| bad.push(number)).unwrap(), bad), (2, vec![2, 3, 5]));
+        assert!(client.get_many(&["a", "d"]).unwrap() == [Some(longest.into()), Some(b"v".into())]);
+    }
+    let mut client = client(1, 0);
+    assert_eq!(client.load(&b"SET a 1\r2\nSET b 3\rSET c 4\n"[..], |_, fault| panic!("{fault}")).unwrap(), 3);
+    assert_eq!(client.get_many(&["a", "b"]).unwrap(), [Some(b"1\r2".into()), Some(b"3".into())]);
+}
+
 #[test]
 fn abandoned_uploads_give_way() {
     let mut client = client(1, 5);

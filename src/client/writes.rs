@@ -23,12 +23,12 @@ impl Writer {
     }
 }
 
-/// Stores one value.
+/// Stores one value, or carries out one batch.
 pub struct Put<'a> {
     writer: &'a mut Writer,
-    key: &'a [u8],
+    /// The words between the write's number and its size.
+    target: &'a [u8],
     value: &'a [u8],
-    seconds: u32,
     tag: u64,
     id: String,
     /// Which parts the server has yet to acknowledge.
@@ -36,20 +36,22 @@ pub struct Put<'a> {
     /// Whether the server is taking parts. Until then, one part asks for all.
     is_accepted: bool,
     is_stored: bool,
+    /// How many keys a batch removed.
+    pub removed: usize,
 }
 
 impl<'a> Put<'a> {
-    pub fn new(writer: &'a mut Writer, key: &'a [u8], value: &'a [u8], seconds: u32) -> Put<'a> {
+    pub fn new(writer: &'a mut Writer, target: &'a [u8], value: &'a [u8]) -> Put<'a> {
         Put {
             writer,
-            key,
+            target,
             value,
-            seconds,
             tag: 0,
             id: String::new(),
             missing: Vec::new(),
             is_accepted: false,
             is_stored: false,
+            removed: 0,
         }
     }
 }
@@ -66,9 +68,9 @@ impl Task for Put<'_> {
         }
         let missing = (0..self.missing.len()).filter(|&index| self.missing[index]);
         let send = |index| {
-            let numbers = format!(" {} {} {index}\n", self.seconds, self.value.len());
+            let numbers = format!(" {} {index}\n", self.value.len());
             let part = &self.value[part_range(self.value.len(), index)];
-            requests.push(self.tag, 1, &[b"PUT ", self.id.as_bytes(), self.key, numbers.as_bytes(), part]);
+            requests.push(self.tag, 1, &[b"PUT ", self.id.as_bytes(), self.target, numbers.as_bytes(), part]);
         };
         missing.take(if self.is_accepted { WINDOW } else { 1 }).map(send).count()
     }
@@ -77,6 +79,10 @@ impl Task for Put<'_> {
         match reply.status {
             _ if reply.tag != self.tag => return Ok(0),
             Some(Status::Created) => self.is_stored = true,
+            Some(Status::Ok) => {
+                let count = reply.data().split_once(' ').and_then(|(_, count)| count.parse().ok());
+                (self.is_stored, self.removed) = (true, count.ok_or_else(|| reply.unexpected())?);
+            }
             Some(Status::Received) => {
                 self.is_accepted = true;
                 let missing = reply.data().parse().ok().and_then(|index: usize| self.missing.get_mut(index));

@@ -4,6 +4,7 @@
 //! mg KEY FLAG...    ms KEY BYTES FLAG...    md KEY FLAG...    ma KEY FLAG...    me KEY [b]    mn
 //! ```
 
+use super::dump::CLASS;
 use super::meta_flags::{Answer, Flags, LONG_OPAQUE};
 use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE, block_length, refuse, say, words};
 use super::{base64, operations};
@@ -11,7 +12,7 @@ use crate::protocol::cache::Cache;
 use crate::protocol::counters::Count;
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::{push_all, push_decimal};
-use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
+use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Store, Time};
 
 /// memcached's limit on the words of a meta command.
 const MAX_WORDS: usize = 19;
@@ -79,17 +80,17 @@ fn conclude(code: &str, flags: &Flags, out: &mut Vec<u8>) {
     say(out, "");
 }
 
-/// Starts the answer to a hit: `VA` and the length if the value was asked for, or else `HD`.
-fn begin_hit(flags: &Flags, length: usize, out: &mut Vec<u8>) {
-    out.extend_from_slice(if flags.has(b'v') { b"VA " } else { b"HD" });
-    if flags.has(b'v') {
-        push_decimal(out, length as u64);
+/// Starts the answer to a hit: `VA` and the length if the value is to be sent, or else `HD`.
+fn begin_hit(value: Option<&[u8]>, out: &mut Vec<u8>) {
+    out.extend_from_slice(if value.is_some() { b"VA " } else { b"HD" });
+    if let Some(value) = value {
+        push_decimal(out, value.len() as u64);
     }
 }
 
-fn end_hit(flags: &Flags, value: &[u8], out: &mut Vec<u8>) {
+fn end_hit(value: Option<&[u8]>, out: &mut Vec<u8>) {
     say(out, "");
-    if flags.has(b'v') {
+    if let Some(value) = value {
         push_all(out, &[value, b"\r\n"]);
     }
 }
@@ -104,7 +105,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     let created = flags.has(b'N') && store.peek(key).is_none();
     if created {
         store.counters.misses += 1;
-        store.set(key, b"", Meta::default());
+        store.set(key, b"", Meta { label: flags.label, ..Meta::default() });
     }
     if flags.has(b'c') {
         store.version(key);
@@ -124,7 +125,9 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
 
     let mut meta = item.meta();
     let mut won = created || meta.stale;
-    begin_hit(flags, item.value.len(), out.bytes);
+    let is_known = flags.expected.is_some() && flags.expected == meta.shown_cas();
+    let value = (flags.has(b'v') && !is_known).then_some(item.value);
+    begin_hit(value, out.bytes);
     flags.answer(out.bytes, |letter| {
         match letter {
             b'T' => meta.expires = flags.expires?,
@@ -147,7 +150,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
         }
     }
     meta.claimed |= won;
-    end_hit(flags, item.value, out.bytes);
+    end_hit(value, out.bytes);
     if meta != item.meta() {
         store.amend(key, |stored| *stored = meta);
     }
@@ -175,7 +178,7 @@ fn set(
     let length = block_length(length).ok_or(BAD_FORMAT)?;
     *discard = Discard::value(length as u64);
     let flags = parse(b's', command, key, rest, cache)?;
-    let (mode, mut expected) = match flags.mode.unwrap_or(b'S') {
+    let (mut mode, mut expected) = match flags.mode.unwrap_or(b'S') {
         b'S' => (Mode::Set, flags.expected),
         b'E' => (Mode::Add, None),
         b'R' => (Mode::Replace, flags.expected),
@@ -199,9 +202,16 @@ fn set(
     let mut meta = Meta {
         flags: flags.client_flags,
         expires: flags.expires.unwrap_or(Time::NEVER),
+        label: flags.label,
         accessed: Some(cache.now()),
         ..Meta::default()
     };
+    let is_joining = matches!(mode, Mode::Append | Mode::Prepend);
+    let old_length =
+        is_joining.then(|| cache.store(&flags.key).peek(&flags.key).map(|item| item.value.len())).flatten();
+    if let Some(expires) = flags.created_expires.filter(|_| is_joining && old_length.is_none()) {
+        (mode, expected, meta.expires) = (Mode::Add, None, expires);
+    }
     let is_cas = expected.is_some() && matches!(mode, Mode::Set | Mode::Replace);
     if is_cas && flags.has(b'I') && expected != Some(0) {
         // A value worked out from an older version is taken, but only as a stale one.
@@ -221,28 +231,51 @@ fn set(
         Err(Refusal::Missing) if is_cas => b"NF",
         Err(_) => b"NS",
     });
-    flags.answer(out, |letter| (letter == b'c').then(|| Answer::Number(result.ok().and(meta.cas).unwrap_or(0))));
+    flags.answer(out, |letter| match letter {
+        b'c' => Some(Answer::Number(result.ok().and(meta.shown_cas()).unwrap_or(0))),
+        b's' => Some(Answer::Number((length + result.ok().and(old_length).unwrap_or(0)) as u64)),
+        _ => None,
+    });
     say(out, "");
     Ok(step)
 }
 
 fn delete(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
-    let result = match flags.has(b'I') {
+    let result = match flags.has(b'I') || flags.has(b'x') {
         false => operations::delete(cache, &flags.key, flags.expected),
-        true => cache.store(&flags.key).check_version(&flags.key, flags.expected).and_then(|()| {
-            let cas = Some(cache.store(&flags.key).new_cas());
-            let invalidate = |meta: &mut Meta| {
-                *meta =
-                    Meta { cas, stale: true, claimed: false, expires: flags.expires.unwrap_or(meta.expires), ..*meta };
-            };
-            cache.store(&flags.key).amend(&flags.key, invalidate).then_some(()).ok_or(Refusal::Missing)
-        }),
+        true => invalidate(flags, cache.store(&flags.key)),
     };
     match result {
         Ok(()) if flags.has(b'q') => {}
         Ok(()) => conclude("HD", flags, out),
         Err(Refusal::Modified) => conclude("EX", flags, out),
         Err(_) => conclude("NF", flags, out),
+    }
+    Ok(())
+}
+
+/// Keeps the item, but empties it (`x`), marks it as stale (`I`), or both.
+fn invalidate(flags: &Flags, store: &mut Store) -> Result<(), Refusal> {
+    let key = &flags.key[..];
+    store.check_version(key, flags.expected)?;
+    let old = store.peek(key).ok_or(Refusal::Missing)?.meta();
+    if flags.has(b'x') {
+        // memcached keeps the cas number here.
+        let (label, expires) = (flags.label.or(old.shown_cas()), flags.expires.unwrap_or(Time::NEVER));
+        store.set(key, b"", Meta { label, expires, flags: flags.client_flags, ..Meta::default() });
+    }
+    if flags.has(b'I') {
+        let (cas, label) = (Some(store.new_cas()), flags.label);
+        store.amend(key, |meta| {
+            *meta = Meta {
+                cas,
+                label,
+                stale: true,
+                claimed: false,
+                expires: flags.expires.unwrap_or(meta.expires),
+                ..*meta
+            };
+        });
     }
     Ok(())
 }
@@ -266,10 +299,12 @@ fn add(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error>
             return Ok(());
         }
     };
-    let cas = if flags.has(b'c') { cache.store(key).version(key) } else { None };
+    let cas = flags.label.or_else(|| flags.has(b'c').then(|| cache.store(key).version(key))?);
     let (start, digits) = (out.len(), number.to_string());
-    begin_hit(flags, digits.len(), out);
+    let value = flags.has(b'v').then_some(digits.as_bytes());
+    begin_hit(value, out);
     cache.store(key).amend(key, |meta| {
+        meta.label = flags.label;
         flags.answer(out, |letter| {
             match letter {
                 b'T' => meta.expires = flags.expires?,
@@ -281,8 +316,8 @@ fn add(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error>
             None
         });
     });
-    end_hit(flags, digits.as_bytes(), out);
-    if flags.has(b'q') && !created {
+    end_hit(value, out);
+    if flags.has(b'q') {
         out.truncate(start);
     }
     Ok(())
@@ -303,7 +338,7 @@ fn describe(key_as_sent: &[u8], rest: &[u8], cache: &mut Cache, out: &mut Vec<u8
         let left = meta.expires.seconds_left(now).map_or("-1".into(), |seconds| seconds.to_string());
         let (unused, fetched) = (seconds_unused(&meta.clone(), meta, now), if fetched { "yes" } else { "no" });
         push_all(out, &[b"ME ", key_as_sent]);
-        say(out, &format!(" exp={left} la={unused} cas={cas} fetch={fetched} cls=1 size={size}"));
+        say(out, &format!(" exp={left} la={unused} cas={cas} fetch={fetched} cls={CLASS} size={size}"));
     });
     Ok(())
 }

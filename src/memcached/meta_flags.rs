@@ -24,9 +24,10 @@ pub struct Flags<'a> {
     pub expires: Option<Time>,
     pub created_expires: Option<Time>,
     pub renew_before: Option<Time>,
-    /// F, C, M, J and D.
+    /// F, C, E, M, J and D.
     pub client_flags: u32,
     pub expected: Option<u64>,
+    pub label: Option<u64>,
     pub mode: Option<u8>,
     pub initial: u64,
     pub amount: Option<u64>,
@@ -44,7 +45,7 @@ impl<'a> Flags<'a> {
                 return Err("CLIENT_ERROR duplicate flag");
             }
             flags.given |= 1 << word[0];
-            if !b"bcfhklqstuvCDFIJLMNOPRT".contains(&word[0]) {
+            if !b"bcfhklqstuvxCDEFIJLMNOPRT".contains(&word[0]) {
                 return Err("CLIENT_ERROR invalid flag");
             }
             match flags.read_token(word[0], &word[1..], cache) {
@@ -65,6 +66,7 @@ impl<'a> Flags<'a> {
             b'R' => self.renew_before = deadline()?.filter(|&time| time != Time::NEVER),
             b'F' => self.client_flags = unsigned(token).ok_or(BAD_FORMAT)?,
             b'C' => self.expected = Some(unsigned(token).ok_or(BAD_TOKEN)?),
+            b'E' => self.label = Some(unsigned(token).ok_or(BAD_TOKEN)?),
             b'M' if token.len() == 1 => self.mode = Some(token[0]),
             b'M' => return Err("CLIENT_ERROR incorrect length for M token"),
             b'J' => self.initial = unsigned(token).ok_or("CLIENT_ERROR invalid numeric initial value")?,

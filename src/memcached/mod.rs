@@ -1,10 +1,11 @@
 //! memcached's protocols, as memcached 1.6 speaks them.
 //!
 //! `text`, `meta` and `binary` each parse and answer; what they do alike is in `operations`.
-//! `udp` runs the same conversation inside one datagram.
+//! `dump` has the commands that visit every item, and `udp` runs the same conversation inside one datagram.
 
 mod base64;
 mod binary;
+mod dump;
 mod meta;
 mod meta_flags;
 mod operations;
@@ -17,7 +18,7 @@ use crate::protocol::cache::Cache;
 use crate::protocol::stream::{Discard, Output, Session, Step};
 
 /// The release whose behaviour is matched. Clients refuse anything but three bare numbers.
-const VERSION: &str = "1.6.18";
+const VERSION: &str = "1.6.45";
 
 /// One memcached connection.
 #[derive(Default)]
@@ -27,6 +28,8 @@ pub struct Memcached {
     discard: Discard,
     /// The `get` whose keys are being read.
     retrieval: Option<text::Retrieval>,
+    /// The scan whose results are being sent.
+    dump: Option<Box<dump::Dump>>,
 }
 
 impl Session for Memcached {

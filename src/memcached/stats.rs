@@ -1,7 +1,7 @@
 //! The `stats` command. A figure of memcached's that has no true counterpart here is left out.
 
 use super::VERSION;
-use crate::protocol::cache::Cache;
+use crate::protocol::cache::{Cache, Census, Listing};
 use crate::protocol::counters::Count::*;
 use crate::store::MAX_VALUE;
 use crate::sys::process::cpu_time;
@@ -14,9 +14,8 @@ pub fn run(group: &[u8], cache: &mut Cache) -> Option<Stats> {
     match group {
         b"" => Some(general(cache)),
         b"settings" => Some(settings(cache)),
-        // There are no slab classes to list.
-        b"items" => Some(Vec::new()),
-        b"slabs" => Some(numbers([("active_slabs", 0), ("total_malloced", cache.census().used_bytes)])),
+        b"items" => Some(items(&cache.census())),
+        b"slabs" => Some(slabs(&cache.census())),
         b"reset" => {
             cache.reset_counts();
             Some(Vec::new())
@@ -27,6 +26,34 @@ pub fn run(group: &[u8], cache: &mut Cache) -> Option<Stats> {
 
 fn numbers<const N: usize>(pairs: [(&'static str, u64); N]) -> Stats {
     pairs.into_iter().map(|(name, number)| (name, number.to_string())).collect()
+}
+
+/// Tools ask for the keys of each slab class that has any, so all items are shown as class 1.
+fn items(store: &Census) -> Stats {
+    let class = numbers([
+        ("items:1:number", store.items),
+        ("items:1:mem_requested", store.item_bytes),
+        ("items:1:evicted", store.counters.evictions),
+        ("items:1:reclaimed", store.counters.expirations),
+        ("items:1:outofmemory", 0),
+    ]);
+    if store.items > 0 { class } else { Vec::new() }
+}
+
+/// A chunk is an item of the mean size, and a page is a MiB.
+fn slabs(store: &Census) -> Stats {
+    let totals = numbers([("active_slabs", (store.items > 0).into()), ("total_malloced", store.used_bytes)]);
+    let Some(mean) = store.item_bytes.checked_div(store.items) else { return totals };
+    let free = store.spare_bytes / mean;
+    let class = numbers([
+        ("1:chunk_size", mean),
+        ("1:chunks_per_page", (1 << 20) / mean),
+        ("1:total_pages", store.used_bytes.div_ceil(1 << 20)),
+        ("1:total_chunks", store.items + free),
+        ("1:used_chunks", store.items),
+        ("1:free_chunks", free),
+    ]);
+    [class, totals].concat()
 }
 
 fn general(cache: &mut Cache) -> Stats {
@@ -103,7 +130,9 @@ fn settings(cache: &mut Cache) -> Stats {
         ("flush_enabled", "yes"),
         ("binding_protocol", "auto-negotiate"),
         ("auth_enabled_sasl", "no"),
-        ("lru_crawler", "no"),
+        ("lru_crawler", "yes"),
+        ("detail_enabled", "no"),
+        ("dump_enabled", if cache.shared.settings.listing == Listing::Off { "no" } else { "yes" }),
     ];
     stats.extend(words.map(|(name, word)| (name, word.into())));
     stats

@@ -9,6 +9,7 @@
 //! stats [GROUP]    version    verbosity LEVEL [noreply]    quit
 //! ```
 
+use super::dump::Dump;
 use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE};
 use super::words::{block_length, expiry, refuse, say, unsigned, words};
 use super::{Memcached, VERSION, meta, operations, stats};
@@ -33,6 +34,12 @@ pub fn step(session: &mut Memcached, input: &[u8], cache: &mut Cache, out: &mut 
     if let Some(retrieval) = session.retrieval {
         return retrieve_next(session, retrieval, input, cache, out);
     }
+    if let Some(dump) = &mut session.dump {
+        // The command's newline is left until the end, so that there is input to be given steps for.
+        let is_done = dump.step(cache, out.bytes);
+        session.dump.take_if(|_| is_done);
+        return Step::Took(is_done.into());
+    }
     let (line, length) = match first_line(input) {
         Some(line) => line,
         None if input.len() < MAX_LINE => return Step::Needs(input.len() + 1),
@@ -47,6 +54,16 @@ pub fn step(session: &mut Memcached, input: &[u8], cache: &mut Cache, out: &mut 
             Step::Close
         }
         &[b'm', verb] => meta::step(verb, command, &mut session.discard, cache, out),
+        verb @ (b"stats" | b"lru_crawler") => {
+            let words: Vec<_> = words(line).take(MOST_ARGUMENTS).collect();
+            match Dump::start(&words, cache, out.bytes) {
+                Some(Ok(dump)) => session.dump = Some(dump.into()),
+                Some(Err(error)) => refuse(out.bytes, error, cache),
+                None => return run(verb, command, &mut session.discard, cache, out.bytes),
+            }
+            cache.sender.log_command(verb, words[1]);
+            Step::Took(length - usize::from(session.dump.is_some()))
+        }
         verb => run(verb, command, &mut session.discard, cache, out.bytes),
     }
 }
@@ -171,7 +188,13 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
         (b"verbosity", _, 1 | 2) => unsigned::<u32>(arguments[0]).map_or(BAD_FORMAT, |_| "OK"),
         (b"stats", ..) => {
             quiet = false;
-            report(arguments.first().copied().unwrap_or_default(), cache, out)
+            match *arguments {
+                // No counts are kept by prefix, so there is nothing to switch or to list.
+                [b"detail", b"on" | b"off"] => "OK",
+                [b"detail", b"dump"] => "END",
+                [b"detail", ..] => "CLIENT_ERROR usage: stats detail on|off|dump",
+                _ => report(arguments.first().copied().unwrap_or_default(), cache, out),
+            }
         }
         (b"version", ..) => {
             out.extend_from_slice(b"VERSION ");

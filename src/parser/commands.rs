@@ -6,7 +6,7 @@ use super::stats;
 use crate::protocol::cache::Cache;
 use crate::protocol::diagnosis::Puzzle;
 use crate::protocol::text::{push_decimal, split_line};
-use crate::protocol::writes::{Put, meta_for};
+use crate::protocol::writes::{Outcome, Put, WriteId, meta_for};
 use crate::store::{ALWAYS_VERSIONED_ABOVE, Meta};
 use crate::sys::find_newline;
 use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, PART_SIZE, Status, part_count, part_range};
@@ -71,9 +71,18 @@ impl Run<'_, '_> {
             }
             Command::Read { key, first, count } => self.read(tag, key, first, count),
             Command::Erase { id, key } => {
-                self.packer.narrow(MAX_TRANSFER_DATAGRAM);
-                self.packer.status(tag, self.cache.numbered(|writes, cache| writes.erase(id, key, cache)));
+                self.once(tag, id, |cache| {
+                    if cache.store(key).delete(key) { Status::Deleted } else { Status::Miss }.into()
+                });
             }
+            Command::Flush { id } => {
+                self.once(tag, id, |cache| {
+                    cache.flush(cache.now());
+                    Status::Deleted.into()
+                });
+            }
+            Command::Keys { cursor, prefix } => self.keys(tag, cursor, prefix),
+            Command::Purge { id, cursor, prefix } => self.purge(tag, id, cursor, prefix),
             Command::AwaitsData => self.packer.fail(tag, Failure::NoData),
             Command::Refused(failure) => self.refuse(line, failure),
         }
@@ -135,6 +144,21 @@ impl Run<'_, '_> {
         }
     }
 
+    /// Runs and answers a numbered write of one line.
+    pub fn once(&mut self, tag: &[u8], id: WriteId, write: impl FnOnce(&mut Cache) -> Outcome) {
+        self.packer.narrow(MAX_TRANSFER_DATAGRAM);
+        let outcome = self.cache.numbered(|writes, cache| writes.once(id, cache, write));
+        self.report(tag, outcome);
+    }
+
+    fn report(&mut self, tag: &[u8], Outcome { status, removed, has_more, next }: Outcome) {
+        if status != Status::Ok {
+            return self.packer.status(tag, status);
+        }
+        let data = format!("{} {removed}", self.cursor_for(has_more.then_some(next)));
+        self.packer.data(tag, status, [data.as_bytes(), b""], Long::Whole);
+    }
+
     fn put<'b>(&mut self, tag: &[u8], put: Put, rest: &'b [u8]) -> &'b [u8] {
         self.packer.narrow(MAX_TRANSFER_DATAGRAM);
         let part = rest.split_at_checked(part_range(put.size, put.index).len());
@@ -143,12 +167,12 @@ impl Run<'_, '_> {
             return b"";
         };
         match self.cache.numbered(|writes, cache| writes.put(put, part, cache)) {
-            Status::Received => {
+            Outcome { status: Status::Received, .. } => {
                 self.scratch.clear();
                 push_decimal(self.scratch, put.index as u64);
                 self.packer.data(tag, Status::Received, [self.scratch, b""], Long::Whole);
             }
-            outcome => self.packer.status(tag, outcome),
+            outcome => self.report(tag, outcome),
         }
         rest
     }

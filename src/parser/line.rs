@@ -4,16 +4,16 @@
 //!      GET key                  #tag DEL key      #tag READ key first count
 //!      SET key data             #tag TTL key      #tag PUT client number key seconds size index
 //! #tag GET key                  #tag STATS        #tag ERASE client number key
-//! #tag SET key data
-//! #tag SETEX key seconds data
+//! #tag SET key data                               #tag PUT client number MANY size index
+//! #tag SETEX key seconds data                     #tag PURGE client number cursor prefix
+//! #tag KEYS cursor [prefix]                       #tag FLUSH client number
 //! ```
 
 use crate::protocol::text::{parse_decimal, word_length};
 use crate::protocol::writes::{Lifetime, Put, WriteId};
-use crate::wire::{Failure, MAX_KEY, MAX_NAME, MAX_PARTS_PER_READ, MAX_VALUE, part_count};
+use crate::wire::batch::MAX_BATCH;
+use crate::wire::{BYTE_ORDER_MARK, Failure, MAX_KEY, MAX_NAME, MAX_PARTS_PER_READ, MAX_VALUE, part_count};
 use std::num::NonZeroU32;
-
-const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Command<'a> {
@@ -43,6 +43,19 @@ pub enum Command<'a> {
         id: WriteId,
         key: &'a [u8],
     },
+    /// The prefix is still percent-encoded, here and in `Purge`.
+    Keys {
+        cursor: &'a [u8],
+        prefix: &'a [u8],
+    },
+    Purge {
+        id: WriteId,
+        cursor: &'a [u8],
+        prefix: &'a [u8],
+    },
+    Flush {
+        id: WriteId,
+    },
     Refused(Failure),
     /// A SET that ends with the blank before its data.
     AwaitsData,
@@ -70,6 +83,9 @@ impl<'a> Command<'a> {
             Command::Read { key, .. } => ("READ", key),
             Command::Put(Put { key, .. }) => ("PUT", key),
             Command::Erase { key, .. } => ("ERASE", key),
+            Command::Keys { prefix, .. } => ("KEYS", prefix),
+            Command::Purge { prefix, .. } => ("PURGE", prefix),
+            Command::Flush { .. } => ("FLUSH", b""),
             Command::Blank | Command::Refused(_) | Command::AwaitsData | Command::RefusedPut(_) => return None,
         })
     }
@@ -122,6 +138,16 @@ fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Command<'a>, Fa
         Ok(Command::Delete { key: words.last_key()? })
     } else if is("TTL") {
         Ok(Command::Ttl { key: words.last_key()? })
+    } else if is("KEYS") {
+        let (cursor, prefix) = (words.next(), words.next());
+        words.end().map(|()| Command::Keys { cursor, prefix })
+    } else if is("PURGE") {
+        let (id, cursor, prefix) = (words.write_id()?, words.next(), words.next());
+        words.end()?;
+        if prefix.is_empty() { Err(Failure::NoKey) } else { Ok(Command::Purge { id, cursor, prefix }) }
+    } else if is("FLUSH") {
+        let id = words.write_id()?;
+        words.end().map(|()| Command::Flush { id })
     } else if is("STATS") {
         words.end().map(|()| Command::Stats)
     } else {
@@ -130,10 +156,15 @@ fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Command<'a>, Fa
 }
 
 fn parse_put(mut words: Words<'_>) -> Result<Put<'_>, Failure> {
-    let (id, key, lifetime) = (words.write_id()?, words.key()?, NonZeroU32::new(words.number()?));
-    let (size, index) = (words.number()?, words.number()?);
+    let (id, key, first, second) = (words.write_id()?, words.key()?, words.number::<usize>()?, words.number()?);
+    // A daemon that knows no batches finds this form malformed, and so does not run its bytes as commands.
+    let (key, lifetime, size, index, longest) = if key.eq_ignore_ascii_case(b"MANY") && words.end().is_ok() {
+        (&b""[..], None, first, second, MAX_BATCH)
+    } else {
+        (key, NonZeroU32::new(first.try_into().map_err(|_| Failure::Generic)?), second, words.number()?, MAX_VALUE)
+    };
     words.end()?;
-    if size > MAX_VALUE {
+    if size > longest {
         return Err(Failure::DataTooLong);
     }
     (index < part_count(size)).then_some(Put { id, key, lifetime, size, index }).ok_or(Failure::Generic)

@@ -7,6 +7,7 @@ mod commands;
 mod line;
 mod open_lines;
 mod reply;
+mod scans;
 mod stats;
 #[cfg(test)]
 mod tests;

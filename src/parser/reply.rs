@@ -6,7 +6,7 @@ use crate::protocol::diagnosis::Sender;
 use crate::protocol::text::push_all;
 use crate::wire::{Dialect, Failure, MAX_DATAGRAM, Status};
 
-/// No reply without data is longer: a tag, a status, a part's number and a line end.
+/// No reply to a write is longer: a tag, a status, a cursor, a count of four digits and a line end.
 pub const LONGEST_STATUS: usize = 64;
 
 /// What becomes of a reply that is too long to share a datagram.

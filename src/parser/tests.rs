@@ -282,6 +282,39 @@ fn a_write_is_remembered_for_its_window_and_then_forgotten() {
 }
 
 #[test]
+fn a_late_duplicate_of_a_purge_a_flush_or_a_batch_changes_nothing() {
+    for (write, reply) in [
+        ("PURGE c 1 0 a%3a", "200 OK 0 1"),
+        ("FLUSH c 1", "202 STATUS_DELETED"),
+        ("PUT c 1 MANY 4 0\na:1\n\n", "200 OK 0 1"),
+    ] {
+        let (request, reply) = (&format!("SET a:1 v\n#t {write}\nGET a:1\n"), format!("{CREATED}#t {reply}\n"));
+        Bench::new().check(&[(request, &format!("{reply}{MISS}")), (request, &format!("{reply}200 OK v\n"))]);
+    }
+}
+
+#[test]
+fn a_malformed_scan_or_batch_changes_nothing() {
+    let generic = "#t 500 ERR_GENERIC_ERROR\n";
+    Bench::new().check(&[
+        ("SET k v", CREATED),
+        ("#t PURGE c 1 0", "#t 506 ERR_NO_KEY\n"),
+        ("#t PURGE c 1 x k\n#t PURGE c 1 0 %k\n#t KEYS\n", &generic.repeat(3)),
+        ("#t PUT c 1 MANY 10 0\nk\nj 0 9\nv\n\n", generic),
+        ("#t PUT c 2 MANY 32769 0\nk\n", &format!("#t {TOO_LONG}")),
+        ("#t PUT c 3 MANY 0 1 0\nw\nGET MANY\nGET k\n", &format!("#t {CREATED}200 OK w\n200 OK v\n")),
+    ]);
+}
+
+#[test]
+fn only_local_senders_list_keys_and_one_datagram_causes_few_steps() {
+    let mut bench = Bench::new();
+    assert_eq!(bench.ask("#t KEYS 0\n".repeat(1_000)), "#t 200 OK 0\n".repeat(16) + "#t " + CANNOT_SEND);
+    bench.become_remote();
+    bench.check(&[("#t KEYS 0", "#t 511 ERR_NO_LISTING see --listing\n")]);
+}
+
+#[test]
 fn a_crowd_of_writers_is_refused_and_not_forgotten() {
     let mut bench = Bench::new();
     (0..MAX_CLIENTS).for_each(|client| assert_eq!(bench.ask(format!("#t ERASE {client} 2 k")), format!("#t {MISS}")));

@@ -5,9 +5,9 @@
 //! key is atomic, no protocol sees a lock, and two loops cannot deadlock.
 
 use super::counters::{Count, Counters, Gauge};
-use super::diagnosis::{Sender, Throttles};
+use super::diagnosis::{Puzzle, Sender, Throttles};
 use super::writes::Writes;
-use crate::store::{self, Hash, Parts, Store, Time};
+use crate::store::{self, Hash, Item, Parts, Position, Store, Time, Verdict};
 use crate::sys::prefetch;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
@@ -19,9 +19,22 @@ const MOST_PREFETCHED: usize = 512;
 /// A store this small is in the processor's cache already.
 const WORTH_PREFETCHING: usize = 1 << 20;
 
-/// The settings that statistics report.
+/// Who may list keys, which are often secrets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub enum Listing {
+    /// Clients on loopback and on Unix sockets
+    #[default]
+    Local,
+    /// Every client that is served
+    Allowed,
+    /// Nobody
+    Off,
+}
+
+/// The settings that protocols go by, or report.
 #[derive(Default)]
 pub struct Settings {
+    pub listing: Listing,
     /// The smallest receive queue that the kernel granted to a UDP socket.
     pub receive_buffer: usize,
     pub max_connections: usize,
@@ -102,6 +115,7 @@ pub struct Census {
     pub items: u64,
     pub item_bytes: u64,
     pub used_bytes: u64,
+    pub spare_bytes: u64,
     pub limit: u64,
     pub slots: u64,
 }
@@ -224,6 +238,25 @@ impl<'a> Cache<'a> {
         self.each_part(|store| store.flush(when));
     }
 
+    /// Whether the sender may list keys.
+    pub(crate) fn may_list(&self) -> bool {
+        let listing = self.shared.settings.listing;
+        let may = listing == Listing::Allowed || (listing == Listing::Local && self.sender.is_local());
+        if !may {
+            self.explain(Puzzle::NoListing);
+        }
+        may
+    }
+
+    /// Takes one step of a [scan](Store::scan) of all parts. `None` once it has ended.
+    pub(crate) fn scan(&mut self, from: Position, visit: impl FnMut(&Item) -> Verdict) -> Option<Position> {
+        let (part, count) = (from.part(), self.shared.parts.count());
+        if part >= count {
+            return None;
+        }
+        self.part(part).scan(from, prefetch, visit).or((part + 1 < count).then(|| Position::start_of(part + 1)))
+    }
+
     pub(crate) fn census(&mut self) -> Census {
         let mut census = Census::default();
         self.each_part(|store| {
@@ -231,6 +264,7 @@ impl<'a> Cache<'a> {
             census.items += store.items() as u64;
             census.item_bytes += store.item_bytes() as u64;
             census.used_bytes += store.used_bytes() as u64;
+            census.spare_bytes += store.spare_bytes() as u64;
             census.limit += store.limit() as u64;
             census.slots += store.slots() as u64;
         });

@@ -24,6 +24,11 @@ impl fmt::Display for Sender {
 }
 
 impl Sender {
+    /// Whether it is on this machine.
+    pub fn is_local(&self) -> bool {
+        !matches!(self, Sender::Network(address) if !address.ip().to_canonical().is_loopback())
+    }
+
     /// At `-vv`. `verb` must be one that the protocol knows, since anything else may be part of a value.
     #[inline]
     pub fn log_command(&self, verb: &[u8], key: &[u8]) {
@@ -48,6 +53,7 @@ pub enum Puzzle {
     RemoteOpenLine,
     LostPiece,
     NewlineInValue,
+    NoListing,
     TooMuchToSend,
 }
 
@@ -85,6 +91,7 @@ impl Puzzle {
             Puzzle::NewlineInValue => {
                 "GET cannot send a value that holds a newline; use `ducky get`, or store it without one (`echo -n`)"
             }
+            Puzzle::NoListing => "listing keys is not allowed; see --listing",
             Puzzle::TooMuchToSend => "the replies were too long for one request; ask for less, or use `ducky get`",
         }
     }

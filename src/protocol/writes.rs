@@ -1,7 +1,8 @@
 //! Numbered writes: each takes effect once, whole, and never after a later one of the same client.
 
 use super::cache::Cache;
-use crate::store::{Meta, Time};
+use crate::store::{Meta, Position, Time, Verdict};
+use crate::wire::batch::Entry;
 use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW, part_count, part_range};
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
@@ -30,6 +31,7 @@ pub struct WriteId {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Put<'a> {
     pub id: WriteId,
+    /// Empty if the bytes are no value but a batch of writes.
     pub key: &'a [u8],
     pub lifetime: Lifetime,
     pub size: usize,
@@ -41,6 +43,22 @@ pub fn meta_for(lifetime: Lifetime, now: Time) -> Meta {
     Meta { expires, ..Meta::default() }
 }
 
+/// How a write ended.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Outcome {
+    pub status: Status,
+    /// With [`Status::Ok`]: how many keys it removed, and where a scan that has not ended goes on.
+    pub removed: u32,
+    pub has_more: bool,
+    pub next: Position,
+}
+
+impl From<Status> for Outcome {
+    fn from(status: Status) -> Outcome {
+        Outcome { status, removed: 0, has_more: false, next: Position::START }
+    }
+}
+
 type Client = [u8; MAX_NAME];
 
 /// A client's newest write.
@@ -48,7 +66,7 @@ type Client = [u8; MAX_NAME];
 struct Latest {
     number: u64,
     /// `None` until it is carried out or given up.
-    outcome: Option<Status>,
+    outcome: Option<Outcome>,
 }
 
 struct Upload {
@@ -71,25 +89,23 @@ pub struct Writes {
 }
 
 impl Writes {
-    pub fn erase(&mut self, id: WriteId, key: &[u8], cache: &mut Cache) -> Status {
-        self.admit(id, cache.now()).unwrap_or_else(|| {
-            self.conclude(id.client, if cache.store(key).delete(key) { Status::Deleted } else { Status::Miss })
-        })
+    /// Carries out a write of one line, unless it has been already.
+    pub fn once(&mut self, id: WriteId, cache: &mut Cache, write: impl FnOnce(&mut Cache) -> Outcome) -> Outcome {
+        self.admit(id, cache.now()).unwrap_or_else(|| self.conclude(id.client, write(cache)))
     }
 
     /// Takes one part, and stores the value if that completes it.
-    pub fn put(&mut self, put: Put, part: &[u8], cache: &mut Cache) -> Status {
+    pub fn put(&mut self, put: Put, part: &[u8], cache: &mut Cache) -> Outcome {
         let (client, now) = (put.id.client, cache.now());
         if let Some(answer) = self.admit(put.id, now) {
             return answer;
         }
         if part_count(put.size) == 1 {
-            cache.store(put.key).set(put.key, part, meta_for(put.lifetime, now));
-            return self.conclude(client, Status::Created);
+            return self.conclude(client, store(put, part, cache));
         }
-        let Some(upload) = self.upload_for(put, now) else { return Status::Failed(Failure::Busy) };
+        let Some(upload) = self.upload_for(put, now) else { return Status::Failed(Failure::Busy).into() };
         if (&upload.key[..], upload.lifetime, upload.value.len()) != (put.key, put.lifetime, put.size) {
-            return Status::Failed(Failure::Generic);
+            return Status::Failed(Failure::Generic).into();
         }
         upload.last_heard = now;
         if !std::mem::replace(&mut upload.arrived[put.index], true) {
@@ -97,14 +113,14 @@ impl Writes {
             upload.missing -= 1;
         }
         if upload.missing > 0 {
-            return Status::Received;
+            return Status::Received.into();
         }
-        cache.store(put.key).set(put.key, &upload.value, meta_for(put.lifetime, now));
-        self.conclude(client, Status::Created)
+        let outcome = store(put, &upload.value, cache);
+        self.conclude(client, outcome)
     }
 
     /// Each client's newest write, and how it ended if it has.
-    pub fn remembered(&self) -> impl Iterator<Item = (WriteId, Option<Status>)> {
+    pub fn remembered(&self) -> impl Iterator<Item = (WriteId, Option<Outcome>)> {
         self.earlier
             .iter()
             .chain(&self.recent)
@@ -112,7 +128,7 @@ impl Writes {
     }
 
     /// Remembers a write from before a restart, for a whole window from `now`.
-    pub fn remember(&mut self, id: WriteId, outcome: Option<Status>, now: Time) {
+    pub fn remember(&mut self, id: WriteId, outcome: Option<Outcome>, now: Time) {
         if let (None, Some(outcome)) = (self.admit(id, now), outcome) {
             self.conclude(id.client, outcome);
         }
@@ -134,16 +150,16 @@ impl Writes {
     }
 
     /// Notes that a client was heard. Returns the answer if this write is not to be carried out.
-    fn admit(&mut self, id: WriteId, now: Time) -> Option<Status> {
+    fn admit(&mut self, id: WriteId, now: Time) -> Option<Outcome> {
         self.forget(now);
         let fresh = Latest { number: id.number, outcome: None };
         let earlier = self.earlier.remove(&id.client);
         if self.recent.len() + self.earlier.len() >= MAX_CLIENTS && !self.recent.contains_key(&id.client) {
-            return Some(Status::Failed(Failure::Busy));
+            return Some(Status::Failed(Failure::Busy).into());
         }
         let latest = self.recent.entry(id.client).or_insert(earlier.unwrap_or(fresh));
         match id.number.cmp(&latest.number) {
-            std::cmp::Ordering::Less => Some(Status::Failed(Failure::Superseded)),
+            std::cmp::Ordering::Less => Some(Status::Failed(Failure::Superseded).into()),
             std::cmp::Ordering::Equal => latest.outcome,
             std::cmp::Ordering::Greater => {
                 *latest = fresh;
@@ -154,7 +170,7 @@ impl Writes {
     }
 
     /// Records how a client's newest write ended, for its retries to be told.
-    fn conclude(&mut self, client: Client, outcome: Status) -> Status {
+    fn conclude(&mut self, client: Client, outcome: Outcome) -> Outcome {
         self.drop_upload(client);
         if let Some(latest) = self.recent.get_mut(&client).or_else(|| self.earlier.get_mut(&client)) {
             latest.outcome = Some(outcome);
@@ -167,7 +183,7 @@ impl Writes {
             while self.uploads.len() >= MAX_UPLOADS || self.upload_bytes + put.size > MAX_UPLOAD_BYTES {
                 let (&silent, _) =
                     self.uploads.iter().find(|(_, upload)| upload.last_heard + UPLOAD_PATIENCE <= now)?;
-                self.conclude(silent, Status::Failed(Failure::CannotReceive));
+                self.conclude(silent, Status::Failed(Failure::CannotReceive).into());
             }
             self.upload_bytes += put.size;
         }
@@ -184,4 +200,41 @@ impl Writes {
     fn drop_upload(&mut self, client: Client) {
         self.upload_bytes -= self.uploads.remove(&client).map_or(0, |upload| upload.value.len());
     }
+}
+
+/// Stores a value, or carries out a batch, that has arrived whole.
+fn store(put: Put, bytes: &[u8], cache: &mut Cache) -> Outcome {
+    let now = cache.now();
+    if !put.key.is_empty() {
+        cache.store(put.key).set(put.key, bytes, meta_for(put.lifetime, now));
+        return Status::Created.into();
+    }
+    let Some(entries) = Entry::decode_all(bytes) else { return Status::Failed(Failure::Generic).into() };
+    let mut removed = 0;
+    for group in entries.chunks(64) {
+        cache.prefetch(group.iter().map(|entry| entry.key));
+        for &Entry { key, value } in group {
+            match value {
+                Some((seconds, value)) => cache.store(key).set(key, value, meta_for(NonZeroU32::new(seconds), now)),
+                None => removed += u32::from(cache.store(key).delete(key)),
+            }
+        }
+    }
+    Outcome { removed, ..Status::Ok.into() }
+}
+
+/// Takes a step of a scan that removes the keys that start with `prefix`.
+pub fn purge(prefix: &[u8], from: Position, cache: &mut Cache) -> Outcome {
+    /// Giving back the memory of more than this would take too long for one step.
+    const MOST_BYTES: usize = 4 << 20;
+    let (mut removed, mut bytes) = (0, 0);
+    let next = cache.scan(from, |item| match item.key.starts_with(prefix) {
+        false => Verdict::Keep,
+        true if bytes >= MOST_BYTES => Verdict::Postpone,
+        true => {
+            (removed, bytes) = (removed + 1, bytes + item.size());
+            Verdict::Remove
+        }
+    });
+    Outcome { status: Status::Ok, removed, has_more: next.is_some(), next: next.unwrap_or_default() }
 }

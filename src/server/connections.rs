@@ -17,10 +17,10 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// Deadlines dealt with in one turn, since many connections may fall idle together.
 const REVIEWS_PER_TURN: usize = 64;
 
-/// The index of a connection's place.
+/// The index of a connection's seat.
 type Token = usize;
 
-struct Place {
+struct Seat {
     connection: Connection,
     watched_for: Interest,
     /// When it is next looked at. Activity only moves its deadline later, so that leaves this alone.
@@ -29,7 +29,7 @@ struct Place {
 }
 
 pub struct Connections {
-    places: Vec<Option<Place>>,
+    seats: Vec<Option<Seat>>,
     vacant: Vec<Token>,
     poller: Poller,
     buffers: Buffers,
@@ -46,7 +46,7 @@ pub struct Connections {
 impl Connections {
     pub fn new(poller: Poller, budget: Budget) -> Connections {
         Connections {
-            places: Vec::new(),
+            seats: Vec::new(),
             vacant: Vec::new(),
             poller,
             buffers: Buffers::new(budget),
@@ -60,11 +60,11 @@ impl Connections {
 
     pub fn adopt(&mut self, connection: Connection, crew: Crew, cache: &Cache) {
         let token = self.vacant.pop().unwrap_or_else(|| {
-            self.places.push(None);
-            self.places.len() - 1
+            self.seats.push(None);
+            self.seats.len() - 1
         });
-        self.places[token] =
-            Some(Place { connection, watched_for: Interest::NONE, review_at: Time::NEVER, is_in_line: false });
+        self.seats[token] =
+            Some(Seat { connection, watched_for: Interest::NONE, review_at: Time::NEVER, is_in_line: false });
         self.plan(token, crew, cache);
     }
 
@@ -105,7 +105,7 @@ impl Connections {
 
     /// Returns how many bytes it read, wrote and stored.
     fn take_turn(&mut self, token: Token, ready: Interest, crew: Crew, cache: &mut Cache) -> usize {
-        let Some(Place { connection, .. }) = &mut self.places[token] else { return 0 };
+        let Some(Seat { connection, .. }) = &mut self.seats[token] else { return 0 };
         let work = |cache: &Cache| {
             cache.counters.lifetime(Count::BytesRead) + cache.counters.lifetime(Count::BytesWritten) + cache.work()
         };
@@ -122,28 +122,28 @@ impl Connections {
 
     /// Arranges for a connection's next turn, and for a look at it if none comes.
     fn plan(&mut self, token: Token, crew: Crew, cache: &Cache) {
-        let Some(place) = &mut self.places[token] else { return };
-        let (interest, wants_memory) = place.connection.needs(&self.buffers.budget, cache.now());
-        let before = std::mem::replace(&mut place.watched_for, interest);
-        if let Err(error) = self.poller.change(&place.connection.stream, token, before, interest) {
+        let Some(seat) = &mut self.seats[token] else { return };
+        let (interest, wants_memory) = seat.connection.needs(&self.buffers.budget, cache.now());
+        let before = std::mem::replace(&mut seat.watched_for, interest);
+        if let Err(error) = self.poller.change(&seat.connection.stream, token, before, interest) {
             return self.close(token, &format!("cannot be watched: {error}"), crew, cache);
         }
-        if wants_memory && !std::mem::replace(&mut place.is_in_line, true) {
+        if wants_memory && !std::mem::replace(&mut seat.is_in_line, true) {
             self.line.push_back(token);
         }
-        let deadline = place.idle_at(cache).min(place.hoards_at());
-        if deadline < place.review_at {
-            place.schedule(token, deadline, &mut self.reviews);
+        let deadline = seat.idle_at(cache).min(seat.hoards_at());
+        if deadline < seat.review_at {
+            seat.schedule(token, deadline, &mut self.reviews);
         }
     }
 
     /// Closes a connection if it is idle, or is hoarding memory that is wanted.
     fn review(&mut self, token: Token, crew: Crew, cache: &Cache) {
-        let (Some(place), now) = (&mut self.places[token], cache.now()) else { return };
-        if place.idle_at(cache).min(place.hoards_at()) <= now {
-            place.connection.conduct.note_delivered(&place.connection.stream, now);
+        let (Some(seat), now) = (&mut self.seats[token], cache.now()) else { return };
+        if seat.idle_at(cache).min(seat.hoards_at()) <= now {
+            seat.connection.conduct.note_delivered(&seat.connection.stream, now);
         }
-        let (idle_at, hoards_at) = (place.idle_at(cache), place.hoards_at());
+        let (idle_at, hoards_at) = (seat.idle_at(cache), seat.hoards_at());
         if idle_at <= now || (hoards_at <= now && self.buffers.budget.is_wanted()) {
             cache.count(Count::ConnectionsTimedOut);
             return self.close(
@@ -156,7 +156,7 @@ impl Connections {
         if hoards_at <= now {
             self.hoarders.insert(token);
         }
-        place.schedule(token, if hoards_at <= now { idle_at } else { idle_at.min(hoards_at) }, &mut self.reviews);
+        seat.schedule(token, if hoards_at <= now { idle_at } else { idle_at.min(hoards_at) }, &mut self.reviews);
     }
 
     /// Gives turns to those that waited for memory, as far as there is some.
@@ -164,10 +164,10 @@ impl Connections {
         let (is_full_retry, mut slice) = (self.retry_at <= cache.now(), Slice::default());
         for _ in 0..self.line.len() {
             let Some(token) = self.line.pop_front_if(|_| !slice.is_over()) else { break };
-            let Some(place) = self.places[token].as_mut().filter(|place| place.is_in_line) else { continue };
-            match place.connection.needs(&self.buffers.budget, cache.now()) {
+            let Some(seat) = self.seats[token].as_mut().filter(|seat| seat.is_in_line) else { continue };
+            match seat.connection.needs(&self.buffers.budget, cache.now()) {
                 (_, false) => {
-                    place.is_in_line = false;
+                    seat.is_in_line = false;
                     slice.spend(self.take_turn(token, Interest { read: true, write: false }, crew, cache));
                 }
                 // One further back may need less.
@@ -190,7 +190,7 @@ impl Connections {
     }
 
     fn close(&mut self, token: Token, reason: &str, crew: Crew, cache: &Cache) {
-        let Some(Place { connection, review_at, .. }) = self.places[token].take() else { return };
+        let Some(Seat { connection, review_at, .. }) = self.seats[token].take() else { return };
         log::debug!("{}: {reason}", connection.sender);
         self.poller.forget(&connection.stream);
         self.buffers.budget.settle(connection.held(), 0);
@@ -202,7 +202,7 @@ impl Connections {
     }
 }
 
-impl Place {
+impl Seat {
     fn idle_at(&self, cache: &Cache) -> Time {
         let timeout = cache.shared.settings.idle_timeout.filter(|_| !self.connection.is_starved);
         timeout.map_or(Time::NEVER, |timeout| self.connection.conduct.active_at + timeout)

@@ -16,6 +16,8 @@ use crate::sys::stream::Stream;
 use crate::weensydb::WeensyDb;
 use std::io::{self, ErrorKind};
 use std::net::TcpListener;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixListener;
 use std::time::Duration;
 
 /// Connections accepted in one turn, so that a rush of them delays nobody for long.
@@ -23,8 +25,22 @@ const ACCEPTS_PER_TURN: usize = 64;
 /// A listener stays readable when accept(2) lacks a descriptor, so it is left alone this long.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
+enum Socket {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+impl AsRawFd for Socket {
+    fn as_raw_fd(&self) -> RawFd {
+        match self {
+            Socket::Tcp(socket) => socket.as_raw_fd(),
+            Socket::Unix(socket) => socket.as_raw_fd(),
+        }
+    }
+}
+
 struct Entrance {
-    socket: TcpListener,
+    socket: Socket,
     service: Service,
     /// Since when clients have been waiting here for a place.
     queued_since: Option<Time>,
@@ -43,7 +59,13 @@ impl Door {
     pub fn new(listeners: Vec<Listener>) -> io::Result<Door> {
         let open = |listener: Listener| {
             let socket = TcpListener::from(listener.socket);
-            socket.set_nonblocking(true).map(|()| Entrance { socket, service: listener.service, queued_since: None })
+            socket.set_nonblocking(true)?;
+            let socket = if listener.address.network().is_some() {
+                Socket::Tcp(socket)
+            } else {
+                Socket::Unix(OwnedFd::from(socket).into())
+            };
+            Ok(Entrance { socket, service: listener.service, queued_since: None })
         };
         let entrances = listeners.into_iter().map(open).collect::<io::Result<_>>()?;
         Ok(Door { entrances, next: 0, paused_until: Time(0), failures: Throttle::default(), full: Throttle::default() })
@@ -109,17 +131,23 @@ impl Entrance {
 
     /// `None` for a client that is not served.
     fn accept(&self, access: &Access, cache: &Cache) -> io::Result<Option<Connection>> {
-        let ((stream, address), now) = (self.socket.accept()?, cache.now());
-        if !access.admits(address.ip(), now) {
-            cache.count(Count::ConnectionsRefused);
-            return Ok(None);
-        }
-        let Ok(stream) = Stream::tcp(stream) else { return Ok(None) };
+        let now = cache.now();
+        let (stream, sender) = match &self.socket {
+            Socket::Unix(socket) => (Stream::unix(socket.accept()?.0), Sender::Local),
+            Socket::Tcp(socket) => {
+                let (stream, address) = socket.accept()?;
+                if !access.admits(address.ip(), now) {
+                    cache.count(Count::ConnectionsRefused);
+                    return Ok(None);
+                }
+                (Stream::tcp(stream), Sender::Network(address))
+            }
+        };
+        let Ok(stream) = stream else { return Ok(None) };
         let session: Box<dyn Session + Send> = match self.service {
             Service::WeensyDb => Box::new(WeensyDb::default()),
             _ => Box::new(Memcached::default()),
         };
-        let sender = Sender::Network(address);
         log::debug!("{sender}: connected to {}", self.service.name());
         cache.shared.connections.add(1);
         cache.count(Count::ConnectionsAccepted);

@@ -35,7 +35,7 @@ impl Server {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "memory must be between 4 MiB and 256 GiB"));
         }
         let listeners = listen::bind(Service::Ducky, &[address.into()], address.port(), 1)?;
-        let address = listeners[0].address;
+        let address = listeners[0].address.network().unwrap_or(address);
         let (stop, stopped) = UnixStream::pair()?;
         let (report, started) = std::sync::mpsc::channel();
         let thread = std::thread::Builder::new().name("ducky".into()).spawn(move || {

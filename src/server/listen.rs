@@ -1,9 +1,11 @@
 //! Turning the addresses that were asked for into bound sockets.
 
-use crate::sys::socket::{self, Transport};
+use crate::sys::socket::{self, Address, Transport};
+use crate::sys::unix::{self, SocketFile};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 /// A port picked for one address may be taken on the next; then another is tried.
@@ -36,7 +38,7 @@ impl Service {
 /// A bound socket.
 pub struct Listener {
     pub service: Service,
-    pub address: SocketAddr,
+    pub address: Address,
     pub socket: OwnedFd,
 }
 
@@ -68,6 +70,33 @@ impl FromStr for Endpoint {
         };
         Ok(Endpoint { addresses, port })
     }
+}
+
+/// An endpoint, or the path of a Unix socket, which is anything with a slash in it.
+#[derive(Clone, Debug)]
+pub enum Place {
+    Network(Endpoint),
+    Unix(PathBuf),
+    /// The word `none`.
+    Nowhere,
+}
+
+impl FromStr for Place {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Place, String> {
+        match text.trim() {
+            "none" => Ok(Place::Nowhere),
+            path if path.contains('/') => Ok(Place::Unix(path.into())),
+            endpoint => endpoint.parse().map(Place::Network),
+        }
+    }
+}
+
+pub fn bind_unix(service: Service, path: &Path, mode: u32) -> io::Result<(Listener, SocketFile)> {
+    let (socket, file) = unix::bind(path, mode)
+        .map_err(|error| io::Error::other(format!("cannot listen on {}: {error}", path.display())))?;
+    Ok((Listener { service, address: Address::Unix(path.into()), socket }, file))
 }
 
 /// Splits `HOST[:PORT]`. An IPv6 address takes a port only when it is in brackets.
@@ -125,14 +154,19 @@ fn bind_all(service: Service, wanted: &[(SocketAddr, bool)], threads: usize) -> 
         }
         match socket::bind(service.transport(), address, only_ipv6) {
             Ok(socket) => {
-                let (_, address) = socket::describe(&socket)?;
+                let address = socket::describe(&socket)?.1.network().unwrap_or(address);
                 picked_port = if asked.port() == 0 { address.port() } else { picked_port };
                 let twins = socket::twins(
                     &socket,
+                    address,
                     only_ipv6,
                     if service.transport() == Transport::Udp { threads - 1 } else { 0 },
                 )?;
-                listeners.extend([socket].into_iter().chain(twins).map(|socket| Listener { service, address, socket }));
+                listeners.extend([socket].into_iter().chain(twins).map(|socket| Listener {
+                    service,
+                    address: Address::Network(address),
+                    socket,
+                }));
             }
             Err(error) if optional && error.kind() != io::ErrorKind::AddrInUse => {
                 log::debug!("IPv6 is not available: {error}");

@@ -23,7 +23,7 @@ pub use access::Cidr;
 pub use embedded::Server;
 
 use crate::parser::Parser;
-use crate::protocol::cache::{Settings, Shared};
+use crate::protocol::cache::{Listing, Settings, Shared};
 use crate::store::Time;
 use crate::sys::poll::Poller;
 use crate::sys::socket::Transport;
@@ -56,6 +56,7 @@ pub struct Config {
     pub threads: usize,
     pub dialect: Dialect,
     pub allow: Vec<Cidr>,
+    pub listing: Listing,
     pub max_connections: usize,
     pub idle_timeout: Option<Duration>,
     pub busy_poll: Duration,
@@ -75,7 +76,8 @@ pub struct Daemon {
 impl Daemon {
     pub fn new(config: &Config, listeners: Vec<Listener>, notifier: Notifier) -> io::Result<Daemon> {
         let port_of = |service| {
-            listeners.iter().find(|listener| listener.service == service).map_or(0, |listener| listener.address.port())
+            let mut own = listeners.iter().filter(|listener| listener.service == service);
+            own.find_map(|listener| listener.address.network()).map_or(0, |address| address.port())
         };
         let (memcached_tcp_port, memcached_udp_port) = (port_of(Service::Memcached), port_of(Service::MemcachedUdp));
         let (datagrams, streams): (_, Vec<_>) =
@@ -92,8 +94,14 @@ impl Daemon {
         let open = |udp| Ok(Loop { udp, connections: Connections::new(Poller::new(wants_epoll)?, budget.clone()) });
         let (max_connections, idle_timeout) = (config.max_connections, config.idle_timeout);
         let mut shared = Shared::new(config.memory, config.threads, random());
-        shared.settings =
-            Settings { receive_buffer, max_connections, idle_timeout, memcached_tcp_port, memcached_udp_port };
+        shared.settings = Settings {
+            listing: config.listing,
+            receive_buffer,
+            max_connections,
+            idle_timeout,
+            memcached_tcp_port,
+            memcached_udp_port,
+        };
         let rules = Rules {
             access: Access::new(&config.allow),
             busy_poll: config.busy_poll,

@@ -70,7 +70,7 @@ impl Udp {
             receive_warnings: receive_warnings.clone(),
         };
         let mut all: Vec<Udp> = (0..threads).map(empty).collect();
-        let addresses: Vec<_> = listeners.iter().map(|listener| listener.address).collect();
+        let addresses: Vec<_> = listeners.iter().map(|listener| listener.address.clone()).collect();
         for (index, Listener { service, address, socket }) in listeners.into_iter().enumerate() {
             let (socket, is_twin) = (Socket::new(socket.into(), calls)?, addresses[..index].contains(&address));
             all[index % threads].ports.push(Port {

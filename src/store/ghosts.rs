@@ -7,7 +7,7 @@ pub struct Ghosts(Vec<u8>);
 
 impl Ghosts {
     /// The bytes that go with a table of `slots`: about one for each item it holds.
-    pub fn bytes_for(slots: usize) -> usize {
+    pub const fn bytes_for(slots: usize) -> usize {
         slots / 2
     }
 

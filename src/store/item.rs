@@ -109,11 +109,6 @@ impl Usage {
     }
 }
 
-/// The size of a plain item's header, if its value is about this long.
-pub fn least_header(length: usize) -> usize {
-    if length > usize::from(u8::MAX) { PLAIN_HEADER + 2 } else { PLAIN_HEADER }
-}
-
 /// Marks an item that the table no longer points to, so that walks of its segment skip it.
 pub fn mark_dead(item: &mut [u8]) {
     item[0] |= DEAD;
@@ -176,7 +171,8 @@ impl Header {
 #[derive(Clone, Copy)]
 pub struct Item<'a> {
     header: &'a [u8],
-    pub(super) key: &'a [u8],
+    /// Its key.
+    pub key: &'a [u8],
     /// The stored bytes.
     pub value: &'a [u8],
 }

@@ -3,7 +3,7 @@
 //! `table` finds an item and `heap` holds it, laid out as `item` says. `sizing` shares the limit
 //! between the two, `eviction` and `expiry` free memory, `prefetch` hides its latency, and `update` builds
 //! the operations that depend on what is already stored. `parts` makes one cache of several stores, for threads,
-//! and `saved` is the form that items take in a state file.
+//! `scan` visits every item, and `saved` is the form that items take in a state file.
 
 mod eviction;
 mod expiry;
@@ -14,6 +14,7 @@ mod item;
 mod parts;
 mod prefetch;
 mod saved;
+mod scan;
 mod sizing;
 mod table;
 #[cfg(test)]
@@ -25,6 +26,7 @@ pub use hash::Hash;
 pub use item::{Item, Meta};
 pub use parts::Parts;
 pub use saved::{RANKS, Record, Tally, Whole};
+pub use scan::{Position, Verdict};
 pub use time::Time;
 pub use update::{Change, Mode, Refusal};
 
@@ -34,7 +36,7 @@ use ghosts::Ghosts;
 use hash::Hasher;
 use heap::{Heap, Location, Queue};
 use item::{Header, Usage};
-use table::Table;
+use table::{Table, Vacancy};
 
 /// The longest key that any protocol allows.
 pub const MAX_KEY: usize = 250;
@@ -98,6 +100,8 @@ pub struct Store {
     victim: Option<Victim>,
     sweeper: Sweeper,
     flush_at: Time,
+    /// Until then, a scan needs the table not to shrink.
+    shrinks_from: Time,
     next_cas: u64,
     cas_step: u64,
 }
@@ -117,6 +121,7 @@ impl Store {
             victim: None,
             sweeper: Sweeper::new(),
             flush_at: Time::NEVER,
+            shrinks_from: Time(0),
             next_cas: 1,
             cas_step: 1,
             work: 0,
@@ -250,7 +255,8 @@ impl Store {
     /// When [`Store::upkeep`] next has something to do.
     pub fn upkeep_due(&self) -> Time {
         let busy = self.heap.has_retired() || self.has_resizing_to_do() || self.is_mostly_garbage();
-        if busy { self.now } else { self.sweeper.due().min(self.flush_at) }
+        let may_shrink_at = if self.shrinks_from > self.now { self.shrinks_from } else { Time::NEVER };
+        if busy { self.now } else { self.sweeper.due().min(self.flush_at).min(may_shrink_at) }
     }
 
     /// The time last given to [`Store::advance`].
@@ -303,33 +309,30 @@ impl Store {
     fn write(&mut self, hash: Hash, old: Option<Location>, parts: [&[u8]; 3], expires: Time) {
         let size = parts.iter().map(|part| part.len()).sum();
         self.work += size as u64;
+        if let Some(location) = old.filter(|&location| self.heap.item(location).size() == size) {
+            self.overwrite(location, &parts);
+            return self.note_expiry(location, expires);
+        }
         let queue = match old {
-            Some(location) if self.heap.item(location).size() == size => {
-                self.overwrite(location, &parts);
-                return self.note_expiry(location, expires);
-            }
-            Some(location) => {
-                let queue = self.heap.queue_of(location);
-                self.remove(hash, location);
-                queue
-            }
+            Some(location) => self.heap.queue_of(location),
             None if self.ghosts.remembers(hash) => Queue::Main,
             None => Queue::Small,
         };
-        self.insert(hash, queue, parts, expires);
+        self.insert(hash, old, queue, parts, expires);
     }
 
-    /// Adds an item whose key is not in the table.
-    fn insert(&mut self, hash: Hash, queue: Queue, parts: [&[u8]; 3], expires: Time) {
+    /// Adds an item to `queue`, and removes the key's `old` one.
+    fn insert(&mut self, hash: Hash, old: Option<Location>, queue: Queue, parts: [&[u8]; 3], expires: Time) {
         let size = parts.iter().map(|part| part.len()).sum();
         self.release();
         self.resize(SLOTS_PER_INSERT);
+        let vacancy = old.map(|location| self.remove(hash, location)).unwrap_or_default();
         if !self.make_room(queue, size) {
             self.counters.evictions += 1;
             return;
         }
         let location = self.heap.append(queue, parts);
-        self.table.insert(hash, location);
+        self.table.insert(hash, location, vacancy);
         self.note_expiry(location, expires);
     }
 
@@ -370,9 +373,9 @@ impl Store {
         }
     }
 
-    fn remove(&mut self, hash: Hash, location: Location) {
+    fn remove(&mut self, hash: Hash, location: Location) -> Vacancy {
         self.work += 1;
-        self.table.remove(hash, location);
         self.heap.kill(location);
+        self.table.remove(hash, location)
     }
 }

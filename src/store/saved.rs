@@ -3,6 +3,7 @@
 use super::hash::Hash;
 use super::heap::Queue;
 use super::item::{Header, Usage};
+use super::sizing::TABLE_BYTES_PER_ITEM;
 use super::{MAX_KEY, MAX_VALUE, Meta, Parts, Store, Time};
 use std::sync::MutexGuard;
 
@@ -72,7 +73,7 @@ impl<'a> Record<'a> {
     }
 }
 
-/// How many items there are of one rank, and the bytes of their keys and values.
+/// How many items there are of one rank, and about how much memory they take.
 #[derive(Clone, Copy, Default)]
 pub struct Tally {
     pub items: u64,
@@ -140,7 +141,7 @@ impl<'a> Whole<'a> {
                     if !item.is_dead() && meta.expires > store.now {
                         emit(&Record { key: item.key, value: item.value, meta, fetched: item.fetched(), rank })?;
                         tallies[usize::from(rank)].items += 1;
-                        tallies[usize::from(rank)].bytes += (item.key.len() + item.value.len()) as u64;
+                        tallies[usize::from(rank)].bytes += item.size() as u64;
                     }
                 }
             }
@@ -152,7 +153,7 @@ impl<'a> Whole<'a> {
     pub fn expect(&mut self, tallies: &[Tally; RANKS]) {
         let limit: f64 = self.stores.iter().map(|store| store.limit as f64).sum();
         let cost =
-            |tally: &Tally| tally.bytes as f64 + tally.items as f64 * Store::overhead(tally.bytes / tally.items.max(1));
+            |tally: &Tally| tally.bytes as f64 + tally.items as f64 * TABLE_BYTES_PER_ITEM;
         // With too much, some room is left over, so that eviction need not take any of the best.
         let mut room = if tallies.iter().map(cost).sum::<f64>() <= limit { f64::INFINITY } else { limit * 0.95 };
         let (mut items, mut bytes) = (0.0, 0.0);
@@ -192,6 +193,7 @@ impl Store {
             let header = Header::new(key.len(), value.len(), &meta, usage);
             self.insert(
                 hash,
+                None,
                 if rank < 4 { Queue::Small } else { Queue::Main },
                 [header.bytes(), key, value],
                 meta.expires,

@@ -5,14 +5,16 @@
 
 use super::ghosts::Ghosts;
 use super::heap::Queue;
-use super::item::least_header;
 use super::table::{MAX_LOAD_PERCENT, MIN_SLOTS, SLOT_BYTES};
 use super::{MIN_MEMORY, Store};
 
 /// The load to aim for in a full cache: just short of the limit, as the mean item size drifts.
 const PLANNED_LOAD_PERCENT: usize = MAX_LOAD_PERCENT - 2;
 
-fn bytes_for(slots: usize) -> usize {
+/// The least that an item costs besides its own bytes.
+pub const TABLE_BYTES_PER_ITEM: f64 = bytes_for(100) as f64 / MAX_LOAD_PERCENT as f64;
+
+const fn bytes_for(slots: usize) -> usize {
     slots * SLOT_BYTES + Ghosts::bytes_for(slots)
 }
 
@@ -24,6 +26,11 @@ impl Store {
     /// Memory held by items, garbage, tables and ghosts. It never passes the limit.
     pub fn used_bytes(&self) -> usize {
         self.heap.bytes() + self.table.bytes() + self.ghosts.bytes()
+    }
+
+    /// How much more it can take before it has to start making room.
+    pub fn spare_bytes(&self) -> usize {
+        self.free_bytes().saturating_sub(2 * self.headroom())
     }
 
     pub(super) fn free_bytes(&self) -> usize {
@@ -40,14 +47,9 @@ impl Store {
         self.smaller_table().map_or(0, bytes_for)
     }
 
-    /// The least that an item with this many bytes of key and value costs besides: its header, and its share of the table.
-    pub(super) fn overhead(bytes: u64) -> f64 {
-        least_header(bytes as usize) as f64 + bytes_for(100) as f64 / MAX_LOAD_PERCENT as f64
-    }
-
-    /// Gives an empty store at once the table that it would grow for `items`, with `bytes` of keys and values in all.
+    /// Gives an empty store at once the table that it would grow for `items` of `bytes` in all.
     pub(super) fn size_table_for(&mut self, items: usize, bytes: usize) {
-        let Some(mean) = bytes.checked_div(items).map(|mean| mean + least_header(mean)) else { return };
+        let Some(mean) = bytes.checked_div(items) else { return };
         let spare = self.limit.saturating_sub(items * mean + 2 * self.headroom());
         let wanted = if self.final_table(mean) <= 6 * items { self.final_table(mean) } else { 2 * items };
         let slots = wanted.min(slots_within(spare)).max(items * 1000 / (MAX_LOAD_PERCENT * 10 - 2));
@@ -126,7 +128,8 @@ impl Store {
 
     fn smaller_table(&self) -> Option<usize> {
         let slots = self.table.slots();
-        let is_settled = !self.table.is_resizing() && self.table.planned_slots().is_none();
+        let is_settled =
+            !self.table.is_resizing() && self.table.planned_slots().is_none() && self.shrinks_from <= self.now;
         (self.table.len() < slots / 16 && slots / 4 >= MIN_SLOTS && is_settled).then_some(slots / 4)
     }
 

@@ -64,10 +64,11 @@ impl Slots {
         None
     }
 
-    fn insert(&mut self, hash: Hash, location: Location) {
+    /// Takes slot `wanted`, which the key has just left, or else the first that is vacant.
+    fn insert(&mut self, hash: Hash, location: Location, wanted: Option<usize>) {
         for index in probes(hash, self.0.len()) {
             let slot = &mut self.0[index];
-            if *slot & TAG == 0 {
+            if *slot & TAG == 0 && wanted.is_none_or(|wanted| wanted == index) {
                 *slot |= tag(hash) | location.0;
                 return;
             }
@@ -89,6 +90,11 @@ impl Slots {
     }
 }
 
+/// The slot that a key has left, for its next value to take, so that no scan misses it.
+/// It holds until the next insertion or step of a resize.
+#[derive(Clone, Copy, Default)]
+pub struct Vacancy(Option<usize>);
+
 pub struct Table {
     current: Slots,
     /// Before a resize, the array to come. Zeroing it in order spreads out its page faults.
@@ -100,6 +106,9 @@ pub struct Table {
     retired: Vec<Vec<u64>>,
     retired_slots: usize,
     len: usize,
+    /// The number of the current array, and how many came before it since the table was last cleared.
+    generation: u16,
+    resizes: u32,
 }
 
 impl Table {
@@ -112,6 +121,8 @@ impl Table {
             retired: Vec::new(),
             retired_slots: 0,
             len: 0,
+            generation: 0,
+            resizes: 0,
         }
     }
 
@@ -192,16 +203,45 @@ impl Table {
     }
 
     /// Adds an entry whose key is not in the table. The table must not be full.
-    pub fn insert(&mut self, hash: Hash, location: Location) {
+    pub fn insert(&mut self, hash: Hash, location: Location, vacancy: Vacancy) {
         debug_assert!(!self.is_full());
-        self.current.insert(hash, location);
+        self.current.insert(hash, location, vacancy.0);
         self.len += 1;
     }
 
-    pub fn remove(&mut self, hash: Hash, location: Location) {
+    pub fn remove(&mut self, hash: Hash, location: Location) -> Vacancy {
+        self.len -= 1;
+        let current = self.current.0.as_ptr();
         let (slots, index) = self.holder(hash, location);
         slots.vacate(hash, index);
-        self.len -= 1;
+        Vacancy(Some(index).filter(|_| slots.0.as_ptr() == current))
+    }
+
+    /// Arrays are numbered, and the number goes up with each resize. This is the first that still has entries.
+    pub fn oldest_generation(&self) -> u16 {
+        self.generation.wrapping_sub(self.is_resizing().into())
+    }
+
+    pub fn was_cleared_since(&self, generation: u16) -> bool {
+        u32::from(self.generation.wrapping_sub(generation)) > self.resizes
+    }
+
+    /// The size of an array, if it is in use.
+    pub fn slots_of(&self, generation: u16) -> Option<usize> {
+        Some(self.array(generation).len()).filter(|&slots| slots > 0)
+    }
+
+    #[inline]
+    pub fn entry(&self, generation: u16, index: usize) -> Option<Location> {
+        self.array(generation).get(index).filter(|&slot| slot & TAG != 0).map(|slot| Location(slot & LOCATION))
+    }
+
+    fn array(&self, generation: u16) -> &[u64] {
+        match self.generation.wrapping_sub(generation) {
+            0 => &self.current.0,
+            1 => &self.old.0,
+            _ => &[],
+        }
     }
 
     pub fn relocate(&mut self, hash: Hash, from: Location, to: Location) {
@@ -233,6 +273,7 @@ impl Table {
     /// Switches to the next array, which must be ready. [`Table::step`] then moves the entries over.
     pub fn start_resize(&mut self) {
         debug_assert!(!self.is_resizing() && !self.is_preparing());
+        (self.generation, self.resizes) = (self.generation.wrapping_add(1), self.resizes.saturating_add(1));
         self.old = std::mem::replace(&mut self.current, Slots(std::mem::take(&mut self.next)));
     }
 
@@ -247,7 +288,7 @@ impl Table {
             });
             for (slot, hash) in run.iter_mut().zip(hashes) {
                 if let Some(hash) = hash {
-                    self.current.insert(hash, Location(*slot & LOCATION));
+                    self.current.insert(hash, Location(*slot & LOCATION), None);
                     *slot &= PASSES;
                 }
             }
@@ -273,6 +314,7 @@ impl Table {
 
     pub fn clear(&mut self) {
         let full = std::mem::replace(self, Table::new());
+        self.generation = full.generation.wrapping_add(1);
         (self.retired, self.retired_slots) = (full.retired, full.retired_slots);
         [full.current.0, full.next, full.old.0].into_iter().for_each(|slots| self.retire(slots));
     }

@@ -1,5 +1,5 @@
 use super::*;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 fn key(number: usize) -> Vec<u8> {
@@ -246,6 +246,57 @@ fn appends_to_a_large_value_do_not_copy_it() {
         assert!(store.work() < 1_100_000 && store.used_bytes() >= store.item_bytes());
         assert!(store.get(&key(0)).unwrap().value == [vec![b'v'; 1_000_000], vec![b'x'; 10_000]].concat());
     }
+}
+
+#[test]
+fn a_scan_ends_and_misses_no_lasting_key_while_the_table_grows_shrinks_and_is_rewritten() {
+    let mut resizes = 0;
+    for seed in 0..40 {
+        let (mut store, mut random) = (Store::new(64 << 20, seed), fastrand::Rng::with_seed(seed));
+        let (lasting, mut passing, mut seen) = (random.usize(1..600), 0, HashSet::new());
+        fill(&mut store, 0..lasting, 10, Meta::default());
+        let (mut position, mut steps) = (Some(Position::START), 0);
+        while let Some(from) = position {
+            let slots = store.slots();
+            let next = if random.bool() { random.usize(..20_000) } else { 0 };
+            if steps % 8 == 0 {
+                fill(&mut store, lasting + passing..lasting + next, 10, Meta::default());
+                (next..passing).for_each(|number| assert!(store.delete(&key(lasting + number))));
+                passing = next;
+            }
+            fill(&mut store, 0..lasting, random.usize(..200), Meta::default());
+            (0..random.usize(..30)).for_each(|_| store.upkeep());
+            let mut room = random.usize(1..300);
+            position = store.scan(
+                from,
+                |_| (),
+                |item| {
+                    room -= 1;
+                    seen.extend((room > 0).then(|| item.key.to_vec()));
+                    if room > 0 { Verdict::Keep } else { Verdict::Postpone }
+                },
+            );
+            (steps, resizes) = (steps + 1, resizes + usize::from(store.slots() != slots));
+            assert!(steps < 2_000, "seed {seed}");
+        }
+        assert!((0..lasting).all(|number| seen.contains(&key(number))), "seed {seed}");
+        assert_eq!((store.counters.hits, store.peek(&key(0)).unwrap().fetched()), (0, false));
+    }
+    assert!(resizes > 20, "{resizes}");
+}
+
+#[test]
+fn a_flush_ends_a_scan_and_any_position_is_safe() {
+    let (mut store, mut random) = (Store::new(MIN_MEMORY, 1), fastrand::Rng::with_seed(1));
+    fill(&mut store, 0..10_000, 10, Meta::default());
+    let position = store.scan(Position::START, |_| (), |_| Verdict::Keep).unwrap();
+    for _ in 0..10_000 {
+        store.scan(Position(position.0 ^ 1 << random.u8(..64) ^ 1 << random.u8(..64)), |_| (), |_| Verdict::Postpone);
+    }
+    store.flush(store.now());
+    fill(&mut store, 0..10_000, 10, Meta::default());
+    assert_eq!(store.scan(position, |_| (), |_| Verdict::Remove), None);
+    assert_eq!(store.items(), 10_000);
 }
 
 #[test]

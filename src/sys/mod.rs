@@ -18,6 +18,7 @@ pub mod socket;
 pub mod stderr;
 pub mod stream;
 pub mod udp;
+pub mod unix;
 
 #[cfg(target_os = "linux")]
 pub use allocator::Allocator;

@@ -6,6 +6,8 @@ use libc::c_int;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
 
 /// Connections that may wait for a place. The kernel lowers it to `net.core.somaxconn`.
 const BACKLOG: c_int = 4096;
@@ -25,8 +27,7 @@ pub fn bind(transport: Transport, address: SocketAddr, only_ipv6: bool) -> io::R
 /// Up to `count` more sockets on the address of the UDP socket `first`. The kernel keeps each sender to one.
 ///
 /// `first` was bound alone, so no other daemon had the port, and the first bind of a later one is refused.
-pub fn twins(first: &OwnedFd, only_ipv6: bool, count: usize) -> io::Result<Vec<OwnedFd>> {
-    let (_, address) = describe(first)?;
+pub fn twins(first: &OwnedFd, address: SocketAddr, only_ipv6: bool, count: usize) -> io::Result<Vec<OwnedFd>> {
     if count == 0 || is_for_a_group(address) || !linux::share_address(first)? {
         return Ok(Vec::new());
     }
@@ -51,12 +52,7 @@ fn bind_after(
 ) -> io::Result<OwnedFd> {
     let family = if address.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
     let kind = if transport == Transport::Udp { libc::SOCK_DGRAM } else { libc::SOCK_STREAM };
-    // SAFETY: takes no pointers.
-    let fd = check(unsafe { libc::socket(family, kind, 0) })?;
-    // SAFETY: the descriptor is new, and nobody else has it.
-    let socket = unsafe { OwnedFd::from_raw_fd(fd as c_int) };
-    // SAFETY: takes no pointers.
-    check(unsafe { libc::fcntl(socket.as_raw_fd(), libc::F_SETFD, libc::FD_CLOEXEC) })?;
+    let socket = open(family, kind)?;
     if address.is_ipv6() {
         set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_V6ONLY, only_ipv6.into())?;
     }
@@ -69,14 +65,41 @@ fn bind_after(
     // SAFETY: `raw` holds an address of `length` bytes.
     check(unsafe { libc::bind(socket.as_raw_fd(), (&raw const raw).cast(), length) })?;
     if transport == Transport::Tcp {
-        // SAFETY: takes no pointers.
-        check(unsafe { libc::listen(socket.as_raw_fd(), BACKLOG) })?;
+        listen(&socket)?;
     }
     Ok(socket)
 }
 
-/// What kind of socket this is, and where it is bound. Fails unless it is UDP or TCP.
-pub fn describe(socket: &impl AsRawFd) -> io::Result<(Transport, SocketAddr)> {
+pub(super) fn open(family: c_int, kind: c_int) -> io::Result<OwnedFd> {
+    // SAFETY: takes no pointers.
+    let fd = check(unsafe { libc::socket(family, kind, 0) })?;
+    // SAFETY: the descriptor is new, and nobody else has it.
+    let socket = unsafe { OwnedFd::from_raw_fd(fd as c_int) };
+    // SAFETY: takes no pointers.
+    check(unsafe { libc::fcntl(socket.as_raw_fd(), libc::F_SETFD, libc::FD_CLOEXEC) }).map(|_| socket)
+}
+
+pub(super) fn listen(socket: &OwnedFd) -> io::Result<()> {
+    // SAFETY: takes no pointers.
+    check(unsafe { libc::listen(socket.as_raw_fd(), BACKLOG) }).map(drop)
+}
+
+/// Where a socket is bound.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Address {
+    Network(SocketAddr),
+    /// Empty for a socket that has no path.
+    Unix(PathBuf),
+}
+
+impl Address {
+    pub fn network(&self) -> Option<SocketAddr> {
+        if let Address::Network(address) = self { Some(*address) } else { None }
+    }
+}
+
+/// What kind of socket this is, and where it is bound. A Unix stream socket counts as TCP.
+pub fn describe(socket: &OwnedFd) -> io::Result<(Transport, Address)> {
     let mut raw = RawAddress::EMPTY;
     let mut length = size_of::<RawAddress>() as libc::socklen_t;
     let place: *mut libc::sockaddr = (&raw mut raw).cast();
@@ -85,9 +108,13 @@ pub fn describe(socket: &impl AsRawFd) -> io::Result<(Transport, SocketAddr)> {
     // SAFETY: `place` points into `raw`, and every kind of address starts with its family.
     let family = c_int::from(unsafe { (*place).sa_family });
     match (family, option(socket, libc::SOL_SOCKET, libc::SO_TYPE)?) {
-        (libc::AF_INET | libc::AF_INET6, [libc::SOCK_DGRAM]) => Ok((Transport::Udp, raw.get())),
-        (libc::AF_INET | libc::AF_INET6, [libc::SOCK_STREAM]) => Ok((Transport::Tcp, raw.get())),
-        _ => Err(io::Error::other("it is neither a UDP nor a TCP socket")),
+        (libc::AF_INET | libc::AF_INET6, [libc::SOCK_DGRAM]) => Ok((Transport::Udp, Address::Network(raw.get()))),
+        (libc::AF_INET | libc::AF_INET6, [libc::SOCK_STREAM]) => Ok((Transport::Tcp, Address::Network(raw.get()))),
+        (libc::AF_UNIX, [libc::SOCK_STREAM]) => {
+            let address = UnixListener::from(socket.try_clone()?).local_addr()?;
+            Ok((Transport::Tcp, Address::Unix(address.as_pathname().map(PathBuf::from).unwrap_or_default())))
+        }
+        _ => Err(io::Error::other("it is not a UDP, TCP or Unix stream socket")),
     }
 }
 

@@ -1,10 +1,11 @@
 //! A connected socket, and what the kernel knows of its peer.
 
-use super::linux;
 use super::socket::set_option;
-use std::io::{self, Read, Write};
+use super::{check, linux};
+use std::io;
 use std::net::TcpStream;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 /// A peer is probed after this much silence, and given up once it has acknowledged nothing for this long.
@@ -21,7 +22,7 @@ pub struct Activity {
 }
 
 /// A non-blocking connection.
-pub struct Stream(TcpStream);
+pub struct Stream(OwnedFd);
 
 impl Stream {
     pub fn tcp(stream: TcpStream) -> io::Result<Stream> {
@@ -29,15 +30,21 @@ impl Stream {
         stream.set_nodelay(true)?;
         linux::time_keepalive(&stream, KEEPALIVE_SILENCE, KEEPALIVE_PATIENCE)?;
         set_option(&stream, libc::SOL_SOCKET, libc::SO_KEEPALIVE, 1)?;
-        Ok(Stream(stream))
+        Ok(Stream(stream.into()))
+    }
+
+    pub fn unix(stream: UnixStream) -> io::Result<Stream> {
+        stream.set_nonblocking(true).map(|()| Stream(stream.into()))
     }
 
     pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer)
+        // SAFETY: writes no more than the slice holds.
+        check(unsafe { libc::recv(self.as_raw_fd(), buffer.as_mut_ptr().cast(), buffer.len(), 0) })
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.write(bytes)
+        // SAFETY: reads no more than the slice holds.
+        check(unsafe { libc::send(self.as_raw_fd(), bytes.as_ptr().cast(), bytes.len(), 0) })
     }
 
     /// `None` where the system does not say.

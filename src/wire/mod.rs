@@ -1,5 +1,7 @@
 //! The vocabulary of the Ducky protocol, which is all that the client and the daemon share.
 
+pub mod batch;
+pub mod percent;
 mod status;
 
 pub use status::{Dialect, Failure, Status};
@@ -9,6 +11,8 @@ use std::time::Duration;
 
 /// The longest key.
 pub const MAX_KEY: usize = 100;
+/// The longest prefix to scan for: the longest key that another protocol can store.
+pub const MAX_PREFIX: usize = 250;
 /// The longest value.
 pub const MAX_VALUE: usize = 1 << 20;
 /// The longest tag or client name.
@@ -23,6 +27,9 @@ pub const MAX_PARTS_PER_READ: usize = 32;
 pub const MAX_TRANSFER_DATAGRAM: usize = 1232;
 /// A client that writes is remembered for at least this long after its last datagram, and at most twice as long.
 pub const WRITE_WINDOW: Duration = Duration::from_secs(60);
+
+/// May come before a line's first word.
+pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 /// How many parts a value of `size` bytes travels in. An empty value is one empty part.
 pub fn part_count(size: usize) -> usize {

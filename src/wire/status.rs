@@ -52,6 +52,8 @@ pub enum Status {
     Part,
     Received,
     Miss,
+    /// `--listing` does not let the sender list keys.
+    NoListing,
     Failed(Failure),
 }
 
@@ -76,7 +78,15 @@ impl Status {
             Superseded,
             Busy,
         ];
-        let others = [Status::Ok, Status::Created, Status::Deleted, Status::Part, Status::Received, Status::Miss];
+        let others = [
+            Status::Ok,
+            Status::Created,
+            Status::Deleted,
+            Status::Part,
+            Status::Received,
+            Status::Miss,
+            Status::NoListing,
+        ];
         others.into_iter().chain(failures.map(Status::Failed)).find(|&status| status.code() == code)
     }
 }
@@ -98,6 +108,7 @@ impl Dialect {
             (Status::Miss, Draft) => "506 ERR_NO_DATA",
             (Status::Miss, Original) => "508 ERR_NOT_FOUND",
             (Status::Miss, _) => "508 ERR_NO_DATA",
+            (Status::NoListing, _) => "511 ERR_NO_LISTING see --listing",
             (Status::Failed(failure), _) => match (failure, self) {
                 (Generic, Original) => "500 ERR_UNKNOWN",
                 (Generic, _) | (CannotSend, Draft) => "500 ERR_GENERIC_ERROR",

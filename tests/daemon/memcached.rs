@@ -32,7 +32,7 @@ fn the_version_is_bare_and_noreply_is_silent() {
     let daemon = Daemon::with_all_listeners(&[]);
     daemon
         .tcp("memcached")
-        .check("version\r\nset k 5 0 1 noreply\r\nv\r\nget k\r\n", "VERSION 1.6.18\r\nVALUE k 5 1\r\nv\r\nEND\r\n");
+        .check("version\r\nset k 5 0 1 noreply\r\nv\r\nget k\r\n", "VERSION 1.6.45\r\nVALUE k 5 1\r\nv\r\nEND\r\n");
 }
 
 #[test]
@@ -158,7 +158,7 @@ fn over_udp_a_long_reply_comes_in_numbered_frames() {
         assert_eq!(udp.receive(), frame(sequence as u8, 44, payload));
     }
     udp.send(frame(0, 1, binary_request(0x0b, 0, [b""; 3])));
-    assert!(udp.receive().ends_with(b"1.6.18"));
+    assert!(udp.receive().ends_with(b"1.6.45"));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use crate::support::*;
 use std::net::{TcpListener, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixListener};
 use std::process::Command;
 
 #[test]
@@ -87,6 +87,17 @@ fn threads_that_an_inherited_socket_leaves_out_are_named_and_still_take_connecti
     assert!(daemon.greeting.concat().contains("2 of 3 threads get no UDP traffic"), "{:?}", daemon.greeting);
     daemon.udp().ask("SET k v");
     [(); 6].map(|()| daemon.tcp("memcached")).iter_mut().for_each(|tcp| tcp.check("mg k v\r\n", "VA 1\r\nv\r\n"));
+}
+
+#[test]
+fn an_inherited_unix_socket_is_served_and_left_in_place() {
+    let scratch = Scratch::new();
+    let path = scratch.path().join("socket");
+    let (udp, unix) = (UdpSocket::bind("127.0.0.1:0").unwrap(), UnixListener::bind(&path).unwrap());
+    let daemon = Daemon::spawn(&mut activated(udp, unix, ":memcached"));
+    assert_eq!(crate::unix_sockets::ask(&path, "mn\r\n"), "MN\r\n");
+    daemon.stop("TERM");
+    assert!(path.exists());
 }
 
 #[test]

@@ -15,7 +15,7 @@ const MAX_CONNECTIONS: usize = 250;
 /// Each kind of warning may come once in ten seconds.
 const KINDS_OF_WARNING: u64 = 8;
 /// As the README states it.
-const BUFFER_BUDGET_MIB: u64 = 116;
+const BUFFER_BUDGET_MIB: u64 = 124;
 
 /// Stores a value and returns `None`, or reads one.
 type Talk<'a> = Box<dyn FnMut(&str, Option<&str>) -> Option<Vec<u8>> + Send + 'a>;

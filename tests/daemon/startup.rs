@@ -57,6 +57,10 @@ fn a_bad_flag_gets_one_line() {
         ("--allow=10.0.0.0/33", "0 to 32"),
         ("--max-connections=0", "--max-connections"),
         ("--idle-timeout=-1", "seconds"),
+        ("--listen=none", "another listener"),
+        ("--listen=/run/ducky", "take a path"),
+        ("--socket-mode=rw", "octal"),
+        ("--threads=0", "1 to 256"),
         ("fetch", "fetch"),
     ] {
         refusal(Command::new(BINARY).arg(argument), 2, cause);

@@ -3,7 +3,7 @@
 use crate::support::*;
 use std::process::{Command, Stdio};
 
-fn ducky(server: impl ToString, arguments: &[&str], input: &[u8]) -> (i32, Vec<u8>, String) {
+pub fn ducky(server: impl ToString, arguments: &[&str], input: &[u8]) -> (i32, Vec<u8>, String) {
     let output = run(Command::new(BINARY).args(arguments).args(["--server", &server.to_string()]), input);
     (output.status.code().unwrap(), output.stdout, String::from_utf8(output.stderr).unwrap())
 }

@@ -85,7 +85,8 @@ fn stream<S: Session + Default>(input: &[u8]) {
                 Step::NoRoom => panic!("there is no limit"),
                 Step::Close => break,
             }
-            assert!(idle_steps < 3, "it makes no progress");
+            // A dump takes no input until its scan has ended.
+            assert!(idle_steps < 2_000, "it makes no progress");
             if arrived > input.len() {
                 break;
             }
@@ -147,6 +148,6 @@ fn client(input: &[u8]) {
     let calls = || ClientCalls::new(Liar { datagrams: pieces(input), now: Duration::ZERO }, 0);
     let values = calls().get_many(&["a", "b"]).unwrap_or_default();
     assert!(values.iter().flatten().all(|value| value.len() <= 1 << 20));
-    let _ = (calls().set(b"a", &[0; 2_000], 0), calls().delete(b"a"), calls().ttl(b"a"));
+    let _ = (calls().set(b"a", &[0; 2_000], 0), calls().delete(b"a"), calls().ttl(b"a"), calls().delete_prefix(b"a"));
     let _ = calls().stats().map(|stats| stats.iter().count());
 }

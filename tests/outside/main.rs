@@ -10,6 +10,7 @@ mod install;
 mod netcat;
 mod network;
 mod systemd;
+mod tools;
 
 use std::process::Command;
 

@@ -164,6 +164,20 @@ fn a_remote_sender_draws_little_and_opens_no_line() {
 }
 
 #[test]
+fn a_remote_sender_lists_keys_only_if_that_is_allowed() {
+    in_own_network(|| {
+        for (flags, may) in [(&[][..], false), (&["--listing=allowed"], true)] {
+            let daemon = on_every_address(flags);
+            assert_eq!(sender(PRIVATE[0], daemon.address()).ask("#t KEYS 0").starts_with("#t 200"), may);
+            assert!(sender("127.0.0.1", daemon.address()).ask("#t KEYS 0").starts_with("#t 200"));
+            let mut tcp = Tcp::connect(at(PRIVATE[0], daemon.addresses("memcached")[0]));
+            tcp.send("stats cachedump 1 0\r\n");
+            assert_eq!(tcp.line() == "END\r\n", may);
+        }
+    });
+}
+
+#[test]
 fn segments_larger_than_the_mtu_are_sent_again_unsegmented() {
     in_own_network(|| {
         shell("ip link set lo mtu 1280");

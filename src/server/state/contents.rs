@@ -3,7 +3,7 @@
 use super::age::Moment;
 use super::blocks::{self, Block};
 use crate::protocol::cache::Shared;
-use crate::protocol::writes::WriteId;
+use crate::protocol::writes::{Outcome, WriteId};
 use crate::store::{RANKS, Record, Tally, Time, Whole};
 use crate::sys::{prefetch, random};
 use crate::wire::Status;
@@ -16,8 +16,8 @@ const VERSION: u32 = 1;
 const SUMMARY: u8 = b'S';
 const WRITERS: u8 = b'W';
 const ITEMS: u8 = b'I';
-/// A client's name, its number and three digits.
-const WRITER_BYTES: usize = 27;
+/// A client's name, its number, three digits, a count, and whether a scan has more to do.
+const WRITER_BYTES: usize = 32;
 /// An item keeps 48 bits of time, and cas numbers need room to go on. No daemon saves more than these.
 const LATEST_TIME: u64 = 1 << 47;
 const HIGHEST_CAS: u64 = 1 << 63;
@@ -89,9 +89,7 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: M
         io::Result::Ok(())
     };
     for (id, outcome) in shared.writes().remembered() {
-        body.extend(
-            [&id.client[..], &id.number.to_le_bytes(), outcome.map_or("000", Status::code).as_bytes()].concat(),
-        );
+        encode_writer(id, outcome, &mut body);
         summary.writers += 1;
         end_block(WRITERS, &mut body, blocks::FULL)?;
     }
@@ -181,8 +179,24 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Moment, max_age: Dur
     Ok(Loaded::Items { saved, lost: saved.saturating_sub(items), lost_writers, kept: whole.items() as u64 })
 }
 
-fn decode_writer(bytes: &[u8]) -> Option<(WriteId, Option<Status>)> {
+fn encode_writer(id: WriteId, outcome: Option<Outcome>, out: &mut Vec<u8>) {
+    let (code, removed, has_more) =
+        outcome.map_or(("000", 0, false), |outcome| (outcome.status.code(), outcome.removed, outcome.has_more));
+    out.extend(
+        [&id.client[..], &id.number.to_le_bytes(), code.as_bytes(), &removed.to_le_bytes(), &[has_more.into()]]
+            .concat(),
+    );
+}
+
+/// A scan's position means nothing in another run, so one that has more to do starts over.
+fn decode_writer(bytes: &[u8]) -> Option<(WriteId, Option<Outcome>)> {
     let (&client, rest) = bytes.split_first_chunk()?;
-    let (&number, code) = rest.split_first_chunk()?;
-    Some((WriteId { client, number: u64::from_le_bytes(number) }, Status::of_code(str::from_utf8(code).ok()?)))
+    let (&number, rest) = rest.split_first_chunk()?;
+    let (code, &[removed @ .., has_more]) = rest.split_last_chunk::<5>()?;
+    let outcome =
+        |status: Status| Outcome { removed: u32::from_le_bytes(removed), has_more: has_more != 0, ..status.into() };
+    Some((
+        WriteId { client, number: u64::from_le_bytes(number) },
+        Status::of_code(str::from_utf8(code).ok()?).map(outcome),
+    ))
 }

@@ -53,7 +53,7 @@ fn replies_agree() {
                 send_in_pieces(tcp, &requests.concat(), &mut random);
                 std::iter::repeat_with(|| tcp.packet())
                     .take_while(|packet| packet[1] != NOOP)
-                    .map(normalise)
+                    .map(|packet| normalise(packet).replace("1.6.18", "1.6.45"))
                     .collect::<Vec<_>>()
             });
             let headers: Vec<_> = batch.iter().map(|request| &request[..24]).collect();

@@ -13,6 +13,12 @@ fn seeds() -> std::ops::Range<u64> {
     0..std::env::var("DIFFERENTIAL_SEEDS").map_or(40, |count| count.parse().unwrap())
 }
 
+/// Whether memcached is a release that has all of the meta flags. `MEMCACHED` can name one.
+fn is_current() -> bool {
+    static VERSION: std::sync::OnceLock<String> = std::sync::OnceLock::new();
+    !VERSION.get_or_init(|| crate::shell(&format!("{} -V", program("MEMCACHED", "memcached")))).contains("1.6.18")
+}
+
 fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())]
 }

@@ -93,32 +93,43 @@ fn meta(random: &mut Rng, cas_key: &str) -> String {
         (format!("T{}", pick(random, &EXPIRIES[..5])), format!("N{}", pick(random, &EXPIRIES[..5])));
 
     let (compare, value) = (format!("C{}", cas(random, plain, cas_key)), value(random));
+    let chosen_cas = format!("E{}", random.u32(1 << 30..));
+    let newer = |random: &mut Rng, choices: &[&str]| {
+        choices
+            .iter()
+            .filter(|_| is_current() && random.u8(..4) == 0)
+            .map(|flag| format!(" {flag}"))
+            .collect::<String>()
+    };
     match random.u8(..20) {
         0..7 => {
             let flags =
                 flags(random, &["c", "f", "h", "k", "Oo1", "q", "s", "t", "u", "v", "R3000", &lifetime, &created]);
-            format!("mg {key} {flags}{base64}\r\n")
+            format!("mg {key} {flags}{}{base64}\r\n", newer(random, &[&chosen_cas, &compare]))
         }
         7..12 => {
             let mode = pick(random, &["MS", "ME", "MA", "MP", "MR"]);
             let compare = pick(random, &[&compare[..], &compare, "C0"]);
             let flags = flags(random, &["c", "F9", "I", "k", "Oo2", "q", &lifetime, compare, mode]);
-            format!("ms {key} {} {flags}{base64}\r\n{value}\r\n", value.len())
+            format!(
+                "ms {key} {} {flags}{}{base64}\r\n{value}\r\n",
+                value.len(),
+                newer(random, &[&chosen_cas, &created, "s"])
+            )
         }
         12..15 => format!(
             "md {key} {}{base64}\r\n",
-            flags(random, &["I", "k", "Oo3", "q", &lifetime, &compare]) + pick(random, &["", " I"])
+            flags(random, &["I", "k", "Oo3", "q", &lifetime, &compare])
+                + pick(random, &["", " I"])
+                + &newer(random, &[&chosen_cas, "x"])
         ),
         15..18 => {
             let (mode, compare) =
                 (pick(random, &["MI", "M+", "MD", "M-"]), format!("C{}", cas(random, counter, cas_key)));
-            format!(
-                "ma {counter} {}\r\n",
-                flags(
-                    random,
-                    &["c", "k", "Oo4", "q", "t", "v", "J70", "D9", mode, &format!("{lifetime} D0"), &created, &compare]
-                )
-            )
+            // memcached 1.6.18 is not quiet about a counter that it creates.
+            let either = if random.bool() { "q" } else { &created };
+            let choices = ["c", "k", "Oo4", either, "t", "v", "J70", "D9", mode, &format!("{lifetime} D0"), &compare];
+            format!("ma {counter} {}{}\r\n", flags(random, &choices), newer(random, &[&chosen_cas, "q"]))
         }
         18 => format!("{} {key}{base64}\r\n", pick(random, &["me", "ma"])),
         _ => {
@@ -134,7 +145,9 @@ fn normalise(reply: &str) -> String {
             word.split_at(word.find(|letter: char| letter.is_ascii_digit() || letter == '-').unwrap_or(word.len()));
         match (line.split(' ').next().unwrap(), name, number.parse::<i64>()) {
             ("VALUE", "", _) if index == 4 => "CAS".into(),
-            ("HD" | "VA", "c", Ok(1..)) | ("ME", "exp=" | "la=" | "cas=" | "cls=" | "size=", _) => name.into(),
+            ("HD" | "VA", "c", Ok(1..0x4000_0000))
+            | ("VERSION", "", _)
+            | ("ME", "exp=" | "la=" | "cas=" | "cls=" | "size=", _) => name.into(),
             ("HD" | "VA", "t", Ok(seconds @ 1..)) => format!("t{}00", (seconds + 50) / 100),
             _ => word.to_owned(),
         }
@@ -153,7 +166,9 @@ fn text_and_meta_replies_agree() {
         let mut servers = [daemon.tcp("memcached"), Tcp::connect(memcached.address)];
         servers.iter_mut().for_each(|tcp| tcp.check("flush_all\r\n", "OK\r\n"));
         let long_key = format!("get a {}\r\n", "k".repeat(251));
-        servers.iter_mut().for_each(|tcp| tcp.check(&long_key, "CLIENT_ERROR bad command line format\r\n"));
+        // On connections of their own, since memcached 1.6.45 adds an empty line.
+ let ends = servers.each_ref().map(|tcp| tcp.stream().peer_addr().unwrap());
+ ends.into_iter().for_each(|end| Tcp::connect(end).check(&long_key, "CLIENT_ERROR bad command line format\r\n"));
         let mut history = String::new();
         for _ in 0..300 {
             let cas_key = pick(&mut random, &["a", "bb", "ccc", "m"]);
@@ -171,7 +186,7 @@ fn text_and_meta_replies_agree() {
                 normalise(&tcp.until("MN\r\n"))
             });
             let recent = &history[history.len().saturating_sub(2000)..];
-            assert!(ours == theirs, "seed {seed}, after\n{recent}\nDucky:\n{ours:.600}\nmemcached:\n{theirs:.600}");
+            assert!(ours == theirs, "seed {seed}, after\n{recent}\nDucky:\n{ours:.600?}\nmemcached:\n{theirs:.600?}");
             history += "-\n";
         }
     }

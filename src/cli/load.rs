@@ -1,0 +1,70 @@
+//! `ducky load`: the file, its bad lines, and a progress bar on a terminal.
+
+use super::client::Trouble;
+use crate::Client;
+use std::fs::File;
+use std::io::{self, IsTerminal, Read, Write};
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
+const BAR_WIDTH: usize = 30;
+const CLEAR_LINE: &str = "\r\x1b[K";
+
+pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), Trouble> {
+    let path = path.filter(|path| *path != Path::new("-"));
+    let name = path.map_or("standard input".into(), |path| path.display().to_string());
+    let file = path.map_or_else(|| io::stdin().as_fd().try_clone_to_owned().map(File::from), File::open);
+    let file = file.map_err(|error| Trouble::Other(format!("cannot read {name}: {error}")))?;
+    let has_bar = io::stderr().is_terminal() && !file.is_terminal();
+    let (size, clear) = (file.metadata().map_or(0, |metadata| metadata.len()), if has_bar { CLEAR_LINE } else { "" });
+    let mut input = Progress { file, size, read: 0, has_failed: false, redraw_at: has_bar.then(Instant::now) };
+    let mut bad_lines = 0;
+    let result = client.load(&mut input, |number, fault| {
+        bad_lines += 1;
+        tell(&format!("{clear}ducky: {name}, line {number}: {fault}\n"));
+    });
+    tell(clear);
+    match result {
+        Err(crate::Error::Io(error)) if input.has_failed || error.kind() == io::ErrorKind::InvalidData => {
+            return Err(Trouble::Other(format!("cannot read {name}: {error}")));
+        }
+        Ok(stored) if bad_lines > 0 => {
+            return Err(Trouble::Other(format!("lines stored: {stored}; skipped: {bad_lines}")));
+        }
+        Ok(stored) if io::stderr().is_terminal() => tell(&format!("lines stored: {stored}\n")),
+        result => drop(result?),
+    }
+    Ok(())
+}
+
+fn tell(text: &str) {
+    // The exit code says how it went, even if standard error is closed.
+    let _ = io::stderr().write_all(text.as_bytes());
+}
+
+struct Progress {
+    file: File,
+    /// Zero if it is not known, as for a pipe.
+    size: u64,
+    read: u64,
+    has_failed: bool,
+    redraw_at: Option<Instant>,
+}
+
+impl Read for Progress {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.redraw_at.is_some_and(|time| time <= Instant::now()) {
+            self.redraw_at = Some(Instant::now() + REDRAW_INTERVAL);
+            let bar = (self.read * 100).checked_div(self.size).map(|percent| {
+                let percent = percent.min(100) as usize;
+                format!("[{:BAR_WIDTH$}] {percent:3} %  ", "#".repeat(percent * BAR_WIDTH / 100))
+            });
+            tell(&format!("{CLEAR_LINE}{}{:.1} MiB", bar.unwrap_or_default(), self.read as f64 / f64::from(1 << 20)));
+        }
+        let result = self.file.read(buffer);
+        self.has_failed = result.is_err();
+        result.inspect(|&length| self.read += length as u64)
+    }
+}

@@ -1,0 +1,79 @@
+//! Statistics in the forms that other programs read.
+
+use crate::Stats;
+use std::io::{self, Write};
+
+/// Each statistic that is no counter: its name, its metric's name, and what it is.
+const GAUGES: [(&str, &str, &str); 10] = [
+    ("uptime", "uptime_seconds", "Time since the daemon started."),
+    ("threads", "threads", "Threads that serve the cache."),
+    ("items", "items", "Items held."),
+    ("bytes", "item_bytes", "The size of the items, with their headers."),
+    ("memory", "memory_bytes", "Memory counted against the limit."),
+    ("limit", "limit_bytes", "The memory limit."),
+    ("receive_buffer", "receive_buffer_bytes", "The smallest UDP receive buffer."),
+    ("connections", "connections", "Connections open now."),
+    ("table_slots", "table_slots", "The size of the hash table."),
+    ("table_load", "table_load_ratio", "The share of the hash table that is in use."),
+];
+const COUNTERS: [(&str, &str); 16] = [
+    ("hits", "Reads that found a value."),
+    ("misses", "Reads that found no value."),
+    ("sets", "Values stored."),
+    ("evictions", "Items dropped for room."),
+    ("expirations", "Items dropped at the end of their lifetime."),
+    ("datagrams_in", "Datagrams read."),
+    ("datagrams_out", "Datagrams sent."),
+    ("datagrams_dropped", "Datagrams that the kernel dropped before they could be read."),
+    ("datagrams_refused", "Datagrams from outside --allow."),
+    ("datagrams_ignored", "Datagrams that held no request."),
+    ("datagrams_unsent", "Replies that could not be sent."),
+    ("connections_refused", "Connections from outside --allow."),
+    ("connections_timed_out", "Connections closed as idle, or for holding buffers."),
+    ("connections_waited", "Clients kept waiting at --max-connections."),
+    ("connections_abandoned", "Clients that gave up before their commands were run."),
+    ("log_lines_dropped", "Log lines that standard error had no room for."),
+];
+
+/// Prometheus's text format.
+pub fn for_prometheus(stats: &Stats, out: &mut impl Write) -> io::Result<()> {
+    for (name, value) in stats.iter() {
+        let mut sample = format!(" {value}");
+        let (metric, kind, help) = if let Some((_, metric, help)) = GAUGES.iter().find(|gauge| gauge.0 == name) {
+            (metric.to_string(), "gauge", help.to_string())
+        } else if let Some((_, help)) = COUNTERS.iter().find(|counter| counter.0 == name) {
+            (format!("{name}_total"), "counter", help.to_string())
+        } else if let Some(error) = name.strip_prefix("errors_") {
+            (format!("{name}_total"), "counter", format!("Requests refused with the error `{error}`."))
+        } else if name == "version" {
+            sample = format!("{{version={value:?}}} 1");
+            ("build_info".into(), "gauge", "The daemon's version.".into())
+        } else if value.parse::<f64>().is_ok() {
+            (name.into(), "untyped", "A statistic of a newer daemon.".into())
+        } else {
+            continue;
+        };
+        writeln!(out, "# HELP ducky_{metric} {help}\n# TYPE ducky_{metric} {kind}\nducky_{metric}{sample}")?;
+    }
+    Ok(())
+}
+
+/// One object, on one line.
+pub fn as_json(stats: &Stats, out: &mut impl Write) -> io::Result<()> {
+    let quote = |text: &str| {
+        let escape = |letter| {
+            if matches!(letter, '"' | '\\' | ..' ') {
+                format!("\\u{:04x}", letter as u32)
+            } else {
+                String::from(letter)
+            }
+        };
+        format!("\"{}\"", text.chars().map(escape).collect::<String>())
+    };
+    let members = stats.iter().map(|(name, value)| match (value.parse::<u64>(), value.parse::<f64>()) {
+        (Ok(number), _) => format!("{}: {number}", quote(name)),
+        (_, Ok(number)) if number.is_finite() => format!("{}: {number}", quote(name)),
+        _ => format!("{}: {}", quote(name), quote(value)),
+    });
+    writeln!(out, "{{{}}}", members.collect::<Vec<_>>().join(", "))
+}

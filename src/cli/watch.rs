@@ -1,0 +1,84 @@
+//! `ducky stats --watch`: rates as they change, as graphs on a terminal and as rows in a pipe.
+
+use super::client::Trouble;
+use crate::{Client, Stats};
+use std::collections::VecDeque;
+use std::io::{self, IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+const NAMES: [&str; 5] = ["requests/s", "hit_%", "evictions/s", "memory_MiB", "drops/s"];
+const LABELS: [&str; 5] = ["requests/s", "hit ratio %", "evictions/s", "memory MiB", "drops/s"];
+/// Samples in a graph, which with its label fits 80 columns.
+const HISTORY: usize = 48;
+const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+const MIB: f64 = (1 << 20) as f64;
+
+/// One figure for each name. There is no hit ratio without reads, and nothing without an answer.
+type Sample = [Option<f64>; NAMES.len()];
+
+/// Goes on until it is interrupted, or its output is closed. Only the first request has to succeed.
+pub fn run(client: &mut Client, interval: Duration, out: &mut impl Write) -> Result<(), Trouble> {
+    let (mut last, mut last_at, is_terminal) = (client.stats()?, Instant::now(), io::stdout().is_terminal());
+    let mut history = VecDeque::new();
+    match is_terminal {
+        true => draw(&last, "", &history, out)?,
+        false => writeln!(out, "{}", NAMES.map(|name| format!("{name:>12}")).join(" "))?,
+    }
+    loop {
+        out.flush()?;
+        std::thread::sleep(interval);
+        let (sample, problem) = match client.stats() {
+            Ok(stats) => {
+                let seconds = std::mem::replace(&mut last_at, Instant::now()).elapsed().as_secs_f64();
+                (sample_between(&std::mem::replace(&mut last, stats), &last, seconds), String::new())
+            }
+            Err(error) => (Sample::default(), format!("; no answer: {error}")),
+        };
+        if is_terminal {
+            history.push_back(sample);
+            history.drain(..history.len().saturating_sub(HISTORY));
+            write!(out, "\x1b[{}A", NAMES.len() + 1)?;
+            draw(&last, &problem, &history, out)?;
+        } else {
+            writeln!(out, "{}", sample.map(|figure| format!("{:>12}", show(figure))).join(" "))?;
+        }
+    }
+}
+
+fn number(stats: &Stats, name: &str) -> f64 {
+    stats.get(name).and_then(|value| value.parse().ok()).unwrap_or(0.0)
+}
+
+fn sample_between(before: &Stats, after: &Stats, seconds: f64) -> Sample {
+    let rate = |name| {
+        let (before, after) = (number(before, name), number(after, name));
+        // A count that has fallen was reset, or is a new daemon's.
+        (if after < before { after } else { after - before }) / seconds
+    };
+    let reads = rate("hits") + rate("misses");
+    [
+        Some(reads + rate("sets")),
+        (reads > 0.0).then(|| 100.0 * rate("hits") / reads),
+        Some(rate("evictions")),
+        Some(number(after, "memory") / MIB),
+        Some(rate("datagrams_dropped") + rate("datagrams_unsent")),
+    ]
+}
+
+fn show(figure: Option<f64>) -> String {
+    figure.map_or("-".into(), |figure| format!("{figure:.*}", usize::from(figure > 0.0 && figure < 1000.0)))
+}
+
+fn draw(stats: &Stats, problem: &str, history: &VecDeque<Sample>, out: &mut impl Write) -> io::Result<()> {
+    let [items, connections, limit] = ["items", "connections", "limit"].map(|name| number(stats, name));
+    // Wrapping is off meanwhile, so that a narrow terminal keeps the rows in their places.
+    writeln!(out, "\r\x1b[?7l{items} items, {connections} connections, limit {:.0} MiB{problem}\x1b[K", limit / MIB)?;
+    for (row, (label, full_scale)) in LABELS.into_iter().zip([0.0, 100.0, 0.0, limit / MIB, 0.0]).enumerate() {
+        let figures = || history.iter().map(|sample| sample[row]);
+        let top = figures().flatten().fold(full_scale, f64::max);
+        let graph: String =
+            figures().map(|figure| figure.map_or(' ', |figure| BARS[(figure / top * 7.0).round() as usize])).collect();
+        writeln!(out, "{label:<12}{:>10}  {graph}\x1b[K", show(figures().next_back().flatten()))?;
+    }
+    write!(out, "\x1b[?7h")
+}

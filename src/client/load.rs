@@ -1,0 +1,87 @@
+//! Storing the `SET` and `SETEX` lines of a file.
+
+use super::Error;
+use super::calls::{Calls, check};
+use super::link::Link;
+use super::text_file::TextFile;
+use crate::wire::batch::Entry;
+use crate::wire::{BYTE_ORDER_MARK, MAX_NAME};
+use std::io::Read;
+
+impl<L: Link> Calls<L> {
+    /// Returns how many lines were stored. `on_bad_line` gets the number and the fault of each of the others.
+    pub(super) fn load(&mut self, input: impl Read, mut on_bad_line: impl FnMut(u64, &str)) -> Result<u64, Error> {
+        let (mut file, mut number, mut stored) = (TextFile::new(input), 0, 0);
+        let starts_a_line = |text: &[u8]| {
+            text.starts_with(b"\r") || split_verb(text).is_none_or(|(verb, _)| is_set(verb) || is_setex(verb))
+        };
+        while let Some(lines) = file.next_lines(starts_a_line).map_err(Error::Io)? {
+            let mut entries = Vec::with_capacity(lines.len());
+            for line in lines {
+                number += 1;
+                match line.map_err(String::from).and_then(parse) {
+                    Ok(entry) => entries.extend(entry),
+                    Err(fault) => on_bad_line(number, &fault),
+                }
+            }
+            self.write_all(&entries)?;
+            stored += entries.len() as u64;
+        }
+        Ok(stored)
+    }
+}
+
+fn is_set(verb: &[u8]) -> bool {
+    verb.eq_ignore_ascii_case(b"SET")
+}
+
+fn is_setex(verb: &[u8]) -> bool {
+    verb.eq_ignore_ascii_case(b"SETEX")
+}
+
+/// The first word, and what follows it from its blank on.
+fn split_word(text: &[u8]) -> (&[u8], &[u8]) {
+    let is_blank = |byte: &&u8| matches!(byte, b' ' | b'\t');
+    let text = &text[text.iter().take_while(is_blank).count()..];
+    text.split_at(text.iter().take_while(|byte| !is_blank(byte)).count())
+}
+
+/// The same behind any byte-order mark and tag. `None` for a blank line, or the Ctrl-Z that ends a DOS file.
+fn split_verb(line: &[u8]) -> Option<(&[u8], &[u8])> {
+    match split_word(line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line)) {
+        (b"" | b"\x1a", b"") => None,
+        ([b'#', tag @ ..], rest)
+            if (1..=MAX_NAME).contains(&tag.len()) && tag.iter().all(u8::is_ascii_alphanumeric) =>
+        {
+            Some(split_word(rest))
+        }
+        split => Some(split),
+    }
+}
+
+fn parse(line: &[u8]) -> Result<Option<Entry<'_>>, String> {
+    let Some((verb, rest)) = split_verb(line) else { return Ok(None) };
+    let (key, rest) = split_word(rest);
+    let has_no_break_space = |word: &[u8]| word.windows(2).any(|pair| pair == "\u{a0}".as_bytes());
+    let (seconds, rest) = match verb {
+        _ if has_no_break_space(verb) || (has_no_break_space(key) && rest.is_empty()) => {
+            return Err("it holds a no-break space (U+00A0); type a plain space".into());
+        }
+        _ if is_set(verb) => (0, rest),
+        _ if is_setex(verb) => {
+            let (digits, rest) = split_word(rest);
+            let seconds =
+                str::from_utf8(digits).ok().and_then(|digits| digits.parse().ok()).filter(|&seconds| seconds > 0);
+            (seconds.ok_or_else(|| Error::InvalidLifetime.to_string())?, rest)
+        }
+        _ if verb.contains(&0) => return Err("it looks like UTF-16 with no byte-order mark; save it as UTF-8".into()),
+        _ => return Err("expected `SET key data` or `SETEX key seconds data`".into()),
+    };
+    let value = rest.get(1..).unwrap_or_default();
+    check(key, value).map_err(|error| error.to_string())?;
+    if value.is_empty() {
+        Err("there is no data after the key".into())
+    } else {
+        Ok(Some(Entry { key, value: Some((seconds, value)) }))
+    }
+}

@@ -1,0 +1,137 @@
+//! Cutting a file into lines, however it was saved: in UTF-8 or UTF-16, and with any line ends.
+
+use crate::wire::MAX_VALUE;
+use std::io::{self, ErrorKind, Read};
+
+const CHUNK: usize = 256 * 1024;
+/// The longest value, and what may come before it.
+const MAX_LINE: usize = MAX_VALUE + 1024;
+/// Stands for half a surrogate pair. UTF-8 never holds it.
+const BROKEN: u8 = 0xff;
+
+/// A line without its end, or why there is none to be had.
+pub type Line<'a> = Result<&'a [u8], &'static str>;
+
+/// Reads a unit of UTF-16.
+type ByteOrder = fn([u8; 2]) -> u16;
+
+pub struct TextFile<R> {
+    input: R,
+    /// What has been read and not yet decoded.
+    raw: Vec<u8>,
+    /// `None` until the first bytes have been seen; then the byte order, if it is UTF-16.
+    encoding: Option<Option<ByteOrder>>,
+    text: Vec<u8>,
+    /// How much of `text` has been handed out.
+    taken: usize,
+    has_ended: bool,
+    has_newlines: bool,
+    is_in_a_long_line: bool,
+}
+
+impl<R: Read> TextFile<R> {
+    pub fn new(input: R) -> TextFile<R> {
+        let (raw, text) = (Vec::new(), Vec::new());
+        TextFile {
+            input,
+            raw,
+            encoding: None,
+            text,
+            taken: 0,
+            has_ended: false,
+            has_newlines: false,
+            is_in_a_long_line: false,
+        }
+    }
+
+    /// Reads once more, and returns the lines that this completes. `None` at the end of the file.
+    ///
+    /// In a file that has LFs, a lone CR is data unless `starts_a_line` accepts the text behind it.
+    pub fn next_lines(&mut self, starts_a_line: impl Fn(&[u8]) -> bool) -> io::Result<Option<Vec<Line<'_>>>> {
+        if self.has_ended {
+            return Ok(None);
+        }
+        self.text.drain(..self.taken);
+        let known = self.text.len();
+        self.read()?;
+        let last_newline = self.text[known..].iter().rposition(|&byte| byte == b'\n').map(|index| known + index);
+        self.has_newlines |= last_newline.is_some();
+        let is_too_long = self.text.len() > MAX_LINE && last_newline.is_none();
+        // A CR at the very end may be half of a CRLF.
+        let last_return = || self.text[..self.text.len() - 1].iter().rposition(|&byte| byte == b'\r');
+        let last_end = last_newline.or_else(|| (is_too_long && !self.has_newlines).then(last_return)?);
+        self.taken = last_end
+            .filter(|_| !self.has_ended)
+            .map_or(if self.has_ended || is_too_long { self.text.len() } else { 0 }, |end| end + 1);
+        if is_too_long && last_end.is_none() && !self.has_ended {
+            self.is_in_a_long_line = true;
+            // The last byte is kept, as it may be a CR.
+            self.taken -= 1;
+            return Ok(Some(Vec::new()));
+        }
+
+        let mut lines = Vec::new();
+        for piece in self.text[..self.taken].split_inclusive(|&byte| byte == b'\n') {
+            let piece = piece.strip_suffix(b"\n").unwrap_or(piece);
+            let (piece, mut start) = (piece.strip_suffix(b"\r").unwrap_or(piece), 0);
+            let returns = (0..piece.len()).filter(|&index| piece[index] == b'\r');
+            for end in
+                returns.filter(|&index| !self.has_newlines || starts_a_line(&piece[index + 1..])).chain([piece.len()])
+            {
+                lines.push(match &piece[std::mem::replace(&mut start, end + 1)..end] {
+                    _ if std::mem::take(&mut self.is_in_a_long_line) => Err("the line is longer than 1 MiB"),
+                    line if matches!(self.encoding, Some(Some(_))) && line.contains(&BROKEN) => {
+                        Err("it is not valid UTF-16")
+                    }
+                    line => Ok(line),
+                });
+            }
+        }
+        Ok(Some(lines))
+    }
+
+    fn read(&mut self) -> io::Result<()> {
+        let known = self.raw.len();
+        self.raw.resize(known + CHUNK, 0);
+        let length = loop {
+            match self.input.read(&mut self.raw[known..]) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                result => break result?,
+            }
+        };
+        self.raw.truncate(known + length);
+        self.has_ended = length == 0;
+        if self.encoding.is_none() && (self.raw.len() >= 4 || self.has_ended) {
+            self.encoding = Some(match self.raw[..] {
+                [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+                    return Err(io::Error::new(ErrorKind::InvalidData, "it is in UTF-32; save it as UTF-8"));
+                }
+                [0xff, 0xfe, ..] => Some(u16::from_le_bytes),
+                [0xfe, 0xff, ..] => Some(u16::from_be_bytes),
+                _ => None,
+            });
+        }
+        match self.encoding {
+            Some(Some(unit)) => self.decode_utf16(unit),
+            Some(None) => self.text.append(&mut self.raw),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn decode_utf16(&mut self, unit: ByteOrder) {
+        let mut units: Vec<_> = self.raw.as_chunks().0.iter().map(|&pair| unit(pair)).collect();
+        // The second half of a surrogate pair may be in the next read.
+        units.pop_if(|last| (0xd800..0xdc00).contains(last) && !self.has_ended);
+        self.raw.drain(..2 * units.len());
+        for letter in char::decode_utf16(units) {
+            match letter {
+                Ok(letter) => self.text.extend_from_slice(letter.encode_utf8(&mut [0; 4]).as_bytes()),
+                Err(_) => self.text.push(BROKEN),
+            }
+        }
+        if self.has_ended && !self.raw.is_empty() {
+            self.text.push(BROKEN);
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! Keys of any bytes as one word: `%` and two hex digits stand for a byte, as in a URI.
+
+pub fn encode(bytes: &[u8], out: &mut Vec<u8>, is_plain: impl Fn(u8) -> bool) {
+    for &byte in bytes {
+        match byte != b'%' && is_plain(byte) {
+            true => out.push(byte),
+            false => out.extend([b'%', hex(byte >> 4), hex(byte & 15)]),
+        }
+    }
+}
+
+/// As the Ducky protocol does, which leaves all visible ASCII as it is.
+pub fn encode_word(bytes: &[u8], out: &mut Vec<u8>) {
+    encode(bytes, out, |byte| byte.is_ascii_graphic());
+}
+
+/// `None` if a `%` lacks its digits.
+pub fn decode(mut word: &[u8]) -> Option<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(word.len());
+    while let Some(&byte) = word.split_off_first() {
+        let mut digit = || char::from(*word.split_off_first()?).to_digit(16);
+        bytes.push(if byte == b'%' { (digit()? << 4 | digit()?) as u8 } else { byte });
+    }
+    Some(bytes)
+}
+
+fn hex(digit: u8) -> u8 {
+    b"0123456789ABCDEF"[usize::from(digit)]
+}
