@@ -1,4 +1,4 @@
-//! Making room: compaction where there is garbage, and S3-FIFO (Yang et al., SOSP '23) where there is none.
+//! Making room: compaction where there is garbage, and eviction where there is none.
 //!
 //! Both walk one segment, moving or dropping each item until it is empty. The walk starts before
 //! memory runs out and every write pays for a stretch of it, so no write pays for all of it.
@@ -8,12 +8,10 @@ use super::heap::{Cursor, Location, Queue, SPARSE_DIVISOR};
 
 /// Every write may walk this far beyond its own share: some fifty small items, a few microseconds.
 const BASE_WALK: usize = 4096;
-/// The small queue is evicted from while it holds more than one part in this many.
-const SMALL_DIVISOR: usize = 10;
-/// Reads in the small queue that earn a place in the main one. One read is often the writer's own.
-const HITS_TO_PROMOTE: u8 = 2;
-/// The main queue is walked at least once in this many turnovers, so what was once popular cannot stay for ever.
-const MAIN_PATIENCE: u64 = 4;
+/// A write that has no room may walk this much further before it drops items that have been read, with each item
+/// counted as so much larger. That gets it past a run of popular items, in a few hundred microseconds at most.
+const GRACE: usize = 2 << 20;
+const GRACE_PER_ITEM: usize = 1024;
 
 /// The segment being emptied.
 #[derive(Clone, Copy)]
@@ -49,19 +47,20 @@ impl Store {
         if self.is_tight() {
             self.sweep(share);
         }
-        let mut walked = 0;
+        let (mut walked, mut grace) = (0, GRACE);
         loop {
             let blocked = self.is_blocked(queue, size);
             let pressure = match walked < share {
                 true if blocked || self.is_tight() => Pressure::Evicting,
                 true if self.is_untidy() => Pressure::Tidying,
+                false if blocked && grace > 0 => Pressure::Evicting,
                 false if blocked => Pressure::Urgent,
                 _ => return,
             };
             if self.release() {
                 walked += share;
             } else if let Some(bytes) = self.clean_one(pressure) {
-                walked += bytes;
+                (walked, grace) = (walked + bytes, grace.saturating_sub(bytes + GRACE_PER_ITEM));
             } else {
                 return;
             }
@@ -116,13 +115,7 @@ impl Store {
         if pressure == Pressure::Tidying {
             return None;
         }
-        let small_is_over = self.heap.queue_bytes(Queue::Small) * SMALL_DIVISOR > self.heap.bytes()
-            && self.heap.segment_count(Queue::Small) > 2;
-        let main_is_overdue = self.heap.turnovers_since_oldest(Queue::Main) >= MAIN_PATIENCE;
-        let order = match small_is_over && (!main_is_overdue || pressure == Pressure::Urgent) {
-            true => [Queue::Small, Queue::Main],
-            false => [Queue::Main, Queue::Small],
-        };
+        let order = self.eviction_order(pressure == Pressure::Urgent);
         let cursor = order.into_iter().find_map(|queue| self.heap.walk_oldest(queue))?;
         Some(Victim { cursor, oldest: true })
     }
@@ -135,11 +128,10 @@ impl Store {
             return self.expire(hash, location);
         }
         let queue = self.heap.queue_of(location);
-        let destination = match (pressure, queue, usage.hits()) {
-            (Pressure::Tidying, _, hits) => Some((queue, hits)),
-            (Pressure::Evicting, Queue::Small, HITS_TO_PROMOTE..) => Some((Queue::Main, 0)),
-            (Pressure::Evicting, Queue::Main, hits @ 1..) => Some((Queue::Main, hits - 1)),
-            _ => None,
+        let destination = match pressure {
+            Pressure::Tidying => Some((queue, usage.hits())),
+            Pressure::Evicting => self.hits_for_next_lap(queue, usage.hits()).map(|hits| (Queue::Main, hits)),
+            Pressure::Urgent => None,
         };
         let fits = |&(queue, _): &(Queue, u8)| match self.heap.requeue_cost(queue, size) {
             0 => true,
@@ -153,11 +145,8 @@ impl Store {
                 self.note_expiry(moved, expires);
             }
             None => {
-                if queue == Queue::Small {
-                    self.ghosts.remember(hash);
-                }
                 self.remove(hash, location);
-                self.counters.evictions += 1;
+                self.note_eviction(hash, queue, size);
             }
         }
     }

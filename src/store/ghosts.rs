@@ -1,38 +1,44 @@
-//! A rough memory of recently evicted keys, one byte each. A key that comes back deserved to stay.
+//! A rough memory of keys that were dropped from probation, and of when, in two bytes each.
 
 use super::hash::Hash;
 
-/// Fingerprints, each overwritten in time by a later one. A wrong guess only misplaces an item.
-pub struct Ghosts(Vec<u8>);
+/// A fingerprint and a time, each overwritten by a later one. A wrong guess only misplaces an item.
+pub struct Ghosts(Vec<[u8; 2]>);
 
 impl Ghosts {
-    /// The bytes that go with a table of `slots`: about one for each item it holds.
-    pub const fn bytes_for(slots: usize) -> usize {
+    /// The least that goes with a table of `slots`: one ghost for every three items.
+    pub const fn least_bytes_for(slots: usize) -> usize {
         slots / 2
     }
 
-    pub fn new(slots: usize) -> Ghosts {
-        Ghosts(vec![0; Ghosts::bytes_for(slots)])
+    /// Beside larger items, more ghosts cost next to nothing.
+    pub fn bytes_for(slots: usize, limit: usize) -> usize {
+        (limit / 160).clamp(Ghosts::least_bytes_for(slots), 2 * slots)
+    }
+
+    pub fn new(bytes: usize) -> Ghosts {
+        Ghosts(vec![[0; 2]; bytes / 2])
     }
 
     /// `None` if the system refuses the memory.
-    pub fn try_new(slots: usize) -> Option<Ghosts> {
+    pub fn try_new(bytes: usize) -> Option<Ghosts> {
         // Asking first lets the real allocation be one that is zeroed page by page.
-        std::hint::black_box(&mut Vec::<u8>::new()).try_reserve_exact(Ghosts::bytes_for(slots)).ok()?;
-        Some(Ghosts::new(slots))
+        std::hint::black_box(&mut Vec::<u8>::new()).try_reserve_exact(bytes).ok()?;
+        Some(Ghosts::new(bytes))
     }
 
     pub fn bytes(&self) -> usize {
-        self.0.len()
+        2 * self.0.len()
     }
 
-    pub fn remember(&mut self, hash: Hash) {
+    pub fn remember(&mut self, hash: Hash, time: u8) {
         let index = hash.scale(self.0.len());
-        self.0[index] = fingerprint(hash);
+        self.0[index] = [fingerprint(hash), time];
     }
 
-    pub fn remembers(&self, hash: Hash) -> bool {
-        self.0[hash.scale(self.0.len())] == fingerprint(hash)
+    pub fn dropped_at(&self, hash: Hash) -> Option<u8> {
+        let [found, time] = self.0[hash.scale(self.0.len())];
+        (found == fingerprint(hash)).then_some(time)
     }
 }
 

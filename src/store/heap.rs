@@ -54,6 +54,9 @@ struct Segment {
     serial: u64,
     /// No item here expires before this.
     earliest_expiry: Time,
+    /// Its queue's count of bytes, and the heap's clock, when it joined the queue.
+    joined_after: u64,
+    opened_at: u64,
 }
 
 #[derive(Default)]
@@ -62,6 +65,8 @@ struct Log {
     /// The segment being appended to.
     head: Option<usize>,
     bytes: usize,
+    /// All bytes that have ever joined it.
+    joined: u64,
 }
 
 /// A walk through one segment, which ends early if the segment is freed meanwhile.
@@ -92,6 +97,7 @@ pub struct Heap {
     retired_bytes: usize,
     live_bytes: usize,
     last_serial: u64,
+    clock: u64,
 }
 
 impl Heap {
@@ -108,6 +114,7 @@ impl Heap {
             retired_bytes: 0,
             live_bytes: 0,
             last_serial: 0,
+            clock: 0,
         }
     }
 
@@ -155,7 +162,9 @@ impl Heap {
 
     /// Appends the item made of `parts`.
     pub fn append(&mut self, queue: Queue, parts: [&[u8]; 3]) -> Location {
-        let location = self.allocate(queue, parts.iter().map(|part| part.len()).sum());
+        let size = parts.iter().map(|part| part.len()).sum();
+        let location = self.allocate(queue, size);
+        self.clock += size as u64;
         let bytes = &mut self.segments[location.segment()].bytes;
         parts.iter().for_each(|part| bytes.extend_from_slice(part));
         location
@@ -199,6 +208,7 @@ impl Heap {
             // It has a segment to itself, which can move without being copied.
             self.unlink(from.segment());
             self.link(from.segment(), queue);
+            self.logs[queue as usize].joined += size as u64;
             return from;
         }
         let to = self.allocate(queue, size);
@@ -273,6 +283,29 @@ impl Heap {
         oldest.map_or(0, |(serial, _)| (self.last_serial - serial) / in_use)
     }
 
+    /// All bytes ever appended, which is how eviction tells the time.
+    pub fn clock(&self) -> u64 {
+        self.clock
+    }
+
+    pub fn oldest_opened_at(&self, queue: Queue) -> Option<u64> {
+        self.oldest(queue).map(|segment| segment.opened_at)
+    }
+
+    /// About how much of its queue will be walked before an item is.
+    pub fn bytes_ahead_of(&self, location: Location) -> usize {
+        let segment = &self.segments[location.segment()];
+        let (log, first) =
+            (&self.logs[segment.queue as usize], self.oldest(segment.queue).unwrap_or(segment).joined_after);
+        // Compaction has taken some of what joined, here and there.
+        let share = (segment.joined_after + location.offset() as u64 - first) as f64 / (log.joined - first) as f64;
+        (log.bytes as f64 * share) as usize
+    }
+
+    fn oldest(&self, queue: Queue) -> Option<&Segment> {
+        self.logs[queue as usize].by_serial.first_key_value().map(|(_, &index)| &self.segments[index])
+    }
+
     pub fn segment_count(&self, queue: Queue) -> usize {
         self.logs[queue as usize].by_serial.len()
     }
@@ -324,6 +357,7 @@ impl Heap {
         let index = self.head_with_room(queue, size).unwrap_or_else(|| self.open(queue, size));
         self.segments[index].live_bytes += size;
         self.live_bytes += size;
+        self.logs[queue as usize].joined += size as u64;
         Location::new(index, self.segments[index].bytes.len())
     }
 
@@ -379,6 +413,7 @@ impl Heap {
         let segment = &mut self.segments[index];
         (segment.queue, segment.serial) = (queue, self.last_serial);
         let log = &mut self.logs[queue as usize];
+        (segment.joined_after, segment.opened_at) = (log.joined, self.clock);
         log.by_serial.insert(segment.serial, index);
         log.bytes += segment.bytes.capacity();
     }

@@ -86,6 +86,8 @@ impl Meta {
 pub struct Usage(u8);
 
 impl Usage {
+    pub const MOST_HITS: u8 = HITS;
+
     /// Reads since eviction last took them into account, up to three.
     pub fn hits(self) -> u8 {
         self.0 & HITS

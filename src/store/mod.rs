@@ -1,7 +1,7 @@
 //! The cache itself: keys and values within a memory limit. It knows no protocol and reads no clock.
 //!
 //! `table` finds an item and `heap` holds it, laid out as `item` says. `sizing` shares the limit
-//! between the two, `eviction` and `expiry` free memory, `prefetch` hides its latency, and `update` builds
+//! between the two, `expiry` and `eviction` free memory as `policy` says, `prefetch` hides its latency, and `update` builds
 //! the operations that depend on what is already stored. `parts` makes one cache of several stores, for threads,
 //! `scan` visits every item, and `saved` is the form that items take in a state file.
 
@@ -12,6 +12,7 @@ mod hash;
 mod heap;
 mod item;
 mod parts;
+mod policy;
 mod prefetch;
 mod saved;
 mod scan;
@@ -36,6 +37,7 @@ use ghosts::Ghosts;
 use hash::Hasher;
 use heap::{Heap, Location, Queue};
 use item::{Header, Usage};
+use policy::Policy;
 use table::{Table, Vacancy};
 
 /// The longest key that any protocol allows.
@@ -97,6 +99,7 @@ pub struct Store {
     table: Table,
     heap: Heap,
     ghosts: Ghosts,
+    policy: Policy,
     victim: Option<Victim>,
     sweeper: Sweeper,
     flush_at: Time,
@@ -116,6 +119,7 @@ impl Store {
             now: Time(0),
             hasher: Hasher::new(seed),
             ghosts: Ghosts::new(table.slots()),
+            policy: Policy::new(limit),
             table,
             heap: Heap::new(limit),
             victim: None,
@@ -144,6 +148,7 @@ impl Store {
         self.table.clear();
         self.heap.clear();
         self.ghosts = Ghosts::new(self.table.slots());
+        self.policy = Policy::new(self.limit);
         self.sweeper = Sweeper::new();
     }
 
@@ -156,11 +161,12 @@ impl Store {
         };
         self.counters.hits += 1;
         let item = self.heap.item(location);
-        let (usage, meta) = (item.usage().after_read(), item.meta());
+        let (before, meta, size, length) = (item.usage(), item.meta(), item.size(), item.value.len());
+        let usage = self.note_read(location, before, size);
         if meta.accessed.is_some() {
-            let header = Header::new(key.len(), item.value.len(), &Meta { accessed: Some(self.now), ..meta }, usage);
+            let header = Header::new(key.len(), length, &Meta { accessed: Some(self.now), ..meta }, usage);
             self.overwrite(location, &[header.bytes()]);
-        } else if usage != item.usage() {
+        } else if usage != before {
             usage.write_to(self.heap.bytes_at_mut(location));
         }
         Some(self.heap.item(location))
@@ -220,7 +226,8 @@ impl Store {
     /// Gives an item a new lifetime, which counts as a use of it. Returns whether the key was there.
     pub fn touch(&mut self, key: &[u8], expires: Time) -> bool {
         if let Some(location) = self.locate(self.hasher.hash(key), key) {
-            self.heap.item(location).usage().after_read().write_to(self.heap.bytes_at_mut(location));
+            let item = self.heap.item(location);
+            self.note_read(location, item.usage(), item.size()).write_to(self.heap.bytes_at_mut(location));
         }
         self.amend(key, |meta| meta.expires = expires)
     }
@@ -313,11 +320,7 @@ impl Store {
             self.overwrite(location, &parts);
             return self.note_expiry(location, expires);
         }
-        let queue = match old {
-            Some(location) => self.heap.queue_of(location),
-            None if self.ghosts.remembers(hash) => Queue::Main,
-            None => Queue::Small,
-        };
+        let queue = old.map_or_else(|| self.first_queue(hash), |location| self.heap.queue_of(location));
         self.insert(hash, old, queue, parts, expires);
     }
 

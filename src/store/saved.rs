@@ -152,10 +152,9 @@ impl<'a> Whole<'a> {
     /// Gets ready for items of these tallies. If not all fit, those of the lowest ranks will be left out, oldest first.
     pub fn expect(&mut self, tallies: &[Tally; RANKS]) {
         let limit: f64 = self.stores.iter().map(|store| store.limit as f64).sum();
-        let cost =
-            |tally: &Tally| tally.bytes as f64 + tally.items as f64 * TABLE_BYTES_PER_ITEM;
+        let cost = |tally: &Tally| tally.bytes as f64 + tally.items as f64 * TABLE_BYTES_PER_ITEM;
         // With too much, some room is left over, so that eviction need not take any of the best.
-        let mut room = if tallies.iter().map(cost).sum::<f64>() <= limit { f64::INFINITY } else { limit * 0.95 };
+        let mut room = if tallies.iter().map(cost).sum::<f64>() <= limit { f64::INFINITY } else { limit * 0.9 };
         let (mut items, mut bytes) = (0.0, 0.0);
         for (tally, to_skip) in tallies.iter().zip(&mut self.to_skip).rev().filter(|(tally, _)| tally.items > 0) {
             let share = (room / cost(tally)).clamp(0.0, 1.0);

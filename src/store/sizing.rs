@@ -15,7 +15,7 @@ const PLANNED_LOAD_PERCENT: usize = MAX_LOAD_PERCENT - 2;
 pub const TABLE_BYTES_PER_ITEM: f64 = bytes_for(100) as f64 / MAX_LOAD_PERCENT as f64;
 
 const fn bytes_for(slots: usize) -> usize {
-    slots * SLOT_BYTES + Ghosts::bytes_for(slots)
+    slots * SLOT_BYTES + Ghosts::least_bytes_for(slots)
 }
 
 fn slots_within(bytes: usize) -> usize {
@@ -101,7 +101,10 @@ impl Store {
     }
 
     fn plan(&mut self, slots: usize) {
-        match Ghosts::try_new(slots.max(MIN_SLOTS)).filter(|_| self.table.plan(slots)) {
+        let (slots, held) = (slots.max(MIN_SLOTS), self.ghosts.bytes());
+        let affordable = (self.free_bytes() + held).saturating_sub(slots * SLOT_BYTES + self.heap.segment_size());
+        let ghost_bytes = Ghosts::bytes_for(slots, self.limit).min(affordable.max(Ghosts::least_bytes_for(slots)));
+        match Ghosts::try_new(ghost_bytes).filter(|_| self.table.plan(slots)) {
             Some(ghosts) => self.ghosts = ghosts,
             None => self.lower_limit(),
         }

@@ -29,7 +29,9 @@ fn memcacheds_tools_see_every_item() {
             "{command}"
         );
     }
-    let figures = |mode: &str, program: &str| shell(&format!("timeout 20 {TOOL} {server} {mode} | tr -d '\\r' | awk '{program}'"));
+    let figures = |mode: &str, program: &str| {
+        shell(&format!("timeout 20 {TOOL} {server} {mode} | tr -d '\\r' | awk '{program}'"))
+    };
     assert_eq!(figures("display", "NR > 1 { print $1, $5, $6 }"), "1 3000 no\n");
     assert_eq!(figures("stats", "/curr_items/ { print $2 }"), "3000\n");
     assert_eq!(figures("sizes", "NR > 1 { sum += $2 } END { print sum }"), "3000\n");
