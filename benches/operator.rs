@@ -62,8 +62,22 @@ fn load() {
     println!("\na million lines: `ducky load` {ours:.2?}, `redis-cli --pipe` into {} {theirs:.2?}", peer_names()[1]);
 }
 
+fn set_many() {
+    let daemon = Daemon::start(&[]);
+    let (mut client, pairs) =
+        (daemon.client(), (0..1_000).map(|number| (key(number, 20), [b'v'; 64])).collect::<Vec<_>>());
+    let (mut singly, mut together) = (Vec::new(), Vec::new());
+    for _ in 0..51 {
+        singly.push(time(|| pairs.iter().for_each(|(key, value)| client.set(key, value).unwrap())));
+        together.push(time(|| client.set_many(&pairs).unwrap()));
+    }
+    let [singly, together] = [singly, together].map(|mut times| quantile(&mut times, 0.5));
+    println!("1,000 values: `set_many` {together:.2?}, 1,000 calls of `set` {singly:.2?}");
+}
+
 fn main() {
     println!("| keys | listing them | another client's p50 | p99 |\n|--:|--:|--:|--:|");
     [1_000_000, 10_000_000].into_iter().for_each(scan);
     load();
+    set_many();
 }

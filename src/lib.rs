@@ -1,4 +1,5 @@
-//! Ducky is a UDP cache daemon. This library is its [`Client`], and a [`Server`] to run in-process.
+//! Ducky is a UDP cache daemon. This library is its [`Client`], a [`Pool`] of clients for threads to share,
+//! and a [`Server`] to run in-process. With `default-features = false` it depends on `libc` and `log` alone.
 //!
 //! # How the daemon is built
 //!
@@ -30,7 +31,10 @@
 //! - A turn of a loop gives each ready socket about a millisecond, and spends nothing on idle connections.
 //! - With several threads the store is split into parts by key. A loop holds one part's lock at a time.
 //! - All state hangs off the loops. Only the signal flags and the count of dropped log lines are global.
+// Much of the daemon is reached only through its flags.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
+#[cfg(feature = "cli")]
 mod cli;
 mod client;
 mod memcached;
@@ -42,13 +46,14 @@ mod sys;
 mod weensydb;
 mod wire;
 
-pub use client::{Client, Error, KeyInfo, Lifetime, Stats};
+pub use client::{Client, Error, KeyInfo, Lifetime, Pool, Stats};
 pub use server::Server;
 
 /// For this package's own binary, tests and benchmarks. Anything here may change in any release.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::cli::main as cli_main;
+    #[cfg(feature = "cli")]
+    pub use crate::cli::{command as cli_command, main as cli_main};
     pub use crate::client::{calls::Calls as ClientCalls, link::Link};
     pub use crate::memcached::{Memcached, udp::serve as serve_memcached_datagram};
     pub use crate::parser::Parser;

@@ -1,14 +1,12 @@
 //! The subcommands that ask a daemon.
 
-use super::flags::{ClientFlags, Command, DEFAULT_PORT};
+use super::flags::{ClientFlags, Command};
 use super::{load, stats, watch};
-use crate::server::listen::split_host;
 use crate::wire::MAX_VALUE;
 use crate::{Client, Error, KeyInfo, Lifetime};
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::time::Duration;
 
 /// Why a subcommand ended early.
 pub enum Trouble {
@@ -59,7 +57,7 @@ fn carry_out(command: Command, mut client: Client, out: &mut impl Write) -> Resu
         Command::Set { target, value, ttl } => {
             let (key, value) = (target.key.as_bytes(), value.map_or_else(read_value, |value| Ok(value.into_vec()))?);
             match ttl {
-                Some(seconds) => client.set_with_lifetime(key, value, Duration::from_secs(seconds.into()))?,
+                Some(lifetime) => client.set_with_lifetime(key, value, lifetime)?,
                 None => client.set(key, value)?,
             }
         }
@@ -88,10 +86,7 @@ fn carry_out(command: Command, mut client: Client, out: &mut impl Write) -> Resu
 }
 
 fn connect(daemon: &ClientFlags) -> Result<Client, Trouble> {
-    let (host, port) = split_host(&daemon.server);
-    let port = port
-        .map_or(Ok(DEFAULT_PORT), str::parse)
-        .map_err(|_| Trouble::Other(format!("{}: the port must be a number up to 65535", daemon.server)))?;
+    let (host, port) = (daemon.server.host.as_str(), daemon.server.port);
     // Both loopbacks, as the daemon takes the name, whatever /etc/hosts says.
     let loopbacks =
         [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)].map(|ip| SocketAddr::new(ip, port));

@@ -1,6 +1,6 @@
-//! The variables that stand in for flags.
+//! Reading the command line, and the variables that stand in for flags.
 //!
-//! clap would read them itself, but it takes an empty one for a value, fails on one that the command
+//! clap would read the variables itself, but it takes an empty one for a value, fails on one that the command
 //! does not use, and does not say which was wrong.
 
 use super::flags::Flags;
@@ -14,8 +14,15 @@ const MOST_EDITS: usize = 3;
 
 /// The flags of `arguments`, with variables for those not given. The error is one line. `--help` ends the process.
 pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
+    let arguments = &subcommand_first(arguments);
     let mut command = without_variables(Flags::command());
     let mut matches = command.clone().try_get_matches_from(arguments).map_err(|error| match error.use_stderr() {
+        true if ["'-s'", "'--server'"]
+            .iter()
+            .any(|flag| error.to_string().contains(&format!("unexpected argument {flag}"))) =>
+        {
+            "-s needs a command, as in `ducky -s HOST get KEY`; the daemon's own address is --listen".into()
+        }
         true => one_line(&error),
         // The help names the variables, so it comes from the command that still has them.
         false => Flags::command().try_get_matches_from(arguments).err().unwrap_or(error).exit(),
@@ -34,6 +41,23 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
         matches = command.clone().try_get_matches_from(arguments).map_err(blame)?;
     }
     Flags::from_arg_matches(&matches).map_err(|error| one_line(&error))
+}
+
+/// Moves `-s HOST` and `--timeout SECONDS` behind the subcommand that they come before.
+fn subcommand_first(arguments: &[OsString]) -> Vec<OsString> {
+    let (mut arguments, mut next) = (arguments.to_vec(), 1);
+    while let Some(word) = arguments.get(next).and_then(|word| word.to_str()) {
+        match word {
+            "-s" | "--server" | "--timeout" => next += 2,
+            _ if ["-s", "--server=", "--timeout="].iter().any(|start| word.starts_with(start)) => next += 1,
+            _ if word.starts_with('-') => break,
+            _ => {
+                arguments[1..=next].rotate_right(1);
+                break;
+            }
+        }
+    }
+    arguments
 }
 
 /// Warns of each variable that looks like a setting and is none.

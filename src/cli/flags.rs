@@ -1,9 +1,9 @@
 //! The command line, and the environment variables that stand in for it.
 
+use super::values::*;
 use crate::protocol::cache::Listing;
+use crate::server::Cidr;
 use crate::server::listen::Place;
-use crate::server::{Cidr, MAX_THREADS};
-use crate::store::{MAX_MEMORY, MIN_MEMORY};
 use crate::wire::Dialect;
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, Parser, Subcommand, value_parser};
@@ -11,13 +11,17 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub const DEFAULT_PORT: u16 = 20017;
+const EXAMPLES: &str = "\
+Examples:
+  ducky --memory 1G --memcached 11211     serve 1 GiB, to memcached's clients too
+  ducky set greeting hello                store a value
+  ducky -s cache.lan get greeting         read it from another machine";
 
 /// A small, fast UDP cache.
 ///
 /// With no command it runs the daemon. Try `nc -u localhost 20017`, then `SET key data` and `GET key`.
 #[derive(Parser)]
-#[command(name = "ducky", version, args_conflicts_with_subcommands = true)]
+#[command(name = "ducky", version, args_conflicts_with_subcommands = true, after_help = EXAMPLES)]
 pub struct Flags {
     #[command(flatten)]
     pub daemon: DaemonFlags,
@@ -45,7 +49,7 @@ pub struct DaemonFlags {
     /// Discard a state file that is older than this; 0 is no limit
     #[arg(long, env = "DUCKY_STATE_MAX_AGE", value_name = "SECONDS", default_value = "300", value_parser = parse_seconds)]
     pub state_max_age: Duration,
-    /// The wording of replies to plain lines
+    /// The wording of replies to lines that have no tag
     #[arg(long, env = "DUCKY_DIALECT", value_enum, default_value_t, ignore_case = true)]
     pub dialect: Dialect,
     /// Who is served besides loopback; repeatable [default: the private and link-local ranges]
@@ -57,7 +61,7 @@ pub struct DaemonFlags {
     /// Also serve memcached's protocols over UDP; repeatable
     #[arg(long, env = "DUCKY_MEMCACHED_UDP", value_name = "ADDR:PORT", value_delimiter = ',', value_parser = parse_udp_place)]
     pub memcached_udp: Vec<Place>,
-    /// Also serve the WeensyDB protocol over TCP; repeatable
+    /// Also serve WeensyDB, a small teaching protocol, over TCP; repeatable
     #[arg(long, env = "DUCKY_WEENSYDB", value_name = "ADDR:PORT", value_delimiter = ',')]
     pub weensydb: Vec<Place>,
     /// The permissions of Unix sockets, in octal
@@ -97,9 +101,9 @@ pub enum Command {
         /// The value [default: standard input]
         #[arg(allow_negative_numbers = true)]
         value: Option<OsString>,
-        /// Let it expire after this long
-        #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u32).range(1..))]
-        ttl: Option<u32>,
+        /// Let it expire after this long, such as 90, 5m or 1d
+        #[arg(long, value_name = "SECONDS", value_parser = parse_lifetime)]
+        ttl: Option<Duration>,
     },
     /// Remove a key, and exit 1 on a miss; or remove all keys with a prefix, and print their number
     Del {
@@ -179,83 +183,10 @@ pub struct Keyed {
 
 #[derive(Args)]
 pub struct ClientFlags {
-    /// The daemon to ask
-    #[arg(short, long, env = "DUCKY_SERVER", value_name = "HOST:PORT", default_value = "localhost:20017")]
-    pub server: String,
-    /// How long to keep trying, such as 2, 0.5 or 200ms
+    /// The daemon to ask; a host or a port alone will do
+    #[arg(short, long, env = "DUCKY_SERVER", value_name = "HOST:PORT", default_value = "localhost:20017", value_parser = parse_server)]
+    pub server: Server,
+    /// How long to keep trying, such as 2, 200ms or 1m
     #[arg(long, env = "DUCKY_TIMEOUT", value_name = "SECONDS", default_value = "5", value_parser = parse_timeout)]
     pub timeout: Duration,
-}
-
-/// Splits `64M` into the number and the unit, in lower case.
-fn split_unit(text: &str) -> Option<(f64, String)> {
-    let number = text.trim().trim_end_matches(|letter: char| letter.is_ascii_alphabetic());
-    Some((number.trim().parse().ok()?, text.trim()[number.len()..].to_ascii_lowercase()))
-}
-
-fn parse_memory(text: &str) -> Result<usize, String> {
-    const EXPECTED: &str = "expected a size such as 64M or 2G";
-    let (number, unit) = split_unit(text).ok_or(EXPECTED)?;
-    let power = match unit.as_str() {
-        "k" | "kb" | "kib" => 1,
-        "" | "m" | "mb" | "mib" => 2,
-        "g" | "gb" | "gib" => 3,
-        _ => return Err(EXPECTED.into()),
-    };
-    match (number * 1024_f64.powi(power)) as u64 {
-        bytes if bytes < MIN_MEMORY as u64 => Err(format!("the minimum is {}M", MIN_MEMORY >> 20)),
-        bytes if bytes > MAX_MEMORY => Err(format!("the maximum is {}G, and a bare number is MiB", MAX_MEMORY >> 30)),
-        bytes => usize::try_from(bytes).map_err(|_| "this machine cannot address that much".into()),
-    }
-}
-
-fn parse_udp_place(text: &str) -> Result<Place, String> {
-    match text.parse()? {
-        Place::Unix(_) => {
-            Err("expected an address such as 127.0.0.1:20017; only --memcached and --weensydb take a path".into())
-        }
-        place => Ok(place),
-    }
-}
-
-fn parse_mode(text: &str) -> Result<u32, &'static str> {
-    u32::from_str_radix(text, 8)
-        .ok()
-        .filter(|&mode| mode <= 0o777)
-        .ok_or("expected octal permissions, such as 600 or 666")
-}
-
-fn parse_threads(text: &str) -> Result<usize, String> {
-    if text.eq_ignore_ascii_case("auto") {
-        // This honours CPU affinity and cgroup quotas.
-        return Ok(std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS));
-    }
-    text.parse()
-        .ok()
-        .filter(|count| (1..=MAX_THREADS).contains(count))
-        .ok_or(format!("expected 1 to {MAX_THREADS}, or auto"))
-}
-
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = split_unit(text).and_then(|(number, unit)| match unit.as_str() {
-        "" | "s" => Some(number),
-        "ms" => Some(number / 1000.0),
-        _ => None,
-    });
-    seconds
-        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
-        .ok_or("expected seconds, such as 2, 0.5 or 200ms")
-}
-
-fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
-    Some(parse_seconds(text)?).filter(|timeout| !timeout.is_zero()).ok_or("it must be more than zero")
-}
-
-/// How often a flag was given, or what its variable says instead.
-fn parse_count(text: &str) -> Result<u8, &'static str> {
-    match text.to_ascii_lowercase().as_str() {
-        "true" | "yes" | "on" => Ok(1),
-        "false" | "no" | "off" | "" => Ok(0),
-        number => number.parse().map_err(|_| "expected a count, true or false"),
-    }
 }

@@ -7,6 +7,7 @@ mod flags;
 mod load;
 mod logging;
 mod stats;
+mod values;
 mod watch;
 
 use std::io::Write;
@@ -16,6 +17,11 @@ use std::process::ExitCode;
 const FAILURE_OR_MISS: u8 = 1;
 /// The flags were wrong, or a subcommand failed.
 const TROUBLE: u8 = 2;
+
+/// The description of every flag, which the man page and the completions are made from.
+pub fn command() -> clap::Command {
+    <flags::Flags as clap::CommandFactory>::command()
+}
 
 /// Runs the daemon or a subcommand.
 pub fn main() -> ExitCode {

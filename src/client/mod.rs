@@ -9,6 +9,7 @@ mod exchange;
 mod keys;
 pub mod link;
 mod load;
+mod pool;
 mod question;
 mod reads;
 mod reply;
@@ -19,7 +20,9 @@ mod writes;
 
 pub use error::Error;
 pub use keys::KeyInfo;
+pub use pool::Pool;
 
+use crate::wire::batch::Entry;
 use calls::Calls;
 use link::UdpLink;
 use std::io::Read;
@@ -37,6 +40,7 @@ use std::time::Duration;
 /// has them tried in turn: the client stays with the one that answers, and that error means that all are closed.
 ///
 /// Keep a client for as long as you can: the daemon remembers each one that writes for a minute or two.
+/// Threads can share a [`Pool`].
 ///
 /// ```
 /// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
@@ -104,8 +108,42 @@ impl Client {
         value: impl AsRef<[u8]>,
         lifetime: Duration,
     ) -> Result<(), Error> {
-        let seconds = u32::try_from(lifetime.as_nanos().div_ceil(1_000_000_000)).ok().filter(|&seconds| seconds > 0);
-        self.calls.set(key.as_ref(), value.as_ref(), seconds.ok_or(Error::InvalidLifetime)?)
+        self.calls.set(key.as_ref(), value.as_ref(), whole_seconds(lifetime)?)
+    }
+
+    /// Stores many values in order, up to 32 KiB of them in each exchange. The timeout applies to each exchange.
+    ///
+    /// If any key or value is invalid, nothing is sent. After another error, the first values may have been stored.
+    ///
+    /// ```
+    /// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
+    /// # let mut client = ducky::Client::connect(server.address())?;
+    /// client.set_many(&[("a", "1"), ("b", "2")])?;
+    /// assert_eq!(client.delete_many(&["a", "b", "c"])?, 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn set_many<K: AsRef<[u8]>, V: AsRef<[u8]>>(&mut self, pairs: &[(K, V)]) -> Result<(), Error> {
+        self.set_all(pairs, 0)
+    }
+
+    /// The same, for at most `lifetime`, rounded up to whole seconds.
+    pub fn set_many_with_lifetime<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &mut self,
+        pairs: &[(K, V)],
+        lifetime: Duration,
+    ) -> Result<(), Error> {
+        self.set_all(pairs, whole_seconds(lifetime)?)
+    }
+
+    fn set_all(&mut self, pairs: &[(impl AsRef<[u8]>, impl AsRef<[u8]>)], seconds: u32) -> Result<(), Error> {
+        let entries =
+            pairs.iter().map(|(key, value)| Entry { key: key.as_ref(), value: Some((seconds, value.as_ref())) });
+        self.calls.write_all(&entries.collect::<Vec<_>>()).map(drop)
+    }
+
+    /// Removes many keys, as [`Client::set_many`] stores them. Returns how many were there.
+    pub fn delete_many<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<usize, Error> {
+        self.calls.write_all(&keys.iter().map(|key| Entry { key: key.as_ref(), value: None }).collect::<Vec<_>>())
     }
 
     /// Removes `key`. Returns whether it was there.
@@ -168,6 +206,13 @@ impl Client {
     pub fn stats(&mut self) -> Result<Stats, Error> {
         self.calls.stats()
     }
+}
+
+fn whole_seconds(lifetime: Duration) -> Result<u32, Error> {
+    u32::try_from(lifetime.as_nanos().div_ceil(1_000_000_000))
+        .ok()
+        .filter(|&seconds| seconds > 0)
+        .ok_or(Error::InvalidLifetime)
 }
 
 impl std::fmt::Debug for Client {

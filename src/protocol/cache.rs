@@ -20,7 +20,8 @@ const MOST_PREFETCHED: usize = 512;
 const WORTH_PREFETCHING: usize = 1 << 20;
 
 /// Who may list keys, which are often secrets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 pub enum Listing {
     /// Clients on loopback and on Unix sockets
     #[default]

@@ -11,6 +11,8 @@ use std::str::FromStr;
 /// A port picked for one address may be taken on the next; then another is tried.
 const FREE_PORT_ATTEMPTS: usize = 20;
 
+const EXPECTED: &str = "expected a host, a port up to 65535, or both, such as 127.0.0.1:20017 or [::1]:20017";
+
 /// What a socket speaks.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Service {
@@ -42,7 +44,7 @@ pub struct Listener {
     pub socket: OwnedFd,
 }
 
-/// `ADDR`, `ADDR:PORT` or `PORT`, where ADDR is an IP address or a host name.
+/// `ADDR`, `ADDR:PORT`, `:PORT` or `PORT`, where ADDR is an IP address or a host name.
 #[derive(Clone, Debug, Default)]
 pub struct Endpoint {
     /// Empty for both loopbacks.
@@ -60,13 +62,10 @@ impl FromStr for Endpoint {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Endpoint, String> {
-        let text = text.trim();
-        let (host, port) =
-            if text.bytes().all(|byte| byte.is_ascii_digit()) { ("localhost", Some(text)) } else { split_host(text) };
-        let port = port.map(str::parse).transpose().map_err(|_| "the port must be a number up to 65535")?;
+        let (host, port) = split_host(text)?;
         let addresses = match host {
             "localhost" => Vec::new(),
-            _ => (host, 0).to_socket_addrs().map_err(|_| format!("'{host}' is no IP address or known host"))?.collect(),
+            _ => (host, 0).to_socket_addrs().map_err(|_| format!("'{host}' is no known host; {EXPECTED}"))?.collect(),
         };
         Ok(Endpoint { addresses, port })
     }
@@ -87,7 +86,7 @@ impl FromStr for Place {
     fn from_str(text: &str) -> Result<Place, String> {
         match text.trim() {
             "none" => Ok(Place::Nowhere),
-            path if path.contains('/') => Ok(Place::Unix(path.into())),
+            path if path.contains('/') && !path.contains("://") => Ok(Place::Unix(path.into())),
             endpoint => endpoint.parse().map(Place::Network),
         }
     }
@@ -99,13 +98,22 @@ pub fn bind_unix(service: Service, path: &Path, mode: u32) -> io::Result<(Listen
     Ok((Listener { service, address: Address::Unix(path.into()), socket }, file))
 }
 
-/// Splits `HOST[:PORT]`. An IPv6 address takes a port only when it is in brackets.
-pub fn split_host(text: &str) -> (&str, Option<&str>) {
+/// Splits `HOST[:PORT]`. A port alone is one of localhost. An IPv6 address takes a port only when it is in brackets.
+pub fn split_host(text: &str) -> Result<(&str, Option<u16>), &'static str> {
+    let text = text.trim();
+    let is_number = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
     let (host, port) = match text.rsplit_once(':') {
+        None if is_number(text) => ("localhost", Some(text)),
+        Some(("", port)) => ("localhost", Some(port)),
         Some((host, port)) if host.ends_with(']') || !host.contains(':') => (host, Some(port)),
         _ => (text, None),
     };
-    (host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host), port)
+    let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
+    // The resolver would take a number for an address, as it does 0 for 0.0.0.0.
+    if (is_number(host) && host != "0") || host.contains(['/', ' ']) {
+        return Err(EXPECTED);
+    }
+    Ok((host, port.map(str::parse).transpose().map_err(|_| EXPECTED)?))
 }
 
 /// Binds every address of `endpoints`. Those that leave the port to the system all get the same one.

@@ -1,14 +1,15 @@
 //! The outcomes of a request, and how each dialect words them.
 
 /// Which wording plain lines are answered in.
-#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 pub enum Dialect {
-    /// The current specification
+    /// As in `201 STATUS_CREATED`
     #[default]
     Standard,
-    /// The earlier specification
+    /// As in the first specification of the C daemon that Ducky follows
     Draft,
-    /// What the C daemon sends
+    /// As that daemon itself answers
     Original,
 }
 

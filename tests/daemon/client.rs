@@ -22,6 +22,46 @@ fn values_cross_a_relay_that_drops_repeats_and_reorders() {
 }
 
 #[test]
+fn many_writes_keep_their_order_across_a_bad_link() {
+    let daemon = Daemon::start(&[]);
+    let relay = Relay::start(daemon.address(), 1, Faults { drop: 20, duplicate: 5, reorder: 20 });
+    let mut client = Client::connect(relay.address).unwrap();
+    let size = |number| if number % 501 == 0 { 40_000 } else { number as usize % 90 };
+    let pairs: Vec<_> = (0..3_000).map(|number| ((number % 1_000).to_string(), noise(number, size(number)))).collect();
+    client.set_many(&pairs).unwrap();
+    let (keys, values): (Vec<_>, Vec<_>) = pairs[2_000..].iter().map(|(key, value)| (key, Some(value.clone()))).unzip();
+    assert!(client.get_many(&keys).unwrap() == values && daemon.stat("sets") == 3_000);
+    assert!(matches!(client.delete_many(&["0", "a b"]), Err(Error::InvalidKey)));
+    assert_eq!((client.delete_many(&[&keys[..], &keys].concat()).unwrap(), daemon.stat("items")), (1_000, 0));
+    assert!(relay.stop() <= 1232);
+}
+
+#[test]
+fn many_threads_share_a_small_pool_and_a_wait_counts_against_the_timeout() {
+    let daemon = Daemon::start(&[]);
+    let pool = ducky::Pool::connect(daemon.address(), 2).unwrap().with_timeout(Duration::MAX);
+    let work = |name: u64| {
+        let pool = pool.clone();
+        std::thread::spawn(move || {
+            (0..200).all(|round| {
+                pool.set(name.to_string(), noise(name * round, 100)).unwrap();
+                pool.get(name.to_string()).unwrap() == Some(noise(name * round, 100))
+            })
+        })
+    };
+    assert!((0..16).map(work).collect::<Vec<_>>().into_iter().all(|thread| thread.join().unwrap()));
+    daemon.process.signal("STOP");
+    std::thread::scope(|scope| {
+        let stuck = [(); 2].map(|()| scope.spawn(|| pool.keys("").unwrap().len()));
+        (0..3).for_each(|_| {
+            assert!(matches!(pool.with_timeout(Duration::from_millis(30)).get("k"), Err(Error::TimedOut)))
+        });
+        daemon.process.signal("CONT");
+        assert_eq!(stuck.map(|thread| thread.join().unwrap()), [16; 2]);
+    });
+}
+
+#[test]
 fn each_address_is_tried() {
     let daemon = Daemon::start(&[]);
     let silent = UdpSocket::bind("127.0.0.1:0").unwrap();

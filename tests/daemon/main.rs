@@ -11,6 +11,7 @@ mod environment;
 mod fairness;
 mod fuzzing;
 mod logging;
+mod manual;
 mod memcached;
 mod operator;
 mod service;

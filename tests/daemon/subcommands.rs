@@ -35,6 +35,44 @@ fn the_everyday_commands() {
 }
 
 #[test]
+fn addresses_and_times_are_taken_as_people_type_them() {
+    let memcached = free_port();
+    let daemon = Daemon::start(&["--memcached", &format!(":{memcached}"), "--weensydb=0", "--idle-timeout=2h"]);
+    assert!(
+        ["memcached", "weensydb"]
+            .iter()
+            .flat_map(|name| daemon.addresses(name))
+            .all(|address| address.ip().is_loopback())
+    );
+    let port = daemon.address().port();
+    let typed = |line: String| run(Command::new(BINARY).args(line.split(' ')).env("DUCKY_TIMEOUT", " 1m\r"), b"");
+    for (server, lifetime, seconds) in [
+        (format!("-s {port}"), "30s", 30),
+        (format!("-s:{port} --timeout 5s"), "5m", 300),
+        (format!("--server=[::1]:{port}"), "1.5h", 5_400),
+        (format!("--server udp://localhost:{port}"), "1d", 86_400),
+    ] {
+        assert!(typed(format!("{server} set k - --ttl {lifetime}")).status.success(), "{server}");
+        assert_eq!(typed(format!("get k {server}")).stdout, b"-");
+        let left: u32 = String::from_utf8(typed(format!("{server} ttl k")).stdout).unwrap().trim().parse().unwrap();
+        assert!((seconds - 20..=seconds).contains(&left));
+    }
+    for (line, right_form) in [
+        ("get k -s 70000", "127.0.0.1:20017"),
+        ("get k -s 20017:localhost", "127.0.0.1:20017"),
+        ("--memcached tcp://localhost:11211", "127.0.0.1:20017"),
+        ("set k v --ttl 5weeks", "5m"),
+        ("-s localhost", "-s HOST get"),
+    ] {
+        let output = typed(line.into());
+        assert!(
+            output.status.code() == Some(2) && String::from_utf8_lossy(&output.stderr).contains(right_form),
+            "{output:?}"
+        );
+    }
+}
+
+#[test]
 fn standard_input_carries_any_bytes() {
     let daemon = Daemon::start(&[]);
     for value in [Vec::new(), b"\n".into(), noise(1, 1 << 20)] {

@@ -2,7 +2,8 @@
 
 use crate::support::*;
 use crate::{PROJECT, shell};
-use std::process::Command;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
 
 fn memcached_port(daemon: &Daemon) -> u16 {
     daemon.addresses("memcached")[0].port()
@@ -80,6 +81,18 @@ fn the_cache_aside_example() {
         shell(&format!("{} run --quiet --locked --example cache_aside {}", env!("CARGO"), daemon.address())),
         "78498 primes below 1000000 (computed)\n148933 primes below 2000000 (computed)\n78498 primes below 1000000 (cached)\n"
     );
+}
+
+#[test]
+fn the_threaded_service_example() {
+    let daemon = Daemon::start(&[]);
+    let mut service =
+        Process::spawn(crate::example("threaded_service").arg(daemon.address().to_string()).stdout(Stdio::piped()));
+    let url = BufReader::new(service.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    for source in ["computed", "cached"] {
+        let mut tcp = Tcp::connect(url.split('/').nth(2).unwrap().parse().unwrap());
+        tcp.check("GET /100 HTTP/1.0\r\n\r\n", &format!("HTTP/1.0 200 OK\r\n\r\n25 ({source})\n"));
+    }
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::process::Command;
 use std::time::SystemTime;
 
 /// The daemon, with a wall clock that variables can move.
-fn with_faketime() -> Command {
+pub fn with_faketime() -> Command {
     let mut command = Command::new(BINARY);
     command.env("LD_PRELOAD", shell("dpkg -L libfaketime | grep 'libfaketime.so.1$'").trim());
     command.envs([("FAKETIME_NO_CACHE", "1"), ("DONT_FAKE_MONOTONIC", "1")]);

@@ -4,6 +4,7 @@
 mod support;
 
 mod clients;
+mod clock_example;
 mod clocks;
 mod differential;
 mod install;
@@ -26,6 +27,12 @@ fn in_namespaces(flags: &[&str], test: impl FnOnce()) {
     command.args(flags).arg(std::env::current_exe().unwrap()).env(INSIDE, "1");
     command.args(["--exact", std::thread::current().name().unwrap(), "--test-threads=2"]);
     assert!(support::succeed(&mut command, b"").contains("1 passed"));
+}
+
+/// Builds one of the programs in examples/, and returns the command that runs it.
+fn example(name: &str) -> Command {
+    shell(&format!("{} build --quiet --locked --example {name}", env!("CARGO")));
+    Command::new(format!("{}/../debug/examples/{name}", env!("CARGO_TARGET_TMPDIR")))
 }
 
 /// The output of a shell script that must succeed.

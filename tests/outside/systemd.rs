@@ -20,31 +20,52 @@ fn documented_steps(heading: &str) -> String {
     block.replace("cargo build --release\n", "").replace("sudo ", "")
 }
 
-#[test]
-fn the_documented_steps_give_a_service_that_survives() {
-    let (scratch, base) = (Scratch::new(), concat!(env!("CARGO_TARGET_TMPDIR"), "/bookworm"));
-    scratch.write("install-service", documented_steps("## Under systemd"));
-    scratch.write("install-socket", documented_steps("### With the socket unit"));
-    let steps = scratch.path().display();
+/// Boots a container whose /ducky holds the files of `scratch`, and has it run `probe`.
+fn passes_in_a_container(scratch: &Scratch, probe: &str) {
+    let (container, files, base) =
+        (Scratch::new(), scratch.path().display(), concat!(env!("CARGO_TARGET_TMPDIR"), "/bookworm-man"));
     let log = shell(&format!(
         r#"
         if [ ! -e {base} ]; then
             mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Codename: bookworm' | sed -n 1p)
             rm -rf {base}.partial
-            debootstrap --variant=minbase --include=systemd,dbus,netcat-openbsd bookworm {base}.partial "$mirror" >&2
+            debootstrap --variant=minbase --include=systemd,dbus,netcat-openbsd,man-db bookworm {base}.partial "$mirror" >&2
             mv {base}.partial {base}
         fi
-        root={steps}/root
+        root={}/root
         cp -a {base} $root
-        install -D {BINARY} $root/ducky/target/release/ducky
-        cp -r examples {steps}/install-* tests/outside/scripts/probe.sh $root/ducky/
+        cp -r {files} $root/ducky
+        cp tests/outside/scripts/{probe} $root/ducky/probe.sh
         cp tests/outside/scripts/probe.service $root/etc/systemd/system/
         timeout 300 systemd-nspawn -D $root --boot --private-network --register=no --keep-unit --console=pipe \
             -- --unit=probe.service >&2
         cat $root/probe.log
-        "#
+        "#,
+        container.path().display()
     ));
     assert!(log.ends_with("\nall checks passed\n"), "{log}");
+}
+
+#[test]
+fn the_documented_steps_give_a_service_that_survives() {
+    let scratch = Scratch::new();
+    scratch.write("install-service", documented_steps("### By hand"));
+    scratch.write("install-socket", documented_steps("### With the socket unit"));
+    shell(&format!("install -D {BINARY} {0}/target/release/ducky; cp -r examples {0}/", scratch.path().display()));
+    passes_in_a_container(&scratch, "probe.sh");
+}
+
+#[test]
+fn the_package_installs_upgrades_and_purges() {
+    let scratch = Scratch::new();
+    let (cargo, target, folder) = (env!("CARGO"), env!("CARGO_TARGET_TMPDIR"), scratch.path().display());
+    shell(&format!(
+        "export CARGO_TARGET_DIR={target}/install
+         {cargo} deb --quiet --locked --output {folder}/first.deb
+         {cargo} deb --quiet --no-build --deb-revision 2 --output {folder}/second.deb
+         lintian --allow-root --fail-on error {folder}/first.deb"
+    ));
+    passes_in_a_container(&scratch, "package.sh");
 }
 
 #[test]

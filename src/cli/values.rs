@@ -1,0 +1,109 @@
+//! Reading the values of flags, in the forms that people type. An error shows a form that is right.
+
+use crate::server::MAX_THREADS;
+use crate::server::listen::{Place, split_host};
+use crate::store::{MAX_MEMORY, MIN_MEMORY};
+use std::time::Duration;
+
+pub const DEFAULT_PORT: u16 = 20017;
+
+/// The daemon that a subcommand asks.
+#[derive(Clone)]
+pub struct Server {
+    pub host: String,
+    pub port: u16,
+}
+
+impl std::fmt::Display for Server {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Server { host, port } = self;
+        if host.contains(':') { write!(out, "[{host}]:{port}") } else { write!(out, "{host}:{port}") }
+    }
+}
+
+pub fn parse_server(text: &str) -> Result<Server, &'static str> {
+    let (host, port) = split_host(text.trim().strip_prefix("udp://").unwrap_or(text))?;
+    Ok(Server { host: host.into(), port: port.unwrap_or(DEFAULT_PORT) })
+}
+
+/// Splits `64M` into the number and the unit, in lower case.
+fn split_unit(text: &str) -> Option<(f64, String)> {
+    let number = text.trim().trim_end_matches(|letter: char| letter.is_ascii_alphabetic());
+    Some((number.trim().parse().ok()?, text.trim()[number.len()..].to_ascii_lowercase()))
+}
+
+pub fn parse_memory(text: &str) -> Result<usize, String> {
+    const EXPECTED: &str = "expected a size such as 64M or 2G";
+    let (number, unit) = split_unit(text).ok_or(EXPECTED)?;
+    let power = match unit.as_str() {
+        "k" | "kb" | "kib" => 1,
+        "" | "m" | "mb" | "mib" => 2,
+        "g" | "gb" | "gib" => 3,
+        _ => return Err(EXPECTED.into()),
+    };
+    match (number * 1024_f64.powi(power)) as u64 {
+        bytes if bytes < MIN_MEMORY as u64 => Err(format!("the minimum is {}M", MIN_MEMORY >> 20)),
+        bytes if bytes > MAX_MEMORY => Err(format!("the maximum is {}G, and a bare number is MiB", MAX_MEMORY >> 30)),
+        bytes => usize::try_from(bytes).map_err(|_| "this machine cannot address that much".into()),
+    }
+}
+
+pub fn parse_udp_place(text: &str) -> Result<Place, String> {
+    match text.parse()? {
+        Place::Unix(_) => {
+            Err("expected an address such as 127.0.0.1:20017; only --memcached and --weensydb take a path".into())
+        }
+        place => Ok(place),
+    }
+}
+
+pub fn parse_mode(text: &str) -> Result<u32, &'static str> {
+    u32::from_str_radix(text, 8)
+        .ok()
+        .filter(|&mode| mode <= 0o777)
+        .ok_or("expected octal permissions, such as 600 or 666")
+}
+
+pub fn parse_threads(text: &str) -> Result<usize, String> {
+    if text.eq_ignore_ascii_case("auto") {
+        // This honours CPU affinity and cgroup quotas.
+        return Ok(std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS));
+    }
+    text.parse()
+        .ok()
+        .filter(|count| (1..=MAX_THREADS).contains(count))
+        .ok_or(format!("expected 1 to {MAX_THREADS}, or auto"))
+}
+
+pub fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = split_unit(text).and_then(|(number, unit)| match unit.as_str() {
+        "" | "s" => Some(number),
+        "m" | "min" => Some(number * 60.0),
+        "h" => Some(number * 3600.0),
+        "d" => Some(number * 86_400.0),
+        "ms" => Some(number / 1000.0),
+        _ => None,
+    });
+    seconds
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+        .ok_or("expected seconds, or a time such as 200ms, 30s, 5m, 2h or 1d")
+}
+
+pub fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
+    Some(parse_seconds(text)?).filter(|timeout| !timeout.is_zero()).ok_or("it must be more than zero, such as 30s")
+}
+
+pub fn parse_lifetime(text: &str) -> Result<Duration, &'static str> {
+    Some(parse_timeout(text)?)
+        .filter(|lifetime| *lifetime <= Duration::from_secs(u32::MAX.into()))
+        .ok_or("it must be at most 4294967295 seconds, or 49710d")
+}
+
+/// How often a flag was given, or what its variable says instead.
+pub fn parse_count(text: &str) -> Result<u8, &'static str> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" => Ok(1),
+        "false" | "no" | "off" | "" => Ok(0),
+        number => number.parse().map_err(|_| "expected a count, true or false"),
+    }
+}

@@ -1,0 +1,70 @@
+//! The man page and the completions, which are made from the flags.
+
+use clap_complete::Shell;
+use clap_mangen::Man;
+use ducky::internals::cli_command;
+use std::io::{self, Write};
+
+const CLOSING_SECTIONS: &str = r".SH EXIT STATUS
+The daemon exits 0 on SIGINT or SIGTERM, 2 on a bad flag, and 1 on any other failure.
+A command exits 0 for success, 1 for a miss, and 2 for anything else.
+.SH FILES
+.TP
+/etc/default/ducky
+The settings of the systemd service, as environment variables.
+.TP
+/usr/share/doc/ducky
+The protocol, and how to run the daemon for real.
+.SH EXAMPLES
+.nf
+";
+
+fn man_page() -> io::Result<Vec<u8>> {
+    let (mut command, mut page) = (cli_command().disable_help_subcommand(true), Vec::new());
+    command.build();
+    let man = Man::new(command.clone()).manual("User Commands");
+    man.render_title(&mut page)?;
+    man.render_name_section(&mut page)?;
+    man.render_synopsis_section(&mut page)?;
+    man.render_description_section(&mut page)?;
+    man.render_options_section(&mut page)?;
+    writeln!(page, ".SH COMMANDS")?;
+    for subcommand in command.get_subcommands() {
+        let (man, mut part) = (Man::new(subcommand.clone()), Vec::new());
+        man.render_synopsis_section(&mut part)?;
+        writeln!(part, ".PP\n{}", subcommand.get_about().unwrap())?;
+        man.render_options_section(&mut part)?;
+        writeln!(page, ".SS {}", subcommand.get_name())?;
+        String::from_utf8_lossy(&part)
+            .lines()
+            .filter(|line| !line.starts_with(".SH"))
+            .try_for_each(|line| writeln!(page, "{line}"))?;
+    }
+    let examples = command.get_after_help().unwrap().to_string().replace("Examples:\n", "").replace('-', r"\-");
+    writeln!(page, "{CLOSING_SECTIONS}{examples}\n.fi").map(|()| page)
+}
+
+#[test]
+fn the_man_page_and_the_completions_are_up_to_date() {
+    let completions =
+        [("ducky.bash", Shell::Bash), ("_ducky", Shell::Zsh), ("ducky.fish", Shell::Fish)].map(|(name, shell)| {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut cli_command(), "ducky", &mut script);
+            (name, script)
+        });
+    for (name, contents) in completions.into_iter().chain([("ducky.1", man_page().unwrap())]) {
+        let path = format!("{}/examples/manual/{name}", env!("CARGO_MANIFEST_DIR"));
+        if std::env::var_os("UPDATE_MANUAL").is_some() {
+            std::fs::write(&path, &contents).unwrap();
+        }
+        assert!(
+            std::fs::read(&path).unwrap() == contents,
+            "{name} is out of date: run UPDATE_MANUAL=1 cargo test manual"
+        );
+    }
+    assert!(include_str!("../../examples/debian/changelog").starts_with(concat!(
+        "ducky (",
+        env!("CARGO_PKG_VERSION"),
+        "-"
+    )));
+}
