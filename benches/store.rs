@@ -3,7 +3,7 @@
 mod common;
 
 use common::{key, pin, quantile};
-use ducky::internals::{Allocator, Meta, Store};
+use ducky::internals::{Allocator, Dialect, Meta, Parser, Peer, Replies, Request, Shared, Store};
 use std::collections::HashMap;
 use std::hint::black_box;
 use std::time::{Duration, Instant};
@@ -57,8 +57,35 @@ fn slowest(name: &str, limit: usize, steps: usize, step: impl Fn(&mut Store, usi
     println!("| {name} | {median:.0?} | {rare:.0?} | {slowest:.0?} | {worst:.1?} |");
 }
 
+/// A loop holds one lock or another from a datagram's first line to its last, so this is the time that it takes for a line.
+fn lock_time(write_percent: u8, keys: usize) -> Duration {
+    let (shared, mut random) = (Shared::new(2 << 30, 16, 1), fastrand::Rng::with_seed(1));
+    let (mut cache, mut parser, mut replies) = (shared.cache(0), Parser::new(Dialect::Standard, 0), Replies::default());
+    let peer = Peer { address: ([127, 0, 0, 1], 1).into(), socket: 0, local: None };
+    let mut line = |_| match (random.u8(..100) < write_percent, key(random.usize(..keys), 20)) {
+        (true, key) => format!("SET {key} {}\n", VALUE.escape_ascii()),
+        (false, key) => format!("GET {key}\n"),
+    };
+    let datagrams: Vec<String> = (0..2_000).map(|_| (0..100).map(&mut line).collect()).collect();
+    (0..keys)
+        .map(|number| key(number, 20))
+        .for_each(|key| cache.store(key.as_bytes()).set(key.as_bytes(), &VALUE, Meta::default()));
+    let time = |datagram: &String| {
+        let start = Instant::now();
+        parser.serve(
+            &Request { bytes: datagram.as_bytes(), peer, loss_mark: 0, room: usize::MAX },
+            &mut cache,
+            &mut replies,
+        );
+        replies.rewind(0);
+        start.elapsed() / 100
+    };
+    quantile(&mut datagrams.iter().cycle().take(20_000).map(time).collect::<Vec<_>>(), 0.5)
+}
+
 fn main() {
     pin(std::process::id(), "0");
+    println!("a lock is held for each command: {:?}, or {:?} with one key\n", lock_time(10, 100_000), lock_time(10, 1));
     println!("| each set, while | median | p99.99 | slowest | slowest in any run |\n|---|--:|--:|--:|--:|");
     let all = keys(0..15_000_000);
     let set = |store: &mut Store, number: usize| store.set(&all[number], &VALUE, Meta::default());

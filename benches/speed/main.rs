@@ -30,7 +30,7 @@ const SINGLE: Load = Load {
 fn entries(case: &str) -> Vec<Entry> {
     let load = match case {
         "batched" => Load { clients: 8, commands_per_request: 16, ..SINGLE },
-        "hundred" => Load { clients: 8, commands_per_request: 16, write_percent: 0, ..SINGLE },
+        "hundred" => Load { clients: 32, commands_per_request: 16, write_percent: 0, ..SINGLE },
         "tagged" => {
             Load { clients: 1, commands_per_request: 16, value_length: 2_000, keys: 1_000, write_percent: 0, ..SINGLE }
         }

@@ -15,7 +15,7 @@ use super::words::{block_length, expiry, refuse, say, unsigned, words};
 use super::{Memcached, VERSION, meta, operations, stats};
 use crate::protocol::cache::Cache;
 use crate::protocol::stream::{Discard, MAX_LINE, Output, Step, first_line};
-use crate::protocol::text::{push_all, push_decimal, without_return};
+use crate::protocol::text::{push_all, push_decimal, without_return, word_length};
 use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
 
 const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
@@ -45,6 +45,13 @@ pub fn step(session: &mut Memcached, input: &[u8], cache: &mut Cache, out: &mut 
         None if input.len() < MAX_LINE => return Step::Needs(input.len() + 1),
         None => (&input[..MAX_LINE], 0),
     };
+    // By far the commonest command, in one step.
+    if let Some(key) =
+        line.strip_prefix(b"get ").filter(|key| (1..=MAX_KEY).contains(&key.len()) && word_length(key) == key.len())
+    {
+        let is_sent = retrieve(Retrieval { with_cas: false, touch: None }, key, b"\r\nEND\r\n", cache, out);
+        return if is_sent { Step::Took(length) } else { Step::NoRoom };
+    }
     let command = Command { input, line, length };
     match words(line).next().unwrap_or_default() {
         verb @ (b"get" | b"gets" | b"gat" | b"gats") => start_retrieval(session, verb, command, cache, out.bytes),
@@ -99,7 +106,8 @@ fn retrieve_next(
 ) -> Step {
     // The longest key, a carriage return, and the newline.
     let window = &input[..input.len().min(MAX_KEY + 2)];
-    let end = window.iter().position(|byte| matches!(byte, b' ' | b'\n'));
+    let plain = word_length(window);
+    let end = window[plain..].iter().position(|byte| matches!(byte, b' ' | b'\n')).map(|more| plain + more);
     let is_last = end.is_some_and(|end| window[end] == b'\n');
     let word = &window[..end.unwrap_or(window.len())];
     let key = if is_last { without_return(word) } else { word };
@@ -111,34 +119,38 @@ fn retrieve_next(
         (session.retrieval, session.discard) = (None, Discard::LINE);
         return Step::Took(key.len());
     }
-    if !key.is_empty() {
-        if !out.has_room_for(cache, key) {
-            return Step::NoRoom;
-        }
-        retrieve(retrieval, key, cache, out.bytes);
+    let tail: &[u8] = if is_last { b"\r\nEND\r\n" } else { b"\r\n" };
+    if key.is_empty() {
+        out.bytes.extend_from_slice(&tail[2..]);
+    } else if !retrieve(retrieval, key, tail, cache, out) {
+        return Step::NoRoom;
     }
-    if is_last {
-        say(out.bytes, "END");
-        session.retrieval = None;
-    }
+    session.retrieval.take_if(|_| is_last);
     Step::Took(word.len() + 1)
 }
 
-#[inline]
-fn retrieve(retrieval: Retrieval, key: &[u8], cache: &mut Cache, out: &mut Vec<u8>) {
+/// Answers one key, unless there is no room. `tail` is the value's line end, and whatever follows hit or miss.
+#[inline(always)]
+fn retrieve(retrieval: Retrieval, key: &[u8], tail: &[u8], cache: &mut Cache, out: &mut Output) -> bool {
+    if !out.has_room_for(cache, key) {
+        return false;
+    }
     cache.sender.log_command(if retrieval.touch.is_some() { b"gat" } else { b"get" }, key);
     let cas = if retrieval.with_cas { cache.store(key).version(key) } else { None };
     if let Some(item) = cache.store(key).get(key) {
-        push_all(out, &[b"VALUE ", key]);
+        push_all(out.bytes, &[b"VALUE ", key]);
         for number in [item.meta().flags.into(), item.value.len() as u64].into_iter().chain(cas) {
-            out.push(b' ');
-            push_decimal(out, number);
+            out.bytes.push(b' ');
+            push_decimal(out.bytes, number);
         }
-        push_all(out, &[b"\r\n", item.value, b"\r\n"]);
+        push_all(out.bytes, &[b"\r\n", item.value, tail]);
+    } else {
+        out.bytes.extend_from_slice(&tail[2..]);
     }
     if let Some(expires) = retrieval.touch {
         operations::touch(cache, key, expires);
     }
+    true
 }
 
 /// Runs any command that `noreply` may silence, and those that take no key.

@@ -37,6 +37,7 @@ pub fn serve(request: &Request, cache: &mut Cache, message: &mut Vec<u8>, replie
     } else {
         refuse(message, "SERVER_ERROR multi-packet request not supported", cache);
     }
+    replies.is_fragile = true;
     let total = message.len().div_ceil(FRAME_PAYLOAD) as u16;
     for (sequence, payload) in (0_u16..).zip(message.chunks(FRAME_PAYLOAD)) {
         push_all(&mut replies.bytes, &[&header[..2], &sequence.to_be_bytes(), &total.to_be_bytes(), &[0, 0], payload]);

@@ -101,7 +101,7 @@ impl Run<'_, '_> {
     #[inline]
     fn get(&mut self, tag: &[u8], key: &[u8]) {
         let Some(item) = self.cache.store(key).get(key) else { return self.packer.status(tag, Status::Miss) };
-        if item.meta().mark {
+        if item.mark() {
             self.packer.data(tag, Status::Ok, [item.value, b""], Long::Whole);
         } else if let Some(searched) = find_newline(item.value) {
             // It would read as two replies.

@@ -100,8 +100,18 @@ impl Line<'_> {
 }
 
 /// Parses a line that has lost its line end.
-#[inline]
+#[inline(always)]
 pub fn parse(line: &[u8]) -> Line<'_> {
+    match line.strip_prefix(b"GET ") {
+        // By far the commonest line.
+        Some(key) if (1..=MAX_KEY).contains(&key.len()) && word_length(key) == key.len() => {
+            Line { text: line, tag: b"", command: Command::Get { key } }
+        }
+        _ => parse_any(line),
+    }
+}
+
+fn parse_any(line: &[u8]) -> Line<'_> {
     let mut words = Words(line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line));
     let (tag, verb) = match words.next() {
         b"" => return Line { text: line, tag: b"", command: Command::Blank },

@@ -16,7 +16,7 @@ use crate::protocol::cache::Cache;
 use crate::protocol::counters::Count;
 use crate::protocol::datagram::{Peer, Replies, Request};
 use crate::protocol::diagnosis::{Puzzle, Sender, ends_lines_with_returns};
-use crate::protocol::text::{split_line, without_return};
+use crate::protocol::text::{Lookahead, PREFETCH_WINDOW, split_line, without_return};
 use crate::store::Time;
 use crate::sys::find_newline;
 use crate::wire::{Dialect, Failure};
@@ -118,7 +118,9 @@ fn is_no_request(datagram: &[u8]) -> bool {
 
 /// Runs every complete line in `rest`, and returns the one that is left unfinished, if any.
 fn run_lines(run: &mut Run, request: &Request, mut rest: &[u8], may_end_unterminated: bool) -> Option<Unfinished> {
+    let mut lookahead = Lookahead::new(rest.len(), PREFETCH_WINDOW);
     while let Some((text, after)) = split_line(rest) {
+        lookahead.advance(rest, run.cache);
         rest = run.line(&line::parse(text), Arrival::OneDatagram, after);
     }
     if rest.is_empty() {

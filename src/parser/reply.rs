@@ -80,7 +80,7 @@ impl<'a> Packer<'a> {
     }
 
     /// Answers with data behind the status, if the budget allows.
-    #[inline]
+    #[inline(always)]
     pub fn data(&mut self, tag: &[u8], status: Status, data: [&[u8]; 2], long: Long) {
         let (head, end) = self.frame(tag, status);
         let parts = [head, data[0], data[1], end];
@@ -107,12 +107,19 @@ impl<'a> Packer<'a> {
         if self.replies.filled() + length > self.datagram_size {
             self.replies.cut(MAX_DATAGRAM);
         }
-        if !tag.is_empty() {
+        if tag.is_empty() {
+            self.replies.is_fragile = true;
+        } else {
             push_all(&mut self.replies.bytes, &[tag, b" "]);
         }
-        push_all(&mut self.replies.bytes, &parts);
+        push_all(&mut self.replies.bytes, &parts[..3]);
+        match parts[3] {
+            &[newline] => self.replies.bytes.push(newline),
+            end => self.replies.bytes.extend_from_slice(end),
+        }
         if length > self.datagram_size {
             let whole = !self.peer.is_loopback() || (long == Long::Whole && length <= MAX_DATAGRAM);
+            self.replies.is_fragile |= !whole;
             self.replies.cut(if whole { MAX_DATAGRAM } else { LOOPBACK_DATAGRAM });
         }
     }

@@ -219,6 +219,23 @@ fn a_value_comes_back_the_way_it_went_in() {
 }
 
 #[test]
+fn only_plain_replies_and_pieces_ask_to_be_paced() {
+    let mut bench = Bench::new();
+    bench.ask(format!("SET whole {}\n", x(20_000)));
+    bench.pipe(&format!("SET pieces {}\n", x(20_000)));
+    for (request, is_fragile) in
+        [("#t GET whole\n#u GET none", false), ("#t GET pieces", true), ("#t GET whole\nGET none", true)]
+    {
+        let (request, mut replies) = (
+            Request { bytes: request.as_bytes(), peer: bench.peer, loss_mark: 0, room: usize::MAX },
+            Replies::default(),
+        );
+        bench.parser.serve(&request, &mut bench.cache, &mut replies);
+        assert_eq!(replies.is_fragile, is_fragile);
+    }
+}
+
+#[test]
 fn a_datagram_stops_at_its_budget() {
     for budget in [LOOPBACK_BUDGET, REMOTE_BUDGET] {
         let mut bench = Bench::new();

@@ -8,14 +8,12 @@ use super::counters::{Count, Counters, Gauge};
 use super::diagnosis::{Puzzle, Sender, Throttles};
 use super::writes::Writes;
 use crate::store::{self, Hash, Item, Parts, Position, Store, Time, Verdict};
-use crate::sys::prefetch;
+use crate::sys::{ask_for_huge_pages, prefetch};
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 /// What visiting a part counts as, in bytes of work.
 const VISIT_WORK: u64 = 64;
-/// The items of more keys than this would push the first ones out of the processor's cache again.
-const MOST_PREFETCHED: usize = 512;
 /// A store this small is in the processor's cache already.
 const WORTH_PREFETCHING: usize = 1 << 20;
 
@@ -291,7 +289,7 @@ impl<'a> Cache<'a> {
             return;
         }
         let mut hashes = std::mem::take(&mut self.hashes);
-        keys.take(MOST_PREFETCHED).map(|key| parts.hash(key)).for_each(|hash| hashes[parts.index_by(hash)].push(hash));
+        keys.map(|key| parts.hash(key)).for_each(|hash| hashes[parts.index_by(hash)].push(hash));
         for (index, hashes) in hashes.iter_mut().enumerate().filter(|(_, hashes)| !hashes.is_empty()) {
             self.part(index).prefetch(hashes, prefetch);
             hashes.clear();
@@ -316,6 +314,7 @@ impl<'a> Cache<'a> {
             (1..=count).map(|step| (self.upkeep_turn + step) % count).find(|&index| self.parts_due[index] <= now)
         {
             self.part(index).upkeep();
+            self.part(index).take_new_table().into_iter().for_each(ask_for_huge_pages);
             (self.upkeep_turn, self.parts_due[index]) = (index, self.part(index).upkeep_due());
         }
         self.upkeep_due = self.parts_due.iter().copied().fold(self.writes_due, Time::min);

@@ -58,6 +58,8 @@ pub struct Replies {
     pub bytes: Vec<u8>,
     /// Where each finished datagram lies, until the loop takes it.
     pub datagrams: Vec<Range<usize>>,
+    /// Set if a reader could not tell that some of them were lost, until the loop takes that into account.
+    pub is_fragile: bool,
     filling_from: usize,
 }
 

@@ -1,5 +1,6 @@
 //! Lines and decimal numbers, for every text protocol.
 
+use super::cache::Cache;
 use crate::sys::find_newline;
 
 /// The first whole line without its `\n` or `\r\n`, and what follows it.
@@ -34,26 +35,65 @@ pub fn push_decimal(out: &mut Vec<u8>, mut number: u64) {
 }
 
 /// Appends each of `parts`.
-#[inline]
+#[inline(always)]
 pub fn push_all(out: &mut Vec<u8>, parts: &[&[u8]]) {
     parts.iter().for_each(|part| out.extend_from_slice(part));
 }
 
-/// The second word of each line, which in every text protocol is usually a key. It serves as a hint only.
+/// How much input has its keys prefetched at once. The items of more would push the first out of the processor's cache.
+pub const PREFETCH_WINDOW: usize = 4096;
+
+/// The words in a window of `bytes` that are probably keys, in any text protocol. They serve as a hint only.
 #[inline]
-pub fn likely_keys(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
-    /// Past a verb, this is where the next word starts. `delete ` is the longest that matters.
-    const LONGEST_VERB: usize = 7;
+pub fn likely_keys(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    /// `delete` is the longest that matters.
+    const LONGEST_VERB: usize = 6;
+    let (mut rest, mut has_more_keys) = (&bytes[..bytes.len().min(PREFETCH_WINDOW)], false);
     std::iter::from_fn(move || {
-        loop {
-            let line;
-            (line, bytes) = split_line(bytes)?;
-            if let Some(space) = line.iter().take(LONGEST_VERB).position(|&byte| byte == b' ') {
-                let rest = &line[space + 1..];
-                return Some(&rest[..word_length(rest)]);
+        while !has_more_keys {
+            let start = if rest.first() == Some(&b'#') { rest.get(word_length(rest) + 1..)? } else { rest };
+            if let Some(length) = start
+                .iter()
+                .take(LONGEST_VERB + 1)
+                .position(|&byte| byte <= b' ')
+                .filter(|&length| start[length] == b' ')
+            {
+                (rest, has_more_keys) = (&start[length + 1..], start.starts_with(b"get"));
+                break;
             }
+            rest = split_line(rest)?.1;
         }
+        let key = rest.split_off(..word_length(rest))?;
+        has_more_keys &= rest.first() == Some(&b' ');
+        rest = match rest {
+            [b'\n', after @ ..] | [b'\r', b'\n', after @ ..] => after,
+            _ if has_more_keys => &rest[1..],
+            _ => split_line(rest).unwrap_or_default().1,
+        };
+        Some(key)
     })
+}
+
+/// Prefetches the keys of a long input, a window at a time, as it is run.
+pub struct Lookahead {
+    /// The next window starts once no more than this is left.
+    left: usize,
+}
+
+impl Lookahead {
+    /// For an input of `length` bytes, of which the first `done` need no prefetching.
+    pub fn new(length: usize, done: usize) -> Lookahead {
+        Lookahead { left: length.saturating_sub(done) }
+    }
+
+    /// To be called before each command, with the input from there on.
+    #[inline]
+    pub fn advance(&mut self, rest: &[u8], cache: &mut Cache) {
+        if rest.len() <= self.left {
+            cache.prefetch(likely_keys(rest));
+            self.left = rest.len().saturating_sub(PREFETCH_WINDOW);
+        }
+    }
 }
 
 /// How many bytes come before the first space or control character. It looks at eight at a time.
@@ -70,4 +110,13 @@ pub fn word_length(bytes: &[u8]) -> usize {
         }
     }
     words.len() * 8 + tail.iter().take_while(|&&byte| byte > b' ').count()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn keys_are_guessed_in_every_text_protocol() {
+        let input = b"GET a\n#tag SETEX b 5 v\nset c 0 0 9\r\nsomething\r\nget d e f\r\n\nmg g v\r\nGET h";
+        assert_eq!(super::likely_keys(input).collect::<Vec<_>>().concat(), b"abcdefgh");
+    }
 }

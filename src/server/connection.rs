@@ -7,7 +7,7 @@ use crate::protocol::cache::Cache;
 use crate::protocol::counters::Count;
 use crate::protocol::diagnosis::Sender;
 use crate::protocol::stream::{Output, Session, Step};
-use crate::protocol::text::likely_keys;
+use crate::protocol::text::Lookahead;
 use crate::store::{MAX_VALUE, Time};
 use crate::sys::poll::Interest;
 use crate::sys::stream::Stream;
@@ -17,8 +17,6 @@ use std::io::{self, ErrorKind};
 const TURN_BYTES: usize = 64 * 1024;
 /// The most that one read takes. A value that arrives whole within it needs no buffer of its own.
 const READ_BYTES: usize = 256 * 1024;
-/// How much input is searched for keys to prefetch: a few hundred small commands.
-const LOOKAHEAD: usize = 16 * 1024;
 /// How far a client may write ahead of the replies it has read.
 pub const MAX_READ_AHEAD: usize = 8 << 20;
 
@@ -143,10 +141,15 @@ impl Connection {
             self.is_late |=
                 self.conduct.has_stale_input(&self.stream, cache.now()) && self.session.hanging_up_is_giving_up();
         }
-        if self.is_late && self.is_abandoned(buffers, cache) {
-            cache.count(Count::ConnectionsAbandoned);
-            log::debug!("{}: gave up waiting, so its commands are not run", self.sender);
-            return Ok(false);
+        if self.is_late {
+            let has_hung_up = self.has_hung_up(buffers, cache);
+            // With nothing sent so far, there is nothing that could be out of date.
+            self.is_late = !self.input.get().is_empty();
+            if has_hung_up && self.is_late {
+                cache.count(Count::ConnectionsAbandoned);
+                log::debug!("{}: gave up waiting, so its commands are not run", self.sender);
+                return Ok(false);
+            }
         }
         // While replies are flowing, further commands are better left in the kernel's buffer.
         let quota = if ready.read && !ready.write && !self.is_late { self.read_quota(&buffers.budget) } else { 0 };
@@ -191,7 +194,7 @@ impl Connection {
 
     /// Whether the client has hung up. That news comes behind all that it wrote, so this reads as far as it may.
     #[cold]
-    fn is_abandoned(&mut self, buffers: &mut Buffers, cache: &mut Cache) -> bool {
+    fn has_hung_up(&mut self, buffers: &mut Buffers, cache: &mut Cache) -> bool {
         let mut room = buffers.budget.free_to_read_ahead().min(MAX_READ_AHEAD.saturating_sub(self.input.get().len()));
         loop {
             let (is_first, quota) = (self.input.bytes.is_empty(), room.max(self.read_quota(&buffers.budget)));
@@ -237,7 +240,7 @@ impl Connection {
         let limit = ALLOWANCE + free;
         let allowed_work = if self.output.get().is_empty() { TURN_BYTES.min(limit) } else { 0 };
         let (mut taken, written_before) = (0, cache.work());
-        cache.prefetch(likely_keys(&input[..input.len().min(LOOKAHEAD)]));
+        let mut lookahead = Lookahead::new(input.len(), 0);
         let mut out = Output { bytes: output, limit };
         self.waiting = loop {
             if taken == input.len() {
@@ -247,6 +250,7 @@ impl Connection {
             if out.bytes.len() >= allowed_work || taken.max(stored) >= TURN_BYTES {
                 break Waiting::Turn;
             }
+            lookahead.advance(&input[taken..], cache);
             match self.session.step(&input[taken..], cache, &mut out) {
                 Step::Took(length) => taken += length,
                 Step::Needs(length) => break Waiting::Input(length),

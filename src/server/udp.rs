@@ -9,7 +9,7 @@ use crate::parser::Parser;
 use crate::protocol::cache::Cache;
 use crate::protocol::counters::Count;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, Request};
-use crate::protocol::text::likely_keys;
+use crate::protocol::text::{PREFETCH_WINDOW, likely_keys};
 use crate::protocol::throttle::Throttle;
 use crate::store::Time;
 use crate::sys::select::FdSet;
@@ -34,6 +34,8 @@ struct Port {
     inbox: Inbox,
     /// The datagrams of the inbox that have yet to be run.
     waiting: Range<usize>,
+    /// Those before this one have had their keys prefetched.
+    prefetched: usize,
 }
 
 pub struct Udp {
@@ -80,6 +82,7 @@ impl Udp {
                 is_twin,
                 inbox: Inbox::default(),
                 waiting: 0..0,
+                prefetched: 0,
             });
         }
         Ok(all)
@@ -137,11 +140,14 @@ impl Udp {
         let (port, now) = (&mut self.ports[index], cache.now());
         if port.waiting.is_empty() {
             port.receive(&self.receive_warnings, cache);
-            cache.prefetch(port.waiting.clone().flat_map(|number| likely_keys(port.inbox.bytes(number))));
         }
         while !slice.is_over()
-            && let Some(datagram) = port.waiting.next().map(|number| port.inbox.get(number))
+            && let Some(number) = port.waiting.next()
         {
+            if number == port.prefetched {
+                port.prefetch(cache);
+            }
+            let datagram = port.inbox.get(number);
             cache.count(Count::DatagramsIn);
             let before = self.outbox.replies.bytes.len() as u64 + cache.work();
             let peer = Peer { address: datagram.from, socket: index, local: datagram.local };
@@ -170,12 +176,22 @@ impl Udp {
 }
 
 impl Port {
+    /// Prefetches for the next datagrams together, up to a window of them. The parser sees to the rest of a long one.
+    fn prefetch(&mut self, cache: &mut Cache) {
+        let (first, mut bytes) = (self.prefetched, 0);
+        while self.prefetched < self.waiting.end && bytes < PREFETCH_WINDOW / 2 {
+            bytes += self.inbox.bytes(self.prefetched).len();
+            self.prefetched += 1;
+        }
+        cache.prefetch((first..self.prefetched).flat_map(|number| likely_keys(self.inbox.bytes(number))));
+    }
+
     fn receive(&mut self, warnings: &Throttle, cache: &mut Cache) {
         let count = self.socket.receive(&mut self.inbox).unwrap_or_else(|error| {
             warnings.warn(cache.now(), format_args!("cannot receive: {error}"));
             0
         });
-        self.waiting = 0..count;
+        (self.waiting, self.prefetched) = (0..count, 0);
         // The kernel drops only from a full queue, and a full queue makes a big batch.
         let is_big =
             count == BATCH || (0..count).map(|number| self.inbox.bytes(number).len()).sum::<usize>() >= MAX_DATAGRAM;
@@ -194,7 +210,11 @@ impl Outbox {
         let datagrams = &mut self.replies.datagrams;
         let Some(start) = datagrams.first().map(|first| first.start) else { return };
         // A full-sized request is likely one piece of a file, with more pieces and their replies right behind it.
-        let burst = if request_length < LOOPBACK_DATAGRAM { BURST } else { LOOPBACK_DATAGRAM };
+        let burst = match std::mem::take(&mut self.replies.is_fragile) {
+            _ if request_length >= LOOPBACK_DATAGRAM => LOOPBACK_DATAGRAM,
+            true => BURST,
+            false => usize::MAX,
+        };
         let is_long = datagrams.len() > 1 && self.replies.bytes.len() - start > burst && peer.is_loopback();
         if !is_long && !self.pacer.is_serving(peer) {
             return self.ready.extend(datagrams.drain(..).map(|range| Outgoing {

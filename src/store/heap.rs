@@ -150,7 +150,7 @@ impl Heap {
         &mut self.segments[location.segment()].bytes[location.offset()..]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn item(&self, location: Location) -> Item<'_> {
         Item::decode(self.bytes_at(location))
     }

@@ -216,6 +216,18 @@ impl<'a> Item<'a> {
         if state & EXTRAS == 0 { plain } else { self.with_extras(plain) }
     }
 
+    /// The same as in [`Item::meta`], without reading the other fields.
+    #[inline]
+    pub fn mark(&self) -> bool {
+        self.header[0] & MARK != 0
+    }
+
+    /// Whether it carries nothing of [`Meta`] but the mark, as most items do.
+    #[inline]
+    pub(super) fn is_plain(&self) -> bool {
+        self.header[0] & EXTRAS == 0
+    }
+
     fn with_extras(&self, plain: Meta) -> Meta {
         let at = if self.header[0] & WIDE != 0 { PLAIN_HEADER + 2 } else { PLAIN_HEADER };
         let (extras, mut rest) = (self.header[at], &self.header[at + 1..]);

@@ -100,10 +100,11 @@ pub struct Store {
     heap: Heap,
     ghosts: Ghosts,
     policy: Policy,
+    has_new_table: bool,
     victim: Option<Victim>,
     sweeper: Sweeper,
     flush_at: Time,
-    /// Until then, a scan needs the table not to shrink.
+    /// Until then, a scan or a load needs the table not to shrink.
     shrinks_from: Time,
     next_cas: u64,
     cas_step: u64,
@@ -120,6 +121,7 @@ impl Store {
             hasher: Hasher::new(seed),
             ghosts: Ghosts::new(table.slots()),
             policy: Policy::new(limit),
+            has_new_table: false,
             table,
             heap: Heap::new(limit),
             victim: None,
@@ -161,15 +163,23 @@ impl Store {
         };
         self.counters.hits += 1;
         let item = self.heap.item(location);
-        let (before, meta, size, length) = (item.usage(), item.meta(), item.size(), item.value.len());
+        if !item.is_plain() || item.usage() != item.usage().after_read() {
+            self.record_read(location);
+        }
+        Some(self.heap.item(location))
+    }
+
+    fn record_read(&mut self, location: Location) {
+        let item = self.heap.item(location);
+        let (before, meta, size, lengths) =
+            (item.usage(), item.meta(), item.size(), (item.key.len(), item.value.len()));
         let usage = self.note_read(location, before, size);
         if meta.accessed.is_some() {
-            let header = Header::new(key.len(), length, &Meta { accessed: Some(self.now), ..meta }, usage);
+            let header = Header::new(lengths.0, lengths.1, &Meta { accessed: Some(self.now), ..meta }, usage);
             self.overwrite(location, &[header.bytes()]);
         } else if usage != before {
             usage.write_to(self.heap.bytes_at_mut(location));
         }
-        Some(self.heap.item(location))
     }
 
     /// Looks at an item without counting that as a use.
@@ -286,6 +296,11 @@ impl Store {
         self.limit
     }
 
+    /// Where the table lies, if it has moved since the last call. It has been written all through by then.
+    pub fn take_new_table(&mut self) -> Option<std::ops::Range<usize>> {
+        std::mem::take(&mut self.has_new_table).then(|| self.table.addresses())
+    }
+
     /// The size of the table.
     pub fn slots(&self) -> usize {
         self.table.slots()
@@ -299,13 +314,17 @@ impl Store {
     /// Finds a key's item, unless it has expired.
     #[inline]
     fn locate(&mut self, hash: Hash, key: &[u8]) -> Option<Location> {
-        let mut expires = Time::NEVER;
-        let location = self.table.find(hash, |location| {
-            let item = self.heap.item(location);
-            expires = item.meta().expires;
-            item.key == key
-        })?;
-        if expires <= self.now {
+        let mut has_expired = false;
+        let location = self.table.find(
+            hash,
+            #[inline(always)]
+            |location| {
+                let item = self.heap.item(location);
+                has_expired = !item.is_plain() && item.meta().expires <= self.now;
+                item.key == key
+            },
+        )?;
+        if has_expired {
             self.expire(hash, location);
             return None;
         }

@@ -7,6 +7,7 @@ use super::ghosts::Ghosts;
 use super::heap::Queue;
 use super::table::{MAX_LOAD_PERCENT, MIN_SLOTS, SLOT_BYTES};
 use super::{MIN_MEMORY, Store};
+use std::time::Duration;
 
 /// The load to aim for in a full cache: just short of the limit, as the mean item size drifts.
 const PLANNED_LOAD_PERCENT: usize = MAX_LOAD_PERCENT - 2;
@@ -53,6 +54,8 @@ impl Store {
         let spare = self.limit.saturating_sub(items * mean + 2 * self.headroom());
         let wanted = if self.final_table(mean) <= 6 * items { self.final_table(mean) } else { 2 * items };
         let slots = wanted.min(slots_within(spare)).max(items * 1000 / (MAX_LOAD_PERCENT * 10 - 2));
+        // It is far from full until they have come.
+        self.shrinks_from = self.now + Duration::from_secs(1);
         self.plan(slots.min(slots_within(self.limit / 3 * 2)));
         while self.table.is_preparing() || self.table.is_resizing() {
             self.resize(usize::MAX / 2);
@@ -97,6 +100,7 @@ impl Store {
         self.table.prepare();
         if self.is_time_to_switch() {
             self.table.start_resize();
+            self.has_new_table = true;
         }
     }
 

@@ -161,6 +161,11 @@ impl Table {
         !self.old.0.is_empty()
     }
 
+    pub fn addresses(&self) -> std::ops::Range<usize> {
+        let slots = self.current.0.as_ptr_range();
+        slots.start.addr()..slots.end.addr()
+    }
+
     pub fn has_retired(&self) -> bool {
         !self.retired.is_empty()
     }

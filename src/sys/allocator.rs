@@ -2,6 +2,9 @@
 //!
 //! malloc keeps freed blocks for reuse, so memory passing from items to the table would be resident
 //! twice. A block mapped on its own is gone when it is freed, and can ask for huge pages.
+//!
+//! The first touch of a huge page can take milliseconds. So memory starts in small pages, and the kernel's
+//! khugepaged joins them later.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::ptr::null_mut;
@@ -25,9 +28,13 @@ fn map(size: usize) -> *mut u8 {
     if block == libc::MAP_FAILED {
         return null_mut();
     }
-    if size >= HUGE_PAGE {
-        // SAFETY: advice on the mapping just made, which changes none of its contents.
-        unsafe { libc::madvise(block, size, libc::MADV_HUGEPAGE) };
+    if size == HUGE_PAGE {
+        // SAFETY: the mapping is new, writable and zero. With one small page in place, no fault brings a huge one.
+        unsafe { block.cast::<u8>().write_volatile(0) };
+    }
+    // Those are the sizes of segments, which are about to be filled. Neighbours can share a huge page.
+    if size.is_power_of_two() && size <= HUGE_PAGE {
+        super::ask_for_huge_pages(block.addr()..block.addr() + size);
     }
     block.cast()
 }

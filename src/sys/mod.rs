@@ -60,6 +60,15 @@ pub fn find_newline(bytes: &[u8]) -> Option<usize> {
     (!found.is_null()).then(|| found.addr() - bytes.as_ptr().addr())
 }
 
+/// Lets the kernel move the memory at these addresses into huge pages, when it gets round to it.
+pub fn ask_for_huge_pages(_addresses: std::ops::Range<usize>) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: this advice changes no contents, and fails harmlessly for addresses that are not a mapping's.
+    unsafe {
+        libc::madvise(std::ptr::without_provenance_mut(_addresses.start), _addresses.len(), libc::MADV_HUGEPAGE);
+    }
+}
+
 /// Turns libc's "negative, see errno" into a `Result`.
 fn check(result: impl TryInto<usize>) -> io::Result<usize> {
     result.try_into().map_err(|_| io::Error::last_os_error())

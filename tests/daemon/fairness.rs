@@ -37,7 +37,7 @@ fn a_write_whose_client_gave_up_waiting_is_not_run() {
 #[test]
 fn nor_is_one_that_waited_for_a_stalled_daemon_but_a_prompt_one_is() {
     let daemon = Daemon::with_all_listeners(&[]);
-    let [mut gives_up, mut prompt] = [(); 2].map(|()| daemon.tcp("memcached"));
+    let [mut gives_up, mut prompt, idle] = [(); 3].map(|()| daemon.tcp("memcached"));
     [&mut gives_up, &mut prompt].into_iter().for_each(|tcp| tcp.check("mn\r\n", "MN\r\n"));
     daemon.process.signal("STOP");
     gives_up.send("set old 0 0 1\r\nv\r\n");
@@ -46,7 +46,9 @@ fn nor_is_one_that_waited_for_a_stalled_daemon_but_a_prompt_one_is() {
     daemon.process.signal("CONT");
     prompt.send("set new 0 0 1 noreply\r\nv\r\n");
     drop(prompt);
-    eventually("both are closed", || daemon.stat("connections") == 0);
+    drop(idle);
+    eventually("all are closed", || daemon.stat("connections") == 0);
+    assert_eq!(daemon.stat("connections_abandoned"), 1);
     assert_eq!(daemon.udp().ask("GET old\nGET new\n"), "508 ERR_NO_DATA\n200 OK v\n");
 }
 

@@ -35,6 +35,7 @@ fn passes_in_a_container(scratch: &Scratch, probe: &str) {
         root={}/root
         cp -a {base} $root
         cp -r {files} $root/ducky
+        echo 127.0.0.1 localhost >$root/etc/hosts
         cp tests/outside/scripts/{probe} $root/ducky/probe.sh
         cp tests/outside/scripts/probe.service $root/etc/systemd/system/
         timeout 300 systemd-nspawn -D $root --boot --private-network --register=no --keep-unit --console=pipe \

@@ -19,7 +19,7 @@ client.append("count", "!")
 check client.gat("count", 100), "40!"
 check [client.touch("lazy", 5), client.delete("lazy"), client.get("lazy")], [true, true, nil]
 check client.stats.values.first["curr_items"], "20002"
-check client.version.values, ["1.6.18"]
+check client.version.values, ["1.6.45"]
 client.flush
 check client.get("object"), nil
 puts "ok"

@@ -21,7 +21,7 @@ foreach ([false, true] as $binary) {
     check([$client->cas($token, "object", "first"), $client->cas($token, "object", "late")], [true, false]);
     check([$client->touch("object", 5), $client->delete("object"), $client->get("object")], [true, true, false]);
     check(current($client->getStats())["curr_items"], 4);
-    check(current($client->getVersion()), "1.6.18");
+    check(current($client->getVersion()), "1.6.45");
     check([$client->flush(), $client->get("count")], [true, false]);
 }
 echo "ok\n";
