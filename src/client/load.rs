@@ -74,6 +74,7 @@ fn parse(line: &[u8]) -> Result<Option<Entry<'_>>, String> {
                 str::from_utf8(digits).ok().and_then(|digits| digits.parse().ok()).filter(|&seconds| seconds > 0);
             (seconds.ok_or_else(|| Error::InvalidLifetime.to_string())?, rest)
         }
+        _ if verb.contains(&0x1b) => return Err("it holds a terminal's colour codes".into()),
         _ if verb.contains(&0) => return Err("it looks like UTF-16 with no byte-order mark; save it as UTF-8".into()),
         _ => return Err("expected `SET key data` or `SETEX key seconds data`".into()),
     };

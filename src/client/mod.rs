@@ -113,6 +113,7 @@ impl Client {
 
     /// Stores many values in order, up to 32 KiB of them in each exchange. The timeout applies to each exchange.
     ///
+    /// It needs a daemon of version 0.2 or later, as do the other calls on many keys but [`Client::get_many`].
     /// If any key or value is invalid, nothing is sent. After another error, the first values may have been stored.
     ///
     /// ```

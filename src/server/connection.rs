@@ -122,8 +122,9 @@ impl Connection {
             Waiting::Turn | Waiting::Close => false,
         };
         let write = has_output || (matches!(self.waiting, Waiting::Turn | Waiting::Room) && !self.is_starved);
+        // A socket that is nearly full is not writable, so this holds even with no output left over.
         let is_writing_ahead =
-            has_output && !self.input_has_ended && (ALLOWANCE..MAX_READ_AHEAD).contains(&self.input.get().len());
+            write && !self.input_has_ended && (ALLOWANCE..MAX_READ_AHEAD).contains(&self.input.get().len());
         (Interest { read: can_read, write }, self.is_starved || (is_writing_ahead && !can_read))
     }
 
