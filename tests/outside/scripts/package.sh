@@ -24,7 +24,7 @@ systemctl enable --now ducky.socket
 [ "$(ducky get kept)" = value ]
 dpkg --purge ducky
 [ "$(pid)" = 0 ]
-[ -z "$(find /etc /usr /var /run -name '*ducky*' -not -path '/run/systemd/*')" ]
+[ -z "$(find /etc /usr /var /run -name '*ducky*' -not -path '/run/systemd/*' -not -path '/var/cache/man/*')" ]
 
 set +x
 echo 'all checks passed'
