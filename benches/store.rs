@@ -57,7 +57,7 @@ fn slowest(name: &str, limit: usize, steps: usize, step: impl Fn(&mut Store, usi
     println!("| {name} | {median:.0?} | {rare:.0?} | {slowest:.0?} | {worst:.1?} |");
 }
 
-/// A loop holds one lock or another from a datagram's first line to its last, so this is the time that it takes for a line.
+/// A loop holds one lock or another from a datagram's first line to its last, so this is the time for each line.
 fn lock_time(write_percent: u8, keys: usize) -> Duration {
     let (shared, mut random) = (Shared::new(2 << 30, 16, 1), fastrand::Rng::with_seed(1));
     let (mut cache, mut parser, mut replies) = (shared.cache(0), Parser::new(Dialect::Standard, 0), Replies::default());
@@ -71,7 +71,9 @@ fn lock_time(write_percent: u8, keys: usize) -> Duration {
         .map(|number| key(number, 20))
         .for_each(|key| cache.store(key.as_bytes()).set(key.as_bytes(), &VALUE, Meta::default()));
     let time = |datagram: &String| {
+        let keys: Vec<_> = datagram.lines().map(|line| &line.as_bytes()[4..24]).collect();
         let start = Instant::now();
+        cache.prefetch(keys.into_iter());
         parser.serve(
             &Request { bytes: datagram.as_bytes(), peer, loss_mark: 0, room: usize::MAX },
             &mut cache,

@@ -6,8 +6,9 @@
 
 use super::counters::{Count, Counters, Gauge};
 use super::diagnosis::{Puzzle, Sender, Throttles};
+use super::foresight::Foresight;
 use super::writes::Writes;
-use crate::store::{self, Hash, Item, Parts, Position, Store, Time, Verdict};
+use crate::store::{self, Item, Parts, Position, Store, Time, Verdict};
 use crate::sys::{ask_for_huge_pages, prefetch};
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
@@ -85,7 +86,7 @@ impl Shared {
             writes_due: first_due,
             upkeep_due: first_due,
             upkeep_turn: 0,
-            hashes: vec![Vec::new(); self.parts.count()],
+            foresight: Foresight::new(self.parts.count()),
         }
     }
 
@@ -143,8 +144,7 @@ pub struct Cache<'a> {
     /// No later than any of those.
     upkeep_due: Time,
     upkeep_turn: usize,
-    /// Scratch space for prefetching, by part.
-    hashes: Vec<Vec<Hash>>,
+    foresight: Foresight,
 }
 
 impl<'a> Cache<'a> {
@@ -184,6 +184,7 @@ impl<'a> Cache<'a> {
     fn switch_to(&mut self, index: usize) {
         self.take_stock();
         self.held = None;
+        self.foresight.reach(&self.shared.parts, index);
         let mut store = self.shared.parts.lock(index);
         let work = store.work();
         store.advance(self.now);
@@ -283,18 +284,19 @@ impl<'a> Cache<'a> {
     }
 
     /// Starts fetching the items of `keys` from memory, with one visit to each part.
-    pub(crate) fn prefetch<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
+    pub fn prefetch<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
         let parts = &self.shared.parts;
         if parts.count() == 1 && self.part(0).item_bytes() < WORTH_PREFETCHING {
             return;
         }
-        let mut hashes = std::mem::take(&mut self.hashes);
-        keys.map(|key| parts.hash(key)).for_each(|hash| hashes[parts.index_by(hash)].push(hash));
-        for (index, hashes) in hashes.iter_mut().enumerate().filter(|(_, hashes)| !hashes.is_empty()) {
-            self.part(index).prefetch(hashes, prefetch);
+        let mut foresight = std::mem::take(&mut self.foresight);
+        foresight.plan(parts, keys);
+        for (index, hashes) in foresight.hashes.iter_mut().enumerate().filter(|(_, hashes)| !hashes.is_empty()) {
+            foresight.tables[index] = self.part(index).prefetch(hashes, prefetch);
             hashes.clear();
         }
-        self.hashes = hashes;
+        self.foresight = foresight;
+        self.release();
     }
 
     /// When [`Cache::upkeep`] may next have something to do.

@@ -4,6 +4,7 @@ pub mod cache;
 pub mod counters;
 pub mod datagram;
 pub mod diagnosis;
+mod foresight;
 pub mod stream;
 pub mod text;
 pub mod throttle;

@@ -26,6 +26,7 @@ mod update;
 pub use hash::Hash;
 pub use item::{Item, Meta};
 pub use parts::Parts;
+pub use prefetch::TablePlace;
 pub use saved::{RANKS, Record, Tally, Whole};
 pub use scan::{Position, Verdict};
 pub use time::Time;

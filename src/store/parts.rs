@@ -55,6 +55,10 @@ impl Parts {
         Hash(hash.0.wrapping_mul(0x9e37_79b9_7f4a_7c15)).scale(self.count())
     }
 
+    pub fn lock_address(&self, index: usize) -> *const u8 {
+        std::ptr::from_ref(&self.parts[index]).cast()
+    }
+
     #[inline]
     pub fn lock(&self, index: usize) -> MutexGuard<'_, Store> {
         self.parts[index].0.lock().expect("a panic ends the daemon")

@@ -5,22 +5,38 @@
 
 use super::Store;
 use super::hash::Hash;
+use super::table::SLOT_BYTES;
 
 /// Keys whose misses overlap: about as many as a core can have pending.
 const GROUP: usize = 16;
 /// These reach every cache line of an item of up to 97 bytes, and start the processor on a longer one.
 const ITEM_OFFSETS: [usize; 3] = [0, 48, 96];
 
+/// Where a table lies, so that its slots can be fetched without the store.
+#[derive(Clone, Copy, Default)]
+pub struct TablePlace {
+    start: usize,
+    slots: usize,
+}
+
+impl TablePlace {
+    /// The address where a search for `hash` begins.
+    #[inline]
+    pub fn first_slot(&self, hash: Hash) -> *const u8 {
+        std::ptr::without_provenance(self.start + hash.scale(self.slots) * SLOT_BYTES)
+    }
+}
+
 impl Store {
     /// Gets ready for lookups of `hashes`, by showing `fetch` the addresses that they will read.
-    /// It changes nothing, so a wrong guess only costs time.
-    pub fn prefetch(&self, hashes: &[Hash], fetch: impl Fn(*const u8) + Copy) {
+    /// It changes nothing, so a wrong guess only costs time. Their first slots should be on their way already.
+    pub fn prefetch(&self, hashes: &[Hash], fetch: impl Fn(*const u8) + Copy) -> TablePlace {
         for group in hashes.chunks(GROUP) {
-            group.iter().for_each(|&hash| fetch(self.table.first_slot(hash)));
             self.table.guess::<GROUP>(group, fetch, |location| {
                 let start = self.heap.bytes_at(location).as_ptr();
                 ITEM_OFFSETS.into_iter().for_each(|offset| fetch(start.wrapping_add(offset)));
             });
         }
+        TablePlace { start: self.table.addresses().start, slots: self.table.slots() }
     }
 }

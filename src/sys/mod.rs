@@ -83,3 +83,13 @@ pub fn prefetch(_address: *const u8) {
         std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
     }
 }
+
+/// The same, taking it from any other core, so that a write need not wait either.
+#[inline]
+pub fn prefetch_to_write(_address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: the instruction is harmless at any address, and does nothing on a processor that lacks it.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) _address, options(nostack, readonly, preserves_flags));
+    }
+}
