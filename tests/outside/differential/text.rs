@@ -14,7 +14,8 @@ fn cas(random: &mut Rng, key: &str, cas_key: &str) -> &'static str {
 
 fn flags(random: &mut Rng, choices: &[&str]) -> String {
     let mut chosen: Vec<_> = choices.iter().filter(|_| random.u8(..4) == 0).copied().collect();
-    if random.u8(..25) == 0 {
+    // Later releases let some bad flags pass, which Ducky goes on refusing.
+    if !is_current() && random.u8(..25) == 0 {
         chosen.push(pick(random, &["!", "Tx", "Fx", "Cx", "Dx", "Jx", "Mxx", "Mx", "k k", "Lpath", "Phint"]));
     }
     random.shuffle(&mut chosen);
@@ -131,6 +132,8 @@ fn meta(random: &mut Rng, cas_key: &str) -> String {
             let choices = ["c", "k", "Oo4", either, "t", "v", "J70", "D9", mode, &format!("{lifetime} D0"), &compare];
             format!("ma {counter} {}{}\r\n", flags(random, &choices), newer(random, &[&chosen_cas, "q"]))
         }
+        // memcached 1.6.45 does not find a base64 key for `me`.
+        18 if is_current() => format!("{} {plain}\r\n", pick(random, &["me", "ma"])),
         18 => format!("{} {key}{base64}\r\n", pick(random, &["me", "ma"])),
         _ => {
             format!("{} {} 1\r\n", pick(random, &["delete", "incr", "touch", "mg", "md", "ma", "me"]), "k".repeat(251))
@@ -153,6 +156,8 @@ fn normalise(reply: &str) -> String {
         }
     };
     let line = |line: &str| {
+        // Later releases word some errors differently.
+        let line = if is_current() && line.starts_with("CLIENT_ERROR") { "CLIENT_ERROR" } else { line };
         line.split(' ').enumerate().map(|(index, text)| word(line, index, text)).collect::<Vec<_>>().join(" ")
     };
     reply.replace("YQ== b", "a").replace("YQ==", "a").split("\r\n").map(line).collect::<Vec<_>>().join("\n")
