@@ -2,7 +2,7 @@
 //! only what is left over: part of a request, or replies that the client has yet to take.
 
 use super::budget::{ALLOWANCE, Budget};
-use super::conduct::Conduct;
+use super::conduct::{CLIENT_PATIENCE, Conduct};
 use crate::protocol::cache::Cache;
 use crate::protocol::counters::Count;
 use crate::protocol::diagnosis::Sender;
@@ -10,7 +10,7 @@ use crate::protocol::stream::{Output, Session, Step};
 use crate::protocol::text::Lookahead;
 use crate::store::{MAX_VALUE, Time};
 use crate::sys::poll::Interest;
-use crate::sys::stream::Stream;
+use crate::sys::stream::{Activity, Stream};
 use std::io::{self, ErrorKind};
 
 /// One turn runs commands until they have taken, sent or stored this much.
@@ -126,6 +126,14 @@ impl Connection {
         let is_writing_ahead =
             write && !self.input_has_ended && (ALLOWANCE..MAX_READ_AHEAD).contains(&self.input.get().len());
         (Interest { read: can_read, write }, self.is_starved || (is_writing_ahead && !can_read))
+    }
+
+    /// Whether its client has gone while it waited for memory. Its socket is not watched meanwhile.
+    pub fn has_given_up(&self) -> bool {
+        let is_gone = |activity: Activity| {
+            activity.is_dead || (activity.has_hung_up && activity.since_received > CLIENT_PATIENCE)
+        };
+        self.is_starved && self.session.hanging_up_is_giving_up() && self.stream.activity().is_some_and(is_gone)
     }
 
     /// Takes one turn. Returns whether the connection stays open.

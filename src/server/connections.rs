@@ -170,6 +170,10 @@ impl Connections {
                     seat.is_in_line = false;
                     slice.spend(self.take_turn(token, Interest { read: true, write: false }, crew, cache));
                 }
+                (_, true) if is_full_retry && seat.connection.has_given_up() => {
+                    cache.count(Count::ConnectionsAbandoned);
+                    self.close(token, "gave up waiting for memory", crew, cache);
+                }
                 // One further back may need less.
                 (_, true) if is_full_retry => self.line.push_back(token),
                 (_, true) => {

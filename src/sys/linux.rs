@@ -62,9 +62,11 @@ pub fn activity(socket: &impl AsRawFd) -> Option<Activity> {
     const SENT: usize = std::mem::offset_of!(libc::tcp_info, tcpi_last_data_sent) / 4;
     const RECEIVED: usize = std::mem::offset_of!(libc::tcp_info, tcpi_last_data_recv) / 4;
     const ESTABLISHED: u8 = 1;
+    const CLOSED: u8 = 7;
     let info = option::<{ RECEIVED + 1 }>(socket, libc::IPPROTO_TCP, libc::TCP_INFO).ok()?;
     let [since_sent, since_received] = [SENT, RECEIVED].map(|field| Duration::from_millis((info[field] as u32).into()));
-    Some(Activity { since_sent, since_received, has_hung_up: info[0].to_ne_bytes()[0] != ESTABLISHED })
+    let state = info[0].to_ne_bytes()[0];
+    Some(Activity { since_sent, since_received, has_hung_up: state != ESTABLISHED, is_dead: state == CLOSED })
 }
 
 pub fn undelivered(socket: &impl AsRawFd) -> usize {

@@ -19,6 +19,8 @@ pub struct Activity {
     pub since_received: Duration,
     /// The peer has closed or shut down its side, though not all that it sent may have been read.
     pub has_hung_up: bool,
+    /// The connection was reset, so no reply can reach the peer.
+    pub is_dead: bool,
 }
 
 /// A non-blocking connection.
