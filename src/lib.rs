@@ -64,6 +64,7 @@ pub mod internals {
     pub use crate::server::state::{age::Moment, blocks::head as block_head, contents::load as load_state};
     pub use crate::store::{Meta, Store, Time};
     pub use crate::sys::select::{FdSet, select};
+    pub use crate::sys::stream::undelivered;
     pub use crate::sys::udp::{BATCH, Calls, Inbox, Outgoing, Socket};
     pub use crate::sys::{Allocator, elapsed, process::raise_descriptor_limit};
     pub use crate::weensydb::WeensyDb;

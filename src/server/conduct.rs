@@ -1,7 +1,7 @@
 //! Judging a connection by how its bytes move: whether it is idle, hoarding, or abandoned.
 
 use crate::store::Time;
-use crate::sys::stream::Stream;
+use crate::sys::stream::{Stream, undelivered};
 use std::time::Duration;
 
 /// How long a connection that holds shared memory may go without progress while another needs that memory.
@@ -45,7 +45,7 @@ impl Conduct {
 
     /// Counts what the peer has taken from the kernel's buffer, which can last it for many seconds.
     pub fn note_delivered(&mut self, stream: &Stream, now: Time) {
-        let delivered = self.written.saturating_sub(stream.undelivered() as u64).max(self.delivered);
+        let delivered = self.written.saturating_sub(undelivered(stream) as u64).max(self.delivered);
         let ago = stream.activity().map_or(Duration::ZERO, |activity| activity.since_sent);
         let bytes = delivered - std::mem::replace(&mut self.delivered, delivered);
         self.note_moved(bytes, now - ago);

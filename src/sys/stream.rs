@@ -53,11 +53,11 @@ impl Stream {
     pub fn activity(&self) -> Option<Activity> {
         linux::activity(self)
     }
+}
 
-    /// How much of what was written the peer has yet to take. Zero where the system does not say.
-    pub fn undelivered(&self) -> usize {
-        linux::undelivered(self)
-    }
+/// How much of what was written to `socket` its peer has yet to take. Zero where the system does not say.
+pub fn undelivered(socket: &impl AsRawFd) -> usize {
+    linux::undelivered(socket)
 }
 
 impl AsRawFd for Stream {

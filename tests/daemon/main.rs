@@ -15,7 +15,6 @@ mod manual;
 mod memcached;
 mod operator;
 mod service;
-mod soak;
 mod startup;
 mod state;
 mod subcommands;

@@ -36,14 +36,24 @@ impl Daemon {
 
     /// Runs a command that is or becomes the daemon, and waits until it is ready.
     pub fn spawn(command: &mut Command) -> Daemon {
+        let mut daemon = Daemon::launch(command);
+        daemon.wait_until_ready();
+        daemon
+    }
+
+    /// The same, without waiting.
+    pub fn launch(command: &mut Command) -> Daemon {
         let mut process = Process::spawn(command.env("DUCKY_PORT", "0").env_remove("RUST_LOG").stderr(Stdio::piped()));
         let (lines, (sender, log)) = (BufReader::new(process.0.stderr.take().unwrap()).lines(), channel());
         std::thread::spawn(move || lines.map_while(Result::ok).try_for_each(|line| sender.send(line)));
-        let mut greeting: Vec<String> = Vec::new();
-        while !greeting.last().is_some_and(|line| line.contains("is ready")) {
-            greeting.push(log.recv_timeout(PATIENCE).unwrap_or_else(|_| panic!("it did not start: {greeting:?}")));
+        Daemon { process, greeting: Vec::new(), log: log.into() }
+    }
+
+    pub fn wait_until_ready(&mut self) {
+        while !self.greeting.last().is_some_and(|line| line.contains("is ready")) {
+            let line = self.log.lock().unwrap().recv_timeout(PATIENCE);
+            self.greeting.push(line.unwrap_or_else(|_| panic!("it did not start: {:?}", self.greeting)));
         }
-        Daemon { process, greeting, log: log.into() }
     }
 
     pub fn addresses(&self, service: &str) -> Vec<SocketAddr> {
@@ -81,6 +91,11 @@ impl Daemon {
     /// Stops it with `signal`, checks that it exits 0, and returns what it logged after starting.
     pub fn stop(mut self, signal: &str) -> Vec<String> {
         self.process.signal(signal);
+        self.wait_for_exit()
+    }
+
+    /// The same, once the signal has been sent.
+    pub fn wait_for_exit(&mut self) -> Vec<String> {
         assert_eq!(self.process.0.wait().unwrap().code(), Some(0));
         self.log.lock().unwrap().iter().collect()
     }

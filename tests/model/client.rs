@@ -1,0 +1,232 @@
+//! One client, of any protocol on any transport. It tells the history what it sends and hears.
+
+use crate::commands::{Command, Protocol, SMALL_KEYS, Verb};
+use crate::history::{History, Sent};
+use crate::support::{PATIENCE, binary_request};
+use crate::system::{Addresses, Listener};
+use fastrand::Rng;
+use socket2::Socket;
+use std::collections::VecDeque;
+use std::io::{self, BufReader, ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+/// Request 0, datagram 0 of 1.
+pub const UDP_FRAME: [u8; 8] = [0, 0, 0, 0, 0, 1, 0, 0];
+
+pub type Route = (Listener, Protocol);
+
+pub fn routes() -> impl Iterator<Item = Route> {
+    Listener::ALL.into_iter().flat_map(|listener| {
+        let protocols: &[Protocol] = match listener {
+            Listener::Ducky => &[Protocol::Plain, Protocol::Tagged, Protocol::Transfers],
+            Listener::WeensyTcp | Listener::WeensyUnix => &[Protocol::WeensyDb],
+            _ => &[Protocol::Text, Protocol::Meta, Protocol::Binary],
+        };
+        protocols.iter().map(move |&protocol| (listener, protocol))
+    })
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ending {
+    Quit,
+    Close,
+    HalfClose,
+    Reset,
+    Silence,
+}
+
+pub const ENDINGS: [Ending; 5] = [Ending::Quit, Ending::Close, Ending::HalfClose, Ending::Reset, Ending::Silence];
+
+/// The replies on any socket, as a stream of bytes.
+struct Replies {
+    socket: Socket,
+    listener: Listener,
+    addresses: Arc<Addresses>,
+    restarts: u64,
+}
+
+impl Read for Replies {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let start = Instant::now();
+        loop {
+            match self.socket.read(buffer) {
+                Ok(length) if self.listener == Listener::MemcachedUdp => {
+                    buffer.copy_within(UDP_FRAME.len()..length, 0);
+                    return Ok(length - UDP_FRAME.len());
+                }
+                // A datagram that a dying daemon took draws no error.
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
+                        && start.elapsed() < PATIENCE
+                        && (!self.listener.is_udp()
+                            || self.addresses.restarts.load(Ordering::SeqCst) == self.restarts) => {}
+                result => return result,
+            }
+        }
+    }
+}
+
+pub struct Client {
+    pub id: u64,
+    pub route: Route,
+    replies: BufReader<Replies>,
+    library: Option<ducky::Client>,
+    history: Arc<History>,
+    unanswered: VecDeque<Sent>,
+    /// It can send no more commands.
+    pub has_ended: bool,
+    /// Makes it a slow writer.
+    pub pause_between_pieces: Option<Duration>,
+}
+
+impl std::fmt::Display for Client {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "client {} {:?}", self.id, self.route)
+    }
+}
+
+impl Client {
+    pub fn connect(route: Route, addresses: &Arc<Addresses>, history: &Arc<History>) -> io::Result<Client> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        let (listener, restarts) = (route.0, addresses.restarts.load(Ordering::SeqCst));
+        let socket = addresses.connect(listener)?;
+        socket.set_read_timeout(Some(Duration::from_millis(100)))?;
+        socket.set_write_timeout(Some(PATIENCE))?;
+        if !listener.is_udp() && !listener.is_unix() {
+            socket.set_tcp_nodelay(true)?;
+        }
+        let mut library = None;
+        if route.1 == Protocol::Transfers {
+            library.insert(ducky::Client::connect(addresses.network(listener)).unwrap()).set_timeout(PATIENCE);
+        }
+        Ok(Client {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            route,
+            replies: BufReader::with_capacity(
+                65_536,
+                Replies { socket, listener, addresses: addresses.clone(), restarts },
+            ),
+            library,
+            history: history.clone(),
+            unanswered: VecDeque::new(),
+            has_ended: false,
+            pause_between_pieces: None,
+        })
+    }
+
+    pub fn is_udp(&self) -> bool {
+        self.route.0.is_udp()
+    }
+
+    fn socket(&self) -> &Socket {
+        &self.replies.get_ref().socket
+    }
+
+    /// A few commands. Large ones need a daemon that is reading.
+    pub fn draw(&self, random: &mut Rng, may_be_large: bool) -> Vec<Command> {
+        let may_be_large = may_be_large && (!self.is_udp() || self.library.is_some());
+        (0..random.usize(1..=6)).map(|_| Command::draw(random, self.route.1, may_be_large)).collect()
+    }
+
+    pub fn write(&self, bytes: &[u8]) -> io::Result<()> {
+        match (self.route.0, self.pause_between_pieces) {
+            (Listener::MemcachedUdp, _) => self.socket().send(&[&UDP_FRAME, bytes].concat()).map(drop),
+            (_, Some(pause)) => bytes.chunks(50_000).try_for_each(|piece| {
+                std::thread::sleep(pause);
+                self.socket().write_all(piece)
+            }),
+            _ => self.socket().write_all(bytes),
+        }
+    }
+
+    /// Sends commands without waiting for their replies, unless the library makes it.
+    pub fn send(&mut self, commands: &[Command]) -> io::Result<()> {
+        let mut bytes = Vec::new();
+        for &command in commands {
+            let sent = self.history.send(command, self.id);
+            if let Some(library) = &mut self.library {
+                self.history.answer(sent, command.call(library).map_err(io::Error::other)?);
+                continue;
+            }
+            bytes.extend(command.encode(self.route.1).unwrap());
+            self.unanswered.push_back(sent);
+        }
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let result = self.write(&bytes);
+        if result.is_err() {
+            self.unanswered.truncate(self.unanswered.len() - commands.len());
+        }
+        result
+    }
+
+    /// Sends deletes of a key that nobody reads, so that what follows lies deep in the socket.
+    pub fn pad(&mut self, count: usize) {
+        if self.route.1 == Protocol::Text {
+            self.write("delete padding noreply\r\n".repeat(count).as_bytes()).unwrap();
+        }
+    }
+
+    /// Reads and checks every reply that is due.
+    pub fn receive(&mut self) -> io::Result<()> {
+        if !self.has_ended && self.unanswered.back().is_some_and(|last| last.command.noreply) {
+            self.send(&[Command::new(Verb::Get, SMALL_KEYS[0], 0)])?;
+        }
+        while let Some(index) = self.unanswered.iter().position(|sent| !sent.command.noreply) {
+            let mut found = self.unanswered[index].command.read_reply(self.route.1, &mut self.replies)?;
+            for sent in self.unanswered.drain(..=index) {
+                self.history.answer(sent, found.take_if(|_| !sent.command.noreply));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn expect_an_answer(&mut self) {
+        let result = self.send(&[Command::new(Verb::Get, SMALL_KEYS[0], 0)]).and_then(|()| self.receive());
+        result.unwrap_or_else(|error| panic!("{self} was not answered: {error}"));
+    }
+
+    /// Sends the start of a value that it will never finish.
+    pub fn begin_a_value(&mut self, random: &mut Rng) {
+        // The history does not know of it, so it is a wrong value wherever it is read.
+        let command = Command::new(Verb::Set, SMALL_KEYS[random.usize(..SMALL_KEYS.len())], 1_500 << random.u8(..9));
+        let start = match command.encode(self.route.1) {
+            Some(bytes) => bytes[..random.usize(1_024..1_400)].to_vec(),
+            None => format!("#t PUT c{} 1 {} 0 5000 0\n{:.1024}\n", command.id, command.key, command.value()).into(),
+        };
+        self.write(&start).unwrap();
+        self.has_ended = true;
+    }
+
+    /// Waits until all that it has sent is in the daemon's socket, and hands that to the history.
+    pub fn deliver(&mut self) -> Vec<Sent> {
+        if !self.is_udp() && !self.route.0.is_unix() {
+            crate::support::eventually("TCP has delivered it", || ducky::internals::undelivered(self.socket()) == 0);
+        }
+        self.unanswered.iter().for_each(|&sent| self.history.deliver(sent));
+        self.unanswered.iter().copied().collect()
+    }
+
+    /// Returns the client if it still has its socket.
+    pub fn end(mut self, ending: Ending) -> Option<Client> {
+        match (ending, self.route.1) {
+            (Ending::Silence, _) => return Some(self),
+            (Ending::HalfClose, _) if self.is_udp() => return Some(self),
+            (Ending::HalfClose, _) => {
+                self.socket().shutdown(Shutdown::Write).unwrap();
+                self.has_ended = true;
+                return Some(self);
+            }
+            _ if self.is_udp() => {}
+            (Ending::Quit, Protocol::Text | Protocol::Meta) => drop(self.write(b"quit\r\n")),
+            (Ending::Quit, Protocol::Binary) => drop(self.write(&binary_request(0x07, 0, [b""; 3]))),
+            (Ending::Reset, _) => self.socket().set_linger(Some(Duration::ZERO)).unwrap(),
+            _ => {}
+        }
+        None
+    }
+}

@@ -1,0 +1,177 @@
+//! One seed's daemon, clients and history, and the steps that events are made of.
+
+use crate::client::{Client, ENDINGS, Ending, Route, routes};
+use crate::commands::{Command, LARGE_KEYS, Protocol, SMALL_KEYS, Verb};
+use crate::history::{History, Sent};
+use crate::system::{Listener, Settings, System};
+use fastrand::Rng;
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+/// A failure prints this many of the latest steps.
+const STEPS_KEPT: usize = 300;
+/// With the load's own, they stay below the lowest `--max-connections`.
+const MOST_OPEN_CLIENTS: usize = 3;
+
+pub fn weighted<'a, T>(random: &mut Rng, choices: &'a [T], weight: impl Fn(&T) -> usize) -> &'a T {
+    let mut left = random.usize(..choices.iter().map(&weight).sum::<usize>());
+    for choice in choices {
+        match left.checked_sub(weight(choice)) {
+            Some(rest) => left = rest,
+            None => return choice,
+        }
+    }
+    unreachable!("the draw is below the sum of the weights")
+}
+
+pub fn draw_route(random: &mut Rng, accept: impl Fn(&Route) -> bool) -> Route {
+    random.choice(routes().filter(accept).collect::<Vec<_>>()).unwrap()
+}
+
+/// Whether the daemon is reading.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reading {
+    Now,
+    Later,
+}
+
+pub struct Run {
+    seed: u64,
+    pub random: Rng,
+    pub system: System,
+    pub history: Arc<History>,
+    /// Those that still have their sockets.
+    pub clients: Vec<Client>,
+    steps: VecDeque<String>,
+}
+
+impl Run {
+    pub fn start(seed: u64, settings: Settings) -> Run {
+        let (random, system) = (Rng::with_seed(seed), System::start(settings));
+        let run = Run { seed, random, system, history: Arc::default(), clients: Vec::new(), steps: VecDeque::new() };
+        run.system.fill(20_000, 1_000);
+        run
+    }
+
+    /// Returns how many values were checked, and what the last daemon logged.
+    pub fn finish(mut self) -> (u64, Vec<String>) {
+        self.settle();
+        assert!(self.history.hits() > 0);
+        self.system.daemon.process.signal("TERM");
+        (self.history.hits(), self.system.daemon.wait_for_exit())
+    }
+
+    pub fn note(&mut self, step: impl Into<String>) {
+        if self.steps.len() == STEPS_KEPT {
+            self.steps.pop_front();
+        }
+        self.steps.push_back(step.into());
+    }
+
+    pub fn signal(&mut self, name: &str) {
+        self.note(format!("SIG{name}"));
+        self.system.daemon.process.signal(name);
+    }
+
+    pub fn connect(&mut self, accept: impl Fn(&Route) -> bool) -> Client {
+        Client::connect(draw_route(&mut self.random, accept), &self.system.addresses, &self.history).unwrap()
+    }
+
+    /// One of the open clients, or a new one.
+    pub fn take_client(&mut self, accept: impl Fn(&Route) -> bool) -> Client {
+        match self.clients.iter().position(|client| !client.has_ended && accept(&client.route)) {
+            Some(index) if self.random.bool() => self.clients.remove(index),
+            _ => self.connect(accept),
+        }
+    }
+
+    pub fn keep(&mut self, client: Client) {
+        self.clients.push(client);
+        if self.clients.len() > MOST_OPEN_CLIENTS {
+            let mut oldest = self.clients.remove(0);
+            self.note(format!("{oldest} closes"));
+            oldest.deliver();
+        }
+    }
+
+    pub fn ask(&mut self, client: &mut Client, commands: &[Command]) {
+        self.note(format!("{client} asks {commands:?}"));
+        let result = client.send(commands).and_then(|()| client.receive());
+        result.unwrap_or_else(|error| panic!("{client} was not answered: {error}"));
+    }
+
+    /// A client sends commands, and ends without having read their replies. Returns them if it has gone for good.
+    pub fn send_and_end(&mut self, reading: Reading, accept: impl Fn(&Route) -> bool) -> Vec<Sent> {
+        let mut client =
+            self.take_client(|route| accept(route) && (reading == Reading::Now || route.1 != Protocol::Transfers));
+        let commands = client.draw(&mut self.random, reading == Reading::Now);
+        let (ending, is_in_a_value) = (self.random.choice(ENDINGS).unwrap(), self.random.u8(..4) == 0);
+        let padding = if reading == Reading::Now && !client.is_udp() { 50_000 } else { 500 } * self.random.usize(..2);
+        let place = if is_in_a_value { " in the middle of a value" } else { "" };
+        self.note(format!("{client} sends {commands:?}, and ends by {ending:?}{place}"));
+        client.pad(padding);
+        client.send(&commands).unwrap();
+        if is_in_a_value {
+            client.begin_a_value(&mut self.random);
+        }
+        if matches!(ending, Ending::Silence | Ending::HalfClose) {
+            let client = client.end(ending).unwrap();
+            self.keep(client);
+            return Vec::new();
+        }
+        let sent = client.deliver();
+        let is_udp = client.is_udp();
+        client.end(ending);
+        if is_udp { Vec::new() } else { sent }
+    }
+
+    pub fn deliver_all(&mut self) {
+        for client in &mut self.clients {
+            client.deliver();
+        }
+    }
+
+    /// Every open client reads the replies that it is due.
+    pub fn collect_replies(&mut self) {
+        self.note("the open clients read their replies");
+        for client in &mut self.clients {
+            client.receive().unwrap_or_else(|error| panic!("{client} was not answered: {error}"));
+        }
+    }
+
+    /// Gives every small key a value, which a lost invalidation would leave to be read.
+    pub fn set_every_key(&mut self) {
+        let mut client = self.connect(|_| true);
+        self.ask(&mut client, &SMALL_KEYS.map(|key| Command::new(Verb::Set, key, 20)));
+    }
+
+    pub fn get_every_key(&mut self) {
+        let mut client = self.connect(|_| true);
+        self.ask(&mut client, &SMALL_KEYS.map(|key| Command::new(Verb::Get, key, 0)));
+        let mut client = self.connect(|&(listener, protocol)| !listener.is_udp() || protocol == Protocol::Transfers);
+        self.ask(&mut client, &LARGE_KEYS.map(|key| Command::new(Verb::Get, key, 0)));
+    }
+
+    /// All clients go. The daemon must then run all that they sent, and fall idle.
+    pub fn settle(&mut self) {
+        self.note("all clients close, and the daemon must fall idle");
+        self.deliver_all();
+        self.clients.clear();
+        // A backlog is first in, first out, so it is empty once a new client has been answered.
+        for listener in Listener::ALL.into_iter().filter(|listener| !listener.is_udp()) {
+            self.connect(|route| route.0 == listener).expect_an_answer();
+        }
+        self.system.expect_idle();
+        self.history.settle();
+        self.get_every_key();
+    }
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let steps = self.steps.make_contiguous().join("\n  ");
+            println!("MODEL_SEED={} failed, with {:?}, after:\n  {steps}", self.seed, self.system.settings);
+        }
+    }
+}

@@ -1,0 +1,229 @@
+//! The daemon under test, on addresses that outlast its restarts.
+
+use crate::support::*;
+use command_fds::{CommandFdExt, FdMapping};
+use socket2::{SockAddr, Socket, Type};
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+/// As the README states it.
+const BUFFER_BUDGET_MIB: u64 = 124;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub threads: usize,
+    pub portable_io: bool,
+    /// The test holds the sockets, as systemd would.
+    pub inherits: bool,
+    pub max_connections: usize,
+    pub memory_mib: u64,
+}
+
+impl Settings {
+    pub fn of(seed: u64) -> Settings {
+        let bit = |index: u64| seed >> index & 1 == 1;
+        Settings {
+            threads: if bit(0) { 4 } else { 1 },
+            portable_io: bit(1),
+            inherits: bit(2),
+            max_connections: if bit(3) { 8 } else { 100 },
+            memory_mib: [64, 4, 16][seed as usize % 3],
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Listener {
+    Ducky,
+    MemcachedTcp,
+    MemcachedUnix,
+    MemcachedUdp,
+    WeensyTcp,
+    WeensyUnix,
+}
+
+impl Listener {
+    /// The daemon binds the last of these last.
+    pub const ALL: [Listener; 6] = {
+        use Listener::*;
+        [Ducky, MemcachedTcp, MemcachedUnix, MemcachedUdp, WeensyUnix, WeensyTcp]
+    };
+
+    pub fn is_udp(self) -> bool {
+        matches!(self, Listener::Ducky | Listener::MemcachedUdp)
+    }
+
+    pub fn is_unix(self) -> bool {
+        matches!(self, Listener::MemcachedUnix | Listener::WeensyUnix)
+    }
+
+    /// Its flag, which is also its name as an inherited socket.
+    fn name(self) -> &'static str {
+        match self {
+            Listener::Ducky => "listen",
+            Listener::MemcachedTcp | Listener::MemcachedUnix => "memcached",
+            Listener::MemcachedUdp => "memcached-udp",
+            Listener::WeensyTcp | Listener::WeensyUnix => "weensydb",
+        }
+    }
+}
+
+/// What clients know of the daemon.
+pub struct Addresses {
+    host: [u8; 4],
+    folder: Scratch,
+    /// Rises at each stop and at each start.
+    pub restarts: AtomicU64,
+}
+
+impl Addresses {
+    /// Runs that go at once share their ports, and each has a loopback address of its own.
+    fn new() -> Addresses {
+        static RUNS: AtomicU64 = AtomicU64::new(0);
+        let [.., high, low] = RUNS.fetch_add(1, Ordering::Relaxed).to_be_bytes();
+        Addresses { host: [127, std::process::id() as u8 | 1, high, low], folder: Scratch::new(), restarts: 0.into() }
+    }
+
+    pub fn network(&self, listener: Listener) -> SocketAddr {
+        static PORTS: LazyLock<[u16; 6]> = LazyLock::new(|| Listener::ALL.map(|_| free_port()));
+        (self.host, PORTS[listener as usize]).into()
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// A socket of the listener's kind, and the listener's address.
+    fn socket_for(&self, listener: Listener) -> (Socket, SockAddr) {
+        let address = match listener.is_unix() {
+            true => SockAddr::unix(self.path(listener.name())).unwrap(),
+            false => self.network(listener).into(),
+        };
+        (
+            Socket::new(address.domain(), if listener.is_udp() { Type::DGRAM } else { Type::STREAM }, None).unwrap(),
+            address,
+        )
+    }
+
+    pub fn connect(&self, listener: Listener) -> io::Result<Socket> {
+        static SENDERS: AtomicU64 = AtomicU64::new(2);
+        let (socket, address) = self.socket_for(listener);
+        if listener.is_udp() {
+            // With the address and port of one that left a line open, a new sender would continue that line.
+            let [.., high, middle, low] = SENDERS.fetch_add(1, Ordering::Relaxed).to_be_bytes();
+            socket.bind(&SocketAddr::from(([127, high & 0x7f, middle, low], 0)).into())?;
+        }
+        socket.connect(&address).map(|()| socket)
+    }
+}
+
+pub struct System {
+    pub settings: Settings,
+    pub addresses: Arc<Addresses>,
+    pub daemon: Daemon,
+    inherited: Vec<Socket>,
+    /// How many descriptors it has with no client.
+    descriptors: usize,
+}
+
+impl System {
+    pub fn start(settings: Settings) -> System {
+        let addresses = Arc::new(Addresses::new());
+        let bind = |&listener: &Listener| {
+            let (socket, address) = addresses.socket_for(listener);
+            socket.set_reuse_address(!listener.is_udp()).unwrap();
+            socket.bind(&address).unwrap();
+            if !listener.is_udp() {
+                socket.listen(1024).unwrap();
+            }
+            socket
+        };
+        let inherited: Vec<_> = Listener::ALL.iter().filter(|_| settings.inherits).map(bind).collect();
+        let daemon = Daemon::spawn(&mut command(settings, &addresses, &inherited));
+        let mut system = System { settings, addresses, daemon, inherited, descriptors: 0 };
+        system.descriptors = system.count_descriptors();
+        system
+    }
+
+    /// Starts the next daemon, and returns once it has its sockets.
+    pub fn launch(&mut self) {
+        self.daemon = Daemon::launch(&mut command(self.settings, &self.addresses, &self.inherited));
+        let started = std::time::Instant::now();
+        while self.addresses.connect(Listener::WeensyTcp).is_err() {
+            assert!(started.elapsed() < PATIENCE, "the daemon does not listen");
+            std::thread::sleep(Duration::from_micros(200));
+        }
+    }
+
+    /// The file goes before the first request is run.
+    pub fn is_loading(&self) -> bool {
+        self.addresses.path("state").exists()
+    }
+
+    pub fn library(&self) -> ducky::Client {
+        let mut client = ducky::Client::connect(self.addresses.network(Listener::Ducky)).unwrap();
+        client.set_timeout(PATIENCE);
+        client
+    }
+
+    /// Stores values that nobody reads, to fill the cache or to make its loading take a while.
+    pub fn fill(&self, count: usize, length: usize) {
+        let value = vec![b'x'; length];
+        self.library().set_many(&Vec::from_iter((0..count).map(|number| (format!("f{number}"), &value)))).unwrap();
+    }
+
+    pub fn stat(&self, name: &str) -> u64 {
+        self.library().stats().unwrap().get(name).unwrap().parse().unwrap()
+    }
+
+    pub fn peak_mib(&self) -> u64 {
+        self.daemon.process.status("VmHWM") / 1024
+    }
+
+    fn count_descriptors(&self) -> usize {
+        std::fs::read_dir(format!("/proc/{}/fd", self.daemon.process.0.id())).unwrap().count()
+    }
+
+    /// To be called once all clients have gone.
+    pub fn expect_idle(&self) {
+        eventually("no connection is left", || self.stat("connections") == 0);
+        eventually("no descriptor is left", || self.count_descriptors() == self.descriptors);
+        eventually("the daemon is idle", || {
+            let before = self.daemon.process.cpu_time();
+            std::thread::sleep(Duration::from_millis(30));
+            let is_asleep = self.daemon.process.threads("status").iter().all(|status| status.contains("(sleeping)"));
+            is_asleep && self.daemon.process.cpu_time() - before < Duration::from_millis(1)
+        });
+        assert!(self.peak_mib() <= self.settings.memory_mib + BUFFER_BUDGET_MIB);
+    }
+}
+
+fn command(settings: Settings, addresses: &Addresses, inherited: &[Socket]) -> Command {
+    let mut command = Command::new("sh");
+    command.args(["-c", "LISTEN_PID=$$ exec \"$0\" \"$@\"", &program("MODEL_BINARY", BINARY)]);
+    command.arg("--state").arg(addresses.path("state"));
+    command.arg(format!("--threads={}", settings.threads)).arg(format!("--memory={}", settings.memory_mib));
+    command.arg(format!("--max-connections={}", settings.max_connections));
+    command.env("DUCKY_PORTABLE_IO", settings.portable_io.to_string());
+    if settings.inherits {
+        let mapping =
+            |(socket, child_fd): (&Socket, _)| FdMapping { parent_fd: socket.try_clone().unwrap().into(), child_fd };
+        command.fd_mappings(inherited.iter().zip(3..).map(mapping).collect()).unwrap();
+        command.env("LISTEN_FDS", inherited.len().to_string());
+        command.env("LISTEN_FDNAMES", Listener::ALL.map(Listener::name).join(":"));
+        return command;
+    }
+    for listener in Listener::ALL {
+        command.arg(format!("--{}", listener.name()));
+        match listener.is_unix() {
+            true => command.arg(addresses.path(listener.name())),
+            false => command.arg(addresses.network(listener).to_string()),
+        };
+    }
+    command
+}
