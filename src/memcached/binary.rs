@@ -145,7 +145,10 @@ pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Ou
 
     let result = match operation {
         Operation::Store(mode) if value_length > MAX_VALUE => {
-            operations::refuse_too_large(cache, mode, expected, key);
+            // As in memcached, a set removes the old value whatever its cas, and `store_too_large` does not count it.
+            if mode == Mode::Set {
+                cache.store(key).delete(key);
+            }
             *discard = Discard::bytes(value_length as u64);
             Err(TOO_LARGE)
         }

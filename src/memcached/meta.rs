@@ -187,7 +187,9 @@ fn set(
         _ => return Err("CLIENT_ERROR invalid mode for ms M token"),
     };
     if length > MAX_VALUE {
-        operations::refuse_too_large(cache, mode, expected, &flags.key);
+        cache.count(Count::TooLarge);
+        // Its sender may never read the error. memcached removes the old value whatever the mode and cas.
+        cache.store(&flags.key).delete(&flags.key);
         return Err(TOO_LARGE);
     }
     *discard = Discard::default();

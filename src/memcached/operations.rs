@@ -39,14 +39,6 @@ pub fn store(
     result
 }
 
-/// A `set` whose value is too large leaves no older value behind, since its sender may never read the error.
-pub fn refuse_too_large(cache: &mut Cache, mode: Mode, expected: Option<u64>, key: &[u8]) {
-    cache.count(Count::TooLarge);
-    if mode == Mode::Set && expected.is_none() {
-        cache.store(key).delete(key);
-    }
-}
-
 pub fn delete(cache: &mut Cache, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
     let result = cache.store(key).check_version(key, expected);
     let result = result.and_then(|()| cache.store(key).delete(key).then_some(()).ok_or(Refusal::Missing));

@@ -14,6 +14,7 @@ use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARG
 use super::words::{block_length, expiry, refuse, say, unsigned, words};
 use super::{Memcached, VERSION, meta, operations, stats};
 use crate::protocol::cache::Cache;
+use crate::protocol::counters::Count;
 use crate::protocol::stream::{Discard, MAX_LINE, Output, Step, first_line};
 use crate::protocol::text::{push_all, push_decimal, without_return, word_length};
 use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
@@ -270,7 +271,11 @@ fn store(
             return (reply, step);
         }
         (Some(_), Some(_), Some(_)) => {
-            operations::refuse_too_large(cache, mode, expected, key);
+            cache.count(Count::TooLarge);
+            // Its sender may never read the error. memcached removes the old value for `set` alone.
+            if mode == Mode::Set && !is_cas {
+                cache.store(key).delete(key);
+            }
             TOO_LARGE
         }
         _ => BAD_FORMAT,

@@ -177,3 +177,35 @@ fn over_udp_bad_frames_are_refused_and_error_replies_ignored() {
     udp.send(frame(0, 1, "set k 0 0 10\r\ncut"));
     assert_eq!(udp.receive(), frame(0, 1, "CLIENT_ERROR incomplete request\r\n"));
 }
+
+#[test]
+fn a_value_too_large_removes_the_old_one_where_memcached_does() {
+    let daemon = Daemon::with_all_listeners(&[]);
+    let (mut tcp, mut binary) = (daemon.tcp("memcached"), daemon.tcp("memcached"));
+    let (udp, huge) = (Udp::connect(daemon.addresses("memcached-udp")[0]), "x".repeat(MIB + 1));
+    let (store_old, refusal) = ("ms k 1 E7\r\nv\r\n", "SERVER_ERROR object too large for cache\r\n");
+    let mut lines = vec![("set k 0 0 #".to_owned(), "EN"), ("cas k 0 0 # 7".to_owned(), "HD")];
+    lines.extend(["add", "replace", "append", "prepend"].map(|verb| (format!("{verb} k 0 0 #"), "HD")));
+    for mode in ["", "MS", "ME", "MR", "MA", "MP", "MA N0"] {
+        lines.extend(["", "C7", "C8", "C6 I q"].map(|cas| (format!("ms k # {mode} {cas}"), "EN")));
+    }
+    for (line, after) in lines {
+        let line = line.replace('#', &huge.len().to_string());
+        tcp.check(format!("{store_old}{line}\r\n{huge}\r\nmg k\r\n"), &format!("HD\r\n{refusal}{after}\r\n"));
+        udp.send(frame(0, 1, format!("{store_old}{line}\r\nxx")));
+        assert_eq!(udp.receive(), frame(0, 1, format!("HD\r\n{refusal}")));
+        tcp.check("mg k\r\n", &format!("{after}\r\n"));
+    }
+    for opcode in [0x01, 0x11, 0x02, 0x12, 0x03, 0x13, 0x0e, 0x19, 0x0f, 0x1a] {
+        for cas in [0, 7, 8] {
+            let extras: &[u8] = if matches!(opcode & 0xf, 1..=3) { &[0; 8] } else { b"" };
+            tcp.check(store_old, "HD\r\n");
+            binary.send(binary_request(opcode, cas, [extras, b"k", huge.as_bytes()]));
+            assert!(binary.packet().ends_with(b"Too large."));
+            tcp.check("mg k\r\n", if matches!(opcode, 0x01 | 0x11) { "EN\r\n" } else { "HD\r\n" });
+        }
+    }
+    // Only the joined value is too large.
+    tcp.check(format!("ms k {MIB}\r\n{}\r\n", &huge[1..]), "HD\r\n");
+    tcp.check("ms k 1 MA\r\nx\r\nms k 1 MP\r\nx\r\nmg k s\r\n", &format!("NS\r\nNS\r\nHD s{MIB}\r\n"));
+}
