@@ -191,10 +191,6 @@ impl Store {
     /// Stores a value, evicting whatever it takes. Key and value must be within their limits.
     pub fn set(&mut self, key: &[u8], value: &[u8], meta: Meta) {
         self.counters.sets += 1;
-        self.put(key, value, meta);
-    }
-
-    fn put(&mut self, key: &[u8], value: &[u8], meta: Meta) {
         assert!(key.len() <= MAX_KEY && value.len() <= MAX_VALUE, "protocols check lengths");
         let hash = self.hasher.hash(key);
         let old = self.locate(hash, key);

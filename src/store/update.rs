@@ -1,5 +1,6 @@
 //! Writes that depend on what is already stored, for every protocol that offers them.
 
+use super::item::Header;
 use super::{MAX_VALUE, Meta, Store};
 
 /// What a write does with the value that is there.
@@ -87,9 +88,11 @@ impl Store {
         Ok(())
     }
 
-    /// Changes a decimal counter, and returns its new value.
+    /// Changes a decimal counter, and returns its new value. One that was stale stays so, and keeps its claim.
     pub fn count(&mut self, key: &[u8], change: Change, expected: Option<u64>) -> Result<u64, Refusal> {
-        let old = self.peek(key).ok_or(Refusal::Missing)?;
+        let hash = self.hasher.hash(key);
+        let location = self.locate(hash, key).ok_or(Refusal::Missing)?;
+        let old = self.heap.item(location);
         // memcached finds an empty value to be no number before it looks at the version.
         if expected.is_some() && old.meta().shown_cas() != expected && !old.value.is_empty() {
             return Err(Refusal::Modified);
@@ -99,8 +102,13 @@ impl Store {
             Change::Increment(amount) => number.wrapping_add(amount),
             Change::Decrement(amount) => number.saturating_sub(amount),
         };
-        let Meta { flags, expires, accessed, .. } = old.meta();
-        self.put(key, number.to_string().as_bytes(), Meta { flags, expires, accessed, ..Meta::default() });
+        let (mut meta, usage, digits) =
+            (Meta { label: None, mark: false, ..old.meta() }, old.usage(), number.to_string());
+        if meta.cas.is_some() {
+            meta.cas = Some(self.new_cas());
+        }
+        let header = Header::new(key.len(), digits.len(), &meta, usage);
+        self.write(hash, Some(location), [header.bytes(), key, digits.as_bytes()], meta.expires);
         Ok(number)
     }
 

@@ -209,3 +209,35 @@ fn a_value_too_large_removes_the_old_one_where_memcached_does() {
     tcp.check(format!("ms k {MIB}\r\n{}\r\n", &huge[1..]), "HD\r\n");
     tcp.check("ms k 1 MA\r\nx\r\nms k 1 MP\r\nx\r\nmg k s\r\n", &format!("NS\r\nNS\r\nHD s{MIB}\r\n"));
 }
+
+#[test]
+fn a_stale_item_stays_stale_until_a_value_is_stored() {
+    let daemon = Daemon::with_all_listeners(&[]);
+    let (mut tcp, mut binary) = (daemon.tcp("memcached"), daemon.tcp("memcached"));
+    let udp = Udp::connect(daemon.addresses("memcached-udp")[0]);
+    let mut check = |change: &mut dyn FnMut(), stays_stale: bool| {
+        tcp.check("ms k 2\r\n50\r\nmd k I\r\n", "HD\r\nHD\r\n");
+        change();
+        tcp.check("mg k\r\n", if stays_stale { "HD X W\r\n" } else { "HD\r\n" });
+        change();
+        tcp.check("mg k\r\n", if stays_stale { "HD Z X\r\n" } else { "HD\r\n" });
+    };
+    let keeping = ["incr k 1", "incr k 900", "decr k 49", "ma k", "ma k MD N0 T99 E5", "touch k 99", "gat 99 k"];
+    let storing = ["append k 0 0 1\r\n1", "prepend k 0 0 1\r\n1", "ms k 1 MA\r\n1", "replace k 0 0 1\r\n1", "md k x"];
+    for line in keeping.into_iter().chain(storing) {
+        let mut change = || {
+            udp.send(frame(0, 1, format!("{line}\r\n")));
+            udp.receive();
+        };
+        check(&mut change, keeping.contains(&line));
+    }
+    let by_one = [&1_u64.to_be_bytes()[..], &[0; 12]].concat();
+    for (opcode, extras) in [(0x05, &by_one[..]), (0x06, &by_one), (0x1c, &[0; 4]), (0x1d, &[0; 4])] {
+        let mut change = || {
+            binary.send(binary_request(opcode, 0, [extras, b"k", b""]));
+            binary.packet();
+        };
+        check(&mut change, true);
+    }
+    tcp.check("ms k 1 T99\r\n1\r\nmg k R999\r\nma k\r\nmg k h R999\r\n", "HD\r\nHD W\r\nHD\r\nHD h1 Z\r\n");
+}
