@@ -71,6 +71,7 @@ impl Dump {
 
     /// Returns whether the reply is complete.
     pub fn step(&mut self, cache: &mut Cache, out: &mut Vec<u8>) -> bool {
+        // Dates need two clocks that were read together, so the store's later time is not used.
         let (full, clocks) = (out.len() + STEP_BYTES, (cache.now(), cache.unix_time));
         if let Some(from) = self.position.filter(|_| self.lines_left > 0) {
             self.position = cache.scan(from, |item| {

@@ -97,11 +97,12 @@ fn end_hit(value: Option<&[u8]>, out: &mut Vec<u8>) {
 
 /// Returns a step only if the command has to wait.
 fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step>, Error> {
-    let (key, now) = (&flags.key[..], cache.now());
+    let key = &flags.key[..];
     if flags.has(b'v') && !out.has_room_for(cache, key) {
         return Ok(Some(Step::NoRoom));
     }
     let store = cache.store(key);
+    let now = store.now();
     let created = flags.has(b'N') && store.peek(key).is_none();
     if created {
         store.counters.misses += 1;
@@ -283,7 +284,7 @@ fn invalidate(flags: &Flags, store: &mut Store) -> Result<(), Refusal> {
 }
 
 fn add(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
-    let (key, now, amount) = (&flags.key[..], cache.now(), flags.amount.unwrap_or(1));
+    let (key, now, amount) = (&flags.key[..], cache.store(&flags.key).now(), flags.amount.unwrap_or(1));
     let change = match flags.mode.unwrap_or(b'I') {
         b'I' | b'+' => Change::Increment(amount),
         b'D' | b'-' => Change::Decrement(amount),
@@ -331,7 +332,7 @@ fn describe(key_as_sent: &[u8], rest: &[u8], cache: &mut Cache, out: &mut Vec<u8
     }
     let key =
         if first_word(rest).0 == b"b" { base64::decode(key_as_sent).ok_or(BAD_FORMAT)? } else { key_as_sent.to_vec() };
-    let (now, cas) = (cache.now(), cache.store(&key).version(&key).unwrap_or_default());
+    let (now, cas) = (cache.store(&key).now(), cache.store(&key).version(&key).unwrap_or_default());
     let Some((size, fetched)) = cache.store(&key).peek(&key).map(|item| (item.size(), item.fetched())) else {
         say(out, "EN");
         return Ok(());

@@ -10,6 +10,8 @@ mod meta;
 mod meta_flags;
 mod operations;
 mod stats;
+#[cfg(test)]
+mod tests;
 mod text;
 pub mod udp;
 mod words;

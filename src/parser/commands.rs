@@ -114,10 +114,9 @@ impl Run<'_, '_> {
     }
 
     fn ttl(&mut self, tag: &[u8], key: &[u8]) {
-        let now = self.cache.now();
         let Some(item) = self.cache.store(key).peek(key) else { return self.packer.status(tag, Status::Miss) };
         self.scratch.clear();
-        match item.meta().expires.seconds_left(now) {
+        match item.seconds_left() {
             Some(seconds) => push_decimal(self.scratch, seconds),
             None => self.scratch.extend_from_slice(b"-1"),
         }

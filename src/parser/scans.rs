@@ -21,14 +21,14 @@ impl Run<'_, '_> {
             self.cache.sender.log_refusal(Status::NoListing.code());
             return self.packer.status(tag, Status::NoListing);
         }
-        let (keys, now) = (&mut *self.scratch, self.cache.now());
+        let keys = &mut *self.scratch;
         keys.clear();
         let next = self.cache.scan(from, |item| {
             let before = keys.len();
             if item.key.starts_with(&prefix) {
                 keys.push(b' ');
                 percent::encode_word(item.key, keys);
-                for number in [item.value.len() as u64, item.meta().expires.seconds_left(now).unwrap_or(0)] {
+                for number in [item.value.len() as u64, item.seconds_left().unwrap_or(0)] {
                     keys.push(b' ');
                     push_decimal(keys, number);
                 }

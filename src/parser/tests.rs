@@ -402,3 +402,16 @@ fn where_a_stream_is_cut_makes_no_difference() {
         assert!(replies == expected, "seed {seed}");
     }
 }
+
+#[test]
+fn a_thread_whose_time_is_behind_shows_no_more_than_was_set() {
+    let shared = Box::leak(Box::new(crate::protocol::cache::Shared::new(16 << 20, 2, 1)));
+    let [mut behind, mut ahead] = [0, 1].map(|thread| Bench { cache: shared.cache(thread), ..Bench::new() });
+    ahead.wait(1);
+    ahead.check(&[("#t SETEX k 60 v\n", &format!("#t {CREATED}"))]);
+    ahead.cache.release();
+    for request in ["#t TTL k\n", "#t KEYS 0\n"] {
+        let reply = behind.ask(request);
+        assert!(reply.ends_with(" 60\n"), "{request}{reply}");
+    }
+}

@@ -177,6 +177,8 @@ pub struct Item<'a> {
     pub key: &'a [u8],
     /// The stored bytes.
     pub value: &'a [u8],
+    /// The store's time, in the items that it hands out.
+    pub(super) now: Time,
 }
 
 impl<'a> Item<'a> {
@@ -195,12 +197,17 @@ impl<'a> Item<'a> {
         }
         let (header, rest) = bytes.split_at(length);
         let (key, rest) = rest.split_at(key_length);
-        Item { header, key, value: &rest[..value_length] }
+        Item { header, key, value: &rest[..value_length], now: Time(0) }
     }
 
     /// The bytes the item occupies, its header included.
     pub fn size(&self) -> usize {
         self.header.len() + self.key.len() + self.value.len()
+    }
+
+    /// Seconds left by the store's time. A thread's own time may be earlier than the write, and would give too many.
+    pub fn seconds_left(&self) -> Option<u64> {
+        self.meta().expires.seconds_left(self.now)
     }
 
     /// Whether this value has been read.

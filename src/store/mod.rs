@@ -167,7 +167,15 @@ impl Store {
         if !item.is_plain() || item.usage() != item.usage().after_read() {
             self.record_read(location);
         }
-        Some(self.heap.item(location))
+        Some(self.item(location))
+    }
+
+    /// An item as it is handed out.
+    #[inline(always)]
+    fn item(&self, location: Location) -> Item<'_> {
+        let mut item = self.heap.item(location);
+        item.now = self.now;
+        item
     }
 
     fn record_read(&mut self, location: Location) {
@@ -185,7 +193,7 @@ impl Store {
 
     /// Looks at an item without counting that as a use.
     pub fn peek(&mut self, key: &[u8]) -> Option<Item<'_>> {
-        self.locate(self.hasher.hash(key), key).map(|location| self.heap.item(location))
+        self.locate(self.hasher.hash(key), key).map(|location| self.item(location))
     }
 
     /// Stores a value, evicting whatever it takes. Key and value must be within their limits.
@@ -273,7 +281,7 @@ impl Store {
         if busy { self.now } else { self.sweeper.due().min(self.flush_at).min(may_shrink_at) }
     }
 
-    /// The time last given to [`Store::advance`].
+    /// The latest time given to [`Store::advance`]. No write happened later, whichever thread made it.
     pub fn now(&self) -> Time {
         self.now
     }

@@ -103,7 +103,7 @@ impl Store {
     }
 
     fn show(&mut self, location: Location, visit: &mut impl FnMut(&Item) -> Verdict) -> Verdict {
-        let item = self.heap.item(location);
+        let item = self.item(location);
         let verdict = if item.meta().expires > self.now { visit(&item) } else { Verdict::Keep };
         if verdict == Verdict::Remove {
             self.remove(self.hasher.hash(item.key), location);
