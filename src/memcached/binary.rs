@@ -7,6 +7,7 @@
 
 use super::{VERSION, operations, stats};
 use crate::protocol::cache::Cache;
+use crate::protocol::counters::Count;
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::push_all;
 use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal};
@@ -172,7 +173,10 @@ impl Request<'_> {
             Operation::Increment => return self.add(Change::Increment(number(&self.extras[..8])), cache, out),
             Operation::Decrement => return self.add(Change::Decrement(number(&self.extras[..8])), cache, out),
             Operation::Delete => operations::delete(cache, self.key, self.expected).map_err(error_for)?,
-            Operation::Flush => operations::flush(cache, number(self.extras) as i64),
+            Operation::Flush => {
+                cache.count(Count::Flushes);
+                operations::flush(cache, number(self.extras) as i64);
+            }
             Operation::Stat => {
                 for (name, value) in stats::run(self.key, cache).ok_or(NOT_FOUND)? {
                     respond(out, self.header, 0, 0, [b"", name.as_bytes(), value.as_bytes()]);
@@ -204,7 +208,12 @@ impl Request<'_> {
             None => respond(out, self.header, NOT_FOUND.0, 0, [b"", key, b""]),
         }
         if !self.extras.is_empty() {
-            operations::touch(cache, self.key, operations::deadline(cache, number(self.extras) as i64));
+            let expires = operations::deadline(cache, number(self.extras) as i64);
+            if only_touch {
+                operations::touch(cache, self.key, expires);
+            } else {
+                operations::touch_after_get(cache, self.key, expires);
+            }
         }
         Ok(())
     }
@@ -226,7 +235,7 @@ impl Request<'_> {
     fn add(&self, change: Change, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
         const DO_NOT_CREATE: u64 = 0xffff_ffff;
         let (initial, expiry) = (number(&self.extras[8..16]), number(&self.extras[16..]));
-        let count = match operations::count(cache, self.key, change, self.expected) {
+        let count = match operations::count(cache, self.key, change, self.expected, expiry != DO_NOT_CREATE) {
             Err(Refusal::Missing) if expiry != DO_NOT_CREATE => {
                 operations::start_counter(cache, self.key, initial, operations::deadline(cache, expiry as i64));
                 initial

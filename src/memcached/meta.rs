@@ -43,12 +43,10 @@ pub fn step(verb: u8, command: Command, discard: &mut Discard, cache: &mut Cache
     if let Ok(Step::Took(_)) = result {
         cache.sender.log_command(&[b'm', verb], key);
     }
-    let step = result.unwrap_or_else(|error| {
+    result.unwrap_or_else(|error| {
         refuse(out.bytes, error, cache);
         done
-    });
-    cache.counters.add(Count::MetaCommands, matches!(step, Step::Took(_)).into());
-    step
+    })
 }
 
 fn first_word(text: &[u8]) -> (&[u8], &[u8]) {
@@ -106,7 +104,8 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     let created = flags.has(b'N') && store.peek(key).is_none();
     if created {
         store.counters.misses += 1;
-        store.set(key, b"", Meta { label: flags.label, ..Meta::default() });
+        store.counters.excluded_misses += 1;
+        operations::set_implicitly(store, key, b"", Meta { label: flags.label, ..Meta::default() });
     }
     if flags.has(b'c') {
         store.version(key);
@@ -116,10 +115,14 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     if created && !flags.has(b'u') {
         store.touch(key, Time::NEVER);
     }
-    let item = if created || flags.has(b'u') { store.peek(key) } else { store.get(key) };
+    let is_read = !created && !flags.has(b'u');
+    let item = if is_read { store.get(key) } else { store.peek(key) };
     let (Some((before, fetched)), Some(item)) = (before, item) else {
         if !flags.has(b'q') {
             conclude("EN", flags, out.bytes);
+        }
+        if !is_read {
+            cache.count(Count::OtherGetMisses);
         }
         return Ok(None);
     };
@@ -155,8 +158,12 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     if meta != item.meta() {
         store.amend(key, |stored| *stored = meta);
     }
+    // To memcached a hit with `T` is a touch and no get, though a miss with it is a get.
     if flags.has(b'T') {
+        store.counters.excluded_hits += u64::from(is_read);
         cache.count(Count::TouchHits);
+    } else if !is_read {
+        cache.count(Count::OtherGetHits);
     }
     Ok(None)
 }
@@ -197,6 +204,7 @@ fn set(
     let (block, step) = command.block(length, discard);
     let Block::Whole(value) = block else {
         if matches!(block, Block::Malformed) {
+            cache.count(Count::RefusedSets);
             refuse(out, BAD_CHUNK, cache);
         }
         return Ok(step);
@@ -244,10 +252,13 @@ fn set(
 }
 
 fn delete(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
-    let result = match flags.has(b'I') || flags.has(b'x') {
-        false => operations::delete(cache, &flags.key, flags.expected),
-        true => invalidate(flags, cache.store(&flags.key)),
-    };
+    let result = invalidate(flags, cache.store(&flags.key));
+    match result {
+        // To memcached, marking an item as stale is neither a hit nor a miss.
+        Ok(()) if flags.has(b'I') => {}
+        Ok(()) => cache.count(Count::DeleteHits),
+        Err(_) => cache.count(Count::DeleteMisses),
+    }
     match result {
         Ok(()) if flags.has(b'q') => {}
         Ok(()) => conclude("HD", flags, out),
@@ -257,15 +268,23 @@ fn delete(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Err
     Ok(())
 }
 
-/// Keeps the item, but empties it (`x`), marks it as stale (`I`), or both.
+/// Removes the item, unless it is to be emptied (`x`), marked as stale (`I`), or both.
 fn invalidate(flags: &Flags, store: &mut Store) -> Result<(), Refusal> {
     let key = &flags.key[..];
     store.check_version(key, flags.expected)?;
+    if !flags.has(b'x') && !flags.has(b'I') {
+        return store.delete(key).then_some(()).ok_or(Refusal::Missing);
+    }
     let old = store.peek(key).ok_or(Refusal::Missing)?.meta();
     if flags.has(b'x') {
         // memcached keeps the cas number here.
         let (label, expires) = (flags.label.or(old.shown_cas()), flags.expires.unwrap_or(Time::NEVER));
-        store.set(key, b"", Meta { label, expires, flags: flags.client_flags, ..Meta::default() });
+        operations::set_implicitly(
+            store,
+            key,
+            b"",
+            Meta { label, expires, flags: flags.client_flags, ..Meta::default() },
+        );
     }
     if flags.has(b'I') {
         let (cas, label) = (Some(store.new_cas()), flags.label);
@@ -290,7 +309,8 @@ fn add(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error>
         b'D' | b'-' => Change::Decrement(amount),
         _ => return Err("CLIENT_ERROR invalid mode for ma M token"),
     };
-    let (number, created) = match operations::count(cache, key, change, flags.expected.filter(|&cas| cas != 0)) {
+    let expected = flags.expected.filter(|&cas| cas != 0);
+    let (number, created) = match operations::count(cache, key, change, expected, flags.has(b'N')) {
         Ok(number) => (number, false),
         Err(Refusal::Missing) if flags.has(b'N') => {
             operations::start_counter(cache, key, flags.initial, Time::NEVER);
@@ -332,6 +352,7 @@ fn describe(key_as_sent: &[u8], rest: &[u8], cache: &mut Cache, out: &mut Vec<u8
     }
     let key =
         if first_word(rest).0 == b"b" { base64::decode(key_as_sent).ok_or(BAD_FORMAT)? } else { key_as_sent.to_vec() };
+    cache.count(Count::MetaCommands);
     let (now, cas) = (cache.store(&key).now(), cache.store(&key).version(&key).unwrap_or_default());
     let Some((size, fetched)) = cache.store(&key).peek(&key).map(|item| (item.size(), item.fetched())) else {
         say(out, "EN");

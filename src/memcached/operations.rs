@@ -2,7 +2,7 @@
 
 use crate::protocol::cache::Cache;
 use crate::protocol::counters::Count;
-use crate::store::{Change, Meta, Mode, Refusal, Time};
+use crate::store::{Change, Meta, Mode, Refusal, Store, Time};
 use std::time::Duration;
 
 /// A larger expiry is a date, and not a number of seconds.
@@ -30,11 +30,12 @@ pub fn store(
 ) -> Result<(), Refusal> {
     let result = cache.store(key).update(mode, expected, key, value, meta);
     cache.counters.add(Count::RefusedSets, result.is_err().into());
-    match result {
-        Err(Refusal::Modified) => cache.count(Count::CasMismatches),
-        Err(Refusal::Missing) if expected.is_some() => cache.count(Count::CasMisses),
-        _ if expected.is_some() => cache.count(Count::CasHits),
-        _ => {}
+    if expected.is_some() && matches!(mode, Mode::Set | Mode::Replace) {
+        cache.count(match result {
+            Ok(()) => Count::CasHits,
+            Err(Refusal::Modified) => Count::CasMismatches,
+            Err(_) => Count::CasMisses,
+        });
     }
     result
 }
@@ -42,15 +43,27 @@ pub fn store(
 pub fn delete(cache: &mut Cache, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
     let result = cache.store(key).check_version(key, expected);
     let result = result.and_then(|()| cache.store(key).delete(key).then_some(()).ok_or(Refusal::Missing));
-    cache.count(if result.is_ok() { Count::DeleteHits } else { Count::DeleteMisses });
+    match result {
+        Ok(()) => cache.count(Count::DeleteHits),
+        Err(Refusal::Missing) => cache.count(Count::DeleteMisses),
+        Err(_) => {}
+    }
     result
 }
 
-pub fn count(cache: &mut Cache, key: &[u8], change: Change, expected: Option<u64>) -> Result<u64, Refusal> {
+/// A miss is not counted if the caller `will_create` the counter.
+pub fn count(
+    cache: &mut Cache,
+    key: &[u8],
+    change: Change,
+    expected: Option<u64>,
+    will_create: bool,
+) -> Result<u64, Refusal> {
     let result = cache.store(key).count(key, change, expected);
     match (change, result) {
         (Change::Increment(_), Ok(_)) => cache.count(Count::IncrementHits),
         (Change::Decrement(_), Ok(_)) => cache.count(Count::DecrementHits),
+        _ if will_create => {}
         (Change::Increment(_), Err(Refusal::Missing)) => cache.count(Count::IncrementMisses),
         (Change::Decrement(_), Err(Refusal::Missing)) => cache.count(Count::DecrementMisses),
         _ => {}
@@ -59,7 +72,22 @@ pub fn count(cache: &mut Cache, key: &[u8], change: Change, expected: Option<u64
 }
 
 pub fn start_counter(cache: &mut Cache, key: &[u8], initial: u64, expires: Time) {
-    cache.store(key).set(key, initial.to_string().as_bytes(), Meta { expires, ..Meta::default() });
+    set_implicitly(cache.store(key), key, initial.to_string().as_bytes(), Meta { expires, ..Meta::default() });
+}
+
+/// Stores for a command that is no storage command, and so is not in `cmd_set`.
+pub fn set_implicitly(store: &mut Store, key: &[u8], value: &[u8], meta: Meta) {
+    store.set(key, value, meta);
+    store.counters.excluded_sets += 1;
+}
+
+/// Touches an item that has just been read. The two count as a touch, and not as a get.
+pub fn touch_after_get(cache: &mut Cache, key: &[u8], expires: Time) {
+    if touch(cache, key, expires) {
+        cache.store(key).counters.excluded_hits += 1;
+    } else {
+        cache.store(key).counters.excluded_misses += 1;
+    }
 }
 
 /// Gives an item a new lifetime. Returns whether it was there.
@@ -70,6 +98,5 @@ pub fn touch(cache: &mut Cache, key: &[u8], expires: Time) -> bool {
 }
 
 pub fn flush(cache: &mut Cache, delay: i64) {
-    cache.count(Count::Flushes);
     cache.flush(if delay == 0 { cache.now() } else { deadline(cache, delay) });
 }

@@ -16,6 +16,9 @@ pub fn run(group: &[u8], cache: &mut Cache) -> Option<Stats> {
         b"settings" => Some(settings(cache)),
         b"items" => Some(items(&cache.census())),
         b"slabs" => Some(slabs(&cache.census())),
+        // As the binary protocol asks. No counts are kept by prefix, so there is nothing to switch or to list.
+        b"detail on" | b"detail off" => Some(Vec::new()),
+        b"detail dump" => Some(vec![("detailed", "END\r\n".into())]),
         b"reset" => {
             cache.reset_counts();
             Some(Vec::new())
@@ -34,7 +37,9 @@ fn items(store: &Census) -> Stats {
         ("items:1:number", store.items),
         ("items:1:mem_requested", store.item_bytes),
         ("items:1:evicted", store.counters.evictions),
-        ("items:1:reclaimed", store.counters.expirations),
+        ("items:1:reclaimed", store.counters.expirations - store.counters.expired_lookups),
+        ("items:1:expired_unfetched", store.counters.swept_unfetched),
+        ("items:1:evicted_unfetched", store.counters.evicted_unfetched),
         ("items:1:outofmemory", 0),
     ]);
     if store.items > 0 { class } else { Vec::new() }
@@ -60,6 +65,8 @@ fn general(cache: &mut Cache) -> Stats {
     let (store, shared) = (cache.census(), cache.shared);
     let (counters, total) = (store.counters, |count| shared.total(count));
     cache.release();
+    let hits = counters.hits - counters.excluded_hits + total(OtherGetHits);
+    let misses = counters.misses - counters.excluded_misses + total(OtherGetMisses);
     let [user, system] = cpu_time().map(|time| format!("{:.6}", time.as_secs_f64()));
     let mut stats =
         numbers([("pid", std::process::id().into()), ("uptime", cache.uptime()), ("time", cache.unix_time.as_secs())]);
@@ -82,13 +89,16 @@ fn general(cache: &mut Cache) -> Stats {
         ("connections_abandoned", total(ConnectionsAbandoned)),
         ("log_worker_dropped", dropped_lines()),
         ("idle_kicks", total(ConnectionsTimedOut)),
-        ("cmd_get", counters.hits + counters.misses),
-        ("cmd_set", counters.sets + total(RefusedSets)),
+        ("cmd_get", hits + misses),
+        ("cmd_set", counters.sets - counters.excluded_sets + total(RefusedSets)),
         ("cmd_flush", total(Flushes)),
         ("cmd_touch", total(TouchHits) + total(TouchMisses)),
         ("cmd_meta", total(MetaCommands)),
-        ("get_hits", counters.hits),
-        ("get_misses", counters.misses),
+        ("get_hits", hits),
+        ("get_misses", misses),
+        ("get_expired", counters.expired_lookups),
+        // A flush drops its items at once, so no lookup finds one.
+        ("get_flushed", 0),
         ("delete_hits", total(DeleteHits)),
         ("delete_misses", total(DeleteMisses)),
         ("incr_hits", total(IncrementHits)),
@@ -101,6 +111,11 @@ fn general(cache: &mut Cache) -> Stats {
         ("touch_hits", total(TouchHits)),
         ("touch_misses", total(TouchMisses)),
         ("store_too_large", total(TooLarge)),
+        // A write evicts what it must, and is never refused for memory.
+        ("store_no_memory", 0),
+        // No command authenticates.
+        ("auth_cmds", 0),
+        ("auth_errors", 0),
         ("bytes_read", total(BytesRead)),
         ("bytes_written", total(BytesWritten)),
         ("limit_maxbytes", store.limit),
@@ -108,7 +123,9 @@ fn general(cache: &mut Cache) -> Stats {
         ("curr_items", store.items),
         ("total_items", counters.sets),
         ("evictions", counters.evictions),
-        ("reclaimed", counters.expirations),
+        ("reclaimed", counters.expirations - counters.expired_lookups),
+        ("expired_unfetched", counters.swept_unfetched),
+        ("evicted_unfetched", counters.evicted_unfetched),
     ]));
     stats
 }

@@ -38,3 +38,116 @@ fn a_thread_whose_time_is_behind_shows_no_more_than_was_set() {
         assert!(reply.contains(shown), "{request}{reply}");
     }
 }
+
+fn binary(opcode: u8, cas: u8, extras: &[u8], key: &str) -> Vec<u8> {
+    let mut header = [0; 24];
+    header[..5].copy_from_slice(&[binary::REQUEST_MAGIC, opcode, 0, key.len() as u8, extras.len() as u8]);
+    header[11] = (extras.len() + key.len()) as u8;
+    header[23] = cas;
+    [&header, extras, key.as_bytes()].concat()
+}
+
+/// The counts of commands and their outcomes that are not 0, each named as often as its value.
+fn counts(cache: &mut Cache) -> String {
+    let kinds = ["cmd_", "get_", "_hits", "_misses", "cas_", "store_", "unfetched", "reclaimed"];
+    let stats = stats::run(b"", cache).unwrap().into_iter();
+    let counts = stats.filter(|(name, _)| kinds.iter().any(|kind| name.contains(kind)));
+    counts.flat_map(|(name, count)| vec![name; count.parse().unwrap()]).collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn commands_are_counted_as_by_memcached() {
+    let text = [
+        ("get k z", "cmd_get cmd_get get_hits get_misses"),
+        ("get old", "cmd_get get_misses get_expired"),
+        ("delete old", "get_expired delete_misses"),
+        ("gat 9 k z", "cmd_touch cmd_touch touch_hits touch_misses"),
+        ("mg k", "cmd_get get_hits"),
+        ("mg k u", "cmd_get get_hits"),
+        ("mg z u", "cmd_get get_misses"),
+        ("mg k T9", "cmd_touch touch_hits"),
+        ("mg k T9 u", "cmd_touch touch_hits"),
+        ("mg z T9", "cmd_get get_misses"),
+        ("mg z N9", "cmd_get get_hits"),
+        ("mg z N9 T9", "cmd_touch touch_hits"),
+        ("me k", "cmd_meta"),
+        ("mn", ""),
+        ("md k I", ""),
+        ("md z I", "delete_misses"),
+        ("md k x", "delete_hits"),
+        ("md k C8", "delete_misses"),
+        ("ma z", "incr_misses"),
+        ("ma z N0", ""),
+        ("ms k 1 C7\r\n1", "cmd_set cas_hits"),
+        ("ms k 1 C7 MA\r\n1", "cmd_set"),
+        ("ms k 1 C8 MP\r\n1", "cmd_set"),
+        ("ms k 1\r\n123", "cmd_set"),
+        ("set k 0 0 1\r\n123", "cmd_set"),
+        ("flush_all x", "cmd_flush"),
+        ("flush_all\r\nget k", "cmd_get cmd_flush get_misses"),
+    ];
+    let packets = [
+        (binary(0x1d, 0, &[0; 4], "k"), "cmd_touch touch_hits"),
+        (binary(0x1d, 0, &[0; 4], "z"), "cmd_touch touch_misses"),
+        (binary(0x1c, 0, &[0; 4], "k"), "cmd_touch touch_hits"),
+        (binary(0x04, 8, b"", "k"), ""),
+        (binary(0x05, 0, &[0; 20], "z"), ""),
+        (binary(0x05, 0, &[0xff; 20], "z"), "incr_misses"),
+        (binary(0x08, 0, b"", ""), "cmd_flush"),
+    ];
+    for (request, expected) in
+        text.map(|(line, counts)| (format!("{line}\r\n").into(), counts)).into_iter().chain(packets)
+    {
+        let cache = &mut Cache::for_tests(1);
+        ask(cache, "ms k 1 E7\r\n1\r\nms old 1 T-1\r\n1\r\nstats reset\r\n");
+        ask(cache, &request);
+        assert_eq!(counts(cache), expected, "{}", request.escape_ascii());
+    }
+}
+
+#[test]
+fn the_store_counts_every_read_and_write_whatever_memcached_calls_it() {
+    let cache = &mut Cache::for_tests(1);
+    ask(cache, "mg k N9\r\nmg k u\r\nmg k T9\r\ngat 9 k z\r\nma n N0\r\n");
+    let counters = cache.census().counters;
+    assert_eq!((counters.hits, counters.misses, counters.sets), (2, 2, 2));
+}
+
+#[test]
+fn items_that_go_unread_are_counted() {
+    let cache = &mut Cache::for_tests(1);
+    ask(cache, "ms read 1 T1\r\n1\r\nmg read\r\nms unread 1 T1\r\n1\r\nstats reset\r\n");
+    cache.advance(Time(1000));
+    while cache.upkeep_due() <= cache.now() {
+        cache.upkeep();
+    }
+    assert_eq!(counts(cache), "reclaimed reclaimed expired_unfetched");
+    for (flags, are_read) in [("u", false), ("", true)] {
+        let (cache, value) = (&mut Cache::for_tests(1), "x".repeat(100_000));
+        for key in 0..400 {
+            ask(cache, format!("ms {key} 100000\r\n{value}\r\nmg {key} {flags}\r\n"));
+        }
+        let evictions = cache.census().counters.evictions;
+        let line = format!("STAT evicted_unfetched {}\r\n", if are_read { 0 } else { evictions });
+        assert!(evictions > 0 && ask(cache, "stats\r\n").contains(&line), "{line}");
+    }
+}
+
+#[test]
+fn binary_stat_detail_is_answered() {
+    let cache = &mut Cache::for_tests(1);
+    for group in ["detail on", "detail off"] {
+        assert!(ask(cache, binary(0x10, 0, b"", group)).ends_with(&"\0".repeat(22)), "{group}");
+    }
+    assert!(ask(cache, binary(0x10, 0, b"", "detail dump")).contains("detailedEND\r\n"));
+    assert!(ask(cache, binary(0x10, 0, b"", "detail")).ends_with("Not found"));
+}
+
+#[test]
+fn the_longest_stats_and_a_refusal_fit_the_reserve() {
+    // A binary header is longer than what text adds to a statistic.
+    let (header, digits) = (24, u64::MAX.to_string().len());
+    let stats = stats::run(b"", &mut Cache::for_tests(1)).unwrap();
+    let length: usize = stats.iter().map(|(name, _)| header + name.len() + digits).sum();
+    assert!(length + 2 * header + binary::INVALID.1.len() <= udp::RESERVE, "{length}");
+}

@@ -149,7 +149,7 @@ fn retrieve(retrieval: Retrieval, key: &[u8], tail: &[u8], cache: &mut Cache, ou
         out.bytes.extend_from_slice(&tail[2..]);
     }
     if let Some(expires) = retrieval.touch {
-        operations::touch(cache, key, expires);
+        operations::touch_after_get(cache, key, expires);
     }
     true
 }
@@ -194,6 +194,8 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
             None => BAD_EXPIRY,
         },
         (b"flush_all", _, 0..=2) => {
+            // memcached counts it even if the delay is refused.
+            cache.count(Count::Flushes);
             let delay = if count > usize::from(quiet) { expiry(arguments[0]) } else { Some(0) };
             delay.map(|delay| operations::flush(cache, delay)).map_or(BAD_EXPIRY, |()| "OK")
         }
@@ -260,7 +262,10 @@ fn store(
         _ if key.len() > MAX_KEY || expected.is_some() != is_cas => BAD_FORMAT,
         (Some(flags), Some(expiry), Some(length @ ..=MAX_VALUE)) => {
             let (block, step) = command.block(length, discard);
-            let Block::Whole(value) = block else { return (BAD_CHUNK, step) };
+            let Block::Whole(value) = block else {
+                cache.counters.add(Count::RefusedSets, matches!(block, Block::Malformed).into());
+                return (BAD_CHUNK, step);
+            };
             let meta = Meta { flags, expires: operations::deadline(cache, expiry), ..Meta::default() };
             let reply = match operations::store(cache, mode, expected, key, value, meta) {
                 Ok(()) => "STORED",
@@ -298,7 +303,7 @@ fn delete(arguments: &[&[u8]], quiet: bool, cache: &mut Cache) -> &'static str {
 fn add(verb: &[u8], key: &[u8], amount: &[u8], cache: &mut Cache) -> Result<u64, &'static str> {
     let amount = unsigned(amount).ok_or("CLIENT_ERROR invalid numeric delta argument")?;
     let change = if verb == b"incr" { Change::Increment(amount) } else { Change::Decrement(amount) };
-    operations::count(cache, key, change, None)
+    operations::count(cache, key, change, None, false)
         .map_err(|refusal| if refusal == Refusal::Missing { "NOT_FOUND" } else { NOT_A_NUMBER })
 }
 

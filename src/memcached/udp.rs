@@ -16,7 +16,7 @@ use crate::protocol::text::push_all;
 const FRAME_HEADER: usize = 8;
 const FRAME_PAYLOAD: usize = REMOTE_DATAGRAM - FRAME_HEADER;
 /// Holds the longest reply that has no value in it, which is `stats`, and a refusal after it.
-const RESERVE: usize = 3072;
+pub(super) const RESERVE: usize = 3072;
 /// The most bytes that one datagram may have the store copy, as a run of appends to a large value would.
 const MAX_WRITTEN: u64 = LOOPBACK_BUDGET as u64;
 
@@ -39,6 +39,8 @@ pub fn serve(request: &Request, cache: &mut Cache, message: &mut Vec<u8>, replie
     }
     replies.is_fragile = true;
     let total = message.len().div_ceil(FRAME_PAYLOAD) as u16;
+    cache.counters.add(Count::BytesRead, request.bytes.len());
+    cache.counters.add(Count::BytesWritten, message.len() + usize::from(total) * FRAME_HEADER);
     for (sequence, payload) in (0_u16..).zip(message.chunks(FRAME_PAYLOAD)) {
         push_all(&mut replies.bytes, &[&header[..2], &sequence.to_be_bytes(), &total.to_be_bytes(), &[0, 0], payload]);
         replies.cut(REMOTE_DATAGRAM);

@@ -25,10 +25,13 @@ pub enum Count {
     ConnectionsWaited,
     /// Their client had given up, so their commands were not run.
     ConnectionsAbandoned,
-    /// From and to connections.
+    /// From and to connections, and in memcached's datagrams.
     BytesRead,
     BytesWritten,
     // The rest are memcached's commands.
+    /// Retrievals that are no read to the store: `mg` with `u`, or one that creates its item.
+    OtherGetHits,
+    OtherGetMisses,
     DeleteHits,
     DeleteMisses,
     IncrementHits,
@@ -43,6 +46,7 @@ pub enum Count {
     RefusedSets,
     TooLarge,
     Flushes,
+    /// `me` alone, as in memcached 1.6.45.
     MetaCommands,
 }
 

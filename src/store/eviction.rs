@@ -145,6 +145,7 @@ impl Store {
                 self.note_expiry(moved, expires);
             }
             None => {
+                self.counters.evicted_unfetched += u64::from(!self.heap.item(location).fetched());
                 self.remove(hash, location);
                 self.note_eviction(hash, queue, size);
             }

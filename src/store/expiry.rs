@@ -50,7 +50,16 @@ impl Store {
         }
     }
 
+    #[cold]
+    pub(super) fn expire_on_lookup(&mut self, hash: Hash, location: Location) {
+        self.remove(hash, location);
+        self.counters.expirations += 1;
+        self.counters.expired_lookups += 1;
+    }
+
+    /// Drops an expired item that a walk has come upon.
     pub(super) fn expire(&mut self, hash: Hash, location: Location) {
+        self.counters.swept_unfetched += u64::from(!self.heap.item(location).fetched());
         self.remove(hash, location);
         self.counters.expirations += 1;
     }

@@ -63,7 +63,9 @@ const SLOTS_PER_INSERT: usize = 32;
 const _: () = assert!(item::MAX_SIZE + MIN_MEMORY / 32 < MIN_MEMORY / 3);
 
 /// What has happened to the store.
+// The commonest come first: see `Store`.
 #[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
 pub struct Counters {
     /// Reads that found a value.
     pub hits: u64,
@@ -75,6 +77,17 @@ pub struct Counters {
     pub evictions: u64,
     /// Items dropped at the end of their lifetime.
     pub expirations: u64,
+    /// The evictions of values that nobody had read.
+    pub evicted_unfetched: u64,
+    /// The expirations that a lookup came upon. The rest were swept.
+    pub expired_lookups: u64,
+    /// The swept values that nobody had read.
+    pub swept_unfetched: u64,
+    /// The hits, misses and sets that a caller leaves out of its own report.
+    /// They are kept here so that one lock covers both sides of the subtraction.
+    pub excluded_hits: u64,
+    pub excluded_misses: u64,
+    pub excluded_sets: u64,
 }
 
 impl std::ops::AddAssign for Counters {
@@ -84,6 +97,12 @@ impl std::ops::AddAssign for Counters {
         self.sets += other.sets;
         self.evictions += other.evictions;
         self.expirations += other.expirations;
+        self.evicted_unfetched += other.evicted_unfetched;
+        self.expired_lookups += other.expired_lookups;
+        self.swept_unfetched += other.swept_unfetched;
+        self.excluded_hits += other.excluded_hits;
+        self.excluded_misses += other.excluded_misses;
+        self.excluded_sets += other.excluded_sets;
     }
 }
 
@@ -91,10 +110,10 @@ impl std::ops::AddAssign for Counters {
 // What a request changes comes first, where it shares a cache line with its part's lock.
 #[repr(C)]
 pub struct Store {
-    /// What has happened so far.
-    pub counters: Counters,
     now: Time,
     work: u64,
+    /// What has happened so far.
+    pub counters: Counters,
     limit: usize,
     hasher: Hasher,
     table: Table,
@@ -330,7 +349,7 @@ impl Store {
             },
         )?;
         if has_expired {
-            self.expire(hash, location);
+            self.expire_on_lookup(hash, location);
             return None;
         }
         Some(location)
@@ -356,6 +375,7 @@ impl Store {
         let vacancy = old.map(|location| self.remove(hash, location)).unwrap_or_default();
         if !self.make_room(queue, size) {
             self.counters.evictions += 1;
+            self.counters.evicted_unfetched += 1;
             return;
         }
         let location = self.heap.append(queue, parts);

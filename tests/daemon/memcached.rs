@@ -241,3 +241,14 @@ fn a_stale_item_stays_stale_until_a_value_is_stored() {
     }
     tcp.check("ms k 1 T99\r\n1\r\nmg k R999\r\nma k\r\nmg k h R999\r\n", "HD\r\nHD W\r\nHD\r\nHD h1 Z\r\n");
 }
+
+#[test]
+fn over_udp_bytes_are_counted() {
+    let daemon = Daemon::with_all_listeners(&[]);
+    let udp = Udp::connect(daemon.addresses("memcached-udp")[0]);
+    udp.send(frame(0, 1, "get k\r\n"));
+    udp.receive();
+    udp.send(frame(0, 1, "stats\r\n"));
+    let stats = String::from_utf8_lossy(&udp.receive()).into_owned();
+    assert!(stats.contains("STAT bytes_read 15\r\nSTAT bytes_written 13\r\n"), "{stats}");
+}

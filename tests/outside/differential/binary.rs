@@ -59,6 +59,7 @@ fn replies_agree() {
             let headers: Vec<_> = batch.iter().map(|request| &request[..24]).collect();
             assert!(ours == theirs, "seed {seed}: {headers:02x?}\nDucky:\n{ours:#.200?}\nmemcached:\n{theirs:#.200?}");
         }
+        compare_counts(servers.each_ref().map(|tcp| tcp.stream().peer_addr().unwrap()), seed);
     }
 }
 

@@ -19,6 +19,22 @@ fn is_current() -> bool {
     !VERSION.get_or_init(|| crate::shell(&format!("{} -V", program("MEMCACHED", "memcached")))).contains("1.6.18")
 }
 
+/// Compares the counts of commands and their outcomes, which earlier releases kept otherwise.
+fn compare_counts(servers: [std::net::SocketAddr; 2], seed: u64) {
+    if !is_current() {
+        return;
+    }
+    let [ours, theirs] = servers.map(|address| {
+        let mut tcp = Tcp::connect(address);
+        tcp.send("stats\r\n");
+        let kinds = [" cmd_", "_hits ", "_misses ", " cas_", " store_"];
+        let stats = tcp.until("END\r\n");
+        let counts = stats.lines().filter(|line| kinds.iter().any(|kind| line.contains(kind)));
+        counts.map(String::from).collect::<std::collections::BTreeSet<_>>()
+    });
+    assert_eq!(ours, theirs, "seed {seed}");
+}
+
 fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())]
 }

@@ -174,6 +174,8 @@ fn text_and_meta_replies_agree() {
         // On connections of their own, since memcached 1.6.45 adds an empty line.
         let ends = servers.each_ref().map(|tcp| tcp.stream().peer_addr().unwrap());
         ends.into_iter().for_each(|end| Tcp::connect(end).check(&long_key, "CLIENT_ERROR bad command line format\r\n"));
+        // memcached counts the keys before the one that is too long.
+        servers.iter_mut().for_each(|tcp| tcp.check("stats reset\r\n", "RESET\r\n"));
         let mut history = String::new();
         for _ in 0..300 {
             let cas_key = pick(&mut random, &["a", "bb", "ccc", "m"]);
@@ -197,5 +199,6 @@ fn text_and_meta_replies_agree() {
             assert!(ours == theirs, "seed {seed}, after\n{recent}\nDucky:\n{ours:.600?}\nmemcached:\n{theirs:.600?}");
             history += "-\n";
         }
+        compare_counts(ends, seed);
     }
 }
