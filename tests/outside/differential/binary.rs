@@ -36,7 +36,7 @@ fn normalise(mut packet: Vec<u8>) -> String {
 
 #[test]
 fn replies_agree() {
-    let (daemon, memcached) = (Daemon::with_all_listeners(&[]), Peer::memcached(&[]));
+    let (daemon, memcached) = (Daemon::with_all_listeners(&[]), Peer::memcached(&NO_BACKGROUND_WORK));
     let mut servers = [daemon.tcp("memcached"), Tcp::connect(memcached.address)];
     for seed in seeds() {
         let mut random = Rng::with_seed(seed);
@@ -65,7 +65,7 @@ fn replies_agree() {
 
 #[test]
 fn malformed_requests_end_the_connection_alike() {
-    let (daemon, memcached) = (Daemon::with_all_listeners(&[]), Peer::memcached(&[]));
+    let (daemon, memcached) = (Daemon::with_all_listeners(&[]), Peer::memcached(&NO_BACKGROUND_WORK));
     // Statistics differ, and 0x1b and 0x1f to 0x22 are unknown commands.
     for opcode in (0..=0x24).filter(|opcode| !matches!(opcode, 0x10 | 0x1b | 0x1f..=0x22)) {
         for (extras, key, value) in

@@ -8,6 +8,9 @@ mod text;
 use crate::support::*;
 use fastrand::Rng;
 
+/// A flush in memcached 1.6.45 passes over any recent item that one of these threads has locked.
+const NO_BACKGROUND_WORK: [&str; 2] = ["-o", "no_lru_maintainer,no_lru_crawler"];
+
 /// `DIFFERENTIAL_SEEDS` asks for a longer run.
 fn seeds() -> std::ops::Range<u64> {
     0..std::env::var("DIFFERENTIAL_SEEDS").map_or(40, |count| count.parse().unwrap())

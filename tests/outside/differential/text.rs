@@ -165,7 +165,7 @@ fn normalise(reply: &str) -> String {
 
 #[test]
 fn text_and_meta_replies_agree() {
-    let (daemon, memcached) = (Daemon::with_all_listeners(&[]), Peer::memcached(&[]));
+    let (daemon, memcached) = (Daemon::with_all_listeners(&[]), Peer::memcached(&NO_BACKGROUND_WORK));
     for seed in seeds() {
         let mut random = Rng::with_seed(seed);
         let mut servers = [daemon.tcp("memcached"), Tcp::connect(memcached.address)];
