@@ -42,6 +42,7 @@ use state::age::Moment;
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::OnceLock;
 use std::time::Duration;
 use systemd::Notifier;
 use udp::Udp;
@@ -125,18 +126,27 @@ impl Daemon {
     /// Starts the loops, calls `on_ready`, and serves until `is_over` says so, which it is asked whenever a
     /// byte arrives on `alarm`. The first loop runs on the calling thread.
     pub fn run(self, on_ready: impl FnOnce(), alarm: &UnixStream, is_over: &dyn Fn() -> bool) -> io::Result<()> {
-        let Daemon { shared, rules, posts, mut loops, door, mut notifier, state } = self;
+        let Daemon { shared, rules, posts, mut loops, door, mut notifier, mut state } = self;
         let (shared, rules, crew) = (&shared, &rules, Crew { posts: &posts, own: 0 });
-        let served = std::thread::scope(|scope| {
+        // No loop runs a request while the state file could still be loaded.
+        let may_serve = &OnceLock::new();
+        std::thread::scope(|scope| {
             let start = |(other, own): (Loop, usize)| {
-                let serve = move || other.run(rules, Crew { own, ..crew }, None, shared.cache(own));
+                let serve = move || {
+                    if *may_serve.wait() {
+                        other.run(rules, Crew { own, ..crew }, None, shared.cache(own))
+                    } else {
+                        Ok(())
+                    }
+                };
                 std::thread::Builder::new().name(format!("ducky-{own}")).spawn_scoped(scope, serve)
             };
             let first = loops.remove(0);
-            let others: Vec<_> = loops.into_iter().zip(1..).map(start).collect::<io::Result<_>>().map_err(|error| {
-                crew.stop_all();
-                io::Error::other(format!("cannot start a thread: {error}"))
-            })?;
+            let others = (loops.into_iter().zip(1..).map(start).collect::<io::Result<Vec<_>>>())
+                .map_err(|error| io::Error::other(format!("cannot start a thread: {error}")))
+                .and_then(|others| state.as_mut().map_or(Ok(()), StateFile::begin_serving).map(|()| others));
+            may_serve.get_or_init(|| others.is_ok());
+            let others = others?;
             on_ready();
             notifier.announce_readiness();
             let result =
@@ -144,8 +154,8 @@ impl Daemon {
             // The manager learns of the exit anyway.
             let _ = notifier.notify("STOPPING=1");
             others.into_iter().map(|thread| thread.join().expect("a panic ends the daemon")).fold(result, Result::and)
-        });
+        })?;
         let now = Time(rules.clock().as_millis() as u64);
-        served.and(state.map_or(Ok(()), |state| state.save(shared, now, &notifier)))
+        state.map_or(Ok(()), |state| state.save(shared, now, &notifier))
     }
 }

@@ -139,6 +139,21 @@ fn a_kill_during_the_load_loses_nothing_and_the_manager_is_kept_waiting() {
 }
 
 #[test]
+fn a_start_that_fails_after_the_load_leaves_the_file_and_its_age() {
+    let folder = Folder::new();
+    let daemon = folder.start(&[]);
+    daemon.udp().ask("SET k v");
+    daemon.stop("TERM");
+    let saved = fs::read(folder.file()).unwrap();
+    // No thread can have a stack of this size.
+    let mut command = Command::new(BINARY);
+    let output = run(command.args(["-p0", "-t2", &folder.flag()]).env("RUST_MIN_STACK", (1u64 << 60).to_string()), b"");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("cannot start a thread"), "{output:?}");
+    assert_eq!((output.status.code(), folder.sizes().len()), (Some(1), 1));
+    assert_eq!(fs::read(folder.file()).unwrap(), saved);
+}
+
+#[test]
 fn an_old_or_damaged_file_is_reported_and_removed() {
     let whole = include_bytes!("state-version-1");
     for (contents, max_age, report) in [

@@ -34,7 +34,7 @@ pub struct StateFile {
 }
 
 impl StateFile {
-    /// Takes `path` for this daemon, fills `shared` from it, and removes it. `None` if it has to be left alone.
+    /// Takes `path` for this daemon and fills `shared` from it, leaving it in place. `None` if it has to be left alone.
     pub fn load(
         path: &Path,
         max_age: Duration,
@@ -44,7 +44,7 @@ impl StateFile {
     ) -> io::Result<Option<StateFile>> {
         // A crash saves nothing, so the clock is what keeps cas numbers from coming round again.
         Whole::new(&shared.parts, Time(0)).continue_cas_from(now.since_1970.as_micros() as u64);
-        let mut open = || {
+        let mut open = || -> io::Result<_> {
             let path = follow_links(path);
             let state = StateFile { draft: Draft::claim(&path)?, path };
             let loaded = match fs::metadata(&state.path) {
@@ -56,10 +56,18 @@ impl StateFile {
             if matches!(loaded, Loaded::Foreign | Loaded::Newer(_)) {
                 return Ok(None);
             }
-            fs::remove_file(&state.path)?;
-            draft::sync_folder_of(&state.path).map(|()| Some(state))
+            Ok(Some(state))
         };
         open().map_err(|error| io::Error::other(format!("cannot use the state file {}: {error}", path.display())))
+    }
+
+    /// Makes sure that the old file is never loaded again. Call it before any request is run.
+    pub fn begin_serving(&mut self) -> io::Result<()> {
+        match fs::remove_file(&self.path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            removed => removed.and_then(|()| draft::sync_folder_of(&self.path)),
+        }
+        .map_err(|error| io::Error::other(format!("cannot use the state file {}: {error}", self.path.display())))
     }
 
     /// Saves `shared` as it is at `now`.
