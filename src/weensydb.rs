@@ -6,18 +6,21 @@
 //! delete KEY                               DELETED INFO, or NOT_FOUND
 //! ```
 
-use crate::protocol::cache::Cache;
+use crate::protocol::cache::{Cache, Delivery};
 use crate::protocol::stream::{Discard, MAX_LINE, Output, Session, Step, first_line};
 use crate::protocol::text::{parse_decimal, push_all, push_decimal};
 use crate::store::{MAX_KEY, MAX_VALUE, Meta};
 
 /// The protocol leaves INFO to the server.
 const INFO_AND_END: &[u8] = b" ducky\r\n";
+const STORED: &[u8] = b"STORED";
 
 /// One WeensyDB connection.
 #[derive(Default)]
 pub struct WeensyDb {
     discard: Discard,
+    /// How much of the next `set`'s reply has been sent ahead.
+    sent_ahead: usize,
 }
 
 impl Session for WeensyDb {
@@ -52,7 +55,7 @@ impl Session for WeensyDb {
             if let Some(item) = cache.store(key).get(key) {
                 push_all(out.bytes, &[b"VALUE ", key, b" "]);
                 push_decimal(out.bytes, item.value.len() as u64);
-                push_all(out.bytes, &[INFO_AND_END, item.value, b"\r\n"]);
+                push_all(out.bytes, &[INFO_AND_END, out.needed_of(item.value), b"\r\n"]);
             }
             out.bytes.extend_from_slice(b"END\r\n");
         } else if is(b"delete") && key_is_valid && size.is_empty() {
@@ -67,6 +70,10 @@ impl Session for WeensyDb {
         }
         Step::Took(taken)
     }
+
+    fn reads_after_shutdown(&self) -> bool {
+        true
+    }
 }
 
 impl WeensyDb {
@@ -80,12 +87,27 @@ impl WeensyDb {
     ) -> Step {
         let end = value.end;
         match input.get(end..).unwrap_or_default() {
+            [] | [b'\r'] if cache.delivery == Delivery::Truncated => {
+                cache.store(key).delete(key);
+                self.discard = Discard::value(value.len() as u64);
+                return Step::Took(value.start);
+            }
             [] => return Step::Needs(end + 1),
             [b'\r'] => return Step::Needs(end + 2),
+            // The first byte of the reply promises nothing, and shows whether the client is there to take it.
+            [b'\n', ..] | [b'\r', b'\n', ..] if cache.delivery == Delivery::Unconfirmed => {
+                out.bytes.push(STORED[0]);
+                self.sent_ahead = 1;
+                return Step::Confirm;
+            }
             [b'\n', ..] | [b'\r', b'\n', ..] => {
                 cache.sender.log_command(b"set", key);
-                cache.store(key).set(key, &input[value], Meta::default());
-                push_all(out.bytes, &[b"STORED", INFO_AND_END]);
+                if cache.delivery == Delivery::Abandoned {
+                    cache.store(key).delete(key);
+                } else {
+                    cache.store(key).set(key, &input[value], Meta::default());
+                }
+                push_all(out.bytes, &[&STORED[std::mem::take(&mut self.sent_ahead)..], INFO_AND_END]);
             }
             _ => refuse(cache, out),
         }

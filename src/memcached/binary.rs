@@ -6,7 +6,7 @@
 //! ```
 
 use super::{VERSION, operations, stats};
-use crate::protocol::cache::Cache;
+use crate::protocol::cache::{Cache, Delivery};
 use crate::protocol::counters::Count;
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::push_all;
@@ -137,7 +137,8 @@ pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Ou
             return Step::Took(HEADER);
         }
     };
-    let wanted = if value_length > MAX_VALUE { body_length - value_length } else { body_length };
+    let is_truncated = cache.delivery == Delivery::Truncated;
+    let wanted = if value_length > MAX_VALUE || is_truncated { body_length - value_length } else { body_length };
     let Some(body) = body.get(..wanted) else { return Step::Needs(HEADER + wanted) };
     let (extras, rest) = body.split_at(extras_length);
     let (key, value) = rest.split_at(key_length);
@@ -153,8 +154,13 @@ pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Ou
             *discard = Discard::bytes(value_length as u64);
             Err(TOO_LARGE)
         }
+        Operation::Store(mode) if is_truncated => {
+            operations::abandon(cache, request.mode(mode), key);
+            *discard = Discard::bytes(value_length as u64);
+            Err(NOT_STORED)
+        }
         Operation::Get { .. } if !out.has_room_for(cache, key) => return Step::NoRoom,
-        _ => request.run(operation, cache, out.bytes),
+        _ => request.run(operation, cache, out),
     };
     if log::log_enabled!(log::Level::Trace) {
         cache.sender.log_command(format!("{operation:?}").as_bytes(), key);
@@ -166,9 +172,10 @@ pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Ou
 }
 
 impl Request<'_> {
-    fn run(&self, operation: Operation, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+    fn run(&self, operation: Operation, cache: &mut Cache, output: &mut Output) -> Result<(), Error> {
+        let out = &mut *output.bytes;
         match operation {
-            Operation::Get { .. } | Operation::Touch => return self.get(operation, cache, out),
+            Operation::Get { .. } | Operation::Touch => return self.get(operation, cache, output),
             Operation::Store(mode) => return self.store(mode, cache, out),
             Operation::Increment => return self.add(Change::Increment(number(&self.extras[..8])), cache, out),
             Operation::Decrement => return self.add(Change::Decrement(number(&self.extras[..8])), cache, out),
@@ -194,18 +201,18 @@ impl Request<'_> {
         }
     }
 
-    fn get(&self, operation: Operation, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+    fn get(&self, operation: Operation, cache: &mut Cache, out: &mut Output) -> Result<(), Error> {
         let key = if matches!(operation, Operation::Get { with_key: true, .. }) { self.key } else { b"" };
         let cas = cache.store(self.key).version(self.key).unwrap_or(0);
         let only_touch = operation == Operation::Touch;
         match if only_touch { cache.store(self.key).peek(self.key) } else { cache.store(self.key).get(self.key) } {
             Some(item) => {
-                let value = if only_touch { b"" } else { item.value };
-                respond(out, self.header, 0, cas, [&item.meta().flags.to_be_bytes(), key, value]);
+                let value = if only_touch { b"" } else { out.needed_of(item.value) };
+                respond(out.bytes, self.header, 0, cas, [&item.meta().flags.to_be_bytes(), key, value]);
             }
             None if self.quiet => {}
-            None if key.is_empty() => refuse(out, self.header, NOT_FOUND, cache),
-            None => respond(out, self.header, NOT_FOUND.0, 0, [b"", key, b""]),
+            None if key.is_empty() => refuse(out.bytes, self.header, NOT_FOUND, cache),
+            None => respond(out.bytes, self.header, NOT_FOUND.0, 0, [b"", key, b""]),
         }
         if !self.extras.is_empty() {
             let expires = operations::deadline(cache, number(self.extras) as i64);
@@ -218,12 +225,16 @@ impl Request<'_> {
         Ok(())
     }
 
+    /// A cas number outranks the opcode.
+    fn mode(&self, of_opcode: Mode) -> Mode {
+        if of_opcode == Mode::Add && self.expected.is_some() { Mode::Set } else { of_opcode }
+    }
+
     fn store(&self, mode: Mode, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
         let (flags, expiry) = self.extras.split_at(self.extras.len() / 2);
         let (expires, cas) = (operations::deadline(cache, number(expiry) as i64), cache.store(self.key).new_cas());
         let meta = Meta { flags: number(flags) as u32, expires, cas: Some(cas), ..Meta::default() };
-        // A cas number outranks the opcode.
-        let mode = if mode == Mode::Add && self.expected.is_some() { Mode::Set } else { mode };
+        let mode = self.mode(mode);
         operations::store(cache, mode, self.expected, self.key, self.value, meta).map_err(|refusal| match refusal {
             Refusal::Missing if matches!(mode, Mode::Append | Mode::Prepend) => NOT_STORED,
             _ => error_for(refusal),
@@ -253,7 +264,7 @@ fn error_for(refusal: Refusal) -> Error {
     match refusal {
         Refusal::Missing => NOT_FOUND,
         Refusal::Present | Refusal::Modified => EXISTS,
-        Refusal::TooLarge => NOT_STORED,
+        Refusal::TooLarge | Refusal::Abandoned => NOT_STORED,
         Refusal::NotANumber => NOT_A_NUMBER,
     }
 }

@@ -8,7 +8,7 @@ use super::dump::CLASS;
 use super::meta_flags::{Answer, Flags, LONG_OPAQUE};
 use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE, block_length, refuse, say, words};
 use super::{base64, operations};
-use crate::protocol::cache::Cache;
+use crate::protocol::cache::{Cache, Delivery};
 use crate::protocol::counters::Count;
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::{push_all, push_decimal};
@@ -99,9 +99,11 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     if flags.has(b'v') && !out.has_room_for(cache, key) {
         return Ok(Some(Step::NoRoom));
     }
+    // A client that has gone will renew nothing, so it is not given that job.
+    let may_win = !out.is_discarded && cache.delivery != Delivery::Abandoned;
     let store = cache.store(key);
     let now = store.now();
-    let created = flags.has(b'N') && store.peek(key).is_none();
+    let created = may_win && flags.has(b'N') && store.peek(key).is_none();
     if created {
         store.counters.misses += 1;
         store.counters.excluded_misses += 1;
@@ -130,7 +132,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     let mut meta = item.meta();
     let mut won = created || meta.stale;
     let is_known = flags.expected.is_some() && flags.expected == meta.shown_cas();
-    let value = (flags.has(b'v') && !is_known).then_some(item.value);
+    let value = (flags.has(b'v') && !is_known).then_some(out.needed_of(item.value));
     begin_hit(value, out.bytes);
     flags.answer(out.bytes, |letter| {
         match letter {
@@ -147,7 +149,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
         }
         None
     });
-    won &= !meta.claimed;
+    won &= may_win && !meta.claimed;
     for (applies, mark) in [(meta.claimed, b" Z"), (meta.stale, b" X"), (won, b" W")] {
         if applies {
             out.bytes.extend_from_slice(mark);
@@ -201,11 +203,13 @@ fn set(
         return Err(TOO_LARGE);
     }
     *discard = Discard::default();
-    let (block, step) = command.block(length, discard);
+    let (block, step) = command.block(length, discard, cache);
     let Block::Whole(value) = block else {
         if matches!(block, Block::Malformed) {
             cache.count(Count::RefusedSets);
             refuse(out, BAD_CHUNK, cache);
+        } else if matches!(block, Block::Truncated) {
+            operations::abandon(cache, mode, &flags.key);
         }
         return Ok(step);
     };
@@ -230,7 +234,8 @@ fn set(
         if let Some(old) =
             cache.store(&flags.key).peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current)
         {
-            (meta, expected) = (Meta { stale: true, expires: old.expires, claimed: old.claimed, ..meta }, current);
+            meta = Meta { stale: true, expires: old.expires, claimed: old.claimed, ..meta };
+            expected = current.filter(|_| cache.delivery != Delivery::Abandoned);
         }
     }
     meta.cas = flags.has(b'c').then(|| cache.store(&flags.key).new_cas());

@@ -45,8 +45,4 @@ impl Session for Memcached {
             text::step(self, input, cache, out)
         }
     }
-
-    fn hanging_up_is_giving_up(&self) -> bool {
-        true
-    }
 }

@@ -1,6 +1,6 @@
 //! What the text, meta and binary commands do alike, counted as memcached's statistics count it.
 
-use crate::protocol::cache::Cache;
+use crate::protocol::cache::{Cache, Delivery};
 use crate::protocol::counters::Count;
 use crate::store::{Change, Meta, Mode, Refusal, Store, Time};
 use std::time::Duration;
@@ -28,6 +28,11 @@ pub fn store(
     value: &[u8],
     meta: Meta,
 ) -> Result<(), Refusal> {
+    // A cas number already keeps a late write from replacing a newer value.
+    if cache.delivery == Delivery::Abandoned && expected.is_none() {
+        abandon(cache, mode, key);
+        return Err(Refusal::Abandoned);
+    }
     let result = cache.store(key).update(mode, expected, key, value, meta);
     cache.counters.add(Count::RefusedSets, result.is_err().into());
     if expected.is_some() && matches!(mode, Mode::Set | Mode::Replace) {
@@ -38,6 +43,15 @@ pub fn store(
         });
     }
     result
+}
+
+/// A write that is not carried out removes the value that it would have replaced.
+#[cold]
+pub fn abandon(cache: &mut Cache, mode: Mode, key: &[u8]) {
+    cache.count(Count::RefusedSets);
+    if mode != Mode::Add {
+        cache.store(key).delete(key);
+    }
 }
 
 pub fn delete(cache: &mut Cache, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {

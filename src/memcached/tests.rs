@@ -7,7 +7,8 @@ use std::time::Duration;
 fn ask(cache: &mut Cache, request: impl AsRef<[u8]>) -> String {
     let (mut session, mut input, mut bytes) = (Memcached::default(), request.as_ref(), Vec::new());
     while !input.is_empty() {
-        let step = session.step(input, cache, &mut Output { bytes: &mut bytes, limit: usize::MAX });
+        let step =
+            session.step(input, cache, &mut Output { bytes: &mut bytes, limit: usize::MAX, is_discarded: false });
         let Step::Took(length) = step else { panic!("{step:?}") };
         input = &input[length..];
     }

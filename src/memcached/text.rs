@@ -37,7 +37,7 @@ pub fn step(session: &mut Memcached, input: &[u8], cache: &mut Cache, out: &mut 
     }
     if let Some(dump) = &mut session.dump {
         // The command's newline is left until the end, so that there is input to be given steps for.
-        let is_done = dump.step(cache, out.bytes);
+        let is_done = out.is_discarded || dump.step(cache, out.bytes);
         session.dump.take_if(|_| is_done);
         return Step::Took(is_done.into());
     }
@@ -144,7 +144,7 @@ fn retrieve(retrieval: Retrieval, key: &[u8], tail: &[u8], cache: &mut Cache, ou
             out.bytes.push(b' ');
             push_decimal(out.bytes, number);
         }
-        push_all(out.bytes, &[b"\r\n", item.value, tail]);
+        push_all(out.bytes, &[b"\r\n", out.needed_of(item.value), tail]);
     } else {
         out.bytes.extend_from_slice(&tail[2..]);
     }
@@ -261,9 +261,13 @@ fn store(
     let refusal = match numbers {
         _ if key.len() > MAX_KEY || expected.is_some() != is_cas => BAD_FORMAT,
         (Some(flags), Some(expiry), Some(length @ ..=MAX_VALUE)) => {
-            let (block, step) = command.block(length, discard);
+            let (block, step) = command.block(length, discard, cache);
             let Block::Whole(value) = block else {
-                cache.counters.add(Count::RefusedSets, matches!(block, Block::Malformed).into());
+                match block {
+                    Block::Malformed => cache.count(Count::RefusedSets),
+                    Block::Truncated => operations::abandon(cache, mode, key),
+                    _ => {}
+                }
                 return (BAD_CHUNK, step);
             };
             let meta = Meta { flags, expires: operations::deadline(cache, expiry), ..Meta::default() };

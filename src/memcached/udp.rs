@@ -33,7 +33,7 @@ pub fn serve(request: &Request, cache: &mut Cache, message: &mut Vec<u8>, replie
     cache.sender = Sender::Network(request.peer.address);
     if header[4..6] == [0, 1] {
         let limit = (request.budget() / REMOTE_DATAGRAM * FRAME_PAYLOAD).saturating_sub(RESERVE);
-        run(payload, cache, &mut Output { bytes: message, limit });
+        run(payload, cache, &mut Output { bytes: message, limit, is_discarded: false });
     } else {
         refuse(message, "SERVER_ERROR multi-packet request not supported", cache);
     }
@@ -64,7 +64,7 @@ fn run(mut input: &[u8], cache: &mut Cache, out: &mut Output) {
                 input = &input[length..];
                 continue;
             }
-            Step::Close => return,
+            Step::Close | Step::Confirm => return,
             Step::NoRoom => ("SERVER_ERROR too much for one datagram", binary::TOO_LARGE),
             Step::Needs(_) => ("CLIENT_ERROR incomplete request", binary::INVALID),
         };

@@ -1,7 +1,7 @@
 //! The pieces that text and meta commands are made of: words, numbers and data blocks.
 
 use super::operations::THIRTY_DAYS;
-use crate::protocol::cache::Cache;
+use crate::protocol::cache::{Cache, Delivery};
 use crate::protocol::stream::{Discard, Step};
 use crate::protocol::text::parse_decimal;
 
@@ -67,6 +67,8 @@ pub struct Command<'a> {
 /// The data that follows a storage command.
 pub enum Block<'a> {
     Incomplete,
+    /// The rest of it will not be read.
+    Truncated,
     Whole(&'a [u8]),
     /// It does not end where the command said.
     Malformed,
@@ -75,9 +77,15 @@ pub enum Block<'a> {
 impl<'a> Command<'a> {
     /// The block of `length` bytes after the line, and the step that it makes of the command.
     #[inline]
-    pub fn block(&self, length: usize, discard: &mut Discard) -> (Block<'a>, Step) {
+    pub fn block(&self, length: usize, discard: &mut Discard, cache: &Cache) -> (Block<'a>, Step) {
         let end = self.length + length + 2;
-        let Some(block) = self.input.get(self.length..end) else { return (Block::Incomplete, Step::Needs(end)) };
+        let Some(block) = self.input.get(self.length..end) else {
+            if cache.delivery != Delivery::Truncated {
+                return (Block::Incomplete, Step::Needs(end));
+            }
+            *discard = Discard::value(length as u64);
+            return (Block::Truncated, Step::Took(self.length));
+        };
         if let Some(value) = block.strip_suffix(b"\r\n") {
             return (Block::Whole(value), Step::Took(end));
         }

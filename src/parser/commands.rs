@@ -13,6 +13,9 @@ use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, PART_SIZE, Status, part_count,
 
 const _: () = assert!(PART_SIZE >= ALWAYS_VERSIONED_ABOVE, "a value of several parts needs a version");
 
+/// This much of the work behind `STATS` costs a byte of the datagram's budget, which bounds its time.
+const WORK_PER_REPLY_BYTE: u64 = 8;
+
 /// How a line arrived.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Arrival {
@@ -66,8 +69,10 @@ impl Run<'_, '_> {
             Command::Ttl { key } => self.ttl(tag, key),
             Command::Stats => {
                 self.scratch.clear();
+                let work = self.cache.work();
                 stats::report(self.cache, self.scratch);
                 self.packer.data(tag, Status::Ok, [self.scratch, b""], Long::Whole);
+                self.packer.charge(((self.cache.work() - work) / WORK_PER_REPLY_BYTE) as usize);
             }
             Command::Read { key, first, count } => self.read(tag, key, first, count),
             Command::Erase { id, key } => {

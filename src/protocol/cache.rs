@@ -13,8 +13,8 @@ use crate::sys::{ask_for_huge_pages, prefetch};
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
-/// What visiting a part counts as, in bytes of work.
-const VISIT_WORK: u64 = 64;
+/// What visiting a part, or adding up a loop's counts, counts as in bytes of work.
+const VISIT_WORK: u64 = 256;
 /// A store this small is in the processor's cache already.
 const WORTH_PREFETCHING: usize = 1 << 20;
 
@@ -29,6 +29,19 @@ pub enum Listing {
     Allowed,
     /// Nobody
     Off,
+}
+
+/// How far a command can be trusted to be what its client still wants.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Delivery {
+    #[default]
+    Prompt,
+    /// It has waited long, and its client may have closed the connection.
+    Unconfirmed,
+    /// Its client has given up, and may have written a newer value since. So its value must not be stored.
+    Abandoned,
+    /// The rest of its value will not be read.
+    Truncated,
 }
 
 /// The settings that protocols go by, or report.
@@ -80,6 +93,7 @@ impl Shared {
             now: self.started,
             unix_time: Duration::ZERO,
             sender: Sender::default(),
+            delivery: Delivery::Prompt,
             held: None,
             work: 0,
             parts_due: vec![first_due; self.parts.count()],
@@ -136,6 +150,7 @@ pub struct Cache<'a> {
     pub unix_time: Duration,
     /// Whose request is being run.
     pub(crate) sender: Sender,
+    pub(crate) delivery: Delivery,
     held: Option<Held<'a>>,
     work: u64,
     /// A loop sees to the upkeep of whatever it has changed, so no other need be woken.
@@ -235,7 +250,15 @@ impl<'a> Cache<'a> {
 
     /// Drops everything stored before `when`, at that time.
     pub(crate) fn flush(&mut self, when: Time) {
-        self.each_part(|store| store.flush(when));
+        if when > self.now || self.shared.parts.count() == 1 {
+            return self.each_part(|store| store.flush(when));
+        }
+        self.release();
+        self.shared.parts.flush();
+        self.work += VISIT_WORK;
+        // Upkeep gives the memory back, a part at a time.
+        self.parts_due.fill(self.now);
+        self.upkeep_due = self.now;
     }
 
     /// Whether the sender may list keys.
@@ -259,6 +282,7 @@ impl<'a> Cache<'a> {
 
     pub(crate) fn census(&mut self) -> Census {
         let mut census = Census::default();
+        self.work += VISIT_WORK * self.shared.threads() as u64;
         self.each_part(|store| {
             census.counters += store.counters;
             census.items += store.items() as u64;
@@ -273,6 +297,7 @@ impl<'a> Cache<'a> {
 
     pub(crate) fn reset_counts(&mut self) {
         self.each_part(|store| store.counters = store::Counters::default());
+        self.work += VISIT_WORK * self.shared.threads() as u64;
         self.shared.counters.iter().for_each(Counters::reset);
     }
 

@@ -16,6 +16,8 @@ pub enum Step {
     Needs(usize),
     /// The value to be sent is larger than the output has room for. Nothing has changed.
     NoRoom,
+    /// It goes on once the output is known to have reached the client, or never to reach it.
+    Confirm,
     /// The connection ends once the output has been sent.
     Close,
 }
@@ -26,9 +28,17 @@ pub struct Output<'a> {
     pub bytes: &'a mut Vec<u8>,
     /// The length that no value may take `bytes` past.
     pub limit: usize,
+    /// Nobody will read them.
+    pub is_discarded: bool,
 }
 
 impl Output<'_> {
+    /// What is worth copying of a value into a reply.
+    #[inline]
+    pub fn needed_of<'v>(&self, value: &'v [u8]) -> &'v [u8] {
+        if self.is_discarded { b"" } else { value }
+    }
+
     /// Whether the value of `key`, if it has one, may be sent now.
     #[inline]
     pub fn has_room_for(&self, cache: &mut Cache, key: &[u8]) -> bool {
@@ -42,8 +52,8 @@ pub trait Session {
     /// Runs one command from the start of `input`, which is not empty, or one bounded piece of a long command.
     fn step(&mut self, input: &[u8], cache: &mut Cache, out: &mut Output) -> Step;
 
-    /// Whether a client that ends its input after a long wait has given up, and is not waiting to read.
-    fn hanging_up_is_giving_up(&self) -> bool {
+    /// Whether clients end their input before they read. Otherwise one that does so after a long wait has given up.
+    fn reads_after_shutdown(&self) -> bool {
         false
     }
 }

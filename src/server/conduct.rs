@@ -17,7 +17,7 @@ pub struct Conduct {
     /// From when it is hoarding whatever it holds.
     pub hoards_at: Time,
     /// When its input was last read.
-    read_at: Time,
+    pub read_at: Time,
     written: u64,
     /// What the peer had taken of that when the kernel was last asked.
     delivered: u64,
@@ -51,10 +51,11 @@ impl Conduct {
         self.note_moved(bytes, now - ago);
     }
 
-    /// Whether the input that is about to be read has waited past its client's patience.
-    pub fn has_stale_input(&self, stream: &Stream, now: Time) -> bool {
-        now.since(self.read_at) > CLIENT_PATIENCE
-            && stream.activity().is_some_and(|activity| activity.since_received > CLIENT_PATIENCE)
+    /// Whether the input that is about to be read, which came after `quiet_at`, has waited past its client's patience.
+    /// Where the kernel does not say, it is enough that it may have.
+    pub fn has_stale_input(&self, stream: &Stream, quiet_at: Time, now: Time) -> bool {
+        now.since(self.read_at.max(quiet_at)) > CLIENT_PATIENCE
+            && stream.activity().is_none_or(|activity| activity.since_received > CLIENT_PATIENCE)
     }
 
     fn note_moved(&mut self, bytes: u64, when: Time) {

@@ -1,17 +1,20 @@
 //! One connection. It reads and writes through buffers that its loop owns, and keeps
 //! only what is left over: part of a request, or replies that the client has yet to take.
+//!
+//! However it ends, the commands that the kernel has received are run, since they may be invalidations.
 
 use super::budget::{ALLOWANCE, Budget};
 use super::conduct::{CLIENT_PATIENCE, Conduct};
-use crate::protocol::cache::Cache;
+use crate::protocol::cache::{Cache, Delivery};
 use crate::protocol::counters::Count;
 use crate::protocol::diagnosis::Sender;
 use crate::protocol::stream::{Output, Session, Step};
 use crate::protocol::text::Lookahead;
 use crate::store::{MAX_VALUE, Time};
 use crate::sys::poll::Interest;
-use crate::sys::stream::{Activity, Stream};
-use std::io::{self, ErrorKind};
+use crate::sys::stream::{Hangup, Stream, undelivered};
+use std::io::ErrorKind;
+use std::time::Duration;
 
 /// One turn runs commands until they have taken, sent or stored this much.
 const TURN_BYTES: usize = 64 * 1024;
@@ -19,31 +22,66 @@ const TURN_BYTES: usize = 64 * 1024;
 const READ_BYTES: usize = 256 * 1024;
 /// How far a client may write ahead of the replies it has read.
 pub const MAX_READ_AHEAD: usize = 8 << 20;
+/// How long the rest of a client's input may take to come from its own machine's buffer.
+const LINGER: Duration = Duration::from_millis(200);
+/// Less unread input than this does not fill a TCP window, so nothing is held back behind it.
+const SMALLEST_WINDOW: usize = 16 * 1024;
+/// No event says that a reply has been acknowledged, so that is looked at this often.
+const CONFIRM_INTERVAL: Duration = Duration::from_millis(10);
 
 /// What a loop lends to the connection whose turn it is.
 pub struct Buffers {
     input: Vec<u8>,
     output: Vec<u8>,
     pub budget: Budget,
+    /// While this is set, a connection stops at its first read that would find a value.
+    pub holds_reads: bool,
 }
 
 impl Buffers {
     pub fn new(budget: Budget) -> Buffers {
-        Buffers { input: vec![0; READ_BYTES], output: Vec::new(), budget }
+        Buffers { input: vec![0; READ_BYTES], output: Vec::new(), budget, holds_reads: false }
     }
 }
 
-/// Why a connection's commands are not running.
+/// What a connection is waiting for. `needed` is how long its input must be for the next command to run.
+///
+/// ```text
+/// Reading, Running -> Reading            the input holds no whole command
+///                  -> Running            it does, but the turn is over or replies have yet to leave
+///                  -> WaitingForMemory   the next value or reply does not fit the budget; and back when it does
+///                  -> Confirming         the protocol asks whether the client is still there; and back if it is
+///                  -> Closing            `quit`, or the end of the input
+/// Reading, WaitingForMemory -> Checking  the input has waited long; and back, abandoned or not
+/// any but Closing  -> Draining           the client has gone, or the daemon ends the connection
+/// Closing, Draining -> closed
+/// ```
 #[derive(Clone, Copy, PartialEq)]
-enum Waiting {
-    /// For its input to be this long.
-    Input(usize),
-    /// For its next turn.
-    Turn,
-    /// For room to hold a large reply.
-    Room,
+enum State {
+    Reading {
+        needed: usize,
+    },
+    Running,
+    /// `None` if it is for a reply.
+    WaitingForMemory {
+        needed: Option<usize>,
+    },
+    /// To learn whether the client has hung up. That news comes behind all that it wrote, so this reads ahead.
+    Checking {
+        needed: usize,
+        until: Time,
+    },
+    /// For the client's machine to acknowledge a reply, or to reset the connection.
+    Confirming {
+        until: Time,
+    },
     /// For its last replies to leave.
-    Close,
+    Closing,
+    /// For the last of its input, which is run with no replies. Once `until` has passed, a pause in that ends it.
+    Draining {
+        needed: usize,
+        until: Time,
+    },
 }
 
 /// Bytes that are used up from the front.
@@ -51,6 +89,8 @@ enum Waiting {
 struct Backlog {
     bytes: Vec<u8>,
     used: usize,
+    /// No more will come.
+    has_ended: bool,
 }
 
 impl Backlog {
@@ -61,7 +101,8 @@ impl Backlog {
     fn consume(&mut self, length: usize) {
         self.used += length;
         if self.used * 2 >= self.bytes.len() && length > 0 {
-            *self = Backlog { bytes: self.get().to_vec(), used: 0 };
+            self.bytes = self.get().to_vec();
+            self.used = 0;
         }
     }
 }
@@ -72,35 +113,40 @@ pub struct Connection {
     session: Box<dyn Session + Send>,
     input: Backlog,
     output: Backlog,
-    waiting: Waiting,
-    input_has_ended: bool,
+    state: State,
+    delivery: Delivery,
+    /// From when the commands that have yet to run have waited past their client's patience.
+    late_at: Time,
+    /// How many bytes it has read and has run, in all.
+    pub progress: u64,
     pub conduct: Conduct,
-    /// Its next command has waited so long that its client may have given up, and written a newer value elsewhere.
-    is_late: bool,
-    /// It can go no further until other connections give up memory.
-    pub is_starved: bool,
 }
 
 impl Connection {
+    /// One that has been in the listen backlog for as long as `waited`.
     pub fn new(
         stream: Stream,
         sender: Sender,
         session: Box<dyn Session + Send>,
-        is_late: bool,
+        waited: Duration,
         now: Time,
     ) -> Connection {
-        Connection {
+        let mut connection = Connection {
             stream,
             sender,
-            is_late: is_late && session.hanging_up_is_giving_up(),
             session,
             input: Backlog::default(),
             output: Backlog::default(),
-            waiting: Waiting::Input(1),
-            input_has_ended: false,
+            state: State::Reading { needed: 1 },
+            delivery: Delivery::Prompt,
+            late_at: now + CLIENT_PATIENCE - waited,
+            progress: 0,
             conduct: Conduct::new(now),
-            is_starved: false,
+        };
+        if connection.is_late(now) {
+            connection.begin_check(now);
         }
+        connection
     }
 
     /// What it takes from the budget.
@@ -108,92 +154,253 @@ impl Connection {
         Budget::charge_for(self.input.bytes.capacity()) + Budget::charge_for(self.output.bytes.capacity())
     }
 
+    /// Whether it is up to the client how soon anything happens.
+    pub fn waits_for_its_client(&self) -> bool {
+        !matches!(self.state, State::WaitingForMemory { .. } | State::Checking { .. } | State::Draining { .. })
+    }
+
+    pub fn is_draining(&self) -> bool {
+        matches!(self.state, State::Draining { .. })
+    }
+
+    /// When it needs a turn, even if its socket is not ready.
+    pub fn turn_due(&self) -> Time {
+        match self.state {
+            State::Checking { until, .. } | State::Confirming { until } => until,
+            State::Draining { until, .. } => until.min(self.conduct.read_at + LINGER),
+            _ => Time::NEVER,
+        }
+    }
+
     /// What its socket is to be watched for, and whether it is held up for want of shared memory.
     pub fn needs(&mut self, budget: &Budget, now: Time) -> (Interest, bool) {
-        if self.is_starved {
+        let (can_read, has_output) = (self.read_quota(budget) > 0, !self.output.get().is_empty());
+        if let State::WaitingForMemory { .. } = self.state {
             self.conduct.active_at = now;
             self.conduct.excuse(now);
         }
-        let (can_read, has_output) = (self.read_quota(budget) > 0, !self.output.get().is_empty());
-        self.is_starved = match self.waiting {
-            _ if has_output => false,
-            Waiting::Input(_) => !can_read,
-            Waiting::Room => budget.free() < MAX_VALUE,
-            Waiting::Turn | Waiting::Close => false,
+        self.state = match self.state {
+            State::Reading { needed } | State::WaitingForMemory { needed: Some(needed) } => {
+                match can_read || has_output {
+                    true => State::Reading { needed },
+                    false => State::WaitingForMemory { needed: Some(needed) },
+                }
+            }
+            State::WaitingForMemory { needed: None } if has_output || budget.free() >= MAX_VALUE => State::Running,
+            state => state,
         };
-        let write = has_output || (matches!(self.waiting, Waiting::Turn | Waiting::Room) && !self.is_starved);
-        // A socket that is nearly full is not writable, so this holds even with no output left over.
-        let is_writing_ahead =
-            write && !self.input_has_ended && (ALLOWANCE..MAX_READ_AHEAD).contains(&self.input.get().len());
-        (Interest { read: can_read, write }, self.is_starved || (is_writing_ahead && !can_read))
+        match self.state {
+            // A socket that has been shut down is always ready for one of the two.
+            State::Draining { needed, .. } => (Interest { read: true, write: needed == 0 }, false),
+            State::WaitingForMemory { .. } => (Interest { read: can_read, write: false }, true),
+            state => {
+                let write = has_output || state == State::Running;
+                // A socket that is nearly full is not writable, so this holds even with no output left over.
+                let is_writing_ahead =
+                    write && !self.input.has_ended && (ALLOWANCE..MAX_READ_AHEAD).contains(&self.input.get().len());
+                (Interest { read: can_read, write }, is_writing_ahead && !can_read)
+            }
+        }
     }
 
     /// Whether its client has gone while it waited for memory. Its socket is not watched meanwhile.
-    pub fn has_given_up(&self) -> bool {
-        let is_gone = |activity: Activity| {
-            activity.is_dead || (activity.has_hung_up && activity.since_received > CLIENT_PATIENCE)
-        };
-        self.is_starved && self.session.hanging_up_is_giving_up() && self.stream.activity().is_some_and(is_gone)
+    pub fn has_given_up(&self, now: Time) -> bool {
+        matches!(self.state, State::WaitingForMemory { .. })
+            && match self.stream.hangup() {
+                Hangup::None => false,
+                Hangup::Closed => true,
+                Hangup::Shutdown => self.is_late(now) && !self.session.reads_after_shutdown(),
+            }
+    }
+
+    /// Has its next turn read all that has been sent before it runs any.
+    pub fn begin_check(&mut self, now: Time) {
+        if let State::Reading { needed } | State::WaitingForMemory { needed: Some(needed) } = self.state {
+            self.state = State::Checking { needed, until: now + LINGER };
+        }
+    }
+
+    /// Sends no more replies, and has its next turns run the rest of its input, waiting for that up to `until`.
+    pub fn shut_down(&mut self, until: Time, now: Time) {
+        self.output = Backlog::default();
+        if !matches!(self.state, State::Closing | State::Draining { .. }) {
+            if self.is_late(now) || self.delivery == Delivery::Unconfirmed {
+                self.delivery = Delivery::Abandoned;
+            }
+            self.stream.shut_down();
+            self.state = State::Draining { needed: 0, until };
+        }
     }
 
     /// Takes one turn. Returns whether the connection stays open.
-    pub fn serve(&mut self, ready: Interest, buffers: &mut Buffers, cache: &mut Cache) -> io::Result<bool> {
+    ///
+    /// Whatever has made the socket ready came after `quiet_at`.
+    pub fn serve(&mut self, ready: Interest, quiet_at: Time, buffers: &mut Buffers, cache: &mut Cache) -> bool {
+        let now = cache.now();
+        cache.sender = self.sender;
         if self.held() == 0 {
-            self.conduct.excuse(cache.now());
+            self.conduct.excuse(now);
         }
         if !self.output.get().is_empty() {
-            let written = self.write(None, cache)?;
+            let written = self.write(None, cache);
             self.output.consume(written);
         }
-        cache.sender = self.sender;
-        if matches!(self.waiting, Waiting::Input(_)) && self.output.get().is_empty() {
-            self.is_late |=
-                self.conduct.has_stale_input(&self.stream, cache.now()) && self.session.hanging_up_is_giving_up();
-        }
-        if self.is_late {
-            let has_hung_up = self.has_hung_up(buffers, cache);
-            // With nothing sent so far, there is nothing that could be out of date.
-            self.is_late = !self.input.get().is_empty();
-            if has_hung_up && self.is_late {
-                cache.count(Count::ConnectionsAbandoned);
-                log::debug!("{}: gave up waiting, so its commands are not run", self.sender);
-                return Ok(false);
+        if let State::Reading { .. } | State::WaitingForMemory { needed: Some(_) } = self.state {
+            if self.output.get().is_empty() && self.conduct.has_stale_input(&self.stream, quiet_at, now) {
+                self.late_at = now;
+                self.begin_check(now);
+            } else {
+                self.late_at = now + CLIENT_PATIENCE;
             }
         }
-        // While replies are flowing, further commands are better left in the kernel's buffer.
-        let quota = if ready.read && !ready.write && !self.is_late { self.read_quota(&buffers.budget) } else { 0 };
-        let fresh = self.read(quota, buffers, cache)?;
-        // Usually nothing is left over, and the commands run straight from the shared buffer.
-        let mut kept = std::mem::take(&mut self.input);
-        if kept.bytes.capacity() == 0 {
-            let taken = self.run(&buffers.input[..fresh], &mut buffers.output, buffers.budget.free(), cache);
-            kept.bytes = buffers.input[taken..fresh].to_vec();
-        } else {
-            let taken = self.run(kept.get(), &mut buffers.output, buffers.budget.free(), cache);
-            kept.consume(taken);
+        match self.state {
+            State::Checking { needed, until } => self.check(needed, until, buffers, cache),
+            State::Confirming { .. } => self.confirm(cache),
+            State::Running | State::WaitingForMemory { .. }
+                if self.is_late(now) && self.stream.hangup() == Hangup::Closed =>
+            {
+                self.lose_client(cache)
+            }
+            _ => {}
         }
-        self.input = kept;
+        if let State::Reading { .. } | State::Running | State::WaitingForMemory { .. } = self.state {
+            // While replies are flowing, further commands are better left in the kernel's buffer.
+            let quota = if ready.read && !ready.write { self.read_quota(&buffers.budget) } else { 0 };
+            self.run_and_reply(quota, buffers, cache);
+        }
+        match self.state {
+            State::Draining { needed, until } => self.drain(needed, until, buffers, cache),
+            state => state != State::Closing || !self.output.get().is_empty(),
+        }
+    }
+
+    fn is_late(&self, now: Time) -> bool {
+        self.late_at <= now
+    }
+
+    /// Decides whether the commands that have waited are abandoned, unless more of them may be on their way.
+    #[cold]
+    fn check(&mut self, needed: usize, until: Time, buffers: &mut Buffers, cache: &mut Cache) {
+        let (now, mut room) = (cache.now(), buffers.budget.free_to_read_ahead());
+        // The budget is settled after the turn, so it does not yet count what these reads take.
+        while let length @ 1.. = self.read(self.read_quota(&buffers.budget), buffers, cache) {
+            if self.input.bytes.is_empty() {
+                self.input.bytes = buffers.input[..length].to_vec();
+            }
+            match room.checked_sub(length) {
+                Some(left @ 1..) => room = left,
+                _ => break,
+            }
+        }
+        let (hangup, length) = (self.stream.hangup(), self.input.get().len());
+        let has_hung_up = hangup != Hangup::None || self.input.has_ended;
+        if !has_hung_up && self.stream.is_tcp() && (SMALLEST_WINDOW..MAX_READ_AHEAD).contains(&length) && now < until {
+            return;
+        }
+        self.state = State::Reading { needed };
+        if !has_hung_up || !self.is_late(now) || length == 0 {
+            self.late_at = now + CLIENT_PATIENCE;
+        } else if hangup == Hangup::Closed || !self.session.reads_after_shutdown() {
+            self.abandon(cache);
+        } else if self.stream.is_tcp() {
+            // Until something is sent to it, a client that has closed looks like one that has shut down to read.
+            self.delivery = Delivery::Unconfirmed;
+        }
+    }
+
+    #[cold]
+    fn confirm(&mut self, cache: &Cache) {
+        if self.stream.hangup() == Hangup::Closed {
+            self.abandon(cache);
+            self.state = State::Running;
+        } else if self.output.get().is_empty() && undelivered(&self.stream) == 0 {
+            self.delivery = Delivery::Prompt;
+            self.state = State::Running;
+        } else {
+            self.state = State::Confirming { until: cache.now() + CONFIRM_INTERVAL };
+        }
+    }
+
+    fn abandon(&mut self, cache: &Cache) {
+        if self.delivery != Delivery::Abandoned {
+            self.delivery = Delivery::Abandoned;
+            cache.count(Count::ConnectionsAbandoned);
+            log::debug!("{}: gave up waiting, so its values are not stored", self.sender);
+        }
+    }
+
+    #[inline]
+    fn run_and_reply(&mut self, quota: usize, buffers: &mut Buffers, cache: &mut Cache) {
+        let fresh = self.read(quota, buffers, cache);
+        self.state = match self.run_input(fresh, buffers, cache) {
+            Step::Needs(_) if self.input.has_ended => {
+                self.truncate(cache);
+                State::Closing
+            }
+            Step::Needs(needed) => State::Reading { needed },
+            Step::Took(_) => State::Running,
+            Step::NoRoom => State::WaitingForMemory { needed: None },
+            Step::Confirm => State::Confirming { until: cache.now() },
+            Step::Close => State::Closing,
+        };
         if !buffers.output.is_empty() {
             let written = self.write(Some(&buffers.output), cache);
-            self.output.bytes = buffers.output[*written.as_ref().unwrap_or(&0)..].to_vec();
+            self.output.bytes = buffers.output[written..].to_vec();
             buffers.output.clear();
-            written?;
         }
-        let is_done =
-            self.waiting == Waiting::Close || (self.input_has_ended && matches!(self.waiting, Waiting::Input(_)));
-        Ok(!is_done || !self.output.get().is_empty())
+    }
+
+    /// Runs a turn's worth of the last input. Returns whether there may be more.
+    #[cold]
+    fn drain(&mut self, needed: usize, until: Time, buffers: &mut Buffers, cache: &mut Cache) -> bool {
+        let mut quota = self.read_quota(&buffers.budget);
+        // It waits for no memory, and keeps none from others.
+        if needed > ALLOWANCE && (quota == 0 || buffers.budget.is_wanted()) {
+            self.truncate(cache);
+            quota = ALLOWANCE.saturating_sub(self.input.get().len());
+        }
+        let fresh = self.read(quota, buffers, cache);
+        let is_quiet = quota > 0 && fresh == 0 && self.turn_due() <= cache.now();
+        let needed = match self.run_input(fresh, buffers, cache) {
+            Step::Close => return false,
+            Step::Needs(_) if self.input.has_ended || is_quiet => {
+                self.truncate(cache);
+                return false;
+            }
+            Step::Needs(needed) => needed,
+            _ => 0,
+        };
+        self.state = State::Draining { needed, until };
+        true
+    }
+
+    /// Gives up the command that the input holds only the start of.
+    #[cold]
+    fn truncate(&mut self, cache: &mut Cache) {
+        if !self.input.get().is_empty() {
+            let mut out = Output { bytes: &mut Vec::new(), limit: usize::MAX, is_discarded: true };
+            cache.delivery = Delivery::Truncated;
+            if let Step::Took(length) = self.session.step(self.input.get(), cache, &mut out) {
+                self.input.consume(length);
+            }
+            cache.delivery = Delivery::Prompt;
+            cache.release();
+        }
     }
 
     /// How many bytes may be read now.
     fn read_quota(&self, budget: &Budget) -> usize {
         let (length, spare) = (self.input.get().len(), self.input.bytes.capacity() - self.input.bytes.len());
-        match self.waiting {
-            _ if self.input_has_ended => 0,
-            Waiting::Close => 0,
+        match (self.state, self.missing()) {
+            _ if self.input.has_ended => 0,
+            (State::Closing | State::Draining { needed: 0, .. }, _) => 0,
             // A long request gets all of its room or none, so that half-read ones cannot block each other.
-            Waiting::Input(needed) if needed > ALLOWANCE && length > 0 => {
-                let missing = needed.saturating_sub(length).max(1);
-                if spare >= missing || budget.free() >= missing { missing } else { 0 }
+            (_, missing @ 1..) => {
+                if spare >= missing || budget.free() >= missing {
+                    missing
+                } else {
+                    0
+                }
             }
             // The client may be writing everything before it reads anything.
             _ if budget.free_to_read_ahead() > 0 => READ_BYTES.min(MAX_READ_AHEAD.saturating_sub(length)),
@@ -201,93 +408,126 @@ impl Connection {
         }
     }
 
-    /// Whether the client has hung up. That news comes behind all that it wrote, so this reads as far as it may.
-    #[cold]
-    fn has_hung_up(&mut self, buffers: &mut Buffers, cache: &mut Cache) -> bool {
-        let mut room = buffers.budget.free_to_read_ahead().min(MAX_READ_AHEAD.saturating_sub(self.input.get().len()));
-        loop {
-            let (is_first, quota) = (self.input.bytes.is_empty(), room.max(self.read_quota(&buffers.budget)));
-            match self.read(quota, buffers, cache) {
-                Ok(0) => {
-                    return self.input_has_ended || self.stream.activity().is_some_and(|activity| activity.has_hung_up);
-                }
-                Ok(length) if is_first => self.input.bytes = buffers.input[..length].to_vec(),
-                Ok(length) if length < room => room -= length,
-                Ok(_) => return self.stream.activity().is_some_and(|activity| activity.has_hung_up),
-                Err(_) => return true,
+    /// What the input lacks of a long request that it has the start of.
+    fn missing(&self) -> usize {
+        match self.state {
+            State::Reading { needed }
+            | State::WaitingForMemory { needed: Some(needed) }
+            | State::Checking { needed, .. }
+            | State::Draining { needed, .. }
+                if needed > ALLOWANCE =>
+            {
+                needed.saturating_sub(self.input.get().len())
             }
+            _ => 0,
         }
     }
 
     /// Reads up to `quota` into the shared buffer, and returns how much. It is added to any input that is left over.
-    fn read(&mut self, quota: usize, buffers: &mut Buffers, cache: &mut Cache) -> io::Result<usize> {
+    fn read(&mut self, quota: usize, buffers: &mut Buffers, cache: &mut Cache) -> usize {
         if quota == 0 {
-            return Ok(0);
+            return 0;
         }
-        let result = self.stream.read(&mut buffers.input[..quota.min(READ_BYTES)]);
-        self.input_has_ended = matches!(result, Ok(0));
-        let length = moved(result)?;
+        let length = match self.stream.read(&mut buffers.input[..quota.min(READ_BYTES)]) {
+            Ok(length @ 1..) => length,
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => return 0,
+            // A reset is reported only after all that came before it.
+            Ok(0) | Err(_) => {
+                self.input.has_ended = true;
+                return 0;
+            }
+        };
+        self.progress += length as u64;
         self.conduct.note_read(length, cache.now());
         cache.counters.add(Count::BytesRead, length);
-        let missing = match self.waiting {
-            Waiting::Input(needed) if needed > ALLOWANCE => needed.saturating_sub(self.input.get().len()),
-            _ => 0,
-        };
-        let kept = &mut self.input.bytes;
-        if !kept.is_empty() {
-            kept.reserve_exact(missing.min(quota).max(length));
-            kept.extend_from_slice(&buffers.input[..length]);
+        if !self.input.bytes.is_empty() {
+            let room = self.missing().min(quota).max(length);
+            self.input.bytes.reserve_exact(room);
+            self.input.bytes.extend_from_slice(&buffers.input[..length]);
         }
-        Ok(length)
+        length
     }
 
-    /// Runs a turn's worth of commands, once earlier replies have left. Returns how much input they took.
-    fn run(&mut self, input: &[u8], output: &mut Vec<u8>, free: usize, cache: &mut Cache) -> usize {
-        if self.waiting == Waiting::Close {
-            return input.len();
+    /// Runs a turn's worth of the input, which ends with the `fresh` bytes just read. Returns the last step.
+    #[inline]
+    fn run_input(&mut self, fresh: usize, buffers: &mut Buffers, cache: &mut Cache) -> Step {
+        let is_discarded = self.is_draining();
+        let limit = match is_discarded {
+            true => usize::MAX,
+            false if buffers.holds_reads => 0,
+            false => ALLOWANCE + buffers.budget.free(),
+        };
+        let mut out = Output { bytes: &mut buffers.output, limit, is_discarded };
+        let mut kept = std::mem::take(&mut self.input);
+        // Usually nothing is left over, and the commands run straight from the shared buffer.
+        let is_shared = kept.bytes.is_empty();
+        let (taken, step) = self.run(if is_shared { &buffers.input[..fresh] } else { kept.get() }, &mut out, cache);
+        if is_shared {
+            kept.bytes = buffers.input[taken..fresh].to_vec();
+        } else {
+            kept.consume(taken);
         }
-        let limit = ALLOWANCE + free;
-        let allowed_work = if self.output.get().is_empty() { TURN_BYTES.min(limit) } else { 0 };
+        self.input = kept;
+        if is_discarded {
+            buffers.output.clear();
+        }
+        step
+    }
+
+    /// Runs commands, once earlier replies have left. Returns how much input they took, and the last step.
+    fn run(&mut self, input: &[u8], out: &mut Output, cache: &mut Cache) -> (usize, Step) {
+        let allowed_output = if self.output.get().is_empty() { out.limit.clamp(ALLOWANCE, TURN_BYTES) } else { 0 };
         let (mut taken, written_before) = (0, cache.work());
         let mut lookahead = Lookahead::new(input.len(), 0);
-        let mut out = Output { bytes: output, limit };
-        self.waiting = loop {
+        cache.delivery = self.delivery;
+        let step = loop {
             if taken == input.len() {
-                break Waiting::Input(1);
+                break Step::Needs(1);
             }
             let stored = (cache.work() - written_before) as usize;
-            if out.bytes.len() >= allowed_work || taken.max(stored) >= TURN_BYTES {
-                break Waiting::Turn;
+            if out.bytes.len() >= allowed_output || taken.max(stored) >= TURN_BYTES {
+                break Step::Took(0);
             }
             lookahead.advance(&input[taken..], cache);
-            match self.session.step(&input[taken..], cache, &mut out) {
+            match self.session.step(&input[taken..], cache, out) {
                 Step::Took(length) => taken += length,
-                Step::Needs(length) => break Waiting::Input(length),
-                Step::NoRoom => break Waiting::Room,
-                Step::Close => break Waiting::Close,
+                step => break step,
             }
         };
+        cache.delivery = Delivery::Prompt;
         cache.release();
         if taken > 0 {
-            (self.conduct.active_at, self.is_late) = (cache.now(), false);
+            self.progress += taken as u64;
+            self.conduct.active_at = cache.now();
             self.conduct.excuse(cache.now());
         }
-        taken
+        (taken, step)
     }
 
     /// Writes as much of `bytes` as the socket takes, or of the left-over output if none are given.
-    fn write(&mut self, bytes: Option<&[u8]>, cache: &mut Cache) -> io::Result<usize> {
-        let result = self.stream.write(bytes.unwrap_or(self.output.get()));
-        let length = moved(result)?;
-        self.conduct.note_written(length, cache.now());
-        cache.counters.add(Count::BytesWritten, length);
-        Ok(length)
+    /// Returns how much is done with, which is all of it if the client has gone.
+    fn write(&mut self, bytes: Option<&[u8]>, cache: &mut Cache) -> usize {
+        let now = cache.now();
+        match self.stream.write(bytes.unwrap_or(self.output.get())) {
+            Ok(length) => {
+                self.conduct.note_written(length, now);
+                cache.counters.add(Count::BytesWritten, length);
+                length
+            }
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => 0,
+            Err(_) => {
+                self.lose_client(cache);
+                bytes.unwrap_or_default().len()
+            }
+        }
     }
-}
 
-fn moved(result: io::Result<usize>) -> io::Result<usize> {
-    match result {
-        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Ok(0),
-        result => result,
+    /// Notes that no reply can reach the client.
+    #[cold]
+    pub fn lose_client(&mut self, cache: &Cache) {
+        if self.is_late(cache.now()) && !self.input.get().is_empty() {
+            self.abandon(cache);
+        }
+        self.shut_down(cache.now() + LINGER, cache.now());
     }
 }

@@ -1,6 +1,7 @@
 //! One loop's connections: their turns and their deadlines. Nothing here visits one that is idle.
 
 use super::budget::Budget;
+use super::config::LoopConfig;
 use super::connection::{Buffers, Connection};
 use super::crew::Crew;
 use super::slice::Slice;
@@ -13,12 +14,26 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 /// Other loops free memory without saying so. Connections that wait for some are tried again this often.
-const RETRY_INTERVAL: Duration = Duration::from_millis(10);
+pub const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// Deadlines dealt with in one turn, since many connections may fall idle together.
 const REVIEWS_PER_TURN: usize = 64;
 
+/// How long a connection that the daemon has ended may go on sending.
+const DRAIN_TIME: Duration = Duration::from_secs(1);
+
 /// The index of a connection's seat.
 type Token = usize;
+
+/// Why a connection gets a turn.
+#[derive(Clone, Copy)]
+enum Cause {
+    Ready(Interest),
+    /// A time has come, or there is memory for it.
+    Retry,
+    ClientGone,
+    /// The daemon ends it, and waits until then for the rest of its input.
+    ShutDown(Time),
+}
 
 struct Seat {
     connection: Connection,
@@ -32,7 +47,7 @@ pub struct Connections {
     seats: Vec<Option<Seat>>,
     vacant: Vec<Token>,
     poller: Poller,
-    buffers: Buffers,
+    pub buffers: Buffers,
     /// Those that are ready and have yet to get their turn.
     ready: VecDeque<(Token, Interest)>,
     reviews: BTreeSet<(Time, Token)>,
@@ -41,6 +56,8 @@ pub struct Connections {
     /// Those that wait for memory, oldest first.
     line: VecDeque<Token>,
     retry_at: Time,
+    /// When the last two looks at the sockets began. What the later one found came after the earlier one.
+    polled_at: [Time; 2],
 }
 
 impl Connections {
@@ -55,6 +72,7 @@ impl Connections {
             hoarders: BTreeSet::new(),
             line: VecDeque::new(),
             retry_at: Time::NEVER,
+            polled_at: [Time(0); 2],
         }
     }
 
@@ -68,6 +86,27 @@ impl Connections {
         self.plan(token, crew, cache);
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.vacant.len() == self.seats.len()
+    }
+
+    /// The input that the next look finds will have come after this.
+    pub fn quiet_at(&self) -> Time {
+        self.polled_at[1]
+    }
+
+    /// Gives every connection a last turn with replies. Further turns run the rest of its input, and close it.
+    pub fn shut_down_all(&mut self, config: &LoopConfig, crew: Crew, cache: &mut Cache) {
+        self.polled_at[0] = self.polled_at[1];
+        for token in 0..self.seats.len() {
+            if self.seats[token].as_ref().is_some_and(|seat| !seat.connection.is_draining()) {
+                config.update_time(cache);
+                self.take_turn(token, Cause::Ready(Interest::READ), crew, cache);
+                self.take_turn(token, Cause::ShutDown(Time::NEVER), crew, cache);
+            }
+        }
+    }
+
     /// Adds what to wait for, and returns when to wake regardless.
     pub fn watch(&self, readable: &mut FdSet, writable: &mut FdSet) -> Time {
         self.poller.watch(readable, writable);
@@ -78,15 +117,25 @@ impl Connections {
     }
 
     /// Gives ready connections their turns for one slice of time, and closes those that are overdue.
-    pub fn serve(&mut self, readable: &FdSet, writable: &FdSet, crew: Crew, cache: &mut Cache) {
+    /// The select(2) that filled the sets began at `polled_at`.
+    pub fn serve(
+        &mut self,
+        [readable, writable]: [&FdSet; 2],
+        polled_at: Time,
+        config: &LoopConfig,
+        crew: Crew,
+        cache: &mut Cache,
+    ) {
         if self.ready.is_empty() {
+            self.polled_at = [self.polled_at[1], polled_at];
             self.poller.collect(readable, writable, |token, ready| self.ready.push_back((token, ready)));
         }
         let mut slice = Slice::default();
         while !slice.is_over()
             && let Some((token, ready)) = self.ready.pop_front()
         {
-            slice.spend(self.take_turn(token, ready, crew, cache));
+            config.update_time(cache);
+            slice.spend(self.take_turn(token, Cause::Ready(ready), crew, cache));
         }
         for _ in 0..REVIEWS_PER_TURN {
             let token = match self.reviews.first() {
@@ -104,13 +153,24 @@ impl Connections {
     }
 
     /// Returns how many bytes it read, wrote and stored.
-    fn take_turn(&mut self, token: Token, ready: Interest, crew: Crew, cache: &mut Cache) -> usize {
-        let Some(Seat { connection, .. }) = &mut self.seats[token] else { return 0 };
+    fn take_turn(&mut self, token: Token, cause: Cause, crew: Crew, cache: &mut Cache) -> usize {
+        let Some(Seat { connection, watched_for, .. }) = &mut self.seats[token] else { return 0 };
         let work = |cache: &Cache| {
             cache.counters.lifetime(Count::BytesRead) + cache.counters.lifetime(Count::BytesWritten) + cache.work()
         };
         let (held, work_before) = (connection.held(), work(cache));
-        let stays = connection.serve(ready, &mut self.buffers, cache).unwrap_or(false);
+        let (mut ready, mut quiet_at) = (Interest::READ, Time(0));
+        match cause {
+            Cause::Ready(found) => {
+                // A hang-up makes a socket ready for everything.
+                ready = Interest { read: found.read && watched_for.read, write: found.write && watched_for.write };
+                quiet_at = self.polled_at[0];
+            }
+            Cause::Retry => {}
+            Cause::ClientGone => connection.lose_client(cache),
+            Cause::ShutDown(until) => connection.shut_down(until, cache.now()),
+        }
+        let stays = connection.serve(ready, quiet_at, &mut self.buffers, cache);
         self.buffers.budget.settle(held, connection.held());
         if stays {
             self.plan(token, crew, cache)
@@ -131,32 +191,30 @@ impl Connections {
         if wants_memory && !std::mem::replace(&mut seat.is_in_line, true) {
             self.line.push_back(token);
         }
-        let deadline = seat.idle_at(cache).min(seat.hoards_at());
+        let deadline = seat.idle_at(cache).min(seat.hoards_at()).min(seat.connection.turn_due());
         if deadline < seat.review_at {
             seat.schedule(token, deadline, &mut self.reviews);
         }
     }
 
-    /// Closes a connection if it is idle, or is hoarding memory that is wanted.
-    fn review(&mut self, token: Token, crew: Crew, cache: &Cache) {
+    /// Gives a connection the turn that it is due, or ends it if it is idle, or is hoarding memory that is wanted.
+    fn review(&mut self, token: Token, crew: Crew, cache: &mut Cache) {
         let (Some(seat), now) = (&mut self.seats[token], cache.now()) else { return };
         if seat.idle_at(cache).min(seat.hoards_at()) <= now {
             seat.connection.conduct.note_delivered(&seat.connection.stream, now);
         }
-        let (idle_at, hoards_at) = (seat.idle_at(cache), seat.hoards_at());
+        let (idle_at, hoards_at, turn_due) = (seat.idle_at(cache), seat.hoards_at(), seat.connection.turn_due());
+        let next = if hoards_at <= now { idle_at } else { idle_at.min(hoards_at) };
+        seat.schedule(token, next.min(turn_due), &mut self.reviews);
         if idle_at <= now || (hoards_at <= now && self.buffers.budget.is_wanted()) {
             cache.count(Count::ConnectionsTimedOut);
-            return self.close(
-                token,
-                if idle_at <= now { "closed as idle" } else { "closed for holding buffers" },
-                crew,
-                cache,
-            );
-        }
-        if hoards_at <= now {
+            log::debug!("{}: {}", seat.connection.sender, if idle_at <= now { "is idle" } else { "holds buffers" });
+            self.take_turn(token, Cause::ShutDown(now + DRAIN_TIME), crew, cache);
+        } else if turn_due <= now {
+            self.take_turn(token, Cause::Retry, crew, cache);
+        } else if hoards_at <= now {
             self.hoarders.insert(token);
         }
-        seat.schedule(token, if hoards_at <= now { idle_at } else { idle_at.min(hoards_at) }, &mut self.reviews);
     }
 
     /// Gives turns to those that waited for memory, as far as there is some.
@@ -168,11 +226,11 @@ impl Connections {
             match seat.connection.needs(&self.buffers.budget, cache.now()) {
                 (_, false) => {
                     seat.is_in_line = false;
-                    slice.spend(self.take_turn(token, Interest { read: true, write: false }, crew, cache));
+                    slice.spend(self.take_turn(token, Cause::Retry, crew, cache));
                 }
-                (_, true) if is_full_retry && seat.connection.has_given_up() => {
-                    cache.count(Count::ConnectionsAbandoned);
-                    self.close(token, "gave up waiting for memory", crew, cache);
+                (_, true) if is_full_retry && seat.connection.has_given_up(cache.now()) => {
+                    seat.is_in_line = false;
+                    slice.spend(self.take_turn(token, Cause::ClientGone, crew, cache));
                 }
                 // One further back may need less.
                 (_, true) if is_full_retry => self.line.push_back(token),
@@ -208,13 +266,17 @@ impl Connections {
 
 impl Seat {
     fn idle_at(&self, cache: &Cache) -> Time {
-        let timeout = cache.shared.settings.idle_timeout.filter(|_| !self.connection.is_starved);
+        let timeout = cache.shared.settings.idle_timeout.filter(|_| self.connection.waits_for_its_client());
         timeout.map_or(Time::NEVER, |timeout| self.connection.conduct.active_at + timeout)
     }
 
     fn hoards_at(&self) -> Time {
         let connection = &self.connection;
-        if connection.held() > 0 && !connection.is_starved { connection.conduct.hoards_at } else { Time::NEVER }
+        if connection.held() > 0 && connection.waits_for_its_client() {
+            connection.conduct.hoards_at
+        } else {
+            Time::NEVER
+        }
     }
 
     fn schedule(&mut self, token: Token, time: Time, reviews: &mut BTreeSet<(Time, Token)>) {

@@ -50,15 +50,25 @@ impl Crew<'_> {
         self.posts[self.own].bell.iter().for_each(|(_, reader)| readable.insert(reader));
     }
 
-    /// Answers the bell if it has rung, and returns the connections that were handed to this loop.
-    pub fn arrivals(self, readable: &FdSet) -> Vec<Connection> {
+    /// Answers the bell, if it has rung.
+    pub fn was_woken(self, readable: &FdSet) -> bool {
         let post = &self.posts[self.own];
         let Some((_, reader)) = post.bell.as_ref().filter(|(_, reader)| readable.contains(reader)) else {
-            return Vec::new();
+            return false;
         };
         let _ = Read::read_exact(&mut &*reader, &mut [0]);
         post.is_rung.store(false, SeqCst);
-        std::mem::take(&mut post.arrivals.lock().expect("a panic ends the daemon"))
+        true
+    }
+
+    /// The connections that were handed to this loop.
+    pub fn take_arrivals(self) -> Vec<Connection> {
+        std::mem::take(&mut self.posts[self.own].arrivals.lock().expect("a panic ends the daemon"))
+    }
+
+    /// Notes that this loop has kept a new connection.
+    pub fn note_arrival(self) {
+        self.posts[self.own].connections.fetch_add(1, Relaxed);
     }
 
     /// Gives a connection to the loop that has fewest. Returns it if that is this one.

@@ -1,7 +1,6 @@
 //! The stream listeners, and who gets a place when there are too few.
 
-use super::access::Access;
-use super::conduct::CLIENT_PATIENCE;
+use super::config::LoopConfig;
 use super::connection::Connection;
 use super::listen::{Listener, Service};
 use crate::memcached::Memcached;
@@ -13,6 +12,7 @@ use crate::protocol::throttle::Throttle;
 use crate::store::Time;
 use crate::sys::select::FdSet;
 use crate::sys::stream::Stream;
+use crate::sys::{elapsed, unix};
 use crate::weensydb::WeensyDb;
 use std::io::{self, ErrorKind};
 use std::net::TcpListener;
@@ -24,6 +24,8 @@ use std::time::Duration;
 const ACCEPTS_PER_TURN: usize = 64;
 /// A listener stays readable when accept(2) lacks a descriptor, so it is left alone this long.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// More clients than a backlog holds, unless net.core.somaxconn has been raised far above its default.
+pub const MAX_BACKLOG: usize = 16_384;
 
 enum Socket {
     Tcp(TcpListener),
@@ -42,8 +44,11 @@ impl AsRawFd for Socket {
 struct Entrance {
     socket: Socket,
     service: Service,
-    /// Since when clients have been waiting here for a place.
-    queued_since: Option<Time>,
+    bound_at: Option<Duration>,
+    /// The clients in its backlog came after this. `None` until it has been seen empty.
+    empty_at: Option<Time>,
+    /// Some are waiting for a place.
+    has_queue: bool,
 }
 
 pub struct Door {
@@ -65,7 +70,8 @@ impl Door {
             } else {
                 Socket::Unix(OwnedFd::from(socket).into())
             };
-            Ok(Entrance { socket, service: listener.service, queued_since: None })
+            let Listener { service, bound_at, .. } = listener;
+            Ok(Entrance { socket, service, bound_at, empty_at: None, has_queue: false })
         };
         let entrances = listeners.into_iter().map(open).collect::<io::Result<_>>()?;
         Ok(Door { entrances, next: 0, paused_until: Time(0), failures: Throttle::default(), full: Throttle::default() })
@@ -76,25 +82,38 @@ impl Door {
         if self.paused_until > cache.now() {
             return self.paused_until;
         }
-        let is_news = |entrance: &&Entrance| entrance.queued_since.is_none() || !is_full(cache);
+        let is_news = |entrance: &&Entrance| !entrance.has_queue || !is_full(cache);
         self.entrances.iter().filter(is_news).for_each(|entrance| readable.insert(&entrance.socket));
         Time::NEVER
     }
 
     /// Takes one client from each ready listener in turn, while there are places.
-    pub fn accept(&mut self, readable: &mut FdSet, access: &Access, cache: &Cache, mut admit: impl FnMut(Connection)) {
+    /// The select(2) that filled the set began at `polled_at`.
+    pub fn accept(
+        &mut self,
+        readable: &mut FdSet,
+        polled_at: Time,
+        config: &LoopConfig,
+        cache: &mut Cache,
+        mut admit: impl FnMut(Connection, &Cache),
+    ) {
         let (now, count) = (cache.now(), self.entrances.len());
+        for entrance in &mut self.entrances {
+            if !entrance.has_queue && self.paused_until <= polled_at && !readable.contains(&entrance.socket) {
+                entrance.empty_at = Some(polled_at);
+            }
+        }
         for _ in 0..ACCEPTS_PER_TURN {
             let mut order = (0..count).map(|offset| (self.next + offset) % count);
             let Some(index) = order.find(|&index| readable.contains(&self.entrances[index].socket)) else { return };
             let entrance = &mut self.entrances[index];
             if is_full(cache) {
                 readable.remove(&entrance.socket);
-                entrance.queued_since = entrance.has_a_client().then(|| entrance.queued_since.unwrap_or(now));
+                entrance.has_queue = entrance.has_a_client();
                 continue;
             }
             self.next = index + 1;
-            match entrance.accept(access, cache) {
+            match entrance.accept(config, cache) {
                 Ok(None) => {}
                 Ok(Some(connection)) => {
                     if is_full(cache) {
@@ -107,13 +126,9 @@ impl Door {
                             ),
                         );
                     }
-                    admit(connection);
+                    admit(connection, cache);
                 }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    readable.remove(&entrance.socket);
-                    entrance.queued_since = None;
-                }
-                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => readable.remove(&entrance.socket),
                 Err(error) => {
                     self.failures.warn(now, format_args!("cannot accept a connection: {error}"));
                     self.paused_until = now + ACCEPT_PAUSE;
@@ -122,6 +137,28 @@ impl Door {
             }
         }
     }
+
+    /// Adds the clients that are waiting to `clients`, while there are places. Returns whether that was all of them.
+    pub fn accept_backlogs(&mut self, config: &LoopConfig, cache: &mut Cache, clients: &mut Vec<Connection>) -> bool {
+        let places = cache.shared.settings.max_connections;
+        self.entrances.iter_mut().all(|entrance| entrance.accept_backlog(places, config, cache, clients))
+    }
+
+    /// Accepts the clients that are waiting, whatever the limit, and closes each listener that has no more.
+    pub fn close(&mut self, config: &LoopConfig, cache: &mut Cache) -> Vec<Connection> {
+        let mut clients = Vec::new();
+        self.entrances.retain_mut(|entrance| {
+            if let (Socket::Unix(socket), Some(_)) = (&entrance.socket, entrance.bound_at) {
+                unix::refuse_clients(socket);
+            }
+            !entrance.accept_backlog(usize::MAX, config, cache, &mut clients)
+        });
+        clients
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.entrances.is_empty()
+    }
 }
 
 impl Entrance {
@@ -129,20 +166,47 @@ impl Entrance {
         crate::sys::select::is_readable(&self.socket)
     }
 
-    /// `None` for a client that is not served.
-    fn accept(&self, access: &Access, cache: &Cache) -> io::Result<Option<Connection>> {
-        let now = cache.now();
-        let (stream, sender) = match &self.socket {
-            Socket::Unix(socket) => (Stream::unix(socket.accept()?.0), Sender::Local),
-            Socket::Tcp(socket) => {
-                let (stream, address) = socket.accept()?;
-                if !access.admits(address.ip(), now) {
-                    cache.count(Count::ConnectionsRefused);
-                    return Ok(None);
-                }
-                (Stream::tcp(stream), Sender::Network(address))
+    /// Accepts clients until there are `places` connections. Returns whether none is left waiting.
+    fn accept_backlog(
+        &mut self,
+        places: usize,
+        config: &LoopConfig,
+        cache: &mut Cache,
+        clients: &mut Vec<Connection>,
+    ) -> bool {
+        for _ in 0..MAX_BACKLOG {
+            if cache.shared.connections.get() >= places {
+                break;
             }
+            match self.accept(config, cache) {
+                Ok(client) => clients.extend(client),
+                Err(error) => return error.kind() == ErrorKind::WouldBlock,
+            }
+        }
+        !self.has_a_client()
+    }
+
+    /// `None` for a client that is not served.
+    fn accept(&mut self, config: &LoopConfig, cache: &mut Cache) -> io::Result<Option<Connection>> {
+        let accepted = match &self.socket {
+            Socket::Unix(socket) => socket.accept().map(|(stream, _)| (Stream::unix(stream), Sender::Local)),
+            Socket::Tcp(socket) => socket.accept().map(|(stream, from)| (Stream::tcp(stream), Sender::Network(from))),
         };
+        let (stream, sender) = match accepted {
+            Err(error) if error.kind() == ErrorKind::ConnectionAborted => return Ok(None),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                self.empty_at = Some(cache.now());
+                self.has_queue = false;
+                return Err(error);
+            }
+            accepted => accepted?,
+        };
+        config.update_time(cache);
+        let now = cache.now();
+        if matches!(sender, Sender::Network(from) if !config.access.admits(from.ip(), now)) {
+            cache.count(Count::ConnectionsRefused);
+            return Ok(None);
+        }
         let Ok(stream) = stream else { return Ok(None) };
         let session: Box<dyn Session + Send> = match self.service {
             Service::WeensyDb => Box::new(WeensyDb::default()),
@@ -151,11 +215,14 @@ impl Entrance {
         log::debug!("{sender}: connected to {}", self.service.name());
         cache.shared.connections.add(1);
         cache.count(Count::ConnectionsAccepted);
-        cache.counters.add(Count::ConnectionsWaited, self.queued_since.is_some().into());
-        // Nothing has been sent yet, so the kernel counts from the handshake.
-        let waited =
-            stream.activity().map_or(now.since(self.queued_since.unwrap_or(now)), |activity| activity.since_sent);
-        Ok(Some(Connection::new(stream, sender, session, waited > CLIENT_PATIENCE, now)))
+        cache.counters.add(Count::ConnectionsWaited, self.has_queue.into());
+        let waited = match (stream.activity(), self.empty_at) {
+            // Nothing has been sent yet, so the kernel counts from the handshake.
+            (Some(activity), _) => activity.since_sent,
+            (None, Some(empty_at)) => now.since(empty_at),
+            (None, None) => self.bound_at.map_or(Duration::MAX, |bound_at| elapsed().saturating_sub(bound_at)),
+        };
+        Ok(Some(Connection::new(stream, sender, session, waited, now)))
     }
 }
 

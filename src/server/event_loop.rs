@@ -1,38 +1,21 @@
 //! The select(2) loop. It sleeps until a socket is ready or the nearest timer is due.
 
-use super::access::Access;
-use super::connections::Connections;
+use super::config::LoopConfig;
+use super::connection::Connection;
+use super::connections::{Connections, RETRY_INTERVAL};
 use super::crew::Crew;
 use super::door::Door;
 use super::systemd::Notifier;
 use super::udp::Udp;
 use crate::protocol::cache::Cache;
 use crate::store::Time;
-use crate::sys;
 use crate::sys::select::{FdSet, select};
 use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-/// What is the same for all loops.
-pub struct Rules {
-    pub access: Access,
-    /// How long after a request select(2) is polled instead of slept in.
-    pub busy_poll: Duration,
-    /// Only memcached's protocols need the date.
-    pub reads_wall_clock: bool,
-    /// How often a loop must take a turn, to show the watchdog that it is alive.
-    pub heartbeat: Option<Duration>,
-    /// What [`sys::elapsed`] said at one moment, and the cache's time then.
-    pub epoch: (Duration, Duration),
-}
-
-impl Rules {
-    /// The cache's time, finer than [`Time`].
-    pub fn clock(&self) -> Duration {
-        sys::elapsed().saturating_sub(self.epoch.0) + self.epoch.1
-    }
-}
+/// How long a stop may take to run what has been received.
+pub const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
 /// What the first loop does besides serving.
 pub struct Duties<'a> {
@@ -50,42 +33,53 @@ pub struct Loop {
 }
 
 impl Loop {
-    /// Serves until any loop stops.
-    pub fn run(mut self, rules: &Rules, crew: Crew, duties: Option<Duties>, mut cache: Cache) -> io::Result<()> {
-        let result = self.turn_until_stopped(rules, crew, duties, &mut cache);
+    /// Serves until any loop stops. Returns whether it has run all that its connections have received.
+    pub fn run(
+        &mut self,
+        config: &LoopConfig,
+        crew: Crew,
+        mut duties: Option<Duties>,
+        mut cache: Cache,
+    ) -> io::Result<bool> {
+        let result = self.turn_until_stopped(config, crew, duties.as_mut(), &mut cache);
+        if let Some(duties) = &duties {
+            // The manager learns of the exit anyway.
+            let _ = duties.notifier.notify("STOPPING=1");
+        }
+        if result.is_ok() && config.drains_at_stop {
+            return self.drain(duties.map(|duties| duties.door), config, crew, &mut cache);
+        }
         crew.stop_all();
-        self.udp.finish(&rules.access, &mut cache);
-        result
+        self.udp.finish(config, &mut cache);
+        result.map(|()| false)
     }
 
     fn turn_until_stopped(
         &mut self,
-        rules: &Rules,
+        config: &LoopConfig,
         crew: Crew,
-        mut duties: Option<Duties>,
+        mut duties: Option<&mut Duties>,
         cache: &mut Cache,
     ) -> io::Result<()> {
         let (mut readable, mut writable) = (FdSet::default(), FdSet::default());
-        let (mut clock, mut poll_until) = (rules.clock(), Duration::ZERO);
+        let (mut clock, mut poll_until) = (config.update_time(cache), Duration::ZERO);
         while !crew.is_stopping() {
             readable.clear();
             writable.clear();
             crew.watch(&mut readable);
-            let upkeep_due = cache.upkeep_due();
+            let (upkeep_due, polled_at) = (cache.upkeep_due(), cache.now());
             let mut deadline =
                 upkeep_due.min(self.udp.watch(&mut readable)).min(self.connections.watch(&mut readable, &mut writable));
             if let Some(duties) = &duties {
                 readable.insert(duties.alarm);
                 deadline = deadline.min(duties.door.watch(&mut readable, cache)).min(duties.notifier.next_deadline());
-            } else if let Some(heartbeat) = rules.heartbeat {
-                deadline = deadline.min(cache.now() + heartbeat);
             }
-            let timeout = match deadline {
-                _ if clock < poll_until => Some(Duration::ZERO),
-                Time::NEVER => None,
-                Time(millis) => Some(Duration::from_millis(millis).saturating_sub(clock)),
-            };
+            if let Some(heartbeat) = config.heartbeat {
+                deadline = deadline.min(self.connections.quiet_at() + heartbeat);
+            }
+            let timeout = if clock < poll_until { Some(Duration::ZERO) } else { time_until(deadline, clock) };
             let ready = select(&mut readable, &mut writable, timeout)?;
+            clock = config.update_time(cache);
             if let Some(Duties { alarm, is_over, .. }) = &mut duties
                 && readable.contains(*alarm)
                 && alarm.read(&mut [0; 16]).is_ok()
@@ -94,22 +88,19 @@ impl Loop {
                 break;
             }
 
-            clock = rules.clock();
-            let now = Time(clock.as_millis() as u64);
-            cache.advance(now);
+            let now = cache.now();
             crew.note_alive(now);
-            if rules.reads_wall_clock {
-                cache.unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-            }
             if ready > 0 {
-                poll_until = clock + rules.busy_poll;
+                poll_until = clock + config.busy_poll;
             }
-            self.udp.serve(&readable, &rules.access, cache);
-            self.connections.serve(&readable, &writable, crew, cache);
-            crew.arrivals(&readable).into_iter().for_each(|connection| self.connections.adopt(connection, crew, cache));
+            self.udp.serve(&readable, config, cache);
+            self.connections.serve([&readable, &writable], polled_at, config, crew, cache);
+            if crew.was_woken(&readable) {
+                self.adopt_arrivals(crew, cache);
+            }
             if let Some(Duties { door, notifier, .. }) = &mut duties {
-                door.accept(&mut readable, &rules.access, cache, |connection| {
-                    crew.hand_over(connection).into_iter().for_each(|own| self.connections.adopt(own, crew, cache));
+                door.accept(&mut readable, polled_at, config, cache, |connection, cache| {
+                    self.admit(connection, crew, cache)
                 });
                 notifier.ping(now, || crew.all_alive_at());
             }
@@ -119,4 +110,63 @@ impl Loop {
         }
         Ok(())
     }
+
+    /// Gives a new connection to the loop that has fewest.
+    pub fn admit(&mut self, connection: Connection, crew: Crew, cache: &Cache) {
+        if let Some(own) = crew.hand_over(connection) {
+            self.connections.adopt(own, crew, cache);
+        }
+    }
+
+    fn adopt_arrivals(&mut self, crew: Crew, cache: &Cache) {
+        for connection in crew.take_arrivals() {
+            self.connections.adopt(connection, crew, cache);
+        }
+    }
+
+    /// Runs what every connection and backlog holds, and closes them. Returns whether that was done within the limit.
+    fn drain(
+        &mut self,
+        mut door: Option<Door>,
+        config: &LoopConfig,
+        crew: Crew,
+        cache: &mut Cache,
+    ) -> io::Result<bool> {
+        let deadline = cache.now() + DRAIN_LIMIT;
+        // The listeners go first, or the clients of closed connections would come back through them.
+        self.close_listeners(&mut door, config, crew, cache);
+        crew.stop_all();
+        self.adopt_arrivals(crew, cache);
+        self.connections.shut_down_all(config, crew, cache);
+        while !self.connections.is_empty() || door.is_some() {
+            let (mut readable, mut writable, clock) = (FdSet::default(), FdSet::default(), config.update_time(cache));
+            if cache.now() >= deadline {
+                return Ok(false);
+            }
+            let polled_at = cache.now();
+            let next = self.connections.watch(&mut readable, &mut writable).min(self.udp.watch(&mut readable));
+            select(&mut readable, &mut writable, time_until(next.min(polled_at + RETRY_INTERVAL), clock))?;
+            config.update_time(cache);
+            self.udp.serve(&readable, config, cache);
+            self.connections.serve([&readable, &writable], polled_at, config, crew, cache);
+            // Descriptors ran out before the backlogs did.
+            if door.is_some() {
+                self.close_listeners(&mut door, config, crew, cache);
+                self.connections.shut_down_all(config, crew, cache);
+            }
+        }
+        Ok(true)
+    }
+
+    fn close_listeners(&mut self, door: &mut Option<Door>, config: &LoopConfig, crew: Crew, cache: &mut Cache) {
+        for connection in door.as_mut().map(|door| door.close(config, cache)).unwrap_or_default() {
+            crew.note_arrival();
+            self.connections.adopt(connection, crew, cache);
+        }
+        door.take_if(|door| door.is_closed());
+    }
+}
+
+fn time_until(deadline: Time, clock: Duration) -> Option<Duration> {
+    (deadline != Time::NEVER).then(|| Duration::from_millis(deadline.0).saturating_sub(clock))
 }

@@ -1,5 +1,6 @@
 //! Turning the addresses that were asked for into bound sockets.
 
+use crate::sys::elapsed;
 use crate::sys::socket::{self, Address, Transport};
 use crate::sys::unix::{self, SocketFile};
 use std::io;
@@ -7,6 +8,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::time::Duration;
 
 /// A port picked for one address may be taken on the next; then another is tried.
 const FREE_PORT_ATTEMPTS: usize = 20;
@@ -42,6 +44,8 @@ pub struct Listener {
     pub service: Service,
     pub address: Address,
     pub socket: OwnedFd,
+    /// When it was bound, by [`elapsed`]. `None` if it is inherited, and so outlasts the daemon.
+    pub bound_at: Option<Duration>,
 }
 
 /// `ADDR`, `ADDR:PORT`, `:PORT` or `PORT`, where ADDR is an IP address or a host name.
@@ -93,9 +97,10 @@ impl FromStr for Place {
 }
 
 pub fn bind_unix(service: Service, path: &Path, mode: u32) -> io::Result<(Listener, SocketFile)> {
+    let bound_at = Some(elapsed());
     let (socket, file) = unix::bind(path, mode)
         .map_err(|error| io::Error::other(format!("cannot listen on {}: {error}", path.display())))?;
-    Ok((Listener { service, address: Address::Unix(path.into()), socket }, file))
+    Ok((Listener { service, address: Address::Unix(path.into()), socket, bound_at }, file))
 }
 
 /// Splits `HOST[:PORT]`. A port alone is one of localhost. An IPv6 address takes a port only when it is in brackets.
@@ -153,6 +158,7 @@ pub fn bind(service: Service, endpoints: &[Endpoint], default_port: u16, threads
 
 fn bind_all(service: Service, wanted: &[(SocketAddr, bool)], threads: usize) -> io::Result<Vec<Listener>> {
     let (mut listeners, mut picked_port) = (Vec::new(), 0);
+    let bound_at = Some(elapsed());
     for &(asked, optional) in wanted {
         // `::` takes IPv4 too, unless IPv4 has a socket of its own.
         let only_ipv6 = wanted.iter().any(|(other, _)| other.is_ipv4() && other.port() == asked.port());
@@ -174,6 +180,7 @@ fn bind_all(service: Service, wanted: &[(SocketAddr, bool)], threads: usize) -> 
                     service,
                     address: Address::Network(address),
                     socket,
+                    bound_at,
                 }));
             }
             Err(error) if optional && error.kind() != io::ErrorKind::AddrInUse => {

@@ -5,7 +5,9 @@
 
 mod access;
 mod budget;
+mod catch_up;
 mod conduct;
+mod config;
 mod connection;
 mod connections;
 mod crew;
@@ -32,23 +34,27 @@ use crate::sys::{self, random};
 use crate::wire::Dialect;
 use access::Access;
 use budget::Budget;
+use config::LoopConfig;
 use connections::Connections;
 use crew::{Crew, Post};
 use door::Door;
-use event_loop::{Duties, Loop, Rules};
+use event_loop::{DRAIN_LIMIT, Duties, Loop};
 use listen::{Listener, Service};
 use state::StateFile;
 use state::age::Moment;
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::OnceLock;
+use std::sync::mpsc;
 use std::time::Duration;
 use systemd::Notifier;
 use udp::Udp;
 
 /// The most loops that one daemon runs.
 pub const MAX_THREADS: usize = 256;
+/// The kernel does not say how long input has waited on a Unix socket. A loop that looks this often can tell a
+/// pause of the daemon from a quiet client.
+const PAUSE_CHECK: Duration = Duration::from_millis(250);
 
 /// How a daemon behaves, apart from where it listens.
 #[derive(Default)]
@@ -66,7 +72,7 @@ pub struct Config {
 
 pub struct Daemon {
     shared: Shared,
-    rules: Rules,
+    config: LoopConfig,
     posts: Vec<Post>,
     loops: Vec<Loop>,
     door: Door,
@@ -103,59 +109,81 @@ impl Daemon {
             memcached_tcp_port,
             memcached_udp_port,
         };
-        let rules = Rules {
+        let times_its_clients =
+            streams.iter().any(|stream| stream.address.network().is_none() || !cfg!(target_os = "linux"));
+        let loop_config = LoopConfig {
             access: Access::new(&config.allow),
             busy_poll: config.busy_poll,
             reads_wall_clock: memcached_udp_port != 0 || !streams.is_empty(),
-            heartbeat: notifier.heartbeat(),
+            heartbeat: notifier.heartbeat().into_iter().chain(times_its_clients.then_some(PAUSE_CHECK)).min(),
+            drains_at_stop: false,
             epoch: (sys::elapsed(), Duration::ZERO),
         };
         let (posts, loops) =
             (Post::for_each_of(config.threads)?, udps.into_iter().map(open).collect::<io::Result<_>>()?);
-        Ok(Daemon { shared, rules, posts, loops, door: Door::new(streams)?, notifier, state: None })
+        Ok(Daemon { shared, config: loop_config, posts, loops, door: Door::new(streams)?, notifier, state: None })
     }
 
     /// Fills the cache from the state file at `path`, unless that is older than `max_age`, and has it saved there.
     pub fn keep_state(&mut self, path: &Path, max_age: Duration) -> io::Result<()> {
         let now = Moment::now();
         self.state = StateFile::load(path, max_age, now, &mut self.shared, &self.notifier)?;
-        self.rules.epoch = (now.since_boot, Duration::from_millis(self.shared.started.0));
+        self.config.drains_at_stop = self.state.is_some();
+        self.config.epoch = (now.since_boot, Duration::from_millis(self.shared.started.0));
         Ok(())
     }
 
     /// Starts the loops, calls `on_ready`, and serves until `is_over` says so, which it is asked whenever a
     /// byte arrives on `alarm`. The first loop runs on the calling thread.
     pub fn run(self, on_ready: impl FnOnce(), alarm: &UnixStream, is_over: &dyn Fn() -> bool) -> io::Result<()> {
-        let Daemon { shared, rules, posts, mut loops, door, mut notifier, mut state } = self;
-        let (shared, rules, crew) = (&shared, &rules, Crew { posts: &posts, own: 0 });
-        // No loop runs a request while the state file could still be loaded.
-        let may_serve = &OnceLock::new();
-        std::thread::scope(|scope| {
-            let start = |(other, own): (Loop, usize)| {
+        let Daemon { shared, config, posts, mut loops, mut door, mut notifier, mut state } = self;
+        let (shared, config, crew) = (&shared, &config, Crew { posts: &posts, own: 0 });
+        let is_drained = std::thread::scope(|scope| {
+            // The threads get their loops last, so that a start that fails has served nothing.
+            let spawn = |own| {
+                let (sender, receiver) = mpsc::channel();
                 let serve = move || {
-                    if *may_serve.wait() {
-                        other.run(rules, Crew { own, ..crew }, None, shared.cache(own))
-                    } else {
-                        Ok(())
-                    }
+                    let mut own_loop: Loop = receiver.recv().ok()?;
+                    Some((own_loop.run(config, Crew { own, ..crew }, None, shared.cache(own)), own_loop))
                 };
-                std::thread::Builder::new().name(format!("ducky-{own}")).spawn_scoped(scope, serve)
+                let thread = std::thread::Builder::new().name(format!("ducky-{own}")).spawn_scoped(scope, serve);
+                thread.map(|thread| (sender, thread))
             };
-            let first = loops.remove(0);
-            let others = (loops.into_iter().zip(1..).map(start).collect::<io::Result<Vec<_>>>())
-                .map_err(|error| io::Error::other(format!("cannot start a thread: {error}")))
-                .and_then(|others| state.as_mut().map_or(Ok(()), StateFile::begin_serving).map(|()| others));
-            may_serve.get_or_init(|| others.is_ok());
-            let others = others?;
+            let threads = (1..loops.len()).map(spawn).collect::<io::Result<Vec<_>>>();
+            let threads = threads.map_err(|error| io::Error::other(format!("cannot start a thread: {error}")))?;
+            let mut cache = shared.cache(0);
+            if let Some(state) = &mut state {
+                state.begin_serving()?;
+                catch_up::run(&mut door, &mut loops, config, crew, &mut cache);
+            }
+            for ((sender, _), other) in threads.iter().zip(loops.drain(1..)) {
+                sender.send(other).expect("its thread is waiting");
+            }
             on_ready();
             notifier.announce_readiness();
-            let result =
-                first.run(rules, crew, Some(Duties { door, notifier: &mut notifier, alarm, is_over }), shared.cache(0));
-            // The manager learns of the exit anyway.
-            let _ = notifier.notify("STOPPING=1");
-            others.into_iter().map(|thread| thread.join().expect("a panic ends the daemon")).fold(result, Result::and)
+            let duties = Duties { door, notifier: &mut notifier, alarm, is_over };
+            let mut is_drained = loops[0].run(config, crew, Some(duties), cache)?;
+            for (_, thread) in threads {
+                let (result, other) =
+                    thread.join().ok().flatten().expect("it got its loop, and a panic ends the daemon");
+                is_drained &= result?;
+                loops.push(other);
+            }
+            // Datagrams come last, so that hardly any can arrive between this and the close.
+            let mut cache = shared.cache(0);
+            config.update_time(&mut cache);
+            let deadline = cache.now() + DRAIN_LIMIT;
+            io::Result::Ok(is_drained && loops.iter_mut().all(|each| each.udp.drain(deadline, config, &mut cache)))
         })?;
-        let now = Time(rules.clock().as_millis() as u64);
-        state.map_or(Ok(()), |state| state.save(shared, now, &notifier))
+        drop(loops);
+        match state {
+            Some(state) if is_drained => state.save(shared, Time(config.clock().as_millis() as u64), &notifier)?,
+            Some(_) => log::warn!(
+                "the cache is not saved: after {} seconds there were still requests to run, which may be deletes",
+                DRAIN_LIMIT.as_secs()
+            ),
+            None => {}
+        }
+        Ok(())
     }
 }

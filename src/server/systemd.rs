@@ -36,7 +36,7 @@ pub fn inherited_listeners() -> io::Result<Vec<Listener>> {
             (Transport::Tcp, "weensydb") => Service::WeensyDb,
             (Transport::Tcp, _) => return Err(refuse("a stream socket must be named memcached or weensydb".into())),
         };
-        Ok(Listener { service, address, socket })
+        Ok(Listener { service, address, socket, bound_at: None })
     };
     sockets.into_iter().zip(names).map(adopt).collect()
 }

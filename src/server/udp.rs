@@ -1,6 +1,6 @@
 //! The UDP sockets: a batch of datagrams in, through their protocol, and a batch of replies out.
 
-use super::access::Access;
+use super::config::LoopConfig;
 use super::listen::{Listener, Service};
 use super::pacer::Pacer;
 use super::slice::Slice;
@@ -23,6 +23,8 @@ use std::sync::Arc;
 const FLUSH_BYTES: usize = 128 * 1024;
 /// What a client's default socket buffer takes at once with room to spare. It covers the longest READ.
 const BURST: usize = 40 * 1024;
+/// A datagram takes no less of a socket's queue, with the kernel's bookkeeping.
+const LEAST_QUEUED_BYTES: usize = 256;
 
 struct Port {
     socket: Socket,
@@ -73,7 +75,7 @@ impl Udp {
         };
         let mut all: Vec<Udp> = (0..threads).map(empty).collect();
         let addresses: Vec<_> = listeners.iter().map(|listener| listener.address.clone()).collect();
-        for (index, Listener { service, address, socket }) in listeners.into_iter().enumerate() {
+        for (index, Listener { service, address, socket, .. }) in listeners.into_iter().enumerate() {
             let (socket, is_twin) = (Socket::new(socket.into(), calls)?, addresses[..index].contains(&address));
             all[index % threads].ports.push(Port {
                 socket,
@@ -99,10 +101,28 @@ impl Udp {
     }
 
     /// Runs the datagrams that have been read, since no later daemon would find them in the socket.
-    pub fn finish(&mut self, access: &Access, cache: &mut Cache) {
+    pub fn finish(&mut self, config: &LoopConfig, cache: &mut Cache) {
         while let Some(index) = self.ports.iter().position(|port| !port.waiting.is_empty()) {
-            self.serve_batch(index, &mut Slice::default(), access, cache);
+            self.serve_batch(index, &mut Slice::default(), config, cache);
         }
+    }
+
+    /// Runs all datagrams that have arrived so far. Returns whether that was done by `deadline`.
+    pub fn drain(&mut self, deadline: Time, config: &LoopConfig, cache: &mut Cache) -> bool {
+        self.finish(config, cache);
+        for index in 0..self.ports.len() {
+            // More may keep coming, so it stops once it has read as many as the queue can have held.
+            for _ in 0..=self.ports[index].socket.queue_size() / (BATCH * LEAST_QUEUED_BYTES) {
+                let may_hold_more = self.serve_batch(index, &mut Slice::default(), config, cache);
+                self.finish(config, cache);
+                if cache.now() > deadline {
+                    return false;
+                } else if !may_hold_more {
+                    break;
+                }
+            }
+        }
+        true
     }
 
     fn next_deadline(&self) -> Time {
@@ -113,11 +133,11 @@ impl Udp {
     }
 
     /// Serves the sockets that are ready, and then whatever is due.
-    pub fn serve(&mut self, readable: &FdSet, access: &Access, cache: &mut Cache) {
+    pub fn serve(&mut self, readable: &FdSet, config: &LoopConfig, cache: &mut Cache) {
         for index in 0..self.ports.len() {
             if readable.contains(&self.ports[index].socket) || !self.ports[index].waiting.is_empty() {
                 let mut slice = Slice::default();
-                while self.serve_batch(index, &mut slice, access, cache) && !slice.is_over() {}
+                while self.serve_batch(index, &mut slice, config, cache) && !slice.is_over() {}
             }
         }
         let now = cache.now();
@@ -136,11 +156,13 @@ impl Udp {
     }
 
     /// Runs a batch, or as much of it as `slice` allows. Returns whether the socket may hold more.
-    fn serve_batch(&mut self, index: usize, slice: &mut Slice, access: &Access, cache: &mut Cache) -> bool {
-        let (port, now) = (&mut self.ports[index], cache.now());
+    fn serve_batch(&mut self, index: usize, slice: &mut Slice, config: &LoopConfig, cache: &mut Cache) -> bool {
+        let port = &mut self.ports[index];
         if port.waiting.is_empty() {
             port.receive(&self.receive_warnings, cache);
+            config.update_time(cache);
         }
+        let now = cache.now();
         while !slice.is_over()
             && let Some(number) = port.waiting.next()
         {
@@ -154,7 +176,7 @@ impl Udp {
             let request =
                 Request { bytes: datagram.bytes, peer, loss_mark: datagram.loss_mark, room: self.outbox.pacer.room() };
             match port.service {
-                _ if !access.admits(datagram.from.ip(), now) => cache.count(Count::DatagramsRefused),
+                _ if !config.access.admits(datagram.from.ip(), now) => cache.count(Count::DatagramsRefused),
                 _ if port.is_twin && datagram.local.is_some_and(Local::was_for_a_group) => {
                     cache.count(Count::DatagramsIgnored)
                 }

@@ -124,6 +124,8 @@ pub struct Store {
     victim: Option<Victim>,
     sweeper: Sweeper,
     flush_at: Time,
+    /// How many flushes of all parts it has carried out.
+    flushes: u64,
     /// Until then, a scan or a load needs the table not to shrink.
     shrinks_from: Time,
     next_cas: u64,
@@ -147,6 +149,7 @@ impl Store {
             victim: None,
             sweeper: Sweeper::new(),
             flush_at: Time::NEVER,
+            flushes: 0,
             shrinks_from: Time(0),
             next_cas: 1,
             cas_step: 1,

@@ -2,6 +2,7 @@
 
 use super::Store;
 use super::hash::{Hash, Hasher};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard};
 
 /// With this many parts for each thread, about one request in eight finds its part in use.
@@ -17,6 +18,8 @@ struct Part(Mutex<Store>);
 pub struct Parts {
     parts: Box<[Part]>,
     hasher: Hasher,
+    /// How often all have been flushed. Each is emptied when it is next locked.
+    flushes: AtomicU64,
 }
 
 impl Parts {
@@ -30,7 +33,7 @@ impl Parts {
             (store.next_cas, store.cas_step) = (index as u64 + 1, count as u64);
             Part(Mutex::new(store))
         };
-        Parts { parts: (0..count).map(part).collect(), hasher: Hasher::new(seed) }
+        Parts { parts: (0..count).map(part).collect(), hasher: Hasher::new(seed), flushes: AtomicU64::new(0) }
     }
 
     pub fn count(&self) -> usize {
@@ -61,6 +64,17 @@ impl Parts {
 
     #[inline]
     pub fn lock(&self, index: usize) -> MutexGuard<'_, Store> {
-        self.parts[index].0.lock().expect("a panic ends the daemon")
+        let mut store = self.parts[index].0.lock().expect("a panic ends the daemon");
+        let flushes = self.flushes.load(SeqCst);
+        if store.flushes != flushes {
+            store.flushes = flushes;
+            store.clear();
+        }
+        store
+    }
+
+    /// Drops every item, in no more time however many parts there are. The caller must hold no lock.
+    pub fn flush(&self) {
+        self.flushes.fetch_add(1, SeqCst);
     }
 }

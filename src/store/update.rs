@@ -40,6 +40,8 @@ pub enum Refusal {
     TooLarge,
     /// The value is no unsigned 64-bit decimal number.
     NotANumber,
+    /// Its sender had given up on it.
+    Abandoned,
 }
 
 /// Twenty digits and some padding. Anything longer is not searched for a number.

@@ -61,12 +61,18 @@ pub fn time_keepalive(socket: &impl AsRawFd, silence: Duration, patience: Durati
 pub fn activity(socket: &impl AsRawFd) -> Option<Activity> {
     const SENT: usize = std::mem::offset_of!(libc::tcp_info, tcpi_last_data_sent) / 4;
     const RECEIVED: usize = std::mem::offset_of!(libc::tcp_info, tcpi_last_data_recv) / 4;
-    const ESTABLISHED: u8 = 1;
-    const CLOSED: u8 = 7;
     let info = option::<{ RECEIVED + 1 }>(socket, libc::IPPROTO_TCP, libc::TCP_INFO).ok()?;
     let [since_sent, since_received] = [SENT, RECEIVED].map(|field| Duration::from_millis((info[field] as u32).into()));
-    let state = info[0].to_ne_bytes()[0];
-    Some(Activity { since_sent, since_received, has_hung_up: state != ESTABLISHED, is_dead: state == CLOSED })
+    Some(Activity { since_sent, since_received })
+}
+
+/// Has poll(2) report that the peer sends no more.
+pub const POLL_SHUTDOWN: libc::c_short = libc::POLLRDHUP;
+
+/// Makes further writes to a Unix socket fail, or further connects if it listens. What is queued can still be read.
+pub fn refuse_input(socket: &impl AsRawFd) {
+    // SAFETY: takes no pointers.
+    unsafe { libc::shutdown(socket.as_raw_fd(), libc::SHUT_RD) };
 }
 
 pub fn undelivered(socket: &impl AsRawFd) -> usize {

@@ -46,6 +46,12 @@ pub fn activity(_: &impl AsRawFd) -> Option<Activity> {
     None
 }
 
+/// A shutdown then shows only as the end of the input.
+pub const POLL_SHUTDOWN: libc::c_short = 0;
+
+/// Their shutdown(2) would drop what is queued.
+pub fn refuse_input(_: &impl AsRawFd) {}
+
 pub fn undelivered(_: &impl AsRawFd) -> usize {
     0
 }

@@ -17,6 +17,7 @@ pub struct Interest {
 
 impl Interest {
     pub const NONE: Interest = Interest { read: false, write: false };
+    pub const READ: Interest = Interest { read: true, write: false };
 }
 
 /// Descriptors, each known by a number of its owner's choosing. Closing one needs [`Poller::forget`].
@@ -62,6 +63,7 @@ impl Poller {
     }
 
     /// Reports what is ready, given what select(2) left in the sets.
+    /// A descriptor that has hung up may be reported for more than it is watched for.
     pub fn collect(&self, readable: &FdSet, writable: &FdSet, mut report: impl FnMut(usize, Interest)) {
         match self {
             Poller::Epoll(epoll) if readable.contains(epoll) => linux::epoll_collect(epoll, report),

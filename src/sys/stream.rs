@@ -17,14 +17,23 @@ const KEEPALIVE_PATIENCE: Duration = Duration::from_secs(180);
 pub struct Activity {
     pub since_sent: Duration,
     pub since_received: Duration,
-    /// The peer has closed or shut down its side, though not all that it sent may have been read.
-    pub has_hung_up: bool,
-    /// The connection was reset, so no reply can reach the peer.
-    pub is_dead: bool,
+}
+
+/// Whether the peer has hung up, though not all that it sent may have been read.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Hangup {
+    None,
+    /// It sends no more. Over TCP, a close looks like this too until something is sent to it.
+    Shutdown,
+    /// No reply can reach it.
+    Closed,
 }
 
 /// A non-blocking connection.
-pub struct Stream(OwnedFd);
+pub struct Stream {
+    socket: OwnedFd,
+    is_tcp: bool,
+}
 
 impl Stream {
     pub fn tcp(stream: TcpStream) -> io::Result<Stream> {
@@ -32,11 +41,11 @@ impl Stream {
         stream.set_nodelay(true)?;
         linux::time_keepalive(&stream, KEEPALIVE_SILENCE, KEEPALIVE_PATIENCE)?;
         set_option(&stream, libc::SOL_SOCKET, libc::SO_KEEPALIVE, 1)?;
-        Ok(Stream(stream.into()))
+        Ok(Stream { socket: stream.into(), is_tcp: true })
     }
 
     pub fn unix(stream: UnixStream) -> io::Result<Stream> {
-        stream.set_nonblocking(true).map(|()| Stream(stream.into()))
+        stream.set_nonblocking(true).map(|()| Stream { socket: stream.into(), is_tcp: false })
     }
 
     pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -51,7 +60,31 @@ impl Stream {
 
     /// `None` where the system does not say.
     pub fn activity(&self) -> Option<Activity> {
-        linux::activity(self)
+        if self.is_tcp { linux::activity(self) } else { None }
+    }
+
+    pub fn is_tcp(&self) -> bool {
+        self.is_tcp
+    }
+
+    pub fn hangup(&self) -> Hangup {
+        let mut entry = libc::pollfd { fd: self.as_raw_fd(), events: linux::POLL_SHUTDOWN, revents: 0 };
+        // SAFETY: `entry` is one valid entry. The call does not wait, and if it fails no event is set.
+        unsafe { libc::poll(&mut entry, 1, 0) };
+        match entry.revents {
+            0 => Hangup::None,
+            events if events & (libc::POLLHUP | libc::POLLERR) != 0 => Hangup::Closed,
+            _ => Hangup::Shutdown,
+        }
+    }
+
+    /// Tells the peer that no more replies come. Where the system allows, its further writes fail too.
+    pub fn shut_down(&self) {
+        if !self.is_tcp {
+            linux::refuse_input(self);
+        }
+        // SAFETY: takes no pointers. It fails only if the connection has ended already.
+        unsafe { libc::shutdown(self.as_raw_fd(), libc::SHUT_WR) };
     }
 }
 
@@ -62,6 +95,6 @@ pub fn undelivered(socket: &impl AsRawFd) -> usize {
 
 impl AsRawFd for Stream {
     fn as_raw_fd(&self) -> RawFd {
-        self.0.as_raw_fd()
+        self.socket.as_raw_fd()
     }
 }

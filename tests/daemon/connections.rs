@@ -5,28 +5,6 @@ use std::time::Duration;
 
 const MIB: usize = 1 << 20;
 
-/// Makes three tests of each function: with epoll, with select(2) alone, and with several threads.
-macro_rules! in_every_mode {
-    ($($test:ident)*) => {$(
-        mod $test {
-            #[test]
-            fn tuned() {
-                super::$test("--threads=1");
-            }
-
-            #[test]
-            fn portable() {
-                super::$test("--portable-io");
-            }
-
-            #[test]
-            fn threaded() {
-                super::$test("--threads=3");
-            }
-        }
-    )*};
-}
-
 fn with_large_value(arguments: &[&str]) -> (Daemon, String) {
     let (daemon, value) = (Daemon::with_all_listeners(arguments), letters(1, MIB));
     daemon.client().set("large", &value).unwrap();

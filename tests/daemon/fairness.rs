@@ -1,16 +1,14 @@
 //! Clients that wait, give up, or are slow, and what that does to the others.
 
+use crate::endings::TOO_LONG;
 use crate::support::*;
 use std::io::Write;
 use std::net::Shutdown;
 use std::thread::sleep;
 use std::time::Duration;
 
-/// Longer than a waiting client's write stays good for.
-const TOO_LONG: Duration = Duration::from_millis(1_300);
-
 #[test]
-fn a_write_whose_client_gave_up_waiting_is_not_run() {
+fn a_value_whose_client_gave_up_waiting_is_not_stored() {
     let daemon = Daemon::with_all_listeners(&["--max-connections=1"]);
     let mut first = daemon.tcp("memcached");
     first.check("mn\r\n", "MN\r\n");
@@ -30,7 +28,7 @@ fn a_write_whose_client_gave_up_waiting_is_not_run() {
     first.check("set price 0 0 3\r\nnew\r\n", "STORED\r\n");
     drop(first);
     assert_eq!((patient.line(), weensy.line()), ("STORED\r\n".into(), "STORED ducky\r\n".into()));
-    assert_eq!(daemon.udp().ask("GET price"), "200 OK new\n");
+    assert_eq!(daemon.udp().ask("GET price"), "508 ERR_NO_DATA\n");
     assert_eq!((daemon.stat("connections_abandoned"), daemon.stat("connections_waited")), (4, 6));
 }
 

@@ -3,10 +3,33 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+/// Makes three tests of each function: with epoll, with select(2) alone, and with several threads.
+macro_rules! in_every_mode {
+    ($($test:ident)*) => {$(
+        mod $test {
+            #[test]
+            fn tuned() {
+                super::$test("--threads=1");
+            }
+
+            #[test]
+            fn portable() {
+                super::$test("--portable-io");
+            }
+
+            #[test]
+            fn threaded() {
+                super::$test("--threads=3");
+            }
+        }
+    )*};
+}
+
 mod client;
 mod connections;
 mod datagrams;
 mod documents;
+mod endings;
 mod environment;
 mod fairness;
 mod fuzzing;
@@ -14,6 +37,7 @@ mod logging;
 mod manual;
 mod memcached;
 mod operator;
+mod restarts;
 mod service;
 mod startup;
 mod state;

@@ -47,7 +47,7 @@ fn readiness_is_sent_again_until_a_full_socket_takes_it() {
 }
 
 /// A command that passes two sockets as systemd does. They travel as the shell's standard input and output.
-fn activated(first: impl Into<OwnedFd>, second: impl Into<OwnedFd>, names: &str) -> Command {
+pub fn activated(first: impl Into<OwnedFd>, second: impl Into<OwnedFd>, names: &str) -> Command {
     let mut command = Command::new("sh");
     command.args(["-c", "LISTEN_PID=$$ LISTEN_FDS=2 exec \"$0\" 3<&0 4<&1 </dev/null >/dev/null", BINARY]);
     command.env("LISTEN_FDNAMES", names).stdin(first.into()).stdout(second.into());

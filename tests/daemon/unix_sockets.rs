@@ -1,17 +1,16 @@
 //! memcached's protocols on a socket in the file system.
 
 use crate::support::*;
-use std::io::{Read, Write};
+use std::net::Shutdown;
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Command;
 
 pub fn ask(path: &Path, commands: &str) -> String {
-    let (mut stream, mut replies) = (UnixStream::connect(path).unwrap(), String::new());
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    stream.write_all(format!("{commands}quit\r\n").as_bytes()).unwrap();
-    stream.read_to_string(&mut replies).map(|_| replies).unwrap()
+    let mut client = Tcp::unix(path);
+    client.send(commands);
+    client.stream().shutdown(Shutdown::Write).unwrap();
+    String::from_utf8(client.rest()).unwrap()
 }
 
 #[test]

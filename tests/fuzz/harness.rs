@@ -73,7 +73,7 @@ fn stream<S: Session + Default>(input: &[u8]) {
             match session.step(
                 &input[taken..arrived],
                 &mut cache,
-                &mut Output { bytes: &mut replies, limit: usize::MAX },
+                &mut Output { bytes: &mut replies, limit: usize::MAX, is_discarded: false },
             ) {
                 Step::Took(length) => {
                     (taken, idle_steps) = (taken + length, if length == 0 { idle_steps + 1 } else { 0 })
@@ -82,7 +82,7 @@ fn stream<S: Session + Default>(input: &[u8]) {
                     assert!(length > arrived - taken && length < (1 << 20) + 9_000);
                     arrived = taken + length;
                 }
-                Step::NoRoom => panic!("there is no limit"),
+                Step::NoRoom | Step::Confirm => panic!("there is no limit, and the client is prompt"),
                 Step::Close => break,
             }
             // A dump takes no input until its scan has ended.

@@ -27,7 +27,8 @@ struct Value {
     finished_at: Tick,
     outdated_at: Tick,
     outdated_by: Option<Command>,
-    extended_at: Vec<Tick>,
+    /// By the id of the append, which may be both delivered and answered.
+    extended_at: HashMap<u64, Tick>,
 }
 
 #[derive(Default)]
@@ -58,7 +59,7 @@ impl History {
         let mut state = self.tick();
         let write = Sent { command, connection, at: state.now };
         if matches!(command.effect(), Effect::Replaces | Effect::MayStore) {
-            let extended_at = Vec::new();
+            let extended_at = HashMap::new();
             let value = Value { write, finished_at: NEVER, outdated_at: NEVER, outdated_by: None, extended_at };
             state.values.insert(command.id, value);
             state.current.push(command.id);
@@ -131,7 +132,7 @@ impl State {
             let is_earlier = value.finished_at < later.at
                 || (value.write.connection == later.connection && value.write.at < later.at);
             if is_affected && is_earlier && effect == Effect::Extends {
-                value.extended_at.push(self.now);
+                value.extended_at.entry(later.command.id).or_insert(self.now);
             } else if is_affected && is_earlier {
                 value.outdated_at = self.now;
                 value.outdated_by = Some(later.command);
@@ -153,7 +154,7 @@ impl State {
             Some(by) if value.outdated_at < read.at => panic!("an old value: {command:?} gave {write:?} after {by:?}"),
             _ => {}
         }
-        let appends = value.extended_at.iter().filter(|&&at| at < read.at).count();
+        let appends = value.extended_at.values().filter(|&&at| at < read.at).count();
         assert!(found.len() - base.len() >= appends, "an old value: {command:?} gave {write:?} without its appends");
     }
 }

@@ -193,12 +193,7 @@ impl System {
     pub fn expect_idle(&self) {
         eventually("no connection is left", || self.stat("connections") == 0);
         eventually("no descriptor is left", || self.count_descriptors() == self.descriptors);
-        eventually("the daemon is idle", || {
-            let before = self.daemon.process.cpu_time();
-            std::thread::sleep(Duration::from_millis(30));
-            let is_asleep = self.daemon.process.threads("status").iter().all(|status| status.contains("(sleeping)"));
-            is_asleep && self.daemon.process.cpu_time() - before < Duration::from_millis(1)
-        });
+        self.daemon.process.expect_idle();
         assert!(self.peak_mib() <= self.settings.memory_mib + BUFFER_BUDGET_MIB);
     }
 }

@@ -20,6 +20,28 @@ fn pymemcache() {
 }
 
 #[test]
+fn pymemcache_reads_no_old_value_across_ten_restarts() {
+    let scratch = Scratch::new();
+    let [socket, state] = ["socket", "state"].map(|name| scratch.path().join(name).display().to_string());
+    let start = || Daemon::start(&["--threads=4", "--memcached", &socket, "--state", &state]);
+    let mut daemon = start();
+    let mut command = Command::new("/usr/bin/python3");
+    command.args(["tests/outside/scripts/pymemcache_restarts.py", &socket]).current_dir(PROJECT);
+    let mut client = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
+    for _ in 0..10 {
+        eventually("the client has got going", || {
+            daemon.stat("hits") > 2_000 || client.0.try_wait().unwrap().is_some()
+        });
+        assert!(daemon.stop("TERM").concat().contains(" items to "));
+        daemon = start();
+    }
+    eventually("the client is back", || daemon.stat("hits") > 2_000 || client.0.try_wait().unwrap().is_some());
+    drop(client.0.stdin.take());
+    assert_eq!(std::io::read_to_string(client.0.stdout.take().unwrap()).unwrap(), "10 restarts, no old value\n");
+    daemon.expect_idle();
+}
+
+#[test]
 fn django_sees_what_it_sees_with_memcached() {
     let (daemon, memcached) = (Daemon::with_all_listeners(&[]), Peer::memcached(&[]));
     let [ours, theirs] = [memcached_port(&daemon), memcached.address.port()]

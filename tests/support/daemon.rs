@@ -1,6 +1,6 @@
 //! The real `ducky` binary, on ports of its own choosing.
 
-use super::{PATIENCE, Process, Tcp, Udp};
+use super::{PATIENCE, Process, Tcp, Udp, eventually};
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::process::{Command, Stdio};
@@ -58,7 +58,8 @@ impl Daemon {
 
     pub fn addresses(&self, service: &str) -> Vec<SocketAddr> {
         let lines = self.greeting.iter().filter(|line| line.ends_with(&format!(", {service})")));
-        lines.map(|line| line.split(' ').nth_back(2).unwrap().parse().unwrap()).collect()
+        let networks = lines.filter(|line| !line.contains("(Unix, "));
+        networks.map(|line| line.split(' ').nth_back(2).unwrap().parse().unwrap()).collect()
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -79,6 +80,13 @@ impl Daemon {
 
     pub fn stat(&self, name: &str) -> u64 {
         self.client().stats().unwrap().get(name).unwrap().parse().unwrap()
+    }
+
+    /// Waits until it has no connection, and uses next to no CPU time.
+    #[track_caller]
+    pub fn expect_idle(&self) {
+        eventually("no connection is left", || self.stat("connections") == 0);
+        self.process.expect_idle();
     }
 
     /// The next line of its log that holds `text`.

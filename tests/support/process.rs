@@ -36,6 +36,17 @@ impl Process {
         Duration::from_nanos(self.threads("schedstat").iter().map(nanos).sum())
     }
 
+    /// Waits until all its threads sleep, and use next to no CPU time.
+    #[track_caller]
+    pub fn expect_idle(&self) {
+        eventually("it is idle", || {
+            let before = self.cpu_time();
+            std::thread::sleep(Duration::from_millis(30));
+            let is_asleep = self.threads("status").iter().all(|status| status.contains("(sleeping)"));
+            is_asleep && self.cpu_time() - before < Duration::from_millis(1)
+        });
+    }
+
     /// A file of /proc for each of its threads.
     pub fn threads(&self, file: &str) -> Vec<String> {
         let threads = std::fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap();

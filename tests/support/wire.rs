@@ -3,6 +3,9 @@
 use super::PATIENCE;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream, UdpSocket};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
 
 pub struct Udp(pub UdpSocket);
 
@@ -80,6 +83,15 @@ impl Tcp {
     pub fn connect(server: SocketAddr) -> Tcp {
         let stream = TcpStream::connect(server).unwrap();
         stream.set_nodelay(true).unwrap();
+        Tcp::with_timeouts(stream)
+    }
+
+    /// A Unix socket takes the same calls.
+    pub fn unix(path: &Path) -> Tcp {
+        Tcp::with_timeouts(OwnedFd::from(UnixStream::connect(path).unwrap()).into())
+    }
+
+    fn with_timeouts(stream: TcpStream) -> Tcp {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_write_timeout(Some(PATIENCE)).unwrap();
         Tcp(BufReader::new(stream))

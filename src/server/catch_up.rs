@@ -1,0 +1,105 @@
+//! Running what clients sent while the daemon was away, before a loaded cache is served.
+//!
+//! There is no telling in what order different sockets got their requests. So, as far as each client's own order
+//! allows, writes go before reads: a read then cannot find a value that a waiting delete is about to remove.
+
+use super::config::LoopConfig;
+use super::connection::{Buffers, Connection};
+use super::connections::RETRY_INTERVAL;
+use super::crew::Crew;
+use super::door::{Door, MAX_BACKLOG};
+use super::event_loop::{DRAIN_LIMIT, Loop};
+use crate::protocol::cache::Cache;
+use crate::store::Time;
+use crate::sys::poll::Interest;
+use crate::sys::select::{FdSet, select};
+use crate::sys::stream::Hangup;
+
+/// Leaves the connections that stay open with the loops. If it cannot finish in time, it empties the cache.
+pub fn run(door: &mut Door, loops: &mut [Loop], config: &LoopConfig, crew: Crew, cache: &mut Cache) {
+    config.update_time(cache);
+    let mut backlog = Backlog { open: Vec::new(), deadline: cache.now() + DRAIN_LIMIT, config, cache };
+    let mut accepted = 0;
+    // Clients that have gone make room for those behind them.
+    while accepted < MAX_BACKLOG {
+        let before = backlog.open.len();
+        let is_all = door.accept_backlogs(config, backlog.cache, &mut backlog.open);
+        let newcomers = &mut backlog.open[before..];
+        let count = newcomers.len();
+        for connection in newcomers {
+            connection.begin_check(backlog.cache.now());
+        }
+        backlog.serve(&mut loops[0].connections.buffers, |_| true);
+        backlog.serve(&mut loops[0].connections.buffers, |connection| connection.stream.hangup() == Hangup::None);
+        accepted += count;
+        if is_all || count == 0 {
+            break;
+        }
+    }
+    let has_run_datagrams = loops.iter_mut().all(|each| each.udp.drain(backlog.deadline, config, backlog.cache));
+    backlog.serve(&mut loops[0].connections.buffers, |_| false);
+
+    let Backlog { open, deadline, cache, .. } = backlog;
+    if !has_run_datagrams || cache.now() > deadline {
+        log::warn!(
+            "the loaded items are dropped: after {} seconds there were still requests to run, which may be deletes",
+            DRAIN_LIMIT.as_secs()
+        );
+        cache.flush(cache.now());
+        cache.release();
+    }
+    for connection in open {
+        loops[0].admit(connection, crew, cache);
+    }
+}
+
+struct Backlog<'a, 'c> {
+    /// In the order of their arrival on each listener.
+    open: Vec<Connection>,
+    deadline: Time,
+    config: &'a LoopConfig,
+    cache: &'a mut Cache<'c>,
+}
+
+impl Backlog<'_, '_> {
+    /// Gives each connection turns until it can go no further, or has come to a read that is held back.
+    fn serve(&mut self, buffers: &mut Buffers, holds_reads: impl Fn(&Connection) -> bool) {
+        loop {
+            let mut open = std::mem::take(&mut self.open);
+            open.retain_mut(|connection| {
+                buffers.holds_reads = holds_reads(connection);
+                self.take_turns(connection, buffers)
+            });
+            buffers.holds_reads = false;
+            self.open = open;
+            if self.open.iter().all(|connection| connection.turn_due() == Time::NEVER) || self.is_overdue() {
+                return;
+            }
+            // It fails only for want of memory, and then the next round comes sooner.
+            let _ = select(&mut FdSet::default(), &mut FdSet::default(), Some(RETRY_INTERVAL));
+        }
+    }
+
+    /// Returns whether it stays open.
+    fn take_turns(&mut self, connection: &mut Connection, buffers: &mut Buffers) -> bool {
+        // A client that is still there could keep sending, so only what its check has read is run.
+        let ready = Interest { read: connection.stream.hangup() != Hangup::None, write: false };
+        while !self.is_overdue() {
+            let (held, before) = (connection.held(), connection.progress);
+            let stays = connection.serve(ready, self.cache.now(), buffers, self.cache);
+            buffers.budget.settle(held, if stays { connection.held() } else { 0 });
+            if !stays {
+                self.cache.shared.connections.subtract(1);
+                return false;
+            } else if connection.progress == before {
+                break;
+            }
+        }
+        true
+    }
+
+    fn is_overdue(&mut self) -> bool {
+        self.config.update_time(self.cache);
+        self.cache.now() > self.deadline
+    }
+}

@@ -1,0 +1,41 @@
+//! What is the same for all loops.
+
+use super::access::Access;
+use crate::protocol::cache::Cache;
+use crate::store::Time;
+use crate::sys;
+use std::time::{Duration, SystemTime};
+
+pub struct LoopConfig {
+    pub access: Access,
+    /// How long after a request select(2) is polled instead of slept in.
+    pub busy_poll: Duration,
+    /// Only memcached's protocols need the date.
+    pub reads_wall_clock: bool,
+    /// How often a loop must take a turn: to feed the watchdog, or to notice that it has been paused.
+    pub heartbeat: Option<Duration>,
+    /// The cache will be saved, so a stop must first run what has been received.
+    pub drains_at_stop: bool,
+    /// What [`sys::elapsed`] said at one moment, and the cache's time then.
+    pub epoch: (Duration, Duration),
+}
+
+impl LoopConfig {
+    /// The cache's time, finer than [`Time`].
+    pub fn clock(&self) -> Duration {
+        sys::elapsed().saturating_sub(self.epoch.0) + self.epoch.1
+    }
+
+    /// Tells the cache what time it is, and returns that. The daemon can be paused anywhere, so a loop does this
+    /// whenever it takes input.
+    #[inline]
+    pub fn update_time(&self, cache: &mut Cache) -> Duration {
+        let clock = self.clock();
+        let now = Time(clock.as_millis() as u64);
+        if self.reads_wall_clock && (now != cache.now() || cache.unix_time.is_zero()) {
+            cache.unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        }
+        cache.advance(now);
+        clock
+    }
+}

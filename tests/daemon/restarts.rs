@@ -1,0 +1,110 @@
+//! Commands that are sent around a restart with `--state`.
+
+use crate::endings::{Server, TOO_LONG, TRANSPORTS, Transport};
+use crate::service::activated;
+use crate::support::*;
+use std::io::Write;
+use std::net::{TcpListener, UdpSocket};
+
+const KEYS: usize = 50_000;
+
+fn state_flag(folder: &Scratch) -> String {
+    format!("--state={}", folder.path().join("state").display())
+}
+
+fn fill(daemon: &Daemon) {
+    daemon.client().set_many(&Vec::from_iter((0..KEYS).map(|key| (key.to_string(), "old")))).unwrap();
+    daemon.client().set("kept", "v").unwrap();
+}
+
+fn deletes(keys: std::ops::Range<usize>) -> String {
+    keys.map(|key| format!("delete {key} noreply\r\n")).collect()
+}
+
+fn a_stop_runs_what_a_connection_has_sent(mode: &str) {
+    for (transport, closes) in TRANSPORTS.into_iter().flat_map(|transport| [(transport, false), (transport, true)]) {
+        let folder = Scratch::new();
+        let server = Server::start(&[&state_flag(&folder), mode]);
+        fill(&server.daemon);
+        let client = server.connect("memcached", transport);
+        client.send(deletes(0..KEYS));
+        let _open = (!closes).then_some(client);
+        server.daemon.stop("TERM");
+        assert_eq!(Daemon::start(&[&state_flag(&folder)]).stat("items"), 1);
+    }
+}
+
+fn a_stop_runs_every_backlog_and_queue(mode: &str) {
+    let folder = Scratch::new();
+    let mut server = Server::start(&[&state_flag(&folder), "--max-connections=2", mode]);
+    fill(&server.daemon);
+    let mut holders = TRANSPORTS.map(|transport| server.connect("memcached", transport));
+    holders.iter_mut().for_each(|holder| holder.check("mn\r\n", "MN\r\n"));
+    server.daemon.process.signal("STOP");
+    let (udp, framed) = (server.daemon.udp(), Udp::connect(server.daemon.addresses("memcached-udp")[0]));
+    holders[0].send("set 0 0 0 9\r\ncut");
+    for key in 1..100 {
+        server.connect(["memcached", "weensydb"][key % 2], TRANSPORTS[key / 50]).send(format!("delete {key}\r\n"));
+        udp.send(format!("#t DEL {}\n", 100 + key));
+        framed.send(format!("\0\0\0\0\0\x01\0\0{}", deletes(200 + key..201 + key)));
+    }
+    let mut waiting = server.connect("memcached", Transport::Tcp);
+    waiting.send("delete 100\r\ndelete 200\r\n");
+    server.daemon.process.signal("TERM");
+    server.daemon.process.signal("CONT");
+    assert_eq!(waiting.rest(), b"DELETED\r\nDELETED\r\n");
+    server.daemon.wait_for_exit();
+    assert_eq!(Daemon::start(&[&state_flag(&folder)]).stat("items"), 1 + KEYS as u64 - 300);
+}
+
+#[test]
+fn a_stop_that_cannot_finish_saves_nothing() {
+    let folder = Scratch::new();
+    let daemon = Daemon::with_all_listeners(&[&state_flag(&folder)]);
+    fill(&daemon);
+    let mut client = daemon.tcp("memcached");
+    client.check("mn\r\n", "MN\r\n");
+    // Each of these takes the daemon far longer to run than to receive.
+    let costly = format!("set k 0 0 1000000\r\n{}\r\n", letters(1, 1_000_000))
+        + &"prepend k 0 0 1 noreply\r\nx\r\n".repeat(20_000);
+    client.send(&costly);
+    std::thread::scope(|scope| {
+        scope.spawn(|| while client.stream().write_all(costly.as_bytes()).is_ok() {});
+        assert!(daemon.stop("TERM").concat().contains("the cache is not saved"));
+    });
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
+}
+
+fn writes_from_the_gap_are_run_before_any_read(mode: &str) {
+    let folder = Scratch::new();
+    let (udp, tcp) = (UdpSocket::bind("127.0.0.1:0").unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let start = || {
+        let mut command = activated(udp.try_clone().unwrap(), tcp.try_clone().unwrap(), ":memcached");
+        let (name, value) =
+            mode.split_once('=').map_or(("DUCKY_PORTABLE_IO", "1"), |(_, count)| ("DUCKY_THREADS", count));
+        Daemon::spawn(command.env("DUCKY_STATE", folder.path().join("state")).env(name, value))
+    };
+    let daemon = start();
+    fill(&daemon);
+    daemon.stop("TERM");
+
+    let connect = || Tcp::connect(tcp.local_addr().unwrap());
+    let (mut reader, datagrams, stays) = (connect(), Udp::connect(udp.local_addr().unwrap()), connect());
+    connect().send("delete 0\r\n");
+    connect().send("set 1 0 0 3\r\nnew\r\n");
+    connect().send("get kept\r\ndelete 2\r\n");
+    connect().send(deletes(10..3_000));
+    stays.send("delete 3 noreply\r\n");
+    datagrams.send("#t DEL 4\nGET 0\nGET 1\nGET 2\nGET 3\nGET 2999\n");
+    reader.send("get 0 1 2 3 4 2999 kept\r\n");
+    std::thread::sleep(TOO_LONG);
+    let _daemon = start();
+    assert_eq!(datagrams.read(), format!("#t 202 STATUS_DELETED\n{}", "508 ERR_NO_DATA\n".repeat(5)));
+    assert_eq!(reader.until("END\r\n"), "VALUE kept 0 1\r\nv\r\nEND\r\n");
+}
+
+in_every_mode! {
+    a_stop_runs_what_a_connection_has_sent
+    a_stop_runs_every_backlog_and_queue
+    writes_from_the_gap_are_run_before_any_read
+}
