@@ -58,7 +58,7 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
     };
     daemon.run(on_ready, &stopped, &|| {
         if signals::take_reload() {
-            log::info!("there is nothing to reload; settings change with a restart");
+            log::info!("still serving, with nothing to reload: settings change with a restart; with --state, SIGTERM saves and stops");
         }
         signals::stop_is_asked()
     })?;

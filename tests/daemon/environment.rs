@@ -51,7 +51,7 @@ fn signals_that_ask_for_a_reload_lose_nothing() {
     daemon.udp().ask("SET k v");
     for signal in ["HUP", "USR1", "USR2"] {
         daemon.process.signal(signal);
-        daemon.logs("nothing to reload");
+        assert!(daemon.logs("nothing to reload").contains("SIGTERM saves and stops"));
         assert_eq!(daemon.udp().ask("GET k"), "200 OK v\n");
     }
 }
