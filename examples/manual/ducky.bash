@@ -163,6 +163,10 @@ _ducky() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --portable-io)
+                    COMPREPLY=($(compgen -W "true false" -- "${cur}"))
+                    return 0
+                    ;;
                 *)
                     COMPREPLY=()
                     ;;

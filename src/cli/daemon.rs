@@ -39,7 +39,7 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         memory: memory_limit(flags.memory),
         threads: flags.threads,
         dialect: flags.dialect,
-        allow: flags.allow,
+        allow: flags.allow.clone(),
         listing: flags.listing,
         max_connections: connection_limit(flags.max_connections as usize, flags.threads, &listeners)?,
         idle_timeout: Some(flags.idle_timeout).filter(|timeout| !timeout.is_zero()),
@@ -48,7 +48,7 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
     };
     let greeting = greeting(&listeners, config.threads);
     let mut daemon = Daemon::new(&config, listeners, Notifier::from_environment()?)?;
-    if let Some(path) = &flags.state {
+    if let Some(path) = flags.state_file() {
         daemon.keep_state(path, if flags.state_max_age.is_zero() { Duration::MAX } else { flags.state_max_age })?;
     }
     let on_ready = || {

@@ -31,7 +31,12 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
     let in_use = subcommand.as_ref().and_then(|name| described.find_subcommand(name)).unwrap_or(&described);
     for (flag, name) in variables(in_use) {
         let is_given = innermost(&matches).value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine);
-        let Some(value) = value_of(name).filter(|_| !is_given) else { continue };
+        let value = match value_of(name) {
+            _ if is_given => None,
+            None if flag.get_id() == "server" => local_port()?,
+            value => value,
+        };
+        let Some(value) = value else { continue };
         let with_value = |command: Command| command.mut_arg(flag.get_id(), |flag| flag.default_value(value));
         command = match &subcommand {
             Some(name) => command.mut_subcommand(name, with_value),
@@ -41,6 +46,20 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
         matches = command.clone().try_get_matches_from(arguments).map_err(blame)?;
     }
     Flags::from_arg_matches(&matches).map_err(|error| one_line(&error))
+}
+
+/// The port of a daemon that was started with these variables, for a subcommand that names no server.
+fn local_port() -> Result<Option<OsString>, String> {
+    let Some(value) = value_of("DUCKY_PORT".as_ref()) else { return Ok(None) };
+    let text = value.to_string_lossy();
+    match text.parse::<u16>() {
+        Ok(port @ 1..) => Ok(Some(port.to_string().into())),
+        // Falling back to the default port could flush another daemon.
+        _ if text.contains(|letter: char| letter.is_ascii_digit()) => {
+            Err(format!("DUCKY_PORT: '{}' is not a port from 1 to 65535; name the daemon with -s", text.escape_debug()))
+        }
+        _ => Ok(None),
+    }
 }
 
 /// Moves `-s HOST` and `--timeout SECONDS` behind the subcommand that they come before.

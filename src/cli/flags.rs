@@ -8,7 +8,7 @@ use crate::wire::Dialect;
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, Parser, Subcommand, value_parser};
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 const EXAMPLES: &str = "\
@@ -43,9 +43,9 @@ pub struct DaemonFlags {
     /// How many threads serve the cache; auto is one for each core that may be used
     #[arg(short, long, env = "DUCKY_THREADS", value_name = "N|auto", default_value = "1", value_parser = parse_threads)]
     pub threads: usize,
-    /// Save the cache to this file at stop, and load it at start
+    /// Save the cache to this file at stop, and load it at start [default: off]
     #[arg(long, env = "DUCKY_STATE", value_name = "FILE")]
-    pub state: Option<PathBuf>,
+    state: Option<PathBuf>,
     /// Discard a state file that is older than this; 0 is no limit
     #[arg(long, env = "DUCKY_STATE_MAX_AGE", value_name = "SECONDS", default_value = "300", value_parser = parse_seconds)]
     pub state_max_age: Duration,
@@ -55,14 +55,14 @@ pub struct DaemonFlags {
     /// Who is served besides loopback; repeatable [default: the private and link-local ranges]
     #[arg(long, env = "DUCKY_ALLOW", value_name = "CIDR", value_delimiter = ',')]
     pub allow: Vec<Cidr>,
-    /// Also serve memcached's protocols over TCP, or on a Unix socket; repeatable
-    #[arg(long, env = "DUCKY_MEMCACHED", value_name = "ADDR:PORT|PATH", value_delimiter = ',')]
+    /// Also serve memcached's protocols over TCP, or on a Unix socket; repeatable [default: off]
+    #[arg(long, env = "DUCKY_MEMCACHED", value_name = "ADDR:PORT|PATH", value_delimiter = ',', value_parser = parse_place)]
     pub memcached: Vec<Place>,
-    /// Also serve memcached's protocols over UDP; repeatable
+    /// Also serve memcached's protocols over UDP; repeatable [default: off]
     #[arg(long, env = "DUCKY_MEMCACHED_UDP", value_name = "ADDR:PORT", value_delimiter = ',', value_parser = parse_udp_place)]
     pub memcached_udp: Vec<Place>,
-    /// Also serve WeensyDB, a small teaching protocol, over TCP; repeatable
-    #[arg(long, env = "DUCKY_WEENSYDB", value_name = "ADDR:PORT", value_delimiter = ',')]
+    /// Also serve WeensyDB, a small teaching protocol, over TCP; repeatable [default: off]
+    #[arg(long, env = "DUCKY_WEENSYDB", value_name = "ADDR:PORT", value_delimiter = ',', value_parser = parse_place)]
     pub weensydb: Vec<Place>,
     /// The permissions of Unix sockets, in octal
     #[arg(long, env = "DUCKY_SOCKET_MODE", value_name = "MODE", default_value = "660", value_parser = parse_mode)]
@@ -74,13 +74,13 @@ pub struct DaemonFlags {
     #[arg(long, env = "DUCKY_MAX_CONNECTIONS", value_name = "COUNT", default_value_t = 1024, value_parser = value_parser!(u32).range(1..))]
     pub max_connections: u32,
     /// Close a TCP connection that has been idle this long; 0 is never
-    #[arg(long, env = "DUCKY_IDLE_TIMEOUT", value_name = "SECONDS", default_value = "0", value_parser = parse_seconds)]
+    #[arg(long, env = "DUCKY_IDLE_TIMEOUT", value_name = "SECONDS", default_value = "0", value_parser = parse_idle_timeout)]
     pub idle_timeout: Duration,
     /// Keep polling this long after a request, trading CPU time for latency
     #[arg(long, env = "DUCKY_BUSY_POLL", value_name = "MICROSECONDS", default_value_t = 0)]
     pub busy_poll: u32,
     /// Move datagrams and watch connections with POSIX calls alone, as on systems other than Linux
-    #[arg(long, env = "DUCKY_PORTABLE_IO", value_parser = BoolishValueParser::new())]
+    #[arg(long, env = "DUCKY_PORTABLE_IO", value_name = "on|off", action = ArgAction::Set, num_args = 0..=1, default_value = "off", default_missing_value = "on", hide_possible_values = true, value_parser = BoolishValueParser::new())]
     pub portable_io: bool,
     /// Log more: -v for connections and refusals, -vv for every command
     #[arg(short, long, env = "DUCKY_VERBOSE", action = ArgAction::Count, value_parser = parse_count)]
@@ -167,6 +167,11 @@ impl Command {
 }
 
 impl DaemonFlags {
+    /// `./off` names a file.
+    pub fn state_file(&self) -> Option<&Path> {
+        self.state.as_deref().filter(|path| !path.as_os_str().eq_ignore_ascii_case("off"))
+    }
+
     pub fn listens_nowhere(&self) -> bool {
         let mut places = [&self.listen, &self.memcached, &self.memcached_udp, &self.weensydb].into_iter().flatten();
         !self.listen.is_empty() && places.all(|place| matches!(place, Place::Nowhere))
@@ -183,7 +188,7 @@ pub struct Keyed {
 
 #[derive(Args)]
 pub struct ClientFlags {
-    /// The daemon to ask; a host or a port alone will do
+    /// The daemon to ask; a host or a port alone will do. Without it, DUCKY_PORT sets the port on localhost
     #[arg(short, long, env = "DUCKY_SERVER", value_name = "HOST:PORT", default_value = "localhost:20017", value_parser = parse_server)]
     pub server: Server,
     /// How long to keep trying, such as 2, 200ms or 1m

@@ -36,9 +36,9 @@ pub fn parse_memory(text: &str) -> Result<usize, String> {
     const EXPECTED: &str = "expected a size such as 64M or 2G";
     let (number, unit) = split_unit(text).ok_or(EXPECTED)?;
     let power = match unit.as_str() {
-        "k" | "kb" | "kib" => 1,
-        "" | "m" | "mb" | "mib" => 2,
-        "g" | "gb" | "gib" => 3,
+        "k" | "kb" | "ki" | "kib" => 1,
+        "" | "m" | "mb" | "mi" | "mib" => 2,
+        "g" | "gb" | "gi" | "gib" => 3,
         _ => return Err(EXPECTED.into()),
     };
     match (number * 1024_f64.powi(power)) as u64 {
@@ -48,8 +48,12 @@ pub fn parse_memory(text: &str) -> Result<usize, String> {
     }
 }
 
+pub fn parse_place(text: &str) -> Result<Place, String> {
+    if text.trim().eq_ignore_ascii_case("off") { Ok(Place::Nowhere) } else { text.parse() }
+}
+
 pub fn parse_udp_place(text: &str) -> Result<Place, String> {
-    match text.parse()? {
+    match parse_place(text)? {
         Place::Unix(_) => {
             Err("expected an address such as 127.0.0.1:20017; only --memcached and --weensydb take a path".into())
         }
@@ -87,6 +91,11 @@ pub fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     seconds
         .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
         .ok_or("expected seconds, or a time such as 200ms, 30s, 5m, 2h or 1d")
+}
+
+pub fn parse_idle_timeout(text: &str) -> Result<Duration, &'static str> {
+    let is_never = ["never", "off"].iter().any(|word| text.trim().eq_ignore_ascii_case(word));
+    if is_never { Ok(Duration::ZERO) } else { parse_seconds(text) }
 }
 
 pub fn parse_timeout(text: &str) -> Result<Duration, &'static str> {

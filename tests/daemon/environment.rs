@@ -39,6 +39,32 @@ fn an_empty_variable_is_unset_and_a_bad_one_is_named() {
 }
 
 #[test]
+fn a_subcommand_that_names_no_server_takes_the_port_from_the_daemons_variable() {
+    let ducky = |port: &str, server: &str, arguments: &[&str]| {
+        let output = run(Command::new(BINARY).env("DUCKY_PORT", port).env("DUCKY_SERVER", server).args(arguments), b"");
+        (output.status.code().unwrap(), String::from_utf8(output.stderr).unwrap())
+    };
+    // These come first, with an invalid key, so that nothing is sent to the default port if the variable is ignored.
+    for port in ["0", "65536", "-1", "20018x"] {
+        let (code, message) = ducky(port, "", &["get", "a b"]);
+        assert!(code == 2 && message.contains(&format!("DUCKY_PORT: '{port}'")), "{message}");
+    }
+    for port in [KUBERNETES[0].1, " ", "many"] {
+        assert!(ducky(port, "", &["get", "a b"]).1.contains("invalid key"));
+    }
+    let (daemon, closed) = (Daemon::start(&[]), free_port().to_string());
+    assert!(ducky(&closed, "", &["stats"]).1.contains(&format!("localhost:{closed}: nothing listening")));
+    let port = format!(" {}\r", daemon.address().port());
+    for line in ["set k v", "get k", "ttl k", "keys", "del k", "load", "stats", "set k v", "flush"] {
+        assert_eq!(ducky(&port, "", &line.split(' ').collect::<Vec<_>>()).0, 0, "{line}");
+    }
+    assert_eq!((daemon.stat("sets"), daemon.stat("items")), (2, 0));
+    for other in [&closed, "0"] {
+        assert_eq!([ducky(other, &port, &["stats"]).0, ducky(other, "", &["stats", "-s", &port]).0], [0, 0]);
+    }
+}
+
+#[test]
 fn a_misspelt_variable_gets_a_suggestion() {
     let daemon = Daemon::spawn(Command::new(BINARY).env("DUCKY_MEMROY", "1G").env("DUCKY_SERVER", "for-clients"));
     let warnings: Vec<_> = daemon.greeting.iter().filter(|line| line.contains("DUCKY_")).collect();

@@ -99,6 +99,33 @@ fn variables_stand_in_for_flags_and_flags_win() {
 }
 
 #[test]
+fn the_defaults_are_taken_as_the_readme_spells_them() {
+    let scratch = Scratch::new();
+    let settings = ["state", "memcached", "memcached-udp", "weensydb", "portable-io"].map(|name| (name, "off"));
+    let [mut flags, mut variables, mut path] = [(); 3].map(|()| Command::new(BINARY));
+    for (name, value) in settings.into_iter().chain([("idle-timeout", "never")]) {
+        flags.args([&format!("--{name}"), value]);
+        variables.env(format!("DUCKY_{}", name.to_uppercase().replace('-', "_")), value);
+    }
+    for mut command in [variables, flags] {
+        let daemon = Daemon::spawn(command.current_dir(scratch.path()));
+        assert_eq!(daemon.greeting.iter().filter(|line| line.contains("listening")).count(), 2);
+        daemon.stop("TERM");
+        assert_eq!(scratch.path().read_dir().unwrap().count(), 0);
+    }
+    Daemon::spawn(path.args(["--portable-io", "--state=./off"]).current_dir(scratch.path())).stop("TERM");
+    assert!(scratch.path().join("off").exists());
+    refusal(Command::new(BINARY).args(["--listen=off", "--memcached=off"]), 2, "another listener");
+}
+
+#[test]
+fn sizes_are_taken_as_kubernetes_writes_them() {
+    for (size, bytes) in [("8192Ki", 8 << 20), ("512Mi", 512 << 20), ("1Gi", 1 << 30)] {
+        assert_eq!(Daemon::start(&["--memory", size]).stat("limit"), bytes);
+    }
+}
+
+#[test]
 fn an_idle_daemon_never_wakes() {
     let daemon = Daemon::with_all_listeners(&["--busy-poll=2000"]);
     daemon.udp().ask("SET k v");
