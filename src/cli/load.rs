@@ -1,6 +1,7 @@
-//! `ducky load`: the file, its bad lines, and a progress bar on a terminal.
+//! `ducky load`: the file, its bad lines and warnings, and a progress bar on a terminal.
 
 use super::client::Trouble;
+use super::load_warnings::Warnings;
 use crate::Client;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
@@ -20,12 +21,23 @@ pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), Trouble> {
     let has_bar = io::stderr().is_terminal() && !file.is_terminal();
     let (size, clear) = (file.metadata().map_or(0, |metadata| metadata.len()), if has_bar { CLEAR_LINE } else { "" });
     let mut input = Progress { file, size, read: 0, has_failed: false, redraw_at: has_bar.then(Instant::now) };
-    let mut bad_lines = 0;
-    let result = client.load(&mut input, |number, fault| {
-        bad_lines += 1;
-        tell(&format!("{clear}ducky: {name}, line {number}: {fault}\n"));
-    });
+    let (mut bad_lines, mut warnings) = (0, Warnings::default());
+    let result = client.calls.load_and_inspect(
+        &mut input,
+        |number, fault| {
+            bad_lines += 1;
+            tell(&format!("{clear}ducky: {name}, line {number}: {fault}\n"));
+        },
+        |line| {
+            if let Some(warning) = warnings.check(line) {
+                tell(&format!("{clear}ducky: {name}, line {}: warning: {warning}\n", line.number));
+            }
+        },
+    );
     tell(clear);
+    for count in warnings.not_shown() {
+        tell(&format!("ducky: {name}: warning: {count}\n"));
+    }
     match result {
         Err(crate::Error::Io(error)) if input.has_failed || error.kind() == io::ErrorKind::InvalidData => {
             return Err(Trouble::Other(format!("cannot read {name}: {error}")));

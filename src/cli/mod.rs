@@ -5,6 +5,7 @@ mod daemon;
 mod environment;
 mod flags;
 mod load;
+mod load_warnings;
 mod logging;
 mod stats;
 mod values;

@@ -8,19 +8,44 @@ use crate::wire::batch::Entry;
 use crate::wire::{BYTE_ORDER_MARK, MAX_NAME};
 use std::io::Read;
 
+/// A line as it was understood.
+pub struct GoodLine<'a> {
+    pub number: u64,
+    /// Without its `#`, and empty if there is none.
+    pub tag: &'a [u8],
+    pub key: &'a [u8],
+    /// Zero is for ever.
+    pub seconds: u32,
+    pub value: &'a [u8],
+}
+
 impl<L: Link> Calls<L> {
     /// Returns how many lines were stored. `on_bad_line` gets the number and the fault of each of the others.
-    pub(super) fn load(&mut self, input: impl Read, mut on_bad_line: impl FnMut(u64, &str)) -> Result<u64, Error> {
+    pub(super) fn load(&mut self, input: impl Read, on_bad_line: impl FnMut(u64, &str)) -> Result<u64, Error> {
+        self.load_and_inspect(input, on_bad_line, |_| ())
+    }
+
+    /// The same, showing `on_good_line` each line that is about to be stored.
+    pub(crate) fn load_and_inspect(
+        &mut self,
+        input: impl Read,
+        mut on_bad_line: impl FnMut(u64, &str),
+        mut on_good_line: impl FnMut(&GoodLine),
+    ) -> Result<u64, Error> {
         let (mut file, mut number, mut stored) = (TextFile::new(input), 0, 0);
         let starts_a_line = |text: &[u8]| {
-            text.starts_with(b"\r") || split_verb(text).is_none_or(|(verb, _)| is_set(verb) || is_setex(verb))
+            text.starts_with(b"\r") || split_verb(text).is_none_or(|(_, verb, _)| is_set(verb) || is_setex(verb))
         };
         while let Some(lines) = file.next_lines(starts_a_line).map_err(Error::Io)? {
             let mut entries = Vec::with_capacity(lines.len());
             for line in lines {
                 number += 1;
-                match line.map_err(String::from).and_then(parse) {
-                    Ok(entry) => entries.extend(entry),
+                match line.map_err(String::from).and_then(|line| parse(number, line)) {
+                    Ok(Some(line)) => {
+                        on_good_line(&line);
+                        entries.push(Entry { key: line.key, value: Some((line.seconds, line.value)) });
+                    }
+                    Ok(None) => {}
                     Err(fault) => on_bad_line(number, &fault),
                 }
             }
@@ -46,21 +71,23 @@ fn split_word(text: &[u8]) -> (&[u8], &[u8]) {
     text.split_at(text.iter().take_while(|byte| !is_blank(byte)).count())
 }
 
-/// The same behind any byte-order mark and tag. `None` for a blank line, or the Ctrl-Z that ends a DOS file.
-fn split_verb(line: &[u8]) -> Option<(&[u8], &[u8])> {
+/// The tag, the verb and the rest, behind any byte-order mark.
+/// `None` for a blank line, or the Ctrl-Z that ends a DOS file.
+fn split_verb(line: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
     match split_word(line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line)) {
         (b"" | b"\x1a", b"") => None,
         ([b'#', tag @ ..], rest)
             if (1..=MAX_NAME).contains(&tag.len()) && tag.iter().all(u8::is_ascii_alphanumeric) =>
         {
-            Some(split_word(rest))
+            let (verb, rest) = split_word(rest);
+            Some((tag, verb, rest))
         }
-        split => Some(split),
+        (verb, rest) => Some((b"", verb, rest)),
     }
 }
 
-fn parse(line: &[u8]) -> Result<Option<Entry<'_>>, String> {
-    let Some((verb, rest)) = split_verb(line) else { return Ok(None) };
+fn parse(number: u64, line: &[u8]) -> Result<Option<GoodLine<'_>>, String> {
+    let Some((tag, verb, rest)) = split_verb(line) else { return Ok(None) };
     let (key, rest) = split_word(rest);
     let has_no_break_space = |word: &[u8]| word.windows(2).any(|pair| pair == "\u{a0}".as_bytes());
     let (seconds, rest) = match verb {
@@ -83,6 +110,6 @@ fn parse(line: &[u8]) -> Result<Option<Entry<'_>>, String> {
     if value.is_empty() {
         Err("there is no data after the key".into())
     } else {
-        Ok(Some(Entry { key, value: Some((seconds, value)) }))
+        Ok(Some(GoodLine { number, tag, key, seconds, value }))
     }
 }

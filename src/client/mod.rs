@@ -8,7 +8,7 @@ mod error;
 mod exchange;
 mod keys;
 pub mod link;
-mod load;
+pub mod load;
 mod pool;
 mod question;
 mod reads;
@@ -52,7 +52,7 @@ use std::time::Duration;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Client {
-    calls: Calls<UdpLink>,
+    pub(crate) calls: Calls<UdpLink>,
 }
 
 impl Client {

@@ -115,6 +115,35 @@ fn load_stores_the_good_lines_and_names_the_bad() {
 }
 
 #[test]
+fn load_warns_of_lines_that_may_mean_something_else() {
+    let daemon = Daemon::start(&[]);
+    let options = ["EX 60", "px 5", "ExAt 1", "PXAT 1", "nx", "XX ", "KEEPTTL", "NX EX 60", "GET", "EX 60 GET"];
+    let options = options.map(|option| (format!("SET k v {option}"), "k", format!("v {option}")));
+    let others = [
+        ("SET k EX 60 v", "k", "EX 60 v"),
+        ("SET \"a b\" c", "\"a", "b\" c"),
+        ("SETEX k 60 'a b'", "k", "'a b'"),
+        ("SET k “v”", "k", "“v”"),
+        ("#old SET k v", "k", "v"),
+    ];
+    for (line, key, value) in
+        options.into_iter().chain(others.map(|(line, key, value)| (line.into(), key, value.into())))
+    {
+        let (code, _, message) = ducky(daemon.address(), &["load"], format!("\n{line}\n").as_bytes());
+        let understood = format!("key `{key}`, value `{value}`");
+        assert!(code == 0 && message.contains("line 2: warning") && message.contains(&understood), "{line}: {message}");
+        assert_eq!(daemon.client().get(key).unwrap(), Some(value.into()));
+        assert_eq!(daemon.client().load(line.as_bytes(), |_, fault| panic!("{fault}")).unwrap(), 1);
+    }
+    let plain = "#1 SET k v\nSET k {\"a\": \"b\"}\nSET k it's 5\"\nSET k NX\nSET k my ex wife\nSET k what you get\n";
+    assert_eq!(ducky(daemon.address(), &["load"], plain.as_bytes()), (0, Vec::new(), String::new()));
+    let many = format!("SET k \x1b{} EX 60\n", "v".repeat(500)).repeat(1_000) + "#old SET k v\n";
+    let (code, _, message) = ducky(daemon.address(), &["load"], many.as_bytes());
+    assert!(code == 0 && message.len() < 2_000 && !message.contains('\x1b'), "{message}");
+    assert!(message.contains("line 1001: warning") && message.contains("1000 lines with"), "{message}");
+}
+
+#[test]
 fn prometheus_gets_a_type_for_every_statistic() {
     let daemon = Daemon::start(&[]);
     daemon.udp().ask("SET k v\nGET k\n");
