@@ -5,6 +5,7 @@ usage: client.py HOST PORT get|set|del KEY      (set reads standard input)
 """
 
 import itertools
+import os
 import secrets
 import socket
 import sys
@@ -16,6 +17,22 @@ WINDOW = 32
 
 # A reply's code, the words after the code's name, and the part that follows a 203.
 Reply = tuple[int, list[bytes], bytes]
+
+
+forks = 0
+
+
+def count_fork() -> None:
+    global forks
+    forks += 1
+
+
+os.register_at_fork(after_in_child=count_fork)
+
+
+def process() -> tuple[int, int]:
+    """Differs in a child. A pid alone can be reused, and the count alone misses a fork made by C code."""
+    return os.getpid(), forks
 
 
 def now() -> float:
@@ -35,23 +52,36 @@ def checked(key: bytes) -> bytes:
 
 class Client:
     def __init__(self, host: str, port: int = 20017, timeout: float = 10.0) -> None:
-        family, kind, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
-        self.socket = socket.socket(family, kind)
-        self.socket.connect(address)
+        # Resolved once: another address of the name may be another daemon.
+        self.family, _, _, _, self.address = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
         self.timeout = timeout
+        self.patience = 0.01
+        self.open()
+
+    def open(self) -> None:
+        self.socket = socket.socket(self.family, socket.SOCK_DGRAM)
+        self.socket.connect(self.address)
         self.name = secrets.token_hex(8).encode()
         # One counter serves for tags and for the numbers of writes.
         self.numbers = itertools.count(secrets.randbits(32))
-        self.patience = 0.01
+        self.process = process()
+
+    def begin_call(self) -> float:
+        """Returns the call's deadline. After a fork, the child must share no socket, name or tag with its parent."""
+        if self.process != process():
+            self.socket.close()
+            self.open()
+        return now() + self.timeout
 
     def get(self, key: bytes) -> bytes | None:
-        deadline = now() + self.timeout
+        deadline = self.begin_call()
         while True:
             tag, parts, identity, count = next(self.numbers), {}, None, 1
             overwritten = False
             while len(parts) < count and not overwritten:
                 missing = [index for index in range(count) if index not in parts][:WINDOW]
-                for code, words, part in self.ask(tag, [b"READ %s %d 1" % (checked(key), i) for i in missing], deadline):
+                requests = [b"READ %s %d 1" % (checked(key), i) for i in missing]
+                for code, words, part in self.ask(tag, requests, deadline):
                     if code == 508:
                         return None
                     if code == 203:
@@ -63,12 +93,12 @@ class Client:
                 return b"".join(parts[index] for index in range(count))
 
     def set(self, key: bytes, value: bytes, seconds: int = 0) -> None:
-        deadline = now() + self.timeout
+        deadline = self.begin_call()
         while True:
             number, missing = next(self.numbers), set(range(part_count(len(value))))
             head = b"PUT %s %d %s %d %d" % (self.name, number, checked(key), seconds, len(value))
             while missing:
-                requests = [b"%s %d\n%s" % (head, i, value[i * PART : (i + 1) * PART]) for i in sorted(missing)[:WINDOW]]
+                requests = [b"%s %d\n%s" % (head, i, value[i * PART:(i + 1) * PART]) for i in sorted(missing)[:WINDOW]]
                 for code, words, _ in self.ask(number, requests, deadline):
                     if code == 201:
                         return
@@ -78,7 +108,7 @@ class Client:
                         missing.clear()
 
     def delete(self, key: bytes) -> bool:
-        deadline, number = now() + self.timeout, next(self.numbers)
+        deadline, number = self.begin_call(), next(self.numbers)
         while True:
             for code, _, _ in self.ask(number, [b"ERASE %s %d %s" % (self.name, number, checked(key))], deadline):
                 if code in (202, 508):

@@ -25,16 +25,33 @@ impl<L: Link> Calls<L> {
         Calls { exchange: Exchange::new(link, DEFAULT_TIMEOUT, name >> 24), writer: Writer::new(name) }
     }
 
+    /// Comes before any use of the link or the writer: a child must share no socket, name or tag with its parent.
+    fn renew_after_fork(&mut self) -> Result<(), Error> {
+        if self.exchange.link.reopen_after_fork()? {
+            let name = crate::sys::random();
+            self.exchange.restart_tags(name >> 24);
+            self.writer = Writer::new(name);
+        }
+        Ok(())
+    }
+
+    fn next_write_id(&mut self) -> Result<String, Error> {
+        self.renew_after_fork()?;
+        Ok(self.writer.next())
+    }
+
     /// The values of `keys`, in their order.
     pub fn get_many<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<Vec<Option<Vec<u8>>>, Error> {
         keys.iter().try_for_each(|key| check_key(key.as_ref()))?;
         let mut reads = Reads::new(keys.iter().map(K::as_ref));
+        self.renew_after_fork()?;
         self.exchange.run(&mut reads).map(|()| reads.into_values())
     }
 
     /// Stores a value. Zero seconds is for ever.
     pub fn set(&mut self, key: &[u8], value: &[u8], seconds: u32) -> Result<(), Error> {
         check(key, value)?;
+        self.renew_after_fork()?;
         self.exchange.run(&mut Put::new(&mut self.writer, &[key, format!(" {seconds}").as_bytes()].concat(), value))
     }
 
@@ -58,6 +75,7 @@ impl<L: Link> Calls<L> {
         if batch.is_empty() {
             return Ok(0);
         }
+        self.renew_after_fork()?;
         let mut put = Put::new(&mut self.writer, b"MANY", batch);
         let removed = self.exchange.run(&mut put).map(|()| put.removed);
         batch.clear();
@@ -86,7 +104,7 @@ impl<L: Link> Calls<L> {
         let (mut cursor, mut removed) = (Some("0".to_owned()), 0_u64);
         while let Some(from) = cursor {
             let count;
-            let verb = format!("PURGE {}", self.writer.next());
+            let verb = format!("PURGE {}", self.next_write_id()?);
             (cursor, count) = self.scan(&verb, &from, prefix)?;
             removed += u64::from(count.parse::<u32>().map_err(|_| Error::Server(count.escape_debug().to_string()))?);
         }
@@ -95,14 +113,14 @@ impl<L: Link> Calls<L> {
 
     /// Removes every key.
     pub fn flush(&mut self) -> Result<(), Error> {
-        let id = self.writer.next();
+        let id = self.next_write_id()?;
         self.ask(&[b"FLUSH ", id.as_bytes()]).map(drop)
     }
 
     /// Whether the key was there to be removed.
     pub fn delete(&mut self, key: &[u8]) -> Result<bool, Error> {
         check_key(key)?;
-        let id = self.writer.next();
+        let id = self.next_write_id()?;
         Ok(self.ask(&[b"ERASE ", id.as_bytes(), key])?.is_some())
     }
 
@@ -123,6 +141,7 @@ impl<L: Link> Calls<L> {
     }
 
     fn ask(&mut self, line: &[&[u8]]) -> Result<Option<String>, Error> {
+        self.renew_after_fork()?;
         let mut question = Question::new(line);
         self.exchange.run(&mut question).map(|()| question.answer)
     }

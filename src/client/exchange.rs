@@ -83,6 +83,10 @@ impl<L: Link> Exchange<L> {
         }
     }
 
+    pub fn restart_tags(&mut self, first_tag: u64) {
+        self.requests.last_tag = first_tag;
+    }
+
     /// Runs rounds of `task` until it is done, fails or runs out of time.
     pub fn run(&mut self, task: &mut impl Task) -> Result<(), Error> {
         let mut progressed_at = self.link.now();
@@ -98,7 +102,7 @@ impl<L: Link> Exchange<L> {
             // After a long silence the server may have forgotten a write, and would take its retry for a new one.
             let deadline = deadline.min(progressed_at + WRITE_WINDOW / 2);
             if self.link.now() >= deadline {
-                self.link.note_silence(true);
+                self.link.note_timeout();
                 return Err(Error::TimedOut);
             }
             let sent_at = self.link.now();
@@ -109,7 +113,7 @@ impl<L: Link> Exchange<L> {
                 (progressed_at, patience) = (sent_at, self.patience());
             } else {
                 patience = (patience * 2).min(MOST_PATIENCE).max(patience);
-                self.link.note_silence(false);
+                self.link.note_silence(self.timeout);
             }
         }
     }

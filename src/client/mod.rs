@@ -3,6 +3,7 @@
 //! This file is its public face. `calls` turns each call into a task (`reads`, `writes`, `question`),
 //! which `exchange` drives over a `link` until it is done. `keys` and `load` are made of many calls.
 
+mod addresses;
 pub mod calls;
 mod error;
 mod exchange;
@@ -40,7 +41,8 @@ use std::time::Duration;
 /// has them tried in turn: the client stays with the one that answers, and that error means that all are closed.
 ///
 /// Keep a client for as long as you can: the daemon remembers each one that writes for a minute or two.
-/// Threads can share a [`Pool`].
+/// Threads can share a [`Pool`]. After a fork both processes may go on using a client: the child's first call
+/// takes new sockets and a new name to write under.
 ///
 /// ```
 /// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
@@ -59,7 +61,11 @@ impl Client {
     /// A client of `server`, such as `"localhost:20017"`. Nothing is sent until the first call,
     /// which tries each address that the name has.
     pub fn connect(server: impl ToSocketAddrs) -> Result<Client, Error> {
-        Ok(Client { calls: Calls::new(UdpLink::connect(server.to_socket_addrs()?)?, crate::sys::random()) })
+        Ok(Client::new(UdpLink::connect(server.to_socket_addrs()?)?))
+    }
+
+    fn new(link: UdpLink) -> Client {
+        Client { calls: Calls::new(link, crate::sys::random()) }
     }
 
     /// Sets how long each call may take, which is 5 seconds at first.

@@ -1,9 +1,12 @@
 //! Clients for threads to share.
 
+use super::addresses::Addresses;
 use super::calls::DEFAULT_TIMEOUT;
+use super::link::UdpLink;
 use super::{Client, Error, KeyInfo, Lifetime, Stats};
+use crate::sys::fork::PerProcess;
 use std::collections::VecDeque;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::ToSocketAddrs;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
@@ -12,6 +15,9 @@ use std::time::{Duration, Instant};
 ///
 /// Each call borrows a client, and does what that client's method of the same name does. If all are in use, calls
 /// wait their turn, and the wait counts against the timeout. So the daemon has only that many writers to remember.
+///
+/// If the name has several addresses, all clients use the same one, and move to the next together.
+/// After a fork the child gets a full set of clients of its own, whatever other threads were doing.
 ///
 /// A write that failed with [`Error::TimedOut`] may still take effect, even after a later write through the pool.
 ///
@@ -25,42 +31,58 @@ use std::time::{Duration, Instant};
 /// ```
 #[derive(Clone, Debug)]
 pub struct Pool {
-    shelf: Arc<Mutex<Shelf>>,
+    state: Arc<PerProcess<Mutex<PoolState>>>,
+    addresses: Arc<Addresses>,
+    size: usize,
     timeout: Duration,
 }
 
 #[derive(Debug)]
-struct Shelf {
+struct PoolState {
     idle: Vec<Client>,
     waiting: VecDeque<Thread>,
 }
 
-impl Shelf {
+impl PoolState {
+    fn open(addresses: &Arc<Addresses>, size: usize) -> Result<Mutex<PoolState>, Error> {
+        let idle = (0..size).map(|_| UdpLink::sharing(addresses).map(Client::new)).collect::<Result<_, _>>()?;
+        Ok(Mutex::new(PoolState { idle, waiting: VecDeque::new() }))
+    }
+
     fn wake_the_next(&self) {
-        self.waiting.front().filter(|_| !self.idle.is_empty()).inspect(|next| next.unpark());
+        if let Some(next) = self.waiting.front()
+            && !self.idle.is_empty()
+        {
+            next.unpark();
+        }
     }
 }
 
+fn lock(state: &Mutex<PoolState>) -> MutexGuard<'_, PoolState> {
+    state.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 /// Gives its client back when dropped, also in a panic.
-struct Loan<'a> {
-    pool: &'a Pool,
+struct PooledClient<'a> {
+    state: &'a Mutex<PoolState>,
     client: Option<Client>,
 }
 
-impl Drop for Loan<'_> {
+impl Drop for PooledClient<'_> {
     fn drop(&mut self) {
-        let mut shelf = self.pool.shelf();
-        shelf.idle.extend(self.client.take());
-        shelf.wake_the_next();
+        let mut state = lock(self.state);
+        state.idle.extend(self.client.take());
+        state.wake_the_next();
     }
 }
 
 impl Pool {
     /// `size` clients of `server`, and at least one. Nothing is sent until the first call.
     pub fn connect(server: impl ToSocketAddrs, size: usize) -> Result<Pool, Error> {
-        let addresses: Vec<SocketAddr> = server.to_socket_addrs()?.collect();
-        let idle = (0..size.max(1)).map(|_| Client::connect(&addresses[..])).collect::<Result<_, _>>()?;
-        Ok(Pool { shelf: Arc::new(Mutex::new(Shelf { idle, waiting: VecDeque::new() })), timeout: DEFAULT_TIMEOUT })
+        let addresses = UdpLink::connect(server.to_socket_addrs()?)?.addresses;
+        let size = size.max(1);
+        let state = Arc::new(PerProcess::new(PoolState::open(&addresses, size)?));
+        Ok(Pool { state, addresses, size, timeout: DEFAULT_TIMEOUT })
     }
 
     /// A clone whose calls may each take `timeout`, in place of 5 seconds.
@@ -145,31 +167,34 @@ impl Pool {
 
     fn lend<T>(&self, call: impl FnOnce(&mut Client) -> Result<T, Error>) -> Result<T, Error> {
         let start = Instant::now();
-        let mut loan = Loan { pool: self, client: self.wait_for_a_client(start) };
-        let client = loan.client.as_mut().ok_or(Error::TimedOut)?;
+        let state = self.state.get(|inherited| {
+            // Closes the parent's sockets, unless a thread that this process lacks holds the lock.
+            if let Ok(mut inherited) = inherited.try_lock() {
+                inherited.idle.clear();
+            }
+            PoolState::open(&self.addresses, self.size)
+        })?;
+        let mut pooled = PooledClient { state, client: self.wait_for_a_client(state, start) };
+        let client = pooled.client.as_mut().ok_or(Error::TimedOut)?;
         client.set_timeout(self.timeout.saturating_sub(start.elapsed()));
         call(client)
     }
 
     /// Serves callers in order, so that a busy thread cannot keep another waiting until it times out.
-    fn wait_for_a_client(&self, start: Instant) -> Option<Client> {
-        let (mut shelf, own) = (self.shelf(), thread::current().id());
-        shelf.waiting.push_back(thread::current());
+    fn wait_for_a_client(&self, shared: &Mutex<PoolState>, start: Instant) -> Option<Client> {
+        let (mut state, own) = (lock(shared), thread::current().id());
+        state.waiting.push_back(thread::current());
         loop {
-            let client = if shelf.waiting[0].id() == own { shelf.idle.pop() } else { None };
+            let client = if state.waiting[0].id() == own { state.idle.pop() } else { None };
             let left = self.timeout.saturating_sub(start.elapsed());
             if client.is_some() || left.is_zero() {
-                shelf.waiting.retain(|thread| thread.id() != own);
-                shelf.wake_the_next();
+                state.waiting.retain(|thread| thread.id() != own);
+                state.wake_the_next();
                 return client;
             }
-            drop(shelf);
+            drop(state);
             thread::park_timeout(left);
-            shelf = self.shelf();
+            state = lock(shared);
         }
-    }
-
-    fn shelf(&self) -> MutexGuard<'_, Shelf> {
-        self.shelf.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -4,6 +4,7 @@ use super::listen::{self, Service};
 use super::systemd::Notifier;
 use super::{Config, Daemon};
 use crate::store::{MAX_MEMORY, MIN_MEMORY};
+use crate::sys::fork;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::os::unix::net::UnixStream;
@@ -12,6 +13,9 @@ use std::thread::JoinHandle;
 /// A Ducky daemon running on a thread of this process, until it is dropped.
 ///
 /// It speaks the Ducky protocol on one UDP address, to loopback and private addresses.
+///
+/// After a fork it runs in the parent alone, and dropping it in the child does not stop it. The child keeps the
+/// port bound until it exits or calls exec.
 ///
 /// ```
 /// let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
@@ -23,6 +27,7 @@ pub struct Server {
     address: SocketAddr,
     stop: UnixStream,
     thread: Option<JoinHandle<()>>,
+    fork_generation: u64,
 }
 
 impl Server {
@@ -52,7 +57,7 @@ impl Server {
             }
         })?;
         started.recv().map_err(io::Error::other)??;
-        Ok(Server { address, stop, thread: Some(thread) })
+        Ok(Server { address, stop, thread: Some(thread), fork_generation: fork::generation() })
     }
 
     /// The address that it is bound to.
@@ -63,6 +68,11 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        if self.fork_generation != fork::generation() {
+            // The thread is the parent's, so it can be neither joined nor detached.
+            std::mem::forget(self.thread.take());
+            return;
+        }
         // Either fails only if the thread has already ended.
         let _ = self.stop.write_all(b"!");
         let _ = self.thread.take().map(JoinHandle::join);

@@ -4,8 +4,10 @@
 #![allow(unsafe_code)]
 
 mod address;
+mod alarm;
 #[cfg(target_os = "linux")]
 mod allocator;
+pub mod fork;
 #[cfg_attr(not(target_os = "linux"), path = "not_linux.rs")]
 mod linux;
 mod message;
@@ -43,10 +45,22 @@ pub fn elapsed() -> Duration {
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
-/// An unpredictable number: the standard library keys each `RandomState` from the system's randomness.
+/// An unpredictable number, also among the children of one process, which all inherit `RandomState`'s keys.
 pub fn random() -> u64 {
     use std::hash::BuildHasher;
-    std::hash::RandomState::new().hash_one(std::process::id())
+    let mut fresh = [0_u8; 8];
+    #[cfg(target_os = "linux")]
+    // SAFETY: writes no more than the array holds.
+    unsafe {
+        libc::getrandom(fresh.as_mut_ptr().cast(), fresh.len(), libc::GRND_NONBLOCK);
+    }
+    #[cfg(not(target_os = "linux"))]
+    // SAFETY: writes no more than the array holds.
+    unsafe {
+        libc::arc4random_buf(fresh.as_mut_ptr().cast(), fresh.len());
+    }
+    // The rest stands in where getrandom(2) fails: early in a boot, or in a sandbox.
+    std::hash::RandomState::new().hash_one((fresh, std::process::id(), elapsed()))
 }
 
 /// Where the first `\n` is, by libc's vectorised search.

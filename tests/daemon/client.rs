@@ -72,6 +72,54 @@ fn each_address_is_tried() {
 }
 
 #[test]
+fn a_pool_uses_one_address_and_moves_together() {
+    let daemons = [(); 2].map(|()| Daemon::start(&[]));
+    let pool = ducky::Pool::connect(&daemons.each_ref().map(Daemon::address)[..], 8).unwrap();
+    let all_read = |value: &str| {
+        std::thread::scope(|scope| {
+            for _ in 0..8 {
+                scope.spawn(|| (0..200).for_each(|_| assert_eq!(pool.get("k").unwrap(), Some(value.into()))));
+            }
+        });
+    };
+    // A busy machine may have it start at either.
+    pool.set("k", "old").unwrap();
+    let first = &daemons[usize::from(daemons[0].stat("items") == 0)];
+    all_read("old");
+    // A call that had no time to be answered moves nothing.
+    assert!(pool.with_timeout(Duration::ZERO).get("k").is_err());
+    all_read("old");
+    first.process.signal("STOP");
+    assert!(matches!(pool.with_timeout(Duration::from_millis(100)).get("k"), Err(Error::TimedOut)));
+    pool.set("k", "new").unwrap();
+    first.process.signal("CONT");
+    all_read("new");
+}
+
+#[test]
+fn a_busy_pool_passes_a_closed_address_and_a_silent_one() {
+    let (daemon, silent) = (Daemon::start(&[]), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let closed = [free_port(), free_port()].map(|port| ([127, 0, 0, 1], port).into());
+    let served = ducky::Pool::connect(&[closed[0], silent.local_addr().unwrap(), daemon.address()][..], 8).unwrap();
+    let unserved = ducky::Pool::connect(&closed[..], 8).unwrap();
+    std::thread::scope(|scope| {
+        for _ in 0..8 {
+            scope.spawn(|| (0..50).for_each(|_| served.set("k", "v").unwrap()));
+            scope.spawn(|| (0..50).for_each(|_| assert!(matches!(unserved.get("k"), Err(Error::NothingListening)))));
+        }
+    });
+}
+
+#[test]
+fn one_lost_datagram_does_not_pick_the_next_address() {
+    let (first, second) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Daemon::start(&[]));
+    let mut client = Client::connect(&[first.local_addr().unwrap(), second.address()][..]).unwrap();
+    client.get("k").unwrap();
+    first.set_nonblocking(true).unwrap();
+    assert!((0..2).all(|_| first.recv(&mut [0; 64]).is_ok()));
+}
+
+#[test]
 fn a_closed_port_and_a_silent_one_are_told_apart() {
     let closed = [free_port(), free_port()].map(|port| ([127, 0, 0, 1], port).into());
     assert!(matches!(Client::connect(&closed[..]).unwrap().get("k"), Err(Error::NothingListening)));

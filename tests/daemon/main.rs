@@ -32,6 +32,7 @@ mod documents;
 mod endings;
 mod environment;
 mod fairness;
+mod fork;
 mod fuzzing;
 mod logging;
 mod manual;
