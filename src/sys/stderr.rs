@@ -2,6 +2,7 @@
 //!
 //! The descriptor is shared with the shell, so making it non-blocking would break other programs.
 
+use super::alarm;
 use super::check;
 use super::select::{FdSet, select};
 use std::fs::File;
@@ -26,7 +27,10 @@ enum Route {
     Socket,
     /// The same pipe or terminal, opened again without blocking.
     Reopened(File),
-    /// A file, or what could not be opened again: select(2) is asked first.
+    /// A pipe or terminal that could not be opened again. select(2) is asked first, but it promises a terminal room
+    /// for only one byte, and another process may take a pipe's room. So an alarm ends a write that waits.
+    Interrupted,
+    /// A file: select(2) is asked first.
     Polled,
 }
 
@@ -38,13 +42,17 @@ pub struct Stderr {
 }
 
 impl Stderr {
+    /// The first call must come before any thread is started.
     pub fn open() -> Stderr {
         let kind = io::stderr().as_fd().try_clone_to_owned().and_then(|fd| File::from(fd).metadata());
         let reopen =
             || File::options().write(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open("/proc/self/fd/2");
         let route = match kind.map(|metadata| metadata.file_type()) {
             Ok(kind) if kind.is_socket() => Route::Socket,
-            Ok(kind) if kind.is_fifo() || kind.is_char_device() => reopen().map_or(Route::Polled, Route::Reopened),
+            Ok(kind) if kind.is_fifo() || kind.is_char_device() => match reopen() {
+                Ok(file) => Route::Reopened(file),
+                Err(_) => alarm::install().map_or(Route::Polled, |()| Route::Interrupted),
+            },
             _ => Route::Polled,
         };
         Stderr { route, rest: Vec::new() }
@@ -60,19 +68,22 @@ impl Stderr {
     }
 
     fn write_once(&self, bytes: &[u8]) -> io::Result<usize> {
-        let mut stderr = io::stderr();
+        // The lock also keeps the alarm to one thread at a time.
+        let mut stderr = io::stderr().lock();
         match &self.route {
             Route::Socket => {
                 // SAFETY: reads no more than the slice holds.
                 check(unsafe { libc::send(stderr.as_raw_fd(), bytes.as_ptr().cast(), bytes.len(), libc::MSG_DONTWAIT) })
             }
             Route::Reopened(file) => Write::write(&mut &*file, bytes),
-            Route::Polled => {
+            Route::Interrupted | Route::Polled => {
                 let mut writable = FdSet::default();
                 writable.insert(&stderr);
+                let bytes = &bytes[..bytes.len().min(ATOMIC_WRITE)];
                 match select(&mut FdSet::default(), &mut writable, Some(Duration::ZERO))? {
                     0 => Ok(0),
-                    _ => stderr.write(&bytes[..bytes.len().min(ATOMIC_WRITE)]),
+                    _ if matches!(self.route, Route::Interrupted) => alarm::interrupting(|| stderr.write(bytes)),
+                    _ => stderr.write(bytes),
                 }
             }
         }

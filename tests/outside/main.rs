@@ -7,6 +7,7 @@ mod clients;
 mod clock_example;
 mod clocks;
 mod differential;
+mod inherited;
 mod install;
 mod netcat;
 mod network;
