@@ -171,16 +171,36 @@ fn an_old_or_damaged_file_is_reported_and_removed() {
 }
 
 #[test]
-fn a_foreign_or_newer_file_is_left_as_it_is() {
-    for (contents, report) in [(&b"my thesis"[..], "not a state file"), (b"\x89DUCKY\r\n\x02\0\0\0more", "version 2")] {
-        let folder = Folder::new();
-        folder.0.write("state", contents);
+fn a_foreign_file_is_left_as_it_is() {
+    let folder = Folder::new();
+    folder.0.write("state", "my thesis");
+    let daemon = folder.start(&[]);
+    assert!(daemon.greeting.iter().any(|line| line.contains("ERROR") && line.contains("not a state file")));
+    assert_eq!(daemon.udp().ask("GET k"), MISS);
+    daemon.stop("TERM");
+    assert_eq!((fs::read(folder.file()).unwrap(), folder.sizes().len()), (b"my thesis".into(), 1));
+}
+
+#[test]
+fn a_newer_file_is_renamed_over_the_last_one_and_over_no_other_file() {
+    let folder = Folder::new();
+    for (version, name, files) in
+        [(2, "state.ducky-newer", 2), (3, "state.ducky-newer", 2), (4, "state.ducky-newer-2", 3)]
+    {
+        if version == 4 {
+            folder.0.write("state.ducky-newer", "my thesis");
+        }
+        let (newer, aside) = ([&b"\x89DUCKY\r\n"[..], &[version, 0, 0, 0]].concat(), folder.0.path().join(name));
+        folder.0.write("state", &newer);
         let daemon = folder.start(&[]);
-        assert!(daemon.greeting.iter().any(|line| line.contains("ERROR") && line.contains(report)));
-        assert_eq!(daemon.udp().ask("GET k"), MISS);
+        assert!(daemon.greeting.iter().any(|line| line.ends_with(aside.to_str().unwrap())), "{:?}", daemon.greeting);
+        assert!(!folder.file().exists());
+        daemon.udp().ask("SET k v");
         daemon.stop("TERM");
-        assert_eq!((fs::read(folder.file()).unwrap(), folder.sizes().len()), (contents.into(), 1));
+        assert_eq!((fs::read(aside).unwrap(), folder.sizes().len()), (newer, files));
     }
+    assert_eq!(fs::read(folder.0.path().join("state.ducky-newer")).unwrap(), b"my thesis");
+    assert_eq!(folder.start(&[]).udp().ask("GET k"), "200 OK v\n");
 }
 
 #[test]

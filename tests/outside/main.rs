@@ -11,6 +11,7 @@ mod inherited;
 mod install;
 mod netcat;
 mod network;
+mod state;
 mod systemd;
 mod tools;
 

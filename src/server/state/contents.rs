@@ -12,6 +12,8 @@ use std::time::Duration;
 
 const MAGIC: &[u8; 8] = b"\x89DUCKY\r\n";
 const VERSION: u32 = 1;
+/// The bytes of those two.
+const PREAMBLE: usize = MAGIC.len() + 4;
 // The kinds of block.
 const SUMMARY: u8 = b'S';
 const WRITERS: u8 = b'W';
@@ -73,12 +75,17 @@ impl Summary {
 }
 
 /// Writes the whole cache as it is at `now`, and returns how many items that was.
+///
+/// `flush` must sync. The summary goes last, so a save that is cut short at any point cannot be loaded.
 pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: Moment) -> io::Result<u64> {
     let (whole, salt) = (Whole::new(&shared.parts, now), random() as u32);
     let mut summary =
         Summary { salt, saved, now, flush_at: whole.flush_at(), next_cas: whole.next_cas(), ..Summary::default() };
-    // Its place is kept until the counts are known.
-    file.write_all(&summary.encode())?;
+    let mut placeholder = summary.encode();
+    placeholder[PREAMBLE..].fill(0);
+    file.write_all(&placeholder)?;
+    // Otherwise a power cut could leave a file that does not look like Ducky's, and so is never written again.
+    file.flush()?;
     let mut body = Vec::with_capacity(2 * blocks::FULL);
     let mut end_block = |kind, body: &mut Vec<u8>, least| {
         if body.len() >= least {
@@ -99,8 +106,16 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: M
         end_block(ITEMS, &mut body, blocks::FULL)
     })?;
     end_block(ITEMS, &mut body, 1)?;
+    file.flush()?;
     file.rewind()?;
-    file.write_all(&summary.encode()).map(|()| summary.items())
+    file.write_all(&summary.encode())?;
+    file.flush().map(|()| summary.items())
+}
+
+/// Whether `file` starts as a state file of any version does.
+pub fn has_magic(mut file: impl Read) -> bool {
+    let mut start = [0; MAGIC.len()];
+    file.read_exact(&mut start).is_ok() && start == *MAGIC
 }
 
 /// What came of reading a file.
@@ -134,7 +149,7 @@ pub enum Loaded {
 /// Fills the empty cache `shared`, and has its clock go on from the file's, as of `now`.
 pub fn load(file: &mut impl Read, shared: &mut Shared, now: Moment, max_age: Duration) -> io::Result<Loaded> {
     let mut buffer = Vec::new();
-    blocks::fill(file, &mut buffer, MAGIC.len() + 4)?;
+    blocks::fill(file, &mut buffer, PREAMBLE)?;
     let (magic, version) = buffer.split_at(buffer.len().min(MAGIC.len()));
     match version.try_into().map(u32::from_le_bytes) {
         _ if magic.is_empty() => return Ok(Loaded::Nothing),

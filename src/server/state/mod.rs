@@ -1,13 +1,17 @@
 //! The state file, which carries the cache over a restart.
 //!
-//! It exists only while no daemon serves from it: it is removed before the first request, and written after the
-//! last. So a crash leaves nothing that could bring an old value back.
+//! It holds items only while no daemon serves from it: it is emptied and removed before the first request, and
+//! written after the last. So a crash leaves nothing that could bring an old value back.
+//!
+//! A file that cannot be replaced, such as one that is mounted by itself, stays empty and locked instead, and is
+//! written in place.
 
 pub mod age;
 pub mod blocks;
 pub mod contents;
 mod crc;
-mod draft;
+mod files;
+mod temp_file;
 #[cfg(test)]
 mod tests;
 
@@ -17,24 +21,37 @@ use crate::store::{Time, Whole};
 use crate::sys::elapsed;
 use age::Moment;
 use contents::Loaded;
-use draft::Draft;
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+use temp_file::TempFile;
 
 /// The disk is made to catch up after this much, so that no single wait is long.
 const SYNC_BYTES: usize = 256 << 20;
 /// The service manager is asked for more time this often.
 const NOTICE_INTERVAL: Duration = Duration::from_millis(500);
+/// Added to the name of a newer release's file. A number follows if a file that is not Ducky's has that name.
+const ASIDE_SUFFIX: &str = ".ducky-newer";
 
 pub struct StateFile {
     path: PathBuf,
-    draft: Draft,
+    /// `None` if the file is written in place.
+    temp: Option<TempFile>,
+    /// What was at `path` at start. Once serving has begun, it is kept only to be written in place.
+    existing: Option<Existing>,
+}
+
+/// It is locked, because daemons that each have it mounted in a folder of their own share no temporary file.
+struct Existing {
+    file: File,
+    is_writable: bool,
+    is_newer: bool,
 }
 
 impl StateFile {
-    /// Takes `path` for this daemon and fills `shared` from it, leaving it in place. `None` if it has to be left alone.
+    /// Takes `path` for this daemon and fills `shared` from it, leaving it in place. `None` if it is not Ducky's.
     pub fn load(
         path: &Path,
         max_age: Duration,
@@ -44,40 +61,128 @@ impl StateFile {
     ) -> io::Result<Option<StateFile>> {
         // A crash saves nothing, so the clock is what keeps cas numbers from coming round again.
         Whole::new(&shared.parts, Time(0)).continue_cas_from(now.since_1970.as_micros() as u64);
-        let mut open = || -> io::Result<_> {
-            let path = follow_links(path);
-            let state = StateFile { draft: Draft::claim(&path)?, path };
-            let loaded = match fs::metadata(&state.path) {
-                Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Some(state)),
-                Ok(metadata) if !metadata.is_file() => Loaded::Foreign,
-                _ => contents::load(&mut Watched::new(&File::open(&state.path)?, notifier), shared, now, max_age)?,
+        let mut load = || {
+            let mut state = StateFile::claim(follow_links(path))?;
+            let loaded = match &mut state.existing {
+                Some(existing) => {
+                    let loaded = contents::load(&mut Watched::new(&existing.file, notifier), shared, now, max_age)?;
+                    existing.is_newer = matches!(loaded, Loaded::Newer(_));
+                    loaded
+                }
+                None if state.path.exists() => Loaded::Foreign,
+                None => Loaded::Nothing,
             };
             report(&state.path, &loaded);
-            if matches!(loaded, Loaded::Foreign | Loaded::Newer(_)) {
-                return Ok(None);
-            }
-            Ok(Some(state))
+            Ok((loaded != Loaded::Foreign).then_some(state))
         };
-        open().map_err(|error| io::Error::other(format!("cannot use the state file {}: {error}", path.display())))
+        load().map_err(|error| unusable(path, error))
+    }
+
+    fn claim(path: PathBuf) -> io::Result<StateFile> {
+        let temp = TempFile::claim(&path);
+        let opened = match fs::metadata(&path) {
+            Ok(metadata) if !metadata.is_file() => Ok(None),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            _ => files::open(&path).map(Some),
+        };
+        let temp = match (temp, &opened) {
+            (Ok(temp), _) => Some(temp),
+            // The folder cannot be written, but the file can.
+            (Err(_), Ok(Some((_, true)))) if !files::with_suffix(&path, temp_file::SUFFIX).exists() => None,
+            (Err(error), Err(also)) => return Err(io::Error::other(format!("{also}; {error}"))),
+            (Err(error), _) => return Err(error),
+        };
+        let existing = opened?.map(|(file, is_writable)| Existing { file, is_writable, is_newer: false });
+        if let Some(Existing { file, is_writable, .. }) = &existing {
+            // NFS gives an exclusive lock only to a writer.
+            if *is_writable { file.try_lock() } else { file.try_lock_shared() }.map_err(files::lock_error)?;
+            // Another daemon may have begun to serve between the open and the lock.
+            if temp.is_none() && !files::is_at(file, &path) {
+                return Err(files::lock_error(TryLockError::WouldBlock));
+            }
+        }
+        Ok(StateFile { path, temp, existing })
     }
 
     /// Makes sure that the old file is never loaded again. Call it before any request is run.
     pub fn begin_serving(&mut self) -> io::Result<()> {
-        match fs::remove_file(&self.path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            removed => removed.and_then(|()| draft::sync_folder_of(&self.path)),
-        }
-        .map_err(|error| io::Error::other(format!("cannot use the state file {}: {error}", self.path.display())))
+        let Some(existing) = self.existing.take() else { return Ok(()) };
+        self.invalidate(existing).map_err(|error| unusable(&self.path, error))
     }
 
-    /// Saves `shared` as it is at `now`.
+    fn invalidate(&mut self, existing: Existing) -> io::Result<()> {
+        let (path, file) = (&self.path, &existing.file);
+        if existing.is_newer {
+            match set_aside(file, path) {
+                Ok(aside) => {
+                    log::warn!("{} is renamed to {}", path.display(), aside.display());
+                    files::sync_folder_of(path);
+                    // On journalling file systems this commits the rename even if the folder cannot be synced.
+                    return files::sync(file);
+                }
+                Err(error) => log::warn!("{} cannot be renamed, so it is discarded: {error}", path.display()),
+            }
+        }
+        // A removal alone would miss a mount of the file elsewhere, and a folder that cannot be synced.
+        if existing.is_writable {
+            empty(file)?;
+        }
+        if let Some(temp) = &self.temp {
+            let Err(error) = files::remove(path) else {
+                files::sync_folder_of(path);
+                return Ok(());
+            };
+            // In a sticky folder such as /tmp, another user may have put the file there to read the values.
+            let (own, found) = (temp.metadata()?, file.metadata()?);
+            let is_mounted = error.kind() == ErrorKind::ResourceBusy || found.dev() != own.dev();
+            if !(existing.is_writable && (is_mounted || found.uid() == own.uid())) {
+                return Err(error);
+            }
+        }
+        log::info!("{} cannot be replaced, so it will be written in place", path.display());
+        self.temp = None;
+        self.existing = Some(existing);
+        Ok(())
+    }
+
+    /// Saves `shared` as it is at `now`. Call it only if serving began, and ended well.
     pub fn save(self, shared: &Shared, now: Time, notifier: &Notifier) -> io::Result<()> {
-        let (StateFile { path, draft }, moment) = (self, Moment::now());
-        let saved = draft.publish(&path, |file| contents::save(&mut Watched::new(file, notifier), shared, now, moment));
+        let (StateFile { path, temp, existing }, moment) = (self, Moment::now());
+        let write = |file: &File| contents::save(&mut Watched::new(file, notifier), shared, now, moment);
+        let saved = match (temp, existing) {
+            (Some(temp), _) => temp.publish(&path, write),
+            (None, Some(Existing { file, .. })) if files::is_at(&file, &path) => {
+                empty(&file).and_then(|()| write(&file)).or_else(|error| empty(&file).and(Err(error)))
+            }
+            (None, _) => TempFile::claim(&path).and_then(|temp| temp.publish(&path, write)),
+        };
         let items = saved.map_err(|error| io::Error::other(format!("cannot save {}: {error}", path.display())))?;
         log::info!("saved {items} items to {}", path.display());
         Ok(())
     }
+}
+
+fn unusable(path: &Path, error: io::Error) -> io::Error {
+    io::Error::other(format!("cannot use the state file {}: {error}", path.display()))
+}
+
+fn empty(mut file: &File) -> io::Result<()> {
+    file.set_len(0)?;
+    file.rewind()?;
+    files::sync(file)
+}
+
+/// Renames `file`, and returns its new path. It takes the place of one set aside earlier, so they do not pile up.
+fn set_aside(file: &File, path: &Path) -> io::Result<PathBuf> {
+    let is_free = |aside: &PathBuf| match fs::symlink_metadata(aside) {
+        // A rename onto another link to the same file does nothing.
+        Ok(found) => found.is_file() && !files::is_at(file, aside) && File::open(aside).is_ok_and(contents::has_magic),
+        Err(error) => error.kind() == ErrorKind::NotFound,
+    };
+    let numbers = std::iter::once(String::new()).chain((2..10).map(|number| format!("-{number}")));
+    let mut names = numbers.map(|number| files::with_suffix(path, &format!("{ASIDE_SUFFIX}{number}")));
+    let aside = names.find(is_free).ok_or_else(|| io::Error::other("no name is free"))?;
+    fs::rename(path, &aside).map(|()| aside)
 }
 
 /// Where `path` leads, even if nothing is there.
@@ -88,12 +193,15 @@ fn follow_links(path: &Path) -> PathBuf {
 }
 
 fn report(path: &Path, loaded: &Loaded) {
-    const LEFT: &str = "it is left as it is, and the cache will not be saved";
     let path = path.display();
     match *loaded {
         Loaded::Nothing => {}
-        Loaded::Foreign => log::error!("{path} is not a state file of Ducky's; {LEFT}"),
-        Loaded::Newer(version) => log::error!("{path} is of version {version}, which needs a newer Ducky; {LEFT}"),
+        Loaded::Foreign => {
+            log::error!("{path} is not a state file of Ducky's; it is left as it is, and the cache will not be saved")
+        }
+        Loaded::Newer(version) => {
+            log::error!("{path} is not loaded: it is of version {version}, which needs a newer Ducky")
+        }
         Loaded::Unreadable => log::warn!("{path} is truncated or damaged at its start, so all of its items are lost"),
         Loaded::OfUnknownAge => log::warn!("{path} is discarded: the clock has gone back, so its age is unknown"),
         Loaded::TooOld(age) => {
@@ -149,7 +257,7 @@ impl Write for Watched<'_> {
 
     fn flush(&mut self) -> io::Result<()> {
         self.unsynced = 0;
-        self.file.sync_data()
+        files::sync(self.file)
     }
 }
 

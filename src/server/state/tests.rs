@@ -124,3 +124,11 @@ fn truncation_and_flipped_bits_lose_items_and_say_how_many() {
         }
     }
 }
+
+#[test]
+fn a_save_that_is_cut_short_cannot_be_loaded() {
+    let shared = filled(8 << 20, 1, 0..8_000);
+    let mut disk = vec![0; saved(&shared).len() - 1];
+    assert!(save(&mut Cursor::new(&mut disk[..]), &shared, SAVED_AT, Moment::default()).is_err());
+    assert_eq!(loaded(&disk, 8 << 20, 1, 0).1, Loaded::Unreadable);
+}
