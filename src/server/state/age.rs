@@ -3,6 +3,9 @@
 use crate::sys;
 use std::time::{Duration, SystemTime};
 
+/// What keeping a clock right may move it by.
+const ADJUSTMENT: Duration = Duration::from_secs(1);
+
 /// A moment, by every clock there is.
 #[derive(Clone, Copy, Default)]
 pub struct Moment {
@@ -27,13 +30,25 @@ impl Moment {
 
     /// The longer of what the clocks say. `None` if the wall clock has gone back, and so cannot be trusted.
     pub fn since(&self, earlier: &Moment) -> Option<Duration> {
-        /// What keeping a clock right may move it by.
-        const ADJUSTMENT: Duration = Duration::from_secs(1);
         let by_wall = (self.since_1970 + ADJUSTMENT).checked_sub(earlier.since_1970)?.saturating_sub(ADJUSTMENT);
-        let is_another_boot = self.boot != 0 && earlier.boot != 0 && self.boot != earlier.boot;
-        // If the machine may have restarted, this is still the least time that can have passed.
-        let by_boot = self.since_boot.checked_sub(earlier.since_boot).unwrap_or(self.since_boot);
-        Some(if is_another_boot { by_wall } else { by_wall.max(by_boot) })
+        // After a reboot, the uptime is the least time that can have passed.
+        let by_boot = self.since_boot.checked_sub(earlier.since_boot).filter(|_| self.is_same_boot(earlier));
+        Some(by_wall.max(by_boot.unwrap_or(self.since_boot)))
+    }
+
+    /// Whether the wall clock says that this boot began before `earlier`, a moment of another boot. It says so when it
+    /// was restored from the last shutdown, and has missed the time that the machine was off.
+    pub fn has_lost_time_since(&self, earlier: &Moment) -> bool {
+        !self.is_same_boot(earlier) && self.since_1970 < earlier.since_1970 + self.since_boot
+    }
+
+    fn is_same_boot(&self, other: &Moment) -> bool {
+        if self.boot != 0 && other.boot != 0 {
+            return self.boot == other.boot;
+        }
+        // Without boot ids, a step of the clock cannot be told from a reboot, and counts as one.
+        let [one, other] = [self.since_1970 + other.since_boot, other.since_1970 + self.since_boot];
+        one.abs_diff(other) <= ADJUSTMENT
     }
 }
 
@@ -52,7 +67,11 @@ mod tests {
             (at(1_010, 510, 1), Some(10)),
             (at(1_010, 900, 1), Some(400)),
             (at(1_400, 510, 1), Some(400)),
-            (at(1_010, 900, 2), Some(10)),
+            (at(1_010, 900, 2), Some(900)),
+            (at(1_100, 20, 2), Some(100)),
+            (at(1_010, 510, 0), Some(10)),
+            (at(1_010, 600, 0), Some(600)),
+            (at(20, 20, 2), None),
             (at(1_010, 40, 0), Some(40)),
             (at(990, 510, 1), None),
         ] {

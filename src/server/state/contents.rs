@@ -129,7 +129,7 @@ pub enum Loaded {
     Newer(u32),
     /// Its start is damaged.
     Unreadable,
-    /// It was saved in the future.
+    /// The wall clock has gone back since it was saved, or stood still.
     OfUnknownAge,
     /// It was saved this long ago.
     TooOld(Duration),
@@ -165,6 +165,9 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Moment, max_age: Dur
     Whole::new(&shared.parts, Time(0)).continue_cas_from(summary.next_cas);
     shared.started = match now.since(&summary.saved) {
         Some(age) if age > max_age => return Ok(Loaded::TooOld(age)),
+        Some(_) if max_age != Duration::MAX && now.has_lost_time_since(&summary.saved) => {
+            return Ok(Loaded::OfUnknownAge);
+        }
         Some(age) if (summary.now + age).0 < LATEST_TIME => summary.now + age,
         _ => return Ok(Loaded::OfUnknownAge),
     };

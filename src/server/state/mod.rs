@@ -203,7 +203,9 @@ fn report(path: &Path, loaded: &Loaded) {
             log::error!("{path} is not loaded: it is of version {version}, which needs a newer Ducky")
         }
         Loaded::Unreadable => log::warn!("{path} is truncated or damaged at its start, so all of its items are lost"),
-        Loaded::OfUnknownAge => log::warn!("{path} is discarded: the clock has gone back, so its age is unknown"),
+        Loaded::OfUnknownAge => {
+            log::warn!("{path} is discarded: the clock has gone back or is not set, so its age is unknown")
+        }
         Loaded::TooOld(age) => {
             log::warn!("{path} is discarded: it is {} seconds old, past --state-max-age", age.as_secs())
         }

@@ -132,3 +132,21 @@ fn a_save_that_is_cut_short_cannot_be_loaded() {
     assert!(save(&mut Cursor::new(&mut disk[..]), &shared, SAVED_AT, Moment::default()).is_err());
     assert_eq!(loaded(&disk, 8 << 20, 1, 0).1, Loaded::Unreadable);
 }
+
+#[test]
+fn a_clock_that_was_restored_at_boot_is_not_trusted() {
+    let at = |wall, uptime, boot| Moment {
+        since_1970: Duration::from_secs(wall),
+        since_boot: Duration::from_secs(uptime),
+        boot,
+    };
+    let mut file = Cursor::new(Vec::new());
+    save(&mut file, &filled(4 << 20, 1, 0..10), SAVED_AT, at(9_000, 500, 1)).unwrap();
+    let load_at = |now, max_age| load(&mut &file.get_ref()[..], &mut Shared::new(4 << 20, 1, 1), now, max_age).unwrap();
+    let (limit, whole) = (Duration::from_secs(300), Loaded::Items { saved: 10, lost: 0, lost_writers: 0, kept: 10 });
+    for boot in [2, 0] {
+        assert_eq!(load_at(at(9_015, 20, boot), limit), Loaded::OfUnknownAge);
+        assert_eq!(load_at(at(9_015, 20, boot), Duration::MAX), whole);
+        assert_eq!(load_at(at(9_040, 20, boot), limit), whole);
+    }
+}

@@ -68,5 +68,9 @@ wait $!
 for n in $(seq 1500); do [ "$(ducky get "key$n")" = "value$n" ]; done
 journalctl -u ducky.service -o cat | grep '^loaded [1-9]'
 stops_cleanly
+set -x
+# The sandbox does not hide the boot id, so the file has one.
+od -An -tx8 -j49 -N16 /var/lib/ducky/state | grep '[1-9a-f]'
+property After | grep time-set.target | grep time-sync.target
 
 echo 'all checks passed'
