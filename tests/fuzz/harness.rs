@@ -20,7 +20,7 @@ pub fn run(name: &str, input: &[u8]) {
         "memcached-binary" => stream::<Memcached>(&[&[0x80], input].concat()),
         "weensydb" => stream::<WeensyDb>(input),
         "client" => client(input),
-        "state" => state(input),
+        "state" => _ = state(input),
         _ => panic!("there is no parser called {name}"),
     }
 }
@@ -97,23 +97,90 @@ fn stream<S: Session + Default>(input: &[u8]) {
     assert!(whole == trickled || whole.windows(6).any(|word| word == b"rusage"));
 }
 
-/// Loads the input as it is, and then as blocks with right checksums, each of which starts with its kind.
-fn state(input: &[u8]) {
-    let mut blocks = b"\x89DUCKY\r\n\x01\0\0\0".to_vec();
+/// Loads the input as it is, and then as blocks with right checksums. Returns the replies to some requests.
+fn state(input: &[u8]) -> Vec<u8> {
+    load_and_use(input, 1);
+    // Two threads get two shards.
+    load_and_use(&state_file(input), 1 + input.len() % 2)
+}
+
+/// Each piece is a block that starts with its kind. 0xfd stands for 0xff.
+fn state_file(input: &[u8]) -> Vec<u8> {
+    let (mut file, mut salt) = (b"\x89DUCKY\r\n\x01\0\0\0".to_vec(), 0);
     for piece in pieces(input) {
         let Some((&kind, body)) = piece.split_first() else { continue };
-        let mut body = body.to_vec();
-        if kind == b'S' {
-            body.resize(200, 0);
-        }
-        blocks.extend([block_head(kind, &body, 0), body].concat());
+        let mut body: Vec<u8> = body.iter().map(|&byte| if byte == 0xfd { 0xff } else { byte }).collect();
+        let head = match kind {
+            b'S' => {
+                body.resize(200, 0);
+                salt = u32::from_le_bytes(*body.first_chunk().unwrap());
+                block_head(kind, &body, 0)
+            }
+            // Many copies of a record under different keys, so that a short input can fill the cache.
+            b'M' if body.len() > 8 && file.len() < 5 << 20 => {
+                let key = 8 + 8 * (body[2] & 31).count_ones() as usize;
+                let mut record = std::mem::take(&mut body);
+                record.resize(record.len().max(key + 2), 0);
+                for number in 0..((2 << 20) / record.len()).min(300) {
+                    record[key..key + 2].copy_from_slice(&((number + file.len()) as u16).to_le_bytes());
+                    body.extend(&record);
+                }
+                block_head(b'I', &body, salt)
+            }
+            _ => block_head(kind, &body, salt),
+        };
+        file.extend(head);
+        file.extend(body);
     }
-    for mut file in [input, &blocks] {
-        let mut shared = Shared::new(4 << 20, 1, 1);
-        load_state(&mut file, &mut shared, Moment::default(), Duration::MAX).unwrap();
-        let mut cache = shared.cache(0);
-        cache.store(b"k").set(b"k", &[1; 2_000], Meta::default());
-        assert!(cache.store(b"k").get(b"k").is_some() && cache.store(b"k").used_bytes() <= 4 << 20);
+    file
+}
+
+/// Reads, lists and changes what was loaded, as time passes.
+fn load_and_use(mut file: &[u8], threads: usize) -> Vec<u8> {
+    const MEMCACHED: &str = "mg k v t l c f h s\r\ngets j k\r\nappend j 0 0 1\r\n1\r\n\
+        incr k 1\r\nmd j I T30\r\nmg j c N30 R60\r\nme k\r\ntouch k 100\r\nstats\r\n";
+    const DUCKY: &[u8] = b"#a ERASE client 4 j\nGET k\n#b TTL j\n#c ERASE client 5 j\n";
+    let memory = if threads == 1 { 4 << 20 } else { 16 << 20 };
+    let mut shared = Shared::new(memory, threads, 1);
+    let now = Moment { since_1970: Duration::from_secs(1), ..Moment::default() };
+    load_state(&mut file, &mut shared, now, Duration::MAX).unwrap();
+    let (mut cache, mut replies) = (shared.cache(0), Replies::default());
+    // Most raw inputs are refused at once, and are not worth the time.
+    if cache.now() > Time(0) {
+        for seconds in [0, 2, 1_000] {
+            cache.advance(cache.now() + Duration::from_secs(seconds));
+            for turn in 0.. {
+                if cache.upkeep_due() > cache.now() {
+                    break;
+                }
+                assert!(turn < 100_000, "upkeep never ends");
+                cache.upkeep();
+            }
+            // Scanning a large table would take most of the fuzzer's time.
+            let dump = if cache.store(b"k").slots() < 4_096 { "lru_crawler metadump all\r\n" } else { "" };
+            let commands = [dump, MEMCACHED].concat();
+            let (mut session, mut commands) = (Memcached::default(), commands.as_bytes());
+            while !commands.is_empty() {
+                let mut output = Output { bytes: &mut Vec::new(), limit: usize::MAX };
+                let Step::Took(length) = session.step(commands, &mut cache, &mut output) else { panic!("it stopped") };
+                commands = &commands[length..];
+            }
+            let peer = Peer { address: ([127, 0, 0, 1], 1).into(), socket: 0, local: None };
+            let request = Request { bytes: DUCKY, peer, loss_mark: 0, room: usize::MAX };
+            Parser::new(Dialect::Standard, 0).serve(&request, &mut cache, &mut replies);
+        }
+    }
+    let store = cache.store(b"k");
+    store.set(b"k", &[1; 2_000], Meta::default());
+    assert!(store.get(b"k").is_some() && store.used_bytes() <= store.limit());
+    replies.bytes
+}
+
+#[test]
+fn a_state_seed_reaches_writers_and_items_in_one_shard_and_in_two() {
+    let seed = super::unescape(include_str!("seeds/state").lines().nth(3).unwrap());
+    for input in [[&seed[..], b"\xff"].concat(), seed] {
+        assert!(state(&input).starts_with(b"#a 509 ERR_SUPERSEDED\n200 OK 2\n"));
     }
 }
 
