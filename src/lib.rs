@@ -30,7 +30,7 @@
 //! - Work that grows with the cache (resizing, eviction, expiry, flushing) is done a step at a time.
 //! - A turn of a loop gives each ready socket about a millisecond, and spends nothing on idle connections.
 //! - With several threads the store is split into parts by key. A loop holds one part's lock at a time.
-//! - All state hangs off the loops. Only the signal flags and the count of dropped log lines are global.
+//! - All state hangs off the loops. Only the signal flags, the count of forks and the count of dropped log lines are global.
 
 // Much of the daemon is reached only through its flags.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]

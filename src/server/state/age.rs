@@ -5,6 +5,8 @@ use std::time::{Duration, SystemTime};
 
 /// What keeping a clock right may move it by.
 const ADJUSTMENT: Duration = Duration::from_secs(1);
+/// A clock that is restored at boot goes back to a time that was noted at most this long before the shutdown.
+const OLDEST_RESTORED: Duration = Duration::from_secs(3600);
 
 /// A moment, by every clock there is.
 #[derive(Clone, Copy, Default)]
@@ -31,6 +33,9 @@ impl Moment {
     /// The longer of what the clocks say. `None` if the wall clock has gone back, and so cannot be trusted.
     pub fn since(&self, earlier: &Moment) -> Option<Duration> {
         let by_wall = (self.since_1970 + ADJUSTMENT).checked_sub(earlier.since_1970)?.saturating_sub(ADJUSTMENT);
+        if self.is_another_machine(earlier) {
+            return Some(by_wall);
+        }
         // After a reboot, the uptime is the least time that can have passed.
         let by_boot = self.since_boot.checked_sub(earlier.since_boot).filter(|_| self.is_same_boot(earlier));
         Some(by_wall.max(by_boot.unwrap_or(self.since_boot)))
@@ -39,7 +44,14 @@ impl Moment {
     /// Whether the wall clock says that this boot began before `earlier`, a moment of another boot. It says so when it
     /// was restored from the last shutdown, and has missed the time that the machine was off.
     pub fn has_lost_time_since(&self, earlier: &Moment) -> bool {
-        !self.is_same_boot(earlier) && self.since_1970 < earlier.since_1970 + self.since_boot
+        let was_up_already = self.since_1970 < earlier.since_1970 + self.since_boot;
+        was_up_already && !self.is_same_boot(earlier) && !self.is_another_machine(earlier)
+    }
+
+    /// Whether this machine had long been up at `earlier`, which has another boot id, as when a pod has moved.
+    fn is_another_machine(&self, earlier: &Moment) -> bool {
+        let has_another_id = self.boot != 0 && earlier.boot != 0 && self.boot != earlier.boot;
+        has_another_id && self.since_1970 + OLDEST_RESTORED < earlier.since_1970 + self.since_boot
     }
 
     fn is_same_boot(&self, other: &Moment) -> bool {
@@ -68,6 +80,8 @@ mod tests {
             (at(1_010, 900, 1), Some(400)),
             (at(1_400, 510, 1), Some(400)),
             (at(1_010, 900, 2), Some(900)),
+            (at(1_010, 9_000, 2), Some(10)),
+            (at(1_010, 9_000, 0), Some(9_000)),
             (at(1_100, 20, 2), Some(100)),
             (at(1_010, 510, 0), Some(10)),
             (at(1_010, 600, 0), Some(600)),

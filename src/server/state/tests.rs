@@ -149,4 +149,5 @@ fn a_clock_that_was_restored_at_boot_is_not_trusted() {
         assert_eq!(load_at(at(9_015, 20, boot), Duration::MAX), whole);
         assert_eq!(load_at(at(9_040, 20, boot), limit), whole);
     }
+    assert_eq!(load_at(at(9_015, 8_000, 2), limit), whole, "another machine's clock is trusted");
 }
