@@ -161,7 +161,7 @@ fn load_and_use(mut file: &[u8], threads: usize) -> Vec<u8> {
             let commands = [dump, MEMCACHED].concat();
             let (mut session, mut commands) = (Memcached::default(), commands.as_bytes());
             while !commands.is_empty() {
-                let mut output = Output { bytes: &mut Vec::new(), limit: usize::MAX };
+                let mut output = Output { bytes: &mut Vec::new(), limit: usize::MAX, is_discarded: false };
                 let Step::Took(length) = session.step(commands, &mut cache, &mut output) else { panic!("it stopped") };
                 commands = &commands[length..];
             }
