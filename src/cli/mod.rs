@@ -1,15 +1,11 @@
 //! The `ducky` program: flags in, exit code out.
 
-mod client;
+mod commands;
 mod daemon;
 mod environment;
 mod flags;
-mod load;
-mod load_warnings;
 mod logging;
-mod stats;
 mod values;
-mod watch;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -31,7 +27,7 @@ pub fn main() -> ExitCode {
         Err(message) => return complain(&message),
     };
     let succeeded = match flags.command {
-        Some(command) => match client::run(command) {
+        Some(command) => match commands::run(command) {
             Ok(found) => found,
             Err(message) => return complain(&message),
         },

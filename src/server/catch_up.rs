@@ -4,11 +4,11 @@
 //! allows, writes go before reads: a read then cannot find a value that a waiting delete is about to remove.
 
 use super::config::LoopConfig;
-use super::connection::{Buffers, Connection};
-use super::connections::RETRY_INTERVAL;
-use super::crew::Crew;
-use super::door::{Door, MAX_BACKLOG};
 use super::event_loop::{DRAIN_LIMIT, Loop};
+use super::stream::acceptor::{Door, MAX_BACKLOG};
+use super::stream::connection::{Buffers, Connection};
+use super::stream::connections::RETRY_INTERVAL;
+use super::workers::Crew;
 use crate::protocol::cache::Cache;
 use crate::store::Time;
 use crate::sys::poll::Interest;

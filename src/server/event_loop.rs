@@ -1,12 +1,12 @@
 //! The select(2) loop. It sleeps until a socket is ready or the nearest timer is due.
 
 use super::config::LoopConfig;
-use super::connection::Connection;
-use super::connections::{Connections, RETRY_INTERVAL};
-use super::crew::Crew;
-use super::door::Door;
+use super::datagram::Udp;
+use super::stream::acceptor::Door;
+use super::stream::connection::Connection;
+use super::stream::connections::{Connections, RETRY_INTERVAL};
 use super::systemd::Notifier;
-use super::udp::Udp;
+use super::workers::Crew;
 use crate::protocol::cache::Cache;
 use crate::store::Time;
 use crate::sys::select::{FdSet, select};

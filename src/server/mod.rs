@@ -4,22 +4,17 @@
 //! `door` accepts connections, `connections` gives them turns, and `connection` takes one, within a `budget`.
 
 mod access;
-mod budget;
 mod catch_up;
-mod conduct;
 mod config;
-mod connection;
-mod connections;
-mod crew;
-mod door;
+mod datagram;
 mod embedded;
 mod event_loop;
 pub mod listen;
-mod pacer;
-mod slice;
 pub mod state;
+mod stream;
 pub mod systemd;
-mod udp;
+mod time_budget;
+mod workers;
 
 pub use access::Cidr;
 pub use embedded::Server;
@@ -33,11 +28,8 @@ use crate::sys::udp::{Calls, WANTED_QUEUE};
 use crate::sys::{self, random};
 use crate::wire::Dialect;
 use access::Access;
-use budget::Budget;
 use config::LoopConfig;
-use connections::Connections;
-use crew::{Crew, Post};
-use door::Door;
+use datagram::Udp;
 use event_loop::{DRAIN_LIMIT, Duties, Loop};
 use listen::{Listener, Service};
 use state::StateFile;
@@ -47,8 +39,11 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::mpsc;
 use std::time::Duration;
+use stream::acceptor::Door;
+use stream::budget::Budget;
+use stream::connections::Connections;
 use systemd::Notifier;
-use udp::Udp;
+use workers::{Crew, Post};
 
 /// The most loops that one daemon runs.
 pub const MAX_THREADS: usize = 256;

@@ -1,12 +1,12 @@
 //! One loop's connections: their turns and their deadlines. Nothing here visits one that is idle.
 
 use super::budget::Budget;
-use super::config::LoopConfig;
 use super::connection::{Buffers, Connection};
-use super::crew::Crew;
-use super::slice::Slice;
 use crate::protocol::cache::Cache;
 use crate::protocol::counters::Count;
+use crate::server::config::LoopConfig;
+use crate::server::time_budget::Slice;
+use crate::server::workers::Crew;
 use crate::store::Time;
 use crate::sys::poll::{Interest, Poller};
 use crate::sys::select::FdSet;

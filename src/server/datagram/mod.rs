@@ -1,9 +1,7 @@
 //! The UDP sockets: a batch of datagrams in, through their protocol, and a batch of replies out.
 
-use super::config::LoopConfig;
-use super::listen::{Listener, Service};
-use super::pacer::Pacer;
-use super::slice::Slice;
+mod pacer;
+
 use crate::memcached;
 use crate::parser::Parser;
 use crate::protocol::cache::Cache;
@@ -11,10 +9,14 @@ use crate::protocol::counters::Count;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, Request};
 use crate::protocol::text::{PREFETCH_WINDOW, likely_keys};
 use crate::protocol::throttle::Throttle;
+use crate::server::config::LoopConfig;
+use crate::server::listen::{Listener, Service};
+use crate::server::time_budget::Slice;
 use crate::store::Time;
 use crate::sys::select::FdSet;
 use crate::sys::udp::{BATCH, Calls, Inbox, Local, Outgoing, Socket};
 use crate::wire::MAX_DATAGRAM;
+use pacer::Pacer;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;

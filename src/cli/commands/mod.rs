@@ -1,7 +1,11 @@
 //! The subcommands that ask a daemon.
 
+mod load;
+mod load_warnings;
+mod stats;
+mod watch;
+
 use super::flags::{ClientFlags, Command};
-use super::{load, stats, watch};
 use crate::wire::MAX_VALUE;
 use crate::{Client, Error, KeyInfo, Lifetime};
 use std::io::{self, BufWriter, IsTerminal, Read, Write};

@@ -4,7 +4,7 @@
 //! However it ends, the commands that the kernel has received are run, since they may be invalidations.
 
 use super::budget::{ALLOWANCE, Budget};
-use super::conduct::{CLIENT_PATIENCE, Conduct};
+use super::progress::{CLIENT_PATIENCE, Conduct};
 use crate::protocol::cache::{Cache, Delivery};
 use crate::protocol::counters::Count;
 use crate::protocol::diagnosis::Sender;

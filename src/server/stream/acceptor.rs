@@ -1,14 +1,14 @@
 //! The stream listeners, and who gets a place when there are too few.
 
-use super::config::LoopConfig;
 use super::connection::Connection;
-use super::listen::{Listener, Service};
 use crate::memcached::Memcached;
 use crate::protocol::cache::Cache;
 use crate::protocol::counters::Count;
 use crate::protocol::diagnosis::Sender;
 use crate::protocol::stream::Session;
 use crate::protocol::throttle::Throttle;
+use crate::server::config::LoopConfig;
+use crate::server::listen::{Listener, Service};
 use crate::store::Time;
 use crate::sys::select::FdSet;
 use crate::sys::stream::Stream;

@@ -2,7 +2,7 @@
 //!
 //! The first loop also takes signals, accepts connections and talks to the service manager.
 
-use super::connection::Connection;
+use super::stream::connection::Connection;
 use crate::store::Time;
 use crate::sys::select::FdSet;
 use std::io::{self, Read, Write};
