@@ -35,6 +35,7 @@
 // Much of the daemon is reached only through its flags.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
+mod cache;
 #[cfg(feature = "cli")]
 mod cli;
 mod client;
@@ -42,6 +43,7 @@ mod memcached;
 mod parser;
 mod protocol;
 mod server;
+mod state;
 mod store;
 mod sys;
 mod weensydb;
@@ -53,15 +55,15 @@ pub use server::Server;
 /// For this package's own binary, tests and benchmarks. Anything here may change in any release.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::cache::{Cache, Shared};
     #[cfg(feature = "cli")]
     pub use crate::cli::{command as cli_command, main as cli_main};
-    pub use crate::client::{calls::Calls as ClientCalls, link::Link};
+    pub use crate::client::{link::Link, operations::Calls as ClientCalls};
     pub use crate::memcached::{Memcached, udp::serve as serve_memcached_datagram};
     pub use crate::parser::Parser;
-    pub use crate::protocol::cache::{Cache, Shared};
     pub use crate::protocol::datagram::{Peer, Replies, Request};
     pub use crate::protocol::stream::{Output, Session, Step};
-    pub use crate::server::state::{age::Moment, blocks::head as block_head, contents::load as load_state};
+    pub use crate::state::{age::Moment, blocks::head as block_head, format::load as load_state};
     pub use crate::store::{Meta, Store, Time};
     pub use crate::sys::select::{FdSet, select};
     pub use crate::sys::stream::undelivered;

@@ -6,7 +6,7 @@
 //! delete KEY                               DELETED INFO, or NOT_FOUND
 //! ```
 
-use crate::protocol::cache::{Cache, Delivery};
+use crate::cache::{Cache, Delivery};
 use crate::protocol::stream::{Discard, MAX_LINE, Output, Session, Step, first_line};
 use crate::protocol::text::{parse_decimal, push_all, push_decimal};
 use crate::store::{MAX_KEY, MAX_VALUE, Meta};

@@ -1,7 +1,7 @@
 //! The command line, and the environment variables that stand in for it.
 
 use super::values::*;
-use crate::protocol::cache::Listing;
+use crate::cache::Listing;
 use crate::server::Cidr;
 use crate::server::listen::Place;
 use crate::wire::Dialect;

@@ -1,8 +1,8 @@
 //! Storing the `SET` and `SETEX` lines of a file.
 
 use super::Error;
-use super::calls::{Calls, check};
 use super::link::Link;
+use super::operations::{Calls, check};
 use super::text_file::TextFile;
 use crate::wire::batch::Entry;
 use crate::wire::{BYTE_ORDER_MARK, MAX_NAME};

@@ -4,14 +4,14 @@
 //! which `exchange` drives over a `link` until it is done. `keys` and `load` are made of many calls.
 
 mod addresses;
-pub mod calls;
 mod error;
 mod exchange;
 mod keys;
+mod line_request;
 pub mod link;
 pub mod load;
+pub mod operations;
 mod pool;
-mod question;
 mod reads;
 mod reply;
 #[cfg(test)]
@@ -24,8 +24,8 @@ pub use keys::KeyInfo;
 pub use pool::Pool;
 
 use crate::wire::batch::Entry;
-use calls::Calls;
 use link::UdpLink;
+use operations::Calls;
 use std::io::Read;
 use std::net::ToSocketAddrs;
 use std::time::Duration;

@@ -1,8 +1,8 @@
 //! Clients for threads to share.
 
 use super::addresses::Addresses;
-use super::calls::DEFAULT_TIMEOUT;
 use super::link::UdpLink;
+use super::operations::DEFAULT_TIMEOUT;
 use super::{Client, Error, KeyInfo, Lifetime, Stats};
 use crate::sys::fork::PerProcess;
 use std::collections::VecDeque;

@@ -1,10 +1,10 @@
 //! The client against the real parser, over a seeded link that loses, repeats and delays datagrams.
 
-use super::calls::Calls;
 use super::link::Link;
+use super::operations::Calls;
 use super::{Error, Lifetime};
+use crate::cache::Cache;
 use crate::parser::Parser;
-use crate::protocol::cache::Cache;
 use crate::protocol::datagram::{Peer, Replies, Request};
 use crate::store::{MAX_VALUE, Meta, Time};
 use crate::wire::{Dialect, MAX_TRANSFER_DATAGRAM};

@@ -6,8 +6,8 @@
 //! ```
 
 use super::{VERSION, operations, stats};
-use crate::protocol::cache::{Cache, Delivery};
-use crate::protocol::counters::Count;
+use crate::cache::counters::Count;
+use crate::cache::{Cache, Delivery};
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::push_all;
 use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal};

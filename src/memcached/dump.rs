@@ -6,7 +6,7 @@
 
 use super::base64;
 use super::words::{BAD_FORMAT, say, unsigned};
-use crate::protocol::cache::Cache;
+use crate::cache::Cache;
 use crate::protocol::text::push_all;
 use crate::store::{Item, Position, Time, Verdict};
 use crate::wire::percent;

@@ -2,7 +2,7 @@
 
 use super::words::{BAD_FORMAT, expiry, unsigned, words};
 use super::{base64, operations};
-use crate::protocol::cache::Cache;
+use crate::cache::Cache;
 use crate::protocol::text::{push_all, push_decimal};
 use crate::store::Time;
 use std::borrow::Cow;

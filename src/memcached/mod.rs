@@ -16,7 +16,7 @@ mod text;
 pub mod udp;
 mod words;
 
-use crate::protocol::cache::Cache;
+use crate::cache::Cache;
 use crate::protocol::stream::{Discard, Output, Session, Step};
 
 /// The release whose behaviour is matched. Clients refuse anything but three bare numbers.

@@ -1,7 +1,7 @@
 //! What the text, meta and binary commands do alike, counted as memcached's statistics count it.
 
-use crate::protocol::cache::{Cache, Delivery};
-use crate::protocol::counters::Count;
+use crate::cache::counters::Count;
+use crate::cache::{Cache, Delivery};
 use crate::store::{Change, Meta, Mode, Refusal, Store, Time};
 use std::time::Duration;
 

@@ -1,8 +1,8 @@
 //! The `stats` command. A figure of memcached's that has no true counterpart here is left out.
 
 use super::VERSION;
-use crate::protocol::cache::{Cache, Census, Listing};
-use crate::protocol::counters::Count::*;
+use crate::cache::counters::Count::*;
+use crate::cache::{Cache, Census, Listing};
 use crate::store::MAX_VALUE;
 use crate::sys::process::cpu_time;
 use crate::sys::stderr::dropped_lines;

@@ -1,6 +1,6 @@
 use super::*;
-use crate::protocol::cache::Shared;
-use crate::protocol::diagnosis::Sender;
+use crate::cache::Shared;
+use crate::cache::hints::Sender;
 use crate::store::Time;
 use std::time::Duration;
 

@@ -6,10 +6,10 @@
 
 use super::words::refuse;
 use super::{Memcached, binary};
-use crate::protocol::cache::Cache;
-use crate::protocol::counters::Count;
+use crate::cache::Cache;
+use crate::cache::counters::Count;
+use crate::cache::hints::Sender;
 use crate::protocol::datagram::{LOOPBACK_BUDGET, REMOTE_DATAGRAM, Replies, Request};
-use crate::protocol::diagnosis::Sender;
 use crate::protocol::stream::{Output, Session, Step};
 use crate::protocol::text::push_all;
 

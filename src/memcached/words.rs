@@ -1,7 +1,7 @@
 //! The pieces that text and meta commands are made of: words, numbers and data blocks.
 
 use super::operations::THIRTY_DAYS;
-use crate::protocol::cache::{Cache, Delivery};
+use crate::cache::{Cache, Delivery};
 use crate::protocol::stream::{Discard, Step};
 use crate::protocol::text::parse_decimal;
 

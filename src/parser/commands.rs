@@ -3,10 +3,10 @@
 use super::line::{Command, Line};
 use super::reply::{LONGEST_STATUS, Long, Packer};
 use super::stats;
-use crate::protocol::cache::Cache;
-use crate::protocol::diagnosis::Puzzle;
+use crate::cache::Cache;
+use crate::cache::hints::Puzzle;
+use crate::cache::writers::{Outcome, Put, WriteId, meta_for};
 use crate::protocol::text::{push_decimal, split_line};
-use crate::protocol::writes::{Outcome, Put, WriteId, meta_for};
 use crate::store::{ALWAYS_VERSIONED_ABOVE, Meta};
 use crate::sys::find_newline;
 use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, PART_SIZE, Status, part_count, part_range};

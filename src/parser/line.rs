@@ -9,8 +9,8 @@
 //! #tag KEYS cursor [prefix]                       #tag FLUSH client number
 //! ```
 
+use crate::cache::writers::{Lifetime, Put, WriteId};
 use crate::protocol::text::{parse_decimal, word_length};
-use crate::protocol::writes::{Lifetime, Put, WriteId};
 use crate::wire::batch::MAX_BATCH;
 use crate::wire::{BYTE_ORDER_MARK, Failure, MAX_KEY, MAX_NAME, MAX_PARTS_PER_READ, MAX_VALUE, part_count};
 use std::num::NonZeroU32;

@@ -12,10 +12,10 @@ mod stats;
 #[cfg(test)]
 mod tests;
 
-use crate::protocol::cache::Cache;
-use crate::protocol::counters::Count;
+use crate::cache::Cache;
+use crate::cache::counters::Count;
+use crate::cache::hints::{Puzzle, Sender, ends_lines_with_returns};
 use crate::protocol::datagram::{Peer, Replies, Request};
-use crate::protocol::diagnosis::{Puzzle, Sender, ends_lines_with_returns};
 use crate::protocol::text::{Lookahead, PREFETCH_WINDOW, split_line, without_return};
 use crate::store::Time;
 use crate::sys::find_newline;

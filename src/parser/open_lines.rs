@@ -1,7 +1,7 @@
 //! Lines that a datagram left unfinished, until their sender finishes them or falls silent.
 
 use super::line::{self, Command};
-use crate::protocol::counters::Gauge;
+use crate::cache::counters::Gauge;
 use crate::protocol::datagram::{Peer, Request};
 use crate::protocol::text::without_return;
 use crate::store::{MAX_VALUE, Time};

@@ -2,8 +2,8 @@
 
 use super::commands::Run;
 use super::reply::Long;
+use crate::cache::writers::{WriteId, purge};
 use crate::protocol::text::push_decimal;
-use crate::protocol::writes::{WriteId, purge};
 use crate::store::{Position, Verdict};
 use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status, percent};
 

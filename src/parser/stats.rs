@@ -1,7 +1,7 @@
 //! The reply to STATS.
 
-use crate::protocol::cache::Cache;
-use crate::protocol::counters::Count::*;
+use crate::cache::Cache;
+use crate::cache::counters::Count::*;
 use crate::protocol::text::{push_all, push_decimal};
 use crate::sys::stderr::dropped_lines;
 use crate::wire::Failure;

@@ -1,7 +1,7 @@
 use super::open_lines::{MAX_OPEN_BYTES, MAX_OPEN_LINES};
 use super::*;
+use crate::cache::writers::MAX_CLIENTS;
 use crate::protocol::datagram::{LOOPBACK_BUDGET, REMOTE_BUDGET};
-use crate::protocol::writes::MAX_CLIENTS;
 use crate::store::MAX_VALUE;
 use crate::wire::{MAX_DATAGRAM, MAX_TRANSFER_DATAGRAM, WRITE_WINDOW};
 
@@ -405,7 +405,7 @@ fn where_a_stream_is_cut_makes_no_difference() {
 
 #[test]
 fn a_thread_whose_time_is_behind_shows_no_more_than_was_set() {
-    let shared = Box::leak(Box::new(crate::protocol::cache::Shared::new(8 << 20, 2, 1)));
+    let shared = Box::leak(Box::new(crate::cache::Shared::new(8 << 20, 2, 1)));
     let [mut behind, mut ahead] = [0, 1].map(|thread| Bench { cache: shared.cache(thread), ..Bench::new() });
     ahead.wait(1);
     ahead.check(&[("#t SETEX k 60 v\n", &format!("#t {CREATED}"))]);
@@ -418,7 +418,7 @@ fn a_thread_whose_time_is_behind_shows_no_more_than_was_set() {
 
 #[test]
 fn a_datagram_does_little_work_however_many_parts_its_lines_concern() {
-    let shared = Box::leak(Box::new(crate::protocol::cache::Shared::new(8 << 30, 128, 1)));
+    let shared = Box::leak(Box::new(crate::cache::Shared::new(8 << 30, 128, 1)));
     let mut bench = Bench { cache: shared.cache(0), ..Bench::new() };
     let flushes: String = (1..2_000).map(|number| format!("SET {number} v\n#t FLUSH c {number}\n")).collect();
     assert_eq!(bench.ask(flushes).matches("202").count(), 1_999);

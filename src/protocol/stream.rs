@@ -1,6 +1,6 @@
 //! What passes between the loop and a stream protocol: bytes in, bytes out, one command at a time.
 
-use crate::protocol::cache::Cache;
+use crate::cache::Cache;
 use crate::store::MAX_VALUE;
 use crate::sys::find_newline;
 

@@ -1,6 +1,6 @@
 //! Lines and decimal numbers, for every text protocol.
 
-use super::cache::Cache;
+use crate::cache::Cache;
 use crate::sys::find_newline;
 
 /// The first whole line without its `\n` or `\r\n`, and what follows it.

@@ -9,7 +9,7 @@ use super::stream::acceptor::{Door, MAX_BACKLOG};
 use super::stream::connection::{Buffers, Connection};
 use super::stream::connections::RETRY_INTERVAL;
 use super::workers::Crew;
-use crate::protocol::cache::Cache;
+use crate::cache::Cache;
 use crate::store::Time;
 use crate::sys::poll::Interest;
 use crate::sys::select::{FdSet, select};

@@ -1,7 +1,7 @@
 //! What is the same for all loops.
 
 use super::access::Access;
-use crate::protocol::cache::Cache;
+use crate::cache::Cache;
 use crate::store::Time;
 use crate::sys;
 use std::time::{Duration, SystemTime};

@@ -7,7 +7,7 @@ use super::stream::connection::Connection;
 use super::stream::connections::{Connections, RETRY_INTERVAL};
 use super::systemd::Notifier;
 use super::workers::Crew;
-use crate::protocol::cache::Cache;
+use crate::cache::Cache;
 use crate::store::Time;
 use crate::sys::select::{FdSet, select};
 use std::io::{self, Read};

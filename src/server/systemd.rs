@@ -1,7 +1,7 @@
 //! What a service manager passes in and expects back: sd_listen_fds(3) and sd_notify(3).
 
 use super::listen::{Listener, Service};
-use crate::protocol::throttle::Throttle;
+use crate::cache::throttle::Throttle;
 use crate::store::Time;
 use crate::sys::process::take_inherited;
 use crate::sys::socket::{self, Transport};

@@ -11,31 +11,29 @@ mod ghosts;
 mod hash;
 mod heap;
 mod item;
-mod parts;
 mod policy;
 mod prefetch;
-mod saved;
 mod scan;
 mod sizing;
+mod snapshot;
 mod table;
 #[cfg(test)]
 mod tests;
 mod time;
 mod update;
 
-pub use hash::Hash;
+pub use hash::{Hash, Hasher};
 pub use item::{Item, Meta};
-pub use parts::Parts;
 pub use prefetch::TablePlace;
-pub use saved::{RANKS, Record, Tally, Whole};
 pub use scan::{Position, Verdict};
+pub use sizing::TABLE_BYTES_PER_ITEM;
+pub use snapshot::{RANKS, SavedItem};
 pub use time::Time;
 pub use update::{Change, Mode, Refusal};
 
 use eviction::Victim;
 use expiry::Sweeper;
 use ghosts::Ghosts;
-use hash::Hasher;
 use heap::{Heap, Location, Queue};
 use item::{Header, Usage};
 use policy::Policy;
@@ -280,6 +278,31 @@ impl Store {
         self.work += 1;
         self.flush_at = when;
         self.advance(self.now);
+    }
+
+    /// Drops everything, unless it has already done so for flush number `flushes` of the whole cache.
+    #[inline]
+    pub fn flush_up_to(&mut self, flushes: u64) {
+        if self.flushes != flushes {
+            self.flushes = flushes;
+            self.clear();
+        }
+    }
+
+    /// When a delayed flush is due.
+    pub fn flush_at(&self) -> Time {
+        self.flush_at
+    }
+
+    /// Gives out `first` as its next cas number, and then every `step`th.
+    pub fn number_cas_from(&mut self, first: u64, step: u64) {
+        self.next_cas = first;
+        self.cas_step = step;
+    }
+
+    /// The cas number that it gives out next.
+    pub fn next_cas(&self) -> u64 {
+        self.next_cas
     }
 
     /// A cas number greater than all before it.

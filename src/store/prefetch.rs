@@ -28,6 +28,11 @@ impl TablePlace {
 }
 
 impl Store {
+    /// The address where a search for `hash` begins.
+    pub fn first_slot(&self, hash: Hash) -> *const u8 {
+        self.table.first_slot(hash)
+    }
+
     /// Gets ready for lookups of `hashes`, by showing `fetch` the addresses that they will read.
     /// It changes nothing, so a wrong guess only costs time. Their first slots should be on their way already.
     pub fn prefetch(&self, hashes: &[Hash], fetch: impl Fn(*const u8) + Copy) -> TablePlace {

@@ -30,10 +30,11 @@ const GENERATION_SHIFT: u32 = 36;
 const MET_A_RESIZE: u64 = 1 << 52;
 const BEGUN: u64 = 1 << 53;
 const PART_SHIFT: u32 = 54;
-const _: () = assert!(super::parts::MAX_PARTS <= 1 << (64 - PART_SHIFT));
 
 impl Position {
     pub const START: Position = Position(0);
+    /// How many stores one scan can go through.
+    pub const MAX_PARTS: usize = 1 << (64 - PART_SHIFT);
 
     /// Which part of the store it is in.
     pub fn part(self) -> usize {

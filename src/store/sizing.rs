@@ -49,7 +49,7 @@ impl Store {
     }
 
     /// Gives an empty store at once the table that it would grow for `items` of `bytes` in all.
-    pub(super) fn size_table_for(&mut self, items: usize, bytes: usize) {
+    pub fn size_table_for(&mut self, items: usize, bytes: usize) {
         let Some(mean) = bytes.checked_div(items) else { return };
         let spare = self.limit.saturating_sub(items * mean + 2 * self.headroom());
         let wanted = if self.final_table(mean) <= 6 * items { self.final_table(mean) } else { 2 * items };

@@ -2,13 +2,13 @@
 
 mod pacer;
 
+use crate::cache::Cache;
+use crate::cache::counters::Count;
+use crate::cache::throttle::Throttle;
 use crate::memcached;
 use crate::parser::Parser;
-use crate::protocol::cache::Cache;
-use crate::protocol::counters::Count;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, Request};
 use crate::protocol::text::{PREFETCH_WINDOW, likely_keys};
-use crate::protocol::throttle::Throttle;
 use crate::server::config::LoopConfig;
 use crate::server::listen::{Listener, Service};
 use crate::server::time_budget::Slice;

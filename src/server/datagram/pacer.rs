@@ -2,7 +2,7 @@
 //!
 //! UDP has no flow control: sent at once, all but the first 200 KB would overflow the client's socket.
 
-use crate::protocol::counters::Gauge;
+use crate::cache::counters::Gauge;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies};
 use crate::store::Time;
 use std::collections::{BTreeMap, VecDeque};

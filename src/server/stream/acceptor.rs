@@ -1,12 +1,12 @@
 //! The stream listeners, and who gets a place when there are too few.
 
 use super::connection::Connection;
+use crate::cache::Cache;
+use crate::cache::counters::Count;
+use crate::cache::hints::Sender;
+use crate::cache::throttle::Throttle;
 use crate::memcached::Memcached;
-use crate::protocol::cache::Cache;
-use crate::protocol::counters::Count;
-use crate::protocol::diagnosis::Sender;
 use crate::protocol::stream::Session;
-use crate::protocol::throttle::Throttle;
 use crate::server::config::LoopConfig;
 use crate::server::listen::{Listener, Service};
 use crate::store::Time;

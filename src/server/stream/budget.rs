@@ -1,6 +1,6 @@
 //! The memory that connections share for requests and replies that are under way.
 
-use crate::protocol::counters::Gauge;
+use crate::cache::counters::Gauge;
 use crate::protocol::stream::MAX_LINE;
 
 /// What every connection may hold in each direction however little is free, so small requests never wait.

@@ -5,9 +5,9 @@
 
 use super::budget::{ALLOWANCE, Budget};
 use super::progress::{CLIENT_PATIENCE, Conduct};
-use crate::protocol::cache::{Cache, Delivery};
-use crate::protocol::counters::Count;
-use crate::protocol::diagnosis::Sender;
+use crate::cache::counters::Count;
+use crate::cache::hints::Sender;
+use crate::cache::{Cache, Delivery};
 use crate::protocol::stream::{Output, Session, Step};
 use crate::protocol::text::Lookahead;
 use crate::store::{MAX_VALUE, Time};

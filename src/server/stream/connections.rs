@@ -2,8 +2,8 @@
 
 use super::budget::Budget;
 use super::connection::{Buffers, Connection};
-use crate::protocol::cache::Cache;
-use crate::protocol::counters::Count;
+use crate::cache::Cache;
+use crate::cache::counters::Count;
 use crate::server::config::LoopConfig;
 use crate::server::time_budget::Slice;
 use crate::server::workers::Crew;

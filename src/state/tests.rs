@@ -1,6 +1,6 @@
 use super::age::Moment;
-use super::contents::{Loaded, load, save};
-use crate::protocol::cache::Shared;
+use super::format::{Loaded, load, save};
+use crate::cache::Shared;
 use crate::store::{Meta, Time};
 use std::io::Cursor;
 use std::ops::Range;

@@ -4,14 +4,24 @@
 //! most one part of the store: the part of the key last asked about. So whatever a command does with one
 //! key is atomic, no protocol sees a lock, and two loops cannot deadlock.
 
-use super::counters::{Count, Counters, Gauge};
-use super::diagnosis::{Puzzle, Sender, Throttles};
-use super::foresight::Foresight;
-use super::writes::Writes;
-use crate::store::{self, Item, Parts, Position, Store, Time, Verdict};
+pub mod counters;
+pub mod hints;
+mod prefetcher;
+mod shards;
+#[path = "../store/saved.rs"]
+pub mod snapshot;
+pub mod throttle;
+pub mod writers;
+
+use crate::store::{self, Item, Position, Store, Time, Verdict};
 use crate::sys::{ask_for_huge_pages, prefetch};
+use counters::{Count, Counters, Gauge};
+use hints::{Puzzle, Sender, Throttles};
+use prefetcher::Foresight;
+use shards::Parts;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
+use writers::Writes;
 
 /// What visiting a part, or adding up a loop's counts, counts as in bytes of work.
 const VISIT_WORK: u64 = 256;
@@ -61,7 +71,7 @@ pub struct Shared {
     pub(crate) settings: Settings,
     /// Connections open now.
     pub(crate) connections: Gauge,
-    pub(super) puzzles: Throttles,
+    puzzles: Throttles,
     /// The time at which the daemon started. It is not zero if the clock goes on from a state file.
     pub(crate) started: Time,
     pub(crate) parts: Parts,

@@ -8,19 +8,21 @@
 
 pub mod age;
 pub mod blocks;
-pub mod contents;
 mod crc;
 mod files;
+pub mod format;
+mod record;
 mod temp_file;
 #[cfg(test)]
 mod tests;
 
-use super::systemd::Notifier;
-use crate::protocol::cache::Shared;
-use crate::store::{Time, Whole};
+use crate::cache::Shared;
+use crate::cache::snapshot::Whole;
+use crate::server::systemd::Notifier;
+use crate::store::Time;
 use crate::sys::elapsed;
 use age::Moment;
-use contents::Loaded;
+use format::Loaded;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::MetadataExt;
@@ -65,7 +67,7 @@ impl StateFile {
             let mut state = StateFile::claim(follow_links(path))?;
             let loaded = match &mut state.existing {
                 Some(existing) => {
-                    let loaded = contents::load(&mut Watched::new(&existing.file, notifier), shared, now, max_age)?;
+                    let loaded = format::load(&mut Watched::new(&existing.file, notifier), shared, now, max_age)?;
                     existing.is_newer = matches!(loaded, Loaded::Newer(_));
                     loaded
                 }
@@ -148,7 +150,7 @@ impl StateFile {
     /// Saves `shared` as it is at `now`. Call it only if serving began, and ended well.
     pub fn save(self, shared: &Shared, now: Time, notifier: &Notifier) -> io::Result<()> {
         let (StateFile { path, temp, existing }, moment) = (self, Moment::now());
-        let write = |file: &File| contents::save(&mut Watched::new(file, notifier), shared, now, moment);
+        let write = |file: &File| format::save(&mut Watched::new(file, notifier), shared, now, moment);
         let saved = match (temp, existing) {
             (Some(temp), _) => temp.publish(&path, write),
             (None, Some(Existing { file, .. })) if files::is_at(&file, &path) => {
@@ -176,7 +178,7 @@ fn empty(mut file: &File) -> io::Result<()> {
 fn set_aside(file: &File, path: &Path) -> io::Result<PathBuf> {
     let is_free = |aside: &PathBuf| match fs::symlink_metadata(aside) {
         // A rename onto another link to the same file does nothing.
-        Ok(found) => found.is_file() && !files::is_at(file, aside) && File::open(aside).is_ok_and(contents::has_magic),
+        Ok(found) => found.is_file() && !files::is_at(file, aside) && File::open(aside).is_ok_and(format::has_magic),
         Err(error) => error.kind() == ErrorKind::NotFound,
     };
     let numbers = std::iter::once(String::new()).chain((2..10).map(|number| format!("-{number}")));

@@ -1,7 +1,6 @@
 //! Several stores that together are one cache, so that threads seldom want the same lock.
 
-use super::Store;
-use super::hash::{Hash, Hasher};
+use crate::store::{Hash, Hasher, Position, Store};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard};
 
@@ -9,7 +8,6 @@ use std::sync::{Mutex, MutexGuard};
 const PARTS_PER_THREAD: usize = 8;
 /// A smaller part would hold so few of the largest values that chance alone would evict some.
 const SMALLEST_PART: usize = 8 << 20;
-pub const MAX_PARTS: usize = 1024;
 
 /// No two parts share a cache line.
 #[repr(align(128))]
@@ -26,11 +24,11 @@ impl Parts {
     /// As many parts as suit `threads`, which share `limit` evenly.
     pub fn new(limit: usize, threads: usize, seed: u64) -> Parts {
         let wanted = if threads == 1 { 1 } else { threads * PARTS_PER_THREAD };
-        let count = wanted.min(limit / SMALLEST_PART).clamp(1, MAX_PARTS);
+        let count = wanted.min(limit / SMALLEST_PART).clamp(1, Position::MAX_PARTS);
         let part = |index: usize| {
             let mut store = Store::new((limit + index) / count, seed);
             // Each part counts in steps of their number, so that no two give out the same cas.
-            (store.next_cas, store.cas_step) = (index as u64 + 1, count as u64);
+            store.number_cas_from(index as u64 + 1, count as u64);
             Part(Mutex::new(store))
         };
         Parts { parts: (0..count).map(part).collect(), hasher: Hasher::new(seed), flushes: AtomicU64::new(0) }
@@ -65,11 +63,7 @@ impl Parts {
     #[inline]
     pub fn lock(&self, index: usize) -> MutexGuard<'_, Store> {
         let mut store = self.parts[index].0.lock().expect("a panic ends the daemon");
-        let flushes = self.flushes.load(SeqCst);
-        if store.flushes != flushes {
-            store.flushes = flushes;
-            store.clear();
-        }
+        store.flush_up_to(self.flushes.load(SeqCst));
         store
     }
 

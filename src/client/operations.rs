@@ -1,8 +1,8 @@
 //! The client's calls, over any link.
 
 use super::exchange::Exchange;
+use super::line_request::Question;
 use super::link::Link;
-use super::question::Question;
 use super::reads::Reads;
 use super::writes::{Put, Writer};
 use super::{Error, Lifetime, Stats};

@@ -2,10 +2,12 @@
 
 use super::age::Moment;
 use super::blocks::{self, Block};
-use crate::protocol::cache::Shared;
-use crate::protocol::writes::{Outcome, WriteId};
-use crate::store::{RANKS, Record, Tally, Time, Whole};
-use crate::sys::{prefetch, random};
+use super::record;
+use crate::cache::Shared;
+use crate::cache::snapshot::{Tally, Whole};
+use crate::cache::writers::{Outcome, WriteId};
+use crate::store::{RANKS, Time};
+use crate::sys::random;
 use crate::wire::Status;
 use std::io::{self, Read, Seek, Write};
 use std::time::Duration;
@@ -101,8 +103,8 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: M
         end_block(WRITERS, &mut body, blocks::FULL)?;
     }
     end_block(WRITERS, &mut body, 1)?;
-    summary.tallies = whole.save(|record| {
-        record.encode(&mut body);
+    summary.tallies = whole.save(|item| {
+        record::encode(item, &mut body);
         end_block(ITEMS, &mut body, blocks::FULL)
     })?;
     end_block(ITEMS, &mut body, 1)?;
@@ -178,8 +180,8 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Moment, max_age: Dur
         // What a failing disk keeps back is lost like any other damage.
         match blocks::read(file, &mut buffer, summary.salt).unwrap_or(Block::End) {
             Block::Whole { kind: ITEMS, mut body } => {
-                let records: Vec<_> = std::iter::from_fn(|| Record::decode(&mut body)).collect();
-                whole.restore(&records, prefetch);
+                let records: Vec<_> = std::iter::from_fn(|| record::decode(&mut body)).collect();
+                whole.restore(&records);
                 items += records.len() as u64;
             }
             Block::Whole { kind: WRITERS, body } => {

@@ -1,7 +1,7 @@
 //! What the log says about requests. It names the sender, escapes keys, and never holds a value.
 
-use crate::protocol::cache::Cache;
-use crate::protocol::throttle::Throttle;
+use crate::cache::Cache;
+use crate::cache::throttle::Throttle;
 use std::fmt;
 use std::net::SocketAddr;
 

@@ -1,6 +1,6 @@
 //! Numbered writes: each takes effect once, whole, and never after a later one of the same client.
 
-use super::cache::Cache;
+use super::Cache;
 use crate::store::{Meta, Position, Time, Verdict};
 use crate::wire::batch::Entry;
 use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW, part_count, part_range};

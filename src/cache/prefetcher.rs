@@ -3,7 +3,8 @@
 //! With the store in parts, a window has few keys for each part, and each part's lock was last on another core.
 //! Waiting for those one at a time would cost more than the requests do.
 
-use crate::store::{Hash, Parts, TablePlace};
+use super::shards::Parts;
+use crate::store::{Hash, TablePlace};
 use crate::sys::{prefetch, prefetch_to_write};
 
 /// How many keys ahead a part's lock is fetched: late enough that no other core takes it back first.

@@ -1,0 +1,51 @@
+//! One item's record in a state file. PROTOCOL.md has the format.
+
+use crate::store::{MAX_KEY, MAX_VALUE, Meta, RANKS, SavedItem, Time};
+
+// Bits of a record's state.
+const FETCHED: u8 = 1;
+const STALE: u8 = 1 << 1;
+const CLAIMED: u8 = 1 << 2;
+const MARK: u8 = 1 << 3;
+
+pub fn encode(item: &SavedItem, out: &mut Vec<u8>) {
+    let Meta { expires, flags, cas, label, accessed, stale, claimed, mark } = item.meta;
+    let bits = [(item.fetched, FETCHED), (stale, STALE), (claimed, CLAIMED), (mark, MARK)];
+    let state = bits.into_iter().filter(|&(is_set, _)| is_set).map(|(_, bit)| bit).sum();
+    let fields = [
+        (expires != Time::NEVER).then_some(expires.0),
+        (flags != 0).then_some(flags.into()),
+        cas,
+        label,
+        accessed.map(|time| time.0),
+    ];
+    let present = fields.iter().rfold(0, |all, field| all << 1 | u8::from(field.is_some()));
+    out.extend_from_slice(&[item.rank, state, present, item.key.len() as u8]);
+    out.extend_from_slice(&(item.value.len() as u32).to_le_bytes());
+    fields.into_iter().flatten().for_each(|field| out.extend_from_slice(&field.to_le_bytes()));
+    out.extend_from_slice(item.key);
+    out.extend_from_slice(item.value);
+}
+
+/// Takes the first record off `bytes`. `None` at their end, or if it is not valid.
+pub fn decode<'a>(bytes: &mut &'a [u8]) -> Option<SavedItem<'a>> {
+    let [rank, state, present, key_length, length @ ..]: [u8; 8] = bytes.split_off(..8)?.try_into().ok()?;
+    let mut fields = [None; 5];
+    for (_, field) in fields.iter_mut().enumerate().filter(|(index, _)| present >> index & 1 == 1) {
+        *field = Some(u64::from_le_bytes(bytes.split_off(..8)?.try_into().ok()?));
+    }
+    let (key, value) = (bytes.split_off(..key_length.into())?, bytes.split_off(..u32::from_le_bytes(length) as usize)?);
+    let ([expires, flags, cas, label, accessed], has) = (fields, |bit| state & bit != 0);
+    let meta = Meta {
+        expires: expires.map_or(Time::NEVER, Time),
+        flags: flags.unwrap_or(0).try_into().ok()?,
+        cas,
+        label,
+        accessed: accessed.map(Time),
+        stale: has(STALE),
+        claimed: has(CLAIMED),
+        mark: has(MARK),
+    };
+    let is_valid = key.len() <= MAX_KEY && value.len() <= MAX_VALUE && usize::from(rank) < RANKS;
+    is_valid.then_some(SavedItem { key, value, meta, fetched: has(FETCHED), rank })
+}

@@ -1,0 +1,55 @@
+//! Taking items out of a store and putting them back, with what eviction knows of them.
+
+use super::hash::Hash;
+use super::heap::Queue;
+use super::item::{Header, Usage};
+use super::{ALWAYS_VERSIONED_ABOVE, Meta, Store};
+
+/// Each count of hits is a rank, in the small queue and then in the main one.
+const RANKS_PER_QUEUE: u8 = Usage::MOST_HITS + 1;
+/// How many degrees of being worth keeping there are.
+pub const RANKS: usize = 2 * RANKS_PER_QUEUE as usize;
+
+/// An item apart from its store. Nothing in it depends on the layout of memory.
+pub struct SavedItem<'a> {
+    pub key: &'a [u8],
+    pub value: &'a [u8],
+    pub meta: Meta,
+    pub fetched: bool,
+    /// Below [`RANKS`]. Higher is more worth keeping.
+    pub rank: u8,
+}
+
+impl Store {
+    /// The live items of each segment, with the memory that each takes.
+    ///
+    /// Beside them is the segment's queue, and how far along that it is. Sorting by this merges several stores.
+    pub fn segments(&self) -> impl Iterator<Item = ((u8, u64), impl Iterator<Item = (SavedItem<'_>, usize)>)> {
+        [Queue::Small, Queue::Main].into_iter().flat_map(move |queue| {
+            let count = self.heap.segment_count(queue) as u64;
+            self.heap.walks(queue).zip(1_u64..).map(move |(mut cursor, number)| {
+                let items = std::iter::from_fn(move || self.heap.next(&mut cursor));
+                let live = items.filter_map(move |(_, item)| {
+                    let (meta, rank) = (item.meta(), queue as u8 * RANKS_PER_QUEUE + item.usage().hits());
+                    let saved = SavedItem { key: item.key, value: item.value, meta, fetched: item.fetched(), rank };
+                    (!item.is_dead() && meta.expires > self.now).then(|| (saved, item.size()))
+                });
+                ((queue as u8, (number << 32) / count), live)
+            })
+        })
+    }
+
+    /// Stores an item whose key has `hash`, unless it has expired or the key is there.
+    pub fn restore(&mut self, hash: Hash, &SavedItem { key, value, mut meta, fetched, rank }: &SavedItem) {
+        if meta.expires <= self.now || self.locate(hash, key).is_some() {
+            return;
+        }
+        if meta.cas.is_none() && value.len() > ALWAYS_VERSIONED_ABOVE {
+            meta.cas = Some(self.new_cas());
+        }
+        let usage = if fetched { Usage::default().after_read() } else { Usage::default() };
+        let header = Header::new(key.len(), value.len(), &meta, usage.with_hits(rank % RANKS_PER_QUEUE));
+        let queue = if rank < RANKS_PER_QUEUE { Queue::Small } else { Queue::Main };
+        self.insert(hash, None, queue, [header.bytes(), key, value], meta.expires);
+    }
+}
