@@ -8,7 +8,6 @@ pub mod counters;
 pub mod hints;
 mod prefetcher;
 mod shards;
-#[path = "../store/saved.rs"]
 pub mod snapshot;
 pub mod throttle;
 pub mod writers;
