@@ -38,10 +38,13 @@
 mod cache;
 #[cfg(feature = "cli")]
 mod cli;
+#[path = "client/blocking.rs"]
 mod client;
+#[path = "memcached/session.rs"]
 mod memcached;
 mod parser;
 mod protocol;
+#[path = "server/daemon.rs"]
 mod server;
 mod state;
 mod store;
