@@ -32,19 +32,13 @@
 //! - With several threads the store is split into parts by key. A loop holds one part's lock at a time.
 //! - All state hangs off the loops. Only the signal flags, the count of forks and the count of dropped log lines are global.
 
-// Much of the daemon is reached only through its flags.
-#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
-
 mod cache;
 #[cfg(feature = "cli")]
 mod cli;
-#[path = "client/blocking.rs"]
 mod client;
-#[path = "memcached/session.rs"]
 mod memcached;
 mod parser;
 mod protocol;
-#[path = "server/daemon.rs"]
 mod server;
 mod state;
 mod store;

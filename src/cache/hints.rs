@@ -1,48 +1,8 @@
-//! What the log says about requests. It names the sender, escapes keys, and never holds a value.
+//! Hints in the log, for refusals whose cause a person cannot see in the reply.
 
-use crate::cache::Cache;
-use crate::cache::throttle::Throttle;
-use std::fmt;
-use std::net::SocketAddr;
+use super::throttle::Throttle;
 
-/// Who sent the request being run.
-#[derive(Clone, Copy, Default)]
-pub enum Sender {
-    Network(SocketAddr),
-    /// A process on this machine, with no address.
-    #[default]
-    Local,
-}
-
-impl fmt::Display for Sender {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Sender::Network(address) => SocketAddr::new(address.ip().to_canonical(), address.port()).fmt(out),
-            Sender::Local => out.write_str("a local client"),
-        }
-    }
-}
-
-impl Sender {
-    /// Whether it is on this machine.
-    pub fn is_local(&self) -> bool {
-        !matches!(self, Sender::Network(address) if !address.ip().to_canonical().is_loopback())
-    }
-
-    /// At `-vv`. `verb` must be one that the protocol knows, since anything else may be part of a value.
-    #[inline]
-    pub fn log_command(&self, verb: &[u8], key: &[u8]) {
-        log::trace!("{self}: {} \"{}\"", verb.escape_ascii(), key.escape_ascii());
-    }
-
-    /// At `-v`.
-    #[inline]
-    pub fn log_refusal(&self, reply: &str) {
-        log::debug!("{self}: refused with {reply}");
-    }
-}
-
-/// A refusal whose cause a person cannot see in the reply.
+/// The cause of a refusal.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Puzzle {
     Utf16,
@@ -77,7 +37,7 @@ impl Puzzle {
     }
 
     /// The cause, and the way round.
-    fn explanation(self) -> &'static str {
+    pub fn explanation(self) -> &'static str {
         match self {
             Puzzle::Utf16 => "the request is in UTF-16; save it as UTF-8",
             Puzzle::ReturnsAlone => "the lines end in CR alone; end them with LF or CRLF",
@@ -100,19 +60,4 @@ impl Puzzle {
 /// Whether text with no newline is a file of lines that end in CR: it ends in one, and holds another.
 pub fn ends_lines_with_returns(text: &[u8]) -> bool {
     text.strip_suffix(b"\r").is_some_and(|start| start.contains(&b'\r'))
-}
-
-impl Cache<'_> {
-    /// Tells the log, now and then, why the sender was refused.
-    #[cold]
-    pub fn explain(&self, puzzle: Puzzle) {
-        self.shared.puzzles[puzzle as usize]
-            .warn(self.now(), format_args!("{}: {}", self.sender, puzzle.explanation()));
-    }
-
-    /// The same for a line that was not understood, if the cause can be told.
-    #[cold]
-    pub fn explain_line(&self, line: &[u8]) {
-        Puzzle::of_text(line).inspect(|&puzzle| self.explain(puzzle));
-    }
 }

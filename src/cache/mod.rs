@@ -7,18 +7,22 @@
 pub mod counters;
 pub mod hints;
 mod prefetcher;
+pub mod sender;
 mod shards;
+mod shared;
 pub mod snapshot;
 pub mod throttle;
 pub mod writers;
 
+pub use shared::{Listing, Settings, Shared};
+
 use crate::store::{self, Item, Position, Store, Time, Verdict};
 use crate::sys::{ask_for_huge_pages, prefetch};
-use counters::{Count, Counters, Gauge};
-use hints::{Puzzle, Sender, Throttles};
+use counters::{Count, Counters};
+use hints::Puzzle;
 use prefetcher::Foresight;
-use shards::Parts;
-use std::sync::{Mutex, MutexGuard};
+use sender::Sender;
+use std::sync::MutexGuard;
 use std::time::Duration;
 use writers::Writes;
 
@@ -26,19 +30,6 @@ use writers::Writes;
 const VISIT_WORK: u64 = 256;
 /// A store this small is in the processor's cache already.
 const WORTH_PREFETCHING: usize = 1 << 20;
-
-/// Who may list keys, which are often secrets.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
-pub enum Listing {
-    /// Clients on loopback and on Unix sockets
-    #[default]
-    Local,
-    /// Every client that is served
-    Allowed,
-    /// Nobody
-    Off,
-}
 
 /// How far a command can be trusted to be what its client still wants.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -51,84 +42,6 @@ pub enum Delivery {
     Abandoned,
     /// The rest of its value will not be read.
     Truncated,
-}
-
-/// The settings that protocols go by, or report.
-#[derive(Default)]
-pub struct Settings {
-    pub listing: Listing,
-    /// The smallest receive queue that the kernel granted to a UDP socket.
-    pub receive_buffer: usize,
-    pub max_connections: usize,
-    pub idle_timeout: Option<Duration>,
-    pub memcached_tcp_port: u16,
-    pub memcached_udp_port: u16,
-}
-
-/// The state of the whole daemon.
-pub struct Shared {
-    pub(crate) settings: Settings,
-    /// Connections open now.
-    pub(crate) connections: Gauge,
-    puzzles: Throttles,
-    /// The time at which the daemon started. It is not zero if the clock goes on from a state file.
-    pub(crate) started: Time,
-    pub(crate) parts: Parts,
-    writes: Mutex<Writes>,
-    counters: Box<[Counters]>,
-}
-
-impl Shared {
-    /// An empty cache of up to `memory` bytes, for `threads` loops. `seed` keys the hash.
-    pub fn new(memory: usize, threads: usize, seed: u64) -> Shared {
-        Shared {
-            settings: Settings::default(),
-            connections: Gauge::default(),
-            puzzles: Throttles::default(),
-            started: Time(0),
-            parts: Parts::new(memory, threads, seed),
-            writes: Mutex::default(),
-            counters: (0..threads).map(|_| Counters::default()).collect(),
-        }
-    }
-
-    /// The view of loop number `thread`. Each number may be in use once at a time.
-    pub fn cache(&self, thread: usize) -> Cache<'_> {
-        // The first loop sees to whatever was loaded.
-        let first_due = if thread == 0 { self.started } else { Time::NEVER };
-        Cache {
-            shared: self,
-            counters: &self.counters[thread],
-            now: self.started,
-            unix_time: Duration::ZERO,
-            sender: Sender::default(),
-            delivery: Delivery::Prompt,
-            held: None,
-            work: 0,
-            parts_due: vec![first_due; self.parts.count()],
-            writes_due: first_due,
-            upkeep_due: first_due,
-            upkeep_turn: 0,
-            foresight: Foresight::new(self.parts.count()),
-        }
-    }
-
-    pub(crate) fn writes(&self) -> MutexGuard<'_, Writes> {
-        self.writes.lock().expect("a panic ends the daemon")
-    }
-
-    pub(crate) fn threads(&self) -> usize {
-        self.counters.len()
-    }
-
-    /// A count of all loops together.
-    pub(crate) fn total(&self, count: Count) -> u64 {
-        self.sum(|counters| counters.get(count))
-    }
-
-    pub(crate) fn sum(&self, count: impl Fn(&Counters) -> u64) -> u64 {
-        self.counters.iter().map(count).sum()
-    }
 }
 
 /// The store's figures, for all parts together.
@@ -169,6 +82,29 @@ pub struct Cache<'a> {
     upkeep_due: Time,
     upkeep_turn: usize,
     foresight: Foresight,
+}
+
+impl Shared {
+    /// The view of loop number `thread`. Each number may be in use once at a time.
+    pub fn cache(&self, thread: usize) -> Cache<'_> {
+        // The first loop sees to whatever was loaded.
+        let first_due = if thread == 0 { self.started } else { Time::NEVER };
+        Cache {
+            shared: self,
+            counters: &self.counters[thread],
+            now: self.started,
+            unix_time: Duration::ZERO,
+            sender: Sender::default(),
+            delivery: Delivery::Prompt,
+            held: None,
+            work: 0,
+            parts_due: vec![first_due; self.parts.count()],
+            writes_due: first_due,
+            upkeep_due: first_due,
+            upkeep_turn: 0,
+            foresight: Foresight::new(self.parts.count()),
+        }
+    }
 }
 
 impl<'a> Cache<'a> {
@@ -278,6 +214,21 @@ impl<'a> Cache<'a> {
             self.explain(Puzzle::NoListing);
         }
         may
+    }
+
+    /// Tells the log, now and then, why the sender was refused.
+    #[cold]
+    pub fn explain(&self, puzzle: Puzzle) {
+        self.shared.puzzles[puzzle as usize]
+            .warn(self.now(), format_args!("{}: {}", self.sender, puzzle.explanation()));
+    }
+
+    /// The same for a line that was not understood, if the cause can be told.
+    #[cold]
+    pub fn explain_line(&self, line: &[u8]) {
+        if let Some(puzzle) = Puzzle::of_text(line) {
+            self.explain(puzzle);
+        }
     }
 
     /// Takes one step of a [scan](Store::scan) of all parts. `None` once it has ended.

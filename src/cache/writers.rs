@@ -1,8 +1,8 @@
-//! Numbered writes: each takes effect once, whole, and never after a later one of the same client.
+//! The clients that send numbered writes, and the latest write of each.
+//!
+//! By this record a write takes effect once, whole, and never after a later one of the same client.
 
-use super::Cache;
-use crate::store::{Meta, Position, Time, Verdict};
-use crate::wire::batch::Entry;
+use crate::store::{Position, Time};
 use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW, part_count, part_range};
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
@@ -36,11 +36,6 @@ pub struct Put<'a> {
     pub lifetime: Lifetime,
     pub size: usize,
     pub index: usize,
-}
-
-pub fn meta_for(lifetime: Lifetime, now: Time) -> Meta {
-    let expires = lifetime.map_or(Time::NEVER, |seconds| now + Duration::from_secs(seconds.get().into()));
-    Meta { expires, ..Meta::default() }
 }
 
 /// How a write ended.
@@ -90,18 +85,21 @@ pub struct Writes {
 
 impl Writes {
     /// Carries out a write of one line, unless it has been already.
-    pub fn once(&mut self, id: WriteId, cache: &mut Cache, write: impl FnOnce(&mut Cache) -> Outcome) -> Outcome {
-        self.admit(id, cache.now()).unwrap_or_else(|| self.conclude(id.client, write(cache)))
+    pub fn once(&mut self, id: WriteId, now: Time, write: impl FnOnce() -> Outcome) -> Outcome {
+        match self.admit(id, now) {
+            Some(earlier) => earlier,
+            None => self.conclude(id.client, write()),
+        }
     }
 
-    /// Takes one part, and stores the value if that completes it.
-    pub fn put(&mut self, put: Put, part: &[u8], cache: &mut Cache) -> Outcome {
-        let (client, now) = (put.id.client, cache.now());
+    /// Takes one part, and has `store` store the value if that completes it.
+    pub fn put(&mut self, put: Put, part: &[u8], now: Time, store: impl FnOnce(&[u8]) -> Outcome) -> Outcome {
+        let client = put.id.client;
         if let Some(answer) = self.admit(put.id, now) {
             return answer;
         }
         if part_count(put.size) == 1 {
-            return self.conclude(client, store(put, part, cache));
+            return self.conclude(client, store(part));
         }
         let Some(upload) = self.upload_for(put, now) else { return Status::Failed(Failure::Busy).into() };
         if (&upload.key[..], upload.lifetime, upload.value.len()) != (put.key, put.lifetime, put.size) {
@@ -115,7 +113,7 @@ impl Writes {
         if upload.missing > 0 {
             return Status::Received.into();
         }
-        let outcome = store(put, &upload.value, cache);
+        let outcome = store(&upload.value);
         self.conclude(client, outcome)
     }
 
@@ -200,41 +198,4 @@ impl Writes {
     fn drop_upload(&mut self, client: Client) {
         self.upload_bytes -= self.uploads.remove(&client).map_or(0, |upload| upload.value.len());
     }
-}
-
-/// Stores a value, or carries out a batch, that has arrived whole.
-fn store(put: Put, bytes: &[u8], cache: &mut Cache) -> Outcome {
-    let now = cache.now();
-    if !put.key.is_empty() {
-        cache.store(put.key).set(put.key, bytes, meta_for(put.lifetime, now));
-        return Status::Created.into();
-    }
-    let Some(entries) = Entry::decode_all(bytes) else { return Status::Failed(Failure::Generic).into() };
-    let mut removed = 0;
-    for group in entries.chunks(64) {
-        cache.prefetch(group.iter().map(|entry| entry.key));
-        for &Entry { key, value } in group {
-            match value {
-                Some((seconds, value)) => cache.store(key).set(key, value, meta_for(NonZeroU32::new(seconds), now)),
-                None => removed += u32::from(cache.store(key).delete(key)),
-            }
-        }
-    }
-    Outcome { removed, ..Status::Ok.into() }
-}
-
-/// Takes a step of a scan that removes the keys that start with `prefix`.
-pub fn purge(prefix: &[u8], from: Position, cache: &mut Cache) -> Outcome {
-    /// Giving back the memory of more than this would take too long for one step.
-    const MOST_BYTES: usize = 4 << 20;
-    let (mut removed, mut bytes) = (0, 0);
-    let next = cache.scan(from, |item| match item.key.starts_with(prefix) {
-        false => Verdict::Keep,
-        true if bytes >= MOST_BYTES => Verdict::Postpone,
-        true => {
-            (removed, bytes) = (removed + 1, bytes + item.size());
-            Verdict::Remove
-        }
-    });
-    Outcome { status: Status::Ok, removed, has_more: next.is_some(), next: next.unwrap_or_default() }
 }

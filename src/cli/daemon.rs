@@ -1,10 +1,11 @@
 //! Starting the daemon as a process of its own.
 
 use super::flags::DaemonFlags;
+use super::listen::{Place, bind_unix};
+use super::values::MAX_THREADS;
 use super::{environment, logging};
-use crate::server::listen::{self, Endpoint, Listener, Place, Service};
-use crate::server::systemd::{self, Notifier};
-use crate::server::{Config, Daemon, MAX_THREADS};
+use crate::server::listen::{self, Endpoint, Listener, Service};
+use crate::server::{Config, Daemon, activation};
 use crate::store::MIN_MEMORY;
 use crate::sys::socket::{Address, Transport};
 use crate::sys::unix::SocketFile;
@@ -24,7 +25,7 @@ const BUFFERS: u64 = 124 << 20;
 
 /// Serves until SIGINT or SIGTERM.
 pub fn run(flags: DaemonFlags) -> io::Result<()> {
-    let inherited = systemd::inherited_listeners();
+    let inherited = activation::inherited_listeners();
     logging::init(flags.verbose, flags.quiet);
     environment::warn_of_unknown();
     if flags.threads > 1 {
@@ -47,7 +48,7 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         portable_io: flags.portable_io,
     };
     let greeting = greeting(&listeners, config.threads);
-    let mut daemon = Daemon::new(&config, listeners, Notifier::from_environment()?)?;
+    let mut daemon = Daemon::new(&config, listeners, activation::notifier()?)?;
     if let Some(path) = flags.state_file() {
         daemon.keep_state(path, if flags.state_max_age.is_zero() { Duration::MAX } else { flags.state_max_age })?;
     }
@@ -109,7 +110,7 @@ fn bind_the_rest(flags: &DaemonFlags, listeners: &mut Vec<Listener>) -> io::Resu
             match place {
                 Place::Network(endpoint) => endpoints.push(endpoint.clone()),
                 Place::Unix(path) => {
-                    let (listener, file) = listen::bind_unix(service, path, flags.socket_mode)?;
+                    let (listener, file) = bind_unix(service, path, flags.socket_mode)?;
                     listeners.push(listener);
                     files.push(file);
                 }

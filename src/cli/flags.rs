@@ -1,9 +1,9 @@
 //! The command line, and the environment variables that stand in for it.
 
+use super::listen::Place;
 use super::values::*;
 use crate::cache::Listing;
 use crate::server::Cidr;
-use crate::server::listen::Place;
 use crate::wire::Dialect;
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, Parser, Subcommand, value_parser};

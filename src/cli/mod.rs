@@ -4,6 +4,7 @@ mod commands;
 mod daemon;
 mod environment;
 mod flags;
+mod listen;
 mod logging;
 mod values;
 

@@ -1,10 +1,12 @@
 //! Reading the values of flags, in the forms that people type. An error shows a form that is right.
 
-use crate::server::MAX_THREADS;
-use crate::server::listen::{Place, split_host};
+use super::listen::Place;
+use crate::server::listen::split_host;
 use crate::store::{MAX_MEMORY, MIN_MEMORY};
 use std::time::Duration;
 
+/// The most loops that one daemon runs.
+pub const MAX_THREADS: usize = 256;
 pub const DEFAULT_PORT: u16 = 20017;
 
 /// The daemon that a subcommand asks.

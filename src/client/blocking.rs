@@ -1,31 +1,11 @@
-//! The client library.
-//!
-//! This file is its public face. `calls` turns each call into a task (`reads`, `writes`, `question`),
-//! which `exchange` drives over a `link` until it is done. `keys` and `load` are made of many calls.
+//! [`Client`], whose calls wait on the calling thread.
 
-mod addresses;
-mod error;
-mod exchange;
-mod keys;
-mod line_request;
-pub mod link;
-pub mod load;
-pub mod operations;
-mod pool;
-mod reads;
-mod reply;
-#[cfg(test)]
-mod simulation;
-mod text_file;
-mod writes;
-
-pub use error::Error;
-pub use keys::KeyInfo;
-pub use pool::Pool;
-
+use super::error::Error;
+use super::keys::{KeyInfo, Keys};
+use super::link::UdpLink;
+use super::operations::Calls;
+use super::results::{Lifetime, Stats};
 use crate::wire::batch::Entry;
-use link::UdpLink;
-use operations::Calls;
 use std::io::Read;
 use std::net::ToSocketAddrs;
 use std::time::Duration;
@@ -41,7 +21,7 @@ use std::time::Duration;
 /// has them tried in turn: the client stays with the one that answers, and that error means that all are closed.
 ///
 /// Keep a client for as long as you can: the daemon remembers each one that writes for a minute or two.
-/// Threads can share a [`Pool`]. After a fork both processes may go on using a client: the child's first call
+/// Threads can share a [`Pool`](crate::Pool). After a fork both processes may go on using a client: the child's first call
 /// takes new sockets and a new name to write under.
 ///
 /// ```
@@ -64,7 +44,7 @@ impl Client {
         Ok(Client::new(UdpLink::connect(server.to_socket_addrs()?)?))
     }
 
-    fn new(link: UdpLink) -> Client {
+    pub(super) fn new(link: UdpLink) -> Client {
         Client { calls: Calls::new(link, crate::sys::random()) }
     }
 
@@ -186,7 +166,7 @@ impl Client {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn keys(&mut self, prefix: impl AsRef<[u8]>) -> impl Iterator<Item = Result<KeyInfo, Error>> {
-        keys::Keys::new(self, prefix.as_ref().into())
+        Keys::new(&mut self.calls, prefix.as_ref().into())
     }
 
     /// Runs the `SET key data` and `SETEX key seconds data` lines of `input` in order, and returns how many it stored.
@@ -225,32 +205,5 @@ fn whole_seconds(lifetime: Duration) -> Result<u32, Error> {
 impl std::fmt::Debug for Client {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.debug_struct("Client").field("timeout", &self.calls.exchange.timeout).finish_non_exhaustive()
-    }
-}
-
-/// How long an item has left, unless it is evicted first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lifetime {
-    /// It does not expire.
-    Unlimited,
-    /// It expires after this time, rounded up to whole seconds.
-    Remaining(Duration),
-}
-
-/// A daemon's statistics, by the names in PROTOCOL.md. Later releases may add names.
-#[derive(Clone, Debug)]
-pub struct Stats {
-    pairs: String,
-}
-
-impl Stats {
-    /// The value of one statistic.
-    pub fn get(&self, name: &str) -> Option<&str> {
-        self.iter().find(|(other, _)| *other == name).map(|(_, value)| value)
-    }
-
-    /// Every name with its value.
-    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.pairs.split(' ').filter_map(|pair| pair.split_once('='))
     }
 }

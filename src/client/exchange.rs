@@ -1,6 +1,6 @@
 //! Getting an answer over a link that loses things: ask for what is missing, wait, and ask again.
 
-use super::Error;
+use super::error::Error;
 use super::link::Link;
 use super::reply::Reply;
 use crate::wire::{MAX_DATAGRAM, MAX_TRANSFER_DATAGRAM, WRITE_WINDOW};

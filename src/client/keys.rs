@@ -1,12 +1,15 @@
 //! Listing keys.
 
-use super::{Client, Error, Lifetime};
+use super::error::Error;
+use super::link::UdpLink;
+use super::operations::Calls;
+use super::results::Lifetime;
 use crate::wire::percent;
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
-/// A key, as [`Client::keys`] found it.
+/// A key, as [`Client::keys`](crate::Client::keys) found it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct KeyInfo {
@@ -19,7 +22,7 @@ pub struct KeyInfo {
 }
 
 pub struct Keys<'a> {
-    client: &'a mut Client,
+    calls: &'a mut Calls<UdpLink>,
     prefix: Vec<u8>,
     cursor: Option<String>,
     page: std::vec::IntoIter<KeyInfo>,
@@ -29,9 +32,9 @@ pub struct Keys<'a> {
 }
 
 impl Keys<'_> {
-    pub fn new(client: &mut Client, prefix: Vec<u8>) -> Keys<'_> {
+    pub fn new(calls: &mut Calls<UdpLink>, prefix: Vec<u8>) -> Keys<'_> {
         Keys {
-            client,
+            calls,
             prefix,
             cursor: Some("0".into()),
             page: Vec::new().into_iter(),
@@ -41,7 +44,7 @@ impl Keys<'_> {
     }
 
     fn turn_page(&mut self, cursor: &str) -> Result<(), Error> {
-        let (next, text) = self.client.calls.scan("KEYS ", cursor, &self.prefix)?;
+        let (next, text) = self.calls.scan("KEYS ", cursor, &self.prefix)?;
         let words: Vec<_> = text.split_ascii_whitespace().collect();
         let page: Option<Vec<_>> = words.chunks(3).map(read_entry).collect();
         (self.page, self.cursor) =

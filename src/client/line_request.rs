@@ -1,6 +1,6 @@
 //! A request of one line that has an answer of one line.
 
-use super::Error;
+use super::error::Error;
 use super::exchange::{Requests, Task};
 use super::reply::Reply;
 use crate::wire::{Failure, Status};

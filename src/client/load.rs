@@ -1,6 +1,6 @@
 //! Storing the `SET` and `SETEX` lines of a file.
 
-use super::Error;
+use super::error::Error;
 use super::link::Link;
 use super::operations::{Calls, check};
 use super::text_file::TextFile;
@@ -9,6 +9,7 @@ use crate::wire::{BYTE_ORDER_MARK, MAX_NAME};
 use std::io::Read;
 
 /// A line as it was understood.
+#[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only `ducky load` reads its number and tag"))]
 pub struct GoodLine<'a> {
     pub number: u64,
     /// Without its `#`, and empty if there is none.

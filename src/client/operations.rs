@@ -1,11 +1,12 @@
 //! The client's calls, over any link.
 
+use super::error::Error;
 use super::exchange::Exchange;
 use super::line_request::Question;
 use super::link::Link;
 use super::reads::Reads;
+use super::results::{Lifetime, Stats};
 use super::writes::{Put, Writer};
-use super::{Error, Lifetime, Stats};
 use crate::wire::batch::{Entry, MAX_BATCH};
 use crate::wire::{MAX_KEY, MAX_PREFIX, MAX_VALUE, percent};
 use std::time::Duration;

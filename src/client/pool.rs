@@ -1,9 +1,12 @@
 //! Clients for threads to share.
 
 use super::addresses::Addresses;
+use super::blocking::Client;
+use super::error::Error;
+use super::keys::KeyInfo;
 use super::link::UdpLink;
 use super::operations::DEFAULT_TIMEOUT;
-use super::{Client, Error, KeyInfo, Lifetime, Stats};
+use super::results::{Lifetime, Stats};
 use crate::sys::fork::PerProcess;
 use std::collections::VecDeque;
 use std::net::ToSocketAddrs;

@@ -1,6 +1,6 @@
 //! Fetching values, part by part.
 
-use super::Error;
+use super::error::Error;
 use super::exchange::{Requests, Task, WINDOW};
 use super::reply::{Part, Reply};
 use crate::wire::{Failure, MAX_PARTS_PER_READ, Status, part_count, part_range};

@@ -1,6 +1,6 @@
 //! Reading the tagged replies in a datagram.
 
-use super::Error;
+use super::error::Error;
 use crate::sys::find_newline;
 use crate::wire::{MAX_VALUE, Status, part_count, part_range};
 

@@ -1,6 +1,6 @@
 //! Storing and deleting, under numbers that let the server tell a retry from a new write.
 
-use super::Error;
+use super::error::Error;
 use super::exchange::{Requests, Task, WINDOW};
 use super::reply::Reply;
 use crate::wire::{Failure, Status, part_count, part_range};

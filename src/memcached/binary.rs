@@ -5,7 +5,8 @@
 //!     1       1          2              1         1      2          4           4      8
 //! ```
 
-use super::{VERSION, operations, stats};
+use super::stats::VERSION;
+use super::{operations, stats};
 use crate::cache::counters::Count;
 use crate::cache::{Cache, Delivery};
 use crate::protocol::stream::{Discard, Output, Step};

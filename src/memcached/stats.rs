@@ -1,11 +1,12 @@
 //! The `stats` command. A figure of memcached's that has no true counterpart here is left out.
 
-use super::VERSION;
 use crate::cache::counters::Count::*;
 use crate::cache::{Cache, Census, Listing};
 use crate::store::MAX_VALUE;
-use crate::sys::process::cpu_time;
-use crate::sys::stderr::dropped_lines;
+use crate::sys::process::{cpu_time, dropped_log_lines};
+
+/// The release whose behaviour is matched. Clients refuse anything but three bare numbers.
+pub const VERSION: &str = "1.6.45";
 
 type Stats = Vec<(&'static str, String)>;
 
@@ -87,7 +88,7 @@ fn general(cache: &mut Cache) -> Stats {
         ("listen_disabled_num", total(ConnectionLimitReached)),
         ("connections_waited", total(ConnectionsWaited)),
         ("connections_abandoned", total(ConnectionsAbandoned)),
-        ("log_worker_dropped", dropped_lines()),
+        ("log_worker_dropped", dropped_log_lines()),
         ("idle_kicks", total(ConnectionsTimedOut)),
         ("cmd_get", hits + misses),
         ("cmd_set", counters.sets - counters.excluded_sets + total(RefusedSets)),

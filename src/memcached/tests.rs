@@ -1,6 +1,8 @@
 use super::*;
+use crate::cache::Cache;
 use crate::cache::Shared;
-use crate::cache::hints::Sender;
+use crate::cache::sender::Sender;
+use crate::protocol::stream::{Output, Session, Step};
 use crate::store::Time;
 use std::time::Duration;
 

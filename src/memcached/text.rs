@@ -10,9 +10,10 @@
 //! ```
 
 use super::dump::Dump;
+use super::stats::VERSION;
 use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE};
 use super::words::{block_length, expiry, refuse, say, unsigned, words};
-use super::{Memcached, VERSION, meta, operations, stats};
+use super::{meta, operations, stats};
 use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::protocol::stream::{Discard, MAX_LINE, Output, Step, first_line};
@@ -23,22 +24,33 @@ const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
 /// `cas` with `noreply` has this many words after its verb, and no command has more.
 const MOST_ARGUMENTS: usize = 6;
 
+/// The command that takes several steps, if one is under way.
+#[derive(Default)]
+pub struct State {
+    /// The `get` whose keys are being read.
+    retrieval: Option<Retrieval>,
+    /// The scan whose results are being sent.
+    dump: Option<Box<Dump>>,
+}
+
 /// What a `get`, `gets`, `gat` or `gats` does with each of its keys.
 #[derive(Clone, Copy)]
-pub struct Retrieval {
+struct Retrieval {
     with_cas: bool,
     touch: Option<Time>,
 }
 
 #[inline]
-pub fn step(session: &mut Memcached, input: &[u8], cache: &mut Cache, out: &mut Output) -> Step {
-    if let Some(retrieval) = session.retrieval {
-        return retrieve_next(session, retrieval, input, cache, out);
+pub fn step(state: &mut State, input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Output) -> Step {
+    if let Some(retrieval) = state.retrieval {
+        return retrieve_next(state, retrieval, input, discard, cache, out);
     }
-    if let Some(dump) = &mut session.dump {
+    if let Some(dump) = &mut state.dump {
         // The command's newline is left until the end, so that there is input to be given steps for.
         let is_done = out.is_discarded || dump.step(cache, out.bytes);
-        session.dump.take_if(|_| is_done);
+        if is_done {
+            state.dump = None;
+        }
         return Step::Took(is_done.into());
     }
     let (line, length) = match first_line(input) {
@@ -55,29 +67,38 @@ pub fn step(session: &mut Memcached, input: &[u8], cache: &mut Cache, out: &mut 
     }
     let command = Command { input, line, length };
     match words(line).next().unwrap_or_default() {
-        verb @ (b"get" | b"gets" | b"gat" | b"gats") => start_retrieval(session, verb, command, cache, out.bytes),
+        verb @ (b"get" | b"gets" | b"gat" | b"gats") => {
+            start_retrieval(state, verb, command, discard, cache, out.bytes)
+        }
         _ if length == 0 => {
             // If it is a set, there is no telling where its value ends.
             refuse(out.bytes, "CLIENT_ERROR line too long", cache);
             Step::Close
         }
-        &[b'm', verb] => meta::step(verb, command, &mut session.discard, cache, out),
+        &[b'm', verb] => meta::step(verb, command, discard, cache, out),
         verb @ (b"stats" | b"lru_crawler") => {
             let words: Vec<_> = words(line).take(MOST_ARGUMENTS).collect();
             match Dump::start(&words, cache, out.bytes) {
-                Some(Ok(dump)) => session.dump = Some(dump.into()),
+                Some(Ok(dump)) => state.dump = Some(dump.into()),
                 Some(Err(error)) => refuse(out.bytes, error, cache),
-                None => return run(verb, command, &mut session.discard, cache, out.bytes),
+                None => return run(verb, command, discard, cache, out.bytes),
             }
             cache.sender.log_command(verb, words[1]);
-            Step::Took(length - usize::from(session.dump.is_some()))
+            Step::Took(length - usize::from(state.dump.is_some()))
         }
-        verb => run(verb, command, &mut session.discard, cache, out.bytes),
+        verb => run(verb, command, discard, cache, out.bytes),
     }
 }
 
 /// Takes the line up to its first key. The keys follow one step each, so their number costs no memory.
-fn start_retrieval(session: &mut Memcached, verb: &[u8], command: Command, cache: &Cache, out: &mut Vec<u8>) -> Step {
+fn start_retrieval(
+    state: &mut State,
+    verb: &[u8],
+    command: Command,
+    discard: &mut Discard,
+    cache: &Cache,
+    out: &mut Vec<u8>,
+) -> Step {
     let mut words = words(command.line).skip(1).peekable();
     let is_empty = words.peek().is_none();
     let lifetime = if verb.starts_with(b"gat") { words.next() } else { None };
@@ -90,18 +111,19 @@ fn start_retrieval(session: &mut Memcached, verb: &[u8], command: Command, cache
     } else if command.line.len() > MAX_KEY && words.any(|key| key.len() > MAX_KEY) {
         BAD_FORMAT
     } else {
-        session.retrieval = Some(Retrieval { with_cas: verb.len() == 4, touch });
+        state.retrieval = Some(Retrieval { with_cas: verb.len() == 4, touch });
         return Step::Took(first_key);
     };
     refuse(out, error, cache);
-    session.discard = Discard::LINE;
+    *discard = Discard::LINE;
     Step::Took(command.line.len())
 }
 
 fn retrieve_next(
-    session: &mut Memcached,
+    state: &mut State,
     retrieval: Retrieval,
     input: &[u8],
+    discard: &mut Discard,
     cache: &mut Cache,
     out: &mut Output,
 ) -> Step {
@@ -117,7 +139,8 @@ fn retrieve_next(
     }
     if key.len() > MAX_KEY {
         refuse(out.bytes, BAD_FORMAT, cache);
-        (session.retrieval, session.discard) = (None, Discard::LINE);
+        state.retrieval = None;
+        *discard = Discard::LINE;
         return Step::Took(key.len());
     }
     let tail: &[u8] = if is_last { b"\r\nEND\r\n" } else { b"\r\n" };
@@ -126,7 +149,9 @@ fn retrieve_next(
     } else if !retrieve(retrieval, key, tail, cache, out) {
         return Step::NoRoom;
     }
-    session.retrieval.take_if(|_| is_last);
+    if is_last {
+        state.retrieval = None;
+    }
     Step::Took(word.len() + 1)
 }
 

@@ -4,11 +4,12 @@
 //! | request id | sequence number | datagrams in this message | 0 |
 //! ```
 
+use super::binary;
+use super::session::Memcached;
 use super::words::refuse;
-use super::{Memcached, binary};
 use crate::cache::Cache;
 use crate::cache::counters::Count;
-use crate::cache::hints::Sender;
+use crate::cache::sender::Sender;
 use crate::protocol::datagram::{LOOPBACK_BUDGET, REMOTE_DATAGRAM, Replies, Request};
 use crate::protocol::stream::{Output, Session, Step};
 use crate::protocol::text::push_all;

@@ -3,9 +3,10 @@
 use super::line::{Command, Line};
 use super::reply::{LONGEST_STATUS, Long, Packer};
 use super::stats;
+use super::writes::{meta_for, store};
 use crate::cache::Cache;
 use crate::cache::hints::Puzzle;
-use crate::cache::writers::{Outcome, Put, WriteId, meta_for};
+use crate::cache::writers::{Outcome, Put, WriteId};
 use crate::protocol::text::{push_decimal, split_line};
 use crate::store::{ALWAYS_VERSIONED_ABOVE, Meta};
 use crate::sys::find_newline;
@@ -151,7 +152,7 @@ impl Run<'_, '_> {
     /// Runs and answers a numbered write of one line.
     pub fn once(&mut self, tag: &[u8], id: WriteId, write: impl FnOnce(&mut Cache) -> Outcome) {
         self.packer.narrow(MAX_TRANSFER_DATAGRAM);
-        let outcome = self.cache.numbered(|writes, cache| writes.once(id, cache, write));
+        let outcome = self.cache.numbered(|writes, cache| writes.once(id, cache.now(), || write(cache)));
         self.report(tag, outcome);
     }
 
@@ -170,7 +171,8 @@ impl Run<'_, '_> {
             self.packer.fail(tag, Failure::CannotReceive);
             return b"";
         };
-        match self.cache.numbered(|writes, cache| writes.put(put, part, cache)) {
+        match self.cache.numbered(|writes, cache| writes.put(put, part, cache.now(), |value| store(put, value, cache)))
+        {
             Outcome { status: Status::Received, .. } => {
                 self.scratch.clear();
                 push_decimal(self.scratch, put.index as u64);

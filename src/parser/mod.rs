@@ -11,10 +11,12 @@ mod scans;
 mod stats;
 #[cfg(test)]
 mod tests;
+mod writes;
 
 use crate::cache::Cache;
 use crate::cache::counters::Count;
-use crate::cache::hints::{Puzzle, Sender, ends_lines_with_returns};
+use crate::cache::hints::{Puzzle, ends_lines_with_returns};
+use crate::cache::sender::Sender;
 use crate::protocol::datagram::{Peer, Replies, Request};
 use crate::protocol::text::{Lookahead, PREFETCH_WINDOW, split_line, without_return};
 use crate::store::Time;

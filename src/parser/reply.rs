@@ -1,7 +1,7 @@
 //! Packing the replies to one datagram into datagrams, within its budget.
 
 use crate::cache::counters::Counters;
-use crate::cache::hints::Sender;
+use crate::cache::sender::Sender;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, REMOTE_DATAGRAM, Replies};
 use crate::protocol::text::push_all;
 use crate::wire::{Dialect, Failure, MAX_DATAGRAM, Status};

@@ -2,7 +2,8 @@
 
 use super::commands::Run;
 use super::reply::Long;
-use crate::cache::writers::{WriteId, purge};
+use super::writes::purge;
+use crate::cache::writers::WriteId;
 use crate::protocol::text::push_decimal;
 use crate::store::{Position, Verdict};
 use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status, percent};

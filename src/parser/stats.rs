@@ -3,7 +3,7 @@
 use crate::cache::Cache;
 use crate::cache::counters::Count::*;
 use crate::protocol::text::{push_all, push_decimal};
-use crate::sys::stderr::dropped_lines;
+use crate::sys::process::dropped_log_lines;
 use crate::wire::Failure;
 
 /// Writes `name=value` pairs with a space between them. With 15-digit counts they still fit one small datagram.
@@ -32,7 +32,7 @@ pub fn report(cache: &mut Cache, out: &mut Vec<u8>) {
         ("connections_timed_out", shared.total(ConnectionsTimedOut)),
         ("connections_waited", shared.total(ConnectionsWaited)),
         ("connections_abandoned", shared.total(ConnectionsAbandoned)),
-        ("log_lines_dropped", dropped_lines()),
+        ("log_lines_dropped", dropped_log_lines()),
         ("threads", shared.threads() as u64),
     ];
     let failures = Failure::STAT_NAMES

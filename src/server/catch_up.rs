@@ -11,8 +11,7 @@ use super::stream::connections::RETRY_INTERVAL;
 use super::workers::Crew;
 use crate::cache::Cache;
 use crate::store::Time;
-use crate::sys::poll::Interest;
-use crate::sys::select::{FdSet, select};
+use crate::sys::select::{FdSet, Interest, select};
 use crate::sys::stream::Hangup;
 
 /// Leaves the connections that stay open with the loops. If it cannot finish in time, it empties the cache.

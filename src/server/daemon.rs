@@ -1,23 +1,17 @@
-//! The daemon: its sockets shared out among one loop for each thread.
-//!
-//! `event_loop` is the loop, and `crew` is how loops reach each other. `udp` and `pacer` move datagrams.
-//! `door` accepts connections, `connections` gives them turns, and `connection` takes one, within a `budget`.
+//! Starting the loops, and loading and saving the cache around them.
 
-mod access;
-mod catch_up;
-mod config;
-mod datagram;
-mod embedded;
-mod event_loop;
-pub mod listen;
-mod stream;
-pub mod systemd;
-mod time_budget;
-mod workers;
-
-pub use access::Cidr;
-pub use embedded::Server;
-
+use super::access::Access;
+use super::access::Cidr;
+use super::catch_up;
+use super::config::LoopConfig;
+use super::datagram::Udp;
+use super::event_loop::{DRAIN_LIMIT, Duties, Loop};
+use super::listen::{Listener, Service};
+use super::stream::acceptor::Door;
+use super::stream::budget::Budget;
+use super::stream::connections::Connections;
+use super::systemd::Notifier;
+use super::workers::{Crew, Post};
 use crate::cache::{Listing, Settings, Shared};
 use crate::parser::Parser;
 use crate::state::StateFile;
@@ -28,24 +22,12 @@ use crate::sys::socket::Transport;
 use crate::sys::udp::{Calls, WANTED_QUEUE};
 use crate::sys::{self, random};
 use crate::wire::Dialect;
-use access::Access;
-use config::LoopConfig;
-use datagram::Udp;
-use event_loop::{DRAIN_LIMIT, Duties, Loop};
-use listen::{Listener, Service};
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::mpsc;
 use std::time::Duration;
-use stream::acceptor::Door;
-use stream::budget::Budget;
-use stream::connections::Connections;
-use systemd::Notifier;
-use workers::{Crew, Post};
 
-/// The most loops that one daemon runs.
-pub const MAX_THREADS: usize = 256;
 /// The kernel does not say how long input has waited on a Unix socket. A loop that looks this often can tell a
 /// pause of the daemon from a quiet client.
 const PAUSE_CHECK: Duration = Duration::from_millis(250);
@@ -119,9 +101,10 @@ impl Daemon {
     }
 
     /// Fills the cache from the state file at `path`, unless that is older than `max_age`, and has it saved there.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only a flag asks for it"))]
     pub fn keep_state(&mut self, path: &Path, max_age: Duration) -> io::Result<()> {
         let now = Moment::now();
-        self.state = StateFile::load(path, max_age, now, &mut self.shared, &self.notifier)?;
+        self.state = StateFile::load(path, max_age, now, &mut self.shared, &|| self.notifier.extend_timeout())?;
         self.config.drains_at_stop = self.state.is_some();
         self.config.epoch = (now.since_boot, Duration::from_millis(self.shared.started.0));
         Ok(())
@@ -171,7 +154,9 @@ impl Daemon {
         })?;
         drop(loops);
         match state {
-            Some(state) if is_drained => state.save(shared, Time(config.clock().as_millis() as u64), &notifier)?,
+            Some(state) if is_drained => {
+                state.save(shared, Time(config.clock().as_millis() as u64), &|| notifier.extend_timeout())?
+            }
             Some(_) => log::warn!(
                 "the cache is not saved: after {} seconds there were still requests to run, which may be deletes",
                 DRAIN_LIMIT.as_secs()

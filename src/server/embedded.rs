@@ -1,8 +1,8 @@
 //! A daemon on a thread of another program.
 
+use super::daemon::{Config, Daemon};
 use super::listen::{self, Service};
 use super::systemd::Notifier;
-use super::{Config, Daemon};
 use crate::store::{MAX_MEMORY, MIN_MEMORY};
 use crate::sys::fork;
 use std::io::{self, Write};

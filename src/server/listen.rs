@@ -2,11 +2,9 @@
 
 use crate::sys::elapsed;
 use crate::sys::socket::{self, Address, Transport};
-use crate::sys::unix::{self, SocketFile};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -21,6 +19,7 @@ pub enum Service {
     Ducky,
     Memcached,
     MemcachedUdp,
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only a flag asks for it"))]
     WeensyDb,
 }
 
@@ -73,34 +72,6 @@ impl FromStr for Endpoint {
         };
         Ok(Endpoint { addresses, port })
     }
-}
-
-/// An endpoint, or the path of a Unix socket, which is anything with a slash in it.
-#[derive(Clone, Debug)]
-pub enum Place {
-    Network(Endpoint),
-    Unix(PathBuf),
-    /// The word `none`.
-    Nowhere,
-}
-
-impl FromStr for Place {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Place, String> {
-        match text.trim() {
-            "none" => Ok(Place::Nowhere),
-            path if path.contains('/') && !path.contains("://") => Ok(Place::Unix(path.into())),
-            endpoint => endpoint.parse().map(Place::Network),
-        }
-    }
-}
-
-pub fn bind_unix(service: Service, path: &Path, mode: u32) -> io::Result<(Listener, SocketFile)> {
-    let bound_at = Some(elapsed());
-    let (socket, file) = unix::bind(path, mode)
-        .map_err(|error| io::Error::other(format!("cannot listen on {}: {error}", path.display())))?;
-    Ok((Listener { service, address: Address::Unix(path.into()), socket, bound_at }, file))
 }
 
 /// Splits `HOST[:PORT]`. A port alone is one of localhost. An IPv6 address takes a port only when it is in brackets.

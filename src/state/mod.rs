@@ -18,7 +18,6 @@ mod tests;
 
 use crate::cache::Shared;
 use crate::cache::snapshot::Whole;
-use crate::server::systemd::Notifier;
 use crate::store::Time;
 use crate::sys::elapsed;
 use age::Moment;
@@ -36,6 +35,9 @@ const SYNC_BYTES: usize = 256 << 20;
 const NOTICE_INTERVAL: Duration = Duration::from_millis(500);
 /// Added to the name of a newer release's file. A number follows if a file that is not Ducky's has that name.
 const ASIDE_SUFFIX: &str = ".ducky-newer";
+
+/// Asks a service manager for more time.
+type ExtendTimeout<'a> = &'a dyn Fn() -> io::Result<()>;
 
 pub struct StateFile {
     path: PathBuf,
@@ -59,7 +61,7 @@ impl StateFile {
         max_age: Duration,
         now: Moment,
         shared: &mut Shared,
-        notifier: &Notifier,
+        extend_timeout: ExtendTimeout,
     ) -> io::Result<Option<StateFile>> {
         // A crash saves nothing, so the clock is what keeps cas numbers from coming round again.
         Whole::new(&shared.parts, Time(0)).continue_cas_from(now.since_1970.as_micros() as u64);
@@ -67,7 +69,7 @@ impl StateFile {
             let mut state = StateFile::claim(follow_links(path))?;
             let loaded = match &mut state.existing {
                 Some(existing) => {
-                    let loaded = format::load(&mut Watched::new(&existing.file, notifier), shared, now, max_age)?;
+                    let loaded = format::load(&mut Watched::new(&existing.file, extend_timeout), shared, now, max_age)?;
                     existing.is_newer = matches!(loaded, Loaded::Newer(_));
                     loaded
                 }
@@ -148,9 +150,9 @@ impl StateFile {
     }
 
     /// Saves `shared` as it is at `now`. Call it only if serving began, and ended well.
-    pub fn save(self, shared: &Shared, now: Time, notifier: &Notifier) -> io::Result<()> {
+    pub fn save(self, shared: &Shared, now: Time, extend_timeout: ExtendTimeout) -> io::Result<()> {
         let (StateFile { path, temp, existing }, moment) = (self, Moment::now());
-        let write = |file: &File| format::save(&mut Watched::new(file, notifier), shared, now, moment);
+        let write = |file: &File| format::save(&mut Watched::new(file, extend_timeout), shared, now, moment);
         let saved = match (temp, existing) {
             (Some(temp), _) => temp.publish(&path, write),
             (None, Some(Existing { file, .. })) if files::is_at(&file, &path) => {
@@ -225,18 +227,18 @@ fn report(path: &Path, loaded: &Loaded) {
 /// A file that keeps the service manager waiting for as long as its bytes are moving.
 struct Watched<'a> {
     file: &'a File,
-    notifier: &'a Notifier,
+    extend_timeout: ExtendTimeout<'a>,
     next_notice: Duration,
     unsynced: usize,
 }
 
 impl<'a> Watched<'a> {
-    fn new(file: &'a File, notifier: &'a Notifier) -> Watched<'a> {
-        Watched { file, notifier, next_notice: Duration::ZERO, unsynced: 0 }
+    fn new(file: &'a File, extend_timeout: ExtendTimeout<'a>) -> Watched<'a> {
+        Watched { file, extend_timeout, next_notice: Duration::ZERO, unsynced: 0 }
     }
 
     fn ask_for_time(&mut self) {
-        if elapsed() >= self.next_notice && self.notifier.notify("EXTEND_TIMEOUT_USEC=60000000").is_ok() {
+        if elapsed() >= self.next_notice && (self.extend_timeout)().is_ok() {
             self.next_notice = elapsed() + NOTICE_INTERVAL;
         }
     }

@@ -2,9 +2,8 @@
 
 use super::check;
 use super::message::Header;
-use super::poll::Interest;
-use super::socket::{option, set_option};
-use super::stream::Activity;
+use super::options::{option, set_option};
+use super::select::Interest;
 use std::io;
 use std::net::UdpSocket;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
@@ -58,12 +57,12 @@ pub fn time_keepalive(socket: &impl AsRawFd, silence: Duration, patience: Durati
     set_option(socket, libc::IPPROTO_TCP, libc::TCP_USER_TIMEOUT, patience.as_millis() as _)
 }
 
-pub fn activity(socket: &impl AsRawFd) -> Option<Activity> {
+/// How long ago a TCP connection last sent data, and last received some.
+pub fn activity(socket: &impl AsRawFd) -> Option<[Duration; 2]> {
     const SENT: usize = std::mem::offset_of!(libc::tcp_info, tcpi_last_data_sent) / 4;
     const RECEIVED: usize = std::mem::offset_of!(libc::tcp_info, tcpi_last_data_recv) / 4;
     let info = option::<{ RECEIVED + 1 }>(socket, libc::IPPROTO_TCP, libc::TCP_INFO).ok()?;
-    let [since_sent, since_received] = [SENT, RECEIVED].map(|field| Duration::from_millis((info[field] as u32).into()));
-    Some(Activity { since_sent, since_received })
+    Some([SENT, RECEIVED].map(|field| Duration::from_millis((info[field] as u32).into())))
 }
 
 /// Has poll(2) report that the peer sends no more.

@@ -4,22 +4,30 @@
 #![allow(unsafe_code)]
 
 mod address;
-mod alarm;
 #[cfg(target_os = "linux")]
 mod allocator;
 pub mod fork;
 #[cfg_attr(not(target_os = "linux"), path = "not_linux.rs")]
 mod linux;
 mod message;
+mod options;
 pub mod poll;
 pub mod process;
-pub mod resources;
 pub mod select;
-pub mod signals;
 pub mod socket;
-pub mod stderr;
 pub mod stream;
 pub mod udp;
+
+// These are for a process that is the daemon and nothing else.
+#[cfg(feature = "cli")]
+mod alarm;
+#[cfg(feature = "cli")]
+pub mod resources;
+#[cfg(feature = "cli")]
+pub mod signals;
+#[cfg(feature = "cli")]
+pub mod stderr;
+#[cfg(feature = "cli")]
 pub mod unix;
 
 #[cfg(target_os = "linux")]

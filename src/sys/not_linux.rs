@@ -1,8 +1,7 @@
 //! How other systems answer for the calls that only Linux has. Sockets then take the portable path.
 
 use super::message::Header;
-use super::poll::Interest;
-use super::stream::Activity;
+use super::select::Interest;
 use std::io;
 use std::net::UdpSocket;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
@@ -42,7 +41,7 @@ pub fn time_keepalive(_: &impl AsRawFd, _: Duration, _: Duration) -> io::Result<
     Ok(())
 }
 
-pub fn activity(_: &impl AsRawFd) -> Option<Activity> {
+pub fn activity(_: &impl AsRawFd) -> Option<[Duration; 2]> {
     None
 }
 

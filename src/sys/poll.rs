@@ -3,22 +3,10 @@
 //! select(2) takes time for every descriptor, ready or not. So on Linux they sit behind one epoll descriptor.
 
 use super::linux;
-use super::select::FdSet;
+use super::select::{FdSet, Interest};
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
-
-/// What a descriptor is watched for, or is ready for.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Interest {
-    pub read: bool,
-    pub write: bool,
-}
-
-impl Interest {
-    pub const NONE: Interest = Interest { read: false, write: false };
-    pub const READ: Interest = Interest { read: true, write: false };
-}
 
 /// Descriptors, each known by a number of its owner's choosing. Closing one needs [`Poller::forget`].
 pub enum Poller {

@@ -1,14 +1,23 @@
-//! What belongs to the process as a whole: descriptors, and CPU time.
+//! What belongs to the process as a whole: descriptors, CPU time, and the log lines that it has dropped.
 
 use super::check;
 use super::select::MAX_DESCRIPTORS;
 use std::io;
-use std::os::fd::{FromRawFd, OwnedFd, RawFd};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+pub(super) static DROPPED_LOG_LINES: AtomicU64 = AtomicU64::new(0);
+
+/// How many lines standard error had no room for.
+pub fn dropped_log_lines() -> u64 {
+    DROPPED_LOG_LINES.load(Ordering::Relaxed)
+}
+
 /// Takes the `count` descriptors that a service manager passed. Call it before opening any others.
-pub fn take_inherited(count: u16) -> io::Result<Vec<OwnedFd>> {
+#[cfg(feature = "cli")]
+pub fn take_inherited(count: u16) -> io::Result<Vec<std::os::fd::OwnedFd>> {
+    use std::os::fd::{FromRawFd, OwnedFd, RawFd};
+    use std::sync::atomic::AtomicBool;
     const FIRST: RawFd = 3;
     static TAKEN: AtomicBool = AtomicBool::new(false);
     assert!(!TAKEN.swap(true, Ordering::Relaxed), "inherited descriptors have one owner");

@@ -12,6 +12,18 @@ pub const MAX_DESCRIPTORS: usize = if cfg!(target_vendor = "apple") { libc::FD_S
 type Word = libc::c_ulong;
 const WORD_BITS: usize = Word::BITS as usize;
 
+/// What a descriptor is watched for, or is ready for.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Interest {
+    pub read: bool,
+    pub write: bool,
+}
+
+impl Interest {
+    pub const NONE: Interest = Interest { read: false, write: false };
+    pub const READ: Interest = Interest { read: true, write: false };
+}
+
 /// The descriptors to wait for; after [`select`], the ones that are ready.
 #[derive(Default)]
 pub struct FdSet(Vec<Word>);

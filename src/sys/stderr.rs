@@ -4,23 +4,17 @@
 
 use super::alarm;
 use super::check;
+use super::process::DROPPED_LOG_LINES;
 use super::select::{FdSet, select};
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 /// POSIX promises that a writable pipe takes this much without waiting.
 const ATOMIC_WRITE: usize = 512;
-
-static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
-
-/// How many lines this process has dropped.
-pub fn dropped_lines() -> u64 {
-    DROPPED_LINES.load(Ordering::Relaxed)
-}
 
 enum Route {
     /// A send can be told not to wait.
@@ -95,7 +89,9 @@ impl Write for Stderr {
         let finished = self.offer(&self.rest);
         self.rest.drain(..finished);
         match if self.rest.is_empty() { self.offer(line) } else { 0 } {
-            0 => drop(DROPPED_LINES.fetch_add(1, Ordering::Relaxed)),
+            0 => {
+                DROPPED_LOG_LINES.fetch_add(1, Ordering::Relaxed);
+            }
             taken => self.rest = line[taken..].to_vec(),
         }
         Ok(line.len())

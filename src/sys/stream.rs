@@ -1,11 +1,11 @@
 //! A connected socket, and what the kernel knows of its peer.
 
-use super::socket::set_option;
+use super::options::set_option;
 use super::{check, linux};
 use std::io;
 use std::net::TcpStream;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::Duration;
 
 /// A peer is probed after this much silence, and given up once it has acknowledged nothing for this long.
@@ -60,7 +60,8 @@ impl Stream {
 
     /// `None` where the system does not say.
     pub fn activity(&self) -> Option<Activity> {
-        if self.is_tcp { linux::activity(self) } else { None }
+        let [since_sent, since_received] = if self.is_tcp { linux::activity(self)? } else { return None };
+        Some(Activity { since_sent, since_received })
     }
 
     pub fn is_tcp(&self) -> bool {
@@ -86,6 +87,11 @@ impl Stream {
         // SAFETY: takes no pointers. It fails only if the connection has ended already.
         unsafe { libc::shutdown(self.as_raw_fd(), libc::SHUT_WR) };
     }
+}
+
+/// Where the system allows, refuses new clients and keeps those in the backlog.
+pub fn refuse_clients(listener: &UnixListener) {
+    linux::refuse_input(listener);
 }
 
 /// How much of what was written to `socket` its peer has yet to take. Zero where the system does not say.

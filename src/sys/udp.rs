@@ -2,7 +2,7 @@
 
 pub use super::message::Local;
 use super::message::{Envelope, Header};
-use super::socket::{option, set_option};
+use super::options::{option, set_option};
 use super::{check, linux};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};

@@ -7,7 +7,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 type Call = unsafe extern "C" fn(libc::c_int, *const libc::sockaddr, libc::socklen_t) -> libc::c_int;
@@ -45,11 +45,6 @@ pub fn bind(path: &Path, mode: u32) -> io::Result<(OwnedFd, SocketFile)> {
     // Nobody can connect before listen(2), so nobody gets in under the wider mode.
     fs::set_permissions(path, Permissions::from_mode(mode))?;
     listen(&socket).map(|()| (socket, file))
-}
-
-/// Where the system allows, refuses new clients and keeps those in the backlog.
-pub fn refuse_clients(listener: &UnixListener) {
-    super::linux::refuse_input(listener);
 }
 
 fn is_alive(path: &Path) -> bool {

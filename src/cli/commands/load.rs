@@ -1,6 +1,6 @@
 //! `ducky load`: the file, its bad lines and warnings, and a progress bar on a terminal.
 
-use super::Trouble;
+use super::error::Trouble;
 use super::load_warnings::Warnings;
 use crate::Client;
 use std::fs::File;

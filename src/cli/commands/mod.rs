@@ -1,5 +1,6 @@
 //! The subcommands that ask a daemon.
 
+mod error;
 mod load;
 mod load_warnings;
 mod stats;
@@ -8,29 +9,10 @@ mod watch;
 use super::flags::{ClientFlags, Command};
 use crate::wire::MAX_VALUE;
 use crate::{Client, Error, KeyInfo, Lifetime};
+use error::Trouble;
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-
-/// Why a subcommand ended early.
-pub enum Trouble {
-    Miss,
-    Daemon(Error),
-    Output(io::Error),
-    Other(String),
-}
-
-impl From<Error> for Trouble {
-    fn from(error: Error) -> Trouble {
-        Trouble::Daemon(error)
-    }
-}
-
-impl From<io::Error> for Trouble {
-    fn from(error: io::Error) -> Trouble {
-        Trouble::Output(error)
-    }
-}
 
 /// Returns whether the key was there, or what went wrong.
 pub fn run(command: Command) -> Result<bool, String> {

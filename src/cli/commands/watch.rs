@@ -1,6 +1,6 @@
 //! `ducky stats --watch`: rates as they change, as graphs on a terminal and as rows in a pipe.
 
-use super::Trouble;
+use super::error::Trouble;
 use crate::{Client, Stats};
 use std::collections::VecDeque;
 use std::io::{self, IsTerminal, Write};

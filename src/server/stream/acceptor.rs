@@ -3,16 +3,16 @@
 use super::connection::Connection;
 use crate::cache::Cache;
 use crate::cache::counters::Count;
-use crate::cache::hints::Sender;
+use crate::cache::sender::Sender;
 use crate::cache::throttle::Throttle;
 use crate::memcached::Memcached;
 use crate::protocol::stream::Session;
 use crate::server::config::LoopConfig;
 use crate::server::listen::{Listener, Service};
 use crate::store::Time;
+use crate::sys::elapsed;
 use crate::sys::select::FdSet;
-use crate::sys::stream::Stream;
-use crate::sys::{elapsed, unix};
+use crate::sys::stream::{Stream, refuse_clients};
 use crate::weensydb::WeensyDb;
 use std::io::{self, ErrorKind};
 use std::net::TcpListener;
@@ -149,7 +149,7 @@ impl Door {
         let mut clients = Vec::new();
         self.entrances.retain_mut(|entrance| {
             if let (Socket::Unix(socket), Some(_)) = (&entrance.socket, entrance.bound_at) {
-                unix::refuse_clients(socket);
+                refuse_clients(socket);
             }
             !entrance.accept_backlog(usize::MAX, config, cache, &mut clients)
         });

@@ -6,12 +6,12 @@
 use super::budget::{ALLOWANCE, Budget};
 use super::progress::{CLIENT_PATIENCE, Conduct};
 use crate::cache::counters::Count;
-use crate::cache::hints::Sender;
+use crate::cache::sender::Sender;
 use crate::cache::{Cache, Delivery};
 use crate::protocol::stream::{Output, Session, Step};
 use crate::protocol::text::Lookahead;
 use crate::store::{MAX_VALUE, Time};
-use crate::sys::poll::Interest;
+use crate::sys::select::Interest;
 use crate::sys::stream::{Hangup, Stream, undelivered};
 use std::io::ErrorKind;
 use std::time::Duration;

@@ -8,8 +8,8 @@ use crate::server::config::LoopConfig;
 use crate::server::time_budget::Slice;
 use crate::server::workers::Crew;
 use crate::store::Time;
-use crate::sys::poll::{Interest, Poller};
-use crate::sys::select::FdSet;
+use crate::sys::poll::Poller;
+use crate::sys::select::{FdSet, Interest};
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 

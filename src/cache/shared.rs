@@ -1,0 +1,79 @@
+//! What all loops share.
+
+use super::counters::{Count, Counters, Gauge};
+use super::hints::Throttles;
+use super::shards::Parts;
+use super::writers::Writes;
+use crate::store::Time;
+use std::sync::{Mutex, MutexGuard};
+use std::time::Duration;
+
+/// Who may list keys, which are often secrets.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
+pub enum Listing {
+    /// Clients on loopback and on Unix sockets
+    #[default]
+    Local,
+    /// Every client that is served
+    Allowed,
+    /// Nobody
+    Off,
+}
+
+/// The settings that protocols go by, or report.
+#[derive(Default)]
+pub struct Settings {
+    pub listing: Listing,
+    /// The smallest receive queue that the kernel granted to a UDP socket.
+    pub receive_buffer: usize,
+    pub max_connections: usize,
+    pub idle_timeout: Option<Duration>,
+    pub memcached_tcp_port: u16,
+    pub memcached_udp_port: u16,
+}
+
+/// The state of the whole daemon.
+pub struct Shared {
+    pub(crate) settings: Settings,
+    /// Connections open now.
+    pub(crate) connections: Gauge,
+    pub(super) puzzles: Throttles,
+    /// The time at which the daemon started. It is not zero if the clock goes on from a state file.
+    pub(crate) started: Time,
+    pub(crate) parts: Parts,
+    writes: Mutex<Writes>,
+    pub(super) counters: Box<[Counters]>,
+}
+
+impl Shared {
+    /// An empty cache of up to `memory` bytes, for `threads` loops. `seed` keys the hash.
+    pub fn new(memory: usize, threads: usize, seed: u64) -> Shared {
+        Shared {
+            settings: Settings::default(),
+            connections: Gauge::default(),
+            puzzles: Throttles::default(),
+            started: Time(0),
+            parts: Parts::new(memory, threads, seed),
+            writes: Mutex::default(),
+            counters: (0..threads).map(|_| Counters::default()).collect(),
+        }
+    }
+
+    pub(crate) fn writes(&self) -> MutexGuard<'_, Writes> {
+        self.writes.lock().expect("a panic ends the daemon")
+    }
+
+    pub(crate) fn threads(&self) -> usize {
+        self.counters.len()
+    }
+
+    /// A count of all loops together.
+    pub(crate) fn total(&self, count: Count) -> u64 {
+        self.sum(|counters| counters.get(count))
+    }
+
+    pub(crate) fn sum(&self, count: impl Fn(&Counters) -> u64) -> u64 {
+        self.counters.iter().map(count).sum()
+    }
+}

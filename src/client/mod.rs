@@ -1,0 +1,28 @@
+//! The client library.
+//!
+//! This file is its public face. `calls` turns each call into a task (`reads`, `writes`, `question`),
+//! which `exchange` drives over a `link` until it is done. `keys` and `load` are made of many calls.
+
+mod addresses;
+mod blocking;
+mod error;
+mod exchange;
+mod keys;
+mod line_request;
+pub mod link;
+pub mod load;
+pub mod operations;
+mod pool;
+mod reads;
+mod reply;
+mod results;
+#[cfg(test)]
+mod simulation;
+mod text_file;
+mod writes;
+
+pub use blocking::Client;
+pub use error::Error;
+pub use keys::KeyInfo;
+pub use pool::Pool;
+pub use results::{Lifetime, Stats};
