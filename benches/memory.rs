@@ -2,6 +2,7 @@
 
 mod common;
 
+use common::summary::with_commas;
 use common::{Limited, is_wanted, key};
 use std::ops::Range;
 
@@ -23,10 +24,10 @@ fn main() {
         if !is_wanted(&limit.to_string(), &["64", "640"]) {
             continue;
         }
-        for mut cache in [Limited::ducky(false, limit, &["--threads=2"])].into_iter().chain(Limited::each(limit)) {
-            let small = kept(&mut cache, 0..items, 64);
+        for mut cache in [Limited::ducky(false, limit, &["--threads", "2"])].into_iter().chain(Limited::each(limit)) {
+            let small = with_commas(kept(&mut cache, 0..items, 64));
             let peak = cache.process.status("VmHWM") as f64 / 1024.0;
-            let large = kept(&mut cache, items..items + 2_000, 20_000);
+            let large = with_commas(kept(&mut cache, items..items + 2_000, 20_000));
             let later_peak = cache.process.status("VmHWM") as f64 / 1024.0;
             println!("| {limit} MiB | {} | {small} | {peak:.1} MiB | {large} | {later_peak:.1} MiB |", cache.name);
         }

@@ -2,7 +2,8 @@
 
 mod common;
 
-use common::{key, pin, quantile};
+use common::summary::{Summary, quantile, with_commas};
+use common::{key, pin};
 use ducky::internals::{Allocator, Dialect, Meta, Parser, Peer, Replies, Request, Shared, Store};
 use std::collections::HashMap;
 use std::hint::black_box;
@@ -12,53 +13,80 @@ use std::time::{Duration, Instant};
 static ALLOCATOR: Allocator = Allocator;
 
 const VALUE: [u8; 64] = [b'v'; 64];
-const LOOKUPS: usize = 5_000_000;
+const ROUNDS: usize = 5;
+const LOOKUPS_PER_ROUND: usize = 1_000_000;
 type Key = [u8; 20];
 
 fn keys(numbers: impl Iterator<Item = usize>) -> Vec<Key> {
     numbers.map(|number| key(number, 20).as_bytes().try_into().unwrap()).collect()
 }
 
-fn nanos_each(keys: &[Key], operation: impl FnMut(&Key)) -> u128 {
+fn seconds_each(keys: &[Key], operation: impl FnMut(&Key)) -> f64 {
     let start = Instant::now();
     keys.iter().for_each(operation);
-    start.elapsed().as_nanos() / keys.len() as u128
+    start.elapsed().as_secs_f64() / keys.len() as f64
 }
 
-fn compare(count: usize) {
-    let mut random = fastrand::Rng::with_seed(1);
-    let (all, chosen) = (keys(0..count), keys((0..LOOKUPS).map(|_| random.usize(..count))));
-    let mut store = Store::new(2 << 30, 1);
-    let insert = nanos_each(&all, |key| store.set(key, &VALUE, Meta::default()));
-    let get = nanos_each(&chosen, |key| assert!(black_box(store.get(key).unwrap().value) == VALUE));
-    let overwrite = nanos_each(&chosen, |key| store.set(key, &VALUE, Meta::default()));
-    println!("| {count} | store | {insert} ns | {get} ns | {overwrite} ns |");
+/// The seconds that one operation took, in each round.
+#[derive(Default)]
+struct Times {
+    insert: Vec<f64>,
+    get: Vec<f64>,
+    overwrite: Vec<f64>,
+}
 
-    let mut map: HashMap<Vec<u8>, Vec<u8>> = HashMap::new();
-    let insert = nanos_each(&all, |key| drop(map.insert(key.into(), VALUE.into())));
-    let get = nanos_each(&chosen, |key| assert!(black_box(&map[&key[..]][..]) == VALUE));
-    let overwrite = nanos_each(&chosen, |key| map.get_mut(&key[..]).unwrap().copy_from_slice(&VALUE));
-    println!("| {count} | HashMap | {insert} ns | {get} ns | {overwrite} ns |");
+/// Fills a new store and a new HashMap `fills` times, and divides the rounds of lookups among the fills.
+fn compare(count: usize, fills: usize) {
+    let mut random = fastrand::Rng::with_seed(1);
+    let (all, chosen) = (keys(0..count), keys((0..ROUNDS * LOOKUPS_PER_ROUND).map(|_| random.usize(..count))));
+    let (mut ours, mut theirs) = (Times::default(), Times::default());
+    for chosen in chosen.chunks(chosen.len() / fills) {
+        let mut store = Store::new(2 << 30, 1);
+        ours.insert.push(seconds_each(&all, |key| store.set(key, &VALUE, Meta::default())));
+        for round in chosen.chunks(LOOKUPS_PER_ROUND) {
+            ours.get.push(seconds_each(round, |key| assert!(black_box(store.get(key).unwrap().value) == VALUE)));
+        }
+        for round in chosen.chunks(LOOKUPS_PER_ROUND) {
+            ours.overwrite.push(seconds_each(round, |key| store.set(key, &VALUE, Meta::default())));
+        }
+
+        let mut map: HashMap<Vec<u8>, Vec<u8>> = HashMap::new();
+        theirs.insert.push(seconds_each(&all, |key| drop(map.insert(key.into(), VALUE.into()))));
+        for round in chosen.chunks(LOOKUPS_PER_ROUND) {
+            theirs.get.push(seconds_each(round, |key| assert!(black_box(&map[&key[..]][..]) == VALUE)));
+        }
+        for round in chosen.chunks(LOOKUPS_PER_ROUND) {
+            theirs.overwrite.push(seconds_each(round, |key| map.get_mut(&key[..]).unwrap().copy_from_slice(&VALUE)));
+        }
+    }
+    for (name, Times { insert, get, overwrite }) in [("store", ours), ("HashMap", theirs)] {
+        let [insert, get, overwrite] = [insert, get, overwrite].map(|times| Summary::of(times).format_time());
+        println!("| {} | {name} | {insert} | {get} | {overwrite} |", with_commas(count));
+    }
 }
 
 /// Times every step of three identical runs. A step that is slow in all three is the store's doing, and not the machine's.
 fn slowest(name: &str, limit: usize, steps: usize, step: impl Fn(&mut Store, usize)) {
-    let (mut best, mut worst) = (vec![Duration::MAX; steps], Duration::ZERO);
+    let (mut best, mut times) = (vec![Duration::MAX; steps], vec![Duration::MAX; steps]);
+    let (mut medians, mut maximums) = (Vec::new(), Vec::new());
     for _ in 0..3 {
         let mut store = Store::new(limit, 1);
-        for (number, best) in best.iter_mut().enumerate() {
+        for (number, (time, best)) in times.iter_mut().zip(&mut best).enumerate() {
             let start = Instant::now();
             step(&mut store, number);
-            let time = start.elapsed();
-            (*best, worst) = (time.min(*best), time.max(worst));
+            *time = start.elapsed();
+            *best = (*best).min(*time);
         }
+        medians.push(quantile(&mut times, 0.5).as_secs_f64());
+        maximums.push(quantile(&mut times, 1.0).as_secs_f64());
     }
-    let [median, rare, slowest] = [0.5, 0.9999, 1.0].map(|share| quantile(&mut best, share));
-    println!("| {name} | {median:.0?} | {rare:.0?} | {slowest:.0?} | {worst:.1?} |");
+    let [median, maximum] = [medians, maximums].map(|runs| Summary::of(runs).format_time());
+    let [rare, slowest] = [0.9999, 1.0].map(|share| quantile(&mut best, share));
+    println!("| {name} | {median} | {rare:.0?} | {slowest:.0?} | {maximum} |");
 }
 
 /// A loop holds one lock or another from a datagram's first line to its last, so this is the time for each line.
-fn lock_time(write_percent: u8, keys: usize) -> Duration {
+fn lock_time(write_percent: u8, keys: usize) -> Summary {
     let (shared, mut random) = (Shared::new(2 << 30, 16, 1), fastrand::Rng::with_seed(1));
     let (mut cache, mut parser, mut replies) = (shared.cache(0), Parser::new(Dialect::Standard, 0), Replies::default());
     let peer = Peer { address: ([127, 0, 0, 1], 1).into(), socket: 0, local: None };
@@ -70,7 +98,7 @@ fn lock_time(write_percent: u8, keys: usize) -> Duration {
     (0..keys)
         .map(|number| key(number, 20))
         .for_each(|key| cache.store(key.as_bytes()).set(key.as_bytes(), &VALUE, Meta::default()));
-    let time = |datagram: &String| {
+    let mut time = |datagram: &String| {
         let keys: Vec<_> = datagram.lines().map(|line| &line.as_bytes()[4..24]).collect();
         let start = Instant::now();
         cache.prefetch(keys.into_iter());
@@ -80,15 +108,17 @@ fn lock_time(write_percent: u8, keys: usize) -> Duration {
             &mut replies,
         );
         replies.rewind(0);
-        start.elapsed() / 100
+        start.elapsed().as_secs_f64() / 100.0
     };
-    quantile(&mut datagrams.iter().cycle().take(20_000).map(time).collect::<Vec<_>>(), 0.5)
+    let round = |_| quantile(&mut datagrams.iter().cycle().take(4_000).map(&mut time).collect::<Vec<_>>(), 0.5);
+    Summary::of((0..ROUNDS).map(round))
 }
 
 fn main() {
     pin(std::process::id(), "0");
-    println!("a lock is held for each command: {:?}, or {:?} with one key\n", lock_time(10, 100_000), lock_time(10, 1));
-    println!("| each set, while | median | p99.99 | slowest | slowest in any run |\n|---|--:|--:|--:|--:|");
+    let [many_keys, one_key] = [100_000, 1].map(|keys| lock_time(10, keys).format_time());
+    println!("a lock is held for each command: {many_keys}, or {one_key} with one key\n");
+    println!("| each set, while | median | p99.99 | slowest | slowest of a run |\n|---|--:|--:|--:|--:|");
     let all = keys(0..15_000_000);
     let set = |store: &mut Store, number: usize| store.set(&all[number], &VALUE, Meta::default());
     slowest("growing to 10 million keys", 2 << 30, 10_000_000, set);
@@ -100,5 +130,7 @@ fn main() {
 
     // This comes last, since malloc takes seconds to tidy up after a large HashMap.
     println!("\n| keys | | insert | get | overwrite |\n|--:|---|--:|--:|--:|");
-    [100_000, 10_000_000].into_iter().for_each(compare);
+    compare(100_000, ROUNDS);
+    // Filling both with this many keys takes half a minute, so it is done once.
+    compare(10_000_000, 1);
 }

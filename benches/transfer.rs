@@ -2,7 +2,7 @@
 
 mod common;
 
-use common::quantile;
+use common::summary::Summary;
 use common::support::{Daemon, Faults, Relay, noise};
 use std::time::Instant;
 
@@ -10,7 +10,7 @@ const ROUNDS: u64 = 51;
 
 fn main() {
     let daemon = Daemon::start(&[]);
-    println!("| value | loss each way | set and get, median | slowest |\n|--:|--:|--:|--:|");
+    println!("| value | loss each way | set and get |\n|--:|--:|--:|");
     for (kibibytes, loss) in [(1, 0), (100, 0), (1024, 0), (1024, 5), (1024, 20)] {
         let relay = (loss > 0).then(|| Relay::start(daemon.address(), 1, Faults { drop: loss, ..Faults::default() }));
         let mut client =
@@ -19,13 +19,8 @@ fn main() {
             let (value, start) = (noise(seed, kibibytes << 10), Instant::now());
             client.set("key", &value).unwrap();
             assert!(client.get("key").unwrap() == Some(value));
-            start.elapsed()
+            start.elapsed().as_secs_f64()
         };
-        let mut times: Vec<_> = (0..ROUNDS).map(round).collect();
-        println!(
-            "| {kibibytes} KiB | {loss} % | {:.1?} | {:.1?} |",
-            quantile(&mut times, 0.5),
-            quantile(&mut times, 1.0)
-        );
+        println!("| {kibibytes} KiB | {loss} % | {} |", Summary::of((0..ROUNDS).map(round)).format_time());
     }
 }

@@ -1,6 +1,7 @@
 //! What the benchmarks share: starting each server alike, and speaking its protocol.
 #![allow(dead_code, reason = "each benchmark uses its own part of this")]
 
+pub mod summary;
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
 
@@ -41,12 +42,6 @@ pub fn pin(process: u32, cores: &str) {
     succeed(Command::new("taskset").args(["-apc", cores, &process.to_string()]), b"");
 }
 
-/// The value that `share` of the samples do not exceed.
-pub fn quantile<T: Copy + PartialOrd>(samples: &mut [T], share: f64) -> T {
-    samples.sort_unstable_by(|one, other| one.partial_cmp(other).unwrap());
-    samples[((samples.len() - 1) as f64 * share) as usize]
-}
-
 /// A key of `length` bytes.
 pub fn key(number: usize, length: usize) -> String {
     format!("key:{number:0digits$}", digits = length - 4)
@@ -65,7 +60,8 @@ impl Limited {
     pub fn ducky(is_baseline: bool, mebibytes: usize, flags: &[&str]) -> Limited {
         let daemon =
             ducky(is_baseline, &[&["--memory", &mebibytes.to_string(), "--memcached=127.0.0.1:0"], flags].concat());
-        let name = [&[if is_baseline { "baseline" } else { "Ducky" }], flags].concat().join(" ");
+        let build = if is_baseline { "baseline" } else { "Ducky" };
+        let name = if flags.is_empty() { build.into() } else { format!("{build}, `{}`", flags.join(" ")) };
         Limited { name, tcp: daemon.tcp("memcached"), process: daemon.process, is_redis: false }
     }
 

@@ -1,7 +1,8 @@
 //! The servers that are compared, and one timed round against one of them.
 
+use crate::common::summary::quantile;
 use crate::common::support::{Peer, Process};
-use crate::common::{ducky, peer_names, pin, quantile};
+use crate::common::{ducky, peer_names, pin};
 use crate::load::Load;
 use crate::protocol::Protocol;
 use std::net::{SocketAddr, TcpStream, UdpSocket};
@@ -86,20 +87,30 @@ fn start_floor(commands: usize) -> Peer {
     }
 }
 
+/// What one round measured.
+pub struct Round {
+    /// Replies a second.
+    pub rate: f64,
+    /// Replies a second of the server's CPU time.
+    pub cpu_rate: f64,
+    /// Round trips, in microseconds.
+    pub p50: f64,
+    pub p99: f64,
+}
+
 pub struct Contender {
     pub entry: Entry,
     peer: Peer,
     for_connections: SocketAddr,
     pub lost: usize,
-    /// For each round: replies a second, replies a CPU-second, and p50 and p99 in microseconds.
-    figures: [Vec<f64>; 4],
+    pub rounds: Vec<Round>,
 }
 
 impl Contender {
     pub fn start(entry: Entry) -> Contender {
         let (peer, for_connections) = entry.start();
         pin(peer.process.0.id(), "0");
-        Contender { entry, peer, for_connections, lost: 0, figures: Default::default() }
+        Contender { entry, peer, for_connections, lost: 0, rounds: Vec::new() }
     }
 
     pub fn run_round(&mut self) {
@@ -114,11 +125,7 @@ impl Contender {
             [outcome.elapsed, process.cpu_time() - cpu_before].map(|time| outcome.replies as f64 / time.as_secs_f64());
         drop(idle);
         let [p50, p99] = [0.5, 0.99].map(|share| quantile(&mut outcome.round_trips, share).as_secs_f64() * 1e6);
-        self.figures.iter_mut().zip([rate, cpu_rate, p50, p99]).for_each(|(figures, figure)| figures.push(figure));
+        self.rounds.push(Round { rate, cpu_rate, p50, p99 });
         self.lost += outcome.lost;
-    }
-
-    pub fn medians(&self) -> [f64; 4] {
-        self.figures.clone().map(|mut figures| quantile(&mut figures, 0.5))
     }
 }

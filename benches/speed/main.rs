@@ -10,8 +10,9 @@ mod load;
 mod protocol;
 mod threads;
 
+use common::summary::Summary;
 use common::{arguments, has_baseline, is_wanted, pin};
-use contender::{Contender, Entry, Server};
+use contender::{Contender, Entry, Round, Server};
 use load::Load;
 use protocol::{FLOOR_REPLY, Protocol};
 use std::os::fd::AsFd;
@@ -82,23 +83,42 @@ fn compare(case: &str, rounds: usize) {
         [Some(entry), baseline].into_iter().flatten()
     };
     let mut contenders: Vec<_> = entries(case).into_iter().flat_map(with_baseline).map(Contender::start).collect();
-    (0..rounds).for_each(|_| contenders.iter_mut().for_each(Contender::run_round));
+    for _ in 0..rounds {
+        for contender in &mut contenders {
+            contender.run_round();
+        }
+    }
+    print_table(case, &contenders);
+}
 
+/// The ratio compares latency if there is one client, and otherwise CPU time. That figure is shown with its range too.
+fn print_table(case: &str, contenders: &[Contender]) {
     let load = contenders[0].entry.load;
-    let score =
-        |contender: &Contender| if load.clients == 1 { 1.0 / contender.medians()[2] } else { contender.medians()[1] };
-    let peers =
-        contenders.iter().filter(|contender| matches!(contender.entry.server, Server::Memcached | Server::Redis));
-    let (against, best) =
-        peers.map(score).reduce(f64::max).map_or(("the first", score(&contenders[0])), |best| ("best peer", best));
+    let compares_latency = load.clients == 1;
+    let score = |round: &Round| if compares_latency { 1.0 / round.p50 } else { round.cpu_rate };
+    let scores = |contender: &Contender| contender.rounds.iter().map(score).collect::<Vec<_>>();
+    let median_score = |contender: &Contender| Summary::of(scores(contender)).median;
+    let best_peer = contenders
+        .iter()
+        .filter(|contender| matches!(contender.entry.server, Server::Memcached | Server::Redis))
+        .max_by(|one, other| median_score(one).total_cmp(&median_score(other)));
+    let (against, reference) = best_peer.map_or(("the first", &contenders[0]), |peer| ("best peer", peer));
+
     println!("\n{case}: {} clients, {}-byte values\n", load.clients, load.value_length);
-    println!(
-        "| server | replies/s | per CPU-second | × {against} | p50 µs | p99 µs | lost |\n|---|--:|--:|--:|--:|--:|--:|"
-    );
-    for contender in &contenders {
-        let ([rate, cpu_rate, p50, p99], ratio) = (contender.medians(), score(contender) / best);
-        let (name, rate, cpu_rate) = (contender.entry.name(), rate / 1e3, cpu_rate / 1e3);
-        println!("| {name} | {rate:.0}k | {cpu_rate:.0}k | {ratio:.2} | {p50:.1} | {p99:.0} | {} |", contender.lost);
+    println!("| server | replies/s | per CPU-second | × {against} | p50 µs | p99 µs | lost |");
+    println!("|---|--:|--:|--:|--:|--:|--:|");
+    for contender in contenders {
+        let summary = |figure: fn(&Round) -> f64| Summary::of(contender.rounds.iter().map(figure));
+        let (cpu_rate, p50) = (summary(|round| round.cpu_rate), summary(|round| round.p50));
+        let (cpu_rate, p50) = if compares_latency {
+            (format!("{:.0}k", cpu_rate.median / 1e3), p50.format(1.0, 1, ""))
+        } else {
+            (cpu_rate.format(1e3, 0, "k"), format!("{:.1}", p50.median))
+        };
+        let (rate, p99) = (summary(|round| round.rate).median / 1e3, summary(|round| round.p99).median);
+        let ratio = Summary::of_ratios(&scores(contender), &scores(reference)).format(1.0, 2, "");
+        let name = contender.entry.name();
+        println!("| {name} | {rate:.0}k | {cpu_rate} | {ratio} | {p50} | {p99:.0} | {} |", contender.lost);
     }
 }
 

@@ -1,7 +1,8 @@
 //! Two threads beside two daemons. The load shares their cores, so it is made cheap: its requests are
 //! prepared beforehand, and its clients sleep while they wait.
 
-use crate::common::{pin, quantile};
+use crate::common::pin;
+use crate::common::summary::Summary;
 use crate::contender::{Entry, Server};
 use crate::load::{Load, open};
 use crate::protocol::{Protocol, Script};
@@ -60,7 +61,10 @@ pub fn compare(base: Load, rounds: usize) {
                 }));
             }
         }
-        let [one, two, threaded, memcached] = sides.map(|(_, _, mut rates)| quantile(&mut rates, 0.5) / 1e6);
-        println!("| {name} | {one:.2} | {two:.2} | {threaded:.2} | {:.2} | {memcached:.2} |", threaded / two);
+        let [one, two, threaded, memcached] = sides.map(|(_, _, rates)| rates);
+        let ratio = Summary::of_ratios(&threaded, &two).format(1.0, 2, "");
+        let threaded = Summary::of(threaded).format(1e6, 2, "");
+        let [one, two, memcached] = [one, two, memcached].map(|rates| Summary::of(rates).median / 1e6);
+        println!("| {name} | {one:.2} | {two:.2} | {threaded} | {ratio} | {memcached:.2} |");
     }
 }
