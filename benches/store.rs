@@ -81,8 +81,8 @@ fn slowest(name: &str, limit: usize, steps: usize, step: impl Fn(&mut Store, usi
         maximums.push(quantile(&mut times, 1.0).as_secs_f64());
     }
     let [median, maximum] = [medians, maximums].map(|runs| Summary::of(runs).format_time());
-    let [rare, slowest] = [0.9999, 1.0].map(|share| quantile(&mut best, share));
-    println!("| {name} | {median} | {rare:.0?} | {slowest:.0?} | {maximum} |");
+    let [rare, slowest] = [0.9999, 1.0].map(|share| quantile(&mut best, share).as_secs_f64() * 1e6);
+    println!("| {name} | {median} | {rare:.0} µs | {slowest:.0} µs | {maximum} |");
 }
 
 /// A loop holds one lock or another from a datagram's first line to its last, so this is the time for each line.

@@ -34,7 +34,7 @@ impl Summary {
     /// Formats seconds in the unit that suits the median, such as `14.3 ms (13.1–27.7)`.
     pub fn format_time(self) -> String {
         let (unit, suffix) = match self.median {
-            0.1.. => (1.0, " s"),
+            1.0.. => (1.0, " s"),
             1e-3.. => (1e-3, " ms"),
             1e-5.. => (1e-6, " µs"),
             _ => (1e-9, " ns"),
