@@ -102,11 +102,7 @@ impl WeensyDb {
             }
             [b'\n', ..] | [b'\r', b'\n', ..] => {
                 cache.sender.log_command(b"set", key);
-                if cache.delivery == Delivery::Abandoned {
-                    cache.store(key).delete(key);
-                } else {
-                    cache.store(key).set(key, &input[value], Meta::default());
-                }
+                cache.set(key, &input[value], Meta::default());
                 push_all(out.bytes, &[&STORED[std::mem::take(&mut self.sent_ahead)..], INFO_AND_END]);
             }
             _ => refuse(cache, out),

@@ -41,7 +41,7 @@ complete -c ducky -n "__fish_ducky_needs_command" -l socket-mode -d 'The permiss
 complete -c ducky -n "__fish_ducky_needs_command" -l listing -d 'Who may list the keys' -r -f -a "local\t'Clients on loopback and on Unix sockets'
 allowed\t'Every client that is served'
 off\t'Nobody'"
-complete -c ducky -n "__fish_ducky_needs_command" -l max-connections -d 'The most connections at once; further clients wait for a place' -r
+complete -c ducky -n "__fish_ducky_needs_command" -l max-connections -d 'The most connections at once; further clients wait for a connection slot' -r
 complete -c ducky -n "__fish_ducky_needs_command" -l idle-timeout -d 'Close a TCP connection that has been idle this long; 0 is never' -r
 complete -c ducky -n "__fish_ducky_needs_command" -l busy-poll -d 'Keep polling this long after a request, trading CPU time for latency' -r
 complete -c ducky -n "__fish_ducky_needs_command" -l portable-io -d 'Move datagrams and watch connections with POSIX calls alone, as on systems other than Linux' -r -f -a "true\t''

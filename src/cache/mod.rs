@@ -6,6 +6,7 @@
 
 pub mod counters;
 pub mod hints;
+pub mod key_filter;
 mod prefetcher;
 pub mod sender;
 mod shards;
@@ -16,10 +17,11 @@ pub mod writers;
 
 pub use shared::{Listing, Settings, Shared};
 
-use crate::store::{self, Item, Position, Store, Time, Verdict};
+use crate::store::{self, Item, Meta, Position, Store, Time, Verdict};
 use crate::sys::{ask_for_huge_pages, prefetch};
 use counters::{Count, Counters};
 use hints::Puzzle;
+use key_filter::KeyFilter;
 use prefetcher::Foresight;
 use sender::Sender;
 use std::sync::MutexGuard;
@@ -42,6 +44,8 @@ pub enum Delivery {
     Abandoned,
     /// The rest of its value will not be read.
     Truncated,
+    /// It was queued at start, and may be older than the commands that named the same key in [`Cache::named_keys`].
+    Queued,
 }
 
 /// The store's figures, for all parts together.
@@ -73,6 +77,8 @@ pub struct Cache<'a> {
     /// Whose request is being run.
     pub(crate) sender: Sender,
     pub(crate) delivery: Delivery,
+    /// While there is one, it collects the keys of all commands but the queued ones.
+    pub(crate) named_keys: Option<KeyFilter>,
     held: Option<Held<'a>>,
     work: u64,
     /// A loop sees to the upkeep of whatever it has changed, so no other need be woken.
@@ -96,6 +102,7 @@ impl Shared {
             unix_time: Duration::ZERO,
             sender: Sender::default(),
             delivery: Delivery::Prompt,
+            named_keys: None,
             held: None,
             work: 0,
             parts_due: vec![first_due; self.parts.count()],
@@ -130,7 +137,31 @@ impl<'a> Cache<'a> {
     /// The store that holds `key`. No other loop can use it until this one asks for another, or releases it.
     #[inline]
     pub fn store(&mut self, key: &[u8]) -> &mut Store {
+        if let Some(named_keys) = &mut self.named_keys
+            && self.delivery != Delivery::Queued
+        {
+            named_keys.insert(self.shared.parts.hash(key));
+        }
         self.part(self.shared.parts.index_of(key))
+    }
+
+    /// Whether a value for `key` may be older than a write that has already been run.
+    #[inline]
+    pub(crate) fn may_be_outdated(&self, key: &[u8]) -> bool {
+        match (self.delivery, &self.named_keys) {
+            (Delivery::Queued, Some(named_keys)) => named_keys.may_contain(self.shared.parts.hash(key)),
+            (delivery, _) => delivery == Delivery::Abandoned,
+        }
+    }
+
+    /// Stores a value, or removes the key if the value may be outdated. To a client that looks like an eviction.
+    #[inline]
+    pub(crate) fn set(&mut self, key: &[u8], value: &[u8], meta: Meta) {
+        if self.may_be_outdated(key) {
+            self.store(key).delete(key);
+        } else {
+            self.store(key).set(key, value, meta);
+        }
     }
 
     #[inline]
@@ -195,6 +226,9 @@ impl<'a> Cache<'a> {
 
     /// Drops everything stored before `when`, at that time.
     pub(crate) fn flush(&mut self, when: Time) {
+        if let Some(named_keys) = self.named_keys.as_mut().filter(|_| self.delivery != Delivery::Queued) {
+            named_keys.insert_all();
+        }
         if when > self.now || self.shared.parts.count() == 1 {
             return self.each_part(|store| store.flush(when));
         }

@@ -4,6 +4,7 @@
 //! does not use, and does not say which was wrong.
 
 use super::flags::Flags;
+use crate::server::listen::split_host;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Command, CommandFactory, FromArgMatches};
 use std::ffi::{OsStr, OsString};
@@ -50,6 +51,12 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
 
 /// The port of a daemon that was started with these variables, for a subcommand that names no server.
 fn local_port() -> Result<Option<OsString>, String> {
+    let listen = value_of("DUCKY_LISTEN".as_ref()).unwrap_or_default();
+    let ports: Option<Vec<u16>> = listen.to_string_lossy().split(',').map(|each| split_host(each).ok()?.1).collect();
+    // If every address names its own port, the daemon does not use DUCKY_PORT.
+    if let Some(&[port, ..]) = ports.as_deref() {
+        return Ok(Some(port.to_string().into()));
+    }
     let Some(value) = value_of("DUCKY_PORT".as_ref()) else { return Ok(None) };
     let text = value.to_string_lossy();
     match text.parse::<u16>() {

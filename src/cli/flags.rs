@@ -70,7 +70,7 @@ pub struct DaemonFlags {
     /// Who may list the keys
     #[arg(long, env = "DUCKY_LISTING", value_name = "WHO", value_enum, default_value_t, ignore_case = true)]
     pub listing: Listing,
-    /// The most connections at once; further clients wait for a place
+    /// The most connections at once; further clients wait for a connection slot
     #[arg(long, env = "DUCKY_MAX_CONNECTIONS", value_name = "COUNT", default_value_t = 1024, value_parser = value_parser!(u32).range(1..))]
     pub max_connections: u32,
     /// Close a TCP connection that has been idle this long; 0 is never

@@ -235,7 +235,7 @@ fn set(
             cache.store(&flags.key).peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current)
         {
             meta = Meta { stale: true, expires: old.expires, claimed: old.claimed, ..meta };
-            expected = current.filter(|_| cache.delivery != Delivery::Abandoned);
+            expected = current.filter(|_| !cache.may_be_outdated(&flags.key));
         }
     }
     meta.cas = flags.has(b'c').then(|| cache.store(&flags.key).new_cas());

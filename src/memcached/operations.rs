@@ -1,7 +1,7 @@
 //! What the text, meta and binary commands do alike, counted as memcached's statistics count it.
 
+use crate::cache::Cache;
 use crate::cache::counters::Count;
-use crate::cache::{Cache, Delivery};
 use crate::store::{Change, Meta, Mode, Refusal, Store, Time};
 use std::time::Duration;
 
@@ -29,7 +29,7 @@ pub fn store(
     meta: Meta,
 ) -> Result<(), Refusal> {
     // A cas number already keeps a late write from replacing a newer value.
-    if cache.delivery == Delivery::Abandoned && expected.is_none() {
+    if cache.may_be_outdated(key) && expected.is_none() {
         abandon(cache, mode, key);
         return Err(Refusal::Abandoned);
     }

@@ -67,7 +67,10 @@ fn run(mut input: &[u8], cache: &mut Cache, out: &mut Output) {
             }
             Step::Close | Step::Confirm => return,
             Step::NoRoom => ("SERVER_ERROR too much for one datagram", binary::TOO_LARGE),
-            Step::Needs(_) => ("CLIENT_ERROR incomplete request", binary::INVALID),
+            Step::Needs(_) => {
+                session.truncate(input, cache);
+                ("CLIENT_ERROR incomplete request", binary::INVALID)
+            }
         };
         return if session.is_binary == Some(true) {
             binary::refuse(out.bytes, input, error, cache)

@@ -61,7 +61,7 @@ impl Run<'_, '_> {
             Command::Set { key, data, lifetime } => {
                 // The mark says that it came as one line of one datagram, and so can leave as one.
                 let meta = Meta { mark: arrival == Arrival::OneDatagram, ..meta_for(lifetime, self.cache.now()) };
-                self.cache.store(key).set(key, data, meta);
+                self.cache.set(key, data, meta);
                 self.packer.status(tag, Status::Created);
             }
             Command::Delete { key } => {

@@ -17,7 +17,7 @@ pub fn meta_for(lifetime: Lifetime, now: Time) -> Meta {
 pub fn store(put: Put, bytes: &[u8], cache: &mut Cache) -> Outcome {
     let now = cache.now();
     if !put.key.is_empty() {
-        cache.store(put.key).set(put.key, bytes, meta_for(put.lifetime, now));
+        cache.set(put.key, bytes, meta_for(put.lifetime, now));
         return Status::Created.into();
     }
     let Some(entries) = Entry::decode_all(bytes) else { return Status::Failed(Failure::Generic).into() };
@@ -26,7 +26,7 @@ pub fn store(put: Put, bytes: &[u8], cache: &mut Cache) -> Outcome {
         cache.prefetch(group.iter().map(|entry| entry.key));
         for &Entry { key, value } in group {
             match value {
-                Some((seconds, value)) => cache.store(key).set(key, value, meta_for(NonZeroU32::new(seconds), now)),
+                Some((seconds, value)) => cache.set(key, value, meta_for(NonZeroU32::new(seconds), now)),
                 None => removed += u32::from(cache.store(key).delete(key)),
             }
         }

@@ -1,6 +1,6 @@
 //! What passes between the loop and a stream protocol: bytes in, bytes out, one command at a time.
 
-use crate::cache::Cache;
+use crate::cache::{Cache, Delivery};
 use crate::store::MAX_VALUE;
 use crate::sys::find_newline;
 
@@ -51,6 +51,15 @@ impl Output<'_> {
 pub trait Session {
     /// Runs one command from the start of `input`, which is not empty, or one bounded piece of a long command.
     fn step(&mut self, input: &[u8], cache: &mut Cache, out: &mut Output) -> Step;
+
+    /// Gives up the command that `input` holds only the start of. Returns how much of it that took.
+    fn truncate(&mut self, input: &[u8], cache: &mut Cache) -> usize {
+        let delivery = std::mem::replace(&mut cache.delivery, Delivery::Truncated);
+        let step =
+            self.step(input, cache, &mut Output { bytes: &mut Vec::new(), limit: usize::MAX, is_discarded: true });
+        cache.delivery = delivery;
+        if let Step::Took(length) = step { length } else { 0 }
+    }
 
     /// Whether clients end their input before they read. Otherwise one that does so after a long wait has given up.
     fn reads_after_shutdown(&self) -> bool {

@@ -2,14 +2,16 @@
 //!
 //! There is no telling in what order different sockets got their requests. So, as far as each client's own order
 //! allows, writes go before reads: a read then cannot find a value that a waiting delete is about to remove.
+//! Datagrams are run after connections. One of them may be older, so it stores under no key that those have named.
 
 use super::config::LoopConfig;
 use super::event_loop::{DRAIN_LIMIT, Loop};
 use super::stream::acceptor::{Door, MAX_BACKLOG};
-use super::stream::connection::{Buffers, Connection};
+use super::stream::connection::{Buffers, Connection, LINGER};
 use super::stream::connections::RETRY_INTERVAL;
 use super::workers::Crew;
-use crate::cache::Cache;
+use crate::cache::key_filter::KeyFilter;
+use crate::cache::{Cache, Delivery};
 use crate::store::Time;
 use crate::sys::select::{FdSet, Interest, select};
 use crate::sys::stream::Hangup;
@@ -17,7 +19,9 @@ use crate::sys::stream::Hangup;
 /// Leaves the connections that stay open with the loops. If it cannot finish in time, it empties the cache.
 pub fn run(door: &mut Door, loops: &mut [Loop], config: &LoopConfig, crew: Crew, cache: &mut Cache) {
     config.update_time(cache);
-    let mut backlog = Backlog { open: Vec::new(), deadline: cache.now() + DRAIN_LIMIT, config, cache };
+    cache.named_keys = Some(KeyFilter::default());
+    let mut backlog =
+        Backlog { open: Vec::new(), progress_at: cache.now(), deadline: cache.now() + DRAIN_LIMIT, config, cache };
     let mut accepted = 0;
     // Clients that have gone make room for those behind them.
     while accepted < MAX_BACKLOG {
@@ -35,7 +39,10 @@ pub fn run(door: &mut Door, loops: &mut [Loop], config: &LoopConfig, crew: Crew,
             break;
         }
     }
+    backlog.cache.delivery = Delivery::Queued;
     let has_run_datagrams = loops.iter_mut().all(|each| each.udp.drain(backlog.deadline, config, backlog.cache));
+    backlog.cache.delivery = Delivery::Prompt;
+    backlog.cache.named_keys = None;
     backlog.serve(&mut loops[0].connections.buffers, |_| false);
 
     let Backlog { open, deadline, cache, .. } = backlog;
@@ -56,6 +63,7 @@ struct Backlog<'a, 'c> {
     /// In the order of their arrival on each listener.
     open: Vec<Connection>,
     deadline: Time,
+    progress_at: Time,
     config: &'a LoopConfig,
     cache: &'a mut Cache<'c>,
 }
@@ -63,7 +71,9 @@ struct Backlog<'a, 'c> {
 impl Backlog<'_, '_> {
     /// Gives each connection turns until it can go no further, or has come to a read that is held back.
     fn serve(&mut self, buffers: &mut Buffers, holds_reads: impl Fn(&Connection) -> bool) {
+        self.progress_at = self.cache.now();
         loop {
+            let began_at = self.cache.now();
             let mut open = std::mem::take(&mut self.open);
             open.retain_mut(|connection| {
                 buffers.holds_reads = holds_reads(connection);
@@ -71,7 +81,9 @@ impl Backlog<'_, '_> {
             });
             buffers.holds_reads = false;
             self.open = open;
-            if self.open.iter().all(|connection| connection.turn_due() == Time::NEVER) || self.is_overdue() {
+            let expects_more = self.open.iter().any(|connection| connection.turn_due() != Time::NEVER);
+            // What takes longer than that is up to a client.
+            if !expects_more || self.is_overdue() || began_at > self.progress_at + LINGER {
                 return;
             }
             // It fails only for want of memory, and then the next round comes sooner.
@@ -93,6 +105,7 @@ impl Backlog<'_, '_> {
             } else if connection.progress == before {
                 break;
             }
+            self.progress_at = self.cache.now();
         }
         true
     }

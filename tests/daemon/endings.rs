@@ -1,7 +1,9 @@
 //! The ways in which a connection ends, and what becomes of the commands that it leaves.
 
+use crate::service::activated;
 use crate::support::*;
-use std::net::Shutdown;
+use std::net::{Shutdown, UdpSocket};
+use std::os::unix::net::UnixListener;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -231,6 +233,28 @@ fn a_value_that_is_cut_short_removes_the_old_one(mode: &str) {
             eventually("the old value has gone", || server.get("k").is_none());
         }
     }
+}
+
+#[test]
+fn so_does_one_that_is_cut_short_in_a_datagram() {
+    let server = Server::start(&[]);
+    server.set("k", "old");
+    let udp = Udp::connect(server.daemon.addresses("memcached-udp")[0]);
+    assert!(udp.ask("\0\0\0\0\0\x01\0\0set k 0 0 9 noreply\r\ncut").ends_with("incomplete request\r\n"));
+    assert_eq!(server.get("k"), None);
+}
+
+#[test]
+fn the_client_that_starts_the_daemon_through_a_unix_socket_is_not_late() {
+    let folder = Scratch::new();
+    let path = folder.path().join("socket");
+    let (udp, unix) = (UdpSocket::bind("127.0.0.1:0").unwrap(), UnixListener::bind(&path).unwrap());
+    Tcp::unix(&path).send("set gone 0 0 1\r\nv\r\n");
+    let mut client = Tcp::unix(&path);
+    client.send("set k 0 0 1\r\nv\r\nget gone\r\n");
+    client.stream().shutdown(Shutdown::Write).unwrap();
+    let _daemon = Daemon::spawn(&mut activated(udp, unix, ":memcached"));
+    assert_eq!(client.rest(), b"STORED\r\nEND\r\n");
 }
 
 fn a_connection_that_the_daemon_ends_has_its_deletes_run(mode: &str) {

@@ -59,6 +59,9 @@ fn a_subcommand_that_names_no_server_takes_the_port_from_the_daemons_variable() 
         assert_eq!(ducky(&port, "", &line.split(' ').collect::<Vec<_>>()).0, 0, "{line}");
     }
     assert_eq!((daemon.stat("sets"), daemon.stat("items")), (2, 0));
+    let mut command = Command::new(BINARY);
+    command.env("DUCKY_LISTEN", daemon.address().to_string()).env("DUCKY_PORT", &closed);
+    assert!(succeed(command.arg("stats"), b"").contains("sets=2"));
     for other in [&closed, "0"] {
         assert_eq!([ducky(other, &port, &["stats"]).0, ducky(other, "", &["stats", "-s", &port]).0], [0, 0]);
     }

@@ -4,7 +4,8 @@ use crate::endings::{Server, TOO_LONG, TRANSPORTS, Transport};
 use crate::service::activated;
 use crate::support::*;
 use std::io::Write;
-use std::net::{TcpListener, UdpSocket};
+use std::net::{Shutdown, TcpListener, UdpSocket};
+use std::time::Duration;
 
 const KEYS: usize = 50_000;
 
@@ -58,6 +59,23 @@ fn a_stop_runs_every_backlog_and_queue(mode: &str) {
 }
 
 #[test]
+fn a_client_that_keeps_writing_and_never_reads_does_not_cost_the_cache() {
+    let folder = Scratch::new();
+    let daemon = Daemon::with_all_listeners(&[&state_flag(&folder)]);
+    let mut client = daemon.tcp("memcached");
+    client.check("mn\r\n", "MN\r\n");
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while client.stream().write_all(b"set k 0 0 1 noreply\r\nv\r\n").is_ok() {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+        });
+        eventually("it has begun", || daemon.stat("items") == 1);
+        assert!(daemon.stop("TERM").concat().contains("saved 1 items"));
+    });
+}
+
+#[test]
 fn a_stop_that_cannot_finish_saves_nothing() {
     let folder = Scratch::new();
     let daemon = Daemon::with_all_listeners(&[&state_flag(&folder)]);
@@ -101,6 +119,33 @@ fn writes_from_the_gap_are_run_before_any_read(mode: &str) {
     let _daemon = start();
     assert_eq!(datagrams.read(), format!("#t 202 STATUS_DELETED\n{}", "508 ERR_NO_DATA\n".repeat(5)));
     assert_eq!(reader.until("END\r\n"), "VALUE kept 0 1\r\nv\r\nEND\r\n");
+}
+
+#[test]
+fn an_older_datagram_from_the_gap_does_not_undo_a_connections_write() {
+    let folder = Scratch::new();
+    let (udp, tcp) = (UdpSocket::bind("127.0.0.1:0").unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let (datagrams, mut client) = (Udp::connect(udp.local_addr().unwrap()), Tcp::connect(tcp.local_addr().unwrap()));
+    datagrams.send("SET a old\n#t PUT c 1 b 0 3 0\nold\nSET alone v\n");
+    client.send("set a 0 0 3\r\nnew\r\ndelete b\r\n");
+    let _daemon = Daemon::spawn(activated(udp, tcp, ":memcached").env("DUCKY_STATE", folder.path().join("state")));
+    client.check("get a b alone\r\n", "STORED\r\nNOT_FOUND\r\nVALUE alone 0 1\r\nv\r\nEND\r\n");
+}
+
+#[test]
+fn a_client_that_is_slow_to_read_does_not_hold_up_the_start() {
+    let folder = Scratch::new();
+    let daemon = Daemon::start(&[&state_flag(&folder)]);
+    daemon.client().set("large", letters(1, 500_000)).unwrap();
+    daemon.stop("TERM");
+    let (udp, tcp) = (UdpSocket::bind("127.0.0.1:0").unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let mut client = Tcp::connect(tcp.local_addr().unwrap());
+    client.send("get large\r\nset k 1\r\nv\r\n");
+    client.stream().shutdown(Shutdown::Write).unwrap();
+    std::thread::sleep(TOO_LONG);
+    let daemon = Daemon::spawn(activated(udp, tcp, ":weensydb").env("DUCKY_STATE", folder.path().join("state")));
+    assert!(client.rest().ends_with(b"END\r\nSTORED ducky\r\n"));
+    assert_eq!(daemon.stat("items"), 2);
 }
 
 in_every_mode! {

@@ -16,10 +16,11 @@ use std::time::Duration;
 /// Connections that stall may each hold 2 MiB. All of them fit the connections' 32 MiB beside the others.
 const MOST_STALLED: usize = 10;
 /// Places that they leave to the clients that behave.
-const PLACES_LEFT: usize = 5;
+const PLACES_LEFT: usize = 6;
 
 /// Each runs over and over on a thread of its own.
-const WORKERS: [fn(&Load, &mut Rng) -> io::Result<()>; 6] = [talk, talk, talk, talk_slowly, churn, misbehave];
+const WORKERS: [fn(&Load, &mut Rng) -> io::Result<()>; 7] =
+    [talk, talk, talk, talk_slowly, only_write, churn, misbehave];
 
 struct Load {
     addresses: Arc<Addresses>,
@@ -98,6 +99,16 @@ fn talk_slowly(load: &Load, random: &mut Rng) -> io::Result<()> {
     client.send(&[Command::new(Verb::Set, key, 900_000), Command::new(Verb::Get, key, 0)])?;
     std::thread::sleep(Duration::from_millis(50));
     client.receive()
+}
+
+/// Never reads, and so does not notice when the daemon ends its side of the connection.
+fn only_write(load: &Load, _: &mut Rng) -> io::Result<()> {
+    let client = Client::connect((Listener::MemcachedTcp, Protocol::Text), &load.addresses, &load.history)?;
+    while load.goes_on() {
+        client.write(b"set unread 0 0 1 noreply\r\nv\r\n")?;
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    Ok(())
 }
 
 /// Keeps the cache full with many keys of its own, so it knows the one value that a read may return.

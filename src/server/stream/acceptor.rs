@@ -12,7 +12,7 @@ use crate::server::listen::{Listener, Service};
 use crate::store::Time;
 use crate::sys::elapsed;
 use crate::sys::select::FdSet;
-use crate::sys::stream::{Stream, refuse_clients};
+use crate::sys::stream::{Hangup, Stream, refuse_clients};
 use crate::weensydb::WeensyDb;
 use std::io::{self, ErrorKind};
 use std::net::TcpListener;
@@ -44,7 +44,9 @@ impl AsRawFd for Socket {
 struct Entrance {
     socket: Socket,
     service: Service,
-    bound_at: Option<Duration>,
+    is_inherited: bool,
+    /// When it was bound or inherited, by [`elapsed`].
+    opened_at: Duration,
     /// The clients in its backlog came after this. `None` until it has been seen empty.
     empty_at: Option<Time>,
     /// Some are waiting for a place.
@@ -71,7 +73,8 @@ impl Door {
                 Socket::Unix(OwnedFd::from(socket).into())
             };
             let Listener { service, bound_at, .. } = listener;
-            Ok(Entrance { socket, service, bound_at, empty_at: None, has_queue: false })
+            let (is_inherited, opened_at) = (bound_at.is_none(), bound_at.unwrap_or_else(elapsed));
+            Ok(Entrance { socket, service, is_inherited, opened_at, empty_at: None, has_queue: false })
         };
         let entrances = listeners.into_iter().map(open).collect::<io::Result<_>>()?;
         Ok(Door { entrances, next: 0, paused_until: Time(0), failures: Throttle::default(), full: Throttle::default() })
@@ -148,7 +151,9 @@ impl Door {
     pub fn close(&mut self, config: &LoopConfig, cache: &mut Cache) -> Vec<Connection> {
         let mut clients = Vec::new();
         self.entrances.retain_mut(|entrance| {
-            if let (Socket::Unix(socket), Some(_)) = (&entrance.socket, entrance.bound_at) {
+            if let Socket::Unix(socket) = &entrance.socket
+                && !entrance.is_inherited
+            {
                 refuse_clients(socket);
             }
             !entrance.accept_backlog(usize::MAX, config, cache, &mut clients)
@@ -220,7 +225,9 @@ impl Entrance {
             // Nothing has been sent yet, so the kernel counts from the handshake.
             (Some(activity), _) => activity.since_sent,
             (None, Some(empty_at)) => now.since(empty_at),
-            (None, None) => self.bound_at.map_or(Duration::MAX, |bound_at| elapsed().saturating_sub(bound_at)),
+            // It may have waited for any time. One that is still there to read may be the one that started the daemon.
+            (None, None) if self.is_inherited && stream.hangup() == Hangup::Closed => Duration::MAX,
+            (None, None) => elapsed().saturating_sub(self.opened_at),
         };
         Ok(Some(Connection::new(stream, sender, session, waited, now)))
     }

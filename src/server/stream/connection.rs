@@ -23,7 +23,7 @@ const READ_BYTES: usize = 256 * 1024;
 /// How far a client may write ahead of the replies it has read.
 pub const MAX_READ_AHEAD: usize = 8 << 20;
 /// How long the rest of a client's input may take to come from its own machine's buffer.
-const LINGER: Duration = Duration::from_millis(200);
+pub const LINGER: Duration = Duration::from_millis(200);
 /// Less unread input than this does not fill a TCP window, so nothing is held back behind it.
 const SMALLEST_WINDOW: usize = 16 * 1024;
 /// No event says that a reply has been acknowledged, so that is looked at this often.
@@ -378,12 +378,8 @@ impl Connection {
     #[cold]
     fn truncate(&mut self, cache: &mut Cache) {
         if !self.input.get().is_empty() {
-            let mut out = Output { bytes: &mut Vec::new(), limit: usize::MAX, is_discarded: true };
-            cache.delivery = Delivery::Truncated;
-            if let Step::Took(length) = self.session.step(self.input.get(), cache, &mut out) {
-                self.input.consume(length);
-            }
-            cache.delivery = Delivery::Prompt;
+            let taken = self.session.truncate(self.input.get(), cache);
+            self.input.consume(taken);
             cache.release();
         }
     }

@@ -18,7 +18,8 @@ pub const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// Deadlines dealt with in one turn, since many connections may fall idle together.
 const REVIEWS_PER_TURN: usize = 64;
 
-/// How long a connection that the daemon has ended may go on sending.
+/// A client that never reads does not notice that the daemon has ended its connection. After this long, the first
+/// pause in its input closes it.
 const DRAIN_TIME: Duration = Duration::from_secs(1);
 
 /// The index of a connection's seat.
@@ -102,7 +103,7 @@ impl Connections {
             if self.seats[token].as_ref().is_some_and(|seat| !seat.connection.is_draining()) {
                 config.update_time(cache);
                 self.take_turn(token, Cause::Ready(Interest::READ), crew, cache);
-                self.take_turn(token, Cause::ShutDown(Time::NEVER), crew, cache);
+                self.take_turn(token, Cause::ShutDown(cache.now() + DRAIN_TIME), crew, cache);
             }
         }
     }
