@@ -103,7 +103,7 @@ fn lock_time(write_percent: u8, keys: usize) -> Summary {
         let start = Instant::now();
         cache.prefetch(keys.into_iter());
         parser.serve(
-            &Request { bytes: datagram.as_bytes(), peer, loss_mark: 0, room: usize::MAX },
+            &Request { bytes: datagram.as_bytes(), peer, drop_count: 0, room: usize::MAX },
             &mut cache,
             &mut replies,
         );

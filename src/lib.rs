@@ -55,16 +55,16 @@ pub mod internals {
     pub use crate::cache::{Cache, Shared};
     #[cfg(feature = "cli")]
     pub use crate::cli::{command as cli_command, main as cli_main};
-    pub use crate::client::{link::Link, operations::Calls as ClientCalls};
+    pub use crate::client::{link::Link, operations::Operations as ClientOperations};
     pub use crate::memcached::{Memcached, udp::serve as serve_memcached_datagram};
     pub use crate::parser::Parser;
     pub use crate::protocol::datagram::{Peer, Replies, Request};
     pub use crate::protocol::stream::{Output, Session, Step};
-    pub use crate::state::{age::Moment, blocks::head as block_head, format::load as load_state};
+    pub use crate::state::{age::Timestamp, blocks::head as block_head, format::load as load_state};
     pub use crate::store::{Meta, Store, Time};
     pub use crate::sys::select::{FdSet, select};
     pub use crate::sys::stream::undelivered;
-    pub use crate::sys::udp::{BATCH, Calls, Inbox, Outgoing, Socket};
+    pub use crate::sys::udp::{BATCH, IoMode, Outgoing, RecvBatch, Socket};
     pub use crate::sys::{Allocator, elapsed, process::raise_descriptor_limit};
     pub use crate::weensydb::WeensyDb;
     pub use crate::wire::Dialect;

@@ -65,7 +65,7 @@ impl Session for WeensyDb {
                 false => out.bytes.extend_from_slice(b"NOT_FOUND\r\n"),
             }
         } else {
-            cache.explain_line(line);
+            cache.log_hint_for_line(line);
             refuse(cache, out);
         }
         Step::Took(taken)

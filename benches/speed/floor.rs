@@ -1,12 +1,12 @@
 //! The least that a server of this design can do: select, recvmmsg, and sendmmsg of fixed bytes.
 
-use ducky::internals::{BATCH, Calls, FdSet, Inbox, Outgoing, Socket, select};
+use ducky::internals::{BATCH, FdSet, IoMode, Outgoing, RecvBatch, Socket, select};
 use std::net::UdpSocket;
 
 /// Answers every datagram with `reply` until it is killed.
 pub fn serve(socket: UdpSocket, reply: &[u8]) -> ! {
-    let mut socket = Socket::new(socket, Calls::Tuned).unwrap();
-    let (mut inbox, mut readable, mut replies) = (Inbox::default(), FdSet::default(), Vec::with_capacity(BATCH));
+    let mut socket = Socket::new(socket, IoMode::Tuned).unwrap();
+    let (mut inbox, mut readable, mut replies) = (RecvBatch::default(), FdSet::default(), Vec::with_capacity(BATCH));
     loop {
         readable.insert(&socket);
         select(&mut readable, &mut FdSet::default(), None).unwrap();

@@ -4,7 +4,7 @@ use super::throttle::Throttle;
 
 /// The cause of a refusal.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Puzzle {
+pub enum Hint {
     Utf16,
     ReturnsAlone,
     NoBreakSpace,
@@ -18,41 +18,37 @@ pub enum Puzzle {
 }
 
 /// One for each kind of puzzle, so that a frequent kind hides no other.
-pub type Throttles = [Throttle; Puzzle::TooMuchToSend as usize + 1];
+pub type Throttles = [Throttle; Hint::TooMuchToSend as usize + 1];
 
-impl Puzzle {
+impl Hint {
     /// Why a line that looks right in an editor was not understood, if that can be told.
-    pub fn of_text(line: &[u8]) -> Option<Puzzle> {
+    pub fn of_text(line: &[u8]) -> Option<Hint> {
         const VERB_AND_TAG: usize = 32;
         match line {
             [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 1..=127, 0, 1..=127, ..] | [1..=127, 0, 1..=127, 0, ..] => {
-                Some(Puzzle::Utf16)
+                Some(Hint::Utf16)
             }
-            _ if ends_lines_with_returns(line) => Some(Puzzle::ReturnsAlone),
-            _ if line.windows(2).take(VERB_AND_TAG).any(|pair| pair == "\u{a0}".as_bytes()) => {
-                Some(Puzzle::NoBreakSpace)
-            }
+            _ if ends_lines_with_returns(line) => Some(Hint::ReturnsAlone),
+            _ if line.windows(2).take(VERB_AND_TAG).any(|pair| pair == "\u{a0}".as_bytes()) => Some(Hint::NoBreakSpace),
             _ => None,
         }
     }
 
     /// The cause, and the way round.
-    pub fn explanation(self) -> &'static str {
+    pub fn text(self) -> &'static str {
         match self {
-            Puzzle::Utf16 => "the request is in UTF-16; save it as UTF-8",
-            Puzzle::ReturnsAlone => "the lines end in CR alone; end them with LF or CRLF",
-            Puzzle::NoBreakSpace => "the command holds a no-break space (U+00A0); type a plain space",
-            Puzzle::MissingTag => "that command needs a tag before it, as in `#1 DEL key`",
-            Puzzle::NoFinalNewline => "a long line had no final newline, and may have been cut; add one",
-            Puzzle::RemoteOpenLine => "a line from another machine must end within one datagram; use `ducky set`",
-            Puzzle::LostPiece => {
-                "part of a long line may have been dropped; use `ducky set`, or raise net.core.rmem_max"
-            }
-            Puzzle::NewlineInValue => {
+            Hint::Utf16 => "the request is in UTF-16; save it as UTF-8",
+            Hint::ReturnsAlone => "the lines end in CR alone; end them with LF or CRLF",
+            Hint::NoBreakSpace => "the command holds a no-break space (U+00A0); type a plain space",
+            Hint::MissingTag => "that command needs a tag before it, as in `#1 DEL key`",
+            Hint::NoFinalNewline => "a long line had no final newline, and may have been cut; add one",
+            Hint::RemoteOpenLine => "a line from another machine must end within one datagram; use `ducky set`",
+            Hint::LostPiece => "part of a long line may have been dropped; use `ducky set`, or raise net.core.rmem_max",
+            Hint::NewlineInValue => {
                 "GET cannot send a value that holds a newline; use `ducky get`, or store it without one (`echo -n`)"
             }
-            Puzzle::NoListing => "listing keys is not allowed; see --listing",
-            Puzzle::TooMuchToSend => "the replies were too long for one request; ask for less, or use `ducky get`",
+            Hint::NoListing => "listing keys is not allowed; see --listing",
+            Hint::TooMuchToSend => "the replies were too long for one request; ask for less, or use `ducky get`",
         }
     }
 }

@@ -1,7 +1,7 @@
 //! What every protocol works on: the items, and what the daemon knows about itself.
 //!
 //! All loops share one [`Shared`], and each sees it through a [`Cache`] of its own. That holds the lock of at
-//! most one part of the store: the part of the key last asked about. So whatever a command does with one
+//! most one shard of the store: the shard of the key last asked about. So whatever a command does with one
 //! key is atomic, no protocol sees a lock, and two loops cannot deadlock.
 
 pub mod counters;
@@ -17,18 +17,18 @@ pub mod writers;
 
 pub use shared::{Listing, Settings, Shared};
 
-use crate::store::{self, Item, Meta, Position, Store, Time, Verdict};
-use crate::sys::{ask_for_huge_pages, prefetch};
+use crate::store::{self, Item, Meta, ScanAction, ScanCursor, Store, Time};
+use crate::sys::{advise_huge_pages, prefetch};
 use counters::{Count, Counters};
-use hints::Puzzle;
+use hints::Hint;
 use key_filter::KeyFilter;
-use prefetcher::Foresight;
+use prefetcher::Prefetcher;
 use sender::Sender;
 use std::sync::MutexGuard;
 use std::time::Duration;
-use writers::Writes;
+use writers::Writers;
 
-/// What visiting a part, or adding up a loop's counts, counts as in bytes of work.
+/// What visiting a shard, or adding up a loop's counts, counts as in bytes of work.
 const VISIT_WORK: u64 = 256;
 /// A store this small is in the processor's cache already.
 const WORTH_PREFETCHING: usize = 1 << 20;
@@ -48,9 +48,9 @@ pub enum Delivery {
     Queued,
 }
 
-/// The store's figures, for all parts together.
+/// The store's figures, for all shards together.
 #[derive(Default)]
-pub struct Census {
+pub struct StoreStats {
     pub counters: store::Counters,
     pub items: u64,
     pub item_bytes: u64,
@@ -60,7 +60,7 @@ pub struct Census {
     pub slots: u64,
 }
 
-struct Held<'a> {
+struct LockedShard<'a> {
     index: usize,
     store: MutexGuard<'a, Store>,
     /// The store's count of work, as far as it has been taken into account.
@@ -79,15 +79,15 @@ pub struct Cache<'a> {
     pub(crate) delivery: Delivery,
     /// While there is one, it collects the keys of all commands but the queued ones.
     pub(crate) named_keys: Option<KeyFilter>,
-    held: Option<Held<'a>>,
+    locked: Option<LockedShard<'a>>,
     work: u64,
     /// A loop sees to the upkeep of whatever it has changed, so no other need be woken.
-    parts_due: Vec<Time>,
-    writes_due: Time,
+    shards_due: Vec<Time>,
+    writers_due: Time,
     /// No later than any of those.
-    upkeep_due: Time,
-    upkeep_turn: usize,
-    foresight: Foresight,
+    maintenance_due: Time,
+    last_maintained: usize,
+    prefetcher: Prefetcher,
 }
 
 impl Shared {
@@ -103,13 +103,13 @@ impl Shared {
             sender: Sender::default(),
             delivery: Delivery::Prompt,
             named_keys: None,
-            held: None,
+            locked: None,
             work: 0,
-            parts_due: vec![first_due; self.parts.count()],
-            writes_due: first_due,
-            upkeep_due: first_due,
-            upkeep_turn: 0,
-            foresight: Foresight::new(self.parts.count()),
+            shards_due: vec![first_due; self.shards.count()],
+            writers_due: first_due,
+            maintenance_due: first_due,
+            last_maintained: 0,
+            prefetcher: Prefetcher::new(self.shards.count()),
         }
     }
 }
@@ -121,7 +121,7 @@ impl<'a> Cache<'a> {
         self.now
     }
 
-    /// Whole seconds since the daemon started.
+    /// LockedShards seconds since the daemon started.
     pub fn uptime(&self) -> u64 {
         self.now.since(self.shared.started).as_secs()
     }
@@ -129,8 +129,8 @@ impl<'a> Cache<'a> {
     /// Sets the time.
     pub fn advance(&mut self, now: Time) {
         self.now = now;
-        if let Some(held) = &mut self.held {
-            held.store.advance(now);
+        if let Some(locked) = &mut self.locked {
+            locked.store.advance(now);
         }
     }
 
@@ -140,16 +140,16 @@ impl<'a> Cache<'a> {
         if let Some(named_keys) = &mut self.named_keys
             && self.delivery != Delivery::Queued
         {
-            named_keys.insert(self.shared.parts.hash(key));
+            named_keys.insert(self.shared.shards.hash(key));
         }
-        self.part(self.shared.parts.index_of(key))
+        self.shard(self.shared.shards.index_of(key))
     }
 
     /// Whether a value for `key` may be older than a write that has already been run.
     #[inline]
     pub(crate) fn may_be_outdated(&self, key: &[u8]) -> bool {
         match (self.delivery, &self.named_keys) {
-            (Delivery::Queued, Some(named_keys)) => named_keys.may_contain(self.shared.parts.hash(key)),
+            (Delivery::Queued, Some(named_keys)) => named_keys.may_contain(self.shared.shards.hash(key)),
             (delivery, _) => delivery == Delivery::Abandoned,
         }
     }
@@ -165,46 +165,46 @@ impl<'a> Cache<'a> {
     }
 
     #[inline]
-    fn part(&mut self, index: usize) -> &mut Store {
-        if self.held.as_ref().is_none_or(|held| held.index != index) {
+    fn shard(&mut self, index: usize) -> &mut Store {
+        if self.locked.as_ref().is_none_or(|locked| locked.index != index) {
             self.switch_to(index);
         }
-        &mut self.held.as_mut().expect("it has just been locked").store
+        &mut self.locked.as_mut().expect("it has just been locked").store
     }
 
     fn switch_to(&mut self, index: usize) {
-        self.take_stock();
-        self.held = None;
-        self.foresight.reach(&self.shared.parts, index);
-        let mut store = self.shared.parts.lock(index);
+        self.record_work();
+        self.locked = None;
+        self.prefetcher.note_shard(&self.shared.shards, index);
+        let mut store = self.shared.shards.lock(index);
         let work = store.work();
         store.advance(self.now);
-        self.held = Some(Held { index, store, work });
+        self.locked = Some(LockedShard { index, store, work });
     }
 
-    /// Lets other loops at the part in use. A loop calls this before any system call; one that is alone keeps it.
+    /// Lets other loops at the shard in use. A loop calls this before any system call; one that is alone keeps it.
     #[inline]
     pub fn release(&mut self) {
         if self.shared.threads() > 1 {
-            self.take_stock();
-            self.held = None;
+            self.record_work();
+            self.locked = None;
         }
     }
 
-    /// Notes what has been done to the part in use.
+    /// Notes what has been done to the shard in use.
     #[inline]
-    fn take_stock(&mut self) {
-        if let Some(held) = self.held.as_mut().filter(|held| held.store.work() != held.work) {
-            self.work += held.store.work() - std::mem::replace(&mut held.work, held.store.work());
-            self.parts_due[held.index] = held.store.upkeep_due();
-            self.upkeep_due = self.upkeep_due.min(self.parts_due[held.index]);
+    fn record_work(&mut self) {
+        if let Some(locked) = self.locked.as_mut().filter(|locked| locked.store.work() != locked.work) {
+            self.work += locked.store.work() - std::mem::replace(&mut locked.work, locked.store.work());
+            self.shards_due[locked.index] = locked.store.maintenance_due();
+            self.maintenance_due = self.maintenance_due.min(self.shards_due[locked.index]);
         }
     }
 
     /// Roughly all bytes that this loop has had the store write: a measure for those who share out turns.
     #[inline]
     pub fn work(&self) -> u64 {
-        self.work + self.held.as_ref().map_or(0, |held| held.store.work() - held.work)
+        self.work + self.locked.as_ref().map_or(0, |locked| locked.store.work() - locked.work)
     }
 
     /// Counts one event.
@@ -214,13 +214,13 @@ impl<'a> Cache<'a> {
     }
 
     /// Runs a numbered write. No other loop runs one meanwhile, so a retry cannot overtake it.
-    pub(crate) fn numbered<T>(&mut self, write: impl FnOnce(&mut Writes, &mut Cache) -> T) -> T {
-        // This lock always comes before a part's.
+    pub(crate) fn with_writers<T>(&mut self, write: impl FnOnce(&mut Writers, &mut Cache) -> T) -> T {
+        // This lock always comes before a shard's.
         self.release();
-        let mut writes = self.shared.writes();
-        let result = write(&mut writes, self);
-        self.writes_due = writes.next_deadline();
-        self.upkeep_due = self.upkeep_due.min(self.writes_due);
+        let mut writers = self.shared.writers();
+        let result = write(&mut writers, self);
+        self.writers_due = writers.next_deadline();
+        self.maintenance_due = self.maintenance_due.min(self.writers_due);
         result
     }
 
@@ -229,15 +229,15 @@ impl<'a> Cache<'a> {
         if let Some(named_keys) = self.named_keys.as_mut().filter(|_| self.delivery != Delivery::Queued) {
             named_keys.insert_all();
         }
-        if when > self.now || self.shared.parts.count() == 1 {
-            return self.each_part(|store| store.flush(when));
+        if when > self.now || self.shared.shards.count() == 1 {
+            return self.each_shard(|store| store.flush(when));
         }
         self.release();
-        self.shared.parts.flush();
+        self.shared.shards.flush();
         self.work += VISIT_WORK;
-        // Upkeep gives the memory back, a part at a time.
-        self.parts_due.fill(self.now);
-        self.upkeep_due = self.now;
+        // Upkeep gives the memory back, a shard at a time.
+        self.shards_due.fill(self.now);
+        self.maintenance_due = self.now;
     }
 
     /// Whether the sender may list keys.
@@ -245,100 +245,99 @@ impl<'a> Cache<'a> {
         let listing = self.shared.settings.listing;
         let may = listing == Listing::Allowed || (listing == Listing::Local && self.sender.is_local());
         if !may {
-            self.explain(Puzzle::NoListing);
+            self.log_hint(Hint::NoListing);
         }
         may
     }
 
     /// Tells the log, now and then, why the sender was refused.
     #[cold]
-    pub fn explain(&self, puzzle: Puzzle) {
-        self.shared.puzzles[puzzle as usize]
-            .warn(self.now(), format_args!("{}: {}", self.sender, puzzle.explanation()));
+    pub fn log_hint(&self, hint: Hint) {
+        self.shared.hint_throttles[hint as usize].warn(self.now(), format_args!("{}: {}", self.sender, hint.text()));
     }
 
     /// The same for a line that was not understood, if the cause can be told.
     #[cold]
-    pub fn explain_line(&self, line: &[u8]) {
-        if let Some(puzzle) = Puzzle::of_text(line) {
-            self.explain(puzzle);
+    pub fn log_hint_for_line(&self, line: &[u8]) {
+        if let Some(hint) = Hint::of_text(line) {
+            self.log_hint(hint);
         }
     }
 
-    /// Takes one step of a [scan](Store::scan) of all parts. `None` once it has ended.
-    pub(crate) fn scan(&mut self, from: Position, visit: impl FnMut(&Item) -> Verdict) -> Option<Position> {
-        let (part, count) = (from.part(), self.shared.parts.count());
-        if part >= count {
+    /// Takes one step of a [scan](Store::scan) of all shards. `None` once it has ended.
+    pub(crate) fn scan(&mut self, from: ScanCursor, visit: impl FnMut(&Item) -> ScanAction) -> Option<ScanCursor> {
+        let (shard, count) = (from.shard(), self.shared.shards.count());
+        if shard >= count {
             return None;
         }
-        self.part(part).scan(from, prefetch, visit).or((part + 1 < count).then(|| Position::start_of(part + 1)))
+        self.shard(shard).scan(from, prefetch, visit).or((shard + 1 < count).then(|| ScanCursor::start_of(shard + 1)))
     }
 
-    pub(crate) fn census(&mut self) -> Census {
-        let mut census = Census::default();
+    pub(crate) fn store_stats(&mut self) -> StoreStats {
+        let mut store_stats = StoreStats::default();
         self.work += VISIT_WORK * self.shared.threads() as u64;
-        self.each_part(|store| {
-            census.counters += store.counters;
-            census.items += store.items() as u64;
-            census.item_bytes += store.item_bytes() as u64;
-            census.used_bytes += store.used_bytes() as u64;
-            census.spare_bytes += store.spare_bytes() as u64;
-            census.limit += store.limit() as u64;
-            census.slots += store.slots() as u64;
+        self.each_shard(|store| {
+            store_stats.counters += store.counters;
+            store_stats.items += store.items() as u64;
+            store_stats.item_bytes += store.item_bytes() as u64;
+            store_stats.used_bytes += store.used_bytes() as u64;
+            store_stats.spare_bytes += store.spare_bytes() as u64;
+            store_stats.limit += store.limit() as u64;
+            store_stats.slots += store.slots() as u64;
         });
-        census
+        store_stats
     }
 
     pub(crate) fn reset_counts(&mut self) {
-        self.each_part(|store| store.counters = store::Counters::default());
+        self.each_shard(|store| store.counters = store::Counters::default());
         self.work += VISIT_WORK * self.shared.threads() as u64;
         self.shared.counters.iter().for_each(Counters::reset);
     }
 
-    fn each_part(&mut self, mut visit: impl FnMut(&mut Store)) {
-        for index in 0..self.shared.parts.count() {
+    fn each_shard(&mut self, mut visit: impl FnMut(&mut Store)) {
+        for index in 0..self.shared.shards.count() {
             self.work += VISIT_WORK;
-            visit(self.part(index));
+            visit(self.shard(index));
         }
     }
 
-    /// Starts fetching the items of `keys` from memory, with one visit to each part.
+    /// Starts fetching the items of `keys` from memory, with one visit to each shard.
     pub fn prefetch<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
-        let parts = &self.shared.parts;
-        if parts.count() == 1 && self.part(0).item_bytes() < WORTH_PREFETCHING {
+        let shards = &self.shared.shards;
+        if shards.count() == 1 && self.shard(0).item_bytes() < WORTH_PREFETCHING {
             return;
         }
-        let mut foresight = std::mem::take(&mut self.foresight);
-        foresight.plan(parts, keys);
-        for (index, hashes) in foresight.hashes.iter_mut().enumerate().filter(|(_, hashes)| !hashes.is_empty()) {
-            foresight.tables[index] = self.part(index).prefetch(hashes, prefetch);
+        let mut prefetcher = std::mem::take(&mut self.prefetcher);
+        prefetcher.plan(shards, keys);
+        for (index, hashes) in prefetcher.hashes.iter_mut().enumerate().filter(|(_, hashes)| !hashes.is_empty()) {
+            prefetcher.tables[index] = self.shard(index).prefetch(hashes, prefetch);
             hashes.clear();
         }
-        self.foresight = foresight;
+        self.prefetcher = prefetcher;
         self.release();
     }
 
-    /// When [`Cache::upkeep`] may next have something to do.
-    pub fn upkeep_due(&mut self) -> Time {
-        self.take_stock();
-        self.upkeep_due
+    /// When [`Cache::maintain`] may next have something to do.
+    pub fn maintenance_due(&mut self) -> Time {
+        self.record_work();
+        self.maintenance_due
     }
 
     /// Does a bounded share of the work that no request asks for.
-    pub fn upkeep(&mut self) {
-        let (now, count) = (self.now, self.parts_due.len());
-        if self.writes_due <= now {
-            self.numbered(|writes, _| writes.forget(now));
+    pub fn maintain(&mut self) {
+        let (now, count) = (self.now, self.shards_due.len());
+        if self.writers_due <= now {
+            self.with_writers(|writers, _| writers.expire(now));
         }
-        self.take_stock();
+        self.record_work();
         if let Some(index) =
-            (1..=count).map(|step| (self.upkeep_turn + step) % count).find(|&index| self.parts_due[index] <= now)
+            (1..=count).map(|step| (self.last_maintained + step) % count).find(|&index| self.shards_due[index] <= now)
         {
-            self.part(index).upkeep();
-            self.part(index).take_new_table().into_iter().for_each(ask_for_huge_pages);
-            (self.upkeep_turn, self.parts_due[index]) = (index, self.part(index).upkeep_due());
+            self.shard(index).maintain();
+            self.shard(index).take_new_table().into_iter().for_each(advise_huge_pages);
+            (self.last_maintained, self.shards_due[index]) = (index, self.shard(index).maintenance_due());
         }
-        self.upkeep_due = self.parts_due.iter().copied().fold(self.writes_due, Time::min);
+        self.maintenance_due = self.shards_due.iter().copied().fold(self.writers_due, Time::min);
         self.release();
     }
 }

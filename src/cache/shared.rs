@@ -2,8 +2,8 @@
 
 use super::counters::{Count, Counters, Gauge};
 use super::hints::Throttles;
-use super::shards::Parts;
-use super::writers::Writes;
+use super::shards::Shards;
+use super::writers::Writers;
 use crate::store::Time;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
@@ -38,11 +38,11 @@ pub struct Shared {
     pub(crate) settings: Settings,
     /// Connections open now.
     pub(crate) connections: Gauge,
-    pub(super) puzzles: Throttles,
+    pub(super) hint_throttles: Throttles,
     /// The time at which the daemon started. It is not zero if the clock goes on from a state file.
     pub(crate) started: Time,
-    pub(crate) parts: Parts,
-    writes: Mutex<Writes>,
+    pub(crate) shards: Shards,
+    writers: Mutex<Writers>,
     pub(super) counters: Box<[Counters]>,
 }
 
@@ -52,16 +52,16 @@ impl Shared {
         Shared {
             settings: Settings::default(),
             connections: Gauge::default(),
-            puzzles: Throttles::default(),
+            hint_throttles: Throttles::default(),
             started: Time(0),
-            parts: Parts::new(memory, threads, seed),
-            writes: Mutex::default(),
+            shards: Shards::new(memory, threads, seed),
+            writers: Mutex::default(),
             counters: (0..threads).map(|_| Counters::default()).collect(),
         }
     }
 
-    pub(crate) fn writes(&self) -> MutexGuard<'_, Writes> {
-        self.writes.lock().expect("a panic ends the daemon")
+    pub(crate) fn writers(&self) -> MutexGuard<'_, Writers> {
+        self.writers.lock().expect("a panic ends the daemon")
     }
 
     pub(crate) fn threads(&self) -> usize {

@@ -1,6 +1,6 @@
-//! The items of all parts at once: handing them to a state file, and taking them back.
+//! The items of all shards at once: handing them to a state file, and taking them back.
 
-use super::shards::Parts;
+use super::shards::Shards;
 use crate::store::{RANKS, SavedItem, Store, TABLE_BYTES_PER_ITEM, Time};
 use crate::sys::prefetch;
 use std::sync::MutexGuard;
@@ -10,24 +10,24 @@ const LOOKAHEAD: usize = 12;
 
 /// How many items there are of one rank, and about how much memory they take.
 #[derive(Clone, Copy, Default)]
-pub struct Tally {
+pub struct RankTotals {
     pub items: u64,
     pub bytes: u64,
 }
 
-/// All parts at once, for saving or loading while no loop runs.
-pub struct Whole<'a> {
-    parts: &'a Parts,
+/// All shards at once, for saving or loading while no loop runs.
+pub struct LockedShards<'a> {
+    shards: &'a Shards,
     stores: Vec<MutexGuard<'a, Store>>,
     /// For each rank, how many of the first items there is no room for.
     to_skip: [u64; RANKS],
 }
 
-impl<'a> Whole<'a> {
-    pub fn new(parts: &'a Parts, now: Time) -> Whole<'a> {
-        let mut stores: Vec<_> = (0..parts.count()).map(|index| parts.lock(index)).collect();
+impl<'a> LockedShards<'a> {
+    pub fn new(shards: &'a Shards, now: Time) -> LockedShards<'a> {
+        let mut stores: Vec<_> = (0..shards.count()).map(|index| shards.lock(index)).collect();
         stores.iter_mut().for_each(|store| store.advance(now));
-        Whole { parts, stores, to_skip: [0; _] }
+        LockedShards { shards, stores, to_skip: [0; _] }
     }
 
     pub fn items(&self) -> usize {
@@ -57,30 +57,31 @@ impl<'a> Whole<'a> {
     }
 
     /// Hands over every live item, and returns their tallies. Within a rank, older ones come first.
-    pub fn save<E>(&self, mut emit: impl FnMut(&SavedItem) -> Result<(), E>) -> Result<[Tally; RANKS], E> {
-        let mut tallies = [Tally::default(); RANKS];
+    pub fn save<E>(&self, mut emit: impl FnMut(&SavedItem) -> Result<(), E>) -> Result<[RankTotals; RANKS], E> {
+        let mut rank_totals = [RankTotals::default(); RANKS];
         let mut segments: Vec<_> = self.stores.iter().flat_map(|store| store.segments()).collect();
         segments.sort_by_key(|&(order, _)| order);
         for (item, size) in segments.into_iter().flat_map(|(_, items)| items) {
             emit(&item)?;
-            tallies[usize::from(item.rank)].items += 1;
-            tallies[usize::from(item.rank)].bytes += size as u64;
+            rank_totals[usize::from(item.rank)].items += 1;
+            rank_totals[usize::from(item.rank)].bytes += size as u64;
         }
-        Ok(tallies)
+        Ok(rank_totals)
     }
 
     /// Gets ready for items of these tallies. If not all fit, those of the lowest ranks will be left out, oldest first.
-    pub fn expect(&mut self, tallies: &[Tally; RANKS]) {
+    pub fn prepare_for(&mut self, rank_totals: &[RankTotals; RANKS]) {
         let limit: f64 = self.stores.iter().map(|store| store.limit() as f64).sum();
-        let cost = |tally: &Tally| tally.bytes as f64 + tally.items as f64 * TABLE_BYTES_PER_ITEM;
+        let cost = |totals: &RankTotals| totals.bytes as f64 + totals.items as f64 * TABLE_BYTES_PER_ITEM;
         // With too much, some room is left over, so that eviction need not take any of the best.
-        let mut room = if tallies.iter().map(cost).sum::<f64>() <= limit { f64::INFINITY } else { limit * 0.9 };
+        let mut room = if rank_totals.iter().map(cost).sum::<f64>() <= limit { f64::INFINITY } else { limit * 0.9 };
         let (mut items, mut bytes) = (0.0, 0.0);
-        for (tally, to_skip) in tallies.iter().zip(&mut self.to_skip).rev().filter(|(tally, _)| tally.items > 0) {
-            let share = (room / cost(tally)).clamp(0.0, 1.0);
-            *to_skip = (tally.items as f64 * (1.0 - share)) as u64;
-            room -= cost(tally);
-            (items, bytes) = (items + tally.items as f64 * share, bytes + tally.bytes as f64 * share);
+        for (totals, to_skip) in rank_totals.iter().zip(&mut self.to_skip).rev().filter(|(totals, _)| totals.items > 0)
+        {
+            let share = (room / cost(totals)).clamp(0.0, 1.0);
+            *to_skip = (totals.items as f64 * (1.0 - share)) as u64;
+            room -= cost(totals);
+            (items, bytes) = (items + totals.items as f64 * share, bytes + totals.bytes as f64 * share);
         }
         let count = self.stores.len() as f64;
         self.stores
@@ -94,12 +95,12 @@ impl<'a> Whole<'a> {
             let to_skip = &mut self.to_skip[usize::from(item.rank)];
             std::mem::replace(to_skip, to_skip.saturating_sub(1)) == 0
         };
-        let kept: Vec<_> = items.iter().filter(is_kept).map(|item| (self.parts.hash(item.key), item)).collect();
+        let kept: Vec<_> = items.iter().filter(is_kept).map(|item| (self.shards.hash(item.key), item)).collect();
         for (index, &(hash, item)) in kept.iter().enumerate() {
             if let Some(&(coming, _)) = kept.get(index + LOOKAHEAD) {
-                prefetch(self.stores[self.parts.index_by(coming)].first_slot(coming));
+                prefetch(self.stores[self.shards.index_by(coming)].first_slot(coming));
             }
-            self.stores[self.parts.index_by(hash)].restore(hash, item);
+            self.stores[self.shards.index_by(hash)].restore(hash, item);
         }
     }
 }

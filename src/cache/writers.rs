@@ -2,7 +2,7 @@
 //!
 //! By this record a write takes effect once, whole, and never after a later one of the same client.
 
-use crate::store::{Position, Time};
+use crate::store::{ScanCursor, Time};
 use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW, part_count, part_range};
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
@@ -15,7 +15,7 @@ pub const MAX_CLIENTS: usize = 262_144;
 const MAX_UPLOADS: usize = 256;
 pub const MAX_UPLOAD_BYTES: usize = 8 << 20;
 /// An upload that has been silent this long gives way to one that needs its room. Clients retry sooner.
-const UPLOAD_PATIENCE: Duration = Duration::from_millis(500);
+const UPLOAD_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Seconds to live; `None` is for ever.
 pub type Lifetime = Option<NonZeroU32>;
@@ -45,12 +45,12 @@ pub struct Outcome {
     /// With [`Status::Ok`]: how many keys it removed, and where a scan that has not ended goes on.
     pub removed: u32,
     pub has_more: bool,
-    pub next: Position,
+    pub next: ScanCursor,
 }
 
 impl From<Status> for Outcome {
     fn from(status: Status) -> Outcome {
-        Outcome { status, removed: 0, has_more: false, next: Position::START }
+        Outcome { status, removed: 0, has_more: false, next: ScanCursor::START }
     }
 }
 
@@ -58,7 +58,7 @@ type Client = [u8; MAX_NAME];
 
 /// A client's newest write.
 #[derive(Clone, Copy)]
-struct Latest {
+struct LastWrite {
     number: u64,
     /// `None` until it is carried out or given up.
     outcome: Option<Outcome>,
@@ -70,42 +70,42 @@ struct Upload {
     value: Vec<u8>,
     arrived: Vec<bool>,
     missing: usize,
-    last_heard: Time,
+    active_at: Time,
 }
 
 #[derive(Default)]
-pub struct Writes {
+pub struct Writers {
     /// Clients heard in this window and in the one before. Forgetting is dropping a whole generation.
-    recent: BTreeMap<Client, Latest>,
-    earlier: BTreeMap<Client, Latest>,
+    recent: BTreeMap<Client, LastWrite>,
+    earlier: BTreeMap<Client, LastWrite>,
     window_ends: Time,
     uploads: BTreeMap<Client, Upload>,
     upload_bytes: usize,
 }
 
-impl Writes {
+impl Writers {
     /// Carries out a write of one line, unless it has been already.
     pub fn once(&mut self, id: WriteId, now: Time, write: impl FnOnce() -> Outcome) -> Outcome {
-        match self.admit(id, now) {
+        match self.check_number(id, now) {
             Some(earlier) => earlier,
-            None => self.conclude(id.client, write()),
+            None => self.record_outcome(id.client, write()),
         }
     }
 
     /// Takes one part, and has `store` store the value if that completes it.
     pub fn put(&mut self, put: Put, part: &[u8], now: Time, store: impl FnOnce(&[u8]) -> Outcome) -> Outcome {
         let client = put.id.client;
-        if let Some(answer) = self.admit(put.id, now) {
+        if let Some(answer) = self.check_number(put.id, now) {
             return answer;
         }
         if part_count(put.size) == 1 {
-            return self.conclude(client, store(part));
+            return self.record_outcome(client, store(part));
         }
         let Some(upload) = self.upload_for(put, now) else { return Status::Failed(Failure::Busy).into() };
         if (&upload.key[..], upload.lifetime, upload.value.len()) != (put.key, put.lifetime, put.size) {
             return Status::Failed(Failure::Generic).into();
         }
-        upload.last_heard = now;
+        upload.active_at = now;
         if !std::mem::replace(&mut upload.arrived[put.index], true) {
             upload.value[part_range(put.size, put.index)].copy_from_slice(part);
             upload.missing -= 1;
@@ -114,7 +114,7 @@ impl Writes {
             return Status::Received.into();
         }
         let outcome = store(&upload.value);
-        self.conclude(client, outcome)
+        self.record_outcome(client, outcome)
     }
 
     /// Each client's newest write, and how it ended if it has.
@@ -127,18 +127,18 @@ impl Writes {
 
     /// Remembers a write from before a restart, for a whole window from `now`.
     pub fn remember(&mut self, id: WriteId, outcome: Option<Outcome>, now: Time) {
-        if let (None, Some(outcome)) = (self.admit(id, now), outcome) {
-            self.conclude(id.client, outcome);
+        if let (None, Some(outcome)) = (self.check_number(id, now), outcome) {
+            self.record_outcome(id.client, outcome);
         }
     }
 
-    /// When [`Writes::forget`] next has something to do.
+    /// When [`Writers::expire`] next has something to do.
     pub fn next_deadline(&self) -> Time {
         if self.recent.is_empty() && self.earlier.is_empty() { Time::NEVER } else { self.window_ends }
     }
 
     /// Forgets the clients that were silent for a whole window, with their uploads.
-    pub fn forget(&mut self, now: Time) {
+    pub fn expire(&mut self, now: Time) {
         if self.window_ends <= now {
             self.window_ends = now + WRITE_WINDOW;
             self.earlier = std::mem::take(&mut self.recent);
@@ -148,9 +148,9 @@ impl Writes {
     }
 
     /// Notes that a client was heard. Returns the answer if this write is not to be carried out.
-    fn admit(&mut self, id: WriteId, now: Time) -> Option<Outcome> {
-        self.forget(now);
-        let fresh = Latest { number: id.number, outcome: None };
+    fn check_number(&mut self, id: WriteId, now: Time) -> Option<Outcome> {
+        self.expire(now);
+        let fresh = LastWrite { number: id.number, outcome: None };
         let earlier = self.earlier.remove(&id.client);
         if self.recent.len() + self.earlier.len() >= MAX_CLIENTS && !self.recent.contains_key(&id.client) {
             return Some(Status::Failed(Failure::Busy).into());
@@ -168,7 +168,7 @@ impl Writes {
     }
 
     /// Records how a client's newest write ended, for its retries to be told.
-    fn conclude(&mut self, client: Client, outcome: Outcome) -> Outcome {
+    fn record_outcome(&mut self, client: Client, outcome: Outcome) -> Outcome {
         self.drop_upload(client);
         if let Some(latest) = self.recent.get_mut(&client).or_else(|| self.earlier.get_mut(&client)) {
             latest.outcome = Some(outcome);
@@ -179,9 +179,8 @@ impl Writes {
     fn upload_for(&mut self, put: Put, now: Time) -> Option<&mut Upload> {
         if !self.uploads.contains_key(&put.id.client) {
             while self.uploads.len() >= MAX_UPLOADS || self.upload_bytes + put.size > MAX_UPLOAD_BYTES {
-                let (&silent, _) =
-                    self.uploads.iter().find(|(_, upload)| upload.last_heard + UPLOAD_PATIENCE <= now)?;
-                self.conclude(silent, Status::Failed(Failure::CannotReceive).into());
+                let (&silent, _) = self.uploads.iter().find(|(_, upload)| upload.active_at + UPLOAD_TIMEOUT <= now)?;
+                self.record_outcome(silent, Status::Failed(Failure::CannotReceive).into());
             }
             self.upload_bytes += put.size;
         }
@@ -191,7 +190,7 @@ impl Writes {
             value: vec![0; put.size],
             arrived: vec![false; part_count(put.size)],
             missing: part_count(put.size),
-            last_heard: now,
+            active_at: now,
         }))
     }
 

@@ -1,7 +1,7 @@
 //! Starting the daemon as a process of its own.
 
 use super::flags::DaemonFlags;
-use super::listen::{Place, bind_unix};
+use super::listen::{ListenAddress, bind_unix};
 use super::values::MAX_THREADS;
 use super::{environment, logging};
 use crate::server::listen::{self, Endpoint, Listener, Service};
@@ -33,7 +33,7 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         process::raise_descriptor_limit(MAX_THREADS * 64)?;
     }
     let mut listeners = inherited?;
-    let _socket_files = bind_the_rest(&flags, &mut listeners)?;
+    let _socket_files = bind_remaining(&flags, &mut listeners)?;
     let (stop, stopped) = UnixStream::pair()?;
     signals::forward_to(stop)?;
     let config = Config {
@@ -47,13 +47,13 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         busy_poll: Duration::from_micros(flags.busy_poll.into()),
         portable_io: flags.portable_io,
     };
-    let greeting = greeting(&listeners, config.threads);
+    let startup_lines = startup_lines(&listeners, config.threads);
     let mut daemon = Daemon::new(&config, listeners, activation::notifier()?)?;
     if let Some(path) = flags.state_file() {
-        daemon.keep_state(path, if flags.state_max_age.is_zero() { Duration::MAX } else { flags.state_max_age })?;
+        daemon.load_state(path, if flags.state_max_age.is_zero() { Duration::MAX } else { flags.state_max_age })?;
     }
     let on_ready = || {
-        greeting.iter().for_each(|line| log::info!("{line}"));
+        startup_lines.iter().for_each(|line| log::info!("{line}"));
         let threads = if config.threads > 1 { format!(" and {} threads", config.threads) } else { String::new() };
         log::info!("ducky {} is ready, with up to {} MiB{threads}", env!("CARGO_PKG_VERSION"), config.memory >> 20);
     };
@@ -61,24 +61,24 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         if signals::take_reload() {
             log::info!("still serving, with nothing to reload: settings change with a restart; with --state, SIGTERM saves and stops");
         }
-        signals::stop_is_asked()
+        signals::stop_is_requested()
     })?;
     log::info!("stopped");
     Ok(())
 }
 
 /// What it listens on, and whether that leaves threads without datagrams.
-fn greeting(listeners: &[Listener], threads: usize) -> Vec<String> {
+fn startup_lines(listeners: &[Listener], threads: usize) -> Vec<String> {
     let mut lines = Vec::new();
-    for twins in listeners.chunk_by(|one, next| (&one.address, one.service) == (&next.address, next.service)) {
-        let (service, is_udp) = (twins[0].service, twins[0].service.transport() == Transport::Udp);
-        let (address, kind) = match &twins[0].address {
+    for same_address in listeners.chunk_by(|one, next| (&one.address, one.service) == (&next.address, next.service)) {
+        let (service, is_udp) = (same_address[0].service, same_address[0].service.transport() == Transport::Datagram);
+        let (address, kind) = match &same_address[0].address {
             Address::Network(address) => (address.to_string(), if is_udp { "UDP" } else { "TCP" }),
             Address::Unix(path) => (path.display().to_string(), "Unix"),
         };
         lines.push(format!("listening on {address} ({kind}, {})", service.name()));
-        if is_udp && twins.len() < threads {
-            let idle = threads - twins.len();
+        if is_udp && same_address.len() < threads {
+            let idle = threads - same_address.len();
             lines.push(format!(
                 "{idle} of {threads} threads get no UDP traffic from {address}, since one socket is read by one thread"
             ));
@@ -88,16 +88,16 @@ fn greeting(listeners: &[Listener], threads: usize) -> Vec<String> {
 }
 
 /// Adds the sockets that the flags ask for, for each service that has no inherited one.
-fn bind_the_rest(flags: &DaemonFlags, listeners: &mut Vec<Listener>) -> io::Result<Vec<SocketFile>> {
+fn bind_remaining(flags: &DaemonFlags, listeners: &mut Vec<Listener>) -> io::Result<Vec<SocketFile>> {
     let mut files = Vec::new();
-    for (service, places, port) in [
+    for (service, addresses, port) in [
         (Service::Ducky, &flags.listen, flags.port),
         (Service::Memcached, &flags.memcached, MEMCACHED_PORT),
         (Service::MemcachedUdp, &flags.memcached_udp, MEMCACHED_PORT),
         (Service::WeensyDb, &flags.weensydb, WEENSYDB_PORT),
     ] {
         if listeners.iter().any(|listener| listener.service == service) {
-            if !places.is_empty() {
+            if !addresses.is_empty() {
                 log::warn!(
                     "the socket unit sets the {} addresses, so those in the settings are not used",
                     service.name()
@@ -105,16 +105,16 @@ fn bind_the_rest(flags: &DaemonFlags, listeners: &mut Vec<Listener>) -> io::Resu
             }
             continue;
         }
-        let mut endpoints = Vec::from_iter((service == Service::Ducky && places.is_empty()).then(Endpoint::default));
-        for place in places {
-            match place {
-                Place::Network(endpoint) => endpoints.push(endpoint.clone()),
-                Place::Unix(path) => {
+        let mut endpoints = Vec::from_iter((service == Service::Ducky && addresses.is_empty()).then(Endpoint::default));
+        for address in addresses {
+            match address {
+                ListenAddress::Network(endpoint) => endpoints.push(endpoint.clone()),
+                ListenAddress::Unix(path) => {
                     let (listener, file) = bind_unix(service, path, flags.socket_mode)?;
                     listeners.push(listener);
                     files.push(file);
                 }
-                Place::Nowhere => {}
+                ListenAddress::Disabled => {}
             }
         }
         listeners.extend(listen::bind(service, &endpoints, port, flags.threads)?);
@@ -146,7 +146,7 @@ fn memory_limit(wanted: usize) -> usize {
 
 /// Raises the descriptor limit to allow `wanted` connections, or lowers that to what it does allow.
 fn connection_limit(wanted: usize, threads: usize, listeners: &[Listener]) -> io::Result<usize> {
-    if listeners.iter().all(|listener| listener.service.transport() == Transport::Udp) {
+    if listeners.iter().all(|listener| listener.service.transport() == Transport::Datagram) {
         return Ok(wanted);
     }
     let others = listeners.len() + threads * DESCRIPTORS_PER_THREAD + OTHER_DESCRIPTORS;

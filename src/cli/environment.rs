@@ -11,7 +11,7 @@ use std::ffi::{OsStr, OsString};
 
 const PREFIX: &str = "DUCKY_";
 /// A name that differs from a known one by more single-letter edits is no misspelling of it.
-const MOST_EDITS: usize = 3;
+const MAX_EDITS: usize = 3;
 
 /// The flags of `arguments`, with variables for those not given. The error is one line. `--help` ends the process.
 pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
@@ -43,8 +43,8 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
             Some(name) => command.mut_subcommand(name, with_value),
             None => with_value(command),
         };
-        let blame = |error| format!("{}: {}", name.display(), one_line(&error));
-        matches = command.clone().try_get_matches_from(arguments).map_err(blame)?;
+        let name_the_variable = |error| format!("{}: {}", name.display(), one_line(&error));
+        matches = command.clone().try_get_matches_from(arguments).map_err(name_the_variable)?;
     }
     Flags::from_arg_matches(&matches).map_err(|error| one_line(&error))
 }
@@ -93,7 +93,11 @@ pub fn warn_of_unknown() {
         command.get_subcommands().chain([&command]).flat_map(variables).filter_map(|(_, name)| name.to_str()).collect();
     for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
         if name.starts_with(PREFIX) && !known.contains(&name.as_str()) && value_of(name.as_ref()).is_some() {
-            match known.iter().map(|other| (edits(&name, other), other)).min().filter(|&(edits, _)| edits <= MOST_EDITS)
+            match known
+                .iter()
+                .map(|other| (edit_distance(&name, other), other))
+                .min()
+                .filter(|&(edit_distance, _)| edit_distance <= MAX_EDITS)
             {
                 Some((_, other)) => log::warn!("{} is not a setting; did you mean {other}?", name.escape_debug()),
                 None => log::warn!("{} is not a setting; `ducky --help` lists them", name.escape_debug()),
@@ -132,7 +136,7 @@ fn is_service_link(name: &str, value: &str) -> bool {
 }
 
 /// How many letters must be added, dropped or changed to turn one name into the other.
-fn edits(one: &str, other: &str) -> usize {
+fn edit_distance(one: &str, other: &str) -> usize {
     let mut row: Vec<usize> = (0..=other.len()).collect();
     for letter in one.bytes() {
         let mut diagonal = row[0];

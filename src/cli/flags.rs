@@ -1,6 +1,6 @@
 //! The command line, and the environment variables that stand in for it.
 
-use super::listen::Place;
+use super::listen::ListenAddress;
 use super::values::*;
 use crate::cache::Listing;
 use crate::server::Cidr;
@@ -32,8 +32,8 @@ pub struct Flags {
 #[derive(Args)]
 pub struct DaemonFlags {
     /// Where to serve the Ducky protocol, or none; repeatable [default: 127.0.0.1 and ::1]
-    #[arg(short, long, env = "DUCKY_LISTEN", value_name = "ADDR[:PORT]", value_delimiter = ',', value_parser = parse_udp_place)]
-    pub listen: Vec<Place>,
+    #[arg(short, long, env = "DUCKY_LISTEN", value_name = "ADDR[:PORT]", value_delimiter = ',', value_parser = parse_udp_address)]
+    pub listen: Vec<ListenAddress>,
     /// The port of addresses that name none; 0 picks a free one
     #[arg(short, long, env = "DUCKY_PORT", default_value_t = DEFAULT_PORT)]
     pub port: u16,
@@ -56,14 +56,14 @@ pub struct DaemonFlags {
     #[arg(long, env = "DUCKY_ALLOW", value_name = "CIDR", value_delimiter = ',')]
     pub allow: Vec<Cidr>,
     /// Also serve memcached's protocols over TCP, or on a Unix socket; repeatable [default: off]
-    #[arg(long, env = "DUCKY_MEMCACHED", value_name = "ADDR:PORT|PATH", value_delimiter = ',', value_parser = parse_place)]
-    pub memcached: Vec<Place>,
+    #[arg(long, env = "DUCKY_MEMCACHED", value_name = "ADDR:PORT|PATH", value_delimiter = ',', value_parser = parse_listen_address)]
+    pub memcached: Vec<ListenAddress>,
     /// Also serve memcached's protocols over UDP; repeatable [default: off]
-    #[arg(long, env = "DUCKY_MEMCACHED_UDP", value_name = "ADDR:PORT", value_delimiter = ',', value_parser = parse_udp_place)]
-    pub memcached_udp: Vec<Place>,
+    #[arg(long, env = "DUCKY_MEMCACHED_UDP", value_name = "ADDR:PORT", value_delimiter = ',', value_parser = parse_udp_address)]
+    pub memcached_udp: Vec<ListenAddress>,
     /// Also serve WeensyDB, a small teaching protocol, over TCP; repeatable [default: off]
-    #[arg(long, env = "DUCKY_WEENSYDB", value_name = "ADDR:PORT", value_delimiter = ',', value_parser = parse_place)]
-    pub weensydb: Vec<Place>,
+    #[arg(long, env = "DUCKY_WEENSYDB", value_name = "ADDR:PORT", value_delimiter = ',', value_parser = parse_listen_address)]
+    pub weensydb: Vec<ListenAddress>,
     /// The permissions of Unix sockets, in octal
     #[arg(long, env = "DUCKY_SOCKET_MODE", value_name = "MODE", default_value = "660", value_parser = parse_mode)]
     pub socket_mode: u32,
@@ -93,11 +93,11 @@ pub struct DaemonFlags {
 #[derive(Subcommand)]
 pub enum Command {
     /// Write a value to standard output; exit 1 on a miss
-    Get(Keyed),
+    Get(KeyArgs),
     /// Store a value
     Set {
         #[command(flatten)]
-        target: Keyed,
+        target: KeyArgs,
         /// The value [default: standard input]
         #[arg(allow_negative_numbers = true)]
         value: Option<OsString>,
@@ -117,7 +117,7 @@ pub enum Command {
         daemon: ClientFlags,
     },
     /// Print the seconds that a key has left, or -1 for no limit; exit 1 on a miss
-    Ttl(Keyed),
+    Ttl(KeyArgs),
     /// List the keys, one a line
     Keys {
         /// List only those that start with this
@@ -172,14 +172,14 @@ impl DaemonFlags {
         self.state.as_deref().filter(|path| !path.as_os_str().eq_ignore_ascii_case("off"))
     }
 
-    pub fn listens_nowhere(&self) -> bool {
-        let mut places = [&self.listen, &self.memcached, &self.memcached_udp, &self.weensydb].into_iter().flatten();
-        !self.listen.is_empty() && places.all(|place| matches!(place, Place::Nowhere))
+    pub fn has_no_listener(&self) -> bool {
+        let mut addresses = [&self.listen, &self.memcached, &self.memcached_udp, &self.weensydb].into_iter().flatten();
+        !self.listen.is_empty() && addresses.all(|address| matches!(address, ListenAddress::Disabled))
     }
 }
 
 #[derive(Args)]
-pub struct Keyed {
+pub struct KeyArgs {
     /// 1 to 100 bytes, with no blank or newline
     pub key: OsString,
     #[command(flatten)]
@@ -190,7 +190,7 @@ pub struct Keyed {
 pub struct ClientFlags {
     /// The daemon to ask; a host or a port alone will do. Without it, DUCKY_PORT sets the port on localhost
     #[arg(short, long, env = "DUCKY_SERVER", value_name = "HOST:PORT", default_value = "localhost:20017", value_parser = parse_server)]
-    pub server: Server,
+    pub server: ServerAddress,
     /// How long to keep trying, such as 2, 200ms or 1m
     #[arg(long, env = "DUCKY_TIMEOUT", value_name = "SECONDS", default_value = "5", value_parser = parse_timeout)]
     pub timeout: Duration,

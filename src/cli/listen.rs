@@ -10,21 +10,21 @@ use std::str::FromStr;
 
 /// An endpoint, or the path of a Unix socket, which is anything with a slash in it.
 #[derive(Clone, Debug)]
-pub enum Place {
+pub enum ListenAddress {
     Network(Endpoint),
     Unix(PathBuf),
     /// The word `none`.
-    Nowhere,
+    Disabled,
 }
 
-impl FromStr for Place {
+impl FromStr for ListenAddress {
     type Err = String;
 
-    fn from_str(text: &str) -> Result<Place, String> {
+    fn from_str(text: &str) -> Result<ListenAddress, String> {
         match text.trim() {
-            "none" => Ok(Place::Nowhere),
-            path if path.contains('/') && !path.contains("://") => Ok(Place::Unix(path.into())),
-            endpoint => endpoint.parse().map(Place::Network),
+            "none" => Ok(ListenAddress::Disabled),
+            path if path.contains('/') && !path.contains("://") => Ok(ListenAddress::Unix(path.into())),
+            endpoint => endpoint.parse().map(ListenAddress::Network),
         }
     }
 }

@@ -14,7 +14,7 @@ use std::process::ExitCode;
 /// The daemon could not start or go on, or a subcommand found no such key.
 const FAILURE_OR_MISS: u8 = 1;
 /// The flags were wrong, or a subcommand failed.
-const TROUBLE: u8 = 2;
+const USAGE_OR_ERROR: u8 = 2;
 
 /// The description of every flag, which the man page and the completions are made from.
 pub fn command() -> clap::Command {
@@ -25,23 +25,23 @@ pub fn command() -> clap::Command {
 pub fn main() -> ExitCode {
     let flags = match environment::parse(&std::env::args_os().collect::<Vec<_>>()) {
         Ok(flags) => flags,
-        Err(message) => return complain(&message),
+        Err(message) => return report_error(&message),
     };
     let succeeded = match flags.command {
         Some(command) => match commands::run(command) {
             Ok(found) => found,
-            Err(message) => return complain(&message),
+            Err(message) => return report_error(&message),
         },
-        None if flags.daemon.listens_nowhere() && std::env::var_os("LISTEN_FDS").is_none() => {
-            return complain("--listen none needs another listener, such as --memcached /run/ducky/socket");
+        None if flags.daemon.has_no_listener() && std::env::var_os("LISTEN_FDS").is_none() => {
+            return report_error("--listen none needs another listener, such as --memcached /run/ducky/socket");
         }
         None => daemon::run(flags.daemon).inspect_err(logging::fatal).is_ok(),
     };
     if succeeded { ExitCode::SUCCESS } else { FAILURE_OR_MISS.into() }
 }
 
-fn complain(message: &str) -> ExitCode {
+fn report_error(message: &str) -> ExitCode {
     // With standard error closed, the exit code is all there is.
     let _ = writeln!(std::io::stderr(), "ducky: {message}");
-    TROUBLE.into()
+    USAGE_OR_ERROR.into()
 }

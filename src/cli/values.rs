@@ -1,6 +1,6 @@
 //! Reading the values of flags, in the forms that people type. An error shows a form that is right.
 
-use super::listen::Place;
+use super::listen::ListenAddress;
 use crate::server::listen::split_host;
 use crate::store::{MAX_MEMORY, MIN_MEMORY};
 use std::time::Duration;
@@ -11,21 +11,21 @@ pub const DEFAULT_PORT: u16 = 20017;
 
 /// The daemon that a subcommand asks.
 #[derive(Clone)]
-pub struct Server {
+pub struct ServerAddress {
     pub host: String,
     pub port: u16,
 }
 
-impl std::fmt::Display for Server {
+impl std::fmt::Display for ServerAddress {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Server { host, port } = self;
+        let ServerAddress { host, port } = self;
         if host.contains(':') { write!(out, "[{host}]:{port}") } else { write!(out, "{host}:{port}") }
     }
 }
 
-pub fn parse_server(text: &str) -> Result<Server, &'static str> {
+pub fn parse_server(text: &str) -> Result<ServerAddress, &'static str> {
     let (host, port) = split_host(text.trim().strip_prefix("udp://").unwrap_or(text))?;
-    Ok(Server { host: host.into(), port: port.unwrap_or(DEFAULT_PORT) })
+    Ok(ServerAddress { host: host.into(), port: port.unwrap_or(DEFAULT_PORT) })
 }
 
 /// Splits `64M` into the number and the unit, in lower case.
@@ -50,16 +50,16 @@ pub fn parse_memory(text: &str) -> Result<usize, String> {
     }
 }
 
-pub fn parse_place(text: &str) -> Result<Place, String> {
-    if text.trim().eq_ignore_ascii_case("off") { Ok(Place::Nowhere) } else { text.parse() }
+pub fn parse_listen_address(text: &str) -> Result<ListenAddress, String> {
+    if text.trim().eq_ignore_ascii_case("off") { Ok(ListenAddress::Disabled) } else { text.parse() }
 }
 
-pub fn parse_udp_place(text: &str) -> Result<Place, String> {
-    match parse_place(text)? {
-        Place::Unix(_) => {
+pub fn parse_udp_address(text: &str) -> Result<ListenAddress, String> {
+    match parse_listen_address(text)? {
+        ListenAddress::Unix(_) => {
             Err("expected an address such as 127.0.0.1:20017; only --memcached and --weensydb take a path".into())
         }
-        place => Ok(place),
+        address => Ok(address),
     }
 }
 

@@ -3,7 +3,7 @@
 use super::error::Error;
 use super::keys::{KeyInfo, Keys};
 use super::link::UdpLink;
-use super::operations::Calls;
+use super::operations::Operations;
 use super::results::{Lifetime, Stats};
 use crate::wire::batch::Entry;
 use std::io::Read;
@@ -34,7 +34,7 @@ use std::time::Duration;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Client {
-    pub(crate) calls: Calls<UdpLink>,
+    pub(crate) operations: Operations<UdpLink>,
 }
 
 impl Client {
@@ -45,18 +45,18 @@ impl Client {
     }
 
     pub(super) fn new(link: UdpLink) -> Client {
-        Client { calls: Calls::new(link, crate::sys::random()) }
+        Client { operations: Operations::new(link, crate::sys::random()) }
     }
 
     /// Sets how long each call may take, which is 5 seconds at first.
     /// Whatever the timeout, a call also ends after 30 seconds without progress.
     pub fn set_timeout(&mut self, timeout: Duration) {
-        self.calls.exchange.timeout = timeout;
+        self.operations.exchange.timeout = timeout;
     }
 
     /// The value of `key`, or `None` on a miss.
     pub fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>, Error> {
-        Ok(self.calls.get_many(&[key])?.pop().flatten())
+        Ok(self.operations.get_many(&[key])?.pop().flatten())
     }
 
     /// The values of `keys` in their order, fetched many to a datagram.
@@ -69,12 +69,12 @@ impl Client {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn get_many<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<Vec<Option<Vec<u8>>>, Error> {
-        self.calls.get_many(keys)
+        self.operations.get_many(keys)
     }
 
     /// Stores a value until it is evicted.
     pub fn set(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<(), Error> {
-        self.calls.set(key.as_ref(), value.as_ref(), 0)
+        self.operations.set(key.as_ref(), value.as_ref(), 0)
     }
 
     /// Stores a value for at most `lifetime`, rounded up to whole seconds.
@@ -94,7 +94,7 @@ impl Client {
         value: impl AsRef<[u8]>,
         lifetime: Duration,
     ) -> Result<(), Error> {
-        self.calls.set(key.as_ref(), value.as_ref(), whole_seconds(lifetime)?)
+        self.operations.set(key.as_ref(), value.as_ref(), whole_seconds(lifetime)?)
     }
 
     /// Stores many values in order, up to 32 KiB of them in each exchange. The timeout applies to each exchange.
@@ -125,17 +125,17 @@ impl Client {
     fn set_all(&mut self, pairs: &[(impl AsRef<[u8]>, impl AsRef<[u8]>)], seconds: u32) -> Result<(), Error> {
         let entries =
             pairs.iter().map(|(key, value)| Entry { key: key.as_ref(), value: Some((seconds, value.as_ref())) });
-        self.calls.write_all(&entries.collect::<Vec<_>>()).map(drop)
+        self.operations.write_all(&entries.collect::<Vec<_>>()).map(drop)
     }
 
     /// Removes many keys, as [`Client::set_many`] stores them. Returns how many were there.
     pub fn delete_many<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<usize, Error> {
-        self.calls.write_all(&keys.iter().map(|key| Entry { key: key.as_ref(), value: None }).collect::<Vec<_>>())
+        self.operations.write_all(&keys.iter().map(|key| Entry { key: key.as_ref(), value: None }).collect::<Vec<_>>())
     }
 
     /// Removes `key`. Returns whether it was there.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
-        self.calls.delete(key.as_ref())
+        self.operations.delete(key.as_ref())
     }
 
     /// Removes every key that starts with `prefix`, and returns how many there were.
@@ -143,12 +143,12 @@ impl Client {
     /// No key that had the prefix when the call began is left, unless it was written since.
     /// The timeout applies to each of the call's many steps.
     pub fn delete_prefix(&mut self, prefix: impl AsRef<[u8]>) -> Result<u64, Error> {
-        self.calls.delete_prefix(prefix.as_ref())
+        self.operations.delete_prefix(prefix.as_ref())
     }
 
     /// Removes every key.
     pub fn flush(&mut self) -> Result<(), Error> {
-        self.calls.flush()
+        self.operations.flush()
     }
 
     /// The keys that start with `prefix`, each once, in no order. The daemon's `--listing` says who may ask.
@@ -166,7 +166,7 @@ impl Client {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn keys(&mut self, prefix: impl AsRef<[u8]>) -> impl Iterator<Item = Result<KeyInfo, Error>> {
-        Keys::new(&mut self.calls, prefix.as_ref().into())
+        Keys::new(&mut self.operations, prefix.as_ref().into())
     }
 
     /// Runs the `SET key data` and `SETEX key seconds data` lines of `input` in order, and returns how many it stored.
@@ -174,12 +174,12 @@ impl Client {
     /// The text may be UTF-8, or UTF-16 with a byte-order mark, with any line ends. Blank lines are skipped.
     /// Any other line is skipped too, and `on_bad_line` gets its number and what is wrong with it.
     pub fn load(&mut self, input: impl Read, on_bad_line: impl FnMut(u64, &str)) -> Result<u64, Error> {
-        self.calls.load(input, on_bad_line)
+        self.operations.load(input, on_bad_line)
     }
 
     /// How long `key` has left, or `None` on a miss.
     pub fn ttl(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Lifetime>, Error> {
-        self.calls.ttl(key.as_ref())
+        self.operations.ttl(key.as_ref())
     }
 
     /// The daemon's statistics.
@@ -191,7 +191,7 @@ impl Client {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn stats(&mut self) -> Result<Stats, Error> {
-        self.calls.stats()
+        self.operations.stats()
     }
 }
 
@@ -204,6 +204,6 @@ fn whole_seconds(lifetime: Duration) -> Result<u32, Error> {
 
 impl std::fmt::Debug for Client {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        out.debug_struct("Client").field("timeout", &self.calls.exchange.timeout).finish_non_exhaustive()
+        out.debug_struct("Client").field("timeout", &self.operations.exchange.timeout).finish_non_exhaustive()
     }
 }

@@ -11,17 +11,17 @@ pub const WINDOW: usize = 64;
 /// Requests that share a datagram. A full part for each stays within a remote sender's budget.
 const REQUESTS_PER_DATAGRAM: usize = 32;
 /// How long silence must last to count as loss: three round trips within these bounds, doubling while it goes on.
-const FIRST_PATIENCE: Duration = Duration::from_millis(20);
-const LEAST_PATIENCE: Duration = Duration::from_millis(2);
-const MOST_PATIENCE: Duration = Duration::from_millis(200);
+const INITIAL_RETRY_TIMEOUT: Duration = Duration::from_millis(20);
+const MIN_RETRY_TIMEOUT: Duration = Duration::from_millis(2);
+const MAX_RETRY_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// One call's side of the conversation.
 pub trait Task {
     /// Asks for some of what is missing. Returns how many replies that should bring, or zero when done.
-    fn ask(&mut self, requests: &mut Requests) -> usize;
+    fn push_requests(&mut self, requests: &mut Requests) -> usize;
 
     /// Takes any reply, its own or not. Returns how many of the awaited ones that settles.
-    fn hear(&mut self, reply: &Reply) -> Result<usize, Error>;
+    fn on_reply(&mut self, reply: &Reply) -> Result<usize, Error>;
 }
 
 /// The datagrams of one round.
@@ -41,9 +41,9 @@ impl Requests {
         self.last_tag
     }
 
-    /// Adds the request made of `parts`, which draws `replies` replies.
-    pub fn push(&mut self, tag: u64, replies: usize, parts: &[&[u8]]) {
-        let request = [format!("#{tag:x}{:02x} ", self.round).as_bytes(), &parts.concat(), b"\n"].concat();
+    /// Adds the request made of `slices`, which draws `replies` replies.
+    pub fn push(&mut self, tag: u64, replies: usize, slices: &[&[u8]]) {
+        let request = [format!("#{tag:x}{:02x} ", self.round).as_bytes(), &slices.concat(), b"\n"].concat();
         self.in_last += replies;
         match self.datagrams.last_mut() {
             Some(last)
@@ -91,11 +91,11 @@ impl<L: Link> Exchange<L> {
     pub fn run(&mut self, task: &mut impl Task) -> Result<(), Error> {
         let mut progressed_at = self.link.now();
         let deadline = progressed_at.saturating_add(self.timeout);
-        let mut patience = self.patience();
+        let mut retry_timeout = self.retry_timeout();
         loop {
             self.requests.datagrams.clear();
             self.requests.round = self.requests.round.wrapping_add(1);
-            let awaited = task.ask(&mut self.requests);
+            let awaited = task.push_requests(&mut self.requests);
             if awaited == 0 {
                 return Ok(());
             }
@@ -108,41 +108,42 @@ impl<L: Link> Exchange<L> {
             let sent_at = self.link.now();
             self.sent_at[usize::from(self.requests.round)] = sent_at;
             self.requests.datagrams.iter().try_for_each(|datagram| self.link.send(datagram))?;
-            if self.listen(task, awaited, patience, deadline)? < awaited {
+            if self.receive_replies(task, awaited, retry_timeout, deadline)? < awaited {
                 // The reply may have lain unread through a suspend, so its arrival proves nothing.
-                (progressed_at, patience) = (sent_at, self.patience());
+                (progressed_at, retry_timeout) = (sent_at, self.retry_timeout());
             } else {
-                patience = (patience * 2).min(MOST_PATIENCE).max(patience);
+                retry_timeout = (retry_timeout * 2).min(MAX_RETRY_TIMEOUT).max(retry_timeout);
                 self.link.note_silence(self.timeout);
             }
         }
     }
 
-    fn patience(&self) -> Duration {
-        self.round_trip.map_or(FIRST_PATIENCE, |time| (time * 3).min(time + MOST_PATIENCE).max(LEAST_PATIENCE))
+    fn retry_timeout(&self) -> Duration {
+        self.round_trip
+            .map_or(INITIAL_RETRY_TIMEOUT, |time| (time * 3).min(time + MAX_RETRY_TIMEOUT).max(MIN_RETRY_TIMEOUT))
     }
 
     /// Feeds replies to `task` until all have come or they stop coming. Returns how many are still awaited.
-    fn listen(
+    fn receive_replies(
         &mut self,
         task: &mut impl Task,
         mut awaited: usize,
-        patience: Duration,
+        retry_timeout: Duration,
         deadline: Duration,
     ) -> Result<usize, Error> {
-        let (mut until, mut quickest) = (self.link.now() + patience, Duration::MAX);
+        let (mut until, mut quickest) = (self.link.now() + retry_timeout, Duration::MAX);
         while awaited > 0 && self.link.now() < deadline {
             let Some(length) = self.link.receive(&mut self.buffer, until.min(deadline))? else { break };
             let (mut datagram, now) = (&self.buffer[..length], self.link.now());
             while let Some(reply) = Reply::take(&mut datagram) {
-                let settled = task.hear(&reply)?;
+                let settled = task.on_reply(&reply)?;
                 if settled == 0 {
                     continue;
                 }
                 awaited = awaited.saturating_sub(settled);
                 quickest = quickest.min(now - self.sent_at[usize::from(reply.round)]);
                 // A round's replies travel together, so once they have begun a shorter gap means loss.
-                let gap_ends = now + quickest.max(LEAST_PATIENCE);
+                let gap_ends = now + quickest.max(MIN_RETRY_TIMEOUT);
                 until = if reply.round == self.requests.round { gap_ends } else { until.max(gap_ends) };
             }
         }

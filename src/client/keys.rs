@@ -2,7 +2,7 @@
 
 use super::error::Error;
 use super::link::UdpLink;
-use super::operations::Calls;
+use super::operations::Operations;
 use super::results::Lifetime;
 use crate::wire::percent;
 use std::collections::HashSet;
@@ -22,7 +22,7 @@ pub struct KeyInfo {
 }
 
 pub struct Keys<'a> {
-    calls: &'a mut Calls<UdpLink>,
+    operations: &'a mut Operations<UdpLink>,
     prefix: Vec<u8>,
     cursor: Option<String>,
     page: std::vec::IntoIter<KeyInfo>,
@@ -32,9 +32,9 @@ pub struct Keys<'a> {
 }
 
 impl Keys<'_> {
-    pub fn new(calls: &mut Calls<UdpLink>, prefix: Vec<u8>) -> Keys<'_> {
+    pub fn new(operations: &mut Operations<UdpLink>, prefix: Vec<u8>) -> Keys<'_> {
         Keys {
-            calls,
+            operations,
             prefix,
             cursor: Some("0".into()),
             page: Vec::new().into_iter(),
@@ -43,8 +43,8 @@ impl Keys<'_> {
         }
     }
 
-    fn turn_page(&mut self, cursor: &str) -> Result<(), Error> {
-        let (next, text) = self.calls.scan("KEYS ", cursor, &self.prefix)?;
+    fn fetch_page(&mut self, cursor: &str) -> Result<(), Error> {
+        let (next, text) = self.operations.scan("KEYS ", cursor, &self.prefix)?;
         let words: Vec<_> = text.split_ascii_whitespace().collect();
         let page: Option<Vec<_>> = words.chunks(3).map(read_entry).collect();
         (self.page, self.cursor) =
@@ -64,7 +64,7 @@ impl Iterator for Keys<'_> {
                 return Some(Ok(found));
             }
             let cursor = self.cursor.take()?;
-            if let Err(error) = self.turn_page(&cursor) {
+            if let Err(error) = self.fetch_page(&cursor) {
                 return Some(Err(error));
             }
         }

@@ -5,7 +5,7 @@ use super::exchange::{Requests, Task};
 use super::reply::Reply;
 use crate::wire::{Failure, Status};
 
-pub struct Question<'a> {
+pub struct LineRequest<'a> {
     line: &'a [&'a [u8]],
     tag: Option<u64>,
     is_answered: bool,
@@ -13,14 +13,14 @@ pub struct Question<'a> {
     pub answer: Option<String>,
 }
 
-impl<'a> Question<'a> {
-    pub fn new(line: &'a [&'a [u8]]) -> Question<'a> {
-        Question { line, tag: None, is_answered: false, answer: None }
+impl<'a> LineRequest<'a> {
+    pub fn new(line: &'a [&'a [u8]]) -> LineRequest<'a> {
+        LineRequest { line, tag: None, is_answered: false, answer: None }
     }
 }
 
-impl Task for Question<'_> {
-    fn ask(&mut self, requests: &mut Requests) -> usize {
+impl Task for LineRequest<'_> {
+    fn push_requests(&mut self, requests: &mut Requests) -> usize {
         if self.is_answered {
             return 0;
         }
@@ -29,7 +29,7 @@ impl Task for Question<'_> {
         1
     }
 
-    fn hear(&mut self, reply: &Reply) -> Result<usize, Error> {
+    fn on_reply(&mut self, reply: &Reply) -> Result<usize, Error> {
         self.answer = match reply.status {
             _ if Some(reply.tag) != self.tag => return Ok(0),
             Some(Status::Ok | Status::Deleted) => Some(reply.data().to_owned()),

@@ -11,7 +11,7 @@ use std::time::Duration;
 /// How long an address has for its first answer. That is three tries, so one lost datagram picks no other daemon.
 const FIRST_ANSWER_WAIT: Duration = Duration::from_millis(100);
 /// A call that timed out sooner, as one may after waiting for a pool's client, says nothing about the address.
-const LEAST_SILENCE: Duration = Duration::from_millis(20);
+const MIN_SILENCE: Duration = Duration::from_millis(20);
 
 /// Carries datagrams to one server, or loses them.
 pub trait Link {
@@ -185,7 +185,7 @@ impl Link for UdpLink {
     }
 
     fn note_timeout(&mut self) {
-        if let Some(silence) = self.silence.filter(|silence| silence.length >= LEAST_SILENCE) {
+        if let Some(silence) = self.silence.filter(|silence| silence.length >= MIN_SILENCE) {
             self.addresses.fail_over_if(|now| now == silence.selection);
         }
     }

@@ -2,7 +2,7 @@
 
 use super::error::Error;
 use super::link::Link;
-use super::operations::{Calls, check};
+use super::operations::{Operations, check};
 use super::text_file::TextFile;
 use crate::wire::batch::Entry;
 use crate::wire::{BYTE_ORDER_MARK, MAX_NAME};
@@ -10,7 +10,7 @@ use std::io::Read;
 
 /// A line as it was understood.
 #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only `ducky load` reads its number and tag"))]
-pub struct GoodLine<'a> {
+pub struct ParsedLine<'a> {
     pub number: u64,
     /// Without its `#`, and empty if there is none.
     pub tag: &'a [u8],
@@ -20,18 +20,18 @@ pub struct GoodLine<'a> {
     pub value: &'a [u8],
 }
 
-impl<L: Link> Calls<L> {
+impl<L: Link> Operations<L> {
     /// Returns how many lines were stored. `on_bad_line` gets the number and the fault of each of the others.
     pub(super) fn load(&mut self, input: impl Read, on_bad_line: impl FnMut(u64, &str)) -> Result<u64, Error> {
         self.load_and_inspect(input, on_bad_line, |_| ())
     }
 
-    /// The same, showing `on_good_line` each line that is about to be stored.
+    /// The same, showing `on_parsed_line` each line that is about to be stored.
     pub(crate) fn load_and_inspect(
         &mut self,
         input: impl Read,
         mut on_bad_line: impl FnMut(u64, &str),
-        mut on_good_line: impl FnMut(&GoodLine),
+        mut on_parsed_line: impl FnMut(&ParsedLine),
     ) -> Result<u64, Error> {
         let (mut file, mut number, mut stored) = (TextFile::new(input), 0, 0);
         let starts_a_line = |text: &[u8]| {
@@ -43,7 +43,7 @@ impl<L: Link> Calls<L> {
                 number += 1;
                 match line.map_err(String::from).and_then(|line| parse(number, line)) {
                     Ok(Some(line)) => {
-                        on_good_line(&line);
+                        on_parsed_line(&line);
                         entries.push(Entry { key: line.key, value: Some((line.seconds, line.value)) });
                     }
                     Ok(None) => {}
@@ -87,7 +87,7 @@ fn split_verb(line: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
     }
 }
 
-fn parse(number: u64, line: &[u8]) -> Result<Option<GoodLine<'_>>, String> {
+fn parse(number: u64, line: &[u8]) -> Result<Option<ParsedLine<'_>>, String> {
     let Some((tag, verb, rest)) = split_verb(line) else { return Ok(None) };
     let (key, rest) = split_word(rest);
     let has_no_break_space = |word: &[u8]| word.windows(2).any(|pair| pair == "\u{a0}".as_bytes());
@@ -111,6 +111,6 @@ fn parse(number: u64, line: &[u8]) -> Result<Option<GoodLine<'_>>, String> {
     if value.is_empty() {
         Err("there is no data after the key".into())
     } else {
-        Ok(Some(GoodLine { number, tag, key, seconds, value }))
+        Ok(Some(ParsedLine { number, tag, key, seconds, value }))
     }
 }

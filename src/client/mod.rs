@@ -1,6 +1,6 @@
 //! The client library.
 //!
-//! This file is its public face. `calls` turns each call into a task (`reads`, `writes`, `question`),
+//! This file is its public face. `operations` turns each call into a task (`reads`, `writes`, `request`),
 //! which `exchange` drives over a `link` until it is done. `keys` and `load` are made of many calls.
 
 mod addresses;

@@ -2,7 +2,7 @@
 
 use super::error::Error;
 use super::exchange::Exchange;
-use super::line_request::Question;
+use super::line_request::LineRequest;
 use super::link::Link;
 use super::reads::Reads;
 use super::results::{Lifetime, Stats};
@@ -15,15 +15,15 @@ use std::time::Duration;
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What [`Client`](super::Client) does, before it is tied to UDP.
-pub struct Calls<L> {
+pub struct Operations<L> {
     pub(super) exchange: Exchange<L>,
     writer: Writer,
 }
 
-impl<L: Link> Calls<L> {
+impl<L: Link> Operations<L> {
     /// `name` must be random: it tells this client's writes and replies from all others.
-    pub fn new(link: L, name: u64) -> Calls<L> {
-        Calls { exchange: Exchange::new(link, DEFAULT_TIMEOUT, name >> 24), writer: Writer::new(name) }
+    pub fn new(link: L, name: u64) -> Operations<L> {
+        Operations { exchange: Exchange::new(link, DEFAULT_TIMEOUT, name >> 24), writer: Writer::new(name) }
     }
 
     /// Comes before any use of the link or the writer: a child must share no socket, name or tag with its parent.
@@ -90,7 +90,7 @@ impl<L: Link> Calls<L> {
         }
         let mut line = format!("{verb}{cursor} ").into_bytes();
         percent::encode_word(prefix, &mut line);
-        let answer = self.ask(&[&line])?.unwrap_or_default();
+        let answer = self.request(&[&line])?.unwrap_or_default();
         match answer.split_once(' ').unwrap_or((&answer, "")) {
             (next, rest) if (1..=32).contains(&next.len()) => Ok(((next != "0").then(|| next.into()), rest.into())),
             _ => Err(Error::Server(answer.escape_debug().to_string())),
@@ -115,14 +115,14 @@ impl<L: Link> Calls<L> {
     /// Removes every key.
     pub fn flush(&mut self) -> Result<(), Error> {
         let id = self.next_write_id()?;
-        self.ask(&[b"FLUSH ", id.as_bytes()]).map(drop)
+        self.request(&[b"FLUSH ", id.as_bytes()]).map(drop)
     }
 
     /// Whether the key was there to be removed.
     pub fn delete(&mut self, key: &[u8]) -> Result<bool, Error> {
         check_key(key)?;
         let id = self.next_write_id()?;
-        Ok(self.ask(&[b"ERASE ", id.as_bytes(), key])?.is_some())
+        Ok(self.request(&[b"ERASE ", id.as_bytes(), key])?.is_some())
     }
 
     /// How long the key has left.
@@ -133,18 +133,18 @@ impl<L: Link> Calls<L> {
             Err(_) if seconds == "-1" => Ok(Lifetime::Unlimited),
             Err(_) => Err(Error::Server(seconds.escape_debug().to_string())),
         };
-        self.ask(&[b"TTL ", key])?.map(read).transpose()
+        self.request(&[b"TTL ", key])?.map(read).transpose()
     }
 
     /// The daemon's statistics.
     pub fn stats(&mut self) -> Result<Stats, Error> {
-        Ok(Stats { pairs: self.ask(&[b"STATS"])?.unwrap_or_default() })
+        Ok(Stats { pairs: self.request(&[b"STATS"])?.unwrap_or_default() })
     }
 
-    fn ask(&mut self, line: &[&[u8]]) -> Result<Option<String>, Error> {
+    fn request(&mut self, line: &[&[u8]]) -> Result<Option<String>, Error> {
         self.renew_after_fork()?;
-        let mut question = Question::new(line);
-        self.exchange.run(&mut question).map(|()| question.answer)
+        let mut request = LineRequest::new(line);
+        self.exchange.run(&mut request).map(|()| request.answer)
     }
 }
 

@@ -96,17 +96,17 @@ impl Pool {
 
     /// See [`Client::get`].
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>, Error> {
-        self.lend(|client| client.get(key))
+        self.with_client(|client| client.get(key))
     }
 
     /// See [`Client::get_many`].
     pub fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Vec<u8>>>, Error> {
-        self.lend(|client| client.get_many(keys))
+        self.with_client(|client| client.get_many(keys))
     }
 
     /// See [`Client::set`].
     pub fn set(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<(), Error> {
-        self.lend(|client| client.set(key, value))
+        self.with_client(|client| client.set(key, value))
     }
 
     /// See [`Client::set_with_lifetime`].
@@ -116,12 +116,12 @@ impl Pool {
         value: impl AsRef<[u8]>,
         lifetime: Duration,
     ) -> Result<(), Error> {
-        self.lend(|client| client.set_with_lifetime(key, value, lifetime))
+        self.with_client(|client| client.set_with_lifetime(key, value, lifetime))
     }
 
     /// See [`Client::set_many`].
     pub fn set_many<K: AsRef<[u8]>, V: AsRef<[u8]>>(&self, pairs: &[(K, V)]) -> Result<(), Error> {
-        self.lend(|client| client.set_many(pairs))
+        self.with_client(|client| client.set_many(pairs))
     }
 
     /// See [`Client::set_many_with_lifetime`].
@@ -130,45 +130,45 @@ impl Pool {
         pairs: &[(K, V)],
         lifetime: Duration,
     ) -> Result<(), Error> {
-        self.lend(|client| client.set_many_with_lifetime(pairs, lifetime))
+        self.with_client(|client| client.set_many_with_lifetime(pairs, lifetime))
     }
 
     /// See [`Client::delete`].
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
-        self.lend(|client| client.delete(key))
+        self.with_client(|client| client.delete(key))
     }
 
     /// See [`Client::delete_many`].
     pub fn delete_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<usize, Error> {
-        self.lend(|client| client.delete_many(keys))
+        self.with_client(|client| client.delete_many(keys))
     }
 
     /// See [`Client::delete_prefix`].
     pub fn delete_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<u64, Error> {
-        self.lend(|client| client.delete_prefix(prefix))
+        self.with_client(|client| client.delete_prefix(prefix))
     }
 
     /// See [`Client::flush`].
     pub fn flush(&self) -> Result<(), Error> {
-        self.lend(Client::flush)
+        self.with_client(Client::flush)
     }
 
     /// All that [`Client::keys`] gives.
     pub fn keys(&self, prefix: impl AsRef<[u8]>) -> Result<Vec<KeyInfo>, Error> {
-        self.lend(|client| client.keys(prefix).collect())
+        self.with_client(|client| client.keys(prefix).collect())
     }
 
     /// See [`Client::ttl`].
     pub fn ttl(&self, key: impl AsRef<[u8]>) -> Result<Option<Lifetime>, Error> {
-        self.lend(|client| client.ttl(key))
+        self.with_client(|client| client.ttl(key))
     }
 
     /// See [`Client::stats`].
     pub fn stats(&self) -> Result<Stats, Error> {
-        self.lend(Client::stats)
+        self.with_client(Client::stats)
     }
 
-    fn lend<T>(&self, call: impl FnOnce(&mut Client) -> Result<T, Error>) -> Result<T, Error> {
+    fn with_client<T>(&self, call: impl FnOnce(&mut Client) -> Result<T, Error>) -> Result<T, Error> {
         let start = Instant::now();
         let state = self.state.get(|inherited| {
             // Closes the parent's sockets, unless a thread that this process lacks holds the lock.

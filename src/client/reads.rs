@@ -49,7 +49,7 @@ impl<'a> Reads<'a> {
 }
 
 impl Task for Reads<'_> {
-    fn ask(&mut self, requests: &mut Requests) -> usize {
+    fn push_requests(&mut self, requests: &mut Requests) -> usize {
         let mut room = WINDOW;
         for (number, read) in self.reads.iter_mut().enumerate().skip(self.first_unfinished) {
             let arrived = match &read.state {
@@ -76,9 +76,9 @@ impl Task for Reads<'_> {
         WINDOW - room
     }
 
-    fn hear(&mut self, reply: &Reply) -> Result<usize, Error> {
+    fn on_reply(&mut self, reply: &Reply) -> Result<usize, Error> {
         let Some(read) = self.by_tag.get(&reply.tag).map(|&number| &mut self.reads[number]) else { return Ok(0) };
-        let is_news = match (reply.part, reply.status) {
+        let is_new = match (reply.part, reply.status) {
             (Some(part), _) => read.take(part),
             (None, Some(Status::Miss)) => {
                 read.state = State::Done(None);
@@ -88,12 +88,12 @@ impl Task for Reads<'_> {
             (None, Some(Status::Failed(Failure::CannotSend))) => false,
             _ => return Err(reply.unexpected()),
         };
-        let is_over = !matches!(read.state, State::Fetching(_)) && is_news;
+        let is_over = !matches!(read.state, State::Fetching(_)) && is_new;
         if is_over {
             self.by_tag.remove(&reply.tag);
             read.tag = None;
         }
-        let settled = if is_over { read.awaited } else { read.awaited.min(is_news.into()) };
+        let settled = if is_over { read.awaited } else { read.awaited.min(is_new.into()) };
         read.awaited -= settled;
         Ok(settled)
     }
@@ -118,12 +118,12 @@ impl Read<'_> {
                 }
             }
         };
-        let is_news = !std::mem::replace(&mut download.arrived[part.index], true);
-        if is_news {
+        let is_new = !std::mem::replace(&mut download.arrived[part.index], true);
+        if is_new {
             download.value[part_range(part.size, part.index)].copy_from_slice(part.bytes);
             download.missing -= 1;
         }
         self.state = if download.missing == 0 { State::Done(Some(download.value)) } else { State::Fetching(download) };
-        is_news
+        is_new
     }
 }

@@ -1,7 +1,7 @@
 //! The client against the real parser, over a seeded link that loses, repeats and delays datagrams.
 
 use super::link::Link;
-use super::operations::Calls;
+use super::operations::Operations;
 use super::{Error, Lifetime};
 use crate::cache::Cache;
 use crate::parser::Parser;
@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;
 
-struct World {
+struct SimulatedLink {
     now: Duration,
     random: fastrand::Rng,
     parser: Parser,
@@ -24,11 +24,11 @@ struct World {
     /// Everything the client has sent.
     sent: Vec<Vec<u8>>,
     /// What else happens at the server before each datagram.
-    meanwhile: fn(&mut World),
+    meanwhile: fn(&mut SimulatedLink),
 }
 
-fn client(seed: u64, loss_percent: u8) -> Calls<World> {
-    let world = World {
+fn client(seed: u64, loss_percent: u8) -> Operations<SimulatedLink> {
+    let link = SimulatedLink {
         now: Duration::ZERO,
         random: fastrand::Rng::with_seed(seed),
         parser: Parser::new(Dialect::Draft, seed),
@@ -39,10 +39,10 @@ fn client(seed: u64, loss_percent: u8) -> Calls<World> {
         sent: Vec::new(),
         meanwhile: |_| {},
     };
-    Calls::new(world, seed)
+    Operations::new(link, seed)
 }
 
-impl World {
+impl SimulatedLink {
     fn launch(&mut self, to_server: bool, datagram: &[u8]) {
         assert!(datagram.len() <= MAX_TRANSFER_DATAGRAM);
         let copies = usize::from(self.random.u8(..100) >= self.loss_percent) + usize::from(self.random.u8(..100) < 5);
@@ -59,12 +59,12 @@ impl World {
         let (peer, mut replies) =
             (Peer { address: ([10, 0, 0, 1], 1).into(), socket: 0, local: None }, Replies::default());
         self.cache.advance(Time(self.now.as_millis() as u64));
-        self.parser.serve(&Request { bytes, peer, loss_mark: 0, room: usize::MAX }, &mut self.cache, &mut replies);
+        self.parser.serve(&Request { bytes, peer, drop_count: 0, room: usize::MAX }, &mut self.cache, &mut replies);
         replies
     }
 }
 
-impl Link for World {
+impl Link for SimulatedLink {
     fn now(&self) -> Duration {
         self.now
     }
@@ -92,7 +92,7 @@ impl Link for World {
     }
 }
 
-fn get(client: &mut Calls<World>, key: &str) -> Result<Option<Vec<u8>>, Error> {
+fn get(client: &mut Operations<SimulatedLink>, key: &str) -> Result<Option<Vec<u8>>, Error> {
     Ok(client.get_many(&[key])?.remove(0))
 }
 
@@ -132,11 +132,11 @@ fn many_keys_come_back_in_order() {
 #[test]
 fn a_reader_racing_a_writer_sees_whole_versions() {
     let mut client = client(1, 10);
-    client.exchange.link.meanwhile = |world| {
-        if world.random.u8(..12) == 0 {
+    client.exchange.link.meanwhile = |link| {
+        if link.random.u8(..12) == 0 {
             // Most versions have one size, so that only the version number tells them apart.
-            let size = [100_000, 100_000, 100_000, 30_000, 10][world.random.usize(..5)];
-            world.cache.store(b"k").set(b"k", &vec![world.random.u8(..); size], Meta::default());
+            let size = [100_000, 100_000, 100_000, 30_000, 10][link.random.usize(..5)];
+            link.cache.store(b"k").set(b"k", &vec![link.random.u8(..); size], Meta::default());
         }
     };
     let values: Vec<_> = (0..1_000).filter_map(|_| get(&mut client, "k").unwrap()).collect();
@@ -147,8 +147,8 @@ fn a_reader_racing_a_writer_sees_whole_versions() {
 #[test]
 fn a_value_being_uploaded_is_never_visible_in_part() {
     let mut client = client(1, 20);
-    client.exchange.link.meanwhile = |world| {
-        let value = world.cache.store(b"k").peek(b"k").map(|item| item.value).unwrap_or_default();
+    client.exchange.link.meanwhile = |link| {
+        let value = link.cache.store(b"k").peek(b"k").map(|item| item.value).unwrap_or_default();
         assert!(value.iter().all(|&byte| byte == value[0]));
     };
     (1..40).for_each(|version| client.set(b"k", &[version; 20_000], 0).unwrap());
@@ -165,9 +165,9 @@ fn a_delayed_duplicate_never_undoes_a_later_write() {
         } else {
             client.set(b"k", expected.insert(vec![round as u8; random.usize(..3_000)]), 0).unwrap();
         }
-        let world = &mut client.exchange.link;
-        for datagram in random.choose_multiple(world.sent.clone(), 20) {
-            world.serve(&datagram);
+        let link = &mut client.exchange.link;
+        for datagram in random.choose_multiple(link.sent.clone(), 20) {
+            link.serve(&datagram);
         }
         assert!(get(&mut client, "k").unwrap() == expected, "round {round}");
     }
@@ -218,11 +218,10 @@ fn a_load_keeps_a_cr_that_is_data_and_survives_a_line_of_any_length() {
 #[test]
 fn abandoned_uploads_give_way() {
     let mut client = client(1, 5);
-    let world = &mut client.exchange.link;
+    let link = &mut client.exchange.link;
     let mut accepted = 0;
     for number in 0..10_000 {
-        let replies =
-            world.serve(format!("#t PUT gone{number} 1 k 0 {MAX_VALUE} 0\n{}\n", "x".repeat(1024)).as_bytes());
+        let replies = link.serve(format!("#t PUT gone{number} 1 k 0 {MAX_VALUE} 0\n{}\n", "x".repeat(1024)).as_bytes());
         accepted += usize::from(replies.bytes == b"#t 204 RECEIVED 0\n");
     }
     assert_eq!(accepted, 8);
@@ -233,10 +232,10 @@ fn abandoned_uploads_give_way() {
 #[test]
 fn an_upload_outlasts_a_restart_of_the_server() {
     let mut client = client(1, 5);
-    client.exchange.link.meanwhile = |world| {
-        if world.sent.len() > 100 {
-            (world.parser, world.cache) = (Parser::new(Dialect::Standard, 99), Cache::for_tests(99));
-            world.meanwhile = |_| {};
+    client.exchange.link.meanwhile = |link| {
+        if link.sent.len() > 100 {
+            (link.parser, link.cache) = (Parser::new(Dialect::Standard, 99), Cache::for_tests(99));
+            link.meanwhile = |_| {};
         }
     };
     client.set(b"k", &vec![7; 300_000], 0).unwrap();
@@ -246,7 +245,7 @@ fn an_upload_outlasts_a_restart_of_the_server() {
 #[test]
 fn a_write_is_not_taken_up_again_after_a_suspend() {
     /// Is suspended for five minutes while the first reply is on its way in.
-    struct Sleeper(World);
+    struct Sleeper(SimulatedLink);
     impl Link for Sleeper {
         fn now(&self) -> Duration {
             self.0.now
@@ -260,7 +259,7 @@ fn a_write_is_not_taken_up_again_after_a_suspend() {
             self.0.receive(buffer, deadline).inspect(|_| self.0.now += Duration::from_secs(300))
         }
     }
-    let mut client = Calls::new(Sleeper(client(1, 0).exchange.link), 1);
+    let mut client = Operations::new(Sleeper(client(1, 0).exchange.link), 1);
     client.exchange.timeout = Duration::MAX;
     assert!(matches!(client.set(b"k", &[0; 5_000], 0), Err(Error::TimedOut)));
     assert_eq!(client.exchange.link.0.sent.len(), 1);

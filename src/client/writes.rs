@@ -57,7 +57,7 @@ impl<'a> Put<'a> {
 }
 
 impl Task for Put<'_> {
-    fn ask(&mut self, requests: &mut Requests) -> usize {
+    fn push_requests(&mut self, requests: &mut Requests) -> usize {
         if self.is_stored {
             return 0;
         }
@@ -75,7 +75,7 @@ impl Task for Put<'_> {
         missing.take(if self.is_accepted { WINDOW } else { 1 }).map(send).count()
     }
 
-    fn hear(&mut self, reply: &Reply) -> Result<usize, Error> {
+    fn on_reply(&mut self, reply: &Reply) -> Result<usize, Error> {
         match reply.status {
             _ if reply.tag != self.tag => return Ok(0),
             Some(Status::Created) => self.is_stored = true,

@@ -11,7 +11,7 @@ use crate::cache::counters::Count;
 use crate::cache::{Cache, Delivery};
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::push_all;
-use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal};
+use crate::store::{Delta, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal};
 
 pub const REQUEST_MAGIC: u8 = 0x80;
 pub const RESPONSE_MAGIC: u8 = 0x81;
@@ -178,8 +178,8 @@ impl Request<'_> {
         match operation {
             Operation::Get { .. } | Operation::Touch => return self.get(operation, cache, output),
             Operation::Store(mode) => return self.store(mode, cache, out),
-            Operation::Increment => return self.add(Change::Increment(number(&self.extras[..8])), cache, out),
-            Operation::Decrement => return self.add(Change::Decrement(number(&self.extras[..8])), cache, out),
+            Operation::Increment => return self.arithmetic(Delta::Increment(number(&self.extras[..8])), cache, out),
+            Operation::Decrement => return self.arithmetic(Delta::Decrement(number(&self.extras[..8])), cache, out),
             Operation::Delete => operations::delete(cache, self.key, self.expected).map_err(error_for)?,
             Operation::Flush => {
                 cache.count(Count::Flushes);
@@ -204,7 +204,7 @@ impl Request<'_> {
 
     fn get(&self, operation: Operation, cache: &mut Cache, out: &mut Output) -> Result<(), Error> {
         let key = if matches!(operation, Operation::Get { with_key: true, .. }) { self.key } else { b"" };
-        let cas = cache.store(self.key).version(self.key).unwrap_or(0);
+        let cas = cache.store(self.key).cas_of(self.key).unwrap_or(0);
         let only_touch = operation == Operation::Touch;
         match if only_touch { cache.store(self.key).peek(self.key) } else { cache.store(self.key).get(self.key) } {
             Some(item) => {
@@ -216,7 +216,7 @@ impl Request<'_> {
             None => respond(out.bytes, self.header, NOT_FOUND.0, 0, [b"", key, b""]),
         }
         if !self.extras.is_empty() {
-            let expires = operations::deadline(cache, number(self.extras) as i64);
+            let expires = operations::expiry_time(cache, number(self.extras) as i64);
             if only_touch {
                 operations::touch(cache, self.key, expires);
             } else {
@@ -233,7 +233,7 @@ impl Request<'_> {
 
     fn store(&self, mode: Mode, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
         let (flags, expiry) = self.extras.split_at(self.extras.len() / 2);
-        let (expires, cas) = (operations::deadline(cache, number(expiry) as i64), cache.store(self.key).new_cas());
+        let (expires, cas) = (operations::expiry_time(cache, number(expiry) as i64), cache.store(self.key).new_cas());
         let meta = Meta { flags: number(flags) as u32, expires, cas: Some(cas), ..Meta::default() };
         let mode = self.mode(mode);
         operations::store(cache, mode, self.expected, self.key, self.value, meta).map_err(|refusal| match refusal {
@@ -244,18 +244,18 @@ impl Request<'_> {
         Ok(())
     }
 
-    fn add(&self, change: Change, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+    fn arithmetic(&self, delta: Delta, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
         const DO_NOT_CREATE: u64 = 0xffff_ffff;
         let (initial, expiry) = (number(&self.extras[8..16]), number(&self.extras[16..]));
-        let count = match operations::count(cache, self.key, change, self.expected, expiry != DO_NOT_CREATE) {
+        let count = match operations::add_delta(cache, self.key, delta, self.expected, expiry != DO_NOT_CREATE) {
             Err(Refusal::Missing) if expiry != DO_NOT_CREATE => {
-                operations::start_counter(cache, self.key, initial, operations::deadline(cache, expiry as i64));
+                operations::start_counter(cache, self.key, initial, operations::expiry_time(cache, expiry as i64));
                 initial
             }
             result => result.map_err(error_for)?,
         };
         // A counter may be born expired.
-        let cas = cache.store(self.key).version(self.key).unwrap_or_else(|| cache.store(self.key).new_cas());
+        let cas = cache.store(self.key).cas_of(self.key).unwrap_or_else(|| cache.store(self.key).new_cas());
         self.succeed(cas, &count.to_be_bytes(), out);
         Ok(())
     }

@@ -5,10 +5,10 @@
 //! ```
 
 use super::base64;
-use super::words::{BAD_FORMAT, say, unsigned};
+use super::words::{BAD_FORMAT, unsigned, write_line};
 use crate::cache::Cache;
 use crate::protocol::text::push_all;
-use crate::store::{Item, Position, Time, Verdict};
+use crate::store::{Item, ScanAction, ScanCursor, Time};
 use crate::wire::percent;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -23,7 +23,7 @@ const STEP_BYTES: usize = 1536;
 const SIZE_STEP: usize = 32;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Form {
+enum Format {
     Metadata,
     MetaGets,
     Items,
@@ -31,9 +31,9 @@ enum Form {
 }
 
 pub struct Dump {
-    form: Form,
+    format: Format,
     /// `None` once the scan has ended.
-    position: Option<Position>,
+    position: Option<ScanCursor>,
     lines_left: u64,
     sizes: BTreeMap<usize, u64>,
 }
@@ -41,32 +41,33 @@ pub struct Dump {
 impl Dump {
     /// Starts the dump that a command's words ask for. `None` if they ask for none; the error is the line to answer with.
     pub fn start(words: &[&[u8]], cache: &Cache, out: &mut Vec<u8>) -> Option<Result<Dump, &'static str>> {
-        let (form, has_items, limit) = match *words {
-            [b"lru_crawler", form @ (b"metadump" | b"mgdump"), classes] => {
+        let (format, has_items, limit) = match *words {
+            [b"lru_crawler", format @ (b"metadump" | b"mgdump"), classes] => {
                 let class = |word| unsigned(word).filter(|class| (1..CLASSES).contains(class));
                 let listed: Option<Vec<u8>> = match classes {
                     b"all" | b"hash" => Some(vec![CLASS]),
                     _ => classes.split(|&byte| byte == b',').map(class).collect(),
                 };
                 let Some(listed) = listed else { return Some(Err("BADCLASS invalid class id")) };
-                (if form == b"mgdump" { Form::MetaGets } else { Form::Metadata }, listed.contains(&CLASS), 0)
+                (if format == b"mgdump" { Format::MetaGets } else { Format::Metadata }, listed.contains(&CLASS), 0)
             }
             [b"stats", b"cachedump", class, limit, ..] => match unsigned::<u32>(class).zip(unsigned(limit)) {
-                Some((class, limit)) => (Form::Items, class == CLASS.into(), limit),
+                Some((class, limit)) => (Format::Items, class == CLASS.into(), limit),
                 None => return Some(Err(BAD_FORMAT)),
             },
             [b"stats", b"cachedump", ..] => return Some(Err("CLIENT_ERROR bad command line")),
-            [b"stats", b"sizes", ..] => (Form::Sizes, true, 0),
+            [b"stats", b"sizes", ..] => (Format::Sizes, true, 0),
             _ => return None,
         };
-        if form != Form::Sizes && !cache.may_list() {
+        if format != Format::Sizes && !cache.may_list() {
             return Some(Err("CLIENT_ERROR listing keys is not allowed; see --listing"));
         }
-        if matches!(form, Form::Metadata | Form::MetaGets) {
-            say(out, "OK");
+        if matches!(format, Format::Metadata | Format::MetaGets) {
+            write_line(out, "OK");
         }
-        let (position, lines_left) = (has_items.then_some(Position::START), if limit == 0 { u64::MAX } else { limit });
-        Some(Ok(Dump { form, position, lines_left, sizes: BTreeMap::new() }))
+        let (position, lines_left) =
+            (has_items.then_some(ScanCursor::START), if limit == 0 { u64::MAX } else { limit });
+        Some(Ok(Dump { format, position, lines_left, sizes: BTreeMap::new() }))
     }
 
     /// Returns whether the reply is complete.
@@ -76,30 +77,30 @@ impl Dump {
         if let Some(from) = self.position.filter(|_| self.lines_left > 0) {
             self.position = cache.scan(from, |item| {
                 if out.len() >= full || self.lines_left == 0 {
-                    return Verdict::Postpone;
+                    return ScanAction::Postpone;
                 }
-                self.show(item, clocks, out);
-                Verdict::Keep
+                self.write_item(item, clocks, out);
+                ScanAction::Keep
             });
         } else if let Some((size, count)) = self.sizes.pop_first() {
-            say(out, &format!("STAT {size} {count}"));
+            write_line(out, &format!("STAT {size} {count}"));
         } else {
-            say(out, if self.form == Form::MetaGets { "EN" } else { "END" });
+            write_line(out, if self.format == Format::MetaGets { "EN" } else { "END" });
             return true;
         }
         false
     }
 
-    fn show(&mut self, item: &Item, (now, unix_time): (Time, Duration), out: &mut Vec<u8>) {
+    fn write_item(&mut self, item: &Item, (now, unix_time): (Time, Duration), out: &mut Vec<u8>) {
         let (meta, is_a_word) = (item.meta(), || item.key.iter().all(|&byte| byte > b' ' && byte != 0x7f));
         let expires = (meta.expires != Time::NEVER).then(|| (unix_time + meta.expires.since(now)).as_secs());
-        match self.form {
-            Form::Metadata => {
+        match self.format {
+            Format::Metadata => {
                 out.extend_from_slice(b"key=");
                 percent::encode(item.key, out, |byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte));
                 let expires = expires.map_or(-1, |seconds| seconds as i64);
                 let used = unix_time.saturating_sub(now.since(meta.accessed.unwrap_or(now))).as_secs();
-                let (cas, fetched) = (meta.shown_cas().unwrap_or(0), if item.fetched() { "yes" } else { "no" });
+                let (cas, fetched) = (meta.visible_cas().unwrap_or(0), if item.fetched() { "yes" } else { "no" });
                 let (size, flags) = (item.size(), meta.flags);
                 out.extend(
                     format!(
@@ -108,16 +109,16 @@ impl Dump {
                     .bytes(),
                 );
             }
-            Form::MetaGets if is_a_word() => push_all(out, &[b"mg ", item.key, b"\r\n"]),
-            Form::MetaGets => push_all(out, &[b"mg ", &base64::encode(item.key), b" b\r\n"]),
-            Form::Items if is_a_word() => {
+            Format::MetaGets if is_a_word() => push_all(out, &[b"mg ", item.key, b"\r\n"]),
+            Format::MetaGets => push_all(out, &[b"mg ", &base64::encode(item.key), b" b\r\n"]),
+            Format::Items if is_a_word() => {
                 push_all(out, &[b"ITEM ", item.key]);
-                say(out, &format!(" [{} b; {} s]", item.value.len(), expires.unwrap_or(0)));
+                write_line(out, &format!(" [{} b; {} s]", item.value.len(), expires.unwrap_or(0)));
                 self.lines_left -= 1;
             }
             // This form has no way to write such a key.
-            Form::Items => {}
-            Form::Sizes => *self.sizes.entry(item.size().next_multiple_of(SIZE_STEP)).or_default() += 1,
+            Format::Items => {}
+            Format::Sizes => *self.sizes.entry(item.size().next_multiple_of(SIZE_STEP)).or_default() += 1,
         }
     }
 }

@@ -5,14 +5,16 @@
 //! ```
 
 use super::dump::CLASS;
-use super::meta_flags::{Answer, Flags, LONG_OPAQUE};
-use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE, block_length, refuse, say, words};
+use super::meta_flags::{FlagValue, Flags, LONG_OPAQUE};
+use super::words::{
+    BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE, block_length, refuse, words, write_line,
+};
 use super::{base64, operations};
 use crate::cache::counters::Count;
 use crate::cache::{Cache, Delivery};
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::{push_all, push_decimal};
-use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Store, Time};
+use crate::store::{Delta, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Store, Time};
 
 /// memcached's limit on the words of a meta command.
 const MAX_WORDS: usize = 19;
@@ -25,7 +27,7 @@ pub fn step(verb: u8, command: Command, discard: &mut Discard, cache: &mut Cache
     let (key, rest) = first_word(first_word(command.line).1);
     let result = match verb {
         b'n' => {
-            say(out.bytes, "MN");
+            write_line(out.bytes, "MN");
             Ok(done)
         }
         b'e' => describe(key, rest, cache, out.bytes).map(|()| done),
@@ -37,7 +39,9 @@ pub fn step(verb: u8, command: Command, discard: &mut Discard, cache: &mut Cache
         b'd' => {
             parse(verb, command, key, rest, cache).and_then(|flags| delete(&flags, cache, out.bytes)).map(|()| done)
         }
-        b'a' => parse(verb, command, key, rest, cache).and_then(|flags| add(&flags, cache, out.bytes)).map(|()| done),
+        b'a' => {
+            parse(verb, command, key, rest, cache).and_then(|flags| arithmetic(&flags, cache, out.bytes)).map(|()| done)
+        }
         _ => Err("ERROR"),
     };
     if let Ok(Step::Took(_)) = result {
@@ -72,10 +76,10 @@ fn parse<'a>(verb: u8, command: Command, key: &'a [u8], flags: &'a [u8], cache: 
 }
 
 /// Answers with a code, and the flags that need no item.
-fn conclude(code: &str, flags: &Flags, out: &mut Vec<u8>) {
+fn write_status(code: &str, flags: &Flags, out: &mut Vec<u8>) {
     out.extend_from_slice(code.as_bytes());
-    flags.answer(out, |_| None);
-    say(out, "");
+    flags.write_return_flags(out, |_| None);
+    write_line(out, "");
 }
 
 /// Starts the answer to a hit: `VA` and the length if the value is to be sent, or else `HD`.
@@ -87,7 +91,7 @@ fn begin_hit(value: Option<&[u8]>, out: &mut Vec<u8>) {
 }
 
 fn end_hit(value: Option<&[u8]>, out: &mut Vec<u8>) {
-    say(out, "");
+    write_line(out, "");
     if let Some(value) = value {
         push_all(out, &[value, b"\r\n"]);
     }
@@ -107,10 +111,10 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     if created {
         store.counters.misses += 1;
         store.counters.excluded_misses += 1;
-        operations::set_implicitly(store, key, b"", Meta { label: flags.label, ..Meta::default() });
+        operations::set_implicitly(store, key, b"", Meta { explicit_cas: flags.explicit_cas, ..Meta::default() });
     }
     if flags.has(b'c') {
-        store.version(key);
+        store.cas_of(key);
     }
     let before = store.peek(key).map(|item| (item.meta(), item.fetched()));
     // Handing out a stub is no hit, but it does count as fetching it.
@@ -121,7 +125,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     let item = if is_read { store.get(key) } else { store.peek(key) };
     let (Some((before, fetched)), Some(item)) = (before, item) else {
         if !flags.has(b'q') {
-            conclude("EN", flags, out.bytes);
+            write_status("EN", flags, out.bytes);
         }
         if !is_read {
             cache.count(Count::OtherGetMisses);
@@ -131,34 +135,34 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
 
     let mut meta = item.meta();
     let mut won = created || meta.stale;
-    let is_known = flags.expected.is_some() && flags.expected == meta.shown_cas();
+    let is_known = flags.expected.is_some() && flags.expected == meta.visible_cas();
     let value = (flags.has(b'v') && !is_known).then_some(out.needed_of(item.value));
     begin_hit(value, out.bytes);
-    flags.answer(out.bytes, |letter| {
+    flags.write_return_flags(out.bytes, |letter| {
         match letter {
             b'T' => meta.expires = flags.expires?,
             b'N' if created => meta.expires = flags.created_expires?,
             b'R' => won |= meta.expires < flags.renew_before?,
-            b's' => return Some(Answer::Number(item.value.len() as u64)),
-            b't' => return Some(Answer::seconds_left(meta.expires, now)),
-            b'c' => return meta.shown_cas().map(Answer::Number),
-            b'f' => return Some(Answer::Number(meta.flags.into())),
-            b'h' => return Some(Answer::Number(fetched.into())),
-            b'l' => return Some(Answer::Number(seconds_unused(&before, &mut meta, now))),
+            b's' => return Some(FlagValue::Number(item.value.len() as u64)),
+            b't' => return Some(FlagValue::seconds_left(meta.expires, now)),
+            b'c' => return meta.visible_cas().map(FlagValue::Number),
+            b'f' => return Some(FlagValue::Number(meta.flags.into())),
+            b'h' => return Some(FlagValue::Number(fetched.into())),
+            b'l' => return Some(FlagValue::Number(seconds_unused(&before, &mut meta, now))),
             _ => {}
         }
         None
     });
-    won &= may_win && !meta.claimed;
-    for (applies, mark) in [(meta.claimed, b" Z"), (meta.stale, b" X"), (won, b" W")] {
+    won &= may_win && !meta.win_sent;
+    for (applies, mark) in [(meta.win_sent, b" Z"), (meta.stale, b" X"), (won, b" W")] {
         if applies {
             out.bytes.extend_from_slice(mark);
         }
     }
-    meta.claimed |= won;
+    meta.win_sent |= won;
     end_hit(value, out.bytes);
     if meta != item.meta() {
-        store.amend(key, |stored| *stored = meta);
+        store.update_meta(key, |stored| *stored = meta);
     }
     // To memcached a hit with `T` is a touch and no get, though a miss with it is a get.
     if flags.has(b'T') {
@@ -217,7 +221,7 @@ fn set(
     let mut meta = Meta {
         flags: flags.client_flags,
         expires: flags.expires.unwrap_or(Time::NEVER),
-        label: flags.label,
+        explicit_cas: flags.explicit_cas,
         accessed: Some(cache.now()),
         ..Meta::default()
     };
@@ -230,11 +234,11 @@ fn set(
     let is_cas = expected.is_some() && matches!(mode, Mode::Set | Mode::Replace);
     if is_cas && flags.has(b'I') && expected != Some(0) {
         // A value worked out from an older version is taken, but only as a stale one.
-        let current = cache.store(&flags.key).version(&flags.key);
+        let current = cache.store(&flags.key).cas_of(&flags.key);
         if let Some(old) =
             cache.store(&flags.key).peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current)
         {
-            meta = Meta { stale: true, expires: old.expires, claimed: old.claimed, ..meta };
+            meta = Meta { stale: true, expires: old.expires, win_sent: old.win_sent, ..meta };
             expected = current.filter(|_| !cache.may_be_outdated(&flags.key));
         }
     }
@@ -247,12 +251,12 @@ fn set(
         Err(Refusal::Missing) if is_cas => b"NF",
         Err(_) => b"NS",
     });
-    flags.answer(out, |letter| match letter {
-        b'c' => Some(Answer::Number(result.ok().and(meta.shown_cas()).unwrap_or(0))),
-        b's' => Some(Answer::Number((length + result.ok().and(old_length).unwrap_or(0)) as u64)),
+    flags.write_return_flags(out, |letter| match letter {
+        b'c' => Some(FlagValue::Number(result.ok().and(meta.visible_cas()).unwrap_or(0))),
+        b's' => Some(FlagValue::Number((length + result.ok().and(old_length).unwrap_or(0)) as u64)),
         _ => None,
     });
-    say(out, "");
+    write_line(out, "");
     Ok(step)
 }
 
@@ -266,9 +270,9 @@ fn delete(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Err
     }
     match result {
         Ok(()) if flags.has(b'q') => {}
-        Ok(()) => conclude("HD", flags, out),
-        Err(Refusal::Modified) => conclude("EX", flags, out),
-        Err(_) => conclude("NF", flags, out),
+        Ok(()) => write_status("HD", flags, out),
+        Err(Refusal::Modified) => write_status("EX", flags, out),
+        Err(_) => write_status("NF", flags, out),
     }
     Ok(())
 }
@@ -276,29 +280,29 @@ fn delete(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Err
 /// Removes the item, unless it is to be emptied (`x`), marked as stale (`I`), or both.
 fn invalidate(flags: &Flags, store: &mut Store) -> Result<(), Refusal> {
     let key = &flags.key[..];
-    store.check_version(key, flags.expected)?;
+    store.check_cas(key, flags.expected)?;
     if !flags.has(b'x') && !flags.has(b'I') {
         return store.delete(key).then_some(()).ok_or(Refusal::Missing);
     }
     let old = store.peek(key).ok_or(Refusal::Missing)?.meta();
     if flags.has(b'x') {
         // memcached keeps the cas number here.
-        let (label, expires) = (flags.label.or(old.shown_cas()), flags.expires.unwrap_or(Time::NEVER));
+        let (explicit_cas, expires) = (flags.explicit_cas.or(old.visible_cas()), flags.expires.unwrap_or(Time::NEVER));
         operations::set_implicitly(
             store,
             key,
             b"",
-            Meta { label, expires, flags: flags.client_flags, ..Meta::default() },
+            Meta { explicit_cas, expires, flags: flags.client_flags, ..Meta::default() },
         );
     }
     if flags.has(b'I') {
-        let (cas, label) = (Some(store.new_cas()), flags.label);
-        store.amend(key, |meta| {
+        let (cas, explicit_cas) = (Some(store.new_cas()), flags.explicit_cas);
+        store.update_meta(key, |meta| {
             *meta = Meta {
                 cas,
-                label,
+                explicit_cas,
                 stale: true,
-                claimed: false,
+                win_sent: false,
                 expires: flags.expires.unwrap_or(meta.expires),
                 ..*meta
             };
@@ -307,15 +311,15 @@ fn invalidate(flags: &Flags, store: &mut Store) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn add(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+fn arithmetic(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
     let (key, now, amount) = (&flags.key[..], cache.store(&flags.key).now(), flags.amount.unwrap_or(1));
-    let change = match flags.mode.unwrap_or(b'I') {
-        b'I' | b'+' => Change::Increment(amount),
-        b'D' | b'-' => Change::Decrement(amount),
+    let delta = match flags.mode.unwrap_or(b'I') {
+        b'I' | b'+' => Delta::Increment(amount),
+        b'D' | b'-' => Delta::Decrement(amount),
         _ => return Err("CLIENT_ERROR invalid mode for ma M token"),
     };
     let expected = flags.expected.filter(|&cas| cas != 0);
-    let (number, created) = match operations::count(cache, key, change, expected, flags.has(b'N')) {
+    let (number, created) = match operations::add_delta(cache, key, delta, expected, flags.has(b'N')) {
         Ok(number) => (number, false),
         Err(Refusal::Missing) if flags.has(b'N') => {
             operations::start_counter(cache, key, flags.initial, Time::NEVER);
@@ -323,22 +327,22 @@ fn add(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error>
         }
         Err(Refusal::NotANumber) => return Err(NOT_A_NUMBER),
         Err(refusal) => {
-            conclude(if refusal == Refusal::Missing { "NF" } else { "EX" }, flags, out);
+            write_status(if refusal == Refusal::Missing { "NF" } else { "EX" }, flags, out);
             return Ok(());
         }
     };
-    let cas = flags.label.or_else(|| flags.has(b'c').then(|| cache.store(key).version(key))?);
+    let cas = flags.explicit_cas.or_else(|| flags.has(b'c').then(|| cache.store(key).cas_of(key))?);
     let (start, digits) = (out.len(), number.to_string());
     let value = flags.has(b'v').then_some(digits.as_bytes());
     begin_hit(value, out);
-    cache.store(key).amend(key, |meta| {
-        meta.label = flags.label;
-        flags.answer(out, |letter| {
+    cache.store(key).update_meta(key, |meta| {
+        meta.explicit_cas = flags.explicit_cas;
+        flags.write_return_flags(out, |letter| {
             match letter {
                 b'T' => meta.expires = flags.expires?,
                 b'N' if created => meta.expires = flags.created_expires?,
-                b't' => return Some(Answer::seconds_left(meta.expires, now)),
-                b'c' => return cas.map(Answer::Number),
+                b't' => return Some(FlagValue::seconds_left(meta.expires, now)),
+                b'c' => return cas.map(FlagValue::Number),
                 _ => {}
             }
             None
@@ -358,16 +362,16 @@ fn describe(key_as_sent: &[u8], rest: &[u8], cache: &mut Cache, out: &mut Vec<u8
     let key =
         if first_word(rest).0 == b"b" { base64::decode(key_as_sent).ok_or(BAD_FORMAT)? } else { key_as_sent.to_vec() };
     cache.count(Count::MetaCommands);
-    let (now, cas) = (cache.store(&key).now(), cache.store(&key).version(&key).unwrap_or_default());
+    let (now, cas) = (cache.store(&key).now(), cache.store(&key).cas_of(&key).unwrap_or_default());
     let Some((size, fetched)) = cache.store(&key).peek(&key).map(|item| (item.size(), item.fetched())) else {
-        say(out, "EN");
+        write_line(out, "EN");
         return Ok(());
     };
-    cache.store(&key).amend(&key, |meta| {
+    cache.store(&key).update_meta(&key, |meta| {
         let left = meta.expires.seconds_left(now).map_or("-1".into(), |seconds| seconds.to_string());
         let (unused, fetched) = (seconds_unused(&meta.clone(), meta, now), if fetched { "yes" } else { "no" });
         push_all(out, &[b"ME ", key_as_sent]);
-        say(out, &format!(" exp={left} la={unused} cas={cas} fetch={fetched} cls={CLASS} size={size}"));
+        write_line(out, &format!(" exp={left} la={unused} cas={cas} fetch={fetched} cls={CLASS} size={size}"));
     });
     Ok(())
 }

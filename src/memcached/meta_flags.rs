@@ -27,7 +27,7 @@ pub struct Flags<'a> {
     /// F, C, E, M, J and D.
     pub client_flags: u32,
     pub expected: Option<u64>,
-    pub label: Option<u64>,
+    pub explicit_cas: Option<u64>,
     pub mode: Option<u8>,
     pub initial: u64,
     pub amount: Option<u64>,
@@ -58,15 +58,15 @@ impl<'a> Flags<'a> {
     }
 
     fn read_token(&mut self, letter: u8, token: &[u8], cache: &Cache) -> Result<(), &'static str> {
-        let deadline = || expiry(token).map(|expiry| Some(operations::deadline(cache, expiry))).ok_or(BAD_TOKEN);
+        let expiry_time = || expiry(token).map(|expiry| Some(operations::expiry_time(cache, expiry))).ok_or(BAD_TOKEN);
         match letter {
             b'b' => self.key = base64::decode(&self.key).ok_or("CLIENT_ERROR error decoding key")?.into(),
-            b'T' => self.expires = deadline()?,
-            b'N' => self.created_expires = deadline()?,
-            b'R' => self.renew_before = deadline()?.filter(|&time| time != Time::NEVER),
+            b'T' => self.expires = expiry_time()?,
+            b'N' => self.created_expires = expiry_time()?,
+            b'R' => self.renew_before = expiry_time()?.filter(|&time| time != Time::NEVER),
             b'F' => self.client_flags = unsigned(token).ok_or(BAD_FORMAT)?,
             b'C' => self.expected = Some(unsigned(token).ok_or(BAD_TOKEN)?),
-            b'E' => self.label = Some(unsigned(token).ok_or(BAD_TOKEN)?),
+            b'E' => self.explicit_cas = Some(unsigned(token).ok_or(BAD_TOKEN)?),
             b'M' if token.len() == 1 => self.mode = Some(token[0]),
             b'M' => return Err("CLIENT_ERROR incorrect length for M token"),
             b'J' => self.initial = unsigned(token).ok_or("CLIENT_ERROR invalid numeric initial value")?,
@@ -82,17 +82,17 @@ impl<'a> Flags<'a> {
     }
 
     /// Writes the return flags. The opaque and the key are known here; `other` is offered every other letter.
-    pub fn answer(&self, out: &mut Vec<u8>, mut other: impl FnMut(u8) -> Option<Answer>) {
+    pub fn write_return_flags(&self, out: &mut Vec<u8>, mut other: impl FnMut(u8) -> Option<FlagValue>) {
         for word in words(self.text) {
             match word[0] {
                 b'O' => push_all(out, &[b" ", word]),
                 b'k' => push_all(out, &[b" k", self.key_as_sent, if self.has(b'b') { b" b" } else { b"" }]),
                 letter => match other(letter) {
-                    Some(Answer::Number(number)) => {
+                    Some(FlagValue::Number(number)) => {
                         out.extend([b' ', letter]);
                         push_decimal(out, number);
                     }
-                    Some(Answer::Forever) => out.extend([b' ', letter, b'-', b'1']),
+                    Some(FlagValue::Forever) => out.extend([b' ', letter, b'-', b'1']),
                     None => {}
                 },
             }
@@ -101,13 +101,13 @@ impl<'a> Flags<'a> {
 }
 
 /// What a return flag says.
-pub enum Answer {
+pub enum FlagValue {
     Number(u64),
     Forever,
 }
 
-impl Answer {
-    pub fn seconds_left(expires: Time, now: Time) -> Answer {
-        expires.seconds_left(now).map_or(Answer::Forever, Answer::Number)
+impl FlagValue {
+    pub fn seconds_left(expires: Time, now: Time) -> FlagValue {
+        expires.seconds_left(now).map_or(FlagValue::Forever, FlagValue::Number)
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::cache::Cache;
 use crate::cache::counters::Count;
-use crate::store::{Change, Meta, Mode, Refusal, Store, Time};
+use crate::store::{Delta, Meta, Mode, Refusal, Store, Time};
 use std::time::Duration;
 
 /// A larger expiry is a date, and not a number of seconds.
@@ -10,7 +10,7 @@ pub const THIRTY_DAYS: i64 = 30 * 24 * 3600;
 
 /// When an item with this expiry goes. A date is judged by the wall clock once, now.
 #[inline]
-pub fn deadline(cache: &Cache, expiry: i64) -> Time {
+pub fn expiry_time(cache: &Cache, expiry: i64) -> Time {
     let (now, span) = (cache.now(), Duration::from_secs(expiry.max(0) as u64));
     match expiry {
         0 => Time::NEVER,
@@ -55,7 +55,7 @@ pub fn abandon(cache: &mut Cache, mode: Mode, key: &[u8]) {
 }
 
 pub fn delete(cache: &mut Cache, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
-    let result = cache.store(key).check_version(key, expected);
+    let result = cache.store(key).check_cas(key, expected);
     let result = result.and_then(|()| cache.store(key).delete(key).then_some(()).ok_or(Refusal::Missing));
     match result {
         Ok(()) => cache.count(Count::DeleteHits),
@@ -66,20 +66,20 @@ pub fn delete(cache: &mut Cache, key: &[u8], expected: Option<u64>) -> Result<()
 }
 
 /// A miss is not counted if the caller `will_create` the counter.
-pub fn count(
+pub fn add_delta(
     cache: &mut Cache,
     key: &[u8],
-    change: Change,
+    delta: Delta,
     expected: Option<u64>,
     will_create: bool,
 ) -> Result<u64, Refusal> {
-    let result = cache.store(key).count(key, change, expected);
-    match (change, result) {
-        (Change::Increment(_), Ok(_)) => cache.count(Count::IncrementHits),
-        (Change::Decrement(_), Ok(_)) => cache.count(Count::DecrementHits),
+    let result = cache.store(key).add_delta(key, delta, expected);
+    match (delta, result) {
+        (Delta::Increment(_), Ok(_)) => cache.count(Count::IncrementHits),
+        (Delta::Decrement(_), Ok(_)) => cache.count(Count::DecrementHits),
         _ if will_create => {}
-        (Change::Increment(_), Err(Refusal::Missing)) => cache.count(Count::IncrementMisses),
-        (Change::Decrement(_), Err(Refusal::Missing)) => cache.count(Count::DecrementMisses),
+        (Delta::Increment(_), Err(Refusal::Missing)) => cache.count(Count::IncrementMisses),
+        (Delta::Decrement(_), Err(Refusal::Missing)) => cache.count(Count::DecrementMisses),
         _ => {}
     }
     result
@@ -112,5 +112,5 @@ pub fn touch(cache: &mut Cache, key: &[u8], expires: Time) -> bool {
 }
 
 pub fn flush(cache: &mut Cache, delay: i64) {
-    cache.flush(if delay == 0 { cache.now() } else { deadline(cache, delay) });
+    cache.flush(if delay == 0 { cache.now() } else { expiry_time(cache, delay) });
 }

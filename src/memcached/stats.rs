@@ -1,7 +1,7 @@
 //! The `stats` command. A figure of memcached's that has no true counterpart here is left out.
 
 use crate::cache::counters::Count::*;
-use crate::cache::{Cache, Census, Listing};
+use crate::cache::{Cache, Listing, StoreStats};
 use crate::store::MAX_VALUE;
 use crate::sys::process::{cpu_time, dropped_log_lines};
 
@@ -15,8 +15,8 @@ pub fn run(group: &[u8], cache: &mut Cache) -> Option<Stats> {
     match group {
         b"" => Some(general(cache)),
         b"settings" => Some(settings(cache)),
-        b"items" => Some(items(&cache.census())),
-        b"slabs" => Some(slabs(&cache.census())),
+        b"items" => Some(items(&cache.store_stats())),
+        b"slabs" => Some(slabs(&cache.store_stats())),
         // As the binary protocol asks. No counts are kept by prefix, so there is nothing to switch or to list.
         b"detail on" | b"detail off" => Some(Vec::new()),
         b"detail dump" => Some(vec![("detailed", "END\r\n".into())]),
@@ -33,7 +33,7 @@ fn numbers<const N: usize>(pairs: [(&'static str, u64); N]) -> Stats {
 }
 
 /// Tools ask for the keys of each slab class that has any, so all items are shown as class 1.
-fn items(store: &Census) -> Stats {
+fn items(store: &StoreStats) -> Stats {
     let class = numbers([
         ("items:1:number", store.items),
         ("items:1:mem_requested", store.item_bytes),
@@ -47,7 +47,7 @@ fn items(store: &Census) -> Stats {
 }
 
 /// A chunk is an item of the mean size, and a page is a MiB.
-fn slabs(store: &Census) -> Stats {
+fn slabs(store: &StoreStats) -> Stats {
     let totals = numbers([("active_slabs", (store.items > 0).into()), ("total_malloced", store.used_bytes)]);
     let Some(mean) = store.item_bytes.checked_div(store.items) else { return totals };
     let free = store.spare_bytes / mean;
@@ -63,7 +63,7 @@ fn slabs(store: &Census) -> Stats {
 }
 
 fn general(cache: &mut Cache) -> Stats {
-    let (store, shared) = (cache.census(), cache.shared);
+    let (store, shared) = (cache.store_stats(), cache.shared);
     let (counters, total) = (store.counters, |count| shared.total(count));
     cache.release();
     let hits = counters.hits - counters.excluded_hits + total(OtherGetHits);
@@ -134,7 +134,7 @@ fn general(cache: &mut Cache) -> Stats {
 fn settings(cache: &mut Cache) -> Stats {
     let settings = &cache.shared.settings;
     let mut stats = numbers([
-        ("maxbytes", cache.census().limit),
+        ("maxbytes", cache.store_stats().limit),
         ("maxconns", settings.max_connections as u64),
         ("tcpport", settings.memcached_tcp_port.into()),
         ("udpport", settings.memcached_udp_port.into()),

@@ -112,7 +112,7 @@ fn commands_are_counted_as_by_memcached() {
 fn the_store_counts_every_read_and_write_whatever_memcached_calls_it() {
     let cache = &mut Cache::for_tests(1);
     ask(cache, "mg k N9\r\nmg k u\r\nmg k T9\r\ngat 9 k z\r\nma n N0\r\n");
-    let counters = cache.census().counters;
+    let counters = cache.store_stats().counters;
     assert_eq!((counters.hits, counters.misses, counters.sets), (2, 2, 2));
 }
 
@@ -121,8 +121,8 @@ fn items_that_go_unread_are_counted() {
     let cache = &mut Cache::for_tests(1);
     ask(cache, "ms read 1 T1\r\n1\r\nmg read\r\nms unread 1 T1\r\n1\r\nstats reset\r\n");
     cache.advance(Time(1000));
-    while cache.upkeep_due() <= cache.now() {
-        cache.upkeep();
+    while cache.maintenance_due() <= cache.now() {
+        cache.maintain();
     }
     assert_eq!(counts(cache), "reclaimed reclaimed expired_unfetched");
     for (flags, are_read) in [("u", false), ("", true)] {
@@ -130,7 +130,7 @@ fn items_that_go_unread_are_counted() {
         for key in 0..400 {
             ask(cache, format!("ms {key} 100000\r\n{value}\r\nmg {key} {flags}\r\n"));
         }
-        let evictions = cache.census().counters.evictions;
+        let evictions = cache.store_stats().counters.evictions;
         let line = format!("STAT evicted_unfetched {}\r\n", if are_read { 0 } else { evictions });
         assert!(evictions > 0 && ask(cache, "stats\r\n").contains(&line), "{line}");
     }

@@ -12,17 +12,17 @@
 use super::dump::Dump;
 use super::stats::VERSION;
 use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE};
-use super::words::{block_length, expiry, refuse, say, unsigned, words};
+use super::words::{block_length, expiry, refuse, unsigned, words, write_line};
 use super::{meta, operations, stats};
 use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::protocol::stream::{Discard, MAX_LINE, Output, Step, first_line};
 use crate::protocol::text::{push_all, push_decimal, without_return, word_length};
-use crate::store::{Change, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
+use crate::store::{Delta, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
 
 const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
 /// `cas` with `noreply` has this many words after its verb, and no command has more.
-const MOST_ARGUMENTS: usize = 6;
+const MAX_ARGUMENTS: usize = 6;
 
 /// The command that takes several steps, if one is under way.
 #[derive(Default)]
@@ -77,7 +77,7 @@ pub fn step(state: &mut State, input: &[u8], discard: &mut Discard, cache: &mut 
         }
         &[b'm', verb] => meta::step(verb, command, discard, cache, out),
         verb @ (b"stats" | b"lru_crawler") => {
-            let words: Vec<_> = words(line).take(MOST_ARGUMENTS).collect();
+            let words: Vec<_> = words(line).take(MAX_ARGUMENTS).collect();
             match Dump::start(&words, cache, out.bytes) {
                 Some(Ok(dump)) => state.dump = Some(dump.into()),
                 Some(Err(error)) => refuse(out.bytes, error, cache),
@@ -102,7 +102,7 @@ fn start_retrieval(
     let mut words = words(command.line).skip(1).peekable();
     let is_empty = words.peek().is_none();
     let lifetime = if verb.starts_with(b"gat") { words.next() } else { None };
-    let touch = lifetime.and_then(expiry).map(|expiry| operations::deadline(cache, expiry));
+    let touch = lifetime.and_then(expiry).map(|expiry| operations::expiry_time(cache, expiry));
     let first_key = words.peek().map_or(command.line.len(), |key| key.as_ptr().addr() - command.line.as_ptr().addr());
     let error = if is_empty {
         "ERROR"
@@ -162,7 +162,7 @@ fn retrieve(retrieval: Retrieval, key: &[u8], tail: &[u8], cache: &mut Cache, ou
         return false;
     }
     cache.sender.log_command(if retrieval.touch.is_some() { b"gat" } else { b"get" }, key);
-    let cas = if retrieval.with_cas { cache.store(key).version(key) } else { None };
+    let cas = if retrieval.with_cas { cache.store(key).cas_of(key) } else { None };
     if let Some(item) = cache.store(key).get(key) {
         push_all(out.bytes, &[b"VALUE ", key]);
         for number in [item.meta().flags.into(), item.value.len() as u64].into_iter().chain(cas) {
@@ -181,7 +181,7 @@ fn retrieve(retrieval: Retrieval, key: &[u8], tail: &[u8], cache: &mut Cache, ou
 
 /// Runs any command that `noreply` may silence, and those that take no key.
 fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, out: &mut Vec<u8>) -> Step {
-    let mut arguments = [&b""[..]; MOST_ARGUMENTS + 1];
+    let mut arguments = [&b""[..]; MAX_ARGUMENTS + 1];
     let count = arguments.iter_mut().zip(words(command.line).skip(1)).map(|(slot, word)| *slot = word).count();
     let arguments = &arguments[..count];
     let mode = match verb {
@@ -210,10 +210,10 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
         }
         (b"incr" | b"decr" | b"touch", _, 2 | 3) if arguments[0].len() > MAX_KEY => BAD_FORMAT,
         (b"incr" | b"decr", _, 2 | 3) => {
-            number = add(verb, arguments[0], arguments[1], cache).map(|number| number.to_string());
+            number = arithmetic(verb, arguments[0], arguments[1], cache).map(|number| number.to_string());
             number.as_deref().unwrap_or_else(|&error| error)
         }
-        (b"touch", _, 2 | 3) => match expiry(arguments[1]).map(|expiry| operations::deadline(cache, expiry)) {
+        (b"touch", _, 2 | 3) => match expiry(arguments[1]).map(|expiry| operations::expiry_time(cache, expiry)) {
             Some(expires) if operations::touch(cache, arguments[0], expires) => "TOUCHED",
             Some(_) => "NOT_FOUND",
             None => BAD_EXPIRY,
@@ -248,7 +248,7 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
             if mode.is_some() {
                 discard_block(arguments, discard);
             }
-            cache.explain_line(command.line);
+            cache.log_hint_for_line(command.line);
             quiet = false;
             "ERROR"
         }
@@ -260,7 +260,7 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
         }
     }
     if !quiet {
-        say(out, reply);
+        write_line(out, reply);
     }
     step
 }
@@ -295,7 +295,7 @@ fn store(
                 }
                 return (BAD_CHUNK, step);
             };
-            let meta = Meta { flags, expires: operations::deadline(cache, expiry), ..Meta::default() };
+            let meta = Meta { flags, expires: operations::expiry_time(cache, expiry), ..Meta::default() };
             let reply = match operations::store(cache, mode, expected, key, value, meta) {
                 Ok(()) => "STORED",
                 Err(Refusal::Modified) => "EXISTS",
@@ -329,10 +329,10 @@ fn delete(arguments: &[&[u8]], quiet: bool, cache: &mut Cache) -> &'static str {
     }
 }
 
-fn add(verb: &[u8], key: &[u8], amount: &[u8], cache: &mut Cache) -> Result<u64, &'static str> {
+fn arithmetic(verb: &[u8], key: &[u8], amount: &[u8], cache: &mut Cache) -> Result<u64, &'static str> {
     let amount = unsigned(amount).ok_or("CLIENT_ERROR invalid numeric delta argument")?;
-    let change = if verb == b"incr" { Change::Increment(amount) } else { Change::Decrement(amount) };
-    operations::count(cache, key, change, None, false)
+    let delta = if verb == b"incr" { Delta::Increment(amount) } else { Delta::Decrement(amount) };
+    operations::add_delta(cache, key, delta, None, false)
         .map_err(|refusal| if refusal == Refusal::Missing { "NOT_FOUND" } else { NOT_A_NUMBER })
 }
 
@@ -340,7 +340,7 @@ fn add(verb: &[u8], key: &[u8], amount: &[u8], cache: &mut Cache) -> Result<u64,
 fn report(group: &[u8], cache: &mut Cache, out: &mut Vec<u8>) -> &'static str {
     let Some(stats) = stats::run(group, cache) else { return "ERROR" };
     for (name, value) in stats {
-        say(out, &format!("STAT {name} {value}"));
+        write_line(out, &format!("STAT {name} {value}"));
     }
     if group == b"reset" { "RESET" } else { "END" }
 }

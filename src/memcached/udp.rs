@@ -38,7 +38,7 @@ pub fn serve(request: &Request, cache: &mut Cache, message: &mut Vec<u8>, replie
     } else {
         refuse(message, "SERVER_ERROR multi-packet request not supported", cache);
     }
-    replies.is_fragile = true;
+    replies.needs_pacing = true;
     let total = message.len().div_ceil(FRAME_PAYLOAD) as u16;
     cache.counters.add(Count::BytesRead, request.bytes.len());
     cache.counters.add(Count::BytesWritten, message.len() + usize::from(total) * FRAME_HEADER);

@@ -42,7 +42,7 @@ pub fn block_length(word: &[u8]) -> Option<usize> {
 }
 
 #[inline]
-pub fn say(out: &mut Vec<u8>, line: &str) {
+pub fn write_line(out: &mut Vec<u8>, line: &str) {
     out.extend_from_slice(line.as_bytes());
     out.extend_from_slice(b"\r\n");
 }
@@ -51,7 +51,7 @@ pub fn say(out: &mut Vec<u8>, line: &str) {
 #[cold]
 pub fn refuse(out: &mut Vec<u8>, error: &str, cache: &Cache) {
     cache.sender.log_refusal(error);
-    say(out, error);
+    write_line(out, error);
 }
 
 /// A command line, and the input that it starts.

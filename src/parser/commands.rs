@@ -1,18 +1,18 @@
 //! Carrying out one parsed line.
 
 use super::line::{Command, Line};
-use super::reply::{LONGEST_STATUS, Long, Packer};
+use super::reply::{LongReply, MAX_STATUS, ReplyWriter};
 use super::stats;
 use super::writes::{meta_for, store};
 use crate::cache::Cache;
-use crate::cache::hints::Puzzle;
+use crate::cache::hints::Hint;
 use crate::cache::writers::{Outcome, Put, WriteId};
 use crate::protocol::text::{push_decimal, split_line};
-use crate::store::{ALWAYS_VERSIONED_ABOVE, Meta};
+use crate::store::{ALWAYS_HAS_CAS_ABOVE, Meta};
 use crate::sys::find_newline;
 use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, PART_SIZE, Status, part_count, part_range};
 
-const _: () = assert!(PART_SIZE >= ALWAYS_VERSIONED_ABOVE, "a value of several parts needs a version");
+const _: () = assert!(PART_SIZE >= ALWAYS_HAS_CAS_ABOVE, "a value of several parts needs a version");
 
 /// This much of the work behind `STATS` costs a byte of the datagram's budget, which bounds its time.
 const WORK_PER_REPLY_BYTE: u64 = 8;
@@ -24,20 +24,20 @@ pub enum Arrival {
     Pieces,
 }
 
-/// The run of one datagram's lines.
-pub struct Run<'a, 'c> {
+/// Runs the lines of one datagram.
+pub struct Executor<'a, 'c> {
     pub cache: &'a mut Cache<'c>,
-    pub packer: Packer<'a>,
+    pub reply: ReplyWriter<'a>,
     pub scratch: &'a mut Vec<u8>,
     pub version_offset: u64,
 }
 
-impl Run<'_, '_> {
+impl Executor<'_, '_> {
     /// Runs and answers `line`. Returns `rest`, the bytes after it, less any that the line took.
     #[inline]
-    pub fn line<'b>(&mut self, line: &Line, arrival: Arrival, rest: &'b [u8]) -> &'b [u8] {
+    pub fn execute<'b>(&mut self, line: &Line, arrival: Arrival, rest: &'b [u8]) -> &'b [u8] {
         let tag = line.tag;
-        self.packer.on_last_line = rest.is_empty();
+        self.reply.on_last_line = rest.is_empty();
         if line.command == Command::Blank {
             return rest;
         }
@@ -47,11 +47,11 @@ impl Run<'_, '_> {
             self.cache.sender.log_command(verb.as_bytes(), key);
         }
         // A line is run only if it can be answered, since a refused request must change nothing.
-        let admitted = self.packer.admit(tag, LONGEST_STATUS);
+        let admitted = self.reply.admit(tag, MAX_STATUS);
         match line.command {
             Command::Put(put) if admitted => return self.put(tag, put, rest),
             Command::RefusedPut(failure) if admitted => {
-                self.packer.fail(tag, failure);
+                self.reply.fail(tag, failure);
                 return b"";
             }
             Command::Put(_) | Command::RefusedPut(_) => return b"",
@@ -60,20 +60,20 @@ impl Run<'_, '_> {
             Command::Get { key } => self.get(tag, key),
             Command::Set { key, data, lifetime } => {
                 // The mark says that it came as one line of one datagram, and so can leave as one.
-                let meta = Meta { mark: arrival == Arrival::OneDatagram, ..meta_for(lifetime, self.cache.now()) };
+                let meta = Meta { user_bit: arrival == Arrival::OneDatagram, ..meta_for(lifetime, self.cache.now()) };
                 self.cache.set(key, data, meta);
-                self.packer.status(tag, Status::Created);
+                self.reply.status(tag, Status::Created);
             }
             Command::Delete { key } => {
-                self.packer.status(tag, if self.cache.store(key).delete(key) { Status::Deleted } else { Status::Miss });
+                self.reply.status(tag, if self.cache.store(key).delete(key) { Status::Deleted } else { Status::Miss });
             }
             Command::Ttl { key } => self.ttl(tag, key),
             Command::Stats => {
                 self.scratch.clear();
                 let work = self.cache.work();
                 stats::report(self.cache, self.scratch);
-                self.packer.data(tag, Status::Ok, [self.scratch, b""], Long::Whole);
-                self.packer.charge(((self.cache.work() - work) / WORK_PER_REPLY_BYTE) as usize);
+                self.reply.data(tag, Status::Ok, [self.scratch, b""], LongReply::Whole);
+                self.reply.charge(((self.cache.work() - work) / WORK_PER_REPLY_BYTE) as usize);
             }
             Command::Read { key, first, count } => self.read(tag, key, first, count),
             Command::Erase { id, key } => {
@@ -89,7 +89,7 @@ impl Run<'_, '_> {
             }
             Command::Keys { cursor, prefix } => self.keys(tag, cursor, prefix),
             Command::Purge { id, cursor, prefix } => self.purge(tag, id, cursor, prefix),
-            Command::AwaitsData => self.packer.fail(tag, Failure::NoData),
+            Command::AwaitsData => self.reply.fail(tag, Failure::NoData),
             Command::Refused(failure) => self.refuse(line, failure),
         }
         rest
@@ -97,43 +97,43 @@ impl Run<'_, '_> {
 
     #[cold]
     fn refuse(&mut self, line: &Line, failure: Failure) {
-        self.packer.fail(line.tag, failure);
+        self.reply.fail(line.tag, failure);
         match failure {
-            Failure::UnknownCommand if line.lacks_its_tag() => self.cache.explain(Puzzle::MissingTag),
-            _ => self.cache.explain_line(line.text),
+            Failure::UnknownCommand if line.lacks_its_tag() => self.cache.log_hint(Hint::MissingTag),
+            _ => self.cache.log_hint_for_line(line.text),
         }
     }
 
     #[inline]
     fn get(&mut self, tag: &[u8], key: &[u8]) {
-        let Some(item) = self.cache.store(key).get(key) else { return self.packer.status(tag, Status::Miss) };
-        if item.mark() {
-            self.packer.data(tag, Status::Ok, [item.value, b""], Long::Whole);
+        let Some(item) = self.cache.store(key).get(key) else { return self.reply.status(tag, Status::Miss) };
+        if item.user_bit() {
+            self.reply.data(tag, Status::Ok, [item.value, b""], LongReply::Whole);
         } else if let Some(searched) = find_newline(item.value) {
             // It would read as two replies.
-            self.packer.fail(tag, Failure::CannotSend);
-            self.packer.charge(searched);
-            self.cache.explain(Puzzle::NewlineInValue);
+            self.reply.fail(tag, Failure::CannotSend);
+            self.reply.charge(searched);
+            self.cache.log_hint(Hint::NewlineInValue);
         } else {
-            self.packer.data(tag, Status::Ok, [item.value, b""], Long::Pieces);
+            self.reply.data(tag, Status::Ok, [item.value, b""], LongReply::Pieces);
         }
     }
 
     fn ttl(&mut self, tag: &[u8], key: &[u8]) {
-        let Some(item) = self.cache.store(key).peek(key) else { return self.packer.status(tag, Status::Miss) };
+        let Some(item) = self.cache.store(key).peek(key) else { return self.reply.status(tag, Status::Miss) };
         self.scratch.clear();
         match item.seconds_left() {
             Some(seconds) => push_decimal(self.scratch, seconds),
             None => self.scratch.extend_from_slice(b"-1"),
         }
-        self.packer.data(tag, Status::Ok, [self.scratch, b""], Long::Whole);
+        self.reply.data(tag, Status::Ok, [self.scratch, b""], LongReply::Whole);
     }
 
     fn read(&mut self, tag: &[u8], key: &[u8], first: usize, count: usize) {
-        self.packer.narrow(MAX_TRANSFER_DATAGRAM);
+        self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
         // Fetching a value in many steps is one use of it.
         let item = if first == 0 { self.cache.store(key).get(key) } else { self.cache.store(key).peek(key) };
-        let Some(item) = item else { return self.packer.status(tag, Status::Miss) };
+        let Some(item) = item else { return self.reply.status(tag, Status::Miss) };
         let (size, parts) = (item.value.len(), part_count(item.value.len()));
         let version = item.meta().cas.unwrap_or(0).wrapping_add(self.version_offset);
         // A reader that is past the end of a value that has shrunk still has to learn of it.
@@ -144,39 +144,41 @@ impl Run<'_, '_> {
                 push_decimal(self.scratch, number);
                 self.scratch.push(separator);
             }
-            self.packer.on_last_line = false;
-            self.packer.data(tag, Status::Part, [self.scratch, &item.value[part_range(size, index)]], Long::Whole);
+            self.reply.on_last_line = false;
+            self.reply.data(tag, Status::Part, [self.scratch, &item.value[part_range(size, index)]], LongReply::Whole);
         }
     }
 
     /// Runs and answers a numbered write of one line.
     pub fn once(&mut self, tag: &[u8], id: WriteId, write: impl FnOnce(&mut Cache) -> Outcome) {
-        self.packer.narrow(MAX_TRANSFER_DATAGRAM);
-        let outcome = self.cache.numbered(|writes, cache| writes.once(id, cache.now(), || write(cache)));
+        self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
+        let outcome = self.cache.with_writers(|writers, cache| writers.once(id, cache.now(), || write(cache)));
         self.report(tag, outcome);
     }
 
     fn report(&mut self, tag: &[u8], Outcome { status, removed, has_more, next }: Outcome) {
         if status != Status::Ok {
-            return self.packer.status(tag, status);
+            return self.reply.status(tag, status);
         }
-        let data = format!("{} {removed}", self.cursor_for(has_more.then_some(next)));
-        self.packer.data(tag, status, [data.as_bytes(), b""], Long::Whole);
+        let data = format!("{} {removed}", self.format_cursor(has_more.then_some(next)));
+        self.reply.data(tag, status, [data.as_bytes(), b""], LongReply::Whole);
     }
 
     fn put<'b>(&mut self, tag: &[u8], put: Put, rest: &'b [u8]) -> &'b [u8] {
-        self.packer.narrow(MAX_TRANSFER_DATAGRAM);
+        self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
         let part = rest.split_at_checked(part_range(put.size, put.index).len());
         let Some((part, (b"", rest))) = part.and_then(|(part, rest)| Some((part, split_line(rest)?))) else {
-            self.packer.fail(tag, Failure::CannotReceive);
+            self.reply.fail(tag, Failure::CannotReceive);
             return b"";
         };
-        match self.cache.numbered(|writes, cache| writes.put(put, part, cache.now(), |value| store(put, value, cache)))
+        match self
+            .cache
+            .with_writers(|writers, cache| writers.put(put, part, cache.now(), |value| store(put, value, cache)))
         {
             Outcome { status: Status::Received, .. } => {
                 self.scratch.clear();
                 push_decimal(self.scratch, put.index as u64);
-                self.packer.data(tag, Status::Received, [self.scratch, b""], Long::Whole);
+                self.reply.data(tag, Status::Received, [self.scratch, b""], LongReply::Whole);
             }
             outcome => self.report(tag, outcome),
         }

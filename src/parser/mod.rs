@@ -15,23 +15,23 @@ mod writes;
 
 use crate::cache::Cache;
 use crate::cache::counters::Count;
-use crate::cache::hints::{Puzzle, ends_lines_with_returns};
+use crate::cache::hints::{Hint, ends_lines_with_returns};
 use crate::cache::sender::Sender;
 use crate::protocol::datagram::{Peer, Replies, Request};
 use crate::protocol::text::{Lookahead, PREFETCH_WINDOW, split_line, without_return};
 use crate::store::Time;
 use crate::sys::find_newline;
 use crate::wire::{Dialect, Failure};
-use commands::{Arrival, Run};
+use commands::{Arrival, Executor};
 use line::Command;
-use open_lines::{OpenLines, Unfinished};
-use reply::{LONGEST_STATUS, Packer};
+use open_lines::{OpenLines, PartialLine};
+use reply::{MAX_STATUS, ReplyWriter};
 
 const _: () =
     assert!(crate::wire::MAX_KEY <= crate::store::MAX_KEY && crate::wire::MAX_VALUE == crate::store::MAX_VALUE);
 
 /// No tool cuts its input into smaller datagrams, so a shorter one ends where its sender meant it to.
-const SMALLEST_PIECE: usize = 1024;
+const MIN_PIECE: usize = 1024;
 
 /// Answers Ducky's own protocol.
 pub struct Parser {
@@ -48,43 +48,43 @@ impl Parser {
     }
 
     /// A parser for another loop of the same daemon.
-    pub fn sibling(&self) -> Parser {
-        Parser { open_lines: self.open_lines.sibling(), ..Parser::new(self.dialect, self.version_offset) }
+    pub fn for_another_loop(&self) -> Parser {
+        Parser { open_lines: self.open_lines.for_another_loop(), ..Parser::new(self.dialect, self.version_offset) }
     }
 
     /// Runs the lines of one datagram.
     pub fn serve(&mut self, request: &Request, cache: &mut Cache, replies: &mut Replies) {
-        let unfinished = self.open_lines.take(request.peer);
+        let partial = self.open_lines.take(request.peer);
         // In the middle of a line, any bytes are data.
-        if unfinished.is_none() && is_no_request(request.bytes) {
+        if partial.is_none() && is_no_request(request.bytes) {
             cache.count(Count::DatagramsIgnored);
             return;
         }
         cache.sender = Sender::Network(request.peer.address);
         let now = cache.now();
-        let packer = Packer::new(replies, cache.counters, self.dialect, &request.peer, request.budget());
-        let mut run = Run { cache, packer, scratch: &mut self.scratch, version_offset: self.version_offset };
+        let reply = ReplyWriter::new(replies, cache.counters, self.dialect, &request.peer, request.budget());
+        let mut executor = Executor { cache, reply, scratch: &mut self.scratch, version_offset: self.version_offset };
 
-        let unfinished = match unfinished {
-            None => run_lines(&mut run, request, request.bytes, request.bytes.len() < SMALLEST_PIECE),
-            Some(line) => continue_line(&mut run, request, line),
+        let partial = match partial {
+            None => run_lines(&mut executor, request, request.bytes, request.bytes.len() < MIN_PIECE),
+            Some(line) => continue_line(&mut executor, request, line),
         };
-        if let Some(mut line) = unfinished {
-            if let Unfinished::Open { text, .. } = &line
-                && let Some(failure) = self.open_lines.objection(request, text)
+        if let Some(mut line) = partial {
+            if let PartialLine::Open { text, .. } = &line
+                && let Some(failure) = self.open_lines.check_limits(request, text)
             {
-                run.packer.fail(line::parse(text).tag, failure);
+                executor.reply.fail(line::parse(text).tag, failure);
                 if !request.peer.is_loopback() {
-                    run.cache.explain(Puzzle::RemoteOpenLine);
+                    executor.cache.log_hint(Hint::RemoteOpenLine);
                 }
-                line = Unfinished::Failed;
+                line = PartialLine::Failed;
             }
             self.open_lines.keep(request.peer, line, now);
         }
-        if run.packer.exhausted {
-            run.cache.explain(Puzzle::TooMuchToSend);
+        if executor.reply.exhausted {
+            executor.cache.log_hint(Hint::TooMuchToSend);
         }
-        run.packer.finish();
+        executor.reply.finish();
     }
 
     /// When [`Parser::time_out`] next has something to do.
@@ -98,16 +98,16 @@ impl Parser {
         let (peer, text) = self.open_lines.take_overdue(now)?;
         let line = line::parse(&text);
         if line.command != Command::Blank {
-            let mut packer = Packer::new(replies, cache.counters, self.dialect, &peer, LONGEST_STATUS);
+            let mut reply = ReplyWriter::new(replies, cache.counters, self.dialect, &peer, MAX_STATUS);
             if line.command == Command::AwaitsData {
-                packer.fail(line.tag, Failure::NoData);
+                reply.fail(line.tag, Failure::NoData);
             } else {
-                packer.fail(line.tag, Failure::CannotReceive);
+                reply.fail(line.tag, Failure::CannotReceive);
                 cache.sender = Sender::Network(peer.address);
-                cache.explain(Puzzle::of_text(&text).unwrap_or(Puzzle::NoFinalNewline));
+                cache.log_hint(Hint::of_text(&text).unwrap_or(Hint::NoFinalNewline));
             }
-            packer.finish();
-            self.open_lines.keep(peer, Unfinished::Failed, now);
+            reply.finish();
+            self.open_lines.keep(peer, PartialLine::Failed, now);
         }
         Some(peer)
     }
@@ -119,11 +119,16 @@ fn is_no_request(datagram: &[u8]) -> bool {
 }
 
 /// Runs every complete line in `rest`, and returns the one that is left unfinished, if any.
-fn run_lines(run: &mut Run, request: &Request, mut rest: &[u8], may_end_unterminated: bool) -> Option<Unfinished> {
+fn run_lines(
+    executor: &mut Executor,
+    request: &Request,
+    mut rest: &[u8],
+    may_end_unterminated: bool,
+) -> Option<PartialLine> {
     let mut lookahead = Lookahead::new(rest.len(), PREFETCH_WINDOW);
     while let Some((text, after)) = split_line(rest) {
-        lookahead.advance(rest, run.cache);
-        rest = run.line(&line::parse(text), Arrival::OneDatagram, after);
+        lookahead.advance(rest, executor.cache);
+        rest = executor.execute(&line::parse(text), Arrival::OneDatagram, after);
     }
     if rest.is_empty() {
         return None;
@@ -133,29 +138,29 @@ fn run_lines(run: &mut Run, request: &Request, mut rest: &[u8], may_end_untermin
         line.command = Command::Refused(Failure::UnknownCommand);
     }
     if may_end_unterminated && line.command != Command::AwaitsData {
-        run.line(&line, Arrival::OneDatagram, b"");
+        executor.execute(&line, Arrival::OneDatagram, b"");
         return None;
     }
-    let open = Unfinished::Open { text: rest.to_vec(), loss_mark: request.loss_mark };
-    Some(if run.packer.exhausted { Unfinished::Failed } else { open })
+    let open = PartialLine::Open { text: rest.to_vec(), drop_count: request.drop_count };
+    Some(if executor.reply.exhausted { PartialLine::Failed } else { open })
 }
 
 /// Gives `line` the datagram's bytes up to the first newline, and then runs what is complete.
-fn continue_line(run: &mut Run, request: &Request, mut line: Unfinished) -> Option<Unfinished> {
+fn continue_line(executor: &mut Executor, request: &Request, mut line: PartialLine) -> Option<PartialLine> {
     let end = find_newline(request.bytes);
-    if let Unfinished::Open { text, loss_mark } = &mut line {
-        if *loss_mark == request.loss_mark {
+    if let PartialLine::Open { text, drop_count } = &mut line {
+        if *drop_count == request.drop_count {
             text.extend_from_slice(&request.bytes[..end.unwrap_or(request.bytes.len())]);
         } else {
-            run.packer.fail(line::parse(text).tag, Failure::CannotReceive);
-            run.cache.explain(Puzzle::LostPiece);
-            line = Unfinished::Failed;
+            executor.reply.fail(line::parse(text).tag, Failure::CannotReceive);
+            executor.cache.log_hint(Hint::LostPiece);
+            line = PartialLine::Failed;
         }
     }
     let Some(end) = end else { return Some(line) };
     let mut rest = &request.bytes[end + 1..];
-    if let Unfinished::Open { text, .. } = line {
-        rest = run.line(&line::parse(without_return(&text)), Arrival::Pieces, rest);
+    if let PartialLine::Open { text, .. } = line {
+        rest = executor.execute(&line::parse(without_return(&text)), Arrival::Pieces, rest);
     }
-    run_lines(run, request, rest, false)
+    run_lines(executor, request, rest, false)
 }

@@ -10,9 +10,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 /// An open line fails after this much silence.
-const PATIENCE: Duration = Duration::from_secs(1);
+const OPEN_LINE_TIMEOUT: Duration = Duration::from_secs(1);
 /// The rest of a failed line is expected until this much silence.
-const DISCARD_PATIENCE: Duration = Duration::from_secs(5);
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many lines may be open at once, and how many bytes they may hold together.
 pub const MAX_OPEN_LINES: usize = 256;
 pub const MAX_OPEN_BYTES: usize = 8 << 20;
@@ -22,10 +22,10 @@ const MAX_SENDERS: usize = 16_384;
 const MAX_PREAMBLE: usize = 1024;
 
 /// What a sender's next datagram continues.
-pub enum Unfinished {
+pub enum PartialLine {
     Open {
         text: Vec<u8>,
-        loss_mark: u32,
+        drop_count: u32,
     },
     /// It has had its one reply, and its remaining bytes must not be run.
     Failed,
@@ -33,7 +33,7 @@ pub enum Unfinished {
 
 #[derive(Default)]
 pub struct OpenLines {
-    by_sender: BTreeMap<Peer, (Unfinished, Time)>,
+    by_sender: BTreeMap<Peer, (PartialLine, Time)>,
     /// Deadlines in order, of the open lines and of the failed ones.
     open: BTreeSet<(Time, Peer)>,
     failed: BTreeSet<(Time, Peer)>,
@@ -49,44 +49,44 @@ struct Totals {
 }
 
 impl OpenLines {
-    pub fn sibling(&self) -> OpenLines {
+    pub fn for_another_loop(&self) -> OpenLines {
         OpenLines { totals: self.totals.clone(), ..OpenLines::default() }
     }
 
     #[inline]
-    pub fn take(&mut self, peer: Peer) -> Option<Unfinished> {
+    pub fn take(&mut self, peer: Peer) -> Option<PartialLine> {
         let (line, deadline) = self.by_sender.remove(&peer)?;
         self.totals.senders.subtract(1);
         match &line {
-            Unfinished::Open { text, .. } => {
+            PartialLine::Open { text, .. } => {
                 self.totals.open.subtract(1);
                 self.totals.bytes.subtract(text.len());
                 self.open.remove(&(deadline, peer))
             }
-            Unfinished::Failed => self.failed.remove(&(deadline, peer)),
+            PartialLine::Failed => self.failed.remove(&(deadline, peer)),
         };
         Some(line)
     }
 
     /// Why `text` cannot be kept open, if it cannot.
-    pub fn objection(&self, request: &Request, text: &[u8]) -> Option<Failure> {
+    pub fn check_limits(&self, request: &Request, text: &[u8]) -> Option<Failure> {
         let has_room =
             self.totals.open.get() < MAX_OPEN_LINES && self.totals.bytes.get() + text.len() <= MAX_OPEN_BYTES;
-        hopeless(text).or((!request.peer.is_loopback() || !has_room).then_some(Failure::CannotReceive))
+        check_length(text).or((!request.peer.is_loopback() || !has_room).then_some(Failure::CannotReceive))
     }
 
-    pub fn keep(&mut self, peer: Peer, line: Unfinished, now: Time) {
+    pub fn keep(&mut self, peer: Peer, line: PartialLine, now: Time) {
         let senders = self.totals.senders.add(1);
         if let Some(&(_, longest_silent)) = self.failed.first().filter(|_| senders > MAX_SENDERS) {
             self.take(longest_silent);
         }
         let (deadlines, deadline) = match &line {
-            Unfinished::Open { text, .. } => {
+            PartialLine::Open { text, .. } => {
                 self.totals.open.add(1);
                 self.totals.bytes.add(text.len());
-                (&mut self.open, now + PATIENCE)
+                (&mut self.open, now + OPEN_LINE_TIMEOUT)
             }
-            Unfinished::Failed => (&mut self.failed, now + DISCARD_PATIENCE),
+            PartialLine::Failed => (&mut self.failed, now + DISCARD_TIMEOUT),
         };
         deadlines.insert((deadline, peer));
         self.by_sender.insert(peer, (line, deadline));
@@ -102,7 +102,7 @@ impl OpenLines {
         loop {
             let &(_, peer) =
                 [&self.failed, &self.open].into_iter().flat_map(BTreeSet::first).find(|(due, _)| *due <= now)?;
-            if let Unfinished::Open { text, .. } = self.take(peer)? {
+            if let PartialLine::Open { text, .. } = self.take(peer)? {
                 return Some((peer, text));
             }
         }
@@ -110,7 +110,7 @@ impl OpenLines {
 }
 
 /// Why no ending can make `text` a valid line. This is what bounds an open line's length.
-fn hopeless(text: &[u8]) -> Option<Failure> {
+fn check_length(text: &[u8]) -> Option<Failure> {
     if text.len() <= MAX_VALUE {
         return None;
     }

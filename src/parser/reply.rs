@@ -7,18 +7,18 @@ use crate::protocol::text::push_all;
 use crate::wire::{Dialect, Failure, MAX_DATAGRAM, Status};
 
 /// No reply to a write is longer: a tag, a status, a cursor, a count of four digits and a line end.
-pub const LONGEST_STATUS: usize = 64;
+pub const MAX_STATUS: usize = 64;
 
 /// What becomes of a reply that is too long to share a datagram.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Long {
+pub enum LongReply {
     /// One datagram, where that fits.
     Whole,
     /// Pieces that netcat can read, for a loopback sender.
     Pieces,
 }
 
-pub struct Packer<'a> {
+pub struct ReplyWriter<'a> {
     replies: &'a mut Replies,
     counters: &'a Counters,
     dialect: Dialect,
@@ -31,7 +31,7 @@ pub struct Packer<'a> {
     pub exhausted: bool,
 }
 
-impl<'a> Packer<'a> {
+impl<'a> ReplyWriter<'a> {
     pub fn new(
         replies: &'a mut Replies,
         counters: &'a Counters,
@@ -40,18 +40,18 @@ impl<'a> Packer<'a> {
         budget: usize,
     ) -> Self {
         let datagram_size = if peer.is_loopback() { LOOPBACK_DATAGRAM } else { REMOTE_DATAGRAM };
-        Packer { replies, counters, dialect, peer, datagram_size, budget, on_last_line: false, exhausted: false }
+        ReplyWriter { replies, counters, dialect, peer, datagram_size, budget, on_last_line: false, exhausted: false }
     }
 
     /// Keeps the remaining datagrams within `size`.
-    pub fn narrow(&mut self, size: usize) {
+    pub fn limit_datagram_size(&mut self, size: usize) {
         self.datagram_size = size;
     }
 
     /// Whether `length` more bytes may be sent. If not, answers 502 and ends the datagram's run.
     #[inline]
     pub fn admit(&mut self, tag: &[u8], length: usize) -> bool {
-        let kept_back = if self.on_last_line { 0 } else { LONGEST_STATUS };
+        let kept_back = if self.on_last_line { 0 } else { MAX_STATUS };
         if !self.exhausted && length + kept_back > self.budget {
             self.fail(tag, Failure::CannotSend);
             self.exhausted = true;
@@ -61,14 +61,14 @@ impl<'a> Packer<'a> {
 
     /// Counts work that sends nothing against the budget, so that one datagram's time is bounded too.
     pub fn charge(&mut self, length: usize) {
-        self.budget = self.budget.saturating_sub(length).max(self.budget.min(LONGEST_STATUS));
+        self.budget = self.budget.saturating_sub(length).max(self.budget.min(MAX_STATUS));
     }
 
     pub fn fail(&mut self, tag: &[u8], failure: Failure) {
         self.status(tag, Status::Failed(failure));
     }
 
-    /// Answers with a status alone, for which [`Packer::admit`] has kept room.
+    /// Answers with a status alone, for which [`ReplyWriter::admit`] has kept room.
     #[inline]
     pub fn status(&mut self, tag: &[u8], status: Status) {
         if let Status::Failed(failure) = status {
@@ -76,16 +76,16 @@ impl<'a> Packer<'a> {
             Sender::Network(self.peer.address).log_refusal(Dialect::Standard.wording(status));
         }
         let (head, end) = self.frame(tag, status);
-        self.push(tag, [head, b"", b"", end], Long::Whole);
+        self.push(tag, [head, b"", b"", end], LongReply::Whole);
     }
 
     /// Answers with data behind the status, if the budget allows.
     #[inline(always)]
-    pub fn data(&mut self, tag: &[u8], status: Status, data: [&[u8]; 2], long: Long) {
+    pub fn data(&mut self, tag: &[u8], status: Status, data: [&[u8]; 2], long: LongReply) {
         let (head, end) = self.frame(tag, status);
-        let parts = [head, data[0], data[1], end];
-        if self.admit(tag, length_of(tag, &parts)) {
-            self.push(tag, parts, long);
+        let slices = [head, data[0], data[1], end];
+        if self.admit(tag, length_of(tag, &slices)) {
+            self.push(tag, slices, long);
         }
     }
 
@@ -101,31 +101,31 @@ impl<'a> Packer<'a> {
     }
 
     #[inline(always)]
-    fn push(&mut self, tag: &[u8], parts: [&[u8]; 4], long: Long) {
-        let length = length_of(tag, &parts);
+    fn push(&mut self, tag: &[u8], slices: [&[u8]; 4], long: LongReply) {
+        let length = length_of(tag, &slices);
         self.budget = self.budget.saturating_sub(length);
         if self.replies.filled() + length > self.datagram_size {
             self.replies.cut(MAX_DATAGRAM);
         }
         if tag.is_empty() {
-            self.replies.is_fragile = true;
+            self.replies.needs_pacing = true;
         } else {
             push_all(&mut self.replies.bytes, &[tag, b" "]);
         }
-        push_all(&mut self.replies.bytes, &parts[..3]);
-        match parts[3] {
+        push_all(&mut self.replies.bytes, &slices[..3]);
+        match slices[3] {
             &[newline] => self.replies.bytes.push(newline),
             end => self.replies.bytes.extend_from_slice(end),
         }
         if length > self.datagram_size {
-            let whole = !self.peer.is_loopback() || (long == Long::Whole && length <= MAX_DATAGRAM);
-            self.replies.is_fragile |= !whole;
+            let whole = !self.peer.is_loopback() || (long == LongReply::Whole && length <= MAX_DATAGRAM);
+            self.replies.needs_pacing |= !whole;
             self.replies.cut(if whole { MAX_DATAGRAM } else { LOOPBACK_DATAGRAM });
         }
     }
 }
 
 #[inline]
-fn length_of(tag: &[u8], parts: &[&[u8]; 4]) -> usize {
-    tag.len() + usize::from(!tag.is_empty()) + parts.iter().map(|part| part.len()).sum::<usize>()
+fn length_of(tag: &[u8], slices: &[&[u8]; 4]) -> usize {
+    tag.len() + usize::from(!tag.is_empty()) + slices.iter().map(|slice| slice.len()).sum::<usize>()
 }

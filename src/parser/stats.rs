@@ -8,7 +8,7 @@ use crate::wire::Failure;
 
 /// Writes `name=value` pairs with a space between them. With 15-digit counts they still fit one small datagram.
 pub fn report(cache: &mut Cache, out: &mut Vec<u8>) {
-    let (store, shared) = (cache.census(), cache.shared);
+    let (store, shared) = (cache.store_stats(), cache.shared);
     let counts = [
         ("uptime", cache.uptime()),
         ("items", store.items),

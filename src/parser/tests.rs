@@ -17,13 +17,13 @@ struct Bench {
     parser: Parser,
     cache: Cache<'static>,
     peer: Peer,
-    loss_mark: u32,
+    drop_count: u32,
 }
 
 impl Bench {
     fn new() -> Bench {
         let peer = Peer { address: ([127, 0, 0, 1], 1).into(), socket: 0, local: None };
-        Bench { parser: Parser::new(Dialect::Standard, 0), cache: Cache::for_tests(1), peer, loss_mark: 0 }
+        Bench { parser: Parser::new(Dialect::Standard, 0), cache: Cache::for_tests(1), peer, drop_count: 0 }
     }
 
     fn become_remote(&mut self) {
@@ -32,7 +32,7 @@ impl Bench {
 
     fn datagrams(&mut self, bytes: impl AsRef<[u8]>) -> Vec<Vec<u8>> {
         let mut replies = Replies::default();
-        let request = Request { bytes: bytes.as_ref(), peer: self.peer, loss_mark: self.loss_mark, room: usize::MAX };
+        let request = Request { bytes: bytes.as_ref(), peer: self.peer, drop_count: self.drop_count, room: usize::MAX };
         self.parser.serve(&request, &mut self.cache, &mut replies);
         assert_eq!(replies.filled(), 0);
         replies.datagrams.iter().map(|range| replies.bytes[range.clone()].to_vec()).collect()
@@ -53,8 +53,8 @@ impl Bench {
     fn wait(&mut self, millis: u64) -> String {
         let (now, mut replies) = (Time(self.cache.now().0 + millis), Replies::default());
         self.cache.advance(now);
-        if self.cache.upkeep_due() <= now {
-            self.cache.upkeep();
+        if self.cache.maintenance_due() <= now {
+            self.cache.maintain();
         }
         while self.parser.next_deadline() <= now && self.parser.time_out(&mut self.cache, &mut replies).is_some() {}
         String::from_utf8(replies.bytes).unwrap()
@@ -168,7 +168,7 @@ fn silence_fails_an_open_line_and_its_rest_is_not_run() {
 fn a_drop_fails_an_open_line() {
     let mut bench = Bench::new();
     bench.check(&[("SET k old", CREATED), ("SET k ", "")]);
-    bench.loss_mark += 1;
+    bench.drop_count += 1;
     bench.check(&[("new", CANNOT_RECEIVE), ("SET k end\nGET k\n", "200 OK old\n")]);
 }
 
@@ -223,15 +223,15 @@ fn only_plain_replies_and_pieces_ask_to_be_paced() {
     let mut bench = Bench::new();
     bench.ask(format!("SET whole {}\n", x(20_000)));
     bench.pipe(&format!("SET pieces {}\n", x(20_000)));
-    for (request, is_fragile) in
+    for (request, needs_pacing) in
         [("#t GET whole\n#u GET none", false), ("#t GET pieces", true), ("#t GET whole\nGET none", true)]
     {
         let (request, mut replies) = (
-            Request { bytes: request.as_bytes(), peer: bench.peer, loss_mark: 0, room: usize::MAX },
+            Request { bytes: request.as_bytes(), peer: bench.peer, drop_count: 0, room: usize::MAX },
             Replies::default(),
         );
         bench.parser.serve(&request, &mut bench.cache, &mut replies);
-        assert_eq!(replies.is_fragile, is_fragile);
+        assert_eq!(replies.needs_pacing, needs_pacing);
     }
 }
 
@@ -295,7 +295,7 @@ fn a_write_is_remembered_for_its_window_and_then_forgotten() {
     }
     bench.check(&[("GET k", "200 OK w\n")]);
     (0..2).for_each(|_| drop(bench.wait(WRITE_WINDOW.as_millis() as u64)));
-    assert_eq!(bench.cache.upkeep_due(), Time::NEVER);
+    assert_eq!(bench.cache.maintenance_due(), Time::NEVER);
 }
 
 #[test]
@@ -417,7 +417,7 @@ fn a_thread_whose_time_is_behind_shows_no_more_than_was_set() {
 }
 
 #[test]
-fn a_datagram_does_little_work_however_many_parts_its_lines_concern() {
+fn a_datagram_does_little_work_however_many_shards_its_lines_concern() {
     let shared = Box::leak(Box::new(crate::cache::Shared::new(8 << 30, 128, 1)));
     let mut bench = Bench { cache: shared.cache(0), ..Bench::new() };
     let flushes: String = (1..2_000).map(|number| format!("SET {number} v\n#t FLUSH c {number}\n")).collect();

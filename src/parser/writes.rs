@@ -1,8 +1,8 @@
-//! What the numbered writes do to the cache. [`Writes`](crate::cache::writers::Writes) sees that each is done once.
+//! What the numbered writes do to the cache. [`Writers`](crate::cache::writers::Writes) sees that each is done once.
 
 use crate::cache::Cache;
 use crate::cache::writers::{Lifetime, Outcome, Put};
-use crate::store::{Meta, Position, Time, Verdict};
+use crate::store::{Meta, ScanAction, ScanCursor, Time};
 use crate::wire::batch::Entry;
 use crate::wire::{Failure, Status};
 use std::num::NonZeroU32;
@@ -35,16 +35,16 @@ pub fn store(put: Put, bytes: &[u8], cache: &mut Cache) -> Outcome {
 }
 
 /// Takes a step of a scan that removes the keys that start with `prefix`.
-pub fn purge(prefix: &[u8], from: Position, cache: &mut Cache) -> Outcome {
+pub fn purge(prefix: &[u8], from: ScanCursor, cache: &mut Cache) -> Outcome {
     /// Giving back the memory of more than this would take too long for one step.
-    const MOST_BYTES: usize = 4 << 20;
+    const MAX_BYTES: usize = 4 << 20;
     let (mut removed, mut bytes) = (0, 0);
     let next = cache.scan(from, |item| match item.key.starts_with(prefix) {
-        false => Verdict::Keep,
-        true if bytes >= MOST_BYTES => Verdict::Postpone,
+        false => ScanAction::Keep,
+        true if bytes >= MAX_BYTES => ScanAction::Postpone,
         true => {
             (removed, bytes) = (removed + 1, bytes + item.size());
-            Verdict::Remove
+            ScanAction::Remove
         }
     });
     Outcome { status: Status::Ok, removed, has_more: next.is_some(), next: next.unwrap_or_default() }

@@ -1,6 +1,6 @@
 //! What passes between the loop and a datagram protocol: a request in, datagrams out.
 
-use crate::sys::udp::Local;
+use crate::sys::udp::LocalAddress;
 use crate::wire::MAX_DATAGRAM;
 use std::net::SocketAddr;
 use std::ops::Range;
@@ -22,7 +22,7 @@ pub struct Peer {
     /// Which of the daemon's sockets was asked.
     pub socket: usize,
     /// Which of its addresses was asked, if it has many.
-    pub local: Option<Local>,
+    pub local: Option<LocalAddress>,
 }
 
 impl Peer {
@@ -39,7 +39,7 @@ pub struct Request<'a> {
     /// Who sent it.
     pub peer: Peer,
     /// Differs between two datagrams if the socket may have dropped any between them.
-    pub loss_mark: u32,
+    pub drop_count: u32,
     /// How many reply bytes the loop has room for.
     pub room: usize,
 }
@@ -59,7 +59,7 @@ pub struct Replies {
     /// Where each finished datagram lies, until the loop takes it.
     pub datagrams: Vec<Range<usize>>,
     /// Set if a reader could not tell that some of them were lost, until the loop takes that into account.
-    pub is_fragile: bool,
+    pub needs_pacing: bool,
     filling_from: usize,
 }
 

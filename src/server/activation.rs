@@ -19,20 +19,20 @@ pub fn inherited_listeners() -> io::Result<Vec<Listener>> {
     let names = names.split(':').chain(std::iter::repeat(""));
     let sockets =
         take_inherited(count).map_err(|error| io::Error::other(format!("cannot take LISTEN_FDS: {error}")))?;
-    let adopt = |(socket, name): (_, &str)| {
+    let register = |(socket, name): (_, &str)| {
         let refuse = |reason: String| io::Error::other(format!("cannot use the inherited socket '{name}': {reason}"));
         let (transport, address) = socket::describe(&socket).map_err(|error| refuse(error.to_string()))?;
         let service = match (transport, name) {
-            (Transport::Udp, "memcached" | "memcached-udp") => Service::MemcachedUdp,
-            (Transport::Udp, "weensydb") => return Err(refuse("WeensyDB needs a stream socket".into())),
-            (Transport::Udp, _) => Service::Ducky,
-            (Transport::Tcp, "memcached") => Service::Memcached,
-            (Transport::Tcp, "weensydb") => Service::WeensyDb,
-            (Transport::Tcp, _) => return Err(refuse("a stream socket must be named memcached or weensydb".into())),
+            (Transport::Datagram, "memcached" | "memcached-udp") => Service::MemcachedUdp,
+            (Transport::Datagram, "weensydb") => return Err(refuse("WeensyDB needs a stream socket".into())),
+            (Transport::Datagram, _) => Service::Ducky,
+            (Transport::Stream, "memcached") => Service::Memcached,
+            (Transport::Stream, "weensydb") => Service::WeensyDb,
+            (Transport::Stream, _) => return Err(refuse("a stream socket must be named memcached or weensydb".into())),
         };
         Ok(Listener { service, address, socket, bound_at: None })
     };
-    sockets.into_iter().zip(names).map(adopt).collect()
+    sockets.into_iter().zip(names).map(register).collect()
 }
 
 /// Talks to the manager that NOTIFY_SOCKET names, if any.

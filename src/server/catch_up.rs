@@ -5,11 +5,11 @@
 //! Datagrams are run after connections. One of them may be older, so it stores under no key that those have named.
 
 use super::config::LoopConfig;
-use super::event_loop::{DRAIN_LIMIT, Loop};
-use super::stream::acceptor::{Door, MAX_BACKLOG};
-use super::stream::connection::{Buffers, Connection, LINGER};
+use super::event_loop::{DRAIN_LIMIT, EventLoop};
+use super::stream::acceptor::{Acceptor, MAX_BACKLOG};
+use super::stream::connection::{Connection, LINGER, LoopBuffers};
 use super::stream::connections::RETRY_INTERVAL;
-use super::workers::Crew;
+use super::workers::Workers;
 use crate::cache::key_filter::KeyFilter;
 use crate::cache::{Cache, Delivery};
 use crate::store::Time;
@@ -17,35 +17,35 @@ use crate::sys::select::{FdSet, Interest, select};
 use crate::sys::stream::Hangup;
 
 /// Leaves the connections that stay open with the loops. If it cannot finish in time, it empties the cache.
-pub fn run(door: &mut Door, loops: &mut [Loop], config: &LoopConfig, crew: Crew, cache: &mut Cache) {
+pub fn run(acceptor: &mut Acceptor, loops: &mut [EventLoop], config: &LoopConfig, workers: Workers, cache: &mut Cache) {
     config.update_time(cache);
     cache.named_keys = Some(KeyFilter::default());
-    let mut backlog =
-        Backlog { open: Vec::new(), progress_at: cache.now(), deadline: cache.now() + DRAIN_LIMIT, config, cache };
+    let mut catch_up =
+        CatchUp { open: Vec::new(), progress_at: cache.now(), deadline: cache.now() + DRAIN_LIMIT, config, cache };
     let mut accepted = 0;
     // Clients that have gone make room for those behind them.
     while accepted < MAX_BACKLOG {
-        let before = backlog.open.len();
-        let is_all = door.accept_backlogs(config, backlog.cache, &mut backlog.open);
-        let newcomers = &mut backlog.open[before..];
-        let count = newcomers.len();
-        for connection in newcomers {
-            connection.begin_check(backlog.cache.now());
+        let before = catch_up.open.len();
+        let is_all = acceptor.accept_backlogs(config, catch_up.cache, &mut catch_up.open);
+        let accepted_now = &mut catch_up.open[before..];
+        let count = accepted_now.len();
+        for connection in accepted_now {
+            connection.begin_check(catch_up.cache.now());
         }
-        backlog.serve(&mut loops[0].connections.buffers, |_| true);
-        backlog.serve(&mut loops[0].connections.buffers, |connection| connection.stream.hangup() == Hangup::None);
+        catch_up.serve(&mut loops[0].connections.buffers, |_| true);
+        catch_up.serve(&mut loops[0].connections.buffers, |connection| connection.stream.hangup() == Hangup::None);
         accepted += count;
         if is_all || count == 0 {
             break;
         }
     }
-    backlog.cache.delivery = Delivery::Queued;
-    let has_run_datagrams = loops.iter_mut().all(|each| each.udp.drain(backlog.deadline, config, backlog.cache));
-    backlog.cache.delivery = Delivery::Prompt;
-    backlog.cache.named_keys = None;
-    backlog.serve(&mut loops[0].connections.buffers, |_| false);
+    catch_up.cache.delivery = Delivery::Queued;
+    let has_run_datagrams = loops.iter_mut().all(|each| each.udp.drain(catch_up.deadline, config, catch_up.cache));
+    catch_up.cache.delivery = Delivery::Prompt;
+    catch_up.cache.named_keys = None;
+    catch_up.serve(&mut loops[0].connections.buffers, |_| false);
 
-    let Backlog { open, deadline, cache, .. } = backlog;
+    let CatchUp { open, deadline, cache, .. } = catch_up;
     if !has_run_datagrams || cache.now() > deadline {
         log::warn!(
             "the loaded items are dropped: after {} seconds there were still requests to run, which may be deletes",
@@ -55,11 +55,11 @@ pub fn run(door: &mut Door, loops: &mut [Loop], config: &LoopConfig, crew: Crew,
         cache.release();
     }
     for connection in open {
-        loops[0].admit(connection, crew, cache);
+        loops[0].dispatch(connection, workers, cache);
     }
 }
 
-struct Backlog<'a, 'c> {
+struct CatchUp<'a, 'c> {
     /// In the order of their arrival on each listener.
     open: Vec<Connection>,
     deadline: Time,
@@ -68,9 +68,9 @@ struct Backlog<'a, 'c> {
     cache: &'a mut Cache<'c>,
 }
 
-impl Backlog<'_, '_> {
+impl CatchUp<'_, '_> {
     /// Gives each connection turns until it can go no further, or has come to a read that is held back.
-    fn serve(&mut self, buffers: &mut Buffers, holds_reads: impl Fn(&Connection) -> bool) {
+    fn serve(&mut self, buffers: &mut LoopBuffers, holds_reads: impl Fn(&Connection) -> bool) {
         self.progress_at = self.cache.now();
         loop {
             let began_at = self.cache.now();
@@ -92,17 +92,17 @@ impl Backlog<'_, '_> {
     }
 
     /// Returns whether it stays open.
-    fn take_turns(&mut self, connection: &mut Connection, buffers: &mut Buffers) -> bool {
+    fn take_turns(&mut self, connection: &mut Connection, buffers: &mut LoopBuffers) -> bool {
         // A client that is still there could keep sending, so only what its check has read is run.
         let ready = Interest { read: connection.stream.hangup() != Hangup::None, write: false };
         while !self.is_overdue() {
-            let (held, before) = (connection.held(), connection.progress);
+            let (held, before) = (connection.held(), connection.bytes_processed);
             let stays = connection.serve(ready, self.cache.now(), buffers, self.cache);
-            buffers.budget.settle(held, if stays { connection.held() } else { 0 });
+            buffers.budget.update(held, if stays { connection.held() } else { 0 });
             if !stays {
                 self.cache.shared.connections.subtract(1);
                 return false;
-            } else if connection.progress == before {
+            } else if connection.bytes_processed == before {
                 break;
             }
             self.progress_at = self.cache.now();

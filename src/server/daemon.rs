@@ -4,22 +4,22 @@ use super::access::Access;
 use super::access::Cidr;
 use super::catch_up;
 use super::config::LoopConfig;
-use super::datagram::Udp;
-use super::event_loop::{DRAIN_LIMIT, Duties, Loop};
+use super::datagram::UdpListeners;
+use super::event_loop::{DRAIN_LIMIT, EventLoop, MainThreadTasks};
 use super::listen::{Listener, Service};
-use super::stream::acceptor::Door;
-use super::stream::budget::Budget;
+use super::stream::acceptor::Acceptor;
+use super::stream::budget::BufferBudget;
 use super::stream::connections::Connections;
 use super::systemd::Notifier;
-use super::workers::{Crew, Post};
+use super::workers::{Worker, Workers};
 use crate::cache::{Listing, Settings, Shared};
 use crate::parser::Parser;
 use crate::state::StateFile;
-use crate::state::age::Moment;
+use crate::state::age::Timestamp;
 use crate::store::Time;
 use crate::sys::poll::Poller;
 use crate::sys::socket::Transport;
-use crate::sys::udp::{Calls, WANTED_QUEUE};
+use crate::sys::udp::{IoMode, WANTED_QUEUE};
 use crate::sys::{self, random};
 use crate::wire::Dialect;
 use std::io;
@@ -49,9 +49,9 @@ pub struct Config {
 pub struct Daemon {
     shared: Shared,
     config: LoopConfig,
-    posts: Vec<Post>,
-    loops: Vec<Loop>,
-    door: Door,
+    workers: Vec<Worker>,
+    loops: Vec<EventLoop>,
+    acceptor: Acceptor,
     notifier: Notifier,
     state: Option<StateFile>,
 }
@@ -64,17 +64,19 @@ impl Daemon {
         };
         let (memcached_tcp_port, memcached_udp_port) = (port_of(Service::Memcached), port_of(Service::MemcachedUdp));
         let (datagrams, streams): (_, Vec<_>) =
-            listeners.into_iter().partition(|listener| listener.service.transport() == Transport::Udp);
-        let calls = if config.portable_io { Calls::Portable } else { Calls::Tuned };
-        let udps = Udp::for_each_of(config.threads, datagrams, &Parser::new(config.dialect, random()), calls)?;
-        let receive_buffer = udps.iter().filter_map(Udp::smallest_queue).min().unwrap_or(0);
+            listeners.into_iter().partition(|listener| listener.service.transport() == Transport::Datagram);
+        let io_mode = if config.portable_io { IoMode::Portable } else { IoMode::Tuned };
+        let udp_listeners =
+            UdpListeners::for_threads(config.threads, datagrams, &Parser::new(config.dialect, random()), io_mode)?;
+        let receive_buffer = udp_listeners.iter().filter_map(UdpListeners::smallest_queue).min().unwrap_or(0);
         if (1..WANTED_QUEUE).contains(&receive_buffer) {
             log::info!(
                 "the receive buffer is {receive_buffer} bytes; for bursts, raise net.core.rmem_max to {WANTED_QUEUE}"
             );
         }
-        let (budget, wants_epoll) = (Budget::default(), !config.portable_io && !streams.is_empty());
-        let open = |udp| Ok(Loop { udp, connections: Connections::new(Poller::new(wants_epoll)?, budget.clone()) });
+        let (budget, wants_epoll) = (BufferBudget::default(), !config.portable_io && !streams.is_empty());
+        let open =
+            |udp| Ok(EventLoop { udp, connections: Connections::new(Poller::new(wants_epoll)?, budget.clone()) });
         let (max_connections, idle_timeout) = (config.max_connections, config.idle_timeout);
         let mut shared = Shared::new(config.memory, config.threads, random());
         shared.settings = Settings {
@@ -95,33 +97,46 @@ impl Daemon {
             drains_at_stop: false,
             epoch: (sys::elapsed(), Duration::ZERO),
         };
-        let (posts, loops) =
-            (Post::for_each_of(config.threads)?, udps.into_iter().map(open).collect::<io::Result<_>>()?);
-        Ok(Daemon { shared, config: loop_config, posts, loops, door: Door::new(streams)?, notifier, state: None })
+        let (workers, loops) =
+            (Worker::for_threads(config.threads)?, udp_listeners.into_iter().map(open).collect::<io::Result<_>>()?);
+        Ok(Daemon {
+            shared,
+            config: loop_config,
+            workers,
+            loops,
+            acceptor: Acceptor::new(streams)?,
+            notifier,
+            state: None,
+        })
     }
 
     /// Fills the cache from the state file at `path`, unless that is older than `max_age`, and has it saved there.
     #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only a flag asks for it"))]
-    pub fn keep_state(&mut self, path: &Path, max_age: Duration) -> io::Result<()> {
-        let now = Moment::now();
+    pub fn load_state(&mut self, path: &Path, max_age: Duration) -> io::Result<()> {
+        let now = Timestamp::now();
         self.state = StateFile::load(path, max_age, now, &mut self.shared, &|| self.notifier.extend_timeout())?;
         self.config.drains_at_stop = self.state.is_some();
         self.config.epoch = (now.since_boot, Duration::from_millis(self.shared.started.0));
         Ok(())
     }
 
-    /// Starts the loops, calls `on_ready`, and serves until `is_over` says so, which it is asked whenever a
-    /// byte arrives on `alarm`. The first loop runs on the calling thread.
-    pub fn run(self, on_ready: impl FnOnce(), alarm: &UnixStream, is_over: &dyn Fn() -> bool) -> io::Result<()> {
-        let Daemon { shared, config, posts, mut loops, mut door, mut notifier, mut state } = self;
-        let (shared, config, crew) = (&shared, &config, Crew { posts: &posts, own: 0 });
+    /// Starts the loops, calls `on_ready`, and serves until `should_stop` says so, which it is asked whenever a
+    /// byte arrives on `stop_socket`. The first loop runs on the calling thread.
+    pub fn run(
+        self,
+        on_ready: impl FnOnce(),
+        stop_socket: &UnixStream,
+        should_stop: &dyn Fn() -> bool,
+    ) -> io::Result<()> {
+        let Daemon { shared, config, workers, mut loops, mut acceptor, mut notifier, mut state } = self;
+        let (shared, config, workers) = (&shared, &config, Workers { all: &workers, own: 0 });
         let is_drained = std::thread::scope(|scope| {
             // The threads get their loops last, so that a start that fails has served nothing.
             let spawn = |own| {
                 let (sender, receiver) = mpsc::channel();
                 let serve = move || {
-                    let mut own_loop: Loop = receiver.recv().ok()?;
-                    Some((own_loop.run(config, Crew { own, ..crew }, None, shared.cache(own)), own_loop))
+                    let mut own_loop: EventLoop = receiver.recv().ok()?;
+                    Some((own_loop.run(config, Workers { own, ..workers }, None, shared.cache(own)), own_loop))
                 };
                 let thread = std::thread::Builder::new().name(format!("ducky-{own}")).spawn_scoped(scope, serve);
                 thread.map(|thread| (sender, thread))
@@ -131,15 +146,15 @@ impl Daemon {
             let mut cache = shared.cache(0);
             if let Some(state) = &mut state {
                 state.begin_serving()?;
-                catch_up::run(&mut door, &mut loops, config, crew, &mut cache);
+                catch_up::run(&mut acceptor, &mut loops, config, workers, &mut cache);
             }
             for ((sender, _), other) in threads.iter().zip(loops.drain(1..)) {
                 sender.send(other).expect("its thread is waiting");
             }
             on_ready();
             notifier.announce_readiness();
-            let duties = Duties { door, notifier: &mut notifier, alarm, is_over };
-            let mut is_drained = loops[0].run(config, crew, Some(duties), cache)?;
+            let main_tasks = MainThreadTasks { acceptor, notifier: &mut notifier, stop_socket, should_stop };
+            let mut is_drained = loops[0].run(config, workers, Some(main_tasks), cache)?;
             for (_, thread) in threads {
                 let (result, other) =
                     thread.join().ok().flatten().expect("it got its loop, and a panic ends the daemon");

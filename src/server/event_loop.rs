@@ -1,12 +1,12 @@
 //! The select(2) loop. It sleeps until a socket is ready or the nearest timer is due.
 
 use super::config::LoopConfig;
-use super::datagram::Udp;
-use super::stream::acceptor::Door;
+use super::datagram::UdpListeners;
+use super::stream::acceptor::Acceptor;
 use super::stream::connection::Connection;
 use super::stream::connections::{Connections, RETRY_INTERVAL};
 use super::systemd::Notifier;
-use super::workers::Crew;
+use super::workers::Workers;
 use crate::cache::Cache;
 use crate::store::Time;
 use crate::sys::select::{FdSet, select};
@@ -18,38 +18,38 @@ use std::time::Duration;
 pub const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
 /// What the first loop does besides serving.
-pub struct Duties<'a> {
-    pub door: Door,
+pub struct MainThreadTasks<'a> {
+    pub acceptor: Acceptor,
     pub notifier: &'a mut Notifier,
-    /// Whenever a byte arrives here, `is_over` is asked whether to stop.
-    pub alarm: &'a UnixStream,
-    pub is_over: &'a dyn Fn() -> bool,
+    /// Whenever a byte arrives here, `should_stop` is asked whether to stop.
+    pub stop_socket: &'a UnixStream,
+    pub should_stop: &'a dyn Fn() -> bool,
 }
 
 /// One thread's sockets.
-pub struct Loop {
-    pub udp: Udp,
+pub struct EventLoop {
+    pub udp: UdpListeners,
     pub connections: Connections,
 }
 
-impl Loop {
+impl EventLoop {
     /// Serves until any loop stops. Returns whether it has run all that its connections have received.
     pub fn run(
         &mut self,
         config: &LoopConfig,
-        crew: Crew,
-        mut duties: Option<Duties>,
+        workers: Workers,
+        mut main_tasks: Option<MainThreadTasks>,
         mut cache: Cache,
     ) -> io::Result<bool> {
-        let result = self.turn_until_stopped(config, crew, duties.as_mut(), &mut cache);
-        if let Some(duties) = &duties {
+        let result = self.turn_until_stopped(config, workers, main_tasks.as_mut(), &mut cache);
+        if let Some(main_tasks) = &main_tasks {
             // The manager learns of the exit anyway.
-            let _ = duties.notifier.notify("STOPPING=1");
+            let _ = main_tasks.notifier.notify("STOPPING=1");
         }
         if result.is_ok() && config.drains_at_stop {
-            return self.drain(duties.map(|duties| duties.door), config, crew, &mut cache);
+            return self.drain(main_tasks.map(|main_tasks| main_tasks.acceptor), config, workers, &mut cache);
         }
-        crew.stop_all();
+        workers.stop_all();
         self.udp.finish(config, &mut cache);
         result.map(|()| false)
     }
@@ -57,22 +57,25 @@ impl Loop {
     fn turn_until_stopped(
         &mut self,
         config: &LoopConfig,
-        crew: Crew,
-        mut duties: Option<&mut Duties>,
+        workers: Workers,
+        mut main_tasks: Option<&mut MainThreadTasks>,
         cache: &mut Cache,
     ) -> io::Result<()> {
         let (mut readable, mut writable) = (FdSet::default(), FdSet::default());
         let (mut clock, mut poll_until) = (config.update_time(cache), Duration::ZERO);
-        while !crew.is_stopping() {
+        while !workers.is_stopping() {
             readable.clear();
             writable.clear();
-            crew.watch(&mut readable);
-            let (upkeep_due, polled_at) = (cache.upkeep_due(), cache.now());
-            let mut deadline =
-                upkeep_due.min(self.udp.watch(&mut readable)).min(self.connections.watch(&mut readable, &mut writable));
-            if let Some(duties) = &duties {
-                readable.insert(duties.alarm);
-                deadline = deadline.min(duties.door.watch(&mut readable, cache)).min(duties.notifier.next_deadline());
+            workers.watch(&mut readable);
+            let (maintenance_due, polled_at) = (cache.maintenance_due(), cache.now());
+            let mut deadline = maintenance_due
+                .min(self.udp.watch(&mut readable))
+                .min(self.connections.watch(&mut readable, &mut writable));
+            if let Some(main_tasks) = &main_tasks {
+                readable.insert(main_tasks.stop_socket);
+                deadline = deadline
+                    .min(main_tasks.acceptor.watch(&mut readable, cache))
+                    .min(main_tasks.notifier.next_deadline());
             }
             if let Some(heartbeat) = config.heartbeat {
                 deadline = deadline.min(self.connections.quiet_at() + heartbeat);
@@ -80,65 +83,65 @@ impl Loop {
             let timeout = if clock < poll_until { Some(Duration::ZERO) } else { time_until(deadline, clock) };
             let ready = select(&mut readable, &mut writable, timeout)?;
             clock = config.update_time(cache);
-            if let Some(Duties { alarm, is_over, .. }) = &mut duties
-                && readable.contains(*alarm)
-                && alarm.read(&mut [0; 16]).is_ok()
-                && is_over()
+            if let Some(MainThreadTasks { stop_socket, should_stop, .. }) = &mut main_tasks
+                && readable.contains(*stop_socket)
+                && stop_socket.read(&mut [0; 16]).is_ok()
+                && should_stop()
             {
                 break;
             }
 
             let now = cache.now();
-            crew.note_alive(now);
+            workers.note_alive(now);
             if ready > 0 {
                 poll_until = clock + config.busy_poll;
             }
             self.udp.serve(&readable, config, cache);
-            self.connections.serve([&readable, &writable], polled_at, config, crew, cache);
-            if crew.was_woken(&readable) {
-                self.adopt_arrivals(crew, cache);
+            self.connections.serve([&readable, &writable], polled_at, config, workers, cache);
+            if workers.was_woken(&readable) {
+                self.register_new_connections(workers, cache);
             }
-            if let Some(Duties { door, notifier, .. }) = &mut duties {
-                door.accept(&mut readable, polled_at, config, cache, |connection, cache| {
-                    self.admit(connection, crew, cache)
+            if let Some(MainThreadTasks { acceptor, notifier, .. }) = &mut main_tasks {
+                acceptor.accept(&mut readable, polled_at, config, cache, |connection, cache| {
+                    self.dispatch(connection, workers, cache)
                 });
-                notifier.ping(now, || crew.all_alive_at());
+                notifier.ping(now, || workers.all_alive_at());
             }
-            if upkeep_due <= now {
-                cache.upkeep();
+            if maintenance_due <= now {
+                cache.maintain();
             }
         }
         Ok(())
     }
 
     /// Gives a new connection to the loop that has fewest.
-    pub fn admit(&mut self, connection: Connection, crew: Crew, cache: &Cache) {
-        if let Some(own) = crew.hand_over(connection) {
-            self.connections.adopt(own, crew, cache);
+    pub fn dispatch(&mut self, connection: Connection, workers: Workers, cache: &Cache) {
+        if let Some(own) = workers.assign(connection) {
+            self.connections.register(own, workers, cache);
         }
     }
 
-    fn adopt_arrivals(&mut self, crew: Crew, cache: &Cache) {
-        for connection in crew.take_arrivals() {
-            self.connections.adopt(connection, crew, cache);
+    fn register_new_connections(&mut self, workers: Workers, cache: &Cache) {
+        for connection in workers.take_new_connections() {
+            self.connections.register(connection, workers, cache);
         }
     }
 
     /// Runs what every connection and backlog holds, and closes them. Returns whether that was done within the limit.
     fn drain(
         &mut self,
-        mut door: Option<Door>,
+        mut acceptor: Option<Acceptor>,
         config: &LoopConfig,
-        crew: Crew,
+        workers: Workers,
         cache: &mut Cache,
     ) -> io::Result<bool> {
         let deadline = cache.now() + DRAIN_LIMIT;
         // The listeners go first, or the clients of closed connections would come back through them.
-        self.close_listeners(&mut door, config, crew, cache);
-        crew.stop_all();
-        self.adopt_arrivals(crew, cache);
-        self.connections.shut_down_all(config, crew, cache);
-        while !self.connections.is_empty() || door.is_some() {
+        self.close_listeners(&mut acceptor, config, workers, cache);
+        workers.stop_all();
+        self.register_new_connections(workers, cache);
+        self.connections.shut_down_all(config, workers, cache);
+        while !self.connections.is_empty() || acceptor.is_some() {
             let (mut readable, mut writable, clock) = (FdSet::default(), FdSet::default(), config.update_time(cache));
             if cache.now() >= deadline {
                 return Ok(false);
@@ -148,22 +151,28 @@ impl Loop {
             select(&mut readable, &mut writable, time_until(next.min(polled_at + RETRY_INTERVAL), clock))?;
             config.update_time(cache);
             self.udp.serve(&readable, config, cache);
-            self.connections.serve([&readable, &writable], polled_at, config, crew, cache);
+            self.connections.serve([&readable, &writable], polled_at, config, workers, cache);
             // Descriptors ran out before the backlogs did.
-            if door.is_some() {
-                self.close_listeners(&mut door, config, crew, cache);
-                self.connections.shut_down_all(config, crew, cache);
+            if acceptor.is_some() {
+                self.close_listeners(&mut acceptor, config, workers, cache);
+                self.connections.shut_down_all(config, workers, cache);
             }
         }
         Ok(true)
     }
 
-    fn close_listeners(&mut self, door: &mut Option<Door>, config: &LoopConfig, crew: Crew, cache: &mut Cache) {
-        for connection in door.as_mut().map(|door| door.close(config, cache)).unwrap_or_default() {
-            crew.note_arrival();
-            self.connections.adopt(connection, crew, cache);
+    fn close_listeners(
+        &mut self,
+        acceptor: &mut Option<Acceptor>,
+        config: &LoopConfig,
+        workers: Workers,
+        cache: &mut Cache,
+    ) {
+        for connection in acceptor.as_mut().map(|acceptor| acceptor.close(config, cache)).unwrap_or_default() {
+            workers.note_open();
+            self.connections.register(connection, workers, cache);
         }
-        door.take_if(|door| door.is_closed());
+        acceptor.take_if(|acceptor| acceptor.is_closed());
     }
 }
 

@@ -34,7 +34,7 @@ impl Service {
     }
 
     pub fn transport(self) -> Transport {
-        if matches!(self, Service::Ducky | Service::MemcachedUdp) { Transport::Udp } else { Transport::Tcp }
+        if matches!(self, Service::Ducky | Service::MemcachedUdp) { Transport::Datagram } else { Transport::Stream }
     }
 }
 
@@ -141,13 +141,13 @@ fn bind_all(service: Service, wanted: &[(SocketAddr, bool)], threads: usize) -> 
             Ok(socket) => {
                 let address = socket::describe(&socket)?.1.network().unwrap_or(address);
                 picked_port = if asked.port() == 0 { address.port() } else { picked_port };
-                let twins = socket::twins(
+                let others = socket::bind_reuse_port(
                     &socket,
                     address,
                     only_ipv6,
-                    if service.transport() == Transport::Udp { threads - 1 } else { 0 },
+                    if service.transport() == Transport::Datagram { threads - 1 } else { 0 },
                 )?;
-                listeners.extend([socket].into_iter().chain(twins).map(|socket| Listener {
+                listeners.extend([socket].into_iter().chain(others).map(|socket| Listener {
                     service,
                     address: Address::Network(address),
                     socket,

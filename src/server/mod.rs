@@ -1,7 +1,7 @@
 //! The daemon: its sockets shared out among one loop for each thread.
 //!
-//! `event_loop` is the loop, and `crew` is how loops reach each other. `udp` and `pacer` move datagrams.
-//! `door` accepts connections, `connections` gives them turns, and `connection` takes one, within a `budget`.
+//! `event_loop` is the loop, and `workers` is how loops reach each other. `udp` and `pacer` move datagrams.
+//! `acceptor` accepts connections, `connections` gives them turns, and `connection` takes one, within a `budget`.
 
 mod access;
 #[cfg(feature = "cli")]

@@ -5,24 +5,24 @@ use std::time::Duration;
 
 const LENGTH: Duration = Duration::from_millis(1);
 /// The clock is read after this many bytes of work, so that small requests hardly pay for it.
-const WORK_BETWEEN_LOOKS: usize = 8 * 1024;
+const WORK_BETWEEN_CLOCK_READS: usize = 8 * 1024;
 /// What a request counts as, however short it is.
-const LEAST_WORK: usize = 256;
+const MIN_WORK: usize = 256;
 
 #[derive(Default)]
-pub struct Slice {
+pub struct TimeBudget {
     /// Counted from the first look at the clock.
     ends: Option<Duration>,
     work: usize,
     is_over: bool,
 }
 
-impl Slice {
+impl TimeBudget {
     /// Counts a request that read, wrote or stored `bytes`.
     #[inline]
     pub fn spend(&mut self, bytes: usize) {
-        self.work += bytes + LEAST_WORK;
-        if self.work >= WORK_BETWEEN_LOOKS {
+        self.work += bytes + MIN_WORK;
+        if self.work >= WORK_BETWEEN_CLOCK_READS {
             let now = elapsed();
             (self.work, self.is_over) = (0, now >= *self.ends.get_or_insert(now + LENGTH));
         }

@@ -13,26 +13,26 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed, O
 /// One loop, as the others see it.
 #[derive(Default)]
 #[repr(align(128))]
-pub struct Post {
+pub struct Worker {
     /// A byte written to the first makes the second readable. A loop that is alone has none.
-    bell: Option<(UnixStream, UnixStream)>,
-    is_rung: AtomicBool,
+    waker: Option<(UnixStream, UnixStream)>,
+    is_woken: AtomicBool,
     is_stopping: AtomicBool,
-    arrivals: Mutex<Vec<Connection>>,
+    new_connections: Mutex<Vec<Connection>>,
     connections: AtomicUsize,
     /// When it last took a turn.
     alive_at: AtomicU64,
 }
 
-impl Post {
-    pub fn for_each_of(threads: usize) -> io::Result<Vec<Post>> {
-        let post = |_| Ok(Post { bell: (threads > 1).then(UnixStream::pair).transpose()?, ..Post::default() });
-        (0..threads).map(post).collect()
+impl Worker {
+    pub fn for_threads(threads: usize) -> io::Result<Vec<Worker>> {
+        let worker = |_| Ok(Worker { waker: (threads > 1).then(UnixStream::pair).transpose()?, ..Worker::default() });
+        (0..threads).map(worker).collect()
     }
 
-    fn ring(&self) {
+    fn wake(&self) {
         // At most one byte is ever unread, so the write neither waits nor fails.
-        if let Some((writer, _)) = self.bell.as_ref().filter(|_| !self.is_rung.swap(true, SeqCst)) {
+        if let Some((writer, _)) = self.waker.as_ref().filter(|_| !self.is_woken.swap(true, SeqCst)) {
             let _ = Write::write_all(&mut &*writer, b"!");
         }
     }
@@ -40,76 +40,76 @@ impl Post {
 
 /// All loops, from the side of one.
 #[derive(Clone, Copy)]
-pub struct Crew<'a> {
-    pub posts: &'a [Post],
+pub struct Workers<'a> {
+    pub all: &'a [Worker],
     pub own: usize,
 }
 
-impl Crew<'_> {
+impl Workers<'_> {
     pub fn watch(self, readable: &mut FdSet) {
-        self.posts[self.own].bell.iter().for_each(|(_, reader)| readable.insert(reader));
+        self.all[self.own].waker.iter().for_each(|(_, reader)| readable.insert(reader));
     }
 
     /// Answers the bell, if it has rung.
     pub fn was_woken(self, readable: &FdSet) -> bool {
-        let post = &self.posts[self.own];
-        let Some((_, reader)) = post.bell.as_ref().filter(|(_, reader)| readable.contains(reader)) else {
+        let worker = &self.all[self.own];
+        let Some((_, reader)) = worker.waker.as_ref().filter(|(_, reader)| readable.contains(reader)) else {
             return false;
         };
         let _ = Read::read_exact(&mut &*reader, &mut [0]);
-        post.is_rung.store(false, SeqCst);
+        worker.is_woken.store(false, SeqCst);
         true
     }
 
     /// The connections that were handed to this loop.
-    pub fn take_arrivals(self) -> Vec<Connection> {
-        std::mem::take(&mut self.posts[self.own].arrivals.lock().expect("a panic ends the daemon"))
+    pub fn take_new_connections(self) -> Vec<Connection> {
+        std::mem::take(&mut self.all[self.own].new_connections.lock().expect("a panic ends the daemon"))
     }
 
     /// Notes that this loop has kept a new connection.
-    pub fn note_arrival(self) {
-        self.posts[self.own].connections.fetch_add(1, Relaxed);
+    pub fn note_open(self) {
+        self.all[self.own].connections.fetch_add(1, Relaxed);
     }
 
     /// Gives a connection to the loop that has fewest. Returns it if that is this one.
-    pub fn hand_over(self, connection: Connection) -> Option<Connection> {
-        let (index, post) = self.posts.iter().enumerate().min_by_key(|(_, post)| post.connections.load(Relaxed))?;
-        post.connections.fetch_add(1, Relaxed);
+    pub fn assign(self, connection: Connection) -> Option<Connection> {
+        let (index, worker) = self.all.iter().enumerate().min_by_key(|(_, worker)| worker.connections.load(Relaxed))?;
+        worker.connections.fetch_add(1, Relaxed);
         if index == self.own {
             return Some(connection);
         }
-        post.arrivals.lock().expect("a panic ends the daemon").push(connection);
-        post.ring();
+        worker.new_connections.lock().expect("a panic ends the daemon").push(connection);
+        worker.wake();
         None
     }
 
     /// Notes that one of this loop's connections has closed. If all places were taken, the first loop can accept again.
-    pub fn note_departure(self, was_full: bool) {
-        self.posts[self.own].connections.fetch_sub(1, Relaxed);
+    pub fn note_close(self, was_full: bool) {
+        self.all[self.own].connections.fetch_sub(1, Relaxed);
         if was_full {
-            self.posts[0].ring();
+            self.all[0].wake();
         }
     }
 
     pub fn wake_all(self) {
-        self.posts.iter().for_each(Post::ring);
+        self.all.iter().for_each(Worker::wake);
     }
 
     pub fn stop_all(self) {
-        self.posts.iter().for_each(|post| post.is_stopping.store(true, SeqCst));
+        self.all.iter().for_each(|worker| worker.is_stopping.store(true, SeqCst));
         self.wake_all();
     }
 
     pub fn is_stopping(self) -> bool {
-        self.posts[self.own].is_stopping.load(SeqCst)
+        self.all[self.own].is_stopping.load(SeqCst)
     }
 
     pub fn note_alive(self, now: Time) {
-        self.posts[self.own].alive_at.store(now.0, Relaxed);
+        self.all[self.own].alive_at.store(now.0, Relaxed);
     }
 
     /// When the loop that has been still for longest last took a turn.
     pub fn all_alive_at(self) -> Time {
-        self.posts.iter().map(|post| Time(post.alive_at.load(Relaxed))).fold(Time::NEVER, Time::min)
+        self.all.iter().map(|worker| Time(worker.alive_at.load(Relaxed))).fold(Time::NEVER, Time::min)
     }
 }

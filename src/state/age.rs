@@ -10,7 +10,7 @@ const OLDEST_RESTORED: Duration = Duration::from_secs(3600);
 
 /// A moment, by every clock there is.
 #[derive(Clone, Copy, Default)]
-pub struct Moment {
+pub struct Timestamp {
     /// The wall clock.
     pub since_1970: Duration,
     /// This clock cannot be set, but starts again with the machine.
@@ -19,11 +19,11 @@ pub struct Moment {
     pub boot: u128,
 }
 
-impl Moment {
+impl Timestamp {
     /// Reads the clocks.
-    pub fn now() -> Moment {
+    pub fn now() -> Timestamp {
         let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        Moment {
+        Timestamp {
             since_1970: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
             since_boot: sys::elapsed(),
             boot: u128::from_str_radix(&boot.trim().replace('-', ""), 16).unwrap_or(0),
@@ -31,7 +31,7 @@ impl Moment {
     }
 
     /// The longer of what the clocks say. `None` if the wall clock has gone back, and so cannot be trusted.
-    pub fn since(&self, earlier: &Moment) -> Option<Duration> {
+    pub fn since(&self, earlier: &Timestamp) -> Option<Duration> {
         let by_wall = (self.since_1970 + ADJUSTMENT).checked_sub(earlier.since_1970)?.saturating_sub(ADJUSTMENT);
         if self.is_another_machine(earlier) {
             return Some(by_wall);
@@ -43,18 +43,18 @@ impl Moment {
 
     /// Whether the wall clock says that this boot began before `earlier`, a moment of another boot. It says so when it
     /// was restored from the last shutdown, and has missed the time that the machine was off.
-    pub fn has_lost_time_since(&self, earlier: &Moment) -> bool {
+    pub fn has_lost_time_since(&self, earlier: &Timestamp) -> bool {
         let was_up_already = self.since_1970 < earlier.since_1970 + self.since_boot;
         was_up_already && !self.is_same_boot(earlier) && !self.is_another_machine(earlier)
     }
 
     /// Whether this machine had long been up at `earlier`, which has another boot id, as when a pod has moved.
-    fn is_another_machine(&self, earlier: &Moment) -> bool {
+    fn is_another_machine(&self, earlier: &Timestamp) -> bool {
         let has_another_id = self.boot != 0 && earlier.boot != 0 && self.boot != earlier.boot;
         has_another_id && self.since_1970 + OLDEST_RESTORED < earlier.since_1970 + self.since_boot
     }
 
-    fn is_same_boot(&self, other: &Moment) -> bool {
+    fn is_same_boot(&self, other: &Timestamp) -> bool {
         if self.boot != 0 && other.boot != 0 {
             return self.boot == other.boot;
         }
@@ -70,7 +70,7 @@ mod tests {
 
     #[test]
     fn no_clock_makes_a_file_younger_than_it_is() {
-        let at = |wall, uptime, boot| Moment {
+        let at = |wall, uptime, boot| Timestamp {
             since_1970: Duration::from_secs(wall),
             since_boot: Duration::from_secs(uptime),
             boot,

@@ -47,20 +47,20 @@ pub fn sync(file: &File) -> io::Result<()> {
     }
 }
 
-/// Makes a rename or a removal of `path` outlast a power cut, or warns: some folders can never be synced.
-pub fn sync_folder_of(path: &Path) {
+/// Makes a rename or a removal of `path` outlast a power cut, or warns: some directories can never be synced.
+pub fn sync_directory_of(path: &Path) {
     if let Err(error) = File::open(Path::new(".").join(path).parent().unwrap_or(path)).and_then(|file| file.sync_all())
     {
-        log::warn!("cannot sync the folder of {}: {error}", path.display());
+        log::warn!("cannot sync the directory of {}: {error}", path.display());
     }
 }
 
-/// Adds the path to `error`, and if permission was denied, the owners of the file and of the nearest folder.
+/// Adds the path to `error`, and if permission was denied, the owners of the file and of the nearest directory.
 pub fn failed(action: &str, path: &Path, error: io::Error) -> io::Error {
     let mut text = format!("cannot {action} {}: {error}", path.display());
     if error.kind() == ErrorKind::PermissionDenied {
-        let folder = Path::new(".").join(path).ancestors().skip(1).find_map(ownership);
-        text.extend([ownership(path), folder].into_iter().flatten());
+        let directory = Path::new(".").join(path).ancestors().skip(1).find_map(ownership);
+        text.extend([ownership(path), directory].into_iter().flatten());
     }
     io::Error::new(error.kind(), text)
 }

@@ -1,10 +1,10 @@
 //! What a state file holds, and in what order. PROTOCOL.md has the format.
 
-use super::age::Moment;
+use super::age::Timestamp;
 use super::blocks::{self, Block};
 use super::record;
 use crate::cache::Shared;
-use crate::cache::snapshot::{Tally, Whole};
+use crate::cache::snapshot::{LockedShards, RankTotals};
 use crate::cache::writers::{Outcome, WriteId};
 use crate::store::{RANKS, Time};
 use crate::sys::random;
@@ -30,26 +30,26 @@ const HIGHEST_CAS: u64 = 1 << 63;
 #[derive(Default)]
 struct Summary {
     salt: u32,
-    saved: Moment,
+    saved: Timestamp,
     /// The cache's own time at that moment.
     now: Time,
     flush_at: Time,
     next_cas: u64,
     writers: u64,
-    tallies: [Tally; RANKS],
+    rank_totals: [RankTotals; RANKS],
 }
 
 impl Summary {
     fn encode(&self) -> Vec<u8> {
-        let Moment { since_1970, since_boot, boot } = self.saved;
+        let Timestamp { since_1970, since_boot, boot } = self.saved;
         let clocks = [since_1970.as_millis() as u64, since_boot.as_millis() as u64, (boot >> 64) as u64, boot as u64];
         let rest = [self.now.0, self.flush_at.0, self.next_cas, self.writers];
-        let tallies = self.tallies.iter().flat_map(|tally| [tally.items, tally.bytes]);
+        let rank_totals = self.rank_totals.iter().flat_map(|totals| [totals.items, totals.bytes]);
         let body: Vec<u8> = [self.salt.into()]
             .into_iter()
             .chain(clocks)
             .chain(rest)
-            .chain(tallies)
+            .chain(rank_totals)
             .flat_map(u64::to_le_bytes)
             .collect();
         [MAGIC, &VERSION.to_le_bytes()[..], &blocks::head(SUMMARY, &body, 0), &body].concat()
@@ -57,32 +57,35 @@ impl Summary {
 
     fn decode(body: &[u8]) -> Option<Summary> {
         let numbers: [[u8; 8]; 9 + 2 * RANKS] = body.as_chunks().0.try_into().ok()?;
-        let [salt, since_1970, since_boot, high, low, now, flush_at, next_cas, writers, tallies @ ..] =
+        let [salt, since_1970, since_boot, high, low, now, flush_at, next_cas, writers, rank_totals @ ..] =
             numbers.map(u64::from_le_bytes);
         let [since_1970, since_boot] = [since_1970, since_boot].map(Duration::from_millis);
         (now < LATEST_TIME && next_cas < HIGHEST_CAS).then(|| Summary {
             salt: salt as u32,
-            saved: Moment { since_1970, since_boot, boot: u128::from(high) << 64 | u128::from(low) },
+            saved: Timestamp { since_1970, since_boot, boot: u128::from(high) << 64 | u128::from(low) },
             now: Time(now),
             flush_at: Time(flush_at),
             next_cas,
             writers,
-            tallies: std::array::from_fn(|rank| Tally { items: tallies[2 * rank], bytes: tallies[2 * rank + 1] }),
+            rank_totals: std::array::from_fn(|rank| RankTotals {
+                items: rank_totals[2 * rank],
+                bytes: rank_totals[2 * rank + 1],
+            }),
         })
     }
 
     fn items(&self) -> u64 {
-        self.tallies.iter().map(|tally| tally.items).fold(0, u64::saturating_add)
+        self.rank_totals.iter().map(|totals| totals.items).fold(0, u64::saturating_add)
     }
 }
 
 /// Writes the whole cache as it is at `now`, and returns how many items that was.
 ///
 /// `flush` must sync. The summary goes last, so a save that is cut short at any point cannot be loaded.
-pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: Moment) -> io::Result<u64> {
-    let (whole, salt) = (Whole::new(&shared.parts, now), random() as u32);
+pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: Timestamp) -> io::Result<u64> {
+    let (shards, salt) = (LockedShards::new(&shared.shards, now), random() as u32);
     let mut summary =
-        Summary { salt, saved, now, flush_at: whole.flush_at(), next_cas: whole.next_cas(), ..Summary::default() };
+        Summary { salt, saved, now, flush_at: shards.flush_at(), next_cas: shards.next_cas(), ..Summary::default() };
     let mut placeholder = summary.encode();
     placeholder[PREAMBLE..].fill(0);
     file.write_all(&placeholder)?;
@@ -97,13 +100,13 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: M
         }
         io::Result::Ok(())
     };
-    for (id, outcome) in shared.writes().remembered() {
+    for (id, outcome) in shared.writers().remembered() {
         encode_writer(id, outcome, &mut body);
         summary.writers += 1;
         end_block(WRITERS, &mut body, blocks::FULL)?;
     }
     end_block(WRITERS, &mut body, 1)?;
-    summary.tallies = whole.save(|item| {
+    summary.rank_totals = shards.save(|item| {
         record::encode(item, &mut body);
         end_block(ITEMS, &mut body, blocks::FULL)
     })?;
@@ -149,7 +152,7 @@ pub enum Loaded {
 }
 
 /// Fills the empty cache `shared`, and has its clock go on from the file's, as of `now`.
-pub fn load(file: &mut impl Read, shared: &mut Shared, now: Moment, max_age: Duration) -> io::Result<Loaded> {
+pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: Duration) -> io::Result<Loaded> {
     let mut buffer = Vec::new();
     blocks::fill(file, &mut buffer, PREAMBLE)?;
     let (magic, version) = buffer.split_at(buffer.len().min(MAGIC.len()));
@@ -164,7 +167,7 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Moment, max_age: Dur
         return Ok(Loaded::Unreadable);
     };
     let Some(summary) = Summary::decode(body) else { return Ok(Loaded::Unreadable) };
-    Whole::new(&shared.parts, Time(0)).continue_cas_from(summary.next_cas);
+    LockedShards::new(&shared.shards, Time(0)).continue_cas_from(summary.next_cas);
     shared.started = match now.since(&summary.saved) {
         Some(age) if age > max_age => return Ok(Loaded::TooOld(age)),
         Some(_) if max_age != Duration::MAX && now.has_lost_time_since(&summary.saved) => {
@@ -174,19 +177,19 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Moment, max_age: Dur
         _ => return Ok(Loaded::OfUnknownAge),
     };
 
-    let (mut whole, mut items, mut writers) = (Whole::new(&shared.parts, shared.started), 0, 0);
-    whole.expect(&summary.tallies);
+    let (mut shards, mut items, mut writers) = (LockedShards::new(&shared.shards, shared.started), 0, 0);
+    shards.prepare_for(&summary.rank_totals);
     loop {
         // What a failing disk keeps back is lost like any other damage.
         match blocks::read(file, &mut buffer, summary.salt).unwrap_or(Block::End) {
             Block::Whole { kind: ITEMS, mut body } => {
                 let records: Vec<_> = std::iter::from_fn(|| record::decode(&mut body)).collect();
-                whole.restore(&records);
+                shards.restore(&records);
                 items += records.len() as u64;
             }
             Block::Whole { kind: WRITERS, body } => {
                 for (id, outcome) in body.chunks_exact(WRITER_BYTES).filter_map(decode_writer) {
-                    shared.writes().remember(id, outcome, shared.started);
+                    shared.writers().remember(id, outcome, shared.started);
                     writers += 1;
                 }
             }
@@ -194,9 +197,9 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Moment, max_age: Dur
             Block::End => break,
         }
     }
-    whole.flush(summary.flush_at);
+    shards.flush(summary.flush_at);
     let (saved, lost_writers) = (summary.items(), summary.writers.saturating_sub(writers));
-    Ok(Loaded::Items { saved, lost: saved.saturating_sub(items), lost_writers, kept: whole.items() as u64 })
+    Ok(Loaded::Items { saved, lost: saved.saturating_sub(items), lost_writers, kept: shards.items() as u64 })
 }
 
 fn encode_writer(id: WriteId, outcome: Option<Outcome>, out: &mut Vec<u8>) {

@@ -17,10 +17,10 @@ mod temp_file;
 mod tests;
 
 use crate::cache::Shared;
-use crate::cache::snapshot::Whole;
+use crate::cache::snapshot::LockedShards;
 use crate::store::Time;
 use crate::sys::elapsed;
-use age::Moment;
+use age::Timestamp;
 use format::Loaded;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
@@ -47,7 +47,7 @@ pub struct StateFile {
     existing: Option<Existing>,
 }
 
-/// It is locked, because daemons that each have it mounted in a folder of their own share no temporary file.
+/// It is locked, because daemons that each have it mounted in a directory of their own share no temporary file.
 struct Existing {
     file: File,
     is_writable: bool,
@@ -59,17 +59,18 @@ impl StateFile {
     pub fn load(
         path: &Path,
         max_age: Duration,
-        now: Moment,
+        now: Timestamp,
         shared: &mut Shared,
         extend_timeout: ExtendTimeout,
     ) -> io::Result<Option<StateFile>> {
         // A crash saves nothing, so the clock is what keeps cas numbers from coming round again.
-        Whole::new(&shared.parts, Time(0)).continue_cas_from(now.since_1970.as_micros() as u64);
+        LockedShards::new(&shared.shards, Time(0)).continue_cas_from(now.since_1970.as_micros() as u64);
         let mut load = || {
             let mut state = StateFile::claim(follow_links(path))?;
             let loaded = match &mut state.existing {
                 Some(existing) => {
-                    let loaded = format::load(&mut Watched::new(&existing.file, extend_timeout), shared, now, max_age)?;
+                    let loaded =
+                        format::load(&mut ProgressFile::new(&existing.file, extend_timeout), shared, now, max_age)?;
                     existing.is_newer = matches!(loaded, Loaded::Newer(_));
                     loaded
                 }
@@ -91,7 +92,7 @@ impl StateFile {
         };
         let temp = match (temp, &opened) {
             (Ok(temp), _) => Some(temp),
-            // The folder cannot be written, but the file can.
+            // The directory cannot be written, but the file can.
             (Err(_), Ok(Some((_, true)))) if !files::with_suffix(&path, temp_file::SUFFIX).exists() => None,
             (Err(error), Err(also)) => return Err(io::Error::other(format!("{also}; {error}"))),
             (Err(error), _) => return Err(error),
@@ -117,26 +118,26 @@ impl StateFile {
     fn invalidate(&mut self, existing: Existing) -> io::Result<()> {
         let (path, file) = (&self.path, &existing.file);
         if existing.is_newer {
-            match set_aside(file, path) {
+            match rename_aside(file, path) {
                 Ok(aside) => {
                     log::warn!("{} is renamed to {}", path.display(), aside.display());
-                    files::sync_folder_of(path);
-                    // On journalling file systems this commits the rename even if the folder cannot be synced.
+                    files::sync_directory_of(path);
+                    // On journalling file systems this commits the rename even if the directory cannot be synced.
                     return files::sync(file);
                 }
                 Err(error) => log::warn!("{} cannot be renamed, so it is discarded: {error}", path.display()),
             }
         }
-        // A removal alone would miss a mount of the file elsewhere, and a folder that cannot be synced.
+        // A removal alone would miss a mount of the file elsewhere, and a directory that cannot be synced.
         if existing.is_writable {
             empty(file)?;
         }
         if let Some(temp) = &self.temp {
             let Err(error) = files::remove(path) else {
-                files::sync_folder_of(path);
+                files::sync_directory_of(path);
                 return Ok(());
             };
-            // In a sticky folder such as /tmp, another user may have put the file there to read the values.
+            // In a sticky directory such as /tmp, another user may have put the file there to read the values.
             let (own, found) = (temp.metadata()?, file.metadata()?);
             let is_mounted = error.kind() == ErrorKind::ResourceBusy || found.dev() != own.dev();
             if !(existing.is_writable && (is_mounted || found.uid() == own.uid())) {
@@ -151,8 +152,8 @@ impl StateFile {
 
     /// Saves `shared` as it is at `now`. Call it only if serving began, and ended well.
     pub fn save(self, shared: &Shared, now: Time, extend_timeout: ExtendTimeout) -> io::Result<()> {
-        let (StateFile { path, temp, existing }, moment) = (self, Moment::now());
-        let write = |file: &File| format::save(&mut Watched::new(file, extend_timeout), shared, now, moment);
+        let (StateFile { path, temp, existing }, timestamp) = (self, Timestamp::now());
+        let write = |file: &File| format::save(&mut ProgressFile::new(file, extend_timeout), shared, now, timestamp);
         let saved = match (temp, existing) {
             (Some(temp), _) => temp.publish(&path, write),
             (None, Some(Existing { file, .. })) if files::is_at(&file, &path) => {
@@ -177,7 +178,7 @@ fn empty(mut file: &File) -> io::Result<()> {
 }
 
 /// Renames `file`, and returns its new path. It takes the place of one set aside earlier, so they do not pile up.
-fn set_aside(file: &File, path: &Path) -> io::Result<PathBuf> {
+fn rename_aside(file: &File, path: &Path) -> io::Result<PathBuf> {
     let is_free = |aside: &PathBuf| match fs::symlink_metadata(aside) {
         // A rename onto another link to the same file does nothing.
         Ok(found) => found.is_file() && !files::is_at(file, aside) && File::open(aside).is_ok_and(format::has_magic),
@@ -191,9 +192,9 @@ fn set_aside(file: &File, path: &Path) -> io::Result<PathBuf> {
 
 /// Where `path` leads, even if nothing is there.
 fn follow_links(path: &Path) -> PathBuf {
-    const MOST_LINKS: usize = 40;
+    const MAX_LINKS: usize = 40;
     let next = |path: &PathBuf| Some(path.parent()?.join(fs::read_link(path).ok()?));
-    std::iter::successors(Some(path.to_owned()), next).take(MOST_LINKS).last().unwrap_or_default()
+    std::iter::successors(Some(path.to_owned()), next).take(MAX_LINKS).last().unwrap_or_default()
 }
 
 fn report(path: &Path, loaded: &Loaded) {
@@ -225,35 +226,35 @@ fn report(path: &Path, loaded: &Loaded) {
 }
 
 /// A file that keeps the service manager waiting for as long as its bytes are moving.
-struct Watched<'a> {
+struct ProgressFile<'a> {
     file: &'a File,
     extend_timeout: ExtendTimeout<'a>,
     next_notice: Duration,
     unsynced: usize,
 }
 
-impl<'a> Watched<'a> {
-    fn new(file: &'a File, extend_timeout: ExtendTimeout<'a>) -> Watched<'a> {
-        Watched { file, extend_timeout, next_notice: Duration::ZERO, unsynced: 0 }
+impl<'a> ProgressFile<'a> {
+    fn new(file: &'a File, extend_timeout: ExtendTimeout<'a>) -> ProgressFile<'a> {
+        ProgressFile { file, extend_timeout, next_notice: Duration::ZERO, unsynced: 0 }
     }
 
-    fn ask_for_time(&mut self) {
+    fn extend_timeout_if_due(&mut self) {
         if elapsed() >= self.next_notice && (self.extend_timeout)().is_ok() {
             self.next_notice = elapsed() + NOTICE_INTERVAL;
         }
     }
 }
 
-impl Read for Watched<'_> {
+impl Read for ProgressFile<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.ask_for_time();
+        self.extend_timeout_if_due();
         self.file.read(buffer)
     }
 }
 
-impl Write for Watched<'_> {
+impl Write for ProgressFile<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.ask_for_time();
+        self.extend_timeout_if_due();
         self.unsynced += bytes.len();
         if self.unsynced >= SYNC_BYTES {
             self.flush()?;
@@ -267,7 +268,7 @@ impl Write for Watched<'_> {
     }
 }
 
-impl Seek for Watched<'_> {
+impl Seek for ProgressFile<'_> {
     fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
         self.file.seek(to)
     }

@@ -5,18 +5,18 @@ use crate::store::{MAX_KEY, MAX_VALUE, Meta, RANKS, SavedItem, Time};
 // Bits of a record's state.
 const FETCHED: u8 = 1;
 const STALE: u8 = 1 << 1;
-const CLAIMED: u8 = 1 << 2;
-const MARK: u8 = 1 << 3;
+const WIN_SENT: u8 = 1 << 2;
+const USER_BIT: u8 = 1 << 3;
 
 pub fn encode(item: &SavedItem, out: &mut Vec<u8>) {
-    let Meta { expires, flags, cas, label, accessed, stale, claimed, mark } = item.meta;
-    let bits = [(item.fetched, FETCHED), (stale, STALE), (claimed, CLAIMED), (mark, MARK)];
+    let Meta { expires, flags, cas, explicit_cas, accessed, stale, win_sent, user_bit } = item.meta;
+    let bits = [(item.fetched, FETCHED), (stale, STALE), (win_sent, WIN_SENT), (user_bit, USER_BIT)];
     let state = bits.into_iter().filter(|&(is_set, _)| is_set).map(|(_, bit)| bit).sum();
     let fields = [
         (expires != Time::NEVER).then_some(expires.0),
         (flags != 0).then_some(flags.into()),
         cas,
-        label,
+        explicit_cas,
         accessed.map(|time| time.0),
     ];
     let present = fields.iter().rfold(0, |all, field| all << 1 | u8::from(field.is_some()));
@@ -35,16 +35,16 @@ pub fn decode<'a>(bytes: &mut &'a [u8]) -> Option<SavedItem<'a>> {
         *field = Some(u64::from_le_bytes(bytes.split_off(..8)?.try_into().ok()?));
     }
     let (key, value) = (bytes.split_off(..key_length.into())?, bytes.split_off(..u32::from_le_bytes(length) as usize)?);
-    let ([expires, flags, cas, label, accessed], has) = (fields, |bit| state & bit != 0);
+    let ([expires, flags, cas, explicit_cas, accessed], has) = (fields, |bit| state & bit != 0);
     let meta = Meta {
         expires: expires.map_or(Time::NEVER, Time),
         flags: flags.unwrap_or(0).try_into().ok()?,
         cas,
-        label,
+        explicit_cas,
         accessed: accessed.map(Time),
         stale: has(STALE),
-        claimed: has(CLAIMED),
-        mark: has(MARK),
+        win_sent: has(WIN_SENT),
+        user_bit: has(USER_BIT),
     };
     let is_valid = key.len() <= MAX_KEY && value.len() <= MAX_VALUE && usize::from(rank) < RANKS;
     is_valid.then_some(SavedItem { key, value, meta, fetched: has(FETCHED), rank })

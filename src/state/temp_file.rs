@@ -1,6 +1,6 @@
 //! The temporary file that becomes the state file.
 //!
-//! It is made at start and stays empty until the save. That proves that the folder can be written, and its lock
+//! It is made at start and stays empty until the save. That proves that the directory can be written, and its lock
 //! keeps a second daemon out.
 
 use super::files::{self, is_at};
@@ -54,7 +54,7 @@ impl TempFile {
         let temp = if is_at(&self.file, &self.path) { self } else { TempFile::claim(target)? };
         let result = write(&temp.file)?;
         fs::rename(&temp.path, target).map_err(|error| files::failed("replace", target, error))?;
-        files::sync_folder_of(target);
+        files::sync_directory_of(target);
         Ok(result)
     }
 }

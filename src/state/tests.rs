@@ -1,4 +1,4 @@
-use super::age::Moment;
+use super::age::Timestamp;
 use super::format::{Loaded, load, save};
 use crate::cache::Shared;
 use crate::store::{Meta, Time};
@@ -14,11 +14,11 @@ fn item(number: usize) -> (Vec<u8>, Vec<u8>, Meta) {
         expires: if on(0) { Time(100_000 + number as u64) } else { Time::NEVER },
         flags: if on(1) { number as u32 } else { 0 },
         cas: on(2).then_some(number as u64),
-        label: on(3).then_some(7),
+        explicit_cas: on(3).then_some(7),
         accessed: on(4).then_some(Time(77)),
         stale: on(5),
-        claimed: on(6),
-        mark: on(7),
+        win_sent: on(6),
+        user_bit: on(7),
     };
     (number.to_string().into(), format!("{number} ").repeat(number % 40).into(), meta)
 }
@@ -33,14 +33,14 @@ fn filled(memory: usize, threads: usize, numbers: Range<usize>) -> Shared {
 
 fn saved(shared: &Shared) -> Vec<u8> {
     let mut file = Cursor::new(Vec::new());
-    save(&mut file, shared, SAVED_AT, Moment::default()).unwrap();
+    save(&mut file, shared, SAVED_AT, Timestamp::default()).unwrap();
     file.into_inner()
 }
 
 fn loaded(mut file: &[u8], memory: usize, threads: usize, seconds_later: u64) -> (Shared, Loaded) {
     let (mut shared, now) = (
         Shared::new(memory, threads, 2),
-        Moment { since_1970: Duration::from_secs(seconds_later), ..Moment::default() },
+        Timestamp { since_1970: Duration::from_secs(seconds_later), ..Timestamp::default() },
     );
     let loaded = load(&mut file, &mut shared, now, Duration::from_secs(300)).unwrap();
     (shared, loaded)
@@ -129,13 +129,13 @@ fn truncation_and_flipped_bits_lose_items_and_say_how_many() {
 fn a_save_that_is_cut_short_cannot_be_loaded() {
     let shared = filled(8 << 20, 1, 0..8_000);
     let mut disk = vec![0; saved(&shared).len() - 1];
-    assert!(save(&mut Cursor::new(&mut disk[..]), &shared, SAVED_AT, Moment::default()).is_err());
+    assert!(save(&mut Cursor::new(&mut disk[..]), &shared, SAVED_AT, Timestamp::default()).is_err());
     assert_eq!(loaded(&disk, 8 << 20, 1, 0).1, Loaded::Unreadable);
 }
 
 #[test]
 fn a_clock_that_was_restored_at_boot_is_not_trusted() {
-    let at = |wall, uptime, boot| Moment {
+    let at = |wall, uptime, boot| Timestamp {
         since_1970: Duration::from_secs(wall),
         since_boot: Duration::from_secs(uptime),
         boot,

@@ -4,7 +4,7 @@
 //! memory runs out and every write pays for a stretch of it, so no write pays for all of it.
 
 use super::Store;
-use super::heap::{Cursor, Location, Queue, SPARSE_DIVISOR};
+use super::heap::{Location, Queue, SPARSE_DIVISOR, SegmentCursor};
 
 /// Every write may walk this far beyond its own share: some fifty small items, a few microseconds.
 const BASE_WALK: usize = 4096;
@@ -16,7 +16,7 @@ const GRACE_PER_ITEM: usize = 1024;
 /// The segment being emptied.
 #[derive(Clone, Copy)]
 pub struct Victim {
-    pub cursor: Cursor,
+    pub cursor: SegmentCursor,
     /// Chosen for its age, and not for its garbage.
     oldest: bool,
 }
@@ -24,7 +24,7 @@ pub struct Victim {
 #[derive(Clone, Copy, PartialEq)]
 enum Pressure {
     /// Keep every live item.
-    Tidying,
+    Compacting,
     /// Keep the items that have been read.
     Evicting,
     /// Keep nothing: the write has walked its share and still has no room.
@@ -44,15 +44,15 @@ impl Store {
     fn clean_for(&mut self, queue: Queue, size: usize) {
         // At this pace even the least rewarding compaction keeps up with the writes.
         let share = size * SPARSE_DIVISOR + BASE_WALK;
-        if self.is_tight() {
+        if self.is_low_on_memory() {
             self.sweep(share);
         }
         let (mut walked, mut grace) = (0, GRACE);
         loop {
             let blocked = self.is_blocked(queue, size);
             let pressure = match walked < share {
-                true if blocked || self.is_tight() => Pressure::Evicting,
-                true if self.is_untidy() => Pressure::Tidying,
+                true if blocked || self.is_low_on_memory() => Pressure::Evicting,
+                true if self.needs_compaction() => Pressure::Compacting,
                 false if blocked && grace > 0 => Pressure::Evicting,
                 false if blocked => Pressure::Urgent,
                 _ => return,
@@ -71,12 +71,12 @@ impl Store {
     pub(super) fn compact(&mut self, bytes: usize) {
         let mut walked = 0;
         while walked < bytes && self.is_mostly_garbage() {
-            walked += self.clean_one(Pressure::Tidying).unwrap_or(bytes);
+            walked += self.clean_one(Pressure::Compacting).unwrap_or(bytes);
         }
     }
 
     pub(super) fn is_mostly_garbage(&self) -> bool {
-        self.heap.bytes() > 2 * self.heap.live_bytes() && self.heap.walk_sparse().is_some() && !self.is_tight()
+        self.heap.bytes() > 2 * self.heap.live_bytes() && self.heap.walk_sparse().is_some() && !self.is_low_on_memory()
     }
 
     /// One segment always stays free for the items that a walk moves.
@@ -85,12 +85,12 @@ impl Store {
         self.table.is_full() || (cost > 0 && self.free_bytes() < cost + self.heap.segment_size())
     }
 
-    pub(super) fn is_tight(&self) -> bool {
+    pub(super) fn is_low_on_memory(&self) -> bool {
         self.free_bytes() < self.headroom() + self.bytes_wanted_to_shrink()
     }
 
     /// Garbage may lie until it outweighs the data, or is in the way of the table's next growth.
-    fn is_untidy(&self) -> bool {
+    fn needs_compaction(&self) -> bool {
         self.heap.walk_sparse().is_some() && (self.free_bytes() < 3 * self.table.bytes() || self.is_mostly_garbage())
     }
 
@@ -102,7 +102,7 @@ impl Store {
         let size = item.size();
         if !item.is_dead() {
             let compacting = !victim.oldest && pressure == Pressure::Evicting;
-            self.judge(location, if compacting { Pressure::Tidying } else { pressure });
+            self.requeue_or_evict(location, if compacting { Pressure::Compacting } else { pressure });
         }
         Some(size)
     }
@@ -112,7 +112,7 @@ impl Store {
         if let Some(cursor) = self.heap.walk_sparse().filter(|_| wants_bytes) {
             return Some(Victim { cursor, oldest: false });
         }
-        if pressure == Pressure::Tidying {
+        if pressure == Pressure::Compacting {
             return None;
         }
         let order = self.eviction_order(pressure == Pressure::Urgent);
@@ -121,7 +121,7 @@ impl Store {
     }
 
     /// Moves a live item on, or drops it.
-    fn judge(&mut self, location: Location, pressure: Pressure) {
+    fn requeue_or_evict(&mut self, location: Location, pressure: Pressure) {
         let item = self.heap.item(location);
         let (hash, usage, size, expires) = (self.hasher.hash(item.key), item.usage(), item.size(), item.meta().expires);
         if expires <= self.now {
@@ -129,7 +129,7 @@ impl Store {
         }
         let queue = self.heap.queue_of(location);
         let destination = match pressure {
-            Pressure::Tidying => Some((queue, usage.hits())),
+            Pressure::Compacting => Some((queue, usage.hits())),
             Pressure::Evicting => self.hits_for_next_lap(queue, usage.hits()).map(|hits| (Queue::Main, hits)),
             Pressure::Urgent => None,
         };

@@ -3,42 +3,42 @@
 //! Each segment knows its earliest expiry, so a pass walks only the segments that have something to give.
 
 use super::hash::Hash;
-use super::heap::{Cursor, Location};
+use super::heap::{Location, SegmentCursor};
 use super::{Store, Time};
 use std::time::Duration;
 
 /// Passes are at least this far apart, so that a trickle of expiries does not keep the daemon awake.
-const MIN_REST: Duration = Duration::from_millis(250);
+const MIN_PAUSE: Duration = Duration::from_millis(250);
 /// Resting this long for each item that a pass had to leave keeps fruitless walking to about 2 % of a core.
-const REST_PER_SURVIVOR: Duration = Duration::from_nanos(500);
+const PAUSE_PER_SURVIVOR: Duration = Duration::from_nanos(500);
 /// What looking at a segment's summary counts as, in bytes walked.
 const SUMMARY_COST: usize = 16;
 
 pub struct Sweeper {
     /// No item expires before this, apart from those the running pass has yet to reach.
     earliest: Time,
-    rest_until: Time,
+    paused_until: Time,
     pass: Option<Pass>,
 }
 
 #[derive(Default)]
 struct Pass {
     next_segment: usize,
-    cursor: Option<Cursor>,
+    cursor: Option<SegmentCursor>,
     survivors: u32,
 }
 
 impl Sweeper {
     pub fn new() -> Sweeper {
-        Sweeper { earliest: Time::NEVER, rest_until: Time(0), pass: None }
+        Sweeper { earliest: Time::NEVER, paused_until: Time(0), pass: None }
     }
 
-    pub fn cursor(&self) -> Option<Cursor> {
+    pub fn cursor(&self) -> Option<SegmentCursor> {
         self.pass.as_ref()?.cursor
     }
 
     pub fn due(&self) -> Time {
-        if self.pass.is_some() { Time(0) } else { self.earliest.max(self.rest_until) }
+        if self.pass.is_some() { Time(0) } else { self.earliest.max(self.paused_until) }
     }
 }
 
@@ -76,7 +76,7 @@ impl Store {
         let mut walked = 0;
         while walked < bytes {
             let Some(cost) = self.sweep_one(&mut pass) else {
-                self.sweeper.rest_until = self.now + MIN_REST.max(REST_PER_SURVIVOR * pass.survivors);
+                self.sweeper.paused_until = self.now + MIN_PAUSE.max(PAUSE_PER_SURVIVOR * pass.survivors);
                 return;
             };
             walked += cost;

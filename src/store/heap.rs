@@ -60,7 +60,7 @@ struct Segment {
 }
 
 #[derive(Default)]
-struct Log {
+struct SegmentQueue {
     by_serial: BTreeMap<u64, usize>,
     /// The segment being appended to.
     head: Option<usize>,
@@ -71,13 +71,13 @@ struct Log {
 
 /// A walk through one segment, which ends early if the segment is freed meanwhile.
 #[derive(Clone, Copy)]
-pub struct Cursor {
+pub struct SegmentCursor {
     segment: usize,
     serial: u64,
     offset: usize,
 }
 
-impl Cursor {
+impl SegmentCursor {
     pub fn shares_segment_with(&self, location: Location) -> bool {
         self.segment == location.segment()
     }
@@ -87,7 +87,7 @@ pub struct Heap {
     segment_size: usize,
     segments: Vec<Segment>,
     free_indices: Vec<usize>,
-    logs: [Log; 2],
+    queues: [SegmentQueue; 2],
     /// Segments worth compacting, oldest first.
     sparse: BTreeSet<(u64, usize)>,
     /// The last buffer freed, kept to save its page faults. The store's headroom covers it.
@@ -107,7 +107,7 @@ impl Heap {
             segment_size: wanted.clamp(MIN_SEGMENT, MAX_SEGMENT).min(limit / 32),
             segments: Vec::new(),
             free_indices: Vec::new(),
-            logs: Default::default(),
+            queues: Default::default(),
             sparse: BTreeSet::new(),
             spare: Vec::new(),
             retired: Vec::new(),
@@ -124,7 +124,7 @@ impl Heap {
 
     /// Memory held, whether or not items fill it.
     pub fn bytes(&self) -> usize {
-        self.logs[0].bytes + self.logs[1].bytes + self.retired_bytes
+        self.queues[0].bytes + self.queues[1].bytes + self.retired_bytes
     }
 
     pub fn live_bytes(&self) -> usize {
@@ -132,7 +132,7 @@ impl Heap {
     }
 
     pub fn queue_bytes(&self, queue: Queue) -> usize {
-        self.logs[queue as usize].bytes
+        self.queues[queue as usize].bytes
     }
 
     pub fn queue_of(&self, location: Location) -> Queue {
@@ -160,13 +160,13 @@ impl Heap {
         if self.head_with_room(queue, size).is_some() { 0 } else { self.capacity_for(size) }
     }
 
-    /// Appends the item made of `parts`.
-    pub fn append(&mut self, queue: Queue, parts: [&[u8]; 3]) -> Location {
-        let size = parts.iter().map(|part| part.len()).sum();
+    /// Appends the item made of `slices`.
+    pub fn append(&mut self, queue: Queue, slices: [&[u8]; 3]) -> Location {
+        let size = slices.iter().map(|slice| slice.len()).sum();
         let location = self.allocate(queue, size);
         self.clock += size as u64;
         let bytes = &mut self.segments[location.segment()].bytes;
-        parts.iter().for_each(|part| bytes.extend_from_slice(part));
+        slices.iter().for_each(|slice| bytes.extend_from_slice(slice));
         location
     }
 
@@ -195,7 +195,7 @@ impl Heap {
         bytes.extend_from_slice(more);
         bytes.copy_within(start..end, start + more.len());
         bytes[start..][..more.len()].copy_from_slice(more);
-        self.logs[*queue as usize].bytes += cost;
+        self.queues[*queue as usize].bytes += cost;
         *live_bytes += more.len();
         self.live_bytes += more.len();
         true
@@ -208,7 +208,7 @@ impl Heap {
             // It has a segment to itself, which can move without being copied.
             self.unlink(from.segment());
             self.link(from.segment(), queue);
-            self.logs[queue as usize].joined += size as u64;
+            self.queues[queue as usize].joined += size as u64;
             return from;
         }
         let to = self.allocate(queue, size);
@@ -233,39 +233,43 @@ impl Heap {
         let was_sparse = segment.is_sparse();
         segment.live_bytes -= size;
         let changed = segment.live_bytes == 0 || segment.is_sparse() != was_sparse;
-        if changed && self.logs[segment.queue as usize].head != Some(location.segment()) {
-            self.review(location.segment());
+        if changed && self.queues[segment.queue as usize].head != Some(location.segment()) {
+            self.free_or_mark_sparse(location.segment());
         }
     }
 
     /// Starts a walk through the oldest segment of `queue`, which takes no more items.
-    pub fn walk_oldest(&mut self, queue: Queue) -> Option<Cursor> {
-        let log = &self.logs[queue as usize];
-        let (&serial, &segment) = log.by_serial.first_key_value()?;
-        if log.head == Some(segment) {
+    pub fn walk_oldest(&mut self, queue: Queue) -> Option<SegmentCursor> {
+        let list = &self.queues[queue as usize];
+        let (&serial, &segment) = list.by_serial.first_key_value()?;
+        if list.head == Some(segment) {
             self.seal(queue);
         }
-        Some(Cursor { segment, serial, offset: 0 })
+        Some(SegmentCursor { segment, serial, offset: 0 })
     }
 
     /// Starts a walk through each segment of `queue`, oldest first.
-    pub fn walks(&self, queue: Queue) -> impl Iterator<Item = Cursor> {
-        self.logs[queue as usize].by_serial.iter().map(|(&serial, &segment)| Cursor { segment, serial, offset: 0 })
+    pub fn walks(&self, queue: Queue) -> impl Iterator<Item = SegmentCursor> {
+        self.queues[queue as usize].by_serial.iter().map(|(&serial, &segment)| SegmentCursor {
+            segment,
+            serial,
+            offset: 0,
+        })
     }
 
     /// Starts a walk through a segment that is worth compacting.
-    pub fn walk_sparse(&self) -> Option<Cursor> {
-        self.sparse.first().map(|&(serial, segment)| Cursor { segment, serial, offset: 0 })
+    pub fn walk_sparse(&self) -> Option<SegmentCursor> {
+        self.sparse.first().map(|&(serial, segment)| SegmentCursor { segment, serial, offset: 0 })
     }
 
     /// Starts a walk through segment number `segment`, forgetting its earliest expiry for the walk to find anew.
-    pub fn walk_expiring(&mut self, segment: usize) -> Cursor {
+    pub fn walk_expiring(&mut self, segment: usize) -> SegmentCursor {
         self.segments[segment].earliest_expiry = Time::NEVER;
-        Cursor { segment, serial: self.segments[segment].serial, offset: 0 }
+        SegmentCursor { segment, serial: self.segments[segment].serial, offset: 0 }
     }
 
     /// The next item of a walk, dead or alive.
-    pub fn next(&self, cursor: &mut Cursor) -> Option<(Location, Item<'_>)> {
+    pub fn next(&self, cursor: &mut SegmentCursor) -> Option<(Location, Item<'_>)> {
         let segment = self.segments.get(cursor.segment)?;
         if segment.serial != cursor.serial || cursor.offset >= segment.bytes.len() {
             return None;
@@ -279,7 +283,7 @@ impl Heap {
     /// How many times over the whole heap has been rewritten since the oldest segment of `queue` was opened.
     pub fn turnovers_since_oldest(&self, queue: Queue) -> u64 {
         let in_use = (self.segments.len() - self.free_indices.len()) as u64;
-        let oldest = self.logs[queue as usize].by_serial.first_key_value();
+        let oldest = self.queues[queue as usize].by_serial.first_key_value();
         oldest.map_or(0, |(serial, _)| (self.last_serial - serial) / in_use)
     }
 
@@ -295,19 +299,19 @@ impl Heap {
     /// About how much of its queue will be walked before an item is.
     pub fn bytes_ahead_of(&self, location: Location) -> usize {
         let segment = &self.segments[location.segment()];
-        let (log, first) =
-            (&self.logs[segment.queue as usize], self.oldest(segment.queue).unwrap_or(segment).joined_after);
+        let (list, first) =
+            (&self.queues[segment.queue as usize], self.oldest(segment.queue).unwrap_or(segment).joined_after);
         // Compaction has taken some of what joined, here and there.
-        let share = (segment.joined_after + location.offset() as u64 - first) as f64 / (log.joined - first) as f64;
-        (log.bytes as f64 * share) as usize
+        let share = (segment.joined_after + location.offset() as u64 - first) as f64 / (list.joined - first) as f64;
+        (list.bytes as f64 * share) as usize
     }
 
     fn oldest(&self, queue: Queue) -> Option<&Segment> {
-        self.logs[queue as usize].by_serial.first_key_value().map(|(_, &index)| &self.segments[index])
+        self.queues[queue as usize].by_serial.first_key_value().map(|(_, &index)| &self.segments[index])
     }
 
     pub fn segment_count(&self, queue: Queue) -> usize {
-        self.logs[queue as usize].by_serial.len()
+        self.queues[queue as usize].by_serial.len()
     }
 
     /// The earliest expiry in segment number `segment`, or `None` past the last segment.
@@ -325,7 +329,7 @@ impl Heap {
         self.retired_bytes = self.bytes();
         self.retired.extend(self.segments.drain(..).map(|segment| segment.bytes).filter(|bytes| !bytes.is_empty()));
         self.free_indices.clear();
-        self.logs = Default::default();
+        self.queues = Default::default();
         self.sparse.clear();
         self.live_bytes = 0;
     }
@@ -341,7 +345,7 @@ impl Heap {
 
     fn head_with_room(&self, queue: Queue, size: usize) -> Option<usize> {
         let has_room = |&head: &usize| self.segments[head].bytes.len() + size <= self.segment_size;
-        self.logs[queue as usize].head.filter(has_room)
+        self.queues[queue as usize].head.filter(has_room)
     }
 
     fn capacity_for(&self, size: usize) -> usize {
@@ -357,7 +361,7 @@ impl Heap {
         let index = self.head_with_room(queue, size).unwrap_or_else(|| self.open(queue, size));
         self.segments[index].live_bytes += size;
         self.live_bytes += size;
-        self.logs[queue as usize].joined += size as u64;
+        self.queues[queue as usize].joined += size as u64;
         Location::new(index, self.segments[index].bytes.len())
     }
 
@@ -375,26 +379,26 @@ impl Heap {
         self.segments[index] = Segment { bytes, earliest_expiry: Time::NEVER, ..Segment::default() };
         self.link(index, queue);
         if !oversized {
-            self.logs[queue as usize].head = Some(index);
+            self.queues[queue as usize].head = Some(index);
         }
         index
     }
 
     /// Closes the queue's head, and gives back its unused end if that is worth a system call.
     fn seal(&mut self, queue: Queue) {
-        let Some(index) = self.logs[queue as usize].head.take() else { return };
+        let Some(index) = self.queues[queue as usize].head.take() else { return };
         let needed = self.round_to_pages(self.segments[index].bytes.len());
         let bytes = &mut self.segments[index].bytes;
         let capacity = bytes.capacity();
         if needed + self.segment_size / 32 <= capacity {
             bytes.shrink_to(needed);
-            self.logs[queue as usize].bytes -= capacity - bytes.capacity();
+            self.queues[queue as usize].bytes -= capacity - bytes.capacity();
         }
-        self.review(index);
+        self.free_or_mark_sparse(index);
     }
 
     /// Frees a sealed segment if it is empty, or lists it for compaction if it is sparse.
-    fn review(&mut self, index: usize) {
+    fn free_or_mark_sparse(&mut self, index: usize) {
         let segment = &self.segments[index];
         if segment.live_bytes == 0 {
             self.unlink(index);
@@ -412,17 +416,17 @@ impl Heap {
         self.last_serial += 1;
         let segment = &mut self.segments[index];
         (segment.queue, segment.serial) = (queue, self.last_serial);
-        let log = &mut self.logs[queue as usize];
-        (segment.joined_after, segment.opened_at) = (log.joined, self.clock);
-        log.by_serial.insert(segment.serial, index);
-        log.bytes += segment.bytes.capacity();
+        let list = &mut self.queues[queue as usize];
+        (segment.joined_after, segment.opened_at) = (list.joined, self.clock);
+        list.by_serial.insert(segment.serial, index);
+        list.bytes += segment.bytes.capacity();
     }
 
     fn unlink(&mut self, index: usize) {
         let segment = &self.segments[index];
-        let log = &mut self.logs[segment.queue as usize];
-        log.by_serial.remove(&segment.serial);
-        log.bytes -= segment.bytes.capacity();
+        let list = &mut self.queues[segment.queue as usize];
+        list.by_serial.remove(&segment.serial);
+        list.bytes -= segment.bytes.capacity();
         self.sparse.remove(&(segment.serial, index));
     }
 }

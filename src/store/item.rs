@@ -20,7 +20,7 @@ const _: () = assert!(MAX_KEY < 1 << 8 && MAX_VALUE < 1 << 24);
 const HITS: u8 = 0b11;
 const FETCHED: u8 = 1 << 2;
 const DEAD: u8 = 1 << 3;
-const MARK: u8 = 1 << 4;
+const USER_BIT: u8 = 1 << 4;
 const WIDE: u8 = 1 << 5;
 const EXTRAS: u8 = 1 << 6;
 
@@ -30,11 +30,11 @@ const FLAGS: u8 = 1 << 1;
 const CAS: u8 = 1 << 2;
 const ACCESSED: u8 = 1 << 3;
 const STALE: u8 = 1 << 4;
-const CLAIMED: u8 = 1 << 5;
-const LABEL: u8 = 1 << 6;
+const WIN_SENT: u8 = 1 << 5;
+const EXPLICIT_CAS: u8 = 1 << 6;
 
 /// The optional fields in their order, each with its width in bytes.
-const FIELDS: [(u8, usize); 5] = [(EXPIRES, 6), (FLAGS, 4), (CAS, 8), (LABEL, 8), (ACCESSED, 6)];
+const FIELDS: [(u8, usize); 5] = [(EXPIRES, 6), (FLAGS, 4), (CAS, 8), (EXPLICIT_CAS, 8), (ACCESSED, 6)];
 /// Six bytes of milliseconds: 8,900 years.
 const LATEST: u64 = (1 << 48) - 1;
 
@@ -48,15 +48,15 @@ pub struct Meta {
     /// Names this version of the value.
     pub cas: Option<u64>,
     /// A number that a client chose to be shown and compared in place of `cas`. Unlike that, it may repeat.
-    pub label: Option<u64>,
+    pub explicit_cas: Option<u64>,
     /// When the item was last read or written; kept up to date once it is there.
     pub accessed: Option<Time>,
     /// The value is out of date, but may be served while a client renews it.
     pub stale: bool,
     /// A client has been told to renew the value.
-    pub claimed: bool,
+    pub win_sent: bool,
     /// One bit for whoever stores the value to use as it likes.
-    pub mark: bool,
+    pub user_bit: bool,
 }
 
 impl Default for Meta {
@@ -65,19 +65,19 @@ impl Default for Meta {
             expires: Time::NEVER,
             flags: 0,
             cas: None,
-            label: None,
+            explicit_cas: None,
             accessed: None,
             stale: false,
-            claimed: false,
-            mark: false,
+            win_sent: false,
+            user_bit: false,
         }
     }
 }
 
 impl Meta {
     /// The cas number that clients see.
-    pub fn shown_cas(&self) -> Option<u64> {
-        self.label.or(self.cas)
+    pub fn visible_cas(&self) -> Option<u64> {
+        self.explicit_cas.or(self.cas)
     }
 }
 
@@ -86,7 +86,7 @@ impl Meta {
 pub struct Usage(u8);
 
 impl Usage {
-    pub const MOST_HITS: u8 = HITS;
+    pub const MAX_HITS: u8 = HITS;
 
     /// Reads since eviction last took them into account, up to three.
     pub fn hits(self) -> u8 {
@@ -129,12 +129,12 @@ impl Header {
         let extras = bit(meta.expires != Time::NEVER, EXPIRES)
             | bit(meta.flags != 0, FLAGS)
             | bit(meta.cas.is_some(), CAS)
-            | bit(meta.label.is_some(), LABEL)
+            | bit(meta.explicit_cas.is_some(), EXPLICIT_CAS)
             | bit(meta.accessed.is_some(), ACCESSED)
             | bit(meta.stale, STALE)
-            | bit(meta.claimed, CLAIMED);
+            | bit(meta.win_sent, WIN_SENT);
         let wide = value_length > usize::from(u8::MAX);
-        let state = usage.0 | bit(meta.mark, MARK) | bit(wide, WIDE) | bit(extras != 0, EXTRAS);
+        let state = usage.0 | bit(meta.user_bit, USER_BIT) | bit(wide, WIDE) | bit(extras != 0, EXTRAS);
 
         let mut header = Header { bytes: [0; MAX_HEADER], length: 0 };
         header.push(state.into(), 1);
@@ -146,7 +146,7 @@ impl Header {
                 meta.expires.0.min(LATEST),
                 meta.flags.into(),
                 meta.cas.unwrap_or_default(),
-                meta.label.unwrap_or_default(),
+                meta.explicit_cas.unwrap_or_default(),
                 meta.accessed.unwrap_or_default().0,
             ];
             for ((field, width), number) in FIELDS.into_iter().zip(numbers) {
@@ -219,14 +219,14 @@ impl<'a> Item<'a> {
     #[inline]
     pub fn meta(&self) -> Meta {
         let state = self.header[0];
-        let plain = Meta { mark: state & MARK != 0, ..Meta::default() };
+        let plain = Meta { user_bit: state & USER_BIT != 0, ..Meta::default() };
         if state & EXTRAS == 0 { plain } else { self.with_extras(plain) }
     }
 
     /// The same as in [`Item::meta`], without reading the other fields.
     #[inline]
-    pub fn mark(&self) -> bool {
-        self.header[0] & MARK != 0
+    pub fn user_bit(&self) -> bool {
+        self.header[0] & USER_BIT != 0
     }
 
     /// Whether it carries nothing of [`Meta`] but the mark, as most items do.
@@ -238,7 +238,7 @@ impl<'a> Item<'a> {
     fn with_extras(&self, plain: Meta) -> Meta {
         let at = if self.header[0] & WIDE != 0 { PLAIN_HEADER + 2 } else { PLAIN_HEADER };
         let (extras, mut rest) = (self.header[at], &self.header[at + 1..]);
-        let [expires, flags, cas, label, accessed] = FIELDS.map(|(field, width)| {
+        let [expires, flags, cas, explicit_cas, accessed] = FIELDS.map(|(field, width)| {
             let number = (extras & field != 0).then(|| rest.split_off(..width))??;
             Some(number.iter().rfold(0, |all, &byte| all << 8 | u64::from(byte)))
         });
@@ -246,10 +246,10 @@ impl<'a> Item<'a> {
             expires: expires.map_or(Time::NEVER, Time),
             flags: flags.unwrap_or(0) as u32,
             cas,
-            label,
+            explicit_cas,
             accessed: accessed.map(Time),
             stale: extras & STALE != 0,
-            claimed: extras & CLAIMED != 0,
+            win_sent: extras & WIN_SENT != 0,
             ..plain
         }
     }
@@ -280,11 +280,11 @@ mod tests {
                 expires: if on(0) { Time(LATEST - 1) } else { Time::NEVER },
                 flags: if on(1) { u32::MAX - 1 } else { 0 },
                 cas: on(2).then_some(u64::MAX - 2),
-                label: on(7).then_some(5),
+                explicit_cas: on(7).then_some(5),
                 accessed: on(3).then_some(Time(77)),
                 stale: on(4),
-                claimed: on(5),
-                mark: on(6),
+                win_sent: on(5),
+                user_bit: on(6),
             };
             for length in [0, 255, 256, MAX_VALUE] {
                 let value = vec![7; length];

@@ -2,7 +2,7 @@
 //!
 //! `table` finds an item and `heap` holds it, laid out as `item` says. `sizing` shares the limit
 //! between the two, `expiry` and `eviction` free memory as `policy` says, `prefetch` hides its latency, and `update` builds
-//! the operations that depend on what is already stored. `parts` makes one cache of several stores, for threads,
+//! the operations that depend on what is already stored. `slices` makes one cache of several stores, for threads,
 //! `scan` visits every item, and `saved` is the form that items take in a state file.
 
 mod eviction;
@@ -24,12 +24,12 @@ mod update;
 
 pub use hash::{Hash, Hasher};
 pub use item::{Item, Meta};
-pub use prefetch::TablePlace;
-pub use scan::{Position, Verdict};
+pub use prefetch::TableAddress;
+pub use scan::{ScanAction, ScanCursor};
 pub use sizing::TABLE_BYTES_PER_ITEM;
 pub use snapshot::{RANKS, SavedItem};
 pub use time::Time;
-pub use update::{Change, Mode, Refusal};
+pub use update::{Delta, Mode, Refusal};
 
 use eviction::Victim;
 use expiry::Sweeper;
@@ -37,7 +37,7 @@ use ghosts::Ghosts;
 use heap::{Heap, Location, Queue};
 use item::{Header, Usage};
 use policy::Policy;
-use table::{Table, Vacancy};
+use table::{Table, VacatedSlot};
 
 /// The longest key that any protocol allows.
 pub const MAX_KEY: usize = 250;
@@ -48,11 +48,11 @@ pub const MIN_MEMORY: usize = 4 << 20;
 /// The most memory that a table slot can address, with segments half full.
 pub const MAX_MEMORY: u64 = 256 << 30;
 /// A longer value always has a cas number: it costs under 1 %, and adding it later would copy the value.
-pub const ALWAYS_VERSIONED_ABOVE: usize = 1024;
+pub const ALWAYS_HAS_CAS_ABOVE: usize = 1024;
 
 /// One turn of upkeep walks this many bytes and moves this many slots: about 0.1 ms each.
-const UPKEEP_BYTES: usize = 64 * 1024;
-const UPKEEP_SLOTS: usize = 1024;
+const MAINTENANCE_BYTES: usize = 64 * 1024;
+const MAINTENANCE_SLOTS: usize = 1024;
 /// What emptying the store counts as, in bytes written.
 const CLEARING_WORK: u64 = 256;
 /// Slots that each insertion moves. A resize must end before the new array fills, which takes 9.
@@ -105,7 +105,7 @@ impl std::ops::AddAssign for Counters {
 }
 
 /// Keys and values within a memory limit.
-// What a request changes comes first, where it shares a cache line with its part's lock.
+// What a request changes comes first, where it shares a cache line with its shard's lock.
 #[repr(C)]
 pub struct Store {
     now: Time,
@@ -122,7 +122,7 @@ pub struct Store {
     victim: Option<Victim>,
     sweeper: Sweeper,
     flush_at: Time,
-    /// How many flushes of all parts it has carried out.
+    /// How many flushes of all shards it has carried out.
     flushes: u64,
     /// Until then, a scan or a load needs the table not to shrink.
     shrinks_from: Time,
@@ -233,14 +233,14 @@ impl Store {
         let usage = old.map_or(Usage::default(), |item| item.usage().after_overwrite());
         // A key whose cas was asked for once will be asked again.
         let had_cas = old.is_some_and(|item| item.meta().cas.is_some());
-        if meta.cas.is_none() && (had_cas || length > ALWAYS_VERSIONED_ABOVE) {
+        if meta.cas.is_none() && (had_cas || length > ALWAYS_HAS_CAS_ABOVE) {
             meta.cas = Some(self.new_cas());
         }
         Header::new(key.len(), length, &meta, usage)
     }
 
     /// Changes what is stored beside a value. Returns whether the key was there.
-    pub fn amend(&mut self, key: &[u8], change: impl FnOnce(&mut Meta)) -> bool {
+    pub fn update_meta(&mut self, key: &[u8], change: impl FnOnce(&mut Meta)) -> bool {
         let hash = self.hasher.hash(key);
         let Some(location) = self.locate(hash, key) else { return false };
         let item = self.heap.item(location);
@@ -264,7 +264,7 @@ impl Store {
             let item = self.heap.item(location);
             self.note_read(location, item.usage(), item.size()).write_to(self.heap.bytes_at_mut(location));
         }
-        self.amend(key, |meta| meta.expires = expires)
+        self.update_meta(key, |meta| meta.expires = expires)
     }
 
     /// Removes a key. Returns whether it was there.
@@ -312,15 +312,15 @@ impl Store {
     }
 
     /// Does a bounded share of the work that no request asks for.
-    pub fn upkeep(&mut self) {
+    pub fn maintain(&mut self) {
         self.release();
-        self.resize(UPKEEP_SLOTS);
-        self.sweep(UPKEEP_BYTES);
-        self.compact(UPKEEP_BYTES);
+        self.resize(MAINTENANCE_SLOTS);
+        self.sweep(MAINTENANCE_BYTES);
+        self.compact(MAINTENANCE_BYTES);
     }
 
-    /// When [`Store::upkeep`] next has something to do.
-    pub fn upkeep_due(&self) -> Time {
+    /// When [`Store::maintain`] next has something to do.
+    pub fn maintenance_due(&self) -> Time {
         let busy = self.heap.has_retired() || self.has_resizing_to_do() || self.is_mostly_garbage();
         let may_shrink_at = if self.shrinks_from > self.now { self.shrinks_from } else { Time::NEVER };
         if busy { self.now } else { self.sweeper.due().min(self.flush_at).min(may_shrink_at) }
@@ -381,31 +381,31 @@ impl Store {
         Some(location)
     }
 
-    /// Puts the item made of `parts` in the place of `old`.
-    fn write(&mut self, hash: Hash, old: Option<Location>, parts: [&[u8]; 3], expires: Time) {
-        let size = parts.iter().map(|part| part.len()).sum();
+    /// Puts the item made of `slices` in the place of `old`.
+    fn write(&mut self, hash: Hash, old: Option<Location>, slices: [&[u8]; 3], expires: Time) {
+        let size = slices.iter().map(|slice| slice.len()).sum();
         self.work += size as u64;
         if let Some(location) = old.filter(|&location| self.heap.item(location).size() == size) {
-            self.overwrite(location, &parts);
+            self.overwrite(location, &slices);
             return self.note_expiry(location, expires);
         }
         let queue = old.map_or_else(|| self.first_queue(hash), |location| self.heap.queue_of(location));
-        self.insert(hash, old, queue, parts, expires);
+        self.insert(hash, old, queue, slices, expires);
     }
 
     /// Adds an item to `queue`, and removes the key's `old` one.
-    fn insert(&mut self, hash: Hash, old: Option<Location>, queue: Queue, parts: [&[u8]; 3], expires: Time) {
-        let size = parts.iter().map(|part| part.len()).sum();
+    fn insert(&mut self, hash: Hash, old: Option<Location>, queue: Queue, slices: [&[u8]; 3], expires: Time) {
+        let size = slices.iter().map(|slice| slice.len()).sum();
         self.release();
         self.resize(SLOTS_PER_INSERT);
-        let vacancy = old.map(|location| self.remove(hash, location)).unwrap_or_default();
+        let vacated = old.map(|location| self.remove(hash, location)).unwrap_or_default();
         if !self.make_room(queue, size) {
             self.counters.evictions += 1;
             self.counters.evicted_unfetched += 1;
             return;
         }
-        let location = self.heap.append(queue, parts);
-        self.table.insert(hash, location, vacancy);
+        let location = self.heap.append(queue, slices);
+        self.table.insert(hash, location, vacated);
         self.note_expiry(location, expires);
     }
 
@@ -437,16 +437,16 @@ impl Store {
     }
 
     #[inline]
-    fn overwrite(&mut self, location: Location, parts: &[&[u8]]) {
+    fn overwrite(&mut self, location: Location, slices: &[&[u8]]) {
         let mut target = self.heap.bytes_at_mut(location);
-        for part in parts {
-            let (start, rest) = target.split_at_mut(part.len());
-            start.copy_from_slice(part);
+        for slice in slices {
+            let (start, rest) = target.split_at_mut(slice.len());
+            start.copy_from_slice(slice);
             target = rest;
         }
     }
 
-    fn remove(&mut self, hash: Hash, location: Location) -> Vacancy {
+    fn remove(&mut self, hash: Hash, location: Location) -> VacatedSlot {
         self.work += 1;
         self.heap.kill(location);
         self.table.remove(hash, location)

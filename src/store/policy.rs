@@ -14,8 +14,8 @@ use super::item::Usage;
 
 // Shares of the memory limit, in percent.
 const FIRST_PROBATION: usize = 30;
-const LEAST_PROBATION: usize = 10;
-const MOST_PROBATION: usize = 90;
+const MIN_PROBATION: usize = 10;
+const MAX_PROBATION: usize = 90;
 /// An item has just joined its queue until this much has joined behind it, or half of the queue if that is less.
 const NEWLY_JOINED: usize = 10;
 /// The main queue takes in any returning key while probation has this much more than its due.
@@ -28,7 +28,7 @@ const DEAD_AFTER: usize = 128;
 /// ...if it drops this many for each that it keeps, so that a few very popular keys do not hide the dead.
 const DROPS_PER_SURVIVOR: usize = 4;
 /// The main queue is walked at least once in this many turnovers, so what was once popular cannot stay for ever.
-const MAIN_PATIENCE: u64 = 6;
+const MAIN_MAX_TURNOVERS: u64 = 6;
 /// Ghosts are dated in ticks, of which there are this many to one turnover.
 const TICKS_PER_TURNOVER: usize = 16;
 
@@ -51,7 +51,7 @@ impl Store {
     /// What a read makes of an item's usage.
     #[inline]
     pub(super) fn note_read(&mut self, location: Location, usage: Usage, size: usize) -> Usage {
-        if usage.hits() == Usage::MOST_HITS { usage.after_read() } else { self.weigh_read(location, usage, size) }
+        if usage.hits() == Usage::MAX_HITS { usage.after_read() } else { self.weigh_read(location, usage, size) }
     }
 
     fn weigh_read(&mut self, location: Location, usage: Usage, size: usize) -> Usage {
@@ -63,24 +63,24 @@ impl Store {
         }
         // What counts is reads for each byte, so in a short queue a read counts for more.
         let step = if self.policy.has_evicted && ahead < length / 2 {
-            (size as f64 * self.limit as f64 / length.max(self.share(LEAST_PROBATION)) as f64) as usize / 2
+            (size as f64 * self.limit as f64 / length.max(self.share(MIN_PROBATION)) as f64) as usize / 2
         } else {
             0
         };
         if queue == Queue::Small {
             self.lengthen_probation(step);
-            return usage.after_read().with_hits(Usage::MOST_HITS);
+            return usage.after_read().with_hits(Usage::MAX_HITS);
         }
         if usage.hits() == 0 && step > 0 {
             self.policy.probation =
-                self.policy.probation.saturating_sub(step * MAIN_WEIGHT).max(self.share(LEAST_PROBATION));
+                self.policy.probation.saturating_sub(step * MAIN_WEIGHT).max(self.share(MIN_PROBATION));
             self.policy.drops = 0;
         }
         usage.after_read()
     }
 
     fn lengthen_probation(&mut self, bytes: usize) {
-        self.policy.probation = (self.policy.probation + bytes).min(self.share(MOST_PROBATION));
+        self.policy.probation = (self.policy.probation + bytes).min(self.share(MAX_PROBATION));
     }
 
     /// Where a new key starts. One that is back well within a lap of the main queue would have earned its keep there.
@@ -99,7 +99,7 @@ impl Store {
     pub(super) fn eviction_order(&self, is_urgent: bool) -> [Queue; 2] {
         let small_is_over =
             self.heap.queue_bytes(Queue::Small) > self.policy.probation && self.heap.segment_count(Queue::Small) > 2;
-        let main_is_overdue = self.heap.turnovers_since_oldest(Queue::Main) >= MAIN_PATIENCE;
+        let main_is_overdue = self.heap.turnovers_since_oldest(Queue::Main) >= MAIN_MAX_TURNOVERS;
         if small_is_over && (!main_is_overdue || is_urgent) {
             [Queue::Small, Queue::Main]
         } else {
@@ -110,7 +110,7 @@ impl Store {
     /// The hits that an item at the end of `queue` takes into the main queue. `None` if it has not earned a place.
     pub(super) fn hits_for_next_lap(&mut self, queue: Queue, hits: u8) -> Option<u8> {
         match queue {
-            Queue::Small => (hits == Usage::MOST_HITS).then_some(0),
+            Queue::Small => (hits == Usage::MAX_HITS).then_some(0),
             Queue::Main => hits
                 .checked_sub(1)
                 .inspect(|_| self.policy.drops = self.policy.drops.saturating_sub(DROPS_PER_SURVIVOR)),

@@ -14,12 +14,12 @@ const ITEM_OFFSETS: [usize; 3] = [0, 48, 96];
 
 /// Where a table lies, so that its slots can be fetched without the store.
 #[derive(Clone, Copy, Default)]
-pub struct TablePlace {
+pub struct TableAddress {
     start: usize,
     slots: usize,
 }
 
-impl TablePlace {
+impl TableAddress {
     /// The address where a search for `hash` begins.
     #[inline]
     pub fn first_slot(&self, hash: Hash) -> *const u8 {
@@ -35,13 +35,13 @@ impl Store {
 
     /// Gets ready for lookups of `hashes`, by showing `fetch` the addresses that they will read.
     /// It changes nothing, so a wrong guess only costs time. Their first slots should be on their way already.
-    pub fn prefetch(&self, hashes: &[Hash], fetch: impl Fn(*const u8) + Copy) -> TablePlace {
+    pub fn prefetch(&self, hashes: &[Hash], fetch: impl Fn(*const u8) + Copy) -> TableAddress {
         for group in hashes.chunks(GROUP) {
-            self.table.guess::<GROUP>(group, fetch, |location| {
+            self.table.probe_ahead::<GROUP>(group, fetch, |location| {
                 let start = self.heap.bytes_at(location).as_ptr();
                 ITEM_OFFSETS.into_iter().for_each(|offset| fetch(start.wrapping_add(offset)));
             });
         }
-        TablePlace { start: self.table.addresses().start, slots: self.table.slots() }
+        TableAddress { start: self.table.addresses().start, slots: self.table.slots() }
     }
 }

@@ -19,36 +19,36 @@ const GROUP: usize = 32;
 /// What a slot counts as, in bytes of work.
 const SLOT_WORK: u64 = 32;
 /// A scan that has not taken a step for this long no longer keeps the table from shrinking.
-const PATIENCE: Duration = Duration::from_secs(60);
+const SCAN_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Where a scan goes on. Any value is safe to pass, so it can be handed to clients.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Position(pub u64);
+pub struct ScanCursor(pub u64);
 
-// A position: | 10 bits of part | has begun | has met a resize | 16 bits of the array's generation | 36 bits of slot |
+// A position: | 10 bits of shard | has begun | has met a resize | 16 bits of the array's generation | 36 bits of slot |
 const GENERATION_SHIFT: u32 = 36;
 const MET_A_RESIZE: u64 = 1 << 52;
 const BEGUN: u64 = 1 << 53;
-const PART_SHIFT: u32 = 54;
+const SHARD_SHIFT: u32 = 54;
 
-impl Position {
-    pub const START: Position = Position(0);
+impl ScanCursor {
+    pub const START: ScanCursor = ScanCursor(0);
     /// How many stores one scan can go through.
-    pub const MAX_PARTS: usize = 1 << (64 - PART_SHIFT);
+    pub const MAX_SHARDS: usize = 1 << (64 - SHARD_SHIFT);
 
-    /// Which part of the store it is in.
-    pub fn part(self) -> usize {
-        (self.0 >> PART_SHIFT) as usize
+    /// Which shard of the store it is in.
+    pub fn shard(self) -> usize {
+        (self.0 >> SHARD_SHIFT) as usize
     }
 
-    pub fn start_of(part: usize) -> Position {
-        Position((part as u64) << PART_SHIFT)
+    pub fn start_of(shard: usize) -> ScanCursor {
+        ScanCursor((shard as u64) << SHARD_SHIFT)
     }
 }
 
 /// What a scan does with the item that it has shown.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Verdict {
+pub enum ScanAction {
     Keep,
     Remove,
     /// End the step here, and show this item again in the next.
@@ -60,10 +60,10 @@ impl Store {
     /// `fetch` is shown addresses that will be read.
     pub fn scan(
         &mut self,
-        from: Position,
+        from: ScanCursor,
         fetch: impl Fn(*const u8),
-        mut visit: impl FnMut(&Item) -> Verdict,
-    ) -> Option<Position> {
+        mut visit: impl FnMut(&Item) -> ScanAction,
+    ) -> Option<ScanCursor> {
         let (mut generation, mut slot) =
             ((from.0 >> GENERATION_SHIFT) as u16, (from.0 % (1 << GENERATION_SHIFT)) as usize);
         let mut met_a_resize = from.0 & MET_A_RESIZE;
@@ -81,8 +81,8 @@ impl Store {
                 let coming = (slot..end.min(slot + GROUP)).filter_map(|slot| self.table.entry(generation, slot));
                 coming.for_each(|location| fetch(self.heap.bytes_at(location).as_ptr()));
             }
-            match self.table.entry(generation, slot).map(|location| self.show(location, &mut visit)) {
-                Some(Verdict::Postpone) => break,
+            match self.table.entry(generation, slot).map(|location| self.visit_item(location, &mut visit)) {
+                Some(ScanAction::Postpone) => break,
                 _ => slot += 1,
             }
         }
@@ -92,10 +92,10 @@ impl Store {
             self.table.slots_of(generation)?;
         }
         if met_a_resize != 0 {
-            self.shrinks_from = self.now + PATIENCE;
+            self.shrinks_from = self.now + SCAN_TIMEOUT;
         }
-        Some(Position(
-            Position::start_of(from.part()).0
+        Some(ScanCursor(
+            ScanCursor::start_of(from.shard()).0
                 | BEGUN
                 | met_a_resize
                 | u64::from(generation) << GENERATION_SHIFT
@@ -103,12 +103,12 @@ impl Store {
         ))
     }
 
-    fn show(&mut self, location: Location, visit: &mut impl FnMut(&Item) -> Verdict) -> Verdict {
+    fn visit_item(&mut self, location: Location, visit: &mut impl FnMut(&Item) -> ScanAction) -> ScanAction {
         let item = self.item(location);
-        let verdict = if item.meta().expires > self.now { visit(&item) } else { Verdict::Keep };
-        if verdict == Verdict::Remove {
+        let action = if item.meta().expires > self.now { visit(&item) } else { ScanAction::Keep };
+        if action == ScanAction::Remove {
             self.remove(self.hasher.hash(item.key), location);
         }
-        verdict
+        action
     }
 }

@@ -122,7 +122,7 @@ impl Store {
     /// A larger array waits for the load limit, unless memory runs short first or the need has passed.
     fn is_time_to_switch(&self) -> bool {
         let is_ready = self.table.planned_slots().is_some() && !self.table.is_preparing();
-        is_ready && (self.table.is_full() || self.is_tight() || self.table.len() < self.table.slots() / 2)
+        is_ready && (self.table.is_full() || self.is_low_on_memory() || self.table.len() < self.table.slots() / 2)
     }
 
     fn size_to_plan(&self) -> Option<usize> {

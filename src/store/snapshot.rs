@@ -3,10 +3,10 @@
 use super::hash::Hash;
 use super::heap::Queue;
 use super::item::{Header, Usage};
-use super::{ALWAYS_VERSIONED_ABOVE, Meta, Store};
+use super::{ALWAYS_HAS_CAS_ABOVE, Meta, Store};
 
 /// Each count of hits is a rank, in the small queue and then in the main one.
-const RANKS_PER_QUEUE: u8 = Usage::MOST_HITS + 1;
+const RANKS_PER_QUEUE: u8 = Usage::MAX_HITS + 1;
 /// How many degrees of being worth keeping there are.
 pub const RANKS: usize = 2 * RANKS_PER_QUEUE as usize;
 
@@ -44,7 +44,7 @@ impl Store {
         if meta.expires <= self.now || self.locate(hash, key).is_some() {
             return;
         }
-        if meta.cas.is_none() && value.len() > ALWAYS_VERSIONED_ABOVE {
+        if meta.cas.is_none() && value.len() > ALWAYS_HAS_CAS_ABOVE {
             meta.cas = Some(self.new_cas());
         }
         let usage = if fetched { Usage::default().after_read() } else { Usage::default() };

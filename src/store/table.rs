@@ -93,7 +93,7 @@ impl Slots {
 /// The slot that a key has left, for its next value to take, so that no scan misses it.
 /// It holds until the next insertion or step of a resize.
 #[derive(Clone, Copy, Default)]
-pub struct Vacancy(Option<usize>);
+pub struct VacatedSlot(Option<usize>);
 
 pub struct Table {
     current: Slots,
@@ -183,7 +183,12 @@ impl Table {
     }
 
     /// Guesses where each hash's item is. All searches take each probe together, so their cache misses overlap.
-    pub fn guess<const N: usize>(&self, hashes: &[Hash], fetch: impl Fn(*const u8), mut found: impl FnMut(Location)) {
+    pub fn probe_ahead<const N: usize>(
+        &self,
+        hashes: &[Hash],
+        fetch: impl Fn(*const u8),
+        mut found: impl FnMut(Location),
+    ) {
         /// Nine searches in ten end within this many.
         const PROBES: usize = 4;
         let slots = &self.current.0;
@@ -208,18 +213,18 @@ impl Table {
     }
 
     /// Adds an entry whose key is not in the table. The table must not be full.
-    pub fn insert(&mut self, hash: Hash, location: Location, vacancy: Vacancy) {
+    pub fn insert(&mut self, hash: Hash, location: Location, vacated: VacatedSlot) {
         debug_assert!(!self.is_full());
-        self.current.insert(hash, location, vacancy.0);
+        self.current.insert(hash, location, vacated.0);
         self.len += 1;
     }
 
-    pub fn remove(&mut self, hash: Hash, location: Location) -> Vacancy {
+    pub fn remove(&mut self, hash: Hash, location: Location) -> VacatedSlot {
         self.len -= 1;
         let current = self.current.0.as_ptr();
-        let (slots, index) = self.holder(hash, location);
+        let (slots, index) = self.array_of(hash, location);
         slots.vacate(hash, index);
-        Vacancy(Some(index).filter(|_| slots.0.as_ptr() == current))
+        VacatedSlot(Some(index).filter(|_| slots.0.as_ptr() == current))
     }
 
     /// Arrays are numbered, and the number goes up with each resize. This is the first that still has entries.
@@ -250,11 +255,11 @@ impl Table {
     }
 
     pub fn relocate(&mut self, hash: Hash, from: Location, to: Location) {
-        let (slots, index) = self.holder(hash, from);
+        let (slots, index) = self.array_of(hash, from);
         slots.0[index] = slots.0[index] & !LOCATION | to.0;
     }
 
-    fn holder(&mut self, hash: Hash, location: Location) -> (&mut Slots, usize) {
+    fn array_of(&mut self, hash: Hash, location: Location) -> (&mut Slots, usize) {
         [&mut self.current, &mut self.old]
             .into_iter()
             .find_map(|slots| {

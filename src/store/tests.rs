@@ -20,10 +20,10 @@ fn kept(store: &mut Store, keys: std::ops::Range<usize>) -> usize {
 
 fn settle(store: &mut Store) {
     for _ in 0..100_000 {
-        if store.upkeep_due() > store.now() {
+        if store.maintenance_due() > store.now() {
             return;
         }
-        store.upkeep();
+        store.maintain();
     }
     panic!("upkeep never ends");
 }
@@ -75,7 +75,7 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool) -> usize {
                 model.remove(&key);
             }
             900..950 => {
-                let found = store.amend(&key, |meta| meta.expires = expires);
+                let found = store.update_meta(&key, |meta| meta.expires = expires);
                 check_presence(found);
                 if found {
                     model.get_mut(&key).unwrap().1 = expires;
@@ -86,7 +86,7 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool) -> usize {
                 model.clear();
             }
             950..980 => store.advance(Time(now.0 + random.u64(..100))),
-            _ => store.upkeep(),
+            _ => store.maintain(),
         }
         assert!(store.used_bytes() <= store.limit(), "seed {seed}");
         assert!(store.items() * 100 <= store.slots() * 70);
@@ -206,12 +206,12 @@ fn expired_items_give_their_memory_back_unasked() {
         fill(&mut store, number..number + 1, 100, if number % 100 == 0 { Meta::default() } else { until(1_000) });
     }
     settle(&mut store);
-    assert_eq!(store.upkeep_due(), Time(1_000));
+    assert_eq!(store.maintenance_due(), Time(1_000));
     store.advance(Time(1_000));
     settle(&mut store);
     assert_eq!((store.items(), store.counters.expirations), (1_000, 99_000));
     assert!(store.used_bytes() < 500_000, "{}", store.used_bytes());
-    assert_eq!(store.upkeep_due(), Time::NEVER);
+    assert_eq!(store.maintenance_due(), Time::NEVER);
 }
 
 #[test]
@@ -255,7 +255,7 @@ fn a_scan_ends_and_misses_no_lasting_key_while_the_table_grows_shrinks_and_is_re
         let (mut store, mut random) = (Store::new(64 << 20, seed), fastrand::Rng::with_seed(seed));
         let (lasting, mut passing, mut seen) = (random.usize(1..600), 0, HashSet::new());
         fill(&mut store, 0..lasting, 10, Meta::default());
-        let (mut position, mut steps) = (Some(Position::START), 0);
+        let (mut position, mut steps) = (Some(ScanCursor::START), 0);
         while let Some(from) = position {
             let slots = store.slots();
             let next = if random.bool() { random.usize(..20_000) } else { 0 };
@@ -265,7 +265,7 @@ fn a_scan_ends_and_misses_no_lasting_key_while_the_table_grows_shrinks_and_is_re
                 passing = next;
             }
             fill(&mut store, 0..lasting, random.usize(..200), Meta::default());
-            (0..random.usize(..30)).for_each(|_| store.upkeep());
+            (0..random.usize(..30)).for_each(|_| store.maintain());
             let mut room = random.usize(1..300);
             position = store.scan(
                 from,
@@ -273,7 +273,7 @@ fn a_scan_ends_and_misses_no_lasting_key_while_the_table_grows_shrinks_and_is_re
                 |item| {
                     room -= 1;
                     seen.extend((room > 0).then(|| item.key.to_vec()));
-                    if room > 0 { Verdict::Keep } else { Verdict::Postpone }
+                    if room > 0 { ScanAction::Keep } else { ScanAction::Postpone }
                 },
             );
             (steps, resizes) = (steps + 1, resizes + usize::from(store.slots() != slots));
@@ -289,13 +289,17 @@ fn a_scan_ends_and_misses_no_lasting_key_while_the_table_grows_shrinks_and_is_re
 fn a_flush_ends_a_scan_and_any_position_is_safe() {
     let (mut store, mut random) = (Store::new(MIN_MEMORY, 1), fastrand::Rng::with_seed(1));
     fill(&mut store, 0..10_000, 10, Meta::default());
-    let position = store.scan(Position::START, |_| (), |_| Verdict::Keep).unwrap();
+    let position = store.scan(ScanCursor::START, |_| (), |_| ScanAction::Keep).unwrap();
     for _ in 0..10_000 {
-        store.scan(Position(position.0 ^ 1 << random.u8(..64) ^ 1 << random.u8(..64)), |_| (), |_| Verdict::Postpone);
+        store.scan(
+            ScanCursor(position.0 ^ 1 << random.u8(..64) ^ 1 << random.u8(..64)),
+            |_| (),
+            |_| ScanAction::Postpone,
+        );
     }
     store.flush(store.now());
     fill(&mut store, 0..10_000, 10, Meta::default());
-    assert_eq!(store.scan(position, |_| (), |_| Verdict::Remove), None);
+    assert_eq!(store.scan(position, |_| (), |_| ScanAction::Remove), None);
     assert_eq!(store.items(), 10_000);
 }
 
@@ -303,10 +307,10 @@ fn a_flush_ends_a_scan_and_any_position_is_safe() {
 fn a_version_changes_with_the_value_and_nothing_else() {
     let mut store = Store::new(MIN_MEMORY, 1);
     store.set(b"k", b"1", Meta::default());
-    let first = store.version(b"k");
-    store.amend(b"k", |meta| meta.expires = Time(5));
-    assert_eq!(store.version(b"k"), first);
-    assert_eq!(store.count(b"k", Change::Increment(1), first), Ok(2));
+    let first = store.cas_of(b"k");
+    store.update_meta(b"k", |meta| meta.expires = Time(5));
+    assert_eq!(store.cas_of(b"k"), first);
+    assert_eq!(store.add_delta(b"k", Delta::Increment(1), first), Ok(2));
     assert_eq!(store.update(Mode::Set, first, b"k", b"x", Meta::default()), Err(Refusal::Modified));
-    assert!(store.version(b"k") > first);
+    assert!(store.cas_of(b"k") > first);
 }

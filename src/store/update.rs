@@ -20,7 +20,7 @@ pub enum Mode {
 
 /// What happens to a counter.
 #[derive(Clone, Copy, Debug)]
-pub enum Change {
+pub enum Delta {
     /// Wraps around at 2^64.
     Increment(u64),
     /// Stops at zero.
@@ -61,7 +61,7 @@ impl Store {
             self.set(key, value, meta);
             return Ok(());
         }
-        self.check_version(key, expected)?;
+        self.check_cas(key, expected)?;
         match (mode, self.peek(key)) {
             (Mode::Add, Some(_)) => return Err(Refusal::Present),
             (Mode::Replace | Mode::Append | Mode::Prepend, None) => return Err(Refusal::Missing),
@@ -91,21 +91,21 @@ impl Store {
     }
 
     /// Changes a decimal counter, and returns its new value. One that was stale stays so, and keeps its claim.
-    pub fn count(&mut self, key: &[u8], change: Change, expected: Option<u64>) -> Result<u64, Refusal> {
+    pub fn add_delta(&mut self, key: &[u8], delta: Delta, expected: Option<u64>) -> Result<u64, Refusal> {
         let hash = self.hasher.hash(key);
         let location = self.locate(hash, key).ok_or(Refusal::Missing)?;
         let old = self.heap.item(location);
         // memcached finds an empty value to be no number before it looks at the version.
-        if expected.is_some() && old.meta().shown_cas() != expected && !old.value.is_empty() {
+        if expected.is_some() && old.meta().visible_cas() != expected && !old.value.is_empty() {
             return Err(Refusal::Modified);
         }
         let number = parse_counter(old.value).ok_or(Refusal::NotANumber)?;
-        let number = match change {
-            Change::Increment(amount) => number.wrapping_add(amount),
-            Change::Decrement(amount) => number.saturating_sub(amount),
+        let number = match delta {
+            Delta::Increment(amount) => number.wrapping_add(amount),
+            Delta::Decrement(amount) => number.saturating_sub(amount),
         };
         let (mut meta, usage, digits) =
-            (Meta { label: None, mark: false, ..old.meta() }, old.usage(), number.to_string());
+            (Meta { explicit_cas: None, user_bit: false, ..old.meta() }, old.usage(), number.to_string());
         if meta.cas.is_some() {
             meta.cas = Some(self.new_cas());
         }
@@ -115,17 +115,17 @@ impl Store {
     }
 
     /// An item's cas number. It gets one the first time somebody asks.
-    pub fn version(&mut self, key: &[u8]) -> Option<u64> {
-        self.peek(key)?.meta().shown_cas().or_else(|| {
+    pub fn cas_of(&mut self, key: &[u8]) -> Option<u64> {
+        self.peek(key)?.meta().visible_cas().or_else(|| {
             let cas = self.new_cas();
-            self.amend(key, |meta| meta.cas = Some(cas));
+            self.update_meta(key, |meta| meta.cas = Some(cas));
             Some(cas)
         })
     }
 
     /// Succeeds if no version is named, or the item has the one that is.
-    pub fn check_version(&mut self, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
-        if expected.is_some() && self.peek(key).ok_or(Refusal::Missing)?.meta().shown_cas() != expected {
+    pub fn check_cas(&mut self, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
+        if expected.is_some() && self.peek(key).ok_or(Refusal::Missing)?.meta().visible_cas() != expected {
             return Err(Refusal::Modified);
         }
         Ok(())

@@ -7,7 +7,7 @@ use std::io;
 use std::ptr::null_mut;
 
 /// As long as a loop gives one socket in a turn.
-const LONGEST_WAIT: libc::timeval = libc::timeval { tv_sec: 0, tv_usec: 1000 };
+const MAX_WAIT: libc::timeval = libc::timeval { tv_sec: 0, tv_usec: 1000 };
 
 /// Takes over SIGALRM, and blocks it in this thread and in those that it starts from now on.
 pub fn install() -> io::Result<()> {
@@ -24,7 +24,7 @@ pub fn install() -> io::Result<()> {
 /// Runs `call`, and interrupts any wait in it. It is for one thread at a time, after [`install`].
 pub fn interrupting<T>(call: impl FnOnce() -> T) -> T {
     mask(libc::SIG_UNBLOCK);
-    set_timer(LONGEST_WAIT);
+    set_timer(MAX_WAIT);
     let result = call();
     set_timer(libc::timeval { tv_sec: 0, tv_usec: 0 });
     mask(libc::SIG_BLOCK);

@@ -34,7 +34,7 @@ fn map(size: usize) -> *mut u8 {
     }
     // Those are the sizes of segments, which are about to be filled. Neighbours can share a huge page.
     if size.is_power_of_two() && size <= HUGE_PAGE {
-        super::ask_for_huge_pages(block.addr()..block.addr() + size);
+        super::advise_huge_pages(block.addr()..block.addr() + size);
     }
     block.cast()
 }

@@ -49,16 +49,16 @@ pub unsafe fn send(socket: &UdpSocket, headers: &mut [Header]) -> io::Result<usi
     check(unsafe { libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr().cast(), headers.len() as _, 0) })
 }
 
-/// Has a silent peer probed after `silence`, and given up once nothing has been acknowledged for `patience`.
-pub fn time_keepalive(socket: &impl AsRawFd, silence: Duration, patience: Duration) -> io::Result<()> {
-    set_option(socket, libc::IPPROTO_TCP, libc::TCP_KEEPIDLE, silence.as_secs() as _)?;
-    set_option(socket, libc::IPPROTO_TCP, libc::TCP_KEEPINTVL, (silence.as_secs() / 4) as _)?;
+/// Has a silent peer probed after `idle`, and given up once nothing has been acknowledged for `user_timeout`.
+pub fn set_keepalive_times(socket: &impl AsRawFd, idle: Duration, user_timeout: Duration) -> io::Result<()> {
+    set_option(socket, libc::IPPROTO_TCP, libc::TCP_KEEPIDLE, idle.as_secs() as _)?;
+    set_option(socket, libc::IPPROTO_TCP, libc::TCP_KEEPINTVL, (idle.as_secs() / 4) as _)?;
     // This replaces the count of probes, and also covers replies that are never acknowledged.
-    set_option(socket, libc::IPPROTO_TCP, libc::TCP_USER_TIMEOUT, patience.as_millis() as _)
+    set_option(socket, libc::IPPROTO_TCP, libc::TCP_USER_TIMEOUT, user_timeout.as_millis() as _)
 }
 
 /// How long ago a TCP connection last sent data, and last received some.
-pub fn activity(socket: &impl AsRawFd) -> Option<[Duration; 2]> {
+pub fn idle_times(socket: &impl AsRawFd) -> Option<[Duration; 2]> {
     const SENT: usize = std::mem::offset_of!(libc::tcp_info, tcpi_last_data_sent) / 4;
     const RECEIVED: usize = std::mem::offset_of!(libc::tcp_info, tcpi_last_data_recv) / 4;
     let info = option::<{ RECEIVED + 1 }>(socket, libc::IPPROTO_TCP, libc::TCP_INFO).ok()?;
@@ -82,7 +82,7 @@ pub fn undelivered(socket: &impl AsRawFd) -> usize {
 }
 
 /// Lets later sockets that also ask for it share the address, with each sender kept to one. Returns whether they can.
-pub fn share_address(socket: &impl AsRawFd) -> io::Result<bool> {
+pub fn set_reuse_port(socket: &impl AsRawFd) -> io::Result<bool> {
     set_option(socket, libc::SOL_SOCKET, libc::SO_REUSEPORT, 1).map(|()| true)
 }
 

@@ -9,7 +9,7 @@ type Control = [u64; 20];
 
 /// The daemon's end of an exchange on a wildcard socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Local {
+pub struct LocalAddress {
     /// What replies leave from. If it is unspecified, the kernel chooses.
     address: IpAddr,
     /// What they leave through, where the address alone does not say. Otherwise zero.
@@ -39,48 +39,48 @@ const _: () = assert!(size_of::<Header>() == size_of::<libc::mmsghdr>());
 
 /// The memory that one [`Header`] points to, apart from the bytes themselves.
 #[derive(Clone, Copy)]
-pub struct Envelope {
+pub struct MessageStorage {
     address: RawAddress,
     control: Control,
     payload: libc::iovec,
 }
 
 /// What the kernel said about a received datagram.
-pub struct Notes {
+pub struct RecvMeta {
     pub from: SocketAddr,
     /// The address that was asked, on a wildcard socket.
-    pub local: Option<Local>,
+    pub local: Option<LocalAddress>,
     /// How many datagrams the socket had dropped when this one was queued.
     pub drops: u32,
 }
 
-impl Local {
+impl LocalAddress {
     /// Whether the datagram was a broadcast or multicast, of which every socket on the port gets a copy.
-    pub fn was_for_a_group(self) -> bool {
+    pub fn is_broadcast_or_multicast(self) -> bool {
         self.address.is_unspecified() || (self.address.is_ipv4() && self.interface != 0)
     }
 
     #[cfg(target_os = "linux")]
-    fn of_v4(info: libc::in_pktinfo) -> Local {
+    fn of_v4(info: libc::in_pktinfo) -> LocalAddress {
         let (asked, routed) = (info.ipi_addr.s_addr, info.ipi_spec_dst.s_addr);
         // A datagram that was queued before the option was set has only the address in its header.
         let address = if routed == 0 { asked } else { routed };
         let interface = if address == asked { 0 } else { info.ipi_ifindex as u32 };
-        Local { address: address.to_ne_bytes().into(), interface }
+        LocalAddress { address: address.to_ne_bytes().into(), interface }
     }
 
-    fn of_v6(info: libc::in6_pktinfo) -> Local {
+    fn of_v6(info: libc::in6_pktinfo) -> LocalAddress {
         let asked = Ipv6Addr::from(info.ipi6_addr.s6_addr);
         let is_scoped = asked.is_multicast() || asked.is_unicast_link_local();
-        Local {
+        LocalAddress {
             address: if asked.is_multicast() { Ipv6Addr::UNSPECIFIED } else { asked }.into(),
             interface: if is_scoped { info.ipi6_ifindex as _ } else { 0 },
         }
     }
 }
 
-impl Envelope {
-    pub const EMPTY: Envelope = Envelope {
+impl MessageStorage {
+    pub const EMPTY: MessageStorage = MessageStorage {
         address: RawAddress::EMPTY,
         control: [0; _],
         payload: libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 },
@@ -94,18 +94,24 @@ impl Envelope {
 
     /// A header for sending `bytes`, cut into datagrams of `segment` bytes if that is given.
     /// It points to `self` and `bytes`, which must stay put.
-    pub fn for_sending(&mut self, bytes: &[u8], to: SocketAddr, from: Option<Local>, segment: Option<u16>) -> Header {
+    pub fn for_sending(
+        &mut self,
+        bytes: &[u8],
+        to: SocketAddr,
+        from: Option<LocalAddress>,
+        segment: Option<u16>,
+    ) -> Header {
         let (address, address_length) = RawAddress::new(to);
         self.address = address;
         self.payload = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
         let used = match from {
             #[cfg(target_os = "linux")]
-            Some(Local { address: IpAddr::V4(ip), interface }) => {
+            Some(LocalAddress { address: IpAddr::V4(ip), interface }) => {
                 let [ipi_spec_dst, ipi_addr] = [ip.to_bits().to_be(), 0].map(|s_addr| libc::in_addr { s_addr });
                 let info = libc::in_pktinfo { ipi_ifindex: interface as _, ipi_spec_dst, ipi_addr };
                 self.put(0, libc::IPPROTO_IP, libc::IP_PKTINFO, info)
             }
-            Some(Local { address: IpAddr::V6(ip), interface }) => {
+            Some(LocalAddress { address: IpAddr::V6(ip), interface }) => {
                 let ipi6_addr = libc::in6_addr { s6_addr: ip.octets() };
                 let info = libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: interface as _ };
                 self.put(0, libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, info)
@@ -121,8 +127,8 @@ impl Envelope {
     }
 
     /// Reads what the kernel left here when it filled `header`.
-    pub fn notes(&self, header: &Header) -> Notes {
-        let mut notes = Notes { from: self.address.get(), local: None, drops: 0 };
+    pub fn meta(&self, header: &Header) -> RecvMeta {
+        let mut meta = RecvMeta { from: self.address.get(), local: None, drops: 0 };
         let mut message = header.message;
         message.msg_control = self.control.as_ptr().cast_mut().cast();
         // SAFETY: the kernel wrote `msg_controllen` bytes of well-formed messages into `control`. The
@@ -134,20 +140,20 @@ impl Envelope {
                 match ((*next).cmsg_level, (*next).cmsg_type) {
                     #[cfg(target_os = "linux")]
                     (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
-                        notes.local = Some(Local::of_v4(data.cast::<libc::in_pktinfo>().read_unaligned()));
+                        meta.local = Some(LocalAddress::of_v4(data.cast::<libc::in_pktinfo>().read_unaligned()));
                     }
                     // An IPv4 datagram on an IPv6 socket comes with both, and only IPv4's knows a broadcast.
-                    (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) if notes.local.is_none() => {
-                        notes.local = Some(Local::of_v6(data.cast::<libc::in6_pktinfo>().read_unaligned()));
+                    (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) if meta.local.is_none() => {
+                        meta.local = Some(LocalAddress::of_v6(data.cast::<libc::in6_pktinfo>().read_unaligned()));
                     }
                     #[cfg(target_os = "linux")]
-                    (libc::SOL_SOCKET, libc::SO_RXQ_OVFL) => notes.drops = data.cast::<u32>().read_unaligned(),
+                    (libc::SOL_SOCKET, libc::SO_RXQ_OVFL) => meta.drops = data.cast::<u32>().read_unaligned(),
                     _ => {}
                 }
                 next = libc::CMSG_NXTHDR(&message, next);
             }
         }
-        notes
+        meta
     }
 
     fn header(&mut self, address_length: libc::socklen_t, control_length: usize) -> Header {

@@ -83,7 +83,7 @@ pub fn find_newline(bytes: &[u8]) -> Option<usize> {
 }
 
 /// Lets the kernel move the memory at these addresses into huge pages, when it gets round to it.
-pub fn ask_for_huge_pages(_addresses: std::ops::Range<usize>) {
+pub fn advise_huge_pages(_addresses: std::ops::Range<usize>) {
     #[cfg(target_os = "linux")]
     // SAFETY: this advice changes no contents, and fails harmlessly for addresses that are not a mapping's.
     unsafe {

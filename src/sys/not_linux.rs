@@ -37,11 +37,11 @@ pub unsafe fn receive(_: &UdpSocket, _: &mut [Header]) -> io::Result<usize> {
 pub use receive as send;
 
 /// The system's own keepalive times apply.
-pub fn time_keepalive(_: &impl AsRawFd, _: Duration, _: Duration) -> io::Result<()> {
+pub fn set_keepalive_times(_: &impl AsRawFd, _: Duration, _: Duration) -> io::Result<()> {
     Ok(())
 }
 
-pub fn activity(_: &impl AsRawFd) -> Option<[Duration; 2]> {
+pub fn idle_times(_: &impl AsRawFd) -> Option<[Duration; 2]> {
     None
 }
 
@@ -56,7 +56,7 @@ pub fn undelivered(_: &impl AsRawFd) -> usize {
 }
 
 /// Their SO_REUSEPORT does not spread datagrams.
-pub fn share_address(_: &impl AsRawFd) -> io::Result<bool> {
+pub fn set_reuse_port(_: &impl AsRawFd) -> io::Result<bool> {
     Ok(false)
 }
 

@@ -37,7 +37,7 @@ pub fn forward_to(socket: UnixStream) -> io::Result<()> {
 }
 
 /// Whether SIGINT or SIGTERM has arrived.
-pub fn stop_is_asked() -> bool {
+pub fn stop_is_requested() -> bool {
     STOP.load(SeqCst)
 }
 

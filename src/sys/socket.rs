@@ -16,8 +16,10 @@ const BACKLOG: c_int = 4096;
 /// How a socket carries bytes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Transport {
-    Udp,
-    Tcp,
+    /// UDP.
+    Datagram,
+    /// TCP, or a Unix socket.
+    Stream,
 }
 
 /// Binds a socket, and listens if it is TCP. No second daemon can share its port.
@@ -28,17 +30,22 @@ pub fn bind(transport: Transport, address: SocketAddr, only_ipv6: bool) -> io::R
 /// Up to `count` more sockets on the address of the UDP socket `first`. The kernel keeps each sender to one.
 ///
 /// `first` was bound alone, so no other daemon had the port, and the first bind of a later one is refused.
-pub fn twins(first: &OwnedFd, address: SocketAddr, only_ipv6: bool, count: usize) -> io::Result<Vec<OwnedFd>> {
-    if count == 0 || is_for_a_group(address) || !linux::share_address(first)? {
+pub fn bind_reuse_port(
+    first: &OwnedFd,
+    address: SocketAddr,
+    only_ipv6: bool,
+    count: usize,
+) -> io::Result<Vec<OwnedFd>> {
+    if count == 0 || is_broadcast_or_multicast(address) || !linux::set_reuse_port(first)? {
         return Ok(Vec::new());
     }
     (0..count)
-        .map(|_| bind_after(Transport::Udp, address, only_ipv6, |twin| linux::share_address(twin).map(drop)))
+        .map(|_| bind_after(Transport::Datagram, address, only_ipv6, |socket| linux::set_reuse_port(socket).map(drop)))
         .collect()
 }
 
-/// Whether it is a multicast or broadcast address, whose datagrams every twin would get.
-fn is_for_a_group(address: SocketAddr) -> bool {
+/// Whether it is a multicast or broadcast address, whose datagrams every one of those sockets would get.
+fn is_broadcast_or_multicast(address: SocketAddr) -> bool {
     // Connecting sends nothing, and is refused for a broadcast address.
     let connect = || UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?.connect(address);
     address.ip().is_multicast()
@@ -52,12 +59,12 @@ fn bind_after(
     prepare: impl Fn(&OwnedFd) -> io::Result<()>,
 ) -> io::Result<OwnedFd> {
     let family = if address.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
-    let kind = if transport == Transport::Udp { libc::SOCK_DGRAM } else { libc::SOCK_STREAM };
+    let kind = if transport == Transport::Datagram { libc::SOCK_DGRAM } else { libc::SOCK_STREAM };
     let socket = open(family, kind)?;
     if address.is_ipv6() {
         set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_V6ONLY, only_ipv6.into())?;
     }
-    if transport == Transport::Tcp {
+    if transport == Transport::Stream {
         // For TCP this only allows a restart while old connections linger. For UDP it would share the port.
         set_option(&socket, libc::SOL_SOCKET, libc::SO_REUSEADDR, 1)?;
     }
@@ -65,7 +72,7 @@ fn bind_after(
     let (raw, length) = RawAddress::new(address);
     // SAFETY: `raw` holds an address of `length` bytes.
     check(unsafe { libc::bind(socket.as_raw_fd(), (&raw const raw).cast(), length) })?;
-    if transport == Transport::Tcp {
+    if transport == Transport::Stream {
         listen(&socket)?;
     }
     Ok(socket)
@@ -99,21 +106,21 @@ impl Address {
     }
 }
 
-/// What kind of socket this is, and where it is bound. A Unix stream socket counts as TCP.
+/// What kind of socket this is, and where it is bound.
 pub fn describe(socket: &OwnedFd) -> io::Result<(Transport, Address)> {
     let mut raw = RawAddress::EMPTY;
     let mut length = size_of::<RawAddress>() as libc::socklen_t;
-    let place: *mut libc::sockaddr = (&raw mut raw).cast();
+    let pointer: *mut libc::sockaddr = (&raw mut raw).cast();
     // SAFETY: `raw` has room for `length` bytes, and the kernel cuts a longer address to fit.
-    check(unsafe { libc::getsockname(socket.as_raw_fd(), place, &mut length) })?;
-    // SAFETY: `place` points into `raw`, and every kind of address starts with its family.
-    let family = c_int::from(unsafe { (*place).sa_family });
+    check(unsafe { libc::getsockname(socket.as_raw_fd(), pointer, &mut length) })?;
+    // SAFETY: `pointer` points into `raw`, and every kind of address starts with its family.
+    let family = c_int::from(unsafe { (*pointer).sa_family });
     match (family, option(socket, libc::SOL_SOCKET, libc::SO_TYPE)?) {
-        (libc::AF_INET | libc::AF_INET6, [libc::SOCK_DGRAM]) => Ok((Transport::Udp, Address::Network(raw.get()))),
-        (libc::AF_INET | libc::AF_INET6, [libc::SOCK_STREAM]) => Ok((Transport::Tcp, Address::Network(raw.get()))),
+        (libc::AF_INET | libc::AF_INET6, [libc::SOCK_DGRAM]) => Ok((Transport::Datagram, Address::Network(raw.get()))),
+        (libc::AF_INET | libc::AF_INET6, [libc::SOCK_STREAM]) => Ok((Transport::Stream, Address::Network(raw.get()))),
         (libc::AF_UNIX, [libc::SOCK_STREAM]) => {
             let address = UnixListener::from(socket.try_clone()?).local_addr()?;
-            Ok((Transport::Tcp, Address::Unix(address.as_pathname().map(PathBuf::from).unwrap_or_default())))
+            Ok((Transport::Stream, Address::Unix(address.as_pathname().map(PathBuf::from).unwrap_or_default())))
         }
         _ => Err(io::Error::other("it is not a UDP, TCP or Unix stream socket")),
     }

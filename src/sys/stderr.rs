@@ -16,7 +16,7 @@ use std::time::Duration;
 /// POSIX promises that a writable pipe takes this much without waiting.
 const ATOMIC_WRITE: usize = 512;
 
-enum Route {
+enum WriteMethod {
     /// A send can be told not to wait.
     Socket,
     /// The same pipe or terminal, opened again without blocking.
@@ -30,7 +30,7 @@ enum Route {
 
 /// Takes one whole line in each write.
 pub struct Stderr {
-    route: Route,
+    method: WriteMethod,
     /// The end of a line that was begun.
     rest: Vec<u8>,
 }
@@ -41,19 +41,19 @@ impl Stderr {
         let kind = io::stderr().as_fd().try_clone_to_owned().and_then(|fd| File::from(fd).metadata());
         let reopen =
             || File::options().write(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open("/proc/self/fd/2");
-        let route = match kind.map(|metadata| metadata.file_type()) {
-            Ok(kind) if kind.is_socket() => Route::Socket,
+        let method = match kind.map(|metadata| metadata.file_type()) {
+            Ok(kind) if kind.is_socket() => WriteMethod::Socket,
             Ok(kind) if kind.is_fifo() || kind.is_char_device() => match reopen() {
-                Ok(file) => Route::Reopened(file),
-                Err(_) => alarm::install().map_or(Route::Polled, |()| Route::Interrupted),
+                Ok(file) => WriteMethod::Reopened(file),
+                Err(_) => alarm::install().map_or(WriteMethod::Polled, |()| WriteMethod::Interrupted),
             },
-            _ => Route::Polled,
+            _ => WriteMethod::Polled,
         };
-        Stderr { route, rest: Vec::new() }
+        Stderr { method, rest: Vec::new() }
     }
 
     /// Returns how much was taken.
-    fn offer(&self, bytes: &[u8]) -> usize {
+    fn write_some(&self, bytes: &[u8]) -> usize {
         let mut taken = 0;
         while let Some(Ok(length @ 1..)) = (taken < bytes.len()).then(|| self.write_once(&bytes[taken..])) {
             taken += length;
@@ -64,19 +64,19 @@ impl Stderr {
     fn write_once(&self, bytes: &[u8]) -> io::Result<usize> {
         // The lock also keeps the alarm to one thread at a time.
         let mut stderr = io::stderr().lock();
-        match &self.route {
-            Route::Socket => {
+        match &self.method {
+            WriteMethod::Socket => {
                 // SAFETY: reads no more than the slice holds.
                 check(unsafe { libc::send(stderr.as_raw_fd(), bytes.as_ptr().cast(), bytes.len(), libc::MSG_DONTWAIT) })
             }
-            Route::Reopened(file) => Write::write(&mut &*file, bytes),
-            Route::Interrupted | Route::Polled => {
+            WriteMethod::Reopened(file) => Write::write(&mut &*file, bytes),
+            WriteMethod::Interrupted | WriteMethod::Polled => {
                 let mut writable = FdSet::default();
                 writable.insert(&stderr);
                 let bytes = &bytes[..bytes.len().min(ATOMIC_WRITE)];
                 match select(&mut FdSet::default(), &mut writable, Some(Duration::ZERO))? {
                     0 => Ok(0),
-                    _ if matches!(self.route, Route::Interrupted) => alarm::interrupting(|| stderr.write(bytes)),
+                    _ if matches!(self.method, WriteMethod::Interrupted) => alarm::interrupting(|| stderr.write(bytes)),
                     _ => stderr.write(bytes),
                 }
             }
@@ -86,9 +86,9 @@ impl Stderr {
 
 impl Write for Stderr {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        let finished = self.offer(&self.rest);
+        let finished = self.write_some(&self.rest);
         self.rest.drain(..finished);
-        match if self.rest.is_empty() { self.offer(line) } else { 0 } {
+        match if self.rest.is_empty() { self.write_some(line) } else { 0 } {
             0 => {
                 DROPPED_LOG_LINES.fetch_add(1, Ordering::Relaxed);
             }

@@ -9,12 +9,12 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::Duration;
 
 /// A peer is probed after this much silence, and given up once it has acknowledged nothing for this long.
-const KEEPALIVE_SILENCE: Duration = Duration::from_secs(60);
-const KEEPALIVE_PATIENCE: Duration = Duration::from_secs(180);
+const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
+const USER_TIMEOUT: Duration = Duration::from_secs(180);
 
 /// When data last crossed a TCP connection. Until any has, the times count from the handshake.
 #[derive(Clone, Copy)]
-pub struct Activity {
+pub struct IdleTimes {
     pub since_sent: Duration,
     pub since_received: Duration,
 }
@@ -39,7 +39,7 @@ impl Stream {
     pub fn tcp(stream: TcpStream) -> io::Result<Stream> {
         stream.set_nonblocking(true)?;
         stream.set_nodelay(true)?;
-        linux::time_keepalive(&stream, KEEPALIVE_SILENCE, KEEPALIVE_PATIENCE)?;
+        linux::set_keepalive_times(&stream, KEEPALIVE_IDLE, USER_TIMEOUT)?;
         set_option(&stream, libc::SOL_SOCKET, libc::SO_KEEPALIVE, 1)?;
         Ok(Stream { socket: stream.into(), is_tcp: true })
     }
@@ -59,9 +59,9 @@ impl Stream {
     }
 
     /// `None` where the system does not say.
-    pub fn activity(&self) -> Option<Activity> {
-        let [since_sent, since_received] = if self.is_tcp { linux::activity(self)? } else { return None };
-        Some(Activity { since_sent, since_received })
+    pub fn idle_times(&self) -> Option<IdleTimes> {
+        let [since_sent, since_received] = if self.is_tcp { linux::idle_times(self)? } else { return None };
+        Some(IdleTimes { since_sent, since_received })
     }
 
     pub fn is_tcp(&self) -> bool {

@@ -1,7 +1,7 @@
 //! A non-blocking UDP socket that moves datagrams in batches and notices when it loses some.
 
-pub use super::message::Local;
-use super::message::{Envelope, Header};
+pub use super::message::LocalAddress;
+use super::message::{Header, MessageStorage};
 use super::options::{option, set_option};
 use super::{check, linux};
 use std::io;
@@ -21,7 +21,7 @@ const MAX_SEGMENTED_BYTES: usize = 65_507;
 
 /// Which system calls move datagrams.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Calls {
+pub enum IoMode {
     /// recvmmsg, sendmmsg, segmentation offload and the drop counter, where the system is Linux.
     Tuned,
     /// recvmsg and sendmsg alone.
@@ -33,9 +33,9 @@ pub struct Received<'a> {
     pub bytes: &'a [u8],
     pub from: SocketAddr,
     /// The address that was asked, on a wildcard socket.
-    pub local: Option<Local>,
+    pub local: Option<LocalAddress>,
     /// Differs between two datagrams if any may have been dropped between them.
-    pub loss_mark: u32,
+    pub drop_count: u32,
 }
 
 /// A datagram to send: a range of a buffer that the whole batch shares.
@@ -46,33 +46,33 @@ pub struct Outgoing {
     /// Who gets it.
     pub to: SocketAddr,
     /// The address it leaves from, on a wildcard socket.
-    pub from: Option<Local>,
+    pub from: Option<LocalAddress>,
 }
 
 /// Room for a batch of received datagrams. Only the pages that datagrams reach become resident.
-pub struct Inbox {
+pub struct RecvBatch {
     buffers: [Vec<u8>; 2],
-    envelopes: [Envelope; BATCH],
+    storages: [MessageStorage; BATCH],
     headers: [Header; BATCH],
-    guessed_marks: [u32; BATCH],
+    assumed_drops: [u32; BATCH],
 }
 
 // SAFETY: its pointers are set anew for each receive, and only the kernel follows them, during that call.
-unsafe impl Send for Inbox {}
+unsafe impl Send for RecvBatch {}
 
-impl Default for Inbox {
-    fn default() -> Inbox {
-        Inbox {
+impl Default for RecvBatch {
+    fn default() -> RecvBatch {
+        RecvBatch {
             // In one piece, it would be large enough to be given a huge page.
             buffers: [(); 2].map(|()| vec![0; BUFFER * BATCH / 2]),
-            envelopes: [Envelope::EMPTY; BATCH],
+            storages: [MessageStorage::EMPTY; BATCH],
             headers: [Header::EMPTY; BATCH],
-            guessed_marks: [0; BATCH],
+            assumed_drops: [0; BATCH],
         }
     }
 }
 
-impl Inbox {
+impl RecvBatch {
     /// The bytes alone of datagram number `index`.
     #[inline]
     pub fn bytes(&self, index: usize) -> &[u8] {
@@ -82,12 +82,12 @@ impl Inbox {
     /// Datagram number `index` of the last batch.
     #[inline]
     pub fn get(&self, index: usize) -> Received<'_> {
-        let notes = self.envelopes[index].notes(&self.headers[index]);
+        let meta = self.storages[index].meta(&self.headers[index]);
         Received {
             bytes: self.bytes(index),
-            from: notes.from,
-            local: notes.local,
-            loss_mark: notes.drops.wrapping_add(self.guessed_marks[index]),
+            from: meta.from,
+            local: meta.local,
+            drop_count: meta.drops.wrapping_add(self.assumed_drops[index]),
         }
     }
 }
@@ -99,10 +99,10 @@ pub struct Socket {
     segments: bool,
     queue_size: usize,
     /// Without a drop counter: at most how much of the queue the datagrams read since it was last empty took up.
-    backlog: usize,
-    guessed_mark: u32,
+    bytes_since_empty: usize,
+    assumed_drops: u32,
     /// Datagrams from before the socket was set up are still queued, and some may have been dropped among them.
-    has_doubtful_start: bool,
+    may_have_early_drops: bool,
 }
 
 impl AsRawFd for Socket {
@@ -113,7 +113,7 @@ impl AsRawFd for Socket {
 
 impl Socket {
     /// Sets up a socket that is already bound.
-    pub fn new(socket: UdpSocket, calls: Calls) -> io::Result<Socket> {
+    pub fn new(socket: UdpSocket, io_mode: IoMode) -> io::Result<Socket> {
         socket.set_nonblocking(true)?;
         let address = socket.local_addr()?.ip();
         if address.is_unspecified() {
@@ -124,11 +124,11 @@ impl Socket {
         }
         enlarge_queue(&socket, libc::SO_SNDBUF)?;
         let queue_size = enlarge_queue(&socket, libc::SO_RCVBUF)?;
-        let tuned = calls == Calls::Tuned && linux::count_drops(&socket);
+        let tuned = io_mode == IoMode::Tuned && linux::count_drops(&socket);
         let segments = tuned && linux::can_segment(&socket);
         let has_lost_none = tuned && linux::drops(&socket) == Some(0);
-        let has_doubtful_start = !has_lost_none && socket.peek_from(&mut [0]).is_ok();
-        Ok(Socket { socket, tuned, segments, queue_size, backlog: 0, guessed_mark: 0, has_doubtful_start })
+        let may_have_early_drops = !has_lost_none && socket.peek_from(&mut [0]).is_ok();
+        Ok(Socket { socket, tuned, segments, queue_size, bytes_since_empty: 0, assumed_drops: 0, may_have_early_drops })
     }
 
     /// The size of the receive queue that the kernel granted, its bookkeeping included.
@@ -141,29 +141,29 @@ impl Socket {
         self.tuned.then(|| linux::drops(&self.socket))?
     }
 
-    /// Fills `inbox` with what is waiting, and returns how many datagrams that is.
-    pub fn receive(&mut self, inbox: &mut Inbox) -> io::Result<usize> {
-        let buffers = inbox.buffers.iter_mut().flat_map(|half| half.chunks_exact_mut(BUFFER));
-        for ((header, envelope), buffer) in inbox.headers.iter_mut().zip(&mut inbox.envelopes).zip(buffers) {
-            *header = envelope.for_receiving(buffer);
+    /// Fills `batch` with what is waiting, and returns how many datagrams that is.
+    pub fn receive(&mut self, batch: &mut RecvBatch) -> io::Result<usize> {
+        let buffers = batch.buffers.iter_mut().flat_map(|half| half.chunks_exact_mut(BUFFER));
+        for ((header, storage), buffer) in batch.headers.iter_mut().zip(&mut batch.storages).zip(buffers) {
+            *header = storage.for_receiving(buffer);
         }
         let mut was_nearly_full = [false; BATCH];
         let result = match self.tuned {
-            // SAFETY: the headers point into `inbox`, which is borrowed for the whole call.
-            true => unsafe { linux::receive(&self.socket, &mut inbox.headers) },
-            false => self.receive_singly(&mut inbox.headers, &mut was_nearly_full),
+            // SAFETY: the headers point into `batch`, which is borrowed for the whole call.
+            true => unsafe { linux::receive(&self.socket, &mut batch.headers) },
+            false => self.receive_singly(&mut batch.headers, &mut was_nearly_full),
         };
         let count =
             result.or_else(|error| if error.kind() == io::ErrorKind::WouldBlock { Ok(0) } else { Err(error) })?;
         for ((mark, header), was_nearly_full) in
-            inbox.guessed_marks.iter_mut().zip(&inbox.headers[..count]).zip(was_nearly_full)
+            batch.assumed_drops.iter_mut().zip(&batch.headers[..count]).zip(was_nearly_full)
         {
             // A datagram in doubt shares its mark with neither neighbour.
-            let doubt = u32::from(was_nearly_full || self.has_doubtful_start || header.is_cut_short());
-            *mark = self.guessed_mark.wrapping_add(doubt);
-            self.guessed_mark = mark.wrapping_add(doubt);
+            let doubt = u32::from(was_nearly_full || self.may_have_early_drops || header.is_cut_short());
+            *mark = self.assumed_drops.wrapping_add(doubt);
+            self.assumed_drops = mark.wrapping_add(doubt);
         }
-        self.has_doubtful_start &= count == BATCH;
+        self.may_have_early_drops &= count == BATCH;
         Ok(count)
     }
 
@@ -172,15 +172,15 @@ impl Socket {
             // SAFETY: `receive` has just pointed the header into its inbox.
             let result = check(unsafe { libc::recvmsg(self.socket.as_raw_fd(), &mut header.message, 0) });
             // The kernel drops only when its queue is full, so loss is assumed whenever it may have been.
-            was_nearly_full[index] = self.queue_size.saturating_sub(self.backlog) < 2 * BUFFER;
+            was_nearly_full[index] = self.queue_size.saturating_sub(self.bytes_since_empty) < 2 * BUFFER;
             match result {
                 Ok(length) => {
                     header.length = length as _;
-                    self.backlog = self.backlog.saturating_add(2 * length + 2048);
+                    self.bytes_since_empty = self.bytes_since_empty.saturating_add(2 * length + 2048);
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    self.guessed_mark = self.guessed_mark.wrapping_add(was_nearly_full[index].into());
-                    self.backlog = 0;
+                    self.assumed_drops = self.assumed_drops.wrapping_add(was_nearly_full[index].into());
+                    self.bytes_since_empty = 0;
                     return Ok(index);
                 }
                 Err(error) => return if index > 0 { Ok(index) } else { Err(error) },
@@ -193,15 +193,15 @@ impl Socket {
     pub fn send(&mut self, bytes: &[u8], mut datagrams: &[Outgoing], lost: &mut impl FnMut(&Outgoing, io::Error)) {
         // How many of the first datagrams must go unsegmented, having failed otherwise.
         let mut singly = 0_usize;
-        let mut envelopes = [Envelope::EMPTY; BATCH];
+        let mut storages = [MessageStorage::EMPTY; BATCH];
         let mut headers = [Header::EMPTY; BATCH];
         while !datagrams.is_empty() {
             let (mut runs, mut count, mut taken) = ([0; BATCH], 0, 0);
-            for (envelope, header) in envelopes.iter_mut().zip(&mut headers) {
+            for (storage, header) in storages.iter_mut().zip(&mut headers) {
                 let Some(first) = datagrams.get(taken) else { break };
                 let run = if self.segments && taken >= singly { segmentable_run(&datagrams[taken..]) } else { 1 };
                 let range = first.range.start..datagrams[taken + run - 1].range.end;
-                *header = envelope.for_sending(
+                *header = storage.for_sending(
                     &bytes[range],
                     first.to,
                     first.from,
@@ -211,7 +211,7 @@ impl Socket {
                 (count, taken) = (count + 1, taken + run);
             }
             let result = match self.tuned && count > 1 {
-                // SAFETY: the headers point into `envelopes` and `bytes`, which outlive the call.
+                // SAFETY: the headers point into `storages` and `bytes`, which outlive the call.
                 true => unsafe { linux::send(&self.socket, &mut headers[..count]) },
                 // SAFETY: as above.
                 false => check(unsafe { libc::sendmsg(self.socket.as_raw_fd(), &headers[0].message, 0) }).map(|_| 1),
@@ -299,22 +299,22 @@ mod tests {
 
     #[test]
     fn a_failing_destination_loses_only_its_own_reply() {
-        for calls in [Calls::Tuned, Calls::Portable] {
+        for io_mode in [IoMode::Tuned, IoMode::Portable] {
             for bad in [0, 20, 39] {
-                check_delivery(Socket::new(loopback(), calls).unwrap(), 40, 10, Some(bad));
+                check_delivery(Socket::new(loopback(), io_mode).unwrap(), 40, 10, Some(bad));
             }
         }
     }
 
     #[test]
     fn a_run_too_long_for_one_segmented_send_is_split() {
-        check_delivery(Socket::new(loopback(), Calls::Tuned).unwrap(), 9, 8_192, None);
-        check_delivery(Socket::new(loopback(), Calls::Tuned).unwrap(), 100, 10, None);
+        check_delivery(Socket::new(loopback(), IoMode::Tuned).unwrap(), 9, 8_192, None);
+        check_delivery(Socket::new(loopback(), IoMode::Tuned).unwrap(), 100, 10, None);
     }
 
     #[test]
     fn a_refused_segmented_send_is_repeated_unsegmented() {
-        let sender = Socket::new(loopback(), Calls::Tuned).unwrap();
+        let sender = Socket::new(loopback(), IoMode::Tuned).unwrap();
         assert!(sender.segments);
         // Linux will not segment without checksums.
         set_option(&sender, libc::SOL_SOCKET, libc::SO_NO_CHECK, 1).unwrap();

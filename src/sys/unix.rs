@@ -65,7 +65,7 @@ fn call_with(call: Call, socket: &impl AsRawFd, path: &Path) -> io::Result<()> {
         return Err(io::Error::other(format!("a socket's path may have at most {longest} bytes")));
     }
     address.sun_family = libc::AF_UNIX as _;
-    address.sun_path.iter_mut().zip(name).for_each(|(place, &byte)| *place = byte as _);
+    address.sun_path.iter_mut().zip(name).for_each(|(target, &byte)| *target = byte as _);
     // SAFETY: bind and connect only read the address, which is as long as they are told.
     check(unsafe { call(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _) }).map(drop)
 }

@@ -50,14 +50,14 @@ fn datagrams(input: &[u8], mut serve: impl FnMut(&Request, &mut Cache, &mut Repl
         let request = Request {
             bytes,
             peer,
-            loss_mark: (choice & 2).into(),
+            drop_count: (choice & 2).into(),
             room: if choice & 16 == 0 { usize::MAX } else { 8192 },
         };
         let mut replies = Replies::default();
         serve(&request, &mut cache, &mut replies);
         assert!(replies.bytes.len() <= request.budget() && replies.filled() == 0);
         assert!(replies.datagrams.iter().all(|range| (1..=65_507).contains(&range.len())));
-        cache.upkeep();
+        cache.maintain();
     }
 }
 
@@ -142,7 +142,7 @@ fn load_and_use(mut file: &[u8], threads: usize) -> Vec<u8> {
     const DUCKY: &[u8] = b"#a ERASE client 4 j\nGET k\n#b TTL j\n#c ERASE client 5 j\n";
     let memory = if threads == 1 { 4 << 20 } else { 16 << 20 };
     let mut shared = Shared::new(memory, threads, 1);
-    let now = Moment { since_1970: Duration::from_secs(1), ..Moment::default() };
+    let now = Timestamp { since_1970: Duration::from_secs(1), ..Timestamp::default() };
     load_state(&mut file, &mut shared, now, Duration::MAX).unwrap();
     let (mut cache, mut replies) = (shared.cache(0), Replies::default());
     // Most raw inputs are refused at once, and are not worth the time.
@@ -150,11 +150,11 @@ fn load_and_use(mut file: &[u8], threads: usize) -> Vec<u8> {
         for seconds in [0, 2, 1_000] {
             cache.advance(cache.now() + Duration::from_secs(seconds));
             for turn in 0.. {
-                if cache.upkeep_due() > cache.now() {
+                if cache.maintenance_due() > cache.now() {
                     break;
                 }
                 assert!(turn < 100_000, "upkeep never ends");
-                cache.upkeep();
+                cache.maintain();
             }
             // Scanning a large table would take most of the fuzzer's time.
             let dump = if cache.store(b"k").slots() < 4_096 { "lru_crawler metadump all\r\n" } else { "" };
@@ -166,7 +166,7 @@ fn load_and_use(mut file: &[u8], threads: usize) -> Vec<u8> {
                 commands = &commands[length..];
             }
             let peer = Peer { address: ([127, 0, 0, 1], 1).into(), socket: 0, local: None };
-            let request = Request { bytes: DUCKY, peer, loss_mark: 0, room: usize::MAX };
+            let request = Request { bytes: DUCKY, peer, drop_count: 0, room: usize::MAX };
             Parser::new(Dialect::Standard, 0).serve(&request, &mut cache, &mut replies);
         }
     }
@@ -212,7 +212,7 @@ impl<I: Iterator<Item = Vec<u8>>> Link for Liar<I> {
 }
 
 fn client(input: &[u8]) {
-    let calls = || ClientCalls::new(Liar { datagrams: pieces(input), now: Duration::ZERO }, 0);
+    let calls = || ClientOperations::new(Liar { datagrams: pieces(input), now: Duration::ZERO }, 0);
     let values = calls().get_many(&["a", "b"]).unwrap_or_default();
     assert!(values.iter().flatten().all(|value| value.len() <= 1 << 20));
     let _ = (calls().set(b"a", &[0; 2_000], 0), calls().delete(b"a"), calls().ttl(b"a"), calls().delete_prefix(b"a"));

@@ -1,6 +1,6 @@
 //! A seeded relay on loopback that mistreats one client's datagrams, both ways.
 
-use ducky::internals::{Calls, Socket};
+use ducky::internals::{IoMode, Socket};
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -25,7 +25,7 @@ impl Relay {
     pub fn start(server: SocketAddr, seed: u64, faults: Faults) -> Relay {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         // For its large buffers, so that the only losses are the chosen ones.
-        Socket::new(socket.try_clone().unwrap(), Calls::Portable).unwrap();
+        Socket::new(socket.try_clone().unwrap(), IoMode::Portable).unwrap();
         socket.set_nonblocking(false).unwrap();
         socket.set_read_timeout(Some(Duration::from_millis(5))).unwrap();
         let (address, running) = (socket.local_addr().unwrap(), Arc::new(AtomicBool::new(true)));

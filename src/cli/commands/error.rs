@@ -3,21 +3,21 @@
 use crate::Error;
 use std::io;
 
-pub enum Trouble {
+pub enum CliError {
     Miss,
     Daemon(Error),
     Output(io::Error),
     Other(String),
 }
 
-impl From<Error> for Trouble {
-    fn from(error: Error) -> Trouble {
-        Trouble::Daemon(error)
+impl From<Error> for CliError {
+    fn from(error: Error) -> CliError {
+        CliError::Daemon(error)
     }
 }
 
-impl From<io::Error> for Trouble {
-    fn from(error: io::Error) -> Trouble {
-        Trouble::Output(error)
+impl From<io::Error> for CliError {
+    fn from(error: io::Error) -> CliError {
+        CliError::Output(error)
     }
 }

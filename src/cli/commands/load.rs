@@ -1,6 +1,6 @@
 //! `ducky load`: the file, its bad lines and warnings, and a progress bar on a terminal.
 
-use super::error::Trouble;
+use super::error::CliError;
 use super::load_warnings::Warnings;
 use crate::Client;
 use std::fs::File;
@@ -13,50 +13,50 @@ const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
 const BAR_WIDTH: usize = 30;
 const CLEAR_LINE: &str = "\r\x1b[K";
 
-pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), Trouble> {
+pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), CliError> {
     let path = path.filter(|path| *path != Path::new("-"));
     let name = path.map_or("standard input".into(), |path| path.display().to_string());
     let file = path.map_or_else(|| io::stdin().as_fd().try_clone_to_owned().map(File::from), File::open);
-    let file = file.map_err(|error| Trouble::Other(format!("cannot read {name}: {error}")))?;
+    let file = file.map_err(|error| CliError::Other(format!("cannot read {name}: {error}")))?;
     let has_bar = io::stderr().is_terminal() && !file.is_terminal();
     let (size, clear) = (file.metadata().map_or(0, |metadata| metadata.len()), if has_bar { CLEAR_LINE } else { "" });
-    let mut input = Progress { file, size, read: 0, has_failed: false, redraw_at: has_bar.then(Instant::now) };
+    let mut input = ProgressReader { file, size, read: 0, has_failed: false, redraw_at: has_bar.then(Instant::now) };
     let (mut bad_lines, mut warnings) = (0, Warnings::default());
-    let result = client.calls.load_and_inspect(
+    let result = client.operations.load_and_inspect(
         &mut input,
         |number, fault| {
             bad_lines += 1;
-            tell(&format!("{clear}ducky: {name}, line {number}: {fault}\n"));
+            write_stderr(&format!("{clear}ducky: {name}, line {number}: {fault}\n"));
         },
         |line| {
             if let Some(warning) = warnings.check(line) {
-                tell(&format!("{clear}ducky: {name}, line {}: warning: {warning}\n", line.number));
+                write_stderr(&format!("{clear}ducky: {name}, line {}: warning: {warning}\n", line.number));
             }
         },
     );
-    tell(clear);
+    write_stderr(clear);
     for count in warnings.not_shown() {
-        tell(&format!("ducky: {name}: warning: {count}\n"));
+        write_stderr(&format!("ducky: {name}: warning: {count}\n"));
     }
     match result {
         Err(crate::Error::Io(error)) if input.has_failed || error.kind() == io::ErrorKind::InvalidData => {
-            return Err(Trouble::Other(format!("cannot read {name}: {error}")));
+            return Err(CliError::Other(format!("cannot read {name}: {error}")));
         }
         Ok(stored) if bad_lines > 0 => {
-            return Err(Trouble::Other(format!("lines stored: {stored}; skipped: {bad_lines}")));
+            return Err(CliError::Other(format!("lines stored: {stored}; skipped: {bad_lines}")));
         }
-        Ok(stored) if io::stderr().is_terminal() => tell(&format!("lines stored: {stored}\n")),
+        Ok(stored) if io::stderr().is_terminal() => write_stderr(&format!("lines stored: {stored}\n")),
         result => drop(result?),
     }
     Ok(())
 }
 
-fn tell(text: &str) {
+fn write_stderr(text: &str) {
     // The exit code says how it went, even if standard error is closed.
     let _ = io::stderr().write_all(text.as_bytes());
 }
 
-struct Progress {
+struct ProgressReader {
     file: File,
     /// Zero if it is not known, as for a pipe.
     size: u64,
@@ -65,7 +65,7 @@ struct Progress {
     redraw_at: Option<Instant>,
 }
 
-impl Read for Progress {
+impl Read for ProgressReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.redraw_at.is_some_and(|time| time <= Instant::now()) {
             self.redraw_at = Some(Instant::now() + REDRAW_INTERVAL);
@@ -73,7 +73,11 @@ impl Read for Progress {
                 let percent = percent.min(100) as usize;
                 format!("[{:BAR_WIDTH$}] {percent:3} %  ", "#".repeat(percent * BAR_WIDTH / 100))
             });
-            tell(&format!("{CLEAR_LINE}{}{:.1} MiB", bar.unwrap_or_default(), self.read as f64 / f64::from(1 << 20)));
+            write_stderr(&format!(
+                "{CLEAR_LINE}{}{:.1} MiB",
+                bar.unwrap_or_default(),
+                self.read as f64 / f64::from(1 << 20)
+            ));
         }
         let result = self.file.read(buffer);
         self.has_failed = result.is_err();

@@ -1,6 +1,6 @@
 //! Lines that `ducky load` stores, though their writer may have meant something else.
 
-use crate::client::load::GoodLine;
+use crate::client::load::ParsedLine;
 
 /// Further warnings of a kind are only counted.
 const SHOWN_PER_KIND: u64 = 5;
@@ -8,7 +8,7 @@ const SHOWN_PER_KIND: u64 = 5;
 const SHOWN_PER_END: usize = 24;
 
 struct Kind {
-    applies: fn(&GoodLine) -> bool,
+    applies: fn(&ParsedLine) -> bool,
     /// Follows "lines with".
     name: &'static str,
     advice: &'static str,
@@ -30,7 +30,7 @@ pub struct Warnings([u64; KINDS.len()]);
 
 impl Warnings {
     /// What to say about `line`, if anything.
-    pub fn check(&mut self, line: &GoodLine) -> Option<String> {
+    pub fn check(&mut self, line: &ParsedLine) -> Option<String> {
         let mut advice = Vec::new();
         for (kind, count) in KINDS.iter().zip(&mut self.0).filter(|(kind, _)| (kind.applies)(line)) {
             *count += 1;
@@ -55,12 +55,12 @@ impl Warnings {
 }
 
 /// Nobody takes `#1` for a comment.
-fn has_word_as_tag(line: &GoodLine) -> bool {
+fn has_word_as_tag(line: &ParsedLine) -> bool {
     !line.tag.iter().all(u8::is_ascii_digit)
 }
 
 /// Whether the value ends with an option of Redis's SET, or starts with a lifetime, and holds more than that.
-fn has_redis_option(line: &GoodLine) -> bool {
+fn has_redis_option(line: &ParsedLine) -> bool {
     let is_any = |word: &[u8], names: &[&str]| names.iter().any(|name| word.eq_ignore_ascii_case(name.as_bytes()));
     let is_lifetime = |name, time: &[u8]| is_any(name, &["EX", "PX", "EXAT", "PXAT"]) && time[0].is_ascii_digit();
     let words = || line.value.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
@@ -77,7 +77,7 @@ fn has_redis_option(line: &GoodLine) -> bool {
 }
 
 /// Whether the key opens a quotation, or the value opens one and closes it at the end of a word.
-fn has_quotes(line: &GoodLine) -> bool {
+fn has_quotes(line: &ParsedLine) -> bool {
     [("\"", "\""), ("'", "'"), ("“", "”"), ("‘", "’")].iter().any(|(open, close)| {
         let is_closed = |rest: &[u8]| rest.split(u8::is_ascii_whitespace).any(|word| word.ends_with(close.as_bytes()));
         line.key.starts_with(open.as_bytes())

@@ -9,7 +9,7 @@ mod watch;
 use super::flags::{ClientFlags, Command};
 use crate::wire::MAX_VALUE;
 use crate::{Client, Error, KeyInfo, Lifetime};
-use error::Trouble;
+use error::CliError;
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -17,25 +17,25 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 /// Returns whether the key was there, or what went wrong.
 pub fn run(command: Command) -> Result<bool, String> {
     let (server, mut out) = (command.daemon().server.clone(), BufWriter::new(io::stdout().lock()));
-    let result = connect(command.daemon()).and_then(|client| carry_out(command, client, &mut out));
-    match result.and(out.flush().map_err(Trouble::Output)) {
+    let result = connect(command.daemon()).and_then(|client| execute(command, client, &mut out));
+    match result.and(out.flush().map_err(CliError::Output)) {
         Ok(()) => Ok(true),
-        Err(Trouble::Miss) => Ok(false),
+        Err(CliError::Miss) => Ok(false),
         // A reader that has gone, as `head` does, has all it wanted.
-        Err(Trouble::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(true),
-        Err(Trouble::Output(error)) => Err(format!("cannot write the output: {error}")),
-        Err(Trouble::Daemon(
+        Err(CliError::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(true),
+        Err(CliError::Output(error)) => Err(format!("cannot write the output: {error}")),
+        Err(CliError::Daemon(
             error @ (Error::InvalidKey | Error::ValueTooLarge | Error::InvalidLifetime | Error::InvalidPrefix),
         )) => Err(error.to_string()),
-        Err(Trouble::Daemon(error)) => Err(format!("{server}: {error}")),
-        Err(Trouble::Other(message)) => Err(message),
+        Err(CliError::Daemon(error)) => Err(format!("{server}: {error}")),
+        Err(CliError::Other(message)) => Err(message),
     }
 }
 
-fn carry_out(command: Command, mut client: Client, out: &mut impl Write) -> Result<(), Trouble> {
+fn execute(command: Command, mut client: Client, out: &mut impl Write) -> Result<(), CliError> {
     match command {
         Command::Get(target) => {
-            out.write_all(&client.get(target.key.as_bytes())?.ok_or(Trouble::Miss)?)?;
+            out.write_all(&client.get(target.key.as_bytes())?.ok_or(CliError::Miss)?)?;
             if io::stdout().is_terminal() {
                 writeln!(out)?;
             }
@@ -49,9 +49,11 @@ fn carry_out(command: Command, mut client: Client, out: &mut impl Write) -> Resu
         }
         Command::Del { prefix: Some(prefix), .. } => writeln!(out, "{}", client.delete_prefix(prefix.as_bytes())?)?,
         Command::Del { key, .. } => {
-            client.delete(key.unwrap_or_default().as_bytes())?.then_some(()).ok_or(Trouble::Miss)?
+            client.delete(key.unwrap_or_default().as_bytes())?.then_some(()).ok_or(CliError::Miss)?
         }
-        Command::Ttl(target) => writeln!(out, "{}", seconds(client.ttl(target.key.as_bytes())?.ok_or(Trouble::Miss)?))?,
+        Command::Ttl(target) => {
+            writeln!(out, "{}", seconds(client.ttl(target.key.as_bytes())?.ok_or(CliError::Miss)?))?
+        }
         Command::Keys { prefix, long, .. } => {
             for found in client.keys(prefix.unwrap_or_default().as_bytes()) {
                 let KeyInfo { key, size, lifetime } = found?;
@@ -71,7 +73,7 @@ fn carry_out(command: Command, mut client: Client, out: &mut impl Write) -> Resu
     Ok(())
 }
 
-fn connect(daemon: &ClientFlags) -> Result<Client, Trouble> {
+fn connect(daemon: &ClientFlags) -> Result<Client, CliError> {
     let (host, port) = (daemon.server.host.as_str(), daemon.server.port);
     // Both loopbacks, as the daemon takes the name, whatever /etc/hosts says.
     let loopbacks =
@@ -82,10 +84,10 @@ fn connect(daemon: &ClientFlags) -> Result<Client, Trouble> {
 }
 
 /// Reads one byte more than a value may hold, which is enough to refuse it.
-fn read_value() -> Result<Vec<u8>, Trouble> {
+fn read_value() -> Result<Vec<u8>, CliError> {
     let mut value = Vec::new();
     let result = io::stdin().take(MAX_VALUE as u64 + 1).read_to_end(&mut value);
-    result.map(|_| value).map_err(|error| Trouble::Other(format!("cannot read standard input: {error}")))
+    result.map(|_| value).map_err(|error| CliError::Other(format!("cannot read standard input: {error}")))
 }
 
 fn seconds(lifetime: Lifetime) -> i128 {

@@ -1,6 +1,6 @@
 //! `ducky stats --watch`: rates as they change, as graphs on a terminal and as rows in a pipe.
 
-use super::error::Trouble;
+use super::error::CliError;
 use crate::{Client, Stats};
 use std::collections::VecDeque;
 use std::io::{self, IsTerminal, Write};
@@ -17,7 +17,7 @@ const MIB: f64 = (1 << 20) as f64;
 type Sample = [Option<f64>; NAMES.len()];
 
 /// Goes on until it is interrupted, or its output is closed. Only the first request has to succeed.
-pub fn run(client: &mut Client, interval: Duration, out: &mut impl Write) -> Result<(), Trouble> {
+pub fn run(client: &mut Client, interval: Duration, out: &mut impl Write) -> Result<(), CliError> {
     let (mut last, mut last_at, is_terminal) = (client.stats()?, Instant::now(), io::stdout().is_terminal());
     let mut history = VecDeque::new();
     match is_terminal {

@@ -11,10 +11,10 @@ use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, Request};
 use crate::protocol::text::{PREFETCH_WINDOW, likely_keys};
 use crate::server::config::LoopConfig;
 use crate::server::listen::{Listener, Service};
-use crate::server::time_budget::Slice;
+use crate::server::time_budget::TimeBudget;
 use crate::store::Time;
 use crate::sys::select::FdSet;
-use crate::sys::udp::{BATCH, Calls, Inbox, Local, Outgoing, Socket};
+use crate::sys::udp::{BATCH, IoMode, LocalAddress, Outgoing, RecvBatch, Socket};
 use crate::wire::MAX_DATAGRAM;
 use pacer::Pacer;
 use std::io;
@@ -26,65 +26,70 @@ const FLUSH_BYTES: usize = 128 * 1024;
 /// What a client's default socket buffer takes at once with room to spare. It covers the longest READ.
 const BURST: usize = 40 * 1024;
 /// A datagram takes no less of a socket's queue, with the kernel's bookkeeping.
-const LEAST_QUEUED_BYTES: usize = 256;
+const MIN_QUEUED_BYTES: usize = 256;
 
-struct Port {
+struct UdpListener {
     socket: Socket,
     service: Service,
     /// The kernel's drop count when it was last read.
     drops: u32,
     /// An earlier socket has the same address, and answers the broadcasts that both get.
-    is_twin: bool,
-    inbox: Inbox,
+    is_reused_port: bool,
+    batch: RecvBatch,
     /// The datagrams of the inbox that have yet to be run.
     waiting: Range<usize>,
     /// Those before this one have had their keys prefetched.
     prefetched: usize,
 }
 
-pub struct Udp {
-    ports: Vec<Port>,
+pub struct UdpListeners {
+    listeners: Vec<UdpListener>,
     parser: Parser,
-    outbox: Outbox,
+    send_queue: SendQueue,
     scratch: Vec<u8>,
     receive_warnings: Arc<Throttle>,
 }
 
 /// Replies on their way out of one socket.
 #[derive(Default)]
-struct Outbox {
+struct SendQueue {
     replies: Replies,
     ready: Vec<Outgoing>,
     pacer: Pacer,
     warnings: Arc<Throttle>,
 }
 
-impl Udp {
+impl UdpListeners {
     /// Deals the sockets out to `threads` loops.
-    pub fn for_each_of(
+    pub fn for_threads(
         threads: usize,
         listeners: Vec<Listener>,
         parser: &Parser,
-        calls: Calls,
-    ) -> io::Result<Vec<Udp>> {
+        io_mode: IoMode,
+    ) -> io::Result<Vec<UdpListeners>> {
         let (pacer, [receive_warnings, send_warnings]) = (Pacer::default(), <[Arc<Throttle>; 2]>::default());
-        let empty = |_| Udp {
-            ports: Vec::new(),
-            parser: parser.sibling(),
-            outbox: Outbox { pacer: pacer.sibling(), warnings: send_warnings.clone(), ..Outbox::default() },
+        let empty = |_| UdpListeners {
+            listeners: Vec::new(),
+            parser: parser.for_another_loop(),
+            send_queue: SendQueue {
+                pacer: pacer.for_another_loop(),
+                warnings: send_warnings.clone(),
+                ..SendQueue::default()
+            },
             scratch: Vec::new(),
             receive_warnings: receive_warnings.clone(),
         };
-        let mut all: Vec<Udp> = (0..threads).map(empty).collect();
+        let mut all: Vec<UdpListeners> = (0..threads).map(empty).collect();
         let addresses: Vec<_> = listeners.iter().map(|listener| listener.address.clone()).collect();
         for (index, Listener { service, address, socket, .. }) in listeners.into_iter().enumerate() {
-            let (socket, is_twin) = (Socket::new(socket.into(), calls)?, addresses[..index].contains(&address));
-            all[index % threads].ports.push(Port {
+            let (socket, is_reused_port) =
+                (Socket::new(socket.into(), io_mode)?, addresses[..index].contains(&address));
+            all[index % threads].listeners.push(UdpListener {
                 socket,
                 service,
                 drops: 0,
-                is_twin,
-                inbox: Inbox::default(),
+                is_reused_port,
+                batch: RecvBatch::default(),
                 waiting: 0..0,
                 prefetched: 0,
             });
@@ -93,29 +98,29 @@ impl Udp {
     }
 
     pub fn smallest_queue(&self) -> Option<usize> {
-        self.ports.iter().map(|port| port.socket.queue_size()).min()
+        self.listeners.iter().map(|listener| listener.socket.queue_size()).min()
     }
 
     /// Adds the sockets to wait for, and returns when to wake regardless.
     pub fn watch(&self, readable: &mut FdSet) -> Time {
-        self.ports.iter().for_each(|port| readable.insert(&port.socket));
+        self.listeners.iter().for_each(|listener| readable.insert(&listener.socket));
         self.next_deadline()
     }
 
     /// Runs the datagrams that have been read, since no later daemon would find them in the socket.
     pub fn finish(&mut self, config: &LoopConfig, cache: &mut Cache) {
-        while let Some(index) = self.ports.iter().position(|port| !port.waiting.is_empty()) {
-            self.serve_batch(index, &mut Slice::default(), config, cache);
+        while let Some(index) = self.listeners.iter().position(|listener| !listener.waiting.is_empty()) {
+            self.serve_batch(index, &mut TimeBudget::default(), config, cache);
         }
     }
 
     /// Runs all datagrams that have arrived so far. Returns whether that was done by `deadline`.
     pub fn drain(&mut self, deadline: Time, config: &LoopConfig, cache: &mut Cache) -> bool {
         self.finish(config, cache);
-        for index in 0..self.ports.len() {
+        for index in 0..self.listeners.len() {
             // More may keep coming, so it stops once it has read as many as the queue can have held.
-            for _ in 0..=self.ports[index].socket.queue_size() / (BATCH * LEAST_QUEUED_BYTES) {
-                let may_hold_more = self.serve_batch(index, &mut Slice::default(), config, cache);
+            for _ in 0..=self.listeners[index].socket.queue_size() / (BATCH * MIN_QUEUED_BYTES) {
+                let may_hold_more = self.serve_batch(index, &mut TimeBudget::default(), config, cache);
                 self.finish(config, cache);
                 if cache.now() > deadline {
                     return false;
@@ -128,97 +133,107 @@ impl Udp {
     }
 
     fn next_deadline(&self) -> Time {
-        if self.ports.iter().any(|port| !port.waiting.is_empty()) {
+        if self.listeners.iter().any(|listener| !listener.waiting.is_empty()) {
             return Time(0);
         }
-        self.parser.next_deadline().min(self.outbox.pacer.next_deadline())
+        self.parser.next_deadline().min(self.send_queue.pacer.next_deadline())
     }
 
     /// Serves the sockets that are ready, and then whatever is due.
     pub fn serve(&mut self, readable: &FdSet, config: &LoopConfig, cache: &mut Cache) {
-        for index in 0..self.ports.len() {
-            if readable.contains(&self.ports[index].socket) || !self.ports[index].waiting.is_empty() {
-                let mut slice = Slice::default();
-                while self.serve_batch(index, &mut slice, config, cache) && !slice.is_over() {}
+        for index in 0..self.listeners.len() {
+            if readable.contains(&self.listeners[index].socket) || !self.listeners[index].waiting.is_empty() {
+                let mut time_budget = TimeBudget::default();
+                while self.serve_batch(index, &mut time_budget, config, cache) && !time_budget.is_over() {}
             }
         }
         let now = cache.now();
         if self.next_deadline() > now {
             return;
         }
-        while let Some(peer) = self.parser.time_out(cache, &mut self.outbox.replies) {
-            self.outbox.route(peer, 0, cache);
-            self.outbox.flush(&mut self.ports[peer.socket].socket, cache);
+        while let Some(peer) = self.parser.time_out(cache, &mut self.send_queue.replies) {
+            self.send_queue.enqueue(peer, 0, cache);
+            self.send_queue.flush(&mut self.listeners[peer.socket].socket, cache);
         }
-        let Outbox { pacer, warnings, .. } = &mut self.outbox;
+        let SendQueue { pacer, warnings, .. } = &mut self.send_queue;
         pacer.release(now, |peer, bytes| {
             let datagram = Outgoing { range: 0..bytes.len(), to: peer.address, from: peer.local };
-            send(&mut self.ports[peer.socket].socket, bytes, &[datagram], warnings, cache);
+            send(&mut self.listeners[peer.socket].socket, bytes, &[datagram], warnings, cache);
         });
     }
 
-    /// Runs a batch, or as much of it as `slice` allows. Returns whether the socket may hold more.
-    fn serve_batch(&mut self, index: usize, slice: &mut Slice, config: &LoopConfig, cache: &mut Cache) -> bool {
-        let port = &mut self.ports[index];
-        if port.waiting.is_empty() {
-            port.receive(&self.receive_warnings, cache);
+    /// Runs a batch, or as much of it as `time_budget` allows. Returns whether the socket may hold more.
+    fn serve_batch(
+        &mut self,
+        index: usize,
+        time_budget: &mut TimeBudget,
+        config: &LoopConfig,
+        cache: &mut Cache,
+    ) -> bool {
+        let listener = &mut self.listeners[index];
+        if listener.waiting.is_empty() {
+            listener.receive(&self.receive_warnings, cache);
             config.update_time(cache);
         }
         let now = cache.now();
-        while !slice.is_over()
-            && let Some(number) = port.waiting.next()
+        while !time_budget.is_over()
+            && let Some(number) = listener.waiting.next()
         {
-            if number == port.prefetched {
-                port.prefetch(cache);
+            if number == listener.prefetched {
+                listener.prefetch(cache);
             }
-            let datagram = port.inbox.get(number);
+            let datagram = listener.batch.get(number);
             cache.count(Count::DatagramsIn);
-            let before = self.outbox.replies.bytes.len() as u64 + cache.work();
+            let before = self.send_queue.replies.bytes.len() as u64 + cache.work();
             let peer = Peer { address: datagram.from, socket: index, local: datagram.local };
-            let request =
-                Request { bytes: datagram.bytes, peer, loss_mark: datagram.loss_mark, room: self.outbox.pacer.room() };
-            match port.service {
+            let request = Request {
+                bytes: datagram.bytes,
+                peer,
+                drop_count: datagram.drop_count,
+                room: self.send_queue.pacer.room(),
+            };
+            match listener.service {
                 _ if !config.access.admits(datagram.from.ip(), now) => cache.count(Count::DatagramsRefused),
-                _ if port.is_twin && datagram.local.is_some_and(Local::was_for_a_group) => {
+                _ if listener.is_reused_port && datagram.local.is_some_and(LocalAddress::is_broadcast_or_multicast) => {
                     cache.count(Count::DatagramsIgnored)
                 }
-                Service::Ducky => self.parser.serve(&request, cache, &mut self.outbox.replies),
-                _ => memcached::udp::serve(&request, cache, &mut self.scratch, &mut self.outbox.replies),
+                Service::Ducky => self.parser.serve(&request, cache, &mut self.send_queue.replies),
+                _ => memcached::udp::serve(&request, cache, &mut self.scratch, &mut self.send_queue.replies),
             }
             cache.release();
-            let made = self.outbox.replies.bytes.len() as u64 + cache.work() - before;
-            slice.spend(datagram.bytes.len() + made as usize);
-            self.outbox.route(peer, datagram.bytes.len(), cache);
-            if self.outbox.replies.bytes.len() >= FLUSH_BYTES {
-                self.outbox.flush(&mut port.socket, cache);
+            let made = self.send_queue.replies.bytes.len() as u64 + cache.work() - before;
+            time_budget.spend(datagram.bytes.len() + made as usize);
+            self.send_queue.enqueue(peer, datagram.bytes.len(), cache);
+            if self.send_queue.replies.bytes.len() >= FLUSH_BYTES {
+                self.send_queue.flush(&mut listener.socket, cache);
             }
         }
         cache.release();
-        self.outbox.flush(&mut port.socket, cache);
-        port.waiting.end == BATCH
+        self.send_queue.flush(&mut listener.socket, cache);
+        listener.waiting.end == BATCH
     }
 }
 
-impl Port {
+impl UdpListener {
     /// Prefetches for the next datagrams together, up to a window of them. The parser sees to the rest of a long one.
     fn prefetch(&mut self, cache: &mut Cache) {
         let (first, mut bytes) = (self.prefetched, 0);
         while self.prefetched < self.waiting.end && bytes < PREFETCH_WINDOW / 2 {
-            bytes += self.inbox.bytes(self.prefetched).len();
+            bytes += self.batch.bytes(self.prefetched).len();
             self.prefetched += 1;
         }
-        cache.prefetch((first..self.prefetched).flat_map(|number| likely_keys(self.inbox.bytes(number))));
+        cache.prefetch((first..self.prefetched).flat_map(|number| likely_keys(self.batch.bytes(number))));
     }
 
     fn receive(&mut self, warnings: &Throttle, cache: &mut Cache) {
-        let count = self.socket.receive(&mut self.inbox).unwrap_or_else(|error| {
+        let count = self.socket.receive(&mut self.batch).unwrap_or_else(|error| {
             warnings.warn(cache.now(), format_args!("cannot receive: {error}"));
             0
         });
         (self.waiting, self.prefetched) = (0..count, 0);
         // The kernel drops only from a full queue, and a full queue makes a big batch.
         let is_big =
-            count == BATCH || (0..count).map(|number| self.inbox.bytes(number).len()).sum::<usize>() >= MAX_DATAGRAM;
+            count == BATCH || (0..count).map(|number| self.batch.bytes(number).len()).sum::<usize>() >= MAX_DATAGRAM;
         if let Some(drops) = is_big.then(|| self.socket.drops()).flatten() {
             cache
                 .counters
@@ -227,14 +242,14 @@ impl Port {
     }
 }
 
-impl Outbox {
+impl SendQueue {
     /// Passes the replies to one request on, to be sent with the batch or paced.
     #[inline]
-    fn route(&mut self, peer: Peer, request_length: usize, cache: &mut Cache) {
+    fn enqueue(&mut self, peer: Peer, request_length: usize, cache: &mut Cache) {
         let datagrams = &mut self.replies.datagrams;
         let Some(start) = datagrams.first().map(|first| first.start) else { return };
         // A full-sized request is likely one piece of a file, with more pieces and their replies right behind it.
-        let burst = match std::mem::take(&mut self.replies.is_fragile) {
+        let burst = match std::mem::take(&mut self.replies.needs_pacing) {
             _ if request_length >= LOOPBACK_DATAGRAM => LOOPBACK_DATAGRAM,
             true => BURST,
             false => usize::MAX,

@@ -27,7 +27,7 @@ pub struct Pacer {
 
 impl Pacer {
     /// A pacer for another loop of the same daemon.
-    pub fn sibling(&self) -> Pacer {
+    pub fn for_another_loop(&self) -> Pacer {
         Pacer { queued: self.queued.clone(), ..Pacer::default() }
     }
 

@@ -27,22 +27,22 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// More clients than a backlog holds, unless net.core.somaxconn has been raised far above its default.
 pub const MAX_BACKLOG: usize = 16_384;
 
-enum Socket {
+enum ListenSocket {
     Tcp(TcpListener),
     Unix(UnixListener),
 }
 
-impl AsRawFd for Socket {
+impl AsRawFd for ListenSocket {
     fn as_raw_fd(&self) -> RawFd {
         match self {
-            Socket::Tcp(socket) => socket.as_raw_fd(),
-            Socket::Unix(socket) => socket.as_raw_fd(),
+            ListenSocket::Tcp(socket) => socket.as_raw_fd(),
+            ListenSocket::Unix(socket) => socket.as_raw_fd(),
         }
     }
 }
 
-struct Entrance {
-    socket: Socket,
+struct StreamListener {
+    socket: ListenSocket,
     service: Service,
     is_inherited: bool,
     /// When it was bound or inherited, by [`elapsed`].
@@ -53,31 +53,37 @@ struct Entrance {
     has_queue: bool,
 }
 
-pub struct Door {
-    entrances: Vec<Entrance>,
+pub struct Acceptor {
+    listeners: Vec<StreamListener>,
     /// Whose turn it is.
     next: usize,
     paused_until: Time,
-    failures: Throttle,
-    full: Throttle,
+    accept_warnings: Throttle,
+    limit_warnings: Throttle,
 }
 
-impl Door {
-    pub fn new(listeners: Vec<Listener>) -> io::Result<Door> {
+impl Acceptor {
+    pub fn new(listeners: Vec<Listener>) -> io::Result<Acceptor> {
         let open = |listener: Listener| {
             let socket = TcpListener::from(listener.socket);
             socket.set_nonblocking(true)?;
             let socket = if listener.address.network().is_some() {
-                Socket::Tcp(socket)
+                ListenSocket::Tcp(socket)
             } else {
-                Socket::Unix(OwnedFd::from(socket).into())
+                ListenSocket::Unix(OwnedFd::from(socket).into())
             };
             let Listener { service, bound_at, .. } = listener;
             let (is_inherited, opened_at) = (bound_at.is_none(), bound_at.unwrap_or_else(elapsed));
-            Ok(Entrance { socket, service, is_inherited, opened_at, empty_at: None, has_queue: false })
+            Ok(StreamListener { socket, service, is_inherited, opened_at, empty_at: None, has_queue: false })
         };
-        let entrances = listeners.into_iter().map(open).collect::<io::Result<_>>()?;
-        Ok(Door { entrances, next: 0, paused_until: Time(0), failures: Throttle::default(), full: Throttle::default() })
+        let listeners = listeners.into_iter().map(open).collect::<io::Result<_>>()?;
+        Ok(Acceptor {
+            listeners,
+            next: 0,
+            paused_until: Time(0),
+            accept_warnings: Throttle::default(),
+            limit_warnings: Throttle::default(),
+        })
     }
 
     /// Adds the listeners to wait for, and returns when to wake regardless.
@@ -85,8 +91,8 @@ impl Door {
         if self.paused_until > cache.now() {
             return self.paused_until;
         }
-        let is_news = |entrance: &&Entrance| !entrance.has_queue || !is_full(cache);
-        self.entrances.iter().filter(is_news).for_each(|entrance| readable.insert(&entrance.socket));
+        let is_worth_watching = |listener: &&StreamListener| !listener.has_queue || !is_full(cache);
+        self.listeners.iter().filter(is_worth_watching).for_each(|listener| readable.insert(&listener.socket));
         Time::NEVER
     }
 
@@ -98,42 +104,42 @@ impl Door {
         polled_at: Time,
         config: &LoopConfig,
         cache: &mut Cache,
-        mut admit: impl FnMut(Connection, &Cache),
+        mut dispatch: impl FnMut(Connection, &Cache),
     ) {
-        let (now, count) = (cache.now(), self.entrances.len());
-        for entrance in &mut self.entrances {
-            if !entrance.has_queue && self.paused_until <= polled_at && !readable.contains(&entrance.socket) {
-                entrance.empty_at = Some(polled_at);
+        let (now, count) = (cache.now(), self.listeners.len());
+        for listener in &mut self.listeners {
+            if !listener.has_queue && self.paused_until <= polled_at && !readable.contains(&listener.socket) {
+                listener.empty_at = Some(polled_at);
             }
         }
         for _ in 0..ACCEPTS_PER_TURN {
             let mut order = (0..count).map(|offset| (self.next + offset) % count);
-            let Some(index) = order.find(|&index| readable.contains(&self.entrances[index].socket)) else { return };
-            let entrance = &mut self.entrances[index];
+            let Some(index) = order.find(|&index| readable.contains(&self.listeners[index].socket)) else { return };
+            let listener = &mut self.listeners[index];
             if is_full(cache) {
-                readable.remove(&entrance.socket);
-                entrance.has_queue = entrance.has_a_client();
+                readable.remove(&listener.socket);
+                listener.has_queue = listener.has_pending_client();
                 continue;
             }
             self.next = index + 1;
-            match entrance.accept(config, cache) {
+            match listener.accept(config, cache) {
                 Ok(None) => {}
                 Ok(Some(connection)) => {
                     if is_full(cache) {
                         cache.count(Count::ConnectionLimitReached);
                         let limit = cache.shared.settings.max_connections;
-                        self.full.warn(
+                        self.limit_warnings.warn(
                             now,
                             format_args!(
                                 "all {limit} connections are in use, so new clients wait; see --max-connections"
                             ),
                         );
                     }
-                    admit(connection, cache);
+                    dispatch(connection, cache);
                 }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => readable.remove(&entrance.socket),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => readable.remove(&listener.socket),
                 Err(error) => {
-                    self.failures.warn(now, format_args!("cannot accept a connection: {error}"));
+                    self.accept_warnings.warn(now, format_args!("cannot accept a connection: {error}"));
                     self.paused_until = now + ACCEPT_PAUSE;
                     return;
                 }
@@ -143,44 +149,44 @@ impl Door {
 
     /// Adds the clients that are waiting to `clients`, while there are places. Returns whether that was all of them.
     pub fn accept_backlogs(&mut self, config: &LoopConfig, cache: &mut Cache, clients: &mut Vec<Connection>) -> bool {
-        let places = cache.shared.settings.max_connections;
-        self.entrances.iter_mut().all(|entrance| entrance.accept_backlog(places, config, cache, clients))
+        let limit = cache.shared.settings.max_connections;
+        self.listeners.iter_mut().all(|listener| listener.accept_backlog(limit, config, cache, clients))
     }
 
     /// Accepts the clients that are waiting, whatever the limit, and closes each listener that has no more.
     pub fn close(&mut self, config: &LoopConfig, cache: &mut Cache) -> Vec<Connection> {
         let mut clients = Vec::new();
-        self.entrances.retain_mut(|entrance| {
-            if let Socket::Unix(socket) = &entrance.socket
-                && !entrance.is_inherited
+        self.listeners.retain_mut(|listener| {
+            if let ListenSocket::Unix(socket) = &listener.socket
+                && !listener.is_inherited
             {
                 refuse_clients(socket);
             }
-            !entrance.accept_backlog(usize::MAX, config, cache, &mut clients)
+            !listener.accept_backlog(usize::MAX, config, cache, &mut clients)
         });
         clients
     }
 
     pub fn is_closed(&self) -> bool {
-        self.entrances.is_empty()
+        self.listeners.is_empty()
     }
 }
 
-impl Entrance {
-    fn has_a_client(&self) -> bool {
+impl StreamListener {
+    fn has_pending_client(&self) -> bool {
         crate::sys::select::is_readable(&self.socket)
     }
 
-    /// Accepts clients until there are `places` connections. Returns whether none is left waiting.
+    /// Accepts clients until there are `limit` connections. Returns whether none is left waiting.
     fn accept_backlog(
         &mut self,
-        places: usize,
+        limit: usize,
         config: &LoopConfig,
         cache: &mut Cache,
         clients: &mut Vec<Connection>,
     ) -> bool {
         for _ in 0..MAX_BACKLOG {
-            if cache.shared.connections.get() >= places {
+            if cache.shared.connections.get() >= limit {
                 break;
             }
             match self.accept(config, cache) {
@@ -188,14 +194,16 @@ impl Entrance {
                 Err(error) => return error.kind() == ErrorKind::WouldBlock,
             }
         }
-        !self.has_a_client()
+        !self.has_pending_client()
     }
 
     /// `None` for a client that is not served.
     fn accept(&mut self, config: &LoopConfig, cache: &mut Cache) -> io::Result<Option<Connection>> {
         let accepted = match &self.socket {
-            Socket::Unix(socket) => socket.accept().map(|(stream, _)| (Stream::unix(stream), Sender::Local)),
-            Socket::Tcp(socket) => socket.accept().map(|(stream, from)| (Stream::tcp(stream), Sender::Network(from))),
+            ListenSocket::Unix(socket) => socket.accept().map(|(stream, _)| (Stream::unix(stream), Sender::Local)),
+            ListenSocket::Tcp(socket) => {
+                socket.accept().map(|(stream, from)| (Stream::tcp(stream), Sender::Network(from)))
+            }
         };
         let (stream, sender) = match accepted {
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => return Ok(None),
@@ -221,9 +229,9 @@ impl Entrance {
         cache.shared.connections.add(1);
         cache.count(Count::ConnectionsAccepted);
         cache.counters.add(Count::ConnectionsWaited, self.has_queue.into());
-        let waited = match (stream.activity(), self.empty_at) {
+        let waited = match (stream.idle_times(), self.empty_at) {
             // Nothing has been sent yet, so the kernel counts from the handshake.
-            (Some(activity), _) => activity.since_sent,
+            (Some(idle_times), _) => idle_times.since_sent,
             (None, Some(empty_at)) => now.since(empty_at),
             // It may have waited for any time. One that is still there to read may be the one that started the daemon.
             (None, None) if self.is_inherited && stream.hangup() == Hangup::Closed => Duration::MAX,

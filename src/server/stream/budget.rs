@@ -6,26 +6,26 @@ use crate::protocol::stream::MAX_LINE;
 /// What every connection may hold in each direction however little is free, so small requests never wait.
 pub const ALLOWANCE: usize = MAX_LINE;
 /// What all connections together may hold beyond their allowances.
-const TOTAL: usize = 32 << 20;
+const LIMIT: usize = 32 << 20;
 /// Reading ahead leaves this much free, so that begun requests can always finish.
-const RESERVED: usize = TOTAL / 2;
+const RESERVED: usize = LIMIT / 2;
 
 /// Its clones are the same budget.
 #[derive(Clone, Default)]
-pub struct Budget {
+pub struct BufferBudget {
     held: Gauge,
     /// How many loops have a connection that is waiting for memory.
-    wanting: Gauge,
+    waiting_loops: Gauge,
 }
 
-impl Budget {
+impl BufferBudget {
     /// What a buffer of this capacity takes from the budget.
     pub fn charge_for(capacity: usize) -> usize {
         capacity.saturating_sub(ALLOWANCE)
     }
 
     pub fn free(&self) -> usize {
-        TOTAL.saturating_sub(self.held.get())
+        LIMIT.saturating_sub(self.held.get())
     }
 
     /// How much may go to commands that are not yet being run.
@@ -34,7 +34,7 @@ impl Budget {
     }
 
     /// Notes that a connection that held `before` now holds `after`.
-    pub fn settle(&self, before: usize, after: usize) {
+    pub fn update(&self, before: usize, after: usize) {
         if after > before {
             self.held.add(after - before);
         } else if after < before {
@@ -42,12 +42,12 @@ impl Budget {
         }
     }
 
-    pub fn is_wanted(&self) -> bool {
-        self.wanting.get() > 0
+    pub fn has_waiters(&self) -> bool {
+        self.waiting_loops.get() > 0
     }
 
     /// Notes that a loop has begun or ceased to wait for memory.
-    pub fn note_want(&self, has_begun: bool) {
-        let _ = if has_begun { self.wanting.add(1) } else { self.wanting.subtract(1) };
+    pub fn set_waiting(&self, has_begun: bool) {
+        let _ = if has_begun { self.waiting_loops.add(1) } else { self.waiting_loops.subtract(1) };
     }
 }

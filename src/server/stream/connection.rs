@@ -3,8 +3,8 @@
 //!
 //! However it ends, the commands that the kernel has received are run, since they may be invalidations.
 
-use super::budget::{ALLOWANCE, Budget};
-use super::progress::{CLIENT_PATIENCE, Conduct};
+use super::budget::{ALLOWANCE, BufferBudget};
+use super::progress::{ABANDON_AFTER, Progress};
 use crate::cache::counters::Count;
 use crate::cache::sender::Sender;
 use crate::cache::{Cache, Delivery};
@@ -25,22 +25,22 @@ pub const MAX_READ_AHEAD: usize = 8 << 20;
 /// How long the rest of a client's input may take to come from its own machine's buffer.
 pub const LINGER: Duration = Duration::from_millis(200);
 /// Less unread input than this does not fill a TCP window, so nothing is held back behind it.
-const SMALLEST_WINDOW: usize = 16 * 1024;
+const MIN_WINDOW: usize = 16 * 1024;
 /// No event says that a reply has been acknowledged, so that is looked at this often.
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(10);
 
 /// What a loop lends to the connection whose turn it is.
-pub struct Buffers {
+pub struct LoopBuffers {
     input: Vec<u8>,
     output: Vec<u8>,
-    pub budget: Budget,
+    pub budget: BufferBudget,
     /// While this is set, a connection stops at its first read that would find a value.
     pub holds_reads: bool,
 }
 
-impl Buffers {
-    pub fn new(budget: Budget) -> Buffers {
-        Buffers { input: vec![0; READ_BYTES], output: Vec::new(), budget, holds_reads: false }
+impl LoopBuffers {
+    pub fn new(budget: BufferBudget) -> LoopBuffers {
+        LoopBuffers { input: vec![0; READ_BYTES], output: Vec::new(), budget, holds_reads: false }
     }
 }
 
@@ -86,14 +86,14 @@ enum State {
 
 /// Bytes that are used up from the front.
 #[derive(Default)]
-struct Backlog {
+struct Buffer {
     bytes: Vec<u8>,
     used: usize,
     /// No more will come.
     has_ended: bool,
 }
 
-impl Backlog {
+impl Buffer {
     fn get(&self) -> &[u8] {
         &self.bytes[self.used..]
     }
@@ -111,15 +111,15 @@ pub struct Connection {
     pub stream: Stream,
     pub sender: Sender,
     session: Box<dyn Session + Send>,
-    input: Backlog,
-    output: Backlog,
+    input: Buffer,
+    output: Buffer,
     state: State,
     delivery: Delivery,
     /// From when the commands that have yet to run have waited past their client's patience.
     late_at: Time,
     /// How many bytes it has read and has run, in all.
-    pub progress: u64,
-    pub conduct: Conduct,
+    pub bytes_processed: u64,
+    pub progress: Progress,
 }
 
 impl Connection {
@@ -135,13 +135,13 @@ impl Connection {
             stream,
             sender,
             session,
-            input: Backlog::default(),
-            output: Backlog::default(),
+            input: Buffer::default(),
+            output: Buffer::default(),
             state: State::Reading { needed: 1 },
             delivery: Delivery::Prompt,
-            late_at: now + CLIENT_PATIENCE - waited,
-            progress: 0,
-            conduct: Conduct::new(now),
+            late_at: now + ABANDON_AFTER - waited,
+            bytes_processed: 0,
+            progress: Progress::new(now),
         };
         if connection.is_late(now) {
             connection.begin_check(now);
@@ -151,7 +151,7 @@ impl Connection {
 
     /// What it takes from the budget.
     pub fn held(&self) -> usize {
-        Budget::charge_for(self.input.bytes.capacity()) + Budget::charge_for(self.output.bytes.capacity())
+        BufferBudget::charge_for(self.input.bytes.capacity()) + BufferBudget::charge_for(self.output.bytes.capacity())
     }
 
     /// Whether it is up to the client how soon anything happens.
@@ -167,17 +167,17 @@ impl Connection {
     pub fn turn_due(&self) -> Time {
         match self.state {
             State::Checking { until, .. } | State::Confirming { until } => until,
-            State::Draining { until, .. } => until.min(self.conduct.read_at + LINGER),
+            State::Draining { until, .. } => until.min(self.progress.read_at + LINGER),
             _ => Time::NEVER,
         }
     }
 
     /// What its socket is to be watched for, and whether it is held up for want of shared memory.
-    pub fn needs(&mut self, budget: &Budget, now: Time) -> (Interest, bool) {
+    pub fn needs(&mut self, budget: &BufferBudget, now: Time) -> (Interest, bool) {
         let (can_read, has_output) = (self.read_quota(budget) > 0, !self.output.get().is_empty());
         if let State::WaitingForMemory { .. } = self.state {
-            self.conduct.active_at = now;
-            self.conduct.excuse(now);
+            self.progress.active_at = now;
+            self.progress.reset_stall_timer(now);
         }
         self.state = match self.state {
             State::Reading { needed } | State::WaitingForMemory { needed: Some(needed) } => {
@@ -222,7 +222,7 @@ impl Connection {
 
     /// Sends no more replies, and has its next turns run the rest of its input, waiting for that up to `until`.
     pub fn shut_down(&mut self, until: Time, now: Time) {
-        self.output = Backlog::default();
+        self.output = Buffer::default();
         if !matches!(self.state, State::Closing | State::Draining { .. }) {
             if self.is_late(now) || self.delivery == Delivery::Unconfirmed {
                 self.delivery = Delivery::Abandoned;
@@ -235,22 +235,22 @@ impl Connection {
     /// Takes one turn. Returns whether the connection stays open.
     ///
     /// Whatever has made the socket ready came after `quiet_at`.
-    pub fn serve(&mut self, ready: Interest, quiet_at: Time, buffers: &mut Buffers, cache: &mut Cache) -> bool {
+    pub fn serve(&mut self, ready: Interest, quiet_at: Time, buffers: &mut LoopBuffers, cache: &mut Cache) -> bool {
         let now = cache.now();
         cache.sender = self.sender;
         if self.held() == 0 {
-            self.conduct.excuse(now);
+            self.progress.reset_stall_timer(now);
         }
         if !self.output.get().is_empty() {
             let written = self.write(None, cache);
             self.output.consume(written);
         }
         if let State::Reading { .. } | State::WaitingForMemory { needed: Some(_) } = self.state {
-            if self.output.get().is_empty() && self.conduct.has_stale_input(&self.stream, quiet_at, now) {
+            if self.output.get().is_empty() && self.progress.has_stale_input(&self.stream, quiet_at, now) {
                 self.late_at = now;
                 self.begin_check(now);
             } else {
-                self.late_at = now + CLIENT_PATIENCE;
+                self.late_at = now + ABANDON_AFTER;
             }
         }
         match self.state {
@@ -280,7 +280,7 @@ impl Connection {
 
     /// Decides whether the commands that have waited are abandoned, unless more of them may be on their way.
     #[cold]
-    fn check(&mut self, needed: usize, until: Time, buffers: &mut Buffers, cache: &mut Cache) {
+    fn check(&mut self, needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) {
         let (now, mut room) = (cache.now(), buffers.budget.free_to_read_ahead());
         // The budget is settled after the turn, so it does not yet count what these reads take.
         while let length @ 1.. = self.read(self.read_quota(&buffers.budget), buffers, cache) {
@@ -294,12 +294,12 @@ impl Connection {
         }
         let (hangup, length) = (self.stream.hangup(), self.input.get().len());
         let has_hung_up = hangup != Hangup::None || self.input.has_ended;
-        if !has_hung_up && self.stream.is_tcp() && (SMALLEST_WINDOW..MAX_READ_AHEAD).contains(&length) && now < until {
+        if !has_hung_up && self.stream.is_tcp() && (MIN_WINDOW..MAX_READ_AHEAD).contains(&length) && now < until {
             return;
         }
         self.state = State::Reading { needed };
         if !has_hung_up || !self.is_late(now) || length == 0 {
-            self.late_at = now + CLIENT_PATIENCE;
+            self.late_at = now + ABANDON_AFTER;
         } else if hangup == Hangup::Closed || !self.session.reads_after_shutdown() {
             self.abandon(cache);
         } else if self.stream.is_tcp() {
@@ -330,7 +330,7 @@ impl Connection {
     }
 
     #[inline]
-    fn run_and_reply(&mut self, quota: usize, buffers: &mut Buffers, cache: &mut Cache) {
+    fn run_and_reply(&mut self, quota: usize, buffers: &mut LoopBuffers, cache: &mut Cache) {
         let fresh = self.read(quota, buffers, cache);
         self.state = match self.run_input(fresh, buffers, cache) {
             Step::Needs(_) if self.input.has_ended => {
@@ -352,10 +352,10 @@ impl Connection {
 
     /// Runs a turn's worth of the last input. Returns whether there may be more.
     #[cold]
-    fn drain(&mut self, needed: usize, until: Time, buffers: &mut Buffers, cache: &mut Cache) -> bool {
+    fn drain(&mut self, needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) -> bool {
         let mut quota = self.read_quota(&buffers.budget);
         // It waits for no memory, and keeps none from others.
-        if needed > ALLOWANCE && (quota == 0 || buffers.budget.is_wanted()) {
+        if needed > ALLOWANCE && (quota == 0 || buffers.budget.has_waiters()) {
             self.truncate(cache);
             quota = ALLOWANCE.saturating_sub(self.input.get().len());
         }
@@ -385,7 +385,7 @@ impl Connection {
     }
 
     /// How many bytes may be read now.
-    fn read_quota(&self, budget: &Budget) -> usize {
+    fn read_quota(&self, budget: &BufferBudget) -> usize {
         let (length, spare) = (self.input.get().len(), self.input.bytes.capacity() - self.input.bytes.len());
         match (self.state, self.missing()) {
             _ if self.input.has_ended => 0,
@@ -420,7 +420,7 @@ impl Connection {
     }
 
     /// Reads up to `quota` into the shared buffer, and returns how much. It is added to any input that is left over.
-    fn read(&mut self, quota: usize, buffers: &mut Buffers, cache: &mut Cache) -> usize {
+    fn read(&mut self, quota: usize, buffers: &mut LoopBuffers, cache: &mut Cache) -> usize {
         if quota == 0 {
             return 0;
         }
@@ -433,8 +433,8 @@ impl Connection {
                 return 0;
             }
         };
-        self.progress += length as u64;
-        self.conduct.note_read(length, cache.now());
+        self.bytes_processed += length as u64;
+        self.progress.note_read(length, cache.now());
         cache.counters.add(Count::BytesRead, length);
         if !self.input.bytes.is_empty() {
             let room = self.missing().min(quota).max(length);
@@ -446,7 +446,7 @@ impl Connection {
 
     /// Runs a turn's worth of the input, which ends with the `fresh` bytes just read. Returns the last step.
     #[inline]
-    fn run_input(&mut self, fresh: usize, buffers: &mut Buffers, cache: &mut Cache) -> Step {
+    fn run_input(&mut self, fresh: usize, buffers: &mut LoopBuffers, cache: &mut Cache) -> Step {
         let is_discarded = self.is_draining();
         let limit = match is_discarded {
             true => usize::MAX,
@@ -493,9 +493,9 @@ impl Connection {
         cache.delivery = Delivery::Prompt;
         cache.release();
         if taken > 0 {
-            self.progress += taken as u64;
-            self.conduct.active_at = cache.now();
-            self.conduct.excuse(cache.now());
+            self.bytes_processed += taken as u64;
+            self.progress.active_at = cache.now();
+            self.progress.reset_stall_timer(cache.now());
         }
         (taken, step)
     }
@@ -506,7 +506,7 @@ impl Connection {
         let now = cache.now();
         match self.stream.write(bytes.unwrap_or(self.output.get())) {
             Ok(length) => {
-                self.conduct.note_written(length, now);
+                self.progress.note_written(length, now);
                 cache.counters.add(Count::BytesWritten, length);
                 length
             }

@@ -1,12 +1,12 @@
 //! One loop's connections: their turns and their deadlines. Nothing here visits one that is idle.
 
-use super::budget::Budget;
-use super::connection::{Buffers, Connection};
+use super::budget::BufferBudget;
+use super::connection::{Connection, LoopBuffers};
 use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::server::config::LoopConfig;
-use crate::server::time_budget::Slice;
-use crate::server::workers::Crew;
+use crate::server::time_budget::TimeBudget;
+use crate::server::workers::Workers;
 use crate::store::Time;
 use crate::sys::poll::Poller;
 use crate::sys::select::{FdSet, Interest};
@@ -16,7 +16,7 @@ use std::time::Duration;
 /// Other loops free memory without saying so. Connections that wait for some are tried again this often.
 pub const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// Deadlines dealt with in one turn, since many connections may fall idle together.
-const REVIEWS_PER_TURN: usize = 64;
+const TIMERS_PER_TURN: usize = 64;
 
 /// A client that never reads does not notice that the daemon has ended its connection. After this long, the first
 /// pause in its input closes it.
@@ -36,59 +36,59 @@ enum Cause {
     ShutDown(Time),
 }
 
-struct Seat {
+struct Slot {
     connection: Connection,
     watched_for: Interest,
     /// When it is next looked at. Activity only moves its deadline later, so that leaves this alone.
-    review_at: Time,
-    is_in_line: bool,
+    timer_at: Time,
+    waits_for_memory: bool,
 }
 
 pub struct Connections {
-    seats: Vec<Option<Seat>>,
-    vacant: Vec<Token>,
+    slots: Vec<Option<Slot>>,
+    free_slots: Vec<Token>,
     poller: Poller,
-    pub buffers: Buffers,
+    pub buffers: LoopBuffers,
     /// Those that are ready and have yet to get their turn.
     ready: VecDeque<(Token, Interest)>,
-    reviews: BTreeSet<(Time, Token)>,
+    timers: BTreeSet<(Time, Token)>,
     /// Those that hold memory without progress, which matters only once somebody wants it.
-    hoarders: BTreeSet<Token>,
+    stalled: BTreeSet<Token>,
     /// Those that wait for memory, oldest first.
-    line: VecDeque<Token>,
+    memory_waiters: VecDeque<Token>,
     retry_at: Time,
     /// When the last two looks at the sockets began. What the later one found came after the earlier one.
     polled_at: [Time; 2],
 }
 
 impl Connections {
-    pub fn new(poller: Poller, budget: Budget) -> Connections {
+    pub fn new(poller: Poller, budget: BufferBudget) -> Connections {
         Connections {
-            seats: Vec::new(),
-            vacant: Vec::new(),
+            slots: Vec::new(),
+            free_slots: Vec::new(),
             poller,
-            buffers: Buffers::new(budget),
+            buffers: LoopBuffers::new(budget),
             ready: VecDeque::new(),
-            reviews: BTreeSet::new(),
-            hoarders: BTreeSet::new(),
-            line: VecDeque::new(),
+            timers: BTreeSet::new(),
+            stalled: BTreeSet::new(),
+            memory_waiters: VecDeque::new(),
             retry_at: Time::NEVER,
             polled_at: [Time(0); 2],
         }
     }
 
-    pub fn adopt(&mut self, connection: Connection, crew: Crew, cache: &Cache) {
-        let token = self.vacant.pop().unwrap_or_else(|| {
-            self.seats.push(None);
-            self.seats.len() - 1
+    pub fn register(&mut self, connection: Connection, workers: Workers, cache: &Cache) {
+        let token = self.free_slots.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            self.slots.len() - 1
         });
-        self.seats[token] =
-            Some(Seat { connection, watched_for: Interest::NONE, review_at: Time::NEVER, is_in_line: false });
-        self.plan(token, crew, cache);
+        self.slots[token] =
+            Some(Slot { connection, watched_for: Interest::NONE, timer_at: Time::NEVER, waits_for_memory: false });
+        self.rearm(token, workers, cache);
     }
 
     pub fn is_empty(&self) -> bool {
-        self.vacant.len() == self.seats.len()
+        self.free_slots.len() == self.slots.len()
     }
 
     /// The input that the next look finds will have come after this.
@@ -97,13 +97,13 @@ impl Connections {
     }
 
     /// Gives every connection a last turn with replies. Further turns run the rest of its input, and close it.
-    pub fn shut_down_all(&mut self, config: &LoopConfig, crew: Crew, cache: &mut Cache) {
+    pub fn shut_down_all(&mut self, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
         self.polled_at[0] = self.polled_at[1];
-        for token in 0..self.seats.len() {
-            if self.seats[token].as_ref().is_some_and(|seat| !seat.connection.is_draining()) {
+        for token in 0..self.slots.len() {
+            if self.slots[token].as_ref().is_some_and(|slot| !slot.connection.is_draining()) {
                 config.update_time(cache);
-                self.take_turn(token, Cause::Ready(Interest::READ), crew, cache);
-                self.take_turn(token, Cause::ShutDown(cache.now() + DRAIN_TIME), crew, cache);
+                self.take_turn(token, Cause::Ready(Interest::READ), workers, cache);
+                self.take_turn(token, Cause::ShutDown(cache.now() + DRAIN_TIME), workers, cache);
             }
         }
     }
@@ -111,10 +111,10 @@ impl Connections {
     /// Adds what to wait for, and returns when to wake regardless.
     pub fn watch(&self, readable: &mut FdSet, writable: &mut FdSet) -> Time {
         self.poller.watch(readable, writable);
-        if !self.ready.is_empty() || self.has_hoarders_to_close() {
+        if !self.ready.is_empty() || self.has_stalled_to_close() {
             return Time(0);
         }
-        self.reviews.first().map_or(Time::NEVER, |&(time, _)| time).min(self.retry_at)
+        self.timers.first().map_or(Time::NEVER, |&(time, _)| time).min(self.retry_at)
     }
 
     /// Gives ready connections their turns for one slice of time, and closes those that are overdue.
@@ -124,38 +124,38 @@ impl Connections {
         [readable, writable]: [&FdSet; 2],
         polled_at: Time,
         config: &LoopConfig,
-        crew: Crew,
+        workers: Workers,
         cache: &mut Cache,
     ) {
         if self.ready.is_empty() {
             self.polled_at = [self.polled_at[1], polled_at];
             self.poller.collect(readable, writable, |token, ready| self.ready.push_back((token, ready)));
         }
-        let mut slice = Slice::default();
-        while !slice.is_over()
+        let mut time_budget = TimeBudget::default();
+        while !time_budget.is_over()
             && let Some((token, ready)) = self.ready.pop_front()
         {
             config.update_time(cache);
-            slice.spend(self.take_turn(token, Cause::Ready(ready), crew, cache));
+            time_budget.spend(self.take_turn(token, Cause::Ready(ready), workers, cache));
         }
-        for _ in 0..REVIEWS_PER_TURN {
-            let token = match self.reviews.first() {
+        for _ in 0..TIMERS_PER_TURN {
+            let token = match self.timers.first() {
                 Some(&(time, token)) if time <= cache.now() => token,
-                _ if self.has_hoarders_to_close() => self.hoarders.pop_first().expect("there are some"),
+                _ if self.has_stalled_to_close() => self.stalled.pop_first().expect("there are some"),
                 _ => break,
             };
-            self.review(token, crew, cache);
+            self.on_timer(token, workers, cache);
         }
-        self.serve_the_line(crew, cache);
+        self.serve_memory_waiters(workers, cache);
     }
 
-    fn has_hoarders_to_close(&self) -> bool {
-        !self.hoarders.is_empty() && self.buffers.budget.is_wanted()
+    fn has_stalled_to_close(&self) -> bool {
+        !self.stalled.is_empty() && self.buffers.budget.has_waiters()
     }
 
     /// Returns how many bytes it read, wrote and stored.
-    fn take_turn(&mut self, token: Token, cause: Cause, crew: Crew, cache: &mut Cache) -> usize {
-        let Some(Seat { connection, watched_for, .. }) = &mut self.seats[token] else { return 0 };
+    fn take_turn(&mut self, token: Token, cause: Cause, workers: Workers, cache: &mut Cache) -> usize {
+        let Some(Slot { connection, watched_for, .. }) = &mut self.slots[token] else { return 0 };
         let work = |cache: &Cache| {
             cache.counters.lifetime(Count::BytesRead) + cache.counters.lifetime(Count::BytesWritten) + cache.work()
         };
@@ -172,118 +172,118 @@ impl Connections {
             Cause::ShutDown(until) => connection.shut_down(until, cache.now()),
         }
         let stays = connection.serve(ready, quiet_at, &mut self.buffers, cache);
-        self.buffers.budget.settle(held, connection.held());
+        self.buffers.budget.update(held, connection.held());
         if stays {
-            self.plan(token, crew, cache)
+            self.rearm(token, workers, cache)
         } else {
-            self.close(token, "closed", crew, cache)
+            self.close(token, "closed", workers, cache)
         }
         (work(cache) - work_before) as usize
     }
 
     /// Arranges for a connection's next turn, and for a look at it if none comes.
-    fn plan(&mut self, token: Token, crew: Crew, cache: &Cache) {
-        let Some(seat) = &mut self.seats[token] else { return };
-        let (interest, wants_memory) = seat.connection.needs(&self.buffers.budget, cache.now());
-        let before = std::mem::replace(&mut seat.watched_for, interest);
-        if let Err(error) = self.poller.change(&seat.connection.stream, token, before, interest) {
-            return self.close(token, &format!("cannot be watched: {error}"), crew, cache);
+    fn rearm(&mut self, token: Token, workers: Workers, cache: &Cache) {
+        let Some(slot) = &mut self.slots[token] else { return };
+        let (interest, wants_memory) = slot.connection.needs(&self.buffers.budget, cache.now());
+        let before = std::mem::replace(&mut slot.watched_for, interest);
+        if let Err(error) = self.poller.change(&slot.connection.stream, token, before, interest) {
+            return self.close(token, &format!("cannot be watched: {error}"), workers, cache);
         }
-        if wants_memory && !std::mem::replace(&mut seat.is_in_line, true) {
-            self.line.push_back(token);
+        if wants_memory && !std::mem::replace(&mut slot.waits_for_memory, true) {
+            self.memory_waiters.push_back(token);
         }
-        let deadline = seat.idle_at(cache).min(seat.hoards_at()).min(seat.connection.turn_due());
-        if deadline < seat.review_at {
-            seat.schedule(token, deadline, &mut self.reviews);
+        let deadline = slot.idle_at(cache).min(slot.stalled_at()).min(slot.connection.turn_due());
+        if deadline < slot.timer_at {
+            slot.set_timer(token, deadline, &mut self.timers);
         }
     }
 
     /// Gives a connection the turn that it is due, or ends it if it is idle, or is hoarding memory that is wanted.
-    fn review(&mut self, token: Token, crew: Crew, cache: &mut Cache) {
-        let (Some(seat), now) = (&mut self.seats[token], cache.now()) else { return };
-        if seat.idle_at(cache).min(seat.hoards_at()) <= now {
-            seat.connection.conduct.note_delivered(&seat.connection.stream, now);
+    fn on_timer(&mut self, token: Token, workers: Workers, cache: &mut Cache) {
+        let (Some(slot), now) = (&mut self.slots[token], cache.now()) else { return };
+        if slot.idle_at(cache).min(slot.stalled_at()) <= now {
+            slot.connection.progress.note_delivered(&slot.connection.stream, now);
         }
-        let (idle_at, hoards_at, turn_due) = (seat.idle_at(cache), seat.hoards_at(), seat.connection.turn_due());
-        let next = if hoards_at <= now { idle_at } else { idle_at.min(hoards_at) };
-        seat.schedule(token, next.min(turn_due), &mut self.reviews);
-        if idle_at <= now || (hoards_at <= now && self.buffers.budget.is_wanted()) {
+        let (idle_at, stalled_at, turn_due) = (slot.idle_at(cache), slot.stalled_at(), slot.connection.turn_due());
+        let next = if stalled_at <= now { idle_at } else { idle_at.min(stalled_at) };
+        slot.set_timer(token, next.min(turn_due), &mut self.timers);
+        if idle_at <= now || (stalled_at <= now && self.buffers.budget.has_waiters()) {
             cache.count(Count::ConnectionsTimedOut);
-            log::debug!("{}: {}", seat.connection.sender, if idle_at <= now { "is idle" } else { "holds buffers" });
-            self.take_turn(token, Cause::ShutDown(now + DRAIN_TIME), crew, cache);
+            log::debug!("{}: {}", slot.connection.sender, if idle_at <= now { "is idle" } else { "holds buffers" });
+            self.take_turn(token, Cause::ShutDown(now + DRAIN_TIME), workers, cache);
         } else if turn_due <= now {
-            self.take_turn(token, Cause::Retry, crew, cache);
-        } else if hoards_at <= now {
-            self.hoarders.insert(token);
+            self.take_turn(token, Cause::Retry, workers, cache);
+        } else if stalled_at <= now {
+            self.stalled.insert(token);
         }
     }
 
     /// Gives turns to those that waited for memory, as far as there is some.
-    fn serve_the_line(&mut self, crew: Crew, cache: &mut Cache) {
-        let (is_full_retry, mut slice) = (self.retry_at <= cache.now(), Slice::default());
-        for _ in 0..self.line.len() {
-            let Some(token) = self.line.pop_front_if(|_| !slice.is_over()) else { break };
-            let Some(seat) = self.seats[token].as_mut().filter(|seat| seat.is_in_line) else { continue };
-            match seat.connection.needs(&self.buffers.budget, cache.now()) {
+    fn serve_memory_waiters(&mut self, workers: Workers, cache: &mut Cache) {
+        let (is_full_retry, mut time_budget) = (self.retry_at <= cache.now(), TimeBudget::default());
+        for _ in 0..self.memory_waiters.len() {
+            let Some(token) = self.memory_waiters.pop_front_if(|_| !time_budget.is_over()) else { break };
+            let Some(slot) = self.slots[token].as_mut().filter(|slot| slot.waits_for_memory) else { continue };
+            match slot.connection.needs(&self.buffers.budget, cache.now()) {
                 (_, false) => {
-                    seat.is_in_line = false;
-                    slice.spend(self.take_turn(token, Cause::Retry, crew, cache));
+                    slot.waits_for_memory = false;
+                    time_budget.spend(self.take_turn(token, Cause::Retry, workers, cache));
                 }
-                (_, true) if is_full_retry && seat.connection.has_given_up(cache.now()) => {
-                    seat.is_in_line = false;
-                    slice.spend(self.take_turn(token, Cause::ClientGone, crew, cache));
+                (_, true) if is_full_retry && slot.connection.has_given_up(cache.now()) => {
+                    slot.waits_for_memory = false;
+                    time_budget.spend(self.take_turn(token, Cause::ClientGone, workers, cache));
                 }
                 // One further back may need less.
-                (_, true) if is_full_retry => self.line.push_back(token),
+                (_, true) if is_full_retry => self.memory_waiters.push_back(token),
                 (_, true) => {
-                    self.line.push_front(token);
+                    self.memory_waiters.push_front(token);
                     break;
                 }
             }
         }
-        let (was_waiting, is_waiting) = (self.retry_at != Time::NEVER, !self.line.is_empty());
+        let (was_waiting, is_waiting) = (self.retry_at != Time::NEVER, !self.memory_waiters.is_empty());
         if was_waiting != is_waiting {
-            self.buffers.budget.note_want(is_waiting);
+            self.buffers.budget.set_waiting(is_waiting);
             // The hoarders may be another loop's.
-            is_waiting.then(|| crew.wake_all());
+            is_waiting.then(|| workers.wake_all());
         }
         if is_full_retry || was_waiting != is_waiting {
             self.retry_at = if is_waiting { cache.now() + RETRY_INTERVAL } else { Time::NEVER };
         }
     }
 
-    fn close(&mut self, token: Token, reason: &str, crew: Crew, cache: &Cache) {
-        let Some(Seat { connection, review_at, .. }) = self.seats[token].take() else { return };
+    fn close(&mut self, token: Token, reason: &str, workers: Workers, cache: &Cache) {
+        let Some(Slot { connection, timer_at, .. }) = self.slots[token].take() else { return };
         log::debug!("{}: {reason}", connection.sender);
         self.poller.forget(&connection.stream);
-        self.buffers.budget.settle(connection.held(), 0);
-        self.reviews.remove(&(review_at, token));
-        self.hoarders.remove(&token);
-        self.vacant.push(token);
+        self.buffers.budget.update(connection.held(), 0);
+        self.timers.remove(&(timer_at, token));
+        self.stalled.remove(&token);
+        self.free_slots.push(token);
         let was_full = cache.shared.connections.subtract(1) + 1 >= cache.shared.settings.max_connections;
-        crew.note_departure(was_full);
+        workers.note_close(was_full);
     }
 }
 
-impl Seat {
+impl Slot {
     fn idle_at(&self, cache: &Cache) -> Time {
         let timeout = cache.shared.settings.idle_timeout.filter(|_| self.connection.waits_for_its_client());
-        timeout.map_or(Time::NEVER, |timeout| self.connection.conduct.active_at + timeout)
+        timeout.map_or(Time::NEVER, |timeout| self.connection.progress.active_at + timeout)
     }
 
-    fn hoards_at(&self) -> Time {
+    fn stalled_at(&self) -> Time {
         let connection = &self.connection;
         if connection.held() > 0 && connection.waits_for_its_client() {
-            connection.conduct.hoards_at
+            connection.progress.stalled_at
         } else {
             Time::NEVER
         }
     }
 
-    fn schedule(&mut self, token: Token, time: Time, reviews: &mut BTreeSet<(Time, Token)>) {
-        reviews.remove(&(std::mem::replace(&mut self.review_at, time), token));
+    fn set_timer(&mut self, token: Token, time: Time, timers: &mut BTreeSet<(Time, Token)>) {
+        timers.remove(&(std::mem::replace(&mut self.timer_at, time), token));
         if time != Time::NEVER {
-            reviews.insert((time, token));
+            timers.insert((time, token));
         }
     }
 }

@@ -5,17 +5,17 @@ use crate::sys::stream::{Stream, undelivered};
 use std::time::Duration;
 
 /// How long a connection that holds shared memory may go without progress while another needs that memory.
-const HOARDING_PATIENCE: Duration = Duration::from_secs(1);
+const STALL_TIMEOUT: Duration = Duration::from_secs(1);
 /// Moving this many bytes a second is progress.
-const USEFUL_RATE: u64 = 32 * 1024;
+const MIN_RATE: u64 = 32 * 1024;
 /// A client whose request has waited this long, and who has hung up, is taken to have given up on it.
-pub const CLIENT_PATIENCE: Duration = Duration::from_secs(1);
+pub const ABANDON_AFTER: Duration = Duration::from_secs(1);
 
-pub struct Conduct {
+pub struct Progress {
     /// When any byte last moved.
     pub active_at: Time,
     /// From when it is hoarding whatever it holds.
-    pub hoards_at: Time,
+    pub stalled_at: Time,
     /// When its input was last read.
     pub read_at: Time,
     written: u64,
@@ -23,14 +23,14 @@ pub struct Conduct {
     delivered: u64,
 }
 
-impl Conduct {
-    pub fn new(now: Time) -> Conduct {
-        Conduct { active_at: now, hoards_at: now + HOARDING_PATIENCE, read_at: now, written: 0, delivered: 0 }
+impl Progress {
+    pub fn new(now: Time) -> Progress {
+        Progress { active_at: now, stalled_at: now + STALL_TIMEOUT, read_at: now, written: 0, delivered: 0 }
     }
 
     /// It has finished a command, holds nothing, or is kept waiting through no fault of its own.
-    pub fn excuse(&mut self, now: Time) {
-        self.hoards_at = now + HOARDING_PATIENCE;
+    pub fn reset_stall_timer(&mut self, now: Time) {
+        self.stalled_at = now + STALL_TIMEOUT;
     }
 
     pub fn note_read(&mut self, bytes: usize, now: Time) {
@@ -46,7 +46,7 @@ impl Conduct {
     /// Counts what the peer has taken from the kernel's buffer, which can last it for many seconds.
     pub fn note_delivered(&mut self, stream: &Stream, now: Time) {
         let delivered = self.written.saturating_sub(undelivered(stream) as u64).max(self.delivered);
-        let ago = stream.activity().map_or(Duration::ZERO, |activity| activity.since_sent);
+        let ago = stream.idle_times().map_or(Duration::ZERO, |idle_times| idle_times.since_sent);
         let bytes = delivered - std::mem::replace(&mut self.delivered, delivered);
         self.note_moved(bytes, now - ago);
     }
@@ -54,14 +54,14 @@ impl Conduct {
     /// Whether the input that is about to be read, which came after `quiet_at`, has waited past its client's patience.
     /// Where the kernel does not say, it is enough that it may have.
     pub fn has_stale_input(&self, stream: &Stream, quiet_at: Time, now: Time) -> bool {
-        now.since(self.read_at.max(quiet_at)) > CLIENT_PATIENCE
-            && stream.activity().is_none_or(|activity| activity.since_received > CLIENT_PATIENCE)
+        now.since(self.read_at.max(quiet_at)) > ABANDON_AFTER
+            && stream.idle_times().is_none_or(|idle_times| idle_times.since_received > ABANDON_AFTER)
     }
 
     fn note_moved(&mut self, bytes: u64, when: Time) {
         if bytes > 0 {
-            let earned = self.hoards_at.max(when) + Duration::from_millis(bytes * 1000 / USEFUL_RATE);
-            self.hoards_at = self.hoards_at.max(earned.min(when + HOARDING_PATIENCE));
+            let earned = self.stalled_at.max(when) + Duration::from_millis(bytes * 1000 / MIN_RATE);
+            self.stalled_at = self.stalled_at.max(earned.min(when + STALL_TIMEOUT));
             self.active_at = self.active_at.max(when);
         }
     }

@@ -37,7 +37,7 @@ fn agrees_with_a_hash_map_across_resizes() {
                 model.insert(key, fresh);
             }
             None if filling => {
-                table.insert(hash, fresh, Vacancy::default());
+                table.insert(hash, fresh, VacatedSlot::default());
                 model.insert(key, fresh);
             }
             None => {}
@@ -70,7 +70,7 @@ fn probes_stay_short_after_long_churn_at_the_load_limit() {
             table.remove(hash_of(Location(oldest << 8)), Location(oldest << 8));
             oldest += 1;
         }
-        table.insert(hash_of(Location(next << 8)), Location(next << 8), Vacancy::default());
+        table.insert(hash_of(Location(next << 8)), Location(next << 8), VacatedSlot::default());
         next += 1;
     }
     let slots = &table.current.0;
@@ -89,7 +89,7 @@ fn probes_stay_short_after_long_churn_at_the_load_limit() {
 fn keys_with_one_hash_are_all_found() {
     let mut table = Table::new();
     start_resize(&mut table, 200);
-    (0..100).for_each(|key| table.insert(Hash(7), Location(key), Vacancy::default()));
+    (0..100).for_each(|key| table.insert(Hash(7), Location(key), VacatedSlot::default()));
     (0..99).for_each(|key| _ = table.remove(Hash(7), Location(key)));
     assert_eq!(table.find(Hash(7), |_| true), Some(Location(99)));
 }
