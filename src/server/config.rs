@@ -31,11 +31,10 @@ impl LoopConfig {
     #[inline]
     pub fn update_time(&self, cache: &mut Cache) -> Duration {
         let clock = self.clock();
-        let now = Time(clock.as_millis() as u64);
-        if self.reads_wall_clock && (now != cache.now() || cache.unix_time.is_zero()) {
+        cache.advance(Time(clock.as_millis() as u64));
+        if self.reads_wall_clock {
             cache.unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         }
-        cache.advance(now);
         clock
     }
 }
