@@ -60,9 +60,10 @@ impl Session for WeensyDb {
             out.bytes.extend_from_slice(b"END\r\n");
         } else if is(b"delete") && key_is_valid && size.is_empty() {
             cache.sender.log_command(verb, key);
-            match cache.store(key).delete(key) {
-                true => push_all(out.bytes, &[b"DELETED", INFO_AND_END]),
-                false => out.bytes.extend_from_slice(b"NOT_FOUND\r\n"),
+            if cache.store(key).delete(key) {
+                push_all(out.bytes, &[b"DELETED", INFO_AND_END]);
+            } else {
+                out.bytes.extend_from_slice(b"NOT_FOUND\r\n");
             }
         } else {
             cache.log_hint_for_line(line);

@@ -58,7 +58,7 @@ pub struct Counters {
     counts: [AtomicU64; COUNTS],
     /// What the counts were at the last reset.
     baseline: [AtomicU64; COUNTS],
-    failures: [AtomicU64; Failure::STAT_NAMES.len()],
+    failures: [AtomicU64; Failure::ALL.len()],
 }
 
 impl Default for Counters {
@@ -94,17 +94,15 @@ impl Counters {
         self.lifetime(count).saturating_sub(self.baseline[count as usize].load(Relaxed))
     }
 
-    /// In the order of [`Failure::STAT_NAMES`].
-    pub fn failures(&self, index: usize) -> u64 {
-        self.failures[index].load(Relaxed)
+    pub fn failures(&self, failure: Failure) -> u64 {
+        self.failures[failure as usize].load(Relaxed)
     }
 
     /// Any thread may call this. Failures are not reset.
     pub fn reset(&self) {
-        self.baseline
-            .iter()
-            .zip(&self.counts)
-            .for_each(|(baseline, count)| baseline.store(count.load(Relaxed), Relaxed));
+        for (baseline, count) in self.baseline.iter().zip(&self.counts) {
+            baseline.store(count.load(Relaxed), Relaxed);
+        }
     }
 }
 

@@ -121,7 +121,7 @@ impl<'a> Cache<'a> {
         self.now
     }
 
-    /// LockedShards seconds since the daemon started.
+    /// Whole seconds since the daemon started.
     pub fn uptime(&self) -> u64 {
         self.now.since(self.shared.started).as_secs()
     }
@@ -195,7 +195,8 @@ impl<'a> Cache<'a> {
     #[inline]
     fn record_work(&mut self) {
         if let Some(locked) = self.locked.as_mut().filter(|locked| locked.store.work() != locked.work) {
-            self.work += locked.store.work() - std::mem::replace(&mut locked.work, locked.store.work());
+            self.work += locked.store.work() - locked.work;
+            locked.work = locked.store.work();
             self.shards_due[locked.index] = locked.store.maintenance_due();
             self.maintenance_due = self.maintenance_due.min(self.shards_due[locked.index]);
         }
@@ -291,7 +292,9 @@ impl<'a> Cache<'a> {
     pub(crate) fn reset_counts(&mut self) {
         self.each_shard(|store| store.counters = store::Counters::default());
         self.work += VISIT_WORK * self.shared.threads() as u64;
-        self.shared.counters.iter().for_each(Counters::reset);
+        for counters in &self.shared.counters {
+            counters.reset();
+        }
     }
 
     fn each_shard(&mut self, mut visit: impl FnMut(&mut Store)) {
@@ -334,8 +337,11 @@ impl<'a> Cache<'a> {
             (1..=count).map(|step| (self.last_maintained + step) % count).find(|&index| self.shards_due[index] <= now)
         {
             self.shard(index).maintain();
-            self.shard(index).take_new_table().into_iter().for_each(advise_huge_pages);
-            (self.last_maintained, self.shards_due[index]) = (index, self.shard(index).maintenance_due());
+            if let Some(table) = self.shard(index).take_new_table() {
+                advise_huge_pages(table);
+            }
+            self.last_maintained = index;
+            self.shards_due[index] = self.shard(index).maintenance_due();
         }
         self.maintenance_due = self.shards_due.iter().copied().fold(self.writers_due, Time::min);
         self.release();

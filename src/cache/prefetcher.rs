@@ -49,9 +49,9 @@ impl Prefetcher {
     #[inline]
     pub fn note_shard(&mut self, shards: &Shards, index: usize) {
         if self.order.get(self.reached) == Some(&index) {
-            self.order
-                .get(self.reached + LOCKS_AHEAD)
-                .inspect(|&&coming| prefetch_to_write(shards.lock_address(coming)));
+            if let Some(&coming) = self.order.get(self.reached + LOCKS_AHEAD) {
+                prefetch_to_write(shards.lock_address(coming));
+            }
             self.reached += 1;
         }
     }

@@ -26,7 +26,9 @@ pub struct LockedShards<'a> {
 impl<'a> LockedShards<'a> {
     pub fn new(shards: &'a Shards, now: Time) -> LockedShards<'a> {
         let mut stores: Vec<_> = (0..shards.count()).map(|index| shards.lock(index)).collect();
-        stores.iter_mut().for_each(|store| store.advance(now));
+        for store in stores.iter_mut() {
+            store.advance(now);
+        }
         LockedShards { shards, stores, to_skip: [0; _] }
     }
 
@@ -53,7 +55,9 @@ impl<'a> LockedShards<'a> {
     }
 
     pub fn flush(&mut self, when: Time) {
-        self.stores.iter_mut().for_each(|store| store.flush(when));
+        for store in &mut self.stores {
+            store.flush(when);
+        }
     }
 
     /// Hands over every live item, and returns their tallies. Within a rank, older ones come first.
@@ -81,21 +85,24 @@ impl<'a> LockedShards<'a> {
             let share = (room / cost(totals)).clamp(0.0, 1.0);
             *to_skip = (totals.items as f64 * (1.0 - share)) as u64;
             room -= cost(totals);
-            (items, bytes) = (items + totals.items as f64 * share, bytes + totals.bytes as f64 * share);
+            items += totals.items as f64 * share;
+            bytes += totals.bytes as f64 * share;
         }
         let count = self.stores.len() as f64;
-        self.stores
-            .iter_mut()
-            .for_each(|store| store.size_table_for((items / count) as usize, (bytes / count) as usize));
+        for store in &mut self.stores {
+            store.size_table_for((items / count) as usize, (bytes / count) as usize);
+        }
     }
 
     /// Stores those that are alive and were not to be left out.
     pub fn restore(&mut self, items: &[SavedItem]) {
-        let is_kept = |item: &&SavedItem| {
-            let to_skip = &mut self.to_skip[usize::from(item.rank)];
-            std::mem::replace(to_skip, to_skip.saturating_sub(1)) == 0
-        };
-        let kept: Vec<_> = items.iter().filter(is_kept).map(|item| (self.shards.hash(item.key), item)).collect();
+        let mut kept = Vec::with_capacity(items.len());
+        for item in items {
+            match &mut self.to_skip[usize::from(item.rank)] {
+                0 => kept.push((self.shards.hash(item.key), item)),
+                to_skip => *to_skip -= 1,
+            }
+        }
         for (index, &(hash, item)) in kept.iter().enumerate() {
             if let Some(&(coming, _)) = kept.get(index + LOOKAHEAD) {
                 prefetch(self.stores[self.shards.index_by(coming)].first_slot(coming));

@@ -106,7 +106,8 @@ impl Writers {
             return Status::Failed(Failure::Generic).into();
         }
         upload.active_at = now;
-        if !std::mem::replace(&mut upload.arrived[put.index], true) {
+        if !upload.arrived[put.index] {
+            upload.arrived[put.index] = true;
             upload.value[part_range(put.size, put.index)].copy_from_slice(part);
             upload.missing -= 1;
         }

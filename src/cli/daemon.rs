@@ -53,7 +53,9 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         daemon.load_state(path, if flags.state_max_age.is_zero() { Duration::MAX } else { flags.state_max_age })?;
     }
     let on_ready = || {
-        startup_lines.iter().for_each(|line| log::info!("{line}"));
+        for line in startup_lines {
+            log::info!("{line}");
+        }
         let threads = if config.threads > 1 { format!(" and {} threads", config.threads) } else { String::new() };
         log::info!("ducky {} is ready, with up to {} MiB{threads}", env!("CARGO_PKG_VERSION"), config.memory >> 20);
     };
@@ -71,7 +73,8 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
 fn startup_lines(listeners: &[Listener], threads: usize) -> Vec<String> {
     let mut lines = Vec::new();
     for same_address in listeners.chunk_by(|one, next| (&one.address, one.service) == (&next.address, next.service)) {
-        let (service, is_udp) = (same_address[0].service, same_address[0].service.transport() == Transport::Datagram);
+        let service = same_address[0].service;
+        let is_udp = same_address[0].service.transport() == Transport::Datagram;
         let (address, kind) = match &same_address[0].address {
             Address::Network(address) => (address.to_string(), if is_udp { "UDP" } else { "TCP" }),
             Address::Unix(path) => (path.display().to_string(), "Unix"),

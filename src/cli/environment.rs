@@ -28,7 +28,8 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
         // The help names the variables, so it comes from the command that still has them.
         false => Flags::command().try_get_matches_from(arguments).err().unwrap_or(error).exit(),
     })?;
-    let (described, subcommand) = (Flags::command(), matches.subcommand_name().map(str::to_owned));
+    let described = Flags::command();
+    let subcommand = matches.subcommand_name().map(str::to_owned);
     let in_use = subcommand.as_ref().and_then(|name| described.find_subcommand(name)).unwrap_or(&described);
     for (flag, name) in variables(in_use) {
         let is_given = innermost(&matches).value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine);

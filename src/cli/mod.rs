@@ -35,7 +35,13 @@ pub fn main() -> ExitCode {
         None if flags.daemon.has_no_listener() && std::env::var_os("LISTEN_FDS").is_none() => {
             return report_error("--listen none needs another listener, such as --memcached /run/ducky/socket");
         }
-        None => daemon::run(flags.daemon).inspect_err(logging::fatal).is_ok(),
+        None => match daemon::run(flags.daemon) {
+            Ok(()) => true,
+            Err(error) => {
+                logging::fatal(&error);
+                false
+            }
+        },
     };
     if succeeded { ExitCode::SUCCESS } else { FAILURE_OR_MISS.into() }
 }

@@ -107,10 +107,13 @@ impl<L: Link> Exchange<L> {
             }
             let sent_at = self.link.now();
             self.sent_at[usize::from(self.requests.round)] = sent_at;
-            self.requests.datagrams.iter().try_for_each(|datagram| self.link.send(datagram))?;
+            for datagram in &self.requests.datagrams {
+                self.link.send(datagram)?;
+            }
             if self.receive_replies(task, awaited, retry_timeout, deadline)? < awaited {
                 // The reply may have lain unread through a suspend, so its arrival proves nothing.
-                (progressed_at, retry_timeout) = (sent_at, self.retry_timeout());
+                progressed_at = sent_at;
+                retry_timeout = self.retry_timeout();
             } else {
                 retry_timeout = (retry_timeout * 2).min(MAX_RETRY_TIMEOUT).max(retry_timeout);
                 self.link.note_silence(self.timeout);
@@ -131,10 +134,12 @@ impl<L: Link> Exchange<L> {
         retry_timeout: Duration,
         deadline: Duration,
     ) -> Result<usize, Error> {
-        let (mut until, mut quickest) = (self.link.now() + retry_timeout, Duration::MAX);
+        let mut until = self.link.now() + retry_timeout;
+        let mut quickest = Duration::MAX;
         while awaited > 0 && self.link.now() < deadline {
             let Some(length) = self.link.receive(&mut self.buffer, until.min(deadline))? else { break };
-            let (mut datagram, now) = (&self.buffer[..length], self.link.now());
+            let mut datagram = &self.buffer[..length];
+            let now = self.link.now();
             while let Some(reply) = Reply::take(&mut datagram) {
                 let settled = task.on_reply(&reply)?;
                 if settled == 0 {

@@ -47,8 +47,8 @@ impl Keys<'_> {
         let (next, text) = self.operations.scan("KEYS ", cursor, &self.prefix)?;
         let words: Vec<_> = text.split_ascii_whitespace().collect();
         let page: Option<Vec<_>> = words.chunks(3).map(read_entry).collect();
-        (self.page, self.cursor) =
-            (page.ok_or_else(|| Error::Server(text.escape_debug().to_string()))?.into_iter(), next);
+        self.page = page.ok_or_else(|| Error::Server(text.escape_debug().to_string()))?.into_iter();
+        self.cursor = next;
         Ok(())
     }
 }

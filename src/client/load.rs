@@ -33,7 +33,9 @@ impl<L: Link> Operations<L> {
         mut on_bad_line: impl FnMut(u64, &str),
         mut on_parsed_line: impl FnMut(&ParsedLine),
     ) -> Result<u64, Error> {
-        let (mut file, mut number, mut stored) = (TextFile::new(input), 0, 0);
+        let mut file = TextFile::new(input);
+        let mut number = 0;
+        let mut stored = 0;
         let starts_a_line = |text: &[u8]| {
             text.starts_with(b"\r") || split_verb(text).is_none_or(|(_, verb, _)| is_set(verb) || is_setex(verb))
         };

@@ -43,7 +43,9 @@ impl<L: Link> Operations<L> {
 
     /// The values of `keys`, in their order.
     pub fn get_many<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<Vec<Option<Vec<u8>>>, Error> {
-        keys.iter().try_for_each(|key| check_key(key.as_ref()))?;
+        for key in keys {
+            check_key(key.as_ref())?;
+        }
         let mut reads = Reads::new(keys.iter().map(K::as_ref));
         self.renew_after_fork()?;
         self.exchange.run(&mut reads).map(|()| reads.into_values())
@@ -58,7 +60,9 @@ impl<L: Link> Operations<L> {
 
     /// Carries out the writes in order, many in each round. Returns how many keys they removed.
     pub(super) fn write_all(&mut self, entries: &[Entry]) -> Result<usize, Error> {
-        entries.iter().try_for_each(|entry| check(entry.key, entry.value.unwrap_or_default().1))?;
+        for entry in entries {
+            check(entry.key, entry.value.unwrap_or_default().1)?;
+        }
         let (mut batch, mut removed) = (Vec::new(), 0);
         for entry in entries {
             if batch.len() + entry.length() > MAX_BATCH {

@@ -70,7 +70,9 @@ impl Task for Reads<'_> {
                 if count > 0 {
                     requests.push(tag, count, &[b"READ ", read.key, format!(" {first} {count}").as_bytes()]);
                 }
-                (first, room, read.awaited) = (first + count.max(1), room - count, read.awaited + count);
+                first += count.max(1);
+                room -= count;
+                read.awaited += count;
             }
         }
         WINDOW - room
@@ -118,8 +120,9 @@ impl Read<'_> {
                 }
             }
         };
-        let is_new = !std::mem::replace(&mut download.arrived[part.index], true);
+        let is_new = !download.arrived[part.index];
         if is_new {
+            download.arrived[part.index] = true;
             download.value[part_range(part.size, part.index)].copy_from_slice(part.bytes);
             download.missing -= 1;
         }

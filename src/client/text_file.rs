@@ -73,7 +73,8 @@ impl<R: Read> TextFile<R> {
         let mut lines = Vec::new();
         for piece in self.text[..self.taken].split_inclusive(|&byte| byte == b'\n') {
             let piece = piece.strip_suffix(b"\n").unwrap_or(piece);
-            let (piece, mut start) = (piece.strip_suffix(b"\r").unwrap_or(piece), 0);
+            let piece = piece.strip_suffix(b"\r").unwrap_or(piece);
+            let mut start = 0;
             let returns = (0..piece.len()).filter(|&index| piece[index] == b'\r');
             for end in
                 returns.filter(|&index| !self.has_newlines || starts_a_line(&piece[index + 1..])).chain([piece.len()])

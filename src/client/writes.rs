@@ -63,16 +63,20 @@ impl Task for Put<'_> {
         }
         // The part that completes a value is never merely acknowledged. If all were, the server lost some.
         if !self.missing.contains(&true) {
-            (self.tag, self.id) = (requests.new_tag(), self.writer.next());
-            (self.missing, self.is_accepted) = (vec![true; part_count(self.value.len())], false);
+            self.tag = requests.new_tag();
+            self.id = self.writer.next();
+            self.missing = vec![true; part_count(self.value.len())];
+            self.is_accepted = false;
         }
-        let missing = (0..self.missing.len()).filter(|&index| self.missing[index]);
-        let send = |index| {
+        let window = if self.is_accepted { WINDOW } else { 1 };
+        let mut count = 0;
+        for index in (0..self.missing.len()).filter(|&index| self.missing[index]).take(window) {
             let numbers = format!(" {} {index}\n", self.value.len());
             let part = &self.value[part_range(self.value.len(), index)];
             requests.push(self.tag, 1, &[b"PUT ", self.id.as_bytes(), self.target, numbers.as_bytes(), part]);
-        };
-        missing.take(if self.is_accepted { WINDOW } else { 1 }).map(send).count()
+            count += 1;
+        }
+        count
     }
 
     fn on_reply(&mut self, reply: &Reply) -> Result<usize, Error> {
@@ -81,7 +85,8 @@ impl Task for Put<'_> {
             Some(Status::Created) => self.is_stored = true,
             Some(Status::Ok) => {
                 let count = reply.data().split_once(' ').and_then(|(_, count)| count.parse().ok());
-                (self.is_stored, self.removed) = (true, count.ok_or_else(|| reply.unexpected())?);
+                self.is_stored = true;
+                self.removed = count.ok_or_else(|| reply.unexpected())?;
             }
             Some(Status::Received) => {
                 self.is_accepted = true;

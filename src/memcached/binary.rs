@@ -233,7 +233,8 @@ impl Request<'_> {
 
     fn store(&self, mode: Mode, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
         let (flags, expiry) = self.extras.split_at(self.extras.len() / 2);
-        let (expires, cas) = (operations::expiry_time(cache, number(expiry) as i64), cache.store(self.key).new_cas());
+        let expires = operations::expiry_time(cache, number(expiry) as i64);
+        let cas = cache.store(self.key).new_cas();
         let meta = Meta { flags: number(flags) as u32, expires, cas: Some(cas), ..Meta::default() };
         let mode = self.mode(mode);
         operations::store(cache, mode, self.expected, self.key, self.value, meta).map_err(|refusal| match refusal {
@@ -246,7 +247,8 @@ impl Request<'_> {
 
     fn arithmetic(&self, delta: Delta, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
         const DO_NOT_CREATE: u64 = 0xffff_ffff;
-        let (initial, expiry) = (number(&self.extras[8..16]), number(&self.extras[16..]));
+        let initial = number(&self.extras[8..16]);
+        let expiry = number(&self.extras[16..]);
         let count = match operations::add_delta(cache, self.key, delta, self.expected, expiry != DO_NOT_CREATE) {
             Err(Refusal::Missing) if expiry != DO_NOT_CREATE => {
                 operations::start_counter(cache, self.key, initial, operations::expiry_time(cache, expiry as i64));

@@ -65,15 +65,16 @@ impl Dump {
         if matches!(format, Format::Metadata | Format::MetaGets) {
             write_line(out, "OK");
         }
-        let (position, lines_left) =
-            (has_items.then_some(ScanCursor::START), if limit == 0 { u64::MAX } else { limit });
+        let position = has_items.then_some(ScanCursor::START);
+        let lines_left = if limit == 0 { u64::MAX } else { limit };
         Some(Ok(Dump { format, position, lines_left, sizes: BTreeMap::new() }))
     }
 
     /// Returns whether the reply is complete.
     pub fn step(&mut self, cache: &mut Cache, out: &mut Vec<u8>) -> bool {
         // Dates need two clocks that were read together, so the store's later time is not used.
-        let (full, clocks) = (out.len() + STEP_BYTES, (cache.now(), cache.unix_time));
+        let full = out.len() + STEP_BYTES;
+        let clocks = (cache.now(), cache.unix_time);
         if let Some(from) = self.position.filter(|_| self.lines_left > 0) {
             self.position = cache.scan(from, |item| {
                 if out.len() >= full || self.lines_left == 0 {
@@ -92,7 +93,8 @@ impl Dump {
     }
 
     fn write_item(&mut self, item: &Item, (now, unix_time): (Time, Duration), out: &mut Vec<u8>) {
-        let (meta, is_a_word) = (item.meta(), || item.key.iter().all(|&byte| byte > b' ' && byte != 0x7f));
+        let meta = item.meta();
+        let is_a_word = || item.key.iter().all(|&byte| byte > b' ' && byte != 0x7f);
         let expires = (meta.expires != Time::NEVER).then(|| (unix_time + meta.expires.since(now)).as_secs());
         match self.format {
             Format::Metadata => {
@@ -100,7 +102,8 @@ impl Dump {
                 percent::encode(item.key, out, |byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte));
                 let expires = expires.map_or(-1, |seconds| seconds as i64);
                 let used = unix_time.saturating_sub(now.since(meta.accessed.unwrap_or(now))).as_secs();
-                let (cas, fetched) = (meta.visible_cas().unwrap_or(0), if item.fetched() { "yes" } else { "no" });
+                let cas = meta.visible_cas().unwrap_or(0);
+                let fetched = if item.fetched() { "yes" } else { "no" };
                 let (size, flags) = (item.size(), meta.flags);
                 out.extend(
                     format!(

@@ -227,9 +227,11 @@ fn set(
     };
     let is_joining = matches!(mode, Mode::Append | Mode::Prepend);
     let old_length =
-        is_joining.then(|| cache.store(&flags.key).peek(&flags.key).map(|item| item.value.len())).flatten();
+        if is_joining { cache.store(&flags.key).peek(&flags.key).map(|item| item.value.len()) } else { None };
     if let Some(expires) = flags.created_expires.filter(|_| is_joining && old_length.is_none()) {
-        (mode, expected, meta.expires) = (Mode::Add, None, expires);
+        mode = Mode::Add;
+        expected = None;
+        meta.expires = expires;
     }
     let is_cas = expected.is_some() && matches!(mode, Mode::Set | Mode::Replace);
     if is_cas && flags.has(b'I') && expected != Some(0) {
@@ -242,7 +244,9 @@ fn set(
             expected = current.filter(|_| !cache.may_be_outdated(&flags.key));
         }
     }
-    meta.cas = flags.has(b'c').then(|| cache.store(&flags.key).new_cas());
+    if flags.has(b'c') {
+        meta.cas = Some(cache.store(&flags.key).new_cas());
+    }
     let result = operations::store(cache, mode, expected, &flags.key, value, meta);
     out.extend_from_slice(match result {
         Ok(()) if flags.has(b'q') => return Ok(step),
@@ -282,12 +286,13 @@ fn invalidate(flags: &Flags, store: &mut Store) -> Result<(), Refusal> {
     let key = &flags.key[..];
     store.check_cas(key, flags.expected)?;
     if !flags.has(b'x') && !flags.has(b'I') {
-        return store.delete(key).then_some(()).ok_or(Refusal::Missing);
+        return if store.delete(key) { Ok(()) } else { Err(Refusal::Missing) };
     }
     let old = store.peek(key).ok_or(Refusal::Missing)?.meta();
     if flags.has(b'x') {
         // memcached keeps the cas number here.
-        let (explicit_cas, expires) = (flags.explicit_cas.or(old.visible_cas()), flags.expires.unwrap_or(Time::NEVER));
+        let explicit_cas = flags.explicit_cas.or(old.visible_cas());
+        let expires = flags.expires.unwrap_or(Time::NEVER);
         operations::set_implicitly(
             store,
             key,
@@ -296,7 +301,8 @@ fn invalidate(flags: &Flags, store: &mut Store) -> Result<(), Refusal> {
         );
     }
     if flags.has(b'I') {
-        let (cas, explicit_cas) = (Some(store.new_cas()), flags.explicit_cas);
+        let cas = Some(store.new_cas());
+        let explicit_cas = flags.explicit_cas;
         store.update_meta(key, |meta| {
             *meta = Meta {
                 cas,
@@ -312,7 +318,9 @@ fn invalidate(flags: &Flags, store: &mut Store) -> Result<(), Refusal> {
 }
 
 fn arithmetic(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
-    let (key, now, amount) = (&flags.key[..], cache.store(&flags.key).now(), flags.amount.unwrap_or(1));
+    let key = &flags.key[..];
+    let now = cache.store(&flags.key).now();
+    let amount = flags.amount.unwrap_or(1);
     let delta = match flags.mode.unwrap_or(b'I') {
         b'I' | b'+' => Delta::Increment(amount),
         b'D' | b'-' => Delta::Decrement(amount),
@@ -331,7 +339,10 @@ fn arithmetic(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(),
             return Ok(());
         }
     };
-    let cas = flags.explicit_cas.or_else(|| flags.has(b'c').then(|| cache.store(key).cas_of(key))?);
+    let mut cas = flags.explicit_cas;
+    if cas.is_none() && flags.has(b'c') {
+        cas = cache.store(key).cas_of(key);
+    }
     let (start, digits) = (out.len(), number.to_string());
     let value = flags.has(b'v').then_some(digits.as_bytes());
     begin_hit(value, out);
@@ -362,14 +373,16 @@ fn describe(key_as_sent: &[u8], rest: &[u8], cache: &mut Cache, out: &mut Vec<u8
     let key =
         if first_word(rest).0 == b"b" { base64::decode(key_as_sent).ok_or(BAD_FORMAT)? } else { key_as_sent.to_vec() };
     cache.count(Count::MetaCommands);
-    let (now, cas) = (cache.store(&key).now(), cache.store(&key).cas_of(&key).unwrap_or_default());
+    let now = cache.store(&key).now();
+    let cas = cache.store(&key).cas_of(&key).unwrap_or_default();
     let Some((size, fetched)) = cache.store(&key).peek(&key).map(|item| (item.size(), item.fetched())) else {
         write_line(out, "EN");
         return Ok(());
     };
     cache.store(&key).update_meta(&key, |meta| {
         let left = meta.expires.seconds_left(now).map_or("-1".into(), |seconds| seconds.to_string());
-        let (unused, fetched) = (seconds_unused(&meta.clone(), meta, now), if fetched { "yes" } else { "no" });
+        let unused = seconds_unused(&meta.clone(), meta, now);
+        let fetched = if fetched { "yes" } else { "no" };
         push_all(out, &[b"ME ", key_as_sent]);
         write_line(out, &format!(" exp={left} la={unused} cas={cas} fetch={fetched} cls={CLASS} size={size}"));
     });

@@ -11,7 +11,8 @@ pub const THIRTY_DAYS: i64 = 30 * 24 * 3600;
 /// When an item with this expiry goes. A date is judged by the wall clock once, now.
 #[inline]
 pub fn expiry_time(cache: &Cache, expiry: i64) -> Time {
-    let (now, span) = (cache.now(), Duration::from_secs(expiry.max(0) as u64));
+    let now = cache.now();
+    let span = Duration::from_secs(expiry.max(0) as u64);
     match expiry {
         0 => Time::NEVER,
         ..=THIRTY_DAYS => now + span,
@@ -55,8 +56,10 @@ pub fn abandon(cache: &mut Cache, mode: Mode, key: &[u8]) {
 }
 
 pub fn delete(cache: &mut Cache, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
-    let result = cache.store(key).check_cas(key, expected);
-    let result = result.and_then(|()| cache.store(key).delete(key).then_some(()).ok_or(Refusal::Missing));
+    let mut result = cache.store(key).check_cas(key, expected);
+    if result.is_ok() && !cache.store(key).delete(key) {
+        result = Err(Refusal::Missing);
+    }
     match result {
         Ok(()) => cache.count(Count::DeleteHits),
         Err(Refusal::Missing) => cache.count(Count::DeleteMisses),

@@ -182,7 +182,11 @@ fn retrieve(retrieval: Retrieval, key: &[u8], tail: &[u8], cache: &mut Cache, ou
 /// Runs any command that `noreply` may silence, and those that take no key.
 fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, out: &mut Vec<u8>) -> Step {
     let mut arguments = [&b""[..]; MAX_ARGUMENTS + 1];
-    let count = arguments.iter_mut().zip(words(command.line).skip(1)).map(|(slot, word)| *slot = word).count();
+    let mut count = 0;
+    for (argument, word) in arguments.iter_mut().zip(words(command.line).skip(1)) {
+        *argument = word;
+        count += 1;
+    }
     let arguments = &arguments[..count];
     let mode = match verb {
         b"set" | b"cas" => Some(Mode::Set),
@@ -222,7 +226,13 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
             // memcached counts it even if the delay is refused.
             cache.count(Count::Flushes);
             let delay = if count > usize::from(quiet) { expiry(arguments[0]) } else { Some(0) };
-            delay.map(|delay| operations::flush(cache, delay)).map_or(BAD_EXPIRY, |()| "OK")
+            match delay {
+                Some(delay) => {
+                    operations::flush(cache, delay);
+                    "OK"
+                }
+                None => BAD_EXPIRY,
+            }
         }
         // The level is not used: clients do not decide what the daemon logs.
         (b"verbosity", _, 1 | 2) => unsigned::<u32>(arguments[0]).map_or(BAD_FORMAT, |_| "OK"),
@@ -254,9 +264,10 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
         }
     };
     if log::log_enabled!(log::Level::Debug) {
-        match reply.contains("ERROR") {
-            true => cache.sender.log_refusal(reply),
-            false => cache.sender.log_command(verb, arguments.first().copied().unwrap_or_default()),
+        if reply.contains("ERROR") {
+            cache.sender.log_refusal(reply);
+        } else {
+            cache.sender.log_command(verb, arguments.first().copied().unwrap_or_default());
         }
     }
     if !quiet {

@@ -134,7 +134,8 @@ impl Executor<'_, '_> {
         // Fetching a value in many steps is one use of it.
         let item = if first == 0 { self.cache.store(key).get(key) } else { self.cache.store(key).peek(key) };
         let Some(item) = item else { return self.reply.status(tag, Status::Miss) };
-        let (size, parts) = (item.value.len(), part_count(item.value.len()));
+        let size = item.value.len();
+        let parts = part_count(item.value.len());
         let version = item.meta().cas.unwrap_or(0).wrapping_add(self.version_offset);
         // A reader that is past the end of a value that has shrunk still has to learn of it.
         let first = first.min(parts - 1);

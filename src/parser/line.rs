@@ -133,7 +133,9 @@ fn parse_any(line: &[u8]) -> Line<'_> {
 fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Command<'a>, Failure> {
     let is = |name: &str| verb.eq_ignore_ascii_case(name.as_bytes());
     if is("READ") {
-        let (key, first, count) = (words.key()?, words.number()?, words.number()?);
+        let key = words.key()?;
+        let first = words.number()?;
+        let count = words.number()?;
         words.end()?;
         (1..=MAX_PARTS_PER_READ).contains(&count).then_some(Command::Read { key, first, count }).ok_or(Failure::Generic)
     } else if is("PUT") {
@@ -152,7 +154,9 @@ fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Command<'a>, Fa
         let (cursor, prefix) = (words.next(), words.next());
         words.end().map(|()| Command::Keys { cursor, prefix })
     } else if is("PURGE") {
-        let (id, cursor, prefix) = (words.write_id()?, words.next(), words.next());
+        let id = words.write_id()?;
+        let cursor = words.next();
+        let prefix = words.next();
         words.end()?;
         if prefix.is_empty() { Err(Failure::NoKey) } else { Ok(Command::Purge { id, cursor, prefix }) }
     } else if is("FLUSH") {
@@ -166,7 +170,10 @@ fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Command<'a>, Fa
 }
 
 fn parse_put(mut words: Words<'_>) -> Result<Put<'_>, Failure> {
-    let (id, key, first, second) = (words.write_id()?, words.key()?, words.number::<usize>()?, words.number()?);
+    let id = words.write_id()?;
+    let key = words.key()?;
+    let first = words.number::<usize>()?;
+    let second = words.number()?;
     // A daemon that knows no batches finds this form malformed, and so does not run its bytes as commands.
     let (key, lifetime, size, index, longest) = if key.eq_ignore_ascii_case(b"MANY") && words.end().is_ok() {
         (&b""[..], None, first, second, MAX_BATCH)

@@ -35,10 +35,7 @@ pub fn report(cache: &mut Cache, out: &mut Vec<u8>) {
         ("log_lines_dropped", dropped_log_lines()),
         ("threads", shared.threads() as u64),
     ];
-    let failures = Failure::STAT_NAMES
-        .into_iter()
-        .zip(0..)
-        .map(|(name, index)| (name, shared.sum(|counters| counters.failures(index))));
+    let failures = Failure::ALL.map(|(failure, name)| (name, shared.sum(|counters| counters.failures(failure))));
     out.extend_from_slice(concat!("version=", env!("CARGO_PKG_VERSION")).as_bytes());
     for (name, count) in counts.into_iter().chain(failures).chain([("table_slots", store.slots)]) {
         push_all(out, &[b" ", name.as_bytes(), b"="]);

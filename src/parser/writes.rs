@@ -39,13 +39,16 @@ pub fn purge(prefix: &[u8], from: ScanCursor, cache: &mut Cache) -> Outcome {
     /// Giving back the memory of more than this would take too long for one step.
     const MAX_BYTES: usize = 4 << 20;
     let (mut removed, mut bytes) = (0, 0);
-    let next = cache.scan(from, |item| match item.key.starts_with(prefix) {
-        false => ScanAction::Keep,
-        true if bytes >= MAX_BYTES => ScanAction::Postpone,
-        true => {
-            (removed, bytes) = (removed + 1, bytes + item.size());
-            ScanAction::Remove
+    let next = cache.scan(from, |item| {
+        if !item.key.starts_with(prefix) {
+            return ScanAction::Keep;
         }
+        if bytes >= MAX_BYTES {
+            return ScanAction::Postpone;
+        }
+        removed += 1;
+        bytes += item.size();
+        ScanAction::Remove
     });
     Outcome { status: Status::Ok, removed, has_more: next.is_some(), next: next.unwrap_or_default() }
 }

@@ -96,11 +96,12 @@ impl Discard {
             self.bytes -= taken;
             return Some(Step::Took(taken as usize));
         }
-        self.then_line.then(|| {
-            let end = find_newline(input);
-            self.then_line = end.is_none();
-            Step::Took(end.map_or(input.len(), |end| end + 1))
-        })
+        if !self.then_line {
+            return None;
+        }
+        let end = find_newline(input);
+        self.then_line = end.is_none();
+        Some(Step::Took(end.map_or(input.len(), |end| end + 1)))
     }
 }
 

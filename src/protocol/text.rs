@@ -37,7 +37,9 @@ pub fn push_decimal(out: &mut Vec<u8>, mut number: u64) {
 /// Appends each of `slices`.
 #[inline(always)]
 pub fn push_all(out: &mut Vec<u8>, slices: &[&[u8]]) {
-    slices.iter().for_each(|slice| out.extend_from_slice(slice));
+    for slice in slices {
+        out.extend_from_slice(slice);
+    }
 }
 
 /// How much input has its keys prefetched at once. The items of more would push the first out of the processor's cache.
@@ -48,14 +50,16 @@ pub const PREFETCH_WINDOW: usize = 4096;
 pub fn likely_keys(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     /// `delete` is the longest that matters.
     const MAX_VERB: usize = 6;
-    let (mut rest, mut has_more_keys) = (&bytes[..bytes.len().min(PREFETCH_WINDOW)], false);
+    let mut rest = &bytes[..bytes.len().min(PREFETCH_WINDOW)];
+    let mut has_more_keys = false;
     std::iter::from_fn(move || {
         while !has_more_keys {
             let start = if rest.first() == Some(&b'#') { rest.get(word_length(rest) + 1..)? } else { rest };
             if let Some(length) =
                 start.iter().take(MAX_VERB + 1).position(|&byte| byte <= b' ').filter(|&length| start[length] == b' ')
             {
-                (rest, has_more_keys) = (&start[length + 1..], start.starts_with(b"get"));
+                rest = &start[length + 1..];
+                has_more_keys = start.starts_with(b"get");
                 break;
             }
             rest = split_line(rest)?.1;

@@ -96,7 +96,8 @@ impl CatchUp<'_, '_> {
         // A client that is still there could keep sending, so only what its check has read is run.
         let ready = Interest { read: connection.stream.hangup() != Hangup::None, write: false };
         while !self.is_overdue() {
-            let (held, before) = (connection.held(), connection.bytes_processed);
+            let held = connection.held();
+            let before = connection.bytes_processed;
             let stays = connection.serve(ready, self.cache.now(), buffers, self.cache);
             buffers.budget.update(held, if stays { connection.held() } else { 0 });
             if !stays {

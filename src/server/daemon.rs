@@ -62,7 +62,8 @@ impl Daemon {
             let mut own = listeners.iter().filter(|listener| listener.service == service);
             own.find_map(|listener| listener.address.network()).map_or(0, |address| address.port())
         };
-        let (memcached_tcp_port, memcached_udp_port) = (port_of(Service::Memcached), port_of(Service::MemcachedUdp));
+        let memcached_tcp_port = port_of(Service::Memcached);
+        let memcached_udp_port = port_of(Service::MemcachedUdp);
         let (datagrams, streams): (_, Vec<_>) =
             listeners.into_iter().partition(|listener| listener.service.transport() == Transport::Datagram);
         let io_mode = if config.portable_io { IoMode::Portable } else { IoMode::Tuned };
@@ -74,10 +75,12 @@ impl Daemon {
                 "the receive buffer is {receive_buffer} bytes; for bursts, raise net.core.rmem_max to {WANTED_QUEUE}"
             );
         }
-        let (budget, wants_epoll) = (BufferBudget::default(), !config.portable_io && !streams.is_empty());
+        let budget = BufferBudget::default();
+        let wants_epoll = !config.portable_io && !streams.is_empty();
         let open =
             |udp| Ok(EventLoop { udp, connections: Connections::new(Poller::new(wants_epoll)?, budget.clone()) });
-        let (max_connections, idle_timeout) = (config.max_connections, config.idle_timeout);
+        let max_connections = config.max_connections;
+        let idle_timeout = config.idle_timeout;
         let mut shared = Shared::new(config.memory, config.threads, random());
         shared.settings = Settings {
             listing: config.listing,
@@ -97,8 +100,8 @@ impl Daemon {
             drains_at_stop: false,
             epoch: (sys::elapsed(), Duration::ZERO),
         };
-        let (workers, loops) =
-            (Worker::for_threads(config.threads)?, udp_listeners.into_iter().map(open).collect::<io::Result<_>>()?);
+        let workers = Worker::for_threads(config.threads)?;
+        let loops = udp_listeners.into_iter().map(open).collect::<io::Result<_>>()?;
         Ok(Daemon {
             shared,
             config: loop_config,
@@ -129,7 +132,9 @@ impl Daemon {
         should_stop: &dyn Fn() -> bool,
     ) -> io::Result<()> {
         let Daemon { shared, config, workers, mut loops, mut acceptor, mut notifier, mut state } = self;
-        let (shared, config, workers) = (&shared, &config, Workers { all: &workers, own: 0 });
+        let shared = &shared;
+        let config = &config;
+        let workers = Workers { all: &workers, own: 0 };
         let is_drained = std::thread::scope(|scope| {
             // The threads get their loops last, so that a start that fails has served nothing.
             let spawn = |own| {

@@ -44,16 +44,18 @@ impl Server {
         let (stop, stopped) = UnixStream::pair()?;
         let (report, started) = std::sync::mpsc::channel();
         let thread = std::thread::Builder::new().name("ducky".into()).spawn(move || {
-            let result = match Daemon::new(
-                &Config { memory, threads: 1, ..Config::default() },
-                listeners,
-                Notifier::default(),
-            ) {
-                Ok(daemon) => report.send(Ok(())).map(|()| daemon.run(|| (), &stopped, &|| true)),
-                Err(error) => report.send(Err(error)).map(Ok),
-            };
-            if let Ok(Err(error)) = result {
-                log::error!("the cache has stopped: {error}");
+            let config = Config { memory, threads: 1, ..Config::default() };
+            // A send fails only if `start` has stopped waiting.
+            match Daemon::new(&config, listeners, Notifier::default()) {
+                Ok(daemon) => {
+                    let _ = report.send(Ok(()));
+                    if let Err(error) = daemon.run(|| (), &stopped, &|| true) {
+                        log::error!("the cache has stopped: {error}");
+                    }
+                }
+                Err(error) => {
+                    let _ = report.send(Err(error));
+                }
             }
         })?;
         started.recv().map_err(io::Error::other)??;
@@ -75,6 +77,8 @@ impl Drop for Server {
         }
         // Either fails only if the thread has already ended.
         let _ = self.stop.write_all(b"!");
-        let _ = self.thread.take().map(JoinHandle::join);
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
     }
 }

@@ -61,13 +61,16 @@ impl EventLoop {
         mut main_tasks: Option<&mut MainThreadTasks>,
         cache: &mut Cache,
     ) -> io::Result<()> {
-        let (mut readable, mut writable) = (FdSet::default(), FdSet::default());
-        let (mut clock, mut poll_until) = (config.update_time(cache), Duration::ZERO);
+        let mut readable = FdSet::default();
+        let mut writable = FdSet::default();
+        let mut clock = config.update_time(cache);
+        let mut poll_until = Duration::ZERO;
         while !workers.is_stopping() {
             readable.clear();
             writable.clear();
             workers.watch(&mut readable);
-            let (maintenance_due, polled_at) = (cache.maintenance_due(), cache.now());
+            let maintenance_due = cache.maintenance_due();
+            let polled_at = cache.now();
             let mut deadline = maintenance_due
                 .min(self.udp.watch(&mut readable))
                 .min(self.connections.watch(&mut readable, &mut writable));
@@ -142,7 +145,9 @@ impl EventLoop {
         self.register_new_connections(workers, cache);
         self.connections.shut_down_all(config, workers, cache);
         while !self.connections.is_empty() || acceptor.is_some() {
-            let (mut readable, mut writable, clock) = (FdSet::default(), FdSet::default(), config.update_time(cache));
+            let mut readable = FdSet::default();
+            let mut writable = FdSet::default();
+            let clock = config.update_time(cache);
             if cache.now() >= deadline {
                 return Ok(false);
             }
@@ -172,7 +177,9 @@ impl EventLoop {
             workers.note_open();
             self.connections.register(connection, workers, cache);
         }
-        acceptor.take_if(|acceptor| acceptor.is_closed());
+        if acceptor.as_ref().is_some_and(Acceptor::is_closed) {
+            *acceptor = None;
+        }
     }
 }
 

@@ -24,7 +24,8 @@ impl TimeBudget {
         self.work += bytes + MIN_WORK;
         if self.work >= WORK_BETWEEN_CLOCK_READS {
             let now = elapsed();
-            (self.work, self.is_over) = (0, now >= *self.ends.get_or_insert(now + LENGTH));
+            self.work = 0;
+            self.is_over = now >= *self.ends.get_or_insert(now + LENGTH);
         }
     }
 

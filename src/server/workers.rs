@@ -26,13 +26,17 @@ pub struct Worker {
 
 impl Worker {
     pub fn for_threads(threads: usize) -> io::Result<Vec<Worker>> {
-        let worker = |_| Ok(Worker { waker: (threads > 1).then(UnixStream::pair).transpose()?, ..Worker::default() });
-        (0..threads).map(worker).collect()
+        if threads == 1 {
+            return Ok(vec![Worker::default()]);
+        }
+        (0..threads).map(|_| Ok(Worker { waker: Some(UnixStream::pair()?), ..Worker::default() })).collect()
     }
 
     fn wake(&self) {
         // At most one byte is ever unread, so the write neither waits nor fails.
-        if let Some((writer, _)) = self.waker.as_ref().filter(|_| !self.is_woken.swap(true, SeqCst)) {
+        if let Some((writer, _)) = &self.waker
+            && !self.is_woken.swap(true, SeqCst)
+        {
             let _ = Write::write_all(&mut &*writer, b"!");
         }
     }
@@ -47,7 +51,9 @@ pub struct Workers<'a> {
 
 impl Workers<'_> {
     pub fn watch(self, readable: &mut FdSet) {
-        self.all[self.own].waker.iter().for_each(|(_, reader)| readable.insert(reader));
+        if let Some((_, reader)) = &self.all[self.own].waker {
+            readable.insert(reader);
+        }
     }
 
     /// Answers the bell, if it has rung.
@@ -92,11 +98,15 @@ impl Workers<'_> {
     }
 
     pub fn wake_all(self) {
-        self.all.iter().for_each(Worker::wake);
+        for worker in self.all {
+            worker.wake();
+        }
     }
 
     pub fn stop_all(self) {
-        self.all.iter().for_each(|worker| worker.is_stopping.store(true, SeqCst));
+        for worker in self.all {
+            worker.is_stopping.store(true, SeqCst);
+        }
         self.wake_all();
     }
 

@@ -67,7 +67,8 @@ pub fn failed(action: &str, path: &Path, error: io::Error) -> io::Error {
 
 fn ownership(path: &Path) -> Option<String> {
     let metadata = fs::metadata(path).ok()?;
-    let (uid, users) = (metadata.uid().to_string(), fs::read_to_string("/etc/passwd").unwrap_or_default());
+    let uid = metadata.uid().to_string();
+    let users = fs::read_to_string("/etc/passwd").unwrap_or_default();
     let name = users.lines().find(|line| line.split(':').nth(2) == Some(&uid)).and_then(|line| line.split(':').next());
     let owner = name.map_or(format!("uid {uid}"), |name| format!("{name} (uid {uid})"));
     Some(format!("; {} is owned by {owner} with mode {:04o}", path.display(), metadata.mode() & 0o7777))

@@ -83,7 +83,8 @@ impl Summary {
 ///
 /// `flush` must sync. The summary goes last, so a save that is cut short at any point cannot be loaded.
 pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: Timestamp) -> io::Result<u64> {
-    let (shards, salt) = (LockedShards::new(&shared.shards, now), random() as u32);
+    let shards = LockedShards::new(&shared.shards, now);
+    let salt = random() as u32;
     let mut summary =
         Summary { salt, saved, now, flush_at: shards.flush_at(), next_cas: shards.next_cas(), ..Summary::default() };
     let mut placeholder = summary.encode();
@@ -177,7 +178,9 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
         _ => return Ok(Loaded::OfUnknownAge),
     };
 
-    let (mut shards, mut items, mut writers) = (LockedShards::new(&shared.shards, shared.started), 0, 0);
+    let mut shards = LockedShards::new(&shared.shards, shared.started);
+    let mut items = 0;
+    let mut writers = 0;
     shards.prepare_for(&summary.rank_totals);
     loop {
         // What a failing disk keeps back is lost like any other damage.
@@ -198,7 +201,8 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
         }
     }
     shards.flush(summary.flush_at);
-    let (saved, lost_writers) = (summary.items(), summary.writers.saturating_sub(writers));
+    let saved = summary.items();
+    let lost_writers = summary.writers.saturating_sub(writers);
     Ok(Loaded::Items { saved, lost: saved.saturating_sub(items), lost_writers, kept: shards.items() as u64 })
 }
 

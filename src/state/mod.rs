@@ -152,7 +152,8 @@ impl StateFile {
 
     /// Saves `shared` as it is at `now`. Call it only if serving began, and ended well.
     pub fn save(self, shared: &Shared, now: Time, extend_timeout: ExtendTimeout) -> io::Result<()> {
-        let (StateFile { path, temp, existing }, timestamp) = (self, Timestamp::now());
+        let StateFile { path, temp, existing } = self;
+        let timestamp = Timestamp::now();
         let write = |file: &File| format::save(&mut ProgressFile::new(file, extend_timeout), shared, now, timestamp);
         let saved = match (temp, existing) {
             (Some(temp), _) => temp.publish(&path, write),

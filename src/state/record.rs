@@ -22,7 +22,9 @@ pub fn encode(item: &SavedItem, out: &mut Vec<u8>) {
     let present = fields.iter().rfold(0, |all, field| all << 1 | u8::from(field.is_some()));
     out.extend_from_slice(&[item.rank, state, present, item.key.len() as u8]);
     out.extend_from_slice(&(item.value.len() as u32).to_le_bytes());
-    fields.into_iter().flatten().for_each(|field| out.extend_from_slice(&field.to_le_bytes()));
+    for field in fields.into_iter().flatten() {
+        out.extend_from_slice(&field.to_le_bytes());
+    }
     out.extend_from_slice(item.key);
     out.extend_from_slice(item.value);
 }
@@ -34,8 +36,10 @@ pub fn decode<'a>(bytes: &mut &'a [u8]) -> Option<SavedItem<'a>> {
     for (_, field) in fields.iter_mut().enumerate().filter(|(index, _)| present >> index & 1 == 1) {
         *field = Some(u64::from_le_bytes(bytes.split_off(..8)?.try_into().ok()?));
     }
-    let (key, value) = (bytes.split_off(..key_length.into())?, bytes.split_off(..u32::from_le_bytes(length) as usize)?);
-    let ([expires, flags, cas, explicit_cas, accessed], has) = (fields, |bit| state & bit != 0);
+    let key = bytes.split_off(..key_length.into())?;
+    let value = bytes.split_off(..u32::from_le_bytes(length) as usize)?;
+    let [expires, flags, cas, explicit_cas, accessed] = fields;
+    let has = |bit| state & bit != 0;
     let meta = Meta {
         expires: expires.map_or(Time::NEVER, Time),
         flags: flags.unwrap_or(0).try_into().ok()?,

@@ -35,10 +35,12 @@ impl Store {
     /// Frees what it takes to add an item of `size` bytes to `queue`. Fails only if the system refuses memory.
     pub(super) fn make_room(&mut self, queue: Queue, size: usize) -> bool {
         self.clean_for(queue, size);
-        self.reserve(queue, size) || {
-            self.clean_for(queue, size);
-            self.heap.reserve(queue, size) && !self.table.is_full()
+        if self.reserve(queue, size) {
+            return true;
         }
+        // The limit has just been lowered.
+        self.clean_for(queue, size);
+        self.heap.reserve(queue, size) && !self.table.is_full()
     }
 
     fn clean_for(&mut self, queue: Queue, size: usize) {
@@ -60,7 +62,8 @@ impl Store {
             if self.release() {
                 walked += share;
             } else if let Some(bytes) = self.clean_one(pressure) {
-                (walked, grace) = (walked + bytes, grace.saturating_sub(bytes + GRACE_PER_ITEM));
+                walked += bytes;
+                grace = grace.saturating_sub(bytes + GRACE_PER_ITEM);
             } else {
                 return;
             }
@@ -123,7 +126,10 @@ impl Store {
     /// Moves a live item on, or drops it.
     fn requeue_or_evict(&mut self, location: Location, pressure: Pressure) {
         let item = self.heap.item(location);
-        let (hash, usage, size, expires) = (self.hasher.hash(item.key), item.usage(), item.size(), item.meta().expires);
+        let hash = self.hasher.hash(item.key);
+        let usage = item.usage();
+        let size = item.size();
+        let expires = item.meta().expires;
         if expires <= self.now {
             return self.expire(hash, location);
         }

@@ -69,10 +69,10 @@ impl Store {
         if self.sweeper.due() > self.now {
             return;
         }
-        let mut pass = self.sweeper.pass.take().unwrap_or_else(|| {
+        if self.sweeper.pass.is_none() {
             self.sweeper.earliest = Time::NEVER;
-            Pass::default()
-        });
+        }
+        let mut pass = self.sweeper.pass.take().unwrap_or_default();
         let mut walked = 0;
         while walked < bytes {
             let Some(cost) = self.sweep_one(&mut pass) else {
@@ -88,8 +88,10 @@ impl Store {
     fn sweep_one(&mut self, pass: &mut Pass) -> Option<usize> {
         let Some((location, item)) = pass.cursor.as_mut().and_then(|cursor| self.heap.next(cursor)) else {
             let earliest = self.heap.earliest_expiry(pass.next_segment)?;
-            pass.cursor = (earliest <= self.now).then(|| self.heap.walk_expiring(pass.next_segment));
-            if pass.cursor.is_none() {
+            if earliest <= self.now {
+                pass.cursor = Some(self.heap.walk_expiring(pass.next_segment));
+            } else {
+                pass.cursor = None;
                 self.sweeper.earliest = self.sweeper.earliest.min(earliest);
             }
             pass.next_segment += 1;

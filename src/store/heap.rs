@@ -166,7 +166,9 @@ impl Heap {
         let location = self.allocate(queue, size);
         self.clock += size as u64;
         let bytes = &mut self.segments[location.segment()].bytes;
-        slices.iter().for_each(|slice| bytes.extend_from_slice(slice));
+        for slice in slices {
+            bytes.extend_from_slice(slice);
+        }
         location
     }
 
@@ -177,7 +179,8 @@ impl Heap {
 
     /// The memory that it takes to make an item `more` bytes longer where it lies, if that can be done.
     pub fn growth_cost(&self, location: Location, more: usize) -> Option<usize> {
-        let (segment, size) = (&self.segments[location.segment()], self.item(location).size());
+        let segment = &self.segments[location.segment()];
+        let size = self.item(location).size();
         if size > self.segment_size {
             return Some(self.round_to_pages(size + more).saturating_sub(segment.bytes.capacity()));
         }
@@ -299,8 +302,8 @@ impl Heap {
     /// About how much of its queue will be walked before an item is.
     pub fn bytes_ahead_of(&self, location: Location) -> usize {
         let segment = &self.segments[location.segment()];
-        let (list, first) =
-            (&self.queues[segment.queue as usize], self.oldest(segment.queue).unwrap_or(segment).joined_after);
+        let list = &self.queues[segment.queue as usize];
+        let first = self.oldest(segment.queue).unwrap_or(segment).joined_after;
         // Compaction has taken some of what joined, here and there.
         let share = (segment.joined_after + location.offset() as u64 - first) as f64 / (list.joined - first) as f64;
         (list.bytes as f64 * share) as usize
@@ -340,7 +343,9 @@ impl Heap {
 
     /// Gives back one retired buffer, if there is one.
     pub fn release(&mut self) -> bool {
-        self.retired.pop().map(|buffer| self.retired_bytes -= buffer.capacity()).is_some()
+        let Some(buffer) = self.retired.pop() else { return false };
+        self.retired_bytes -= buffer.capacity();
+        true
     }
 
     fn head_with_room(&self, queue: Queue, size: usize) -> Option<usize> {
@@ -415,9 +420,11 @@ impl Heap {
     fn link(&mut self, index: usize, queue: Queue) {
         self.last_serial += 1;
         let segment = &mut self.segments[index];
-        (segment.queue, segment.serial) = (queue, self.last_serial);
+        segment.queue = queue;
+        segment.serial = self.last_serial;
         let list = &mut self.queues[queue as usize];
-        (segment.joined_after, segment.opened_at) = (list.joined, self.clock);
+        segment.joined_after = list.joined;
+        segment.opened_at = self.clock;
         list.by_serial.insert(segment.serial, index);
         list.bytes += segment.bytes.capacity();
     }

@@ -185,7 +185,9 @@ impl<'a> Item<'a> {
     /// Reads the item at the start of `bytes`.
     #[inline(always)]
     pub(super) fn decode(bytes: &'a [u8]) -> Item<'a> {
-        let (state, key_length, mut value_length) = (bytes[0], usize::from(bytes[1]), usize::from(bytes[2]));
+        let state = bytes[0];
+        let key_length = usize::from(bytes[1]);
+        let mut value_length = usize::from(bytes[2]);
         let mut length = PLAIN_HEADER;
         if state & WIDE != 0 {
             value_length |= usize::from(bytes[3]) << 8 | usize::from(bytes[4]) << 16;
@@ -237,7 +239,8 @@ impl<'a> Item<'a> {
 
     fn with_extras(&self, plain: Meta) -> Meta {
         let at = if self.header[0] & WIDE != 0 { PLAIN_HEADER + 2 } else { PLAIN_HEADER };
-        let (extras, mut rest) = (self.header[at], &self.header[at + 1..]);
+        let extras = self.header[at];
+        let mut rest = &self.header[at + 1..];
         let [expires, flags, cas, explicit_cas, accessed] = FIELDS.map(|(field, width)| {
             let number = (extras & field != 0).then(|| rest.split_off(..width))??;
             Some(number.iter().rfold(0, |all, &byte| all << 8 | u64::from(byte)))

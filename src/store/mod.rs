@@ -200,8 +200,10 @@ impl Store {
 
     fn record_read(&mut self, location: Location) {
         let item = self.heap.item(location);
-        let (before, meta, size, lengths) =
-            (item.usage(), item.meta(), item.size(), (item.key.len(), item.value.len()));
+        let before = item.usage();
+        let meta = item.meta();
+        let size = item.size();
+        let lengths = (item.key.len(), item.value.len());
         let usage = self.note_read(location, before, size);
         if meta.accessed.is_some() {
             let header = Header::new(lengths.0, lengths.1, &Meta { accessed: Some(self.now), ..meta }, usage);
@@ -270,7 +272,9 @@ impl Store {
     /// Removes a key. Returns whether it was there.
     pub fn delete(&mut self, key: &[u8]) -> bool {
         let hash = self.hasher.hash(key);
-        self.locate(hash, key).map(|location| self.remove(hash, location)).is_some()
+        let Some(location) = self.locate(hash, key) else { return false };
+        self.remove(hash, location);
+        true
     }
 
     /// Drops everything stored before `when`, at that time. It replaces an earlier such order.
@@ -398,7 +402,10 @@ impl Store {
         let size = slices.iter().map(|slice| slice.len()).sum();
         self.release();
         self.resize(SLOTS_PER_INSERT);
-        let vacated = old.map(|location| self.remove(hash, location)).unwrap_or_default();
+        let vacated = match old {
+            Some(location) => self.remove(hash, location),
+            None => VacatedSlot::default(),
+        };
         if !self.make_room(queue, size) {
             self.counters.evictions += 1;
             self.counters.evicted_unfetched += 1;
@@ -413,7 +420,8 @@ impl Store {
     /// That saves copying a large value into fresh memory for every small change.
     fn grow(&mut self, location: Location, header: &Header, [before, after]: [&[u8]; 2], expires: Time) -> bool {
         let (item, header) = (self.heap.item(location), header.bytes());
-        let (size, value_start) = (item.size(), item.size() - item.value.len());
+        let size = item.size();
+        let value_start = item.size() - item.value.len();
         let Some(longer_header) = header.get(value_start - item.key.len()..) else { return false };
         let additions = [(size, after), (value_start, before), (0, longer_header)];
         // A walk that has passed the item would find itself inside it.

@@ -56,7 +56,8 @@ impl Store {
 
     fn weigh_read(&mut self, location: Location, usage: Usage, size: usize) -> Usage {
         let queue = self.heap.queue_of(location);
-        let (length, ahead) = (self.heap.queue_bytes(queue), self.heap.bytes_ahead_of(location));
+        let length = self.heap.queue_bytes(queue);
+        let ahead = self.heap.bytes_ahead_of(location);
         // Reads right after a write are mostly part of the same job. On probation it takes three of them.
         if self.policy.has_evicted && ahead + self.share(NEWLY_JOINED).min(length / 2) >= length {
             return usage.after_read().with_hits(usage.hits() + u8::from(queue == Queue::Small));
@@ -111,9 +112,11 @@ impl Store {
     pub(super) fn hits_for_next_lap(&mut self, queue: Queue, hits: u8) -> Option<u8> {
         match queue {
             Queue::Small => (hits == Usage::MAX_HITS).then_some(0),
-            Queue::Main => hits
-                .checked_sub(1)
-                .inspect(|_| self.policy.drops = self.policy.drops.saturating_sub(DROPS_PER_SURVIVOR)),
+            Queue::Main if hits == 0 => None,
+            Queue::Main => {
+                self.policy.drops = self.policy.drops.saturating_sub(DROPS_PER_SURVIVOR);
+                Some(hits - 1)
+            }
         }
     }
 

@@ -39,7 +39,9 @@ impl Store {
         for group in hashes.chunks(GROUP) {
             self.table.probe_ahead::<GROUP>(group, fetch, |location| {
                 let start = self.heap.bytes_at(location).as_ptr();
-                ITEM_OFFSETS.into_iter().for_each(|offset| fetch(start.wrapping_add(offset)));
+                for offset in ITEM_OFFSETS {
+                    fetch(start.wrapping_add(offset));
+                }
             });
         }
         TableAddress { start: self.table.addresses().start, slots: self.table.slots() }

@@ -64,22 +64,27 @@ impl Store {
         fetch: impl Fn(*const u8),
         mut visit: impl FnMut(&Item) -> ScanAction,
     ) -> Option<ScanCursor> {
-        let (mut generation, mut slot) =
-            ((from.0 >> GENERATION_SHIFT) as u16, (from.0 % (1 << GENERATION_SHIFT)) as usize);
+        let mut generation = (from.0 >> GENERATION_SHIFT) as u16;
+        let mut slot = (from.0 % (1 << GENERATION_SHIFT)) as usize;
         let mut met_a_resize = from.0 & MET_A_RESIZE;
         if from.0 & BEGUN == 0 {
-            (generation, slot) = (self.table.oldest_generation(), 0);
+            generation = self.table.oldest_generation();
+            slot = 0;
         } else if self.table.was_cleared_since(generation) {
             return None;
         } else if self.table.slots_of(generation).is_none() {
-            (generation, slot, met_a_resize) = (self.table.oldest_generation(), 0, MET_A_RESIZE);
+            generation = self.table.oldest_generation();
+            slot = 0;
+            met_a_resize = MET_A_RESIZE;
         }
         let (start, length) = (slot, self.table.slots_of(generation)?);
         let end = length.min(start + STEP_SLOTS);
         while slot < end {
             if (slot - start).is_multiple_of(GROUP) {
                 let coming = (slot..end.min(slot + GROUP)).filter_map(|slot| self.table.entry(generation, slot));
-                coming.for_each(|location| fetch(self.heap.bytes_at(location).as_ptr()));
+                for location in coming {
+                    fetch(self.heap.bytes_at(location).as_ptr());
+                }
             }
             match self.table.entry(generation, slot).map(|location| self.visit_item(location, &mut visit)) {
                 Some(ScanAction::Postpone) => break,
@@ -88,7 +93,9 @@ impl Store {
         }
         self.work += SLOT_WORK * (1 + slot - start) as u64;
         if slot >= length {
-            (generation, slot, met_a_resize) = (generation.wrapping_add(1), 0, MET_A_RESIZE);
+            generation = generation.wrapping_add(1);
+            slot = 0;
+            met_a_resize = MET_A_RESIZE;
             self.table.slots_of(generation)?;
         }
         if met_a_resize != 0 {

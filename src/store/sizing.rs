@@ -64,10 +64,11 @@ impl Store {
 
     /// Gets the memory for an item of `size` bytes from the system, or learns that there is no more.
     pub(super) fn reserve(&mut self, queue: Queue, size: usize) -> bool {
-        self.heap.reserve(queue, size) || {
+        let is_granted = self.heap.reserve(queue, size);
+        if !is_granted {
             self.lower_limit();
-            false
         }
+        is_granted
     }
 
     /// Settles for less than it holds, since the rest of the program needs some room too.

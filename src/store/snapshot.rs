@@ -30,7 +30,8 @@ impl Store {
             self.heap.walks(queue).zip(1_u64..).map(move |(mut cursor, number)| {
                 let items = std::iter::from_fn(move || self.heap.next(&mut cursor));
                 let live = items.filter_map(move |(_, item)| {
-                    let (meta, rank) = (item.meta(), queue as u8 * RANKS_PER_QUEUE + item.usage().hits());
+                    let meta = item.meta();
+                    let rank = queue as u8 * RANKS_PER_QUEUE + item.usage().hits();
                     let saved = SavedItem { key: item.key, value: item.value, meta, fetched: item.fetched(), rank };
                     (!item.is_dead() && meta.expires > self.now).then(|| (saved, item.size()))
                 });

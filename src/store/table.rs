@@ -283,7 +283,8 @@ impl Table {
     /// Switches to the next array, which must be ready. [`Table::step`] then moves the entries over.
     pub fn start_resize(&mut self) {
         debug_assert!(!self.is_resizing() && !self.is_preparing());
-        (self.generation, self.resizes) = (self.generation.wrapping_add(1), self.resizes.saturating_add(1));
+        self.generation = self.generation.wrapping_add(1);
+        self.resizes = self.resizes.saturating_add(1);
         self.old = std::mem::replace(&mut self.current, Slots(std::mem::take(&mut self.next)));
     }
 
@@ -325,8 +326,11 @@ impl Table {
     pub fn clear(&mut self) {
         let full = std::mem::replace(self, Table::new());
         self.generation = full.generation.wrapping_add(1);
-        (self.retired, self.retired_slots) = (full.retired, full.retired_slots);
-        [full.current.0, full.next, full.old.0].into_iter().for_each(|slots| self.retire(slots));
+        self.retired = full.retired;
+        self.retired_slots = full.retired_slots;
+        for slots in [full.current.0, full.next, full.old.0] {
+            self.retire(slots);
+        }
     }
 
     fn retire(&mut self, slots: Vec<u64>) {

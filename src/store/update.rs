@@ -77,7 +77,8 @@ impl Store {
         let hash = self.hasher.hash(key);
         let location = self.locate(hash, key).ok_or(Refusal::Missing)?;
         let old = self.heap.item(location);
-        let (length, Meta { flags, expires, .. }) = (before.len() + old.value.len() + after.len(), old.meta());
+        let length = before.len() + old.value.len() + after.len();
+        let Meta { flags, expires, .. } = old.meta();
         if length > MAX_VALUE {
             return Err(Refusal::TooLarge);
         }
@@ -104,8 +105,9 @@ impl Store {
             Delta::Increment(amount) => number.wrapping_add(amount),
             Delta::Decrement(amount) => number.saturating_sub(amount),
         };
-        let (mut meta, usage, digits) =
-            (Meta { explicit_cas: None, user_bit: false, ..old.meta() }, old.usage(), number.to_string());
+        let mut meta = Meta { explicit_cas: None, user_bit: false, ..old.meta() };
+        let usage = old.usage();
+        let digits = number.to_string();
         if meta.cas.is_some() {
             meta.cas = Some(self.new_cas());
         }
@@ -116,11 +118,12 @@ impl Store {
 
     /// An item's cas number. It gets one the first time somebody asks.
     pub fn cas_of(&mut self, key: &[u8]) -> Option<u64> {
-        self.peek(key)?.meta().visible_cas().or_else(|| {
-            let cas = self.new_cas();
-            self.update_meta(key, |meta| meta.cas = Some(cas));
-            Some(cas)
-        })
+        if let Some(cas) = self.peek(key)?.meta().visible_cas() {
+            return Some(cas);
+        }
+        let cas = self.new_cas();
+        self.update_meta(key, |meta| meta.cas = Some(cas));
+        Some(cas)
     }
 
     /// Succeeds if no version is named, or the item has the one that is.

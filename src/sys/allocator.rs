@@ -22,7 +22,8 @@ fn is_mapped(size: usize, align: usize) -> bool {
 }
 
 fn map(size: usize) -> *mut u8 {
-    let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
     // SAFETY: a new anonymous mapping touches nothing that exists.
     let block = unsafe { libc::mmap(null_mut(), size, access, kind, -1, 0) };
     if block == libc::MAP_FAILED {

@@ -37,7 +37,8 @@ pub fn force_queue(socket: &UdpSocket, name: libc::c_int, size: usize) -> bool {
 /// # Safety
 /// Every header must point to live memory that may be written.
 pub unsafe fn receive(socket: &UdpSocket, headers: &mut [Header]) -> io::Result<usize> {
-    let (first, count) = (headers.as_mut_ptr().cast(), headers.len() as _);
+    let first = headers.as_mut_ptr().cast();
+    let count = headers.len() as _;
     // SAFETY: `Header` is laid out as `mmsghdr`, and the caller vouches for its pointers.
     check(unsafe { libc::recvmmsg(socket.as_raw_fd(), first, count, 0, std::ptr::null_mut()) })
 }

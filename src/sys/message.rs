@@ -62,7 +62,8 @@ impl LocalAddress {
 
     #[cfg(target_os = "linux")]
     fn of_v4(info: libc::in_pktinfo) -> LocalAddress {
-        let (asked, routed) = (info.ipi_addr.s_addr, info.ipi_spec_dst.s_addr);
+        let asked = info.ipi_addr.s_addr;
+        let routed = info.ipi_spec_dst.s_addr;
         // A datagram that was queued before the option was set has only the address in its header.
         let address = if routed == 0 { asked } else { routed };
         let interface = if address == asked { 0 } else { info.ipi_ifindex as u32 };
@@ -178,7 +179,9 @@ impl MessageStorage {
         // SAFETY: the message fits, as just checked, and `offset` is a sum of CMSG_SPACEs, so it is aligned.
         unsafe {
             let header = self.control.as_mut_ptr().byte_add(offset).cast::<libc::cmsghdr>();
-            ((*header).cmsg_len, (*header).cmsg_level, (*header).cmsg_type) = (length as _, level, kind);
+            (*header).cmsg_len = length as _;
+            (*header).cmsg_level = level;
+            (*header).cmsg_type = kind;
             libc::CMSG_DATA(header).cast::<T>().write_unaligned(data);
         }
         end

@@ -25,7 +25,9 @@ impl Poller {
         match self {
             _ if from == to => {}
             Poller::Epoll(epoll) => linux::epoll_change(epoll, fd.as_raw_fd(), token, from, to)?,
-            Poller::Select(watched) => drop(watched.insert(fd.as_raw_fd(), (token, to))),
+            Poller::Select(watched) => {
+                watched.insert(fd.as_raw_fd(), (token, to));
+            }
         }
         Ok(())
     }
@@ -43,8 +45,12 @@ impl Poller {
             Poller::Epoll(epoll) => readable.insert(epoll),
             Poller::Select(watched) => {
                 for (fd, (_, interest)) in watched {
-                    interest.read.then(|| readable.insert(fd));
-                    interest.write.then(|| writable.insert(fd));
+                    if interest.read {
+                        readable.insert(fd);
+                    }
+                    if interest.write {
+                        writable.insert(fd);
+                    }
                 }
             }
         }
@@ -59,7 +65,9 @@ impl Poller {
             Poller::Select(watched) => {
                 for (fd, &(token, _)) in watched {
                     let ready = Interest { read: readable.contains(fd), write: writable.contains(fd) };
-                    (ready != Interest::NONE).then(|| report(token, ready));
+                    if ready != Interest::NONE {
+                        report(token, ready);
+                    }
                 }
             }
         }

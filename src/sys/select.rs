@@ -78,7 +78,8 @@ pub fn select(readable: &mut FdSet, writable: &mut FdSet, timeout: Option<Durati
         .map(|span| span.min(LONGEST))
         .map(|span| libc::timeval { tv_sec: span.as_secs() as _, tv_usec: span.subsec_micros() as _ });
     let timeout = timeout.as_mut().map_or(null_mut(), std::ptr::from_mut);
-    let (reads, writes) = (readable.as_argument(span), writable.as_argument(span));
+    let reads = readable.as_argument(span);
+    let writes = writable.as_argument(span);
     // SAFETY: each set is null or holds `span` bits, which is all the kernel reads and writes.
     match check(unsafe { libc::select(span as _, reads, writes, null_mut(), timeout) }) {
         Err(error) if error.kind() == io::ErrorKind::Interrupted => {

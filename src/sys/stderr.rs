@@ -55,7 +55,9 @@ impl Stderr {
     /// Returns how much was taken.
     fn write_some(&self, bytes: &[u8]) -> usize {
         let mut taken = 0;
-        while let Some(Ok(length @ 1..)) = (taken < bytes.len()).then(|| self.write_once(&bytes[taken..])) {
+        while taken < bytes.len()
+            && let Ok(length @ 1..) = self.write_once(&bytes[taken..])
+        {
             taken += length;
         }
         taken

@@ -138,7 +138,7 @@ impl Socket {
 
     /// How many datagrams the kernel has dropped, modulo 2^32, where it says.
     pub fn drops(&self) -> Option<u32> {
-        self.tuned.then(|| linux::drops(&self.socket))?
+        if self.tuned { linux::drops(&self.socket) } else { None }
     }
 
     /// Fills `batch` with what is waiting, and returns how many datagrams that is.
@@ -148,10 +148,11 @@ impl Socket {
             *header = storage.for_receiving(buffer);
         }
         let mut was_nearly_full = [false; BATCH];
-        let result = match self.tuned {
+        let result = if self.tuned {
             // SAFETY: the headers point into `batch`, which is borrowed for the whole call.
-            true => unsafe { linux::receive(&self.socket, &mut batch.headers) },
-            false => self.receive_singly(&mut batch.headers, &mut was_nearly_full),
+            unsafe { linux::receive(&self.socket, &mut batch.headers) }
+        } else {
+            self.receive_singly(&mut batch.headers, &mut was_nearly_full)
         };
         let count =
             result.or_else(|error| if error.kind() == io::ErrorKind::WouldBlock { Ok(0) } else { Err(error) })?;
@@ -196,7 +197,9 @@ impl Socket {
         let mut storages = [MessageStorage::EMPTY; BATCH];
         let mut headers = [Header::EMPTY; BATCH];
         while !datagrams.is_empty() {
-            let (mut runs, mut count, mut taken) = ([0; BATCH], 0, 0);
+            let mut runs = [0; BATCH];
+            let mut count = 0;
+            let mut taken = 0;
             for (storage, header) in storages.iter_mut().zip(&mut headers) {
                 let Some(first) = datagrams.get(taken) else { break };
                 let run = if self.segments && taken >= singly { segmentable_run(&datagrams[taken..]) } else { 1 };
@@ -208,13 +211,15 @@ impl Socket {
                     (run > 1).then_some(first.range.len() as u16),
                 );
                 runs[count] = run;
-                (count, taken) = (count + 1, taken + run);
+                count += 1;
+                taken += run;
             }
-            let result = match self.tuned && count > 1 {
+            let result = if self.tuned && count > 1 {
                 // SAFETY: the headers point into `storages` and `bytes`, which outlive the call.
-                true => unsafe { linux::send(&self.socket, &mut headers[..count]) },
+                unsafe { linux::send(&self.socket, &mut headers[..count]) }
+            } else {
                 // SAFETY: as above.
-                false => check(unsafe { libc::sendmsg(self.socket.as_raw_fd(), &headers[0].message, 0) }).map(|_| 1),
+                check(unsafe { libc::sendmsg(self.socket.as_raw_fd(), &headers[0].message, 0) }).map(|_| 1)
             };
             let done = match result {
                 Ok(sent) => runs[..sent].iter().sum(),
@@ -234,7 +239,8 @@ impl Socket {
                     1
                 }
             };
-            (datagrams, singly) = (&datagrams[done..], singly.saturating_sub(done));
+            datagrams = &datagrams[done..];
+            singly = singly.saturating_sub(done);
         }
     }
 }
@@ -286,7 +292,9 @@ mod tests {
                 from: None,
             })
             .collect();
-        bad.inspect(|&index| datagrams[index].to.set_port(0));
+        if let Some(index) = bad {
+            datagrams[index].to.set_port(0);
+        }
         let mut lost = Vec::new();
         sender.send(&bytes, &datagrams, &mut |datagram, _| lost.push(datagram.range.start / size));
         assert_eq!(lost, Vec::from_iter(bad));

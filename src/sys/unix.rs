@@ -60,12 +60,15 @@ fn is_alive(path: &Path) -> bool {
 fn call_with(call: Call, socket: &impl AsRawFd, path: &Path) -> io::Result<()> {
     // SAFETY: zero is valid for its integers.
     let mut address: libc::sockaddr_un = unsafe { std::mem::zeroed() };
-    let (name, longest) = (path.as_os_str().as_bytes(), address.sun_path.len() - 1);
+    let name = path.as_os_str().as_bytes();
+    let longest = address.sun_path.len() - 1;
     if name.len() > longest {
         return Err(io::Error::other(format!("a socket's path may have at most {longest} bytes")));
     }
     address.sun_family = libc::AF_UNIX as _;
-    address.sun_path.iter_mut().zip(name).for_each(|(target, &byte)| *target = byte as _);
+    for (target, &byte) in address.sun_path.iter_mut().zip(name) {
+        *target = byte as _;
+    }
     // SAFETY: bind and connect only read the address, which is as long as they are told.
     check(unsafe { call(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _) }).map(drop)
 }

@@ -2,9 +2,10 @@
 
 pub fn encode(bytes: &[u8], out: &mut Vec<u8>, is_plain: impl Fn(u8) -> bool) {
     for &byte in bytes {
-        match byte != b'%' && is_plain(byte) {
-            true => out.push(byte),
-            false => out.extend([b'%', hex(byte >> 4), hex(byte & 15)]),
+        if byte != b'%' && is_plain(byte) {
+            out.push(byte);
+        } else {
+            out.extend([b'%', hex(byte >> 4), hex(byte & 15)]);
         }
     }
 }

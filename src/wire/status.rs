@@ -29,18 +29,18 @@ pub enum Failure {
 }
 
 impl Failure {
-    /// The names under which STATS counts them, in the order above.
-    pub const STAT_NAMES: [&str; 10] = [
-        "errors_generic",
-        "errors_cannot_recv",
-        "errors_cannot_send",
-        "errors_command",
-        "errors_data_size",
-        "errors_key_length",
-        "errors_no_key",
-        "errors_no_data",
-        "errors_superseded",
-        "errors_busy",
+    /// Each with the name under which STATS counts it, in the order above.
+    pub const ALL: [(Failure, &str); 10] = [
+        (Failure::Generic, "errors_generic"),
+        (Failure::CannotReceive, "errors_cannot_recv"),
+        (Failure::CannotSend, "errors_cannot_send"),
+        (Failure::UnknownCommand, "errors_command"),
+        (Failure::DataTooLong, "errors_data_size"),
+        (Failure::KeyTooLong, "errors_key_length"),
+        (Failure::NoKey, "errors_no_key"),
+        (Failure::NoData, "errors_no_data"),
+        (Failure::Superseded, "errors_superseded"),
+        (Failure::Busy, "errors_busy"),
     ];
 }
 
@@ -66,19 +66,6 @@ impl Status {
 
     /// The status that a tagged reply starts with, by its three digits.
     pub fn of_code(code: &str) -> Option<Status> {
-        use Failure::*;
-        let failures = [
-            Generic,
-            CannotReceive,
-            CannotSend,
-            UnknownCommand,
-            DataTooLong,
-            KeyTooLong,
-            NoKey,
-            NoData,
-            Superseded,
-            Busy,
-        ];
         let others = [
             Status::Ok,
             Status::Created,
@@ -88,7 +75,10 @@ impl Status {
             Status::Miss,
             Status::NoListing,
         ];
-        others.into_iter().chain(failures.map(Status::Failed)).find(|&status| status.code() == code)
+        others
+            .into_iter()
+            .chain(Failure::ALL.map(|(failure, _)| Status::Failed(failure)))
+            .find(|&status| status.code() == code)
     }
 }
 

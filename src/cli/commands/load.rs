@@ -19,7 +19,8 @@ pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), CliError> {
     let file = path.map_or_else(|| io::stdin().as_fd().try_clone_to_owned().map(File::from), File::open);
     let file = file.map_err(|error| CliError::Other(format!("cannot read {name}: {error}")))?;
     let has_bar = io::stderr().is_terminal() && !file.is_terminal();
-    let (size, clear) = (file.metadata().map_or(0, |metadata| metadata.len()), if has_bar { CLEAR_LINE } else { "" });
+    let size = file.metadata().map_or(0, |metadata| metadata.len());
+    let clear = if has_bar { CLEAR_LINE } else { "" };
     let mut input = ProgressReader { file, size, read: 0, has_failed: false, redraw_at: has_bar.then(Instant::now) };
     let (mut bad_lines, mut warnings) = (0, Warnings::default());
     let result = client.operations.load_and_inspect(
@@ -46,7 +47,8 @@ pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), CliError> {
             return Err(CliError::Other(format!("lines stored: {stored}; skipped: {bad_lines}")));
         }
         Ok(stored) if io::stderr().is_terminal() => write_stderr(&format!("lines stored: {stored}\n")),
-        result => drop(result?),
+        Ok(_) => {}
+        Err(error) => return Err(error.into()),
     }
     Ok(())
 }
@@ -81,6 +83,9 @@ impl Read for ProgressReader {
         }
         let result = self.file.read(buffer);
         self.has_failed = result.is_err();
-        result.inspect(|&length| self.read += length as u64)
+        if let Ok(length) = result {
+            self.read += length as u64;
+        }
+        result
     }
 }

@@ -16,7 +16,8 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 /// Returns whether the key was there, or what went wrong.
 pub fn run(command: Command) -> Result<bool, String> {
-    let (server, mut out) = (command.daemon().server.clone(), BufWriter::new(io::stdout().lock()));
+    let server = command.daemon().server.clone();
+    let mut out = BufWriter::new(io::stdout().lock());
     let result = connect(command.daemon()).and_then(|client| execute(command, client, &mut out));
     match result.and(out.flush().map_err(CliError::Output)) {
         Ok(()) => Ok(true),
@@ -41,7 +42,8 @@ fn execute(command: Command, mut client: Client, out: &mut impl Write) -> Result
             }
         }
         Command::Set { target, value, ttl } => {
-            let (key, value) = (target.key.as_bytes(), value.map_or_else(read_value, |value| Ok(value.into_vec()))?);
+            let key = target.key.as_bytes();
+            let value = value.map_or_else(read_value, |value| Ok(value.into_vec()))?;
             match ttl {
                 Some(lifetime) => client.set_with_lifetime(key, value, lifetime)?,
                 None => client.set(key, value)?,
@@ -49,7 +51,9 @@ fn execute(command: Command, mut client: Client, out: &mut impl Write) -> Result
         }
         Command::Del { prefix: Some(prefix), .. } => writeln!(out, "{}", client.delete_prefix(prefix.as_bytes())?)?,
         Command::Del { key, .. } => {
-            client.delete(key.unwrap_or_default().as_bytes())?.then_some(()).ok_or(CliError::Miss)?
+            if !client.delete(key.unwrap_or_default().as_bytes())? {
+                return Err(CliError::Miss);
+            }
         }
         Command::Ttl(target) => {
             writeln!(out, "{}", seconds(client.ttl(target.key.as_bytes())?.ok_or(CliError::Miss)?))?
@@ -67,7 +71,9 @@ fn execute(command: Command, mut client: Client, out: &mut impl Write) -> Result
         Command::Stats { json: true, .. } => stats::as_json(&client.stats()?, out)?,
         Command::Stats { prometheus: true, .. } => stats::for_prometheus(&client.stats()?, out)?,
         Command::Stats { .. } => {
-            client.stats()?.iter().try_for_each(|(name, value)| writeln!(out, "{name}={value}"))?
+            for (name, value) in client.stats()?.iter() {
+                writeln!(out, "{name}={value}")?;
+            }
         }
     }
     Ok(())
@@ -108,10 +114,17 @@ fn write_escaped(key: &[u8], out: &mut impl Write) -> io::Result<()> {
                 _ if letter.is_ascii_graphic() || (!letter.is_ascii() && letter.escape_debug().len() == 1) => {
                     out.write_all(bytes)?
                 }
-                _ => bytes.iter().try_for_each(|byte| write!(out, "\\x{byte:02x}"))?,
+                _ => write_hex(bytes, out)?,
             }
         }
-        chunk.invalid().iter().try_for_each(|byte| write!(out, "\\x{byte:02x}"))?;
+        write_hex(chunk.invalid(), out)?;
+    }
+    Ok(())
+}
+
+fn write_hex(bytes: &[u8], out: &mut impl Write) -> io::Result<()> {
+    for byte in bytes {
+        write!(out, "\\x{byte:02x}")?;
     }
     Ok(())
 }

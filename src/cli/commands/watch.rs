@@ -18,11 +18,14 @@ type Sample = [Option<f64>; NAMES.len()];
 
 /// Goes on until it is interrupted, or its output is closed. Only the first request has to succeed.
 pub fn run(client: &mut Client, interval: Duration, out: &mut impl Write) -> Result<(), CliError> {
-    let (mut last, mut last_at, is_terminal) = (client.stats()?, Instant::now(), io::stdout().is_terminal());
+    let mut last = client.stats()?;
+    let mut last_at = Instant::now();
+    let is_terminal = io::stdout().is_terminal();
     let mut history = VecDeque::new();
-    match is_terminal {
-        true => draw(&last, "", &history, out)?,
-        false => writeln!(out, "{}", NAMES.map(|name| format!("{name:>12}")).join(" "))?,
+    if is_terminal {
+        draw(&last, "", &history, out)?;
+    } else {
+        writeln!(out, "{}", NAMES.map(|name| format!("{name:>12}")).join(" "))?;
     }
     loop {
         out.flush()?;

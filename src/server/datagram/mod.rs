@@ -67,7 +67,8 @@ impl UdpListeners {
         parser: &Parser,
         io_mode: IoMode,
     ) -> io::Result<Vec<UdpListeners>> {
-        let (pacer, [receive_warnings, send_warnings]) = (Pacer::default(), <[Arc<Throttle>; 2]>::default());
+        let pacer = Pacer::default();
+        let [receive_warnings, send_warnings] = <[Arc<Throttle>; 2]>::default();
         let empty = |_| UdpListeners {
             listeners: Vec::new(),
             parser: parser.for_another_loop(),
@@ -82,8 +83,8 @@ impl UdpListeners {
         let mut all: Vec<UdpListeners> = (0..threads).map(empty).collect();
         let addresses: Vec<_> = listeners.iter().map(|listener| listener.address.clone()).collect();
         for (index, Listener { service, address, socket, .. }) in listeners.into_iter().enumerate() {
-            let (socket, is_reused_port) =
-                (Socket::new(socket.into(), io_mode)?, addresses[..index].contains(&address));
+            let socket = Socket::new(socket.into(), io_mode)?;
+            let is_reused_port = addresses[..index].contains(&address);
             all[index % threads].listeners.push(UdpListener {
                 socket,
                 service,
@@ -103,7 +104,9 @@ impl UdpListeners {
 
     /// Adds the sockets to wait for, and returns when to wake regardless.
     pub fn watch(&self, readable: &mut FdSet) -> Time {
-        self.listeners.iter().for_each(|listener| readable.insert(&listener.socket));
+        for listener in &self.listeners {
+            readable.insert(&listener.socket);
+        }
         self.next_deadline()
     }
 
@@ -230,14 +233,14 @@ impl UdpListener {
             warnings.warn(cache.now(), format_args!("cannot receive: {error}"));
             0
         });
-        (self.waiting, self.prefetched) = (0..count, 0);
+        self.waiting = 0..count;
+        self.prefetched = 0;
         // The kernel drops only from a full queue, and a full queue makes a big batch.
         let is_big =
             count == BATCH || (0..count).map(|number| self.batch.bytes(number).len()).sum::<usize>() >= MAX_DATAGRAM;
-        if let Some(drops) = is_big.then(|| self.socket.drops()).flatten() {
-            cache
-                .counters
-                .add(Count::DatagramsDropped, drops.wrapping_sub(std::mem::replace(&mut self.drops, drops)) as usize);
+        if is_big && let Some(drops) = self.socket.drops() {
+            cache.counters.add(Count::DatagramsDropped, drops.wrapping_sub(self.drops) as usize);
+            self.drops = drops;
         }
     }
 }
@@ -249,18 +252,18 @@ impl SendQueue {
         let datagrams = &mut self.replies.datagrams;
         let Some(start) = datagrams.first().map(|first| first.start) else { return };
         // A full-sized request is likely one piece of a file, with more pieces and their replies right behind it.
-        let burst = match std::mem::take(&mut self.replies.needs_pacing) {
-            _ if request_length >= LOOPBACK_DATAGRAM => LOOPBACK_DATAGRAM,
-            true => BURST,
-            false => usize::MAX,
+        let burst = if request_length >= LOOPBACK_DATAGRAM {
+            LOOPBACK_DATAGRAM
+        } else if self.replies.needs_pacing {
+            BURST
+        } else {
+            usize::MAX
         };
+        self.replies.needs_pacing = false;
         let is_long = datagrams.len() > 1 && self.replies.bytes.len() - start > burst && peer.is_loopback();
         if !is_long && !self.pacer.is_serving(peer) {
-            return self.ready.extend(datagrams.drain(..).map(|range| Outgoing {
-                range,
-                to: peer.address,
-                from: peer.local,
-            }));
+            self.ready.extend(datagrams.drain(..).map(|range| Outgoing { range, to: peer.address, from: peer.local }));
+            return;
         }
         if !self.pacer.enqueue(peer, &self.replies) {
             cache.counters.add(Count::DatagramsUnsent, self.replies.datagrams.len());

@@ -73,7 +73,8 @@ impl Acceptor {
                 ListenSocket::Unix(OwnedFd::from(socket).into())
             };
             let Listener { service, bound_at, .. } = listener;
-            let (is_inherited, opened_at) = (bound_at.is_none(), bound_at.unwrap_or_else(elapsed));
+            let is_inherited = bound_at.is_none();
+            let opened_at = bound_at.unwrap_or_else(elapsed);
             Ok(StreamListener { socket, service, is_inherited, opened_at, empty_at: None, has_queue: false })
         };
         let listeners = listeners.into_iter().map(open).collect::<io::Result<_>>()?;
@@ -92,7 +93,9 @@ impl Acceptor {
             return self.paused_until;
         }
         let is_worth_watching = |listener: &&StreamListener| !listener.has_queue || !is_full(cache);
-        self.listeners.iter().filter(is_worth_watching).for_each(|listener| readable.insert(&listener.socket));
+        for listener in self.listeners.iter().filter(is_worth_watching) {
+            readable.insert(&listener.socket);
+        }
         Time::NEVER
     }
 

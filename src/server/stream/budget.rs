@@ -48,6 +48,10 @@ impl BufferBudget {
 
     /// Notes that a loop has begun or ceased to wait for memory.
     pub fn set_waiting(&self, has_begun: bool) {
-        let _ = if has_begun { self.waiting_loops.add(1) } else { self.waiting_loops.subtract(1) };
+        if has_begun {
+            self.waiting_loops.add(1);
+        } else {
+            self.waiting_loops.subtract(1);
+        }
     }
 }

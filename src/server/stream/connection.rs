@@ -174,16 +174,18 @@ impl Connection {
 
     /// What its socket is to be watched for, and whether it is held up for want of shared memory.
     pub fn needs(&mut self, budget: &BufferBudget, now: Time) -> (Interest, bool) {
-        let (can_read, has_output) = (self.read_quota(budget) > 0, !self.output.get().is_empty());
+        let can_read = self.read_quota(budget) > 0;
+        let has_output = !self.output.get().is_empty();
         if let State::WaitingForMemory { .. } = self.state {
             self.progress.active_at = now;
             self.progress.reset_stall_timer(now);
         }
         self.state = match self.state {
             State::Reading { needed } | State::WaitingForMemory { needed: Some(needed) } => {
-                match can_read || has_output {
-                    true => State::Reading { needed },
-                    false => State::WaitingForMemory { needed: Some(needed) },
+                if can_read || has_output {
+                    State::Reading { needed }
+                } else {
+                    State::WaitingForMemory { needed: Some(needed) }
                 }
             }
             State::WaitingForMemory { needed: None } if has_output || budget.free() >= MAX_VALUE => State::Running,
@@ -281,7 +283,8 @@ impl Connection {
     /// Decides whether the commands that have waited are abandoned, unless more of them may be on their way.
     #[cold]
     fn check(&mut self, needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) {
-        let (now, mut room) = (cache.now(), buffers.budget.free_to_read_ahead());
+        let now = cache.now();
+        let mut room = buffers.budget.free_to_read_ahead();
         // The budget is settled after the turn, so it does not yet count what these reads take.
         while let length @ 1.. = self.read(self.read_quota(&buffers.budget), buffers, cache) {
             if self.input.bytes.is_empty() {
@@ -292,7 +295,8 @@ impl Connection {
                 _ => break,
             }
         }
-        let (hangup, length) = (self.stream.hangup(), self.input.get().len());
+        let hangup = self.stream.hangup();
+        let length = self.input.get().len();
         let has_hung_up = hangup != Hangup::None || self.input.has_ended;
         if !has_hung_up && self.stream.is_tcp() && (MIN_WINDOW..MAX_READ_AHEAD).contains(&length) && now < until {
             return;
@@ -386,7 +390,8 @@ impl Connection {
 
     /// How many bytes may be read now.
     fn read_quota(&self, budget: &BufferBudget) -> usize {
-        let (length, spare) = (self.input.get().len(), self.input.bytes.capacity() - self.input.bytes.len());
+        let length = self.input.get().len();
+        let spare = self.input.bytes.capacity() - self.input.bytes.len();
         match (self.state, self.missing()) {
             _ if self.input.has_ended => 0,
             (State::Closing | State::Draining { needed: 0, .. }, _) => 0,
@@ -448,10 +453,12 @@ impl Connection {
     #[inline]
     fn run_input(&mut self, fresh: usize, buffers: &mut LoopBuffers, cache: &mut Cache) -> Step {
         let is_discarded = self.is_draining();
-        let limit = match is_discarded {
-            true => usize::MAX,
-            false if buffers.holds_reads => 0,
-            false => ALLOWANCE + buffers.budget.free(),
+        let limit = if is_discarded {
+            usize::MAX
+        } else if buffers.holds_reads {
+            0
+        } else {
+            ALLOWANCE + buffers.budget.free()
         };
         let mut out = Output { bytes: &mut buffers.output, limit, is_discarded };
         let mut kept = std::mem::take(&mut self.input);

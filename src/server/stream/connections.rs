@@ -189,7 +189,8 @@ impl Connections {
         if let Err(error) = self.poller.change(&slot.connection.stream, token, before, interest) {
             return self.close(token, &format!("cannot be watched: {error}"), workers, cache);
         }
-        if wants_memory && !std::mem::replace(&mut slot.waits_for_memory, true) {
+        if wants_memory && !slot.waits_for_memory {
+            slot.waits_for_memory = true;
             self.memory_waiters.push_back(token);
         }
         let deadline = slot.idle_at(cache).min(slot.stalled_at()).min(slot.connection.turn_due());
@@ -204,7 +205,9 @@ impl Connections {
         if slot.idle_at(cache).min(slot.stalled_at()) <= now {
             slot.connection.progress.note_delivered(&slot.connection.stream, now);
         }
-        let (idle_at, stalled_at, turn_due) = (slot.idle_at(cache), slot.stalled_at(), slot.connection.turn_due());
+        let idle_at = slot.idle_at(cache);
+        let stalled_at = slot.stalled_at();
+        let turn_due = slot.connection.turn_due();
         let next = if stalled_at <= now { idle_at } else { idle_at.min(stalled_at) };
         slot.set_timer(token, next.min(turn_due), &mut self.timers);
         if idle_at <= now || (stalled_at <= now && self.buffers.budget.has_waiters()) {
@@ -220,7 +223,8 @@ impl Connections {
 
     /// Gives turns to those that waited for memory, as far as there is some.
     fn serve_memory_waiters(&mut self, workers: Workers, cache: &mut Cache) {
-        let (is_full_retry, mut time_budget) = (self.retry_at <= cache.now(), TimeBudget::default());
+        let is_full_retry = self.retry_at <= cache.now();
+        let mut time_budget = TimeBudget::default();
         for _ in 0..self.memory_waiters.len() {
             let Some(token) = self.memory_waiters.pop_front_if(|_| !time_budget.is_over()) else { break };
             let Some(slot) = self.slots[token].as_mut().filter(|slot| slot.waits_for_memory) else { continue };
@@ -241,11 +245,14 @@ impl Connections {
                 }
             }
         }
-        let (was_waiting, is_waiting) = (self.retry_at != Time::NEVER, !self.memory_waiters.is_empty());
+        let was_waiting = self.retry_at != Time::NEVER;
+        let is_waiting = !self.memory_waiters.is_empty();
         if was_waiting != is_waiting {
             self.buffers.budget.set_waiting(is_waiting);
             // The hoarders may be another loop's.
-            is_waiting.then(|| workers.wake_all());
+            if is_waiting {
+                workers.wake_all();
+            }
         }
         if is_full_retry || was_waiting != is_waiting {
             self.retry_at = if is_waiting { cache.now() + RETRY_INTERVAL } else { Time::NEVER };
@@ -281,7 +288,8 @@ impl Slot {
     }
 
     fn set_timer(&mut self, token: Token, time: Time, timers: &mut BTreeSet<(Time, Token)>) {
-        timers.remove(&(std::mem::replace(&mut self.timer_at, time), token));
+        timers.remove(&(self.timer_at, token));
+        self.timer_at = time;
         if time != Time::NEVER {
             timers.insert((time, token));
         }

@@ -47,7 +47,8 @@ impl Progress {
     pub fn note_delivered(&mut self, stream: &Stream, now: Time) {
         let delivered = self.written.saturating_sub(undelivered(stream) as u64).max(self.delivered);
         let ago = stream.idle_times().map_or(Duration::ZERO, |idle_times| idle_times.since_sent);
-        let bytes = delivered - std::mem::replace(&mut self.delivered, delivered);
+        let bytes = delivered - self.delivered;
+        self.delivered = delivered;
         self.note_moved(bytes, now - ago);
     }
 
