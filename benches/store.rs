@@ -65,7 +65,7 @@ fn compare(count: usize, fills: usize) {
     }
 }
 
-/// Times every step of three identical runs. A step that is slow in all three is the store's doing, and not the machine's.
+/// Times every step of three identical runs. A step that is slow in all three is the store's doing, not the machine's.
 fn slowest(name: &str, limit: usize, steps: usize, step: impl Fn(&mut Store, usize)) {
     let (mut best, mut times) = (vec![Duration::MAX; steps], vec![Duration::MAX; steps]);
     let (mut medians, mut maximums) = (Vec::new(), Vec::new());

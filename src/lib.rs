@@ -1,36 +1,54 @@
-//! Ducky is a UDP cache daemon. This library is its [`Client`], a [`Pool`] of clients for threads to share,
-//! and a [`Server`] to run in-process. With `default-features = false` it depends on `libc` and `log` alone.
+//! Ducky is a UDP cache daemon. This library has its [`Client`], a [`Pool`] of clients for threads to share, and a
+//! [`Server`] to run in-process. With `default-features = false` it depends on `libc` and `log` alone.
+//!
+//! ```
+//! use ducky::{Client, Server};
+//!
+//! fn main() -> Result<(), Box<dyn std::error::Error>> {
+//!     // To use a running `ducky` instead, connect to "localhost:20017".
+//!     let server = Server::start("127.0.0.1:0".parse()?, 64 << 20)?;
+//!     let mut client = Client::connect(server.address())?;
+//!
+//!     client.set("greeting", "hello")?;
+//!     assert_eq!(client.get("greeting")?, Some(b"hello".to_vec()));
+//!     Ok(())
+//! }
+//! ```
 //!
 //! # How the daemon is built
 //!
-//! Each thread runs one select(2) loop, and by default there is one thread. A request travels one way:
-//! socket, loop, protocol, store. Its reply is written into a buffer that the loop owns.
+//! Each thread runs one select(2) loop, and by default there is one thread. A request travels one way: socket, loop,
+//! protocol, cache, store. Its reply is written into a buffer that the loop owns. Each directory's `mod.rs` lists its
+//! files.
 //!
 //! ```text
-//! cli          flags, logging, exit codes, the subcommands' output
-//! server       the loops: UDP batches, connections and their buffers, who may ask, systemd, the state file
+//! cli/          flags, environment, logging, exit codes; the subcommands are in commands/
+//! server/       start-up and stop, the select(2) loop, the threads, who may ask, systemd
+//!   datagram/   UDP: reading a batch, handing it to a protocol, sending and pacing the replies
+//!   stream/     TCP and Unix sockets: accepting, a connection's states, buffers, timers
 //!  │
-//! parser       the Ducky protocol: lines, open lines, replies, tagged verbs
-//! memcached    text, meta and binary commands, and their UDP framing
-//! weensydb     that protocol's three commands
+//! parser/       the Ducky protocol: parsing lines, running them, packing replies
+//! memcached/    memcached's text, meta and binary protocols, and their UDP framing
+//! weensydb.rs   that protocol's three commands
+//! protocol/     only the contract between a loop and those three: datagrams, streams, lines
 //!  │
-//! protocol     what each of those is given and gives back: the cache and its counters, datagrams, streams, lines
-//!  │
-//! store        table, items, memory, eviction, expiry, scans, the saved form
+//! cache/        what all loops share: the shards and their locks, prefetching, counters
+//! store/        one shard: table, items, memory, eviction, expiry, scans
 //!
-//! client       retries and transfers in parts, behind `Client`
-//! wire         the Ducky protocol's vocabulary: statuses, limits, parts
-//! sys          safe wrappers over libc, and all of the `unsafe`
+//! state/        the state file and all of its format; the server saves the cache there at stop, and loads it at start
+//! client/       retries and transfers in parts, behind `Client` and the subcommands
+//! wire/         the Ducky protocol's vocabulary: statuses, limits, parts
+//! sys/          safe wrappers over libc, and all of the `unsafe`
 //! ```
 //!
-//! - `store`, `wire` and `sys` import no other module. `client` imports only `wire` and `sys`.
+//! - `store`, `wire` and `sys` import no other directory. `client` imports only `wire` and `sys`.
 //! - A protocol sees no socket, no clock, no lock and no other protocol. Bytes and the time go in and bytes
 //!   come out, so its tests need no network and no sleep.
 //! - Every limit is a named constant, beside the reason for its size.
 //! - Work that grows with the cache (resizing, eviction, expiry, flushing) is done a step at a time.
 //! - A turn of a loop gives each ready socket about a millisecond, and spends nothing on idle connections.
-//! - With several threads the store is split into parts by key. A loop holds one part's lock at a time.
-//! - All state hangs off the loops. Only the signal flags, the count of forks and the count of dropped log lines are global.
+//! - With several threads the cache is split into shards by key. A loop holds one shard's lock at a time.
+//! - The only global state is the signal flags, the count of forks and the count of dropped log lines.
 
 mod cache;
 #[cfg(feature = "cli")]

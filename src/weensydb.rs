@@ -6,7 +6,7 @@
 //! delete KEY                               DELETED INFO, or NOT_FOUND
 //! ```
 
-use crate::cache::{Cache, Delivery};
+use crate::cache::{Cache, CommandStatus};
 use crate::protocol::stream::{Discard, MAX_LINE, Output, Session, Step, first_line};
 use crate::protocol::text::{parse_decimal, push_all, push_decimal};
 use crate::store::{MAX_KEY, MAX_VALUE, Meta};
@@ -88,7 +88,7 @@ impl WeensyDb {
     ) -> Step {
         let end = value.end;
         match input.get(end..).unwrap_or_default() {
-            [] | [b'\r'] if cache.delivery == Delivery::Truncated => {
+            [] | [b'\r'] if cache.command_status == CommandStatus::Truncated => {
                 cache.store(key).delete(key);
                 self.discard = Discard::value(value.len() as u64);
                 return Step::Took(value.start);
@@ -96,7 +96,7 @@ impl WeensyDb {
             [] => return Step::Needs(end + 1),
             [b'\r'] => return Step::Needs(end + 2),
             // The first byte of the reply promises nothing, and shows whether the client is there to take it.
-            [b'\n', ..] | [b'\r', b'\n', ..] if cache.delivery == Delivery::Unconfirmed => {
+            [b'\n', ..] | [b'\r', b'\n', ..] if cache.command_status == CommandStatus::Unconfirmed => {
                 out.bytes.push(STORED[0]);
                 self.sent_ahead = 1;
                 return Step::Confirm;

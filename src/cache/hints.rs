@@ -17,7 +17,7 @@ pub enum Hint {
     TooMuchToSend,
 }
 
-/// One for each kind of puzzle, so that a frequent kind hides no other.
+/// One for each kind of hint, so that a frequent kind hides no other.
 pub type Throttles = [Throttle; Hint::TooMuchToSend as usize + 1];
 
 impl Hint {

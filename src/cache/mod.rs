@@ -1,8 +1,19 @@
 //! What every protocol works on: the items, and what the daemon knows about itself.
 //!
-//! All loops share one [`Shared`], and each sees it through a [`Cache`] of its own. That holds the lock of at
-//! most one shard of the store: the shard of the key last asked about. So whatever a command does with one
-//! key is atomic, no protocol sees a lock, and two loops cannot deadlock.
+//! All loops share one [`Shared`], and each uses it through a [`Cache`] of its own, which this file defines. The items
+//! are in `shards`, each of which is a [`Store`] behind a lock. A `Cache` holds at most one of those locks: that of
+//! the key last asked about. So what a command does with one key is atomic, no protocol sees a lock, and two loops
+//! cannot deadlock.
+//!
+//! | file | job |
+//! |---|---|
+//! | `shared`, `shards` | what all loops share; which shard holds a key |
+//! | `prefetcher` | fetches the items and locks that the coming requests will need |
+//! | `writers` | the latest numbered write of each client, so that a retry is not run twice |
+//! | `snapshot` | locks all shards, to hand their items to the state file or take them back |
+//! | `counters` | the statistics |
+//! | `sender`, `hints`, `throttle` | what the log says about requests, and how often |
+//! | `key_filter` | a set of keys, for ordering the requests that are waiting at start |
 
 pub mod counters;
 pub mod hints;
@@ -35,7 +46,7 @@ const WORTH_PREFETCHING: usize = 1 << 20;
 
 /// How far a command can be trusted to be what its client still wants.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Delivery {
+pub enum CommandStatus {
     #[default]
     Prompt,
     /// It has waited long, and its client may have closed the connection.
@@ -76,12 +87,12 @@ pub struct Cache<'a> {
     pub unix_time: Duration,
     /// Whose request is being run.
     pub(crate) sender: Sender,
-    pub(crate) delivery: Delivery,
+    pub(crate) command_status: CommandStatus,
     /// While there is one, it collects the keys of all commands but the queued ones.
     pub(crate) named_keys: Option<KeyFilter>,
     locked: Option<LockedShard<'a>>,
     work: u64,
-    /// A loop sees to the upkeep of whatever it has changed, so no other need be woken.
+    /// A loop sees to the maintenance of whatever it has changed, so no other need be woken.
     shards_due: Vec<Time>,
     writers_due: Time,
     /// No later than any of those.
@@ -101,7 +112,7 @@ impl Shared {
             now: self.started,
             unix_time: Duration::ZERO,
             sender: Sender::default(),
-            delivery: Delivery::Prompt,
+            command_status: CommandStatus::Prompt,
             named_keys: None,
             locked: None,
             work: 0,
@@ -138,7 +149,7 @@ impl<'a> Cache<'a> {
     #[inline]
     pub fn store(&mut self, key: &[u8]) -> &mut Store {
         if let Some(named_keys) = &mut self.named_keys
-            && self.delivery != Delivery::Queued
+            && self.command_status != CommandStatus::Queued
         {
             named_keys.insert(self.shared.shards.hash(key));
         }
@@ -148,9 +159,9 @@ impl<'a> Cache<'a> {
     /// Whether a value for `key` may be older than a write that has already been run.
     #[inline]
     pub(crate) fn may_be_outdated(&self, key: &[u8]) -> bool {
-        match (self.delivery, &self.named_keys) {
-            (Delivery::Queued, Some(named_keys)) => named_keys.may_contain(self.shared.shards.hash(key)),
-            (delivery, _) => delivery == Delivery::Abandoned,
+        match (self.command_status, &self.named_keys) {
+            (CommandStatus::Queued, Some(named_keys)) => named_keys.may_contain(self.shared.shards.hash(key)),
+            (command_status, _) => command_status == CommandStatus::Abandoned,
         }
     }
 
@@ -227,7 +238,7 @@ impl<'a> Cache<'a> {
 
     /// Drops everything stored before `when`, at that time.
     pub(crate) fn flush(&mut self, when: Time) {
-        if let Some(named_keys) = self.named_keys.as_mut().filter(|_| self.delivery != Delivery::Queued) {
+        if let Some(named_keys) = self.named_keys.as_mut().filter(|_| self.command_status != CommandStatus::Queued) {
             named_keys.insert_all();
         }
         if when > self.now || self.shared.shards.count() == 1 {
@@ -236,7 +247,7 @@ impl<'a> Cache<'a> {
         self.release();
         self.shared.shards.flush();
         self.work += VISIT_WORK;
-        // Upkeep gives the memory back, a shard at a time.
+        // Maintenance gives the memory back, a shard at a time.
         self.shards_due.fill(self.now);
         self.maintenance_due = self.now;
     }

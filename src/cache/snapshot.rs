@@ -16,20 +16,20 @@ pub struct RankTotals {
 }
 
 /// All shards at once, for saving or loading while no loop runs.
-pub struct LockedShards<'a> {
+pub struct AllShards<'a> {
     shards: &'a Shards,
     stores: Vec<MutexGuard<'a, Store>>,
     /// For each rank, how many of the first items there is no room for.
     to_skip: [u64; RANKS],
 }
 
-impl<'a> LockedShards<'a> {
-    pub fn new(shards: &'a Shards, now: Time) -> LockedShards<'a> {
+impl<'a> AllShards<'a> {
+    pub fn new(shards: &'a Shards, now: Time) -> AllShards<'a> {
         let mut stores: Vec<_> = (0..shards.count()).map(|index| shards.lock(index)).collect();
         for store in stores.iter_mut() {
             store.advance(now);
         }
-        LockedShards { shards, stores, to_skip: [0; _] }
+        AllShards { shards, stores, to_skip: [0; _] }
     }
 
     pub fn items(&self) -> usize {
@@ -60,7 +60,7 @@ impl<'a> LockedShards<'a> {
         }
     }
 
-    /// Hands over every live item, and returns their tallies. Within a rank, older ones come first.
+    /// Hands over every live item, and returns their totals. Within a rank, older ones come first.
     pub fn save<E>(&self, mut emit: impl FnMut(&SavedItem) -> Result<(), E>) -> Result<[RankTotals; RANKS], E> {
         let mut rank_totals = [RankTotals::default(); RANKS];
         let mut segments: Vec<_> = self.stores.iter().flat_map(|store| store.segments()).collect();
@@ -73,7 +73,7 @@ impl<'a> LockedShards<'a> {
         Ok(rank_totals)
     }
 
-    /// Gets ready for items of these tallies. If not all fit, those of the lowest ranks will be left out, oldest first.
+    /// Gets ready for items of these totals. If not all fit, those of the lowest ranks will be left out, oldest first.
     pub fn prepare_for(&mut self, rank_totals: &[RankTotals; RANKS]) {
         let limit: f64 = self.stores.iter().map(|store| store.limit() as f64).sum();
         let cost = |totals: &RankTotals| totals.bytes as f64 + totals.items as f64 * TABLE_BYTES_PER_ITEM;

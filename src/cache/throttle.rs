@@ -16,9 +16,9 @@ pub struct Throttle {
 impl Throttle {
     #[cold]
     pub fn warn(&self, now: Time, message: std::fmt::Arguments) {
-        let claimed =
+        let renewed =
             self.quiet_until.try_update(Relaxed, Relaxed, |until| (until <= now.0).then(|| (now + INTERVAL).0));
-        if claimed.is_err() {
+        if renewed.is_err() {
             self.held_back.fetch_add(1, Relaxed);
             return;
         }

@@ -16,9 +16,10 @@ use std::time::Duration;
 
 const MEMCACHED_PORT: u16 = 11211;
 const WEENSYDB_PORT: u16 = 6169;
-/// Descriptors besides listeners and connections: the standard three, the log, the signal pair, the notifier and the state file.
+/// Descriptors besides listeners and connections: the standard three, the log, the signal pair, the notifier and the
+/// state file.
 const OTHER_DESCRIPTORS: usize = 8;
-/// Those of each thread: its bell, its epoll descriptor, and a connection that it has counted out but not yet closed.
+/// Those of each thread: its waker, its epoll descriptor, and a connection that it has counted out but not yet closed.
 const DESCRIPTORS_PER_THREAD: usize = 4;
 /// The most that traffic in transit takes beside the cache, at the default connection limit.
 const BUFFERS: u64 = 124 << 20;

@@ -1,4 +1,7 @@
 //! The `ducky` program: flags in, exit code out.
+//!
+//! `flags` describes the command line, and `environment` reads it. Then `daemon` starts the server, or `commands`
+//! runs a subcommand.
 
 mod commands;
 mod daemon;

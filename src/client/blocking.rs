@@ -21,8 +21,8 @@ use std::time::Duration;
 /// has them tried in turn: the client stays with the one that answers, and that error means that all are closed.
 ///
 /// Keep a client for as long as you can: the daemon remembers each one that writes for a minute or two.
-/// Threads can share a [`Pool`](crate::Pool). After a fork both processes may go on using a client: the child's first call
-/// takes new sockets and a new name to write under.
+/// Threads can share a [`Pool`](crate::Pool). After a fork both processes may go on using a client: the child's
+/// first call takes new sockets and a new name to write under.
 ///
 /// ```
 /// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;

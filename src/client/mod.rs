@@ -1,7 +1,8 @@
 //! The client library.
 //!
-//! This file is its public face. `operations` turns each call into a task (`reads`, `writes`, `request`),
-//! which `exchange` drives over a `link` until it is done. `keys` and `load` are made of many calls.
+//! `blocking` has the public [`Client`], and `pool` the [`Pool`]. `operations` turns each call into a task (`reads`,
+//! `writes`, `line_request`), which `exchange` drives over a `link` until it is done. `keys` and `load` are made of
+//! many calls.
 
 mod addresses;
 mod blocking;

@@ -8,7 +8,7 @@
 use super::stats::VERSION;
 use super::{operations, stats};
 use crate::cache::counters::Count;
-use crate::cache::{Cache, Delivery};
+use crate::cache::{Cache, CommandStatus};
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::push_all;
 use crate::store::{Delta, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal};
@@ -138,7 +138,7 @@ pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Ou
             return Step::Took(HEADER);
         }
     };
-    let is_truncated = cache.delivery == Delivery::Truncated;
+    let is_truncated = cache.command_status == CommandStatus::Truncated;
     let wanted = if value_length > MAX_VALUE || is_truncated { body_length - value_length } else { body_length };
     let Some(body) = body.get(..wanted) else { return Step::Needs(HEADER + wanted) };
     let (extras, rest) = body.split_at(extras_length);

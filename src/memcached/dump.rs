@@ -33,13 +33,13 @@ enum Format {
 pub struct Dump {
     format: Format,
     /// `None` once the scan has ended.
-    position: Option<ScanCursor>,
+    cursor: Option<ScanCursor>,
     lines_left: u64,
     sizes: BTreeMap<usize, u64>,
 }
 
 impl Dump {
-    /// Starts the dump that a command's words ask for. `None` if they ask for none; the error is the line to answer with.
+    /// Starts the dump that a command's words ask for. `None` if they ask for none; the error is the reply line.
     pub fn start(words: &[&[u8]], cache: &Cache, out: &mut Vec<u8>) -> Option<Result<Dump, &'static str>> {
         let (format, has_items, limit) = match *words {
             [b"lru_crawler", format @ (b"metadump" | b"mgdump"), classes] => {
@@ -65,9 +65,9 @@ impl Dump {
         if matches!(format, Format::Metadata | Format::MetaGets) {
             write_line(out, "OK");
         }
-        let position = has_items.then_some(ScanCursor::START);
+        let cursor = has_items.then_some(ScanCursor::START);
         let lines_left = if limit == 0 { u64::MAX } else { limit };
-        Some(Ok(Dump { format, position, lines_left, sizes: BTreeMap::new() }))
+        Some(Ok(Dump { format, cursor, lines_left, sizes: BTreeMap::new() }))
     }
 
     /// Returns whether the reply is complete.
@@ -75,8 +75,8 @@ impl Dump {
         // Dates need two clocks that were read together, so the store's later time is not used.
         let full = out.len() + STEP_BYTES;
         let clocks = (cache.now(), cache.unix_time);
-        if let Some(from) = self.position.filter(|_| self.lines_left > 0) {
-            self.position = cache.scan(from, |item| {
+        if let Some(from) = self.cursor.filter(|_| self.lines_left > 0) {
+            self.cursor = cache.scan(from, |item| {
                 if out.len() >= full || self.lines_left == 0 {
                     return ScanAction::Postpone;
                 }

@@ -11,7 +11,7 @@ use super::words::{
 };
 use super::{base64, operations};
 use crate::cache::counters::Count;
-use crate::cache::{Cache, Delivery};
+use crate::cache::{Cache, CommandStatus};
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::{push_all, push_decimal};
 use crate::store::{Delta, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Store, Time};
@@ -104,7 +104,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
         return Ok(Some(Step::NoRoom));
     }
     // A client that has gone will renew nothing, so it is not given that job.
-    let may_win = !out.is_discarded && cache.delivery != Delivery::Abandoned;
+    let may_win = !out.is_discarded && cache.command_status != CommandStatus::Abandoned;
     let store = cache.store(key);
     let now = store.now();
     let created = may_win && flags.has(b'N') && store.peek(key).is_none();
@@ -154,9 +154,9 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
         None
     });
     won &= may_win && !meta.win_sent;
-    for (applies, mark) in [(meta.win_sent, b" Z"), (meta.stale, b" X"), (won, b" W")] {
+    for (applies, flag) in [(meta.win_sent, b" Z"), (meta.stale, b" X"), (won, b" W")] {
         if applies {
-            out.bytes.extend_from_slice(mark);
+            out.bytes.extend_from_slice(flag);
         }
     }
     meta.win_sent |= won;

@@ -1,7 +1,7 @@
 //! memcached's protocols, as memcached 1.6 speaks them.
 //!
-//! `text`, `meta` and `binary` each parse and answer; what they do alike is in `operations`.
-//! `dump` has the commands that visit every item, and `udp` runs the same conversation inside one datagram.
+//! `session` gives a connection's input to `text`, `meta` or `binary`, which parse and answer. What they do alike is
+//! in `operations`. `dump` has the commands that visit every item, and `udp` runs a session inside one datagram.
 
 mod base64;
 mod binary;

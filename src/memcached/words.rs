@@ -1,7 +1,7 @@
 //! The pieces that text and meta commands are made of: words, numbers and data blocks.
 
 use super::operations::THIRTY_DAYS;
-use crate::cache::{Cache, Delivery};
+use crate::cache::{Cache, CommandStatus};
 use crate::protocol::stream::{Discard, Step};
 use crate::protocol::text::parse_decimal;
 
@@ -80,7 +80,7 @@ impl<'a> Command<'a> {
     pub fn block(&self, length: usize, discard: &mut Discard, cache: &Cache) -> (Block<'a>, Step) {
         let end = self.length + length + 2;
         let Some(block) = self.input.get(self.length..end) else {
-            if cache.delivery != Delivery::Truncated {
+            if cache.command_status != CommandStatus::Truncated {
                 return (Block::Incomplete, Step::Needs(end));
             }
             *discard = Discard::value(length as u64);

@@ -59,7 +59,7 @@ impl Executor<'_, '_> {
             Command::Blank => {}
             Command::Get { key } => self.get(tag, key),
             Command::Set { key, data, lifetime } => {
-                // The mark says that it came as one line of one datagram, and so can leave as one.
+                // The user bit says that it came as one line of one datagram, and so can leave as one.
                 let meta = Meta { user_bit: arrival == Arrival::OneDatagram, ..meta_for(lifetime, self.cache.now()) };
                 self.cache.set(key, data, meta);
                 self.reply.status(tag, Status::Created);

@@ -1,7 +1,13 @@
 //! The Ducky protocol: a datagram and the time go in, reply datagrams come out.
 //!
-//! This file cuts datagrams into lines. `line` parses one, `commands` runs it, and `reply` packs the
-//! answer. `open_lines` holds what outlasts a datagram.
+//! This file cuts a datagram into lines, in [`Parser::serve`].
+//!
+//! | file | job |
+//! |---|---|
+//! | `line` | parses one line into a command |
+//! | `commands` | runs a command on the cache, with `writes`, `scans` and `stats` for the longer ones |
+//! | `reply` | packs the replies into datagrams |
+//! | `open_lines` | holds the lines that go on in a later datagram |
 
 mod commands;
 mod line;

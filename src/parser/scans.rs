@@ -53,7 +53,7 @@ impl Executor<'_, '_> {
         self.reply.charge(STEP_CHARGE);
     }
 
-    /// A cursor names the daemon's run as well, since a position from before a restart means nothing.
+    /// A cursor names the daemon's run as well, since a slot number from before a restart means nothing.
     pub fn format_cursor(&self, next: Option<ScanCursor>) -> String {
         next.map_or("0".into(), |next| format!("{:016x}{:016x}", self.version_offset, next.0))
     }

@@ -1,4 +1,4 @@
-//! What the numbered writes do to the cache. [`Writers`](crate::cache::writers::Writes) sees that each is done once.
+//! What the numbered writes do to the cache. [`Writers`](crate::cache::writers::Writers) sees that each is done once.
 
 use crate::cache::Cache;
 use crate::cache::writers::{Lifetime, Outcome, Put};

@@ -1,6 +1,6 @@
 //! What passes between the loop and a stream protocol: bytes in, bytes out, one command at a time.
 
-use crate::cache::{Cache, Delivery};
+use crate::cache::{Cache, CommandStatus};
 use crate::store::MAX_VALUE;
 use crate::sys::find_newline;
 
@@ -54,10 +54,10 @@ pub trait Session {
 
     /// Gives up the command that `input` holds only the start of. Returns how much of it that took.
     fn truncate(&mut self, input: &[u8], cache: &mut Cache) -> usize {
-        let delivery = std::mem::replace(&mut cache.delivery, Delivery::Truncated);
+        let command_status = std::mem::replace(&mut cache.command_status, CommandStatus::Truncated);
         let step =
             self.step(input, cache, &mut Output { bytes: &mut Vec::new(), limit: usize::MAX, is_discarded: true });
-        cache.delivery = delivery;
+        cache.command_status = command_status;
         if let Step::Took(length) = step { length } else { 0 }
     }
 

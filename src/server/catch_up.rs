@@ -4,14 +4,15 @@
 //! allows, writes go before reads: a read then cannot find a value that a waiting delete is about to remove.
 //! Datagrams are run after connections. One of them may be older, so it stores under no key that those have named.
 
-use super::config::LoopConfig;
-use super::event_loop::{DRAIN_LIMIT, EventLoop};
+use super::config::{DRAIN_LIMIT, LoopConfig};
+use super::event_loop::EventLoop;
 use super::stream::acceptor::{Acceptor, MAX_BACKLOG};
-use super::stream::connection::{Connection, LINGER, LoopBuffers};
+use super::stream::buffers::LoopBuffers;
+use super::stream::connection::{Connection, LINGER};
 use super::stream::connections::RETRY_INTERVAL;
 use super::workers::Workers;
 use crate::cache::key_filter::KeyFilter;
-use crate::cache::{Cache, Delivery};
+use crate::cache::{Cache, CommandStatus};
 use crate::store::Time;
 use crate::sys::select::{FdSet, Interest, select};
 use crate::sys::stream::Hangup;
@@ -39,9 +40,9 @@ pub fn run(acceptor: &mut Acceptor, loops: &mut [EventLoop], config: &LoopConfig
             break;
         }
     }
-    catch_up.cache.delivery = Delivery::Queued;
+    catch_up.cache.command_status = CommandStatus::Queued;
     let has_run_datagrams = loops.iter_mut().all(|each| each.udp.drain(catch_up.deadline, config, catch_up.cache));
-    catch_up.cache.delivery = Delivery::Prompt;
+    catch_up.cache.command_status = CommandStatus::Prompt;
     catch_up.cache.named_keys = None;
     catch_up.serve(&mut loops[0].connections.buffers, |_| false);
 
@@ -96,10 +97,10 @@ impl CatchUp<'_, '_> {
         // A client that is still there could keep sending, so only what its check has read is run.
         let ready = Interest { read: connection.stream.hangup() != Hangup::None, write: false };
         while !self.is_overdue() {
-            let held = connection.held();
+            let charged_bytes = connection.charged_bytes();
             let before = connection.bytes_processed;
             let stays = connection.serve(ready, self.cache.now(), buffers, self.cache);
-            buffers.budget.update(held, if stays { connection.held() } else { 0 });
+            buffers.budget.update(charged_bytes, if stays { connection.charged_bytes() } else { 0 });
             if !stays {
                 self.cache.shared.connections.subtract(1);
                 return false;

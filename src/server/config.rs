@@ -6,6 +6,9 @@ use crate::store::Time;
 use crate::sys;
 use std::time::{Duration, SystemTime};
 
+/// How long a stop or a start with a state file may take to run the requests that are waiting.
+pub const DRAIN_LIMIT: Duration = Duration::from_secs(5);
+
 pub struct LoopConfig {
     pub access: Access,
     /// How long after a request select(2) is polled instead of slept in.

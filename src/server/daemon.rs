@@ -1,18 +1,17 @@
 //! Starting the loops, and loading and saving the cache around them.
 
-use super::access::Access;
-use super::access::Cidr;
-use super::catch_up;
-use super::config::LoopConfig;
+use super::access::{Access, Cidr};
+use super::config::{DRAIN_LIMIT, LoopConfig};
 use super::datagram::UdpListeners;
-use super::event_loop::{DRAIN_LIMIT, EventLoop, MainThreadTasks};
+use super::event_loop::{EventLoop, MainThreadTasks};
 use super::listen::{Listener, Service};
 use super::stream::acceptor::Acceptor;
 use super::stream::budget::BufferBudget;
 use super::stream::connections::Connections;
 use super::systemd::Notifier;
 use super::workers::{Worker, Workers};
-use crate::cache::{Listing, Settings, Shared};
+use super::{catch_up, shutdown};
+use crate::cache::{Cache, Listing, Settings, Shared};
 use crate::parser::Parser;
 use crate::state::StateFile;
 use crate::state::age::Timestamp;
@@ -79,24 +78,22 @@ impl Daemon {
         let wants_epoll = !config.portable_io && !streams.is_empty();
         let open =
             |udp| Ok(EventLoop { udp, connections: Connections::new(Poller::new(wants_epoll)?, budget.clone()) });
-        let max_connections = config.max_connections;
-        let idle_timeout = config.idle_timeout;
         let mut shared = Shared::new(config.memory, config.threads, random());
         shared.settings = Settings {
             listing: config.listing,
             receive_buffer,
-            max_connections,
-            idle_timeout,
+            max_connections: config.max_connections,
+            idle_timeout: config.idle_timeout,
             memcached_tcp_port,
             memcached_udp_port,
         };
-        let times_its_clients =
+        let lacks_kernel_times =
             streams.iter().any(|stream| stream.address.network().is_none() || !cfg!(target_os = "linux"));
         let loop_config = LoopConfig {
             access: Access::new(&config.allow),
             busy_poll: config.busy_poll,
             reads_wall_clock: memcached_udp_port != 0 || !streams.is_empty(),
-            heartbeat: notifier.heartbeat().into_iter().chain(times_its_clients.then_some(PAUSE_CHECK)).min(),
+            heartbeat: notifier.heartbeat().into_iter().chain(lacks_kernel_times.then_some(PAUSE_CHECK)).min(),
             drains_at_stop: false,
             epoch: (sys::elapsed(), Duration::ZERO),
         };
@@ -113,7 +110,7 @@ impl Daemon {
         })
     }
 
-    /// Fills the cache from the state file at `path`, unless that is older than `max_age`, and has it saved there.
+    /// Fills the cache from the state file at `path`, unless that is older than `max_age`. `run` will save it there.
     #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only a flag asks for it"))]
     pub fn load_state(&mut self, path: &Path, max_age: Duration) -> io::Result<()> {
         let now = Timestamp::now();
@@ -132,57 +129,75 @@ impl Daemon {
         should_stop: &dyn Fn() -> bool,
     ) -> io::Result<()> {
         let Daemon { shared, config, workers, mut loops, mut acceptor, mut notifier, mut state } = self;
-        let shared = &shared;
-        let config = &config;
+        let (shared, config) = (&shared, &config);
         let workers = Workers { all: &workers, own: 0 };
-        let is_drained = std::thread::scope(|scope| {
+        let has_drained_connections = std::thread::scope(|scope| {
             // The threads get their loops last, so that a start that fails has served nothing.
-            let spawn = |own| {
+            let mut threads = Vec::new();
+            for own in 1..loops.len() {
                 let (sender, receiver) = mpsc::channel();
-                let serve = move || {
-                    let mut own_loop: EventLoop = receiver.recv().ok()?;
-                    Some((own_loop.run(config, Workers { own, ..workers }, None, shared.cache(own)), own_loop))
-                };
-                let thread = std::thread::Builder::new().name(format!("ducky-{own}")).spawn_scoped(scope, serve);
-                thread.map(|thread| (sender, thread))
-            };
-            let threads = (1..loops.len()).map(spawn).collect::<io::Result<Vec<_>>>();
-            let threads = threads.map_err(|error| io::Error::other(format!("cannot start a thread: {error}")))?;
+                let thread = std::thread::Builder::new().name(format!("ducky-{own}")).spawn_scoped(scope, move || {
+                    let mut event_loop = receiver.recv().ok()?;
+                    let result = serve(&mut event_loop, config, Workers { own, ..workers }, None, shared.cache(own));
+                    Some((result, event_loop))
+                });
+                let thread = thread.map_err(|error| io::Error::other(format!("cannot start a thread: {error}")))?;
+                threads.push((sender, thread));
+            }
+
             let mut cache = shared.cache(0);
             if let Some(state) = &mut state {
                 state.begin_serving()?;
                 catch_up::run(&mut acceptor, &mut loops, config, workers, &mut cache);
             }
-            for ((sender, _), other) in threads.iter().zip(loops.drain(1..)) {
-                sender.send(other).expect("its thread is waiting");
+            for ((sender, _), event_loop) in threads.iter().zip(loops.drain(1..)) {
+                sender.send(event_loop).expect("its thread is waiting");
             }
             on_ready();
             notifier.announce_readiness();
             let main_tasks = MainThreadTasks { acceptor, notifier: &mut notifier, stop_socket, should_stop };
-            let mut is_drained = loops[0].run(config, workers, Some(main_tasks), cache)?;
+            let mut has_drained = serve(&mut loops[0], config, workers, Some(main_tasks), cache)?;
+
             for (_, thread) in threads {
-                let (result, other) =
-                    thread.join().ok().flatten().expect("it got its loop, and a panic ends the daemon");
-                is_drained &= result?;
-                loops.push(other);
+                let (result, event_loop) = thread.join().expect("a panic ends the daemon").expect("it got its loop");
+                has_drained &= result?;
+                loops.push(event_loop);
             }
-            // Datagrams come last, so that hardly any can arrive between this and the close.
-            let mut cache = shared.cache(0);
-            config.update_time(&mut cache);
-            let deadline = cache.now() + DRAIN_LIMIT;
-            io::Result::Ok(is_drained && loops.iter_mut().all(|each| each.udp.drain(deadline, config, &mut cache)))
+            io::Result::Ok(has_drained)
         })?;
-        drop(loops);
-        match state {
-            Some(state) if is_drained => {
-                state.save(shared, Time(config.clock().as_millis() as u64), &|| notifier.extend_timeout())?
-            }
-            Some(_) => log::warn!(
+
+        let Some(state) = state else { return Ok(()) };
+        if !has_drained_connections || !shutdown::drain_datagrams(&mut loops, config, &mut shared.cache(0)) {
+            log::warn!(
                 "the cache is not saved: after {} seconds there were still requests to run, which may be deletes",
                 DRAIN_LIMIT.as_secs()
-            ),
-            None => {}
+            );
+            return Ok(());
         }
-        Ok(())
+        // Closing the sockets tells clients that nothing more is run.
+        drop(loops);
+        state.save(shared, Time(config.clock().as_millis() as u64), &|| notifier.extend_timeout())
     }
+}
+
+/// Runs one loop until the daemon stops. Returns whether it has run all that its connections have received.
+fn serve(
+    event_loop: &mut EventLoop,
+    config: &LoopConfig,
+    workers: Workers,
+    mut main_tasks: Option<MainThreadTasks>,
+    mut cache: Cache,
+) -> io::Result<bool> {
+    let result = event_loop.run(config, workers, main_tasks.as_mut(), &mut cache);
+    if let Some(main_tasks) = &main_tasks {
+        // The manager learns of the exit anyway.
+        let _ = main_tasks.notifier.notify("STOPPING=1");
+    }
+    if result.is_ok() && config.drains_at_stop {
+        let acceptor = main_tasks.map(|main_tasks| main_tasks.acceptor);
+        return shutdown::drain_connections(event_loop, acceptor, config, workers, &mut cache);
+    }
+    workers.stop_all();
+    event_loop.udp.finish(config, &mut cache);
+    result.map(|()| false)
 }

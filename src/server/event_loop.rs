@@ -4,7 +4,7 @@ use super::config::LoopConfig;
 use super::datagram::UdpListeners;
 use super::stream::acceptor::Acceptor;
 use super::stream::connection::Connection;
-use super::stream::connections::{Connections, RETRY_INTERVAL};
+use super::stream::connections::Connections;
 use super::systemd::Notifier;
 use super::workers::Workers;
 use crate::cache::Cache;
@@ -14,10 +14,7 @@ use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-/// How long a stop may take to run what has been received.
-pub const DRAIN_LIMIT: Duration = Duration::from_secs(5);
-
-/// What the first loop does besides serving.
+/// What the first loop, on the main thread, does besides serving.
 pub struct MainThreadTasks<'a> {
     pub acceptor: Acceptor,
     pub notifier: &'a mut Notifier,
@@ -33,28 +30,8 @@ pub struct EventLoop {
 }
 
 impl EventLoop {
-    /// Serves until any loop stops. Returns whether it has run all that its connections have received.
+    /// Serves until any loop stops.
     pub fn run(
-        &mut self,
-        config: &LoopConfig,
-        workers: Workers,
-        mut main_tasks: Option<MainThreadTasks>,
-        mut cache: Cache,
-    ) -> io::Result<bool> {
-        let result = self.turn_until_stopped(config, workers, main_tasks.as_mut(), &mut cache);
-        if let Some(main_tasks) = &main_tasks {
-            // The manager learns of the exit anyway.
-            let _ = main_tasks.notifier.notify("STOPPING=1");
-        }
-        if result.is_ok() && config.drains_at_stop {
-            return self.drain(main_tasks.map(|main_tasks| main_tasks.acceptor), config, workers, &mut cache);
-        }
-        workers.stop_all();
-        self.udp.finish(config, &mut cache);
-        result.map(|()| false)
-    }
-
-    fn turn_until_stopped(
         &mut self,
         config: &LoopConfig,
         workers: Workers,
@@ -124,65 +101,14 @@ impl EventLoop {
         }
     }
 
-    fn register_new_connections(&mut self, workers: Workers, cache: &Cache) {
+    pub fn register_new_connections(&mut self, workers: Workers, cache: &Cache) {
         for connection in workers.take_new_connections() {
             self.connections.register(connection, workers, cache);
         }
     }
-
-    /// Runs what every connection and backlog holds, and closes them. Returns whether that was done within the limit.
-    fn drain(
-        &mut self,
-        mut acceptor: Option<Acceptor>,
-        config: &LoopConfig,
-        workers: Workers,
-        cache: &mut Cache,
-    ) -> io::Result<bool> {
-        let deadline = cache.now() + DRAIN_LIMIT;
-        // The listeners go first, or the clients of closed connections would come back through them.
-        self.close_listeners(&mut acceptor, config, workers, cache);
-        workers.stop_all();
-        self.register_new_connections(workers, cache);
-        self.connections.shut_down_all(config, workers, cache);
-        while !self.connections.is_empty() || acceptor.is_some() {
-            let mut readable = FdSet::default();
-            let mut writable = FdSet::default();
-            let clock = config.update_time(cache);
-            if cache.now() >= deadline {
-                return Ok(false);
-            }
-            let polled_at = cache.now();
-            let next = self.connections.watch(&mut readable, &mut writable).min(self.udp.watch(&mut readable));
-            select(&mut readable, &mut writable, time_until(next.min(polled_at + RETRY_INTERVAL), clock))?;
-            config.update_time(cache);
-            self.udp.serve(&readable, config, cache);
-            self.connections.serve([&readable, &writable], polled_at, config, workers, cache);
-            // Descriptors ran out before the backlogs did.
-            if acceptor.is_some() {
-                self.close_listeners(&mut acceptor, config, workers, cache);
-                self.connections.shut_down_all(config, workers, cache);
-            }
-        }
-        Ok(true)
-    }
-
-    fn close_listeners(
-        &mut self,
-        acceptor: &mut Option<Acceptor>,
-        config: &LoopConfig,
-        workers: Workers,
-        cache: &mut Cache,
-    ) {
-        for connection in acceptor.as_mut().map(|acceptor| acceptor.close(config, cache)).unwrap_or_default() {
-            workers.note_open();
-            self.connections.register(connection, workers, cache);
-        }
-        if acceptor.as_ref().is_some_and(Acceptor::is_closed) {
-            *acceptor = None;
-        }
-    }
 }
 
-fn time_until(deadline: Time, clock: Duration) -> Option<Duration> {
+/// The timeout for select(2).
+pub fn time_until(deadline: Time, clock: Duration) -> Option<Duration> {
     (deadline != Time::NEVER).then(|| Duration::from_millis(deadline.0).saturating_sub(clock))
 }

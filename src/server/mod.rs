@@ -1,7 +1,16 @@
-//! The daemon: its sockets shared out among one loop for each thread.
+//! The daemon: its sockets, shared out among one select(2) loop for each thread.
 //!
-//! `event_loop` is the loop, and `workers` is how loops reach each other. `udp` and `pacer` move datagrams.
-//! `acceptor` accepts connections, `connections` gives them turns, and `connection` takes one, within a `budget`.
+//! | file | job |
+//! |---|---|
+//! | `daemon` | starts the loops, and has the state file loaded before them and saved after them |
+//! | `event_loop` | the select(2) loop |
+//! | `datagram/` | reads a batch of datagrams, gives each to its protocol, and sends the replies |
+//! | `stream/` | the same for connections |
+//! | `catch_up`, `shutdown` | with a state file: run the requests that are waiting at start, and at stop |
+//! | `workers` | how loops reach each other |
+//! | `config`, `time_budget`, `access` | what all loops go by; how long a turn may be; `--allow` |
+//! | `listen`, `activation`, `systemd` | binding sockets; inheriting them; notices to the service manager |
+//! | `embedded` | the public `Server` |
 
 mod access;
 #[cfg(feature = "cli")]
@@ -13,6 +22,7 @@ mod datagram;
 mod embedded;
 mod event_loop;
 pub mod listen;
+mod shutdown;
 mod stream;
 pub mod systemd;
 mod time_budget;

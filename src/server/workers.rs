@@ -56,7 +56,7 @@ impl Workers<'_> {
         }
     }
 
-    /// Answers the bell, if it has rung.
+    /// Whether another loop has woken this one. It can then be woken again.
     pub fn was_woken(self, readable: &FdSet) -> bool {
         let worker = &self.all[self.own];
         let Some((_, reader)) = worker.waker.as_ref().filter(|(_, reader)| readable.contains(reader)) else {
@@ -89,7 +89,7 @@ impl Workers<'_> {
         None
     }
 
-    /// Notes that one of this loop's connections has closed. If all places were taken, the first loop can accept again.
+    /// Notes that one of this loop's connections has closed. At the limit, the first loop can accept again.
     pub fn note_close(self, was_full: bool) {
         self.all[self.own].connections.fetch_sub(1, Relaxed);
         if was_full {
@@ -118,7 +118,7 @@ impl Workers<'_> {
         self.all[self.own].alive_at.store(now.0, Relaxed);
     }
 
-    /// When the loop that has been still for longest last took a turn.
+    /// When the loop that has been idle for longest last took a turn.
     pub fn all_alive_at(self) -> Time {
         self.all.iter().map(|worker| Time(worker.alive_at.load(Relaxed))).fold(Time::NEVER, Time::min)
     }

@@ -4,7 +4,7 @@ use super::age::Timestamp;
 use super::blocks::{self, Block};
 use super::record;
 use crate::cache::Shared;
-use crate::cache::snapshot::{LockedShards, RankTotals};
+use crate::cache::snapshot::{AllShards, RankTotals};
 use crate::cache::writers::{Outcome, WriteId};
 use crate::store::{RANKS, Time};
 use crate::sys::random;
@@ -83,7 +83,7 @@ impl Summary {
 ///
 /// `flush` must sync. The summary goes last, so a save that is cut short at any point cannot be loaded.
 pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: Timestamp) -> io::Result<u64> {
-    let shards = LockedShards::new(&shared.shards, now);
+    let shards = AllShards::new(&shared.shards, now);
     let salt = random() as u32;
     let mut summary =
         Summary { salt, saved, now, flush_at: shards.flush_at(), next_cas: shards.next_cas(), ..Summary::default() };
@@ -168,7 +168,7 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
         return Ok(Loaded::Unreadable);
     };
     let Some(summary) = Summary::decode(body) else { return Ok(Loaded::Unreadable) };
-    LockedShards::new(&shared.shards, Time(0)).continue_cas_from(summary.next_cas);
+    AllShards::new(&shared.shards, Time(0)).continue_cas_from(summary.next_cas);
     shared.started = match now.since(&summary.saved) {
         Some(age) if age > max_age => return Ok(Loaded::TooOld(age)),
         Some(_) if max_age != Duration::MAX && now.has_lost_time_since(&summary.saved) => {
@@ -178,7 +178,7 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
         _ => return Ok(Loaded::OfUnknownAge),
     };
 
-    let mut shards = LockedShards::new(&shared.shards, shared.started);
+    let mut shards = AllShards::new(&shared.shards, shared.started);
     let mut items = 0;
     let mut writers = 0;
     shards.prepare_for(&summary.rank_totals);
@@ -215,7 +215,7 @@ fn encode_writer(id: WriteId, outcome: Option<Outcome>, out: &mut Vec<u8>) {
     );
 }
 
-/// A scan's position means nothing in another run, so one that has more to do starts over.
+/// A scan's cursor means nothing in another run, so one that has more to do starts over.
 fn decode_writer(bytes: &[u8]) -> Option<(WriteId, Option<Outcome>)> {
     let (&client, rest) = bytes.split_first_chunk()?;
     let (&number, rest) = rest.split_first_chunk()?;

@@ -5,6 +5,16 @@
 //!
 //! A file that cannot be replaced, such as one that is mounted by itself, stays empty and locked instead, and is
 //! written in place.
+//!
+//! This file has [`StateFile`], which opens, locks and replaces it.
+//!
+//! | file | job |
+//! |---|---|
+//! | `format` | writes and reads the whole file: its summary, writers and items |
+//! | `record` | the bytes of one item |
+//! | `blocks`, `crc` | the checksummed blocks that records are packed in |
+//! | `age` | how long ago a file was saved |
+//! | `temp_file`, `files` | the file that is renamed into place; opening and syncing |
 
 pub mod age;
 pub mod blocks;
@@ -17,7 +27,7 @@ mod temp_file;
 mod tests;
 
 use crate::cache::Shared;
-use crate::cache::snapshot::LockedShards;
+use crate::cache::snapshot::AllShards;
 use crate::store::Time;
 use crate::sys::elapsed;
 use age::Timestamp;
@@ -64,9 +74,9 @@ impl StateFile {
         extend_timeout: ExtendTimeout,
     ) -> io::Result<Option<StateFile>> {
         // A crash saves nothing, so the clock is what keeps cas numbers from coming round again.
-        LockedShards::new(&shared.shards, Time(0)).continue_cas_from(now.since_1970.as_micros() as u64);
+        AllShards::new(&shared.shards, Time(0)).continue_cas_from(now.since_1970.as_micros() as u64);
         let mut load = || {
-            let mut state = StateFile::claim(follow_links(path))?;
+            let mut state = StateFile::lock(follow_links(path))?;
             let loaded = match &mut state.existing {
                 Some(existing) => {
                     let loaded =
@@ -83,8 +93,8 @@ impl StateFile {
         load().map_err(|error| unusable(path, error))
     }
 
-    fn claim(path: PathBuf) -> io::Result<StateFile> {
-        let temp = TempFile::claim(&path);
+    fn lock(path: PathBuf) -> io::Result<StateFile> {
+        let temp = TempFile::lock(&path);
         let opened = match fs::metadata(&path) {
             Ok(metadata) if !metadata.is_file() => Ok(None),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -160,7 +170,7 @@ impl StateFile {
             (None, Some(Existing { file, .. })) if files::is_at(&file, &path) => {
                 empty(&file).and_then(|()| write(&file)).or_else(|error| empty(&file).and(Err(error)))
             }
-            (None, _) => TempFile::claim(&path).and_then(|temp| temp.publish(&path, write)),
+            (None, _) => TempFile::lock(&path).and_then(|temp| temp.publish(&path, write)),
         };
         let items = saved.map_err(|error| io::Error::other(format!("cannot save {}: {error}", path.display())))?;
         log::info!("saved {items} items to {}", path.display());

@@ -19,7 +19,7 @@ pub struct TempFile {
 }
 
 impl TempFile {
-    pub fn claim(target: &Path) -> io::Result<TempFile> {
+    pub fn lock(target: &Path) -> io::Result<TempFile> {
         let path = files::with_suffix(target, SUFFIX);
         loop {
             let (file, is_left_over) = match File::options().write(true).create_new(true).mode(OWNER_ONLY).open(&path) {
@@ -51,7 +51,7 @@ impl TempFile {
     /// Has `write` fill and sync it, and makes it `target`.
     pub fn publish<T>(self, target: &Path, write: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
         // Something that tidies up old files may have taken it.
-        let temp = if is_at(&self.file, &self.path) { self } else { TempFile::claim(target)? };
+        let temp = if is_at(&self.file, &self.path) { self } else { TempFile::lock(target)? };
         let result = write(&temp.file)?;
         fs::rename(&temp.path, target).map_err(|error| files::failed("replace", target, error))?;
         files::sync_directory_of(target);

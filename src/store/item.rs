@@ -1,8 +1,8 @@
 //! How one item lies in memory. A plain item costs three bytes beyond its key and value.
 //!
 //! ```text
-//! | state | key length | value length | extras | expires | flags | cas | label | accessed | key | value |
-//!     1         1          1 or 3       0 or 1   0 or 6   0 or 4  0 or 8 0 or 8  0 or 6
+//! | state | key length | value length | extras | expires | flags | cas | explicit cas | accessed | key | value |
+//!     1         1          1 or 3       0 or 1   0 or 6   0 or 4  0 or 8    0 or 8      0 or 6
 //! ```
 //!
 //! `state` says whether the value length is wide and whether `extras` is there;
@@ -231,7 +231,7 @@ impl<'a> Item<'a> {
         self.header[0] & USER_BIT != 0
     }
 
-    /// Whether it carries nothing of [`Meta`] but the mark, as most items do.
+    /// Whether it carries nothing of [`Meta`] but the user bit, as most items do.
     #[inline]
     pub(super) fn is_plain(&self) -> bool {
         self.header[0] & EXTRAS == 0

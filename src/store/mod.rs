@@ -1,9 +1,17 @@
-//! The cache itself: keys and values within a memory limit. It knows no protocol and reads no clock.
+//! One shard of the cache: keys and values within a memory limit. It knows no protocol and reads no clock.
 //!
-//! `table` finds an item and `heap` holds it, laid out as `item` says. `sizing` shares the limit
-//! between the two, `expiry` and `eviction` free memory as `policy` says, `prefetch` hides its latency, and `update` builds
-//! the operations that depend on what is already stored. `slices` makes one cache of several stores, for threads,
-//! `scan` visits every item, and `saved` is the form that items take in a state file.
+//! This file has [`Store::get`], [`Store::set`] and the other plain operations.
+//!
+//! | file | job |
+//! |---|---|
+//! | `table`, `hash` | the double-hashed table, from a key's hash to its item's location |
+//! | `heap`, `item` | the memory that items live in; how one item is laid out |
+//! | `update` | add, replace, append, cas and counters |
+//! | `sizing` | shares the limit between the table and the heap, and resizes the table |
+//! | `eviction`, `policy`, `ghosts` | making room; which items stay; the keys that were lately evicted |
+//! | `expiry`, `time` | finding expired items; the type of a time |
+//! | `scan`, `snapshot` | visiting every item: while serving, and for the state file |
+//! | `prefetch` | overlapping the cache misses of many lookups |
 
 mod eviction;
 mod expiry;
@@ -50,7 +58,7 @@ pub const MAX_MEMORY: u64 = 256 << 30;
 /// A longer value always has a cas number: it costs under 1 %, and adding it later would copy the value.
 pub const ALWAYS_HAS_CAS_ABOVE: usize = 1024;
 
-/// One turn of upkeep walks this many bytes and moves this many slots: about 0.1 ms each.
+/// One turn of maintenance walks this many bytes and moves this many slots: about 0.1 ms each.
 const MAINTENANCE_BYTES: usize = 64 * 1024;
 const MAINTENANCE_SLOTS: usize = 1024;
 /// What emptying the store counts as, in bytes written.
@@ -360,7 +368,7 @@ impl Store {
         self.table.slots()
     }
 
-    /// Roughly all bytes ever written. It rises with every change that may bring upkeep nearer.
+    /// Roughly all bytes ever written. It rises with every change that may bring maintenance nearer.
     pub fn work(&self) -> u64 {
         self.work
     }

@@ -25,7 +25,7 @@ const SCAN_TIMEOUT: Duration = Duration::from_secs(60);
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct ScanCursor(pub u64);
 
-// A position: | 10 bits of shard | has begun | has met a resize | 16 bits of the array's generation | 36 bits of slot |
+// A cursor: | 10 bits of shard | has begun | has met a resize | 16 bits of the array's generation | 36 bits of slot |
 const GENERATION_SHIFT: u32 = 36;
 const MET_A_RESIZE: u64 = 1 << 52;
 const BEGUN: u64 = 1 << 53;

@@ -25,7 +25,7 @@ fn settle(store: &mut Store) {
         }
         store.maintain();
     }
-    panic!("upkeep never ends");
+    panic!("maintenance never ends");
 }
 
 fn until(expires: u64) -> Meta {
@@ -255,8 +255,8 @@ fn a_scan_ends_and_misses_no_lasting_key_while_the_table_grows_shrinks_and_is_re
         let (mut store, mut random) = (Store::new(64 << 20, seed), fastrand::Rng::with_seed(seed));
         let (lasting, mut passing, mut seen) = (random.usize(1..600), 0, HashSet::new());
         fill(&mut store, 0..lasting, 10, Meta::default());
-        let (mut position, mut steps) = (Some(ScanCursor::START), 0);
-        while let Some(from) = position {
+        let (mut cursor, mut steps) = (Some(ScanCursor::START), 0);
+        while let Some(from) = cursor {
             let slots = store.slots();
             let next = if random.bool() { random.usize(..20_000) } else { 0 };
             if steps % 8 == 0 {
@@ -267,7 +267,7 @@ fn a_scan_ends_and_misses_no_lasting_key_while_the_table_grows_shrinks_and_is_re
             fill(&mut store, 0..lasting, random.usize(..200), Meta::default());
             (0..random.usize(..30)).for_each(|_| store.maintain());
             let mut room = random.usize(1..300);
-            position = store.scan(
+            cursor = store.scan(
                 from,
                 |_| (),
                 |item| {
@@ -289,17 +289,17 @@ fn a_scan_ends_and_misses_no_lasting_key_while_the_table_grows_shrinks_and_is_re
 fn a_flush_ends_a_scan_and_any_position_is_safe() {
     let (mut store, mut random) = (Store::new(MIN_MEMORY, 1), fastrand::Rng::with_seed(1));
     fill(&mut store, 0..10_000, 10, Meta::default());
-    let position = store.scan(ScanCursor::START, |_| (), |_| ScanAction::Keep).unwrap();
+    let cursor = store.scan(ScanCursor::START, |_| (), |_| ScanAction::Keep).unwrap();
     for _ in 0..10_000 {
         store.scan(
-            ScanCursor(position.0 ^ 1 << random.u8(..64) ^ 1 << random.u8(..64)),
+            ScanCursor(cursor.0 ^ 1 << random.u8(..64) ^ 1 << random.u8(..64)),
             |_| (),
             |_| ScanAction::Postpone,
         );
     }
     store.flush(store.now());
     fill(&mut store, 0..10_000, 10, Meta::default());
-    assert_eq!(store.scan(position, |_| (), |_| ScanAction::Remove), None);
+    assert_eq!(store.scan(cursor, |_| (), |_| ScanAction::Remove), None);
     assert_eq!(store.items(), 10_000);
 }
 

@@ -91,7 +91,7 @@ impl Store {
         Ok(())
     }
 
-    /// Changes a decimal counter, and returns its new value. One that was stale stays so, and keeps its claim.
+    /// Changes a decimal counter, and returns its new value. One that was stale stays so, and keeps `win_sent`.
     pub fn add_delta(&mut self, key: &[u8], delta: Delta, expected: Option<u64>) -> Result<u64, Refusal> {
         let hash = self.hasher.hash(key);
         let location = self.locate(hash, key).ok_or(Refusal::Missing)?;

@@ -156,13 +156,13 @@ impl Socket {
         };
         let count =
             result.or_else(|error| if error.kind() == io::ErrorKind::WouldBlock { Ok(0) } else { Err(error) })?;
-        for ((mark, header), was_nearly_full) in
+        for ((drops, header), was_nearly_full) in
             batch.assumed_drops.iter_mut().zip(&batch.headers[..count]).zip(was_nearly_full)
         {
-            // A datagram in doubt shares its mark with neither neighbour.
+            // A datagram in doubt shares its count of drops with neither neighbour.
             let doubt = u32::from(was_nearly_full || self.may_have_early_drops || header.is_cut_short());
-            *mark = self.assumed_drops.wrapping_add(doubt);
-            self.assumed_drops = mark.wrapping_add(doubt);
+            *drops = self.assumed_drops.wrapping_add(doubt);
+            self.assumed_drops = drops.wrapping_add(doubt);
         }
         self.may_have_early_drops &= count == BATCH;
         Ok(count)
@@ -170,7 +170,7 @@ impl Socket {
 
     fn receive_singly(&mut self, headers: &mut [Header], was_nearly_full: &mut [bool]) -> io::Result<usize> {
         for (index, header) in headers.iter_mut().enumerate() {
-            // SAFETY: `receive` has just pointed the header into its inbox.
+            // SAFETY: `receive` has just pointed the header into its batch.
             let result = check(unsafe { libc::recvmsg(self.socket.as_raw_fd(), &mut header.message, 0) });
             // The kernel drops only when its queue is full, so loss is assumed whenever it may have been.
             was_nearly_full[index] = self.queue_size.saturating_sub(self.bytes_since_empty) < 2 * BUFFER;

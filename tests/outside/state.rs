@@ -145,11 +145,11 @@ fn a_folder_that_cannot_be_synced_is_a_warning() {
     let (folder, all) = (with_fault("data", "fsync:error=EINVAL"), "strace -Dfqo/dev/null -einject=fsync:error=EINVAL");
     for (setup, wrapper) in [("chmod 300 data", AS_NOBODY), ("", &folder), ("", all)] {
         let machine = Machine::after(setup);
-        assert!(machine.save_a_value(wrapper).contains("cannot sync the folder"));
+        assert!(machine.save_a_value(wrapper).contains("cannot sync the directory"));
         // This is the file that would come back if a power cut undid its removal.
         let removed = File::open(machine.0.path().join("data/state")).unwrap();
         let daemon = machine.start(wrapper);
-        assert!(daemon.greeting.concat().contains("cannot sync the folder"));
+        assert!(daemon.greeting.concat().contains("cannot sync the directory"));
         assert_eq!((&daemon.udp().ask("GET k")[..], removed.metadata().unwrap().len()), (HIT, 0));
     }
 }

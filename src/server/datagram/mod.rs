@@ -36,7 +36,7 @@ struct UdpListener {
     /// An earlier socket has the same address, and answers the broadcasts that both get.
     is_reused_port: bool,
     batch: RecvBatch,
-    /// The datagrams of the inbox that have yet to be run.
+    /// The datagrams of the batch that have yet to be run.
     waiting: Range<usize>,
     /// Those before this one have had their keys prefetched.
     prefetched: usize,

@@ -1,4 +1,4 @@
-//! The stream listeners, and who gets a place when there are too few.
+//! The stream listeners, and who gets a connection slot when there are too few.
 
 use super::connection::Connection;
 use crate::cache::Cache;
@@ -49,7 +49,7 @@ struct StreamListener {
     opened_at: Duration,
     /// The clients in its backlog came after this. `None` until it has been seen empty.
     empty_at: Option<Time>,
-    /// Some are waiting for a place.
+    /// Some are waiting for a connection slot.
     has_queue: bool,
 }
 
@@ -99,7 +99,7 @@ impl Acceptor {
         Time::NEVER
     }
 
-    /// Takes one client from each ready listener in turn, while there are places.
+    /// Takes one client from each ready listener in turn, while there are connection slots.
     /// The select(2) that filled the set began at `polled_at`.
     pub fn accept(
         &mut self,
@@ -150,7 +150,7 @@ impl Acceptor {
         }
     }
 
-    /// Adds the clients that are waiting to `clients`, while there are places. Returns whether that was all of them.
+    /// Adds waiting clients to `clients`, up to the connection limit. Returns whether that was all of them.
     pub fn accept_backlogs(&mut self, config: &LoopConfig, cache: &mut Cache, clients: &mut Vec<Connection>) -> bool {
         let limit = cache.shared.settings.max_connections;
         self.listeners.iter_mut().all(|listener| listener.accept_backlog(limit, config, cache, clients))

@@ -13,7 +13,7 @@ const RESERVED: usize = LIMIT / 2;
 /// Its clones are the same budget.
 #[derive(Clone, Default)]
 pub struct BufferBudget {
-    held: Gauge,
+    charged_bytes: Gauge,
     /// How many loops have a connection that is waiting for memory.
     waiting_loops: Gauge,
 }
@@ -25,7 +25,7 @@ impl BufferBudget {
     }
 
     pub fn free(&self) -> usize {
-        LIMIT.saturating_sub(self.held.get())
+        LIMIT.saturating_sub(self.charged_bytes.get())
     }
 
     /// How much may go to commands that are not yet being run.
@@ -33,12 +33,12 @@ impl BufferBudget {
         self.free().saturating_sub(RESERVED)
     }
 
-    /// Notes that a connection that held `before` now holds `after`.
+    /// Notes that a connection that was charged `before` is now charged `after`.
     pub fn update(&self, before: usize, after: usize) {
         if after > before {
-            self.held.add(after - before);
+            self.charged_bytes.add(after - before);
         } else if after < before {
-            self.held.subtract(before - after);
+            self.charged_bytes.subtract(before - after);
         }
     }
 

@@ -4,10 +4,12 @@
 //! However it ends, the commands that the kernel has received are run, since they may be invalidations.
 
 use super::budget::{ALLOWANCE, BufferBudget};
+use super::buffers::{Buffer, LoopBuffers, MAX_READ_AHEAD, READ_BYTES};
 use super::progress::{ABANDON_AFTER, Progress};
+use super::state::State;
 use crate::cache::counters::Count;
 use crate::cache::sender::Sender;
-use crate::cache::{Cache, Delivery};
+use crate::cache::{Cache, CommandStatus};
 use crate::protocol::stream::{Output, Session, Step};
 use crate::protocol::text::Lookahead;
 use crate::store::{MAX_VALUE, Time};
@@ -18,94 +20,12 @@ use std::time::Duration;
 
 /// One turn runs commands until they have taken, sent or stored this much.
 const TURN_BYTES: usize = 64 * 1024;
-/// The most that one read takes. A value that arrives whole within it needs no buffer of its own.
-const READ_BYTES: usize = 256 * 1024;
-/// How far a client may write ahead of the replies it has read.
-pub const MAX_READ_AHEAD: usize = 8 << 20;
 /// How long the rest of a client's input may take to come from its own machine's buffer.
 pub const LINGER: Duration = Duration::from_millis(200);
 /// Less unread input than this does not fill a TCP window, so nothing is held back behind it.
 const MIN_WINDOW: usize = 16 * 1024;
 /// No event says that a reply has been acknowledged, so that is looked at this often.
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(10);
-
-/// What a loop lends to the connection whose turn it is.
-pub struct LoopBuffers {
-    input: Vec<u8>,
-    output: Vec<u8>,
-    pub budget: BufferBudget,
-    /// While this is set, a connection stops at its first read that would find a value.
-    pub holds_reads: bool,
-}
-
-impl LoopBuffers {
-    pub fn new(budget: BufferBudget) -> LoopBuffers {
-        LoopBuffers { input: vec![0; READ_BYTES], output: Vec::new(), budget, holds_reads: false }
-    }
-}
-
-/// What a connection is waiting for. `needed` is how long its input must be for the next command to run.
-///
-/// ```text
-/// Reading, Running -> Reading            the input holds no whole command
-///                  -> Running            it does, but the turn is over or replies have yet to leave
-///                  -> WaitingForMemory   the next value or reply does not fit the budget; and back when it does
-///                  -> Confirming         the protocol asks whether the client is still there; and back if it is
-///                  -> Closing            `quit`, or the end of the input
-/// Reading, WaitingForMemory -> Checking  the input has waited long; and back, abandoned or not
-/// any but Closing  -> Draining           the client has gone, or the daemon ends the connection
-/// Closing, Draining -> closed
-/// ```
-#[derive(Clone, Copy, PartialEq)]
-enum State {
-    Reading {
-        needed: usize,
-    },
-    Running,
-    /// `None` if it is for a reply.
-    WaitingForMemory {
-        needed: Option<usize>,
-    },
-    /// To learn whether the client has hung up. That news comes behind all that it wrote, so this reads ahead.
-    Checking {
-        needed: usize,
-        until: Time,
-    },
-    /// For the client's machine to acknowledge a reply, or to reset the connection.
-    Confirming {
-        until: Time,
-    },
-    /// For its last replies to leave.
-    Closing,
-    /// For the last of its input, which is run with no replies. Once `until` has passed, a pause in that ends it.
-    Draining {
-        needed: usize,
-        until: Time,
-    },
-}
-
-/// Bytes that are used up from the front.
-#[derive(Default)]
-struct Buffer {
-    bytes: Vec<u8>,
-    used: usize,
-    /// No more will come.
-    has_ended: bool,
-}
-
-impl Buffer {
-    fn get(&self) -> &[u8] {
-        &self.bytes[self.used..]
-    }
-
-    fn consume(&mut self, length: usize) {
-        self.used += length;
-        if self.used * 2 >= self.bytes.len() && length > 0 {
-            self.bytes = self.get().to_vec();
-            self.used = 0;
-        }
-    }
-}
 
 pub struct Connection {
     pub stream: Stream,
@@ -114,8 +34,8 @@ pub struct Connection {
     input: Buffer,
     output: Buffer,
     state: State,
-    delivery: Delivery,
-    /// From when the commands that have yet to run have waited past their client's patience.
+    command_status: CommandStatus,
+    /// From when the commands that have yet to run count as late.
     late_at: Time,
     /// How many bytes it has read and has run, in all.
     pub bytes_processed: u64,
@@ -138,7 +58,7 @@ impl Connection {
             input: Buffer::default(),
             output: Buffer::default(),
             state: State::Reading { needed: 1 },
-            delivery: Delivery::Prompt,
+            command_status: CommandStatus::Prompt,
             late_at: now + ABANDON_AFTER - waited,
             bytes_processed: 0,
             progress: Progress::new(now),
@@ -150,7 +70,7 @@ impl Connection {
     }
 
     /// What it takes from the budget.
-    pub fn held(&self) -> usize {
+    pub fn charged_bytes(&self) -> usize {
         BufferBudget::charge_for(self.input.bytes.capacity()) + BufferBudget::charge_for(self.output.bytes.capacity())
     }
 
@@ -173,7 +93,7 @@ impl Connection {
     }
 
     /// What its socket is to be watched for, and whether it is held up for want of shared memory.
-    pub fn needs(&mut self, budget: &BufferBudget, now: Time) -> (Interest, bool) {
+    pub fn update_interest(&mut self, budget: &BufferBudget, now: Time) -> (Interest, bool) {
         let can_read = self.read_quota(budget) > 0;
         let has_output = !self.output.get().is_empty();
         if let State::WaitingForMemory { .. } = self.state {
@@ -226,8 +146,8 @@ impl Connection {
     pub fn shut_down(&mut self, until: Time, now: Time) {
         self.output = Buffer::default();
         if !matches!(self.state, State::Closing | State::Draining { .. }) {
-            if self.is_late(now) || self.delivery == Delivery::Unconfirmed {
-                self.delivery = Delivery::Abandoned;
+            if self.is_late(now) || self.command_status == CommandStatus::Unconfirmed {
+                self.command_status = CommandStatus::Abandoned;
             }
             self.stream.shut_down();
             self.state = State::Draining { needed: 0, until };
@@ -240,7 +160,7 @@ impl Connection {
     pub fn serve(&mut self, ready: Interest, quiet_at: Time, buffers: &mut LoopBuffers, cache: &mut Cache) -> bool {
         let now = cache.now();
         cache.sender = self.sender;
-        if self.held() == 0 {
+        if self.charged_bytes() == 0 {
             self.progress.reset_stall_timer(now);
         }
         if !self.output.get().is_empty() {
@@ -285,7 +205,7 @@ impl Connection {
     fn check(&mut self, needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) {
         let now = cache.now();
         let mut room = buffers.budget.free_to_read_ahead();
-        // The budget is settled after the turn, so it does not yet count what these reads take.
+        // The budget is updated after the turn, so it does not yet count what these reads take.
         while let length @ 1.. = self.read(self.read_quota(&buffers.budget), buffers, cache) {
             if self.input.bytes.is_empty() {
                 self.input.bytes = buffers.input[..length].to_vec();
@@ -308,7 +228,7 @@ impl Connection {
             self.abandon(cache);
         } else if self.stream.is_tcp() {
             // Until something is sent to it, a client that has closed looks like one that has shut down to read.
-            self.delivery = Delivery::Unconfirmed;
+            self.command_status = CommandStatus::Unconfirmed;
         }
     }
 
@@ -318,7 +238,7 @@ impl Connection {
             self.abandon(cache);
             self.state = State::Running;
         } else if self.output.get().is_empty() && undelivered(&self.stream) == 0 {
-            self.delivery = Delivery::Prompt;
+            self.command_status = CommandStatus::Prompt;
             self.state = State::Running;
         } else {
             self.state = State::Confirming { until: cache.now() + CONFIRM_INTERVAL };
@@ -326,8 +246,8 @@ impl Connection {
     }
 
     fn abandon(&mut self, cache: &Cache) {
-        if self.delivery != Delivery::Abandoned {
-            self.delivery = Delivery::Abandoned;
+        if self.command_status != CommandStatus::Abandoned {
+            self.command_status = CommandStatus::Abandoned;
             cache.count(Count::ConnectionsAbandoned);
             log::debug!("{}: gave up waiting, so its values are not stored", self.sender);
         }
@@ -390,37 +310,9 @@ impl Connection {
 
     /// How many bytes may be read now.
     fn read_quota(&self, budget: &BufferBudget) -> usize {
-        let length = self.input.get().len();
-        let spare = self.input.bytes.capacity() - self.input.bytes.len();
-        match (self.state, self.missing()) {
-            _ if self.input.has_ended => 0,
-            (State::Closing | State::Draining { needed: 0, .. }, _) => 0,
-            // A long request gets all of its room or none, so that half-read ones cannot block each other.
-            (_, missing @ 1..) => {
-                if spare >= missing || budget.free() >= missing {
-                    missing
-                } else {
-                    0
-                }
-            }
-            // The client may be writing everything before it reads anything.
-            _ if budget.free_to_read_ahead() > 0 => READ_BYTES.min(MAX_READ_AHEAD.saturating_sub(length)),
-            _ => ALLOWANCE.saturating_sub(length),
-        }
-    }
-
-    /// What the input lacks of a long request that it has the start of.
-    fn missing(&self) -> usize {
         match self.state {
-            State::Reading { needed }
-            | State::WaitingForMemory { needed: Some(needed) }
-            | State::Checking { needed, .. }
-            | State::Draining { needed, .. }
-                if needed > ALLOWANCE =>
-            {
-                needed.saturating_sub(self.input.get().len())
-            }
-            _ => 0,
+            State::Closing | State::Draining { needed: 0, .. } => 0,
+            state => self.input.read_quota(state.needed(), budget),
         }
     }
 
@@ -442,7 +334,7 @@ impl Connection {
         self.progress.note_read(length, cache.now());
         cache.counters.add(Count::BytesRead, length);
         if !self.input.bytes.is_empty() {
-            let room = self.missing().min(quota).max(length);
+            let room = self.input.missing(self.state.needed()).min(quota).max(length);
             self.input.bytes.reserve_exact(room);
             self.input.bytes.extend_from_slice(&buffers.input[..length]);
         }
@@ -482,7 +374,7 @@ impl Connection {
         let allowed_output = if self.output.get().is_empty() { out.limit.clamp(ALLOWANCE, TURN_BYTES) } else { 0 };
         let (mut taken, written_before) = (0, cache.work());
         let mut lookahead = Lookahead::new(input.len(), 0);
-        cache.delivery = self.delivery;
+        cache.command_status = self.command_status;
         let step = loop {
             if taken == input.len() {
                 break Step::Needs(1);
@@ -497,7 +389,7 @@ impl Connection {
                 step => break step,
             }
         };
-        cache.delivery = Delivery::Prompt;
+        cache.command_status = CommandStatus::Prompt;
         cache.release();
         if taken > 0 {
             self.bytes_processed += taken as u64;

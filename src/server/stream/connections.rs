@@ -1,7 +1,8 @@
 //! One loop's connections: their turns and their deadlines. Nothing here visits one that is idle.
 
 use super::budget::BufferBudget;
-use super::connection::{Connection, LoopBuffers};
+use super::buffers::LoopBuffers;
+use super::connection::Connection;
 use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::server::config::LoopConfig;
@@ -20,9 +21,9 @@ const TIMERS_PER_TURN: usize = 64;
 
 /// A client that never reads does not notice that the daemon has ended its connection. After this long, the first
 /// pause in its input closes it.
-const DRAIN_TIME: Duration = Duration::from_secs(1);
+const DRAIN_GRACE: Duration = Duration::from_secs(1);
 
-/// The index of a connection's seat.
+/// The index of a connection's slot.
 type Token = usize;
 
 /// Why a connection gets a turn.
@@ -103,7 +104,7 @@ impl Connections {
             if self.slots[token].as_ref().is_some_and(|slot| !slot.connection.is_draining()) {
                 config.update_time(cache);
                 self.take_turn(token, Cause::Ready(Interest::READ), workers, cache);
-                self.take_turn(token, Cause::ShutDown(cache.now() + DRAIN_TIME), workers, cache);
+                self.take_turn(token, Cause::ShutDown(cache.now() + DRAIN_GRACE), workers, cache);
             }
         }
     }
@@ -117,7 +118,7 @@ impl Connections {
         self.timers.first().map_or(Time::NEVER, |&(time, _)| time).min(self.retry_at)
     }
 
-    /// Gives ready connections their turns for one slice of time, and closes those that are overdue.
+    /// Gives ready connections their turns for one time budget, and closes those that are overdue.
     /// The select(2) that filled the sets began at `polled_at`.
     pub fn serve(
         &mut self,
@@ -159,7 +160,7 @@ impl Connections {
         let work = |cache: &Cache| {
             cache.counters.lifetime(Count::BytesRead) + cache.counters.lifetime(Count::BytesWritten) + cache.work()
         };
-        let (held, work_before) = (connection.held(), work(cache));
+        let (charged_bytes, work_before) = (connection.charged_bytes(), work(cache));
         let (mut ready, mut quiet_at) = (Interest::READ, Time(0));
         match cause {
             Cause::Ready(found) => {
@@ -172,7 +173,7 @@ impl Connections {
             Cause::ShutDown(until) => connection.shut_down(until, cache.now()),
         }
         let stays = connection.serve(ready, quiet_at, &mut self.buffers, cache);
-        self.buffers.budget.update(held, connection.held());
+        self.buffers.budget.update(charged_bytes, connection.charged_bytes());
         if stays {
             self.rearm(token, workers, cache)
         } else {
@@ -184,7 +185,7 @@ impl Connections {
     /// Arranges for a connection's next turn, and for a look at it if none comes.
     fn rearm(&mut self, token: Token, workers: Workers, cache: &Cache) {
         let Some(slot) = &mut self.slots[token] else { return };
-        let (interest, wants_memory) = slot.connection.needs(&self.buffers.budget, cache.now());
+        let (interest, wants_memory) = slot.connection.update_interest(&self.buffers.budget, cache.now());
         let before = std::mem::replace(&mut slot.watched_for, interest);
         if let Err(error) = self.poller.change(&slot.connection.stream, token, before, interest) {
             return self.close(token, &format!("cannot be watched: {error}"), workers, cache);
@@ -199,7 +200,7 @@ impl Connections {
         }
     }
 
-    /// Gives a connection the turn that it is due, or ends it if it is idle, or is hoarding memory that is wanted.
+    /// Gives a connection its turn. Ends it instead if it is idle, or stalled while others wait for memory.
     fn on_timer(&mut self, token: Token, workers: Workers, cache: &mut Cache) {
         let (Some(slot), now) = (&mut self.slots[token], cache.now()) else { return };
         if slot.idle_at(cache).min(slot.stalled_at()) <= now {
@@ -213,7 +214,7 @@ impl Connections {
         if idle_at <= now || (stalled_at <= now && self.buffers.budget.has_waiters()) {
             cache.count(Count::ConnectionsTimedOut);
             log::debug!("{}: {}", slot.connection.sender, if idle_at <= now { "is idle" } else { "holds buffers" });
-            self.take_turn(token, Cause::ShutDown(now + DRAIN_TIME), workers, cache);
+            self.take_turn(token, Cause::ShutDown(now + DRAIN_GRACE), workers, cache);
         } else if turn_due <= now {
             self.take_turn(token, Cause::Retry, workers, cache);
         } else if stalled_at <= now {
@@ -228,7 +229,7 @@ impl Connections {
         for _ in 0..self.memory_waiters.len() {
             let Some(token) = self.memory_waiters.pop_front_if(|_| !time_budget.is_over()) else { break };
             let Some(slot) = self.slots[token].as_mut().filter(|slot| slot.waits_for_memory) else { continue };
-            match slot.connection.needs(&self.buffers.budget, cache.now()) {
+            match slot.connection.update_interest(&self.buffers.budget, cache.now()) {
                 (_, false) => {
                     slot.waits_for_memory = false;
                     time_budget.spend(self.take_turn(token, Cause::Retry, workers, cache));
@@ -249,7 +250,7 @@ impl Connections {
         let is_waiting = !self.memory_waiters.is_empty();
         if was_waiting != is_waiting {
             self.buffers.budget.set_waiting(is_waiting);
-            // The hoarders may be another loop's.
+            // The stalled ones may be another loop's.
             if is_waiting {
                 workers.wake_all();
             }
@@ -263,7 +264,7 @@ impl Connections {
         let Some(Slot { connection, timer_at, .. }) = self.slots[token].take() else { return };
         log::debug!("{}: {reason}", connection.sender);
         self.poller.forget(&connection.stream);
-        self.buffers.budget.update(connection.held(), 0);
+        self.buffers.budget.update(connection.charged_bytes(), 0);
         self.timers.remove(&(timer_at, token));
         self.stalled.remove(&token);
         self.free_slots.push(token);
@@ -280,7 +281,7 @@ impl Slot {
 
     fn stalled_at(&self) -> Time {
         let connection = &self.connection;
-        if connection.held() > 0 && connection.waits_for_its_client() {
+        if connection.charged_bytes() > 0 && connection.waits_for_its_client() {
             connection.progress.stalled_at
         } else {
             Time::NEVER

@@ -1,10 +1,18 @@
 //! Connections, over TCP or a Unix socket.
 //!
-//! `acceptor` accepts them, `connections` gives them turns and keeps their timers, and `connection` takes one turn.
-//! `budget` bounds their buffers, and `progress` tells when one is idle or stalled.
+//! | file | job |
+//! |---|---|
+//! | `acceptor` | accepts connections, and gives each the `Session` of its protocol |
+//! | `connections` | gives a loop's connections their turns, and keeps their timers |
+//! | `connection` | takes one turn: reads, has the session run commands, and writes |
+//! | `state` | a connection's states and their transitions |
+//! | `buffers`, `budget` | the buffers, and the memory that all of them may take |
+//! | `progress` | tells when a connection is idle or stalled, and when its input is late |
 
 pub mod acceptor;
 pub mod budget;
+pub mod buffers;
 pub mod connection;
 pub mod connections;
 mod progress;
+mod state;

@@ -1,4 +1,4 @@
-//! Judging a connection by how its bytes move: whether it is idle, hoarding, or abandoned.
+//! When a connection's bytes last moved, which tells whether it is idle or stalled, and whether its input is late.
 
 use crate::store::Time;
 use crate::sys::stream::{Stream, undelivered};
@@ -14,7 +14,7 @@ pub const ABANDON_AFTER: Duration = Duration::from_secs(1);
 pub struct Progress {
     /// When any byte last moved.
     pub active_at: Time,
-    /// From when it is hoarding whatever it holds.
+    /// From when it counts as stalled, if it holds shared memory.
     pub stalled_at: Time,
     /// When its input was last read.
     pub read_at: Time,
@@ -52,7 +52,7 @@ impl Progress {
         self.note_moved(bytes, now - ago);
     }
 
-    /// Whether the input that is about to be read, which came after `quiet_at`, has waited past its client's patience.
+    /// Whether the input that is about to be read, which came after `quiet_at`, is late.
     /// Where the kernel does not say, it is enough that it may have.
     pub fn has_stale_input(&self, stream: &Stream, quiet_at: Time, now: Time) -> bool {
         now.since(self.read_at.max(quiet_at)) > ABANDON_AFTER

@@ -1,0 +1,76 @@
+//! Running what clients have sent before the cache is saved, since any of it may be an invalidation.
+
+use super::config::{DRAIN_LIMIT, LoopConfig};
+use super::event_loop::{EventLoop, time_until};
+use super::stream::acceptor::Acceptor;
+use super::stream::connections::{Connections, RETRY_INTERVAL};
+use super::workers::Workers;
+use crate::cache::Cache;
+use crate::sys::select::{FdSet, select};
+use std::io;
+
+/// Runs what a loop's connections hold, and the backlogs if it has the acceptor, and closes them all.
+/// Returns whether that was done in time.
+pub fn drain_connections(
+    event_loop: &mut EventLoop,
+    mut acceptor: Option<Acceptor>,
+    config: &LoopConfig,
+    workers: Workers,
+    cache: &mut Cache,
+) -> io::Result<bool> {
+    config.update_time(cache);
+    let deadline = cache.now() + DRAIN_LIMIT;
+    // The listeners go first, or the clients of closed connections would come back through them.
+    close_listeners(&mut acceptor, &mut event_loop.connections, config, workers, cache);
+    workers.stop_all();
+    event_loop.register_new_connections(workers, cache);
+    let EventLoop { udp, connections } = event_loop;
+    connections.shut_down_all(config, workers, cache);
+    while !connections.is_empty() || acceptor.is_some() {
+        let clock = config.update_time(cache);
+        let polled_at = cache.now();
+        if polled_at >= deadline {
+            return Ok(false);
+        }
+        let mut readable = FdSet::default();
+        let mut writable = FdSet::default();
+        let next = connections.watch(&mut readable, &mut writable).min(udp.watch(&mut readable));
+        select(&mut readable, &mut writable, time_until(next.min(polled_at + RETRY_INTERVAL), clock))?;
+        config.update_time(cache);
+        udp.serve(&readable, config, cache);
+        connections.serve([&readable, &writable], polled_at, config, workers, cache);
+        // Descriptors ran out before the backlogs did.
+        if acceptor.is_some() {
+            close_listeners(&mut acceptor, connections, config, workers, cache);
+            connections.shut_down_all(config, workers, cache);
+        }
+    }
+    Ok(true)
+}
+
+/// Runs the datagrams that are queued for all loops, once those have stopped. Returns whether that was done in time.
+///
+/// They come last, so that hardly any can arrive between this and the close.
+pub fn drain_datagrams(loops: &mut [EventLoop], config: &LoopConfig, cache: &mut Cache) -> bool {
+    config.update_time(cache);
+    let deadline = cache.now() + DRAIN_LIMIT;
+    loops.iter_mut().all(|event_loop| event_loop.udp.drain(deadline, config, cache))
+}
+
+/// Leaves `None` once every listener is closed.
+fn close_listeners(
+    acceptor: &mut Option<Acceptor>,
+    connections: &mut Connections,
+    config: &LoopConfig,
+    workers: Workers,
+    cache: &mut Cache,
+) {
+    let Some(open) = acceptor else { return };
+    for connection in open.close(config, cache) {
+        workers.note_open();
+        connections.register(connection, workers, cache);
+    }
+    if open.is_closed() {
+        *acceptor = None;
+    }
+}
