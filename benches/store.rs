@@ -97,17 +97,17 @@ fn lock_time(write_percent: u8, keys: usize) -> Summary {
     let datagrams: Vec<String> = (0..2_000).map(|_| (0..100).map(&mut line).collect()).collect();
     (0..keys)
         .map(|number| key(number, 20))
-        .for_each(|key| cache.store(key.as_bytes()).set(key.as_bytes(), &VALUE, Meta::default()));
+        .for_each(|key| cache.shard_for(key.as_bytes()).set(key.as_bytes(), &VALUE, Meta::default()));
     let mut time = |datagram: &String| {
         let keys: Vec<_> = datagram.lines().map(|line| &line.as_bytes()[4..24]).collect();
         let start = Instant::now();
         cache.prefetch(keys.into_iter());
         parser.serve(
-            &Request { bytes: datagram.as_bytes(), peer, drop_count: 0, room: usize::MAX },
+            &Request { bytes: datagram.as_bytes(), peer, drop_count: 0, reply_capacity: usize::MAX },
             &mut cache,
             &mut replies,
         );
-        replies.rewind(0);
+        replies.truncate(0);
         start.elapsed().as_secs_f64() / 100.0
     };
     let round = |_| quantile(&mut datagrams.iter().cycle().take(4_000).map(&mut time).collect::<Vec<_>>(), 0.5);

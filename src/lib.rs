@@ -17,12 +17,14 @@
 //!
 //! # How the daemon is built
 //!
-//! Each thread runs one select(2) loop, and by default there is one thread. A request travels one way: socket, loop,
-//! protocol, cache, store. Its reply is written into a buffer that the loop owns. Each directory's `mod.rs` lists its
-//! files.
+//! Each thread runs one select(2) loop, and by default there is one thread. On Linux, connections are gathered behind
+//! one epoll descriptor, which select(2) watches. Each directory's `mod.rs` lists its files.
+//!
+//! A request travels one way: socket, loop, protocol, cache, store. Its reply is written into a buffer that the loop
+//! owns. A stop travels from `sys/signals.rs`, which `cli/` sets up, to the loop, `server/drain.rs` and `state/`.
 //!
 //! ```text
-//! cli/          flags, environment, logging, exit codes; the subcommands are in commands/
+//! cli/          flags, environment, signals, logging, exit codes; the subcommands are in commands/
 //! server/       start-up and stop, the select(2) loop, the threads, who may ask, systemd
 //!   datagram/   UDP: reading a batch, handing it to a protocol, sending and pacing the replies
 //!   stream/     TCP and Unix sockets: accepting, a connection's states, buffers, timers

@@ -52,7 +52,7 @@ impl Session for WeensyDb {
                 return Step::NoRoom;
             }
             cache.sender.log_command(verb, key);
-            if let Some(item) = cache.store(key).get(key) {
+            if let Some(item) = cache.shard_for(key).get(key) {
                 push_all(out.bytes, &[b"VALUE ", key, b" "]);
                 push_decimal(out.bytes, item.value.len() as u64);
                 push_all(out.bytes, &[INFO_AND_END, out.needed_of(item.value), b"\r\n"]);
@@ -60,7 +60,7 @@ impl Session for WeensyDb {
             out.bytes.extend_from_slice(b"END\r\n");
         } else if is(b"delete") && key_is_valid && size.is_empty() {
             cache.sender.log_command(verb, key);
-            if cache.store(key).delete(key) {
+            if cache.shard_for(key).delete(key) {
                 push_all(out.bytes, &[b"DELETED", INFO_AND_END]);
             } else {
                 out.bytes.extend_from_slice(b"NOT_FOUND\r\n");
@@ -89,7 +89,7 @@ impl WeensyDb {
         let end = value.end;
         match input.get(end..).unwrap_or_default() {
             [] | [b'\r'] if cache.command_status == CommandStatus::Truncated => {
-                cache.store(key).delete(key);
+                cache.shard_for(key).delete(key);
                 self.discard = Discard::value(value.len() as u64);
                 return Step::Took(value.start);
             }

@@ -78,7 +78,7 @@ struct LockedShard<'a> {
     work: u64,
 }
 
-/// One loop's view of the daemon.
+/// One loop's handle on the [`Shared`] cache.
 pub struct Cache<'a> {
     pub(crate) shared: &'a Shared,
     pub(crate) counters: &'a Counters,
@@ -126,7 +126,7 @@ impl Shared {
 }
 
 impl<'a> Cache<'a> {
-    /// The time of this turn of the loop.
+    /// The time that the loop last set. It does so whenever it takes input.
     #[inline]
     pub fn now(&self) -> Time {
         self.now
@@ -137,17 +137,17 @@ impl<'a> Cache<'a> {
         self.now.since(self.shared.started).as_secs()
     }
 
-    /// Sets the time.
-    pub fn advance(&mut self, now: Time) {
+    /// Sets the time that commands and expiry go by.
+    pub fn set_time(&mut self, now: Time) {
         self.now = now;
         if let Some(locked) = &mut self.locked {
-            locked.store.advance(now);
+            locked.store.set_time(now);
         }
     }
 
-    /// The store that holds `key`. No other loop can use it until this one asks for another, or releases it.
+    /// Locks the shard that holds `key`, until this loop asks for another or calls [`Cache::unlock_if_shared`].
     #[inline]
-    pub fn store(&mut self, key: &[u8]) -> &mut Store {
+    pub fn shard_for(&mut self, key: &[u8]) -> &mut Store {
         if let Some(named_keys) = &mut self.named_keys
             && self.command_status != CommandStatus::Queued
         {
@@ -169,9 +169,9 @@ impl<'a> Cache<'a> {
     #[inline]
     pub(crate) fn set(&mut self, key: &[u8], value: &[u8], meta: Meta) {
         if self.may_be_outdated(key) {
-            self.store(key).delete(key);
+            self.shard_for(key).delete(key);
         } else {
-            self.store(key).set(key, value, meta);
+            self.shard_for(key).set(key, value, meta);
         }
     }
 
@@ -189,13 +189,13 @@ impl<'a> Cache<'a> {
         self.prefetcher.note_shard(&self.shared.shards, index);
         let mut store = self.shared.shards.lock(index);
         let work = store.work();
-        store.advance(self.now);
+        store.set_time(self.now);
         self.locked = Some(LockedShard { index, store, work });
     }
 
-    /// Lets other loops at the shard in use. A loop calls this before any system call; one that is alone keeps it.
+    /// Unlocks the shard in use, unless there is only one thread. A loop calls this before any system call.
     #[inline]
-    pub fn release(&mut self) {
+    pub fn unlock_if_shared(&mut self) {
         if self.shared.threads() > 1 {
             self.record_work();
             self.locked = None;
@@ -213,7 +213,7 @@ impl<'a> Cache<'a> {
         }
     }
 
-    /// Roughly all bytes that this loop has had the store write: a measure for those who share out turns.
+    /// About how many bytes this loop has written to the store. They are charged to its time budget.
     #[inline]
     pub fn work(&self) -> u64 {
         self.work + self.locked.as_ref().map_or(0, |locked| locked.store.work() - locked.work)
@@ -228,7 +228,7 @@ impl<'a> Cache<'a> {
     /// Runs a numbered write. No other loop runs one meanwhile, so a retry cannot overtake it.
     pub(crate) fn with_writers<T>(&mut self, write: impl FnOnce(&mut Writers, &mut Cache) -> T) -> T {
         // This lock always comes before a shard's.
-        self.release();
+        self.unlock_if_shared();
         let mut writers = self.shared.writers();
         let result = write(&mut writers, self);
         self.writers_due = writers.next_deadline();
@@ -244,7 +244,7 @@ impl<'a> Cache<'a> {
         if when > self.now || self.shared.shards.count() == 1 {
             return self.each_shard(|store| store.flush(when));
         }
-        self.release();
+        self.unlock_if_shared();
         self.shared.shards.flush();
         self.work += VISIT_WORK;
         // Maintenance gives the memory back, a shard at a time.
@@ -252,8 +252,8 @@ impl<'a> Cache<'a> {
         self.maintenance_due = self.now;
     }
 
-    /// Whether the sender may list keys.
-    pub(crate) fn may_list(&self) -> bool {
+    /// Whether the sender may list keys. A refusal is logged.
+    pub(crate) fn check_listing(&self) -> bool {
         let listing = self.shared.settings.listing;
         let may = listing == Listing::Allowed || (listing == Listing::Local && self.sender.is_local());
         if !may {
@@ -328,7 +328,7 @@ impl<'a> Cache<'a> {
             hashes.clear();
         }
         self.prefetcher = prefetcher;
-        self.release();
+        self.unlock_if_shared();
     }
 
     /// When [`Cache::maintain`] may next have something to do.
@@ -355,7 +355,7 @@ impl<'a> Cache<'a> {
             self.shards_due[index] = self.shard(index).maintenance_due();
         }
         self.maintenance_due = self.shards_due.iter().copied().fold(self.writers_due, Time::min);
-        self.release();
+        self.unlock_if_shared();
     }
 }
 

@@ -27,7 +27,7 @@ impl<'a> AllShards<'a> {
     pub fn new(shards: &'a Shards, now: Time) -> AllShards<'a> {
         let mut stores: Vec<_> = (0..shards.count()).map(|index| shards.lock(index)).collect();
         for store in stores.iter_mut() {
-            store.advance(now);
+            store.set_time(now);
         }
         AllShards { shards, stores, to_skip: [0; _] }
     }
@@ -63,7 +63,7 @@ impl<'a> AllShards<'a> {
     /// Hands over every live item, and returns their totals. Within a rank, older ones come first.
     pub fn save<E>(&self, mut emit: impl FnMut(&SavedItem) -> Result<(), E>) -> Result<[RankTotals; RANKS], E> {
         let mut rank_totals = [RankTotals::default(); RANKS];
-        let mut segments: Vec<_> = self.stores.iter().flat_map(|store| store.segments()).collect();
+        let mut segments: Vec<_> = self.stores.iter().flat_map(|store| store.items_by_segment()).collect();
         segments.sort_by_key(|&(order, _)| order);
         for (item, size) in segments.into_iter().flat_map(|(_, items)| items) {
             emit(&item)?;

@@ -85,7 +85,7 @@ pub struct Writers {
 
 impl Writers {
     /// Carries out a write of one line, unless it has been already.
-    pub fn once(&mut self, id: WriteId, now: Time, write: impl FnOnce() -> Outcome) -> Outcome {
+    pub fn run_once(&mut self, id: WriteId, now: Time, write: impl FnOnce() -> Outcome) -> Outcome {
         match self.check_number(id, now) {
             Some(earlier) => earlier,
             None => self.record_outcome(id.client, write()),

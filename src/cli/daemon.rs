@@ -35,8 +35,8 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
     }
     let mut listeners = inherited?;
     let _socket_files = bind_remaining(&flags, &mut listeners)?;
-    let (stop, stopped) = UnixStream::pair()?;
-    signals::forward_to(stop)?;
+    let (signal_sender, signal_receiver) = UnixStream::pair()?;
+    signals::forward_to(signal_sender)?;
     let config = Config {
         memory: memory_limit(flags.memory),
         threads: flags.threads,
@@ -60,7 +60,7 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         let threads = if config.threads > 1 { format!(" and {} threads", config.threads) } else { String::new() };
         log::info!("ducky {} is ready, with up to {} MiB{threads}", env!("CARGO_PKG_VERSION"), config.memory >> 20);
     };
-    daemon.run(on_ready, &stopped, &|| {
+    daemon.run(on_ready, &signal_receiver, &|| {
         if signals::take_reload() {
             log::info!("still serving, with nothing to reload: settings change with a restart; with --state, SIGTERM saves and stops");
         }

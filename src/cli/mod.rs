@@ -1,7 +1,11 @@
 //! The `ducky` program: flags in, exit code out.
 //!
-//! `flags` describes the command line, and `environment` reads it. Then `daemon` starts the server, or `commands`
-//! runs a subcommand.
+//! | file | job |
+//! |---|---|
+//! | `flags`, `values` | describe the command line; parse sizes, times and addresses |
+//! | `environment` | reads the flags and the `DUCKY_` variables |
+//! | `daemon` | starts the server and has signals stop it, with `listen` for its sockets and `logging` for its log |
+//! | `commands/` | the subcommands |
 
 mod commands;
 mod daemon;

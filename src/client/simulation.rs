@@ -58,8 +58,12 @@ impl SimulatedLink {
     fn serve(&mut self, bytes: &[u8]) -> Replies {
         let (peer, mut replies) =
             (Peer { address: ([10, 0, 0, 1], 1).into(), socket: 0, local: None }, Replies::default());
-        self.cache.advance(Time(self.now.as_millis() as u64));
-        self.parser.serve(&Request { bytes, peer, drop_count: 0, room: usize::MAX }, &mut self.cache, &mut replies);
+        self.cache.set_time(Time(self.now.as_millis() as u64));
+        self.parser.serve(
+            &Request { bytes, peer, drop_count: 0, reply_capacity: usize::MAX },
+            &mut self.cache,
+            &mut replies,
+        );
         replies
     }
 }
@@ -124,7 +128,7 @@ fn many_keys_come_back_in_order() {
     let keys: Vec<String> = (0..1_000).map(|number| (number % 700).to_string()).collect();
     let value_of = |key: &String| (!key.ends_with('7')).then(|| key.repeat(key.parse().unwrap()).into_bytes());
     for (key, value) in keys.iter().filter_map(|key| Some((key, value_of(key)?))) {
-        client.exchange.link.cache.store(key.as_bytes()).set(key.as_bytes(), &value, Meta::default());
+        client.exchange.link.cache.shard_for(key.as_bytes()).set(key.as_bytes(), &value, Meta::default());
     }
     assert!(client.get_many(&keys).unwrap() == keys.iter().map(value_of).collect::<Vec<_>>());
 }
@@ -136,7 +140,7 @@ fn a_reader_racing_a_writer_sees_whole_versions() {
         if link.random.u8(..12) == 0 {
             // Most versions have one size, so that only the version number tells them apart.
             let size = [100_000, 100_000, 100_000, 30_000, 10][link.random.usize(..5)];
-            link.cache.store(b"k").set(b"k", &vec![link.random.u8(..); size], Meta::default());
+            link.cache.shard_for(b"k").set(b"k", &vec![link.random.u8(..); size], Meta::default());
         }
     };
     let values: Vec<_> = (0..1_000).filter_map(|_| get(&mut client, "k").unwrap()).collect();
@@ -148,7 +152,7 @@ fn a_reader_racing_a_writer_sees_whole_versions() {
 fn a_value_being_uploaded_is_never_visible_in_part() {
     let mut client = client(1, 20);
     client.exchange.link.meanwhile = |link| {
-        let value = link.cache.store(b"k").peek(b"k").map(|item| item.value).unwrap_or_default();
+        let value = link.cache.shard_for(b"k").peek(b"k").map(|item| item.value).unwrap_or_default();
         assert!(value.iter().all(|&byte| byte == value[0]));
     };
     (1..40).for_each(|version| client.set(b"k", &[version; 20_000], 0).unwrap());

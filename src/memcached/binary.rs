@@ -150,7 +150,7 @@ pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Ou
         Operation::Store(mode) if value_length > MAX_VALUE => {
             // As in memcached, a set removes the old value whatever its cas, and `store_too_large` does not count it.
             if mode == Mode::Set {
-                cache.store(key).delete(key);
+                cache.shard_for(key).delete(key);
             }
             *discard = Discard::bytes(value_length as u64);
             Err(TOO_LARGE)
@@ -204,9 +204,13 @@ impl Request<'_> {
 
     fn get(&self, operation: Operation, cache: &mut Cache, out: &mut Output) -> Result<(), Error> {
         let key = if matches!(operation, Operation::Get { with_key: true, .. }) { self.key } else { b"" };
-        let cas = cache.store(self.key).cas_of(self.key).unwrap_or(0);
+        let cas = cache.shard_for(self.key).cas_of(self.key).unwrap_or(0);
         let only_touch = operation == Operation::Touch;
-        match if only_touch { cache.store(self.key).peek(self.key) } else { cache.store(self.key).get(self.key) } {
+        match if only_touch {
+            cache.shard_for(self.key).peek(self.key)
+        } else {
+            cache.shard_for(self.key).get(self.key)
+        } {
             Some(item) => {
                 let value = if only_touch { b"" } else { out.needed_of(item.value) };
                 respond(out.bytes, self.header, 0, cas, [&item.meta().flags.to_be_bytes(), key, value]);
@@ -234,7 +238,7 @@ impl Request<'_> {
     fn store(&self, mode: Mode, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
         let (flags, expiry) = self.extras.split_at(self.extras.len() / 2);
         let expires = operations::expiry_time(cache, number(expiry) as i64);
-        let cas = cache.store(self.key).new_cas();
+        let cas = cache.shard_for(self.key).new_cas();
         let meta = Meta { flags: number(flags) as u32, expires, cas: Some(cas), ..Meta::default() };
         let mode = self.mode(mode);
         operations::store(cache, mode, self.expected, self.key, self.value, meta).map_err(|refusal| match refusal {
@@ -257,7 +261,7 @@ impl Request<'_> {
             result => result.map_err(error_for)?,
         };
         // A counter may be born expired.
-        let cas = cache.store(self.key).cas_of(self.key).unwrap_or_else(|| cache.store(self.key).new_cas());
+        let cas = cache.shard_for(self.key).cas_of(self.key).unwrap_or_else(|| cache.shard_for(self.key).new_cas());
         self.succeed(cas, &count.to_be_bytes(), out);
         Ok(())
     }

@@ -59,7 +59,7 @@ impl Dump {
             [b"stats", b"sizes", ..] => (Format::Sizes, true, 0),
             _ => return None,
         };
-        if format != Format::Sizes && !cache.may_list() {
+        if format != Format::Sizes && !cache.check_listing() {
             return Some(Err("CLIENT_ERROR listing keys is not allowed; see --listing"));
         }
         if matches!(format, Format::Metadata | Format::MetaGets) {

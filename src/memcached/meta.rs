@@ -105,7 +105,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     }
     // A client that has gone will renew nothing, so it is not given that job.
     let may_win = !out.is_discarded && cache.command_status != CommandStatus::Abandoned;
-    let store = cache.store(key);
+    let store = cache.shard_for(key);
     let now = store.now();
     let created = may_win && flags.has(b'N') && store.peek(key).is_none();
     if created {
@@ -203,7 +203,7 @@ fn set(
     if length > MAX_VALUE {
         cache.count(Count::TooLarge);
         // Its sender may never read the error. memcached removes the old value whatever the mode and cas.
-        cache.store(&flags.key).delete(&flags.key);
+        cache.shard_for(&flags.key).delete(&flags.key);
         return Err(TOO_LARGE);
     }
     *discard = Discard::default();
@@ -227,7 +227,7 @@ fn set(
     };
     let is_joining = matches!(mode, Mode::Append | Mode::Prepend);
     let old_length =
-        if is_joining { cache.store(&flags.key).peek(&flags.key).map(|item| item.value.len()) } else { None };
+        if is_joining { cache.shard_for(&flags.key).peek(&flags.key).map(|item| item.value.len()) } else { None };
     if let Some(expires) = flags.created_expires.filter(|_| is_joining && old_length.is_none()) {
         mode = Mode::Add;
         expected = None;
@@ -236,16 +236,16 @@ fn set(
     let is_cas = expected.is_some() && matches!(mode, Mode::Set | Mode::Replace);
     if is_cas && flags.has(b'I') && expected != Some(0) {
         // A value worked out from an older version is taken, but only as a stale one.
-        let current = cache.store(&flags.key).cas_of(&flags.key);
+        let current = cache.shard_for(&flags.key).cas_of(&flags.key);
         if let Some(old) =
-            cache.store(&flags.key).peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current)
+            cache.shard_for(&flags.key).peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current)
         {
             meta = Meta { stale: true, expires: old.expires, win_sent: old.win_sent, ..meta };
             expected = current.filter(|_| !cache.may_be_outdated(&flags.key));
         }
     }
     if flags.has(b'c') {
-        meta.cas = Some(cache.store(&flags.key).new_cas());
+        meta.cas = Some(cache.shard_for(&flags.key).new_cas());
     }
     let result = operations::store(cache, mode, expected, &flags.key, value, meta);
     out.extend_from_slice(match result {
@@ -265,7 +265,7 @@ fn set(
 }
 
 fn delete(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
-    let result = invalidate(flags, cache.store(&flags.key));
+    let result = invalidate(flags, cache.shard_for(&flags.key));
     match result {
         // To memcached, marking an item as stale is neither a hit nor a miss.
         Ok(()) if flags.has(b'I') => {}
@@ -319,7 +319,7 @@ fn invalidate(flags: &Flags, store: &mut Store) -> Result<(), Refusal> {
 
 fn arithmetic(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
     let key = &flags.key[..];
-    let now = cache.store(&flags.key).now();
+    let now = cache.shard_for(&flags.key).now();
     let amount = flags.amount.unwrap_or(1);
     let delta = match flags.mode.unwrap_or(b'I') {
         b'I' | b'+' => Delta::Increment(amount),
@@ -341,12 +341,12 @@ fn arithmetic(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(),
     };
     let mut cas = flags.explicit_cas;
     if cas.is_none() && flags.has(b'c') {
-        cas = cache.store(key).cas_of(key);
+        cas = cache.shard_for(key).cas_of(key);
     }
     let (start, digits) = (out.len(), number.to_string());
     let value = flags.has(b'v').then_some(digits.as_bytes());
     begin_hit(value, out);
-    cache.store(key).update_meta(key, |meta| {
+    cache.shard_for(key).update_meta(key, |meta| {
         meta.explicit_cas = flags.explicit_cas;
         flags.write_return_flags(out, |letter| {
             match letter {
@@ -373,13 +373,13 @@ fn describe(key_as_sent: &[u8], rest: &[u8], cache: &mut Cache, out: &mut Vec<u8
     let key =
         if first_word(rest).0 == b"b" { base64::decode(key_as_sent).ok_or(BAD_FORMAT)? } else { key_as_sent.to_vec() };
     cache.count(Count::MetaCommands);
-    let now = cache.store(&key).now();
-    let cas = cache.store(&key).cas_of(&key).unwrap_or_default();
-    let Some((size, fetched)) = cache.store(&key).peek(&key).map(|item| (item.size(), item.fetched())) else {
+    let now = cache.shard_for(&key).now();
+    let cas = cache.shard_for(&key).cas_of(&key).unwrap_or_default();
+    let Some((size, fetched)) = cache.shard_for(&key).peek(&key).map(|item| (item.size(), item.fetched())) else {
         write_line(out, "EN");
         return Ok(());
     };
-    cache.store(&key).update_meta(&key, |meta| {
+    cache.shard_for(&key).update_meta(&key, |meta| {
         let left = meta.expires.seconds_left(now).map_or("-1".into(), |seconds| seconds.to_string());
         let unused = seconds_unused(&meta.clone(), meta, now);
         let fetched = if fetched { "yes" } else { "no" };

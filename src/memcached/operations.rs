@@ -34,7 +34,7 @@ pub fn store(
         abandon(cache, mode, key);
         return Err(Refusal::Abandoned);
     }
-    let result = cache.store(key).update(mode, expected, key, value, meta);
+    let result = cache.shard_for(key).update(mode, expected, key, value, meta);
     cache.counters.add(Count::RefusedSets, result.is_err().into());
     if expected.is_some() && matches!(mode, Mode::Set | Mode::Replace) {
         cache.count(match result {
@@ -51,13 +51,13 @@ pub fn store(
 pub fn abandon(cache: &mut Cache, mode: Mode, key: &[u8]) {
     cache.count(Count::RefusedSets);
     if mode != Mode::Add {
-        cache.store(key).delete(key);
+        cache.shard_for(key).delete(key);
     }
 }
 
 pub fn delete(cache: &mut Cache, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
-    let mut result = cache.store(key).check_cas(key, expected);
-    if result.is_ok() && !cache.store(key).delete(key) {
+    let mut result = cache.shard_for(key).check_cas(key, expected);
+    if result.is_ok() && !cache.shard_for(key).delete(key) {
         result = Err(Refusal::Missing);
     }
     match result {
@@ -76,7 +76,7 @@ pub fn add_delta(
     expected: Option<u64>,
     will_create: bool,
 ) -> Result<u64, Refusal> {
-    let result = cache.store(key).add_delta(key, delta, expected);
+    let result = cache.shard_for(key).add_delta(key, delta, expected);
     match (delta, result) {
         (Delta::Increment(_), Ok(_)) => cache.count(Count::IncrementHits),
         (Delta::Decrement(_), Ok(_)) => cache.count(Count::DecrementHits),
@@ -89,7 +89,7 @@ pub fn add_delta(
 }
 
 pub fn start_counter(cache: &mut Cache, key: &[u8], initial: u64, expires: Time) {
-    set_implicitly(cache.store(key), key, initial.to_string().as_bytes(), Meta { expires, ..Meta::default() });
+    set_implicitly(cache.shard_for(key), key, initial.to_string().as_bytes(), Meta { expires, ..Meta::default() });
 }
 
 /// Stores for a command that is no storage command, and so is not in `cmd_set`.
@@ -101,15 +101,15 @@ pub fn set_implicitly(store: &mut Store, key: &[u8], value: &[u8], meta: Meta) {
 /// Touches an item that has just been read. The two count as a touch, and not as a get.
 pub fn touch_after_get(cache: &mut Cache, key: &[u8], expires: Time) {
     if touch(cache, key, expires) {
-        cache.store(key).counters.excluded_hits += 1;
+        cache.shard_for(key).counters.excluded_hits += 1;
     } else {
-        cache.store(key).counters.excluded_misses += 1;
+        cache.shard_for(key).counters.excluded_misses += 1;
     }
 }
 
 /// Gives an item a new lifetime. Returns whether it was there.
 pub fn touch(cache: &mut Cache, key: &[u8], expires: Time) -> bool {
-    let found = cache.store(key).touch(key, expires);
+    let found = cache.shard_for(key).touch(key, expires);
     cache.count(if found { Count::TouchHits } else { Count::TouchMisses });
     found
 }

@@ -65,7 +65,7 @@ fn slabs(store: &StoreStats) -> Stats {
 fn general(cache: &mut Cache) -> Stats {
     let (store, shared) = (cache.store_stats(), cache.shared);
     let (counters, total) = (store.counters, |count| shared.total(count));
-    cache.release();
+    cache.unlock_if_shared();
     let hits = counters.hits - counters.excluded_hits + total(OtherGetHits);
     let misses = counters.misses - counters.excluded_misses + total(OtherGetMisses);
     let [user, system] = cpu_time().map(|time| format!("{:.6}", time.as_secs_f64()));

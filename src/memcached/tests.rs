@@ -14,7 +14,7 @@ fn ask(cache: &mut Cache, request: impl AsRef<[u8]>) -> String {
         let Step::Took(length) = step else { panic!("{step:?}") };
         input = &input[length..];
     }
-    cache.release();
+    cache.unlock_if_shared();
     String::from_utf8_lossy(&bytes).into()
 }
 
@@ -23,7 +23,7 @@ fn a_thread_whose_time_is_behind_shows_no_more_than_was_set() {
     let shared = Shared::new(64 << 20, 2, 1);
     let [mut behind, mut ahead] = [(0, 999), (1, 1000)].map(|(thread, millis)| {
         let mut cache = shared.cache(thread);
-        cache.advance(Time(millis));
+        cache.set_time(Time(millis));
         cache.unix_time = Duration::from_millis(5_000_000 + millis);
         cache.sender = Sender::Network(([127, 0, 0, 1], 1).into());
         cache
@@ -120,7 +120,7 @@ fn the_store_counts_every_read_and_write_whatever_memcached_calls_it() {
 fn items_that_go_unread_are_counted() {
     let cache = &mut Cache::for_tests(1);
     ask(cache, "ms read 1 T1\r\n1\r\nmg read\r\nms unread 1 T1\r\n1\r\nstats reset\r\n");
-    cache.advance(Time(1000));
+    cache.set_time(Time(1000));
     while cache.maintenance_due() <= cache.now() {
         cache.maintain();
     }

@@ -162,8 +162,8 @@ fn retrieve(retrieval: Retrieval, key: &[u8], tail: &[u8], cache: &mut Cache, ou
         return false;
     }
     cache.sender.log_command(if retrieval.touch.is_some() { b"gat" } else { b"get" }, key);
-    let cas = if retrieval.with_cas { cache.store(key).cas_of(key) } else { None };
-    if let Some(item) = cache.store(key).get(key) {
+    let cas = if retrieval.with_cas { cache.shard_for(key).cas_of(key) } else { None };
+    if let Some(item) = cache.shard_for(key).get(key) {
         push_all(out.bytes, &[b"VALUE ", key]);
         for number in [item.meta().flags.into(), item.value.len() as u64].into_iter().chain(cas) {
             out.bytes.push(b' ');
@@ -319,7 +319,7 @@ fn store(
             cache.count(Count::TooLarge);
             // Its sender may never read the error. memcached removes the old value for `set` alone.
             if mode == Mode::Set && !is_cas {
-                cache.store(key).delete(key);
+                cache.shard_for(key).delete(key);
             }
             TOO_LARGE
         }

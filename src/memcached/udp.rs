@@ -44,7 +44,7 @@ pub fn serve(request: &Request, cache: &mut Cache, message: &mut Vec<u8>, replie
     cache.counters.add(Count::BytesWritten, message.len() + usize::from(total) * FRAME_HEADER);
     for (sequence, payload) in (0_u16..).zip(message.chunks(FRAME_PAYLOAD)) {
         push_all(&mut replies.bytes, &[&header[..2], &sequence.to_be_bytes(), &total.to_be_bytes(), &[0, 0], payload]);
-        replies.cut(REMOTE_DATAGRAM);
+        replies.end_datagram(REMOTE_DATAGRAM);
     }
 }
 

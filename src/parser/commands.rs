@@ -3,7 +3,7 @@
 use super::line::{Command, Line};
 use super::reply::{LongReply, MAX_STATUS, ReplyWriter};
 use super::stats;
-use super::writes::{meta_for, store};
+use super::writes::{delete, meta_for, store};
 use crate::cache::Cache;
 use crate::cache::hints::Hint;
 use crate::cache::writers::{Outcome, Put, WriteId};
@@ -47,7 +47,7 @@ impl Executor<'_, '_> {
             self.cache.sender.log_command(verb.as_bytes(), key);
         }
         // A line is run only if it can be answered, since a refused request must change nothing.
-        let admitted = self.reply.admit(tag, MAX_STATUS);
+        let admitted = self.reply.reserve_or_refuse(tag, MAX_STATUS);
         match line.command {
             Command::Put(put) if admitted => return self.put(tag, put, rest),
             Command::RefusedPut(failure) if admitted => {
@@ -59,13 +59,14 @@ impl Executor<'_, '_> {
             Command::Blank => {}
             Command::Get { key } => self.get(tag, key),
             Command::Set { key, data, lifetime } => {
-                // The user bit says that it came as one line of one datagram, and so can leave as one.
+                // The user bit marks a value that came in one datagram, and so has no newline and fits one reply.
                 let meta = Meta { user_bit: arrival == Arrival::OneDatagram, ..meta_for(lifetime, self.cache.now()) };
                 self.cache.set(key, data, meta);
                 self.reply.status(tag, Status::Created);
             }
             Command::Delete { key } => {
-                self.reply.status(tag, if self.cache.store(key).delete(key) { Status::Deleted } else { Status::Miss });
+                let status = delete(key, self.cache);
+                self.reply.status(tag, status);
             }
             Command::Ttl { key } => self.ttl(tag, key),
             Command::Stats => {
@@ -77,12 +78,10 @@ impl Executor<'_, '_> {
             }
             Command::Read { key, first, count } => self.read(tag, key, first, count),
             Command::Erase { id, key } => {
-                self.once(tag, id, |cache| {
-                    if cache.store(key).delete(key) { Status::Deleted } else { Status::Miss }.into()
-                });
+                self.run_once(tag, id, |cache| delete(key, cache).into());
             }
             Command::Flush { id } => {
-                self.once(tag, id, |cache| {
+                self.run_once(tag, id, |cache| {
                     cache.flush(cache.now());
                     Status::Deleted.into()
                 });
@@ -106,8 +105,9 @@ impl Executor<'_, '_> {
 
     #[inline]
     fn get(&mut self, tag: &[u8], key: &[u8]) {
-        let Some(item) = self.cache.store(key).get(key) else { return self.reply.status(tag, Status::Miss) };
-        if item.user_bit() {
+        let Some(item) = self.cache.shard_for(key).get(key) else { return self.reply.status(tag, Status::Miss) };
+        let is_known_to_be_one_line = item.user_bit();
+        if is_known_to_be_one_line {
             self.reply.data(tag, Status::Ok, [item.value, b""], LongReply::Whole);
         } else if let Some(searched) = find_newline(item.value) {
             // It would read as two replies.
@@ -120,7 +120,7 @@ impl Executor<'_, '_> {
     }
 
     fn ttl(&mut self, tag: &[u8], key: &[u8]) {
-        let Some(item) = self.cache.store(key).peek(key) else { return self.reply.status(tag, Status::Miss) };
+        let Some(item) = self.cache.shard_for(key).peek(key) else { return self.reply.status(tag, Status::Miss) };
         self.scratch.clear();
         match item.seconds_left() {
             Some(seconds) => push_decimal(self.scratch, seconds),
@@ -132,7 +132,7 @@ impl Executor<'_, '_> {
     fn read(&mut self, tag: &[u8], key: &[u8], first: usize, count: usize) {
         self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
         // Fetching a value in many steps is one use of it.
-        let item = if first == 0 { self.cache.store(key).get(key) } else { self.cache.store(key).peek(key) };
+        let item = if first == 0 { self.cache.shard_for(key).get(key) } else { self.cache.shard_for(key).peek(key) };
         let Some(item) = item else { return self.reply.status(tag, Status::Miss) };
         let size = item.value.len();
         let parts = part_count(item.value.len());
@@ -151,9 +151,9 @@ impl Executor<'_, '_> {
     }
 
     /// Runs and answers a numbered write of one line.
-    pub fn once(&mut self, tag: &[u8], id: WriteId, write: impl FnOnce(&mut Cache) -> Outcome) {
+    pub fn run_once(&mut self, tag: &[u8], id: WriteId, write: impl FnOnce(&mut Cache) -> Outcome) {
         self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
-        let outcome = self.cache.with_writers(|writers, cache| writers.once(id, cache.now(), || write(cache)));
+        let outcome = self.cache.with_writers(|writers, cache| writers.run_once(id, cache.now(), || write(cache)));
         self.report(tag, outcome);
     }
 

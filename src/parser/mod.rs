@@ -36,7 +36,7 @@ use reply::{MAX_STATUS, ReplyWriter};
 const _: () =
     assert!(crate::wire::MAX_KEY <= crate::store::MAX_KEY && crate::wire::MAX_VALUE == crate::store::MAX_VALUE);
 
-/// No tool cuts its input into smaller datagrams, so a shorter one ends where its sender meant it to.
+/// Tools such as netcat split their input at this size or more, so a shorter datagram is complete without a newline.
 const MIN_PIECE: usize = 1024;
 
 /// Answers Ducky's own protocol.

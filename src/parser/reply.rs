@@ -24,6 +24,7 @@ pub struct ReplyWriter<'a> {
     dialect: Dialect,
     peer: &'a Peer,
     datagram_size: usize,
+    /// How many more reply bytes may be sent.
     budget: usize,
     /// No line follows the one being run, so no room need be kept for refusing one.
     pub on_last_line: bool,
@@ -43,14 +44,14 @@ impl<'a> ReplyWriter<'a> {
         ReplyWriter { replies, counters, dialect, peer, datagram_size, budget, on_last_line: false, exhausted: false }
     }
 
-    /// Keeps the remaining datagrams within `size`.
+    /// Sets the size at which a new datagram is started.
     pub fn limit_datagram_size(&mut self, size: usize) {
         self.datagram_size = size;
     }
 
     /// Whether `length` more bytes may be sent. If not, answers 502 and ends the datagram's run.
     #[inline]
-    pub fn admit(&mut self, tag: &[u8], length: usize) -> bool {
+    pub fn reserve_or_refuse(&mut self, tag: &[u8], length: usize) -> bool {
         let kept_back = if self.on_last_line { 0 } else { MAX_STATUS };
         if !self.exhausted && length + kept_back > self.budget {
             self.fail(tag, Failure::CannotSend);
@@ -68,7 +69,7 @@ impl<'a> ReplyWriter<'a> {
         self.status(tag, Status::Failed(failure));
     }
 
-    /// Answers with a status alone, for which [`ReplyWriter::admit`] has kept room.
+    /// Answers with a status alone, for which [`ReplyWriter::reserve_or_refuse`] has kept room.
     #[inline]
     pub fn status(&mut self, tag: &[u8], status: Status) {
         if let Status::Failed(failure) = status {
@@ -84,14 +85,14 @@ impl<'a> ReplyWriter<'a> {
     pub fn data(&mut self, tag: &[u8], status: Status, data: [&[u8]; 2], long: LongReply) {
         let (head, end) = self.frame(tag, status);
         let slices = [head, data[0], data[1], end];
-        if self.admit(tag, length_of(tag, &slices)) {
+        if self.reserve_or_refuse(tag, length_of(tag, &slices)) {
             self.push(tag, slices, long);
         }
     }
 
     /// Finishes the last datagram.
     pub fn finish(self) {
-        self.replies.cut(MAX_DATAGRAM);
+        self.replies.end_datagram(MAX_DATAGRAM);
     }
 
     #[inline]
@@ -105,7 +106,7 @@ impl<'a> ReplyWriter<'a> {
         let length = length_of(tag, &slices);
         self.budget = self.budget.saturating_sub(length);
         if self.replies.filled() + length > self.datagram_size {
-            self.replies.cut(MAX_DATAGRAM);
+            self.replies.end_datagram(MAX_DATAGRAM);
         }
         if tag.is_empty() {
             self.replies.needs_pacing = true;
@@ -120,7 +121,7 @@ impl<'a> ReplyWriter<'a> {
         if length > self.datagram_size {
             let whole = !self.peer.is_loopback() || (long == LongReply::Whole && length <= MAX_DATAGRAM);
             self.replies.needs_pacing |= !whole;
-            self.replies.cut(if whole { MAX_DATAGRAM } else { LOOPBACK_DATAGRAM });
+            self.replies.end_datagram(if whole { MAX_DATAGRAM } else { LOOPBACK_DATAGRAM });
         }
     }
 }

@@ -18,7 +18,7 @@ impl Executor<'_, '_> {
         let Some((from, prefix)) = self.parse_cursor(cursor).zip(percent::decode(prefix)) else {
             return self.reply.fail(tag, Failure::Generic);
         };
-        if !self.cache.may_list() {
+        if !self.cache.check_listing() {
             self.cache.sender.log_refusal(Status::NoListing.code());
             return self.reply.status(tag, Status::NoListing);
         }
@@ -49,7 +49,7 @@ impl Executor<'_, '_> {
         let Some((from, prefix)) = self.parse_cursor(cursor).zip(percent::decode(prefix)) else {
             return self.reply.fail(tag, Failure::Generic);
         };
-        self.once(tag, id, |cache| purge(&prefix, from, cache));
+        self.run_once(tag, id, |cache| purge(&prefix, from, cache));
         self.reply.charge(STEP_CHARGE);
     }
 

@@ -32,7 +32,8 @@ impl Bench {
 
     fn datagrams(&mut self, bytes: impl AsRef<[u8]>) -> Vec<Vec<u8>> {
         let mut replies = Replies::default();
-        let request = Request { bytes: bytes.as_ref(), peer: self.peer, drop_count: self.drop_count, room: usize::MAX };
+        let request =
+            Request { bytes: bytes.as_ref(), peer: self.peer, drop_count: self.drop_count, reply_capacity: usize::MAX };
         self.parser.serve(&request, &mut self.cache, &mut replies);
         assert_eq!(replies.filled(), 0);
         replies.datagrams.iter().map(|range| replies.bytes[range.clone()].to_vec()).collect()
@@ -52,7 +53,7 @@ impl Bench {
 
     fn wait(&mut self, millis: u64) -> String {
         let (now, mut replies) = (Time(self.cache.now().0 + millis), Replies::default());
-        self.cache.advance(now);
+        self.cache.set_time(now);
         if self.cache.maintenance_due() <= now {
             self.cache.maintain();
         }
@@ -227,7 +228,7 @@ fn only_plain_replies_and_pieces_ask_to_be_paced() {
         [("#t GET whole\n#u GET none", false), ("#t GET pieces", true), ("#t GET whole\nGET none", true)]
     {
         let (request, mut replies) = (
-            Request { bytes: request.as_bytes(), peer: bench.peer, drop_count: 0, room: usize::MAX },
+            Request { bytes: request.as_bytes(), peer: bench.peer, drop_count: 0, reply_capacity: usize::MAX },
             Replies::default(),
         );
         bench.parser.serve(&request, &mut bench.cache, &mut replies);
@@ -409,7 +410,7 @@ fn a_thread_whose_time_is_behind_shows_no_more_than_was_set() {
     let [mut behind, mut ahead] = [0, 1].map(|thread| Bench { cache: shared.cache(thread), ..Bench::new() });
     ahead.wait(1);
     ahead.check(&[("#t SETEX k 60 v\n", &format!("#t {CREATED}"))]);
-    ahead.cache.release();
+    ahead.cache.unlock_if_shared();
     for request in ["#t TTL k\n", "#t KEYS 0\n"] {
         let reply = behind.ask(request);
         assert!(reply.ends_with(" 60\n"), "{request}{reply}");

@@ -27,7 +27,7 @@ pub fn store(put: Put, bytes: &[u8], cache: &mut Cache) -> Outcome {
         for &Entry { key, value } in group {
             match value {
                 Some((seconds, value)) => cache.set(key, value, meta_for(NonZeroU32::new(seconds), now)),
-                None => removed += u32::from(cache.store(key).delete(key)),
+                None => removed += u32::from(cache.shard_for(key).delete(key)),
             }
         }
     }
@@ -51,4 +51,9 @@ pub fn purge(prefix: &[u8], from: ScanCursor, cache: &mut Cache) -> Outcome {
         ScanAction::Remove
     });
     Outcome { status: Status::Ok, removed, has_more: next.is_some(), next: next.unwrap_or_default() }
+}
+
+pub fn delete(key: &[u8], cache: &mut Cache) -> Status {
+    let existed = cache.shard_for(key).delete(key);
+    if existed { Status::Deleted } else { Status::Miss }
 }

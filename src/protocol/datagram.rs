@@ -41,13 +41,13 @@ pub struct Request<'a> {
     /// Differs between two datagrams if the socket may have dropped any between them.
     pub drop_count: u32,
     /// How many reply bytes the loop has room for.
-    pub room: usize,
+    pub reply_capacity: usize,
 }
 
 impl Request<'_> {
     /// The most reply bytes that this request may draw.
     pub fn budget(&self) -> usize {
-        self.room.min(if self.peer.is_loopback() { LOOPBACK_BUDGET } else { REMOTE_BUDGET })
+        self.reply_capacity.min(if self.peer.is_loopback() { LOOPBACK_BUDGET } else { REMOTE_BUDGET })
     }
 }
 
@@ -58,7 +58,7 @@ pub struct Replies {
     pub bytes: Vec<u8>,
     /// Where each finished datagram lies, until the loop takes it.
     pub datagrams: Vec<Range<usize>>,
-    /// Set if a reader could not tell that some of them were lost, until the loop takes that into account.
+    /// Set for untagged or split replies, whose loss a client cannot detect. The loop clears it.
     pub needs_pacing: bool,
     filling_from: usize,
 }
@@ -71,7 +71,7 @@ impl Replies {
 
     /// Finishes the datagram being filled, as several if it is longer than `most`.
     #[inline]
-    pub fn cut(&mut self, most: usize) {
+    pub fn end_datagram(&mut self, most: usize) {
         while self.filled() > 0 {
             let end = self.filling_from + self.filled().min(most);
             self.datagrams.push(self.filling_from..end);
@@ -80,7 +80,7 @@ impl Replies {
     }
 
     /// Forgets the datagrams, and every byte past `length`.
-    pub fn rewind(&mut self, length: usize) {
+    pub fn truncate(&mut self, length: usize) {
         self.bytes.truncate(length);
         self.datagrams.clear();
         self.filling_from = length;

@@ -41,7 +41,8 @@ pub fn run(acceptor: &mut Acceptor, loops: &mut [EventLoop], config: &LoopConfig
         }
     }
     catch_up.cache.command_status = CommandStatus::Queued;
-    let has_run_datagrams = loops.iter_mut().all(|each| each.udp.drain(catch_up.deadline, config, catch_up.cache));
+    let has_run_datagrams =
+        loops.iter_mut().all(|each| each.udp.drain_sockets(catch_up.deadline, config, catch_up.cache));
     catch_up.cache.command_status = CommandStatus::Prompt;
     catch_up.cache.named_keys = None;
     catch_up.serve(&mut loops[0].connections.buffers, |_| false);
@@ -53,7 +54,7 @@ pub fn run(acceptor: &mut Acceptor, loops: &mut [EventLoop], config: &LoopConfig
             DRAIN_LIMIT.as_secs()
         );
         cache.flush(cache.now());
-        cache.release();
+        cache.unlock_if_shared();
     }
     for connection in open {
         loops[0].dispatch(connection, workers, cache);

@@ -19,14 +19,19 @@ pub struct LoopConfig {
     pub heartbeat: Option<Duration>,
     /// The cache will be saved, so a stop must first run what has been received.
     pub drains_at_stop: bool,
-    /// What [`sys::elapsed`] said at one moment, and the cache's time then.
-    pub epoch: (Duration, Duration),
+    pub epoch: Epoch,
+}
+
+/// One moment, by [`sys::elapsed`] and by the cache's time.
+pub struct Epoch {
+    pub since_boot: Duration,
+    pub cache_time: Duration,
 }
 
 impl LoopConfig {
     /// The cache's time, finer than [`Time`].
     pub fn clock(&self) -> Duration {
-        sys::elapsed().saturating_sub(self.epoch.0) + self.epoch.1
+        sys::elapsed().saturating_sub(self.epoch.since_boot) + self.epoch.cache_time
     }
 
     /// Tells the cache what time it is, and returns that. The daemon can be paused anywhere, so a loop does this
@@ -34,7 +39,7 @@ impl LoopConfig {
     #[inline]
     pub fn update_time(&self, cache: &mut Cache) -> Duration {
         let clock = self.clock();
-        cache.advance(Time(clock.as_millis() as u64));
+        cache.set_time(Time(clock.as_millis() as u64));
         if self.reads_wall_clock {
             cache.unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         }

@@ -1,7 +1,7 @@
 //! Starting the loops, and loading and saving the cache around them.
 
 use super::access::{Access, Cidr};
-use super::config::{DRAIN_LIMIT, LoopConfig};
+use super::config::{DRAIN_LIMIT, Epoch, LoopConfig};
 use super::datagram::UdpListeners;
 use super::event_loop::{EventLoop, MainThreadTasks};
 use super::listen::{Listener, Service};
@@ -10,7 +10,7 @@ use super::stream::budget::BufferBudget;
 use super::stream::connections::Connections;
 use super::systemd::Notifier;
 use super::workers::{Worker, Workers};
-use super::{catch_up, shutdown};
+use super::{catch_up, drain};
 use crate::cache::{Cache, Listing, Settings, Shared};
 use crate::parser::Parser;
 use crate::state::StateFile;
@@ -95,7 +95,7 @@ impl Daemon {
             reads_wall_clock: memcached_udp_port != 0 || !streams.is_empty(),
             heartbeat: notifier.heartbeat().into_iter().chain(lacks_kernel_times.then_some(PAUSE_CHECK)).min(),
             drains_at_stop: false,
-            epoch: (sys::elapsed(), Duration::ZERO),
+            epoch: Epoch { since_boot: sys::elapsed(), cache_time: Duration::ZERO },
         };
         let workers = Worker::for_threads(config.threads)?;
         let loops = udp_listeners.into_iter().map(open).collect::<io::Result<_>>()?;
@@ -116,7 +116,8 @@ impl Daemon {
         let now = Timestamp::now();
         self.state = StateFile::load(path, max_age, now, &mut self.shared, &|| self.notifier.extend_timeout())?;
         self.config.drains_at_stop = self.state.is_some();
-        self.config.epoch = (now.since_boot, Duration::from_millis(self.shared.started.0));
+        self.config.epoch =
+            Epoch { since_boot: now.since_boot, cache_time: Duration::from_millis(self.shared.started.0) };
         Ok(())
     }
 
@@ -130,17 +131,24 @@ impl Daemon {
     ) -> io::Result<()> {
         let Daemon { shared, config, workers, mut loops, mut acceptor, mut notifier, mut state } = self;
         let (shared, config) = (&shared, &config);
-        let workers = Workers { all: &workers, own: 0 };
-        let has_drained_connections = std::thread::scope(|scope| {
+        let workers = Workers { all: &workers, own_index: 0 };
+        let mut has_drained = std::thread::scope(|scope| {
             // The threads get their loops last, so that a start that fails has served nothing.
             let mut threads = Vec::new();
-            for own in 1..loops.len() {
+            for own_index in 1..loops.len() {
                 let (sender, receiver) = mpsc::channel();
-                let thread = std::thread::Builder::new().name(format!("ducky-{own}")).spawn_scoped(scope, move || {
-                    let mut event_loop = receiver.recv().ok()?;
-                    let result = serve(&mut event_loop, config, Workers { own, ..workers }, None, shared.cache(own));
-                    Some((result, event_loop))
-                });
+                let thread =
+                    std::thread::Builder::new().name(format!("ducky-{own_index}")).spawn_scoped(scope, move || {
+                        let mut event_loop = receiver.recv().ok()?;
+                        let result = serve(
+                            &mut event_loop,
+                            config,
+                            Workers { own_index, ..workers },
+                            None,
+                            shared.cache(own_index),
+                        );
+                        Some((result, event_loop))
+                    });
                 let thread = thread.map_err(|error| io::Error::other(format!("cannot start a thread: {error}")))?;
                 threads.push((sender, thread));
             }
@@ -167,7 +175,10 @@ impl Daemon {
         })?;
 
         let Some(state) = state else { return Ok(()) };
-        if !has_drained_connections || !shutdown::drain_datagrams(&mut loops, config, &mut shared.cache(0)) {
+        if has_drained {
+            has_drained = drain::drain_datagrams(&mut loops, config, &mut shared.cache(0));
+        }
+        if !has_drained {
             log::warn!(
                 "the cache is not saved: after {} seconds there were still requests to run, which may be deletes",
                 DRAIN_LIMIT.as_secs()
@@ -180,7 +191,7 @@ impl Daemon {
     }
 }
 
-/// Runs one loop until the daemon stops. Returns whether it has run all that its connections have received.
+/// Runs one loop until the daemon stops. Returns true if it drained its connections, in time, for a state file.
 fn serve(
     event_loop: &mut EventLoop,
     config: &LoopConfig,
@@ -195,9 +206,9 @@ fn serve(
     }
     if result.is_ok() && config.drains_at_stop {
         let acceptor = main_tasks.map(|main_tasks| main_tasks.acceptor);
-        return shutdown::drain_connections(event_loop, acceptor, config, workers, &mut cache);
+        return drain::drain_connections(event_loop, acceptor, config, workers, &mut cache);
     }
     workers.stop_all();
-    event_loop.udp.finish(config, &mut cache);
+    event_loop.udp.run_buffered(config, &mut cache);
     result.map(|()| false)
 }

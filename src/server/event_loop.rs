@@ -18,7 +18,7 @@ use std::time::Duration;
 pub struct MainThreadTasks<'a> {
     pub acceptor: Acceptor,
     pub notifier: &'a mut Notifier,
-    /// Whenever a byte arrives here, `should_stop` is asked whether to stop.
+    /// A signal handler, or the owner of a `Server`, writes a byte here. Then `should_stop` is asked whether to stop.
     pub stop_socket: &'a UnixStream,
     pub should_stop: &'a dyn Fn() -> bool,
 }
@@ -48,14 +48,14 @@ impl EventLoop {
             workers.watch(&mut readable);
             let maintenance_due = cache.maintenance_due();
             let polled_at = cache.now();
-            let mut deadline = maintenance_due
-                .min(self.udp.watch(&mut readable))
-                .min(self.connections.watch(&mut readable, &mut writable));
+            // Each `watch` adds its sockets to the sets, and returns when its next timer is due.
+            let udp_due = self.udp.watch(&mut readable);
+            let connections_due = self.connections.watch(&mut readable, &mut writable);
+            let mut deadline = maintenance_due.min(udp_due).min(connections_due);
             if let Some(main_tasks) = &main_tasks {
                 readable.insert(main_tasks.stop_socket);
-                deadline = deadline
-                    .min(main_tasks.acceptor.watch(&mut readable, cache))
-                    .min(main_tasks.notifier.next_deadline());
+                let acceptor_due = main_tasks.acceptor.watch(&mut readable, cache);
+                deadline = deadline.min(acceptor_due).min(main_tasks.notifier.next_deadline());
             }
             if let Some(heartbeat) = config.heartbeat {
                 deadline = deadline.min(self.connections.quiet_at() + heartbeat);
@@ -65,10 +65,11 @@ impl EventLoop {
             clock = config.update_time(cache);
             if let Some(MainThreadTasks { stop_socket, should_stop, .. }) = &mut main_tasks
                 && readable.contains(*stop_socket)
-                && stop_socket.read(&mut [0; 16]).is_ok()
-                && should_stop()
             {
-                break;
+                let was_signalled = stop_socket.read(&mut [0; 16]).is_ok();
+                if was_signalled && should_stop() {
+                    break;
+                }
             }
 
             let now = cache.now();

@@ -6,7 +6,7 @@
 //! | `event_loop` | the select(2) loop |
 //! | `datagram/` | reads a batch of datagrams, gives each to its protocol, and sends the replies |
 //! | `stream/` | the same for connections |
-//! | `catch_up`, `shutdown` | with a state file: run the requests that are waiting at start, and at stop |
+//! | `catch_up`, `drain` | with a state file: run the requests that are waiting at start, and at stop |
 //! | `workers` | how loops reach each other |
 //! | `config`, `time_budget`, `access` | what all loops go by; how long a turn may be; `--allow` |
 //! | `listen`, `activation`, `systemd` | binding sockets; inheriting them; notices to the service manager |
@@ -19,10 +19,10 @@ mod catch_up;
 mod config;
 mod daemon;
 mod datagram;
+mod drain;
 mod embedded;
 mod event_loop;
 pub mod listen;
-mod shutdown;
 mod stream;
 pub mod systemd;
 mod time_budget;

@@ -46,19 +46,19 @@ impl Worker {
 #[derive(Clone, Copy)]
 pub struct Workers<'a> {
     pub all: &'a [Worker],
-    pub own: usize,
+    pub own_index: usize,
 }
 
 impl Workers<'_> {
     pub fn watch(self, readable: &mut FdSet) {
-        if let Some((_, reader)) = &self.all[self.own].waker {
+        if let Some((_, reader)) = &self.all[self.own_index].waker {
             readable.insert(reader);
         }
     }
 
     /// Whether another loop has woken this one. It can then be woken again.
     pub fn was_woken(self, readable: &FdSet) -> bool {
-        let worker = &self.all[self.own];
+        let worker = &self.all[self.own_index];
         let Some((_, reader)) = worker.waker.as_ref().filter(|(_, reader)| readable.contains(reader)) else {
             return false;
         };
@@ -69,19 +69,19 @@ impl Workers<'_> {
 
     /// The connections that were handed to this loop.
     pub fn take_new_connections(self) -> Vec<Connection> {
-        std::mem::take(&mut self.all[self.own].new_connections.lock().expect("a panic ends the daemon"))
+        std::mem::take(&mut self.all[self.own_index].new_connections.lock().expect("a panic ends the daemon"))
     }
 
     /// Notes that this loop has kept a new connection.
     pub fn note_open(self) {
-        self.all[self.own].connections.fetch_add(1, Relaxed);
+        self.all[self.own_index].connections.fetch_add(1, Relaxed);
     }
 
     /// Gives a connection to the loop that has fewest. Returns it if that is this one.
     pub fn assign(self, connection: Connection) -> Option<Connection> {
         let (index, worker) = self.all.iter().enumerate().min_by_key(|(_, worker)| worker.connections.load(Relaxed))?;
         worker.connections.fetch_add(1, Relaxed);
-        if index == self.own {
+        if index == self.own_index {
             return Some(connection);
         }
         worker.new_connections.lock().expect("a panic ends the daemon").push(connection);
@@ -91,7 +91,7 @@ impl Workers<'_> {
 
     /// Notes that one of this loop's connections has closed. At the limit, the first loop can accept again.
     pub fn note_close(self, was_full: bool) {
-        self.all[self.own].connections.fetch_sub(1, Relaxed);
+        self.all[self.own_index].connections.fetch_sub(1, Relaxed);
         if was_full {
             self.all[0].wake();
         }
@@ -111,11 +111,11 @@ impl Workers<'_> {
     }
 
     pub fn is_stopping(self) -> bool {
-        self.all[self.own].is_stopping.load(SeqCst)
+        self.all[self.own_index].is_stopping.load(SeqCst)
     }
 
     pub fn note_alive(self, now: Time) {
-        self.all[self.own].alive_at.store(now.0, Relaxed);
+        self.all[self.own_index].alive_at.store(now.0, Relaxed);
     }
 
     /// When the loop that has been idle for longest last took a turn.

@@ -81,7 +81,8 @@ impl Summary {
 
 /// Writes the whole cache as it is at `now`, and returns how many items that was.
 ///
-/// `flush` must sync. The summary goes last, so a save that is cut short at any point cannot be loaded.
+/// The summary is first in the file but is written last, over a placeholder, so a save that is cut short cannot be
+/// loaded. For that, `file.flush()` must fsync.
 pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: Timestamp) -> io::Result<u64> {
     let shards = AllShards::new(&shared.shards, now);
     let salt = random() as u32;
@@ -93,7 +94,7 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: T
     // Otherwise a power cut could leave a file that does not look like Ducky's, and so is never written again.
     file.flush()?;
     let mut body = Vec::with_capacity(2 * blocks::FULL);
-    let mut end_block = |kind, body: &mut Vec<u8>, least| {
+    let mut write_if_at_least = |kind, body: &mut Vec<u8>, least| {
         if body.len() >= least {
             file.write_all(&blocks::head(kind, body, salt))?;
             file.write_all(body)?;
@@ -104,18 +105,20 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: T
     for (id, outcome) in shared.writers().remembered() {
         encode_writer(id, outcome, &mut body);
         summary.writers += 1;
-        end_block(WRITERS, &mut body, blocks::FULL)?;
+        write_if_at_least(WRITERS, &mut body, blocks::FULL)?;
     }
-    end_block(WRITERS, &mut body, 1)?;
-    summary.rank_totals = shards.save(|item| {
+    write_if_at_least(WRITERS, &mut body, 1)?;
+    let rank_totals = shards.save(|item| {
         record::encode(item, &mut body);
-        end_block(ITEMS, &mut body, blocks::FULL)
+        write_if_at_least(ITEMS, &mut body, blocks::FULL)
     })?;
-    end_block(ITEMS, &mut body, 1)?;
+    write_if_at_least(ITEMS, &mut body, 1)?;
     file.flush()?;
+    summary.rank_totals = rank_totals;
     file.rewind()?;
     file.write_all(&summary.encode())?;
-    file.flush().map(|()| summary.items())
+    file.flush()?;
+    Ok(summary.items())
 }
 
 /// Whether `file` starts as a state file of any version does.
@@ -145,7 +148,7 @@ pub enum Loaded {
         saved: u64,
         /// How many of those are damaged or missing.
         lost: u64,
-        /// How many writers are.
+        /// How many records of clients' numbered writes are damaged or missing.
         lost_writers: u64,
         /// How many are in the cache: the others had expired, or did not fit.
         kept: u64,

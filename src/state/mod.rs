@@ -39,7 +39,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use temp_file::TempFile;
 
-/// The disk is made to catch up after this much, so that no single wait is long.
+/// The file is synced after this many bytes, so that no single sync takes long.
 const SYNC_BYTES: usize = 256 << 20;
 /// The service manager is asked for more time this often.
 const NOTICE_INTERVAL: Duration = Duration::from_millis(500);
@@ -57,7 +57,8 @@ pub struct StateFile {
     existing: Option<Existing>,
 }
 
-/// It is locked, because daemons that each have it mounted in a directory of their own share no temporary file.
+/// The file found at start. It is locked too: daemons that mount it in different directories do not share the
+/// temporary file's lock.
 struct Existing {
     file: File,
     is_writable: bool,
@@ -167,9 +168,7 @@ impl StateFile {
         let write = |file: &File| format::save(&mut ProgressFile::new(file, extend_timeout), shared, now, timestamp);
         let saved = match (temp, existing) {
             (Some(temp), _) => temp.publish(&path, write),
-            (None, Some(Existing { file, .. })) if files::is_at(&file, &path) => {
-                empty(&file).and_then(|()| write(&file)).or_else(|error| empty(&file).and(Err(error)))
-            }
+            (None, Some(Existing { file, .. })) if files::is_at(&file, &path) => write_in_place(&file, write),
             (None, _) => TempFile::lock(&path).and_then(|temp| temp.publish(&path, write)),
         };
         let items = saved.map_err(|error| io::Error::other(format!("cannot save {}: {error}", path.display())))?;
@@ -180,6 +179,16 @@ impl StateFile {
 
 fn unusable(path: &Path, error: io::Error) -> io::Error {
     io::Error::other(format!("cannot use the state file {}: {error}", path.display()))
+}
+
+/// Leaves the file empty if `write` fails.
+fn write_in_place(file: &File, write: impl FnOnce(&File) -> io::Result<u64>) -> io::Result<u64> {
+    empty(file)?;
+    let result = write(file);
+    if result.is_err() {
+        empty(file)?;
+    }
+    result
 }
 
 fn empty(mut file: &File) -> io::Result<()> {

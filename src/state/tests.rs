@@ -26,7 +26,7 @@ fn item(number: usize) -> (Vec<u8>, Vec<u8>, Meta) {
 fn filled(memory: usize, threads: usize, numbers: Range<usize>) -> Shared {
     let shared = Shared::new(memory, threads, 1);
     let mut cache = shared.cache(0);
-    numbers.map(item).for_each(|(key, value, meta)| cache.store(&key).set(&key, &value, meta));
+    numbers.map(item).for_each(|(key, value, meta)| cache.shard_for(&key).set(&key, &value, meta));
     drop(cache);
     shared
 }
@@ -51,7 +51,7 @@ fn present(shared: &Shared, numbers: Range<usize>) -> usize {
     let mut cache = shared.cache(0);
     let is_there = |(key, value, meta): &(Vec<u8>, Vec<u8>, Meta)| {
         cache
-            .store(key)
+            .shard_for(key)
             .peek(key)
             .inspect(|found| assert_eq!((found.value, found.meta()), (&value[..], *meta)))
             .is_some()
@@ -93,8 +93,8 @@ fn with_less_memory_the_items_in_use_stay_and_then_the_newest() {
     let shared = filled(64 << 20, 4, 0..200_000);
     let mut cache = shared.cache(0);
     for (key, ..) in (0..3).flat_map(|_| 0..10_000).map(item) {
-        cache.advance(Time(77));
-        cache.store(&key).get(&key).unwrap();
+        cache.set_time(Time(77));
+        cache.shard_for(&key).get(&key).unwrap();
     }
     drop(cache);
     let (smaller, _) = loaded(&saved(&shared), 4 << 20, 1, 0);

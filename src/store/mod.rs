@@ -165,7 +165,7 @@ impl Store {
 
     /// Tells the store what time it is, unless it has been told a later one.
     #[inline]
-    pub fn advance(&mut self, now: Time) {
+    pub fn set_time(&mut self, now: Time) {
         self.now = self.now.max(now);
         if self.flush_at <= self.now {
             self.clear();
@@ -289,7 +289,7 @@ impl Store {
     pub fn flush(&mut self, when: Time) {
         self.work += 1;
         self.flush_at = when;
-        self.advance(self.now);
+        self.set_time(self.now);
     }
 
     /// Drops everything, unless it has already done so for flush number `flushes` of the whole cache.
@@ -338,7 +338,7 @@ impl Store {
         if busy { self.now } else { self.sweeper.due().min(self.flush_at).min(may_shrink_at) }
     }
 
-    /// The latest time given to [`Store::advance`]. No write happened later, whichever thread made it.
+    /// The latest time given to [`Store::set_time`]. No write happened later, whichever thread made it.
     pub fn now(&self) -> Time {
         self.now
     }
@@ -373,7 +373,7 @@ impl Store {
         self.work
     }
 
-    /// Finds a key's item, unless it has expired.
+    /// Finds a key's item. One that has expired is removed instead.
     #[inline]
     fn locate(&mut self, hash: Hash, key: &[u8]) -> Option<Location> {
         let mut has_expired = false;

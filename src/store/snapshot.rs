@@ -7,7 +7,7 @@ use super::{ALWAYS_HAS_CAS_ABOVE, Meta, Store};
 
 /// Each count of hits is a rank, in the small queue and then in the main one.
 const RANKS_PER_QUEUE: u8 = Usage::MAX_HITS + 1;
-/// How many degrees of being worth keeping there are.
+/// The number of eviction ranks.
 pub const RANKS: usize = 2 * RANKS_PER_QUEUE as usize;
 
 /// An item apart from its store. Nothing in it depends on the layout of memory.
@@ -16,15 +16,15 @@ pub struct SavedItem<'a> {
     pub value: &'a [u8],
     pub meta: Meta,
     pub fetched: bool,
-    /// Below [`RANKS`]. Higher is more worth keeping.
+    /// Below [`RANKS`]. Lower ranks are evicted first.
     pub rank: u8,
 }
 
 impl Store {
-    /// The live items of each segment, with the memory that each takes.
+    /// For each segment, a sort key and its live items, each with its size in memory.
     ///
-    /// Beside them is the segment's queue, and how far along that it is. Sorting by this merges several stores.
-    pub fn segments(&self) -> impl Iterator<Item = ((u8, u64), impl Iterator<Item = (SavedItem<'_>, usize)>)> {
+    /// The key is the segment's queue and its relative position there, so sorting interleaves shards by age.
+    pub fn items_by_segment(&self) -> impl Iterator<Item = ((u8, u64), impl Iterator<Item = (SavedItem<'_>, usize)>)> {
         [Queue::Small, Queue::Main].into_iter().flat_map(move |queue| {
             let count = self.heap.segment_count(queue) as u64;
             self.heap.walks(queue).zip(1_u64..).map(move |(mut cursor, number)| {

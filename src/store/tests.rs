@@ -85,7 +85,7 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool) -> usize {
                 store.flush(now);
                 model.clear();
             }
-            950..980 => store.advance(Time(now.0 + random.u64(..100))),
+            950..980 => store.set_time(Time(now.0 + random.u64(..100))),
             _ => store.maintain(),
         }
         assert!(store.used_bytes() <= store.limit(), "seed {seed}");
@@ -94,7 +94,7 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool) -> usize {
     }
     // The first round may only finish a pass that was already under way.
     for _ in 0..2 {
-        store.advance(Time(store.now().0 + 10_000));
+        store.set_time(Time(store.now().0 + 10_000));
         settle(store);
     }
     let items = store.items();
@@ -207,7 +207,7 @@ fn expired_items_give_their_memory_back_unasked() {
     }
     settle(&mut store);
     assert_eq!(store.maintenance_due(), Time(1_000));
-    store.advance(Time(1_000));
+    store.set_time(Time(1_000));
     settle(&mut store);
     assert_eq!((store.items(), store.counters.expirations), (1_000, 99_000));
     assert!(store.used_bytes() < 500_000, "{}", store.used_bytes());
@@ -219,7 +219,7 @@ fn expired_items_make_way_before_live_ones() {
     let mut store = Store::new(MIN_MEMORY, 1);
     fill(&mut store, 0..10_000, 100, Meta::default());
     fill(&mut store, 10_000..27_000, 100, until(1_000));
-    store.advance(Time(1_000));
+    store.set_time(Time(1_000));
     settle(&mut store);
     fill(&mut store, 27_000..44_000, 100, Meta::default());
     assert_eq!(store.counters.evictions, 0);
@@ -230,9 +230,9 @@ fn a_delayed_flush_spares_what_comes_after_it() {
     let mut store = Store::new(16 << 20, 1);
     store.flush(store.now() + Duration::from_secs(2));
     fill(&mut store, 0..100_000, 100, Meta::default());
-    store.advance(Time(1_999));
+    store.set_time(Time(1_999));
     assert_eq!(store.items(), 100_000);
-    store.advance(Time(2_000));
+    store.set_time(Time(2_000));
     fill(&mut store, 100_000..200_000, 100, Meta::default());
     assert_eq!((kept(&mut store, 0..100_000), kept(&mut store, 100_000..200_000)), (0, 100_000));
 }

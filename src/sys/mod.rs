@@ -1,6 +1,17 @@
 //! Thin safe wrappers over libc, and the only place where `unsafe` is allowed.
 //!
 //! Linux's own calls are behind `cfg`, each beside what other POSIX systems do instead.
+//!
+//! | file | job |
+//! |---|---|
+//! | `select`, `poll` | select(2); epoll or its portable substitute, for many connections |
+//! | `udp`, `message` | datagrams in batches; their addresses and control messages |
+//! | `stream`, `unix` | connected sockets; listening on a path |
+//! | `socket`, `options`, `address` | making sockets; their options; their addresses |
+//! | `linux`, `not_linux` | the calls that only Linux has; what other systems answer instead |
+//! | `signals`, `alarm`, `fork` | SIGTERM and the like; interrupting a call that waits; noticing a fork |
+//! | `process`, `resources`, `allocator` | descriptors and CPU time; memory limits; mapping large blocks |
+//! | `stderr` | writing the log without waiting |
 #![allow(unsafe_code)]
 
 mod address;

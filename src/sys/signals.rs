@@ -14,7 +14,7 @@ static RELOAD: AtomicBool = AtomicBool::new(false);
 pub fn forward_to(socket: UnixStream) -> io::Result<()> {
     extern "C" fn handle(signal: libc::c_int) {
         let flag = if matches!(signal, libc::SIGINT | libc::SIGTERM) { &STOP } else { &RELOAD };
-        // Only news is written, so the socket never fills, and errno stays as it was.
+        // A byte is written only if the flag was clear, so the socket never fills and write(2) leaves errno alone.
         if !flag.swap(true, SeqCst) {
             // SAFETY: write(2) is safe in a signal handler, and the socket is never closed.
             unsafe { libc::write(SOCKET.load(SeqCst), c"!".as_ptr().cast(), 1) };

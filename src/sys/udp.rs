@@ -95,8 +95,8 @@ impl RecvBatch {
 /// A bound UDP socket.
 pub struct Socket {
     socket: UdpSocket,
-    tuned: bool,
-    segments: bool,
+    uses_mmsg: bool,
+    uses_gso: bool,
     queue_size: usize,
     /// Without a drop counter: at most how much of the queue the datagrams read since it was last empty took up.
     bytes_since_empty: usize,
@@ -124,11 +124,19 @@ impl Socket {
         }
         enlarge_queue(&socket, libc::SO_SNDBUF)?;
         let queue_size = enlarge_queue(&socket, libc::SO_RCVBUF)?;
-        let tuned = io_mode == IoMode::Tuned && linux::count_drops(&socket);
-        let segments = tuned && linux::can_segment(&socket);
-        let has_lost_none = tuned && linux::drops(&socket) == Some(0);
+        let uses_mmsg = io_mode == IoMode::Tuned && linux::count_drops(&socket);
+        let uses_gso = uses_mmsg && linux::can_segment(&socket);
+        let has_lost_none = uses_mmsg && linux::drops(&socket) == Some(0);
         let may_have_early_drops = !has_lost_none && socket.peek_from(&mut [0]).is_ok();
-        Ok(Socket { socket, tuned, segments, queue_size, bytes_since_empty: 0, assumed_drops: 0, may_have_early_drops })
+        Ok(Socket {
+            socket,
+            uses_mmsg,
+            uses_gso,
+            queue_size,
+            bytes_since_empty: 0,
+            assumed_drops: 0,
+            may_have_early_drops,
+        })
     }
 
     /// The size of the receive queue that the kernel granted, its bookkeeping included.
@@ -138,7 +146,7 @@ impl Socket {
 
     /// How many datagrams the kernel has dropped, modulo 2^32, where it says.
     pub fn drops(&self) -> Option<u32> {
-        if self.tuned { linux::drops(&self.socket) } else { None }
+        if self.uses_mmsg { linux::drops(&self.socket) } else { None }
     }
 
     /// Fills `batch` with what is waiting, and returns how many datagrams that is.
@@ -148,7 +156,7 @@ impl Socket {
             *header = storage.for_receiving(buffer);
         }
         let mut was_nearly_full = [false; BATCH];
-        let result = if self.tuned {
+        let result = if self.uses_mmsg {
             // SAFETY: the headers point into `batch`, which is borrowed for the whole call.
             unsafe { linux::receive(&self.socket, &mut batch.headers) }
         } else {
@@ -202,7 +210,7 @@ impl Socket {
             let mut taken = 0;
             for (storage, header) in storages.iter_mut().zip(&mut headers) {
                 let Some(first) = datagrams.get(taken) else { break };
-                let run = if self.segments && taken >= singly { segmentable_run(&datagrams[taken..]) } else { 1 };
+                let run = if self.uses_gso && taken >= singly { segmentable_run(&datagrams[taken..]) } else { 1 };
                 let range = first.range.start..datagrams[taken + run - 1].range.end;
                 *header = storage.for_sending(
                     &bytes[range],
@@ -214,7 +222,7 @@ impl Socket {
                 count += 1;
                 taken += run;
             }
-            let result = if self.tuned && count > 1 {
+            let result = if self.uses_mmsg && count > 1 {
                 // SAFETY: the headers point into `storages` and `bytes`, which outlive the call.
                 unsafe { linux::send(&self.socket, &mut headers[..count]) }
             } else {
@@ -225,7 +233,7 @@ impl Socket {
                 Ok(sent) => runs[..sent].iter().sum(),
                 Err(error) if runs[0] > 1 => {
                     // EIO means that the device cannot segment at all.
-                    self.segments = error.raw_os_error() != Some(libc::EIO);
+                    self.uses_gso = error.raw_os_error() != Some(libc::EIO);
                     singly = runs[0];
                     0
                 }
@@ -323,7 +331,7 @@ mod tests {
     #[test]
     fn a_refused_segmented_send_is_repeated_unsegmented() {
         let sender = Socket::new(loopback(), IoMode::Tuned).unwrap();
-        assert!(sender.segments);
+        assert!(sender.uses_gso);
         // Linux will not segment without checksums.
         set_option(&sender, libc::SOL_SOCKET, libc::SO_NO_CHECK, 1).unwrap();
         check_delivery(sender, 70, 100, None);

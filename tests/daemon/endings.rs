@@ -21,20 +21,21 @@ pub const TRANSPORTS: [Transport; 2] = [Transport::Tcp, Transport::Unix];
 /// A daemon with every listener, and a Unix socket beside each of the TCP ones.
 pub struct Server {
     pub daemon: Daemon,
-    folder: Scratch,
+    directory: Scratch,
 }
 
 impl Server {
     pub fn start(arguments: &[&str]) -> Server {
-        let folder = Scratch::new();
-        let sockets = ["memcached", "weensydb"].map(|name| format!("--{name}={}", folder.path().join(name).display()));
-        Server { daemon: Daemon::with_all_listeners(&[&[&sockets[0][..], &sockets[1]], arguments].concat()), folder }
+        let directory = Scratch::new();
+        let sockets =
+            ["memcached", "weensydb"].map(|name| format!("--{name}={}", directory.path().join(name).display()));
+        Server { daemon: Daemon::with_all_listeners(&[&[&sockets[0][..], &sockets[1]], arguments].concat()), directory }
     }
 
     pub fn connect(&self, service: &str, transport: Transport) -> Tcp {
         match transport {
             Transport::Tcp => self.daemon.tcp(service),
-            Transport::Unix => Tcp::unix(&self.folder.path().join(service)),
+            Transport::Unix => Tcp::unix(&self.directory.path().join(service)),
         }
     }
 
@@ -246,8 +247,8 @@ fn so_does_one_that_is_cut_short_in_a_datagram() {
 
 #[test]
 fn the_client_that_starts_the_daemon_through_a_unix_socket_is_not_late() {
-    let folder = Scratch::new();
-    let path = folder.path().join("socket");
+    let directory = Scratch::new();
+    let path = directory.path().join("socket");
     let (udp, unix) = (UdpSocket::bind("127.0.0.1:0").unwrap(), UnixListener::bind(&path).unwrap());
     Tcp::unix(&path).send("set gone 0 0 1\r\nv\r\n");
     let mut client = Tcp::unix(&path);

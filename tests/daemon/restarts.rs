@@ -9,8 +9,8 @@ use std::time::Duration;
 
 const KEYS: usize = 50_000;
 
-fn state_flag(folder: &Scratch) -> String {
-    format!("--state={}", folder.path().join("state").display())
+fn state_flag(directory: &Scratch) -> String {
+    format!("--state={}", directory.path().join("state").display())
 }
 
 fn fill(daemon: &Daemon) {
@@ -24,20 +24,20 @@ fn deletes(keys: std::ops::Range<usize>) -> String {
 
 fn a_stop_runs_what_a_connection_has_sent(mode: &str) {
     for (transport, closes) in TRANSPORTS.into_iter().flat_map(|transport| [(transport, false), (transport, true)]) {
-        let folder = Scratch::new();
-        let server = Server::start(&[&state_flag(&folder), mode]);
+        let directory = Scratch::new();
+        let server = Server::start(&[&state_flag(&directory), mode]);
         fill(&server.daemon);
         let client = server.connect("memcached", transport);
         client.send(deletes(0..KEYS));
         let _open = (!closes).then_some(client);
         server.daemon.stop("TERM");
-        assert_eq!(Daemon::start(&[&state_flag(&folder)]).stat("items"), 1);
+        assert_eq!(Daemon::start(&[&state_flag(&directory)]).stat("items"), 1);
     }
 }
 
 fn a_stop_runs_every_backlog_and_queue(mode: &str) {
-    let folder = Scratch::new();
-    let mut server = Server::start(&[&state_flag(&folder), "--max-connections=2", mode]);
+    let directory = Scratch::new();
+    let mut server = Server::start(&[&state_flag(&directory), "--max-connections=2", mode]);
     fill(&server.daemon);
     let mut holders = TRANSPORTS.map(|transport| server.connect("memcached", transport));
     holders.iter_mut().for_each(|holder| holder.check("mn\r\n", "MN\r\n"));
@@ -55,13 +55,13 @@ fn a_stop_runs_every_backlog_and_queue(mode: &str) {
     server.daemon.process.signal("CONT");
     assert_eq!(waiting.rest(), b"DELETED\r\nDELETED\r\n");
     server.daemon.wait_for_exit();
-    assert_eq!(Daemon::start(&[&state_flag(&folder)]).stat("items"), 1 + KEYS as u64 - 300);
+    assert_eq!(Daemon::start(&[&state_flag(&directory)]).stat("items"), 1 + KEYS as u64 - 300);
 }
 
 #[test]
 fn a_client_that_keeps_writing_and_never_reads_does_not_cost_the_cache() {
-    let folder = Scratch::new();
-    let daemon = Daemon::with_all_listeners(&[&state_flag(&folder)]);
+    let directory = Scratch::new();
+    let daemon = Daemon::with_all_listeners(&[&state_flag(&directory)]);
     let mut client = daemon.tcp("memcached");
     client.check("mn\r\n", "MN\r\n");
     std::thread::scope(|scope| {
@@ -77,8 +77,8 @@ fn a_client_that_keeps_writing_and_never_reads_does_not_cost_the_cache() {
 
 #[test]
 fn a_stop_that_cannot_finish_saves_nothing() {
-    let folder = Scratch::new();
-    let daemon = Daemon::with_all_listeners(&[&state_flag(&folder)]);
+    let directory = Scratch::new();
+    let daemon = Daemon::with_all_listeners(&[&state_flag(&directory)]);
     fill(&daemon);
     let mut client = daemon.tcp("memcached");
     client.check("mn\r\n", "MN\r\n");
@@ -90,17 +90,17 @@ fn a_stop_that_cannot_finish_saves_nothing() {
         scope.spawn(|| while client.stream().write_all(costly.as_bytes()).is_ok() {});
         assert!(daemon.stop("TERM").concat().contains("the cache is not saved"));
     });
-    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
+    assert_eq!(std::fs::read_dir(directory.path()).unwrap().count(), 0);
 }
 
 fn writes_from_the_gap_are_run_before_any_read(mode: &str) {
-    let folder = Scratch::new();
+    let directory = Scratch::new();
     let (udp, tcp) = (UdpSocket::bind("127.0.0.1:0").unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
     let start = || {
         let mut command = activated(udp.try_clone().unwrap(), tcp.try_clone().unwrap(), ":memcached");
         let (name, value) =
             mode.split_once('=').map_or(("DUCKY_PORTABLE_IO", "1"), |(_, count)| ("DUCKY_THREADS", count));
-        Daemon::spawn(command.env("DUCKY_STATE", folder.path().join("state")).env(name, value))
+        Daemon::spawn(command.env("DUCKY_STATE", directory.path().join("state")).env(name, value))
     };
     let daemon = start();
     fill(&daemon);
@@ -123,19 +123,19 @@ fn writes_from_the_gap_are_run_before_any_read(mode: &str) {
 
 #[test]
 fn an_older_datagram_from_the_gap_does_not_undo_a_connections_write() {
-    let folder = Scratch::new();
+    let directory = Scratch::new();
     let (udp, tcp) = (UdpSocket::bind("127.0.0.1:0").unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
     let (datagrams, mut client) = (Udp::connect(udp.local_addr().unwrap()), Tcp::connect(tcp.local_addr().unwrap()));
     datagrams.send("SET a old\n#t PUT c 1 b 0 3 0\nold\nSET alone v\n");
     client.send("set a 0 0 3\r\nnew\r\ndelete b\r\n");
-    let _daemon = Daemon::spawn(activated(udp, tcp, ":memcached").env("DUCKY_STATE", folder.path().join("state")));
+    let _daemon = Daemon::spawn(activated(udp, tcp, ":memcached").env("DUCKY_STATE", directory.path().join("state")));
     client.check("get a b alone\r\n", "STORED\r\nNOT_FOUND\r\nVALUE alone 0 1\r\nv\r\nEND\r\n");
 }
 
 #[test]
 fn a_client_that_is_slow_to_read_does_not_hold_up_the_start() {
-    let folder = Scratch::new();
-    let daemon = Daemon::start(&[&state_flag(&folder)]);
+    let directory = Scratch::new();
+    let daemon = Daemon::start(&[&state_flag(&directory)]);
     daemon.client().set("large", letters(1, 500_000)).unwrap();
     daemon.stop("TERM");
     let (udp, tcp) = (UdpSocket::bind("127.0.0.1:0").unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
@@ -143,7 +143,7 @@ fn a_client_that_is_slow_to_read_does_not_hold_up_the_start() {
     client.send("get large\r\nset k 1\r\nv\r\n");
     client.stream().shutdown(Shutdown::Write).unwrap();
     std::thread::sleep(TOO_LONG);
-    let daemon = Daemon::spawn(activated(udp, tcp, ":weensydb").env("DUCKY_STATE", folder.path().join("state")));
+    let daemon = Daemon::spawn(activated(udp, tcp, ":weensydb").env("DUCKY_STATE", directory.path().join("state")));
     assert!(client.rest().ends_with(b"END\r\nSTORED ducky\r\n"));
     assert_eq!(daemon.stat("items"), 2);
 }

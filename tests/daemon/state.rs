@@ -9,11 +9,11 @@ use std::process::Command;
 
 const MISS: &str = "508 ERR_NO_DATA\n";
 
-struct Folder(Scratch);
+struct Directory(Scratch);
 
-impl Folder {
-    fn new() -> Folder {
-        Folder(Scratch::new())
+impl Directory {
+    fn new() -> Directory {
+        Directory(Scratch::new())
     }
 
     fn file(&self) -> PathBuf {
@@ -54,8 +54,8 @@ fn cas_of(daemon: &Daemon, key: &str) -> u64 {
 
 #[test]
 fn items_and_writers_outlast_a_restart_with_other_settings() {
-    let folder = Folder::new();
-    let daemon = folder.start(&[]);
+    let directory = Directory::new();
+    let daemon = directory.start(&[]);
     daemon.client().set("large", noise(1, 1 << 20)).unwrap();
     daemon
         .tcp("memcached")
@@ -63,10 +63,13 @@ fn items_and_writers_outlast_a_restart_with_other_settings() {
     daemon.udp().ask("#t PUT c 2 k 0 3 0\nold\nSET k new\n");
     let cas = cas_of(&daemon, "a");
     assert!(daemon.stop("INT").concat().contains("saved 4 items"));
-    assert_eq!((fs::metadata(folder.file()).unwrap().permissions().mode() & 0o777, folder.sizes().len()), (0o600, 1));
+    assert_eq!(
+        (fs::metadata(directory.file()).unwrap().permissions().mode() & 0o777, directory.sizes().len()),
+        (0o600, 1)
+    );
 
-    let daemon = folder.start(&["--threads=3", "-m32"]);
-    assert!(!folder.file().exists() && daemon.client().get("large").unwrap() == Some(noise(1, 1 << 20)));
+    let daemon = directory.start(&["--threads=3", "-m32"]);
+    assert!(!directory.file().exists() && daemon.client().get("large").unwrap() == Some(noise(1, 1 << 20)));
     daemon.tcp("memcached").check("mg a f v\r\nmg b h\r\n", "VA 1 f7\r\nv\r\nHD h1 Z X\r\n");
     assert!(
         matches!(daemon.client().ttl("a").unwrap(), Some(ducky::Lifetime::Remaining(left)) if left.as_secs() > 900)
@@ -80,9 +83,9 @@ fn items_and_writers_outlast_a_restart_with_other_settings() {
 
 #[test]
 fn a_file_of_version_1_loads_whole() {
-    let folder = Folder::new();
-    folder.0.write("state", include_bytes!("state-version-1"));
-    let daemon = folder.start(&["--state-max-age=0"]);
+    let directory = Directory::new();
+    directory.0.write("state", include_bytes!("state-version-1"));
+    let daemon = directory.start(&["--state-max-age=0"]);
     daemon.tcp("memcached").check(
         "mg plain v t\r\nmg flagged f c v\r\nmg stale h\r\nmg expired\r\nmg long s\r\n",
         "VA 4 t-1\r\ndata\r\nVA 2 f7 c42\r\n\r\n\r\nHD h1 Z X\r\nEN\r\nHD s1100\r\n",
@@ -93,64 +96,65 @@ fn a_file_of_version_1_loads_whole() {
 
 #[test]
 fn a_crash_after_the_load_brings_nothing_back_and_repeats_no_cas() {
-    let folder = Folder::new();
-    let daemon = folder.start(&[]);
+    let directory = Directory::new();
+    let daemon = directory.start(&[]);
     daemon.udp().ask("SET k v\nSET other v\n");
     daemon.stop("TERM");
-    let daemon = folder.start(&[]);
+    let daemon = directory.start(&[]);
     let cas = cas_of(&daemon, "other");
     assert!(daemon.client().delete("k").unwrap());
     drop(daemon);
-    let daemon = folder.start(&[]);
+    let daemon = directory.start(&[]);
     assert_eq!(daemon.udp().ask("GET k\nSET other w\n"), format!("{MISS}201 STATUS_CREATED\n"));
     assert!(cas_of(&daemon, "other") > cas);
 }
 
 #[test]
 fn a_kill_during_the_save_leaves_a_cold_start() {
-    let folder = Folder::new();
-    let mut daemon = folder.start_and_fill();
+    let directory = Directory::new();
+    let mut daemon = directory.start_and_fill();
     daemon.process.signal("TERM");
-    while folder.sizes().iter().sum::<u64>() == 0 {
+    while directory.sizes().iter().sum::<u64>() == 0 {
         assert!(daemon.process.0.try_wait().unwrap().is_none());
     }
     drop(daemon);
-    let was_too_late = folder.file().exists();
-    assert_eq!(folder.start(&["-m256"]).stat("items"), if was_too_late { 400_000 } else { 0 });
-    assert_eq!(folder.sizes(), [0]);
+    let was_too_late = directory.file().exists();
+    assert_eq!(directory.start(&["-m256"]).stat("items"), if was_too_late { 400_000 } else { 0 });
+    assert_eq!(directory.sizes(), [0]);
 }
 
 #[test]
 fn a_kill_during_the_load_loses_nothing_and_the_manager_is_kept_waiting() {
-    let (folder, elsewhere) = (Folder::new(), Scratch::new());
-    folder.start_and_fill().stop("TERM");
+    let (directory, elsewhere) = (Directory::new(), Scratch::new());
+    directory.start_and_fill().stop("TERM");
     let manager = UnixDatagram::bind(elsewhere.path().join("notify")).unwrap();
     manager.set_read_timeout(Some(PATIENCE)).unwrap();
     let mut command = Command::new(BINARY);
     let loading = Process::spawn(
-        command.args(["-qp0", "-m256", &folder.flag()]).env("NOTIFY_SOCKET", elsewhere.path().join("notify")),
+        command.args(["-qp0", "-m256", &directory.flag()]).env("NOTIFY_SOCKET", elsewhere.path().join("notify")),
     );
     let mut notice = [0; 20];
     manager.recv(&mut notice).unwrap();
     drop(loading);
     assert_eq!(&notice, b"EXTEND_TIMEOUT_USEC=");
-    let was_too_late = !folder.file().exists();
-    assert_eq!(folder.start(&["-m256"]).stat("items"), if was_too_late { 0 } else { 400_000 });
+    let was_too_late = !directory.file().exists();
+    assert_eq!(directory.start(&["-m256"]).stat("items"), if was_too_late { 0 } else { 400_000 });
 }
 
 #[test]
 fn a_start_that_fails_after_the_load_leaves_the_file_and_its_age() {
-    let folder = Folder::new();
-    let daemon = folder.start(&[]);
+    let directory = Directory::new();
+    let daemon = directory.start(&[]);
     daemon.udp().ask("SET k v");
     daemon.stop("TERM");
-    let saved = fs::read(folder.file()).unwrap();
+    let saved = fs::read(directory.file()).unwrap();
     // No thread can have a stack of this size.
     let mut command = Command::new(BINARY);
-    let output = run(command.args(["-p0", "-t2", &folder.flag()]).env("RUST_MIN_STACK", (1u64 << 60).to_string()), b"");
+    let output =
+        run(command.args(["-p0", "-t2", &directory.flag()]).env("RUST_MIN_STACK", (1u64 << 60).to_string()), b"");
     assert!(String::from_utf8_lossy(&output.stderr).contains("cannot start a thread"), "{output:?}");
-    assert_eq!((output.status.code(), folder.sizes().len()), (Some(1), 1));
-    assert_eq!(fs::read(folder.file()).unwrap(), saved);
+    assert_eq!((output.status.code(), directory.sizes().len()), (Some(1), 1));
+    assert_eq!(fs::read(directory.file()).unwrap(), saved);
 }
 
 #[test]
@@ -162,74 +166,74 @@ fn an_old_or_damaged_file_is_reported_and_removed() {
         (&whole[..5], "0", "all of its items are lost"),
         (b"", "0", "is ready"),
     ] {
-        let folder = Folder::new();
-        folder.0.write("state", contents);
-        let daemon = folder.start(&["--state-max-age", max_age]);
+        let directory = Directory::new();
+        directory.0.write("state", contents);
+        let daemon = directory.start(&["--state-max-age", max_age]);
         assert!(daemon.greeting.concat().contains(report), "{:?}", daemon.greeting);
-        assert!(daemon.stat("items") == 0 && !folder.file().exists());
+        assert!(daemon.stat("items") == 0 && !directory.file().exists());
     }
 }
 
 #[test]
 fn a_foreign_file_is_left_as_it_is() {
-    let folder = Folder::new();
-    folder.0.write("state", "my thesis");
-    let daemon = folder.start(&[]);
+    let directory = Directory::new();
+    directory.0.write("state", "my thesis");
+    let daemon = directory.start(&[]);
     assert!(daemon.greeting.iter().any(|line| line.contains("ERROR") && line.contains("not a state file")));
     assert_eq!(daemon.udp().ask("GET k"), MISS);
     daemon.stop("TERM");
-    assert_eq!((fs::read(folder.file()).unwrap(), folder.sizes().len()), (b"my thesis".into(), 1));
+    assert_eq!((fs::read(directory.file()).unwrap(), directory.sizes().len()), (b"my thesis".into(), 1));
 }
 
 #[test]
 fn a_newer_file_is_renamed_over_the_last_one_and_over_no_other_file() {
-    let folder = Folder::new();
+    let directory = Directory::new();
     for (version, name, files) in
         [(2, "state.ducky-newer", 2), (3, "state.ducky-newer", 2), (4, "state.ducky-newer-2", 3)]
     {
         if version == 4 {
-            folder.0.write("state.ducky-newer", "my thesis");
+            directory.0.write("state.ducky-newer", "my thesis");
         }
-        let (newer, aside) = ([&b"\x89DUCKY\r\n"[..], &[version, 0, 0, 0]].concat(), folder.0.path().join(name));
-        folder.0.write("state", &newer);
-        let daemon = folder.start(&[]);
+        let (newer, aside) = ([&b"\x89DUCKY\r\n"[..], &[version, 0, 0, 0]].concat(), directory.0.path().join(name));
+        directory.0.write("state", &newer);
+        let daemon = directory.start(&[]);
         assert!(daemon.greeting.iter().any(|line| line.ends_with(aside.to_str().unwrap())), "{:?}", daemon.greeting);
-        assert!(!folder.file().exists());
+        assert!(!directory.file().exists());
         daemon.udp().ask("SET k v");
         daemon.stop("TERM");
-        assert_eq!((fs::read(aside).unwrap(), folder.sizes().len()), (newer, files));
+        assert_eq!((fs::read(aside).unwrap(), directory.sizes().len()), (newer, files));
     }
-    assert_eq!(fs::read(folder.0.path().join("state.ducky-newer")).unwrap(), b"my thesis");
-    assert_eq!(folder.start(&[]).udp().ask("GET k"), "200 OK v\n");
+    assert_eq!(fs::read(directory.0.path().join("state.ducky-newer")).unwrap(), b"my thesis");
+    assert_eq!(directory.start(&[]).udp().ask("GET k"), "200 OK v\n");
 }
 
 #[test]
 fn a_file_that_cannot_be_had_is_an_error_at_start() {
-    let folder = Folder::new();
-    let first = folder.start(&[]);
-    std::os::unix::fs::symlink("state", folder.0.path().join("link")).unwrap();
+    let directory = Directory::new();
+    let first = directory.start(&[]);
+    std::os::unix::fs::symlink("state", directory.0.path().join("link")).unwrap();
     for (name, cause) in [
         ("state", "another daemon"),
         ("link", "another daemon"),
         ("missing/state", "No such file"),
         ("/proc/state", "/proc"),
     ] {
-        let output = run(Command::new(BINARY).args(["-qp0", "--state"]).arg(folder.0.path().join(name)), b"");
+        let output = run(Command::new(BINARY).args(["-qp0", "--state"]).arg(directory.0.path().join(name)), b"");
         assert!(
             output.status.code() == Some(1) && String::from_utf8_lossy(&output.stderr).contains(cause),
             "{output:?}"
         );
     }
     first.stop("TERM");
-    assert!(folder.file().exists());
+    assert!(directory.file().exists());
 }
 
 #[test]
 fn a_save_that_fails_exits_one_and_leaves_no_file() {
-    let folder = Folder::new();
-    let mut daemon = Daemon::after("ulimit -f 100", &[&folder.flag()]);
+    let directory = Directory::new();
+    let mut daemon = Daemon::after("ulimit -f 100", &[&directory.flag()]);
     daemon.client().set("k", noise(1, 1 << 20)).unwrap();
     daemon.process.signal("TERM");
     daemon.logs("cannot save");
-    assert_eq!((daemon.process.0.wait().unwrap().code(), folder.sizes().len()), (Some(1), 0));
+    assert_eq!((daemon.process.0.wait().unwrap().code(), directory.sizes().len()), (Some(1), 0));
 }

@@ -28,7 +28,7 @@ pub fn run(name: &str, input: &[u8]) {
 /// The least memory, with a value in it that is large enough to use up budgets.
 fn shared() -> Shared {
     let shared = Shared::new(4 << 20, 1, 1);
-    shared.cache(0).store(b"L").set(b"L", &[b'x'; 40_000], Meta::default());
+    shared.cache(0).shard_for(b"L").set(b"L", &[b'x'; 40_000], Meta::default());
     shared
 }
 
@@ -44,14 +44,14 @@ fn datagrams(input: &[u8], mut serve: impl FnMut(&Request, &mut Cache, &mut Repl
     let mut cache = shared.cache(0);
     for piece in pieces(input) {
         let Some((&choice, bytes)) = piece.split_first() else { continue };
-        cache.advance(cache.now() + Duration::from_millis([0, 0, 700, 61_000][usize::from(choice >> 2 & 3)]));
+        cache.set_time(cache.now() + Duration::from_millis([0, 0, 700, 61_000][usize::from(choice >> 2 & 3)]));
         let peer =
             Peer { address: ([if choice & 1 == 0 { 127 } else { 10 }, 0, 0, 1], 1).into(), socket: 0, local: None };
         let request = Request {
             bytes,
             peer,
             drop_count: (choice & 2).into(),
-            room: if choice & 16 == 0 { usize::MAX } else { 8192 },
+            reply_capacity: if choice & 16 == 0 { usize::MAX } else { 8192 },
         };
         let mut replies = Replies::default();
         serve(&request, &mut cache, &mut replies);
@@ -148,7 +148,7 @@ fn load_and_use(mut file: &[u8], threads: usize) -> Vec<u8> {
     // Most raw inputs are refused at once, and are not worth the time.
     if cache.now() > Time(0) {
         for seconds in [0, 2, 1_000] {
-            cache.advance(cache.now() + Duration::from_secs(seconds));
+            cache.set_time(cache.now() + Duration::from_secs(seconds));
             for turn in 0.. {
                 if cache.maintenance_due() > cache.now() {
                     break;
@@ -157,7 +157,7 @@ fn load_and_use(mut file: &[u8], threads: usize) -> Vec<u8> {
                 cache.maintain();
             }
             // Scanning a large table would take most of the fuzzer's time.
-            let dump = if cache.store(b"k").slots() < 4_096 { "lru_crawler metadump all\r\n" } else { "" };
+            let dump = if cache.shard_for(b"k").slots() < 4_096 { "lru_crawler metadump all\r\n" } else { "" };
             let commands = [dump, MEMCACHED].concat();
             let (mut session, mut commands) = (Memcached::default(), commands.as_bytes());
             while !commands.is_empty() {
@@ -166,11 +166,11 @@ fn load_and_use(mut file: &[u8], threads: usize) -> Vec<u8> {
                 commands = &commands[length..];
             }
             let peer = Peer { address: ([127, 0, 0, 1], 1).into(), socket: 0, local: None };
-            let request = Request { bytes: DUCKY, peer, drop_count: 0, room: usize::MAX };
+            let request = Request { bytes: DUCKY, peer, drop_count: 0, reply_capacity: usize::MAX };
             Parser::new(Dialect::Standard, 0).serve(&request, &mut cache, &mut replies);
         }
     }
-    let store = cache.store(b"k");
+    let store = cache.shard_for(b"k");
     store.set(b"k", &[1; 2_000], Meta::default());
     assert!(store.get(b"k").is_some() && store.used_bytes() <= store.limit());
     replies.bytes

@@ -76,7 +76,7 @@ impl Listener {
 /// What clients know of the daemon.
 pub struct Addresses {
     host: [u8; 4],
-    folder: Scratch,
+    directory: Scratch,
     /// Rises at each stop and at each start.
     pub restarts: AtomicU64,
 }
@@ -86,7 +86,11 @@ impl Addresses {
     fn new() -> Addresses {
         static RUNS: AtomicU64 = AtomicU64::new(0);
         let [.., high, low] = RUNS.fetch_add(1, Ordering::Relaxed).to_be_bytes();
-        Addresses { host: [127, std::process::id() as u8 | 1, high, low], folder: Scratch::new(), restarts: 0.into() }
+        Addresses {
+            host: [127, std::process::id() as u8 | 1, high, low],
+            directory: Scratch::new(),
+            restarts: 0.into(),
+        }
     }
 
     pub fn network(&self, listener: Listener) -> SocketAddr {
@@ -95,7 +99,7 @@ impl Addresses {
     }
 
     fn path(&self, name: &str) -> PathBuf {
-        self.folder.path().join(name)
+        self.directory.path().join(name)
     }
 
     /// A socket of the listener's kind, and the listener's address.

@@ -30,10 +30,10 @@ fn rdate_and_netcat_read_the_servers_and_other_servers_get_no_answer() {
 
 /// A chronyd that never sets the clock and has no source but `setting`. It is unpacked, since installing starts one.
 fn chronyd(scratch: &Scratch, setting: &str) -> (Process, String) {
-    let (folder, port) = (scratch.path().display(), free_port());
-    shell(&format!("cd {folder}; apt-get download -qq chrony; dpkg -x chrony_*.deb ."));
+    let (directory, port) = (scratch.path().display(), free_port());
+    shell(&format!("cd {directory}; apt-get download -qq chrony; dpkg -x chrony_*.deb ."));
     let settings = format!(
-        "port {port}\nbindaddress 127.0.0.1\nallow 127.0.0.1\ncmdport 0\nbindcmdaddress /\npidfile {folder}/pid\n{setting}\n"
+        "port {port}\nbindaddress 127.0.0.1\nallow 127.0.0.1\ncmdport 0\nbindcmdaddress /\npidfile {directory}/pid\n{setting}\n"
     );
     let mut command = Command::new(scratch.path().join("usr/sbin/chronyd"));
     let process = Process::spawn(

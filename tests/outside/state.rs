@@ -10,7 +10,7 @@ const MISS: &str = "508 ERR_NO_DATA\n";
 const HIT: &str = "200 OK v\n";
 const AS_NOBODY: &str = "setpriv --reuid=65534 --regid=65534 --clear-groups";
 
-/// A folder with a copy of the binary that any user can run, and `data`, which `nobody` owns.
+/// A directory with a copy of the binary that any user can run, and `data`, which `nobody` owns.
 struct Machine(Scratch);
 
 impl Machine {
@@ -54,7 +54,7 @@ impl Machine {
 
 impl Drop for Machine {
     fn drop(&mut self) {
-        // Mounts would keep the folder from being removed.
+        // Mounts would keep the directory from being removed.
         self.run("for mounted in data/state other/state data; do umount -q $mounted || true; done");
     }
 }
@@ -70,14 +70,14 @@ fn with_fault(path: &str, fault: &str) -> String {
 fn a_file_mounted_by_itself_is_written_in_place() {
     in_namespaces(&["--mount"], || {
         let read_only = "touch data/state; mount --bind -o ro data data";
-        for folder in ["true", "chown root data", "chown root data; chmod 1777 data", read_only] {
+        for directory in ["true", "chown root data", "chown root data; chmod 1777 data", read_only] {
             let mount = MOUNTED.replace("touch data/state", "[ -e data/state ] || touch data/state");
-            let machine = Machine::after(&format!("{folder}; {mount}"));
+            let machine = Machine::after(&format!("{directory}; {mount}"));
             machine.run("mkdir other; touch other/state; mount --bind host other/state");
             machine.save_a_value(AS_NOBODY);
             machine.start(AS_NOBODY).stop("TERM");
             let daemon = machine.start(AS_NOBODY);
-            assert_eq!(daemon.udp().ask("GET k"), HIT, "{folder}");
+            assert_eq!(daemon.udp().ask("GET k"), HIT, "{directory}");
             for path in ["data/state", "other/state", "host"] {
                 assert!(machine.refusal("", &format!("--state={path}")).contains("in use by another daemon"));
             }
@@ -141,9 +141,10 @@ fn another_users_temporary_file_is_replaced_if_it_is_seen_to_be_unlocked() {
 }
 
 #[test]
-fn a_folder_that_cannot_be_synced_is_a_warning() {
-    let (folder, all) = (with_fault("data", "fsync:error=EINVAL"), "strace -Dfqo/dev/null -einject=fsync:error=EINVAL");
-    for (setup, wrapper) in [("chmod 300 data", AS_NOBODY), ("", &folder), ("", all)] {
+fn a_directory_that_cannot_be_synced_is_a_warning() {
+    let (directory, all) =
+        (with_fault("data", "fsync:error=EINVAL"), "strace -Dfqo/dev/null -einject=fsync:error=EINVAL");
+    for (setup, wrapper) in [("chmod 300 data", AS_NOBODY), ("", &directory), ("", all)] {
         let machine = Machine::after(setup);
         assert!(machine.save_a_value(wrapper).contains("cannot sync the directory"));
         // This is the file that would come back if a power cut undid its removal.

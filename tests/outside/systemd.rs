@@ -59,12 +59,12 @@ fn the_documented_steps_give_a_service_that_survives() {
 #[test]
 fn the_package_installs_upgrades_and_purges() {
     let scratch = Scratch::new();
-    let (cargo, target, folder) = (env!("CARGO"), env!("CARGO_TARGET_TMPDIR"), scratch.path().display());
+    let (cargo, target, directory) = (env!("CARGO"), env!("CARGO_TARGET_TMPDIR"), scratch.path().display());
     shell(&format!(
         "export CARGO_TARGET_DIR={target}/install
-         {cargo} deb --quiet --locked --output {folder}/first.deb
-         {cargo} deb --quiet --no-build --deb-revision 2 --output {folder}/second.deb
-         lintian --allow-root --fail-on error {folder}/first.deb"
+         {cargo} deb --quiet --locked --output {directory}/first.deb
+         {cargo} deb --quiet --no-build --deb-revision 2 --output {directory}/second.deb
+         lintian --allow-root --fail-on error {directory}/first.deb"
     ));
     passes_in_a_container(&scratch, "package.sh");
 }

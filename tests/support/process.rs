@@ -1,4 +1,4 @@
-//! Child processes and scratch folders that clean up after themselves.
+//! Child processes and scratch directories that clean up after themselves.
 
 use super::eventually;
 use std::io::Write;
@@ -132,7 +132,7 @@ pub fn succeed(command: &mut Command, input: &[u8]) -> String {
     stdout
 }
 
-/// A temporary folder.
+/// A temporary directory.
 pub struct Scratch(PathBuf);
 
 impl Scratch {

@@ -1,4 +1,6 @@
 //! The UDP sockets: a batch of datagrams in, through their protocol, and a batch of replies out.
+//!
+//! This file does that, in [`UdpListeners::serve`]. `pacer` spreads long replies over time.
 
 mod pacer;
 
@@ -25,7 +27,7 @@ use std::sync::Arc;
 const FLUSH_BYTES: usize = 128 * 1024;
 /// What a client's default socket buffer takes at once with room to spare. It covers the longest READ.
 const BURST: usize = 40 * 1024;
-/// A datagram takes no less of a socket's queue, with the kernel's bookkeeping.
+/// The least that one datagram takes of a socket's receive buffer, with the kernel's overhead.
 const MIN_QUEUED_BYTES: usize = 256;
 
 struct UdpListener {
@@ -111,20 +113,20 @@ impl UdpListeners {
     }
 
     /// Runs the datagrams that have been read, since no later daemon would find them in the socket.
-    pub fn finish(&mut self, config: &LoopConfig, cache: &mut Cache) {
+    pub fn run_buffered(&mut self, config: &LoopConfig, cache: &mut Cache) {
         while let Some(index) = self.listeners.iter().position(|listener| !listener.waiting.is_empty()) {
             self.serve_batch(index, &mut TimeBudget::default(), config, cache);
         }
     }
 
     /// Runs all datagrams that have arrived so far. Returns whether that was done by `deadline`.
-    pub fn drain(&mut self, deadline: Time, config: &LoopConfig, cache: &mut Cache) -> bool {
-        self.finish(config, cache);
+    pub fn drain_sockets(&mut self, deadline: Time, config: &LoopConfig, cache: &mut Cache) -> bool {
+        self.run_buffered(config, cache);
         for index in 0..self.listeners.len() {
             // More may keep coming, so it stops once it has read as many as the queue can have held.
             for _ in 0..=self.listeners[index].socket.queue_size() / (BATCH * MIN_QUEUED_BYTES) {
                 let may_hold_more = self.serve_batch(index, &mut TimeBudget::default(), config, cache);
-                self.finish(config, cache);
+                self.run_buffered(config, cache);
                 if cache.now() > deadline {
                     return false;
                 } else if !may_hold_more {
@@ -147,7 +149,10 @@ impl UdpListeners {
         for index in 0..self.listeners.len() {
             if readable.contains(&self.listeners[index].socket) || !self.listeners[index].waiting.is_empty() {
                 let mut time_budget = TimeBudget::default();
-                while self.serve_batch(index, &mut time_budget, config, cache) && !time_budget.is_over() {}
+                let mut may_hold_more = true;
+                while may_hold_more && !time_budget.is_over() {
+                    may_hold_more = self.serve_batch(index, &mut time_budget, config, cache);
+                }
             }
         }
         let now = cache.now();
@@ -179,21 +184,21 @@ impl UdpListeners {
             config.update_time(cache);
         }
         let now = cache.now();
-        while !time_budget.is_over()
-            && let Some(number) = listener.waiting.next()
-        {
+        while !time_budget.is_over() && !listener.waiting.is_empty() {
+            let number = listener.waiting.start;
+            listener.waiting.start += 1;
             if number == listener.prefetched {
                 listener.prefetch(cache);
             }
             let datagram = listener.batch.get(number);
             cache.count(Count::DatagramsIn);
-            let before = self.send_queue.replies.bytes.len() as u64 + cache.work();
+            let work_before = self.send_queue.replies.bytes.len() as u64 + cache.work();
             let peer = Peer { address: datagram.from, socket: index, local: datagram.local };
             let request = Request {
                 bytes: datagram.bytes,
                 peer,
                 drop_count: datagram.drop_count,
-                room: self.send_queue.pacer.room(),
+                reply_capacity: self.send_queue.pacer.room(),
             };
             match listener.service {
                 _ if !config.access.admits(datagram.from.ip(), now) => cache.count(Count::DatagramsRefused),
@@ -203,15 +208,15 @@ impl UdpListeners {
                 Service::Ducky => self.parser.serve(&request, cache, &mut self.send_queue.replies),
                 _ => memcached::udp::serve(&request, cache, &mut self.scratch, &mut self.send_queue.replies),
             }
-            cache.release();
-            let made = self.send_queue.replies.bytes.len() as u64 + cache.work() - before;
-            time_budget.spend(datagram.bytes.len() + made as usize);
+            cache.unlock_if_shared();
+            let work = self.send_queue.replies.bytes.len() as u64 + cache.work() - work_before;
+            time_budget.spend(datagram.bytes.len() + work as usize);
             self.send_queue.enqueue(peer, datagram.bytes.len(), cache);
             if self.send_queue.replies.bytes.len() >= FLUSH_BYTES {
                 self.send_queue.flush(&mut listener.socket, cache);
             }
         }
-        cache.release();
+        cache.unlock_if_shared();
         self.send_queue.flush(&mut listener.socket, cache);
         listener.waiting.end == BATCH
     }
@@ -268,14 +273,14 @@ impl SendQueue {
         if !self.pacer.enqueue(peer, &self.replies) {
             cache.counters.add(Count::DatagramsUnsent, self.replies.datagrams.len());
         }
-        self.replies.rewind(start);
+        self.replies.truncate(start);
     }
 
     fn flush(&mut self, socket: &mut Socket, cache: &mut Cache) {
         if !self.ready.is_empty() {
             send(socket, &self.replies.bytes, &self.ready, &self.warnings, cache);
             self.ready.clear();
-            self.replies.rewind(0);
+            self.replies.truncate(0);
         }
     }
 }

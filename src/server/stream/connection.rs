@@ -304,7 +304,7 @@ impl Connection {
         if !self.input.get().is_empty() {
             let taken = self.session.truncate(self.input.get(), cache);
             self.input.consume(taken);
-            cache.release();
+            cache.unlock_if_shared();
         }
     }
 
@@ -390,7 +390,7 @@ impl Connection {
             }
         };
         cache.command_status = CommandStatus::Prompt;
-        cache.release();
+        cache.unlock_if_shared();
         if taken > 0 {
             self.bytes_processed += taken as u64;
             self.progress.active_at = cache.now();

@@ -34,7 +34,9 @@ pub fn drain_connections(
         }
         let mut readable = FdSet::default();
         let mut writable = FdSet::default();
-        let next = connections.watch(&mut readable, &mut writable).min(udp.watch(&mut readable));
+        let connections_due = connections.watch(&mut readable, &mut writable);
+        let udp_due = udp.watch(&mut readable);
+        let next = connections_due.min(udp_due);
         select(&mut readable, &mut writable, time_until(next.min(polled_at + RETRY_INTERVAL), clock))?;
         config.update_time(cache);
         udp.serve(&readable, config, cache);
@@ -54,7 +56,13 @@ pub fn drain_connections(
 pub fn drain_datagrams(loops: &mut [EventLoop], config: &LoopConfig, cache: &mut Cache) -> bool {
     config.update_time(cache);
     let deadline = cache.now() + DRAIN_LIMIT;
-    loops.iter_mut().all(|event_loop| event_loop.udp.drain(deadline, config, cache))
+    for event_loop in loops {
+        let was_in_time = event_loop.udp.drain_sockets(deadline, config, cache);
+        if !was_in_time {
+            return false;
+        }
+    }
+    true
 }
 
 /// Leaves `None` once every listener is closed.
