@@ -42,7 +42,7 @@ complete -c ducky -n "__fish_ducky_needs_command" -l listing -d 'Who may list th
 allowed\t'Every client that is served'
 off\t'Nobody'"
 complete -c ducky -n "__fish_ducky_needs_command" -l max-connections -d 'The most connections at once; further clients wait for a connection slot' -r
-complete -c ducky -n "__fish_ducky_needs_command" -l idle-timeout -d 'Close a TCP connection that has been idle this long; 0 is never' -r
+complete -c ducky -n "__fish_ducky_needs_command" -l idle-timeout -d 'Close a connection that has been idle this long; 0 is never' -r
 complete -c ducky -n "__fish_ducky_needs_command" -l busy-poll -d 'Keep polling this long after a request, trading CPU time for latency' -r
 complete -c ducky -n "__fish_ducky_needs_command" -l portable-io -d 'Move datagrams and watch connections with POSIX calls alone, as on systems other than Linux' -r -f -a "true\t''
 false\t''"
@@ -59,31 +59,31 @@ complete -c ducky -n "__fish_ducky_needs_command" -f -a "flush" -d 'Remove every
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "load" -d 'Store the `SET key data` and `SETEX key seconds data` lines of a file'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "stats" -d 'Print the daemon\'s statistics'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
-complete -c ducky -n "__fish_ducky_using_subcommand get" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_PORT sets the port on localhost' -r
+complete -c ducky -n "__fish_ducky_using_subcommand get" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand get" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand get" -s h -l help -d 'Print help'
-complete -c ducky -n "__fish_ducky_using_subcommand set" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_PORT sets the port on localhost' -r
+complete -c ducky -n "__fish_ducky_using_subcommand set" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand set" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand set" -l ttl -d 'Let it expire after this long, such as 90, 5m or 1d' -r
 complete -c ducky -n "__fish_ducky_using_subcommand set" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand del" -l prefix -d 'Remove every key that starts with this' -r
-complete -c ducky -n "__fish_ducky_using_subcommand del" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_PORT sets the port on localhost' -r
+complete -c ducky -n "__fish_ducky_using_subcommand del" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand del" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand del" -s h -l help -d 'Print help'
-complete -c ducky -n "__fish_ducky_using_subcommand ttl" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_PORT sets the port on localhost' -r
+complete -c ducky -n "__fish_ducky_using_subcommand ttl" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand ttl" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand ttl" -s h -l help -d 'Print help'
-complete -c ducky -n "__fish_ducky_using_subcommand keys" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_PORT sets the port on localhost' -r
+complete -c ducky -n "__fish_ducky_using_subcommand keys" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -s l -l long -d 'Add each value\'s size and its seconds left, or -1 for no limit'
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -s h -l help -d 'Print help'
-complete -c ducky -n "__fish_ducky_using_subcommand flush" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_PORT sets the port on localhost' -r
+complete -c ducky -n "__fish_ducky_using_subcommand flush" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand flush" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand flush" -s h -l help -d 'Print help'
-complete -c ducky -n "__fish_ducky_using_subcommand load" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_PORT sets the port on localhost' -r
+complete -c ducky -n "__fish_ducky_using_subcommand load" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand load" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand load" -s h -l help -d 'Print help'
-complete -c ducky -n "__fish_ducky_using_subcommand stats" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_PORT sets the port on localhost' -r
+complete -c ducky -n "__fish_ducky_using_subcommand stats" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -l watch -d 'Keep showing rates, this often [default: 1]' -r
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -l json -d 'As one JSON object'

@@ -4,10 +4,12 @@
 //! does not use, and does not say which was wrong.
 
 use super::flags::Flags;
+use super::values::{DEFAULT_PORT, ServerAddress};
 use crate::server::listen::split_host;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Command, CommandFactory, FromArgMatches};
 use std::ffi::{OsStr, OsString};
+use std::net::IpAddr;
 
 const PREFIX: &str = "DUCKY_";
 /// A name that differs from a known one by more single-letter edits is no misspelling of it.
@@ -35,7 +37,7 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
         let is_given = innermost(&matches).value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine);
         let value = match value_of(name) {
             _ if is_given => None,
-            None if flag.get_id() == "server" => local_port()?,
+            None if flag.get_id() == "server" => Some(local_server()?),
             value => value,
         };
         let Some(value) = value else { continue };
@@ -50,18 +52,43 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
     Flags::from_arg_matches(&matches).map_err(|error| one_line(&error))
 }
 
-/// The port of a daemon that was started with these variables, for a subcommand that names no server.
-fn local_port() -> Result<Option<OsString>, String> {
+/// The address of a daemon that was started with these variables, for a subcommand that names no server.
+fn local_server() -> Result<OsString, String> {
     let listen = value_of("DUCKY_LISTEN".as_ref()).unwrap_or_default();
-    let ports: Option<Vec<u16>> = listen.to_string_lossy().split(',').map(|each| split_host(each).ok()?.1).collect();
-    // If every address names its own port, the daemon does not use DUCKY_PORT.
-    if let Some(&[port, ..]) = ports.as_deref() {
-        return Ok(Some(port.to_string().into()));
+    let listen = listen.to_string_lossy();
+    let endpoints = listen.split(',').filter_map(|each| split_host(each).ok());
+    let endpoints =
+        endpoints.filter(|(host, _)| !["", "none", "off"].iter().any(|word| host.eq_ignore_ascii_case(word)));
+    // Loopback is preferred, since only there may keys be listed by default.
+    let (host, port) = endpoints
+        .map(|(host, port)| (loopback_for_wildcard(host), port))
+        .min_by_key(|(host, _)| !is_loopback(host))
+        .unwrap_or(("localhost", None));
+    let port = match port {
+        Some(0) => return Err("DUCKY_LISTEN leaves the port to the system; name the daemon with -s".into()),
+        Some(port) => port,
+        None => port_from_variable()?.unwrap_or(DEFAULT_PORT),
+    };
+    Ok(ServerAddress { host: host.into(), port }.to_string().into())
+}
+
+fn loopback_for_wildcard(host: &str) -> &str {
+    match host {
+        "0" | "0.0.0.0" => "127.0.0.1",
+        "::" => "localhost",
+        host => host,
     }
+}
+
+fn is_loopback(host: &str) -> bool {
+    host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+}
+
+fn port_from_variable() -> Result<Option<u16>, String> {
     let Some(value) = value_of("DUCKY_PORT".as_ref()) else { return Ok(None) };
     let text = value.to_string_lossy();
     match text.parse::<u16>() {
-        Ok(port @ 1..) => Ok(Some(port.to_string().into())),
+        Ok(port @ 1..) => Ok(Some(port)),
         // Falling back to the default port could flush another daemon.
         _ if text.contains(|letter: char| letter.is_ascii_digit()) => {
             Err(format!("DUCKY_PORT: '{}' is not a port from 1 to 65535; name the daemon with -s", text.escape_debug()))

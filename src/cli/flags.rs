@@ -73,7 +73,7 @@ pub struct DaemonFlags {
     /// The most connections at once; further clients wait for a connection slot
     #[arg(long, env = "DUCKY_MAX_CONNECTIONS", value_name = "COUNT", default_value_t = 1024, value_parser = value_parser!(u32).range(1..))]
     pub max_connections: u32,
-    /// Close a TCP connection that has been idle this long; 0 is never
+    /// Close a connection that has been idle this long; 0 is never
     #[arg(long, env = "DUCKY_IDLE_TIMEOUT", value_name = "SECONDS", default_value = "0", value_parser = parse_idle_timeout)]
     pub idle_timeout: Duration,
     /// Keep polling this long after a request, trading CPU time for latency
@@ -188,7 +188,7 @@ pub struct KeyArgs {
 
 #[derive(Args)]
 pub struct ClientFlags {
-    /// The daemon to ask; a host or a port alone will do. Without it, DUCKY_PORT sets the port on localhost
+    /// The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon
     #[arg(short, long, env = "DUCKY_SERVER", value_name = "HOST:PORT", default_value = "localhost:20017", value_parser = parse_server)]
     pub server: ServerAddress,
     /// How long to keep trying, such as 2, 200ms or 1m

@@ -68,6 +68,23 @@ fn a_subcommand_that_names_no_server_takes_the_port_from_the_daemons_variable() 
 }
 
 #[test]
+fn a_subcommand_asks_the_daemon_that_ducky_listen_names() {
+    let daemon = Daemon::spawn(Command::new(BINARY).arg("--listen=127.0.0.2:0"));
+    let (port, closed) = (daemon.address().port().to_string(), free_port().to_string());
+    let ducky = |listen: &str, port: &str, key| {
+        let mut command = Command::new(BINARY);
+        let output = run(command.env("DUCKY_LISTEN", listen).env("DUCKY_PORT", port).args(["get", key]), b"");
+        (output.status.code().unwrap(), String::from_utf8(output.stderr).unwrap())
+    };
+    daemon.udp().ask("SET k v");
+    assert_eq!(ducky("127.0.0.2", &port, "k").0, 0);
+    assert_eq!(ducky(&format!("127.0.0.2:{port},::1"), &closed, "k").0, 0);
+    assert!(ducky("0.0.0.0", &closed, "k").1.contains(&format!("127.0.0.1:{closed}: nothing listening")));
+    assert!(ducky("none", &closed, "k").1.contains(&format!("localhost:{closed}: nothing listening")));
+    assert!(ducky("127.0.0.2:0", &closed, "k").1.contains("DUCKY_LISTEN leaves the port"));
+}
+
+#[test]
 fn a_misspelt_variable_gets_a_suggestion() {
     let daemon = Daemon::spawn(Command::new(BINARY).env("DUCKY_MEMROY", "1G").env("DUCKY_SERVER", "for-clients"));
     let warnings: Vec<_> = daemon.greeting.iter().filter(|line| line.contains("DUCKY_")).collect();
