@@ -18,7 +18,7 @@
 //! # How the daemon is built
 //!
 //! Each thread runs one select(2) loop, and by default there is one thread. On Linux, connections are gathered behind
-//! one epoll descriptor, which select(2) watches. Each directory's `mod.rs` lists its files.
+//! one epoll descriptor, which select(2) watches. Each `mod.rs` says where to look in its directory.
 //!
 //! A request travels one way: socket, loop, protocol, cache, store. Its reply is written into a buffer that the loop
 //! owns. A stop travels from `sys/signals.rs`, which `cli/` sets up, to the loop, `server/drain.rs` and `state/`.

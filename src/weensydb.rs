@@ -52,7 +52,7 @@ impl Session for WeensyDb {
                 return Step::NoRoom;
             }
             cache.sender.log_command(verb, key);
-            if let Some(item) = cache.shard_for(key).get(key) {
+            if let Some(item) = cache.get(key) {
                 push_all(out.bytes, &[b"VALUE ", key, b" "]);
                 push_decimal(out.bytes, item.value.len() as u64);
                 push_all(out.bytes, &[INFO_AND_END, out.needed_of(item.value), b"\r\n"]);

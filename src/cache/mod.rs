@@ -55,7 +55,7 @@ pub enum CommandStatus {
     Abandoned,
     /// The rest of its value will not be read.
     Truncated,
-    /// It was queued at start, and may be older than the commands that named the same key in [`Cache::named_keys`].
+    /// It was queued at start, and may be older than another socket's command for its key. See [`Cache::named_keys`].
     Queued,
 }
 
@@ -88,7 +88,7 @@ pub struct Cache<'a> {
     /// Whose request is being run.
     pub(crate) sender: Sender,
     pub(crate) command_status: CommandStatus,
-    /// While there is one, it collects the keys of all commands but the queued ones.
+    /// While there is one, it collects the keys that commands may have changed.
     pub(crate) named_keys: Option<KeyFilter>,
     locked: Option<LockedShard<'a>>,
     work: u64,
@@ -148,19 +148,29 @@ impl<'a> Cache<'a> {
     /// Locks the shard that holds `key`, until this loop asks for another or calls [`Cache::unlock_if_shared`].
     #[inline]
     pub fn shard_for(&mut self, key: &[u8]) -> &mut Store {
-        if let Some(named_keys) = &mut self.named_keys
-            && self.command_status != CommandStatus::Queued
-        {
+        if let Some(named_keys) = &mut self.named_keys {
             named_keys.insert(self.shared.shards.hash(key));
         }
         self.shard(self.shared.shards.index_of(key))
+    }
+
+    /// Finds an item, and counts that as a use of it. Its shard stays locked, as with [`Cache::shard_for`].
+    #[inline]
+    pub(crate) fn get(&mut self, key: &[u8]) -> Option<Item<'_>> {
+        self.shard(self.shared.shards.index_of(key)).get(key)
+    }
+
+    /// The same, without counting a use.
+    #[inline]
+    pub(crate) fn peek(&mut self, key: &[u8]) -> Option<Item<'_>> {
+        self.shard(self.shared.shards.index_of(key)).peek(key)
     }
 
     /// Whether a value for `key` may be older than a write that has already been run.
     #[inline]
     pub(crate) fn may_be_outdated(&self, key: &[u8]) -> bool {
         match (self.command_status, &self.named_keys) {
-            (CommandStatus::Queued, Some(named_keys)) => named_keys.may_contain(self.shared.shards.hash(key)),
+            (CommandStatus::Queued, Some(named_keys)) => named_keys.may_be_named_earlier(self.shared.shards.hash(key)),
             (command_status, _) => command_status == CommandStatus::Abandoned,
         }
     }
@@ -238,7 +248,7 @@ impl<'a> Cache<'a> {
 
     /// Drops everything stored before `when`, at that time.
     pub(crate) fn flush(&mut self, when: Time) {
-        if let Some(named_keys) = self.named_keys.as_mut().filter(|_| self.command_status != CommandStatus::Queued) {
+        if let Some(named_keys) = &mut self.named_keys {
             named_keys.insert_all();
         }
         if when > self.now || self.shared.shards.count() == 1 {

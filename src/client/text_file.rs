@@ -58,8 +58,11 @@ impl<R: Read> TextFile<R> {
         self.has_newlines |= last_newline.is_some();
         let is_too_long = self.text.len() > MAX_LINE && last_newline.is_none();
         // A CR at the very end may be half of a CRLF.
-        let last_return = || self.text[..self.text.len() - 1].iter().rposition(|&byte| byte == b'\r');
-        let last_end = last_newline.or_else(|| (is_too_long && !self.has_newlines).then(last_return)?);
+        let last_end = if is_too_long && !self.has_newlines {
+            self.text[..self.text.len() - 1].iter().rposition(|&byte| byte == b'\r')
+        } else {
+            last_newline
+        };
         self.taken = last_end
             .filter(|_| !self.has_ended)
             .map_or(if self.has_ended || is_too_long { self.text.len() } else { 0 }, |end| end + 1);

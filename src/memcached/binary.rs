@@ -206,11 +206,7 @@ impl Request<'_> {
         let key = if matches!(operation, Operation::Get { with_key: true, .. }) { self.key } else { b"" };
         let cas = cache.shard_for(self.key).cas_of(self.key).unwrap_or(0);
         let only_touch = operation == Operation::Touch;
-        match if only_touch {
-            cache.shard_for(self.key).peek(self.key)
-        } else {
-            cache.shard_for(self.key).get(self.key)
-        } {
+        match if only_touch { cache.peek(self.key) } else { cache.get(self.key) } {
             Some(item) => {
                 let value = if only_touch { b"" } else { out.needed_of(item.value) };
                 respond(out.bytes, self.header, 0, cas, [&item.meta().flags.to_be_bytes(), key, value]);

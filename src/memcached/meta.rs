@@ -226,8 +226,7 @@ fn set(
         ..Meta::default()
     };
     let is_joining = matches!(mode, Mode::Append | Mode::Prepend);
-    let old_length =
-        if is_joining { cache.shard_for(&flags.key).peek(&flags.key).map(|item| item.value.len()) } else { None };
+    let old_length = if is_joining { cache.peek(&flags.key).map(|item| item.value.len()) } else { None };
     if let Some(expires) = flags.created_expires.filter(|_| is_joining && old_length.is_none()) {
         mode = Mode::Add;
         expected = None;
@@ -237,9 +236,7 @@ fn set(
     if is_cas && flags.has(b'I') && expected != Some(0) {
         // A value worked out from an older version is taken, but only as a stale one.
         let current = cache.shard_for(&flags.key).cas_of(&flags.key);
-        if let Some(old) =
-            cache.shard_for(&flags.key).peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current)
-        {
+        if let Some(old) = cache.peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current) {
             meta = Meta { stale: true, expires: old.expires, win_sent: old.win_sent, ..meta };
             expected = current.filter(|_| !cache.may_be_outdated(&flags.key));
         }
@@ -375,7 +372,7 @@ fn describe(key_as_sent: &[u8], rest: &[u8], cache: &mut Cache, out: &mut Vec<u8
     cache.count(Count::MetaCommands);
     let now = cache.shard_for(&key).now();
     let cas = cache.shard_for(&key).cas_of(&key).unwrap_or_default();
-    let Some((size, fetched)) = cache.shard_for(&key).peek(&key).map(|item| (item.size(), item.fetched())) else {
+    let Some((size, fetched)) = cache.peek(&key).map(|item| (item.size(), item.fetched())) else {
         write_line(out, "EN");
         return Ok(());
     };

@@ -163,7 +163,7 @@ fn retrieve(retrieval: Retrieval, key: &[u8], tail: &[u8], cache: &mut Cache, ou
     }
     cache.sender.log_command(if retrieval.touch.is_some() { b"gat" } else { b"get" }, key);
     let cas = if retrieval.with_cas { cache.shard_for(key).cas_of(key) } else { None };
-    if let Some(item) = cache.shard_for(key).get(key) {
+    if let Some(item) = cache.get(key) {
         push_all(out.bytes, &[b"VALUE ", key]);
         for number in [item.meta().flags.into(), item.value.len() as u64].into_iter().chain(cas) {
             out.bytes.push(b' ');

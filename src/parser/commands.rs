@@ -105,7 +105,7 @@ impl Executor<'_, '_> {
 
     #[inline]
     fn get(&mut self, tag: &[u8], key: &[u8]) {
-        let Some(item) = self.cache.shard_for(key).get(key) else { return self.reply.status(tag, Status::Miss) };
+        let Some(item) = self.cache.get(key) else { return self.reply.status(tag, Status::Miss) };
         let is_known_to_be_one_line = item.user_bit();
         if is_known_to_be_one_line {
             self.reply.data(tag, Status::Ok, [item.value, b""], LongReply::Whole);
@@ -120,7 +120,7 @@ impl Executor<'_, '_> {
     }
 
     fn ttl(&mut self, tag: &[u8], key: &[u8]) {
-        let Some(item) = self.cache.shard_for(key).peek(key) else { return self.reply.status(tag, Status::Miss) };
+        let Some(item) = self.cache.peek(key) else { return self.reply.status(tag, Status::Miss) };
         self.scratch.clear();
         match item.seconds_left() {
             Some(seconds) => push_decimal(self.scratch, seconds),
@@ -132,7 +132,7 @@ impl Executor<'_, '_> {
     fn read(&mut self, tag: &[u8], key: &[u8], first: usize, count: usize) {
         self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
         // Fetching a value in many steps is one use of it.
-        let item = if first == 0 { self.cache.shard_for(key).get(key) } else { self.cache.shard_for(key).peek(key) };
+        let item = if first == 0 { self.cache.get(key) } else { self.cache.peek(key) };
         let Some(item) = item else { return self.reply.status(tag, Status::Miss) };
         let size = item.value.len();
         let parts = part_count(item.value.len());

@@ -43,7 +43,7 @@ impl Output<'_> {
     #[inline]
     pub fn has_room_for(&self, cache: &mut Cache, key: &[u8]) -> bool {
         let room = self.limit.saturating_sub(self.bytes.len());
-        room >= MAX_VALUE || cache.shard_for(key).peek(key).is_none_or(|item| item.value.len() <= room)
+        room >= MAX_VALUE || cache.peek(key).is_none_or(|item| item.value.len() <= room)
     }
 }
 

@@ -2,9 +2,11 @@
 //!
 //! There is no telling in what order different sockets got their requests. So, as far as each client's own order
 //! allows, writes go before reads: a read then cannot find a value that a waiting delete is about to remove.
-//! Datagrams are run after connections. One of them may be older, so it stores under no key that those have named.
+//! Datagrams are run after connections, a socket at a time. Any of them may be the older request, so it stores nothing
+//! under a key that a connection or an earlier socket may have changed.
 
 use super::config::{DRAIN_LIMIT, LoopConfig};
+use super::drain::drain_datagrams;
 use super::event_loop::EventLoop;
 use super::stream::acceptor::{Acceptor, MAX_BACKLOG};
 use super::stream::buffers::LoopBuffers;
@@ -41,8 +43,7 @@ pub fn run(acceptor: &mut Acceptor, loops: &mut [EventLoop], config: &LoopConfig
         }
     }
     catch_up.cache.command_status = CommandStatus::Queued;
-    let has_run_datagrams =
-        loops.iter_mut().all(|each| each.udp.drain_sockets(catch_up.deadline, config, catch_up.cache));
+    let has_run_datagrams = drain_datagrams(loops, catch_up.deadline, config, catch_up.cache);
     catch_up.cache.command_status = CommandStatus::Prompt;
     catch_up.cache.named_keys = None;
     catch_up.serve(&mut loops[0].connections.buffers, |_| false);
@@ -84,7 +85,7 @@ impl CatchUp<'_, '_> {
             buffers.holds_reads = false;
             self.open = open;
             let expects_more = self.open.iter().any(|connection| connection.turn_due() != Time::NEVER);
-            // What takes longer than that is up to a client.
+            // After `LINGER` with no progress, only a slow client is left, and that must not hold up the start.
             if !expects_more || self.is_overdue() || began_at > self.progress_at + LINGER {
                 return;
             }

@@ -176,7 +176,10 @@ impl Daemon {
 
         let Some(state) = state else { return Ok(()) };
         if has_drained {
-            has_drained = drain::drain_datagrams(&mut loops, config, &mut shared.cache(0));
+            // Datagrams come last, so that hardly any can arrive between this and the close.
+            let mut cache = shared.cache(0);
+            config.update_time(&mut cache);
+            has_drained = drain::drain_datagrams(&mut loops, cache.now() + DRAIN_LIMIT, config, &mut cache);
         }
         if !has_drained {
             log::warn!(

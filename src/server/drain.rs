@@ -6,6 +6,7 @@ use super::stream::acceptor::Acceptor;
 use super::stream::connections::{Connections, RETRY_INTERVAL};
 use super::workers::Workers;
 use crate::cache::Cache;
+use crate::store::Time;
 use crate::sys::select::{FdSet, select};
 use std::io;
 
@@ -50,12 +51,8 @@ pub fn drain_connections(
     Ok(true)
 }
 
-/// Runs the datagrams that are queued for all loops, once those have stopped. Returns whether that was done in time.
-///
-/// They come last, so that hardly any can arrive between this and the close.
-pub fn drain_datagrams(loops: &mut [EventLoop], config: &LoopConfig, cache: &mut Cache) -> bool {
-    config.update_time(cache);
-    let deadline = cache.now() + DRAIN_LIMIT;
+/// Runs the datagrams that are queued for all loops, while none is running. Returns whether that was done in time.
+pub fn drain_datagrams(loops: &mut [EventLoop], deadline: Time, config: &LoopConfig, cache: &mut Cache) -> bool {
     for event_loop in loops {
         let was_in_time = event_loop.udp.drain_sockets(deadline, config, cache);
         if !was_in_time {

@@ -2,8 +2,8 @@
 //!
 //! There is no allocation per item and there are no size classes, so memory follows the sizes in use.
 
-use super::Time;
 use super::item::{self, Item};
+use super::time::Time;
 use std::collections::{BTreeMap, BTreeSet};
 
 const OFFSET_BITS: u32 = 21;

@@ -8,8 +8,12 @@
 //! `state` says whether the value length is wide and whether `extras` is there;
 //! `extras` says which of the five fields after it are.
 
-use super::{MAX_KEY, MAX_VALUE, Time};
+use super::time::Time;
 
+/// The longest key that any protocol allows.
+pub const MAX_KEY: usize = 250;
+/// The longest value.
+pub const MAX_VALUE: usize = 1 << 20;
 const PLAIN_HEADER: usize = 3;
 const MAX_HEADER: usize = PLAIN_HEADER + 2 + 1 + 6 + 4 + 8 + 8 + 6;
 /// The most that one item can occupy.
@@ -242,7 +246,10 @@ impl<'a> Item<'a> {
         let extras = self.header[at];
         let mut rest = &self.header[at + 1..];
         let [expires, flags, cas, explicit_cas, accessed] = FIELDS.map(|(field, width)| {
-            let number = (extras & field != 0).then(|| rest.split_off(..width))??;
+            if extras & field == 0 {
+                return None;
+            }
+            let number = rest.split_off(..width)?;
             Some(number.iter().rfold(0, |all, &byte| all << 8 | u64::from(byte)))
         });
         Meta {

@@ -31,7 +31,7 @@ mod time;
 mod update;
 
 pub use hash::{Hash, Hasher};
-pub use item::{Item, Meta};
+pub use item::{Item, MAX_KEY, MAX_VALUE, Meta};
 pub use prefetch::TableAddress;
 pub use scan::{ScanAction, ScanCursor};
 pub use sizing::TABLE_BYTES_PER_ITEM;
@@ -47,10 +47,6 @@ use item::{Header, Usage};
 use policy::Policy;
 use table::{Table, VacatedSlot};
 
-/// The longest key that any protocol allows.
-pub const MAX_KEY: usize = 250;
-/// The longest value.
-pub const MAX_VALUE: usize = 1 << 20;
 /// The least memory in which the largest item always fits beside the table.
 pub const MIN_MEMORY: usize = 4 << 20;
 /// The most memory that a table slot can address, with segments half full.

@@ -133,6 +133,19 @@ fn an_older_datagram_from_the_gap_does_not_undo_a_connections_write() {
 }
 
 #[test]
+fn a_datagram_from_the_gap_does_not_undo_another_sockets_write() {
+    let directory = Scratch::new();
+    let sockets = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+    let [first, second] = sockets.each_ref().map(|socket| Udp::connect(socket.local_addr().unwrap()));
+    second.send("SET a old\nSET b old\nSET read v\nSET twice 1\nSET twice 2\n");
+    first.send("SET a new\n#t DEL b\nGET read\n");
+    let [one, other] = sockets;
+    let daemon = Daemon::spawn(activated(one, other, ":").env("DUCKY_STATE", directory.path().join("state")));
+    let values = ["a", "b", "read", "twice"].map(|key| daemon.client().get(key).unwrap());
+    assert_eq!(values, [None, None, Some(b"v".to_vec()), Some(b"2".to_vec())]);
+}
+
+#[test]
 fn a_client_that_is_slow_to_read_does_not_hold_up_the_start() {
     let directory = Scratch::new();
     let daemon = Daemon::start(&[&state_flag(&directory)]);

@@ -153,7 +153,7 @@ fn load_and_use(mut file: &[u8], threads: usize) -> Vec<u8> {
                 if cache.maintenance_due() > cache.now() {
                     break;
                 }
-                assert!(turn < 100_000, "upkeep never ends");
+                assert!(turn < 100_000, "maintenance never ends");
                 cache.maintain();
             }
             // Scanning a large table would take most of the fuzzer's time.

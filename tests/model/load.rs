@@ -16,7 +16,7 @@ use std::time::Duration;
 /// Connections that stall may each hold 2 MiB. All of them fit the connections' 32 MiB beside the others.
 const MOST_STALLED: usize = 10;
 /// Places that they leave to the clients that behave.
-const PLACES_LEFT: usize = 6;
+const SLOTS_LEFT: usize = 6;
 
 /// Each runs over and over on a thread of its own.
 const WORKERS: [fn(&Load, &mut Rng) -> io::Result<()>; 7] =
@@ -64,7 +64,7 @@ pub fn during(run: &mut Run, event: impl FnOnce(&mut Run)) {
     let load = &Load {
         addresses: run.system.addresses.clone(),
         history: run.history.clone(),
-        most_stalled: MOST_STALLED.min(run.system.settings.max_connections - PLACES_LEFT),
+        most_stalled: MOST_STALLED.min(run.system.settings.max_connections - SLOTS_LEFT),
         may_flush: run.random.u8(..8) == 0,
         is_over: false.into(),
     };

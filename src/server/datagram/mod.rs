@@ -123,6 +123,9 @@ impl UdpListeners {
     pub fn drain_sockets(&mut self, deadline: Time, config: &LoopConfig, cache: &mut Cache) -> bool {
         self.run_buffered(config, cache);
         for index in 0..self.listeners.len() {
+            if let Some(named_keys) = &mut cache.named_keys {
+                named_keys.next_socket();
+            }
             // More may keep coming, so it stops once it has read as many as the queue can have held.
             for _ in 0..=self.listeners[index].socket.queue_size() / (BATCH * MIN_QUEUED_BYTES) {
                 let may_hold_more = self.serve_batch(index, &mut TimeBudget::default(), config, cache);

@@ -236,7 +236,8 @@ impl StreamListener {
             // Nothing has been sent yet, so the kernel counts from the handshake.
             (Some(idle_times), _) => idle_times.since_sent,
             (None, Some(empty_at)) => now.since(empty_at),
-            // It may have waited for any time. One that is still there to read may be the one that started the daemon.
+            // The wait on an inherited socket is unknown. It is taken as too long only if the client has closed, since
+            // a client that still reads may be the one that just caused the daemon to be started.
             (None, None) if self.is_inherited && stream.hangup() == Hangup::Closed => Duration::MAX,
             (None, None) => elapsed().saturating_sub(self.opened_at),
         };
