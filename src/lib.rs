@@ -79,7 +79,7 @@ pub mod internals {
     pub use crate::memcached::{Memcached, udp::serve as serve_memcached_datagram};
     pub use crate::parser::Parser;
     pub use crate::protocol::datagram::{Peer, Replies, Request};
-    pub use crate::protocol::stream::{Output, Session, Step};
+    pub use crate::protocol::stream::{Input, Output, Session, Step};
     pub use crate::state::{age::Timestamp, blocks::head as block_head, format::load as load_state};
     pub use crate::store::{Meta, Store, Time};
     pub use crate::sys::select::{FdSet, select};

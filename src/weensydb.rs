@@ -7,9 +7,9 @@
 //! ```
 
 use crate::cache::{Cache, CommandStatus};
-use crate::protocol::stream::{Discard, MAX_LINE, Output, Session, Step, first_line};
+use crate::protocol::stream::{Body, Discard, Input, MAX_LINE, Output, Session, Step, first_line};
 use crate::protocol::text::{parse_decimal, push_all, push_decimal};
-use crate::store::{MAX_KEY, MAX_VALUE, Meta};
+use crate::store::{MAX_KEY, Meta};
 
 /// The protocol leaves INFO to the server.
 const INFO_AND_END: &[u8] = b" ducky\r\n";
@@ -24,13 +24,13 @@ pub struct WeensyDb {
 }
 
 impl Session for WeensyDb {
-    fn step(&mut self, input: &[u8], cache: &mut Cache, out: &mut Output) -> Step {
-        if let Some(step) = self.discard.step(input) {
+    fn step(&mut self, input: Input, cache: &mut Cache, out: &mut Output) -> Step {
+        if let Some(step) = self.discard.step(input.bytes) {
             return step;
         }
-        let Some((line, taken)) = first_line(input) else {
-            if input.len() < MAX_LINE {
-                return Step::Needs(input.len() + 1);
+        let Some((line, taken)) = first_line(input.bytes) else {
+            if input.bytes.len() < MAX_LINE {
+                return Step::Needs(input.bytes.len() + 1);
             }
             // If it is a set, there is no telling where its value ends.
             refuse(cache, out);
@@ -42,8 +42,10 @@ impl Session for WeensyDb {
         let key_is_valid = (1..=MAX_KEY).contains(&key.len());
 
         if let Some(size) = parse_decimal::<u64>(size).filter(|_| is(b"set")) {
-            if key_is_valid && size <= MAX_VALUE as u64 && extra.is_empty() {
-                return self.set(key, input, taken..taken + size as usize, cache, out);
+            if size > cache.max_value() as u64 {
+                cache.log_too_large();
+            } else if key_is_valid && extra.is_empty() {
+                return self.set(key, input, taken, size as usize, cache, out);
             }
             self.discard = Discard::value(size);
             refuse(cache, out);
@@ -55,7 +57,9 @@ impl Session for WeensyDb {
             if let Some(item) = cache.get(key) {
                 push_all(out.bytes, &[b"VALUE ", key, b" "]);
                 push_decimal(out.bytes, item.value.len() as u64);
-                push_all(out.bytes, &[INFO_AND_END, out.needed_of(item.value), b"\r\n"]);
+                out.bytes.extend_from_slice(INFO_AND_END);
+                out.push_value(item.shareable_value());
+                out.bytes.extend_from_slice(b"\r\n");
             }
             out.bytes.extend_from_slice(b"END\r\n");
         } else if is(b"delete") && key_is_valid && size.is_empty() {
@@ -78,21 +82,18 @@ impl Session for WeensyDb {
 }
 
 impl WeensyDb {
-    fn set(
-        &mut self,
-        key: &[u8],
-        input: &[u8],
-        value: std::ops::Range<usize>,
-        cache: &mut Cache,
-        out: &mut Output,
-    ) -> Step {
-        let end = value.end;
-        match input.get(end..).unwrap_or_default() {
-            [] | [b'\r'] if cache.command_status == CommandStatus::Truncated => {
+    fn set(&mut self, key: &[u8], input: Input, at: usize, length: usize, cache: &mut Cache, out: &mut Output) -> Step {
+        let (value, end) = match input.body(at, length, 2) {
+            Body::Whole(value, end) => (value, end),
+            Body::Incomplete(step) => return step,
+            Body::Truncated(left) => {
                 cache.shard_for(key).delete(key);
-                self.discard = Discard::value(value.len() as u64);
-                return Step::Took(value.start);
+                self.discard = Discard::value(left);
+                refuse(cache, out);
+                return Step::Took(at);
             }
+        };
+        match &input.bytes[end..] {
             [] => return Step::Needs(end + 1),
             [b'\r'] => return Step::Needs(end + 2),
             // The first byte of the reply promises nothing, and shows whether the client is there to take it.
@@ -103,7 +104,7 @@ impl WeensyDb {
             }
             [b'\n', ..] | [b'\r', b'\n', ..] => {
                 cache.sender.log_command(b"set", key);
-                cache.set(key, &input[value], Meta::default());
+                cache.set(key, value, Meta::default());
                 push_all(out.bytes, &[&STORED[std::mem::take(&mut self.sent_ahead)..], INFO_AND_END]);
             }
             _ => refuse(cache, out),

@@ -77,7 +77,7 @@ _ducky() {
 
     case "${cmd}" in
         ducky)
-            opts="-l -p -m -t -v -q -h -V --listen --port --memory --threads --state --state-max-age --dialect --allow --memcached --memcached-udp --weensydb --socket-mode --listing --max-connections --idle-timeout --busy-poll --portable-io --verbose --quiet --help --version get set del ttl keys flush load stats help"
+            opts="-l -p -m -t -v -q -h -V --listen --port --memory --max-value --threads --state --state-max-age --dialect --allow --memcached --memcached-udp --weensydb --socket-mode --listing --max-connections --idle-timeout --busy-poll --portable-io --verbose --quiet --help --version get set del ttl keys flush load stats help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -104,6 +104,10 @@ _ducky() {
                     return 0
                     ;;
                 -m)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --max-value)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_ducky_global_optspecs
-    string join \n l/listen= p/port= m/memory= t/threads= state= state-max-age= dialect= allow= memcached= memcached-udp= weensydb= socket-mode= listing= max-connections= idle-timeout= busy-poll= portable-io= v/verbose q/quiet h/help V/version
+    string join \n l/listen= p/port= m/memory= max-value= t/threads= state= state-max-age= dialect= allow= memcached= memcached-udp= weensydb= socket-mode= listing= max-connections= idle-timeout= busy-poll= portable-io= v/verbose q/quiet h/help V/version
 end
 
 function __fish_ducky_needs_command
@@ -27,6 +27,7 @@ end
 complete -c ducky -n "__fish_ducky_needs_command" -s l -l listen -d 'Where to serve the Ducky protocol, or none; repeatable [default: 127.0.0.1 and ::1]' -r
 complete -c ducky -n "__fish_ducky_needs_command" -s p -l port -d 'The port of addresses that name none; 0 picks a free one' -r
 complete -c ducky -n "__fish_ducky_needs_command" -s m -l memory -d 'The memory limit, such as 64M or 2G; a bare number is MiB' -r
+complete -c ducky -n "__fish_ducky_needs_command" -l max-value -d 'The longest value, up to a quarter of the memory and at most 1G; a bare number is MiB' -r
 complete -c ducky -n "__fish_ducky_needs_command" -s t -l threads -d 'How many threads serve the cache; auto is one for each core that may be used' -r
 complete -c ducky -n "__fish_ducky_needs_command" -l state -d 'Save the cache to this file at stop, and load it at start [default: off]' -r -F
 complete -c ducky -n "__fish_ducky_needs_command" -l state-max-age -d 'Discard a state file that is older than this; 0 is no limit' -r

@@ -14,6 +14,7 @@ pub enum Hint {
     LostPiece,
     NewlineInValue,
     NoListing,
+    ValueTooLarge,
     TooMuchToSend,
 }
 
@@ -48,6 +49,7 @@ impl Hint {
                 "GET cannot send a value that holds a newline; use `ducky get`, or store it without one (`echo -n`)"
             }
             Hint::NoListing => "listing keys is not allowed; see --listing",
+            Hint::ValueTooLarge => "a value is over --max-value",
             Hint::TooMuchToSend => "the replies were too long for one request; ask for less, or use `ducky get`",
         }
     }

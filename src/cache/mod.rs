@@ -10,6 +10,7 @@
 //! | `shared`, `shards` | what all loops share; which shard holds a key |
 //! | `prefetcher` | fetches the items and locks that the coming requests will need |
 //! | `writers` | the latest numbered write of each client, so that a retry is not run twice |
+//! | `large_upload`, `upload_quota` | a large value on its way in; which of those may go on now |
 //! | `snapshot` | locks all shards, to hand their items to the state file or take them back |
 //! | `counters` | the statistics |
 //! | `sender`, `hints`, `throttle` | what the log says about requests, and how often |
@@ -18,17 +19,19 @@
 pub mod counters;
 pub mod hints;
 pub mod key_filter;
+pub mod large_upload;
 mod prefetcher;
 pub mod sender;
 mod shards;
 mod shared;
 pub mod snapshot;
 pub mod throttle;
+mod upload_quota;
 pub mod writers;
 
 pub use shared::{Listing, Settings, Shared};
 
-use crate::store::{self, Item, Meta, ScanAction, ScanCursor, Store, Time};
+use crate::store::{self, Item, Meta, ScanAction, ScanCursor, ShardSet, Store, Time, Value, make_room};
 use crate::sys::{advise_huge_pages, prefetch};
 use counters::{Count, Counters};
 use hints::Hint;
@@ -53,8 +56,6 @@ pub enum CommandStatus {
     Unconfirmed,
     /// Its client has given up, and may have written a newer value since. So its value must not be stored.
     Abandoned,
-    /// The rest of its value will not be read.
-    Truncated,
     /// It was queued at start, and may be older than another socket's command for its key. See [`Cache::named_keys`].
     Queued,
 }
@@ -92,6 +93,8 @@ pub struct Cache<'a> {
     pub(crate) named_keys: Option<KeyFilter>,
     locked: Option<LockedShard<'a>>,
     work: u64,
+    /// Large values that commands have stored, and for which room has yet to be made in other shards.
+    unpaid_bytes: usize,
     /// A loop sees to the maintenance of whatever it has changed, so no other need be woken.
     shards_due: Vec<Time>,
     writers_due: Time,
@@ -116,6 +119,7 @@ impl Shared {
             named_keys: None,
             locked: None,
             work: 0,
+            unpaid_bytes: 0,
             shards_due: vec![first_due; self.shards.count()],
             writers_due: first_due,
             maintenance_due: first_due,
@@ -177,12 +181,18 @@ impl<'a> Cache<'a> {
 
     /// Stores a value, or removes the key if the value may be outdated. To a client that looks like an eviction.
     #[inline]
-    pub(crate) fn set(&mut self, key: &[u8], value: &[u8], meta: Meta) {
+    pub(crate) fn set(&mut self, key: &[u8], value: Value, meta: Meta) {
         if self.may_be_outdated(key) {
             self.shard_for(key).delete(key);
         } else {
-            self.shard_for(key).set(key, value, meta);
+            self.shard_for(key).set_value(key, value, meta);
         }
+    }
+
+    /// The longest value that may be stored.
+    #[inline]
+    pub(crate) fn max_value(&self) -> usize {
+        self.shared.settings.max_value
     }
 
     #[inline]
@@ -208,6 +218,10 @@ impl<'a> Cache<'a> {
     pub fn unlock_if_shared(&mut self) {
         if self.shared.threads() > 1 {
             self.record_work();
+            if let unpaid @ 1.. = std::mem::take(&mut self.unpaid_bytes) {
+                make_room(self, unpaid);
+                self.record_work();
+            }
             self.locked = None;
         }
     }
@@ -218,6 +232,7 @@ impl<'a> Cache<'a> {
         if let Some(locked) = self.locked.as_mut().filter(|locked| locked.store.work() != locked.work) {
             self.work += locked.store.work() - locked.work;
             locked.work = locked.store.work();
+            self.unpaid_bytes += locked.store.take_unpaid_bytes();
             self.shards_due[locked.index] = locked.store.maintenance_due();
             self.maintenance_due = self.maintenance_due.min(self.shards_due[locked.index]);
         }
@@ -241,7 +256,7 @@ impl<'a> Cache<'a> {
         self.unlock_if_shared();
         let mut writers = self.shared.writers();
         let result = write(&mut writers, self);
-        self.writers_due = writers.next_deadline();
+        self.writers_due = writers.next_deadline(self.now);
         self.maintenance_due = self.maintenance_due.min(self.writers_due);
         result
     }
@@ -276,6 +291,14 @@ impl<'a> Cache<'a> {
     #[cold]
     pub fn log_hint(&self, hint: Hint) {
         self.shared.hint_throttles[hint as usize].warn(self.now(), format_args!("{}: {}", self.sender, hint.text()));
+    }
+
+    /// The same for a value that is too large. memcached's clients need the refusal in its usual words.
+    #[cold]
+    pub fn log_too_large(&self) {
+        let (hint, limit) = (Hint::ValueTooLarge, self.max_value());
+        let message = format_args!("{}: {}, which is {limit} bytes", self.sender, hint.text());
+        self.shared.hint_throttles[hint as usize].warn(self.now(), message);
     }
 
     /// The same for a line that was not understood, if the cause can be told.
@@ -344,15 +367,17 @@ impl<'a> Cache<'a> {
     /// When [`Cache::maintain`] may next have something to do.
     pub fn maintenance_due(&mut self) -> Time {
         self.record_work();
-        self.maintenance_due
+        // A reply may have let go of a large value, which no shard hears of.
+        if self.shared.shards.large_memory.has_retired() { self.now } else { self.maintenance_due }
     }
 
     /// Does a bounded share of the work that no request asks for.
     pub fn maintain(&mut self) {
         let (now, count) = (self.now, self.shards_due.len());
         if self.writers_due <= now {
-            self.with_writers(|writers, _| writers.expire(now));
+            self.with_writers(|writers, cache| writers.maintain(now, cache.shared.upload_quota.has_waiters()));
         }
+        self.shared.shards.large_memory.release();
         self.record_work();
         if let Some(index) =
             (1..=count).map(|step| (self.last_maintained + step) % count).find(|&index| self.shards_due[index] <= now)
@@ -366,6 +391,16 @@ impl<'a> Cache<'a> {
         }
         self.maintenance_due = self.shards_due.iter().copied().fold(self.writers_due, Time::min);
         self.unlock_if_shared();
+    }
+}
+
+impl ShardSet for Cache<'_> {
+    fn shard_count(&self) -> usize {
+        self.shared.shards.count()
+    }
+
+    fn shard_at(&mut self, index: usize) -> &mut Store {
+        self.shard(index)
     }
 }
 

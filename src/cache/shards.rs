@@ -1,12 +1,12 @@
 //! Several stores that together are one cache, so that threads seldom want the same lock.
 
-use crate::store::{Hash, Hasher, ScanCursor, Store};
+use crate::store::{Hash, Hasher, LargeMemory, ScanCursor, Store};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 /// With this many shards for each thread, about one request in eight finds its shard in use.
 const SHARDS_PER_THREAD: usize = 8;
-/// A smaller shard would hold so few of the largest values that chance alone would evict some.
+/// A smaller shard would have so few segments that the empty ones would matter.
 const MIN_SHARD_BYTES: usize = 8 << 20;
 
 /// No two shards share a cache line.
@@ -15,6 +15,7 @@ struct Shard(Mutex<Store>);
 
 pub struct Shards {
     shards: Box<[Shard]>,
+    pub large_memory: Arc<LargeMemory>,
     hasher: Hasher,
     /// How often all have been flushed. Each is emptied when it is next locked.
     flushes: AtomicU64,
@@ -25,13 +26,15 @@ impl Shards {
     pub fn new(limit: usize, threads: usize, seed: u64) -> Shards {
         let wanted = if threads == 1 { 1 } else { threads * SHARDS_PER_THREAD };
         let count = wanted.min(limit / MIN_SHARD_BYTES).clamp(1, ScanCursor::MAX_SHARDS);
+        let large_memory = LargeMemory::new(limit, count);
         let shard = |index: usize| {
-            let mut store = Store::new((limit + index) / count, seed);
+            let mut store = Store::shard((limit + index) / count, seed, large_memory.clone());
             // Each shard counts in steps of their number, so that no two give out the same cas.
             store.number_cas_from(index as u64 + 1, count as u64);
             Shard(Mutex::new(store))
         };
-        Shards { shards: (0..count).map(shard).collect(), hasher: Hasher::new(seed), flushes: AtomicU64::new(0) }
+        let shards = (0..count).map(shard).collect();
+        Shards { shards, large_memory, hasher: Hasher::new(seed), flushes: AtomicU64::new(0) }
     }
 
     pub fn count(&self) -> usize {

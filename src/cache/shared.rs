@@ -2,10 +2,13 @@
 
 use super::counters::{Count, Counters, Gauge};
 use super::hints::Throttles;
+use super::large_upload::LargeUpload;
 use super::shards::Shards;
+use super::upload_quota::UploadQuota;
 use super::writers::Writers;
 use crate::store::Time;
-use std::sync::{Mutex, MutexGuard};
+use crate::wire::DEFAULT_MAX_VALUE;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 /// Who may list keys, which are often secrets.
@@ -25,6 +28,8 @@ pub enum Listing {
 #[derive(Default)]
 pub struct Settings {
     pub listing: Listing,
+    /// At most a quarter of the memory.
+    pub max_value: usize,
     /// The smallest receive queue that the kernel granted to a UDP socket.
     pub receive_buffer: usize,
     pub max_connections: usize,
@@ -42,6 +47,7 @@ pub struct Shared {
     /// The time at which the daemon started. It is not zero if the clock goes on from a state file.
     pub(crate) started: Time,
     pub(crate) shards: Shards,
+    pub(crate) upload_quota: Arc<UploadQuota>,
     writers: Mutex<Writers>,
     pub(super) counters: Box<[Counters]>,
 }
@@ -50,11 +56,12 @@ impl Shared {
     /// An empty cache of up to `memory` bytes, for `threads` loops. `seed` keys the hash.
     pub fn new(memory: usize, threads: usize, seed: u64) -> Shared {
         Shared {
-            settings: Settings::default(),
+            settings: Settings { max_value: DEFAULT_MAX_VALUE, ..Settings::default() },
             connections: Gauge::default(),
             hint_throttles: Throttles::default(),
             started: Time(0),
             shards: Shards::new(memory, threads, seed),
+            upload_quota: UploadQuota::new(memory),
             writers: Mutex::default(),
             counters: (0..threads).map(|_| Counters::default()).collect(),
         }
@@ -62,6 +69,11 @@ impl Shared {
 
     pub(crate) fn writers(&self) -> MutexGuard<'_, Writers> {
         self.writers.lock().expect("a panic ends the daemon")
+    }
+
+    /// Joins the queue of uploads. `size` must be within the longest value.
+    pub(crate) fn begin_upload(&self, size: usize) -> LargeUpload {
+        LargeUpload::new(size, &self.upload_quota, &self.shards.large_memory)
     }
 
     pub(crate) fn threads(&self) -> usize {

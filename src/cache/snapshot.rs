@@ -1,7 +1,7 @@
 //! The items of all shards at once: handing them to a state file, and taking them back.
 
 use super::shards::Shards;
-use crate::store::{RANKS, SavedItem, Store, TABLE_BYTES_PER_ITEM, Time};
+use crate::store::{Hash, RANKS, SavedItem, ShardSet, Store, TABLE_BYTES_PER_ITEM, Time, make_room};
 use crate::sys::prefetch;
 use std::sync::MutexGuard;
 
@@ -36,6 +36,11 @@ impl<'a> AllShards<'a> {
         self.stores.iter().map(|store| store.items()).sum()
     }
 
+    /// Whether any live value is longer than `length`, which is at least 1 MiB.
+    pub fn has_value_over(&self, length: usize) -> bool {
+        self.stores.iter().any(|store| store.has_value_over(length))
+    }
+
     /// A number above every cas that has been given out.
     pub fn next_cas(&self) -> u64 {
         self.stores.iter().map(|store| store.next_cas()).fold(0, u64::max)
@@ -60,17 +65,14 @@ impl<'a> AllShards<'a> {
         }
     }
 
-    /// Hands over every live item, and returns their totals. Within a rank, older ones come first.
-    pub fn save<E>(&self, mut emit: impl FnMut(&SavedItem) -> Result<(), E>) -> Result<[RankTotals; RANKS], E> {
-        let mut rank_totals = [RankTotals::default(); RANKS];
+    /// Hands over every live item, with its size in memory. Within a rank, older ones come first.
+    pub fn save<E>(&self, mut emit: impl FnMut(&SavedItem, usize) -> Result<(), E>) -> Result<(), E> {
         let mut segments: Vec<_> = self.stores.iter().flat_map(|store| store.items_by_segment()).collect();
         segments.sort_by_key(|&(order, _)| order);
         for (item, size) in segments.into_iter().flat_map(|(_, items)| items) {
-            emit(&item)?;
-            rank_totals[usize::from(item.rank)].items += 1;
-            rank_totals[usize::from(item.rank)].bytes += size as u64;
+            emit(&item, size)?;
         }
-        Ok(rank_totals)
+        Ok(())
     }
 
     /// Gets ready for items of these totals. If not all fit, those of the lowest ranks will be left out, oldest first.
@@ -107,7 +109,31 @@ impl<'a> AllShards<'a> {
             if let Some(&(coming, _)) = kept.get(index + LOOKAHEAD) {
                 prefetch(self.stores[self.shards.index_by(coming)].first_slot(coming));
             }
-            self.stores[self.shards.index_by(hash)].restore(hash, item);
+            self.restore_one(hash, item);
         }
+    }
+
+    /// Stores an item that was not among the totals, if it is alive.
+    pub fn restore_extra(&mut self, item: &SavedItem) {
+        self.restore_one(self.shards.hash(item.key), item);
+    }
+
+    #[inline]
+    fn restore_one(&mut self, hash: Hash, item: &SavedItem) {
+        let store = &mut self.stores[self.shards.index_by(hash)];
+        store.restore(hash, item);
+        if let unpaid @ 1.. = store.take_unpaid_bytes() {
+            make_room(self, unpaid);
+        }
+    }
+}
+
+impl ShardSet for AllShards<'_> {
+    fn shard_count(&self) -> usize {
+        self.stores.len()
+    }
+
+    fn shard_at(&mut self, index: usize) -> &mut Store {
+        &mut self.stores[index]
     }
 }

@@ -2,20 +2,24 @@
 //!
 //! By this record a write takes effect once, whole, and never after a later one of the same client.
 
-use crate::store::{ScanCursor, Time};
-use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW, part_count, part_range};
+use super::large_upload::{LargeUpload, NoMemory};
+use crate::store::{MAX_SMALL_VALUE, ScanCursor, ShardSet, Time, Value};
+use crate::wire::parts::{MissingParts, bytes_of, part_count};
+use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW};
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
+use std::ops::Range;
 use std::time::Duration;
 
 /// How many clients are remembered. Forgetting one early would break the promise, so more are refused.
 /// Each `ducky set` is a new client, and this lets a script run 2,000 of them a second.
 pub const MAX_CLIENTS: usize = 262_144;
-/// How many unfinished values are held, and their combined size.
+/// How many unfinished values are held.
 const MAX_UPLOADS: usize = 256;
-pub const MAX_UPLOAD_BYTES: usize = 8 << 20;
 /// An upload that has been silent this long gives way to one that needs its room. Clients retry sooner.
 const UPLOAD_TIMEOUT: Duration = Duration::from_millis(500);
+/// While there are uploads, they are looked at this often.
+const UPLOAD_CHECK_MILLIS: u64 = 250;
 
 /// Seconds to live; `None` is for ever.
 pub type Lifetime = Option<NonZeroU32>;
@@ -27,7 +31,7 @@ pub struct WriteId {
     pub number: u64,
 }
 
-/// The line before one part of a value.
+/// The line before some parts of a value.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Put<'a> {
     pub id: WriteId,
@@ -36,6 +40,14 @@ pub struct Put<'a> {
     pub lifetime: Lifetime,
     pub size: usize,
     pub index: usize,
+    /// How many parts follow. `None` if the line does not say, which means one.
+    pub span: Option<usize>,
+}
+
+impl Put<'_> {
+    pub fn parts(&self) -> Range<usize> {
+        self.index..self.index + self.span.unwrap_or(1)
+    }
 }
 
 /// How a write ended.
@@ -67,10 +79,16 @@ struct LastWrite {
 struct Upload {
     key: Vec<u8>,
     lifetime: Lifetime,
-    value: Vec<u8>,
-    arrived: Vec<bool>,
-    missing: usize,
+    size: usize,
+    buffer: UploadBuffer,
+    missing: MissingParts,
     active_at: Time,
+}
+
+enum UploadBuffer {
+    /// It never waits behind large ones.
+    Small(Vec<u8>),
+    Large(LargeUpload),
 }
 
 #[derive(Default)]
@@ -80,7 +98,6 @@ pub struct Writers {
     earlier: BTreeMap<Client, LastWrite>,
     window_ends: Time,
     uploads: BTreeMap<Client, Upload>,
-    upload_bytes: usize,
 }
 
 impl Writers {
@@ -92,29 +109,50 @@ impl Writers {
         }
     }
 
-    /// Takes one part, and has `store` store the value if that completes it.
-    pub fn put(&mut self, put: Put, part: &[u8], now: Time, store: impl FnOnce(&[u8]) -> Outcome) -> Outcome {
+    /// Takes some parts, and has `store` store the value if that completes it.
+    pub fn put<S: ShardSet>(
+        &mut self,
+        put: Put,
+        bytes: &[u8],
+        now: Time,
+        shards: &mut S,
+        begin_upload: impl FnOnce() -> LargeUpload,
+        store: impl FnOnce(Value, &mut S) -> Outcome,
+    ) -> Outcome {
         let client = put.id.client;
         if let Some(answer) = self.check_number(put.id, now) {
             return answer;
         }
-        if part_count(put.size) == 1 {
-            return self.record_outcome(client, store(part));
+        if put.parts().len() == part_count(put.size) {
+            return self.record_outcome(client, store(Value::Bytes(bytes), shards));
         }
-        let Some(upload) = self.upload_for(put, now) else { return Status::Failed(Failure::Busy).into() };
-        if (&upload.key[..], upload.lifetime, upload.value.len()) != (put.key, put.lifetime, put.size) {
+        let Some(upload) = self.upload_for(put, now, begin_upload) else {
+            return Status::Failed(Failure::Busy).into();
+        };
+        if (&upload.key[..], upload.lifetime, upload.size) != (put.key, put.lifetime, put.size) {
             return Status::Failed(Failure::Generic).into();
         }
         upload.active_at = now;
-        if !upload.arrived[put.index] {
-            upload.arrived[put.index] = true;
-            upload.value[part_range(put.size, put.index)].copy_from_slice(part);
-            upload.missing -= 1;
+        let range = bytes_of(put.size, &put.parts());
+        let place = match &mut upload.buffer {
+            UploadBuffer::Small(value) => Ok(&mut value[range]),
+            UploadBuffer::Large(value) => value.place_for(range, shards),
+        };
+        let place = match place {
+            Ok(place) => place,
+            Err(NoMemory::Yet) => return Status::Failed(Failure::Busy).into(),
+            Err(NoMemory::AtAll) => return self.record_outcome(client, Status::Failed(Failure::Generic).into()),
+        };
+        if upload.missing.remove(put.parts()) > 0 {
+            place.copy_from_slice(bytes);
         }
-        if upload.missing > 0 {
+        if upload.missing.count() > 0 {
             return Status::Received.into();
         }
-        let outcome = store(&upload.value);
+        let outcome = match self.uploads.remove(&client).expect("it has just been used").buffer {
+            UploadBuffer::Small(value) => store(Value::Bytes(&value), shards),
+            UploadBuffer::Large(value) => store(Value::Large(&value.finish()), shards),
+        };
         self.record_outcome(client, outcome)
     }
 
@@ -133,18 +171,31 @@ impl Writers {
         }
     }
 
-    /// When [`Writers::expire`] next has something to do.
-    pub fn next_deadline(&self) -> Time {
-        if self.recent.is_empty() && self.earlier.is_empty() { Time::NEVER } else { self.window_ends }
+    /// When [`Writers::maintain`] may next have something to do.
+    pub fn next_deadline(&self, now: Time) -> Time {
+        if !self.uploads.is_empty() {
+            // A connection may start to wait for the quota at any time.
+            self.window_ends.min(Time((now.0 + 1).next_multiple_of(UPLOAD_CHECK_MILLIS)))
+        } else if self.recent.is_empty() && self.earlier.is_empty() {
+            Time::NEVER
+        } else {
+            self.window_ends
+        }
+    }
+
+    /// Forgets silent clients, and discards the silent uploads if others wait for their quota.
+    pub fn maintain(&mut self, now: Time, is_quota_wanted: bool) {
+        self.expire(now);
+        let holds_quota = |upload: &Upload| matches!(upload.buffer, UploadBuffer::Large(_));
+        while is_quota_wanted && self.discard_a_silent_upload(now, holds_quota) {}
     }
 
     /// Forgets the clients that were silent for a whole window, with their uploads.
-    pub fn expire(&mut self, now: Time) {
+    fn expire(&mut self, now: Time) {
         if self.window_ends <= now {
             self.window_ends = now + WRITE_WINDOW;
             self.earlier = std::mem::take(&mut self.recent);
             self.uploads.retain(|client, _| self.earlier.contains_key(client));
-            self.upload_bytes = self.uploads.values().map(|upload| upload.value.len()).sum();
         }
     }
 
@@ -162,7 +213,7 @@ impl Writers {
             std::cmp::Ordering::Equal => latest.outcome,
             std::cmp::Ordering::Greater => {
                 *latest = fresh;
-                self.drop_upload(id.client);
+                self.uploads.remove(&id.client);
                 None
             }
         }
@@ -170,32 +221,36 @@ impl Writers {
 
     /// Records how a client's newest write ended, for its retries to be told.
     fn record_outcome(&mut self, client: Client, outcome: Outcome) -> Outcome {
-        self.drop_upload(client);
+        self.uploads.remove(&client);
         if let Some(latest) = self.recent.get_mut(&client).or_else(|| self.earlier.get_mut(&client)) {
             latest.outcome = Some(outcome);
         }
         outcome
     }
 
-    fn upload_for(&mut self, put: Put, now: Time) -> Option<&mut Upload> {
-        if !self.uploads.contains_key(&put.id.client) {
-            while self.uploads.len() >= MAX_UPLOADS || self.upload_bytes + put.size > MAX_UPLOAD_BYTES {
-                let (&silent, _) = self.uploads.iter().find(|(_, upload)| upload.active_at + UPLOAD_TIMEOUT <= now)?;
-                self.record_outcome(silent, Status::Failed(Failure::CannotReceive).into());
-            }
-            self.upload_bytes += put.size;
+    fn upload_for(&mut self, put: Put, now: Time, begin_upload: impl FnOnce() -> LargeUpload) -> Option<&mut Upload> {
+        let lacks_a_place = self.uploads.len() >= MAX_UPLOADS && !self.uploads.contains_key(&put.id.client);
+        if lacks_a_place && !self.discard_a_silent_upload(now, |_| true) {
+            return None;
         }
         Some(self.uploads.entry(put.id.client).or_insert_with(|| Upload {
             key: put.key.to_vec(),
             lifetime: put.lifetime,
-            value: vec![0; put.size],
-            arrived: vec![false; part_count(put.size)],
-            missing: part_count(put.size),
+            size: put.size,
+            buffer: match put.size {
+                ..=MAX_SMALL_VALUE => UploadBuffer::Small(vec![0; put.size]),
+                _ => UploadBuffer::Large(begin_upload()),
+            },
+            missing: MissingParts::all(put.size),
             active_at: now,
         }))
     }
 
-    fn drop_upload(&mut self, client: Client) {
-        self.upload_bytes -= self.uploads.remove(&client).map_or(0, |upload| upload.value.len());
+    /// Returns whether there was one for which `qualifies` holds.
+    fn discard_a_silent_upload(&mut self, now: Time, qualifies: impl Fn(&Upload) -> bool) -> bool {
+        let is_silent = |upload: &Upload| upload.active_at + UPLOAD_TIMEOUT <= now && qualifies(upload);
+        let Some((&client, _)) = self.uploads.iter().find(|(_, upload)| is_silent(upload)) else { return false };
+        self.record_outcome(client, Status::Failed(Failure::CannotReceive).into());
+        true
     }
 }

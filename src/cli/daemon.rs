@@ -22,7 +22,7 @@ const OTHER_DESCRIPTORS: usize = 8;
 /// Those of each thread: its waker, its epoll descriptor, and a connection that it has counted out but not yet closed.
 const DESCRIPTORS_PER_THREAD: usize = 4;
 /// The most that traffic in transit takes beside the cache, at the default connection limit.
-const BUFFERS: u64 = 124 << 20;
+const BUFFERS: u64 = 150 << 20;
 
 /// Serves until SIGINT or SIGTERM.
 pub fn run(flags: DaemonFlags) -> io::Result<()> {
@@ -37,8 +37,14 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
     let _socket_files = bind_remaining(&flags, &mut listeners)?;
     let (signal_sender, signal_receiver) = UnixStream::pair()?;
     signals::forward_to(signal_sender)?;
+    let memory = memory_limit(flags.memory);
+    let max_value = flags.max_value.min(memory / 4);
+    if max_value < flags.max_value {
+        log::warn!("--max-value is lowered to {max_value} bytes, which is a quarter of the memory");
+    }
     let config = Config {
-        memory: memory_limit(flags.memory),
+        memory,
+        max_value,
         threads: flags.threads,
         dialect: flags.dialect,
         allow: flags.allow.clone(),

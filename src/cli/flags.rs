@@ -40,6 +40,9 @@ pub struct DaemonFlags {
     /// The memory limit, such as 64M or 2G; a bare number is MiB
     #[arg(short, long, env = "DUCKY_MEMORY", value_name = "SIZE", default_value = "64M", value_parser = parse_memory)]
     pub memory: usize,
+    /// The longest value, up to a quarter of the memory and at most 1G; a bare number is MiB
+    #[arg(long, env = "DUCKY_MAX_VALUE", value_name = "SIZE", default_value = "1M", value_parser = parse_max_value)]
+    pub max_value: usize,
     /// How many threads serve the cache; auto is one for each core that may be used
     #[arg(short, long, env = "DUCKY_THREADS", value_name = "N|auto", default_value = "1", value_parser = parse_threads)]
     pub threads: usize,
@@ -170,6 +173,18 @@ impl DaemonFlags {
     /// `./off` names a file.
     pub fn state_file(&self) -> Option<&Path> {
         self.state.as_deref().filter(|path| !path.as_os_str().eq_ignore_ascii_case("off"))
+    }
+
+    /// Why `--max-value` does not go with `--memory`, if it does not.
+    pub fn check_max_value(&self) -> Result<(), String> {
+        if self.max_value <= self.memory / 4 {
+            return Ok(());
+        }
+        Err(format!(
+            "--max-value may be at most a quarter of --memory, which is {} bytes; this value needs --memory {}M",
+            self.memory / 4,
+            (4 * self.max_value as u64).div_ceil(1 << 20)
+        ))
     }
 
     pub fn has_no_listener(&self) -> bool {

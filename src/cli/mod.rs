@@ -42,6 +42,7 @@ pub fn main() -> ExitCode {
         None if flags.daemon.has_no_listener() && std::env::var_os("LISTEN_FDS").is_none() => {
             return report_error("--listen none needs another listener, such as --memcached /run/ducky/socket");
         }
+        None if let Err(message) = flags.daemon.check_max_value() => return report_error(&message),
         None => match daemon::run(flags.daemon) {
             Ok(()) => true,
             Err(error) => {

@@ -3,6 +3,8 @@
 use super::listen::ListenAddress;
 use crate::server::listen::split_host;
 use crate::store::{MAX_MEMORY, MIN_MEMORY};
+use crate::wire::MAX_VALUE;
+use crate::wire::parts::PART_SIZE;
 use std::time::Duration;
 
 /// The most loops that one daemon runs.
@@ -34,7 +36,7 @@ fn split_unit(text: &str) -> Option<(f64, String)> {
     Some((number.trim().parse().ok()?, text.trim()[number.len()..].to_ascii_lowercase()))
 }
 
-pub fn parse_memory(text: &str) -> Result<usize, String> {
+fn parse_size(text: &str) -> Result<u64, String> {
     const EXPECTED: &str = "expected a size such as 64M or 2G";
     let (number, unit) = split_unit(text).ok_or(EXPECTED)?;
     let power = match unit.as_str() {
@@ -43,7 +45,21 @@ pub fn parse_memory(text: &str) -> Result<usize, String> {
         "g" | "gb" | "gi" | "gib" => 3,
         _ => return Err(EXPECTED.into()),
     };
-    match (number * 1024_f64.powi(power)) as u64 {
+    Ok((number * 1024_f64.powi(power)) as u64)
+}
+
+pub fn parse_max_value(text: &str) -> Result<usize, String> {
+    match parse_size(text)? {
+        bytes if bytes < PART_SIZE as u64 => Err(format!("the minimum is {}K", PART_SIZE >> 10)),
+        bytes if bytes > MAX_VALUE as u64 => {
+            Err(format!("the maximum is {}G, and a bare number is MiB", MAX_VALUE >> 30))
+        }
+        bytes => Ok(bytes as usize),
+    }
+}
+
+pub fn parse_memory(text: &str) -> Result<usize, String> {
+    match parse_size(text)? {
         bytes if bytes < MIN_MEMORY as u64 => Err(format!("the minimum is {}M", MIN_MEMORY >> 20)),
         bytes if bytes > MAX_MEMORY => Err(format!("the maximum is {}G, and a bare number is MiB", MAX_MEMORY >> 30)),
         bytes => usize::try_from(bytes).map_err(|_| "this machine cannot address that much".into()),

@@ -1,6 +1,6 @@
 //! Why a call failed. A miss is no failure, and is not here.
 
-use crate::wire::{MAX_KEY, MAX_PREFIX, MAX_VALUE};
+use crate::wire::{DEFAULT_MAX_VALUE, MAX_KEY, MAX_PREFIX};
 use std::{fmt, io};
 
 /// Why a call to a [`Client`](crate::Client) failed.
@@ -29,7 +29,7 @@ impl fmt::Display for Error {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Error::InvalidKey => write!(out, "invalid key: it must be 1 to {MAX_KEY} bytes, with no blank or newline"),
-            Error::ValueTooLarge => write!(out, "value too large: the limit is {MAX_VALUE} bytes"),
+            Error::ValueTooLarge => write!(out, "value too large: the limit is {DEFAULT_MAX_VALUE} bytes"),
             Error::InvalidLifetime => write!(out, "invalid lifetime: it must be 1 to {} seconds", u32::MAX),
             Error::InvalidPrefix => write!(out, "invalid prefix: it must be 1 to {MAX_PREFIX} bytes"),
             Error::NothingListening => write!(out, "nothing listening"),

@@ -8,7 +8,7 @@ use super::reads::Reads;
 use super::results::{Lifetime, Stats};
 use super::writes::{Put, Writer};
 use crate::wire::batch::{Entry, MAX_BATCH};
-use crate::wire::{MAX_KEY, MAX_PREFIX, MAX_VALUE, percent};
+use crate::wire::{DEFAULT_MAX_VALUE, MAX_KEY, MAX_PREFIX, percent};
 use std::time::Duration;
 
 /// Long enough for some thirty tries, so that even heavy loss rarely fails a call.
@@ -154,7 +154,7 @@ impl<L: Link> Operations<L> {
 
 pub(super) fn check(key: &[u8], value: &[u8]) -> Result<(), Error> {
     check_key(key)?;
-    if value.len() > MAX_VALUE { Err(Error::ValueTooLarge) } else { Ok(()) }
+    if value.len() > DEFAULT_MAX_VALUE { Err(Error::ValueTooLarge) } else { Ok(()) }
 }
 
 fn check_key(key: &[u8]) -> Result<(), Error> {

@@ -3,7 +3,8 @@
 use super::error::Error;
 use super::exchange::{Requests, Task, WINDOW};
 use super::reply::{Part, Reply};
-use crate::wire::{Failure, MAX_PARTS_PER_READ, Status, part_count, part_range};
+use crate::wire::parts::{MAX_PARTS_PER_READ, bytes_of, part_count};
+use crate::wire::{Failure, Status};
 use std::collections::HashMap;
 
 /// One version of a value, as far as it has come.
@@ -123,7 +124,7 @@ impl Read<'_> {
         let is_new = !download.arrived[part.index];
         if is_new {
             download.arrived[part.index] = true;
-            download.value[part_range(part.size, part.index)].copy_from_slice(part.bytes);
+            download.value[bytes_of(part.size, &(part.index..part.index + 1))].copy_from_slice(part.bytes);
             download.missing -= 1;
         }
         self.state = if download.missing == 0 { State::Done(Some(download.value)) } else { State::Fetching(download) };

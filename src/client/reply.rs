@@ -2,7 +2,8 @@
 
 use super::error::Error;
 use crate::sys::find_newline;
-use crate::wire::{MAX_VALUE, Status, part_count, part_range};
+use crate::wire::parts::{bytes_of, part_count};
+use crate::wire::{DEFAULT_MAX_VALUE, Status};
 
 /// One part of one version of a value.
 #[derive(Clone, Copy)]
@@ -35,9 +36,9 @@ impl<'a> Reply<'a> {
         if reply.status == Some(Status::Part) {
             let mut numbers = reply.data().split(' ');
             let version = numbers.next()?.parse().ok()?;
-            let size = numbers.next()?.parse().ok().filter(|&size| size <= MAX_VALUE)?;
+            let size = numbers.next()?.parse().ok().filter(|&size| size <= DEFAULT_MAX_VALUE)?;
             let index = numbers.next()?.parse().ok().filter(|&index| index < part_count(size))?;
-            let bytes = datagram.split_off(..=part_range(size, index).len())?.strip_suffix(b"\n")?;
+            let bytes = datagram.split_off(..=bytes_of(size, &(index..index + 1)).len())?.strip_suffix(b"\n")?;
             reply.part = Some(Part { version, size, index, bytes });
         }
         Some(reply)

@@ -6,7 +6,8 @@ use super::{Error, Lifetime};
 use crate::cache::Cache;
 use crate::parser::Parser;
 use crate::protocol::datagram::{Peer, Replies, Request};
-use crate::store::{MAX_VALUE, Meta, Time};
+use crate::store::{Meta, Time};
+use crate::wire::DEFAULT_MAX_VALUE;
 use crate::wire::{Dialect, MAX_TRANSFER_DATAGRAM};
 use std::collections::BTreeMap;
 use std::io;
@@ -59,6 +60,7 @@ impl SimulatedLink {
         let (peer, mut replies) =
             (Peer { address: ([10, 0, 0, 1], 1).into(), socket: 0, local: None }, Replies::default());
         self.cache.set_time(Time(self.now.as_millis() as u64));
+        self.cache.maintain();
         self.parser.serve(
             &Request { bytes, peer, drop_count: 0, reply_capacity: usize::MAX },
             &mut self.cache,
@@ -104,7 +106,7 @@ fn get(client: &mut Operations<SimulatedLink>, key: &str) -> Result<Option<Vec<u
 fn values_of_every_size_survive_a_bad_link() {
     for seed in 0..5 {
         let mut client = client(seed, 20);
-        for size in [0, 1, 1023, 1024, 1025, 2048, 50_000, MAX_VALUE - 1, MAX_VALUE] {
+        for size in [0, 1, 1023, 1024, 1025, 2048, 50_000, DEFAULT_MAX_VALUE - 1, DEFAULT_MAX_VALUE] {
             let mut value = vec![0; size];
             fastrand::Rng::with_seed(seed).fill(&mut value);
             client.set(&[b'k'; 100], &value, u32::MAX).unwrap();
@@ -117,8 +119,8 @@ fn values_of_every_size_survive_a_bad_link() {
 fn a_distant_server_is_not_flooded_with_retries() {
     let mut client = client(1, 0);
     client.exchange.link.latency = Duration::from_millis(40);
-    client.set(b"k", &vec![1; MAX_VALUE], 0).unwrap();
-    assert_eq!(get(&mut client, "k").unwrap().map(|value| value.len()), Some(MAX_VALUE));
+    client.set(b"k", &vec![1; DEFAULT_MAX_VALUE], 0).unwrap();
+    assert_eq!(get(&mut client, "k").unwrap().map(|value| value.len()), Some(DEFAULT_MAX_VALUE));
     assert!(client.exchange.link.sent.len() < 1_200, "{}", client.exchange.link.sent.len());
 }
 
@@ -209,7 +211,7 @@ fn a_file_loads_the_same_however_it_was_saved() {
 fn a_load_keeps_a_cr_that_is_data_and_survives_a_line_of_any_length() {
     for end in ["\n", "\r", "\r\n"] {
         let (mut client, mut bad) = (client(1, 5), Vec::new());
-        let [longest, endless] = [MAX_VALUE, 3 * MAX_VALUE].map(|length| "x".repeat(length));
+        let [longest, endless] = [DEFAULT_MAX_VALUE, 3 * DEFAULT_MAX_VALUE].map(|length| "x".repeat(length));
         let file = format!("SET a {longest}{end}SET b {longest}x{end}SET c {endless}{end}SET d v{end}SET e {endless}");
         assert_eq!((client.load(file.as_bytes(), |number, _| bad.push(number)).unwrap(), bad), (2, vec![2, 3, 5]));
         assert!(client.get_many(&["a", "d"]).unwrap() == [Some(longest.into()), Some(b"v".into())]);
@@ -225,12 +227,13 @@ fn abandoned_uploads_give_way() {
     let link = &mut client.exchange.link;
     let mut accepted = 0;
     for number in 0..10_000 {
-        let replies = link.serve(format!("#t PUT gone{number} 1 k 0 {MAX_VALUE} 0\n{}\n", "x".repeat(1024)).as_bytes());
+        let replies =
+            link.serve(format!("#t PUT gone{number} 1 k 0 {DEFAULT_MAX_VALUE} 0\n{}\n", "x".repeat(1024)).as_bytes());
         accepted += usize::from(replies.bytes == b"#t 204 RECEIVED 0\n");
     }
     assert_eq!(accepted, 8);
-    client.set(b"k", &vec![7; MAX_VALUE], 0).unwrap();
-    assert!(get(&mut client, "k").unwrap() == Some(vec![7; MAX_VALUE]));
+    client.set(b"k", &vec![7; DEFAULT_MAX_VALUE], 0).unwrap();
+    assert!(get(&mut client, "k").unwrap() == Some(vec![7; DEFAULT_MAX_VALUE]));
 }
 
 #[test]

@@ -3,7 +3,8 @@
 use super::error::Error;
 use super::exchange::{Requests, Task, WINDOW};
 use super::reply::Reply;
-use crate::wire::{Failure, Status, part_count, part_range};
+use crate::wire::parts::{bytes_of, part_count};
+use crate::wire::{Failure, Status};
 
 /// The name that a client writes under, and the number of its latest write.
 pub struct Writer {
@@ -72,7 +73,7 @@ impl Task for Put<'_> {
         let mut count = 0;
         for index in (0..self.missing.len()).filter(|&index| self.missing[index]).take(window) {
             let numbers = format!(" {} {index}\n", self.value.len());
-            let part = &self.value[part_range(self.value.len(), index)];
+            let part = &self.value[bytes_of(self.value.len(), &(index..index + 1))];
             requests.push(self.tag, 1, &[b"PUT ", self.id.as_bytes(), self.target, numbers.as_bytes(), part]);
             count += 1;
         }

@@ -7,11 +7,11 @@
 
 use super::stats::VERSION;
 use super::{operations, stats};
+use crate::cache::Cache;
 use crate::cache::counters::Count;
-use crate::cache::{Cache, CommandStatus};
-use crate::protocol::stream::{Discard, Output, Step};
+use crate::protocol::stream::{Body, Discard, Input, Output, Step};
 use crate::protocol::text::push_all;
-use crate::store::{Delta, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal};
+use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Value};
 
 pub const REQUEST_MAGIC: u8 = 0x80;
 pub const RESPONSE_MAGIC: u8 = 0x81;
@@ -90,7 +90,7 @@ struct Request<'a> {
     header: &'a [u8; HEADER],
     extras: &'a [u8],
     key: &'a [u8],
-    value: &'a [u8],
+    value: Value<'a>,
     expected: Option<u64>,
     quiet: bool,
 }
@@ -100,13 +100,17 @@ fn number(bytes: &[u8]) -> u64 {
 }
 
 fn respond(out: &mut Vec<u8>, request: &[u8; HEADER], status: u16, cas: u64, body: [&[u8]; 3]) {
-    let [extras, key, value] = body.map(<[u8]>::len);
+    respond_with_header(out, request, status, cas, body.map(<[u8]>::len));
+    push_all(out, &body);
+}
+
+fn respond_with_header(out: &mut Vec<u8>, request: &[u8; HEADER], status: u16, cas: u64, lengths: [usize; 3]) {
+    let [extras, key, value] = lengths;
     push_all(
         out,
         &[&[RESPONSE_MAGIC, request[1]], &(key as u16).to_be_bytes(), &[extras as u8, 0], &status.to_be_bytes()],
     );
     push_all(out, &[&((extras + key + value) as u32).to_be_bytes(), &request[12..16], &cas.to_be_bytes()]);
-    push_all(out, &body);
 }
 
 /// Answers the request at the start of `input` with an error.
@@ -117,14 +121,14 @@ pub fn refuse(out: &mut Vec<u8>, input: &[u8], (status, message): Error, cache: 
     respond(out, input.first_chunk().unwrap_or(&[0; HEADER]), status, 0, [b"", b"", message.as_bytes()]);
 }
 
-pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Output) -> Step {
-    let Some((header, body)) = input.split_first_chunk::<HEADER>() else { return Step::Needs(HEADER) };
+pub fn step(input: Input, discard: &mut Discard, cache: &mut Cache, out: &mut Output) -> Step {
+    let Some((header, body)) = input.bytes.split_first_chunk::<HEADER>() else { return Step::Needs(HEADER) };
     if header[0] != REQUEST_MAGIC {
         return Step::Close;
     }
     let [key_length, extras_length, body_length] = [2..4, 4..5, 8..12].map(|field| number(&header[field]) as usize);
     let mut hang_up = |error| {
-        refuse(out.bytes, input, error, cache);
+        refuse(out.bytes, header, error, cache);
         Step::Close
     };
     let Some(value_length) = body_length.checked_sub(extras_length + key_length) else { return hang_up(UNKNOWN) };
@@ -133,31 +137,41 @@ pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Ou
         Some((operation, quiet)) if operation.takes((extras_length, key_length, value_length)) => (operation, quiet),
         Some(_) => return hang_up(INVALID),
         None => {
-            refuse(out.bytes, input, UNKNOWN, cache);
+            refuse(out.bytes, header, UNKNOWN, cache);
             *discard = Discard::bytes(body_length as u64);
             return Step::Took(HEADER);
         }
     };
-    let is_truncated = cache.command_status == CommandStatus::Truncated;
-    let wanted = if value_length > MAX_VALUE || is_truncated { body_length - value_length } else { body_length };
-    let Some(body) = body.get(..wanted) else { return Step::Needs(HEADER + wanted) };
-    let (extras, rest) = body.split_at(extras_length);
-    let (key, value) = rest.split_at(key_length);
+    let value_start = HEADER + extras_length + key_length;
+    let Some(body) = body.get(..extras_length + key_length) else { return Step::Needs(value_start) };
+    let (extras, key) = body.split_at(extras_length);
+    let is_too_large = value_length > cache.max_value();
+    let (value, end) = match input.body(value_start, value_length, 0) {
+        _ if is_too_large => {
+            *discard = Discard::bytes(value_length as u64);
+            (None, value_start)
+        }
+        Body::Whole(value, end) => (Some(value), end),
+        Body::Incomplete(step) => return step,
+        Body::Truncated(left) => {
+            *discard = Discard::bytes(left);
+            (None, value_start)
+        }
+    };
     let expected = Some(number(&header[16..])).filter(|&cas| cas != 0);
-    let request = Request { header, extras, key, value, expected, quiet };
+    let request = Request { header, extras, key, value: value.unwrap_or(Value::Bytes(b"")), expected, quiet };
 
     let result = match operation {
-        Operation::Store(mode) if value_length > MAX_VALUE => {
+        Operation::Store(mode) if is_too_large => {
             // As in memcached, a set removes the old value whatever its cas, and `store_too_large` does not count it.
             if mode == Mode::Set {
                 cache.shard_for(key).delete(key);
             }
-            *discard = Discard::bytes(value_length as u64);
+            cache.log_too_large();
             Err(TOO_LARGE)
         }
-        Operation::Store(mode) if is_truncated => {
+        Operation::Store(mode) if value.is_none() => {
             operations::abandon(cache, request.mode(mode), key);
-            *discard = Discard::bytes(value_length as u64);
             Err(NOT_STORED)
         }
         Operation::Get { .. } if !out.has_room_for(cache, key) => return Step::NoRoom,
@@ -167,9 +181,9 @@ pub fn step(input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Ou
         cache.sender.log_command(format!("{operation:?}").as_bytes(), key);
     }
     if let Err(error) = result {
-        refuse(out.bytes, input, error, cache);
+        refuse(out.bytes, header, error, cache);
     }
-    if operation == Operation::Quit { Step::Close } else { Step::Took(HEADER + wanted) }
+    if operation == Operation::Quit { Step::Close } else { Step::Took(end) }
 }
 
 impl Request<'_> {
@@ -208,8 +222,11 @@ impl Request<'_> {
         let only_touch = operation == Operation::Touch;
         match if only_touch { cache.peek(self.key) } else { cache.get(self.key) } {
             Some(item) => {
-                let value = if only_touch { b"" } else { out.needed_of(item.value) };
-                respond(out.bytes, self.header, 0, cas, [&item.meta().flags.to_be_bytes(), key, value]);
+                let value = if only_touch { Value::Bytes(b"") } else { item.shareable_value() };
+                let flags = item.meta().flags.to_be_bytes();
+                respond_with_header(out.bytes, self.header, 0, cas, [flags.len(), key.len(), value.bytes().len()]);
+                push_all(out.bytes, &[&flags, key]);
+                out.push_value(value);
             }
             None if self.quiet => {}
             None if key.is_empty() => refuse(out.bytes, self.header, NOT_FOUND, cache),

@@ -14,7 +14,7 @@ use crate::cache::counters::Count;
 use crate::cache::{Cache, CommandStatus};
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::{push_all, push_decimal};
-use crate::store::{Delta, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Store, Time};
+use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Store, Time, Value};
 
 /// memcached's limit on the words of a meta command.
 const MAX_WORDS: usize = 19;
@@ -83,17 +83,18 @@ fn write_status(code: &str, flags: &Flags, out: &mut Vec<u8>) {
 }
 
 /// Starts the answer to a hit: `VA` and the length if the value is to be sent, or else `HD`.
-fn begin_hit(value: Option<&[u8]>, out: &mut Vec<u8>) {
+fn begin_hit(value: Option<Value>, out: &mut Vec<u8>) {
     out.extend_from_slice(if value.is_some() { b"VA " } else { b"HD" });
     if let Some(value) = value {
-        push_decimal(out, value.len() as u64);
+        push_decimal(out, value.bytes().len() as u64);
     }
 }
 
-fn end_hit(value: Option<&[u8]>, out: &mut Vec<u8>) {
-    write_line(out, "");
+fn end_hit(value: Option<Value>, out: &mut Output) {
+    write_line(out.bytes, "");
     if let Some(value) = value {
-        push_all(out, &[value, b"\r\n"]);
+        out.push_value(value);
+        write_line(out.bytes, "");
     }
 }
 
@@ -104,7 +105,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
         return Ok(Some(Step::NoRoom));
     }
     // A client that has gone will renew nothing, so it is not given that job.
-    let may_win = !out.is_discarded && cache.command_status != CommandStatus::Abandoned;
+    let may_win = !out.is_discarded() && cache.command_status != CommandStatus::Abandoned;
     let store = cache.shard_for(key);
     let now = store.now();
     let created = may_win && flags.has(b'N') && store.peek(key).is_none();
@@ -136,7 +137,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     let mut meta = item.meta();
     let mut won = created || meta.stale;
     let is_known = flags.expected.is_some() && flags.expected == meta.visible_cas();
-    let value = (flags.has(b'v') && !is_known).then_some(out.needed_of(item.value));
+    let value = (flags.has(b'v') && !is_known).then_some(item.shareable_value());
     begin_hit(value, out.bytes);
     flags.write_return_flags(out.bytes, |letter| {
         match letter {
@@ -160,7 +161,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
         }
     }
     meta.win_sent |= won;
-    end_hit(value, out.bytes);
+    end_hit(value, out);
     if meta != item.meta() {
         store.update_meta(key, |stored| *stored = meta);
     }
@@ -200,20 +201,22 @@ fn set(
         b'P' => (Mode::Prepend, flags.expected.filter(|&cas| cas != 0)),
         _ => return Err("CLIENT_ERROR invalid mode for ms M token"),
     };
-    if length > MAX_VALUE {
+    if length > cache.max_value() {
         cache.count(Count::TooLarge);
+        cache.log_too_large();
         // Its sender may never read the error. memcached removes the old value whatever the mode and cas.
         cache.shard_for(&flags.key).delete(&flags.key);
         return Err(TOO_LARGE);
     }
     *discard = Discard::default();
-    let (block, step) = command.block(length, discard, cache);
+    let (block, step) = command.block(length, discard);
     let Block::Whole(value) = block else {
         if matches!(block, Block::Malformed) {
             cache.count(Count::RefusedSets);
             refuse(out, BAD_CHUNK, cache);
         } else if matches!(block, Block::Truncated) {
             operations::abandon(cache, mode, &flags.key);
+            write_status("NS", &flags, out);
         }
         return Ok(step);
     };
@@ -341,7 +344,7 @@ fn arithmetic(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(),
         cas = cache.shard_for(key).cas_of(key);
     }
     let (start, digits) = (out.len(), number.to_string());
-    let value = flags.has(b'v').then_some(digits.as_bytes());
+    let value = flags.has(b'v').then_some(Value::Bytes(digits.as_bytes()));
     begin_hit(value, out);
     cache.shard_for(key).update_meta(key, |meta| {
         meta.explicit_cas = flags.explicit_cas;
@@ -356,7 +359,7 @@ fn arithmetic(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(),
             None
         });
     });
-    end_hit(value, out);
+    end_hit(value, &mut Output::new(out));
     if flags.has(b'q') {
         out.truncate(start);
     }

@@ -2,7 +2,7 @@
 
 use crate::cache::Cache;
 use crate::cache::counters::Count;
-use crate::store::{Delta, Meta, Mode, Refusal, Store, Time};
+use crate::store::{Delta, Meta, Mode, Refusal, Store, Time, Value};
 use std::time::Duration;
 
 /// A larger expiry is a date, and not a number of seconds.
@@ -26,7 +26,7 @@ pub fn store(
     mode: Mode,
     expected: Option<u64>,
     key: &[u8],
-    value: &[u8],
+    value: Value,
     meta: Meta,
 ) -> Result<(), Refusal> {
     // A cas number already keeps a late write from replacing a newer value.
@@ -34,7 +34,11 @@ pub fn store(
         abandon(cache, mode, key);
         return Err(Refusal::Abandoned);
     }
-    let result = cache.shard_for(key).update(mode, expected, key, value, meta);
+    let max_value = cache.max_value();
+    let result = cache.shard_for(key).update(mode, expected, key, value, meta, max_value);
+    if result == Err(Refusal::TooLarge) {
+        cache.log_too_large();
+    }
     cache.counters.add(Count::RefusedSets, result.is_err().into());
     if expected.is_some() && matches!(mode, Mode::Set | Mode::Replace) {
         cache.count(match result {

@@ -2,7 +2,7 @@
 
 use super::{binary, text};
 use crate::cache::Cache;
-use crate::protocol::stream::{Discard, Output, Session, Step};
+use crate::protocol::stream::{Discard, Input, Output, Session, Step};
 
 /// One memcached connection.
 #[derive(Default)]
@@ -15,10 +15,10 @@ pub struct Memcached {
 
 impl Session for Memcached {
     #[inline]
-    fn step(&mut self, input: &[u8], cache: &mut Cache, out: &mut Output) -> Step {
-        if let Some(step) = self.discard.step(input) {
+    fn step(&mut self, input: Input, cache: &mut Cache, out: &mut Output) -> Step {
+        if let Some(step) = self.discard.step(input.bytes) {
             step
-        } else if *self.is_binary.get_or_insert(input[0] == binary::REQUEST_MAGIC) {
+        } else if *self.is_binary.get_or_insert(input.bytes[0] == binary::REQUEST_MAGIC) {
             binary::step(input, &mut self.discard, cache, out)
         } else {
             text::step(&mut self.text, input, &mut self.discard, cache, out)

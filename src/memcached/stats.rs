@@ -2,7 +2,6 @@
 
 use crate::cache::counters::Count::*;
 use crate::cache::{Cache, Listing, StoreStats};
-use crate::store::MAX_VALUE;
 use crate::sys::process::{cpu_time, dropped_log_lines};
 
 /// The release whose behaviour is matched. Clients refuse anything but three bare numbers.
@@ -139,7 +138,7 @@ fn settings(cache: &mut Cache) -> Stats {
         ("tcpport", settings.memcached_tcp_port.into()),
         ("udpport", settings.memcached_udp_port.into()),
         ("num_threads", cache.shared.threads() as u64),
-        ("item_size_max", MAX_VALUE as u64),
+        ("item_size_max", settings.max_value as u64),
         ("idle_timeout", settings.idle_timeout.unwrap_or_default().as_secs()),
     ]);
     let words = [

@@ -2,15 +2,14 @@ use super::*;
 use crate::cache::Cache;
 use crate::cache::Shared;
 use crate::cache::sender::Sender;
-use crate::protocol::stream::{Output, Session, Step};
+use crate::protocol::stream::{Input, Output, Session, Step};
 use crate::store::Time;
 use std::time::Duration;
 
 fn ask(cache: &mut Cache, request: impl AsRef<[u8]>) -> String {
     let (mut session, mut input, mut bytes) = (Memcached::default(), request.as_ref(), Vec::new());
     while !input.is_empty() {
-        let step =
-            session.step(input, cache, &mut Output { bytes: &mut bytes, limit: usize::MAX, is_discarded: false });
+        let step = session.step(Input::new(input), cache, &mut Output::new(&mut bytes));
         let Step::Took(length) = step else { panic!("{step:?}") };
         input = &input[length..];
     }

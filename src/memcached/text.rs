@@ -16,9 +16,9 @@ use super::words::{block_length, expiry, refuse, unsigned, words, write_line};
 use super::{meta, operations, stats};
 use crate::cache::Cache;
 use crate::cache::counters::Count;
-use crate::protocol::stream::{Discard, MAX_LINE, Output, Step, first_line};
+use crate::protocol::stream::{Discard, Input, MAX_LINE, Output, Step, first_line};
 use crate::protocol::text::{push_all, push_decimal, without_return, word_length};
-use crate::store::{Delta, MAX_KEY, MAX_VALUE, Meta, Mode, Refusal, Time};
+use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Time};
 
 const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
 /// `cas` with `noreply` has this many words after its verb, and no command has more.
@@ -41,22 +41,23 @@ struct Retrieval {
 }
 
 #[inline]
-pub fn step(state: &mut State, input: &[u8], discard: &mut Discard, cache: &mut Cache, out: &mut Output) -> Step {
+pub fn step(state: &mut State, input: Input, discard: &mut Discard, cache: &mut Cache, out: &mut Output) -> Step {
+    let bytes = input.bytes;
     if let Some(retrieval) = state.retrieval {
-        return retrieve_next(state, retrieval, input, discard, cache, out);
+        return retrieve_next(state, retrieval, bytes, discard, cache, out);
     }
     if let Some(dump) = &mut state.dump {
         // The command's newline is left until the end, so that there is input to be given steps for.
-        let is_done = out.is_discarded || dump.step(cache, out.bytes);
+        let is_done = out.is_discarded() || dump.step(cache, out.bytes);
         if is_done {
             state.dump = None;
         }
         return Step::Took(is_done.into());
     }
-    let (line, length) = match first_line(input) {
+    let (line, length) = match first_line(bytes) {
         Some(line) => line,
-        None if input.len() < MAX_LINE => return Step::Needs(input.len() + 1),
-        None => (&input[..MAX_LINE], 0),
+        None if bytes.len() < MAX_LINE => return Step::Needs(bytes.len() + 1),
+        None => (&bytes[..MAX_LINE], 0),
     };
     // By far the commonest command, in one step.
     if let Some(key) =
@@ -169,7 +170,9 @@ fn retrieve(retrieval: Retrieval, key: &[u8], tail: &[u8], cache: &mut Cache, ou
             out.bytes.push(b' ');
             push_decimal(out.bytes, number);
         }
-        push_all(out.bytes, &[b"\r\n", out.needed_of(item.value), tail]);
+        out.bytes.extend_from_slice(b"\r\n");
+        out.push_value(item.shareable_value());
+        out.bytes.extend_from_slice(tail);
     } else {
         out.bytes.extend_from_slice(&tail[2..]);
     }
@@ -203,7 +206,7 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
         (_, Some(mode), _) if matches!(count + usize::from(verb != b"cas"), 5 | 6) => {
             let reply;
             (reply, step) = store(mode, verb == b"cas", arguments, command, discard, cache);
-            if matches!(step, Step::Needs(_)) {
+            if !matches!(step, Step::Took(_)) {
                 return step;
             }
             reply
@@ -296,15 +299,19 @@ fn store(
     let numbers = (unsigned(arguments[1]), expiry(arguments[2]), block_length(arguments[3]));
     let refusal = match numbers {
         _ if key.len() > MAX_KEY || expected.is_some() != is_cas => BAD_FORMAT,
-        (Some(flags), Some(expiry), Some(length @ ..=MAX_VALUE)) => {
-            let (block, step) = command.block(length, discard, cache);
-            let Block::Whole(value) = block else {
-                match block {
-                    Block::Malformed => cache.count(Count::RefusedSets),
-                    Block::Truncated => operations::abandon(cache, mode, key),
-                    _ => {}
+        (Some(flags), Some(expiry), Some(length)) if length <= cache.max_value() => {
+            let (block, step) = command.block(length, discard);
+            let value = match block {
+                Block::Whole(value) => value,
+                Block::Incomplete => return ("", step),
+                Block::Malformed => {
+                    cache.count(Count::RefusedSets);
+                    return (BAD_CHUNK, step);
                 }
-                return (BAD_CHUNK, step);
+                Block::Truncated => {
+                    operations::abandon(cache, mode, key);
+                    return ("NOT_STORED", step);
+                }
             };
             let meta = Meta { flags, expires: operations::expiry_time(cache, expiry), ..Meta::default() };
             let reply = match operations::store(cache, mode, expected, key, value, meta) {
@@ -317,6 +324,7 @@ fn store(
         }
         (Some(_), Some(_), Some(_)) => {
             cache.count(Count::TooLarge);
+            cache.log_too_large();
             // Its sender may never read the error. memcached removes the old value for `set` alone.
             if mode == Mode::Set && !is_cas {
                 cache.shard_for(key).delete(key);

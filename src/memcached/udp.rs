@@ -11,7 +11,7 @@ use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::cache::sender::Sender;
 use crate::protocol::datagram::{LOOPBACK_BUDGET, REMOTE_DATAGRAM, Replies, Request};
-use crate::protocol::stream::{Output, Session, Step};
+use crate::protocol::stream::{Input, Output, Session, Sharing, Step};
 use crate::protocol::text::push_all;
 
 const FRAME_HEADER: usize = 8;
@@ -34,7 +34,7 @@ pub fn serve(request: &Request, cache: &mut Cache, message: &mut Vec<u8>, replie
     cache.sender = Sender::Network(request.peer.address);
     if header[4..6] == [0, 1] {
         let limit = (request.budget() / REMOTE_DATAGRAM * FRAME_PAYLOAD).saturating_sub(RESERVE);
-        run(payload, cache, &mut Output { bytes: message, limit, is_discarded: false });
+        run(payload, cache, &mut Output { bytes: message, limit, sharing: Sharing::Off });
     } else {
         refuse(message, "SERVER_ERROR multi-packet request not supported", cache);
     }
@@ -60,15 +60,16 @@ fn run(mut input: &[u8], cache: &mut Cache, out: &mut Output) {
     let written_limit = cache.work() + MAX_WRITTEN;
     while !input.is_empty() {
         let within_budget = out.bytes.len() <= out.limit && cache.work() <= written_limit;
-        let (line, error) = match if within_budget { session.step(input, cache, out) } else { Step::NoRoom } {
+        let (line, error) = match if within_budget { session.step(Input::new(input), cache, out) } else { Step::NoRoom }
+        {
             Step::Took(length) => {
                 input = &input[length..];
                 continue;
             }
             Step::Close | Step::Confirm => return,
             Step::NoRoom => ("SERVER_ERROR too much for one datagram", binary::TOO_LARGE),
-            Step::Needs(_) => {
-                session.truncate(input, cache);
+            Step::Needs(_) | Step::NeedsValue { .. } => {
+                session.truncate(input, 0, cache);
                 ("CLIENT_ERROR incomplete request", binary::INVALID)
             }
         };

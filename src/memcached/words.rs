@@ -1,9 +1,10 @@
 //! The pieces that text and meta commands are made of: words, numbers and data blocks.
 
 use super::operations::THIRTY_DAYS;
-use crate::cache::{Cache, CommandStatus};
-use crate::protocol::stream::{Discard, Step};
+use crate::cache::Cache;
+use crate::protocol::stream::{Body, Discard, Input, Step};
 use crate::protocol::text::parse_decimal;
+use crate::store::Value;
 
 pub const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
 pub const BAD_CHUNK: &str = "CLIENT_ERROR bad data chunk";
@@ -57,7 +58,7 @@ pub fn refuse(out: &mut Vec<u8>, error: &str, cache: &Cache) {
 /// A command line, and the input that it starts.
 #[derive(Clone, Copy)]
 pub struct Command<'a> {
-    pub input: &'a [u8],
+    pub input: Input<'a>,
     /// Without its line end.
     pub line: &'a [u8],
     /// With its line end.
@@ -69,7 +70,7 @@ pub enum Block<'a> {
     Incomplete,
     /// The rest of it will not be read.
     Truncated,
-    Whole(&'a [u8]),
+    Whole(Value<'a>),
     /// It does not end where the command said.
     Malformed,
 }
@@ -77,21 +78,24 @@ pub enum Block<'a> {
 impl<'a> Command<'a> {
     /// The block of `length` bytes after the line, and the step that it makes of the command.
     #[inline]
-    pub fn block(&self, length: usize, discard: &mut Discard, cache: &Cache) -> (Block<'a>, Step) {
-        let end = self.length + length + 2;
-        let Some(block) = self.input.get(self.length..end) else {
-            if cache.command_status != CommandStatus::Truncated {
-                return (Block::Incomplete, Step::Needs(end));
+    pub fn block(&self, length: usize, discard: &mut Discard) -> (Block<'a>, Step) {
+        let (value, end) = match self.input.body(self.length, length, 2) {
+            Body::Whole(value, end) => (value, end),
+            Body::Incomplete(step) => return (Block::Incomplete, step),
+            Body::Truncated(left) => {
+                *discard = Discard::value(left);
+                return (Block::Truncated, Step::Took(self.length));
             }
-            *discard = Discard::value(length as u64);
-            return (Block::Truncated, Step::Took(self.length));
         };
-        if let Some(value) = block.strip_suffix(b"\r\n") {
-            return (Block::Whole(value), Step::Took(end));
+        match self.input.bytes.get(end..end + 2) {
+            None => (Block::Incomplete, Step::Needs(end + 2)),
+            Some(b"\r\n") => (Block::Whole(value), Step::Took(end + 2)),
+            Some(other) => {
+                if !other.ends_with(b"\n") {
+                    *discard = Discard::LINE;
+                }
+                (Block::Malformed, Step::Took(end + 2))
+            }
         }
-        if !block.ends_with(b"\n") {
-            *discard = Discard::LINE;
-        }
-        (Block::Malformed, Step::Took(end))
     }
 }

@@ -1,18 +1,18 @@
 //! Carrying out one parsed line.
 
+use super::holds::Holds;
 use super::line::{Command, Line};
 use super::reply::{LongReply, MAX_STATUS, ReplyWriter};
 use super::stats;
-use super::writes::{delete, meta_for, store};
+use super::writes::{delete, meta_for};
 use crate::cache::Cache;
 use crate::cache::hints::Hint;
-use crate::cache::writers::{Outcome, Put, WriteId};
-use crate::protocol::text::{push_decimal, split_line};
-use crate::store::{ALWAYS_HAS_CAS_ABOVE, Meta};
+use crate::cache::writers::{Outcome, WriteId};
+use crate::protocol::datagram::LOOPBACK_BUDGET;
+use crate::protocol::text::push_decimal;
+use crate::store::{Meta, Value};
 use crate::sys::find_newline;
-use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, PART_SIZE, Status, part_count, part_range};
-
-const _: () = assert!(PART_SIZE >= ALWAYS_HAS_CAS_ABOVE, "a value of several parts needs a version");
+use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status};
 
 /// This much of the work behind `STATS` costs a byte of the datagram's budget, which bounds its time.
 const WORK_PER_REPLY_BYTE: u64 = 8;
@@ -29,6 +29,7 @@ pub struct Executor<'a, 'c> {
     pub cache: &'a mut Cache<'c>,
     pub reply: ReplyWriter<'a>,
     pub scratch: &'a mut Vec<u8>,
+    pub holds: &'a mut Holds,
     pub version_offset: u64,
 }
 
@@ -61,7 +62,7 @@ impl Executor<'_, '_> {
             Command::Set { key, data, lifetime } => {
                 // The user bit marks a value that came in one datagram, and so has no newline and fits one reply.
                 let meta = Meta { user_bit: arrival == Arrival::OneDatagram, ..meta_for(lifetime, self.cache.now()) };
-                self.cache.set(key, data, meta);
+                self.cache.set(key, Value::Bytes(data), meta);
                 self.reply.status(tag, Status::Created);
             }
             Command::Delete { key } => {
@@ -76,7 +77,11 @@ impl Executor<'_, '_> {
                 self.reply.data(tag, Status::Ok, [self.scratch, b""], LongReply::Whole);
                 self.reply.charge(((self.cache.work() - work) / WORK_PER_REPLY_BYTE) as usize);
             }
-            Command::Read { key, first, count } => self.read(tag, key, first, count),
+            Command::Read(read) => self.read(tag, read),
+            Command::Release { hold } => {
+                let was_held = self.holds.release((self.reply.peer(), hold));
+                self.reply.status(tag, if was_held { Status::Deleted } else { Status::Miss });
+            }
             Command::Erase { id, key } => {
                 self.run_once(tag, id, |cache| delete(key, cache).into());
             }
@@ -107,7 +112,8 @@ impl Executor<'_, '_> {
     fn get(&mut self, tag: &[u8], key: &[u8]) {
         let Some(item) = self.cache.get(key) else { return self.reply.status(tag, Status::Miss) };
         let is_known_to_be_one_line = item.user_bit();
-        if is_known_to_be_one_line {
+        // One that no reply can hold is refused without being searched.
+        if is_known_to_be_one_line || item.value.len() > LOOPBACK_BUDGET {
             self.reply.data(tag, Status::Ok, [item.value, b""], LongReply::Whole);
         } else if let Some(searched) = find_newline(item.value) {
             // It would read as two replies.
@@ -129,27 +135,6 @@ impl Executor<'_, '_> {
         self.reply.data(tag, Status::Ok, [self.scratch, b""], LongReply::Whole);
     }
 
-    fn read(&mut self, tag: &[u8], key: &[u8], first: usize, count: usize) {
-        self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
-        // Fetching a value in many steps is one use of it.
-        let item = if first == 0 { self.cache.get(key) } else { self.cache.peek(key) };
-        let Some(item) = item else { return self.reply.status(tag, Status::Miss) };
-        let size = item.value.len();
-        let parts = part_count(item.value.len());
-        let version = item.meta().cas.unwrap_or(0).wrapping_add(self.version_offset);
-        // A reader that is past the end of a value that has shrunk still has to learn of it.
-        let first = first.min(parts - 1);
-        for index in first..parts.min(first + count) {
-            self.scratch.clear();
-            for (number, separator) in [(version, b' '), (size as u64, b' '), (index as u64, b'\n')] {
-                push_decimal(self.scratch, number);
-                self.scratch.push(separator);
-            }
-            self.reply.on_last_line = false;
-            self.reply.data(tag, Status::Part, [self.scratch, &item.value[part_range(size, index)]], LongReply::Whole);
-        }
-    }
-
     /// Runs and answers a numbered write of one line.
     pub fn run_once(&mut self, tag: &[u8], id: WriteId, write: impl FnOnce(&mut Cache) -> Outcome) {
         self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
@@ -157,32 +142,11 @@ impl Executor<'_, '_> {
         self.report(tag, outcome);
     }
 
-    fn report(&mut self, tag: &[u8], Outcome { status, removed, has_more, next }: Outcome) {
+    pub fn report(&mut self, tag: &[u8], Outcome { status, removed, has_more, next }: Outcome) {
         if status != Status::Ok {
             return self.reply.status(tag, status);
         }
         let data = format!("{} {removed}", self.format_cursor(has_more.then_some(next)));
         self.reply.data(tag, status, [data.as_bytes(), b""], LongReply::Whole);
-    }
-
-    fn put<'b>(&mut self, tag: &[u8], put: Put, rest: &'b [u8]) -> &'b [u8] {
-        self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
-        let part = rest.split_at_checked(part_range(put.size, put.index).len());
-        let Some((part, (b"", rest))) = part.and_then(|(part, rest)| Some((part, split_line(rest)?))) else {
-            self.reply.fail(tag, Failure::CannotReceive);
-            return b"";
-        };
-        match self
-            .cache
-            .with_writers(|writers, cache| writers.put(put, part, cache.now(), |value| store(put, value, cache)))
-        {
-            Outcome { status: Status::Received, .. } => {
-                self.scratch.clear();
-                push_decimal(self.scratch, put.index as u64);
-                self.reply.data(tag, Status::Received, [self.scratch, b""], LongReply::Whole);
-            }
-            outcome => self.report(tag, outcome),
-        }
-        rest
     }
 }

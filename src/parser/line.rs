@@ -1,18 +1,21 @@
 //! The syntax of one line. Verbs take any case, and blanks are spaces and tabs.
 //!
 //! ```text
-//!      GET key                  #tag DEL key      #tag READ key first count
-//!      SET key data             #tag TTL key      #tag PUT client number key seconds size index
+//!      GET key                  #tag DEL key      #tag READ key first count [span [hold]]
+//!      SET key data             #tag TTL key      #tag PUT client number key seconds size index [span]
 //! #tag GET key                  #tag STATS        #tag ERASE client number key
 //! #tag SET key data                               #tag PUT client number MANY size index
 //! #tag SETEX key seconds data                     #tag PURGE client number cursor prefix
 //! #tag KEYS cursor [prefix]                       #tag FLUSH client number
+//! #tag RELEASE hold
 //! ```
 
+use super::holds::HoldName;
 use crate::cache::writers::{Lifetime, Put, WriteId};
 use crate::protocol::text::{parse_decimal, word_length};
 use crate::wire::batch::MAX_BATCH;
-use crate::wire::{BYTE_ORDER_MARK, Failure, MAX_KEY, MAX_NAME, MAX_PARTS_PER_READ, MAX_VALUE, part_count};
+use crate::wire::parts::{MAX_PARTS_PER_READ, MAX_PARTS_PER_SPANNED_READ, MAX_SPAN, part_count};
+use crate::wire::{BYTE_ORDER_MARK, Failure, MAX_KEY, MAX_LINE_DATA, MAX_NAME};
 use std::num::NonZeroU32;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -33,10 +36,9 @@ pub enum Command<'a> {
         key: &'a [u8],
     },
     Stats,
-    Read {
-        key: &'a [u8],
-        first: usize,
-        count: usize,
+    Read(Read<'a>),
+    Release {
+        hold: HoldName,
     },
     Put(Put<'a>),
     Erase {
@@ -64,6 +66,16 @@ pub enum Command<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Read<'a> {
+    pub key: &'a [u8],
+    pub first: usize,
+    pub count: usize,
+    /// How many parts may share a reply.
+    pub span: Option<usize>,
+    pub hold: Option<HoldName>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Line<'a> {
     pub text: &'a [u8],
     /// With its `#`; empty on a plain line.
@@ -80,7 +92,8 @@ impl<'a> Command<'a> {
             Command::Delete { key } => ("DEL", key),
             Command::Ttl { key } => ("TTL", key),
             Command::Stats => ("STATS", b""),
-            Command::Read { key, .. } => ("READ", key),
+            Command::Read(Read { key, .. }) => ("READ", key),
+            Command::Release { .. } => ("RELEASE", b""),
             Command::Put(Put { key, .. }) => ("PUT", key),
             Command::Erase { key, .. } => ("ERASE", key),
             Command::Keys { prefix, .. } => ("KEYS", prefix),
@@ -133,11 +146,7 @@ fn parse_any(line: &[u8]) -> Line<'_> {
 fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Command<'a>, Failure> {
     let is = |name: &str| verb.eq_ignore_ascii_case(name.as_bytes());
     if is("READ") {
-        let key = words.key()?;
-        let first = words.number()?;
-        let count = words.number()?;
-        words.end()?;
-        (1..=MAX_PARTS_PER_READ).contains(&count).then_some(Command::Read { key, first, count }).ok_or(Failure::Generic)
+        parse_read(words).map(Command::Read)
     } else if is("PUT") {
         Ok(parse_put(words).map_or_else(Command::RefusedPut, Command::Put))
     } else if is("ERASE") {
@@ -162,6 +171,9 @@ fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Command<'a>, Fa
     } else if is("FLUSH") {
         let id = words.write_id()?;
         words.end().map(|()| Command::Flush { id })
+    } else if is("RELEASE") {
+        let hold = words.name()?;
+        words.end().map(|()| Command::Release { hold })
     } else if is("STATS") {
         words.end().map(|()| Command::Stats)
     } else {
@@ -169,22 +181,35 @@ fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Command<'a>, Fa
     }
 }
 
+fn parse_read(mut words: Words<'_>) -> Result<Read<'_>, Failure> {
+    let key = words.key()?;
+    let first = words.number()?;
+    let count = words.number()?;
+    let span = words.span()?;
+    let hold = if words.end().is_ok() { None } else { Some(words.name()?) };
+    words.end()?;
+    let most = if span.is_some() { MAX_PARTS_PER_SPANNED_READ } else { MAX_PARTS_PER_READ };
+    if (1..=most).contains(&count) { Ok(Read { key, first, count, span, hold }) } else { Err(Failure::Generic) }
+}
+
 fn parse_put(mut words: Words<'_>) -> Result<Put<'_>, Failure> {
     let id = words.write_id()?;
     let key = words.key()?;
     let first = words.number::<usize>()?;
     let second = words.number()?;
-    // A daemon that knows no batches finds this form malformed, and so does not run its bytes as commands.
-    let (key, lifetime, size, index, longest) = if key.eq_ignore_ascii_case(b"MANY") && words.end().is_ok() {
-        (&b""[..], None, first, second, MAX_BATCH)
+    // A daemon that knows no batches or no spans finds these forms malformed, and so does not run their bytes.
+    let put = if key.eq_ignore_ascii_case(b"MANY") && words.end().is_ok() {
+        if first > MAX_BATCH {
+            return Err(Failure::DataTooLong);
+        }
+        Put { id, key: b"", lifetime: None, size: first, index: second, span: None }
     } else {
-        (key, NonZeroU32::new(first.try_into().map_err(|_| Failure::Generic)?), second, words.number()?, MAX_VALUE)
+        let lifetime = NonZeroU32::new(first.try_into().map_err(|_| Failure::Generic)?);
+        Put { id, key, lifetime, size: second, index: words.number()?, span: words.span()? }
     };
     words.end()?;
-    if size > longest {
-        return Err(Failure::DataTooLong);
-    }
-    (index < part_count(size)).then_some(Put { id, key, lifetime, size, index }).ok_or(Failure::Generic)
+    let parts_left = part_count(put.size).saturating_sub(put.index);
+    if put.span.unwrap_or(1) <= parts_left { Ok(put) } else { Err(Failure::Generic) }
 }
 
 /// Whether a datagram starts with three digits and a space, behind a tag or not.
@@ -246,10 +271,23 @@ impl<'a> Words<'a> {
     }
 
     fn write_id(&mut self) -> Result<WriteId, Failure> {
-        let name = Some(self.next()).filter(|name| is_name(name)).ok_or(Failure::Generic)?;
-        let mut client = [0; MAX_NAME];
-        client[..name.len()].copy_from_slice(name);
-        Ok(WriteId { client, number: self.number()? })
+        Ok(WriteId { client: self.name()?, number: self.number()? })
+    }
+
+    fn name(&mut self) -> Result<[u8; MAX_NAME], Failure> {
+        let word = Some(self.next()).filter(|word| is_name(word)).ok_or(Failure::Generic)?;
+        let mut name = [0; MAX_NAME];
+        name[..word.len()].copy_from_slice(word);
+        Ok(name)
+    }
+
+    /// A span, unless the line has ended.
+    fn span(&mut self) -> Result<Option<usize>, Failure> {
+        if self.end().is_ok() {
+            return Ok(None);
+        }
+        let span = self.number().map_err(|_| Failure::UnknownCommand)?;
+        if (1..=MAX_SPAN).contains(&span) { Ok(Some(span)) } else { Err(Failure::Generic) }
     }
 
     /// Makes a SET of everything after the next blank.
@@ -258,7 +296,7 @@ impl<'a> Words<'a> {
         match self.0 {
             [] => Err(Failure::NoData),
             [_] => Ok(Command::AwaitsData),
-            [_, data @ ..] if data.len() > MAX_VALUE => Err(Failure::DataTooLong),
+            [_, data @ ..] if data.len() > MAX_LINE_DATA => Err(Failure::DataTooLong),
             [_, data @ ..] => Ok(Command::Set { key, data, lifetime }),
         }
     }

@@ -5,11 +5,13 @@
 //! | file | job |
 //! |---|---|
 //! | `line` | parses one line into a command |
-//! | `commands` | runs a command on the cache, with `writes`, `scans` and `stats` for the longer ones |
+//! | `commands` | runs a command on the cache, with `transfers`, `writes`, `scans` and `stats` for the longer ones |
+//! | `holds` | keeps a version of a value for a reader that needs many requests |
 //! | `reply` | packs the replies into datagrams |
 //! | `open_lines` | holds the lines that go on in a later datagram |
 
 mod commands;
+mod holds;
 mod line;
 mod open_lines;
 mod reply;
@@ -17,6 +19,7 @@ mod scans;
 mod stats;
 #[cfg(test)]
 mod tests;
+mod transfers;
 mod writes;
 
 use crate::cache::Cache;
@@ -29,12 +32,12 @@ use crate::store::Time;
 use crate::sys::find_newline;
 use crate::wire::{Dialect, Failure};
 use commands::{Arrival, Executor};
+use holds::Holds;
 use line::Command;
 use open_lines::{OpenLines, PartialLine};
 use reply::{MAX_STATUS, ReplyWriter};
 
-const _: () =
-    assert!(crate::wire::MAX_KEY <= crate::store::MAX_KEY && crate::wire::MAX_VALUE == crate::store::MAX_VALUE);
+const _: () = assert!(crate::wire::MAX_KEY <= crate::store::MAX_KEY);
 
 /// Tools such as netcat split their input at this size or more, so a shorter datagram is complete without a newline.
 const MIN_PIECE: usize = 1024;
@@ -43,6 +46,7 @@ const MIN_PIECE: usize = 1024;
 pub struct Parser {
     dialect: Dialect,
     open_lines: OpenLines,
+    holds: Holds,
     scratch: Vec<u8>,
     version_offset: u64,
 }
@@ -50,12 +54,16 @@ pub struct Parser {
 impl Parser {
     /// `version_offset` should be random, so that no reader mixes parts from before and after a restart.
     pub fn new(dialect: Dialect, version_offset: u64) -> Parser {
-        Parser { dialect, open_lines: OpenLines::default(), scratch: Vec::new(), version_offset }
+        Parser { dialect, open_lines: OpenLines::default(), holds: Holds::new(), scratch: Vec::new(), version_offset }
     }
 
     /// A parser for another loop of the same daemon.
     pub fn for_another_loop(&self) -> Parser {
-        Parser { open_lines: self.open_lines.for_another_loop(), ..Parser::new(self.dialect, self.version_offset) }
+        Parser {
+            open_lines: self.open_lines.for_another_loop(),
+            holds: self.holds.for_another_loop(),
+            ..Parser::new(self.dialect, self.version_offset)
+        }
     }
 
     /// Runs the lines of one datagram.
@@ -69,7 +77,13 @@ impl Parser {
         cache.sender = Sender::Network(request.peer.address);
         let now = cache.now();
         let reply = ReplyWriter::new(replies, cache.counters, self.dialect, &request.peer, request.budget());
-        let mut executor = Executor { cache, reply, scratch: &mut self.scratch, version_offset: self.version_offset };
+        let mut executor = Executor {
+            cache,
+            reply,
+            scratch: &mut self.scratch,
+            holds: &mut self.holds,
+            version_offset: self.version_offset,
+        };
 
         let partial = match partial {
             None => run_lines(&mut executor, request, request.bytes, request.bytes.len() < MIN_PIECE),
@@ -95,12 +109,13 @@ impl Parser {
 
     /// When [`Parser::time_out`] next has something to do.
     pub fn next_deadline(&self) -> Time {
-        self.open_lines.next_deadline()
+        self.open_lines.next_deadline().min(self.holds.next_deadline())
     }
 
-    /// Fails one line whose sender has fallen silent, and says whom the reply is for.
+    /// Ends overdue holds. Fails one line whose sender has fallen silent, and says whom the reply is for.
     pub fn time_out(&mut self, cache: &mut Cache, replies: &mut Replies) -> Option<Peer> {
         let now = cache.now();
+        self.holds.sweep(now);
         let (peer, text) = self.open_lines.take_overdue(now)?;
         let line = line::parse(&text);
         if line.command != Command::Blank {

@@ -4,8 +4,8 @@ use super::line::{self, Command};
 use crate::cache::counters::Gauge;
 use crate::protocol::datagram::{Peer, Request};
 use crate::protocol::text::without_return;
-use crate::store::{MAX_VALUE, Time};
-use crate::wire::Failure;
+use crate::store::Time;
+use crate::wire::{Failure, MAX_LINE_DATA};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -111,13 +111,13 @@ impl OpenLines {
 
 /// Why no ending can make `text` a valid line. This is what bounds an open line's length.
 fn check_length(text: &[u8]) -> Option<Failure> {
-    if text.len() <= MAX_VALUE {
+    if text.len() <= MAX_LINE_DATA {
         return None;
     }
     match line::parse(&text[..MAX_PREAMBLE]).command {
         Command::Set { data, .. } => {
             let data_length = without_return(text).len() - (MAX_PREAMBLE - data.len());
-            (data_length > MAX_VALUE).then_some(Failure::DataTooLong)
+            (data_length > MAX_LINE_DATA).then_some(Failure::DataTooLong)
         }
         Command::Refused(failure) => Some(failure),
         _ => Some(Failure::Generic),

@@ -44,6 +44,10 @@ impl<'a> ReplyWriter<'a> {
         ReplyWriter { replies, counters, dialect, peer, datagram_size, budget, on_last_line: false, exhausted: false }
     }
 
+    pub fn peer(&self) -> Peer {
+        *self.peer
+    }
+
     /// Sets the size at which a new datagram is started.
     pub fn limit_datagram_size(&mut self, size: usize) {
         self.datagram_size = size;
@@ -69,12 +73,23 @@ impl<'a> ReplyWriter<'a> {
         self.status(tag, Status::Failed(failure));
     }
 
+    /// The same, with a few bytes behind the status.
+    pub fn fail_with(&mut self, tag: &[u8], failure: Failure, detail: &[u8]) {
+        self.note_failure(failure);
+        let (head, end) = self.frame(tag, Status::Failed(failure));
+        self.push(tag, [head, detail, b"", end], LongReply::Whole);
+    }
+
+    fn note_failure(&self, failure: Failure) {
+        self.counters.add_failure(failure);
+        Sender::Network(self.peer.address).log_refusal(Dialect::Standard.wording(Status::Failed(failure)));
+    }
+
     /// Answers with a status alone, for which [`ReplyWriter::reserve_or_refuse`] has kept room.
     #[inline]
     pub fn status(&mut self, tag: &[u8], status: Status) {
         if let Status::Failed(failure) = status {
-            self.counters.add_failure(failure);
-            Sender::Network(self.peer.address).log_refusal(Dialect::Standard.wording(status));
+            self.note_failure(failure);
         }
         let (head, end) = self.frame(tag, status);
         self.push(tag, [head, b"", b"", end], LongReply::Whole);

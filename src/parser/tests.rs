@@ -2,8 +2,7 @@ use super::open_lines::{MAX_OPEN_BYTES, MAX_OPEN_LINES};
 use super::*;
 use crate::cache::writers::MAX_CLIENTS;
 use crate::protocol::datagram::{LOOPBACK_BUDGET, REMOTE_BUDGET};
-use crate::store::MAX_VALUE;
-use crate::wire::{MAX_DATAGRAM, MAX_TRANSFER_DATAGRAM, WRITE_WINDOW};
+use crate::wire::{MAX_DATAGRAM, MAX_LINE_DATA, MAX_TRANSFER_DATAGRAM, WRITE_WINDOW};
 
 const CREATED: &str = "201 STATUS_CREATED\n";
 const CANNOT_RECEIVE: &str = "501 ERR_CANNOT_RECV\n";
@@ -135,14 +134,14 @@ fn an_unterminated_line_is_complete_only_below_1024_bytes() {
 #[test]
 fn the_largest_value_goes_in_and_one_more_byte_changes_nothing() {
     let mut bench = Bench::new();
-    assert_eq!(bench.pipe(&format!("SET k {}\r\n", x(MAX_VALUE))), CREATED);
-    assert_eq!(bench.pipe(&format!("SET k y{}\n", x(MAX_VALUE))), TOO_LONG);
+    assert_eq!(bench.pipe(&format!("SET k {}\r\n", x(MAX_LINE_DATA))), CREATED);
+    assert_eq!(bench.pipe(&format!("SET k y{}\n", x(MAX_LINE_DATA))), TOO_LONG);
     assert_eq!(
-        bench.pipe(&format!("#t SET k {}\nGET a\n", "SET a b ".repeat(MAX_VALUE / 2))),
+        bench.pipe(&format!("#t SET k {}\nGET a\n", "SET a b ".repeat(MAX_LINE_DATA / 2))),
         format!("#t {TOO_LONG}{MISS}")
     );
-    assert!(bench.ask("GET k") == format!("200 OK {}\n", x(MAX_VALUE)));
-    assert_eq!(bench.pipe(&format!("SET k y{}", x(MAX_VALUE))) + &bench.wait(1_000), TOO_LONG);
+    assert!(bench.ask("GET k") == format!("200 OK {}\n", x(MAX_LINE_DATA)));
+    assert_eq!(bench.pipe(&format!("SET k y{}", x(MAX_LINE_DATA))) + &bench.wait(1_000), TOO_LONG);
 }
 
 #[test]
@@ -150,7 +149,7 @@ fn an_endless_line_of_anything_gets_one_reply() {
     for (start, filler, reply) in
         [("", "x", UNKNOWN), ("GET ", "x", "505 ERR_KEY_LENGTH\n"), ("", " ", "500 ERR_GENERIC_ERROR\n")]
     {
-        assert_eq!(Bench::new().pipe(&format!("{start}{}\n", filler.repeat(3 * MAX_VALUE))), reply);
+        assert_eq!(Bench::new().pipe(&format!("{start}{}\n", filler.repeat(3 * MAX_LINE_DATA))), reply);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::cache::Cache;
 use crate::cache::writers::{Lifetime, Outcome, Put};
-use crate::store::{Meta, ScanAction, ScanCursor, Time};
+use crate::store::{Meta, ScanAction, ScanCursor, Time, Value};
 use crate::wire::batch::Entry;
 use crate::wire::{Failure, Status};
 use std::num::NonZeroU32;
@@ -14,19 +14,22 @@ pub fn meta_for(lifetime: Lifetime, now: Time) -> Meta {
 }
 
 /// Stores a value, or carries out a batch, that has arrived whole.
-pub fn store(put: Put, bytes: &[u8], cache: &mut Cache) -> Outcome {
+pub fn store(put: Put, value: Value, cache: &mut Cache) -> Outcome {
     let now = cache.now();
     if !put.key.is_empty() {
-        cache.set(put.key, bytes, meta_for(put.lifetime, now));
+        cache.set(put.key, value, meta_for(put.lifetime, now));
         return Status::Created.into();
     }
-    let Some(entries) = Entry::decode_all(bytes) else { return Status::Failed(Failure::Generic).into() };
+    let Some(entries) = Entry::decode_all(value.bytes()) else { return Status::Failed(Failure::Generic).into() };
+    if entries.iter().filter_map(|entry| entry.value).any(|(_, value)| value.len() > cache.max_value()) {
+        return Status::Failed(Failure::DataTooLong).into();
+    }
     let mut removed = 0;
     for group in entries.chunks(64) {
         cache.prefetch(group.iter().map(|entry| entry.key));
         for &Entry { key, value } in group {
             match value {
-                Some((seconds, value)) => cache.set(key, value, meta_for(NonZeroU32::new(seconds), now)),
+                Some((seconds, value)) => cache.set(key, Value::Bytes(value), meta_for(NonZeroU32::new(seconds), now)),
                 None => removed += u32::from(cache.shard_for(key).delete(key)),
             }
         }

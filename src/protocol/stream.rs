@@ -1,11 +1,16 @@
 //! What passes between the loop and a stream protocol: bytes in, bytes out, one command at a time.
 
-use crate::cache::{Cache, CommandStatus};
-use crate::store::MAX_VALUE;
+use crate::cache::Cache;
+use crate::store::{LargeValue, MAX_SMALL_VALUE, Value};
 use crate::sys::find_newline;
+use std::sync::Arc;
 
 /// The longest command line. Only memcached's retrievals, which are read key by key, may be longer.
 pub const MAX_LINE: usize = 8192;
+/// The most that [`Step::Needs`] asks for: a line, a small value and its line end.
+pub const MAX_NEEDED: usize = MAX_LINE + MAX_SMALL_VALUE + 2;
+/// A value up to this long is copied if it has come whole. Copying a longer one at once would hold up others.
+const MAX_COPIED: usize = 256 * 1024;
 
 /// What one step came to.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -14,6 +19,13 @@ pub enum Step {
     Took(usize),
     /// It can do nothing until the input is this long.
     Needs(usize),
+    /// It needs the large value that starts at byte `at` to be taken out of the input, and [received](Received) apart.
+    NeedsValue {
+        /// Where the value starts.
+        at: usize,
+        /// How long it is.
+        length: usize,
+    },
     /// The value to be sent is larger than the output has room for. Nothing has changed.
     NoRoom,
     /// It goes on once the output is known to have reached the client, or never to reach it.
@@ -22,42 +34,124 @@ pub enum Step {
     Close,
 }
 
+/// What a client has sent, from the start of a command on.
+#[derive(Clone, Copy)]
+pub struct Input<'a> {
+    /// Not empty.
+    pub bytes: &'a [u8],
+    /// Where the first command's value is, if it has one.
+    pub value: &'a Received,
+}
+
+/// How a command's value has been received.
+#[derive(Default)]
+pub enum Received {
+    /// Like all other bytes, as far as it has come.
+    #[default]
+    InPlace,
+    /// Whole, and taken out of the input.
+    Apart(Arc<LargeValue>),
+    /// The rest of it will not be read. This much has been taken out of the input.
+    Truncated(usize),
+}
+
+/// The value behind a command's line.
+pub enum Body<'a> {
+    /// The value, and where in the input it ends.
+    Whole(Value<'a>, usize),
+    /// The step that asks for it.
+    Incomplete(Step),
+    /// It must not be stored. This much of it is yet to be discarded, after the line.
+    Truncated(u64),
+}
+
+impl<'a> Input<'a> {
+    /// Input that no value has been taken out of.
+    pub fn new(bytes: &'a [u8]) -> Input<'a> {
+        Input { bytes, value: &Received::InPlace }
+    }
+
+    /// The value of `length` bytes at byte `at`. If it is whole, the `line_end` bytes after it need no large buffer.
+    #[inline]
+    pub fn body(&self, at: usize, length: usize, line_end: usize) -> Body<'a> {
+        let end = at + length;
+        match self.value {
+            Received::Apart(value) => Body::Whole(Value::Large(value), at),
+            Received::Truncated(taken) => Body::Truncated(length.saturating_sub(*taken) as u64),
+            Received::InPlace if length <= MAX_SMALL_VALUE && end > self.bytes.len() => {
+                Body::Incomplete(Step::Needs(end))
+            }
+            Received::InPlace
+                if length > MAX_SMALL_VALUE && (length > MAX_COPIED || end + line_end > self.bytes.len()) =>
+            {
+                Body::Incomplete(Step::NeedsValue { at, length })
+            }
+            Received::InPlace => Body::Whole(Value::Bytes(&self.bytes[at..end]), end),
+        }
+    }
+}
+
+/// What an [`Output`] does with a large value.
+pub enum Sharing {
+    /// It copies it, like any other.
+    Off,
+    /// It takes a reference to it.
+    On,
+    /// It has done so. The value goes at this byte of the replies, and they must be sent before another step.
+    Shared(usize, Arc<LargeValue>),
+    /// Nobody will read the replies, so it leaves out every value.
+    Discarded,
+}
+
 /// Where replies go.
 pub struct Output<'a> {
     /// The replies so far.
     pub bytes: &'a mut Vec<u8>,
     /// The length that no value may take `bytes` past.
     pub limit: usize,
-    /// Nobody will read them.
-    pub is_discarded: bool,
+    /// What becomes of large values.
+    pub sharing: Sharing,
 }
 
-impl Output<'_> {
-    /// What is worth copying of a value into a reply.
+impl<'a> Output<'a> {
+    /// One that copies values of any length.
+    pub fn new(bytes: &'a mut Vec<u8>) -> Output<'a> {
+        Output { bytes, limit: usize::MAX, sharing: Sharing::Off }
+    }
+
+    /// Whether nobody will read the replies.
+    pub fn is_discarded(&self) -> bool {
+        matches!(self.sharing, Sharing::Discarded)
+    }
+
+    /// Adds a value.
     #[inline]
-    pub fn needed_of<'v>(&self, value: &'v [u8]) -> &'v [u8] {
-        if self.is_discarded { b"" } else { value }
+    pub fn push_value(&mut self, value: Value) {
+        match (&self.sharing, value) {
+            (Sharing::Discarded, _) => {}
+            (Sharing::On, Value::Large(value)) => self.sharing = Sharing::Shared(self.bytes.len(), value.clone()),
+            _ => self.bytes.extend_from_slice(value.bytes()),
+        }
     }
 
     /// Whether the value of `key`, if it has one, may be sent now.
     #[inline]
     pub fn has_room_for(&self, cache: &mut Cache, key: &[u8]) -> bool {
         let room = self.limit.saturating_sub(self.bytes.len());
-        room >= MAX_VALUE || cache.peek(key).is_none_or(|item| item.value.len() <= room)
+        self.limit == usize::MAX || cache.peek(key).is_none_or(|item| item.value.len() <= room)
     }
 }
 
 /// One client's conversation.
 pub trait Session {
-    /// Runs one command from the start of `input`, which is not empty, or one bounded piece of a long command.
-    fn step(&mut self, input: &[u8], cache: &mut Cache, out: &mut Output) -> Step;
+    /// Runs one command from the start of `input`, or one bounded piece of a long command.
+    fn step(&mut self, input: Input, cache: &mut Cache, out: &mut Output) -> Step;
 
-    /// Gives up the command that `input` holds only the start of. Returns how much of it that took.
-    fn truncate(&mut self, input: &[u8], cache: &mut Cache) -> usize {
-        let command_status = std::mem::replace(&mut cache.command_status, CommandStatus::Truncated);
-        let step =
-            self.step(input, cache, &mut Output { bytes: &mut Vec::new(), limit: usize::MAX, is_discarded: true });
-        cache.command_status = command_status;
+    /// Gives up the command that `bytes` holds only the start of, of whose value `taken` bytes have been taken out.
+    /// Returns how much of `bytes` that took.
+    fn truncate(&mut self, bytes: &[u8], taken: usize, cache: &mut Cache) -> usize {
+        let mut out = Output { bytes: &mut Vec::new(), limit: usize::MAX, sharing: Sharing::Discarded };
+        let step = self.step(Input { bytes, value: &Received::Truncated(taken) }, cache, &mut out);
         if let Step::Took(length) = step { length } else { 0 }
     }
 

@@ -36,7 +36,7 @@ pub fn run(acceptor: &mut Acceptor, loops: &mut [EventLoop], config: &LoopConfig
             connection.begin_check(catch_up.cache.now());
         }
         catch_up.serve(&mut loops[0].connections.buffers, |_| true);
-        catch_up.serve(&mut loops[0].connections.buffers, |connection| connection.stream.hangup() == Hangup::None);
+        catch_up.serve(&mut loops[0].connections.buffers, |connection| connection.hangup() == Hangup::None);
         accepted += count;
         if is_all || count == 0 {
             break;
@@ -97,16 +97,14 @@ impl CatchUp<'_, '_> {
     /// Returns whether it stays open.
     fn take_turns(&mut self, connection: &mut Connection, buffers: &mut LoopBuffers) -> bool {
         // A client that is still there could keep sending, so only what its check has read is run.
-        let ready = Interest { read: connection.stream.hangup() != Hangup::None, write: false };
+        let ready = Interest { read: connection.hangup() != Hangup::None, write: false };
         while !self.is_overdue() {
-            let charged_bytes = connection.charged_bytes();
-            let before = connection.bytes_processed;
+            let before = connection.channel.progress.bytes_processed;
             let stays = connection.serve(ready, self.cache.now(), buffers, self.cache);
-            buffers.budget.update(charged_bytes, if stays { connection.charged_bytes() } else { 0 });
             if !stays {
                 self.cache.shared.connections.subtract(1);
                 return false;
-            } else if connection.bytes_processed == before {
+            } else if connection.channel.progress.bytes_processed == before {
                 break;
             }
             self.progress_at = self.cache.now();

@@ -1,9 +1,11 @@
 //! What is the same for all loops.
 
 use super::access::Access;
+use super::stream::budget::BufferBudget;
 use crate::cache::Cache;
 use crate::store::Time;
 use crate::sys;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 /// How long a stop or a start with a state file may take to run the requests that are waiting.
@@ -11,6 +13,7 @@ pub const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
 pub struct LoopConfig {
     pub access: Access,
+    pub buffer_budget: Arc<BufferBudget>,
     /// How long after a request select(2) is polled instead of slept in.
     pub busy_poll: Duration,
     /// Only memcached's protocols need the date.

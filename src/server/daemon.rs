@@ -6,7 +6,6 @@ use super::datagram::UdpListeners;
 use super::event_loop::{EventLoop, MainThreadTasks};
 use super::listen::{Listener, Service};
 use super::stream::acceptor::Acceptor;
-use super::stream::budget::BufferBudget;
 use super::stream::connections::Connections;
 use super::systemd::Notifier;
 use super::workers::{Worker, Workers};
@@ -24,7 +23,7 @@ use crate::wire::Dialect;
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 /// The kernel does not say how long input has waited on a Unix socket. A loop that looks this often can tell a
@@ -35,6 +34,8 @@ const PAUSE_CHECK: Duration = Duration::from_millis(250);
 #[derive(Default)]
 pub struct Config {
     pub memory: usize,
+    /// At most a quarter of `memory`.
+    pub max_value: usize,
     pub threads: usize,
     pub dialect: Dialect,
     pub allow: Vec<Cidr>,
@@ -74,13 +75,12 @@ impl Daemon {
                 "the receive buffer is {receive_buffer} bytes; for bursts, raise net.core.rmem_max to {WANTED_QUEUE}"
             );
         }
-        let budget = BufferBudget::default();
         let wants_epoll = !config.portable_io && !streams.is_empty();
-        let open =
-            |udp| Ok(EventLoop { udp, connections: Connections::new(Poller::new(wants_epoll)?, budget.clone()) });
+        let open = |udp| Ok(EventLoop { udp, connections: Connections::new(Poller::new(wants_epoll)?) });
         let mut shared = Shared::new(config.memory, config.threads, random());
         shared.settings = Settings {
             listing: config.listing,
+            max_value: config.max_value,
             receive_buffer,
             max_connections: config.max_connections,
             idle_timeout: config.idle_timeout,
@@ -91,6 +91,7 @@ impl Daemon {
             streams.iter().any(|stream| stream.address.network().is_none() || !cfg!(target_os = "linux"));
         let loop_config = LoopConfig {
             access: Access::new(&config.allow),
+            buffer_budget: Arc::default(),
             busy_poll: config.busy_poll,
             reads_wall_clock: memcached_udp_port != 0 || !streams.is_empty(),
             heartbeat: notifier.heartbeat().into_iter().chain(lacks_kernel_times.then_some(PAUSE_CHECK)).min(),

@@ -5,6 +5,7 @@ use super::listen::{self, Service};
 use super::systemd::Notifier;
 use crate::store::{MAX_MEMORY, MIN_MEMORY};
 use crate::sys::fork;
+use crate::wire::DEFAULT_MAX_VALUE;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::os::unix::net::UnixStream;
@@ -12,7 +13,7 @@ use std::thread::JoinHandle;
 
 /// A Ducky daemon running on a thread of this process, until it is dropped.
 ///
-/// It speaks the Ducky protocol on one UDP address, to loopback and private addresses.
+/// It speaks the Ducky protocol on one UDP address, to loopback and private addresses. Values are up to 1 MiB.
 ///
 /// After a fork it runs in the parent alone, and dropping it in the child does not stop it. The child keeps the
 /// port bound until it exits or calls exec.
@@ -44,7 +45,7 @@ impl Server {
         let (stop, stopped) = UnixStream::pair()?;
         let (report, started) = std::sync::mpsc::channel();
         let thread = std::thread::Builder::new().name("ducky".into()).spawn(move || {
-            let config = Config { memory, threads: 1, ..Config::default() };
+            let config = Config { memory, max_value: DEFAULT_MAX_VALUE, threads: 1, ..Config::default() };
             // A send fails only if `start` has stopped waiting.
             match Daemon::new(&config, listeners, Notifier::default()) {
                 Ok(daemon) => {

@@ -2,6 +2,7 @@
 
 use super::age::Timestamp;
 use super::blocks::{self, Block};
+use super::long_values::LongValue;
 use super::record;
 use crate::cache::Shared;
 use crate::cache::snapshot::{AllShards, RankTotals};
@@ -13,13 +14,16 @@ use std::io::{self, Read, Seek, Write};
 use std::time::Duration;
 
 const MAGIC: &[u8; 8] = b"\x89DUCKY\r\n";
-const VERSION: u32 = 1;
+/// Version 2 adds long values. A file without any is written as version 1, which every release reads.
+const VERSION: u32 = 2;
 /// The bytes of those two.
 const PREAMBLE: usize = MAGIC.len() + 4;
 // The kinds of block.
 const SUMMARY: u8 = b'S';
 const WRITERS: u8 = b'W';
 const ITEMS: u8 = b'I';
+const LONG_ITEM: u8 = b'L';
+const PIECE: u8 = b'V';
 /// A client's name, its number, three digits, a count, and whether a scan has more to do.
 const WRITER_BYTES: usize = 32;
 /// An item keeps 48 bits of time, and cas numbers need room to go on. No daemon saves more than these.
@@ -36,11 +40,13 @@ struct Summary {
     flush_at: Time,
     next_cas: u64,
     writers: u64,
+    /// Without the long values, which a lower `--max-value` may skip.
     rank_totals: [RankTotals; RANKS],
+    long_values: u64,
 }
 
 impl Summary {
-    fn encode(&self) -> Vec<u8> {
+    fn encode(&self, version: u32) -> Vec<u8> {
         let Timestamp { since_1970, since_boot, boot } = self.saved;
         let clocks = [since_1970.as_millis() as u64, since_boot.as_millis() as u64, (boot >> 64) as u64, boot as u64];
         let rest = [self.now.0, self.flush_at.0, self.next_cas, self.writers];
@@ -50,13 +56,19 @@ impl Summary {
             .chain(clocks)
             .chain(rest)
             .chain(rank_totals)
+            .chain((version > 1).then_some(self.long_values))
             .flat_map(u64::to_le_bytes)
             .collect();
-        [MAGIC, &VERSION.to_le_bytes()[..], &blocks::head(SUMMARY, &body, 0), &body].concat()
+        [MAGIC, &version.to_le_bytes()[..], &blocks::head(SUMMARY, &body, 0), &body].concat()
     }
 
-    fn decode(body: &[u8]) -> Option<Summary> {
-        let numbers: [[u8; 8]; 9 + 2 * RANKS] = body.as_chunks().0.try_into().ok()?;
+    fn decode(body: &[u8], version: u32) -> Option<Summary> {
+        let (numbers, rest) = body.as_chunks::<8>().0.split_first_chunk::<{ 9 + 2 * RANKS }>()?;
+        let long_values = match (version, rest) {
+            (1, []) => 0,
+            (2, [count]) => u64::from_le_bytes(*count),
+            _ => return None,
+        };
         let [salt, since_1970, since_boot, high, low, now, flush_at, next_cas, writers, rank_totals @ ..] =
             numbers.map(u64::from_le_bytes);
         let [since_1970, since_boot] = [since_1970, since_boot].map(Duration::from_millis);
@@ -67,6 +79,7 @@ impl Summary {
             flush_at: Time(flush_at),
             next_cas,
             writers,
+            long_values,
             rank_totals: std::array::from_fn(|rank| RankTotals {
                 items: rank_totals[2 * rank],
                 bytes: rank_totals[2 * rank + 1],
@@ -75,7 +88,7 @@ impl Summary {
     }
 
     fn items(&self) -> u64 {
-        self.rank_totals.iter().map(|totals| totals.items).fold(0, u64::saturating_add)
+        self.rank_totals.iter().map(|totals| totals.items).fold(self.long_values, u64::saturating_add)
     }
 }
 
@@ -88,7 +101,8 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: T
     let salt = random() as u32;
     let mut summary =
         Summary { salt, saved, now, flush_at: shards.flush_at(), next_cas: shards.next_cas(), ..Summary::default() };
-    let mut placeholder = summary.encode();
+    let version = if shards.has_value_over(record::MAX_VALUE) { VERSION } else { 1 };
+    let mut placeholder = summary.encode(version);
     placeholder[PREAMBLE..].fill(0);
     file.write_all(&placeholder)?;
     // Otherwise a power cut could leave a file that does not look like Ducky's, and so is never written again.
@@ -108,15 +122,28 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: T
         write_if_at_least(WRITERS, &mut body, blocks::FULL)?;
     }
     write_if_at_least(WRITERS, &mut body, 1)?;
-    let rank_totals = shards.save(|item| {
+    shards.save(|item, size| {
+        let value = item.value.bytes();
+        if value.len() <= record::MAX_VALUE {
+            summary.rank_totals[usize::from(item.rank)].items += 1;
+            summary.rank_totals[usize::from(item.rank)].bytes += size as u64;
+            record::encode(item, &mut body);
+            return write_if_at_least(ITEMS, &mut body, blocks::FULL);
+        }
+        summary.long_values += 1;
+        write_if_at_least(ITEMS, &mut body, 1)?;
         record::encode(item, &mut body);
-        write_if_at_least(ITEMS, &mut body, blocks::FULL)
+        write_if_at_least(LONG_ITEM, &mut body, 1)?;
+        for piece in value.chunks(blocks::FULL) {
+            body.extend_from_slice(piece);
+            write_if_at_least(PIECE, &mut body, 1)?;
+        }
+        Ok(())
     })?;
     write_if_at_least(ITEMS, &mut body, 1)?;
     file.flush()?;
-    summary.rank_totals = rank_totals;
     file.rewind()?;
-    file.write_all(&summary.encode())?;
+    file.write_all(&summary.encode(version))?;
     file.flush()?;
     Ok(summary.items())
 }
@@ -150,6 +177,8 @@ pub enum Loaded {
         lost: u64,
         /// How many records of clients' numbered writes are damaged or missing.
         lost_writers: u64,
+        /// How many are over the longest value allowed.
+        too_large: u64,
         /// How many are in the cache: the others had expired, or did not fit.
         kept: u64,
     },
@@ -160,17 +189,17 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
     let mut buffer = Vec::new();
     blocks::fill(file, &mut buffer, PREAMBLE)?;
     let (magic, version) = buffer.split_at(buffer.len().min(MAGIC.len()));
-    match version.try_into().map(u32::from_le_bytes) {
+    let version = match version.try_into().map(u32::from_le_bytes) {
         _ if magic.is_empty() => return Ok(Loaded::Nothing),
         _ if !MAGIC.starts_with(magic) => return Ok(Loaded::Foreign),
-        Ok(VERSION) => {}
+        Ok(version @ 1..=VERSION) => version,
         Ok(version) if version > VERSION => return Ok(Loaded::Newer(version)),
         _ => return Ok(Loaded::Unreadable),
-    }
+    };
     let Block::Whole { kind: SUMMARY, body } = blocks::read(file, &mut buffer, 0)? else {
         return Ok(Loaded::Unreadable);
     };
-    let Some(summary) = Summary::decode(body) else { return Ok(Loaded::Unreadable) };
+    let Some(summary) = Summary::decode(body, version) else { return Ok(Loaded::Unreadable) };
     AllShards::new(&shared.shards, Time(0)).continue_cas_from(summary.next_cas);
     shared.started = match now.since(&summary.saved) {
         Some(age) if age > max_age => return Ok(Loaded::TooOld(age)),
@@ -184,14 +213,35 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
     let mut shards = AllShards::new(&shared.shards, shared.started);
     let mut items = 0;
     let mut writers = 0;
+    let mut too_large = 0;
+    let max_value = shared.settings.max_value;
+    let mut long_value = None;
     shards.prepare_for(&summary.rank_totals);
     loop {
+        // Any block but its next piece ends a long value.
+        let unfinished: Option<LongValue> = long_value.take();
         // What a failing disk keeps back is lost like any other damage.
         match blocks::read(file, &mut buffer, summary.salt).unwrap_or(Block::End) {
             Block::Whole { kind: ITEMS, mut body } => {
-                let records: Vec<_> = std::iter::from_fn(|| record::decode(&mut body)).collect();
+                let mut records: Vec<_> = std::iter::from_fn(|| record::decode(&mut body)).collect();
+                let count = records.len();
+                records.retain(|record| record.value.bytes().len() <= max_value);
                 shards.restore(&records);
-                items += records.len() as u64;
+                items += count as u64;
+                too_large += (count - records.len()) as u64;
+            }
+            Block::Whole { kind: LONG_ITEM, body } => {
+                drop(unfinished);
+                long_value = LongValue::begin(body, shared);
+            }
+            Block::Whole { kind: PIECE, body } => {
+                let Some(mut value) = unfinished else { continue };
+                if value.add(body, &mut shards) {
+                    items += 1;
+                    too_large += u64::from(value.length() > max_value);
+                } else {
+                    long_value = Some(value);
+                }
             }
             Block::Whole { kind: WRITERS, body } => {
                 for (id, outcome) in body.chunks_exact(WRITER_BYTES).filter_map(decode_writer) {
@@ -206,7 +256,7 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
     shards.flush(summary.flush_at);
     let saved = summary.items();
     let lost_writers = summary.writers.saturating_sub(writers);
-    Ok(Loaded::Items { saved, lost: saved.saturating_sub(items), lost_writers, kept: shards.items() as u64 })
+    Ok(Loaded::Items { saved, lost: saved.saturating_sub(items), lost_writers, too_large, kept: shards.items() as u64 })
 }
 
 fn encode_writer(id: WriteId, outcome: Option<Outcome>, out: &mut Vec<u8>) {

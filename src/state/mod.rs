@@ -11,7 +11,7 @@
 //! | file | job |
 //! |---|---|
 //! | `format` | writes and reads the whole file: its summary, writers and items |
-//! | `record` | the bytes of one item |
+//! | `record`, `long_values` | the bytes of one item; a value that takes several blocks |
 //! | `blocks`, `crc` | the checksummed blocks that records are packed in |
 //! | `age` | how long ago a file was saved |
 //! | `temp_file`, `files` | the file that is renamed into place; opening and syncing |
@@ -21,6 +21,7 @@ pub mod blocks;
 mod crc;
 mod files;
 pub mod format;
+mod long_values;
 mod record;
 mod temp_file;
 #[cfg(test)]
@@ -234,11 +235,14 @@ fn report(path: &Path, loaded: &Loaded) {
         Loaded::TooOld(age) => {
             log::warn!("{path} is discarded: it is {} seconds old, past --state-max-age", age.as_secs())
         }
-        Loaded::Items { saved, lost, lost_writers, kept } => {
+        Loaded::Items { saved, lost, lost_writers, too_large, kept } => {
             if lost > 0 || lost_writers > 0 {
                 log::warn!(
                     "{path} is truncated or damaged: {lost} of {saved} items and {lost_writers} remembered writers are lost"
                 );
+            }
+            if too_large > 0 {
+                log::warn!("skipped {too_large} of the values in {path}, since they are over --max-value");
             }
             log::info!("loaded {kept} of {saved} items from {path}");
         }

@@ -63,7 +63,7 @@ fn present(shared: &Shared, numbers: Range<usize>) -> usize {
 fn everything_about_an_item_comes_back_under_any_number_of_threads() {
     for (before, after) in [(1, 1), (1, 4), (4, 1), (4, 3)] {
         let (shared, outcome) = loaded(&saved(&filled(32 << 20, before, 0..20_000)), 64 << 20, after, 10);
-        assert_eq!(outcome, Loaded::Items { saved: 20_000, lost: 0, lost_writers: 0, kept: 20_000 });
+        assert_eq!(outcome, Loaded::Items { saved: 20_000, lost: 0, lost_writers: 0, too_large: 0, kept: 20_000 });
         assert_eq!((present(&shared, 0..20_000), shared.started), (20_000, Time(15_000)));
     }
 }
@@ -143,7 +143,8 @@ fn a_clock_that_was_restored_at_boot_is_not_trusted() {
     let mut file = Cursor::new(Vec::new());
     save(&mut file, &filled(4 << 20, 1, 0..10), SAVED_AT, at(9_000, 500, 1)).unwrap();
     let load_at = |now, max_age| load(&mut &file.get_ref()[..], &mut Shared::new(4 << 20, 1, 1), now, max_age).unwrap();
-    let (limit, whole) = (Duration::from_secs(300), Loaded::Items { saved: 10, lost: 0, lost_writers: 0, kept: 10 });
+    let (limit, whole) =
+        (Duration::from_secs(300), Loaded::Items { saved: 10, lost: 0, lost_writers: 0, too_large: 0, kept: 10 });
     for boot in [2, 0] {
         assert_eq!(load_at(at(9_015, 20, boot), limit), Loaded::OfUnknownAge);
         assert_eq!(load_at(at(9_015, 20, boot), Duration::MAX), whole);

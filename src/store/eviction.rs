@@ -5,6 +5,8 @@
 
 use super::Store;
 use super::heap::{Location, Queue, SPARSE_DIVISOR, SegmentCursor};
+use super::item::Usage;
+use std::sync::Arc;
 
 /// Every write may walk this far beyond its own share: some fifty small items, a few microseconds.
 const BASE_WALK: usize = 4096;
@@ -12,6 +14,8 @@ const BASE_WALK: usize = 4096;
 /// counted as so much larger. That gets it past a run of popular items, in a few hundred microseconds at most.
 const GRACE: usize = 2 << 20;
 const GRACE_PER_ITEM: usize = 1024;
+/// What moving a large value counts as, since it is not copied.
+const MOVE_COST: usize = 2048;
 
 /// The segment being emptied.
 #[derive(Clone, Copy)]
@@ -22,7 +26,7 @@ pub struct Victim {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Pressure {
+pub(super) enum Pressure {
     /// Keep every live item.
     Compacting,
     /// Keep the items that have been read.
@@ -47,6 +51,7 @@ impl Store {
         // At this pace even the least rewarding compaction keeps up with the writes.
         let share = size * SPARSE_DIVISOR + BASE_WALK;
         if self.is_low_on_memory() {
+            self.large.want_orphans();
             self.sweep(share);
         }
         let (mut walked, mut grace) = (0, GRACE);
@@ -79,7 +84,9 @@ impl Store {
     }
 
     pub(super) fn is_mostly_garbage(&self) -> bool {
-        self.heap.bytes() > 2 * self.heap.live_bytes() && self.heap.walk_sparse().is_some() && !self.is_low_on_memory()
+        self.heap.bytes() > 2 * self.heap.inline_bytes()
+            && self.heap.walk_sparse().is_some()
+            && !self.is_low_on_memory()
     }
 
     /// One segment always stays free for the items that a walk moves.
@@ -98,16 +105,17 @@ impl Store {
     }
 
     /// Deals with the victim's next item. Returns the bytes walked, or `None` if no segment qualifies.
-    fn clean_one(&mut self, pressure: Pressure) -> Option<usize> {
+    pub(super) fn clean_one(&mut self, pressure: Pressure) -> Option<usize> {
         let mut victim = self.victim.take().or_else(|| self.choose_victim(pressure))?;
         let Some((location, item)) = self.heap.next(&mut victim.cursor) else { return Some(0) };
         self.victim = Some(victim);
-        let size = item.size();
-        if !item.is_dead() {
-            let compacting = !victim.oldest && pressure == Pressure::Evicting;
-            self.requeue_or_evict(location, if compacting { Pressure::Compacting } else { pressure });
+        let (size, is_large) = (item.size(), item.has_large_value());
+        if item.is_dead() {
+            return Some(size);
         }
-        Some(size)
+        let compacting = !victim.oldest && pressure == Pressure::Evicting;
+        let is_kept = self.requeue_or_evict(location, if compacting { Pressure::Compacting } else { pressure });
+        Some(if is_kept && is_large { MOVE_COST } else { size })
     }
 
     fn choose_victim(&mut self, pressure: Pressure) -> Option<Victim> {
@@ -123,15 +131,18 @@ impl Store {
         Some(Victim { cursor, oldest: true })
     }
 
-    /// Moves a live item on, or drops it.
-    fn requeue_or_evict(&mut self, location: Location, pressure: Pressure) {
+    /// Moves a live item on, or drops it. Returns whether it is kept.
+    fn requeue_or_evict(&mut self, location: Location, pressure: Pressure) -> bool {
         let item = self.heap.item(location);
         let hash = self.hasher.hash(item.key);
-        let usage = item.usage();
-        let size = item.size();
+        // Dropping a value that is being sent would free nothing.
+        let is_being_sent = item.large.is_some_and(|value| Arc::strong_count(value) > 1);
+        let usage = if is_being_sent { item.usage().with_hits(Usage::MAX_HITS) } else { item.usage() };
+        let (size, is_large) = (item.size(), item.has_large_value());
         let expires = item.meta().expires;
         if expires <= self.now {
-            return self.expire(hash, location);
+            self.expire(hash, location);
+            return false;
         }
         let queue = self.heap.queue_of(location);
         let destination = match pressure {
@@ -139,8 +150,8 @@ impl Store {
             Pressure::Evicting => self.hits_for_next_lap(queue, usage.hits()).map(|hits| (Queue::Main, hits)),
             Pressure::Urgent => None,
         };
-        let fits = |&(queue, _): &(Queue, u8)| match self.heap.requeue_cost(queue, size) {
-            0 => true,
+        let fits = |&(queue, _): &(Queue, u8)| match self.heap.cost(queue, size) {
+            cost if cost == 0 || is_large => true,
             cost => cost <= self.free_bytes() && self.reserve(queue, size),
         };
         match destination.filter(fits) {
@@ -149,11 +160,13 @@ impl Store {
                 usage.with_hits(hits).write_to(self.heap.bytes_at_mut(moved));
                 self.table.relocate(hash, location, moved);
                 self.note_expiry(moved, expires);
+                true
             }
             None => {
                 self.counters.evicted_unfetched += u64::from(!self.heap.item(location).fetched());
                 self.remove(hash, location);
                 self.note_eviction(hash, queue, size);
+                false
             }
         }
     }

@@ -1,10 +1,13 @@
 //! The memory that items live in: two queues of append-only segments.
 //!
-//! There is no allocation per item and there are no size classes, so memory follows the sizes in use.
+//! There is no allocation per small item and there are no size classes, so memory follows the sizes in use.
+//! An item with a large value has a segment to itself, which holds its header and key, and refers to the value.
 
-use super::item::{self, Item};
+use super::item::{self, Item, MAX_BEFORE_VALUE, MAX_INLINE_VALUE};
+use super::large::{LargeMemory, LargeValue};
 use super::time::Time;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 const OFFSET_BITS: u32 = 21;
 /// One huge page.
@@ -14,6 +17,12 @@ const MIN_SEGMENT: usize = 32 * 1024;
 /// About four segments stand empty at any time, which is under 1 % of this many.
 const SEGMENTS_WANTED: usize = 512;
 const PAGE: usize = 4096;
+/// A longer value is large, unless the cache could hold more than this many such values. Each is a mapping, and Linux
+/// allows a process about as many by default.
+pub const MAX_SMALL_VALUE: usize = 32 * 1024;
+const MAX_LARGE_VALUES: usize = 65_536;
+/// What the records of a large value take.
+const LARGE_OVERHEAD: usize = 256;
 /// A segment is worth compacting once one part in this many is dead.
 pub const SPARSE_DIVISOR: usize = 8;
 
@@ -48,6 +57,7 @@ pub enum Queue {
 #[derive(Default)]
 struct Segment {
     bytes: Vec<u8>,
+    large: Option<Arc<LargeValue>>,
     live_bytes: usize,
     queue: Queue,
     /// Orders segments by age, and tells a reused index from its last use. Zero while free.
@@ -57,6 +67,8 @@ struct Segment {
     /// Its queue's count of bytes, and the heap's clock, when it joined the queue.
     joined_after: u64,
     opened_at: u64,
+    /// The same moment, by the clock that all shards share.
+    date: u64,
 }
 
 #[derive(Default)]
@@ -85,6 +97,7 @@ impl SegmentCursor {
 
 pub struct Heap {
     segment_size: usize,
+    longest_inline_value: usize,
     segments: Vec<Segment>,
     free_indices: Vec<usize>,
     queues: [SegmentQueue; 2],
@@ -96,15 +109,23 @@ pub struct Heap {
     retired: Vec<Vec<u8>>,
     retired_bytes: usize,
     live_bytes: usize,
+    /// The lengths of its large values, and what is charged for them. The first is part of `live_bytes`, and the
+    /// second of the queues' bytes.
+    large_length: usize,
+    large_charged: usize,
+    large_memory: Arc<LargeMemory>,
     last_serial: u64,
     clock: u64,
 }
 
 impl Heap {
-    pub fn new(limit: usize) -> Heap {
+    pub fn new(limit: usize, large_memory: Arc<LargeMemory>) -> Heap {
         let wanted = (limit / SEGMENTS_WANTED).next_power_of_two();
+        let segment_size = wanted.clamp(MIN_SEGMENT, MAX_SEGMENT).min(limit / 32);
+        let longest_small = (large_memory.limit() / MAX_LARGE_VALUES).clamp(MAX_SMALL_VALUE, MAX_INLINE_VALUE);
         Heap {
-            segment_size: wanted.clamp(MIN_SEGMENT, MAX_SEGMENT).min(limit / 32),
+            segment_size,
+            longest_inline_value: longest_small.min(segment_size - MAX_BEFORE_VALUE),
             segments: Vec::new(),
             free_indices: Vec::new(),
             queues: Default::default(),
@@ -113,6 +134,9 @@ impl Heap {
             retired: Vec::new(),
             retired_bytes: 0,
             live_bytes: 0,
+            large_length: 0,
+            large_charged: 0,
+            large_memory,
             last_serial: 0,
             clock: 0,
         }
@@ -122,9 +146,22 @@ impl Heap {
         self.segment_size
     }
 
-    /// Memory held, whether or not items fill it.
+    pub fn longest_inline_value(&self) -> usize {
+        self.longest_inline_value
+    }
+
+    /// Memory held, whether or not items fill it. [`LargeMemory`] counts the large values.
     pub fn bytes(&self) -> usize {
-        self.queues[0].bytes + self.queues[1].bytes + self.retired_bytes
+        self.queues[0].bytes + self.queues[1].bytes + self.retired_bytes - self.large_charged
+    }
+
+    /// How much of [`Heap::bytes`] items fill.
+    pub fn inline_bytes(&self) -> usize {
+        self.live_bytes - self.large_length
+    }
+
+    pub fn has_large_values(&self) -> bool {
+        self.large_length > 0
     }
 
     pub fn live_bytes(&self) -> usize {
@@ -152,12 +189,17 @@ impl Heap {
 
     #[inline(always)]
     pub fn item(&self, location: Location) -> Item<'_> {
-        Item::decode(self.bytes_at(location))
+        let mut item = Item::decode(self.bytes_at(location));
+        if item.has_large_value() {
+            item.large = self.segments[location.segment()].large.as_ref();
+            item.value = item.large.map_or(b"", |value| value.bytes());
+        }
+        item
     }
 
     /// The most memory that appending `size` bytes to `queue` would add.
     pub fn cost(&self, queue: Queue, size: usize) -> usize {
-        if self.head_with_room(queue, size).is_some() { 0 } else { self.capacity_for(size) }
+        if self.head_with_room(queue, size).is_some() { 0 } else { self.segment_size }
     }
 
     /// Appends the item made of `slices`.
@@ -172,42 +214,67 @@ impl Heap {
         location
     }
 
+    /// Appends an item whose header and key are `start`.
+    pub fn append_large(&mut self, queue: Queue, start: Vec<u8>, value: Arc<LargeValue>) -> Location {
+        let size = start.len() + value.bytes().len();
+        self.live_bytes += size;
+        self.large_length += value.bytes().len();
+        self.large_charged += value.charged();
+        let index =
+            self.add(Segment { bytes: start, large: Some(value), live_bytes: size, ..Segment::default() }, queue);
+        self.queues[queue as usize].joined += size as u64;
+        self.clock += size as u64;
+        Location::new(index, 0)
+    }
+
+    /// Has `change` alter the start and the value of a large item, and returns what it does. False for any other item.
+    pub fn change_large(
+        &mut self,
+        location: Location,
+        change: impl FnOnce(&mut Vec<u8>, &mut Arc<LargeValue>) -> bool,
+    ) -> bool {
+        let segment = &mut self.segments[location.segment()];
+        let held_before = segment.held_bytes();
+        let Some(value) = &mut segment.large else { return false };
+        let (length_before, charged_before) = (value.bytes().len(), value.charged());
+        let has_changed = change(&mut segment.bytes, value);
+        let size = segment.bytes.len() + value.bytes().len();
+        self.large_length += value.bytes().len() - length_before;
+        self.large_charged += value.charged() - charged_before;
+        self.live_bytes = self.live_bytes - segment.live_bytes + size;
+        segment.live_bytes = size;
+        let list = &mut self.queues[segment.queue as usize];
+        list.bytes = list.bytes - held_before + segment.held_bytes();
+        has_changed
+    }
+
     /// Gets the buffer that appending `size` bytes to `queue` would open. Returns whether the system granted it.
     pub fn reserve(&mut self, queue: Queue, size: usize) -> bool {
         self.spare.try_reserve_exact(self.cost(queue, size)).is_ok()
     }
 
-    /// The memory that it takes to make an item `more` bytes longer where it lies, if that can be done.
-    pub fn growth_cost(&self, location: Location, more: usize) -> Option<usize> {
+    /// Whether an item can be made `more` bytes longer where it lies.
+    pub fn can_grow(&self, location: Location, more: usize) -> bool {
         let segment = &self.segments[location.segment()];
-        let size = self.item(location).size();
-        if size > self.segment_size {
-            return Some(self.round_to_pages(size + more).saturating_sub(segment.bytes.capacity()));
-        }
-        let is_last = location.offset() + size == segment.bytes.len();
-        (is_last && self.head_with_room(segment.queue, more) == Some(location.segment())).then_some(0)
+        let is_last = location.offset() + self.item(location).size() == segment.bytes.len();
+        is_last && self.head_with_room(segment.queue, more) == Some(location.segment())
     }
 
-    /// Puts `more` at byte `at` of an item that can grow where it lies. Returns whether the system granted the room.
-    pub fn grow(&mut self, location: Location, at: usize, more: &[u8], cost: usize) -> bool {
-        let Segment { bytes, live_bytes, queue, .. } = &mut self.segments[location.segment()];
-        if bytes.try_reserve_exact(bytes.capacity() + cost - bytes.len()).is_err() {
-            return false;
-        }
+    /// Puts `more` at byte `at` of an item that can grow.
+    pub fn grow(&mut self, location: Location, at: usize, more: &[u8]) {
+        let Segment { bytes, live_bytes, .. } = &mut self.segments[location.segment()];
         let (start, end) = (location.offset() + at, bytes.len());
         bytes.extend_from_slice(more);
         bytes.copy_within(start..end, start + more.len());
         bytes[start..][..more.len()].copy_from_slice(more);
-        self.queues[*queue as usize].bytes += cost;
         *live_bytes += more.len();
         self.live_bytes += more.len();
-        true
     }
 
     /// Moves an item out of a sealed segment, to the young end of `queue`.
     pub fn requeue(&mut self, from: Location, queue: Queue) -> Location {
         let size = self.item(from).size();
-        if size > self.segment_size {
+        if self.segments[from.segment()].large.is_some() {
             // It has a segment to itself, which can move without being copied.
             self.unlink(from.segment());
             self.link(from.segment(), queue);
@@ -220,11 +287,6 @@ impl Heap {
         target.bytes.extend_from_slice(&source.bytes[from.offset()..][..size]);
         self.kill(from);
         to
-    }
-
-    /// The most memory that [`Heap::requeue`] would add.
-    pub fn requeue_cost(&self, queue: Queue, size: usize) -> usize {
-        if size > self.segment_size { 0 } else { self.cost(queue, size) }
     }
 
     /// Gives up an item's bytes. The last one to go takes its segment along.
@@ -309,6 +371,11 @@ impl Heap {
         (list.bytes as f64 * share) as usize
     }
 
+    /// The date of the oldest segment of `queue`, and whether it is a large value's.
+    pub fn describe_oldest(&self, queue: Queue) -> Option<(u64, bool)> {
+        self.oldest(queue).map(|segment| (segment.date, segment.large.is_some()))
+    }
+
     fn oldest(&self, queue: Queue) -> Option<&Segment> {
         self.queues[queue as usize].by_serial.first_key_value().map(|(_, &index)| &self.segments[index])
     }
@@ -329,12 +396,20 @@ impl Heap {
 
     /// Drops every item. [`Heap::release`] then gives the memory back piece by piece.
     pub fn clear(&mut self) {
-        self.retired_bytes = self.bytes();
-        self.retired.extend(self.segments.drain(..).map(|segment| segment.bytes).filter(|bytes| !bytes.is_empty()));
+        for Segment { bytes, large, .. } in self.segments.drain(..) {
+            if let Some(value) = large {
+                value.orphan();
+            } else if bytes.capacity() > 0 {
+                self.retired_bytes += bytes.capacity();
+                self.retired.push(bytes);
+            }
+        }
         self.free_indices.clear();
         self.queues = Default::default();
         self.sparse.clear();
         self.live_bytes = 0;
+        self.large_length = 0;
+        self.large_charged = 0;
     }
 
     pub fn has_retired(&self) -> bool {
@@ -353,39 +428,36 @@ impl Heap {
         self.queues[queue as usize].head.filter(has_room)
     }
 
-    fn capacity_for(&self, size: usize) -> usize {
-        if size <= self.segment_size { self.segment_size } else { self.round_to_pages(size) }
-    }
-
     fn round_to_pages(&self, size: usize) -> usize {
         size.next_multiple_of(PAGE.min(self.segment_size / 8))
     }
 
     /// Books `size` bytes at the end of the queue's head, for the caller to fill.
     fn allocate(&mut self, queue: Queue, size: usize) -> Location {
-        let index = self.head_with_room(queue, size).unwrap_or_else(|| self.open(queue, size));
+        let index = self.head_with_room(queue, size).unwrap_or_else(|| self.open(queue));
         self.segments[index].live_bytes += size;
         self.live_bytes += size;
         self.queues[queue as usize].joined += size as u64;
         Location::new(index, self.segments[index].bytes.len())
     }
 
-    fn open(&mut self, queue: Queue, size: usize) -> usize {
-        let oversized = size > self.segment_size;
-        if !oversized {
-            self.seal(queue);
-        }
+    /// Starts a new head.
+    fn open(&mut self, queue: Queue) -> usize {
+        self.seal(queue);
         let mut bytes = std::mem::take(&mut self.spare);
-        bytes.reserve_exact(self.capacity_for(size));
+        bytes.reserve_exact(self.segment_size);
+        let index = self.add(Segment { bytes, ..Segment::default() }, queue);
+        self.queues[queue as usize].head = Some(index);
+        index
+    }
+
+    fn add(&mut self, segment: Segment, queue: Queue) -> usize {
         let index = self.free_indices.pop().unwrap_or_else(|| {
             self.segments.push(Segment::default());
             self.segments.len() - 1
         });
-        self.segments[index] = Segment { bytes, earliest_expiry: Time::NEVER, ..Segment::default() };
+        self.segments[index] = Segment { earliest_expiry: Time::NEVER, ..segment };
         self.link(index, queue);
-        if !oversized {
-            self.queues[queue as usize].head = Some(index);
-        }
         index
     }
 
@@ -408,10 +480,16 @@ impl Heap {
         if segment.live_bytes == 0 {
             self.unlink(index);
             let vacant = Segment { earliest_expiry: Time::NEVER, ..Segment::default() };
-            self.spare = std::mem::replace(&mut self.segments[index], vacant).bytes;
-            self.spare.clear();
-            self.spare.shrink_to(self.segment_size);
+            let Segment { bytes, large, .. } = std::mem::replace(&mut self.segments[index], vacant);
             self.free_indices.push(index);
+            if let Some(value) = large {
+                self.large_length -= value.bytes().len();
+                self.large_charged -= value.charged();
+                value.orphan();
+            } else {
+                self.spare = bytes;
+                self.spare.clear();
+            }
         } else if segment.is_sparse() {
             self.sparse.insert((segment.serial, index));
         }
@@ -425,21 +503,26 @@ impl Heap {
         let list = &mut self.queues[queue as usize];
         segment.joined_after = list.joined;
         segment.opened_at = self.clock;
+        segment.date = self.large_memory.tick();
         list.by_serial.insert(segment.serial, index);
-        list.bytes += segment.bytes.capacity();
+        list.bytes += segment.held_bytes();
     }
 
     fn unlink(&mut self, index: usize) {
         let segment = &self.segments[index];
         let list = &mut self.queues[segment.queue as usize];
         list.by_serial.remove(&segment.serial);
-        list.bytes -= segment.bytes.capacity();
+        list.bytes -= segment.held_bytes();
         self.sparse.remove(&(segment.serial, index));
     }
 }
 
 impl Segment {
+    fn held_bytes(&self) -> usize {
+        self.bytes.capacity() + self.large.as_ref().map_or(0, |value| LARGE_OVERHEAD + value.charged())
+    }
+
     fn is_sparse(&self) -> bool {
-        (self.bytes.len() - self.live_bytes) * SPARSE_DIVISOR >= self.bytes.len()
+        self.bytes.len().saturating_sub(self.live_bytes) * SPARSE_DIVISOR >= self.bytes.len()
     }
 }

@@ -7,18 +7,22 @@
 //!
 //! `state` says whether the value length is wide and whether `extras` is there;
 //! `extras` says which of the five fields after it are.
+//!
+//! A large value lies elsewhere. `state` then says so, and the value length is 0.
 
+use super::large::{LargeValue, Value};
 use super::time::Time;
+use std::sync::Arc;
 
 /// The longest key that any protocol allows.
 pub const MAX_KEY: usize = 250;
-/// The longest value.
-pub const MAX_VALUE: usize = 1 << 20;
+/// The longest value that can lie behind its key.
+pub const MAX_INLINE_VALUE: usize = 1 << 20;
 const PLAIN_HEADER: usize = 3;
 const MAX_HEADER: usize = PLAIN_HEADER + 2 + 1 + 6 + 4 + 8 + 8 + 6;
-/// The most that one item can occupy.
-pub const MAX_SIZE: usize = MAX_HEADER + MAX_KEY + MAX_VALUE;
-const _: () = assert!(MAX_KEY < 1 << 8 && MAX_VALUE < 1 << 24);
+/// The most that comes before a value.
+pub const MAX_BEFORE_VALUE: usize = MAX_HEADER + MAX_KEY;
+const _: () = assert!(MAX_KEY < 1 << 8 && MAX_INLINE_VALUE < 1 << 24);
 
 // Bits of `state`.
 const HITS: u8 = 0b11;
@@ -27,6 +31,7 @@ const DEAD: u8 = 1 << 3;
 const USER_BIT: u8 = 1 << 4;
 const WIDE: u8 = 1 << 5;
 const EXTRAS: u8 = 1 << 6;
+const LARGE: u8 = 1 << 7;
 
 // Bits of `extras`.
 const EXPIRES: u8 = 1;
@@ -162,6 +167,13 @@ impl Header {
         header
     }
 
+    /// The header of an item whose value is large.
+    pub fn for_large(key_length: usize, meta: &Meta, usage: Usage) -> Header {
+        let mut header = Header::new(key_length, 0, meta, usage);
+        header.bytes[0] |= LARGE;
+        header
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.bytes[..self.length]
     }
@@ -181,6 +193,8 @@ pub struct Item<'a> {
     pub key: &'a [u8],
     /// The stored bytes.
     pub value: &'a [u8],
+    /// Where they lie, if they are large.
+    pub(super) large: Option<&'a Arc<LargeValue>>,
     /// The store's time, in the items that it hands out.
     pub(super) now: Time,
 }
@@ -203,7 +217,27 @@ impl<'a> Item<'a> {
         }
         let (header, rest) = bytes.split_at(length);
         let (key, rest) = rest.split_at(key_length);
-        Item { header, key, value: &rest[..value_length], now: Time(0) }
+        Item { header, key, value: &rest[..value_length], large: None, now: Time(0) }
+    }
+
+    /// The value, in the form that lets a reply share it if it is large.
+    #[inline]
+    pub fn shareable_value(&self) -> Value<'a> {
+        self.large.map_or(Value::Bytes(self.value), Value::Large)
+    }
+
+    #[inline]
+    pub(super) fn has_large_value(&self) -> bool {
+        self.header[0] & LARGE != 0
+    }
+
+    /// The same header, with other fields.
+    pub(super) fn header_with(&self, meta: &Meta, usage: Usage) -> Header {
+        if self.has_large_value() {
+            Header::for_large(self.key.len(), meta, usage)
+        } else {
+            Header::new(self.key.len(), self.value.len(), meta, usage)
+        }
     }
 
     /// The bytes the item occupies, its header included.
@@ -296,7 +330,7 @@ mod tests {
                 win_sent: on(5),
                 user_bit: on(6),
             };
-            for length in [0, 255, 256, MAX_VALUE] {
+            for length in [0, 255, 256, MAX_INLINE_VALUE] {
                 let value = vec![7; length];
                 let bytes = [Header::new(3, length, &meta, Usage::default()).bytes(), b"key", &value].concat();
                 let item = Item::decode(&bytes);

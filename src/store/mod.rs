@@ -6,6 +6,7 @@
 //! |---|---|
 //! | `table`, `hash` | the double-hashed table, from a key's hash to its item's location |
 //! | `heap`, `item` | the memory that items live in; how one item is laid out |
+//! | `large`, `large_items`, `room` | values that have an allocation of their own; storing them; making room for them |
 //! | `update` | add, replace, append, cas and counters |
 //! | `sizing` | shares the limit between the table and the heap, and resizes the table |
 //! | `eviction`, `policy`, `ghosts` | making room; which items stay; the keys that were lately evicted |
@@ -19,8 +20,11 @@ mod ghosts;
 mod hash;
 mod heap;
 mod item;
+mod large;
+mod large_items;
 mod policy;
 mod prefetch;
+mod room;
 mod scan;
 mod sizing;
 mod snapshot;
@@ -31,8 +35,11 @@ mod time;
 mod update;
 
 pub use hash::{Hash, Hasher};
-pub use item::{Item, MAX_KEY, MAX_VALUE, Meta};
+pub use heap::MAX_SMALL_VALUE;
+pub use item::{Item, MAX_KEY, Meta};
+pub use large::{LargeMemory, LargeValue, Value};
 pub use prefetch::TableAddress;
+pub use room::{ShardSet, allocate, make_room};
 pub use scan::{ScanAction, ScanCursor};
 pub use sizing::TABLE_BYTES_PER_ITEM;
 pub use snapshot::{RANKS, SavedItem};
@@ -45,9 +52,10 @@ use ghosts::Ghosts;
 use heap::{Heap, Location, Queue};
 use item::{Header, Usage};
 use policy::Policy;
+use std::sync::Arc;
 use table::{Table, VacatedSlot};
 
-/// The least memory in which the largest item always fits beside the table.
+/// The least memory of which a value of 1 MiB is no more than a quarter.
 pub const MIN_MEMORY: usize = 4 << 20;
 /// The most memory that a table slot can address, with segments half full.
 pub const MAX_MEMORY: u64 = 256 << 30;
@@ -61,8 +69,6 @@ const MAINTENANCE_SLOTS: usize = 1024;
 const CLEARING_WORK: u64 = 256;
 /// Slots that each insertion moves. A resize must end before the new array fills, which takes 9.
 const SLOTS_PER_INSERT: usize = 32;
-
-const _: () = assert!(item::MAX_SIZE + MIN_MEMORY / 32 < MIN_MEMORY / 3);
 
 /// What has happened to the store.
 // The commonest come first: see `Store`.
@@ -117,6 +123,9 @@ pub struct Store {
     /// What has happened so far.
     pub counters: Counters,
     limit: usize,
+    large: Arc<LargeMemory>,
+    /// See [`Store::take_unpaid_bytes`].
+    unpaid_bytes: usize,
     hasher: Hasher,
     table: Table,
     heap: Heap,
@@ -137,6 +146,11 @@ pub struct Store {
 impl Store {
     /// An empty store that takes up to `limit` bytes as it needs them. `seed` keys the hash.
     pub fn new(limit: usize, seed: u64) -> Store {
+        Store::shard(limit, seed, LargeMemory::new(limit, 1))
+    }
+
+    /// The same, as one of the shards that `large` is for.
+    pub fn shard(limit: usize, seed: u64, large: Arc<LargeMemory>) -> Store {
         let table = Table::new();
         Store {
             counters: Counters::default(),
@@ -147,7 +161,9 @@ impl Store {
             policy: Policy::new(limit),
             has_new_table: false,
             table,
-            heap: Heap::new(limit),
+            heap: Heap::new(limit, large.clone()),
+            large,
+            unpaid_bytes: 0,
             victim: None,
             sweeper: Sweeper::new(),
             flush_at: Time::NEVER,
@@ -207,10 +223,9 @@ impl Store {
         let before = item.usage();
         let meta = item.meta();
         let size = item.size();
-        let lengths = (item.key.len(), item.value.len());
         let usage = self.note_read(location, before, size);
         if meta.accessed.is_some() {
-            let header = Header::new(lengths.0, lengths.1, &Meta { accessed: Some(self.now), ..meta }, usage);
+            let header = self.heap.item(location).header_with(&Meta { accessed: Some(self.now), ..meta }, usage);
             self.overwrite(location, &[header.bytes()]);
         } else if usage != before {
             usage.write_to(self.heap.bytes_at_mut(location));
@@ -222,14 +237,24 @@ impl Store {
         self.locate(self.hasher.hash(key), key).map(|location| self.item(location))
     }
 
-    /// Stores a value, evicting whatever it takes. Key and value must be within their limits.
+    /// Stores a copy of a value, evicting whatever it takes. The value may take up to a quarter of the cache.
     pub fn set(&mut self, key: &[u8], value: &[u8], meta: Meta) {
+        self.set_value(key, Value::Bytes(value), meta);
+    }
+
+    /// The same, with no copy if the value can be shared.
+    pub fn set_value(&mut self, key: &[u8], value: Value, meta: Meta) {
         self.counters.sets += 1;
-        assert!(key.len() <= MAX_KEY && value.len() <= MAX_VALUE, "protocols check lengths");
+        assert!(key.len() <= MAX_KEY, "protocols check lengths");
         let hash = self.hasher.hash(key);
         let old = self.locate(hash, key);
-        let header = self.header_for(old, key, value.len(), meta);
-        self.write(hash, old, [header.bytes(), key, value], meta.expires);
+        let bytes = value.bytes();
+        let header = self.header_for(old, key, bytes.len(), meta);
+        if self.is_large(bytes.len()) {
+            self.insert_large(hash, old, self.queue_for(hash, old), [header.bytes(), key], value);
+        } else {
+            self.write(hash, old, [header.bytes(), key, bytes], meta.expires);
+        }
     }
 
     /// The header of a new value that takes the place of `old`.
@@ -242,7 +267,16 @@ impl Store {
         if meta.cas.is_none() && (had_cas || length > ALWAYS_HAS_CAS_ABOVE) {
             meta.cas = Some(self.new_cas());
         }
-        Header::new(key.len(), length, &meta, usage)
+        self.header(key, length, &meta, usage)
+    }
+
+    #[inline]
+    fn header(&self, key: &[u8], length: usize, meta: &Meta, usage: Usage) -> Header {
+        if self.is_large(length) {
+            Header::for_large(key.len(), meta, usage)
+        } else {
+            Header::new(key.len(), length, meta, usage)
+        }
     }
 
     /// Changes what is stored beside a value. Returns whether the key was there.
@@ -252,10 +286,13 @@ impl Store {
         let item = self.heap.item(location);
         let mut meta = item.meta();
         change(&mut meta);
-        let header = Header::new(key.len(), item.value.len(), &meta, item.usage());
+        let header = item.header_with(&meta, item.usage());
         if header.bytes().len() + key.len() + item.value.len() == item.size() {
             self.work += 1;
             self.overwrite(location, &[header.bytes()]);
+            self.note_expiry(location, meta.expires);
+        } else if self.replace_large_header(location, &header, key) {
+            self.work += 1;
             self.note_expiry(location, meta.expires);
         } else if !self.grow(location, &header, [b""; 2], meta.expires) {
             let value = self.heap.item(location).value.to_vec();
@@ -393,12 +430,23 @@ impl Store {
     fn write(&mut self, hash: Hash, old: Option<Location>, slices: [&[u8]; 3], expires: Time) {
         let size = slices.iter().map(|slice| slice.len()).sum();
         self.work += size as u64;
-        if let Some(location) = old.filter(|&location| self.heap.item(location).size() == size) {
+        let fits_exactly = |item: Item| item.size() == size && !item.has_large_value();
+        if let Some(location) = old.filter(|&location| fits_exactly(self.heap.item(location))) {
             self.overwrite(location, &slices);
             return self.note_expiry(location, expires);
         }
-        let queue = old.map_or_else(|| self.first_queue(hash), |location| self.heap.queue_of(location));
-        self.insert(hash, old, queue, slices, expires);
+        self.insert(hash, old, self.queue_for(hash, old), slices, expires);
+    }
+
+    fn queue_for(&self, hash: Hash, old: Option<Location>) -> Queue {
+        old.map_or_else(|| self.first_queue(hash), |location| self.heap.queue_of(location))
+    }
+
+    /// A value for which there is no memory counts as stored, and then evicted.
+    #[cold]
+    fn note_unstored(&mut self) {
+        self.counters.evictions += 1;
+        self.counters.evicted_unfetched += 1;
     }
 
     /// Adds an item to `queue`, and removes the key's `old` one.
@@ -411,9 +459,7 @@ impl Store {
             None => VacatedSlot::default(),
         };
         if !self.make_room(queue, size) {
-            self.counters.evictions += 1;
-            self.counters.evicted_unfetched += 1;
-            return;
+            return self.note_unstored();
         }
         let location = self.heap.append(queue, slices);
         self.table.insert(hash, location, vacated);
@@ -421,7 +467,7 @@ impl Store {
     }
 
     /// Gives an item a new header and adds to both ends of its value where it lies, if there is room there.
-    /// That saves copying a large value into fresh memory for every small change.
+    /// That saves copying the value into fresh memory for every small change.
     fn grow(&mut self, location: Location, header: &Header, [before, after]: [&[u8]; 2], expires: Time) -> bool {
         let (item, header) = (self.heap.item(location), header.bytes());
         let size = item.size();
@@ -431,16 +477,11 @@ impl Store {
         // A walk that has passed the item would find itself inside it.
         let mut walks = [self.victim.map(|victim| victim.cursor), self.sweeper.cursor()].into_iter().flatten();
         let more = additions.iter().map(|(_, bytes)| bytes.len()).sum();
-        let is_affordable = |&cost: &usize| cost == 0 || cost + self.heap.segment_size() <= self.free_bytes();
-        let Some(mut cost) = self.heap.growth_cost(location, more).filter(is_affordable) else { return false };
-        if walks.any(|cursor| cursor.shares_segment_with(location)) {
+        if !self.heap.can_grow(location, more) || walks.any(|cursor| cursor.shares_segment_with(location)) {
             return false;
         }
         for (at, bytes) in additions.into_iter().filter(|(_, bytes)| !bytes.is_empty()) {
-            // Only the first can fail, since it reserves for all.
-            if !self.heap.grow(location, at, bytes, std::mem::take(&mut cost)) {
-                return false;
-            }
+            self.heap.grow(location, at, bytes);
             self.work += (size - at + bytes.len()) as u64;
         }
         self.overwrite(location, &[header]);

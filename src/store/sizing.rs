@@ -24,9 +24,9 @@ fn slots_within(bytes: usize) -> usize {
 }
 
 impl Store {
-    /// Memory held by items, garbage, tables and ghosts. It never passes the limit.
+    /// Memory held by items, garbage, tables and ghosts, and its share of the large values. It stays within the limit.
     pub fn used_bytes(&self) -> usize {
-        self.heap.bytes() + self.table.bytes() + self.ghosts.bytes()
+        self.heap.bytes() + self.table.bytes() + self.ghosts.bytes() + self.large.share()
     }
 
     /// How much more it can take before it has to start making room.
@@ -73,7 +73,7 @@ impl Store {
 
     /// Settles for less than it holds, since the rest of the program needs some room too.
     #[cold]
-    fn lower_limit(&mut self) {
+    pub(super) fn lower_limit(&mut self) {
         let limit = (self.used_bytes() / 4 * 3).max(MIN_MEMORY);
         if limit < self.limit {
             log::warn!(
@@ -87,7 +87,7 @@ impl Store {
 
     /// Gives back a piece of the memory that a resize or a flush left behind, if there is any.
     pub(super) fn release(&mut self) -> bool {
-        self.heap.release() | self.table.release()
+        self.heap.release() | self.table.release() | self.large.release()
     }
 
     /// Takes resizing a step further: planning an array, preparing it, or moving up to `slots` into it.
@@ -154,7 +154,7 @@ impl Store {
     fn larger_table(&self) -> usize {
         let final_size = self.final_table(self.heap.live_bytes().div_ceil(self.table.len()));
         let wanted = if final_size <= 3 * self.table.slots() { final_size } else { 2 * self.table.slots() };
-        // Tables leave a third of the memory alone, so the largest item can always evict its way in.
+        // Tables leave a third of the memory alone, so the largest value can always evict its way in.
         let allowed = (self.limit / 3 * 2).saturating_sub(self.table.bytes());
         let affordable = self.free_bytes().saturating_sub(self.headroom());
         wanted.max(self.table.slots() / 2 * 3).min(slots_within(allowed.min(affordable)))

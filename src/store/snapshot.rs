@@ -2,8 +2,8 @@
 
 use super::hash::Hash;
 use super::heap::Queue;
-use super::item::{Header, Usage};
-use super::{ALWAYS_HAS_CAS_ABOVE, Meta, Store};
+use super::item::Usage;
+use super::{ALWAYS_HAS_CAS_ABOVE, Meta, Store, Value};
 
 /// Each count of hits is a rank, in the small queue and then in the main one.
 const RANKS_PER_QUEUE: u8 = Usage::MAX_HITS + 1;
@@ -13,7 +13,7 @@ pub const RANKS: usize = 2 * RANKS_PER_QUEUE as usize;
 /// An item apart from its store. Nothing in it depends on the layout of memory.
 pub struct SavedItem<'a> {
     pub key: &'a [u8],
-    pub value: &'a [u8],
+    pub value: Value<'a>,
     pub meta: Meta,
     pub fetched: bool,
     /// Below [`RANKS`]. Lower ranks are evicted first.
@@ -32,7 +32,8 @@ impl Store {
                 let live = items.filter_map(move |(_, item)| {
                     let meta = item.meta();
                     let rank = queue as u8 * RANKS_PER_QUEUE + item.usage().hits();
-                    let saved = SavedItem { key: item.key, value: item.value, meta, fetched: item.fetched(), rank };
+                    let value = item.shareable_value();
+                    let saved = SavedItem { key: item.key, value, meta, fetched: item.fetched(), rank };
                     (!item.is_dead() && meta.expires > self.now).then(|| (saved, item.size()))
                 });
                 ((queue as u8, (number << 32) / count), live)
@@ -40,17 +41,28 @@ impl Store {
         })
     }
 
+    /// Whether any live value is longer than `length`. It looks only at large values, which come first in a segment.
+    pub fn has_value_over(&self, length: usize) -> bool {
+        let walks = [Queue::Small, Queue::Main].into_iter().flat_map(|queue| self.heap.walks(queue));
+        let mut firsts = walks.filter_map(|mut cursor| self.heap.next(&mut cursor));
+        firsts.any(|(_, item)| item.value.len() > length && item.meta().expires > self.now)
+    }
+
     /// Stores an item whose key has `hash`, unless it has expired or the key is there.
     pub fn restore(&mut self, hash: Hash, &SavedItem { key, value, mut meta, fetched, rank }: &SavedItem) {
         if meta.expires <= self.now || self.locate(hash, key).is_some() {
             return;
         }
-        if meta.cas.is_none() && value.len() > ALWAYS_HAS_CAS_ABOVE {
+        if meta.cas.is_none() && value.bytes().len() > ALWAYS_HAS_CAS_ABOVE {
             meta.cas = Some(self.new_cas());
         }
         let usage = if fetched { Usage::default().after_read() } else { Usage::default() };
-        let header = Header::new(key.len(), value.len(), &meta, usage.with_hits(rank % RANKS_PER_QUEUE));
+        let header = self.header(key, value.bytes().len(), &meta, usage.with_hits(rank % RANKS_PER_QUEUE));
         let queue = if rank < RANKS_PER_QUEUE { Queue::Small } else { Queue::Main };
-        self.insert(hash, None, queue, [header.bytes(), key, value], meta.expires);
+        if self.is_large(value.bytes().len()) {
+            self.insert_large(hash, None, queue, [header.bytes(), key], value);
+        } else {
+            self.insert(hash, None, queue, [header.bytes(), key, value.bytes()], meta.expires);
+        }
     }
 }

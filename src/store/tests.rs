@@ -57,7 +57,7 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool) -> usize {
                 let (mode, more) = ([Mode::Append, Mode::Prepend][step % 2], vec![step as u8; random.usize(..300)]);
                 // Twice, since the first may move it to where the second can add in place.
                 for _ in 0..2 {
-                    let result = store.update(mode, None, &key, &more, Meta::default());
+                    let result = store.update(mode, None, &key, Value::Bytes(&more), Meta::default(), usize::MAX);
                     check_presence(result.is_ok());
                     if let Some((value, _)) = model.get_mut(&key).filter(|_| result.is_ok()) {
                         *value = if mode == Mode::Append { [&value[..], &more] } else { [&more[..], value] }.concat();
@@ -140,7 +140,8 @@ fn large_values_take_the_memory_from_small_ones() {
     fill(&mut store, 0..200_000, 100, Meta::default());
     assert!(kept(&mut store, 0..200_000) > 110_000);
     fill(&mut store, 200_000..200_030, 500_000, Meta::default());
-    assert!(kept(&mut store, 200_000..200_030) >= 29);
+    let kept = kept(&mut store, 200_000..200_030);
+    assert!(kept >= 29, "{kept}");
 }
 
 #[test]
@@ -157,7 +158,7 @@ fn the_largest_item_fits_in_the_least_memory_among_the_smallest() {
     for number in 0..600_000_u32 {
         store.set(&number.to_le_bytes()[..3], b"", Meta::default());
         if number % 50_000 == 49_999 {
-            store.set(&[b'k'; MAX_KEY], &vec![1; MAX_VALUE], until(9));
+            store.set(&[b'k'; MAX_KEY], &vec![1; 1 << 20], until(9));
             assert!(store.used_bytes() <= MIN_MEMORY);
             assert!(store.delete(&[b'k'; MAX_KEY]));
         }
@@ -242,7 +243,9 @@ fn appends_to_a_large_value_do_not_copy_it() {
     for limit in [MIN_MEMORY, 2 << 30] {
         let mut store = Store::new(limit, 1);
         fill(&mut store, 0..1, 1_000_000, Meta::default());
-        (0..10_000).for_each(|_| store.update(Mode::Append, None, &key(0), b"x", Meta::default()).unwrap());
+        (0..10_000).for_each(|_| {
+            store.update(Mode::Append, None, &key(0), Value::Bytes(b"x"), Meta::default(), usize::MAX).unwrap()
+        });
         assert!(store.work() < 1_100_000 && store.used_bytes() >= store.item_bytes());
         assert!(store.get(&key(0)).unwrap().value == [vec![b'v'; 1_000_000], vec![b'x'; 10_000]].concat());
     }
@@ -311,6 +314,9 @@ fn a_version_changes_with_the_value_and_nothing_else() {
     store.update_meta(b"k", |meta| meta.expires = Time(5));
     assert_eq!(store.cas_of(b"k"), first);
     assert_eq!(store.add_delta(b"k", Delta::Increment(1), first), Ok(2));
-    assert_eq!(store.update(Mode::Set, first, b"k", b"x", Meta::default()), Err(Refusal::Modified));
+    assert_eq!(
+        store.update(Mode::Set, first, b"k", Value::Bytes(b"x"), Meta::default(), usize::MAX),
+        Err(Refusal::Modified)
+    );
     assert!(store.cas_of(b"k") > first);
 }

@@ -1,7 +1,7 @@
 //! Writes that depend on what is already stored, for every protocol that offers them.
 
 use super::item::Header;
-use super::{MAX_VALUE, Meta, Store};
+use super::{Meta, Store, Value};
 
 /// What a write does with the value that is there.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,7 +36,7 @@ pub enum Refusal {
     Present,
     /// The value is not the version that it named.
     Modified,
-    /// The joined value would pass [`MAX_VALUE`].
+    /// The joined value would be longer than allowed.
     TooLarge,
     /// The value is no unsigned 64-bit decimal number.
     NotANumber,
@@ -48,43 +48,46 @@ pub enum Refusal {
 const MAX_COUNTER_LENGTH: usize = 64;
 
 impl Store {
-    /// Stores by `mode`, and only over version `expected` if one is named.
+    /// Stores by `mode`, and only over version `expected` if one is named. A joined value may be up to `longest`.
     pub fn update(
         &mut self,
         mode: Mode,
         expected: Option<u64>,
         key: &[u8],
-        value: &[u8],
+        value: Value,
         meta: Meta,
+        longest: usize,
     ) -> Result<(), Refusal> {
         if mode == Mode::Set && expected.is_none() {
-            self.set(key, value, meta);
+            self.set_value(key, value, meta);
             return Ok(());
         }
         self.check_cas(key, expected)?;
         match (mode, self.peek(key)) {
             (Mode::Add, Some(_)) => return Err(Refusal::Present),
             (Mode::Replace | Mode::Append | Mode::Prepend, None) => return Err(Refusal::Missing),
-            (Mode::Append, Some(_)) => return self.extend(key, [b"", value], meta),
-            (Mode::Prepend, Some(_)) => return self.extend(key, [value, b""], meta),
-            _ => self.set(key, value, meta),
+            (Mode::Append, Some(_)) => return self.extend(key, [b"", value.bytes()], meta, longest),
+            (Mode::Prepend, Some(_)) => return self.extend(key, [value.bytes(), b""], meta, longest),
+            _ => self.set_value(key, value, meta),
         }
         Ok(())
     }
 
     /// Adds to both ends of a value, keeping its flags and lifetime.
-    fn extend(&mut self, key: &[u8], [before, after]: [&[u8]; 2], meta: Meta) -> Result<(), Refusal> {
+    fn extend(&mut self, key: &[u8], [before, after]: [&[u8]; 2], meta: Meta, longest: usize) -> Result<(), Refusal> {
         let hash = self.hasher.hash(key);
         let location = self.locate(hash, key).ok_or(Refusal::Missing)?;
         let old = self.heap.item(location);
         let length = before.len() + old.value.len() + after.len();
         let Meta { flags, expires, .. } = old.meta();
-        if length > MAX_VALUE {
+        if length > longest {
             return Err(Refusal::TooLarge);
         }
         self.counters.sets += 1;
         let header = self.header_for(Some(location), key, length, Meta { flags, expires, ..meta });
-        if !self.grow(location, &header, [before, after], expires) {
+        if self.is_large(length) {
+            self.extend_large(hash, location, [header.bytes(), key], [before, after]);
+        } else if !self.grow(location, &header, [before, after], expires) {
             let joined = [before, self.heap.item(location).value, after].concat();
             self.write(hash, Some(location), [header.bytes(), key, &joined], expires);
         }

@@ -58,6 +58,13 @@ impl Stream {
         check(unsafe { libc::send(self.as_raw_fd(), bytes.as_ptr().cast(), bytes.len(), 0) })
     }
 
+    /// Writes `slices`, one after the other.
+    pub fn write_vectored(&mut self, slices: [&[u8]; 3]) -> io::Result<usize> {
+        let slices = slices.map(io::IoSlice::new);
+        // SAFETY: an `IoSlice` is laid out as an `iovec`, and each says how much may be read.
+        check(unsafe { libc::writev(self.as_raw_fd(), slices.as_ptr().cast(), slices.len() as _) })
+    }
+
     /// `None` where the system does not say.
     pub fn idle_times(&self) -> Option<IdleTimes> {
         let [since_sent, since_received] = if self.is_tcp { linux::idle_times(self)? } else { return None };

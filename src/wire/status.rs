@@ -52,6 +52,7 @@ pub enum Status {
     Deleted,
     Part,
     Received,
+    Parts,
     Miss,
     /// `--listing` does not let the sender list keys.
     NoListing,
@@ -72,6 +73,7 @@ impl Status {
             Status::Deleted,
             Status::Part,
             Status::Received,
+            Status::Parts,
             Status::Miss,
             Status::NoListing,
         ];
@@ -96,6 +98,7 @@ impl Dialect {
             (Status::Deleted, _) => "202 STATUS_DELETED",
             (Status::Part, _) => "203 PART ",
             (Status::Received, _) => "204 RECEIVED ",
+            (Status::Parts, _) => "205 PARTS ",
             (Status::Miss, Draft) => "506 ERR_NO_DATA",
             (Status::Miss, Original) => "508 ERR_NOT_FOUND",
             (Status::Miss, _) => "508 ERR_NO_DATA",

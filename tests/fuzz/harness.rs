@@ -70,18 +70,16 @@ fn stream<S: Session + Default>(input: &[u8]) {
         let (mut taken, mut arrived, mut idle_steps) = (0, arrival.min(input.len()), 0);
         while taken < input.len() && replies.len() < 1 << 20 {
             arrived = arrived.max(taken + 1);
-            match session.step(
-                &input[taken..arrived],
-                &mut cache,
-                &mut Output { bytes: &mut replies, limit: usize::MAX, is_discarded: false },
-            ) {
+            match session.step(Input::new(&input[taken..arrived]), &mut cache, &mut Output::new(&mut replies)) {
                 Step::Took(length) => {
                     (taken, idle_steps) = (taken + length, if length == 0 { idle_steps + 1 } else { 0 })
                 }
                 Step::Needs(length) => {
-                    assert!(length > arrived - taken && length < (1 << 20) + 9_000);
+                    assert!(length > arrived - taken && length < 42_000);
                     arrived = taken + length;
                 }
+                // No input here is long enough to hold such a value.
+                Step::NeedsValue { .. } => break,
                 Step::NoRoom | Step::Confirm => panic!("there is no limit, and the client is prompt"),
                 Step::Close => break,
             }
@@ -161,8 +159,11 @@ fn load_and_use(mut file: &[u8], threads: usize) -> Vec<u8> {
             let commands = [dump, MEMCACHED].concat();
             let (mut session, mut commands) = (Memcached::default(), commands.as_bytes());
             while !commands.is_empty() {
-                let mut output = Output { bytes: &mut Vec::new(), limit: usize::MAX, is_discarded: false };
-                let Step::Took(length) = session.step(commands, &mut cache, &mut output) else { panic!("it stopped") };
+                let mut bytes = Vec::new();
+                let mut output = Output::new(&mut bytes);
+                let Step::Took(length) = session.step(Input::new(commands), &mut cache, &mut output) else {
+                    panic!("it stopped")
+                };
                 commands = &commands[length..];
             }
             let peer = Peer { address: ([127, 0, 0, 1], 1).into(), socket: 0, local: None };

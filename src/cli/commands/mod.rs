@@ -7,7 +7,7 @@ mod stats;
 mod watch;
 
 use super::flags::{ClientFlags, Command};
-use crate::wire::MAX_VALUE;
+use crate::wire::DEFAULT_MAX_VALUE;
 use crate::{Client, Error, KeyInfo, Lifetime};
 use error::CliError;
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
@@ -92,7 +92,7 @@ fn connect(daemon: &ClientFlags) -> Result<Client, CliError> {
 /// Reads one byte more than a value may hold, which is enough to refuse it.
 fn read_value() -> Result<Vec<u8>, CliError> {
     let mut value = Vec::new();
-    let result = io::stdin().take(MAX_VALUE as u64 + 1).read_to_end(&mut value);
+    let result = io::stdin().take(DEFAULT_MAX_VALUE as u64 + 1).read_to_end(&mut value);
     result.map(|_| value).map_err(|error| CliError::Other(format!("cannot read standard input: {error}")))
 }
 

@@ -4,13 +4,14 @@ use crate::Stats;
 use std::io::{self, Write};
 
 /// Each statistic that is no counter: its name, its metric's name, and what it is.
-const GAUGES: [(&str, &str, &str); 10] = [
+const GAUGES: [(&str, &str, &str); 11] = [
     ("uptime", "uptime_seconds", "Time since the daemon started."),
     ("threads", "threads", "Threads that serve the cache."),
     ("items", "items", "Items held."),
     ("bytes", "item_bytes", "The size of the items, with their headers."),
     ("memory", "memory_bytes", "Memory counted against the limit."),
     ("limit", "limit_bytes", "The memory limit."),
+    ("max_value", "max_value_bytes", "The longest value that may be stored."),
     ("receive_buffer", "receive_buffer_bytes", "The smallest UDP receive buffer."),
     ("connections", "connections", "Connections open now."),
     ("table_slots", "table_slots", "The size of the hash table."),

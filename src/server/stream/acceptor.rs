@@ -1,5 +1,7 @@
 //! The stream listeners, and who gets a connection slot when there are too few.
 
+use super::budget::BufferAccount;
+use super::channel::Channel;
 use super::connection::Connection;
 use crate::cache::Cache;
 use crate::cache::counters::Count;
@@ -241,7 +243,8 @@ impl StreamListener {
             (None, None) if self.is_inherited && stream.hangup() == Hangup::Closed => Duration::MAX,
             (None, None) => elapsed().saturating_sub(self.opened_at),
         };
-        Ok(Some(Connection::new(stream, sender, session, waited, now)))
+        let channel = Channel::new(stream, BufferAccount::new(&config.buffer_budget), now);
+        Ok(Some(Connection::new(channel, sender, session, waited, now)))
     }
 }
 

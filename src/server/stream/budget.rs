@@ -1,57 +1,89 @@
-//! The memory that connections share for requests and replies that are under way.
+//! The memory that connections share for reading ahead, and for gathering replies.
+//!
+//! A client that writes before it reads needs all of its input to be taken, and nobody knows how much that is. So a
+//! reserve of the largest size allowed goes to one connection at a time, and that one can always finish.
 
 use crate::cache::counters::Gauge;
-use crate::protocol::stream::MAX_LINE;
+use crate::protocol::stream::{MAX_LINE, MAX_NEEDED};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-/// What every connection may hold in each direction however little is free, so small requests never wait.
-pub const ALLOWANCE: usize = MAX_LINE;
-/// What all connections together may hold beyond their allowances.
-const LIMIT: usize = 32 << 20;
-/// Reading ahead leaves this much free, so that begun requests can always finish.
-const RESERVED: usize = LIMIT / 2;
+/// What every connection may hold however little is free: one small request or reply, and a line the other way.
+const ALLOWANCE: usize = MAX_NEEDED + MAX_LINE;
+/// How far a client may write ahead of the replies it has read. It is also the size of the reserve.
+pub const MAX_READ_AHEAD: usize = 8 << 20;
+/// What all connections together may hold beyond their allowances and the reserve.
+const SHARED_BYTES: usize = 24 << 20;
 
-/// Its clones are the same budget.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct BufferBudget {
     charged_bytes: Gauge,
-    /// How many loops have a connection that is waiting for memory.
-    waiting_loops: Gauge,
+    waiters: Gauge,
+    is_reserve_taken: AtomicBool,
 }
 
-impl BufferBudget {
-    /// What a buffer of this capacity takes from the budget.
-    pub fn charge_for(capacity: usize) -> usize {
-        capacity.saturating_sub(ALLOWANCE)
+/// What one connection has of the budget, until it is dropped.
+pub struct BufferAccount {
+    budget: Arc<BufferBudget>,
+    charged_bytes: usize,
+    is_waiting: bool,
+    has_reserve: bool,
+}
+
+impl BufferAccount {
+    pub fn new(budget: &Arc<BufferBudget>) -> BufferAccount {
+        BufferAccount { budget: budget.clone(), charged_bytes: 0, is_waiting: false, has_reserve: false }
     }
 
-    pub fn free(&self) -> usize {
-        LIMIT.saturating_sub(self.charged_bytes.get())
+    /// Whether the connection may go past its allowance.
+    #[inline]
+    pub fn has_room(&self) -> bool {
+        self.has_reserve || self.budget.charged_bytes.get() < SHARED_BYTES
     }
 
-    /// How much may go to commands that are not yet being run.
-    pub fn free_to_read_ahead(&self) -> usize {
-        self.free().saturating_sub(RESERVED)
-    }
-
-    /// Notes that a connection that was charged `before` is now charged `after`.
-    pub fn update(&self, before: usize, after: usize) {
-        if after > before {
-            self.charged_bytes.add(after - before);
-        } else if after < before {
-            self.charged_bytes.subtract(before - after);
+    /// The same, after taking the reserve if that is needed and free.
+    pub fn find_room(&mut self) -> bool {
+        if !self.has_room() {
+            self.has_reserve = !self.budget.is_reserve_taken.swap(true, SeqCst);
         }
+        self.has_room()
     }
 
+    pub fn holds_shared_memory(&self) -> bool {
+        self.charged_bytes > 0 || self.has_reserve
+    }
+
+    /// Whether any connection waits for room.
     pub fn has_waiters(&self) -> bool {
-        self.waiting_loops.get() > 0
+        self.budget.waiters.get() > 0
     }
 
-    /// Notes that a loop has begun or ceased to wait for memory.
-    pub fn set_waiting(&self, has_begun: bool) {
-        if has_begun {
-            self.waiting_loops.add(1);
-        } else {
-            self.waiting_loops.subtract(1);
+    /// Notes the capacities of the connection's buffers, and whether it waits for room.
+    #[inline]
+    pub fn update(&mut self, input: usize, output: usize, is_waiting: bool) {
+        let charged_bytes = (input + output).saturating_sub(ALLOWANCE);
+        replace_in(&self.budget.charged_bytes, self.charged_bytes, charged_bytes);
+        replace_in(&self.budget.waiters, self.is_waiting.into(), is_waiting.into());
+        self.charged_bytes = charged_bytes;
+        self.is_waiting = is_waiting;
+        if self.has_reserve && input < MAX_LINE {
+            self.has_reserve = false;
+            self.budget.is_reserve_taken.store(false, SeqCst);
         }
+    }
+}
+
+#[inline]
+fn replace_in(gauge: &Gauge, before: usize, after: usize) {
+    if after > before {
+        gauge.add(after - before);
+    } else if after < before {
+        gauge.subtract(before - after);
+    }
+}
+
+impl Drop for BufferAccount {
+    fn drop(&mut self) {
+        self.update(0, 0, false);
     }
 }

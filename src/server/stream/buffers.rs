@@ -1,39 +1,59 @@
-//! The buffers of a loop and of a connection, and how much may be read into them.
+//! The buffers of a loop, and what a connection has left over from them.
 
-use super::budget::{ALLOWANCE, BufferBudget};
+use crate::store::LargeValue;
+use std::sync::Arc;
 
-/// The most that one read takes. A value that arrives whole within it needs no buffer of its own.
+/// The most that one read takes. A value that arrives whole within it needs no upload.
 pub const READ_BYTES: usize = 256 * 1024;
-/// How far a client may write ahead of the replies it has read.
-pub const MAX_READ_AHEAD: usize = 8 << 20;
+/// The most that one write offers, which takes the kernel well under a millisecond.
+const WRITE_BYTES: usize = 1 << 20;
 
 /// What a loop lends to the connection whose turn it is.
 pub struct LoopBuffers {
     pub input: Vec<u8>,
     pub output: Vec<u8>,
-    pub budget: BufferBudget,
     /// While this is set, a connection stops at its first read that would find a value.
     pub holds_reads: bool,
 }
 
-impl LoopBuffers {
-    pub fn new(budget: BufferBudget) -> LoopBuffers {
-        LoopBuffers { input: vec![0; READ_BYTES], output: Vec::new(), budget, holds_reads: false }
+impl Default for LoopBuffers {
+    fn default() -> LoopBuffers {
+        LoopBuffers { input: vec![0; READ_BYTES], output: Vec::new(), holds_reads: false }
     }
 }
 
-/// What a connection has left over from its turns. It is used up from the front.
+/// Input that has been read and not yet run. It is used up from the front.
 #[derive(Default)]
-pub struct Buffer {
-    pub bytes: Vec<u8>,
+pub struct Unread {
+    bytes: Vec<u8>,
     used: usize,
     /// No more will come.
     pub has_ended: bool,
 }
 
-impl Buffer {
+impl Unread {
     pub fn get(&self) -> &[u8] {
         &self.bytes[self.used..]
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.bytes.reserve_exact(bytes.len());
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    /// Puts `bytes` back at the front.
+    pub fn push_front(&mut self, bytes: &[u8]) {
+        if let Some(start) = self.used.checked_sub(bytes.len()) {
+            self.bytes[start..self.used].copy_from_slice(bytes);
+            self.used = start;
+        } else {
+            self.bytes = [bytes, self.get()].concat();
+            self.used = 0;
+        }
     }
 
     pub fn consume(&mut self, length: usize) {
@@ -43,27 +63,57 @@ impl Buffer {
             self.used = 0;
         }
     }
+}
 
-    /// What it lacks of a request of `needed` bytes, if that is too long for the allowance.
-    pub fn missing(&self, needed: usize) -> usize {
-        if needed > ALLOWANCE { needed.saturating_sub(self.get().len()) } else { 0 }
+/// Replies that the socket has yet to take. A large value among them is shared with the store, and not copied.
+#[derive(Default)]
+pub struct Unsent {
+    bytes: Vec<u8>,
+    /// Where in `bytes` the value goes, and the value.
+    shared: Option<(usize, Arc<LargeValue>)>,
+    sent: usize,
+}
+
+impl Unsent {
+    pub fn new(bytes: &[u8], shared: Option<(usize, Arc<LargeValue>)>) -> Unsent {
+        Unsent { bytes: bytes.to_vec(), shared, sent: 0 }
     }
 
-    /// How many bytes may be read now, toward a request of `needed` bytes.
-    pub fn read_quota(&self, needed: usize, budget: &BufferBudget) -> usize {
-        let length = self.get().len();
-        let missing = self.missing(needed);
-        if self.has_ended {
-            0
-        } else if missing > 0 {
-            // A long request gets all of its room or none, so that half-read ones cannot block each other.
-            let spare = self.bytes.capacity() - self.bytes.len();
-            if spare >= missing || budget.free() >= missing { missing } else { 0 }
-        } else if budget.free_to_read_ahead() > 0 {
-            // The client may be writing everything before it reads anything.
-            READ_BYTES.min(MAX_READ_AHEAD.saturating_sub(length))
-        } else {
-            ALLOWANCE.saturating_sub(length)
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    pub fn shared_value(&self) -> Option<&LargeValue> {
+        self.shared.as_ref().map(|(_, value)| &**value)
+    }
+
+    /// What to write next.
+    pub fn next_slices(&self) -> [&[u8]; 3] {
+        let (mut to_skip, mut room) = (self.sent, WRITE_BYTES);
+        self.slices().map(|slice| {
+            let start = to_skip.min(slice.len());
+            let length = room.min(slice.len() - start);
+            to_skip -= start;
+            room -= length;
+            &slice[start..start + length]
+        })
+    }
+
+    pub fn consume(&mut self, length: usize) {
+        self.sent += length;
+        if self.sent == self.slices().iter().map(|slice| slice.len()).sum() {
+            *self = Unsent::default();
+        }
+    }
+
+    fn slices(&self) -> [&[u8]; 3] {
+        match &self.shared {
+            Some((at, value)) => [&self.bytes[..*at], value.bytes(), &self.bytes[*at..]],
+            None => [&self.bytes, b"", b""],
         }
     }
 }

@@ -1,21 +1,21 @@
-//! One connection. It reads and writes through buffers that its loop owns, and keeps
-//! only what is left over: part of a request, or replies that the client has yet to take.
+//! One connection's turns, and its passage from state to state. Commands run straight from buffers that its loop owns.
 //!
 //! However it ends, the commands that the kernel has received are run, since they may be invalidations.
 
-use super::budget::{ALLOWANCE, BufferBudget};
-use super::buffers::{Buffer, LoopBuffers, MAX_READ_AHEAD, READ_BYTES};
-use super::progress::{ABANDON_AFTER, Progress};
+use super::budget::MAX_READ_AHEAD;
+use super::buffers::{LoopBuffers, Unsent};
+use super::channel::{Channel, UploadStatus};
+use super::progress::ABANDON_AFTER;
 use super::state::State;
 use crate::cache::counters::Count;
+use crate::cache::large_upload::NoMemory;
 use crate::cache::sender::Sender;
 use crate::cache::{Cache, CommandStatus};
-use crate::protocol::stream::{Output, Session, Step};
+use crate::protocol::stream::{Input, MAX_LINE, Output, Received, Session, Sharing, Step};
 use crate::protocol::text::Lookahead;
-use crate::store::{MAX_VALUE, Time};
-use crate::sys::select::Interest;
-use crate::sys::stream::{Hangup, Stream, undelivered};
-use std::io::ErrorKind;
+use crate::store::{LargeValue, Time};
+use crate::sys::select::{Interest, is_readable};
+use crate::sys::stream::{Hangup, undelivered};
 use std::time::Duration;
 
 /// One turn runs commands until they have taken, sent or stored this much.
@@ -26,42 +26,40 @@ pub const LINGER: Duration = Duration::from_millis(200);
 const MIN_WINDOW: usize = 16 * 1024;
 /// No event says that a reply has been acknowledged, so that is looked at this often.
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(10);
+/// An upload that waits is checked for a close this often.
+const HANGUP_INTERVAL: Duration = Duration::from_millis(100);
+/// A client that has written ahead may rest this much longer before it counts as stalled, since it has yet to read.
+const READ_AHEAD_GRACE: Duration = Duration::from_secs(2);
 
 pub struct Connection {
-    pub stream: Stream,
+    pub channel: Channel,
     pub sender: Sender,
     session: Box<dyn Session + Send>,
-    input: Buffer,
-    output: Buffer,
     state: State,
     command_status: CommandStatus,
     /// From when the commands that have yet to run count as late.
     late_at: Time,
-    /// How many bytes it has read and has run, in all.
-    pub bytes_processed: u64,
-    pub progress: Progress,
+    /// The upload has been late. Whether its client has given up can be checked only once it is whole.
+    is_upload_late: bool,
 }
 
 impl Connection {
     /// One that has been in the listen backlog for as long as `waited`.
     pub fn new(
-        stream: Stream,
+        channel: Channel,
         sender: Sender,
         session: Box<dyn Session + Send>,
         waited: Duration,
         now: Time,
     ) -> Connection {
         let mut connection = Connection {
-            stream,
+            channel,
             sender,
             session,
-            input: Buffer::default(),
-            output: Buffer::default(),
             state: State::Reading { needed: 1 },
             command_status: CommandStatus::Prompt,
             late_at: now + ABANDON_AFTER - waited,
-            bytes_processed: 0,
-            progress: Progress::new(now),
+            is_upload_late: false,
         };
         if connection.is_late(now) {
             connection.begin_check(now);
@@ -69,14 +67,22 @@ impl Connection {
         connection
     }
 
-    /// What it takes from the budget.
-    pub fn charged_bytes(&self) -> usize {
-        BufferBudget::charge_for(self.input.bytes.capacity()) + BufferBudget::charge_for(self.output.bytes.capacity())
-    }
-
     /// Whether it is up to the client how soon anything happens.
     pub fn waits_for_its_client(&self) -> bool {
-        !matches!(self.state, State::WaitingForMemory { .. } | State::Checking { .. } | State::Draining { .. })
+        !matches!(self.state, State::WaitingToUpload { .. } | State::Checking { .. } | State::Draining { .. })
+    }
+
+    pub fn waits_for_memory(&self) -> bool {
+        matches!(self.state, State::WaitingToUpload { .. } | State::WaitingToReadAhead)
+    }
+
+    /// Whether it has been given the memory that it waits for.
+    pub fn find_memory(&mut self) -> bool {
+        if self.state == State::WaitingToReadAhead {
+            self.channel.account.find_room()
+        } else {
+            self.channel.is_upload_granted()
+        }
     }
 
     pub fn is_draining(&self) -> bool {
@@ -86,70 +92,62 @@ impl Connection {
     /// When it needs a turn, even if its socket is not ready.
     pub fn turn_due(&self) -> Time {
         match self.state {
-            State::Checking { until, .. } | State::Confirming { until } => until,
-            State::Draining { until, .. } => until.min(self.progress.read_at + LINGER),
+            State::Checking { until, .. } | State::Confirming { until } | State::WaitingToUpload { until } => until,
+            State::Draining { until, .. } => until.min(self.channel.progress.read_at + LINGER),
             _ => Time::NEVER,
         }
     }
 
-    /// What its socket is to be watched for, and whether it is held up for want of shared memory.
-    pub fn update_interest(&mut self, budget: &BufferBudget, now: Time) -> (Interest, bool) {
-        let can_read = self.read_quota(budget) > 0;
-        let has_output = !self.output.get().is_empty();
-        if let State::WaitingForMemory { .. } = self.state {
-            self.progress.active_at = now;
-            self.progress.reset_stall_timer(now);
-        }
-        self.state = match self.state {
-            State::Reading { needed } | State::WaitingForMemory { needed: Some(needed) } => {
-                if can_read || has_output {
-                    State::Reading { needed }
-                } else {
-                    State::WaitingForMemory { needed: Some(needed) }
-                }
-            }
-            State::WaitingForMemory { needed: None } if has_output || budget.free() >= MAX_VALUE => State::Running,
-            state => state,
-        };
-        match self.state {
-            // A socket that has been shut down is always ready for one of the two.
-            State::Draining { needed, .. } => (Interest { read: true, write: needed == 0 }, false),
-            State::WaitingForMemory { .. } => (Interest { read: can_read, write: false }, true),
-            state => {
-                let write = has_output || state == State::Running;
-                // A socket that is nearly full is not writable, so this holds even with no output left over.
-                let is_writing_ahead =
-                    write && !self.input.has_ended && (ALLOWANCE..MAX_READ_AHEAD).contains(&self.input.get().len());
-                (Interest { read: can_read, write }, is_writing_ahead && !can_read)
-            }
-        }
+    /// From when it may be holding memory without progress.
+    pub fn stalled_at(&self) -> Time {
+        let holds_memory = self.state == State::Uploading
+            || self.channel.output.shared_value().is_some()
+            || self.channel.account.holds_shared_memory();
+        if holds_memory && self.waits_for_its_client() { self.channel.progress.stalled_at } else { Time::NEVER }
     }
 
-    /// Whether its client has gone while it waited for memory. Its socket is not watched meanwhile.
-    pub fn has_given_up(&self, now: Time) -> bool {
-        matches!(self.state, State::WaitingForMemory { .. })
-            && match self.stream.hangup() {
-                Hangup::None => false,
-                Hangup::Closed => true,
-                Hangup::Shutdown => self.is_late(now) && !self.session.reads_after_shutdown(),
-            }
+    /// Whether it is stalled, and holds memory that another client needs.
+    pub fn is_in_the_way(&self, cache: &Cache) -> bool {
+        let Channel { output, account, .. } = &self.channel;
+        let holds_an_orphan = output.shared_value().is_some_and(LargeValue::is_orphan);
+        let has_read_ahead = account.holds_shared_memory() && self.state != State::WaitingToReadAhead;
+        self.stalled_at() <= cache.now()
+            && ((self.state == State::Uploading && cache.shared.upload_quota.has_waiters())
+                || (holds_an_orphan && cache.shared.shards.large_memory.are_orphans_wanted())
+                || (has_read_ahead && account.has_waiters() && self.stalled_at() + READ_AHEAD_GRACE <= cache.now()))
+    }
+
+    /// What its socket is to be watched for. One that can go on by itself waits to be writable, which it usually is.
+    pub fn interest(&self) -> Interest {
+        let has_output = !self.channel.output.is_empty();
+        match self.state {
+            State::Reading { .. } => Interest { read: self.channel.wants_input(), write: has_output },
+            State::Running => Interest { read: self.channel.wants_input(), write: true },
+            State::WaitingToReadAhead => Interest { read: false, write: true },
+            State::Uploading => Interest { read: true, write: !self.channel.input.get().is_empty() },
+            State::WaitingToUpload { .. } => Interest::NONE,
+            State::Checking { needed, .. } => Interest { read: self.channel.read_quota(needed) > 0, write: has_output },
+            State::Confirming { .. } | State::Closing => Interest { read: false, write: has_output },
+            // A socket that has been shut down is always ready for one of the two.
+            State::Draining { needed, .. } => Interest { read: true, write: needed == 0 },
+        }
     }
 
     /// Has its next turn read all that has been sent before it runs any.
     pub fn begin_check(&mut self, now: Time) {
-        if let State::Reading { needed } | State::WaitingForMemory { needed: Some(needed) } = self.state {
+        if let State::Reading { needed } = self.state {
             self.state = State::Checking { needed, until: now + LINGER };
         }
     }
 
     /// Sends no more replies, and has its next turns run the rest of its input, waiting for that up to `until`.
     pub fn shut_down(&mut self, until: Time, now: Time) {
-        self.output = Buffer::default();
+        self.channel.output = Unsent::default();
         if !matches!(self.state, State::Closing | State::Draining { .. }) {
             if self.is_late(now) || self.command_status == CommandStatus::Unconfirmed {
                 self.command_status = CommandStatus::Abandoned;
             }
-            self.stream.shut_down();
+            self.channel.stream.shut_down();
             self.state = State::Draining { needed: 0, until };
         }
     }
@@ -160,65 +158,121 @@ impl Connection {
     pub fn serve(&mut self, ready: Interest, quiet_at: Time, buffers: &mut LoopBuffers, cache: &mut Cache) -> bool {
         let now = cache.now();
         cache.sender = self.sender;
-        if self.charged_bytes() == 0 {
-            self.progress.reset_stall_timer(now);
+        if self.stalled_at() == Time::NEVER {
+            self.channel.progress.reset_stall_timer(now);
         }
-        if !self.output.get().is_empty() {
-            let written = self.write(None, cache);
-            self.output.consume(written);
+        if !self.channel.output.is_empty() && self.channel.flush(cache).is_err() {
+            self.lose_client(cache);
         }
-        if let State::Reading { .. } | State::WaitingForMemory { needed: Some(_) } = self.state {
-            if self.output.get().is_empty() && self.progress.has_stale_input(&self.stream, quiet_at, now) {
-                self.late_at = now;
-                self.begin_check(now);
-            } else {
-                self.late_at = now + ABANDON_AFTER;
-            }
+        if let State::Reading { .. } | State::Uploading = self.state {
+            self.note_wait(quiet_at, now);
+        }
+        if let State::Uploading | State::WaitingToUpload { .. } = self.state {
+            self.upload(ready.read, cache);
         }
         match self.state {
             State::Checking { needed, until } => self.check(needed, until, buffers, cache),
             State::Confirming { .. } => self.confirm(cache),
-            State::Running | State::WaitingForMemory { .. }
-                if self.is_late(now) && self.stream.hangup() == Hangup::Closed =>
-            {
+            State::Running | State::WaitingToReadAhead if self.is_late(now) && self.hangup() == Hangup::Closed => {
                 self.lose_client(cache)
             }
             _ => {}
         }
-        if let State::Reading { .. } | State::Running | State::WaitingForMemory { .. } = self.state {
+        if let State::Reading { .. } | State::Running | State::WaitingToReadAhead = self.state {
             // While replies are flowing, further commands are better left in the kernel's buffer.
-            let quota = if ready.read && !ready.write { self.read_quota(&buffers.budget) } else { 0 };
-            self.run_and_reply(quota, buffers, cache);
+            self.run_and_reply(ready.read && !ready.write, buffers, cache);
         }
-        match self.state {
+        let stays = match self.state {
             State::Draining { needed, until } => self.drain(needed, until, buffers, cache),
-            state => state != State::Closing || !self.output.get().is_empty(),
-        }
+            state => state != State::Closing || !self.channel.output.is_empty(),
+        };
+        self.update_account();
+        stays
+    }
+
+    pub fn hangup(&self) -> Hangup {
+        self.channel.stream.hangup()
     }
 
     fn is_late(&self, now: Time) -> bool {
         self.late_at <= now
     }
 
+    fn update_account(&mut self) {
+        let Channel { account, input, output, .. } = &mut self.channel;
+        account.update(input.capacity(), output.capacity(), self.state == State::WaitingToReadAhead);
+    }
+
+    /// Finds out whether the input that is about to be read is late.
+    #[inline]
+    fn note_wait(&mut self, quiet_at: Time, now: Time) {
+        let Channel { output, progress, stream, .. } = &self.channel;
+        if output.is_empty() && progress.has_stale_input(stream, quiet_at, now) {
+            self.late_at = now;
+            self.begin_check(now);
+        } else if !self.is_upload_late {
+            self.late_at = now + ABANDON_AFTER;
+        }
+    }
+
+    fn upload(&mut self, may_read: bool, cache: &mut Cache) {
+        let now = cache.now();
+        if self.state != State::Uploading {
+            self.channel.progress.active_at = now;
+        }
+        self.is_upload_late = self.is_late(now);
+        match self.channel.continue_upload(may_read, cache) {
+            UploadStatus::Whole => {
+                self.state = State::Reading { needed: 1 };
+                if std::mem::take(&mut self.is_upload_late) {
+                    self.begin_check(now);
+                }
+            }
+            UploadStatus::WaitsForItsClient if self.channel.input.has_ended && self.channel.input.get().is_empty() => {
+                self.truncate(cache);
+                self.state = State::Closing;
+            }
+            UploadStatus::WaitsForItsClient => self.state = State::Uploading,
+            UploadStatus::Lacks(NoMemory::Yet) => self.wait_to_upload(cache),
+            UploadStatus::Lacks(NoMemory::AtAll) => self.refuse_upload(),
+        }
+    }
+
+    /// Waits on, unless the client has given up.
+    #[cold]
+    fn wait_to_upload(&mut self, cache: &Cache) {
+        let is_late = self.is_late(cache.now()) || self.command_status == CommandStatus::Abandoned;
+        match self.hangup() {
+            Hangup::Closed => self.lose_client(cache),
+            Hangup::Shutdown if is_late && !self.session.reads_after_shutdown() => {
+                self.abandon(cache);
+                self.refuse_upload();
+            }
+            _ => self.state = State::WaitingToUpload { until: cache.now() + HANGUP_INTERVAL },
+        }
+    }
+
+    /// Has the command answered as not stored, and the rest of its value discarded.
+    #[cold]
+    fn refuse_upload(&mut self) {
+        self.channel.value = Received::Truncated(self.channel.drop_value());
+        self.is_upload_late = false;
+        self.state = State::Running;
+    }
+
     /// Decides whether the commands that have waited are abandoned, unless more of them may be on their way.
     #[cold]
     fn check(&mut self, needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) {
         let now = cache.now();
-        let mut room = buffers.budget.free_to_read_ahead();
-        // The budget is updated after the turn, so it does not yet count what these reads take.
-        while let length @ 1.. = self.read(self.read_quota(&buffers.budget), buffers, cache) {
-            if self.input.bytes.is_empty() {
-                self.input.bytes = buffers.input[..length].to_vec();
-            }
-            match room.checked_sub(length) {
-                Some(left @ 1..) => room = left,
-                _ => break,
-            }
+        while let length @ 1.. = self.channel.read(&mut buffers.input[..self.channel.read_quota(needed)], cache) {
+            self.channel.input.push(&buffers.input[..length]);
+            self.update_account();
         }
-        let hangup = self.stream.hangup();
-        let length = self.input.get().len();
-        let has_hung_up = hangup != Hangup::None || self.input.has_ended;
-        if !has_hung_up && self.stream.is_tcp() && (MIN_WINDOW..MAX_READ_AHEAD).contains(&length) && now < until {
+        let hangup = self.hangup();
+        let length = self.channel.input.get().len();
+        let has_hung_up = hangup != Hangup::None || self.channel.input.has_ended;
+        let is_tcp = self.channel.stream.is_tcp();
+        if !has_hung_up && is_tcp && (MIN_WINDOW..MAX_READ_AHEAD).contains(&length) && now < until {
             return;
         }
         self.state = State::Reading { needed };
@@ -226,7 +280,7 @@ impl Connection {
             self.late_at = now + ABANDON_AFTER;
         } else if hangup == Hangup::Closed || !self.session.reads_after_shutdown() {
             self.abandon(cache);
-        } else if self.stream.is_tcp() {
+        } else if is_tcp {
             // Until something is sent to it, a client that has closed looks like one that has shut down to read.
             self.command_status = CommandStatus::Unconfirmed;
         }
@@ -234,10 +288,10 @@ impl Connection {
 
     #[cold]
     fn confirm(&mut self, cache: &Cache) {
-        if self.stream.hangup() == Hangup::Closed {
+        if self.hangup() == Hangup::Closed {
             self.abandon(cache);
             self.state = State::Running;
-        } else if self.output.get().is_empty() && undelivered(&self.stream) == 0 {
+        } else if self.channel.output.is_empty() && undelivered(&self.channel.stream) == 0 {
             self.command_status = CommandStatus::Prompt;
             self.state = State::Running;
         } else {
@@ -254,40 +308,71 @@ impl Connection {
     }
 
     #[inline]
-    fn run_and_reply(&mut self, quota: usize, buffers: &mut LoopBuffers, cache: &mut Cache) {
-        let fresh = self.read(quota, buffers, cache);
-        self.state = match self.run_input(fresh, buffers, cache) {
-            Step::Needs(_) if self.input.has_ended => {
+    fn run_and_reply(&mut self, may_read: bool, buffers: &mut LoopBuffers, cache: &mut Cache) {
+        let now = cache.now();
+        let mut quota = if may_read { self.channel.read_quota(self.state.needed()) } else { 0 };
+        let mut is_short_of_room = false;
+        if may_read && quota == 0 && self.channel.wants_input() && is_readable(&self.channel.stream) {
+            is_short_of_room = !self.channel.account.find_room();
+            quota = self.channel.read_quota(self.state.needed());
+        }
+        let fresh = self.channel.read(&mut buffers.input[..quota], cache);
+        let (step, sharing) = self.run_input(fresh, buffers, cache);
+        self.state = match step {
+            _ if self.channel.is_uploading() => {
+                self.late_at = now + ABANDON_AFTER;
+                self.channel.progress.reset_stall_timer(now);
+                State::Uploading
+            }
+            Step::Needs(_) if self.channel.input.has_ended => {
                 self.truncate(cache);
                 State::Closing
             }
+            Step::Took(_) if is_short_of_room => State::WaitingToReadAhead,
             Step::Needs(needed) => State::Reading { needed },
-            Step::Took(_) => State::Running,
-            Step::NoRoom => State::WaitingForMemory { needed: None },
-            Step::Confirm => State::Confirming { until: cache.now() },
+            Step::Took(_) | Step::NoRoom | Step::NeedsValue { .. } => State::Running,
+            Step::Confirm => State::Confirming { until: now },
             Step::Close => State::Closing,
         };
         if !buffers.output.is_empty() {
-            let written = self.write(Some(&buffers.output), cache);
-            self.output.bytes = buffers.output[written..].to_vec();
+            let shared = if let Sharing::Shared(at, value) = sharing { Some((at, value)) } else { None };
+            if self.channel.send(&buffers.output, shared, cache).is_err() {
+                self.lose_client(cache);
+            }
             buffers.output.clear();
+        }
+        if self.state == State::Uploading {
+            self.upload(may_read, cache);
+            if let State::Reading { .. } = self.state {
+                self.state = State::Running;
+            }
         }
     }
 
     /// Runs a turn's worth of the last input. Returns whether there may be more.
     #[cold]
     fn drain(&mut self, needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) -> bool {
-        let mut quota = self.read_quota(&buffers.budget);
+        let read_before = self.channel.progress.bytes_processed;
+        let status = self.channel.continue_upload(true, cache);
         // It waits for no memory, and keeps none from others.
-        if needed > ALLOWANCE && (quota == 0 || buffers.budget.has_waiters()) {
+        if matches!(status, UploadStatus::Lacks(_))
+            || (status == UploadStatus::WaitsForItsClient && cache.shared.upload_quota.has_waiters())
+        {
             self.truncate(cache);
-            quota = ALLOWANCE.saturating_sub(self.input.get().len());
         }
-        let fresh = self.read(quota, buffers, cache);
-        let is_quiet = quota > 0 && fresh == 0 && self.turn_due() <= cache.now();
-        let needed = match self.run_input(fresh, buffers, cache) {
+        let step = if self.channel.is_uploading() {
+            if self.channel.input.get().is_empty() { Step::Needs(1) } else { Step::Took(0) }
+        } else {
+            let quota = if needed > 0 { self.channel.read_quota(needed) } else { 0 };
+            let fresh = self.channel.read(&mut buffers.input[..quota], cache);
+            self.run_input(fresh, buffers, cache).0
+        };
+        buffers.output.clear();
+        let is_quiet =
+            needed > 0 && self.channel.progress.bytes_processed == read_before && self.turn_due() <= cache.now();
+        let needed = match step {
             Step::Close => return false,
-            Step::Needs(_) if self.input.has_ended || is_quiet => {
+            Step::Needs(_) if self.channel.input.has_ended || is_quiet => {
                 self.truncate(cache);
                 return false;
             }
@@ -298,80 +383,57 @@ impl Connection {
         true
     }
 
-    /// Gives up the command that the input holds only the start of.
+    /// Gives up the command that has come only in part.
     #[cold]
     fn truncate(&mut self, cache: &mut Cache) {
-        if !self.input.get().is_empty() {
-            let taken = self.session.truncate(self.input.get(), cache);
-            self.input.consume(taken);
+        let taken = self.channel.drop_value();
+        if !self.channel.input.get().is_empty() {
+            let length = self.session.truncate(self.channel.input.get(), taken, cache);
+            self.channel.input.consume(length);
             cache.unlock_if_shared();
         }
     }
 
-    /// How many bytes may be read now.
-    fn read_quota(&self, budget: &BufferBudget) -> usize {
-        match self.state {
-            State::Closing | State::Draining { needed: 0, .. } => 0,
-            state => self.input.read_quota(state.needed(), budget),
-        }
-    }
-
-    /// Reads up to `quota` into the shared buffer, and returns how much. It is added to any input that is left over.
-    fn read(&mut self, quota: usize, buffers: &mut LoopBuffers, cache: &mut Cache) -> usize {
-        if quota == 0 {
-            return 0;
-        }
-        let length = match self.stream.read(&mut buffers.input[..quota.min(READ_BYTES)]) {
-            Ok(length @ 1..) => length,
-            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => return 0,
-            // A reset is reported only after all that came before it.
-            Ok(0) | Err(_) => {
-                self.input.has_ended = true;
-                return 0;
-            }
-        };
-        self.bytes_processed += length as u64;
-        self.progress.note_read(length, cache.now());
-        cache.counters.add(Count::BytesRead, length);
-        if !self.input.bytes.is_empty() {
-            let room = self.input.missing(self.state.needed()).min(quota).max(length);
-            self.input.bytes.reserve_exact(room);
-            self.input.bytes.extend_from_slice(&buffers.input[..length]);
-        }
-        length
-    }
-
-    /// Runs a turn's worth of the input, which ends with the `fresh` bytes just read. Returns the last step.
+    /// Runs a turn's worth of the input, which ends with the `fresh` bytes just read into the loop's buffer.
+    /// Returns the last step, and the large value among the replies.
     #[inline]
-    fn run_input(&mut self, fresh: usize, buffers: &mut LoopBuffers, cache: &mut Cache) -> Step {
-        let is_discarded = self.is_draining();
-        let limit = if is_discarded {
-            usize::MAX
-        } else if buffers.holds_reads {
-            0
-        } else {
-            ALLOWANCE + buffers.budget.free()
+    fn run_input(&mut self, fresh: usize, buffers: &mut LoopBuffers, cache: &mut Cache) -> (Step, Sharing) {
+        let (limit, sharing) = match self.is_draining() {
+            true => (usize::MAX, Sharing::Discarded),
+            false => (if buffers.holds_reads { 0 } else { usize::MAX }, Sharing::On),
         };
-        let mut out = Output { bytes: &mut buffers.output, limit, is_discarded };
-        let mut kept = std::mem::take(&mut self.input);
-        // Usually nothing is left over, and the commands run straight from the shared buffer.
-        let is_shared = kept.bytes.is_empty();
-        let (taken, step) = self.run(if is_shared { &buffers.input[..fresh] } else { kept.get() }, &mut out, cache);
-        if is_shared {
-            kept.bytes = buffers.input[taken..fresh].to_vec();
+        let mut out = Output { bytes: &mut buffers.output, limit, sharing };
+        let fresh = &buffers.input[..fresh];
+        let mut kept = std::mem::take(&mut self.channel.input);
+        // Usually nothing is left over, and the commands run straight from the loop's buffer.
+        let is_all_fresh = kept.get().is_empty();
+        if !is_all_fresh {
+            kept.push(fresh);
+        }
+        let input = if is_all_fresh { fresh } else { kept.get() };
+        let (mut taken, step) = self.run(input, &mut out, cache);
+        if let Step::NeedsValue { at, length } = step
+            && out.bytes.is_empty()
+        {
+            taken += self.channel.begin_upload(&input[taken..], at, length, cache);
+        }
+        if is_all_fresh {
+            kept.push(&fresh[taken..]);
         } else {
             kept.consume(taken);
         }
-        self.input = kept;
-        if is_discarded {
-            buffers.output.clear();
-        }
-        step
+        self.channel.input = kept;
+        self.channel.progress.note_run(taken, cache.now());
+        (step, out.sharing)
     }
 
     /// Runs commands, once earlier replies have left. Returns how much input they took, and the last step.
     fn run(&mut self, input: &[u8], out: &mut Output, cache: &mut Cache) -> (usize, Step) {
-        let allowed_output = if self.output.get().is_empty() { out.limit.clamp(ALLOWANCE, TURN_BYTES) } else { 0 };
+        let allowed_output = match self.channel.account.has_room() {
+            _ if !self.channel.output.is_empty() => 0,
+            true => TURN_BYTES,
+            false => MAX_LINE,
+        };
         let (mut taken, written_before) = (0, cache.work());
         let mut lookahead = Lookahead::new(input.len(), 0);
         cache.command_status = self.command_status;
@@ -380,47 +442,26 @@ impl Connection {
                 break Step::Needs(1);
             }
             let stored = (cache.work() - written_before) as usize;
-            if out.bytes.len() >= allowed_output || taken.max(stored) >= TURN_BYTES {
+            let has_large_reply = matches!(out.sharing, Sharing::Shared(..));
+            if out.bytes.len() >= allowed_output || has_large_reply || taken.max(stored) >= TURN_BYTES {
                 break Step::Took(0);
             }
             lookahead.advance(&input[taken..], cache);
-            match self.session.step(&input[taken..], cache, out) {
+            match self.session.step(Input { bytes: &input[taken..], value: &self.channel.value }, cache, out) {
                 Step::Took(length) => taken += length,
                 step => break step,
             }
+            self.channel.value = Received::InPlace;
         };
         cache.command_status = CommandStatus::Prompt;
         cache.unlock_if_shared();
-        if taken > 0 {
-            self.bytes_processed += taken as u64;
-            self.progress.active_at = cache.now();
-            self.progress.reset_stall_timer(cache.now());
-        }
         (taken, step)
-    }
-
-    /// Writes as much of `bytes` as the socket takes, or of the left-over output if none are given.
-    /// Returns how much is done with, which is all of it if the client has gone.
-    fn write(&mut self, bytes: Option<&[u8]>, cache: &mut Cache) -> usize {
-        let now = cache.now();
-        match self.stream.write(bytes.unwrap_or(self.output.get())) {
-            Ok(length) => {
-                self.progress.note_written(length, now);
-                cache.counters.add(Count::BytesWritten, length);
-                length
-            }
-            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => 0,
-            Err(_) => {
-                self.lose_client(cache);
-                bytes.unwrap_or_default().len()
-            }
-        }
     }
 
     /// Notes that no reply can reach the client.
     #[cold]
-    pub fn lose_client(&mut self, cache: &Cache) {
-        if self.is_late(cache.now()) && !self.input.get().is_empty() {
+    fn lose_client(&mut self, cache: &Cache) {
+        if self.is_late(cache.now()) && (!self.channel.input.get().is_empty() || self.channel.is_uploading()) {
             self.abandon(cache);
         }
         self.shut_down(cache.now() + LINGER, cache.now());

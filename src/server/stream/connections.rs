@@ -1,6 +1,5 @@
 //! One loop's connections: their turns and their deadlines. Nothing here visits one that is idle.
 
-use super::budget::BufferBudget;
 use super::buffers::LoopBuffers;
 use super::connection::Connection;
 use crate::cache::Cache;
@@ -16,6 +15,8 @@ use std::time::Duration;
 
 /// Other loops free memory without saying so. Connections that wait for some are tried again this often.
 pub const RETRY_INTERVAL: Duration = Duration::from_millis(10);
+/// A stalled connection is left alone until its memory is needed, which is looked at this often.
+const STALL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// Deadlines dealt with in one turn, since many connections may fall idle together.
 const TIMERS_PER_TURN: usize = 64;
 
@@ -32,7 +33,6 @@ enum Cause {
     Ready(Interest),
     /// A time has come, or there is memory for it.
     Retry,
-    ClientGone,
     /// The daemon ends it, and waits until then for the rest of its input.
     ShutDown(Time),
 }
@@ -53,8 +53,6 @@ pub struct Connections {
     /// Those that are ready and have yet to get their turn.
     ready: VecDeque<(Token, Interest)>,
     timers: BTreeSet<(Time, Token)>,
-    /// Those that hold memory without progress, which matters only once somebody wants it.
-    stalled: BTreeSet<Token>,
     /// Those that wait for memory, oldest first.
     memory_waiters: VecDeque<Token>,
     retry_at: Time,
@@ -63,15 +61,14 @@ pub struct Connections {
 }
 
 impl Connections {
-    pub fn new(poller: Poller, budget: BufferBudget) -> Connections {
+    pub fn new(poller: Poller) -> Connections {
         Connections {
             slots: Vec::new(),
             free_slots: Vec::new(),
             poller,
-            buffers: LoopBuffers::new(budget),
+            buffers: LoopBuffers::default(),
             ready: VecDeque::new(),
             timers: BTreeSet::new(),
-            stalled: BTreeSet::new(),
             memory_waiters: VecDeque::new(),
             retry_at: Time::NEVER,
             polled_at: [Time(0); 2],
@@ -112,7 +109,7 @@ impl Connections {
     /// Adds what to wait for, and returns when to wake regardless.
     pub fn watch(&self, readable: &mut FdSet, writable: &mut FdSet) -> Time {
         self.poller.watch(readable, writable);
-        if !self.ready.is_empty() || self.has_stalled_to_close() {
+        if !self.ready.is_empty() {
             return Time(0);
         }
         self.timers.first().map_or(Time::NEVER, |&(time, _)| time).min(self.retry_at)
@@ -140,18 +137,10 @@ impl Connections {
             time_budget.spend(self.take_turn(token, Cause::Ready(ready), workers, cache));
         }
         for _ in 0..TIMERS_PER_TURN {
-            let token = match self.timers.first() {
-                Some(&(time, token)) if time <= cache.now() => token,
-                _ if self.has_stalled_to_close() => self.stalled.pop_first().expect("there are some"),
-                _ => break,
-            };
+            let Some(&(_, token)) = self.timers.first().filter(|&&(time, _)| time <= cache.now()) else { break };
             self.on_timer(token, workers, cache);
         }
         self.serve_memory_waiters(workers, cache);
-    }
-
-    fn has_stalled_to_close(&self) -> bool {
-        !self.stalled.is_empty() && self.buffers.budget.has_waiters()
     }
 
     /// Returns how many bytes it read, wrote and stored.
@@ -160,7 +149,7 @@ impl Connections {
         let work = |cache: &Cache| {
             cache.counters.lifetime(Count::BytesRead) + cache.counters.lifetime(Count::BytesWritten) + cache.work()
         };
-        let (charged_bytes, work_before) = (connection.charged_bytes(), work(cache));
+        let work_before = work(cache);
         let (mut ready, mut quiet_at) = (Interest::READ, Time(0));
         match cause {
             Cause::Ready(found) => {
@@ -169,11 +158,9 @@ impl Connections {
                 quiet_at = self.polled_at[0];
             }
             Cause::Retry => {}
-            Cause::ClientGone => connection.lose_client(cache),
             Cause::ShutDown(until) => connection.shut_down(until, cache.now()),
         }
         let stays = connection.serve(ready, quiet_at, &mut self.buffers, cache);
-        self.buffers.budget.update(charged_bytes, connection.charged_bytes());
         if stays {
             self.rearm(token, workers, cache)
         } else {
@@ -185,40 +172,47 @@ impl Connections {
     /// Arranges for a connection's next turn, and for a look at it if none comes.
     fn rearm(&mut self, token: Token, workers: Workers, cache: &Cache) {
         let Some(slot) = &mut self.slots[token] else { return };
-        let (interest, wants_memory) = slot.connection.update_interest(&self.buffers.budget, cache.now());
+        let interest = slot.connection.interest();
         let before = std::mem::replace(&mut slot.watched_for, interest);
-        if let Err(error) = self.poller.change(&slot.connection.stream, token, before, interest) {
+        if let Err(error) = self.poller.change(&slot.connection.channel.stream, token, before, interest) {
             return self.close(token, &format!("cannot be watched: {error}"), workers, cache);
         }
-        if wants_memory && !slot.waits_for_memory {
+        if slot.connection.waits_for_memory() && !slot.waits_for_memory {
             slot.waits_for_memory = true;
             self.memory_waiters.push_back(token);
+            self.retry_at = self.retry_at.min(cache.now() + RETRY_INTERVAL);
         }
-        let deadline = slot.idle_at(cache).min(slot.stalled_at()).min(slot.connection.turn_due());
+        let deadline = slot.next_deadline(cache);
         if deadline < slot.timer_at {
             slot.set_timer(token, deadline, &mut self.timers);
         }
     }
 
-    /// Gives a connection its turn. Ends it instead if it is idle, or stalled while others wait for memory.
+    /// Gives a connection its turn. Ends it instead if it is idle, or stalled on memory that another needs.
     fn on_timer(&mut self, token: Token, workers: Workers, cache: &mut Cache) {
-        let (Some(slot), now) = (&mut self.slots[token], cache.now()) else { return };
-        if slot.idle_at(cache).min(slot.stalled_at()) <= now {
-            slot.connection.progress.note_delivered(&slot.connection.stream, now);
+        let now = cache.now();
+        let is_overdue =
+            |slot: &Slot, cache: &Cache| slot.idle_at(cache) <= now || slot.connection.is_in_the_way(cache);
+        // It may be the daemon that has kept it waiting, so it first gets another chance.
+        if self.slots[token].as_ref().is_some_and(|slot| is_overdue(slot, cache)) {
+            self.take_turn(token, Cause::Ready(Interest::READ), workers, cache);
         }
-        let idle_at = slot.idle_at(cache);
-        let stalled_at = slot.stalled_at();
-        let turn_due = slot.connection.turn_due();
-        let next = if stalled_at <= now { idle_at } else { idle_at.min(stalled_at) };
-        slot.set_timer(token, next.min(turn_due), &mut self.timers);
-        if idle_at <= now || (stalled_at <= now && self.buffers.budget.has_waiters()) {
+        let Some(slot) = &mut self.slots[token] else { return };
+        if is_overdue(slot, cache) {
+            let channel = &mut slot.connection.channel;
+            channel.progress.note_delivered(&channel.stream, now);
+        }
+        slot.set_timer(token, slot.next_deadline(cache), &mut self.timers);
+        if is_overdue(slot, cache) {
             cache.count(Count::ConnectionsTimedOut);
-            log::debug!("{}: {}", slot.connection.sender, if idle_at <= now { "is idle" } else { "holds buffers" });
+            log::debug!(
+                "{}: {}",
+                slot.connection.sender,
+                if slot.idle_at(cache) <= now { "is idle" } else { "is stalled" }
+            );
             self.take_turn(token, Cause::ShutDown(now + DRAIN_GRACE), workers, cache);
-        } else if turn_due <= now {
+        } else if slot.connection.turn_due() <= now {
             self.take_turn(token, Cause::Retry, workers, cache);
-        } else if stalled_at <= now {
-            self.stalled.insert(token);
         }
     }
 
@@ -226,47 +220,39 @@ impl Connections {
     fn serve_memory_waiters(&mut self, workers: Workers, cache: &mut Cache) {
         let is_full_retry = self.retry_at <= cache.now();
         let mut time_budget = TimeBudget::default();
+        let mut index = 0;
         for _ in 0..self.memory_waiters.len() {
-            let Some(token) = self.memory_waiters.pop_front_if(|_| !time_budget.is_over()) else { break };
-            let Some(slot) = self.slots[token].as_mut().filter(|slot| slot.waits_for_memory) else { continue };
-            match slot.connection.update_interest(&self.buffers.budget, cache.now()) {
-                (_, false) => {
-                    slot.waits_for_memory = false;
-                    time_budget.spend(self.take_turn(token, Cause::Retry, workers, cache));
-                }
-                (_, true) if is_full_retry && slot.connection.has_given_up(cache.now()) => {
-                    slot.waits_for_memory = false;
-                    time_budget.spend(self.take_turn(token, Cause::ClientGone, workers, cache));
-                }
-                // One further back may need less.
-                (_, true) if is_full_retry => self.memory_waiters.push_back(token),
-                (_, true) => {
-                    self.memory_waiters.push_front(token);
+            let Some(&token) = self.memory_waiters.get(index).filter(|_| !time_budget.is_over()) else { break };
+            let Some(slot) = self.slots[token].as_mut().filter(|slot| slot.waits_for_memory) else {
+                self.memory_waiters.remove(index);
+                continue;
+            };
+            if slot.connection.waits_for_memory() && !slot.connection.find_memory() {
+                // One further back may wait for another kind.
+                if !is_full_retry {
                     break;
                 }
+                index += 1;
+                continue;
+            }
+            self.memory_waiters.remove(index);
+            slot.waits_for_memory = false;
+            if slot.connection.waits_for_memory() {
+                time_budget.spend(self.take_turn(token, Cause::Retry, workers, cache));
             }
         }
-        let was_waiting = self.retry_at != Time::NEVER;
-        let is_waiting = !self.memory_waiters.is_empty();
-        if was_waiting != is_waiting {
-            self.buffers.budget.set_waiting(is_waiting);
-            // The stalled ones may be another loop's.
-            if is_waiting {
-                workers.wake_all();
-            }
-        }
-        if is_full_retry || was_waiting != is_waiting {
-            self.retry_at = if is_waiting { cache.now() + RETRY_INTERVAL } else { Time::NEVER };
+        if time_budget.is_over() {
+            self.retry_at = cache.now();
+        } else if is_full_retry {
+            self.retry_at = if self.memory_waiters.is_empty() { Time::NEVER } else { cache.now() + RETRY_INTERVAL };
         }
     }
 
     fn close(&mut self, token: Token, reason: &str, workers: Workers, cache: &Cache) {
         let Some(Slot { connection, timer_at, .. }) = self.slots[token].take() else { return };
         log::debug!("{}: {reason}", connection.sender);
-        self.poller.forget(&connection.stream);
-        self.buffers.budget.update(connection.charged_bytes(), 0);
+        self.poller.forget(&connection.channel.stream);
         self.timers.remove(&(timer_at, token));
-        self.stalled.remove(&token);
         self.free_slots.push(token);
         let was_full = cache.shared.connections.subtract(1) + 1 >= cache.shared.settings.max_connections;
         workers.note_close(was_full);
@@ -276,16 +262,13 @@ impl Connections {
 impl Slot {
     fn idle_at(&self, cache: &Cache) -> Time {
         let timeout = cache.shared.settings.idle_timeout.filter(|_| self.connection.waits_for_its_client());
-        timeout.map_or(Time::NEVER, |timeout| self.connection.progress.active_at + timeout)
+        timeout.map_or(Time::NEVER, |timeout| self.connection.channel.progress.active_at + timeout)
     }
 
-    fn stalled_at(&self) -> Time {
-        let connection = &self.connection;
-        if connection.charged_bytes() > 0 && connection.waits_for_its_client() {
-            connection.progress.stalled_at
-        } else {
-            Time::NEVER
-        }
+    fn next_deadline(&self, cache: &Cache) -> Time {
+        let stalled_at = self.connection.stalled_at();
+        let stall_check = if stalled_at <= cache.now() { cache.now() + STALL_CHECK_INTERVAL } else { stalled_at };
+        self.idle_at(cache).min(stall_check).min(self.connection.turn_due())
     }
 
     fn set_timer(&mut self, token: Token, time: Time, timers: &mut BTreeSet<(Time, Token)>) {

@@ -4,7 +4,8 @@
 //! |---|---|
 //! | `acceptor` | accepts connections, and gives each the `Session` of its protocol |
 //! | `connections` | gives a loop's connections their turns, and keeps their timers |
-//! | `connection` | takes one turn: reads, has the session run commands, and writes |
+//! | `connection` | takes one turn, in which the session runs commands |
+//! | `channel` | reads and writes for it, and receives large values |
 //! | `state` | a connection's states and their transitions |
 //! | `buffers`, `budget` | the buffers, and the memory that all of them may take |
 //! | `progress` | tells when a connection is idle or stalled, and when its input is late |
@@ -12,6 +13,7 @@
 pub mod acceptor;
 pub mod budget;
 pub mod buffers;
+mod channel;
 pub mod connection;
 pub mod connections;
 mod progress;

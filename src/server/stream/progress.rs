@@ -18,6 +18,8 @@ pub struct Progress {
     pub stalled_at: Time,
     /// When its input was last read.
     pub read_at: Time,
+    /// How many bytes it has read and has run, in all.
+    pub bytes_processed: u64,
     written: u64,
     /// What the peer had taken of that when the kernel was last asked.
     delivered: u64,
@@ -25,7 +27,14 @@ pub struct Progress {
 
 impl Progress {
     pub fn new(now: Time) -> Progress {
-        Progress { active_at: now, stalled_at: now + STALL_TIMEOUT, read_at: now, written: 0, delivered: 0 }
+        Progress {
+            active_at: now,
+            stalled_at: now + STALL_TIMEOUT,
+            read_at: now,
+            bytes_processed: 0,
+            written: 0,
+            delivered: 0,
+        }
     }
 
     /// It has finished a command, holds nothing, or is kept waiting through no fault of its own.
@@ -35,7 +44,17 @@ impl Progress {
 
     pub fn note_read(&mut self, bytes: usize, now: Time) {
         self.read_at = now;
+        self.bytes_processed += bytes as u64;
         self.note_moved(bytes as u64, now);
+    }
+
+    #[inline]
+    pub fn note_run(&mut self, bytes: usize, now: Time) {
+        if bytes > 0 {
+            self.bytes_processed += bytes as u64;
+            self.active_at = now;
+            self.reset_stall_timer(now);
+        }
     }
 
     pub fn note_written(&mut self, bytes: usize, now: Time) {

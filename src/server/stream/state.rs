@@ -5,24 +5,40 @@ use crate::store::Time;
 /// What a connection is waiting for. `needed` is how long its input must be for the next command to run.
 ///
 /// ```text
-/// Reading, Running -> Reading            the input holds no whole command
-///                  -> Running            it does, but the turn is over or replies have yet to leave
-///                  -> WaitingForMemory   the next value or reply does not fit the budget; and back when it does
-///                  -> Confirming         the protocol asks whether the client is still there; and back if it is
-///                  -> Closing            `quit`, or the end of the input
-/// Reading, WaitingForMemory -> Checking  the input has waited long; and back, abandoned or not
-/// any but Closing  -> Draining           the client has gone, or the daemon ends the connection
+/// Reading, Running, WaitingToReadAhead
+///                  -> Reading              the input holds no whole command
+///                  -> Running              it does, but the turn is over or replies have yet to leave
+///                  -> WaitingToReadAhead   the client writes on without reading, and the shared buffers are full
+///                  -> Uploading            the next command has a large value
+///                  -> Confirming           the protocol asks whether the client is still there
+///                  -> Closing              `quit`, or the end of the input
+/// Reading          -> Checking             the input has waited long
+/// Uploading, WaitingToUpload
+///                  -> Uploading            there is memory for the value's next bytes
+///                  -> WaitingToUpload      there is none
+///                  -> Reading              the value is whole
+///                  -> Checking             the value is whole, and has waited long
+///                  -> Running              the client has given up, or the system has no memory for the value
+///                  -> Closing              the input ends within the value
+/// Checking         -> Reading              abandoned or not
+/// Confirming       -> Running              abandoned or not
+/// any but Closing  -> Draining             the client has gone, or the daemon ends the connection
 /// Closing, Draining -> closed
 /// ```
+///
+/// No wait for memory can last for ever. A reply never waits. An upload has all of its quota or none, and starts only
+/// once earlier replies have left. One connection can always read ahead. Whoever holds memory and stalls is closed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {
     Reading {
         needed: usize,
     },
     Running,
-    /// `None` if it is for a reply.
-    WaitingForMemory {
-        needed: Option<usize>,
+    WaitingToReadAhead,
+    Uploading,
+    /// Its socket is not watched, so it is checked for a close at `until`.
+    WaitingToUpload {
+        until: Time,
     },
     /// To learn whether the client has hung up. That news comes behind all that it wrote, so this reads ahead.
     Checking {
@@ -46,10 +62,7 @@ impl State {
     /// How long the input must be for the next command to run. Zero if it is long enough.
     pub fn needed(self) -> usize {
         match self {
-            State::Reading { needed }
-            | State::WaitingForMemory { needed: Some(needed) }
-            | State::Checking { needed, .. }
-            | State::Draining { needed, .. } => needed,
+            State::Reading { needed } | State::Checking { needed, .. } | State::Draining { needed, .. } => needed,
             _ => 0,
         }
     }

@@ -1,0 +1,74 @@
+//! A large value on its way in. It is received into the allocation that it will be stored in.
+//!
+//! Its memory is charged, and room is made for it, as its bytes arrive. So no step takes long, and announcing a value
+//! evicts next to nothing.
+
+use super::upload_quota::{Claim, UploadQuota};
+use crate::store::{LargeMemory, LargeValue, ShardSet, allocate, make_room};
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Memory is charged in blocks of this size.
+const BLOCK: usize = 64 * 1024;
+
+/// Why an upload cannot go on.
+#[derive(Clone, Copy, PartialEq)]
+pub enum NoMemory {
+    /// It has to wait: for its turn, or for memory that readers hold.
+    Yet,
+    /// The system has refused it.
+    AtAll,
+}
+
+pub struct LargeUpload {
+    claim: Claim,
+    size: usize,
+    memory: Arc<LargeMemory>,
+    /// `None` until the first bytes come.
+    value: Option<LargeValue>,
+    is_charged: Vec<bool>,
+}
+
+impl LargeUpload {
+    /// Joins the queue for the quota.
+    pub(super) fn new(size: usize, quota: &Arc<UploadQuota>, memory: &Arc<LargeMemory>) -> LargeUpload {
+        LargeUpload { claim: quota.claim(size), size, memory: memory.clone(), value: None, is_charged: Vec::new() }
+    }
+
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// Whether its turn has come.
+    pub fn is_granted(&self) -> bool {
+        self.claim.is_granted()
+    }
+
+    /// The place for the bytes in `range`.
+    ///
+    /// It locks any shard, so it must not be called in the middle of a command.
+    pub fn place_for(&mut self, range: Range<usize>, shards: &mut impl ShardSet) -> Result<&mut [u8], NoMemory> {
+        let blocks = range.start / BLOCK..range.end.div_ceil(BLOCK);
+        let new_blocks = blocks.clone().filter(|&block| self.is_charged.get(block) != Some(&true)).count();
+        if !self.is_granted() || (new_blocks > 0 && self.memory.has_too_many_orphans() && !make_room(shards, 0)) {
+            return Err(NoMemory::Yet);
+        }
+        let charged_before = self.value.as_ref().map_or(0, LargeValue::charged);
+        let value = match &mut self.value {
+            Some(value) => value,
+            none => none.insert(allocate(shards, self.size, &self.memory).ok_or(NoMemory::AtAll)?),
+        };
+        value.charge(new_blocks * BLOCK);
+        self.is_charged.resize(self.size.div_ceil(BLOCK), false);
+        self.is_charged[blocks].fill(true);
+        if value.charged() > charged_before {
+            make_room(shards, value.charged() - charged_before);
+        }
+        Ok(&mut value.bytes_mut()[range])
+    }
+
+    /// The value, once every byte has been put in its place.
+    pub fn finish(self) -> Arc<LargeValue> {
+        Arc::new(self.value.expect("its bytes have come"))
+    }
+}

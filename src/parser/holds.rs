@@ -1,0 +1,112 @@
+//! The versions that readers have asked to hold, so that a READ in parts can finish while its key is overwritten.
+
+use crate::cache::counters::Gauge;
+use crate::protocol::datagram::Peer;
+use crate::store::{LargeValue, Time, Value};
+use crate::wire::MAX_NAME;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// A hold ends after this much silence.
+const HOLD_TIMEOUT: Duration = Duration::from_secs(1);
+/// However busy, it ends after this long, plus the time that its value takes at this many bytes a second.
+const BASE_LIFETIME: Duration = Duration::from_secs(10);
+const MIN_RATE: u64 = 32 * 1024;
+/// What the holds of all loops may take. A small value is copied, and a large one is shared.
+const MAX_BYTES: usize = 4 << 20;
+const OVERHEAD: usize = 512;
+/// Overdue holds are looked for no more often than this.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
+
+/// What a sender calls one of its holds.
+pub type HoldName = [u8; MAX_NAME];
+
+enum HeldValue {
+    Copied(Vec<u8>),
+    Shared(Arc<LargeValue>),
+}
+
+struct Hold {
+    key: Vec<u8>,
+    version: u64,
+    value: HeldValue,
+    cost: usize,
+    silent_at: Time,
+    ends_at: Time,
+}
+
+pub struct Holds {
+    by_name: BTreeMap<(Peer, HoldName), Hold>,
+    /// For all loops together.
+    bytes: Gauge,
+    sweep_at: Time,
+}
+
+impl Holds {
+    pub fn new() -> Holds {
+        Holds { by_name: BTreeMap::new(), bytes: Gauge::default(), sweep_at: Time::NEVER }
+    }
+
+    pub fn for_another_loop(&self) -> Holds {
+        Holds { bytes: self.bytes.clone(), ..Holds::new() }
+    }
+
+    /// The version and the value of `key` that are held under `name`.
+    pub fn get(&mut self, name: (Peer, HoldName), key: &[u8], now: Time) -> Option<(u64, &[u8])> {
+        let hold = self.by_name.get_mut(&name).filter(|hold| hold.key == key && now < hold.deadline())?;
+        hold.silent_at = now + HOLD_TIMEOUT;
+        let bytes = match &hold.value {
+            HeldValue::Copied(bytes) => bytes,
+            HeldValue::Shared(value) => value.bytes(),
+        };
+        Some((hold.version, bytes))
+    }
+
+    /// Holds a value, if there is room.
+    pub fn insert(&mut self, name: (Peer, HoldName), key: &[u8], version: u64, value: Value, now: Time) {
+        self.release(name);
+        let cost = OVERHEAD + if let Value::Bytes(bytes) = value { bytes.len() } else { 0 };
+        if self.bytes.get() + cost > MAX_BYTES {
+            return;
+        }
+        self.bytes.add(cost);
+        let ends_at = now + BASE_LIFETIME + Duration::from_secs(value.bytes().len() as u64 / MIN_RATE);
+        let value = match value {
+            Value::Bytes(bytes) => HeldValue::Copied(bytes.to_vec()),
+            Value::Large(value) => HeldValue::Shared(value.clone()),
+        };
+        let silent_at = now + HOLD_TIMEOUT;
+        self.by_name.insert(name, Hold { key: key.to_vec(), version, value, cost, silent_at, ends_at });
+        self.sweep_at = self.sweep_at.min(silent_at);
+    }
+
+    /// Returns whether there was such a hold.
+    pub fn release(&mut self, name: (Peer, HoldName)) -> bool {
+        let Some(hold) = self.by_name.remove(&name) else { return false };
+        self.bytes.subtract(hold.cost);
+        true
+    }
+
+    pub fn next_deadline(&self) -> Time {
+        self.sweep_at
+    }
+
+    /// Ends the holds that are overdue.
+    pub fn sweep(&mut self, now: Time) {
+        if now < self.sweep_at {
+            return;
+        }
+        for (_, hold) in self.by_name.extract_if(.., |_, hold| hold.deadline() <= now) {
+            self.bytes.subtract(hold.cost);
+        }
+        self.sweep_at =
+            self.by_name.values().map(Hold::deadline).fold(Time::NEVER, Time::min).max(now + SWEEP_INTERVAL);
+    }
+}
+
+impl Hold {
+    fn deadline(&self) -> Time {
+        self.silent_at.min(self.ends_at)
+    }
+}

@@ -1,0 +1,114 @@
+//! READ and PUT, which move a value in parts.
+
+use super::commands::Executor;
+use super::line::Read;
+use super::reply::{LongReply, ReplyWriter};
+use super::writes::store;
+use crate::cache::writers::{Outcome, Put};
+use crate::protocol::text::{push_decimal, split_line};
+use crate::store::ALWAYS_HAS_CAS_ABOVE;
+use crate::wire::parts::{PART_SIZE, bytes_of, part_count};
+use crate::wire::{DEFAULT_MAX_VALUE, Failure, MAX_TRANSFER_DATAGRAM, Status};
+
+const _: () = assert!(PART_SIZE >= ALWAYS_HAS_CAS_ABOVE, "a value of several parts needs a version");
+
+/// This much evicting for an upload costs a byte of the datagram's budget, which bounds its time.
+const WORK_PER_REPLY_BYTE: u64 = 64;
+
+impl Executor<'_, '_> {
+    pub fn read(&mut self, tag: &[u8], read: Read) {
+        // A sender that names a span has said how large a datagram may be.
+        self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM + (read.span.unwrap_or(1) - 1) * PART_SIZE);
+        let now = self.cache.now();
+        let hold = read.hold.map(|name| (self.reply.peer(), name));
+        if let Some((version, value)) = hold.and_then(|hold| self.holds.get(hold, read.key, now)) {
+            return send_parts(&mut self.reply, self.scratch, tag, read, version, value);
+        }
+        // Fetching a value in many steps is one use of it.
+        let item = if read.first == 0 { self.cache.get(read.key) } else { self.cache.peek(read.key) };
+        let Some(item) = item else { return self.reply.status(tag, Status::Miss) };
+        let version = item.meta().cas.unwrap_or(0).wrapping_add(self.version_offset);
+        send_parts(&mut self.reply, self.scratch, tag, read, version, item.value);
+        if let Some(hold) = hold {
+            self.holds.insert(hold, read.key, version, item.shareable_value(), now);
+        }
+    }
+
+    /// Returns `rest`, the bytes after the line, less those of its parts.
+    pub fn put<'b>(&mut self, tag: &[u8], put: Put, rest: &'b [u8]) -> &'b [u8] {
+        self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
+        let bytes = rest.split_at_checked(bytes_of(put.size, &put.parts()).len());
+        let whole = bytes.and_then(|(bytes, rest)| Some((bytes, split_line(rest)?)));
+        let is_too_large = !put.key.is_empty() && put.size > self.cache.max_value();
+        let (bytes, rest) = match whole {
+            // Only a sender that knows of spans can count on the rest of its datagram.
+            Some((_, (b"", rest))) if is_too_large && put.span.is_some() => {
+                self.refuse_as_too_large(tag);
+                return rest;
+            }
+            _ if is_too_large => {
+                self.refuse_as_too_large(tag);
+                return b"";
+            }
+            Some((bytes, (b"", rest))) => (bytes, rest),
+            _ => {
+                self.reply.fail(tag, Failure::CannotReceive);
+                return b"";
+            }
+        };
+        let work = self.cache.work();
+        let outcome = self.cache.with_writers(|writers, cache| {
+            let shared = cache.shared;
+            let begin_upload = || shared.begin_upload(put.size);
+            writers.put(put, bytes, cache.now(), cache, begin_upload, |value, cache| store(put, value, cache))
+        });
+        match outcome {
+            Outcome { status: Status::Received, .. } => {
+                self.scratch.clear();
+                push_decimal(self.scratch, put.index as u64);
+                if let Some(span) = put.span {
+                    self.scratch.push(b' ');
+                    push_decimal(self.scratch, span as u64);
+                }
+                self.reply.data(tag, Status::Received, [self.scratch, b""], LongReply::Whole);
+                self.reply.charge(((self.cache.work() - work) / WORK_PER_REPLY_BYTE) as usize);
+            }
+            Outcome { status: Status::Failed(Failure::DataTooLong), .. } => self.refuse_as_too_large(tag),
+            outcome => self.report(tag, outcome),
+        }
+        rest
+    }
+
+    /// Names the limit, unless it is the one that every client knows.
+    #[cold]
+    pub fn refuse_as_too_large(&mut self, tag: &[u8]) {
+        self.cache.log_too_large();
+        match self.cache.max_value() {
+            DEFAULT_MAX_VALUE => self.reply.fail(tag, Failure::DataTooLong),
+            limit => self.reply.fail_with(tag, Failure::DataTooLong, format!(" {limit}").as_bytes()),
+        }
+    }
+}
+
+#[inline]
+fn send_parts(reply: &mut ReplyWriter, line: &mut Vec<u8>, tag: &[u8], read: Read, version: u64, value: &[u8]) {
+    let (size, count) = (value.len(), part_count(value.len()));
+    // A reader that is past the end of a value that has shrunk still has to learn of it.
+    let first = read.first.min(count - 1);
+    let end = count.min(first + read.count);
+    let (span, status) = read.span.map_or((1, Status::Part), |span| (span, Status::Parts));
+    for index in (first..end).step_by(span) {
+        let parts = index..end.min(index + span);
+        line.clear();
+        // The version of a single part means nothing, so those who know of spans are spared its digits.
+        let version = if count == 1 && read.span.is_some() { 0 } else { version };
+        for number in [version, size as u64, index as u64].into_iter().chain(read.span.map(|_| parts.len() as u64)) {
+            push_decimal(line, number);
+            line.push(b' ');
+        }
+        line.pop();
+        line.push(b'\n');
+        reply.on_last_line = false;
+        reply.data(tag, status, [line, &value[bytes_of(size, &parts)]], LongReply::Whole);
+    }
+}
