@@ -152,7 +152,8 @@ impl Store {
         };
         let fits = |&(queue, _): &(Queue, u8)| match self.heap.cost(queue, size) {
             cost if cost == 0 || is_large => true,
-            cost => cost <= self.free_bytes() && self.reserve(queue, size),
+            // Large values are charged before room is made for them, which takes the segment that is kept free.
+            cost => (cost <= self.free_bytes() || self.large.share() > 0) && self.reserve(queue, size),
         };
         match destination.filter(fits) {
             Some((queue, hits)) => {
