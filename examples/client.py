@@ -14,8 +14,10 @@ from collections.abc import Iterator
 
 PART = 1024
 WINDOW = 32
+# The default --max-value. For a longer value, the timeout counts from the last progress.
+LONG_VALUE = 1 << 20
 
-# A reply's code, the words after the code's name, and the part that follows a 203.
+# A reply's code, the words after the code's name, and the part that follows a 203 or a 205.
 Reply = tuple[int, list[bytes], bytes]
 
 
@@ -74,38 +76,56 @@ class Client:
         return now() + self.timeout
 
     def get(self, key: bytes) -> bytes | None:
-        deadline = self.begin_call()
+        deadline, may_hold = self.begin_call(), True
         while True:
-            tag, parts, identity, count = next(self.numbers), {}, None, 1
-            overwritten = False
-            while len(parts) < count and not overwritten:
-                missing = [index for index in range(count) if index not in parts][:WINDOW]
-                requests = [b"READ %s %d 1" % (checked(key), i) for i in missing]
+            tag, parts, identity, count, first = next(self.numbers), {}, None, 1, 0
+            # A span of one part, and a name under which the daemon keeps this version while the key is overwritten.
+            hold = b" 1 %x" % tag if may_hold else b""
+            starts_over = False
+            while len(parts) < count and not starts_over:
+                while first in parts:
+                    first += 1
+                missing = [index for index in range(first, min(count, first + WINDOW)) if index not in parts]
+                requests = [b"READ %s %d 1%s" % (checked(key), i, hold) for i in missing]
                 for code, words, part in self.ask(tag, requests, deadline):
                     if code == 508:
                         return None
-                    if code == 203:
-                        version, size, index = map(int, words)
+                    # The daemon is of release 0.2, and knows no holds.
+                    if code == 503:
+                        may_hold, starts_over = False, True
+                    elif code in (203, 205):
+                        version, size, index = map(int, words[:3])
                         identity = identity or (version, size)
-                        overwritten |= identity != (version, size)
+                        starts_over |= identity != (version, size)
+                        if index not in parts and size > LONG_VALUE:
+                            deadline = now() + self.timeout
                         parts[index], count = part, part_count(size)
-            if not overwritten:
+            if hold and count > 1:
+                self.socket.send(b"#0 RELEASE %x\n" % tag)
+            if not starts_over:
                 return b"".join(parts[index] for index in range(count))
 
     def set(self, key: bytes, value: bytes, seconds: int = 0) -> None:
-        deadline = self.begin_call()
+        deadline, count = self.begin_call(), part_count(len(value))
         while True:
-            number, missing = next(self.numbers), set(range(part_count(len(value))))
+            number, received, first = next(self.numbers), set(), 0
             head = b"PUT %s %d %s %d %d" % (self.name, number, checked(key), seconds, len(value))
-            while missing:
-                requests = [b"%s %d\n%s" % (head, i, value[i * PART:(i + 1) * PART]) for i in sorted(missing)[:WINDOW]]
+            while first < count:
+                missing = [index for index in range(first, min(count, first + WINDOW)) if index not in received]
+                requests = [b"%s %d\n%s" % (head, i, value[i * PART:(i + 1) * PART]) for i in missing]
                 for code, words, _ in self.ask(number, requests, deadline):
                     if code == 201:
                         return
                     if code == 204:
-                        missing.discard(int(words[0]))
+                        received.add(int(words[0]))
+                        if len(value) > LONG_VALUE:
+                            deadline = now() + self.timeout
                     if code == 501:
-                        missing.clear()
+                        first = count
+                    if code == 504:
+                        raise ValueError(f"value too large: the limit is {int(words[0]) if words else LONG_VALUE} bytes")
+                while first in received:
+                    first += 1
 
     def delete(self, key: bytes) -> bool:
         deadline, number = self.begin_call(), next(self.numbers)
@@ -134,7 +154,7 @@ class Client:
             # Being told to wait is as good as silence.
             if reply_tag != b"#%x" % tag or code in (b"502", b"510"):
                 continue
-            if code >= b"500" and code not in (b"501", b"508"):
+            if code >= b"500" and code not in (b"501", b"503", b"504", b"508"):
                 raise OSError(line.decode())
             heard += 1
             yield int(code), words, rest[:-1]

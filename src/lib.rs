@@ -1,5 +1,6 @@
-//! Ducky is a UDP cache daemon. This library has its [`Client`], a [`Pool`] of clients for threads to share, and a
-//! [`Server`] to run in-process. With `default-features = false` it depends on `libc` and `log` alone.
+//! Ducky is a UDP cache daemon. This library has its [`Client`], a [`Pool`] for threads to share, an [`AsyncClient`]
+//! for tasks, and a [`Server`] to run in-process.
+//! With `default-features = false` it depends on `libc` and `log` alone.
 //!
 //! ```
 //! use ducky::{Client, Server};
@@ -38,7 +39,7 @@
 //! store/        one shard: table, items, memory, eviction, expiry, scans
 //!
 //! state/        the state file and all of its format; the server saves the cache there at stop, and loads it at start
-//! client/       retries and transfers in parts, behind `Client` and the subcommands
+//! client/       one state machine for batching, retries and transfers, behind every handle and the subcommands
 //! wire/         the Ducky protocol's vocabulary: statuses, limits, parts
 //! sys/          safe wrappers over libc, and all of the `unsafe`
 //! ```
@@ -66,7 +67,7 @@ mod sys;
 mod weensydb;
 mod wire;
 
-pub use client::{Client, Error, KeyInfo, Lifetime, Pool, Stats};
+pub use client::{AsyncClient, Client, Error, KeyInfo, Lifetime, Pool, Stats};
 pub use server::Server;
 
 /// For this package's own binary, tests and benchmarks. Anything here may change in any release.
@@ -75,7 +76,7 @@ pub mod internals {
     pub use crate::cache::{Cache, Shared};
     #[cfg(feature = "cli")]
     pub use crate::cli::{command as cli_command, main as cli_main};
-    pub use crate::client::{link::Link, operations::Operations as ClientOperations};
+    pub use crate::client::engine::{Datagrams, Deadline, Engine, PathLimits, Request as ClientRequest};
     pub use crate::memcached::{Memcached, udp::serve as serve_memcached_datagram};
     pub use crate::parser::Parser;
     pub use crate::protocol::datagram::{Peer, Replies, Request};

@@ -3,13 +3,14 @@
 use crate::wire::{DEFAULT_MAX_VALUE, MAX_KEY, MAX_PREFIX};
 use std::{fmt, io};
 
-/// Why a call to a [`Client`](crate::Client) failed.
+/// Why a call failed.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Error {
     /// The key is empty, longer than 100 bytes, or holds a space, a tab, a CR or an LF. Nothing was sent.
     InvalidKey,
-    /// The value is longer than 1 MiB. Nothing was sent.
+    /// The value is longer than the daemon's `--max-value`, which [`Stats`](crate::Stats) has as `max_value`.
+    /// Nothing was changed.
     ValueTooLarge,
     /// The lifetime is zero, or longer than `u32::MAX` seconds. Nothing was sent.
     InvalidLifetime,
@@ -25,11 +26,24 @@ pub enum Error {
     InvalidPrefix,
 }
 
+impl Error {
+    pub(super) fn unexpected(reply: &[u8]) -> Error {
+        Error::Server(String::from_utf8_lossy(reply).escape_debug().to_string())
+    }
+}
+
+/// The words for a value that is over a known limit.
+pub fn too_large(limit: usize) -> String {
+    format!("value too large: the limit is {limit} bytes")
+}
+
 impl fmt::Display for Error {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Error::InvalidKey => write!(out, "invalid key: it must be 1 to {MAX_KEY} bytes, with no blank or newline"),
-            Error::ValueTooLarge => write!(out, "value too large: the limit is {DEFAULT_MAX_VALUE} bytes"),
+            Error::ValueTooLarge => {
+                write!(out, "value too large: the limit is {DEFAULT_MAX_VALUE} bytes, or the daemon's --max-value")
+            }
             Error::InvalidLifetime => write!(out, "invalid lifetime: it must be 1 to {} seconds", u32::MAX),
             Error::InvalidPrefix => write!(out, "invalid prefix: it must be 1 to {MAX_PREFIX} bytes"),
             Error::NothingListening => write!(out, "nothing listening"),

@@ -1,9 +1,9 @@
 //! Listing keys.
 
 use super::error::Error;
-use super::link::UdpLink;
-use super::operations::Operations;
+use super::operations::{self, Caller, Cursor};
 use super::results::Lifetime;
+use crate::wire::decimal::parse_decimal;
 use crate::wire::percent;
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
@@ -21,61 +21,61 @@ pub struct KeyInfo {
     pub lifetime: Lifetime,
 }
 
-pub struct Keys<'a> {
-    operations: &'a mut Operations<UdpLink>,
+/// A scan of the keys, as far as it has come.
+pub struct Listing {
     prefix: Vec<u8>,
-    cursor: Option<String>,
+    cursor: Option<Cursor>,
     page: std::vec::IntoIter<KeyInfo>,
     /// A scan may repeat keys. These are 128-bit digests of those given so far.
     seen: HashSet<[u64; 2]>,
     hashers: [RandomState; 2],
 }
 
-impl Keys<'_> {
-    pub fn new(operations: &mut Operations<UdpLink>, prefix: Vec<u8>) -> Keys<'_> {
-        Keys {
-            operations,
-            prefix,
-            cursor: Some("0".into()),
+impl Listing {
+    pub fn new(prefix: &[u8]) -> Listing {
+        Listing {
+            prefix: prefix.into(),
+            cursor: Some(Cursor::start()),
             page: Vec::new().into_iter(),
             seen: HashSet::new(),
             hashers: Default::default(),
         }
     }
 
-    fn fetch_page(&mut self, cursor: &str) -> Result<(), Error> {
-        let (next, text) = self.operations.scan("KEYS ", cursor, &self.prefix)?;
-        let words: Vec<_> = text.split_ascii_whitespace().collect();
-        let page: Option<Vec<_>> = words.chunks(3).map(read_entry).collect();
-        self.page = page.ok_or_else(|| Error::Server(text.escape_debug().to_string()))?.into_iter();
-        self.cursor = next;
-        Ok(())
-    }
-}
-
-impl Iterator for Keys<'_> {
-    type Item = Result<KeyInfo, Error>;
-
-    fn next(&mut self) -> Option<Self::Item> {
+    /// `None` at the end, and after an error.
+    pub async fn next(&mut self, caller: &impl Caller) -> Result<Option<KeyInfo>, Error> {
         loop {
             let is_new =
                 |found: &KeyInfo| self.seen.insert(self.hashers.each_ref().map(|hasher| hasher.hash_one(&found.key)));
             if let Some(found) = self.page.find(is_new) {
-                return Some(Ok(found));
+                return Ok(Some(found));
             }
-            let cursor = self.cursor.take()?;
-            if let Err(error) = self.fetch_page(&cursor) {
-                return Some(Err(error));
-            }
+            let Some(cursor) = self.cursor.take() else { return Ok(None) };
+            let (next, text) = operations::list(caller, cursor, &self.prefix).await?;
+            self.page = read_page(&text).ok_or_else(|| Error::unexpected(&text))?.into_iter();
+            self.cursor = next;
         }
+    }
+
+    pub async fn collect(mut self, caller: &impl Caller) -> Result<Vec<KeyInfo>, Error> {
+        let mut keys = Vec::new();
+        while let Some(found) = self.next(caller).await? {
+            keys.push(found);
+        }
+        Ok(keys)
     }
 }
 
-fn read_entry(words: &[&str]) -> Option<KeyInfo> {
+fn read_page(text: &[u8]) -> Option<Vec<KeyInfo>> {
+    let words: Vec<_> = text.split(|&byte| byte == b' ').filter(|word| !word.is_empty()).collect();
+    words.chunks(3).map(read_entry).collect()
+}
+
+fn read_entry(words: &[&[u8]]) -> Option<KeyInfo> {
     let [key, size, seconds] = words else { return None };
-    let lifetime = match seconds.parse().ok()? {
+    let lifetime = match parse_decimal(seconds)? {
         0 => Lifetime::Unlimited,
         seconds => Lifetime::Remaining(Duration::from_secs(seconds)),
     };
-    Some(KeyInfo { key: percent::decode(key.as_bytes())?, size: size.parse().ok()?, lifetime })
+    Some(KeyInfo { key: percent::decode(key)?, size: parse_decimal(size)?, lifetime })
 }

@@ -1,11 +1,11 @@
 //! Storing the `SET` and `SETEX` lines of a file.
 
-use super::error::Error;
-use super::link::Link;
-use super::operations::{Operations, check};
+use super::error::{Error, too_large};
+use super::operations::{self, Caller, check_key, finish};
 use super::text_file::TextFile;
 use crate::wire::batch::Entry;
-use crate::wire::{BYTE_ORDER_MARK, MAX_NAME};
+use crate::wire::parts::PART_SIZE;
+use crate::wire::{BYTE_ORDER_MARK, MAX_LINE_DATA, MAX_NAME};
 use std::io::Read;
 
 /// A line as it was understood.
@@ -20,43 +20,46 @@ pub struct ParsedLine<'a> {
     pub value: &'a [u8],
 }
 
-impl<L: Link> Operations<L> {
-    /// Returns how many lines were stored. `on_bad_line` gets the number and the fault of each of the others.
-    pub(super) fn load(&mut self, input: impl Read, on_bad_line: impl FnMut(u64, &str)) -> Result<u64, Error> {
-        self.load_and_inspect(input, on_bad_line, |_| ())
-    }
-
-    /// The same, showing `on_parsed_line` each line that is about to be stored.
-    pub(crate) fn load_and_inspect(
-        &mut self,
-        input: impl Read,
-        mut on_bad_line: impl FnMut(u64, &str),
-        mut on_parsed_line: impl FnMut(&ParsedLine),
-    ) -> Result<u64, Error> {
-        let mut file = TextFile::new(input);
-        let mut number = 0;
-        let mut stored = 0;
-        let starts_a_line = |text: &[u8]| {
-            text.starts_with(b"\r") || split_verb(text).is_none_or(|(_, verb, _)| is_set(verb) || is_setex(verb))
-        };
-        while let Some(lines) = file.next_lines(starts_a_line).map_err(Error::Io)? {
-            let mut entries = Vec::with_capacity(lines.len());
-            for line in lines {
-                number += 1;
-                match line.map_err(String::from).and_then(|line| parse(number, line)) {
-                    Ok(Some(line)) => {
-                        on_parsed_line(&line);
-                        entries.push(Entry { key: line.key, value: Some((line.seconds, line.value)) });
+/// Returns how many lines were stored. `on_parsed_line` is shown each of those first. `on_bad_line` gets the number and
+/// the fault of each of the others. `caller` must block.
+pub fn load(
+    caller: &impl Caller,
+    input: impl Read,
+    mut on_bad_line: impl FnMut(u64, &str),
+    mut on_parsed_line: impl FnMut(&ParsedLine),
+) -> Result<u64, Error> {
+    let mut file = TextFile::new(input);
+    let mut number = 0;
+    let mut stored = 0;
+    // No daemon's limit is lower than a part, so it is asked only once a longer value comes.
+    let mut max_value = None;
+    let starts_a_line = |text: &[u8]| {
+        text.starts_with(b"\r") || split_verb(text).is_none_or(|(_, verb, _)| is_set(verb) || is_setex(verb))
+    };
+    while let Some(lines) = file.next_lines(starts_a_line).map_err(Error::Io)? {
+        let mut entries = Vec::with_capacity(lines.len());
+        for line in lines {
+            number += 1;
+            match line.map_err(String::from).and_then(|line| parse(number, line)) {
+                Ok(Some(line)) => {
+                    if max_value.is_none() && line.value.len() > PART_SIZE {
+                        max_value = Some(finish(operations::max_value(caller))?);
                     }
-                    Ok(None) => {}
-                    Err(fault) => on_bad_line(number, &fault),
+                    if let Some(limit) = max_value.filter(|&limit| line.value.len() > limit) {
+                        on_bad_line(number, &too_large(limit));
+                        continue;
+                    }
+                    on_parsed_line(&line);
+                    entries.push(Entry { key: line.key, value: Some((line.seconds, line.value)) });
                 }
+                Ok(None) => {}
+                Err(fault) => on_bad_line(number, &fault),
             }
-            self.write_all(&entries)?;
-            stored += entries.len() as u64;
         }
-        Ok(stored)
+        finish(operations::write_all(caller, &entries))?;
+        stored += entries.len() as u64;
     }
+    Ok(stored)
 }
 
 fn is_set(verb: &[u8]) -> bool {
@@ -109,8 +112,10 @@ fn parse(number: u64, line: &[u8]) -> Result<Option<ParsedLine<'_>>, String> {
         _ => return Err("expected `SET key data` or `SETEX key seconds data`".into()),
     };
     let value = rest.get(1..).unwrap_or_default();
-    check(key, value).map_err(|error| error.to_string())?;
-    if value.is_empty() {
+    check_key(key).map_err(|error| error.to_string())?;
+    if value.len() > MAX_LINE_DATA {
+        Err(too_large(MAX_LINE_DATA))
+    } else if value.is_empty() {
         Err("there is no data after the key".into())
     } else {
         Ok(Some(ParsedLine { number, tag, key, seconds, value }))

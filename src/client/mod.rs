@@ -1,27 +1,32 @@
-//! The client library.
+//! The client library. A call travels one way: method, operation, driver, engine, socket.
 //!
-//! `blocking` has the public [`Client`], and `pool` the [`Pool`]. `operations` turns each call into a task (`reads`,
-//! `writes`, `line_request`), which `exchange` drives over a `link` until it is done. `keys` and `load` are made of
-//! many calls.
+//! | file | job |
+//! |---|---|
+//! | `blocking`, `pool`, `async_client` | the public [`Client`], [`Pool`] and [`AsyncClient`] |
+//! | `methods` | the methods that all three have |
+//! | `operations`, `keys`, `load` | what each call does, as requests to an engine |
+//! | `handle` | the two ways to wait for those; a new driver after a fork |
+//! | `driver`, `route` | the socket, the sleeping and the waking; which address is in use |
+//! | `engine/` | the state machine, without I/O: batching, windows, retries, the order of writes |
 
-mod addresses;
+mod async_client;
 mod blocking;
-mod error;
-mod exchange;
+mod driver;
+pub mod engine;
+pub mod error;
+mod handle;
 mod keys;
-mod line_request;
-pub mod link;
 pub mod load;
+mod methods;
 pub mod operations;
 mod pool;
-mod reads;
-mod reply;
 mod results;
+mod route;
 #[cfg(test)]
 mod simulation;
 mod text_file;
-mod writes;
 
+pub use async_client::AsyncClient;
 pub use blocking::Client;
 pub use error::Error;
 pub use keys::KeyInfo;

@@ -1,163 +1,242 @@
-//! The client's calls, over any link.
+//! Each operation, written once for every handle: its checks, its requests, and what their answers mean.
 
+use super::engine::{Answer, Deadline, Engine, JobId, Request};
 use super::error::Error;
-use super::exchange::Exchange;
-use super::line_request::LineRequest;
-use super::link::Link;
-use super::reads::Reads;
 use super::results::{Lifetime, Stats};
-use super::writes::{Put, Writer};
 use crate::wire::batch::{Entry, MAX_BATCH};
-use crate::wire::{DEFAULT_MAX_VALUE, MAX_KEY, MAX_PREFIX, percent};
+use crate::wire::decimal::parse_decimal;
+use crate::wire::{DEFAULT_MAX_VALUE, MAX_KEY, MAX_PREFIX, MAX_VALUE, percent};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-/// Long enough for some thirty tries, so that even heavy loss rarely fails a call.
-pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The most keys of one call that are asked for at once, so that other calls get their turns between.
+const KEYS_AT_ONCE: usize = 256;
 
-/// What [`Client`](super::Client) does, before it is tied to UDP.
-pub struct Operations<L> {
-    pub(super) exchange: Exchange<L>,
-    writer: Writer,
+/// Runs requests through an engine, and waits in its own way.
+pub trait Caller {
+    /// When a call that begins now gives up.
+    fn deadline(&self) -> Deadline;
+
+    /// Takes all of `calls`, which are at least one, from new to done.
+    fn run(&self, calls: &mut [Call], deadline: Deadline) -> impl Future<Output = Result<(), Error>> + Send;
 }
 
-impl<L: Link> Operations<L> {
-    /// `name` must be random: it tells this client's writes and replies from all others.
-    pub fn new(link: L, name: u64) -> Operations<L> {
-        Operations { exchange: Exchange::new(link, DEFAULT_TIMEOUT, name >> 24), writer: Writer::new(name) }
-    }
+/// A request on its way through an engine.
+pub enum Call {
+    New(Request),
+    Started(JobId),
+    Done(Answer),
+}
 
-    /// Comes before any use of the link or the writer: a child must share no socket, name or tag with its parent.
-    fn renew_after_fork(&mut self) -> Result<(), Error> {
-        if self.exchange.link.reopen_after_fork()? {
-            let name = crate::sys::random();
-            self.exchange.restart_tags(name >> 24);
-            self.writer = Writer::new(name);
+impl Call {
+    pub fn start(&mut self, submit: impl FnOnce(Request) -> JobId) {
+        if let Call::New(request) = std::mem::replace(self, Call::Done(None)) {
+            *self = Call::Started(submit(request));
         }
-        Ok(())
     }
 
-    fn next_write_id(&mut self) -> Result<String, Error> {
-        self.renew_after_fork()?;
-        Ok(self.writer.next())
+    pub fn job(&self) -> Option<JobId> {
+        if let Call::Started(id) = self { Some(*id) } else { None }
     }
 
-    /// The values of `keys`, in their order.
-    pub fn get_many<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<Vec<Option<Vec<u8>>>, Error> {
-        for key in keys {
-            check_key(key.as_ref())?;
-        }
-        let mut reads = Reads::new(keys.iter().map(K::as_ref));
-        self.renew_after_fork()?;
-        self.exchange.run(&mut reads).map(|()| reads.into_values())
-    }
-
-    /// Stores a value. Zero seconds is for ever.
-    pub fn set(&mut self, key: &[u8], value: &[u8], seconds: u32) -> Result<(), Error> {
-        check(key, value)?;
-        self.renew_after_fork()?;
-        self.exchange.run(&mut Put::new(&mut self.writer, &[key, format!(" {seconds}").as_bytes()].concat(), value))
-    }
-
-    /// Carries out the writes in order, many in each round. Returns how many keys they removed.
-    pub(super) fn write_all(&mut self, entries: &[Entry]) -> Result<usize, Error> {
-        for entry in entries {
-            check(entry.key, entry.value.unwrap_or_default().1)?;
-        }
-        let (mut batch, mut removed) = (Vec::new(), 0);
-        for entry in entries {
-            if batch.len() + entry.length() > MAX_BATCH {
-                removed += self.send_batch(&mut batch)?;
-            }
-            match entry.value {
-                Some((seconds, value)) if entry.length() > MAX_BATCH => self.set(entry.key, value, seconds)?,
-                _ => entry.encode(&mut batch),
+    /// Takes the calls out of `engine`, which cancels those that have not ended. Returns the first error.
+    pub fn collect(calls: &mut [Call], engine: &mut Engine) -> Result<(), Error> {
+        let mut result = Ok(());
+        for call in calls {
+            let Some(id) = call.job() else { continue };
+            *call = Call::Done(None);
+            match engine.remove(id) {
+                Some(Ok(answer)) => *call = Call::Done(answer),
+                Some(Err(error)) => result = result.and(Err(error)),
+                None => {}
             }
         }
-        Ok(removed + self.send_batch(&mut batch)?)
+        result
     }
 
-    fn send_batch(&mut self, batch: &mut Vec<u8>) -> Result<usize, Error> {
-        if batch.is_empty() {
-            return Ok(0);
+    fn into_answer(self) -> Answer {
+        if let Call::Done(answer) = self { answer } else { None }
+    }
+}
+
+/// The result of an operation whose caller blocks.
+pub fn finish<T>(operation: impl Future<Output = T>) -> T {
+    match std::pin::pin!(operation).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(result) => result,
+        Poll::Pending => unreachable!("a blocking caller is never pending"),
+    }
+}
+
+async fn ask(caller: &impl Caller, request: Request) -> Result<Answer, Error> {
+    let mut calls = [Call::New(request)];
+    caller.run(&mut calls, caller.deadline()).await?;
+    let [call] = calls;
+    Ok(call.into_answer())
+}
+
+pub async fn get(caller: &impl Caller, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+    ask(caller, Request::read(check_key(key)?)).await
+}
+
+pub async fn get_many(caller: &impl Caller, keys: Vec<&[u8]>) -> Result<Vec<Option<Vec<u8>>>, Error> {
+    for key in &keys {
+        check_key(key)?;
+    }
+    let (mut values, deadline) = (Vec::with_capacity(keys.len()), caller.deadline());
+    for keys in keys.chunks(KEYS_AT_ONCE) {
+        let mut calls: Vec<_> = keys.iter().map(|key| Call::New(Request::read(key))).collect();
+        caller.run(&mut calls, deadline).await?;
+        values.extend(calls.into_iter().map(Call::into_answer));
+    }
+    Ok(values)
+}
+
+pub async fn set(
+    caller: &impl Caller,
+    key: &[u8],
+    value: impl AsRef<[u8]> + Into<Vec<u8>>,
+    lifetime: Option<Duration>,
+) -> Result<(), Error> {
+    let seconds = whole_seconds(lifetime)?;
+    check(key, value.as_ref())?;
+    ask(caller, Request::put(key, seconds, value.into())).await.map(drop)
+}
+
+pub async fn set_many(
+    caller: &impl Caller,
+    pairs: Vec<(&[u8], &[u8])>,
+    lifetime: Option<Duration>,
+) -> Result<(), Error> {
+    let seconds = whole_seconds(lifetime)?;
+    let entries: Vec<_> = pairs.into_iter().map(|(key, value)| Entry { key, value: Some((seconds, value)) }).collect();
+    write_all(caller, &entries).await.map(drop)
+}
+
+pub async fn delete_many(caller: &impl Caller, keys: Vec<&[u8]>) -> Result<usize, Error> {
+    let entries: Vec<_> = keys.into_iter().map(|key| Entry { key, value: None }).collect();
+    write_all(caller, &entries).await
+}
+
+/// Carries out the writes in order, many in each request. Returns how many keys they removed.
+pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Result<usize, Error> {
+    let mut longest = 0;
+    for entry in entries {
+        let (_, value) = entry.value.unwrap_or_default();
+        check(entry.key, value)?;
+        longest = longest.max(value.len());
+    }
+    if longest > DEFAULT_MAX_VALUE && longest > max_value(caller).await? {
+        return Err(Error::ValueTooLarge);
+    }
+    let mut removed = 0;
+    while let Some(first) = entries.first() {
+        if let Some((seconds, value)) = first.value.filter(|_| first.length() > MAX_BATCH) {
+            ask(caller, Request::put(first.key, seconds, value.to_vec())).await?;
+            entries = &entries[1..];
+            continue;
         }
-        self.renew_after_fork()?;
-        let mut put = Put::new(&mut self.writer, b"MANY", batch);
-        let removed = self.exchange.run(&mut put).map(|()| put.removed);
-        batch.clear();
-        removed
+        let (mut batch, mut count) = (Vec::new(), 0);
+        while let Some(entry) = entries.get(count).filter(|entry| batch.len() + entry.length() <= MAX_BATCH) {
+            entry.encode(&mut batch);
+            count += 1;
+        }
+        let request = Request::batch(batch, entries[..count].iter().map(|entry| entry.key));
+        entries = &entries[count..];
+        let (_, count) = split_cursor(ask(caller, request).await?)?;
+        removed += parse_count(&count)? as usize;
+    }
+    Ok(removed)
+}
+
+pub async fn delete(caller: &impl Caller, key: &[u8]) -> Result<bool, Error> {
+    Ok(ask(caller, Request::write("ERASE", Some(check_key(key)?), b"")).await?.is_some())
+}
+
+pub async fn delete_prefix(caller: &impl Caller, prefix: &[u8]) -> Result<u64, Error> {
+    if prefix.is_empty() {
+        return Err(Error::InvalidPrefix);
+    }
+    let (mut cursor, mut removed) = (Some(Cursor::start()), 0_u64);
+    while let Some(from) = cursor {
+        let count;
+        (cursor, count) = split_cursor(ask(caller, Request::write("PURGE", None, &from.with(prefix)?)).await?)?;
+        removed += u64::from(parse_count(&count)?);
+    }
+    Ok(removed)
+}
+
+pub async fn flush(caller: &impl Caller) -> Result<(), Error> {
+    ask(caller, Request::write("FLUSH", None, b"")).await.map(drop)
+}
+
+/// One step of a listing: the cursor to go on from, unless it has ended, and the rest of the reply.
+pub async fn list(caller: &impl Caller, from: Cursor, prefix: &[u8]) -> Result<(Option<Cursor>, Vec<u8>), Error> {
+    split_cursor(ask(caller, Request::query("KEYS", None, &from.with(prefix)?)).await?)
+}
+
+pub async fn ttl(caller: &impl Caller, key: &[u8]) -> Result<Option<Lifetime>, Error> {
+    let Some(seconds) = ask(caller, Request::query("TTL", Some(check_key(key)?), b"")).await? else { return Ok(None) };
+    match parse_decimal(&seconds) {
+        Some(seconds) => Ok(Some(Lifetime::Remaining(Duration::from_secs(seconds)))),
+        None if seconds == b"-1" => Ok(Some(Lifetime::Unlimited)),
+        None => Err(Error::unexpected(&seconds)),
+    }
+}
+
+pub async fn stats(caller: &impl Caller) -> Result<Stats, Error> {
+    let pairs = ask(caller, Request::query("STATS", None, b"")).await?.unwrap_or_default();
+    Ok(Stats { pairs: String::from_utf8_lossy(&pairs).into() })
+}
+
+/// The longest value that the daemon takes.
+pub async fn max_value(caller: &impl Caller) -> Result<usize, Error> {
+    Ok(stats(caller).await?.get("max_value").and_then(|limit| limit.parse().ok()).unwrap_or(DEFAULT_MAX_VALUE))
+}
+
+/// Where a scan goes on.
+pub struct Cursor(Vec<u8>);
+
+impl Cursor {
+    pub fn start() -> Cursor {
+        Cursor(b"0".into())
     }
 
-    /// One step of a scan: the cursor to go on from, unless it has ended, and the rest of the reply.
-    pub(super) fn scan(&mut self, verb: &str, cursor: &str, prefix: &[u8]) -> Result<(Option<String>, String), Error> {
+    /// The words that ask for the next step.
+    fn with(mut self, prefix: &[u8]) -> Result<Vec<u8>, Error> {
         if prefix.len() > MAX_PREFIX {
             return Err(Error::InvalidPrefix);
         }
-        let mut line = format!("{verb}{cursor} ").into_bytes();
-        percent::encode_word(prefix, &mut line);
-        let answer = self.request(&[&line])?.unwrap_or_default();
-        match answer.split_once(' ').unwrap_or((&answer, "")) {
-            (next, rest) if (1..=32).contains(&next.len()) => Ok(((next != "0").then(|| next.into()), rest.into())),
-            _ => Err(Error::Server(answer.escape_debug().to_string())),
-        }
-    }
-
-    /// Removes the keys that start with `prefix`, and returns how many there were.
-    pub fn delete_prefix(&mut self, prefix: &[u8]) -> Result<u64, Error> {
-        if prefix.is_empty() {
-            return Err(Error::InvalidPrefix);
-        }
-        let (mut cursor, mut removed) = (Some("0".to_owned()), 0_u64);
-        while let Some(from) = cursor {
-            let count;
-            let verb = format!("PURGE {}", self.next_write_id()?);
-            (cursor, count) = self.scan(&verb, &from, prefix)?;
-            removed += u64::from(count.parse::<u32>().map_err(|_| Error::Server(count.escape_debug().to_string()))?);
-        }
-        Ok(removed)
-    }
-
-    /// Removes every key.
-    pub fn flush(&mut self) -> Result<(), Error> {
-        let id = self.next_write_id()?;
-        self.request(&[b"FLUSH ", id.as_bytes()]).map(drop)
-    }
-
-    /// Whether the key was there to be removed.
-    pub fn delete(&mut self, key: &[u8]) -> Result<bool, Error> {
-        check_key(key)?;
-        let id = self.next_write_id()?;
-        Ok(self.request(&[b"ERASE ", id.as_bytes(), key])?.is_some())
-    }
-
-    /// How long the key has left.
-    pub fn ttl(&mut self, key: &[u8]) -> Result<Option<Lifetime>, Error> {
-        check_key(key)?;
-        let read = |seconds: String| match seconds.parse() {
-            Ok(seconds) => Ok(Lifetime::Remaining(Duration::from_secs(seconds))),
-            Err(_) if seconds == "-1" => Ok(Lifetime::Unlimited),
-            Err(_) => Err(Error::Server(seconds.escape_debug().to_string())),
-        };
-        self.request(&[b"TTL ", key])?.map(read).transpose()
-    }
-
-    /// The daemon's statistics.
-    pub fn stats(&mut self) -> Result<Stats, Error> {
-        Ok(Stats { pairs: self.request(&[b"STATS"])?.unwrap_or_default() })
-    }
-
-    fn request(&mut self, line: &[&[u8]]) -> Result<Option<String>, Error> {
-        self.renew_after_fork()?;
-        let mut request = LineRequest::new(line);
-        self.exchange.run(&mut request).map(|()| request.answer)
+        self.0.push(b' ');
+        percent::encode_word(prefix, &mut self.0);
+        Ok(self.0)
     }
 }
 
-pub(super) fn check(key: &[u8], value: &[u8]) -> Result<(), Error> {
+fn split_cursor(answer: Answer) -> Result<(Option<Cursor>, Vec<u8>), Error> {
+    let answer = answer.unwrap_or_default();
+    let mut words = answer.splitn(2, |&byte| byte == b' ');
+    let next = words.next().filter(|next| (1..=32).contains(&next.len())).ok_or_else(|| Error::unexpected(&answer))?;
+    Ok(((next != b"0").then(|| Cursor(next.into())), words.next().unwrap_or_default().into()))
+}
+
+fn parse_count(digits: &[u8]) -> Result<u32, Error> {
+    parse_decimal(digits).ok_or_else(|| Error::unexpected(digits))
+}
+
+/// Zero is for ever.
+fn whole_seconds(lifetime: Option<Duration>) -> Result<u32, Error> {
+    let Some(lifetime) = lifetime else { return Ok(0) };
+    let seconds = u32::try_from(lifetime.as_nanos().div_ceil(1_000_000_000)).ok();
+    seconds.filter(|&seconds| seconds > 0).ok_or(Error::InvalidLifetime)
+}
+
+fn check(key: &[u8], value: &[u8]) -> Result<(), Error> {
     check_key(key)?;
-    if value.len() > DEFAULT_MAX_VALUE { Err(Error::ValueTooLarge) } else { Ok(()) }
+    if value.len() > MAX_VALUE { Err(Error::ValueTooLarge) } else { Ok(()) }
 }
 
-fn check_key(key: &[u8]) -> Result<(), Error> {
-    let is_valid = (1..=MAX_KEY).contains(&key.len()) && !key.iter().any(|byte| b" \t\r\n".contains(byte));
-    is_valid.then_some(()).ok_or(Error::InvalidKey)
+pub fn check_key(key: &[u8]) -> Result<&[u8], Error> {
+    let is_valid =
+        (1..=MAX_KEY).contains(&key.len()) && !key.iter().any(|byte| matches!(byte, b' ' | b'\t' | b'\r' | b'\n'));
+    if is_valid { Ok(key) } else { Err(Error::InvalidKey) }
 }

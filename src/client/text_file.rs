@@ -1,11 +1,11 @@
 //! Cutting a file into lines, however it was saved: in UTF-8 or UTF-16, and with any line ends.
 
-use crate::wire::DEFAULT_MAX_VALUE;
+use crate::wire::MAX_LINE_DATA;
 use std::io::{self, ErrorKind, Read};
 
 const CHUNK: usize = 256 * 1024;
 /// The longest value, and what may come before it.
-const MAX_LINE: usize = DEFAULT_MAX_VALUE + 1024;
+const MAX_LINE: usize = MAX_LINE_DATA + 1024;
 /// Stands for half a surrogate pair. UTF-8 never holds it.
 const BROKEN: u8 = 0xff;
 

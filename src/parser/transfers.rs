@@ -29,7 +29,8 @@ impl Executor<'_, '_> {
         let Some(item) = item else { return self.reply.status(tag, Status::Miss) };
         let version = item.meta().cas.unwrap_or(0).wrapping_add(self.version_offset);
         send_parts(&mut self.reply, self.scratch, tag, read, version, item.value);
-        if let Some(hold) = hold {
+        // A value of one part has been sent whole.
+        if let Some(hold) = hold.filter(|_| item.value.len() > PART_SIZE) {
             self.holds.insert(hold, read.key, version, item.shareable_value(), now);
         }
     }

@@ -23,6 +23,12 @@ pub fn can_segment(socket: &UdpSocket) -> bool {
     option::<1>(socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_ok()
 }
 
+/// The MTU of a connected socket's route.
+pub fn route_mtu(socket: &UdpSocket, is_ipv4: bool) -> Option<usize> {
+    let (level, name) = if is_ipv4 { (libc::IPPROTO_IP, libc::IP_MTU) } else { (libc::IPPROTO_IPV6, libc::IPV6_MTU) };
+    option(socket, level, name).ok().map(|[mtu]| mtu as usize)
+}
+
 pub fn drops(socket: &UdpSocket) -> Option<u32> {
     const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
     option::<{ DROPS + 1 }>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO).ok().map(|info| info[DROPS] as u32)

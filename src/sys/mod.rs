@@ -6,6 +6,7 @@
 //! |---|---|
 //! | `select`, `poll` | select(2); epoll or its portable substitute, for many connections |
 //! | `udp`, `message` | datagrams in batches; their addresses and control messages |
+//! | `client_socket`, `server_name` | the client's socket; the name that it was given |
 //! | `stream`, `unix` | connected sockets; listening on a path |
 //! | `socket`, `options`, `address` | making sockets; their options; their addresses |
 //! | `linux`, `not_linux` | the calls that only Linux has; what other systems answer instead |
@@ -17,6 +18,7 @@
 mod address;
 #[cfg(target_os = "linux")]
 mod allocator;
+pub mod client_socket;
 pub mod fork;
 #[cfg_attr(not(target_os = "linux"), path = "not_linux.rs")]
 mod linux;
@@ -25,6 +27,7 @@ mod options;
 pub mod poll;
 pub mod process;
 pub mod select;
+pub mod server_name;
 pub mod socket;
 pub mod stream;
 pub mod udp;

@@ -20,6 +20,10 @@ pub fn can_segment(_: &UdpSocket) -> bool {
     false
 }
 
+pub fn route_mtu(_: &UdpSocket, _: bool) -> Option<usize> {
+    None
+}
+
 pub fn drops(_: &UdpSocket) -> Option<u32> {
     None
 }

@@ -1,6 +1,7 @@
 //! The vocabulary of the Ducky protocol, which is all that the client and the daemon share.
 
 pub mod batch;
+pub mod decimal;
 pub mod parts;
 pub mod percent;
 mod status;

@@ -185,37 +185,29 @@ fn a_state_seed_reaches_writers_and_items_in_one_shard_and_in_two() {
     }
 }
 
-/// A server that sends the input's datagrams, whatever it is asked.
-struct Liar<I> {
-    datagrams: I,
-    now: Duration,
-}
-
-impl<I: Iterator<Item = Vec<u8>>> Link for Liar<I> {
-    fn now(&self) -> Duration {
-        self.now
-    }
-
-    fn send(&mut self, datagram: &[u8]) -> std::io::Result<()> {
-        assert!(datagram.len() <= 1232);
-        Ok(())
-    }
-
-    fn receive(&mut self, buffer: &mut [u8], deadline: Duration) -> std::io::Result<Option<usize>> {
-        let Some(datagram) = self.datagrams.next().filter(|datagram| (1..=buffer.len()).contains(&datagram.len()))
-        else {
-            self.now = deadline.max(self.now);
-            return Ok(None);
-        };
-        buffer[..datagram.len()].copy_from_slice(&datagram);
-        Ok(Some(datagram.len()))
-    }
-}
-
+/// The daemon sends the input's datagrams, whatever it is asked. An empty one lets a timer run out.
 fn client(input: &[u8]) {
-    let calls = || ClientOperations::new(Liar { datagrams: pieces(input), now: Duration::ZERO }, 0);
-    let values = calls().get_many(&["a", "b"]).unwrap_or_default();
-    assert!(values.iter().flatten().all(|value| value.len() <= 1 << 20));
-    let _ = (calls().set(b"a", &[0; 2_000], 0), calls().delete(b"a"), calls().ttl(b"a"), calls().delete_prefix(b"a"));
-    let _ = calls().stats().map(|stats| stats.iter().count());
+    let mut engine = Engine::new(0, PathLimits { max_datagram: 9_000, receive_buffer: 0, is_loopback: true });
+    let (mut now, mut out) = (Duration::ZERO, Datagrams::default());
+    let requests = [
+        ClientRequest::read(b"a"),
+        ClientRequest::read(b"b"),
+        ClientRequest::put(b"a", 0, vec![0; 40_000]),
+        ClientRequest::write("ERASE", Some(b"b"), b""),
+        ClientRequest::query("STATS", None, b""),
+    ];
+    let jobs = requests.map(|request| engine.submit(request, Deadline::after(Duration::from_secs(5), now)));
+    let mut datagrams = pieces(input);
+    while let Some(deadline) = engine.next_deadline() {
+        engine.transmit(now, &mut out);
+        assert!(out.iter().all(|datagram| datagram.len() <= 9_000));
+        out.clear();
+        match datagrams.next().filter(|datagram| !datagram.is_empty()) {
+            Some(datagram) => engine.receive(now, &datagram),
+            None => now = engine.next_deadline().unwrap_or(deadline).max(now),
+        }
+        engine.expire(now);
+        assert!(now < Duration::from_secs(60), "a call outlasts its timeout");
+    }
+    assert!(jobs.into_iter().all(|job| engine.remove(job).is_some()));
 }

@@ -2,16 +2,13 @@
 
 use super::error::CliError;
 use super::load_warnings::Warnings;
+use super::progress::{self, CLEAR_LINE, REDRAW_INTERVAL, write_stderr};
 use crate::Client;
 use std::fs::File;
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::time::{Duration, Instant};
-
-const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
-const BAR_WIDTH: usize = 30;
-const CLEAR_LINE: &str = "\r\x1b[K";
+use std::time::Instant;
 
 pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), CliError> {
     let path = path.filter(|path| *path != Path::new("-"));
@@ -23,7 +20,8 @@ pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), CliError> {
     let clear = if has_bar { CLEAR_LINE } else { "" };
     let mut input = ProgressReader { file, size, read: 0, has_failed: false, redraw_at: has_bar.then(Instant::now) };
     let (mut bad_lines, mut warnings) = (0, Warnings::default());
-    let result = client.operations.load_and_inspect(
+    let result = crate::client::load::load(
+        &client.caller,
         &mut input,
         |number, fault| {
             bad_lines += 1;
@@ -53,11 +51,6 @@ pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), CliError> {
     Ok(())
 }
 
-fn write_stderr(text: &str) {
-    // The exit code says how it went, even if standard error is closed.
-    let _ = io::stderr().write_all(text.as_bytes());
-}
-
 struct ProgressReader {
     file: File,
     /// Zero if it is not known, as for a pipe.
@@ -71,15 +64,7 @@ impl Read for ProgressReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.redraw_at.is_some_and(|time| time <= Instant::now()) {
             self.redraw_at = Some(Instant::now() + REDRAW_INTERVAL);
-            let bar = (self.read * 100).checked_div(self.size).map(|percent| {
-                let percent = percent.min(100) as usize;
-                format!("[{:BAR_WIDTH$}] {percent:3} %  ", "#".repeat(percent * BAR_WIDTH / 100))
-            });
-            write_stderr(&format!(
-                "{CLEAR_LINE}{}{:.1} MiB",
-                bar.unwrap_or_default(),
-                self.read as f64 / f64::from(1 << 20)
-            ));
+            progress::draw(self.read, self.size);
         }
         let result = self.file.read(buffer);
         self.has_failed = result.is_err();

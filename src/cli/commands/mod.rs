@@ -3,10 +3,13 @@
 mod error;
 mod load;
 mod load_warnings;
+mod progress;
 mod stats;
 mod watch;
 
 use super::flags::{ClientFlags, Command};
+use crate::client::error::too_large;
+use crate::client::operations::{self, finish};
 use crate::wire::DEFAULT_MAX_VALUE;
 use crate::{Client, Error, KeyInfo, Lifetime};
 use error::CliError;
@@ -36,17 +39,19 @@ pub fn run(command: Command) -> Result<bool, String> {
 fn execute(command: Command, mut client: Client, out: &mut impl Write) -> Result<(), CliError> {
     match command {
         Command::Get(target) => {
-            out.write_all(&client.get(target.key.as_bytes())?.ok_or(CliError::Miss)?)?;
+            let value =
+                progress::show_during(&client, || finish(operations::get(&client.caller, target.key.as_bytes())));
+            out.write_all(&value?.ok_or(CliError::Miss)?)?;
             if io::stdout().is_terminal() {
                 writeln!(out)?;
             }
         }
         Command::Set { target, value, ttl } => {
-            let key = target.key.as_bytes();
-            let value = value.map_or_else(read_value, |value| Ok(value.into_vec()))?;
-            match ttl {
-                Some(lifetime) => client.set_with_lifetime(key, value, lifetime)?,
-                None => client.set(key, value)?,
+            let value = value.map_or_else(|| read_value(&client), |value| Ok(value.into_vec()))?;
+            let set = operations::set(&client.caller, target.key.as_bytes(), value, ttl);
+            match progress::show_during(&client, || finish(set)) {
+                Err(Error::ValueTooLarge) => return Err(CliError::Other(too_large(max_value(&client)?))),
+                result => result?,
             }
         }
         Command::Del { prefix: Some(prefix), .. } => writeln!(out, "{}", client.delete_prefix(prefix.as_bytes())?)?,
@@ -86,14 +91,28 @@ fn connect(daemon: &ClientFlags) -> Result<Client, CliError> {
         [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)].map(|ip| SocketAddr::new(ip, port));
     let mut client = if host == "localhost" { Client::connect(&loopbacks[..]) } else { Client::connect((host, port)) }?;
     client.set_timeout(daemon.timeout);
+    client.caller.0.timeout_follows_progress = true;
     Ok(client)
 }
 
-/// Reads one byte more than a value may hold, which is enough to refuse it.
-fn read_value() -> Result<Vec<u8>, CliError> {
+fn max_value(client: &Client) -> Result<usize, Error> {
+    finish(operations::max_value(&client.caller))
+}
+
+/// Reads up to one byte more than a value may hold, which is enough to refuse it.
+fn read_value(client: &Client) -> Result<Vec<u8>, CliError> {
     let mut value = Vec::new();
-    let result = io::stdin().take(DEFAULT_MAX_VALUE as u64 + 1).read_to_end(&mut value);
-    result.map(|_| value).map_err(|error| CliError::Other(format!("cannot read standard input: {error}")))
+    let mut read_up_to = |limit: usize| {
+        let result = io::stdin().take((limit + 1).saturating_sub(value.len()) as u64).read_to_end(&mut value);
+        result.map(|_| value.len()).map_err(|error| CliError::Other(format!("cannot read standard input: {error}")))
+    };
+    if read_up_to(DEFAULT_MAX_VALUE)? > DEFAULT_MAX_VALUE {
+        let limit = max_value(client)?;
+        if read_up_to(limit)? > limit {
+            return Err(CliError::Other(too_large(limit)));
+        }
+    }
+    Ok(value)
 }
 
 fn seconds(lifetime: Lifetime) -> i128 {

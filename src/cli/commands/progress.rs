@@ -1,0 +1,52 @@
+//! A progress bar on standard error.
+
+use crate::Client;
+use std::io::{self, IsTerminal, Write};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+pub const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
+pub const CLEAR_LINE: &str = "\r\x1b[K";
+const BAR_WIDTH: usize = 30;
+/// A transfer that is over sooner shows nothing.
+const LONG_TRANSFER: Duration = Duration::from_millis(300);
+
+/// `total` is zero if it is not known, as for a pipe.
+pub fn draw(done: u64, total: u64) {
+    let bar = (done * 100).checked_div(total).map(|percent| {
+        let percent = percent.min(100) as usize;
+        format!("[{:BAR_WIDTH$}] {percent:3} %  ", "#".repeat(percent * BAR_WIDTH / 100))
+    });
+    write_stderr(&format!("{CLEAR_LINE}{}{:.1} MiB", bar.unwrap_or_default(), done as f64 / f64::from(1 << 20)));
+}
+
+pub fn write_stderr(text: &str) {
+    // The exit code says how it went, even if standard error is closed.
+    let _ = io::stderr().write_all(text.as_bytes());
+}
+
+/// Runs `transfer`, and shows on a terminal how far `client` has come with it.
+pub fn show_during<T>(client: &Client, transfer: impl FnOnce() -> T) -> T {
+    if !io::stderr().is_terminal() {
+        return transfer();
+    }
+    let (running, ended) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        // Without a thread there is merely no bar.
+        let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
+            let (mut pause, mut is_drawn) = (LONG_TRANSFER, false);
+            while ended.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+                pause = REDRAW_INTERVAL;
+                if let Some((done, total)) = client.caller.0.driver().ok().and_then(|driver| driver.progress()) {
+                    draw(done as u64, total as u64);
+                    is_drawn = true;
+                }
+            }
+            if is_drawn {
+                write_stderr(CLEAR_LINE);
+            }
+        });
+        let _running = running;
+        transfer()
+    })
+}

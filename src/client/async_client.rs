@@ -1,0 +1,54 @@
+//! [`AsyncClient`], which tasks share.
+
+use super::error::Error;
+use super::handle::{Async, Handle, Users};
+use super::keys::{KeyInfo, Listing};
+use super::methods::methods;
+use super::operations;
+use std::net::ToSocketAddrs;
+use std::time::Duration;
+
+/// A client of one daemon for any number of tasks, under any executor. Clone it into each.
+///
+/// ```
+/// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
+/// # futures_lite::future::block_on(async {
+/// let cache = ducky::AsyncClient::connect(server.address())?;
+/// cache.set("greeting", "hello").await?;
+/// assert_eq!(cache.get("greeting").await?, Some(b"hello".to_vec()));
+/// # Ok::<(), ducky::Error>(())
+/// # })?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// It batches and orders calls as a [`Pool`](crate::Pool) does. A call begins when its future is first polled.
+///
+/// A future may be dropped at any point. A dropped write may or may not take effect, but never after a write that began
+/// later through this client or a clone.
+///
+/// One background thread does the waiting, and ends with the last clone. A forked child starts its own. There, a call
+/// that had begun in the parent fails.
+#[derive(Clone, Debug)]
+pub struct AsyncClient {
+    caller: Async,
+}
+
+impl AsyncClient {
+    /// A client of `server`, such as `"localhost:20017"`. It resolves the name on the calling thread, and sends nothing.
+    pub fn connect(server: impl ToSocketAddrs) -> Result<AsyncClient, Error> {
+        Ok(AsyncClient { caller: Async(Handle::connect(server, Users::Tasks)?) })
+    }
+
+    /// A clone whose calls may each take `timeout`, in place of 5 seconds.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> AsyncClient {
+        AsyncClient { caller: Async(self.caller.0.with_timeout(timeout)) }
+    }
+
+    methods!([async] [] std::convert::identity [.await]);
+
+    /// All that [`Client::keys`](crate::Client::keys) gives.
+    pub async fn keys(&self, prefix: impl AsRef<[u8]>) -> Result<Vec<KeyInfo>, Error> {
+        Listing::new(prefix.as_ref()).collect(&self.caller).await
+    }
+}

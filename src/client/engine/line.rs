@@ -1,0 +1,47 @@
+//! A request of one line that has an answer of one line.
+
+use super::reply::Reply;
+use super::task::{Event, Round};
+use crate::wire::{Failure, Status};
+
+pub struct Line {
+    verb: &'static str,
+    is_numbered: bool,
+    /// What follows the verb and any number.
+    words: Vec<u8>,
+    /// It visits much of the cache, and the daemon takes only one such line in a datagram.
+    is_heavy: bool,
+    pub is_sent: bool,
+}
+
+impl Line {
+    pub fn new(verb: &'static str, key: Option<&[u8]>, words: &[u8], is_numbered: bool) -> Line {
+        let words = [key.unwrap_or_default(), words].concat();
+        Line { verb, is_numbered, words, is_heavy: key.is_none(), is_sent: false }
+    }
+
+    pub fn send(&mut self, round: &mut Round) {
+        self.is_sent = true;
+        let most = round.shape.parts_per_datagram;
+        round.out.push(round.tag, round.shape.request_bytes, (if self.is_heavy { most } else { 1 }, most), |out| {
+            out.extend_from_slice(self.verb.as_bytes());
+            if self.is_numbered {
+                round.write_id.write_to(out);
+            }
+            if !self.words.is_empty() {
+                out.push(b' ');
+                out.extend_from_slice(&self.words);
+            }
+        });
+    }
+
+    pub fn on_reply(&self, reply: &Reply) -> Event {
+        match reply.status {
+            Some(Status::Ok | Status::Deleted) => Event::Done(Ok(Some(reply.data().into()))),
+            Some(Status::Miss) => Event::Done(Ok(None)),
+            // The daemon is busy, or had no room for the reply.
+            Some(Status::Failed(Failure::Busy | Failure::CannotSend)) => Event::Nothing,
+            _ => Event::Done(Err(reply.unexpected())),
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Fetching one value.
+
+use super::datagrams::{Datagrams, push_hex, push_numbers};
+use super::path::Path;
+use super::reply::{Parts, Reply, Tag};
+use super::task::{Event, Round};
+use super::transfer::Transfer;
+use crate::client::error::Error;
+use crate::wire::parts::{MAX_PARTS_PER_READ, bytes_of, part_count};
+use crate::wire::{DEFAULT_MAX_VALUE, Failure, MAX_TRANSFER_DATAGRAM, Status};
+use std::io::ErrorKind;
+use std::ops::Range;
+
+pub struct Read {
+    key: Vec<u8>,
+    state: State,
+    /// Whether the daemon is to hold the version. That costs it memory, so it is asked only when it pays.
+    wants_hold: bool,
+    pub has_hold: bool,
+    pub uses_spans: bool,
+}
+
+enum State {
+    /// Its size is not known. It has asked for this many parts.
+    Starting(usize),
+    Fetching(Box<Download>),
+}
+
+/// One version of a value, as far as it has come.
+struct Download {
+    version: u64,
+    value: Vec<u8>,
+    transfer: Transfer,
+}
+
+impl Read {
+    pub fn new(key: &[u8]) -> Read {
+        Read { key: key.to_vec(), state: State::Starting(0), wants_hold: false, has_hold: false, uses_spans: false }
+    }
+
+    pub fn wanted(&self) -> usize {
+        match &self.state {
+            State::Starting(asked) => usize::from(*asked == 0),
+            State::Fetching(download) => download.transfer.wanted(),
+        }
+    }
+
+    pub fn awaited(&self) -> usize {
+        match &self.state {
+            State::Starting(asked) => *asked,
+            State::Fetching(download) => download.transfer.awaited(),
+        }
+    }
+
+    pub fn send(&mut self, round: &mut Round) {
+        let shape = round.shape;
+        let most = if shape.has_spans { shape.parts_per_datagram } else { MAX_PARTS_PER_READ };
+        self.uses_spans = shape.has_spans;
+        self.has_hold |= self.wants_hold && shape.has_spans;
+        let mut room = round.room;
+        let mut ask = |parts: Range<usize>| {
+            round.out.push(round.tag, shape.request_bytes, (parts.len(), shape.parts_per_datagram), |out| {
+                out.extend_from_slice(b"READ ");
+                out.extend_from_slice(&self.key);
+                push_numbers(out, &[parts.start as u64, parts.len() as u64]);
+                if shape.has_spans {
+                    push_numbers(out, &[shape.span as u64]);
+                }
+                if shape.has_spans && self.has_hold {
+                    out.push(b' ');
+                    push_hex(out, round.tag.without_round());
+                }
+            });
+        };
+        match &mut self.state {
+            State::Starting(asked) => {
+                *asked = round.guess.min(most);
+                ask(0..*asked);
+            }
+            State::Fetching(download) => {
+                while let Some(run) = download.transfer.take_run(room.min(most)) {
+                    room -= run.len();
+                    ask(run);
+                }
+            }
+        }
+    }
+
+    pub fn on_reply(&mut self, reply: &Reply, path: &mut Path) -> Event {
+        match (&reply.parts, reply.status) {
+            (Some(parts), _) => self.take(parts, path),
+            (None, Some(Status::Miss)) => Event::Done(Ok(None)),
+            // The daemon had no room for the reply just then.
+            (None, Some(Status::Failed(Failure::CannotSend))) => Event::Nothing,
+            _ => Event::Done(Err(reply.unexpected())),
+        }
+    }
+
+    fn take(&mut self, parts: &Parts, path: &mut Path) -> Event {
+        if let State::Starting(asked) = self.state {
+            path.note_value(part_count(parts.size));
+            if parts.range.len() == part_count(parts.size) {
+                return Event::Done(Ok(Some(parts.bytes.to_vec())));
+            }
+            // Asking first lets the real allocation be one that is zeroed as it is touched.
+            if parts.size > DEFAULT_MAX_VALUE
+                && std::hint::black_box(&mut Vec::<u8>::new()).try_reserve(parts.size).is_err()
+            {
+                return Event::Done(Err(Error::Io(ErrorKind::OutOfMemory.into())));
+            }
+            let mut transfer = Transfer::new(parts.size);
+            transfer.take_run(asked);
+            self.wants_hold |= parts.size > DEFAULT_MAX_VALUE;
+            self.state =
+                State::Fetching(Box::new(Download { version: parts.version, value: vec![0; parts.size], transfer }));
+        }
+        let State::Fetching(download) = &mut self.state else { return Event::Nothing };
+        if (download.version, download.value.len()) != (parts.version, parts.size) {
+            // The value was overwritten, and may be again.
+            self.wants_hold = true;
+            return Event::StartOver;
+        }
+        if !download.transfer.note_arrival(parts.range.clone()) {
+            return Event::Nothing;
+        }
+        download.value[bytes_of(parts.size, &parts.range)].copy_from_slice(parts.bytes);
+        if download.transfer.is_complete() {
+            Event::Done(Ok(Some(std::mem::take(&mut download.value))))
+        } else {
+            Event::Progress
+        }
+    }
+
+    pub fn rewind(&mut self) {
+        match &mut self.state {
+            State::Starting(asked) => *asked = 0,
+            State::Fetching(download) => download.transfer.rewind(),
+        }
+    }
+
+    pub fn start_over(&mut self) {
+        self.state = State::Starting(0);
+        self.has_hold = false;
+    }
+
+    pub fn progress(&self) -> Option<(usize, usize)> {
+        if let State::Fetching(download) = &self.state { Some(download.transfer.progress()) } else { None }
+    }
+}
+
+/// Ends the hold of the read that had `tag`. If this is lost, the hold ends by itself.
+pub fn release(tag: Tag, out: &mut Datagrams) {
+    out.push(tag, MAX_TRANSFER_DATAGRAM, (1, MAX_PARTS_PER_READ), |out| {
+        out.extend_from_slice(b"RELEASE ");
+        push_hex(out, tag.without_round());
+    });
+}

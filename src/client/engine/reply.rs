@@ -1,0 +1,101 @@
+//! Reading the tagged replies in a datagram.
+
+use crate::client::error::Error;
+use crate::sys::find_newline;
+use crate::wire::decimal::parse_decimal;
+use crate::wire::parts::{bytes_of, part_count};
+use crate::wire::{Failure, MAX_VALUE, Status};
+use std::ops::Range;
+
+/// `| 32 bits of the job's serial | 24 bits of its id | 8 bits of round |`
+#[derive(Clone, Copy)]
+pub struct Tag(pub u64);
+
+impl Tag {
+    /// How many jobs tags can tell apart.
+    pub const MAX_JOBS: usize = 1 << 24;
+
+    pub fn new(job: usize, serial: u32, round: u8) -> Tag {
+        Tag(u64::from(serial) << 32 | ((job % Tag::MAX_JOBS) as u64) << 8 | u64::from(round))
+    }
+
+    pub fn serial(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    pub fn job(self) -> usize {
+        (self.0 >> 8) as usize % Tag::MAX_JOBS
+    }
+
+    pub fn round(self) -> u8 {
+        self.0 as u8
+    }
+
+    pub fn without_round(self) -> u64 {
+        self.0 >> 8
+    }
+}
+
+/// Some parts of one version of a value.
+pub struct Parts<'a> {
+    pub version: u64,
+    pub size: usize,
+    pub range: Range<usize>,
+    pub bytes: &'a [u8],
+}
+
+pub struct Reply<'a> {
+    pub tag: Tag,
+    /// `None` for a code that this release does not know.
+    pub status: Option<Status>,
+    /// The line after its tag.
+    line: &'a [u8],
+    pub parts: Option<Parts<'a>>,
+}
+
+impl<'a> Reply<'a> {
+    /// Takes the first reply off `datagram`. `None` at its end, or at anything that is no reply of ours.
+    #[inline]
+    pub fn take(datagram: &mut &'a [u8]) -> Option<Reply<'a>> {
+        let line = datagram.split_off(..=find_newline(datagram)?)?;
+        let ([b'#', digits @ .., b' '], line) = line.split_first_chunk::<18>()? else { return None };
+        let tag =
+            digits.iter().try_fold(0, |tag, &digit| Some(tag << 4 | u64::from(char::from(digit).to_digit(16)?)))?;
+        let status = match line.get(..3)? {
+            b"205" => Some(Status::Parts),
+            b"201" => Some(Status::Created),
+            code => Status::of_code(str::from_utf8(code).ok()?),
+        };
+        let mut reply = Reply { tag: Tag(tag), status, line: line.trim_ascii_end(), parts: None };
+        if matches!(status, Some(Status::Part | Status::Parts)) {
+            let mut numbers = reply.numbers();
+            let version = numbers.next()?;
+            let size = numbers.next().filter(|&size| size <= MAX_VALUE as u64)? as usize;
+            let index = numbers.next()?;
+            let span = if status == Some(Status::Parts) { numbers.next()? } else { 1 };
+            let end = index.checked_add(span).filter(|&end| span > 0 && end <= part_count(size) as u64)?;
+            let range = index as usize..end as usize;
+            let bytes = datagram.split_off(..=bytes_of(size, &range).len())?.strip_suffix(b"\n")?;
+            reply.parts = Some(Parts { version, size, range, bytes });
+        }
+        Some(reply)
+    }
+
+    /// What follows the code and its word.
+    pub fn data(&self) -> &'a [u8] {
+        self.line.splitn(3, |&byte| byte == b' ').nth(2).unwrap_or_default()
+    }
+
+    /// The numbers that the data starts with.
+    pub fn numbers(&self) -> impl Iterator<Item = u64> + use<'a> {
+        self.data().split(|&byte| byte == b' ').map_while(parse_decimal)
+    }
+
+    pub fn is_unknown_command(&self) -> bool {
+        self.status == Some(Status::Failed(Failure::UnknownCommand))
+    }
+
+    pub fn unexpected(&self) -> Error {
+        Error::unexpected(self.line)
+    }
+}

@@ -1,0 +1,175 @@
+//! What an engine can be asked, and the task that carries each request out.
+
+use super::line::Line;
+use super::path::Path;
+use super::put::Put;
+use super::read::Read;
+use super::reply::Reply;
+use super::task::{Event, Round};
+use std::time::Duration;
+
+/// A value or the data of a reply. `None` is a miss.
+pub type Answer = Option<Vec<u8>>;
+
+/// When a request gives up.
+#[derive(Clone, Copy)]
+pub struct Deadline {
+    pub(super) at: Duration,
+    timeout: Duration,
+    follows_progress: bool,
+}
+
+impl Deadline {
+    /// `timeout` after `now`.
+    pub fn after(timeout: Duration, now: Duration) -> Deadline {
+        Deadline { at: now.saturating_add(timeout), timeout, follows_progress: false }
+    }
+
+    /// The same, but for a value over 1 MiB it counts from the last progress.
+    pub fn following_progress(self, follows_progress: bool) -> Deadline {
+        Deadline { follows_progress, ..self }
+    }
+
+    /// How long the request was given.
+    pub fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    pub(super) fn note_progress(&mut self, now: Duration) {
+        if self.follows_progress {
+            self.at = now.saturating_add(self.timeout);
+        }
+    }
+}
+
+/// One exchange with the daemon. Its keys must be valid.
+pub struct Request {
+    pub(super) task: Task,
+    /// `None` unless it is a numbered write. Writes that share one of these digests are carried out in order.
+    pub(super) written_keys: Option<Vec<u64>>,
+}
+
+impl Request {
+    /// Fetches a value.
+    pub fn read(key: &[u8]) -> Request {
+        Request { task: Task::Read(Read::new(key)), written_keys: None }
+    }
+
+    /// Stores a value. Zero seconds is for ever.
+    pub fn put(key: &[u8], seconds: u32, value: Vec<u8>) -> Request {
+        Request { task: Task::Put(Put::value(key, seconds, value)), written_keys: Some(vec![digest(key)]) }
+    }
+
+    /// Carries out an encoded batch, which changes `keys`.
+    pub fn batch<'k>(batch: Vec<u8>, keys: impl Iterator<Item = &'k [u8]>) -> Request {
+        Request { task: Task::Put(Put::batch(batch)), written_keys: Some(keys.map(digest).collect()) }
+    }
+
+    /// A line that changes nothing. One about a `key` is light work, and may share a datagram.
+    pub fn query(verb: &'static str, key: Option<&[u8]>, words: &[u8]) -> Request {
+        Request { task: Task::Line(Line::new(verb, key, words, false)), written_keys: None }
+    }
+
+    /// The same for a numbered write.
+    pub fn write(verb: &'static str, key: Option<&[u8]>, words: &[u8]) -> Request {
+        let written_keys = Some(key.into_iter().map(digest).collect());
+        Request { task: Task::Line(Line::new(verb, key, words, true)), written_keys }
+    }
+}
+
+/// Keys that collide merely wait for each other.
+fn digest(key: &[u8]) -> u64 {
+    use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+    BuildHasherDefault::<DefaultHasher>::new().hash_one(key)
+}
+
+pub enum Task {
+    Read(Read),
+    Put(Put),
+    Line(Line),
+}
+
+impl Task {
+    /// A numbered write that changes nothing.
+    pub fn fence() -> Task {
+        Task::Put(Put::batch(Vec::new()))
+    }
+
+    /// At most how many more parts it would send or ask for now.
+    pub fn wanted(&self) -> usize {
+        match self {
+            Task::Read(read) => read.wanted(),
+            Task::Put(put) => put.wanted(),
+            Task::Line(line) => usize::from(!line.is_sent),
+        }
+    }
+
+    /// How many parts it has sent or asked for, and not heard of.
+    pub fn awaited(&self) -> usize {
+        match self {
+            Task::Read(read) => read.awaited(),
+            Task::Put(put) => put.awaited(),
+            Task::Line(line) => usize::from(line.is_sent),
+        }
+    }
+
+    pub fn send(&mut self, round: &mut Round) {
+        match self {
+            Task::Read(read) => read.send(round),
+            Task::Put(put) => put.send(round),
+            Task::Line(line) => line.send(round),
+        }
+    }
+
+    /// `is_latest` says whether the reply answers its latest sending.
+    pub fn on_reply(&mut self, reply: &Reply, is_latest: bool, path: &mut Path, now: Duration) -> Event {
+        let uses_spans = match self {
+            Task::Read(read) => read.uses_spans,
+            Task::Put(put) => put.uses_spans,
+            Task::Line(line) => return line.on_reply(reply),
+        };
+        match self {
+            _ if reply.is_unknown_command() && uses_spans => {
+                path.note_old_daemon(now);
+                Event::StartOver
+            }
+            // It may answer a sending that had spans.
+            _ if reply.is_unknown_command() && !is_latest => Event::Nothing,
+            Task::Read(read) => read.on_reply(reply, path),
+            Task::Put(put) => put.on_reply(reply, path, now),
+            Task::Line(_) => Event::Nothing,
+        }
+    }
+
+    /// Takes all that it awaits for lost.
+    pub fn rewind(&mut self) {
+        match self {
+            Task::Read(read) => read.rewind(),
+            Task::Put(put) => put.rewind(),
+            Task::Line(line) => line.is_sent = false,
+        }
+    }
+
+    /// Forgets all that it has heard.
+    pub fn start_over(&mut self) {
+        match self {
+            Task::Read(read) => read.start_over(),
+            Task::Put(put) => put.start_over(),
+            Task::Line(line) => line.is_sent = false,
+        }
+    }
+
+    /// Whether it has asked the daemon to hold a version.
+    pub fn has_hold(&self) -> bool {
+        matches!(self, Task::Read(read) if read.has_hold)
+    }
+
+    /// How many bytes of a value have been moved, and how many it has in all.
+    pub fn progress(&self) -> Option<(usize, usize)> {
+        match self {
+            Task::Read(read) => read.progress(),
+            Task::Put(put) => Some(put.progress()),
+            Task::Line(_) => None,
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! How far the parts of one value have come, in either direction.
+
+use crate::wire::parts::{MissingParts, PART_SIZE, part_count};
+use std::ops::Range;
+
+/// It goes through the missing parts in order. After a loss it goes back to the first that is still missing.
+pub struct Transfer {
+    size: usize,
+    missing: MissingParts,
+    /// The missing parts before this one have been sent, or asked for.
+    next: usize,
+    /// How many those are.
+    awaited: usize,
+}
+
+impl Transfer {
+    pub fn new(size: usize) -> Transfer {
+        Transfer { size, missing: MissingParts::all(size), next: 0, awaited: 0 }
+    }
+
+    pub fn wanted(&self) -> usize {
+        self.missing.count() - self.awaited
+    }
+
+    pub fn awaited(&self) -> usize {
+        self.awaited
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.missing.count() == 0
+    }
+
+    /// The next run of up to `most` parts, which are awaited from now on.
+    pub fn take_run(&mut self, most: usize) -> Option<Range<usize>> {
+        let run = self.missing.next_run(self.next, most).filter(|run| !run.is_empty())?;
+        self.next = run.end;
+        self.awaited += run.len();
+        Some(run)
+    }
+
+    /// Notes that `parts` are through. Returns whether any of them was missing.
+    pub fn note_arrival(&mut self, parts: Range<usize>) -> bool {
+        let end = parts.end.min(part_count(self.size));
+        let awaited = self.missing.remove(parts.start..end.min(self.next));
+        self.awaited -= awaited;
+        awaited + self.missing.remove(parts.start.max(self.next)..end) > 0
+    }
+
+    pub fn rewind(&mut self) {
+        self.next = 0;
+        self.awaited = 0;
+    }
+
+    /// Bytes moved, and bytes in all.
+    pub fn progress(&self) -> (usize, usize) {
+        (self.size.saturating_sub(self.missing.count() * PART_SIZE), self.size)
+    }
+}

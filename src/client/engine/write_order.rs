@@ -1,0 +1,174 @@
+//! Which write may start, and under what name and number.
+//!
+//! The daemon keeps one write in progress for each name, so writes that overlap take different names, called lanes.
+//! Two rules keep an old value from replacing a newer one:
+//!
+//! - Writes to the same key go one at a time, in the order in which they were submitted.
+//! - A write that ends unanswered may still be on its way. No other starts until its lane has a fence: a write with a
+//!   higher number that changes nothing, after which the daemon refuses the old one.
+
+use super::task::WriteId;
+use std::collections::{BTreeMap, BTreeSet};
+
+/// The most writes in progress, and so the most names that the daemon has to remember.
+const MAX_LANES: usize = 128;
+/// The most of those that are large, so that there are lanes left for the others.
+const MAX_LARGE_WRITES: usize = 8;
+
+/// Writes are numbered in the order of their submission.
+type Sequence = u64;
+
+/// A write's place in the order.
+pub struct Ticket {
+    /// `None` for a fence.
+    sequence: Option<Sequence>,
+    /// `None` until it starts.
+    lane: Option<usize>,
+}
+
+impl Ticket {
+    pub fn is_fence(&self) -> bool {
+        self.sequence.is_none()
+    }
+}
+
+struct Write {
+    job: usize,
+    keys: Vec<u64>,
+    is_large: bool,
+    /// For how many of its keys an earlier write has yet to end.
+    blocked_keys: usize,
+}
+
+pub struct WriteOrder {
+    first_name: u64,
+    /// The latest number of each lane.
+    numbers: Vec<u64>,
+    free_lanes: Vec<usize>,
+    /// Lanes whose last write may still land, and how many more have a fence under way.
+    unfenced_lanes: Vec<usize>,
+    fences: usize,
+    large_writes: usize,
+    last_sequence: Sequence,
+    writes: BTreeMap<Sequence, Write>,
+    by_key: BTreeSet<(u64, Sequence)>,
+    /// The small and the large writes that wait for nothing but a lane.
+    ready: [BTreeSet<Sequence>; 2],
+}
+
+impl WriteOrder {
+    pub fn new(first_name: u64) -> WriteOrder {
+        WriteOrder {
+            first_name,
+            numbers: Vec::new(),
+            free_lanes: Vec::new(),
+            unfenced_lanes: Vec::new(),
+            fences: 0,
+            large_writes: 0,
+            last_sequence: 0,
+            writes: BTreeMap::new(),
+            by_key: BTreeSet::new(),
+            ready: Default::default(),
+        }
+    }
+
+    pub fn add(&mut self, job: usize, mut keys: Vec<u64>, is_large: bool) -> Ticket {
+        self.last_sequence += 1;
+        let sequence = self.last_sequence;
+        keys.sort_unstable();
+        keys.dedup();
+        let blocked_keys = keys.iter().filter(|&&key| self.first_for(key).is_some()).count();
+        self.by_key.extend(keys.iter().map(|&key| (key, sequence)));
+        self.writes.insert(sequence, Write { job, keys, is_large, blocked_keys });
+        if blocked_keys == 0 {
+            self.ready[usize::from(is_large)].insert(sequence);
+        }
+        Ticket { sequence: Some(sequence), lane: None }
+    }
+
+    /// Whether a write is waiting for a lane to be fenced.
+    pub fn needs_a_fence(&self) -> bool {
+        !self.unfenced_lanes.is_empty() && self.ready.iter().any(|ready| !ready.is_empty())
+    }
+
+    pub fn start_fence(&mut self) -> Ticket {
+        self.fences += 1;
+        let ticket = Ticket { sequence: None, lane: self.unfenced_lanes.pop() };
+        self.renumber(&ticket);
+        ticket
+    }
+
+    /// The job of the next write that may start. [`WriteOrder::start`] must follow.
+    pub fn next_to_start(&mut self) -> Option<usize> {
+        let has_a_lane = !self.free_lanes.is_empty() || self.numbers.len() < MAX_LANES;
+        if !has_a_lane || self.fences > 0 || !self.unfenced_lanes.is_empty() {
+            return None;
+        }
+        let [small, large] = &mut self.ready;
+        let sequence = if self.large_writes < MAX_LARGE_WRITES && !large.is_empty() {
+            self.large_writes += 1;
+            large.pop_first()
+        } else {
+            small.pop_first()
+        };
+        Some(self.writes[&sequence?].job)
+    }
+
+    pub fn start(&mut self, ticket: &mut Ticket) {
+        ticket.lane = Some(self.free_lanes.pop().unwrap_or_else(|| {
+            self.numbers.push(0);
+            self.numbers.len() - 1
+        }));
+        self.renumber(ticket);
+    }
+
+    /// Gives a write that has started a new number.
+    pub fn renumber(&mut self, ticket: &Ticket) {
+        if let Some(lane) = ticket.lane {
+            self.numbers[lane] += 1;
+        }
+    }
+
+    pub fn id_of(&self, ticket: &Ticket) -> WriteId {
+        let lane = ticket.lane.expect("only a write that has started is sent");
+        WriteId { name: self.first_name.wrapping_add(lane as u64), number: self.numbers[lane] }
+    }
+
+    /// `may_still_land` if it has been sent, and not answered.
+    pub fn end(&mut self, ticket: Ticket, may_still_land: bool) {
+        if let Some(lane) = ticket.lane {
+            if may_still_land { self.unfenced_lanes.push(lane) } else { self.free_lanes.push(lane) }
+        }
+        let Some((sequence, write)) = ticket.sequence.and_then(|sequence| self.writes.remove_entry(&sequence)) else {
+            self.fences -= 1;
+            return;
+        };
+        if ticket.lane.is_some() {
+            self.large_writes -= usize::from(write.is_large);
+        } else {
+            self.ready[usize::from(write.is_large)].remove(&sequence);
+        }
+        for key in write.keys {
+            self.by_key.remove(&(key, sequence));
+            // If the first that is left came later, this one was the first.
+            if let Some(next) = self.first_for(key).filter(|&next| next > sequence)
+                && let Some(write) = self.writes.get_mut(&next)
+            {
+                write.blocked_keys -= 1;
+                if write.blocked_keys == 0 {
+                    self.ready[usize::from(write.is_large)].insert(next);
+                }
+            }
+        }
+    }
+
+    #[cfg(test)]
+    pub fn is_empty(&self) -> bool {
+        let idle_lanes = self.free_lanes.len() + self.unfenced_lanes.len();
+        self.writes.is_empty() && self.by_key.is_empty() && idle_lanes == self.numbers.len() && self.large_writes == 0
+    }
+
+    fn first_for(&self, key: u64) -> Option<Sequence> {
+        self.by_key.range((key, 0)..=(key, Sequence::MAX)).next().map(|&(_, sequence)| sequence)
+    }
+}

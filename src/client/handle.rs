@@ -1,0 +1,147 @@
+//! What the three public handles are made of: a driver for each process, and a timeout.
+
+use super::driver::Driver;
+use super::engine::Deadline;
+use super::error::Error;
+use super::operations::{Call, Caller};
+use super::route::Target;
+use crate::sys::elapsed;
+use crate::sys::fork::PerProcess;
+use std::future::{poll_fn, ready};
+use std::io;
+use std::net::ToSocketAddrs;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+/// Long enough for some thirty tries, so that even heavy loss rarely fails a call.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Who uses a driver.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Users {
+    OneThread,
+    Threads,
+    /// They need a thread to drive it for them.
+    Tasks,
+}
+
+/// Stops its driver's thread when it is dropped.
+struct OwnedDriver(Arc<Driver>);
+
+impl OwnedDriver {
+    fn open(target: &Arc<Target>, users: Users) -> io::Result<OwnedDriver> {
+        let driver = Arc::new(Driver::open(target, users != Users::OneThread)?);
+        if users == Users::Tasks {
+            let driver = driver.clone();
+            std::thread::Builder::new().name("ducky-client".into()).spawn(move || driver.run_until_stopped())?;
+        }
+        Ok(OwnedDriver(driver))
+    }
+}
+
+impl Drop for OwnedDriver {
+    fn drop(&mut self) {
+        // The thread is not joined: it may be waking a task, under a lock that this one holds.
+        if !self.0.is_inherited() {
+            self.0.stop();
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Handle {
+    driver: Arc<PerProcess<OwnedDriver>>,
+    target: Arc<Target>,
+    users: Users,
+    pub timeout: Duration,
+    /// For a value over 1 MiB, the timeout counts from the last progress.
+    pub timeout_follows_progress: bool,
+}
+
+impl Handle {
+    pub fn connect(server: impl ToSocketAddrs, users: Users) -> Result<Handle, Error> {
+        let target = Target::resolve(server)?;
+        let driver = Arc::new(PerProcess::new(OwnedDriver::open(&target, users)?));
+        Ok(Handle { driver, target, users, timeout: DEFAULT_TIMEOUT, timeout_follows_progress: false })
+    }
+
+    pub fn with_timeout(&self, timeout: Duration) -> Handle {
+        Handle { timeout, ..self.clone() }
+    }
+
+    /// A child process gets one of its own, since it must share no socket, name or tag with its parent.
+    pub fn driver(&self) -> Result<&Driver, Error> {
+        let driver = self.driver.get(|inherited| {
+            // First, so that this also works at the descriptor limit.
+            inherited.0.close_inherited();
+            OwnedDriver::open(&self.target, self.users)
+        })?;
+        Ok(&driver.0)
+    }
+
+    fn deadline(&self) -> Deadline {
+        Deadline::after(self.timeout, elapsed()).following_progress(self.timeout_follows_progress)
+    }
+}
+
+impl std::fmt::Debug for Handle {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_struct("Handle").field("timeout", &self.timeout).finish_non_exhaustive()
+    }
+}
+
+/// Waits on the calling thread, so its futures are ready when they are first polled.
+#[derive(Clone, Debug)]
+pub struct Blocking(pub Handle);
+
+impl Caller for Blocking {
+    fn deadline(&self) -> Deadline {
+        self.0.deadline()
+    }
+
+    fn run(&self, calls: &mut [Call], deadline: Deadline) -> impl Future<Output = Result<(), Error>> + Send {
+        ready(self.0.driver().and_then(|driver| driver.run(calls, deadline)))
+    }
+}
+
+/// Leaves the waiting to its driver's thread.
+#[derive(Clone, Debug)]
+pub struct Async(pub Handle);
+
+impl Caller for Async {
+    fn deadline(&self) -> Deadline {
+        self.0.deadline()
+    }
+
+    async fn run(&self, calls: &mut [Call], deadline: Deadline) -> Result<(), Error> {
+        let mut pending = Pending { driver: self.0.driver()?, calls, is_started: false };
+        poll_fn(|context| {
+            let Pending { driver, calls, is_started } = &mut pending;
+            if driver.is_inherited() {
+                return Poll::Ready(Err(Error::Io(io::Error::other("the call began before a fork, in the parent"))));
+            }
+            if !std::mem::replace(is_started, true) {
+                driver.start(calls, deadline, context.waker());
+                return Poll::Pending;
+            }
+            driver.poll(calls, context.waker()).map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+}
+
+/// Cancels its calls if it is dropped before they have ended.
+struct Pending<'a> {
+    driver: &'a Driver,
+    calls: &'a mut [Call],
+    is_started: bool,
+}
+
+impl Drop for Pending<'_> {
+    fn drop(&mut self) {
+        if self.calls.iter().any(|call| call.job().is_some()) && !self.driver.is_inherited() {
+            self.driver.cancel(self.calls);
+        }
+    }
+}

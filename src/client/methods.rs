@@ -1,0 +1,92 @@
+//! The methods that every handle has, with their documentation.
+
+/// Defines them for a struct with a `caller`. The arguments are `async` or nothing, `mut` or nothing, and what turns
+/// an operation's future into its result.
+macro_rules! methods {
+    ([$($async:tt)?] [$($mut:tt)?] $finish:path [$($await:tt)*]) => {
+        /// The value of `key`, or `None` on a miss.
+        pub $($async)? fn get(&$($mut)? self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>, Error> {
+            $finish(operations::get(&self.caller, key.as_ref()))$($await)*
+        }
+
+        /// The values of `keys` in their order, fetched many to a datagram.
+        pub $($async)? fn get_many<K: AsRef<[u8]>>(&$($mut)? self, keys: &[K]) -> Result<Vec<Option<Vec<u8>>>, Error> {
+            let keys = Vec::from_iter(keys.iter().map(K::as_ref));
+            $finish(operations::get_many(&self.caller, keys))$($await)*
+        }
+
+        /// Stores a value until it is evicted.
+        pub $($async)? fn set(&$($mut)? self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<(), Error> {
+            $finish(operations::set(&self.caller, key.as_ref(), value.as_ref(), None))$($await)*
+        }
+
+        /// Stores a value for at most `lifetime`, rounded up to whole seconds.
+        pub $($async)? fn set_with_lifetime(
+            &$($mut)? self,
+            key: impl AsRef<[u8]>,
+            value: impl AsRef<[u8]>,
+            lifetime: Duration,
+        ) -> Result<(), Error> {
+            $finish(operations::set(&self.caller, key.as_ref(), value.as_ref(), Some(lifetime)))$($await)*
+        }
+
+        /// Stores many values in order, up to 32 KiB of them in each step. The timeout applies to each step.
+        ///
+        /// It needs a daemon of version 0.2 or later, as do the other calls on many keys but `get_many`.
+        /// If any key is invalid, nothing is stored. The same goes for a value that is too large, unless the daemon's
+        /// limit is below 1 MiB. After another error, the first values may have been stored.
+        pub $($async)? fn set_many<K: AsRef<[u8]>, V: AsRef<[u8]>>(&$($mut)? self, pairs: &[(K, V)]) -> Result<(), Error> {
+            $finish(operations::set_many(&self.caller, $crate::client::methods::as_bytes(pairs), None))$($await)*
+        }
+
+        /// The same as `set_many`, for at most `lifetime`, rounded up to whole seconds.
+        pub $($async)? fn set_many_with_lifetime<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+            &$($mut)? self,
+            pairs: &[(K, V)],
+            lifetime: Duration,
+        ) -> Result<(), Error> {
+            let pairs = $crate::client::methods::as_bytes(pairs);
+            $finish(operations::set_many(&self.caller, pairs, Some(lifetime)))$($await)*
+        }
+
+        /// Removes `key`. Returns whether it was there.
+        pub $($async)? fn delete(&$($mut)? self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
+            $finish(operations::delete(&self.caller, key.as_ref()))$($await)*
+        }
+
+        /// Removes many keys, as `set_many` stores them. Returns how many were there.
+        pub $($async)? fn delete_many<K: AsRef<[u8]>>(&$($mut)? self, keys: &[K]) -> Result<usize, Error> {
+            let keys = Vec::from_iter(keys.iter().map(K::as_ref));
+            $finish(operations::delete_many(&self.caller, keys))$($await)*
+        }
+
+        /// Removes every key that starts with `prefix`, and returns how many there were.
+        ///
+        /// No key that had the prefix when the call began is left, unless it was written since.
+        /// The timeout applies to each of the call's many steps.
+        pub $($async)? fn delete_prefix(&$($mut)? self, prefix: impl AsRef<[u8]>) -> Result<u64, Error> {
+            $finish(operations::delete_prefix(&self.caller, prefix.as_ref()))$($await)*
+        }
+
+        /// Removes every key.
+        pub $($async)? fn flush(&$($mut)? self) -> Result<(), Error> {
+            $finish(operations::flush(&self.caller))$($await)*
+        }
+
+        /// How long `key` has left, or `None` on a miss.
+        pub $($async)? fn ttl(&$($mut)? self, key: impl AsRef<[u8]>) -> Result<Option<$crate::Lifetime>, Error> {
+            $finish(operations::ttl(&self.caller, key.as_ref()))$($await)*
+        }
+
+        /// The daemon's statistics.
+        pub $($async)? fn stats(&$($mut)? self) -> Result<$crate::Stats, Error> {
+            $finish(operations::stats(&self.caller))$($await)*
+        }
+    };
+}
+
+pub(super) use methods;
+
+pub fn as_bytes<K: AsRef<[u8]>, V: AsRef<[u8]>>(pairs: &[(K, V)]) -> Vec<(&[u8], &[u8])> {
+    pairs.iter().map(|(key, value)| (key.as_ref(), value.as_ref())).collect()
+}

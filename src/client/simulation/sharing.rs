@@ -1,0 +1,154 @@
+//! Many calls in one engine at once, some of which are dropped.
+
+use super::network::Network;
+use crate::client::engine::{JobId, Request};
+use crate::wire::batch::Entry;
+use crate::wire::{MAX_DATAGRAM, MAX_TRANSFER_DATAGRAM};
+use std::time::Duration;
+
+const KEYS: usize = 6;
+
+/// A value says which write it came from, all along. Its length depends on that too.
+fn value_of(write: u32) -> Vec<u8> {
+    let length = [8, 40, 800, 3_000, 8, 60_000][write as usize % 6];
+    write.to_le_bytes().repeat(length / 4)
+}
+
+fn write_of(value: &[u8]) -> u32 {
+    let write = u32::from_le_bytes(*value.first_chunk().unwrap());
+    assert!(value == value_of(write), "a torn value");
+    write
+}
+
+fn submit(network: &mut Network, request: Request) -> JobId {
+    let deadline = network.deadline();
+    network.engine.submit(request, deadline)
+}
+
+fn stored(network: &mut Network, key: usize) -> Option<u32> {
+    let key = [b'a' + key as u8];
+    network.cache.shard_for(&key).peek(&key).map(|item| write_of(item.value))
+}
+
+enum Purpose {
+    /// The oldest write that it may find.
+    Read {
+        key: usize,
+        at_least: u32,
+    },
+    Write {
+        key: usize,
+        number: u32,
+    },
+}
+
+/// Writes are numbered as they begin. So what a key holds must never go back, whichever of them are dropped.
+fn run_with_drops(seed: u64, max_datagram: usize) {
+    let mut network = Network::new(seed, 15, max_datagram);
+    network.timeout = Duration::from_millis([30, 5_000][seed as usize % 2]);
+    let (mut open, mut number) = (Vec::new(), 0);
+    let (mut acknowledged, mut seen) = ([0; KEYS], [0; KEYS]);
+    // Each write that was given up, and how many had begun by then.
+    let mut given_up: Vec<(usize, u32, u32)> = Vec::new();
+    let mut done = 0;
+    for turn in 0.. {
+        while turn < 4_000 && open.len() < 40 && network.random.u8(..3) == 0 {
+            let key = network.random.usize(..KEYS);
+            let name = [b'a' + key as u8];
+            if network.random.bool() {
+                open.push((
+                    submit(&mut network, Request::read(&name)),
+                    Purpose::Read { key, at_least: acknowledged[key] },
+                ));
+                continue;
+            }
+            number += 1;
+            let (value, mut batch) = (value_of(number), Vec::new());
+            let request = if value.len() < 1_000 && network.random.bool() {
+                Entry { key: &name, value: Some((0, &value)) }.encode(&mut batch);
+                Request::batch(batch, [&name[..]].into_iter())
+            } else {
+                Request::put(&name, 0, value)
+            };
+            open.push((submit(&mut network, request), Purpose::Write { key, number }));
+        }
+        if !network.step() && turn >= 4_000 {
+            break;
+        }
+        for key in 0..KEYS {
+            let now = stored(&mut network, key).unwrap_or(0);
+            assert!(now >= seen[key], "seed {seed}: write {now} landed after {}", seen[key]);
+            if let Some(&(.., begun)) =
+                given_up.iter().find(|write| now != seen[key] && (write.0, write.1) == (key, now))
+            {
+                assert!(seen.iter().all(|&other| other <= begun), "seed {seed}: dropped write {now} landed late");
+            }
+            seen[key] = now;
+        }
+        open.retain(|(id, purpose)| {
+            if !network.engine.is_done(*id) && network.random.u16(..300) > 0 {
+                return true;
+            }
+            match (network.engine.remove(*id), purpose) {
+                (Some(Ok(found)), &Purpose::Read { key, at_least }) => {
+                    let found = found.map_or(0, |value| write_of(&value));
+                    assert!((at_least..=seen[key]).contains(&found), "seed {seed}: read {found} after {at_least}");
+                    done += 1;
+                }
+                (Some(Ok(_)), &Purpose::Write { key, number }) => {
+                    assert!(seen[key] >= number, "seed {seed}: write {number} was acknowledged and not stored");
+                    acknowledged[key] = acknowledged[key].max(number);
+                }
+                (_, &Purpose::Write { key, number: write }) => given_up.push((key, write, number)),
+                _ => {}
+            }
+            false
+        });
+    }
+    assert!(done > 20 && given_up.len() > 5 && open.is_empty(), "seed {seed}: {done} reads, {} drops", given_up.len());
+    assert!(network.engine.is_empty(), "seed {seed}");
+}
+
+#[test]
+fn dropped_and_timed_out_writes_never_land_late_and_leave_nothing_behind() {
+    for seed in 0..40 {
+        run_with_drops(seed, if seed % 4 < 2 { MAX_TRANSFER_DATAGRAM } else { MAX_DATAGRAM });
+    }
+}
+
+#[test]
+fn ten_thousand_calls_share_datagrams_and_wait_their_turn() {
+    let mut network = Network::new(1, 10, MAX_TRANSFER_DATAGRAM);
+    let keys: Vec<_> = (0..10_000_u32).map(|number| number.to_string().into_bytes()).collect();
+    for is_read in [false, true] {
+        network.sent.clear();
+        let request = |key: &Vec<u8>| if is_read { Request::read(key) } else { Request::put(key, 0, key.clone()) };
+        let ids: Vec<_> = keys.iter().map(|key| submit(&mut network, request(key))).collect();
+        network.step();
+        assert!((1..=10).contains(&network.sent.len()), "{} datagrams at once", network.sent.len());
+        while network.engine.running() > 0 {
+            network.step();
+        }
+        assert!(network.sent.len() < 2_000, "{}", network.sent.len());
+        for (id, key) in ids.into_iter().zip(&keys) {
+            let answer = network.engine.remove(id).unwrap().unwrap();
+            assert!(!is_read || answer.as_ref() == Some(key));
+        }
+    }
+}
+
+#[test]
+fn small_calls_pass_large_transfers() {
+    let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
+    let large: Vec<_> =
+        (0..200_u8).map(|key| submit(&mut network, Request::put(&[b'L', key | 0x80], 0, vec![1; 500_000]))).collect();
+    for _ in 0..200 {
+        network.step();
+    }
+    let small =
+        [Request::put(b"s", 0, vec![2; 3_000]), Request::read(b"t")].map(|request| submit(&mut network, request));
+    while !small.iter().all(|&id| network.engine.is_done(id)) {
+        network.step();
+    }
+    assert!(!large.iter().any(|&id| network.engine.is_done(id)));
+}
