@@ -1,0 +1,30 @@
+//! Running the calling test again in a process of its own.
+
+use crate::support::succeed;
+use std::process::Command;
+
+const INSIDE: &str = "TEST_IS_ALONE";
+
+/// For tests that fork, or that count what their process holds.
+pub fn alone(test: impl FnOnce()) {
+    if std::env::var_os(INSIDE).is_some() {
+        return test();
+    }
+    run_again(&mut Command::new(std::env::current_exe().unwrap()));
+}
+
+/// For tests that mount. They are skipped where the system allows no such namespace, as in many containers.
+pub fn in_a_mount_namespace(test: impl FnOnce()) {
+    if std::env::var_os(INSIDE).is_some() {
+        return test();
+    }
+    if !Command::new("unshare").args(["-rm", "true"]).status().is_ok_and(|status| status.success()) {
+        return eprintln!("skipped: `unshare -rm` does not work here");
+    }
+    run_again(Command::new("unshare").arg("-rm").arg(std::env::current_exe().unwrap()));
+}
+
+fn run_again(command: &mut Command) {
+    command.env(INSIDE, "1").args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]);
+    assert!(succeed(command, b"").contains("1 passed"));
+}

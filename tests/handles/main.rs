@@ -1,0 +1,18 @@
+//! `AsyncClient` and `Pool`, the handles that callers share, against the real binary on real sockets.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod batching;
+mod example;
+mod failures;
+mod fork;
+mod handle;
+mod isolation;
+mod large_values;
+mod leaks;
+mod methods;
+mod names;
+mod ordering;
+mod polling;
+mod proxy;
