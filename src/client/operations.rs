@@ -156,13 +156,14 @@ pub async fn delete_prefix(caller: &impl Caller, prefix: &[u8]) -> Result<u64, E
     if prefix.is_empty() {
         return Err(Error::InvalidPrefix);
     }
-    let (mut cursor, mut removed) = (Some(Cursor::start()), 0_u64);
-    while let Some(from) = cursor {
-        let count;
-        (cursor, count) = split_cursor(ask(caller, Request::write("PURGE", None, &from.with(prefix)?)).await?)?;
+    let (mut request, mut removed) = (Request::write("PURGE", None, &Cursor::start().with(prefix)?), 0_u64);
+    loop {
+        let (cursor, count) = split_cursor(ask(caller, request).await?)?;
         removed += u64::from(parse_count(&count)?);
+        let Some(cursor) = cursor else { return Ok(removed) };
+        // The first step has waited for the earlier writes.
+        request = Request::write("PURGE", None, &cursor.with(prefix)?).unordered();
     }
-    Ok(removed)
 }
 
 pub async fn flush(caller: &impl Caller) -> Result<(), Error> {

@@ -107,7 +107,10 @@ fn read_value(client: &Client) -> Result<Vec<u8>, CliError> {
         result.map(|_| value.len()).map_err(|error| CliError::Other(format!("cannot read standard input: {error}")))
     };
     if read_up_to(DEFAULT_MAX_VALUE)? > DEFAULT_MAX_VALUE {
-        let limit = max_value(client)?;
+        let limit = max_value(client).map_err(|error| {
+            let refusal = too_large(DEFAULT_MAX_VALUE);
+            CliError::Other(format!("{refusal} by default, and the daemon did not say if it takes more: {error}"))
+        })?;
         if read_up_to(limit)? > limit {
             return Err(CliError::Other(too_large(limit)));
         }

@@ -70,10 +70,15 @@ impl Request {
         Request { task: Task::Line(Line::new(verb, key, words, false)), written_keys: None }
     }
 
-    /// The same for a numbered write.
+    /// The same for a numbered write. One with no key goes after all earlier writes, and before all later ones.
     pub fn write(verb: &'static str, key: Option<&[u8]>, words: &[u8]) -> Request {
         let written_keys = Some(key.into_iter().map(digest).collect());
         Request { task: Task::Line(Line::new(verb, key, words, true)), written_keys }
+    }
+
+    /// Lets a write with no key go beside any other.
+    pub fn unordered(self) -> Request {
+        Request { written_keys: Some(vec![digest(b"")]), ..self }
     }
 }
 

@@ -3,7 +3,8 @@
 //! The daemon keeps one write in progress for each name, so writes that overlap take different names, called lanes.
 //! Two rules keep an old value from replacing a newer one:
 //!
-//! - Writes to the same key go one at a time, in the order in which they were submitted.
+//! - Writes to the same key go one at a time, in the order in which they were submitted. A write that names
+//!   no key, such as a flush, may concern any, and so goes alone.
 //! - A write that ends unanswered may still be on its way. No other starts until its lane has a fence: a write with a
 //!   higher number that changes nothing, after which the daemon refuses the old one.
 
@@ -52,7 +53,8 @@ pub struct WriteOrder {
     last_sequence: Sequence,
     writes: BTreeMap<Sequence, Write>,
     by_key: BTreeSet<(u64, Sequence)>,
-    /// The small and the large writes that wait for nothing but a lane.
+    keyless: BTreeSet<Sequence>,
+    /// The small and the large writes that no earlier one shares a key with.
     ready: [BTreeSet<Sequence>; 2],
 }
 
@@ -68,6 +70,7 @@ impl WriteOrder {
             last_sequence: 0,
             writes: BTreeMap::new(),
             by_key: BTreeSet::new(),
+            keyless: BTreeSet::new(),
             ready: Default::default(),
         }
     }
@@ -77,6 +80,9 @@ impl WriteOrder {
         let sequence = self.last_sequence;
         keys.sort_unstable();
         keys.dedup();
+        if keys.is_empty() {
+            self.keyless.insert(sequence);
+        }
         let blocked_keys = keys.iter().filter(|&&key| self.first_for(key).is_some()).count();
         self.by_key.extend(keys.iter().map(|&key| (key, sequence)));
         self.writes.insert(sequence, Write { job, keys, is_large, blocked_keys });
@@ -104,14 +110,19 @@ impl WriteOrder {
         if !has_a_lane || self.fences > 0 || !self.unfenced_lanes.is_empty() {
             return None;
         }
+        let oldest = *self.writes.keys().next()?;
+        let may_start =
+            |sequence: &Sequence| *sequence == oldest || self.keyless.first().is_none_or(|keyless| sequence < keyless);
         let [small, large] = &mut self.ready;
-        let sequence = if self.large_writes < MAX_LARGE_WRITES && !large.is_empty() {
+        let sequence = if self.large_writes < MAX_LARGE_WRITES && large.first().is_some_and(may_start) {
             self.large_writes += 1;
-            large.pop_first()
+            large.pop_first()?
+        } else if small.first().is_some_and(may_start) {
+            small.pop_first()?
         } else {
-            small.pop_first()
+            return None;
         };
-        Some(self.writes[&sequence?].job)
+        Some(self.writes[&sequence].job)
     }
 
     pub fn start(&mut self, ticket: &mut Ticket) {
@@ -148,6 +159,7 @@ impl WriteOrder {
         } else {
             self.ready[usize::from(write.is_large)].remove(&sequence);
         }
+        self.keyless.remove(&sequence);
         for key in write.keys {
             self.by_key.remove(&(key, sequence));
             // If the first that is left came later, this one was the first.
