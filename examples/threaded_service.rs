@@ -12,7 +12,7 @@ const LARGEST: u32 = 10_000_000;
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let server = std::env::args().nth(1).unwrap_or_else(|| "localhost:20017".into());
-    // A call is short, so a few clients serve many threads.
+    // The calls of all threads share one socket, and share datagrams when they meet.
     let cache = Pool::connect(server, 4)?.with_timeout(Duration::from_millis(500));
     let listener = TcpListener::bind("127.0.0.1:0")?;
     println!("http://{}/1000000", listener.local_addr()?);

@@ -42,11 +42,6 @@ impl Executor<'_, '_> {
         let whole = bytes.and_then(|(bytes, rest)| Some((bytes, split_line(rest)?)));
         let is_too_large = !put.key.is_empty() && put.size > self.cache.max_value();
         let (bytes, rest) = match whole {
-            // Only a sender that knows of spans can count on the rest of its datagram.
-            Some((_, (b"", rest))) if is_too_large && put.span.is_some() => {
-                self.refuse_as_too_large(tag);
-                return rest;
-            }
             _ if is_too_large => {
                 self.refuse_as_too_large(tag);
                 return b"";
