@@ -123,7 +123,8 @@ class Client:
                     if code == 501:
                         first = count
                     if code == 504:
-                        raise ValueError(f"value too large: the limit is {int(words[0]) if words else LONG_VALUE} bytes")
+                        limit = int(words[0]) if words else LONG_VALUE
+                        raise ValueError(f"value too large: the limit is {limit} bytes")
                 while first in received:
                     first += 1
 

@@ -5,7 +5,6 @@
 
 use super::Store;
 use super::eviction::Pressure;
-use super::heap::SPARSE_DIVISOR;
 use super::item::MAX_INLINE_VALUE;
 use super::large::{LargeMemory, LargeValue};
 use std::sync::Arc;
@@ -14,7 +13,7 @@ use std::sync::Arc;
 const STEP: usize = 16 * 1024;
 /// A blocked cache may walk this much further, and each shard two more steps, before it drops items that have been
 /// read. That takes under a millisecond.
-const GRACE: usize = 512 * 1024;
+const GRACE: usize = 64 * 1024;
 /// However many large values there are, they leave each shard this many segments for small items.
 const SEGMENTS_LEFT: usize = 2;
 
@@ -39,8 +38,10 @@ enum Shortage {
     None,
     /// It is time to start evicting.
     Low,
-    /// It cannot open another segment.
+    /// It has less than a segment left.
     Blocked,
+    /// It is at its limit.
+    Exhausted,
 }
 
 /// A shard that has large values, and what it would evict next.
@@ -54,8 +55,8 @@ struct Holder {
 /// Evicts for `bytes` of large values that have just been charged.
 /// Returns false if it stopped short, because readers hold the memory.
 pub fn make_room(shards: &mut impl ShardSet, bytes: usize) -> bool {
-    // At this pace even the least rewarding compaction keeps up with the writes.
-    let share = SPARSE_DIVISOR * bytes / shards.shard_count();
+    // At twice the pace of the writes, segments come free before they are needed.
+    let share = 2 * bytes / shards.shard_count();
     let grace = GRACE / shards.shard_count() + 2 * STEP;
     let mut oldest_holder = None;
     for index in 0..shards.shard_count() {
@@ -67,6 +68,8 @@ pub fn make_room(shards: &mut impl ShardSet, bytes: usize) -> bool {
                 _ if store.release() => continue,
                 _ if store.large.want_orphans() => return false,
                 Shortage::Low if walked >= share => break,
+                // Finishing a large segment at once would take too long.
+                Shortage::Blocked if walked >= 2 * share + grace => break,
                 _ => {}
             }
             let own_date = store.next_victim().map_or(u64::MAX, |(date, _)| date);
@@ -119,7 +122,9 @@ impl Store {
     fn shortage(&self) -> Shortage {
         let segment = self.heap.segment_size();
         let kept_free = (SEGMENTS_LEFT * segment).saturating_sub(self.heap.bytes());
-        if self.free_bytes() < kept_free + segment {
+        if self.free_bytes() <= kept_free {
+            Shortage::Exhausted
+        } else if self.free_bytes() < kept_free + segment {
             Shortage::Blocked
         } else if self.free_bytes() < kept_free + self.headroom() + self.bytes_wanted_to_shrink() {
             Shortage::Low

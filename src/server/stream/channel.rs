@@ -12,6 +12,10 @@ use crate::sys::stream::Stream;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
+/// An upload over this size moves in smaller steps. Each may evict as many bytes of small items: about a millisecond.
+const LONG_UPLOAD: usize = 1 << 20;
+const LONG_UPLOAD_STEP: usize = 64 * 1024;
+
 pub struct Channel {
     pub stream: Stream,
     pub input: Unread,
@@ -179,7 +183,8 @@ impl Channel {
 impl Upload {
     /// Where up to `most` further bytes go.
     fn next_place(&mut self, most: usize, cache: &mut Cache) -> Result<&mut [u8], NoMemory> {
-        let end = self.value.size().min(self.received + most.min(READ_BYTES));
+        let step = if self.value.size() > LONG_UPLOAD { LONG_UPLOAD_STEP } else { READ_BYTES };
+        let end = self.value.size().min(self.received + most.min(step));
         let place = self.value.place_for(self.received..end, cache);
         cache.unlock_if_shared();
         place
