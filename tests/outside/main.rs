@@ -9,6 +9,7 @@ mod clocks;
 mod differential;
 mod inherited;
 mod install;
+mod large_values;
 mod netcat;
 mod network;
 mod state;

@@ -10,7 +10,7 @@ const PRIVATE: [&str; 2] = ["10.9.0.2", "fd09::2"];
 const STRANGERS: [&str; 2] = ["203.0.113.2", "2001:db8::2"];
 const MISS: &str = "508 ERR_NO_DATA\n";
 
-fn in_own_network(test: impl FnOnce()) {
+pub fn in_own_network(test: impl FnOnce()) {
     in_namespaces(&["--net"], || {
         assert_eq!(shell("ip route show table all; ip -o address"), "", "this is not a new namespace");
         shell("ip link set lo up");

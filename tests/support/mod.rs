@@ -2,11 +2,13 @@
 #![allow(dead_code, unused_imports, reason = "each suite uses its own part of this")]
 
 mod daemon;
+mod large;
 mod process;
 mod relay;
 mod wire;
 
 pub use daemon::{ALL_LISTENERS, BINARY, Daemon};
+pub use large::{MIB, get_reply, read_while_overwritten, set_request};
 pub use process::{Peer, Process, Scratch, free_port, program, run, succeed};
 pub use relay::{Faults, Relay};
 pub use wire::{Tcp, Udp, binary_request};

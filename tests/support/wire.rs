@@ -137,6 +137,13 @@ impl Tcp {
         assert!(lines == reply, "expected {reply:.200?}, got {lines:.200?}");
     }
 
+    /// Reads as many bytes as `expected` has, which they must equal.
+    #[track_caller]
+    pub fn expect(&mut self, expected: &[u8]) {
+        let found = self.bytes(expected.len());
+        assert!(found == expected, "other bytes came, starting {:.80?}", String::from_utf8_lossy(&found));
+    }
+
     /// One response of memcached's binary protocol.
     #[track_caller]
     pub fn packet(&mut self) -> Vec<u8> {
