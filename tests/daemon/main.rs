@@ -34,6 +34,7 @@ mod environment;
 mod fairness;
 mod fork;
 mod fuzzing;
+mod large_values;
 mod logging;
 mod manual;
 mod memcached;
