@@ -2,7 +2,7 @@
 
 use crate::commands::{Command, Protocol, SMALL_KEYS, Verb};
 use crate::history::{History, Sent};
-use crate::support::{PATIENCE, binary_request};
+use crate::support::{MIB, PATIENCE, binary_request};
 use crate::system::{Addresses, Listener};
 use fastrand::Rng;
 use socket2::Socket;
@@ -15,6 +15,11 @@ use std::time::{Duration, Instant};
 
 /// Request 0, datagram 0 of 1.
 pub const UDP_FRAME: [u8; 8] = [0, 0, 0, 0, 0, 1, 0, 0];
+
+/// A client may send 8 MiB of commands behind a reply that it has not read. The rest is for padding and the like.
+const MOST_VALUES_AHEAD: usize = 5 * MIB;
+/// A slow client moves one piece in this time.
+const BEAT: Duration = Duration::from_millis(10);
 
 pub type Route = (Listener, Protocol);
 
@@ -40,16 +45,32 @@ pub enum Ending {
 
 pub const ENDINGS: [Ending; 5] = [Ending::Quit, Ending::Close, Ending::HalfClose, Ending::Reset, Ending::Silence];
 
+/// How many bytes a slow client moves in each `BEAT`.
+#[derive(Clone, Copy)]
+pub struct Pace(usize);
+
+impl Pace {
+    /// It takes about `time` over `length` bytes, but is never so slow as to count as stalled.
+    pub fn of(length: usize, time: Duration) -> Pace {
+        Pace((length / (time.as_millis() / BEAT.as_millis()) as usize).max(4_096))
+    }
+}
+
 /// The replies on any socket, as a stream of bytes.
 struct Replies {
     socket: Socket,
     listener: Listener,
     addresses: Arc<Addresses>,
     restarts: u64,
+    pace: Option<Pace>,
 }
 
 impl Read for Replies {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+    fn read(&mut self, mut buffer: &mut [u8]) -> io::Result<usize> {
+        if let Some(Pace(piece)) = self.pace {
+            std::thread::sleep(BEAT);
+            buffer = buffer.split_at_mut(piece.min(buffer.len())).0;
+        }
         let start = Instant::now();
         loop {
             match self.socket.read(buffer) {
@@ -78,8 +99,8 @@ pub struct Client {
     unanswered: VecDeque<Sent>,
     /// It can send no more commands.
     pub has_ended: bool,
-    /// Makes it a slow writer.
-    pub pause_between_pieces: Option<Duration>,
+    /// Of its writes.
+    pace: Option<Pace>,
 }
 
 impl std::fmt::Display for Client {
@@ -107,13 +128,13 @@ impl Client {
             route,
             replies: BufReader::with_capacity(
                 65_536,
-                Replies { socket, listener, addresses: addresses.clone(), restarts },
+                Replies { socket, listener, addresses: addresses.clone(), restarts, pace: None },
             ),
             library,
             history: history.clone(),
             unanswered: VecDeque::new(),
             has_ended: false,
-            pause_between_pieces: None,
+            pace: None,
         })
     }
 
@@ -125,17 +146,40 @@ impl Client {
         &self.replies.get_ref().socket
     }
 
+    pub fn read_slowly(&mut self, pace: Pace) {
+        self.replies.get_mut().pace = Some(pace);
+    }
+
+    pub fn write_slowly(&mut self, pace: Pace) {
+        self.pace = Some(pace);
+    }
+
     /// A few commands. Large ones need a daemon that is reading.
     pub fn draw(&self, random: &mut Rng, may_be_large: bool) -> Vec<Command> {
         let may_be_large = may_be_large && (!self.is_udp() || self.library.is_some());
-        (0..random.usize(1..=6)).map(|_| Command::draw(random, self.route.1, may_be_large)).collect()
+        let max_value = self.replies.get_ref().addresses.max_value;
+        let mut commands = Vec::new();
+        for _ in 0..random.usize(1..=6) {
+            commands.push(Command::draw(random, self.route.1, may_be_large, max_value));
+            if self.library.is_none() && self.bytes_ahead(&commands) > MOST_VALUES_AHEAD {
+                *commands.last_mut().unwrap() = Command::new(Verb::Get, SMALL_KEYS[0], 0);
+            }
+        }
+        commands
+    }
+
+    /// The bytes of values that would wait behind a large reply, if it sent `commands`.
+    fn bytes_ahead(&self, commands: &[Command]) -> usize {
+        let unanswered = self.unanswered.iter().map(|sent| &sent.command).chain(commands);
+        let ahead = unanswered.skip_while(|command| !command.reads_much());
+        ahead.filter(|command| command.verb != Verb::Get).map(|command| command.length).sum()
     }
 
     pub fn write(&self, bytes: &[u8]) -> io::Result<()> {
-        match (self.route.0, self.pause_between_pieces) {
+        match (self.route.0, self.pace) {
             (Listener::MemcachedUdp, _) => self.socket().send(&[&UDP_FRAME, bytes].concat()).map(drop),
-            (_, Some(pause)) => bytes.chunks(50_000).try_for_each(|piece| {
-                std::thread::sleep(pause);
+            (_, Some(Pace(piece))) => bytes.chunks(piece).try_for_each(|piece| {
+                std::thread::sleep(BEAT);
                 self.socket().write_all(piece)
             }),
             _ => self.socket().write_all(bytes),

@@ -1,6 +1,6 @@
 //! The verbs, what each does to a key, and how each protocol words it.
 
-use crate::support::{binary_request, letters};
+use crate::support::{MIB, binary_request, letters};
 use fastrand::Rng;
 use std::io::{self, BufRead};
 use std::sync::LazyLock;
@@ -10,8 +10,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 pub const SMALL_KEYS: [&str; 10] = ["s0", "s1", "s2", "s3", "s4", "s5", "s6", "s7", "s8", "s9"];
 pub const LARGE_KEYS: [&str; 3] = ["l0", "l1", "l2"];
 const LONGEST_SMALL: usize = 600;
-const LONGEST_LARGE: usize = 1_000_000;
-const TOO_LARGE: usize = (1 << 20) + 1;
+/// The highest `--max-value` of any run.
+const HIGHEST_LIMIT: usize = 16 * MIB;
+/// What a large value leaves of `--max-value` for its key, its id and appends.
+pub const MARGIN: usize = 1_000;
 /// What `Append` adds.
 pub const SUFFIX: char = '+';
 
@@ -92,11 +94,11 @@ impl Command {
     }
 
     /// Any command that `protocol` has.
-    pub fn draw(random: &mut Rng, protocol: Protocol, may_be_large: bool) -> Command {
+    pub fn draw(random: &mut Rng, protocol: Protocol, may_be_large: bool, max_value: usize) -> Command {
         loop {
             let &(verb, ..) = crate::run::weighted(random, &VERBS, |entry| entry.2);
             let (key, length) = match may_be_large && random.u8(..12) == 0 {
-                true => (LARGE_KEYS[random.usize(..LARGE_KEYS.len())], random.usize(..LONGEST_LARGE) >> random.u8(..5)),
+                true => (LARGE_KEYS[random.usize(..LARGE_KEYS.len())], draw_large_length(random, max_value)),
                 false => (SMALL_KEYS[random.usize(..SMALL_KEYS.len())], random.usize(..LONGEST_SMALL)),
             };
             let noreply = protocol == Protocol::Text && verb != Verb::Get && random.bool();
@@ -104,7 +106,7 @@ impl Command {
             let exists = if protocol == Protocol::Transfers { probe.has_a_call() } else { probe.has_words(protocol) };
             if exists && (may_be_large || verb != Verb::SetTooLarge) {
                 return Command {
-                    length: if verb == Verb::SetTooLarge { TOO_LARGE } else { length },
+                    length: if verb == Verb::SetTooLarge { max_value + 1 } else { length },
                     noreply,
                     ..probe
                 };
@@ -116,9 +118,14 @@ impl Command {
         VERBS.iter().find(|entry| entry.0 == self.verb).unwrap().1
     }
 
+    /// Whether its reply may be more than a socket holds.
+    pub fn reads_much(&self) -> bool {
+        self.verb == Verb::Get && LARGE_KEYS.contains(&self.key)
+    }
+
     /// It starts with the key and the id, and differs from any other all along.
     pub fn value(&self) -> String {
-        static FILLER: LazyLock<String> = LazyLock::new(|| letters(1, TOO_LARGE + 10_000));
+        static FILLER: LazyLock<String> = LazyLock::new(|| letters(1, HIGHEST_LIMIT + 10_001));
         format!("{}:{}:{}", self.key, self.id, &FILLER[self.id as usize % 10_000..][..self.length])
     }
 
@@ -224,6 +231,11 @@ impl Command {
         assert_eq!(read_bytes(input, end.len())?, end.as_bytes());
         Ok(Some(value))
     }
+}
+
+/// Up to the limit, and under 32 KiB now and then, whatever the limit.
+pub fn draw_large_length(random: &mut Rng, max_value: usize) -> usize {
+    random.usize(..max_value - MARGIN) >> random.u32(..max_value.ilog2() - 15)
 }
 
 fn read_bytes(input: &mut impl BufRead, length: usize) -> io::Result<Vec<u8>> {

@@ -21,11 +21,13 @@ pub const ALL: &[Event] = &[
     ("a pause", 4, pause),
     ("no place is free", 2, fill_every_place),
     ("load", 3, |run| load::during(run, |_| sleep(Duration::from_millis(400)))),
+    ("load beside clients that stall", 1, load::beside_stalled_clients),
     ("a restart", 7, |run| restart(run, "TERM")),
     ("a crash", 2, |run| restart(run, "KILL")),
     ("a restart under load", 2, restart_under_load),
 ];
-pub const WITHOUT_RESTARTS: &[Event] = &[ALL[0], ALL[1], ALL[2], ALL[3], ALL[4], (ALL[5].0, 30, ALL[5].2)];
+pub const WITHOUT_RESTARTS: &[Event] =
+    &[ALL[0], ALL[1], ALL[2], ALL[3], ALL[4], (ALL[5].0, 30, ALL[5].2), (ALL[6].0, 4, ALL[6].2)];
 
 pub fn draw(run: &mut Run, events: &[Event]) {
     let &(name, _, event) = weighted(&mut run.random, events, |event| event.1);

@@ -1,33 +1,38 @@
-//! Many clients at once: some that behave, one that is slow, and one that sends garbage, stalls and floods.
+//! Many clients at once: some that behave, two that are slow, and one that sends garbage, stalls and floods.
 
-use crate::client::{Client, UDP_FRAME};
-use crate::commands::{Command, LARGE_KEYS, Protocol, Verb};
+use crate::client::{Client, Pace, UDP_FRAME};
+use crate::commands::{Command, LARGE_KEYS, MARGIN, Protocol, Verb};
 use crate::history::History;
 use crate::run::{Run, draw_route};
-use crate::support::{PATIENCE, letters, noise};
-use crate::system::{Addresses, Listener};
+use crate::support::{MIB, PATIENCE, letters, noise};
+use crate::system::{Addresses, Listener, Settings};
 use fastrand::Rng;
+use socket2::Socket;
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::sleep;
 use std::time::Duration;
 
-/// Connections that stall may each hold 2 MiB. All of them fit the connections' 32 MiB beside the others.
-const MOST_STALLED: usize = 10;
-/// Places that they leave to the clients that behave.
+/// Connection slots that the clients that stall leave to those that behave.
 const SLOTS_LEFT: usize = 6;
 
-/// Each runs over and over on a thread of its own.
-const WORKERS: [fn(&Load, &mut Rng) -> io::Result<()>; 7] =
-    [talk, talk, talk, talk_slowly, only_write, churn, misbehave];
+type Worker = fn(&Load, &mut Rng) -> io::Result<()>;
+
+/// Each runs over and over on a thread of its own. All but the last behave.
+const WORKERS: [Worker; 8] = [talk, talk, talk, talk_slowly, talk_slowly, only_write, churn, misbehave];
 
 struct Load {
     addresses: Arc<Addresses>,
     history: Arc<History>,
-    most_stalled: usize,
+    free_slots: usize,
+    /// How long a slow client takes over a value.
+    slow_transfer: Duration,
     /// Frequent flushes would keep the cache from ever being full.
     may_flush: bool,
+    /// Large values queue behind the uploads that stall, which leaves little time for races between small ones.
+    may_talk_large: bool,
     is_over: AtomicBool,
 }
 
@@ -37,13 +42,13 @@ impl Load {
     }
 
     /// Only a restart excuses an error.
-    fn repeat(&self, work: fn(&Load, &mut Rng) -> io::Result<()>, mut random: Rng) {
+    fn repeat(&self, work: Worker, mut random: Rng) {
         while self.goes_on() {
             let before = self.addresses.restarts.load(Ordering::SeqCst);
             if let Err(error) = work(self, &mut random) {
                 let has_restarted = before % 2 == 1 || self.addresses.restarts.load(Ordering::SeqCst) != before;
                 assert!(has_restarted, "a client was not answered: {error}");
-                std::thread::sleep(Duration::from_millis(1));
+                sleep(Duration::from_millis(1));
             }
         }
     }
@@ -61,29 +66,66 @@ impl Drop for StopOnDrop<'_> {
 /// Keeps the daemon under load while `event` runs.
 pub fn during(run: &mut Run, event: impl FnOnce(&mut Run)) {
     run.settle();
+    work(run, &WORKERS, Duration::from_millis(200), event);
+    run.settle();
+}
+
+/// Clients that stall take the free slots and more memory than there is for them. They stay until every client that
+/// behaves has been answered, so the daemon itself has to clear the way.
+pub fn beside_stalled_clients(run: &mut Run) {
+    run.settle();
+    let Settings { max_connections, max_value, memory_mib, .. } = run.system.settings;
+    let slots = max_connections - SLOTS_LEFT;
+    let count = if run.random.bool() { slots } else { run.random.usize(2..=slots) };
+    let readers = run.random.usize(..=count / 2);
+    // The readers' values take twice their share of the memory, and the uploads half as much again as theirs.
+    let size = |eighths: usize, count: usize| (memory_mib as usize * MIB / 8 * eighths / count).min(max_value - MARGIN);
+    run.note(format!("{count} clients stall, {readers} of them in a reply"));
+    let (mut writer, mut stalled) = (run.connect(|route| !route.0.is_udp()), Vec::new());
+    for number in 0..count {
+        let key = LARGE_KEYS[number % LARGE_KEYS.len()];
+        let bytes = if number < readers {
+            run.ask(&mut writer, &[Command::new(Verb::Set, key, size(4, readers))]);
+            format!("get {key}\r\n").repeat(1_000 << run.random.u8(..8))
+        } else {
+            let size = size(6, count - readers);
+            format!("set {key} 0 0 {size}\r\n{}", "x".repeat(run.random.usize(..size)))
+        };
+        let listener = if run.random.u8(..4) == 0 { Listener::MemcachedTcp } else { Listener::MemcachedUnix };
+        stalled.push(send_what_fits(&run.system.addresses, listener, bytes.as_bytes()).unwrap());
+    }
+    drop(writer);
+    // The slow clients take longer than a stall does.
+    work(run, &WORKERS[..WORKERS.len() - 1], Duration::from_millis(1_200), |_| sleep(Duration::from_millis(300)));
+    drop(stalled);
+    run.settle();
+}
+
+fn work(run: &mut Run, workers: &[Worker], slow_transfer: Duration, event: impl FnOnce(&mut Run)) {
     let load = &Load {
         addresses: run.system.addresses.clone(),
         history: run.history.clone(),
-        most_stalled: MOST_STALLED.min(run.system.settings.max_connections - SLOTS_LEFT),
+        free_slots: run.system.settings.max_connections - SLOTS_LEFT,
+        slow_transfer,
         may_flush: run.random.u8(..8) == 0,
+        may_talk_large: run.random.bool(),
         is_over: false.into(),
     };
     run.note("the load begins");
     std::thread::scope(|scope| {
-        for work in WORKERS {
+        for &work in workers {
             let random = run.random.fork();
             scope.spawn(move || load.repeat(work, random));
         }
         let _stop = StopOnDrop(load);
         event(run);
     });
-    run.settle();
 }
 
 fn talk(load: &Load, random: &mut Rng) -> io::Result<()> {
     let mut client = Client::connect(draw_route(random, |_| true), &load.addresses, &load.history)?;
     for _ in (0..random.u8(1..30)).take_while(|_| load.goes_on()) {
-        let mut commands = client.draw(random, true);
+        let mut commands = client.draw(random, load.may_talk_large);
         commands.retain(|command| load.may_flush || command.verb != Verb::Flush);
         client.send(&commands)?;
         client.receive()?;
@@ -91,13 +133,18 @@ fn talk(load: &Load, random: &mut Rng) -> io::Result<()> {
     Ok(())
 }
 
-/// Sends a large value in pieces, at a rate that is slow but useful, and takes its time to read it back.
+/// Stores a large value and reads it back, and is slow at one of the two. Others change the key meanwhile.
 fn talk_slowly(load: &Load, random: &mut Rng) -> io::Result<()> {
     let mut client = Client::connect(draw_route(random, |route| !route.0.is_udp()), &load.addresses, &load.history)?;
-    let key = LARGE_KEYS[random.usize(..LARGE_KEYS.len())];
-    client.pause_between_pieces = Some(Duration::from_millis(10));
-    client.send(&[Command::new(Verb::Set, key, 900_000), Command::new(Verb::Get, key, 0)])?;
-    std::thread::sleep(Duration::from_millis(50));
+    let (key, longest) = (LARGE_KEYS[random.usize(..LARGE_KEYS.len())], load.addresses.max_value - MARGIN);
+    let length = if random.bool() { longest } else { random.usize(longest / 8..longest) };
+    let pace = Pace::of(length, load.slow_transfer);
+    if random.bool() {
+        client.write_slowly(pace)
+    } else {
+        client.read_slowly(pace)
+    }
+    client.send(&[Command::new(Verb::Set, key, length), Command::new(Verb::Get, key, 0)])?;
     client.receive()
 }
 
@@ -106,7 +153,7 @@ fn only_write(load: &Load, _: &mut Rng) -> io::Result<()> {
     let client = Client::connect((Listener::MemcachedTcp, Protocol::Text), &load.addresses, &load.history)?;
     while load.goes_on() {
         client.write(b"set unread 0 0 1 noreply\r\nv\r\n")?;
-        std::thread::sleep(Duration::from_millis(5));
+        sleep(Duration::from_millis(5));
     }
     Ok(())
 }
@@ -130,6 +177,14 @@ fn churn(load: &Load, random: &mut Rng) -> io::Result<()> {
     Ok(())
 }
 
+/// It does not mind what becomes of the bytes.
+fn send_what_fits(addresses: &Addresses, listener: Listener, bytes: &[u8]) -> io::Result<Socket> {
+    let socket = addresses.connect(listener)?;
+    socket.set_nonblocking(true)?;
+    let _ = socket.send(bytes);
+    Ok(socket)
+}
+
 fn misbehave(load: &Load, random: &mut Rng) -> io::Result<()> {
     use Listener::*;
     let (large, mut stalled) = (letters(1, 1_000_000), Vec::new());
@@ -148,22 +203,22 @@ fn misbehave(load: &Load, random: &mut Rng) -> io::Result<()> {
             75..80 => (MemcachedUdp, [&UDP_FRAME[..], b"get l0 l1 l2\r\n"].concat()),
             80..90 => (stream, garbage),
             90..95 => (memcached, "get l1\r\n".repeat(random.usize(..100_000)).into()),
-            _ => (memcached, format!("set l2 0 0 1048576\r\n{}", &large[..random.usize(..large.len())]).into()),
+            _ => {
+                let size = load.addresses.max_value >> random.u8(..4);
+                (memcached, format!("set l2 0 0 {size}\r\n{}", &large[..random.usize(..size.min(large.len()))]).into())
+            }
         };
-        let socket = load.addresses.connect(listener)?;
-        socket.set_nonblocking(true)?;
-        // It sends what fits, and does not mind what becomes of that.
-        let _ = socket.send(&bytes);
+        let socket = send_what_fits(&load.addresses, listener, &bytes)?;
         if !listener.is_udp() {
             stalled.push(socket);
         }
-        if stalled.len() > load.most_stalled {
+        if stalled.len() > load.free_slots {
             stalled.swap_remove(random.usize(..stalled.len()));
         }
         // Other clients' datagrams must not be pushed out of the socket.
         pacing.send(&[Command::new(Verb::Delete, "nothing", 0)])?;
         pacing.receive()?;
-        std::thread::sleep(Duration::from_micros(500));
+        sleep(Duration::from_micros(500));
     }
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! The whole system at once: every protocol, transport, way to end, setting and event, drawn at random.
 //!
 //! - A read gives a miss, or a whole value of that key that `history` still allows.
-//! - Every well-behaved client is answered.
+//! - Every well-behaved client is answered, however slow it is and however many others stall.
 //! - Once the clients have gone, no connection or descriptor is left, and the daemon is idle.
 //!
 //! A new verb goes in `commands`, and a new event in `events`.
@@ -79,7 +79,9 @@ fn soak_with(threads: usize) {
     let length = variable("MODEL_SECONDS").map_or(SHORT_SOAK, Duration::from_secs);
     let fresh = variable("MODEL_SECONDS").map(|_| fastrand::u32(..).into());
     let seed = variable("MODEL_SEED").or(fresh).unwrap_or(0);
-    let settings = Settings { threads, memory_mib: 16, max_connections: 250, portable_io: false, inherits: false };
+    let (memory_mib, max_value) = (16, Settings::max_value_of(seed, 16));
+    let settings =
+        Settings { threads, memory_mib, max_value, max_connections: 250, portable_io: false, inherits: false };
     let (mut run, start) = (Run::start(seed, settings), Instant::now());
     while start.elapsed() < length {
         events::draw(&mut run, events::WITHOUT_RESTARTS);

@@ -11,8 +11,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-/// As the README states it.
-const BUFFER_BUDGET_MIB: u64 = 124;
+/// examples/README.md has 162 MiB for 1,024 connections. These runs have at most 250.
+const BUFFER_BUDGET_MIB: u64 = 150;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -22,18 +22,27 @@ pub struct Settings {
     pub inherits: bool,
     pub max_connections: usize,
     pub memory_mib: u64,
+    pub max_value: usize,
 }
 
 impl Settings {
     pub fn of(seed: u64) -> Settings {
         let bit = |index: u64| seed >> index & 1 == 1;
+        let memory_mib = [64, 4, 16][seed as usize % 3];
         Settings {
             threads: if bit(0) { 4 } else { 1 },
             portable_io: bit(1),
             inherits: bit(2),
             max_connections: if bit(3) { 8 } else { 100 },
-            memory_mib: [64, 4, 16][seed as usize % 3],
+            memory_mib,
+            max_value: Settings::max_value_of(seed, memory_mib),
         }
+    }
+
+    /// The most that this memory allows, a size that is no power of two, or the default.
+    pub fn max_value_of(seed: u64, memory_mib: u64) -> usize {
+        let memory = memory_mib as usize * MIB;
+        [memory / 4, memory / 32 * 3, MIB][seed as usize / 3 % 3]
     }
 }
 
@@ -79,17 +88,19 @@ pub struct Addresses {
     directory: Scratch,
     /// Rises at each stop and at each start.
     pub restarts: AtomicU64,
+    pub max_value: usize,
 }
 
 impl Addresses {
     /// Runs that go at once share their ports, and each has a loopback address of its own.
-    fn new() -> Addresses {
+    fn new(max_value: usize) -> Addresses {
         static RUNS: AtomicU64 = AtomicU64::new(0);
         let [.., high, low] = RUNS.fetch_add(1, Ordering::Relaxed).to_be_bytes();
         Addresses {
             host: [127, std::process::id() as u8 | 1, high, low],
             directory: Scratch::new(),
             restarts: 0.into(),
+            max_value,
         }
     }
 
@@ -137,7 +148,7 @@ pub struct System {
 
 impl System {
     pub fn start(settings: Settings) -> System {
-        let addresses = Arc::new(Addresses::new());
+        let addresses = Arc::new(Addresses::new(settings.max_value));
         let bind = |&listener: &Listener| {
             let (socket, address) = addresses.socket_for(listener);
             socket.set_reuse_address(!listener.is_udp()).unwrap();
@@ -208,6 +219,7 @@ fn command(settings: Settings, addresses: &Addresses, inherited: &[Socket]) -> C
     command.arg("--state").arg(addresses.path("state"));
     command.arg(format!("--threads={}", settings.threads)).arg(format!("--memory={}", settings.memory_mib));
     command.arg(format!("--max-connections={}", settings.max_connections));
+    command.arg(format!("--max-value={}K", settings.max_value / 1024));
     command.env("DUCKY_PORTABLE_IO", settings.portable_io.to_string());
     if settings.inherits {
         let mapping =
