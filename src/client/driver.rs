@@ -10,10 +10,10 @@ use super::engine::{Datagrams, Deadline, Engine, JobId};
 use super::error::Error;
 use super::operations::Call;
 use super::route::{Route, Target};
-use crate::sys::select::{FdSet, select};
+use super::waiting::Waiter;
 use crate::sys::{elapsed, fork, random};
 use crate::wire::MAX_DATAGRAM;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Write};
 use std::net::UdpSocket;
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -22,6 +22,8 @@ use std::thread::{self, Thread};
 use std::time::Duration;
 
 const GATHER_TIME: Duration = Duration::from_micros(200);
+/// With this many calls under way, a thread that has to wait first lets others run.
+const CROWD: usize = 16;
 /// A thread of its own stays awake this long after a call, so that the next one need not wake it to set a timer.
 const IDLE_TIME: Duration = Duration::from_millis(1);
 /// Datagrams read in one turn, before more requests may leave.
@@ -40,6 +42,8 @@ struct State {
     /// Who waits for each job.
     wakers: Vec<Option<Waker>>,
     activity: Activity,
+    /// Until then, or until a reply, further requests are gathered.
+    gather_until: Duration,
     /// A byte written to the first ends the driving thread's sleep. A handle with one caller has none.
     interrupt: Option<Arc<(UnixStream, UnixStream)>>,
     /// `None` while a thread is driving.
@@ -60,7 +64,7 @@ enum Activity {
 struct Buffers {
     incoming: Vec<u8>,
     outgoing: Datagrams,
-    readable: FdSet,
+    waiter: Waiter,
     to_wake: Vec<Waker>,
 }
 
@@ -71,7 +75,7 @@ impl Driver {
         let buffers = Buffers {
             incoming: vec![0; MAX_DATAGRAM],
             outgoing: Datagrams::default(),
-            readable: FdSet::default(),
+            waiter: Waiter::default(),
             to_wake: Vec::new(),
         };
         let state = State {
@@ -79,6 +83,7 @@ impl Driver {
             route,
             wakers: Vec::new(),
             activity: Activity::Awake,
+            gather_until: Duration::ZERO,
             interrupt: if is_shared { Some(Arc::new(UnixStream::pair()?)) } else { None },
             buffers: Some(Box::new(buffers)),
             is_stopping: false,
@@ -146,8 +151,13 @@ impl Driver {
                 state = self.drive(state, buffers, |state| state.last_unfinished(calls).is_none());
             } else {
                 state.set_waker(id, Some(Arc::new(ThreadWaker(thread::current())).into()));
+                let is_crowded = state.engine.running() >= CROWD && state.route.is_loopback();
                 waits_for = Some(id);
                 drop(state);
+                if is_crowded {
+                    // The answer is often there once the others have had their turn, which saves sleeping and waking.
+                    thread::yield_now();
+                }
                 thread::park();
                 state = self.lock();
             }
@@ -206,11 +216,12 @@ impl Driver {
             let mut until =
                 state.engine.next_deadline().unwrap_or(if was_busy { now + IDLE_TIME } else { Duration::MAX });
             let timer_at = state.engine.next_deadline().unwrap_or(Duration::MAX);
-            if state.engine.running() > 1 && !buffers.outgoing.is_empty() && state.interrupt.is_some() {
-                until = until.min(now + GATHER_TIME);
+            if now < state.gather_until {
+                until = until.min(state.gather_until);
             } else if !is_last_turn {
                 state.activity = Activity::Asleep { until };
             }
+            let may_poll = state.engine.running() == 1 && state.route.is_loopback();
             let (socket, interrupt) = (state.route.socket(), state.interrupt.clone());
             drop(state);
 
@@ -220,8 +231,9 @@ impl Driver {
             }
             was_busy = false;
             if result.is_ok() && !is_last_turn {
-                result = sleep(&socket, interrupt.as_deref(), until, &mut buffers.readable);
-                was_busy = buffers.readable.contains(&*socket);
+                let reader = interrupt.as_deref().map(|(_, reader)| reader);
+                result =
+                    buffers.waiter.wait(&socket, reader, until, may_poll).map(|is_readable| was_busy = is_readable);
             }
             let most = if timer_at <= elapsed() { DATAGRAMS_BEFORE_A_TIMER } else { DATAGRAMS_PER_TURN };
             let mut received = if was_busy && result.is_ok() { Some(socket.recv(&mut buffers.incoming)) } else { None };
@@ -312,13 +324,19 @@ impl State {
         if self.route.take_move() {
             self.engine.change_path(self.route.limits());
         }
-        self.engine.transmit(now, &mut buffers.outgoing);
+        if now >= self.gather_until {
+            self.engine.transmit(now, &mut buffers.outgoing);
+            if !buffers.outgoing.is_empty() && self.engine.running() > 1 && self.interrupt.is_some() {
+                self.gather_until = now + GATHER_TIME;
+            }
+        }
         buffers.to_wake.extend(self.engine.take_finished().filter_map(|id| self.wakers.get_mut(id)?.take()));
     }
 
     fn receive(&mut self, socket: &Arc<UdpSocket>, datagram: &[u8]) {
         if self.route.uses(socket) {
             self.route.note_reply();
+            self.gather_until = Duration::ZERO;
             self.engine.receive(elapsed(), datagram);
         }
     }
@@ -345,26 +363,6 @@ fn send(socket: &UdpSocket, outgoing: &mut Datagrams) -> io::Result<()> {
 fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
         || matches!(error.raw_os_error(), Some(libc::EMSGSIZE | libc::ENOBUFS))
-}
-
-/// Waits for a datagram, an interruption or the time `until`.
-fn sleep(
-    socket: &UdpSocket,
-    interrupt: Option<&(UnixStream, UnixStream)>,
-    until: Duration,
-    readable: &mut FdSet,
-) -> io::Result<()> {
-    readable.clear();
-    readable.insert(socket);
-    if let Some((_, reader)) = interrupt {
-        readable.insert(reader);
-    }
-    // A socket's own timeout is rounded up to several milliseconds.
-    select(readable, &mut FdSet::default(), Some(until.saturating_sub(elapsed())))?;
-    match interrupt {
-        Some((_, reader)) if readable.contains(reader) => Read::read(&mut &*reader, &mut [0; 16]).map(drop),
-        _ => Ok(()),
-    }
 }
 
 struct ThreadWaker(Thread);

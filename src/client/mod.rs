@@ -6,7 +6,7 @@
 //! | `methods` | the methods that all three have |
 //! | `operations`, `keys`, `load` | what each call does, as requests to an engine |
 //! | `handle` | the two ways to wait for those; a new driver after a fork |
-//! | `driver`, `route` | the socket, the sleeping and the waking; which address is in use |
+//! | `driver`, `waiting`, `route` | the socket and the waking of callers; the sleeping; which address is in use |
 //! | `engine/` | the state machine, without I/O: batching, windows, retries, the order of writes |
 
 mod async_client;
@@ -25,6 +25,7 @@ mod route;
 #[cfg(test)]
 mod simulation;
 mod text_file;
+mod waiting;
 
 pub use async_client::AsyncClient;
 pub use blocking::Client;

@@ -95,8 +95,12 @@ impl Route {
         PathLimits {
             max_datagram: client_socket::max_datagram(&self.socket(), self.addresses[0]),
             receive_buffer: client_socket::receive_buffer(&self.socket()),
-            is_loopback: self.addresses[0].ip().to_canonical().is_loopback(),
+            is_loopback: self.is_loopback(),
         }
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.addresses[0].ip().to_canonical().is_loopback()
     }
 
     /// Whether it has taken another address since the last call.

@@ -53,14 +53,14 @@ impl Holds {
     }
 
     /// The version and the value of `key` that are held under `name`.
-    pub fn get(&mut self, name: (Peer, HoldName), key: &[u8], now: Time) -> Option<(u64, &[u8])> {
+    pub fn get(&mut self, name: (Peer, HoldName), key: &[u8], now: Time) -> Option<(u64, Value<'_>)> {
         let hold = self.by_name.get_mut(&name).filter(|hold| hold.key == key && now < hold.deadline())?;
         hold.silent_at = now + HOLD_TIMEOUT;
-        let bytes = match &hold.value {
-            HeldValue::Copied(bytes) => bytes,
-            HeldValue::Shared(value) => value.bytes(),
+        let value = match &hold.value {
+            HeldValue::Copied(bytes) => Value::Bytes(bytes),
+            HeldValue::Shared(value) => Value::Large(value),
         };
-        Some((hold.version, bytes))
+        Some((hold.version, value))
     }
 
     /// Holds a value, if there is room.

@@ -2,9 +2,12 @@
 
 use crate::cache::counters::Counters;
 use crate::cache::sender::Sender;
-use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, REMOTE_DATAGRAM, Replies};
+use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, REMOTE_DATAGRAM, Replies, SharedDatagram};
 use crate::protocol::text::push_all;
+use crate::store::LargeValue;
 use crate::wire::{Dialect, Failure, MAX_DATAGRAM, Status};
+use std::ops::Range;
+use std::sync::Arc;
 
 /// No reply to a write is longer: a tag, a status, a cursor, a count of four digits and a line end.
 pub const MAX_STATUS: usize = 64;
@@ -102,6 +105,16 @@ impl<'a> ReplyWriter<'a> {
         let slices = [head, data[0], data[1], end];
         if self.reserve_or_refuse(tag, length_of(tag, &slices)) {
             self.push(tag, slices, long);
+        }
+    }
+
+    /// The same for a tagged reply that ends with a range of a large value, in a datagram of its own and with no copy.
+    pub fn share(&mut self, tag: &[u8], status: Status, data: &[u8], value: &Arc<LargeValue>, range: Range<usize>) {
+        let line = [tag, b" ", self.frame(tag, status).0, data].concat();
+        let length = line.len() + range.len() + 1;
+        if self.reserve_or_refuse(tag, length) {
+            self.budget -= length;
+            self.replies.shared.push(SharedDatagram { line, value: value.clone(), range });
         }
     }
 

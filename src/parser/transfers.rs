@@ -6,12 +6,14 @@ use super::reply::{LongReply, ReplyWriter};
 use super::writes::store;
 use crate::cache::writers::{Outcome, Put};
 use crate::protocol::text::{push_decimal, split_line};
-use crate::store::ALWAYS_HAS_CAS_ABOVE;
+use crate::store::{ALWAYS_HAS_CAS_ABOVE, Value};
 use crate::wire::parts::{PART_SIZE, bytes_of, part_count};
 use crate::wire::{DEFAULT_MAX_VALUE, Failure, MAX_TRANSFER_DATAGRAM, Status};
 
 const _: () = assert!(PART_SIZE >= ALWAYS_HAS_CAS_ABOVE, "a value of several parts needs a version");
 
+/// Fewer parts are copied, so that many datagrams can leave in one system call.
+const MIN_SHARED_SPAN: usize = 16;
 /// This much evicting for an upload costs a byte of the datagram's budget, which bounds its time.
 const WORK_PER_REPLY_BYTE: u64 = 64;
 
@@ -28,7 +30,7 @@ impl Executor<'_, '_> {
         let item = if read.first == 0 { self.cache.get(read.key) } else { self.cache.peek(read.key) };
         let Some(item) = item else { return self.reply.status(tag, Status::Miss) };
         let version = item.meta().cas.unwrap_or(0).wrapping_add(self.version_offset);
-        send_parts(&mut self.reply, self.scratch, tag, read, version, item.value);
+        send_parts(&mut self.reply, self.scratch, tag, read, version, item.shareable_value());
         // A value of one part has been sent whole.
         if let Some(hold) = hold.filter(|_| item.value.len() > PART_SIZE) {
             self.holds.insert(hold, read.key, version, item.shareable_value(), now);
@@ -87,8 +89,8 @@ impl Executor<'_, '_> {
 }
 
 #[inline]
-fn send_parts(reply: &mut ReplyWriter, line: &mut Vec<u8>, tag: &[u8], read: Read, version: u64, value: &[u8]) {
-    let (size, count) = (value.len(), part_count(value.len()));
+fn send_parts(reply: &mut ReplyWriter, line: &mut Vec<u8>, tag: &[u8], read: Read, version: u64, value: Value) {
+    let (size, count) = (value.bytes().len(), part_count(value.bytes().len()));
     // A reader that is past the end of a value that has shrunk still has to learn of it.
     let first = read.first.min(count - 1);
     let end = count.min(first + read.count);
@@ -105,6 +107,12 @@ fn send_parts(reply: &mut ReplyWriter, line: &mut Vec<u8>, tag: &[u8], read: Rea
         line.pop();
         line.push(b'\n');
         reply.on_last_line = false;
-        reply.data(tag, status, [line, &value[bytes_of(size, &parts)]], LongReply::Whole);
+        let range = bytes_of(size, &parts);
+        match value {
+            Value::Large(value) if parts.len() >= MIN_SHARED_SPAN && reply.peer().is_loopback() => {
+                reply.share(tag, status, line, value, range)
+            }
+            _ => reply.data(tag, status, [line, &value.bytes()[range]], LongReply::Whole),
+        }
     }
 }

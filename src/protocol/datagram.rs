@@ -1,9 +1,11 @@
 //! What passes between the loop and a datagram protocol: a request in, datagrams out.
 
+use crate::store::LargeValue;
 use crate::sys::udp::LocalAddress;
 use crate::wire::MAX_DATAGRAM;
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// The largest datagram that every netcat reads whole.
 pub const LOOPBACK_DATAGRAM: usize = 8_192;
@@ -51,6 +53,13 @@ impl Request<'_> {
     }
 }
 
+/// A datagram that is sent straight from a large value: a line, some of the value's bytes, and a newline.
+pub struct SharedDatagram {
+    pub line: Vec<u8>,
+    pub value: Arc<LargeValue>,
+    pub range: Range<usize>,
+}
+
 /// Reply datagrams, laid end to end in a buffer that the loop owns.
 #[derive(Default)]
 pub struct Replies {
@@ -58,6 +67,8 @@ pub struct Replies {
     pub bytes: Vec<u8>,
     /// Where each finished datagram lies, until the loop takes it.
     pub datagrams: Vec<Range<usize>>,
+    /// Further datagrams, which may be sent before those. The loop takes them.
+    pub(crate) shared: Vec<SharedDatagram>,
     /// Set for untagged or split replies, whose loss a client cannot detect. The loop clears it.
     pub needs_pacing: bool,
     filling_from: usize,

@@ -198,6 +198,16 @@ impl Socket {
         Ok(BATCH)
     }
 
+    /// Sends one datagram, which is made of `slices`.
+    pub fn send_vectored(&self, slices: [&[u8]; 3], to: SocketAddr, from: Option<LocalAddress>) -> io::Result<()> {
+        let (mut storage, mut slices) = (MessageStorage::EMPTY, slices.map(io::IoSlice::new));
+        let mut header = storage.for_sending(b"", to, from, None);
+        header.message.msg_iov = slices.as_mut_ptr().cast();
+        header.message.msg_iovlen = slices.len() as _;
+        // SAFETY: the header points into `storage` and `slices`, which outlive the call. An `IoSlice` is an `iovec`.
+        check(unsafe { libc::sendmsg(self.socket.as_raw_fd(), &header.message, 0) }).map(drop)
+    }
+
     /// Sends the datagrams in order. One that fails is reported to `lost`, and costs no other.
     pub fn send(&mut self, bytes: &[u8], mut datagrams: &[Outgoing], lost: &mut impl FnMut(&Outgoing, io::Error)) {
         // How many of the first datagrams must go unsegmented, having failed otherwise.

@@ -74,6 +74,7 @@ struct Job {
 }
 
 #[derive(Default)]
+#[expect(clippy::large_enum_variant, reason = "most slots hold a job, and a box would cost each an allocation")]
 enum Slot {
     #[default]
     Vacant,

@@ -12,7 +12,7 @@ use super::task::WriteId;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The most writes in progress, and so the most names that the daemon has to remember.
-const MAX_LANES: usize = 128;
+const MAX_LANES: usize = 256;
 /// The most of those that are large, so that there are lanes left for the others.
 const MAX_LARGE_WRITES: usize = 8;
 

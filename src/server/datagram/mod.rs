@@ -9,7 +9,7 @@ use crate::cache::counters::Count;
 use crate::cache::throttle::Throttle;
 use crate::memcached;
 use crate::parser::Parser;
-use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, Request};
+use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, Request, SharedDatagram};
 use crate::protocol::text::{PREFETCH_WINDOW, likely_keys};
 use crate::server::config::LoopConfig;
 use crate::server::listen::{Listener, Service};
@@ -214,6 +214,9 @@ impl UdpListeners {
             cache.unlock_if_shared();
             let work = self.send_queue.replies.bytes.len() as u64 + cache.work() - work_before;
             time_budget.spend(datagram.bytes.len() + work as usize);
+            if !self.send_queue.replies.shared.is_empty() {
+                time_budget.spend(self.send_queue.send_shared(&listener.socket, peer, cache));
+            }
             self.send_queue.enqueue(peer, datagram.bytes.len(), cache);
             if self.send_queue.replies.bytes.len() >= FLUSH_BYTES {
                 self.send_queue.flush(&mut listener.socket, cache);
@@ -277,6 +280,22 @@ impl SendQueue {
             cache.counters.add(Count::DatagramsUnsent, self.replies.datagrams.len());
         }
         self.replies.truncate(start);
+    }
+
+    /// Sends the datagrams that refer to large values. Returns how many bytes that was.
+    fn send_shared(&mut self, socket: &Socket, peer: Peer, cache: &Cache) -> usize {
+        let mut bytes = 0;
+        for SharedDatagram { line, value, range } in self.replies.shared.drain(..) {
+            bytes += range.len();
+            match socket.send_vectored([&line, &value.bytes()[range], b"\n"], peer.address, peer.local) {
+                Ok(()) => cache.count(Count::DatagramsOut),
+                Err(error) => {
+                    cache.count(Count::DatagramsUnsent);
+                    self.warnings.warn(cache.now(), format_args!("cannot reply to {}: {error}", peer.address));
+                }
+            }
+        }
+        bytes
     }
 
     fn flush(&mut self, socket: &mut Socket, cache: &mut Cache) {
