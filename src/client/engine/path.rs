@@ -17,9 +17,10 @@ const MAX_SMALL_WINDOW: usize = 512;
 /// What one part takes of a receive buffer, with the kernel's overhead: alone in its datagram, and among many.
 const LONE_PART_COST: usize = 2304;
 const PACKED_PART_COST: usize = 1300;
-/// The most parts that one datagram asks for. A remote daemon sends no more; a local one sends sooner.
+/// The most parts that one datagram asks for. A daemon sends no more to another machine, and about 1 MiB takes it
+/// a fraction of a millisecond.
 const REMOTE_PARTS: usize = 56;
-const LOCAL_PARTS: usize = 2 * MAX_SPAN;
+const LOCAL_PARTS: usize = 16 * MAX_SPAN;
 /// Small requests share datagrams up to this size. The daemon paces its replies to one of 8 KiB.
 const MAX_REQUEST_BYTES: usize = 4096;
 /// Once narrow datagrams have got through this often in a row where wide ones did not, all are narrow for a while.
