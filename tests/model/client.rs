@@ -2,6 +2,7 @@
 
 use crate::commands::{Command, Protocol, SMALL_KEYS, Verb};
 use crate::history::{History, Sent};
+use crate::library::Library;
 use crate::support::{MIB, PATIENCE, binary_request};
 use crate::system::{Addresses, Listener};
 use fastrand::Rng;
@@ -94,7 +95,7 @@ pub struct Client {
     pub id: u64,
     pub route: Route,
     replies: BufReader<Replies>,
-    library: Option<ducky::Client>,
+    library: Option<Library>,
     history: Arc<History>,
     unanswered: VecDeque<Sent>,
     /// It can send no more commands.
@@ -119,12 +120,10 @@ impl Client {
         if !listener.is_udp() && !listener.is_unix() {
             socket.set_tcp_nodelay(true)?;
         }
-        let mut library = None;
-        if route.1 == Protocol::Transfers {
-            library.insert(ducky::Client::connect(addresses.network(listener)).unwrap()).set_timeout(PATIENCE);
-        }
+        let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
+        let library = (route.1 == Protocol::Transfers).then(|| addresses.shared_handles().handle(id));
         Ok(Client {
-            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            id,
             route,
             replies: BufReader::with_capacity(
                 65_536,
@@ -190,9 +189,18 @@ impl Client {
     pub fn send(&mut self, commands: &[Command]) -> io::Result<()> {
         let mut bytes = Vec::new();
         for &command in commands {
+            let comes_after_a_drop = command.verb != Verb::Get && command.id % 3 == 0;
+            if let Some(library) =
+                self.library.as_ref().filter(|library| comes_after_a_drop && library.can_drop_calls())
+            {
+                // It is never answered, and the write after it outdates it.
+                let dropped = Command::new(Verb::Set, command.key, command.length);
+                self.history.send(dropped, self.id);
+                library.begin_and_drop(dropped);
+            }
             let sent = self.history.send(command, self.id);
             if let Some(library) = &mut self.library {
-                self.history.answer(sent, command.call(library).map_err(io::Error::other)?);
+                self.history.answer(sent, library.call(command).map_err(io::Error::other)?);
                 continue;
             }
             bytes.extend(command.encode(self.route.1).unwrap());

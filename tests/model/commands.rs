@@ -21,7 +21,7 @@ pub const SUFFIX: char = '+';
 pub enum Protocol {
     Plain,
     Tagged,
-    /// By way of `ducky::Client`.
+    /// By way of one of the library's handles.
     Transfers,
     Text,
     Meta,
@@ -183,20 +183,6 @@ impl Command {
 
     fn has_a_call(&self) -> bool {
         matches!(self.verb, Verb::Get | Verb::Set | Verb::Replace | Verb::Delete | Verb::Purge | Verb::Flush)
-    }
-
-    /// Runs it through the library. Returns the value of a hit.
-    pub fn call(&self, client: &mut ducky::Client) -> Result<Option<Vec<u8>>, ducky::Error> {
-        match self.verb {
-            Verb::Get => return client.get(self.key),
-            Verb::Set => client.set(self.key, self.value())?,
-            Verb::Replace => client.set_many(&[(self.key, self.value())])?,
-            Verb::Delete => drop(client.delete(self.key)?),
-            Verb::Purge => drop(client.delete_prefix(self.key)?),
-            Verb::Flush => client.flush()?,
-            verb => panic!("the library has no {verb:?}"),
-        }
-        Ok(None)
     }
 
     /// Reads its reply, which must not be an error. Returns the value of a hit.

@@ -1,6 +1,6 @@
 //! Many clients at once: some that behave, two that are slow, and one that sends garbage, stalls and floods.
 
-use crate::client::{Client, Pace, UDP_FRAME};
+use crate::client::{Client, Pace, Route, UDP_FRAME};
 use crate::commands::{Command, LARGE_KEYS, MARGIN, Protocol, Verb};
 use crate::history::History;
 use crate::run::{Run, draw_route};
@@ -21,7 +21,19 @@ const SLOTS_LEFT: usize = 6;
 type Worker = fn(&Load, &mut Rng) -> io::Result<()>;
 
 /// Each runs over and over on a thread of its own. All but the last behave.
-const WORKERS: [Worker; 8] = [talk, talk, talk, talk_slowly, talk_slowly, only_write, churn, misbehave];
+const WORKERS: [Worker; 11] = [
+    talk,
+    talk,
+    talk,
+    use_the_library,
+    use_the_library,
+    use_the_library,
+    talk_slowly,
+    talk_slowly,
+    only_write,
+    churn,
+    misbehave,
+];
 
 struct Load {
     addresses: Arc<Addresses>,
@@ -123,7 +135,16 @@ fn work(run: &mut Run, workers: &[Worker], slow_transfer: Duration, event: impl 
 }
 
 fn talk(load: &Load, random: &mut Rng) -> io::Result<()> {
-    let mut client = Client::connect(draw_route(random, |_| true), &load.addresses, &load.history)?;
+    talk_by(draw_route(random, |_| true), load, random)
+}
+
+/// Several of these meet on the shared handles.
+fn use_the_library(load: &Load, random: &mut Rng) -> io::Result<()> {
+    talk_by((Listener::Ducky, Protocol::Transfers), load, random)
+}
+
+fn talk_by(route: Route, load: &Load, random: &mut Rng) -> io::Result<()> {
+    let mut client = Client::connect(route, &load.addresses, &load.history)?;
     for _ in (0..random.u8(1..30)).take_while(|_| load.goes_on()) {
         let mut commands = client.draw(random, load.may_talk_large);
         commands.retain(|command| load.may_flush || command.verb != Verb::Flush);

@@ -19,6 +19,7 @@ mod client;
 mod commands;
 mod events;
 mod history;
+mod library;
 mod load;
 mod run;
 mod system;

@@ -1,5 +1,6 @@
 //! The daemon under test, on addresses that outlast its restarts.
 
+use crate::library::SharedHandles;
 use crate::support::*;
 use command_fds::{CommandFdExt, FdMapping};
 use socket2::{SockAddr, Socket, Type};
@@ -8,11 +9,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
 /// examples/README.md has 162 MiB for 1,024 connections. These runs have at most 250.
-const BUFFER_BUDGET_MIB: u64 = 150;
+const BUFFER_BUDGET_MIB: u64 = 162;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -86,6 +87,7 @@ impl Listener {
 pub struct Addresses {
     host: [u8; 4],
     directory: Scratch,
+    shared_handles: OnceLock<SharedHandles>,
     /// Rises at each stop and at each start.
     pub restarts: AtomicU64,
     pub max_value: usize,
@@ -99,6 +101,7 @@ impl Addresses {
         Addresses {
             host: [127, std::process::id() as u8 | 1, high, low],
             directory: Scratch::new(),
+            shared_handles: OnceLock::new(),
             restarts: 0.into(),
             max_value,
         }
@@ -107,6 +110,11 @@ impl Addresses {
     pub fn network(&self, listener: Listener) -> SocketAddr {
         static PORTS: LazyLock<[u16; 6]> = LazyLock::new(|| Listener::ALL.map(|_| free_port()));
         (self.host, PORTS[listener as usize]).into()
+    }
+
+    /// They outlast restarts.
+    pub fn shared_handles(&self) -> &SharedHandles {
+        self.shared_handles.get_or_init(|| SharedHandles::connect(self.network(Listener::Ducky)))
     }
 
     fn path(&self, name: &str) -> PathBuf {
