@@ -25,6 +25,8 @@ pub mod sender;
 mod shards;
 mod shared;
 pub mod snapshot;
+#[cfg(test)]
+mod tests;
 pub mod throttle;
 mod upload_quota;
 pub mod writers;

@@ -283,6 +283,21 @@ fn the_bytes_of_a_refused_put_are_not_run() {
 }
 
 #[test]
+fn a_hold_is_one_senders_for_one_key_and_ends_when_it_falls_silent() {
+    let mut bench = Bench::new();
+    let read = |bench: &mut Bench, key| bench.ask(format!("#t READ {key} 1 1 1 h")).ends_with(" 1025 1 1\nx\n");
+    bench.ask(format!("SET k {}\n", x(1025)));
+    assert!(read(&mut bench, "k"));
+    bench.ask("#t DEL k");
+    assert!(bench.wait(999).is_empty() && read(&mut bench, "k") && !read(&mut bench, "other"));
+    bench.peer.address.set_port(2);
+    assert!(!read(&mut bench, "k"));
+    bench.peer.address.set_port(1);
+    assert!(bench.wait(1_000).is_empty() && !read(&mut bench, "k"));
+    assert_eq!(bench.parser.next_deadline(), Time::NEVER);
+}
+
+#[test]
 fn a_write_is_remembered_for_its_window_and_then_forgotten() {
     let mut bench = Bench::new();
     bench.check(&[(

@@ -152,3 +152,34 @@ fn a_clock_that_was_restored_at_boot_is_not_trusted() {
     }
     assert_eq!(load_at(at(9_015, 8_000, 2), limit), whole, "another machine's clock is trusted");
 }
+
+#[test]
+fn a_long_value_comes_back_whole_or_is_counted_as_lost_or_skipped() {
+    let (shared, mut random) = (filled(32 << 20, 2, 0..100), fastrand::Rng::with_seed(1));
+    let values = [b"a", b"b"].map(|key| (key, Vec::from_iter((0..1_100_000).map(|_| random.u8(..)))));
+    assert_eq!(saved(&shared)[8], 1);
+    for (key, value) in &values {
+        shared.cache(0).shard_for(*key).set(*key, value, Meta::default());
+    }
+    let file = saved(&shared);
+    assert_eq!(file[8], 2);
+    let skipped = Loaded::Items { saved: 102, lost: 0, lost_writers: 0, too_large: 2, kept: 100 };
+    assert_eq!(loaded(&file, 4 << 20, 1, 0).1, skipped);
+    for round in 0..20 {
+        let (mut damaged, mut shared) = (file.clone(), Shared::new(16 << 20, 2, 2));
+        damaged[random.usize(300..file.len())] ^= u8::from(round > 0);
+        shared.settings.max_value = 2 << 20;
+        let outcome = load(&mut &damaged[..], &mut shared, Timestamp::default(), Duration::MAX).unwrap();
+        let mut found = present(&shared, 0..100) as u64;
+        for (key, value) in &values {
+            let is_exact = shared.cache(0).peek(*key).map(|item| item.value == value);
+            assert_ne!(is_exact, Some(false));
+            found += u64::from(is_exact.is_some());
+        }
+        assert_eq!(
+            outcome,
+            Loaded::Items { saved: 102, lost: 102 - found, lost_writers: 0, too_large: 0, kept: found }
+        );
+        assert_eq!(found == 102, round == 0);
+    }
+}

@@ -37,7 +37,7 @@ fn many_writes_keep_their_order_across_a_bad_link() {
 }
 
 #[test]
-fn many_threads_share_a_small_pool_and_a_wait_counts_against_the_timeout() {
+fn many_threads_share_a_pool_and_a_wait_counts_against_the_timeout() {
     let daemon = Daemon::start(&[]);
     let pool = ducky::Pool::connect(daemon.address(), 2).unwrap().with_timeout(Duration::MAX);
     let work = |name: u64| {
@@ -164,4 +164,14 @@ fn an_embedded_server_stops_when_dropped() {
     assert!(matches!(client.set_with_lifetime("k", "v", Duration::ZERO), Err(Error::InvalidLifetime)));
     drop(server);
     assert!(matches!(client.get("k"), Err(Error::NothingListening)));
+}
+
+#[test]
+fn the_handles_cross_threads_and_unwinding() {
+    fn check<T: Send + Sync + Unpin + std::panic::UnwindSafe + std::panic::RefUnwindSafe>(handle: T) -> T {
+        std::thread::scope(|scope| scope.spawn(|| handle).join().unwrap())
+    }
+    let daemon = Daemon::start(&[]);
+    check(daemon.client()).set("k", "v").unwrap();
+    assert!(check(ducky::Pool::connect(daemon.address(), 1).unwrap()).delete("k").unwrap());
 }

@@ -102,15 +102,16 @@ fn state(input: &[u8]) -> Vec<u8> {
     load_and_use(&state_file(input), 1 + input.len() % 2)
 }
 
-/// Each piece is a block that starts with its kind. 0xfd stands for 0xff.
+/// Each piece is a block that starts with its kind. 0xfd stands for 0xff. A block of kind `L` makes it version 2.
 fn state_file(input: &[u8]) -> Vec<u8> {
-    let (mut file, mut salt) = (b"\x89DUCKY\r\n\x01\0\0\0".to_vec(), 0);
+    let is_version_2 = pieces(input).any(|piece| piece.starts_with(b"L"));
+    let (mut file, mut salt) = ([&b"\x89DUCKY\r\n"[..], &[1 + u8::from(is_version_2), 0, 0, 0]].concat(), 0);
     for piece in pieces(input) {
         let Some((&kind, body)) = piece.split_first() else { continue };
         let mut body: Vec<u8> = body.iter().map(|&byte| if byte == 0xfd { 0xff } else { byte }).collect();
         let head = match kind {
             b'S' => {
-                body.resize(200, 0);
+                body.resize(if is_version_2 { 208 } else { 200 }, 0);
                 salt = u32::from_le_bytes(*body.first_chunk().unwrap());
                 block_head(kind, &body, 0)
             }
