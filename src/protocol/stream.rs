@@ -19,7 +19,7 @@ pub enum Step {
     Took(usize),
     /// It can do nothing until the input is this long.
     Needs(usize),
-    /// It needs the large value that starts at byte `at` to be taken out of the input, and [received](Received) apart.
+    /// It needs the large value that starts at byte `at` to be taken out of the input, and received apart.
     NeedsValue {
         /// Where the value starts.
         at: usize,

@@ -147,7 +147,7 @@ impl Store {
         }
     }
 
-    /// The bytes of large values that it has taken since the last call, for which [`make_room`] has yet to run.
+    /// The bytes of large values that it has taken since the last call, for which `make_room` has yet to run.
     #[inline]
     pub fn take_unpaid_bytes(&mut self) -> usize {
         if self.unpaid_bytes == 0 { 0 } else { std::mem::take(&mut self.unpaid_bytes) }
