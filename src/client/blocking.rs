@@ -44,6 +44,7 @@ use std::time::Duration;
 ///   stays with the one that answers. After failures, a name that was given as text, or as text and a port, is resolved
 ///   again on a short-lived thread.
 /// - After a fork both processes may go on: the child's first call takes a new socket, and new names to write under.
+/// - A lone call to a daemon on loopback polls for up to 100 µs before it sleeps, which trades CPU time for latency.
 /// - Keep a handle for as long as you can, since the daemon remembers each one that writes for a minute or two.
 #[derive(Debug)]
 pub struct Client {

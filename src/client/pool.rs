@@ -12,7 +12,8 @@ use std::time::Duration;
 ///
 /// Requests that are waiting share a datagram, and a lone one leaves at once. What is in flight is bounded, so
 /// further calls wait their turn, and that wait counts against the timeout. Writes that name the same key take effect
-/// in the order in which they began, one for each round trip. All else is as for [`Client`](crate::Client).
+/// in the order in which they began, one for each round trip. `flush` and `delete_prefix` count as naming every key.
+/// All else is as for [`Client`](crate::Client).
 ///
 /// ```
 /// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
