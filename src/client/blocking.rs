@@ -38,8 +38,8 @@ use std::time::Duration;
 /// - A call gives the exact value or an [`Error`], however datagrams are lost, repeated or reordered.
 /// - A write takes effect at most once. One that failed may still take effect, but never after a write that began
 ///   later.
-/// - While the daemon is silent, a call retries until its timeout. If the daemon's machine reports that the port is
-///   closed, the call fails with [`Error::NothingListening`].
+/// - While the daemon is silent, a call retries until its timeout, but for no more than 30 seconds. If the daemon's
+///   machine reports that the port is closed, the call fails with [`Error::NothingListening`].
 /// - A name with several addresses has them tried in turn, and that error then means that all are closed. The handle
 ///   stays with the one that answers. After failures, a name that was given as text, or as text and a port, is resolved
 ///   again on a short-lived thread.

@@ -16,6 +16,7 @@ use crate::wire::MAX_DATAGRAM;
 use std::io::{self, ErrorKind, Write};
 use std::net::UdpSocket;
 use std::os::unix::net::UnixStream;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Wake, Waker};
 use std::thread::{self, Thread};
@@ -197,7 +198,7 @@ impl Driver {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Takes turns until `is_done`. The lock is held for no system call, and for no waking.
+    /// Takes turns until `is_done`. The lock is free while it sends, waits, receives and wakes.
     fn drive<'a>(
         &'a self,
         mut state: MutexGuard<'a, State>,
@@ -227,7 +228,8 @@ impl Driver {
 
             let mut result = send(&socket, &mut buffers.outgoing);
             for waker in buffers.to_wake.drain(..) {
-                waker.wake();
+                // An executor that panics must not stop the calls of all others.
+                let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
             }
             was_busy = false;
             if result.is_ok() && !is_last_turn {
@@ -267,6 +269,9 @@ impl State {
     fn start(&mut self, calls: &mut [Call], deadline: Deadline, waker: Option<&Waker>) -> Option<Waker> {
         let was_idle = self.engine.running() == 0;
         self.route.timeout = deadline.timeout();
+        if was_idle {
+            self.route.note_start();
+        }
         for call in calls.iter_mut() {
             call.start(|request| self.engine.submit(request, deadline));
         }
@@ -343,6 +348,7 @@ impl State {
 
     fn note_error(&mut self, socket: &Arc<UdpSocket>, error: io::Error) {
         if self.route.uses(socket)
+            && self.engine.running() > 0
             && let Err(error) = self.route.note_error(error, elapsed())
         {
             let copy = || error.raw_os_error().map_or_else(|| error.kind().into(), io::Error::from_raw_os_error);

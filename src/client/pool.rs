@@ -10,9 +10,13 @@ use std::time::Duration;
 
 /// A client of one daemon for any number of threads. Its clones share one socket, and it has no thread of its own.
 ///
-/// Requests that are waiting share a datagram, and a lone one leaves at once. What is in flight is bounded, so
-/// further calls wait their turn, and that wait counts against the timeout. Writes that name the same key take effect
-/// in the order in which they began, one for each round trip. `flush` and `delete_prefix` count as naming every key.
+/// - Requests that are waiting share a datagram, and a lone one leaves at once.
+/// - What is in flight is bounded, so further calls wait their turn. That wait counts against the timeout.
+/// - A write waits for the earlier writes to its key, so they take effect in the order in which they began.
+///   `flush` and `delete_prefix` wait for all earlier writes, large ones too, and later writes wait for them.
+/// - Each step of `set_many`, `delete_many` and `delete_prefix` counts as a write of its own. Other writes may come
+///   between two steps.
+///
 /// All else is as for [`Client`](crate::Client).
 ///
 /// ```

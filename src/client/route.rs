@@ -39,12 +39,17 @@ impl Target {
     }
 }
 
+/// An address keeps its socket while others are tried, so that a slow reply is there when its turn comes again.
+#[derive(Clone)]
+struct Endpoint {
+    address: SocketAddr,
+    socket: Arc<UdpSocket>,
+}
+
 pub struct Route {
     target: Arc<Target>,
-    /// The one in use is first.
-    addresses: Vec<SocketAddr>,
-    /// `None` once a child process has closed it.
-    socket: Option<Arc<UdpSocket>>,
+    /// The one in use is first. There is none once a child process has closed them.
+    endpoints: Vec<Endpoint>,
     /// The timeout of the latest call.
     pub timeout: Duration,
     has_answered: bool,
@@ -53,6 +58,8 @@ pub struct Route {
     busy_at: Option<Duration>,
     /// How many addresses in a row have reported an error.
     errors: usize,
+    /// A call has failed, and its datagrams may go on drawing errors.
+    has_failed: bool,
     /// The answer to a lookup that runs on a thread of its own, since it may take longer than any timeout.
     lookup: Option<Arc<OnceLock<Vec<SocketAddr>>>>,
     looked_up_at: Option<Duration>,
@@ -62,17 +69,16 @@ pub struct Route {
 impl Route {
     pub fn open(target: &Arc<Target>) -> io::Result<Route> {
         let latest = target.latest_addresses.try_lock().map(|addresses| addresses.clone());
-        let mut addresses = latest.unwrap_or_else(|_| target.first_addresses.clone());
-        let socket = open_first(&mut addresses)?;
+        let addresses = latest.unwrap_or_else(|_| target.first_addresses.clone());
         Ok(Route {
             target: target.clone(),
-            addresses,
-            socket: Some(socket),
+            endpoints: open_all(&addresses, &[])?,
             timeout: Duration::MAX,
             has_answered: false,
             silence: Duration::ZERO,
             busy_at: None,
             errors: 0,
+            has_failed: false,
             lookup: None,
             looked_up_at: None,
             has_moved: false,
@@ -80,32 +86,39 @@ impl Route {
     }
 
     pub fn socket(&self) -> Arc<UdpSocket> {
-        self.socket.clone().expect("a child uses nothing that it has inherited")
+        self.endpoints[0].socket.clone()
     }
 
     pub fn uses(&self, socket: &Arc<UdpSocket>) -> bool {
-        self.socket.as_ref().is_some_and(|own| Arc::ptr_eq(own, socket))
+        Arc::ptr_eq(&self.endpoints[0].socket, socket)
     }
 
     pub fn close(&mut self) {
-        self.socket = None;
+        self.endpoints.clear();
     }
 
     pub fn limits(&self) -> PathLimits {
         PathLimits {
-            max_datagram: client_socket::max_datagram(&self.socket(), self.addresses[0]),
+            max_datagram: client_socket::max_datagram(&self.socket(), self.endpoints[0].address),
             receive_buffer: client_socket::receive_buffer(&self.socket()),
             is_loopback: self.is_loopback(),
         }
     }
 
     pub fn is_loopback(&self) -> bool {
-        self.addresses[0].ip().to_canonical().is_loopback()
+        self.endpoints[0].address.ip().to_canonical().is_loopback()
     }
 
     /// Whether it has taken another address since the last call.
     pub fn take_move(&mut self) -> bool {
         std::mem::take(&mut self.has_moved)
+    }
+
+    /// Notes that a call begins while no other is under way.
+    pub fn note_start(&mut self) {
+        if std::mem::take(&mut self.has_failed) {
+            self.forget_old_error();
+        }
     }
 
     pub fn note_reply(&mut self) {
@@ -119,16 +132,18 @@ impl Route {
     /// Moves on from an address that reported an error, or returns the error once all have.
     pub fn note_error(&mut self, error: io::Error, now: Duration) -> io::Result<()> {
         self.errors += 1;
-        let have_all_failed = self.errors >= self.addresses.len();
+        let have_all_failed = self.errors >= self.endpoints.len();
         self.take_next_address();
         if !have_all_failed {
             return Ok(());
         }
         self.look_up(now);
-        if self.lookup.is_some() && self.looked_up_at.is_some_and(|time| now < time + LOOKUP_WAIT) {
+        let can_wait = self.lookup.is_some() && self.timeout >= 4 * LOOKUP_WAIT;
+        if can_wait && self.looked_up_at.is_some_and(|time| now < time + LOOKUP_WAIT) {
             return Ok(());
         }
         self.errors = 0;
+        self.has_failed = true;
         Err(error)
     }
 
@@ -137,16 +152,17 @@ impl Route {
         if let Some(since) = std::mem::replace(&mut self.busy_at, is_busy.then_some(now)) {
             self.silence += now.saturating_sub(since).min(MAX_GAP);
         }
+        self.has_failed |= has_timed_out;
         if let Some(found) = self.lookup.take_if(|lookup| lookup.get().is_some()) {
-            self.take_addresses(found.get().cloned().unwrap_or_default());
+            self.take_addresses(found.get().map_or(&[], Vec::as_slice));
         }
         // A short timeout must still reach every address.
         let patience = match self.has_answered {
             _ if has_timed_out => MIN_SILENCE,
             true => MAX_SILENCE.max(self.timeout),
-            false => FIRST_ANSWER_WAIT.min(self.timeout / (4 * self.addresses.len() as u32)),
+            false => FIRST_ANSWER_WAIT.min(self.timeout / (4 * self.endpoints.len() as u32)),
         };
-        if self.silence >= LOOKUP_INTERVAL || (self.silence >= patience && self.addresses.len() > 1) || has_timed_out {
+        if self.silence >= LOOKUP_INTERVAL || (self.silence >= patience && self.endpoints.len() > 1) || has_timed_out {
             self.look_up(now);
         }
         if self.silence >= patience && !self.silence.is_zero() {
@@ -168,47 +184,53 @@ impl Route {
     }
 
     /// Stays with the address in use if the name still has it, or has none.
-    fn take_addresses(&mut self, mut found: Vec<SocketAddr>) {
-        if let Some(index) = found.iter().position(|&address| address == self.addresses[0]) {
-            found.rotate_left(index);
-            self.addresses = found;
-        } else if self.move_to(found) {
+    fn take_addresses(&mut self, found: &[SocketAddr]) {
+        let Ok(endpoints) = open_all(found, &self.endpoints) else { return };
+        let in_use = self.endpoints[0].address;
+        self.endpoints = endpoints;
+        if let Some(index) = self.endpoints.iter().position(|endpoint| endpoint.address == in_use) {
+            self.endpoints.rotate_left(index);
+        } else {
             self.errors = 0;
+            self.note_move();
         }
     }
 
     fn take_next_address(&mut self) {
-        if self.addresses.len() > 1 {
-            let mut addresses = self.addresses.clone();
-            addresses.rotate_left(1);
-            self.move_to(addresses);
+        if self.endpoints.len() > 1 {
+            self.endpoints.rotate_left(1);
+            self.note_move();
         }
     }
 
-    /// A new socket hears nothing that the last address still sends. Returns whether there was one to be had.
-    fn move_to(&mut self, mut addresses: Vec<SocketAddr>) -> bool {
-        let Ok(socket) = open_first(&mut addresses) else { return false };
-        self.has_moved |= addresses[0] != self.addresses[0];
+    fn note_move(&mut self) {
         if let Ok(mut latest) = self.target.latest_addresses.try_lock() {
-            latest.clone_from(&addresses);
+            *latest = self.endpoints.iter().map(|endpoint| endpoint.address).collect();
         }
-        self.addresses = addresses;
-        self.socket = Some(socket);
+        self.forget_old_error();
+        self.has_moved = true;
         self.has_answered = false;
         self.silence = Duration::ZERO;
-        true
+    }
+
+    /// An error that earlier datagrams have left in the socket says nothing about now.
+    fn forget_old_error(&self) {
+        let _ = self.endpoints[0].socket.take_error();
     }
 }
 
-/// Leaves out the first addresses that this machine has no route to.
-fn open_first(addresses: &mut Vec<SocketAddr>) -> io::Result<Arc<UdpSocket>> {
-    let mut last_error = io::Error::other("the server's name has no address");
-    while let Some(&address) = addresses.first() {
+/// Uses those that are `open` already. Leaves out the addresses that this machine has no route to, or fails if all are.
+fn open_all(addresses: &[SocketAddr], open: &[Endpoint]) -> io::Result<Vec<Endpoint>> {
+    let (mut endpoints, mut last_error) = (Vec::new(), io::Error::other("the server's name has no address"));
+    for &address in addresses {
+        if let Some(endpoint) = open.iter().find(|endpoint| endpoint.address == address) {
+            endpoints.push(endpoint.clone());
+            continue;
+        }
         match client_socket::open(address) {
-            Ok(socket) => return Ok(Arc::new(socket)),
+            Ok(socket) => endpoints.push(Endpoint { address, socket: Arc::new(socket) }),
             Err(error) => last_error = error,
         }
-        addresses.remove(0);
     }
-    Err(last_error)
+    if endpoints.is_empty() { Err(last_error) } else { Ok(endpoints) }
 }

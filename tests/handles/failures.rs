@@ -1,11 +1,15 @@
 //! Servers that are silent, absent or restarted.
 
 use crate::handle::{Handle, async_client, pool};
-use crate::polling::poll_once;
+use crate::polling::{poll_once, poll_until};
+use crate::proxy::{Proxy, Verdict};
 use crate::support::*;
 use ducky::{AsyncClient, Error};
 use futures_lite::future::block_on;
 use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll, Wake};
 use std::time::Duration;
 
 const SHORT: Duration = Duration::from_millis(30);
@@ -94,6 +98,58 @@ fn each_address_is_tried() {
     Handle::Async(AsyncClient::connect(&addresses[..]).unwrap()).write_and_read("k", 2);
     let unserved = AsyncClient::connect(&[unused_address(), unused_address()][..]).unwrap();
     assert!(matches!(block_on(unserved.get("k")), Err(Error::NothingListening)));
+}
+
+#[test]
+fn a_write_that_is_tried_at_two_addresses_of_one_daemon_runs_once() {
+    let daemon = Daemon::start(&[]);
+    daemon.client().set("k", "v").unwrap();
+    let proxies = [(); 2].map(|()| Proxy::start(daemon.address()));
+    for proxy in &proxies {
+        // The request passes, and its replies are held.
+        proxy.set_rule(
+            |bytes| if bytes.windows(5).any(|word| word == b"ERASE") { Verdict::Pass } else { Verdict::Hold },
+        );
+    }
+    let client = AsyncClient::connect(&proxies.each_ref().map(|proxy| proxy.address)[..]).unwrap();
+    let client = client.with_timeout(PATIENCE);
+    let mut delete = Box::pin(client.delete("k"));
+    assert!(poll_until(&mut delete, || proxies.iter().all(Proxy::is_holding)).is_pending());
+    for proxy in &proxies {
+        proxy.release();
+    }
+    assert!(block_on(delete).unwrap());
+}
+
+#[test]
+fn a_reply_counts_though_another_address_was_tried_meanwhile() {
+    let daemon = Daemon::start(&[]);
+    let [slow, silent] = [(); 2].map(|()| Proxy::start(daemon.address()));
+    slow.hold_after(1);
+    silent.hold_after(0);
+    let client = AsyncClient::connect(&[slow.address, silent.address][..]).unwrap().with_timeout(PATIENCE);
+    let mut get = Box::pin(client.get("k"));
+    assert!(poll_until(&mut get, || slow.is_holding() && silent.is_holding()).is_pending());
+    slow.set_rule(|_| Verdict::Drop);
+    slow.send_held();
+    assert_eq!(block_on(get).unwrap(), None);
+}
+
+#[test]
+fn a_waker_that_panics_stops_no_other_call() {
+    struct Panicking(AtomicBool);
+    impl Wake for Panicking {
+        fn wake(self: Arc<Self>) {
+            self.0.store(true, Relaxed);
+            panic!("on purpose");
+        }
+    }
+    let daemon = Daemon::start(&[]);
+    let (client, waker) = (async_client(daemon.address()), Arc::new(Panicking(false.into())));
+    let mut first = Box::pin(client.get("k"));
+    assert!(first.as_mut().poll(&mut Context::from_waker(&waker.clone().into())).is_pending());
+    eventually("it has been woken", || waker.0.load(Relaxed));
+    assert!(matches!(poll_until(&mut Box::pin(client.get("k")), || false), Poll::Ready(Ok(None))));
 }
 
 #[test]

@@ -151,6 +151,10 @@ impl Proxy {
     /// Sends on what is held, in order, and passes everything from now on.
     pub fn release(&self) {
         self.pass_all();
+        self.send_held();
+    }
+
+    pub fn send_held(&self) {
         for datagram in self.shared.held.lock().unwrap().drain(..) {
             datagram.send();
         }

@@ -28,7 +28,7 @@ pub use path::PathLimits;
 pub use request::{Answer, Deadline, Request};
 
 use super::error::Error;
-use crate::wire::{DEFAULT_MAX_VALUE, WRITE_WINDOW};
+use crate::wire::{DEFAULT_MAX_VALUE, Status, WRITE_WINDOW};
 use path::Path;
 use reply::{Reply, Tag};
 use request::Task;
@@ -39,6 +39,8 @@ use write_order::{Ticket, WriteOrder};
 
 /// Looking for overdue jobs visits them all, so with many it is done less often: at most a twentieth of the time.
 const CHECK_INTERVAL_PER_JOB: Duration = Duration::from_nanos(100);
+/// About this many transfers take turns, and the others wait for one to end. If all shared, all would end late.
+const TRANSFERS_AT_ONCE: usize = 8;
 /// An engine that falls idle keeps room for this many jobs.
 const SLOTS_KEPT: usize = 1024;
 
@@ -68,6 +70,7 @@ struct Job {
     /// How often it has been retried since then.
     retries: u32,
     is_queued: bool,
+    has_had_a_bulk_turn: bool,
     /// What it has of a window.
     in_flight: (Class, usize),
     write: Option<Ticket>,
@@ -95,6 +98,8 @@ pub struct Engine {
     path: Path,
     /// The holds of reads that have ended.
     releases: Vec<Tag>,
+    /// When the daemon last sent anything.
+    heard_at: Duration,
     /// No job is overdue before this.
     check_at: Duration,
     finished: Vec<JobId>,
@@ -113,6 +118,7 @@ impl Engine {
             writes: WriteOrder::new(name),
             path: Path::new(limits),
             releases: Vec::new(),
+            heard_at: Duration::ZERO,
             check_at: Duration::MAX,
             finished: Vec::new(),
         }
@@ -203,6 +209,7 @@ impl Engine {
 
     /// Takes a datagram from the daemon.
     pub fn receive(&mut self, now: Duration, mut datagram: &[u8]) {
+        self.heard_at = now;
         self.path.note_delivery(datagram.len());
         let mut round_trip = Duration::MAX;
         while let Some(reply) = Reply::take(&mut datagram) {
@@ -221,33 +228,33 @@ impl Engine {
         let (mut has_timed_out, mut check_at) = (false, Duration::MAX);
         for id in 0..self.slots.len() {
             let Slot::Running(job) = &mut self.slots[id] else { continue };
-            if job.gives_up_at() <= now {
+            let gives_up_at = job.gives_up_at(self.heard_at);
+            if gives_up_at <= now {
                 has_timed_out = true;
                 self.finish(id, Err(Error::TimedOut));
                 continue;
             }
-            let is_unanswered = job.retry_at <= now;
-            if is_unanswered {
+            check_at = check_at.min(gives_up_at);
+            if job.retry_at <= now {
                 job.retries += 1;
-                job.retry_at = Duration::MAX;
-                job.task.rewind();
-            }
-            check_at = check_at.min(job.gives_up_at()).min(job.retry_at);
-            if is_unanswered {
-                self.update_window(id);
-                self.enqueue(id);
+                self.ask_again(id);
+            } else {
+                check_at = check_at.min(job.retry_at);
             }
         }
         self.check_at = check_at.max(now + CHECK_INTERVAL_PER_JOB * self.slots.len() as u32);
         has_timed_out
     }
 
-    /// Has every job start over, since its datagrams now go to another daemon.
+    /// Has every job ask again, at another address. That may be the same daemon, so a write keeps its number.
     pub fn change_path(&mut self, limits: PathLimits) {
         self.path = Path::new(limits);
         for id in 0..self.slots.len() {
-            if matches!(&self.slots[id], Slot::Running(job) if job.progressed_at.is_some()) {
-                self.restart(id);
+            if let Slot::Running(job) = &mut self.slots[id]
+                && job.progressed_at.is_some()
+            {
+                job.retries = 0;
+                self.ask_again(id);
             }
         }
         self.releases.clear();
@@ -268,9 +275,7 @@ impl Engine {
             self.slots.len() - 1
         });
         self.last_serial = self.last_serial.wrapping_add(1);
-        self.check_at = if self.running == 0 { deadline.at } else { self.check_at.min(deadline.at) };
-        self.running += 1;
-        self.slots[id] = Slot::Running(Job {
+        let job = Job {
             task,
             deadline,
             serial: self.last_serial,
@@ -281,9 +286,14 @@ impl Engine {
             retry_at: Duration::MAX,
             retries: 0,
             is_queued: false,
+            has_had_a_bulk_turn: false,
             in_flight: (Class::Small, 0),
             write: None,
-        });
+        };
+        let gives_up_at = job.gives_up_at(self.heard_at);
+        self.check_at = if self.running == 0 { gives_up_at } else { self.check_at.min(gives_up_at) };
+        self.running += 1;
+        self.slots[id] = Slot::Running(job);
         id
     }
 
@@ -291,7 +301,7 @@ impl Engine {
         while self.writes.needs_a_fence() {
             let id = self.add_job(Task::fence(), Deadline::after(WRITE_WINDOW / 2, now));
             let Slot::Running(job) = &mut self.slots[id] else { unreachable!("it has just been added") };
-            job.write = Some(self.writes.start_fence());
+            job.write = Some(self.writes.start_fence(id));
             self.enqueue(id);
         }
         while let Some(id) = self.writes.next_to_start() {
@@ -313,13 +323,23 @@ impl Engine {
             queue.retain(|&(id, serial)| job_at(&mut self.slots, id, serial).is_some());
         }
         if let Slot::Running(job) = &self.slots[id] {
-            queue.push_back((id, job.serial));
+            let place = if job.has_had_a_bulk_turn && !is_small { TRANSFERS_AT_ONCE } else { usize::MAX };
+            queue.insert(place.min(queue.len()), (id, job.serial));
         }
+    }
+
+    /// Takes all that a job awaits for lost.
+    fn ask_again(&mut self, id: JobId) {
+        let Slot::Running(job) = &mut self.slots[id] else { return };
+        job.retry_at = Duration::MAX;
+        job.task.rewind();
+        self.update_window(id);
+        self.enqueue(id);
     }
 
     fn send(&mut self, id: JobId, class: Class, room: usize, now: Duration, out: &mut Datagrams) {
         let Slot::Running(job) = &mut self.slots[id] else { return };
-        if job.gives_up_at() <= now {
+        if job.gives_up_at(self.heard_at) <= now {
             self.check_at = now;
             return;
         }
@@ -341,6 +361,7 @@ impl Engine {
             },
         };
         if class == Class::Bulk {
+            job.has_had_a_bulk_turn = true;
             round.out.end_datagram();
         }
         job.task.send(&mut round);
@@ -358,7 +379,11 @@ impl Engine {
     /// Returns the round trip that the reply shows, if it shows one.
     fn on_reply(&mut self, reply: &Reply, now: Duration) -> Option<Duration> {
         let id = reply.tag.job();
-        let job = job_at(&mut self.slots, id, reply.tag.serial()).filter(|job| job.progressed_at.is_some())?;
+        let Some(job) = job_at(&mut self.slots, id, reply.tag.serial()).filter(|job| job.progressed_at.is_some())
+        else {
+            self.on_late_reply(reply);
+            return None;
+        };
         let is_latest = reply.tag.round() == job.round;
         let event = job.task.on_reply(reply, is_latest, &mut self.path, now);
         if matches!(event, Event::Nothing) {
@@ -397,6 +422,15 @@ impl Engine {
             }
         }
         sent_at.map(|sent_at| now.saturating_sub(sent_at))
+    }
+
+    /// A write that has been carried out cannot land again, so later ones need not wait for its fence.
+    fn on_late_reply(&mut self, reply: &Reply) {
+        if matches!(reply.status, Some(Status::Ok | Status::Created | Status::Deleted | Status::Miss))
+            && let Some(fence) = self.writes.note_late_answer(reply.tag.serial())
+        {
+            self.finish(fence, Ok(None));
+        }
     }
 
     fn restart(&mut self, id: JobId) {
@@ -452,15 +486,21 @@ impl Engine {
         }
         let Some(ticket) = job.write else { return false };
         let is_fence = ticket.is_fence();
-        self.writes.end(ticket, !was_answered && job.progressed_at.is_some());
+        if is_fence {
+            self.writes.end_fence(ticket, was_answered);
+        } else {
+            self.writes.end(ticket, (!was_answered && job.progressed_at.is_some()).then_some(job.serial));
+        }
         is_fence
     }
 }
 
 impl Job {
     /// After a long silence the daemon may have forgotten a write, and would take its retry for a new one.
-    fn gives_up_at(&self) -> Duration {
-        self.progressed_at.map_or(self.deadline.at, |time| self.deadline.at.min(time + WRITE_WINDOW / 2))
+    /// For a job that is still waiting for its turn, any datagram from the daemon ends the silence.
+    fn gives_up_at(&self, heard_at: Duration) -> Duration {
+        let silent_since = self.progressed_at.unwrap_or(self.deadline.began_at.max(heard_at));
+        self.deadline.at.min(silent_since + WRITE_WINDOW / 2)
     }
 }
 

@@ -29,8 +29,21 @@ enum State {
 /// One version of a value, as far as it has come.
 struct Download {
     version: u64,
+    size: usize,
+    /// It grows as parts arrive, so a read that waits for its turn touches little memory.
     value: Vec<u8>,
     transfer: Transfer,
+}
+
+impl Download {
+    fn write(&mut self, range: Range<usize>, bytes: &[u8]) {
+        if range.start == self.value.len() {
+            self.value.extend_from_slice(bytes);
+        } else {
+            self.value.resize(self.value.len().max(range.end), 0);
+            self.value[range].copy_from_slice(bytes);
+        }
+    }
 }
 
 impl Read {
@@ -102,20 +115,18 @@ impl Read {
             if parts.range.len() == part_count(parts.size) {
                 return Event::Done(Ok(Some(parts.bytes.to_vec())));
             }
-            // Asking first lets the real allocation be one that is zeroed as it is touched.
-            if parts.size > DEFAULT_MAX_VALUE
-                && std::hint::black_box(&mut Vec::<u8>::new()).try_reserve(parts.size).is_err()
-            {
+            let mut value = Vec::new();
+            if value.try_reserve_exact(parts.size).is_err() {
                 return Event::Done(Err(Error::Io(ErrorKind::OutOfMemory.into())));
             }
             let mut transfer = Transfer::new(parts.size);
             transfer.take_run(asked);
             self.wants_hold |= parts.size > DEFAULT_MAX_VALUE;
             self.state =
-                State::Fetching(Box::new(Download { version: parts.version, value: vec![0; parts.size], transfer }));
+                State::Fetching(Box::new(Download { version: parts.version, size: parts.size, value, transfer }));
         }
         let State::Fetching(download) = &mut self.state else { return Event::Nothing };
-        if (download.version, download.value.len()) != (parts.version, parts.size) {
+        if (download.version, download.size) != (parts.version, parts.size) {
             // The value was overwritten, and may be again.
             self.wants_hold = true;
             return Event::StartOver;
@@ -123,7 +134,7 @@ impl Read {
         if !download.transfer.note_arrival(parts.range.clone()) {
             return Event::Nothing;
         }
-        download.value[bytes_of(parts.size, &parts.range)].copy_from_slice(parts.bytes);
+        download.write(bytes_of(parts.size, &parts.range), parts.bytes);
         if download.transfer.is_complete() {
             Event::Done(Ok(Some(std::mem::take(&mut download.value))))
         } else {

@@ -14,6 +14,7 @@ pub type Answer = Option<Vec<u8>>;
 /// When a request gives up.
 #[derive(Clone, Copy)]
 pub struct Deadline {
+    pub(super) began_at: Duration,
     pub(super) at: Duration,
     timeout: Duration,
     follows_progress: bool,
@@ -22,7 +23,7 @@ pub struct Deadline {
 impl Deadline {
     /// `timeout` after `now`.
     pub fn after(timeout: Duration, now: Duration) -> Deadline {
-        Deadline { at: now.saturating_add(timeout), timeout, follows_progress: false }
+        Deadline { began_at: now, at: now.saturating_add(timeout), timeout, follows_progress: false }
     }
 
     /// The same, but for a value over 1 MiB it counts from the last progress.

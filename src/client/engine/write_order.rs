@@ -5,8 +5,8 @@
 //!
 //! - Writes to the same key go one at a time, in the order in which they were submitted. A write that names
 //!   no key, such as a flush, may concern any, and so goes alone.
-//! - A write that ends unanswered may still be on its way. No other starts until its lane has a fence: a write with a
-//!   higher number that changes nothing, after which the daemon refuses the old one.
+//! - A write that ends unanswered may still be on its way. No other starts until its answer comes after all, or its
+//!   lane has a fence: a write with a higher number that changes nothing, after which the daemon refuses the old one.
 
 use super::task::WriteId;
 use std::collections::{BTreeMap, BTreeSet};
@@ -41,14 +41,21 @@ struct Write {
     blocked_keys: usize,
 }
 
+/// A write that has been sent and given up, and may still land.
+struct Stray {
+    lane: usize,
+    /// The serial that its answer would carry.
+    serial: u32,
+    /// The job of the fence that is under way.
+    fence: Option<usize>,
+}
+
 pub struct WriteOrder {
     first_name: u64,
     /// The latest number of each lane.
     numbers: Vec<u64>,
     free_lanes: Vec<usize>,
-    /// Lanes whose last write may still land, and how many more have a fence under way.
-    unfenced_lanes: Vec<usize>,
-    fences: usize,
+    strays: Vec<Stray>,
     large_writes: usize,
     last_sequence: Sequence,
     writes: BTreeMap<Sequence, Write>,
@@ -64,8 +71,7 @@ impl WriteOrder {
             first_name,
             numbers: Vec::new(),
             free_lanes: Vec::new(),
-            unfenced_lanes: Vec::new(),
-            fences: 0,
+            strays: Vec::new(),
             large_writes: 0,
             last_sequence: 0,
             writes: BTreeMap::new(),
@@ -94,20 +100,31 @@ impl WriteOrder {
 
     /// Whether a write is waiting for a lane to be fenced.
     pub fn needs_a_fence(&self) -> bool {
-        !self.unfenced_lanes.is_empty() && self.ready.iter().any(|ready| !ready.is_empty())
+        self.strays.iter().any(|stray| stray.fence.is_none()) && self.ready.iter().any(|ready| !ready.is_empty())
     }
 
-    pub fn start_fence(&mut self) -> Ticket {
-        self.fences += 1;
-        let ticket = Ticket { sequence: None, lane: self.unfenced_lanes.pop() };
+    pub fn start_fence(&mut self, job: usize) -> Ticket {
+        let stray = self.strays.iter_mut().find(|stray| stray.fence.is_none()).expect("a fence is needed");
+        stray.fence = Some(job);
+        let ticket = Ticket { sequence: None, lane: Some(stray.lane) };
         self.renumber(&ticket);
         ticket
+    }
+
+    /// Notes the answer to a write that was given up. Returns the job of its fence, which must then end as answered.
+    pub fn note_late_answer(&mut self, serial: u32) -> Option<usize> {
+        let index = self.strays.iter().position(|stray| stray.serial == serial)?;
+        let fence = self.strays[index].fence;
+        if fence.is_none() {
+            self.free_lanes.push(self.strays.swap_remove(index).lane);
+        }
+        fence
     }
 
     /// The job of the next write that may start. [`WriteOrder::start`] must follow.
     pub fn next_to_start(&mut self) -> Option<usize> {
         let has_a_lane = !self.free_lanes.is_empty() || self.numbers.len() < MAX_LANES;
-        if !has_a_lane || self.fences > 0 || !self.unfenced_lanes.is_empty() {
+        if !has_a_lane || !self.strays.is_empty() {
             return None;
         }
         let oldest = *self.writes.keys().next()?;
@@ -145,13 +162,22 @@ impl WriteOrder {
         WriteId { name: self.first_name.wrapping_add(lane as u64), number: self.numbers[lane] }
     }
 
-    /// `may_still_land` if it has been sent, and not answered.
-    pub fn end(&mut self, ticket: Ticket, may_still_land: bool) {
-        if let Some(lane) = ticket.lane {
-            if may_still_land { self.unfenced_lanes.push(lane) } else { self.free_lanes.push(lane) }
+    pub fn end_fence(&mut self, ticket: Ticket, was_answered: bool) {
+        let Some(index) = self.strays.iter().position(|stray| Some(stray.lane) == ticket.lane) else { return };
+        self.strays[index].fence = None;
+        if was_answered {
+            self.free_lanes.push(self.strays.swap_remove(index).lane);
+        }
+    }
+
+    /// `unanswered` is the write's serial if it has been sent, and not answered.
+    pub fn end(&mut self, ticket: Ticket, unanswered: Option<u32>) {
+        match (ticket.lane, unanswered) {
+            (Some(lane), Some(serial)) => self.strays.push(Stray { lane, serial, fence: None }),
+            (Some(lane), None) => self.free_lanes.push(lane),
+            (None, _) => {}
         }
         let Some((sequence, write)) = ticket.sequence.and_then(|sequence| self.writes.remove_entry(&sequence)) else {
-            self.fences -= 1;
             return;
         };
         if ticket.lane.is_some() {
@@ -176,7 +202,7 @@ impl WriteOrder {
 
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
-        let idle_lanes = self.free_lanes.len() + self.unfenced_lanes.len();
+        let idle_lanes = self.free_lanes.len() + self.strays.len();
         self.writes.is_empty() && self.by_key.is_empty() && idle_lanes == self.numbers.len() && self.large_writes == 0
     }
 

@@ -28,7 +28,7 @@ pub struct Network {
     /// What the client is told of the route, and what really gets through.
     route_datagram: usize,
     pub longest_datagram: usize,
-    /// The daemon refuses spans, as release 0.2 does.
+    /// The daemon refuses spans, as an older one does.
     pub is_old_daemon: bool,
     /// Everything the client has sent.
     pub sent: Vec<Vec<u8>>,

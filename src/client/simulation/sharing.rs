@@ -1,7 +1,9 @@
 //! Many calls in one engine at once, some of which are dropped.
 
 use super::network::Network;
-use crate::client::engine::{JobId, Request};
+use crate::client::Error;
+use crate::client::engine::{Answer, Datagrams, JobId, Request};
+use crate::store::Meta;
 use crate::wire::batch::Entry;
 use crate::wire::{MAX_DATAGRAM, MAX_TRANSFER_DATAGRAM};
 use std::time::Duration;
@@ -151,4 +153,82 @@ fn small_calls_pass_large_transfers() {
         network.step();
     }
     assert!(!large.iter().any(|&id| network.engine.is_done(id)));
+}
+
+fn run_to_the_end(network: &mut Network, id: JobId) -> Result<Answer, Error> {
+    while !network.engine.is_done(id) {
+        assert!(network.step());
+    }
+    network.engine.remove(id).unwrap()
+}
+
+fn put(network: &mut Network, key: &[u8], write: u32) -> JobId {
+    submit(network, Request::put(key, 0, value_of(write)))
+}
+
+#[test]
+fn a_crowd_of_large_reads_ends_one_after_another() {
+    let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
+    network.cache.shard_for(b"k").set(b"k", &vec![1; 200_000], Meta::default());
+    let ids: Vec<_> = (0..200).map(|_| submit(&mut network, Request::read(b"k"))).collect();
+    let mut times = Vec::new();
+    while times.len() < ids.len() {
+        network.step();
+        times.resize(ids.len() - network.engine.running(), network.now);
+    }
+    assert!(times[50] < times[199] / 2, "{:?} of {:?}", times[50], times[199]);
+    assert!(ids.into_iter().all(|id| network.engine.remove(id).unwrap().unwrap() == Some(vec![1; 200_000])));
+}
+
+#[test]
+fn a_fence_that_fails_before_it_leaves_protects_nothing() {
+    let mut network = Network::new(1, 100, MAX_TRANSFER_DATAGRAM);
+    let dropped = [put(&mut network, b"a", 6), put(&mut network, b"b", 6)];
+    network.step();
+    let delayed = network.sent.concat();
+    // These fill the window, so the fences for the third write stay in the queue.
+    let reads: Vec<_> = (0..1_000).map(|_| submit(&mut network, Request::read(b"c"))).collect();
+    assert!(dropped.into_iter().all(|id| network.engine.remove(id).is_none()));
+    network.step();
+    let third = put(&mut network, b"c", 6);
+    network.engine.transmit(network.now, &mut Datagrams::default());
+    network.engine.fail_all(|| Error::NothingListening);
+    assert!(reads.into_iter().chain([third]).all(|id| network.engine.remove(id).unwrap().is_err()));
+
+    network.loss_percent = 0;
+    for key in [b"a", b"b"] {
+        let id = put(&mut network, key, 12);
+        run_to_the_end(&mut network, id).unwrap();
+    }
+    network.serve(&delayed);
+    assert_eq!([stored(&mut network, 0), stored(&mut network, 1)], [Some(12); 2]);
+}
+
+#[test]
+fn writes_recover_though_the_timeout_has_no_room_for_a_fence() {
+    let mut network = Network::new(1, 100, MAX_TRANSFER_DATAGRAM);
+    network.latency = Duration::from_millis(20);
+    network.timeout = Duration::from_millis(60);
+    let mut successes = 0;
+    for _ in 0..50 {
+        let id = put(&mut network, b"a", 6);
+        successes += usize::from(run_to_the_end(&mut network, id).is_ok());
+        network.loss_percent = 0;
+    }
+    assert!(successes > 35, "{successes}");
+}
+
+#[test]
+fn a_write_that_waits_for_a_fence_ends_after_thirty_silent_seconds() {
+    let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
+    network.longest_datagram = 0;
+    for (timeout, ends_at) in [(Duration::from_secs(5), 5), (Duration::MAX, 35)] {
+        network.timeout = timeout;
+        let id = put(&mut network, b"a", 6);
+        while !network.engine.is_done(id) && network.now < Duration::from_secs(100) {
+            network.step();
+        }
+        assert!(matches!(network.engine.remove(id), Some(Err(Error::TimedOut))));
+        assert_eq!(network.now.as_secs(), ends_at);
+    }
 }
