@@ -90,7 +90,7 @@ class Client:
                 for code, words, part in self.ask(tag, requests, deadline):
                     if code == 508:
                         return None
-                    # The daemon is of release 0.2, and knows no holds.
+                    # It is an older daemon, which knows no holds.
                     if code == 503:
                         may_hold, starts_over = False, True
                     elif code in (203, 205):

@@ -3,7 +3,7 @@
 //! Its memory is charged, and room is made for it, as its bytes arrive. So no step takes long, and announcing a value
 //! evicts next to nothing.
 
-use super::upload_quota::{Claim, UploadQuota};
+use super::upload_quota::Claim;
 use crate::store::{LargeMemory, LargeValue, ShardSet, allocate, make_room};
 use std::ops::Range;
 use std::sync::Arc;
@@ -29,10 +29,15 @@ pub struct LargeUpload {
     is_charged: Vec<bool>,
 }
 
+/// A whole value. It keeps its part of the quota until it has been stored, which may wait for its line end.
+pub struct Uploaded {
+    pub value: Arc<LargeValue>,
+    _claim: Claim,
+}
+
 impl LargeUpload {
-    /// Joins the queue for the quota.
-    pub(super) fn new(size: usize, quota: &Arc<UploadQuota>, memory: &Arc<LargeMemory>) -> LargeUpload {
-        LargeUpload { claim: quota.claim(size), size, memory: memory.clone(), value: None, is_charged: Vec::new() }
+    pub(super) fn new(size: usize, claim: Claim, memory: &Arc<LargeMemory>) -> LargeUpload {
+        LargeUpload { claim, size, memory: memory.clone(), value: None, is_charged: Vec::new() }
     }
 
     pub fn size(&self) -> usize {
@@ -68,7 +73,7 @@ impl LargeUpload {
     }
 
     /// The value, once every byte has been put in its place.
-    pub fn finish(self) -> Arc<LargeValue> {
-        Arc::new(self.value.expect("its bytes have come"))
+    pub fn finish(self) -> Uploaded {
+        Uploaded { value: Arc::new(self.value.expect("its bytes have come")), _claim: self.claim }
     }
 }

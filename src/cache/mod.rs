@@ -11,6 +11,7 @@
 //! | `prefetcher` | fetches the items and locks that the coming requests will need |
 //! | `writers` | the latest numbered write of each client, so that a retry is not run twice |
 //! | `large_upload`, `upload_quota` | a large value on its way in; which of those may go on now |
+//! | `stall` | when a client that holds memory is too slow to keep it |
 //! | `snapshot` | locks all shards, to hand their items to the state file or take them back |
 //! | `counters` | the statistics |
 //! | `sender`, `hints`, `throttle` | what the log says about requests, and how often |
@@ -25,10 +26,11 @@ pub mod sender;
 mod shards;
 mod shared;
 pub mod snapshot;
+pub mod stall;
 #[cfg(test)]
 mod tests;
 pub mod throttle;
-mod upload_quota;
+pub mod upload_quota;
 pub mod writers;
 
 pub use shared::{Listing, Settings, Shared};

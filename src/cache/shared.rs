@@ -4,7 +4,7 @@ use super::counters::{Count, Counters, Gauge};
 use super::hints::Throttles;
 use super::large_upload::LargeUpload;
 use super::shards::Shards;
-use super::upload_quota::UploadQuota;
+use super::upload_quota::{Transport, UploadQuota};
 use super::writers::Writers;
 use crate::store::Time;
 use crate::wire::DEFAULT_MAX_VALUE;
@@ -72,8 +72,8 @@ impl Shared {
     }
 
     /// Joins the queue of uploads. `size` must be within the longest value.
-    pub(crate) fn begin_upload(&self, size: usize) -> LargeUpload {
-        LargeUpload::new(size, &self.upload_quota, &self.shards.large_memory)
+    pub(crate) fn begin_upload(&self, size: usize, transport: Transport) -> LargeUpload {
+        LargeUpload::new(size, self.upload_quota.claim(size, transport), &self.shards.large_memory)
     }
 
     pub(crate) fn threads(&self) -> usize {

@@ -15,12 +15,21 @@ pub struct RankTotals {
     pub bytes: u64,
 }
 
+/// What is known of a long value before it is loaded.
+#[derive(Clone, Copy)]
+pub struct RankedLength {
+    pub rank: u8,
+    pub length: usize,
+}
+
 /// All shards at once, for saving or loading while no loop runs.
 pub struct AllShards<'a> {
     shards: &'a Shards,
     stores: Vec<MutexGuard<'a, Store>>,
     /// For each rank, how many of the first items there is no room for.
     to_skip: [u64; RANKS],
+    /// The same for long values, in bytes.
+    long_bytes_to_skip: [usize; RANKS],
 }
 
 impl<'a> AllShards<'a> {
@@ -29,16 +38,19 @@ impl<'a> AllShards<'a> {
         for store in stores.iter_mut() {
             store.set_time(now);
         }
-        AllShards { shards, stores, to_skip: [0; _] }
+        AllShards { shards, stores, to_skip: [0; _], long_bytes_to_skip: [0; _] }
     }
 
     pub fn items(&self) -> usize {
         self.stores.iter().map(|store| store.items()).sum()
     }
 
-    /// Whether any live value is longer than `length`, which is at least 1 MiB.
-    pub fn has_value_over(&self, length: usize) -> bool {
-        self.stores.iter().any(|store| store.has_value_over(length))
+    /// The live values that are longer than `length`, which is at least 1 MiB. Each is alone in its segment.
+    pub fn values_over(&self, length: usize) -> Vec<RankedLength> {
+        let segments = self.stores.iter().flat_map(|store| store.items_by_segment());
+        let firsts = segments.filter_map(|(_, mut items)| items.next());
+        let lengths = firsts.map(|(item, _)| RankedLength { rank: item.rank, length: item.value.bytes().len() });
+        lengths.filter(|value| value.length > length).collect()
     }
 
     /// A number above every cas that has been given out.
@@ -75,20 +87,27 @@ impl<'a> AllShards<'a> {
         Ok(())
     }
 
-    /// Gets ready for items of these totals. If not all fit, those of the lowest ranks will be left out, oldest first.
-    pub fn prepare_for(&mut self, rank_totals: &[RankTotals; RANKS]) {
+    /// Gets ready for items of these totals, and for `long_values` besides. If not all fit, those of the lowest ranks
+    /// will be left out, oldest first.
+    pub fn prepare_for(&mut self, rank_totals: &[RankTotals; RANKS], long_values: impl Iterator<Item = RankedLength>) {
+        let mut long_bytes = [0.0; RANKS];
+        for value in long_values {
+            long_bytes[usize::from(value.rank)] += value.length as f64;
+        }
         let limit: f64 = self.stores.iter().map(|store| store.limit() as f64).sum();
-        let cost = |totals: &RankTotals| totals.bytes as f64 + totals.items as f64 * TABLE_BYTES_PER_ITEM;
+        let cost = |rank: usize| {
+            rank_totals[rank].bytes as f64 + rank_totals[rank].items as f64 * TABLE_BYTES_PER_ITEM + long_bytes[rank]
+        };
         // With too much, some room is left over, so that eviction need not take any of the best.
-        let mut room = if rank_totals.iter().map(cost).sum::<f64>() <= limit { f64::INFINITY } else { limit * 0.9 };
+        let mut room = if (0..RANKS).map(cost).sum::<f64>() <= limit { f64::INFINITY } else { limit * 0.9 };
         let (mut items, mut bytes) = (0.0, 0.0);
-        for (totals, to_skip) in rank_totals.iter().zip(&mut self.to_skip).rev().filter(|(totals, _)| totals.items > 0)
-        {
-            let share = (room / cost(totals)).clamp(0.0, 1.0);
-            *to_skip = (totals.items as f64 * (1.0 - share)) as u64;
-            room -= cost(totals);
+        for (rank, totals) in rank_totals.iter().enumerate().rev().filter(|&(rank, _)| cost(rank) > 0.0) {
+            let share = (room / cost(rank)).clamp(0.0, 1.0);
+            self.to_skip[rank] = (totals.items as f64 * (1.0 - share)) as u64;
+            self.long_bytes_to_skip[rank] = (long_bytes[rank] * (1.0 - share)) as usize;
+            room -= cost(rank);
             items += totals.items as f64 * share;
-            bytes += totals.bytes as f64 * share;
+            bytes += (totals.bytes as f64 + long_bytes[rank]) * share;
         }
         let count = self.stores.len() as f64;
         for store in &mut self.stores {
@@ -113,8 +132,14 @@ impl<'a> AllShards<'a> {
         }
     }
 
-    /// Stores an item that was not among the totals, if it is alive.
-    pub fn restore_extra(&mut self, item: &SavedItem) {
+    /// Whether the next long value is not to be left out.
+    pub fn admit_long_value(&mut self, value: RankedLength) -> bool {
+        let to_skip = &mut self.long_bytes_to_skip[usize::from(value.rank)];
+        std::mem::replace(to_skip, to_skip.saturating_sub(value.length)) == 0
+    }
+
+    /// Stores one that was admitted, if it is alive.
+    pub fn restore_long_value(&mut self, item: &SavedItem) {
         self.restore_one(self.shards.hash(item.key), item);
     }
 

@@ -12,11 +12,11 @@ fn key(number: usize) -> Vec<u8> {
 }
 
 fn upload(cache: &mut Cache, number: usize, size: usize) -> Result<(), NoMemory> {
-    let mut upload = cache.shared.begin_upload(size);
+    let mut upload = cache.shared.begin_upload(size, super::upload_quota::Transport::Stream);
     for start in (0..size).step_by(65_536) {
         upload.place_for(start..size.min(start + 65_536), cache)?.fill(number as u8);
     }
-    cache.set(&key(number), Value::Large(&upload.finish()), Meta::default());
+    cache.set(&key(number), Value::Large(&upload.finish().value), Meta::default());
     cache.unlock_if_shared();
     Ok(())
 }

@@ -3,6 +3,7 @@
 //! By this record a write takes effect once, whole, and never after a later one of the same client.
 
 use super::large_upload::{LargeUpload, NoMemory};
+use super::stall::StallTimer;
 use crate::store::{MAX_SMALL_VALUE, ScanCursor, ShardSet, Time, Value};
 use crate::wire::parts::{MissingParts, bytes_of, part_count};
 use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW};
@@ -14,7 +15,7 @@ use std::time::Duration;
 /// How many clients are remembered. Forgetting one early would break the promise, so more are refused.
 /// Each `ducky set` is a new client, and this lets a script run 2,000 of them a second.
 pub const MAX_CLIENTS: usize = 262_144;
-/// How many unfinished values are held.
+/// How many unfinished small values are held, and how many large ones.
 const MAX_UPLOADS: usize = 256;
 /// An upload that has been silent this long gives way to one that needs its room. Clients retry sooner.
 const UPLOAD_TIMEOUT: Duration = Duration::from_millis(500);
@@ -83,6 +84,17 @@ struct Upload {
     buffer: UploadBuffer,
     missing: MissingParts,
     active_at: Time,
+    stall_timer: StallTimer,
+}
+
+impl Upload {
+    fn is_large(&self) -> bool {
+        matches!(self.buffer, UploadBuffer::Large(_))
+    }
+
+    fn is_stalled(&self, now: Time) -> bool {
+        (self.active_at + UPLOAD_TIMEOUT).min(self.stall_timer.stalled_at) <= now
+    }
 }
 
 enum UploadBuffer {
@@ -140,18 +152,22 @@ impl Writers {
         };
         let place = match place {
             Ok(place) => place,
-            Err(NoMemory::Yet) => return Status::Failed(Failure::Busy).into(),
+            Err(NoMemory::Yet) => {
+                upload.stall_timer = StallTimer::new(now);
+                return Status::Failed(Failure::Busy).into();
+            }
             Err(NoMemory::AtAll) => return self.record_outcome(client, Status::Failed(Failure::Generic).into()),
         };
         if upload.missing.remove(put.parts()) > 0 {
             place.copy_from_slice(bytes);
+            upload.stall_timer.note_moved(bytes.len() as u64, now);
         }
         if upload.missing.count() > 0 {
             return Status::Received.into();
         }
         let outcome = match self.uploads.remove(&client).expect("it has just been used").buffer {
             UploadBuffer::Small(value) => store(Value::Bytes(&value), shards),
-            UploadBuffer::Large(value) => store(Value::Large(&value.finish()), shards),
+            UploadBuffer::Large(value) => store(Value::Large(&value.finish().value), shards),
         };
         self.record_outcome(client, outcome)
     }
@@ -183,11 +199,10 @@ impl Writers {
         }
     }
 
-    /// Forgets silent clients, and discards the silent uploads if others wait for their quota.
+    /// Forgets silent clients, and discards the stalled uploads if others wait for their quota.
     pub fn maintain(&mut self, now: Time, is_quota_wanted: bool) {
         self.expire(now);
-        let holds_quota = |upload: &Upload| matches!(upload.buffer, UploadBuffer::Large(_));
-        while is_quota_wanted && self.discard_a_silent_upload(now, holds_quota) {}
+        while is_quota_wanted && self.discard_a_stalled_upload(now, true) {}
     }
 
     /// Forgets the clients that were silent for a whole window, with their uploads.
@@ -229,27 +244,28 @@ impl Writers {
     }
 
     fn upload_for(&mut self, put: Put, now: Time, begin_upload: impl FnOnce() -> LargeUpload) -> Option<&mut Upload> {
-        let lacks_a_place = self.uploads.len() >= MAX_UPLOADS && !self.uploads.contains_key(&put.id.client);
-        if lacks_a_place && !self.discard_a_silent_upload(now, |_| true) {
+        let is_large = put.size > MAX_SMALL_VALUE;
+        let lacks_a_place = !self.uploads.contains_key(&put.id.client)
+            && self.uploads.len() >= MAX_UPLOADS
+            && self.uploads.values().filter(|upload| upload.is_large() == is_large).count() >= MAX_UPLOADS;
+        if lacks_a_place && !self.discard_a_stalled_upload(now, is_large) {
             return None;
         }
         Some(self.uploads.entry(put.id.client).or_insert_with(|| Upload {
             key: put.key.to_vec(),
             lifetime: put.lifetime,
             size: put.size,
-            buffer: match put.size {
-                ..=MAX_SMALL_VALUE => UploadBuffer::Small(vec![0; put.size]),
-                _ => UploadBuffer::Large(begin_upload()),
-            },
+            buffer: if is_large { UploadBuffer::Large(begin_upload()) } else { UploadBuffer::Small(vec![0; put.size]) },
             missing: MissingParts::all(put.size),
             active_at: now,
+            stall_timer: StallTimer::new(now),
         }))
     }
 
-    /// Returns whether there was one for which `qualifies` holds.
-    fn discard_a_silent_upload(&mut self, now: Time, qualifies: impl Fn(&Upload) -> bool) -> bool {
-        let is_silent = |upload: &Upload| upload.active_at + UPLOAD_TIMEOUT <= now && qualifies(upload);
-        let Some((&client, _)) = self.uploads.iter().find(|(_, upload)| is_silent(upload)) else { return false };
+    /// Returns whether there was one of that kind.
+    fn discard_a_stalled_upload(&mut self, now: Time, is_large: bool) -> bool {
+        let found = self.uploads.iter().find(|(_, upload)| upload.is_large() == is_large && upload.is_stalled(now));
+        let Some((&client, _)) = found else { return false };
         self.record_outcome(client, Status::Failed(Failure::CannotReceive).into());
         true
     }

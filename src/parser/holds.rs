@@ -1,8 +1,9 @@
 //! The versions that readers have asked to hold, so that a READ in parts can finish while its key is overwritten.
 
 use crate::cache::counters::Gauge;
+use crate::cache::stall::{MIN_RATE, StallTimer};
 use crate::protocol::datagram::Peer;
-use crate::store::{LargeValue, Time, Value};
+use crate::store::{LargeMemory, LargeValue, Time, Value};
 use crate::wire::MAX_NAME;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,9 +11,8 @@ use std::time::Duration;
 
 /// A hold ends after this much silence.
 const HOLD_TIMEOUT: Duration = Duration::from_secs(1);
-/// However busy, it ends after this long, plus the time that its value takes at this many bytes a second.
+/// However busy, it ends after this long, plus the time that its value takes at the lowest rate.
 const BASE_LIFETIME: Duration = Duration::from_secs(10);
-const MIN_RATE: u64 = 32 * 1024;
 /// What the holds of all loops may take. A small value is copied, and a large one is shared.
 const MAX_BYTES: usize = 4 << 20;
 const OVERHEAD: usize = 512;
@@ -34,6 +34,7 @@ struct Hold {
     cost: usize,
     silent_at: Time,
     ends_at: Time,
+    stall_timer: StallTimer,
 }
 
 pub struct Holds {
@@ -52,10 +53,11 @@ impl Holds {
         Holds { bytes: self.bytes.clone(), ..Holds::new() }
     }
 
-    /// The version and the value of `key` that are held under `name`.
-    pub fn get(&mut self, name: (Peer, HoldName), key: &[u8], now: Time) -> Option<(u64, Value<'_>)> {
+    /// The version and the value of `key` that are held under `name`, of which the caller is to send `bytes`.
+    pub fn get(&mut self, name: (Peer, HoldName), key: &[u8], bytes: usize, now: Time) -> Option<(u64, Value<'_>)> {
         let hold = self.by_name.get_mut(&name).filter(|hold| hold.key == key && now < hold.deadline())?;
         hold.silent_at = now + HOLD_TIMEOUT;
+        hold.stall_timer.note_moved(bytes as u64, now);
         let value = match &hold.value {
             HeldValue::Copied(bytes) => Value::Bytes(bytes),
             HeldValue::Shared(value) => Value::Large(value),
@@ -77,7 +79,8 @@ impl Holds {
             Value::Large(value) => HeldValue::Shared(value.clone()),
         };
         let silent_at = now + HOLD_TIMEOUT;
-        self.by_name.insert(name, Hold { key: key.to_vec(), version, value, cost, silent_at, ends_at });
+        let stall_timer = StallTimer::new(now);
+        self.by_name.insert(name, Hold { key: key.to_vec(), version, value, cost, silent_at, ends_at, stall_timer });
         self.sweep_at = self.sweep_at.min(silent_at);
     }
 
@@ -92,12 +95,14 @@ impl Holds {
         self.sweep_at
     }
 
-    /// Ends the holds that are overdue.
-    pub fn sweep(&mut self, now: Time) {
+    /// Ends the holds that are overdue, or stalled on memory that a write needs.
+    pub fn sweep(&mut self, now: Time, memory: &LargeMemory) {
         if now < self.sweep_at {
             return;
         }
-        for (_, hold) in self.by_name.extract_if(.., |_, hold| hold.deadline() <= now) {
+        let are_orphans_wanted = memory.are_orphans_wanted();
+        let is_over = |hold: &Hold| hold.deadline() <= now || (are_orphans_wanted && hold.is_stalled_on_an_orphan(now));
+        for (_, hold) in self.by_name.extract_if(.., |_, hold| is_over(hold)) {
             self.bytes.subtract(hold.cost);
         }
         self.sweep_at =
@@ -106,6 +111,10 @@ impl Holds {
 }
 
 impl Hold {
+    fn is_stalled_on_an_orphan(&self, now: Time) -> bool {
+        self.stall_timer.stalled_at <= now && matches!(&self.value, HeldValue::Shared(value) if value.is_orphan())
+    }
+
     fn deadline(&self) -> Time {
         self.silent_at.min(self.ends_at)
     }

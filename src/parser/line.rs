@@ -14,7 +14,7 @@ use super::holds::HoldName;
 use crate::cache::writers::{Lifetime, Put, WriteId};
 use crate::protocol::text::{parse_decimal, word_length};
 use crate::wire::batch::MAX_BATCH;
-use crate::wire::parts::{MAX_PARTS_PER_READ, MAX_PARTS_PER_SPANNED_READ, MAX_SPAN, part_count};
+use crate::wire::parts::{MAX_PARTS_PER_READ, MAX_PARTS_PER_SPANNED_READ, MAX_SPAN};
 use crate::wire::{BYTE_ORDER_MARK, Failure, MAX_KEY, MAX_LINE_DATA, MAX_NAME};
 use std::num::NonZeroU32;
 
@@ -208,8 +208,7 @@ fn parse_put(mut words: Words<'_>) -> Result<Put<'_>, Failure> {
         Put { id, key, lifetime, size: second, index: words.number()?, span: words.span()? }
     };
     words.end()?;
-    let parts_left = part_count(put.size).saturating_sub(put.index);
-    if put.span.unwrap_or(1) <= parts_left { Ok(put) } else { Err(Failure::Generic) }
+    Ok(put)
 }
 
 /// Whether a datagram starts with three digits and a space, behind a tag or not.

@@ -115,7 +115,7 @@ impl Parser {
     /// Ends overdue holds. Fails one line whose sender has fallen silent, and says whom the reply is for.
     pub fn time_out(&mut self, cache: &mut Cache, replies: &mut Replies) -> Option<Peer> {
         let now = cache.now();
-        self.holds.sweep(now);
+        self.holds.sweep(now, &cache.shared.shards.large_memory);
         let (peer, text) = self.open_lines.take_overdue(now)?;
         let line = line::parse(&text);
         if line.command != Command::Blank {

@@ -4,6 +4,7 @@ use super::commands::Executor;
 use super::line::Read;
 use super::reply::{LongReply, ReplyWriter};
 use super::writes::store;
+use crate::cache::upload_quota::Transport;
 use crate::cache::writers::{Outcome, Put};
 use crate::protocol::text::{push_decimal, split_line};
 use crate::store::{ALWAYS_HAS_CAS_ABOVE, Value};
@@ -23,7 +24,9 @@ impl Executor<'_, '_> {
         self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM + (read.span.unwrap_or(1) - 1) * PART_SIZE);
         let now = self.cache.now();
         let hold = read.hold.map(|name| (self.reply.peer(), name));
-        if let Some((version, value)) = hold.and_then(|hold| self.holds.get(hold, read.key, now)) {
+        if let Some((version, value)) =
+            hold.and_then(|hold| self.holds.get(hold, read.key, read.count * PART_SIZE, now))
+        {
             return send_parts(&mut self.reply, self.scratch, tag, read, version, value);
         }
         // Fetching a value in many steps is one use of it.
@@ -40,24 +43,23 @@ impl Executor<'_, '_> {
     /// Returns `rest`, the bytes after the line, less those of its parts.
     pub fn put<'b>(&mut self, tag: &[u8], put: Put, rest: &'b [u8]) -> &'b [u8] {
         self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
+        if !put.key.is_empty() && put.size > self.cache.max_value() {
+            self.refuse_as_too_large(tag);
+            return b"";
+        }
+        if put.span.unwrap_or(1) > part_count(put.size).saturating_sub(put.index) {
+            self.reply.fail(tag, Failure::Generic);
+            return b"";
+        }
         let bytes = rest.split_at_checked(bytes_of(put.size, &put.parts()).len());
-        let whole = bytes.and_then(|(bytes, rest)| Some((bytes, split_line(rest)?)));
-        let is_too_large = !put.key.is_empty() && put.size > self.cache.max_value();
-        let (bytes, rest) = match whole {
-            _ if is_too_large => {
-                self.refuse_as_too_large(tag);
-                return b"";
-            }
-            Some((bytes, (b"", rest))) => (bytes, rest),
-            _ => {
-                self.reply.fail(tag, Failure::CannotReceive);
-                return b"";
-            }
+        let Some((bytes, (b"", rest))) = bytes.and_then(|(bytes, rest)| Some((bytes, split_line(rest)?))) else {
+            self.reply.fail(tag, Failure::CannotReceive);
+            return b"";
         };
         let work = self.cache.work();
         let outcome = self.cache.with_writers(|writers, cache| {
             let shared = cache.shared;
-            let begin_upload = || shared.begin_upload(put.size);
+            let begin_upload = || shared.begin_upload(put.size, Transport::Datagram);
             writers.put(put, bytes, cache.now(), cache, begin_upload, |value, cache| store(put, value, cache))
         });
         match outcome {

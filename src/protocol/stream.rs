@@ -1,6 +1,7 @@
 //! What passes between the loop and a stream protocol: bytes in, bytes out, one command at a time.
 
 use crate::cache::Cache;
+use crate::cache::large_upload::Uploaded;
 use crate::store::{LargeValue, MAX_SMALL_VALUE, Value};
 use crate::sys::find_newline;
 use std::sync::Arc;
@@ -50,7 +51,7 @@ pub enum Received {
     #[default]
     InPlace,
     /// Whole, and taken out of the input.
-    Apart(Arc<LargeValue>),
+    Apart(Uploaded),
     /// The rest of it will not be read. This much has been taken out of the input.
     Truncated(usize),
 }
@@ -76,7 +77,7 @@ impl<'a> Input<'a> {
     pub fn body(&self, at: usize, length: usize, line_end: usize) -> Body<'a> {
         let end = at + length;
         match self.value {
-            Received::Apart(value) => Body::Whole(Value::Large(value), at),
+            Received::Apart(upload) => Body::Whole(Value::Large(&upload.value), at),
             Received::Truncated(taken) => Body::Truncated(length.saturating_sub(*taken) as u64),
             Received::InPlace if length <= MAX_SMALL_VALUE && end > self.bytes.len() => {
                 Body::Incomplete(Step::Needs(end))

@@ -5,7 +5,7 @@ use super::blocks::{self, Block};
 use super::long_values::LongValue;
 use super::record;
 use crate::cache::Shared;
-use crate::cache::snapshot::{AllShards, RankTotals};
+use crate::cache::snapshot::{AllShards, RankTotals, RankedLength};
 use crate::cache::writers::{Outcome, WriteId};
 use crate::store::{RANKS, Time};
 use crate::sys::random;
@@ -42,11 +42,12 @@ struct Summary {
     writers: u64,
     /// Without the long values, which a lower `--max-value` may skip.
     rank_totals: [RankTotals; RANKS],
-    long_values: u64,
+    long_values: Vec<RankedLength>,
 }
 
 impl Summary {
-    fn encode(&self, version: u32) -> Vec<u8> {
+    fn encode(&self) -> Vec<u8> {
+        let version = if self.long_values.is_empty() { 1 } else { VERSION };
         let Timestamp { since_1970, since_boot, boot } = self.saved;
         let clocks = [since_1970.as_millis() as u64, since_boot.as_millis() as u64, (boot >> 64) as u64, boot as u64];
         let rest = [self.now.0, self.flush_at.0, self.next_cas, self.writers];
@@ -56,7 +57,7 @@ impl Summary {
             .chain(clocks)
             .chain(rest)
             .chain(rank_totals)
-            .chain((version > 1).then_some(self.long_values))
+            .chain(self.long_values.iter().map(|value| u64::from(value.rank) << 32 | value.length as u64))
             .flat_map(u64::to_le_bytes)
             .collect();
         [MAGIC, &version.to_le_bytes()[..], &blocks::head(SUMMARY, &body, 0), &body].concat()
@@ -64,11 +65,12 @@ impl Summary {
 
     fn decode(body: &[u8], version: u32) -> Option<Summary> {
         let (numbers, rest) = body.as_chunks::<8>().0.split_first_chunk::<{ 9 + 2 * RANKS }>()?;
-        let long_values = match (version, rest) {
-            (1, []) => 0,
-            (2, [count]) => u64::from_le_bytes(*count),
-            _ => return None,
-        };
+        let long_values: Vec<_> = (rest.iter().map(|&bytes| u64::from_le_bytes(bytes)))
+            .map(|number| RankedLength { rank: (number >> 32) as u8, length: number as u32 as usize })
+            .collect();
+        if long_values.iter().any(|value| version == 1 || usize::from(value.rank) >= RANKS) {
+            return None;
+        }
         let [salt, since_1970, since_boot, high, low, now, flush_at, next_cas, writers, rank_totals @ ..] =
             numbers.map(u64::from_le_bytes);
         let [since_1970, since_boot] = [since_1970, since_boot].map(Duration::from_millis);
@@ -88,7 +90,7 @@ impl Summary {
     }
 
     fn items(&self) -> u64 {
-        self.rank_totals.iter().map(|totals| totals.items).fold(self.long_values, u64::saturating_add)
+        self.rank_totals.iter().map(|totals| totals.items).fold(self.long_values.len() as u64, u64::saturating_add)
     }
 }
 
@@ -101,8 +103,8 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: T
     let salt = random() as u32;
     let mut summary =
         Summary { salt, saved, now, flush_at: shards.flush_at(), next_cas: shards.next_cas(), ..Summary::default() };
-    let version = if shards.has_value_over(record::MAX_VALUE) { VERSION } else { 1 };
-    let mut placeholder = summary.encode(version);
+    summary.long_values = shards.values_over(record::MAX_VALUE);
+    let mut placeholder = summary.encode();
     placeholder[PREAMBLE..].fill(0);
     file.write_all(&placeholder)?;
     // Otherwise a power cut could leave a file that does not look like Ducky's, and so is never written again.
@@ -130,7 +132,6 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: T
             record::encode(item, &mut body);
             return write_if_at_least(ITEMS, &mut body, blocks::FULL);
         }
-        summary.long_values += 1;
         write_if_at_least(ITEMS, &mut body, 1)?;
         record::encode(item, &mut body);
         write_if_at_least(LONG_ITEM, &mut body, 1)?;
@@ -143,7 +144,7 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: T
     write_if_at_least(ITEMS, &mut body, 1)?;
     file.flush()?;
     file.rewind()?;
-    file.write_all(&summary.encode(version))?;
+    file.write_all(&summary.encode())?;
     file.flush()?;
     Ok(summary.items())
 }
@@ -216,7 +217,8 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
     let mut too_large = 0;
     let max_value = shared.settings.max_value;
     let mut long_value = None;
-    shards.prepare_for(&summary.rank_totals);
+    let long_values = summary.long_values.iter().copied().filter(|value| value.length <= max_value);
+    shards.prepare_for(&summary.rank_totals, long_values);
     loop {
         // Any block but its next piece ends a long value.
         let unfinished: Option<LongValue> = long_value.take();
@@ -232,7 +234,7 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
             }
             Block::Whole { kind: LONG_ITEM, body } => {
                 drop(unfinished);
-                long_value = LongValue::begin(body, shared);
+                long_value = LongValue::begin(body, shared, &mut shards);
             }
             Block::Whole { kind: PIECE, body } => {
                 let Some(mut value) = unfinished else { continue };

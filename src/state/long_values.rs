@@ -3,7 +3,8 @@
 use super::record;
 use crate::cache::Shared;
 use crate::cache::large_upload::LargeUpload;
-use crate::cache::snapshot::AllShards;
+use crate::cache::snapshot::{AllShards, RankedLength};
+use crate::cache::upload_quota::Transport;
 use crate::store::{SavedItem, Value};
 
 pub struct LongValue {
@@ -16,9 +17,11 @@ pub struct LongValue {
 
 impl LongValue {
     /// `None` if the record is not valid.
-    pub fn begin(record: &[u8], shared: &Shared) -> Option<LongValue> {
-        let (_, length) = record::decode_without_value(&mut &record[..]).filter(|&(_, length)| length > 0)?;
-        let upload = (length <= shared.settings.max_value).then(|| shared.begin_upload(length));
+    pub fn begin(record: &[u8], shared: &Shared, shards: &mut AllShards) -> Option<LongValue> {
+        let (item, length) = record::decode_without_value(&mut &record[..]).filter(|&(_, length)| length > 0)?;
+        let is_kept =
+            length <= shared.settings.max_value && shards.admit_long_value(RankedLength { rank: item.rank, length });
+        let upload = is_kept.then(|| shared.begin_upload(length, Transport::Stream));
         Some(LongValue { record: record.to_vec(), length, received: 0, upload })
     }
 
@@ -39,7 +42,7 @@ impl LongValue {
             return false;
         }
         if let Some((upload, (item, _))) = self.upload.take().zip(record::decode_without_value(&mut &self.record[..])) {
-            shards.restore_extra(&SavedItem { value: Value::Large(&upload.finish()), ..item });
+            shards.restore_long_value(&SavedItem { value: Value::Large(&upload.finish().value), ..item });
         }
         true
     }

@@ -44,10 +44,10 @@ impl Store {
 
     /// `None` if there is no memory for it.
     pub(super) fn copy_to_large(&mut self, slices: &[&[u8]]) -> Option<Arc<LargeValue>> {
-        if self.waits_for_orphans() {
+        let length = slices.iter().map(|slice| slice.len()).sum();
+        if self.waits_for_orphans(length) {
             return None;
         }
-        let length = slices.iter().map(|slice| slice.len()).sum();
         let mut value = allocate(self, length, &self.large.clone())?;
         value.charge(length);
         self.pay_for(length);
@@ -73,7 +73,7 @@ impl Store {
         [header, key]: [&[u8]; 2],
         [before, after]: [&[u8]; 2],
     ) {
-        let has_grown = !self.waits_for_orphans()
+        let has_grown = !self.waits_for_orphans(before.len() + after.len())
             && self.heap.change_large(location, |start, value| {
                 let has_grown = Arc::get_mut(value).is_some_and(|value| value.extend([before, after]));
                 if has_grown {

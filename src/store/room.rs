@@ -133,9 +133,10 @@ impl Store {
         }
     }
 
-    /// Whether a new large value must wait for readers to let go of theirs.
-    pub(super) fn waits_for_orphans(&self) -> bool {
-        self.shortage() != Shortage::None && self.large.want_orphans()
+    /// Whether `bytes` more of large values must wait for readers to let go of theirs.
+    pub(super) fn waits_for_orphans(&self, bytes: usize) -> bool {
+        (self.shortage() != Shortage::None || self.free_bytes() < bytes / self.large.shards())
+            && self.large.want_orphans()
     }
 
     /// Makes room for `bytes` of large values. If there are other shards, that is left to whoever can lock them.

@@ -41,13 +41,6 @@ impl Store {
         })
     }
 
-    /// Whether any live value is longer than `length`. It looks only at large values, which come first in a segment.
-    pub fn has_value_over(&self, length: usize) -> bool {
-        let walks = [Queue::Small, Queue::Main].into_iter().flat_map(|queue| self.heap.walks(queue));
-        let mut firsts = walks.filter_map(|mut cursor| self.heap.next(&mut cursor));
-        firsts.any(|(_, item)| item.value.len() > length && item.meta().expires > self.now)
-    }
-
     /// Stores an item whose key has `hash`, unless it has expired or the key is there.
     pub fn restore(&mut self, hash: Hash, &SavedItem { key, value, mut meta, fetched, rank }: &SavedItem) {
         if meta.expires <= self.now || self.locate(hash, key).is_some() {

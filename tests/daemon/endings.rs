@@ -141,7 +141,8 @@ fn check_abandoned(server: &Server, are_connected_first: bool, hold_up: impl FnO
     for (transport, prefix) in TRANSPORTS.into_iter().zip(["t", "u"]) {
         for index in 0..abandoned_commands("", 0).len() {
             let key = format!("{prefix}{index}");
-            setup.send(format!("ms {key} 1\r\n5\r\nms {key} 1 c\r\n5\r\n"));
+            // The second cas number is above 1.
+            setup.send(format!("ms {key} 1 c\r\n5\r\nms {key} 1 c\r\n5\r\n"));
             setup.line();
             let cas = setup.line().trim()["HD c".len()..].parse().unwrap();
             let (service, request, after) = abandoned_commands(&key, cas).remove(index);

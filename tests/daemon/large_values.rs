@@ -3,6 +3,7 @@
 use crate::subcommands::ducky;
 use crate::support::*;
 use ducky::{Client, Error};
+use std::collections::VecDeque;
 use std::io::{BufRead, Read};
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -479,6 +480,119 @@ fn a_stalled_upload_is_closed_only_when_another_waits(mode: &str) {
     assert!(daemon.stat("connections_timed_out") > 0);
 }
 
+fn uploads_that_stop_before_their_line_end_give_way(mode: &str) {
+    let daemon = Daemon::with_all_listeners(&["-m16", "--max-value=4M", mode]);
+    let request = set_request("k", &noise(1, 4 * MIB));
+    let stop_short = |_| {
+        let tcp = daemon.tcp("memcached");
+        tcp.send(&request[..request.len() - 2]);
+        tcp
+    };
+    let _stopped: Vec<_> = (0..3).map(stop_short).collect();
+    eventually("one has been closed", || daemon.stat("connections_timed_out") > 0);
+    daemon.tcp("memcached").check(&request, STORED);
+    expect_peak_within(&daemon, 16);
+}
+
+fn a_whole_upload_is_stored_though_its_client_closed_during_a_short_wait(mode: &str) {
+    let narrow = Narrow::start(&["-m16", "--max-value=4M", mode]);
+    let (request, value) = (set_request("other", &noise(1, 4 * MIB)), noise(2, 100_000));
+    let [mut first, _second] = [(); 2].map(|()| begin_upload(&narrow.daemon, &request));
+    narrow.connect().send(with_value(format!("set k 0 0 {} noreply", value.len()), &value));
+    sleep(Duration::from_millis(200));
+    first.check(&request[FIRST_PIECE..], STORED);
+    eventually("its connection has ended", || narrow.daemon.stat("connections") == 2);
+    expect_value(&mut first, "k", &value);
+}
+
+fn short_waits_of_one_connection_add_up(mode: &str) {
+    let narrow = Narrow::start(&["-m16", "--max-value=4M", mode]);
+    let (daemon, request) = (&narrow.daemon, set_request("other", &noise(1, 4 * MIB)));
+    let mut holders = VecDeque::from([(); 2].map(|()| begin_upload(daemon, &request)));
+    // Too long to be stored from one read, so each has to wait.
+    let old = |key| with_value(format!("set {key} 0 0 300000 noreply"), &noise(2, 300_000));
+    let tcp = narrow.connect();
+    socket2::SockRef::from(tcp.stream()).set_send_buffer_size(4 * MIB).unwrap();
+    scope(|scope| {
+        scope.spawn(move || tcp.send(["a", "b", "k"].map(old).concat()));
+        for _ in 0..3 {
+            sleep(Duration::from_millis(200));
+            // It is ahead of the client's next upload.
+            holders.push_back(begin_upload(daemon, &request));
+            sleep(Duration::from_millis(300));
+            daemon.tcp("memcached").check(set_request("k", b"new"), STORED);
+            holders.pop_front();
+        }
+        holders.clear();
+    });
+    daemon.expect_idle();
+    assert!(daemon.client().get("k").unwrap().is_none_or(|value| value == b"new"));
+}
+
+#[test]
+fn appends_to_a_value_that_is_being_read_stay_within_the_memory() {
+    let narrow = Narrow::start(&["-m256", "--max-value=64M"]);
+    let (mut tcp, mut readers) = (narrow.connect(), Vec::new());
+    tcp.check(set_request("k", &noise(1, 60 * MIB)), STORED);
+    for _ in 0..4 {
+        readers.push(narrow.begin_reading("k"));
+        tcp.check("append k 0 0 1\r\nx\r\n", STORED);
+    }
+    expect_peak_within(&narrow.daemon, 256);
+}
+
+/// Repeats `requests` several times a second, until a large value has been stored.
+fn upload_beside_repeated(daemon: &Daemon, udp: Udp, requests: &[String]) {
+    scope(|scope| {
+        let upload = scope.spawn(|| daemon.tcp("memcached").check(set_request("good", &noise(1, 4 * MIB)), STORED));
+        while !upload.is_finished() {
+            for request in requests {
+                udp.ask(request);
+            }
+            sleep(Duration::from_millis(200));
+        }
+    });
+}
+
+#[test]
+fn a_put_that_only_repeats_a_part_gives_way() {
+    let daemon = Daemon::with_all_listeners(&["-m16", "--max-value=4M"]);
+    let puts = ["a", "b"].map(|name| format!("#t PUT {name} 1 k 0 {} 0\n{}\n", 4 * MIB, letters(1, 1024)));
+    for put in &puts {
+        assert_eq!(daemon.udp().ask(put), "#t 204 RECEIVED 0\n");
+    }
+    upload_beside_repeated(&daemon, daemon.udp(), &puts);
+}
+
+#[test]
+fn holds_that_are_read_too_slowly_give_way() {
+    let daemon = Daemon::with_all_listeners(&["-m16", "--max-value=4M"]);
+    let (udp, reads) = (daemon.udp(), ["a", "b", "c"].map(|hold| format!("#t READ k 0 1 1 {hold}\n")));
+    for read in &reads {
+        daemon.tcp("memcached").check(set_request("k", letters(1, 4 * MIB).as_bytes()), STORED);
+        assert!(udp.ask(read).starts_with("#t 205 PARTS"));
+    }
+    daemon.tcp("memcached").check("delete k\r\n", "DELETED\r\n");
+    upload_beside_repeated(&daemon, udp, &reads);
+}
+
+#[test]
+fn with_less_memory_long_values_that_were_never_read_are_left_out_first() {
+    let (directory, small, long) = (Scratch::new(), noise(1, 1_000), noise(2, 3 * MIB));
+    let keys: Vec<_> = (0..4_000).map(|number| number.to_string()).collect();
+    let daemon = with_limit(4 * MIB, &["-m128", &state_flag(&directory)]);
+    let mut client = daemon.client();
+    client.set_many(&Vec::from_iter(keys.iter().map(|key| (key, &small)))).unwrap();
+    client.get_many(&keys).unwrap();
+    for number in 0..20 {
+        daemon.tcp("memcached").check(set_request(&format!("long{number}"), &long), STORED);
+    }
+    daemon.stop("TERM");
+    let daemon = with_limit(4 * MIB, &["-m16", "--threads=4", &state_flag(&directory)]);
+    assert_eq!(daemon.client().get_many(&keys).unwrap().iter().flatten().count(), keys.len());
+    assert!(daemon.stat("items") > keys.len() as u64);
+}
+
 in_every_mode! {
     memcached_stores_up_to_the_limit_and_refuses_more
     appends_and_prepends_grow_a_value_up_to_the_limit
@@ -489,4 +603,7 @@ in_every_mode! {
     uploads_that_wait_are_served_in_order_of_arrival
     a_client_that_closes_while_its_upload_waits_is_noticed
     a_stalled_upload_is_closed_only_when_another_waits
+    uploads_that_stop_before_their_line_end_give_way
+    a_whole_upload_is_stored_though_its_client_closed_during_a_short_wait
+    short_waits_of_one_connection_add_up
 }

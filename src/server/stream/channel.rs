@@ -6,6 +6,7 @@ use super::progress::Progress;
 use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::cache::large_upload::{LargeUpload, NoMemory};
+use crate::cache::upload_quota::Transport;
 use crate::protocol::stream::{MAX_LINE, Received};
 use crate::store::{LargeValue, Time};
 use crate::sys::stream::Stream;
@@ -130,8 +131,8 @@ impl Channel {
 
     /// Starts to receive the value of `length` bytes at byte `at` of `command`. Returns how much of `command` it took.
     pub fn begin_upload(&mut self, command: &[u8], at: usize, length: usize, cache: &mut Cache) -> usize {
-        let upload = Upload { line: command[..at].to_vec(), value: cache.shared.begin_upload(length), received: 0 };
-        let upload = self.upload.insert(Box::new(upload));
+        let value = cache.shared.begin_upload(length, Transport::Stream);
+        let upload = self.upload.insert(Box::new(Upload { line: command[..at].to_vec(), value, received: 0 }));
         if let Ok(place) = upload.next_place(command.len() - at, cache) {
             place.copy_from_slice(&command[at..][..place.len()]);
             upload.received = place.len();
@@ -174,7 +175,7 @@ impl Channel {
         }
         match std::mem::take(&mut self.value) {
             Received::InPlace => 0,
-            Received::Apart(value) => value.bytes().len(),
+            Received::Apart(upload) => upload.value.bytes().len(),
             Received::Truncated(taken) => taken,
         }
     }

@@ -39,8 +39,8 @@ pub struct Connection {
     command_status: CommandStatus,
     /// From when the commands that have yet to run count as late.
     late_at: Time,
-    /// The upload has been late. Whether its client has given up can be checked only once it is whole.
-    is_upload_late: bool,
+    /// How long its uploads have waited since it last had no input left. Commands behind them may have waited as long.
+    waited: Duration,
 }
 
 impl Connection {
@@ -59,7 +59,7 @@ impl Connection {
             state: State::Reading { needed: 1 },
             command_status: CommandStatus::Prompt,
             late_at: now + ABANDON_AFTER - waited,
-            is_upload_late: false,
+            waited: Duration::ZERO,
         };
         if connection.is_late(now) {
             connection.begin_check(now);
@@ -100,10 +100,14 @@ impl Connection {
 
     /// From when it may be holding memory without progress.
     pub fn stalled_at(&self) -> Time {
-        let holds_memory = self.state == State::Uploading
+        let holds_memory = self.holds_quota()
             || self.channel.output.shared_value().is_some()
             || self.channel.account.holds_shared_memory();
-        if holds_memory && self.waits_for_its_client() { self.channel.progress.stalled_at } else { Time::NEVER }
+        if holds_memory && self.waits_for_its_client() {
+            self.channel.progress.stall_timer.stalled_at
+        } else {
+            Time::NEVER
+        }
     }
 
     /// Whether it is stalled, and holds memory that another client needs.
@@ -112,7 +116,7 @@ impl Connection {
         let holds_an_orphan = output.shared_value().is_some_and(LargeValue::is_orphan);
         let has_read_ahead = account.holds_shared_memory() && self.state != State::WaitingToReadAhead;
         self.stalled_at() <= cache.now()
-            && ((self.state == State::Uploading && cache.shared.upload_quota.has_waiters())
+            && ((self.holds_quota() && cache.shared.upload_quota.has_waiters())
                 || (holds_an_orphan && cache.shared.shards.large_memory.are_orphans_wanted())
                 || (has_read_ahead && account.has_waiters() && self.stalled_at() + READ_AHEAD_GRACE <= cache.now()))
     }
@@ -158,7 +162,8 @@ impl Connection {
     pub fn serve(&mut self, ready: Interest, quiet_at: Time, buffers: &mut LoopBuffers, cache: &mut Cache) -> bool {
         let now = cache.now();
         cache.sender = self.sender;
-        if self.stalled_at() == Time::NEVER {
+        // While an upload waits, what its client sends lies in the socket, and counts once it is read.
+        if self.stalled_at() == Time::NEVER && !self.channel.is_uploading() {
             self.channel.progress.reset_stall_timer(now);
         }
         if !self.channel.output.is_empty() && self.channel.flush(cache).is_err() {
@@ -194,6 +199,10 @@ impl Connection {
         self.channel.stream.hangup()
     }
 
+    fn holds_quota(&self) -> bool {
+        self.state == State::Uploading || matches!(self.channel.value, Received::Apart(_))
+    }
+
     fn is_late(&self, now: Time) -> bool {
         self.late_at <= now
     }
@@ -210,8 +219,8 @@ impl Connection {
         if output.is_empty() && progress.has_stale_input(stream, quiet_at, now) {
             self.late_at = now;
             self.begin_check(now);
-        } else if !self.is_upload_late {
-            self.late_at = now + ABANDON_AFTER;
+        } else {
+            self.late_at = now + ABANDON_AFTER - self.waited;
         }
     }
 
@@ -220,11 +229,12 @@ impl Connection {
         if self.state != State::Uploading {
             self.channel.progress.active_at = now;
         }
-        self.is_upload_late = self.is_late(now);
+        self.waited = ABANDON_AFTER.saturating_sub(self.late_at.since(now));
         match self.channel.continue_upload(may_read, cache) {
             UploadStatus::Whole => {
                 self.state = State::Reading { needed: 1 };
-                if std::mem::take(&mut self.is_upload_late) {
+                // Only now can it be checked whether the client has given up.
+                if self.is_late(now) {
                     self.begin_check(now);
                 }
             }
@@ -243,7 +253,7 @@ impl Connection {
     fn wait_to_upload(&mut self, cache: &Cache) {
         let is_late = self.is_late(cache.now()) || self.command_status == CommandStatus::Abandoned;
         match self.hangup() {
-            Hangup::Closed => self.lose_client(cache),
+            Hangup::Closed if is_late => self.lose_client(cache),
             Hangup::Shutdown if is_late && !self.session.reads_after_shutdown() => {
                 self.abandon(cache);
                 self.refuse_upload();
@@ -256,7 +266,6 @@ impl Connection {
     #[cold]
     fn refuse_upload(&mut self) {
         self.channel.value = Received::Truncated(self.channel.drop_value());
-        self.is_upload_late = false;
         self.state = State::Running;
     }
 
@@ -276,7 +285,11 @@ impl Connection {
             return;
         }
         self.state = State::Reading { needed };
-        if !has_hung_up || !self.is_late(now) || length == 0 {
+        if !has_hung_up && self.is_late(now) && is_readable(&self.channel.stream) {
+            // A hang-up may be behind what is unread, so the next upload ends in another check.
+            self.waited = ABANDON_AFTER;
+        } else if !has_hung_up || !self.is_late(now) || length == 0 {
+            self.waited = Duration::ZERO;
             self.late_at = now + ABANDON_AFTER;
         } else if hangup == Hangup::Closed || !self.session.reads_after_shutdown() {
             self.abandon(cache);
@@ -320,7 +333,7 @@ impl Connection {
         let (step, sharing) = self.run_input(fresh, buffers, cache);
         self.state = match step {
             _ if self.channel.is_uploading() => {
-                self.late_at = now + ABANDON_AFTER;
+                self.late_at = now + ABANDON_AFTER - self.waited;
                 self.channel.progress.reset_stall_timer(now);
                 State::Uploading
             }
@@ -334,6 +347,9 @@ impl Connection {
             Step::Confirm => State::Confirming { until: now },
             Step::Close => State::Closing,
         };
+        if !self.waited.is_zero() && self.has_no_input_left() {
+            self.waited = Duration::ZERO;
+        }
         if !buffers.output.is_empty() {
             let shared = if let Sharing::Shared(at, value) = sharing { Some((at, value)) } else { None };
             if self.channel.send(&buffers.output, shared, cache).is_err() {
@@ -347,6 +363,11 @@ impl Connection {
                 self.state = State::Running;
             }
         }
+    }
+
+    #[cold]
+    fn has_no_input_left(&self) -> bool {
+        !self.channel.is_uploading() && self.channel.input.get().is_empty() && !is_readable(&self.channel.stream)
     }
 
     /// Runs a turn's worth of the last input. Returns whether there may be more.

@@ -1,21 +1,17 @@
 //! When a connection's bytes last moved, which tells whether it is idle or stalled, and whether its input is late.
 
+use crate::cache::stall::StallTimer;
 use crate::store::Time;
 use crate::sys::stream::{Stream, undelivered};
 use std::time::Duration;
 
-/// How long a connection that holds shared memory may go without progress while another needs that memory.
-const STALL_TIMEOUT: Duration = Duration::from_secs(1);
-/// Moving this many bytes a second is progress.
-const MIN_RATE: u64 = 32 * 1024;
 /// A client whose request has waited this long, and who has hung up, is taken to have given up on it.
 pub const ABANDON_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Progress {
     /// When any byte last moved.
     pub active_at: Time,
-    /// From when it counts as stalled, if it holds shared memory.
-    pub stalled_at: Time,
+    pub stall_timer: StallTimer,
     /// When its input was last read.
     pub read_at: Time,
     /// How many bytes it has read and has run, in all.
@@ -29,7 +25,7 @@ impl Progress {
     pub fn new(now: Time) -> Progress {
         Progress {
             active_at: now,
-            stalled_at: now + STALL_TIMEOUT,
+            stall_timer: StallTimer::new(now),
             read_at: now,
             bytes_processed: 0,
             written: 0,
@@ -39,7 +35,7 @@ impl Progress {
 
     /// It has finished a command, holds nothing, or is kept waiting through no fault of its own.
     pub fn reset_stall_timer(&mut self, now: Time) {
-        self.stalled_at = now + STALL_TIMEOUT;
+        self.stall_timer = StallTimer::new(now);
     }
 
     pub fn note_read(&mut self, bytes: usize, now: Time) {
@@ -80,8 +76,7 @@ impl Progress {
 
     fn note_moved(&mut self, bytes: u64, when: Time) {
         if bytes > 0 {
-            let earned = self.stalled_at.max(when) + Duration::from_millis(bytes * 1000 / MIN_RATE);
-            self.stalled_at = self.stalled_at.max(earned.min(when + STALL_TIMEOUT));
+            self.stall_timer.note_moved(bytes, when);
             self.active_at = self.active_at.max(when);
         }
     }
