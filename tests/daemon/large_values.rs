@@ -1,21 +1,15 @@
-//! `--max-value`, and clients that are slow with large values. tests/outside has crowds of them.
+//! `--max-value` in every protocol and in the state file.
 
 use crate::subcommands::ducky;
 use crate::support::*;
 use ducky::{Client, Error};
-use std::collections::VecDeque;
-use std::io::{BufRead, Read};
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::thread::{scope, sleep};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-const STORED: &str = "STORED\r\n";
+pub const STORED: &str = "STORED\r\n";
 const REFUSAL: &str = "SERVER_ERROR object too large for cache\r\n";
 /// The lowest, one below the default, the default, and one above it.
 const LIMITS: [usize; 4] = [1024, 100 * 1024, MIB, 3 * MIB];
-/// Longer than a connection may go without progress while another needs its memory.
-const STALL: Duration = Duration::from_millis(1_300);
 /// What the program and its buffers take beside `--memory` when few clients are connected.
 const OVERHEAD_MIB: u64 = 16;
 
@@ -23,18 +17,18 @@ fn with_limit(limit: usize, arguments: &[&str]) -> Daemon {
     Daemon::with_all_listeners(&[&[&format!("--max-value={}K", limit / 1024)[..]], arguments].concat())
 }
 
-fn with_value(line: String, value: &[u8]) -> Vec<u8> {
+pub fn with_value(line: String, value: &[u8]) -> Vec<u8> {
     [line.as_bytes(), b"\r\n", value, b"\r\n"].concat()
 }
 
 #[track_caller]
-fn expect_value(tcp: &mut Tcp, key: &str, value: &[u8]) {
+pub fn expect_value(tcp: &mut Tcp, key: &str, value: &[u8]) {
     tcp.send(format!("get {key}\r\n"));
     tcp.expect(&get_reply(key, value));
 }
 
 #[track_caller]
-fn expect_peak_within(daemon: &Daemon, memory_mib: u64) {
+pub fn expect_peak_within(daemon: &Daemon, memory_mib: u64) {
     let peak = daemon.process.status("VmHWM") / 1024;
     assert!(peak < memory_mib + OVERHEAD_MIB, "the daemon took {peak} MiB");
 }
@@ -292,290 +286,6 @@ fn a_read_in_parts_finishes_on_a_bad_link_while_its_key_is_overwritten() {
     }
 }
 
-/// A daemon on a Unix socket, whose small buffers leave most of a large reply with the daemon.
-struct Narrow {
-    daemon: Daemon,
-    directory: Scratch,
-}
-
-impl Narrow {
-    fn start(arguments: &[&str]) -> Narrow {
-        let directory = Scratch::new();
-        let flag = format!("--memcached={}", directory.path().join("socket").display());
-        Narrow { daemon: Daemon::with_all_listeners(&[&[&flag[..]], arguments].concat()), directory }
-    }
-
-    fn connect(&self) -> Tcp {
-        Tcp::unix(&self.directory.path().join("socket"))
-    }
-
-    /// A client whose reply has begun, and which has not taken any of it out of its `Tcp`.
-    fn begin_reading(&self, key: &str) -> Tcp {
-        let mut tcp = self.connect();
-        tcp.send(format!("get {key}\r\n"));
-        assert!(tcp.0.fill_buf().unwrap().starts_with(b"VALUE"));
-        tcp
-    }
-}
-
-fn paused_readers_get_the_value_that_has_since_left_the_cache(mode: &str) {
-    let (narrow, keys) =
-        (Narrow::start(&["-m64", "--max-value=2M", mode]), ["set", "joined", "deleted", "expired", "old"]);
-    let (mut tcp, mut readers) = (narrow.connect(), Vec::new());
-    // With the one that is flushed, they take less than a quarter of the memory.
-    let mut begin = |tcp: &mut Tcp, key| {
-        let value = noise(readers.len() as u64, 2 * MIB - 1);
-        tcp.check(set_request(key, &value), STORED);
-        readers.push((get_reply(key, &value), [(); 20].map(|()| narrow.begin_reading(key))));
-    };
-    begin(&mut tcp, "flushed");
-    tcp.check("flush_all\r\n", "OK\r\n");
-    keys.iter().for_each(|key| begin(&mut tcp, key));
-    let other = noise(99, 2 * MIB - 1);
-    tcp.check(set_request("set", &other), STORED);
-    tcp.check("prepend joined 0 0 1\r\nx\r\ndelete deleted\r\n", "STORED\r\nDELETED\r\n");
-    tcp.check("touch expired -1\r\n", "TOUCHED\r\n");
-    sleep(STALL);
-    // These turn the cache over twice. Whether that evicts a value which is being sent is up to the daemon.
-    for number in 0..64 {
-        tcp.check(set_request(&format!("k{number}"), &other), STORED);
-        tcp.check(format!("mg k{number}\r\n").repeat(4), &"HD\r\n".repeat(4));
-    }
-    assert!(narrow.daemon.stat("evictions") > 0);
-    for (reply, readers) in readers {
-        readers.into_iter().for_each(|mut reader| reader.expect(&reply));
-    }
-    expect_peak_within(&narrow.daemon, 64);
-}
-
-fn slow_readers_of_more_old_values_than_memory_holds_all_finish(mode: &str) {
-    let narrow = Narrow::start(&["-m16", mode]);
-    let mut tcp = narrow.connect();
-    scope(|scope| {
-        for seed in 0..48 {
-            let value = noise(seed, MIB);
-            tcp.check(set_request("k", &value), STORED);
-            let mut reader = narrow.begin_reading("k");
-            scope.spawn(move || {
-                for piece in get_reply("k", &value).chunks(64 * 1024) {
-                    sleep(Duration::from_millis(40));
-                    reader.expect(piece);
-                }
-            });
-        }
-    });
-    expect_peak_within(&narrow.daemon, 16);
-}
-
-fn readers_that_never_read_give_way_when_their_old_values_fill_memory(mode: &str) {
-    let narrow = Narrow::start(&["-m32", "--max-value=4M", mode]);
-    let mut tcp = narrow.connect();
-    let stall = |seed| {
-        tcp.check(set_request("k", &noise(seed, 4 * MIB)), STORED);
-        (seed, narrow.begin_reading("k"))
-    };
-    let readers: Vec<_> = (0..16).map(stall).collect();
-    expect_peak_within(&narrow.daemon, 32);
-    assert!(narrow.daemon.stat("connections_timed_out") > 0);
-    for (seed, reader) in readers {
-        let (reply, mut found) = (get_reply("k", &noise(seed, 4 * MIB)), Vec::new());
-        // One that was closed has only the start of its reply.
-        let _ = reader.0.take(reply.len() as u64).read_to_end(&mut found);
-        assert!(reply.starts_with(&found), "reader {seed} got other bytes");
-    }
-    drop(tcp);
-    narrow.daemon.expect_idle();
-}
-
-/// With `-m16`, uploads share 8 MiB. Two slow ones take 7 MiB of that, each until its flag is set.
-fn beside_slow_uploads(mode: &str, test: impl FnOnce(&Daemon, &[AtomicBool; 2])) {
-    let daemon = Daemon::with_all_listeners(&["-m16", "--max-value=4M", mode]);
-    let (may_finish, value) = ([false; 2].map(AtomicBool::new), noise(1, 7 * MIB / 2));
-    scope(|scope| {
-        for may_finish in &may_finish {
-            let request = set_request("slow", &value);
-            let mut tcp = begin_upload(&daemon, &request);
-            scope.spawn(move || {
-                for piece in request[FIRST_PIECE..].chunks(8 * 1024) {
-                    if !may_finish.load(SeqCst) {
-                        sleep(Duration::from_millis(50));
-                    }
-                    tcp.send(piece);
-                }
-                assert_eq!(tcp.line(), STORED);
-                assert!(may_finish.load(SeqCst), "the test waited for a slow upload");
-            });
-        }
-        test(&daemon, &may_finish);
-        may_finish.iter().for_each(|flag| flag.store(true, SeqCst));
-    });
-    assert_eq!(daemon.stat("connections_timed_out"), 0);
-    daemon.expect_idle();
-}
-
-/// It fits the daemon's socket, so that a close can follow it there.
-const FIRST_PIECE: usize = 40_000;
-
-/// Returns once the daemon has seen the start of `request`.
-fn begin_upload(daemon: &Daemon, request: &[u8]) -> Tcp {
-    let mut tcp = daemon.tcp("memcached");
-    tcp.check([b"mn\r\n", &request[..FIRST_PIECE]].concat(), "MN\r\n");
-    daemon.process.expect_idle();
-    tcp
-}
-
-fn uploads_that_wait_are_served_in_order_of_arrival(mode: &str) {
-    beside_slow_uploads(mode, |daemon, may_finish| {
-        // Beside one slow upload there is room for one of these at a time. The last would fit beside both.
-        let sizes = [3 * MIB, 4 * MIB, 3 * MIB, 4 * MIB - 9, 3 * MIB, MIB / 2];
-        let requests = sizes.map(|size| with_value(format!("ms k {size} c"), &noise(2, size)));
-        let order: Vec<u64> = scope(|scope| {
-            let waiting = requests.each_ref().map(|request| {
-                let mut tcp = begin_upload(daemon, request);
-                scope.spawn(move || {
-                    tcp.send(&request[FIRST_PIECE..]);
-                    tcp.line().trim_end().strip_prefix("HD c").unwrap().parse().unwrap()
-                })
-            });
-            // A wait is no stall, and small requests do not wait at all.
-            sleep(STALL);
-            daemon.tcp("memcached").check(set_request("small", &noise(3, 30_000)), STORED);
-            assert!(waiting.iter().all(|upload| !upload.is_finished()), "an upload did not wait for its turn");
-            may_finish[0].store(true, SeqCst);
-            waiting.map(|upload| upload.join().unwrap()).into()
-        });
-        // Cas numbers give the order of one key's writes. The last upload fits beside the one before it.
-        assert!(order[..5].is_sorted() && order[5] > order[3], "{order:?}");
-    });
-}
-
-fn a_client_that_closes_while_its_upload_waits_is_noticed(mode: &str) {
-    beside_slow_uploads(mode, |daemon, _| {
-        let mut tcp = daemon.tcp("memcached");
-        for is_reset in [false, true] {
-            tcp.check(set_request("k", b"old"), STORED);
-            let waiting = begin_upload(daemon, &set_request("k", &noise(2, 3 * MIB)));
-            let request = set_request("next", &noise(3, MIB / 2));
-            let mut next = begin_upload(daemon, &request);
-            socket2::SockRef::from(waiting.stream()).set_linger(is_reset.then_some(Duration::ZERO)).unwrap();
-            drop(waiting);
-            // It fits beside the slow uploads, so it waited only for the one that has gone.
-            next.check(&request[FIRST_PIECE..], STORED);
-            drop(next);
-            eventually("its connection has ended", || daemon.stat("connections") == 3);
-            tcp.check("get k\r\n", "END\r\n");
-        }
-    });
-}
-
-fn a_stalled_upload_is_closed_only_when_another_waits(mode: &str) {
-    let daemon = Daemon::with_all_listeners(&["-m16", "--max-value=4M", mode]);
-    let request = set_request("k", &noise(1, 7 * MIB / 2));
-    let [mut first, _second] = [(); 2].map(|()| begin_upload(&daemon, &request));
-    sleep(STALL);
-    first.check(&request[FIRST_PIECE..], STORED);
-    assert_eq!(daemon.stat("connections_timed_out"), 0);
-    let _third = begin_upload(&daemon, &request);
-    first.check(&request, STORED);
-    assert!(daemon.stat("connections_timed_out") > 0);
-}
-
-fn uploads_that_stop_before_their_line_end_give_way(mode: &str) {
-    let daemon = Daemon::with_all_listeners(&["-m16", "--max-value=4M", mode]);
-    let request = set_request("k", &noise(1, 4 * MIB));
-    let stop_short = |_| {
-        let tcp = daemon.tcp("memcached");
-        tcp.send(&request[..request.len() - 2]);
-        tcp
-    };
-    let _stopped: Vec<_> = (0..3).map(stop_short).collect();
-    eventually("one has been closed", || daemon.stat("connections_timed_out") > 0);
-    daemon.tcp("memcached").check(&request, STORED);
-    expect_peak_within(&daemon, 16);
-}
-
-fn a_whole_upload_is_stored_though_its_client_closed_during_a_short_wait(mode: &str) {
-    let narrow = Narrow::start(&["-m16", "--max-value=4M", mode]);
-    let (request, value) = (set_request("other", &noise(1, 4 * MIB)), noise(2, 100_000));
-    let [mut first, _second] = [(); 2].map(|()| begin_upload(&narrow.daemon, &request));
-    narrow.connect().send(with_value(format!("set k 0 0 {} noreply", value.len()), &value));
-    sleep(Duration::from_millis(200));
-    first.check(&request[FIRST_PIECE..], STORED);
-    eventually("its connection has ended", || narrow.daemon.stat("connections") == 2);
-    expect_value(&mut first, "k", &value);
-}
-
-fn short_waits_of_one_connection_add_up(mode: &str) {
-    let narrow = Narrow::start(&["-m16", "--max-value=4M", mode]);
-    let (daemon, request) = (&narrow.daemon, set_request("other", &noise(1, 4 * MIB)));
-    let mut holders = VecDeque::from([(); 2].map(|()| begin_upload(daemon, &request)));
-    // Too long to be stored from one read, so each has to wait.
-    let old = |key| with_value(format!("set {key} 0 0 300000 noreply"), &noise(2, 300_000));
-    let tcp = narrow.connect();
-    socket2::SockRef::from(tcp.stream()).set_send_buffer_size(4 * MIB).unwrap();
-    scope(|scope| {
-        scope.spawn(move || tcp.send(["a", "b", "k"].map(old).concat()));
-        for _ in 0..3 {
-            sleep(Duration::from_millis(200));
-            // It is ahead of the client's next upload.
-            holders.push_back(begin_upload(daemon, &request));
-            sleep(Duration::from_millis(300));
-            daemon.tcp("memcached").check(set_request("k", b"new"), STORED);
-            holders.pop_front();
-        }
-        holders.clear();
-    });
-    daemon.expect_idle();
-    assert!(daemon.client().get("k").unwrap().is_none_or(|value| value == b"new"));
-}
-
-#[test]
-fn appends_to_a_value_that_is_being_read_stay_within_the_memory() {
-    let narrow = Narrow::start(&["-m256", "--max-value=64M"]);
-    let (mut tcp, mut readers) = (narrow.connect(), Vec::new());
-    tcp.check(set_request("k", &noise(1, 60 * MIB)), STORED);
-    for _ in 0..4 {
-        readers.push(narrow.begin_reading("k"));
-        tcp.check("append k 0 0 1\r\nx\r\n", STORED);
-    }
-    expect_peak_within(&narrow.daemon, 256);
-}
-
-/// Repeats `requests` several times a second, until a large value has been stored.
-fn upload_beside_repeated(daemon: &Daemon, udp: Udp, requests: &[String]) {
-    scope(|scope| {
-        let upload = scope.spawn(|| daemon.tcp("memcached").check(set_request("good", &noise(1, 4 * MIB)), STORED));
-        while !upload.is_finished() {
-            for request in requests {
-                udp.ask(request);
-            }
-            sleep(Duration::from_millis(200));
-        }
-    });
-}
-
-#[test]
-fn a_put_that_only_repeats_a_part_gives_way() {
-    let daemon = Daemon::with_all_listeners(&["-m16", "--max-value=4M"]);
-    let puts = ["a", "b"].map(|name| format!("#t PUT {name} 1 k 0 {} 0\n{}\n", 4 * MIB, letters(1, 1024)));
-    for put in &puts {
-        assert_eq!(daemon.udp().ask(put), "#t 204 RECEIVED 0\n");
-    }
-    upload_beside_repeated(&daemon, daemon.udp(), &puts);
-}
-
-#[test]
-fn holds_that_are_read_too_slowly_give_way() {
-    let daemon = Daemon::with_all_listeners(&["-m16", "--max-value=4M"]);
-    let (udp, reads) = (daemon.udp(), ["a", "b", "c"].map(|hold| format!("#t READ k 0 1 1 {hold}\n")));
-    for read in &reads {
-        daemon.tcp("memcached").check(set_request("k", letters(1, 4 * MIB).as_bytes()), STORED);
-        assert!(udp.ask(read).starts_with("#t 205 PARTS"));
-    }
-    daemon.tcp("memcached").check("delete k\r\n", "DELETED\r\n");
-    upload_beside_repeated(&daemon, udp, &reads);
-}
-
 #[test]
 fn with_less_memory_long_values_that_were_never_read_are_left_out_first() {
     let (directory, small, long) = (Scratch::new(), noise(1, 1_000), noise(2, 3 * MIB));
@@ -597,13 +307,4 @@ in_every_mode! {
     memcached_stores_up_to_the_limit_and_refuses_more
     appends_and_prepends_grow_a_value_up_to_the_limit
     a_read_in_parts_finishes_while_its_key_is_overwritten
-    paused_readers_get_the_value_that_has_since_left_the_cache
-    slow_readers_of_more_old_values_than_memory_holds_all_finish
-    readers_that_never_read_give_way_when_their_old_values_fill_memory
-    uploads_that_wait_are_served_in_order_of_arrival
-    a_client_that_closes_while_its_upload_waits_is_noticed
-    a_stalled_upload_is_closed_only_when_another_waits
-    uploads_that_stop_before_their_line_end_give_way
-    a_whole_upload_is_stored_though_its_client_closed_during_a_short_wait
-    short_waits_of_one_connection_add_up
 }

@@ -41,6 +41,7 @@ mod memcached;
 mod operator;
 mod restarts;
 mod service;
+mod slow_clients;
 mod startup;
 mod state;
 mod subcommands;
