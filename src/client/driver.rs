@@ -324,6 +324,10 @@ impl State {
     }
 
     fn take_turn(&mut self, now: Duration, buffers: &mut Buffers) {
+        if let Some(error) = self.route.take_failure(now) {
+            let copy = || error.raw_os_error().map_or_else(|| error.kind().into(), io::Error::from_raw_os_error);
+            self.engine.fail_all(|| copy().into());
+        }
         let has_timed_out = self.engine.expire(now);
         self.route.note_turn(now, self.engine.running() > 0, has_timed_out);
         if self.route.take_move() {
@@ -347,12 +351,8 @@ impl State {
     }
 
     fn note_error(&mut self, socket: &Arc<UdpSocket>, error: io::Error) {
-        if self.route.uses(socket)
-            && self.engine.running() > 0
-            && let Err(error) = self.route.note_error(error, elapsed())
-        {
-            let copy = || error.raw_os_error().map_or_else(|| error.kind().into(), io::Error::from_raw_os_error);
-            self.engine.fail_all(|| copy().into());
+        if self.route.uses(socket) && self.engine.running() > 0 {
+            self.route.note_error(error, elapsed());
         }
     }
 }

@@ -58,6 +58,8 @@ pub struct Route {
     busy_at: Option<Duration>,
     /// How many addresses in a row have reported an error.
     errors: usize,
+    /// The last of those, once all have.
+    failure: Option<io::Error>,
     /// A call has failed, and its datagrams may go on drawing errors.
     has_failed: bool,
     /// The answer to a lookup that runs on a thread of its own, since it may take longer than any timeout.
@@ -78,6 +80,7 @@ impl Route {
             silence: Duration::ZERO,
             busy_at: None,
             errors: 0,
+            failure: None,
             has_failed: false,
             lookup: None,
             looked_up_at: None,
@@ -116,7 +119,10 @@ impl Route {
 
     /// Notes that a call begins while no other is under way.
     pub fn note_start(&mut self) {
-        if std::mem::take(&mut self.has_failed) {
+        if self.has_failed || self.failure.is_some() {
+            self.has_failed = false;
+            self.failure = None;
+            self.errors = 0;
             self.forget_old_error();
         }
     }
@@ -126,25 +132,28 @@ impl Route {
         self.silence = Duration::ZERO;
         self.busy_at = None;
         self.errors = 0;
+        self.failure = None;
         self.lookup = None;
     }
 
-    /// Moves on from an address that reported an error, or returns the error once all have.
-    pub fn note_error(&mut self, error: io::Error, now: Duration) -> io::Result<()> {
+    /// Moves on from an address that reported an error.
+    pub fn note_error(&mut self, error: io::Error, now: Duration) {
         self.errors += 1;
-        let have_all_failed = self.errors >= self.endpoints.len();
         self.take_next_address();
-        if !have_all_failed {
-            return Ok(());
+        if self.errors >= self.endpoints.len() {
+            self.failure = Some(error);
+            self.look_up(now);
         }
-        self.look_up(now);
-        let can_wait = self.lookup.is_some() && self.timeout >= 4 * LOOKUP_WAIT;
-        if can_wait && self.looked_up_at.is_some_and(|time| now < time + LOOKUP_WAIT) {
-            return Ok(());
-        }
+    }
+
+    /// The last error, once all addresses have reported one and a lookup has had its chance to find another.
+    pub fn take_failure(&mut self, now: Duration) -> Option<io::Error> {
+        let wait = || LOOKUP_WAIT.min(self.timeout / 4);
+        let awaits_lookup = self.lookup.is_some() && self.looked_up_at.is_some_and(|time| now < time + wait());
+        let error = self.failure.take_if(|_| !awaits_lookup)?;
         self.errors = 0;
         self.has_failed = true;
-        Err(error)
+        Some(error)
     }
 
     /// Notes the time, whether calls are waiting, and whether one has just timed out.
@@ -192,6 +201,7 @@ impl Route {
             self.endpoints.rotate_left(index);
         } else {
             self.errors = 0;
+            self.failure = None;
             self.note_move();
         }
     }

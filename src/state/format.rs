@@ -42,6 +42,7 @@ struct Summary {
     writers: u64,
     /// Without the long values, which a lower `--max-value` may skip.
     rank_totals: [RankTotals; RANKS],
+    /// Eight bytes each. As many as the largest cache holds still fit a block.
     long_values: Vec<RankedLength>,
 }
 

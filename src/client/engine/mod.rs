@@ -8,15 +8,18 @@
 //! | `request` | what can be asked, and the task that each request becomes |
 //! | `read`, `put`, `line` | the three kinds of task: what they send, and what they make of a reply |
 //! | `task`, `transfer` | what passes between those and the engine; which parts are missing |
-//! | `write_order` | which write may start, and under what name and number |
+//! | `job` | a task with its timers and its place in the queues |
+//! | `write_order`, `read_turns` | which write may start, and under what name and number; which large read may go on |
 //! | `path` | what has been learned of the way to the daemon: its delay, its width, its daemon's age |
 //! | `datagrams`, `reply` | packing requests; parsing replies |
 
 mod datagrams;
+mod job;
 mod line;
 mod path;
 mod put;
 mod read;
+mod read_turns;
 mod reply;
 mod request;
 mod task;
@@ -29,52 +32,23 @@ pub use request::{Answer, Deadline, Request};
 
 use super::error::Error;
 use crate::wire::{DEFAULT_MAX_VALUE, Status, WRITE_WINDOW};
+use job::{Class, Job};
 use path::Path;
+use read_turns::ReadTurns;
 use reply::{Reply, Tag};
 use request::Task;
 use std::collections::VecDeque;
 use std::time::Duration;
 use task::{Event, Round, SMALL_PARTS};
-use write_order::{Ticket, WriteOrder};
+use write_order::WriteOrder;
 
 /// Looking for overdue jobs visits them all, so with many it is done less often: at most a twentieth of the time.
 const CHECK_INTERVAL_PER_JOB: Duration = Duration::from_nanos(100);
-/// About this many transfers take turns, and the others wait for one to end. If all shared, all would end late.
-const TRANSFERS_AT_ONCE: usize = 8;
 /// An engine that falls idle keeps room for this many jobs.
 const SLOTS_KEPT: usize = 1024;
 
 /// Names a request from its submission until its answer is taken, or it is cancelled. It is an index, and is reused.
 pub type JobId = usize;
-
-/// Transfers have a window and a queue of their own, so that they hold up no small call.
-#[derive(Clone, Copy, PartialEq)]
-enum Class {
-    Small,
-    Bulk,
-}
-
-struct Job {
-    task: Task,
-    deadline: Deadline,
-    /// Changes whenever it starts over, which shuts out the replies still on their way.
-    serial: u32,
-    /// Counts its sendings, so that a reply says which one it answers.
-    round: u8,
-    sent_at: Duration,
-    /// The first sending since it last made progress, and when that was.
-    unanswered: Option<(u8, Duration)>,
-    /// When the request that last made progress was sent, at the latest.
-    progressed_at: Option<Duration>,
-    retry_at: Duration,
-    /// How often it has been retried since then.
-    retries: u32,
-    is_queued: bool,
-    has_had_a_bulk_turn: bool,
-    /// What it has of a window.
-    in_flight: (Class, usize),
-    write: Option<Ticket>,
-}
 
 #[derive(Default)]
 #[expect(clippy::large_enum_variant, reason = "most slots hold a job, and a box would cost each an allocation")]
@@ -95,6 +69,7 @@ pub struct Engine {
     queues: [VecDeque<(JobId, u32)>; 2],
     in_flight: [usize; 2],
     writes: WriteOrder,
+    read_turns: ReadTurns,
     path: Path,
     /// The holds of reads that have ended.
     releases: Vec<Tag>,
@@ -116,6 +91,7 @@ impl Engine {
             queues: Default::default(),
             in_flight: [0; 2],
             writes: WriteOrder::new(name),
+            read_turns: ReadTurns::default(),
             path: Path::new(limits),
             releases: Vec::new(),
             heard_at: Duration::ZERO,
@@ -145,7 +121,8 @@ impl Engine {
     /// Whether nothing is left of any job.
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
-        self.vacant.len() == self.slots.len() && self.in_flight == [0; 2] && self.writes.is_empty()
+        let has_no_turns = self.writes.is_empty() && self.read_turns.is_empty();
+        self.vacant.len() == self.slots.len() && self.in_flight == [0; 2] && has_no_turns
     }
 
     /// Whether a job has ended.
@@ -275,21 +252,7 @@ impl Engine {
             self.slots.len() - 1
         });
         self.last_serial = self.last_serial.wrapping_add(1);
-        let job = Job {
-            task,
-            deadline,
-            serial: self.last_serial,
-            round: 0,
-            sent_at: Duration::ZERO,
-            unanswered: None,
-            progressed_at: None,
-            retry_at: Duration::MAX,
-            retries: 0,
-            is_queued: false,
-            has_had_a_bulk_turn: false,
-            in_flight: (Class::Small, 0),
-            write: None,
-        };
+        let job = Job::new(task, deadline, self.last_serial);
         let gives_up_at = job.gives_up_at(self.heard_at);
         self.check_at = if self.running == 0 { gives_up_at } else { self.check_at.min(gives_up_at) };
         self.running += 1;
@@ -323,8 +286,7 @@ impl Engine {
             queue.retain(|&(id, serial)| job_at(&mut self.slots, id, serial).is_some());
         }
         if let Slot::Running(job) = &self.slots[id] {
-            let place = if job.has_had_a_bulk_turn && !is_small { TRANSFERS_AT_ONCE } else { usize::MAX };
-            queue.insert(place.min(queue.len()), (id, job.serial));
+            queue.push_back((id, job.serial));
         }
     }
 
@@ -361,7 +323,6 @@ impl Engine {
             },
         };
         if class == Class::Bulk {
-            job.has_had_a_bulk_turn = true;
             round.out.end_datagram();
         }
         job.task.send(&mut round);
@@ -389,21 +350,18 @@ impl Engine {
         if matches!(event, Event::Nothing) {
             return None;
         }
-        let first_unanswered = job.unanswered.take();
-        let sent_at = match first_unanswered {
-            Some(_) if is_latest => Some(job.sent_at),
-            Some((round, sent_at)) if round == reply.tag.round() => Some(sent_at),
-            _ => None,
-        };
-        if let Some((_, lost_at)) = first_unanswered.filter(|_| is_latest && job.retries > 0) {
-            self.path.note_loss(lost_at, now);
-        }
-        // The reply may have lain unread through a suspend, so its arrival proves nothing.
-        job.progressed_at = job.progressed_at.max(sent_at).max(first_unanswered.map(|(_, sent_at)| sent_at));
-        job.retries = 0;
+        let sent_at = job.note_progress(reply.tag.round(), &mut self.path, now);
         match event {
             Event::Done(result) => self.finish(id, result),
-            Event::StartOver => self.restart(id),
+            Event::StartOver => {
+                self.start_over(id);
+                self.enqueue(id);
+            }
+            Event::Progress if !job.has_its_turn(id, &mut self.read_turns) => {
+                // It keeps nothing while it waits, and is as good as unsent.
+                job.progressed_at = None;
+                self.start_over(id);
+            }
             Event::Progress | Event::Nothing => {
                 if job.task.progress().is_some_and(|(_, size)| size > DEFAULT_MAX_VALUE) {
                     job.deadline.note_progress(now);
@@ -433,7 +391,7 @@ impl Engine {
         }
     }
 
-    fn restart(&mut self, id: JobId) {
+    fn start_over(&mut self, id: JobId) {
         let Slot::Running(job) = &mut self.slots[id] else { return };
         if job.task.has_hold() {
             self.releases.push(Tag::new(id, job.serial, 0));
@@ -449,7 +407,6 @@ impl Engine {
             self.writes.renumber(ticket);
         }
         self.update_window(id);
-        self.enqueue(id);
     }
 
     /// Counts the parts that a job awaits against the window of their class.
@@ -484,6 +441,9 @@ impl Engine {
         if job.task.has_hold() {
             self.releases.push(Tag::new(id, job.serial, 0));
         }
+        if let Some(next) = job.read_turn.and_then(|turn| self.read_turns.end(turn)) {
+            self.enqueue(next);
+        }
         let Some(ticket) = job.write else { return false };
         let is_fence = ticket.is_fence();
         if is_fence {
@@ -492,15 +452,6 @@ impl Engine {
             self.writes.end(ticket, (!was_answered && job.progressed_at.is_some()).then_some(job.serial));
         }
         is_fence
-    }
-}
-
-impl Job {
-    /// After a long silence the daemon may have forgotten a write, and would take its retry for a new one.
-    /// For a job that is still waiting for its turn, any datagram from the daemon ends the silence.
-    fn gives_up_at(&self, heard_at: Duration) -> Duration {
-        let silent_since = self.progressed_at.unwrap_or(self.deadline.began_at.max(heard_at));
-        self.deadline.at.min(silent_since + WRITE_WINDOW / 2)
     }
 }
 

@@ -30,7 +30,7 @@ enum State {
 struct Download {
     version: u64,
     size: usize,
-    /// It grows as parts arrive, so a read that waits for its turn touches little memory.
+    /// It grows as parts arrive, which saves filling it with zeros first.
     value: Vec<u8>,
     transfer: Transfer,
 }

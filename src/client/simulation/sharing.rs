@@ -232,3 +232,24 @@ fn a_write_that_waits_for_a_fence_ends_after_thirty_silent_seconds() {
         assert_eq!(network.now.as_secs(), ends_at);
     }
 }
+
+#[test]
+fn large_reads_wait_past_thirty_seconds_and_let_smaller_ones_by() {
+    let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
+    network.latency = Duration::from_millis(50);
+    network.timeout = Duration::MAX;
+    for (key, size) in [(b"l", 1_000_000), (b"m", 100_000)] {
+        network.cache.shard_for(key).set(key, &vec![1; size], Meta::default());
+    }
+    let large: Vec<_> = (0..40).map(|_| submit(&mut network, Request::read(b"l"))).collect();
+    while network.now < Duration::from_secs(1) {
+        network.step();
+    }
+    let smaller = submit(&mut network, Request::read(b"m"));
+    run_to_the_end(&mut network, smaller).unwrap();
+    assert_eq!(network.engine.running(), large.len());
+    for id in large {
+        assert!(run_to_the_end(&mut network, id).unwrap() == Some(vec![1; 1_000_000]));
+    }
+    assert!(network.now > Duration::from_secs(60) && network.engine.is_empty(), "{:?}", network.now);
+}
