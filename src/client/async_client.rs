@@ -34,7 +34,8 @@ pub struct AsyncClient {
 }
 
 impl AsyncClient {
-    /// A client of `server`, such as `"localhost:20017"`. It resolves the name on the calling thread, and sends nothing.
+    /// A client of `server`, such as `"localhost:20017"`. It resolves the name on the calling thread, and sends
+    /// nothing.
     pub fn connect(server: impl ToSocketAddrs) -> Result<AsyncClient, Error> {
         Ok(AsyncClient { caller: Async(Handle::connect(server, Users::Tasks)?) })
     }

@@ -35,7 +35,10 @@ macro_rules! methods {
         /// It needs a daemon of version 0.2 or later, as do the other calls on many keys but `get_many`.
         /// If any key is invalid, nothing is stored. The same goes for a value that is too large, unless the daemon's
         /// limit is below 1 MiB. After another error, the first values may have been stored.
-        pub $($async)? fn set_many<K: AsRef<[u8]>, V: AsRef<[u8]>>(&$($mut)? self, pairs: &[(K, V)]) -> Result<(), Error> {
+        pub $($async)? fn set_many<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+            &$($mut)? self,
+            pairs: &[(K, V)],
+        ) -> Result<(), Error> {
             $finish(operations::set_many(&self.caller, $crate::client::methods::as_bytes(pairs), None))$($await)*
         }
 

@@ -31,7 +31,8 @@ impl ServerName {
 }
 
 fn as_text<T>(server: &T) -> Option<&str> {
-    // SAFETY: the only lifetimes in these types are those of shared references, and none outlives the borrow of `server`.
+    // SAFETY: the only lifetimes in these types are those of shared references, and none outlives the borrow of
+    // `server`.
     unsafe {
         let borrowed = cast::<T, &str>(server).or_else(|| cast::<T, &&str>(server).copied()).copied();
         borrowed

@@ -87,7 +87,7 @@ fn pause(run: &mut Run) {
     run.signal("STOP");
     let commands = send_unread(run, any);
     maybe_wait_too_long(run, commands, 2);
-    run.signal("CONT");
+    run.resume();
     run.collect_replies();
     run.settle();
 }
@@ -151,7 +151,7 @@ fn restart(run: &mut Run, signal: &str) {
         maybe_wait_too_long(run, commands, 3);
     }
     run.deliver_all();
-    run.signal("CONT");
+    run.resume();
     run.system.daemon.wait_until_ready();
     run.note("it is ready");
     run.history.expect_delivered_to_run();

@@ -73,6 +73,13 @@ impl Run {
         self.system.daemon.process.signal(name);
     }
 
+    /// Ends a pause, which must have lasted until now.
+    pub fn resume(&mut self) {
+        // The kernel continues a process group when it is orphaned, as when the shell that ran `nohup` exits.
+        assert!(self.system.daemon.process.is_stopped(), "something outside the test has continued the daemon");
+        self.signal("CONT");
+    }
+
     pub fn connect(&mut self, accept: impl Fn(&Route) -> bool) -> Client {
         Client::connect(draw_route(&mut self.random, accept), &self.system.addresses, &self.history).unwrap()
     }

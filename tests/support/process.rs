@@ -19,8 +19,12 @@ impl Process {
     pub fn signal(&self, name: &str) {
         succeed(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.0.id())]), b"");
         if name == "STOP" {
-            eventually("it has stopped", || self.threads("status").iter().all(|status| status.contains("(stopped)")));
+            eventually("it has stopped", || self.is_stopped());
         }
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.threads("status").iter().all(|status| status.contains("(stopped)"))
     }
 
     /// A number from /proc/PID/status, such as `VmHWM`, the peak resident memory in KiB.
