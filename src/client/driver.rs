@@ -214,8 +214,8 @@ impl Driver {
                 state.buffers = Some(buffers);
                 return state;
             }
-            let mut until =
-                state.engine.next_deadline().unwrap_or(if was_busy { now + IDLE_TIME } else { Duration::MAX });
+            let idle_until = if was_busy { now + IDLE_TIME } else { Duration::MAX };
+            let mut until = state.engine.next_deadline().unwrap_or(idle_until).min(state.route.next_deadline(now));
             let timer_at = state.engine.next_deadline().unwrap_or(Duration::MAX);
             if now < state.gather_until {
                 until = until.min(state.gather_until);
@@ -272,6 +272,7 @@ impl State {
         if was_idle {
             self.route.note_start();
         }
+        self.route.note_request();
         for call in calls.iter_mut() {
             call.start(|request| self.engine.submit(request, deadline));
         }
@@ -335,8 +336,11 @@ impl State {
         }
         if now >= self.gather_until {
             self.engine.transmit(now, &mut buffers.outgoing);
-            if !buffers.outgoing.is_empty() && self.engine.running() > 1 && self.interrupt.is_some() {
-                self.gather_until = now + GATHER_TIME;
+            if !buffers.outgoing.is_empty() {
+                self.route.note_request();
+                if self.engine.running() > 1 && self.interrupt.is_some() {
+                    self.gather_until = now + GATHER_TIME;
+                }
             }
         }
         buffers.to_wake.extend(self.engine.take_finished().filter_map(|id| self.wakers.get_mut(id)?.take()));

@@ -21,6 +21,8 @@ const MAX_GAP: Duration = Duration::from_millis(250);
 const LOOKUP_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a closed port may go unreported, while a lookup may yet find another address.
 const LOOKUP_WAIT: Duration = Duration::from_millis(100);
+/// A lookup wakes nobody when it ends, so it is looked at this often meanwhile.
+const LOOKUP_POLL: Duration = Duration::from_millis(1);
 
 /// What a handle was told to connect to. It outlasts a fork.
 #[derive(Debug)]
@@ -119,12 +121,16 @@ impl Route {
 
     /// Notes that a call begins while no other is under way.
     pub fn note_start(&mut self) {
-        if self.has_failed || self.failure.is_some() {
+        if self.has_failed || self.errors > 0 {
             self.has_failed = false;
-            self.failure = None;
             self.errors = 0;
             self.forget_old_error();
         }
+    }
+
+    /// Notes that a request leaves, or is about to. The port may have opened, so only a new error counts.
+    pub fn note_request(&mut self) {
+        self.failure = None;
     }
 
     pub fn note_reply(&mut self) {
@@ -154,6 +160,11 @@ impl Route {
         self.errors = 0;
         self.has_failed = true;
         Some(error)
+    }
+
+    /// When [`Route::take_failure`] is to be called again.
+    pub fn next_deadline(&self, now: Duration) -> Duration {
+        if self.failure.is_some() { now + LOOKUP_POLL } else { Duration::MAX }
     }
 
     /// Notes the time, whether calls are waiting, and whether one has just timed out.
@@ -243,4 +254,26 @@ fn open_all(addresses: &[SocketAddr], open: &[Endpoint]) -> io::Result<Vec<Endpo
         }
     }
     if endpoints.is_empty() { Err(last_error) } else { Ok(endpoints) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_that_waits_for_a_lookup_does_not_fail_a_later_request() {
+        for has_later_request in [false, true] {
+            // Nothing is sent to it.
+            let mut route = Route::open(&Target::resolve("localhost:1").unwrap()).unwrap();
+            for _ in 0..route.endpoints.len() {
+                route.note_error(io::ErrorKind::ConnectionRefused.into(), Duration::ZERO);
+            }
+            assert!(route.take_failure(Duration::ZERO).is_none());
+            assert_eq!(route.next_deadline(Duration::ZERO), LOOKUP_POLL);
+            if has_later_request {
+                route.note_request();
+            }
+            assert_eq!(route.take_failure(LOOKUP_WAIT).is_none(), has_later_request);
+        }
+    }
 }

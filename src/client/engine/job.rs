@@ -74,7 +74,13 @@ impl Job {
         sent_at
     }
 
-    /// Whether it may go on. A read that turns out to be large asks for a turn, once.
+    /// Gives back the turn of a read that starts over, or whose value now has another size. Returns who is next.
+    pub fn give_back_turn(&mut self, starts_over: bool, turns: &mut ReadTurns) -> Option<usize> {
+        let size = || self.task.progress().map(|(_, size)| size);
+        turns.end(self.read_turn.take_if(|turn| starts_over || size().is_some_and(|size| !turn.is_for(size)))?)
+    }
+
+    /// Whether it may go on. A read that turns out to be large asks for a turn.
     pub fn has_its_turn(&mut self, id: usize, turns: &mut ReadTurns) -> bool {
         let needs_a_turn = self.write.is_none() && self.read_turn.is_none() && self.task.wanted() > SMALL_PARTS;
         let Some((_, size)) = self.task.progress().filter(|_| needs_a_turn) else { return true };

@@ -351,6 +351,7 @@ impl Engine {
             return None;
         }
         let sent_at = job.note_progress(reply.tag.round(), &mut self.path, now);
+        let next_read = job.give_back_turn(matches!(event, Event::StartOver), &mut self.read_turns);
         match event {
             Event::Done(result) => self.finish(id, result),
             Event::StartOver => {
@@ -378,6 +379,9 @@ impl Engine {
                     self.enqueue(id);
                 }
             }
+        }
+        if let Some(next) = next_read {
+            self.enqueue(next);
         }
         sent_at.map(|sent_at| now.saturating_sub(sent_at))
     }

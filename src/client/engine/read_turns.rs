@@ -4,7 +4,9 @@
 
 use std::collections::BTreeSet;
 
-/// How many of one size go on at once.
+/// How many of one size go on at once: about this many bytes of them, within these counts.
+const RUNNING_BYTES: usize = 1 << 20;
+const MIN_RUNNING: usize = 4;
 const MAX_RUNNING: usize = 16;
 /// The sizes within one class differ by up to this factor.
 const CLASS_RATIO: usize = 4;
@@ -15,6 +17,16 @@ pub struct Turn {
     class: usize,
     number: u64,
     job: usize,
+}
+
+impl Turn {
+    pub fn is_for(&self, size: usize) -> bool {
+        self.class == class_of(size)
+    }
+}
+
+fn class_of(size: usize) -> usize {
+    size.checked_ilog(CLASS_RATIO).unwrap_or(0) as usize
 }
 
 #[derive(Default)]
@@ -29,9 +41,10 @@ impl ReadTurns {
     /// A turn for a read of `size` bytes, and whether that has come.
     pub fn ask(&mut self, job: usize, size: usize) -> (Turn, bool) {
         self.last_number += 1;
-        let turn = Turn { class: size.ilog(CLASS_RATIO) as usize, number: self.last_number, job };
+        let turn = Turn { class: class_of(size), number: self.last_number, job };
         self.running.resize(self.running.len().max(turn.class + 1), 0);
-        let has_come = self.running[turn.class] < MAX_RUNNING;
+        let most = (RUNNING_BYTES / CLASS_RATIO.pow(turn.class as u32)).clamp(MIN_RUNNING, MAX_RUNNING);
+        let has_come = self.running[turn.class] < most;
         if has_come {
             self.running[turn.class] += 1;
         } else {

@@ -253,3 +253,35 @@ fn large_reads_wait_past_thirty_seconds_and_let_smaller_ones_by() {
     }
     assert!(network.now > Duration::from_secs(60) && network.engine.is_empty(), "{:?}", network.now);
 }
+
+#[test]
+fn reads_that_keep_starting_over_let_others_of_their_size_by() {
+    let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
+    network.is_old_daemon = true;
+    network.cache.shard_for(b"quiet").set(b"quiet", &vec![1; 100_000], Meta::default());
+    network.meanwhile = |network| network.cache.shard_for(b"busy").set(b"busy", &vec![2; 100_000], Meta::default());
+    let busy: Vec<_> = (0..40).map(|_| submit(&mut network, Request::read(b"busy"))).collect();
+    while network.now < Duration::from_millis(50) {
+        network.step();
+    }
+    let quiet = submit(&mut network, Request::read(b"quiet"));
+    assert!(run_to_the_end(&mut network, quiet).unwrap() == Some(vec![1; 100_000]));
+    assert!(busy.into_iter().all(|id| network.engine.remove(id).is_none()) && network.engine.is_empty());
+}
+
+#[test]
+fn a_read_whose_value_has_grown_waits_among_the_larger_ones() {
+    let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
+    for key in [b"g", b"m"] {
+        network.cache.shard_for(key).set(key, &vec![1; 100_000], Meta::default());
+    }
+    let grown: Vec<_> = (0..48).map(|_| submit(&mut network, Request::read(b"g"))).collect();
+    while network.engine.running() == grown.len() {
+        network.step();
+    }
+    network.cache.shard_for(b"g").set(b"g", &vec![2; 2_000_000], Meta::default());
+    let smaller = submit(&mut network, Request::read(b"m"));
+    run_to_the_end(&mut network, smaller).unwrap();
+    let mut lengths = grown.into_iter().filter_map(|id| Some(network.engine.remove(id)?.unwrap()?.len()));
+    assert!(lengths.all(|length| length == 100_000));
+}
