@@ -275,8 +275,11 @@ fn a_scan_ends_and_misses_no_lasting_key_while_the_table_grows_shrinks_and_is_re
                 |_| (),
                 |item| {
                     room -= 1;
-                    seen.extend((room > 0).then(|| item.key.to_vec()));
-                    if room > 0 { ScanAction::Keep } else { ScanAction::Postpone }
+                    if room == 0 {
+                        return ScanAction::Postpone;
+                    }
+                    seen.insert(item.key.to_vec());
+                    ScanAction::Keep
                 },
             );
             (steps, resizes) = (steps + 1, resizes + usize::from(store.slots() != slots));

@@ -1,45 +1,11 @@
 //! A `Client`, a `Pool` and a `Server` that a child process inherits.
-#![allow(unsafe_code, reason = "the standard library has no fork")]
 
 use crate::support::*;
 use ducky::{Client, Error, Pool, Server};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::process::Command;
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
-
-/// Runs the calling test again in a process of its own, so that no child holds another test's pipes and ports.
-fn alone(test: impl FnOnce()) {
-    const INSIDE: &str = "TEST_IS_ALONE";
-    if std::env::var_os(INSIDE).is_some() {
-        return test();
-    }
-    let mut command = Command::new(std::env::current_exe().unwrap());
-    command.env(INSIDE, "1").args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]);
-    assert!(succeed(&mut command, b"").contains("1 passed"));
-}
-
-/// Runs `work` in a child, and returns its pid.
-fn fork(work: impl FnOnce()) -> libc::pid_t {
-    // SAFETY: the allocator works after a fork, and the child never returns to the test harness.
-    unsafe {
-        let pid = libc::fork();
-        if pid == 0 {
-            libc::alarm(PATIENCE.as_secs() as _);
-            libc::_exit(catch_unwind(AssertUnwindSafe(work)).is_err().into());
-        }
-        assert!(pid > 0);
-        pid
-    }
-}
-
-#[track_caller]
-fn join(pid: libc::pid_t) {
-    let mut status = 0;
-    // SAFETY: `status` is a valid place for the result.
-    assert_eq!((unsafe { libc::waitpid(pid, &mut status, 0) }, status), (pid, 0));
-}
 
 fn write_and_read(client: &mut Client, key: &str) {
     for round in 0..200 {

@@ -1,35 +1,11 @@
 //! Shared handles that a child process inherits.
-#![allow(unsafe_code, reason = "the standard library has no fork")]
 
 use crate::handle::{Handle, async_client};
-use crate::isolation::alone;
 use crate::polling::poll_until;
 use crate::proxy::Proxy;
 use crate::support::*;
 use futures_lite::future::block_on;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
-/// Runs `work` in a child, and returns its pid.
-fn fork(work: impl FnOnce()) -> libc::pid_t {
-    // SAFETY: the allocator works after a fork, and the child never returns to the test harness.
-    unsafe {
-        let pid = libc::fork();
-        if pid == 0 {
-            libc::alarm(PATIENCE.as_secs() as _);
-            libc::_exit(catch_unwind(AssertUnwindSafe(work)).is_err().into());
-        }
-        assert!(pid > 0);
-        pid
-    }
-}
-
-#[track_caller]
-fn join(pid: libc::pid_t) {
-    let mut status = 0;
-    // SAFETY: `status` is a valid place for the result.
-    assert_eq!((unsafe { libc::waitpid(pid, &mut status, 0) }, status), (pid, 0));
-}
 
 #[test]
 fn children_and_grandchildren_each_get_their_own_answers() {

@@ -2,7 +2,6 @@
 #![allow(unsafe_code, reason = "an allocator cannot be written without it")]
 
 use crate::handle::async_client;
-use crate::isolation::alone;
 use crate::polling::poll_once;
 use crate::support::*;
 use ducky::AsyncClient;

@@ -8,7 +8,6 @@ mod example;
 mod failures;
 mod fork;
 mod handle;
-mod isolation;
 mod large_values;
 mod leaks;
 mod methods;

@@ -1,7 +1,6 @@
 //! A name whose address changes, as a pod's does.
 
 use crate::handle::Handle;
-use crate::isolation::in_a_mount_namespace;
 use crate::support::*;
 use ducky::{AsyncClient, Client, Pool};
 use std::process::Command;

@@ -2,12 +2,16 @@
 #![allow(dead_code, unused_imports, reason = "each suite uses its own part of this")]
 
 mod daemon;
+mod fork;
+mod isolation;
 mod large;
 mod process;
 mod relay;
 mod wire;
 
 pub use daemon::{ALL_LISTENERS, BINARY, Daemon};
+pub use fork::{fork, join};
+pub use isolation::{alone, in_a_mount_namespace};
 pub use large::{MIB, get_reply, read_while_overwritten, set_request};
 pub use process::{Peer, Process, Scratch, free_port, program, run, succeed};
 pub use relay::{Faults, Relay};

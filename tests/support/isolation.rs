@@ -1,11 +1,11 @@
 //! Running the calling test again in a process of its own.
 
-use crate::support::succeed;
+use super::succeed;
 use std::process::Command;
 
 const INSIDE: &str = "TEST_IS_ALONE";
 
-/// For tests that fork, or that count what their process holds.
+/// For tests that count what their process holds, or that fork: a child would hold other tests' pipes and ports.
 pub fn alone(test: impl FnOnce()) {
     if std::env::var_os(INSIDE).is_some() {
         return test();
