@@ -27,7 +27,7 @@ use std::time::Duration;
 /// later through this client or a clone.
 ///
 /// One background thread does the waiting, and ends with the last clone. A forked child starts its own. There, a call
-/// that had begun in the parent fails.
+/// that had begun in the parent fails if it is polled. Nothing wakes it, since its executor may not work after a fork.
 #[derive(Clone, Debug)]
 pub struct AsyncClient {
     caller: Async,

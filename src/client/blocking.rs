@@ -37,7 +37,7 @@ use std::time::Duration;
 /// - Keys are 1 to 100 bytes with no blank or newline. Values are any bytes, up to the daemon's `--max-value`.
 /// - A call gives the exact value or an [`Error`], however datagrams are lost, repeated or reordered.
 /// - A write takes effect at most once. One that failed may still take effect, but never after a write that began
-///   later.
+///   later. Both rest on the daemon's record of writes, which outlasts a restart only with `--state`.
 /// - While the daemon is silent, a call retries until its timeout, but for no more than 30 seconds. If the daemon's
 ///   machine reports that the port is closed, the call fails with [`Error::NothingListening`].
 /// - A name with several addresses has them tried in turn, and that error then means that all are closed. The handle

@@ -162,7 +162,7 @@ pub async fn delete_prefix(caller: &impl Caller, prefix: &[u8]) -> Result<u64, E
         removed += u64::from(parse_count(&count)?);
         let Some(cursor) = cursor else { return Ok(removed) };
         // The first step has waited for the earlier writes.
-        request = Request::write("PURGE", None, &cursor.with(prefix)?).unordered();
+        request = Request::write("PURGE", None, &cursor.with(prefix)?).into_later_step();
     }
 }
 

@@ -12,6 +12,7 @@ use std::time::Duration;
 ///
 /// - Requests that are waiting share a datagram, and a lone one leaves at once.
 /// - What is in flight is bounded, so further calls wait their turn. That wait counts against the timeout.
+///   Large values have at most 1 MiB in flight together.
 /// - A write waits for the earlier writes to its key, so they take effect in the order in which they began.
 ///   `flush` and `delete_prefix` wait for all earlier writes, large ones too, and later writes wait for them.
 /// - Each step of `set_many`, `delete_many` and `delete_prefix` counts as a write of its own. Other writes may come

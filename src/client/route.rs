@@ -60,7 +60,7 @@ pub struct Route {
     busy_at: Option<Duration>,
     /// How many addresses in a row have reported an error.
     errors: usize,
-    /// The last of those, once all have.
+    /// The last of those, each time that all have.
     failure: Option<io::Error>,
     /// A call has failed, and its datagrams may go on drawing errors.
     has_failed: bool,
@@ -114,9 +114,9 @@ impl Route {
         self.endpoints[0].address.ip().to_canonical().is_loopback()
     }
 
-    /// Whether it has taken another address since the last call.
+    /// Whether it has taken another address since the last call. Once all have failed, that waits for a retry.
     pub fn take_move(&mut self) -> bool {
-        std::mem::take(&mut self.has_moved)
+        self.failure.is_none() && std::mem::take(&mut self.has_moved)
     }
 
     /// Notes that a call begins while no other is under way.
@@ -146,7 +146,7 @@ impl Route {
     pub fn note_error(&mut self, error: io::Error, now: Duration) {
         self.errors += 1;
         self.take_next_address();
-        if self.errors >= self.endpoints.len() {
+        if self.errors.is_multiple_of(self.endpoints.len()) {
             self.failure = Some(error);
             self.look_up(now);
         }
@@ -274,6 +274,20 @@ mod tests {
                 route.note_request();
             }
             assert_eq!(route.take_failure(LOOKUP_WAIT).is_none(), has_later_request);
+        }
+    }
+
+    #[test]
+    fn once_every_address_has_refused_the_next_round_waits_for_a_retry() {
+        let addresses: [SocketAddr; 2] = [([127, 0, 0, 1], 1).into(), ([127, 0, 0, 1], 2).into()];
+        let mut route = Route::open(&Target::resolve(&addresses[..]).unwrap()).unwrap();
+        for _ in 0..3 {
+            for is_last in [false, true] {
+                route.note_error(io::ErrorKind::ConnectionRefused.into(), Duration::ZERO);
+                assert_eq!((route.take_move(), route.failure.is_some()), (!is_last, is_last));
+            }
+            route.note_request();
+            assert!(route.take_move());
         }
     }
 }

@@ -81,10 +81,10 @@ impl Job {
     }
 
     /// Whether it may go on. A read that turns out to be large asks for a turn.
-    pub fn has_its_turn(&mut self, id: usize, turns: &mut ReadTurns) -> bool {
+    pub fn has_its_turn(&mut self, id: usize, turns: &mut ReadTurns, path: &Path, now: Duration) -> bool {
         let needs_a_turn = self.write.is_none() && self.read_turn.is_none() && self.task.wanted() > SMALL_PARTS;
         let Some((_, size)) = self.task.progress().filter(|_| needs_a_turn) else { return true };
-        let (turn, has_come) = turns.ask(id, size);
+        let (turn, has_come) = turns.ask(id, size, path.transfers_that_fit(size, now));
         self.read_turn = Some(turn);
         has_come
     }

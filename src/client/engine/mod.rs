@@ -103,11 +103,11 @@ impl Engine {
     /// Takes a request. Nothing is sent until [`Engine::transmit`].
     pub fn submit(&mut self, request: Request, deadline: Deadline) -> JobId {
         let id = self.add_job(request.task, deadline);
-        match request.written_keys {
+        match request.scope {
             None => self.enqueue(id),
-            Some(keys) => {
+            Some(scope) => {
                 let Slot::Running(job) = &mut self.slots[id] else { unreachable!("it has just been added") };
-                job.write = Some(self.writes.add(id, keys, job.task.wanted() > SMALL_PARTS));
+                job.write = Some(self.writes.add(id, scope, job.task.wanted() > SMALL_PARTS));
             }
         }
         id
@@ -358,7 +358,7 @@ impl Engine {
                 self.start_over(id);
                 self.enqueue(id);
             }
-            Event::Progress if !job.has_its_turn(id, &mut self.read_turns) => {
+            Event::Progress if !job.has_its_turn(id, &mut self.read_turns, &self.path, now) => {
                 // It keeps nothing while it waits, and is as good as unsent.
                 job.progressed_at = None;
                 self.start_over(id);
@@ -373,7 +373,8 @@ impl Engine {
                 if job.task.awaited() == 0 {
                     job.retry_at = Duration::MAX;
                 }
-                let may_go_on = job.task.wanted() > 0 && job.task.awaited() <= self.path.bulk_window(now) / 2;
+                // What it leaves of its window stays unused for a round trip, so it goes on once an eighth is free.
+                let may_go_on = job.task.wanted() > 0 && job.task.awaited() <= self.path.transfer_window(now) * 7 / 8;
                 self.update_window(id);
                 if may_go_on {
                     self.enqueue(id);

@@ -2,7 +2,7 @@
 
 use super::task::SMALL_PARTS;
 use crate::wire::MAX_TRANSFER_DATAGRAM;
-use crate::wire::parts::{MAX_PARTS_PER_READ, MAX_SPAN, PART_SIZE};
+use crate::wire::parts::{MAX_PARTS_PER_READ, MAX_SPAN, PART_SIZE, part_count};
 use std::time::Duration;
 
 /// How long silence must last to count as loss: three round trips within these bounds, doubling while it goes on.
@@ -12,6 +12,8 @@ const MAX_RETRY_TIMEOUT: Duration = Duration::from_millis(200);
 /// The most datagrams of one transfer in flight, and the most parts of all transfers.
 const MAX_DATAGRAMS_IN_FLIGHT: usize = 64;
 const MAX_BULK_WINDOW: usize = 1024;
+/// Parts that are on the wire take no room in a buffer. One is allowed for this much of a round trip: 100 MB/s.
+const TIME_PER_PART: Duration = Duration::from_micros(10);
 /// The most parts that small calls have in flight.
 const MAX_SMALL_WINDOW: usize = 512;
 /// What one part takes of a receive buffer, with the kernel's overhead: alone in its datagram, and among many.
@@ -58,6 +60,7 @@ pub struct Shape {
 pub struct Path {
     limits: PathLimits,
     round_trip: Option<Duration>,
+    shortest_round_trip: Option<Duration>,
     wide_failures: u32,
     last_wide_failure: Duration,
     narrow_until: Duration,
@@ -71,6 +74,7 @@ impl Path {
         Path {
             limits,
             round_trip: None,
+            shortest_round_trip: None,
             wide_failures: 0,
             last_wide_failure: Duration::ZERO,
             narrow_until: Duration::ZERO,
@@ -104,11 +108,22 @@ impl Path {
         (self.limits.receive_buffer / 2 / LONE_PART_COST).clamp(SMALL_PARTS, MAX_SMALL_WINDOW)
     }
 
-    /// The same for transfers, which have the other half.
+    /// The same for all transfers together, which have the other half, and what a long path holds.
     pub fn bulk_window(&self, now: Duration) -> usize {
-        let most = self.shape(false, now).max_in_flight.min(MAX_BULK_WINDOW);
-        let cost = if most == MAX_BULK_WINDOW { PACKED_PART_COST } else { LONE_PART_COST };
-        (self.limits.receive_buffer / 2 / cost).clamp(SMALL_PARTS, most)
+        let is_packed = self.shape(false, now).max_in_flight >= MAX_BULK_WINDOW;
+        let in_buffer = self.limits.receive_buffer / 2 / if is_packed { PACKED_PART_COST } else { LONE_PART_COST };
+        let on_the_wire = self.shortest_round_trip.unwrap_or_default().div_duration_f32(TIME_PER_PART) as usize;
+        (in_buffer + on_the_wire).clamp(SMALL_PARTS, MAX_BULK_WINDOW)
+    }
+
+    /// How many parts one transfer may await.
+    pub fn transfer_window(&self, now: Duration) -> usize {
+        self.shape(false, now).max_in_flight.min(self.bulk_window(now))
+    }
+
+    /// How many transfers of `size` bytes can go on without slowing each other.
+    pub fn transfers_that_fit(&self, size: usize, now: Duration) -> usize {
+        self.bulk_window(now) / self.transfer_window(now).min(part_count(size))
     }
 
     pub fn retry_timeout(&self, retries: u32) -> Duration {
@@ -125,6 +140,7 @@ impl Path {
 
     pub fn note_round_trip(&mut self, time: Duration) {
         self.round_trip = Some(self.round_trip.map_or(time, |mean| (mean + time) / 2));
+        self.shortest_round_trip = Some(self.shortest_round_trip.map_or(time, |shortest| shortest.min(time)));
     }
 
     /// Notes that a datagram of `length` bytes has got through, either way.

@@ -4,8 +4,7 @@
 
 use std::collections::BTreeSet;
 
-/// How many of one size go on at once: about this many bytes of them, within these counts.
-const RUNNING_BYTES: usize = 1 << 20;
+/// How many of one size go on at once: as many as fit the window, within these counts.
 const MIN_RUNNING: usize = 4;
 const MAX_RUNNING: usize = 16;
 /// The sizes within one class differ by up to this factor.
@@ -38,13 +37,12 @@ pub struct ReadTurns {
 }
 
 impl ReadTurns {
-    /// A turn for a read of `size` bytes, and whether that has come.
-    pub fn ask(&mut self, job: usize, size: usize) -> (Turn, bool) {
+    /// A turn for a read of `size` bytes, and whether that has come. The window has room for `fitting` such reads.
+    pub fn ask(&mut self, job: usize, size: usize, fitting: usize) -> (Turn, bool) {
         self.last_number += 1;
         let turn = Turn { class: class_of(size), number: self.last_number, job };
         self.running.resize(self.running.len().max(turn.class + 1), 0);
-        let most = (RUNNING_BYTES / CLASS_RATIO.pow(turn.class as u32)).clamp(MIN_RUNNING, MAX_RUNNING);
-        let has_come = self.running[turn.class] < most;
+        let has_come = self.running[turn.class] < fitting.clamp(MIN_RUNNING, MAX_RUNNING);
         if has_come {
             self.running[turn.class] += 1;
         } else {

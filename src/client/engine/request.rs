@@ -6,6 +6,7 @@ use super::put::Put;
 use super::read::Read;
 use super::reply::Reply;
 use super::task::{Event, Round};
+use super::write_order::Scope;
 use std::time::Duration;
 
 /// A value or the data of a reply. `None` is a miss.
@@ -46,40 +47,40 @@ impl Deadline {
 /// One exchange with the daemon. Its keys must be valid.
 pub struct Request {
     pub(super) task: Task,
-    /// `None` unless it is a numbered write. Writes that share one of these digests are carried out in order.
-    pub(super) written_keys: Option<Vec<u64>>,
+    /// `None` unless it is a numbered write.
+    pub(super) scope: Option<Scope>,
 }
 
 impl Request {
     /// Fetches a value.
     pub fn read(key: &[u8]) -> Request {
-        Request { task: Task::Read(Read::new(key)), written_keys: None }
+        Request { task: Task::Read(Read::new(key)), scope: None }
     }
 
     /// Stores a value. Zero seconds is for ever.
     pub fn put(key: &[u8], seconds: u32, value: Vec<u8>) -> Request {
-        Request { task: Task::Put(Put::value(key, seconds, value)), written_keys: Some(vec![digest(key)]) }
+        Request { task: Task::Put(Put::value(key, seconds, value)), scope: Some(Scope::Keys(vec![digest(key)])) }
     }
 
     /// Carries out an encoded batch, which changes `keys`.
     pub fn batch<'k>(batch: Vec<u8>, keys: impl Iterator<Item = &'k [u8]>) -> Request {
-        Request { task: Task::Put(Put::batch(batch)), written_keys: Some(keys.map(digest).collect()) }
+        Request { task: Task::Put(Put::batch(batch)), scope: Some(Scope::Keys(keys.map(digest).collect())) }
     }
 
     /// A line that changes nothing. One about a `key` is light work, and may share a datagram.
     pub fn query(verb: &'static str, key: Option<&[u8]>, words: &[u8]) -> Request {
-        Request { task: Task::Line(Line::new(verb, key, words, false)), written_keys: None }
+        Request { task: Task::Line(Line::new(verb, key, words, false)), scope: None }
     }
 
     /// The same for a numbered write. One with no key goes after all earlier writes, and before all later ones.
     pub fn write(verb: &'static str, key: Option<&[u8]>, words: &[u8]) -> Request {
-        let written_keys = Some(key.into_iter().map(digest).collect());
-        Request { task: Task::Line(Line::new(verb, key, words, true)), written_keys }
+        let scope = key.map_or(Scope::AnyKey, |key| Scope::Keys(vec![digest(key)]));
+        Request { task: Task::Line(Line::new(verb, key, words, true)), scope: Some(scope) }
     }
 
-    /// Lets a write with no key go beside any other.
-    pub fn unordered(self) -> Request {
-        Request { written_keys: Some(vec![digest(b"")]), ..self }
+    /// Lets a write with no key go beside the earlier writes. Later ones still wait for it.
+    pub fn into_later_step(self) -> Request {
+        Request { scope: Some(Scope::LaterStep), ..self }
     }
 }
 

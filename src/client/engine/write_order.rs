@@ -19,6 +19,16 @@ const MAX_LARGE_WRITES: usize = 8;
 /// Writes are numbered in the order of their submission.
 type Sequence = u64;
 
+/// What a write may change, and so which others it is ordered with.
+pub enum Scope {
+    /// Digests of keys. Writes that share one are carried out in order.
+    Keys(Vec<u64>),
+    /// It waits for all earlier writes, and all later ones wait for it.
+    AnyKey,
+    /// A scan's step after the first. Later writes wait for it, but it need not wait for a large write each time.
+    LaterStep,
+}
+
 /// A write's place in the order.
 pub struct Ticket {
     /// `None` for a fence.
@@ -60,7 +70,8 @@ pub struct WriteOrder {
     last_sequence: Sequence,
     writes: BTreeMap<Sequence, Write>,
     by_key: BTreeSet<(u64, Sequence)>,
-    keyless: BTreeSet<Sequence>,
+    /// The writes that all later ones wait for, and whether each waits for all earlier ones.
+    keyless: BTreeMap<Sequence, bool>,
     /// The small and the large writes that no earlier one shares a key with.
     ready: [BTreeSet<Sequence>; 2],
 }
@@ -76,19 +87,23 @@ impl WriteOrder {
             last_sequence: 0,
             writes: BTreeMap::new(),
             by_key: BTreeSet::new(),
-            keyless: BTreeSet::new(),
+            keyless: BTreeMap::new(),
             ready: Default::default(),
         }
     }
 
-    pub fn add(&mut self, job: usize, mut keys: Vec<u64>, is_large: bool) -> Ticket {
+    pub fn add(&mut self, job: usize, scope: Scope, is_large: bool) -> Ticket {
         self.last_sequence += 1;
         let sequence = self.last_sequence;
+        let mut keys = match scope {
+            Scope::Keys(keys) => keys,
+            Scope::AnyKey | Scope::LaterStep => {
+                self.keyless.insert(sequence, matches!(scope, Scope::AnyKey));
+                Vec::new()
+            }
+        };
         keys.sort_unstable();
         keys.dedup();
-        if keys.is_empty() {
-            self.keyless.insert(sequence);
-        }
         let blocked_keys = keys.iter().filter(|&&key| self.first_for(key).is_some()).count();
         self.by_key.extend(keys.iter().map(|&key| (key, sequence)));
         self.writes.insert(sequence, Write { job, keys, is_large, blocked_keys });
@@ -128,8 +143,11 @@ impl WriteOrder {
             return None;
         }
         let oldest = *self.writes.keys().next()?;
-        let may_start =
-            |sequence: &Sequence| *sequence == oldest || self.keyless.first().is_none_or(|keyless| sequence < keyless);
+        let may_start = |sequence: &Sequence| match self.keyless.first_key_value() {
+            Some((keyless, &waits_for_all)) if sequence == keyless => *sequence == oldest || !waits_for_all,
+            Some((keyless, _)) => sequence < keyless,
+            None => true,
+        };
         let [small, large] = &mut self.ready;
         let sequence = if self.large_writes < MAX_LARGE_WRITES && large.first().is_some_and(may_start) {
             self.large_writes += 1;

@@ -24,7 +24,11 @@ pub struct Network {
     /// By time of arrival; the flag is set on the way to the daemon.
     in_flight: BTreeMap<(Duration, u64), (bool, Vec<u8>)>,
     pub loss_percent: u8,
+    /// What is lost besides.
+    pub is_lost: fn(&[u8]) -> bool,
     pub latency: Duration,
+    /// Whether a few datagrams take seconds.
+    pub has_stragglers: bool,
     /// What the client is told of the route, and what really gets through.
     route_datagram: usize,
     pub longest_datagram: usize,
@@ -54,7 +58,9 @@ impl Network {
             cache: new_cache(seed),
             in_flight: BTreeMap::new(),
             loss_percent,
+            is_lost: |_| false,
             latency: Duration::from_micros(200),
+            has_stragglers: true,
             route_datagram: max_datagram,
             longest_datagram: max_datagram,
             is_old_daemon: false,
@@ -101,12 +107,12 @@ impl Network {
     }
 
     fn launch(&mut self, to_daemon: bool, datagram: &[u8]) {
-        if datagram.len() > self.longest_datagram {
+        if datagram.len() > self.longest_datagram || (self.is_lost)(datagram) {
             return;
         }
         let copies = usize::from(self.random.u8(..100) >= self.loss_percent) + usize::from(self.random.u8(..100) < 5);
         for _ in 0..copies {
-            let straggles = self.random.u8(..100) < 2;
+            let straggles = self.random.u8(..100) < 2 && self.has_stragglers;
             let delay =
                 self.latency + Duration::from_micros(self.random.u64(..if straggles { 2_000_000 } else { 300 }));
             self.in_flight.insert((self.now + delay, self.random.u64(..)), (to_daemon, datagram.to_vec()));

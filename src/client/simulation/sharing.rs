@@ -236,13 +236,13 @@ fn a_write_that_waits_for_a_fence_ends_after_thirty_silent_seconds() {
 #[test]
 fn large_reads_wait_past_thirty_seconds_and_let_smaller_ones_by() {
     let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
-    network.latency = Duration::from_millis(50);
+    network.latency = Duration::from_millis(600);
     network.timeout = Duration::MAX;
     for (key, size) in [(b"l", 1_000_000), (b"m", 100_000)] {
         network.cache.shard_for(key).set(key, &vec![1; size], Meta::default());
     }
     let large: Vec<_> = (0..40).map(|_| submit(&mut network, Request::read(b"l"))).collect();
-    while network.now < Duration::from_secs(1) {
+    while network.now < Duration::from_secs(5) {
         network.step();
     }
     let smaller = submit(&mut network, Request::read(b"m"));
@@ -284,4 +284,47 @@ fn a_read_whose_value_has_grown_waits_among_the_larger_ones() {
     run_to_the_end(&mut network, smaller).unwrap();
     let mut lengths = grown.into_iter().filter_map(|id| Some(network.engine.remove(id)?.unwrap()?.len()));
     assert!(lengths.all(|length| length == 100_000));
+}
+
+/// One value moves 64 parts in a round trip, so it needs at least 16.
+#[test]
+fn transfers_fill_a_long_narrow_path() {
+    const ROUND_TRIP: Duration = Duration::from_millis(40);
+    for (count, most_round_trips) in [(1, 18), (8, 20), (32, 75)] {
+        let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
+        network.latency = ROUND_TRIP / 2;
+        network.has_stragglers = false;
+        for is_read in [false, true] {
+            let start = network.now;
+            let request = |key: u8| {
+                if is_read { Request::read(b"a") } else { Request::put(&[b'a' + key % 8], 0, vec![1; 1_000_000]) }
+            };
+            let ids: Vec<_> = (0..count).map(|key| submit(&mut network, request(key))).collect();
+            for id in ids {
+                assert!(run_to_the_end(&mut network, id).unwrap().is_some());
+            }
+            let round_trips = (network.now - start).div_duration_f32(ROUND_TRIP) as u32;
+            assert!(round_trips <= most_round_trips, "{count} at once took {round_trips} round trips");
+        }
+    }
+}
+
+#[test]
+fn a_later_step_of_a_prefix_delete_passes_earlier_writes_and_holds_up_later_ones() {
+    let mut network = Network::new(1, 100, MAX_TRANSFER_DATAGRAM);
+    let earlier = put(&mut network, b"b", 6);
+    let step = submit(&mut network, Request::write("PURGE", None, b"0 a").into_later_step());
+    network.step();
+    let delayed = network.sent.iter().find(|datagram| datagram.ends_with(b" 0 a\n")).unwrap().clone();
+    let later = put(&mut network, b"a", 12);
+    network.loss_percent = 0;
+    network.is_lost = |datagram| datagram.ends_with(b" 0 a\n");
+    assert!(network.engine.remove(earlier).is_none());
+    while network.now < Duration::from_secs(1) {
+        network.step();
+    }
+    assert!(!network.engine.is_done(later) && network.engine.remove(step).is_none());
+    run_to_the_end(&mut network, later).unwrap();
+    network.serve(&delayed);
+    assert_eq!(stored(&mut network, 0), Some(12));
 }
