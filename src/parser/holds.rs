@@ -1,10 +1,12 @@
 //! The versions that readers have asked to hold, so that a READ in parts can finish while its key is overwritten.
 
+use super::line::Read;
 use crate::cache::counters::Gauge;
 use crate::cache::stall::{MIN_RATE, StallTimer};
 use crate::protocol::datagram::Peer;
 use crate::store::{LargeMemory, LargeValue, Time, Value};
 use crate::wire::MAX_NAME;
+use crate::wire::parts::{PART_SIZE, part_count};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -53,15 +55,16 @@ impl Holds {
         Holds { bytes: self.bytes.clone(), ..Holds::new() }
     }
 
-    /// The version and the value of `key` that are held under `name`, of which the caller is to send `bytes`.
-    pub fn get(&mut self, name: (Peer, HoldName), key: &[u8], bytes: usize, now: Time) -> Option<(u64, Value<'_>)> {
-        let hold = self.by_name.get_mut(&name).filter(|hold| hold.key == key && now < hold.deadline())?;
+    /// The version and the value that are held under `name`, for the caller to answer `read` from.
+    pub fn get(&mut self, name: (Peer, HoldName), read: Read, now: Time) -> Option<(u64, Value<'_>)> {
+        let hold = self.by_name.get_mut(&name).filter(|hold| hold.key == read.key && now < hold.deadline())?;
         hold.silent_at = now + HOLD_TIMEOUT;
-        hold.stall_timer.note_moved(bytes as u64, now);
         let value = match &hold.value {
             HeldValue::Copied(bytes) => Value::Bytes(bytes),
             HeldValue::Shared(value) => Value::Large(value),
         };
+        let parts = read.count.min(part_count(value.bytes().len()).saturating_sub(read.first));
+        hold.stall_timer.note_moved((parts * PART_SIZE) as u64, now);
         Some((hold.version, value))
     }
 

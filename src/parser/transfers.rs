@@ -24,9 +24,7 @@ impl Executor<'_, '_> {
         self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM + (read.span.unwrap_or(1) - 1) * PART_SIZE);
         let now = self.cache.now();
         let hold = read.hold.map(|name| (self.reply.peer(), name));
-        if let Some((version, value)) =
-            hold.and_then(|hold| self.holds.get(hold, read.key, read.count * PART_SIZE, now))
-        {
+        if let Some((version, value)) = hold.and_then(|hold| self.holds.get(hold, read, now)) {
             return send_parts(&mut self.reply, self.scratch, tag, read, version, value);
         }
         // Fetching a value in many steps is one use of it.

@@ -69,6 +69,13 @@ impl LargeMemory {
         }
     }
 
+    /// Counts `bytes` against the limit while `work` runs.
+    pub(super) fn while_charged(&self, bytes: usize, work: impl FnOnce()) {
+        self.charged.fetch_add(bytes, Relaxed);
+        work();
+        self.charged.fetch_sub(bytes, Relaxed);
+    }
+
     pub(super) fn tick(&self) -> u64 {
         self.clock.fetch_add(1, Relaxed)
     }

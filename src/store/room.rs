@@ -148,6 +148,13 @@ impl Store {
         }
     }
 
+    /// Makes room for `bytes` before they are copied, unless there are other shards. That may evict or move any item.
+    pub(super) fn pay_ahead_for(&mut self, bytes: usize) {
+        if self.large.shards() == 1 {
+            self.large.clone().while_charged(bytes, || self.pay_for(bytes));
+        }
+    }
+
     /// The bytes of large values that it has taken since the last call, for which `make_room` has yet to run.
     #[inline]
     pub fn take_unpaid_bytes(&mut self) -> usize {

@@ -1,6 +1,6 @@
 //! Writes that depend on what is already stored, for every protocol that offers them.
 
-use super::item::Header;
+use super::item::{Header, MAX_INLINE_VALUE};
 use super::{Meta, Store, Value};
 
 /// What a write does with the value that is there.
@@ -76,12 +76,17 @@ impl Store {
     /// Adds to both ends of a value, keeping its flags and lifetime.
     fn extend(&mut self, key: &[u8], [before, after]: [&[u8]; 2], meta: Meta, longest: usize) -> Result<(), Refusal> {
         let hash = self.hasher.hash(key);
-        let location = self.locate(hash, key).ok_or(Refusal::Missing)?;
-        let old = self.heap.item(location);
-        let length = before.len() + old.value.len() + after.len();
+        let mut location = self.locate(hash, key).ok_or(Refusal::Missing)?;
+        let (old, added) = (self.heap.item(location), before.len() + after.len());
+        let length = old.value.len() + added;
         let Meta { flags, expires, .. } = old.meta();
         if length > longest {
             return Err(Refusal::TooLarge);
+        }
+        // Until the write ends, the added bytes are in memory twice.
+        if added > MAX_INLINE_VALUE {
+            self.pay_ahead_for(added);
+            location = self.locate(hash, key).ok_or(Refusal::Missing)?;
         }
         self.counters.sets += 1;
         let header = self.header_for(Some(location), key, length, Meta { flags, expires, ..meta });

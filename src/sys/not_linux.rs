@@ -49,6 +49,10 @@ pub fn idle_times(_: &impl AsRawFd) -> Option<[Duration; 2]> {
     None
 }
 
+pub fn round_trip(_: &impl AsRawFd) -> Option<Duration> {
+    None
+}
+
 /// A shutdown then shows only as the end of the input.
 pub const POLL_SHUTDOWN: libc::c_short = 0;
 

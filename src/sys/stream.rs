@@ -1,6 +1,6 @@
 //! A connected socket, and what the kernel knows of its peer.
 
-use super::options::set_option;
+use super::options::{option, set_option};
 use super::{check, linux};
 use std::io;
 use std::net::TcpStream;
@@ -69,6 +69,16 @@ impl Stream {
     pub fn idle_times(&self) -> Option<IdleTimes> {
         let [since_sent, since_received] = if self.is_tcp { linux::idle_times(self)? } else { return None };
         Some(IdleTimes { since_sent, since_received })
+    }
+
+    /// Zero where the system does not say.
+    pub fn round_trip(&self) -> Duration {
+        linux::round_trip(self).unwrap_or_default()
+    }
+
+    /// The most that its receive queue holds now.
+    pub fn receive_buffer(&self) -> usize {
+        option(self, libc::SOL_SOCKET, libc::SO_RCVBUF).map_or(0, |[size]| size as usize)
     }
 
     pub fn is_tcp(&self) -> bool {

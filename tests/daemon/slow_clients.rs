@@ -4,6 +4,7 @@ use crate::large_values::{STORED, expect_peak_within, expect_value, with_value};
 use crate::support::*;
 use std::collections::VecDeque;
 use std::io::{BufRead, Read};
+use std::net::Shutdown;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{scope, sleep};
 use std::time::Duration;
@@ -249,6 +250,36 @@ fn short_waits_of_one_connection_add_up(mode: &str) {
 }
 
 #[test]
+fn a_wait_at_the_start_of_a_long_stream_does_not_abandon_its_end() {
+    const SETS: usize = 200;
+    beside_slow_uploads("--threads=1", |daemon, may_finish| {
+        let first = set_request("first", &noise(2, 3 * MIB));
+        let stream = [&first[FIRST_PIECE..], &set_request("k", &noise(3, MIB / 2)).repeat(SETS)].concat();
+        let mut tcp = begin_upload(daemon, &first);
+        scope(|scope| {
+            scope.spawn(|| {
+                tcp.send(&stream);
+                tcp.stream().shutdown(Shutdown::Write).unwrap();
+            });
+            sleep(STALL);
+            may_finish.iter().for_each(|flag| flag.store(true, SeqCst));
+        });
+        assert_eq!(String::from_utf8(tcp.rest()).unwrap(), STORED.repeat(1 + SETS));
+    });
+}
+
+#[test]
+fn a_long_append_to_a_full_cache_stays_within_the_memory() {
+    let daemon = Daemon::with_all_listeners(&["-m256", "--max-value=64M"]);
+    let (mut tcp, filler, added) = (daemon.tcp("memcached"), noise(1, MIB), noise(2, 63 * MIB));
+    (0..300).for_each(|number| tcp.check(set_request(&number.to_string(), &filler), STORED));
+    tcp.check(set_request("k", &filler), STORED);
+    tcp.check(with_value(format!("append k 0 0 {}", added.len()), &added), STORED);
+    expect_peak_within(&daemon, 256);
+    expect_value(&mut tcp, "k", &[filler, added].concat());
+}
+
+#[test]
 fn appends_to_a_value_that_is_being_read_stay_within_the_memory() {
     let narrow = Narrow::start(&["-m256", "--max-value=64M"]);
     let (mut tcp, mut readers) = (narrow.connect(), Vec::new());
@@ -285,14 +316,17 @@ fn a_put_that_only_repeats_a_part_gives_way() {
 
 #[test]
 fn holds_that_are_read_too_slowly_give_way() {
-    let daemon = Daemon::with_all_listeners(&["-m16", "--max-value=4M"]);
-    let (udp, reads) = (daemon.udp(), ["a", "b", "c"].map(|hold| format!("#t READ k 0 1 1 {hold}\n")));
-    for read in &reads {
-        daemon.tcp("memcached").check(set_request("k", letters(1, 4 * MIB).as_bytes()), STORED);
-        assert!(udp.ask(read).starts_with("#t 205 PARTS"));
+    // The second asks for many parts, of which only one exists.
+    for parts in ["0 1", "4095 1024"] {
+        let daemon = Daemon::with_all_listeners(&["-m16", "--max-value=4M"]);
+        let (udp, reads) = (daemon.udp(), ["a", "b", "c"].map(|hold| format!("#t READ k {parts} 1 {hold}\n")));
+        for read in &reads {
+            daemon.tcp("memcached").check(set_request("k", letters(1, 4 * MIB).as_bytes()), STORED);
+            assert!(udp.ask(read).starts_with("#t 205 PARTS"));
+        }
+        daemon.tcp("memcached").check("delete k\r\n", "DELETED\r\n");
+        upload_beside_repeated(&daemon, udp, &reads);
     }
-    daemon.tcp("memcached").check("delete k\r\n", "DELETED\r\n");
-    upload_beside_repeated(&daemon, udp, &reads);
 }
 
 in_every_mode! {

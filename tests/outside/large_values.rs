@@ -1,9 +1,9 @@
 //! Large values and many clients. Loopback's usual send buffers hold a whole reply, which hides what a slow client
 //! costs, so these tests have a network with small ones.
 
-use crate::PROJECT;
 use crate::network::in_own_network;
 use crate::support::*;
+use crate::{PROJECT, shell};
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
 use std::process::Command;
@@ -195,6 +195,48 @@ fn four_threads_keep_as_many_large_values_as_one() {
             assert_eq!(daemon.stat("items"), 220, "{threads}");
             (0..220).for_each(|number| expect_value(&mut tcp, &format!("k{number}"), &value));
         }
+    });
+}
+
+/// Sends `bytes` at 100 Mbit/s, as on a real link, and closes. Option 47 is SO_MAX_PACING_RATE.
+fn send_paced(server: SocketAddr, bytes: &[u8]) {
+    let program = format!(
+        "import socket, sys; s = socket.create_connection(('{}', {})); \
+         s.setsockopt(socket.SOL_SOCKET, 47, 12_500_000); s.sendall(sys.stdin.buffer.read()); s.close()",
+        server.ip(),
+        server.port()
+    );
+    succeed(Command::new("python3").args(["-c", &program]), bytes);
+}
+
+#[test]
+fn a_close_that_is_held_back_behind_further_commands_abandons_a_waiting_upload() {
+    in_own_network(|| {
+        shell("ip link set lo mtu 1500 gso_max_size 8192");
+        std::fs::write("/proc/sys/net/ipv4/tcp_wmem", "4096 2097152 4194304").unwrap();
+        std::fs::write("/proc/sys/net/ipv4/tcp_rmem", "4096 131072 131072").unwrap();
+        let daemon = Daemon::with_all_listeners(&["-m16", "--max-value=4M"]);
+        let (value, mut tcp) = (noise(1, 4 << 20), daemon.tcp("memcached"));
+        let may_finish = AtomicBool::new(false);
+        let pace = |_| {
+            if !may_finish.load(SeqCst) {
+                sleep(BEAT);
+            }
+        };
+        scope(|scope| {
+            // These take all that uploads may have.
+            for _ in 0..2 {
+                scope.spawn(|| upload(&daemon, "slow", &value, 256, pace).unwrap());
+            }
+            sleep(3 * BEAT);
+            let late = [set_request("k", &value[..900_000]), set_request("next", &value[..60_000])].concat();
+            send_paced(daemon.addresses("memcached")[0], &late);
+            sleep(13 * BEAT);
+            tcp.check(set_request("k", b"new"), STORED);
+            may_finish.store(true, SeqCst);
+        });
+        eventually("its connection has ended", || daemon.stat("connections") == 1);
+        assert!(daemon.client().get("k").unwrap().is_none_or(|value| value == b"new"));
     });
 }
 

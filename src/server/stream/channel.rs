@@ -16,6 +16,8 @@ use std::sync::Arc;
 /// An upload over this size moves in smaller steps. Each may evict as many bytes of small items: about a millisecond.
 const LONG_UPLOAD: usize = 1 << 20;
 const LONG_UPLOAD_STEP: usize = 64 * 1024;
+/// What a client's own machine is taken to queue at most. That is twice Linux's default.
+const MAX_SEND_BUFFER: usize = 8 << 20;
 
 pub struct Channel {
     pub stream: Stream,
@@ -76,6 +78,17 @@ impl Channel {
             _ => MAX_LINE,
         };
         allowed.saturating_sub(self.input.get().len()).min(READ_BYTES)
+    }
+
+    /// How much input has been run, or taken into an upload.
+    #[inline]
+    pub fn input_position(&self) -> u64 {
+        self.progress.bytes_read.saturating_sub(self.input.get().len() as u64)
+    }
+
+    /// The furthest position that the client can have written up to by now.
+    pub fn input_end(&self) -> u64 {
+        self.progress.bytes_read + (self.stream.receive_buffer() + MAX_SEND_BUFFER) as u64
     }
 
     /// Reads into `buffer`, and returns how much.

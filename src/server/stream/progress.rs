@@ -16,6 +16,7 @@ pub struct Progress {
     pub read_at: Time,
     /// How many bytes it has read and has run, in all.
     pub bytes_processed: u64,
+    pub bytes_read: u64,
     written: u64,
     /// What the peer had taken of that when the kernel was last asked.
     delivered: u64,
@@ -28,6 +29,7 @@ impl Progress {
             stall_timer: StallTimer::new(now),
             read_at: now,
             bytes_processed: 0,
+            bytes_read: 0,
             written: 0,
             delivered: 0,
         }
@@ -40,6 +42,7 @@ impl Progress {
 
     pub fn note_read(&mut self, bytes: usize, now: Time) {
         self.read_at = now;
+        self.bytes_read += bytes as u64;
         self.bytes_processed += bytes as u64;
         self.note_moved(bytes as u64, now);
     }

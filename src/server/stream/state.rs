@@ -1,6 +1,7 @@
 //! The states of a connection.
 
 use crate::store::Time;
+use std::time::Duration;
 
 /// What a connection is waiting for. `needed` is how long its input must be for the next command to run.
 ///
@@ -36,13 +37,15 @@ pub enum State {
     Running,
     WaitingToReadAhead,
     Uploading,
-    /// Its socket is not watched, so it is checked for a close at `until`.
+    /// Its socket is not watched, so it is checked for a close now and then. That was last done at `since`.
     WaitingToUpload {
-        until: Time,
+        since: Time,
     },
     /// To learn whether the client has hung up. That news comes behind all that it wrote, so this reads ahead.
+    /// While it has read little, a `pause` in the input ends it.
     Checking {
         needed: usize,
+        pause: Duration,
         until: Time,
     },
     /// For the client's machine to acknowledge a reply, or to reset the connection.

@@ -2,12 +2,13 @@
 //!
 //! However it ends, the commands that the kernel has received are run, since they may be invalidations.
 
-use super::budget::MAX_READ_AHEAD;
+mod abandonment;
+
 use super::buffers::{LoopBuffers, Unsent};
 use super::channel::{Channel, UploadStatus};
 use super::progress::ABANDON_AFTER;
+use super::queue_delay::QueueDelay;
 use super::state::State;
-use crate::cache::counters::Count;
 use crate::cache::large_upload::NoMemory;
 use crate::cache::sender::Sender;
 use crate::cache::{Cache, CommandStatus};
@@ -15,17 +16,13 @@ use crate::protocol::stream::{Input, MAX_LINE, Output, Received, Session, Sharin
 use crate::protocol::text::Lookahead;
 use crate::store::{LargeValue, Time};
 use crate::sys::select::{Interest, is_readable};
-use crate::sys::stream::{Hangup, undelivered};
+use crate::sys::stream::Hangup;
 use std::time::Duration;
 
 /// One turn runs commands until they have taken, sent or stored this much.
 const TURN_BYTES: usize = 64 * 1024;
 /// How long the rest of a client's input may take to come from its own machine's buffer.
 pub const LINGER: Duration = Duration::from_millis(200);
-/// Less unread input than this does not fill a TCP window, so nothing is held back behind it.
-const MIN_WINDOW: usize = 16 * 1024;
-/// No event says that a reply has been acknowledged, so that is looked at this often.
-const CONFIRM_INTERVAL: Duration = Duration::from_millis(10);
 /// An upload that waits is checked for a close this often.
 const HANGUP_INTERVAL: Duration = Duration::from_millis(100);
 /// A client that has written ahead may rest this much longer before it counts as stalled, since it has yet to read.
@@ -39,8 +36,7 @@ pub struct Connection {
     command_status: CommandStatus,
     /// From when the commands that have yet to run count as late.
     late_at: Time,
-    /// How long its uploads have waited since it last had no input left. Commands behind them may have waited as long.
-    waited: Duration,
+    delay: QueueDelay,
 }
 
 impl Connection {
@@ -59,7 +55,7 @@ impl Connection {
             state: State::Reading { needed: 1 },
             command_status: CommandStatus::Prompt,
             late_at: now + ABANDON_AFTER - waited,
-            waited: Duration::ZERO,
+            delay: QueueDelay::default(),
         };
         if connection.is_late(now) {
             connection.begin_check(now);
@@ -92,7 +88,9 @@ impl Connection {
     /// When it needs a turn, even if its socket is not ready.
     pub fn turn_due(&self) -> Time {
         match self.state {
-            State::Checking { until, .. } | State::Confirming { until } | State::WaitingToUpload { until } => until,
+            State::Checking { pause, until, .. } => self.check_ends_at(pause, until),
+            State::Confirming { until } => until,
+            State::WaitingToUpload { since } => since + HANGUP_INTERVAL,
             State::Draining { until, .. } => until.min(self.channel.progress.read_at + LINGER),
             _ => Time::NEVER,
         }
@@ -137,13 +135,6 @@ impl Connection {
         }
     }
 
-    /// Has its next turn read all that has been sent before it runs any.
-    pub fn begin_check(&mut self, now: Time) {
-        if let State::Reading { needed } = self.state {
-            self.state = State::Checking { needed, until: now + LINGER };
-        }
-    }
-
     /// Sends no more replies, and has its next turns run the rest of its input, waiting for that up to `until`.
     pub fn shut_down(&mut self, until: Time, now: Time) {
         self.channel.output = Unsent::default();
@@ -176,7 +167,7 @@ impl Connection {
             self.upload(ready.read, cache);
         }
         match self.state {
-            State::Checking { needed, until } => self.check(needed, until, buffers, cache),
+            State::Checking { needed, pause, .. } => self.check(needed, pause, buffers, cache),
             State::Confirming { .. } => self.confirm(cache),
             State::Running | State::WaitingToReadAhead if self.is_late(now) && self.hangup() == Hangup::Closed => {
                 self.lose_client(cache)
@@ -203,41 +194,20 @@ impl Connection {
         self.state == State::Uploading || matches!(self.channel.value, Received::Apart(_))
     }
 
-    fn is_late(&self, now: Time) -> bool {
-        self.late_at <= now
-    }
-
     fn update_account(&mut self) {
         let Channel { account, input, output, .. } = &mut self.channel;
         account.update(input.capacity(), output.capacity(), self.state == State::WaitingToReadAhead);
     }
 
-    /// Finds out whether the input that is about to be read is late.
-    #[inline]
-    fn note_wait(&mut self, quiet_at: Time, now: Time) {
-        let Channel { output, progress, stream, .. } = &self.channel;
-        if output.is_empty() && progress.has_stale_input(stream, quiet_at, now) {
-            self.late_at = now;
-            self.begin_check(now);
-        } else {
-            self.late_at = now + ABANDON_AFTER - self.waited;
-        }
-    }
-
     fn upload(&mut self, may_read: bool, cache: &mut Cache) {
         let now = cache.now();
-        if self.state != State::Uploading {
+        if let State::WaitingToUpload { since } = self.state {
             self.channel.progress.active_at = now;
+            self.delay.add(now.since(since), self.channel.input_end());
         }
-        self.waited = ABANDON_AFTER.saturating_sub(self.late_at.since(now));
         match self.channel.continue_upload(may_read, cache) {
-            UploadStatus::Whole => {
-                self.state = State::Reading { needed: 1 };
-                // Only now can it be checked whether the client has given up.
-                if self.is_late(now) {
-                    self.begin_check(now);
-                }
-            }
+            UploadStatus::Whole if self.is_late(now) => self.begin_check_after_upload(now),
+            UploadStatus::Whole => self.state = State::Reading { needed: 1 },
             UploadStatus::WaitsForItsClient if self.channel.input.has_ended && self.channel.input.get().is_empty() => {
                 self.truncate(cache);
                 self.state = State::Closing;
@@ -258,7 +228,7 @@ impl Connection {
                 self.abandon(cache);
                 self.refuse_upload();
             }
-            _ => self.state = State::WaitingToUpload { until: cache.now() + HANGUP_INTERVAL },
+            _ => self.state = State::WaitingToUpload { since: cache.now() },
         }
     }
 
@@ -267,57 +237,6 @@ impl Connection {
     fn refuse_upload(&mut self) {
         self.channel.value = Received::Truncated(self.channel.drop_value());
         self.state = State::Running;
-    }
-
-    /// Decides whether the commands that have waited are abandoned, unless more of them may be on their way.
-    #[cold]
-    fn check(&mut self, needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) {
-        let now = cache.now();
-        while let length @ 1.. = self.channel.read(&mut buffers.input[..self.channel.read_quota(needed)], cache) {
-            self.channel.input.push(&buffers.input[..length]);
-            self.update_account();
-        }
-        let hangup = self.hangup();
-        let length = self.channel.input.get().len();
-        let has_hung_up = hangup != Hangup::None || self.channel.input.has_ended;
-        let is_tcp = self.channel.stream.is_tcp();
-        if !has_hung_up && is_tcp && (MIN_WINDOW..MAX_READ_AHEAD).contains(&length) && now < until {
-            return;
-        }
-        self.state = State::Reading { needed };
-        if !has_hung_up && self.is_late(now) && is_readable(&self.channel.stream) {
-            // A hang-up may be behind what is unread, so the next upload ends in another check.
-            self.waited = ABANDON_AFTER;
-        } else if !has_hung_up || !self.is_late(now) || length == 0 {
-            self.waited = Duration::ZERO;
-            self.late_at = now + ABANDON_AFTER;
-        } else if hangup == Hangup::Closed || !self.session.reads_after_shutdown() {
-            self.abandon(cache);
-        } else if is_tcp {
-            // Until something is sent to it, a client that has closed looks like one that has shut down to read.
-            self.command_status = CommandStatus::Unconfirmed;
-        }
-    }
-
-    #[cold]
-    fn confirm(&mut self, cache: &Cache) {
-        if self.hangup() == Hangup::Closed {
-            self.abandon(cache);
-            self.state = State::Running;
-        } else if self.channel.output.is_empty() && undelivered(&self.channel.stream) == 0 {
-            self.command_status = CommandStatus::Prompt;
-            self.state = State::Running;
-        } else {
-            self.state = State::Confirming { until: cache.now() + CONFIRM_INTERVAL };
-        }
-    }
-
-    fn abandon(&mut self, cache: &Cache) {
-        if self.command_status != CommandStatus::Abandoned {
-            self.command_status = CommandStatus::Abandoned;
-            cache.count(Count::ConnectionsAbandoned);
-            log::debug!("{}: gave up waiting, so its values are not stored", self.sender);
-        }
     }
 
     #[inline]
@@ -333,7 +252,7 @@ impl Connection {
         let (step, sharing) = self.run_input(fresh, buffers, cache);
         self.state = match step {
             _ if self.channel.is_uploading() => {
-                self.late_at = now + ABANDON_AFTER - self.waited;
+                self.reset_late_at(now);
                 self.channel.progress.reset_stall_timer(now);
                 State::Uploading
             }
@@ -347,8 +266,8 @@ impl Connection {
             Step::Confirm => State::Confirming { until: now },
             Step::Close => State::Closing,
         };
-        if !self.waited.is_zero() && self.has_no_input_left() {
-            self.waited = Duration::ZERO;
+        if !self.delay.total().is_zero() && self.has_no_input_left() {
+            self.delay = QueueDelay::default();
         }
         if !buffers.output.is_empty() {
             let shared = if let Sharing::Shared(at, value) = sharing { Some((at, value)) } else { None };
