@@ -207,6 +207,11 @@ impl Route {
     fn take_addresses(&mut self, found: &[SocketAddr]) {
         let Ok(endpoints) = open_all(found, &self.endpoints) else { return };
         let in_use = self.endpoints[0].address;
+        if endpoints.iter().any(|new| self.endpoints.iter().all(|old| old.address != new.address)) {
+            // The new one has yet to be tried.
+            self.errors = 0;
+            self.failure = None;
+        }
         self.endpoints = endpoints;
         if let Some(index) = self.endpoints.iter().position(|endpoint| endpoint.address == in_use) {
             self.endpoints.rotate_left(index);
@@ -289,5 +294,16 @@ mod tests {
             route.note_request();
             assert!(route.take_move());
         }
+    }
+
+    #[test]
+    fn an_address_that_a_lookup_adds_is_tried_before_the_call_fails() {
+        let addresses: [SocketAddr; 2] = [([127, 0, 0, 1], 1).into(), ([127, 0, 0, 1], 2).into()];
+        let mut route = Route::open(&Target::resolve(addresses[0]).unwrap()).unwrap();
+        route.note_error(io::ErrorKind::ConnectionRefused.into(), Duration::ZERO);
+        route.take_addresses(&addresses);
+        assert!(route.take_failure(LOOKUP_WAIT).is_none());
+        route.note_error(io::ErrorKind::ConnectionRefused.into(), LOOKUP_WAIT);
+        assert!(route.take_move() && route.endpoints[0].address == addresses[1]);
     }
 }

@@ -267,7 +267,7 @@ impl Engine {
             job.write = Some(self.writes.start_fence(id));
             self.enqueue(id);
         }
-        while let Some(id) = self.writes.next_to_start() {
+        while let Some(id) = self.writes.next_to_start(|| self.path.transfers_that_fit(DEFAULT_MAX_VALUE, now)) {
             let Slot::Running(Job { write: Some(ticket), .. }) = &mut self.slots[id] else { continue };
             self.writes.start(ticket);
             self.enqueue(id);

@@ -13,8 +13,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 /// The most writes in progress, and so the most names that the daemon has to remember.
 const MAX_LANES: usize = 256;
-/// The most of those that are large, so that there are lanes left for the others.
-const MAX_LARGE_WRITES: usize = 8;
+/// How many of those may be large: as many as fit the window, within these counts. That leaves lanes for the others.
+const MIN_LARGE_WRITES: usize = 8;
+const MAX_LARGE_WRITES: usize = 16;
 
 /// Writes are numbered in the order of their submission.
 type Sequence = u64;
@@ -137,7 +138,8 @@ impl WriteOrder {
     }
 
     /// The job of the next write that may start. [`WriteOrder::start`] must follow.
-    pub fn next_to_start(&mut self) -> Option<usize> {
+    /// `fitting` says how many large ones the window has room for.
+    pub fn next_to_start(&mut self, fitting: impl Fn() -> usize) -> Option<usize> {
         let has_a_lane = !self.free_lanes.is_empty() || self.numbers.len() < MAX_LANES;
         if !has_a_lane || !self.strays.is_empty() {
             return None;
@@ -149,7 +151,8 @@ impl WriteOrder {
             None => true,
         };
         let [small, large] = &mut self.ready;
-        let sequence = if self.large_writes < MAX_LARGE_WRITES && large.first().is_some_and(may_start) {
+        let has_room = || self.large_writes < fitting().clamp(MIN_LARGE_WRITES, MAX_LARGE_WRITES);
+        let sequence = if large.first().is_some_and(may_start) && has_room() {
             self.large_writes += 1;
             large.pop_first()?
         } else if small.first().is_some_and(may_start) {

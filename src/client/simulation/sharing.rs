@@ -286,18 +286,18 @@ fn a_read_whose_value_has_grown_waits_among_the_larger_ones() {
     assert!(lengths.all(|length| length == 100_000));
 }
 
-/// One value moves 64 parts in a round trip, so it needs at least 16.
+/// One value moves 64 parts in a round trip, so each of these needs at least eight.
 #[test]
 fn transfers_fill_a_long_narrow_path() {
     const ROUND_TRIP: Duration = Duration::from_millis(40);
-    for (count, most_round_trips) in [(1, 18), (8, 20), (32, 75)] {
+    for (count, most_round_trips) in [(1, 10), (8, 12), (32, 22)] {
         let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
         network.latency = ROUND_TRIP / 2;
         network.has_stragglers = false;
         for is_read in [false, true] {
             let start = network.now;
             let request = |key: u8| {
-                if is_read { Request::read(b"a") } else { Request::put(&[b'a' + key % 8], 0, vec![1; 1_000_000]) }
+                if is_read { Request::read(b"0") } else { Request::put(&[b'0' + key % 16], 0, vec![1; 480_000]) }
             };
             let ids: Vec<_> = (0..count).map(|key| submit(&mut network, request(key))).collect();
             for id in ids {
