@@ -1,6 +1,6 @@
 //! A connected socket, and what the kernel knows of its peer.
 
-use super::options::{option, set_option};
+use super::options::set_option;
 use super::{check, linux};
 use std::io;
 use std::net::TcpStream;
@@ -76,9 +76,12 @@ impl Stream {
         linux::round_trip(self).unwrap_or_default()
     }
 
-    /// The most that its receive queue holds now.
-    pub fn receive_buffer(&self) -> usize {
-        option(self, libc::SOL_SOCKET, libc::SO_RCVBUF).map_or(0, |[size]| size as usize)
+    /// How many bytes wait to be read.
+    pub fn unread(&self) -> usize {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: the request writes one int, and on failure nothing.
+        unsafe { libc::ioctl(self.as_raw_fd(), libc::FIONREAD, &mut bytes) };
+        bytes as usize
     }
 
     pub fn is_tcp(&self) -> bool {

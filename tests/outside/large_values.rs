@@ -240,6 +240,28 @@ fn a_close_that_is_held_back_behind_further_commands_abandons_a_waiting_upload()
     });
 }
 
+#[test]
+fn pipelines_that_were_given_up_store_nothing_though_they_exceed_the_shared_buffers() {
+    in_own_network(|| {
+        // A whole pipeline fits its client's send buffer, with the close behind it.
+        std::fs::write("/proc/sys/net/ipv4/tcp_wmem", "4096 4194304 4194304").unwrap();
+        for threads in THREADS {
+            for (clients, size) in [(100, 100_000), (32, SIZE)] {
+                let daemon = Daemon::with_all_listeners(&[threads]);
+                let pipeline = set_request("k", &noise(1, size)).repeat(3_000_000 / size);
+                let clients: Vec<_> = (0..clients).map(|_| daemon.tcp("memcached")).collect();
+                eventually("all are in", || daemon.stat("connections") == clients.len() as u64);
+                daemon.process.signal("STOP");
+                clients.into_iter().for_each(|tcp| tcp.send(&pipeline));
+                sleep(13 * BEAT);
+                daemon.process.signal("CONT");
+                daemon.expect_idle();
+                assert_eq!(daemon.stat("sets"), 0, "{threads}, values of {size} bytes");
+            }
+        }
+    });
+}
+
 fn serve_beside_stalled_uploads(threads: &str) {
     const UPLOADS: usize = 400;
     let (daemon, value) = with_a_value(&["-m64", threads]);

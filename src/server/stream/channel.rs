@@ -16,8 +16,8 @@ use std::sync::Arc;
 /// An upload over this size moves in smaller steps. Each may evict as many bytes of small items: about a millisecond.
 const LONG_UPLOAD: usize = 1 << 20;
 const LONG_UPLOAD_STEP: usize = 64 * 1024;
-/// What a client's own machine is taken to queue at most. That is twice Linux's default.
-const MAX_SEND_BUFFER: usize = 8 << 20;
+/// What a TCP client's own machine is taken to queue at most, which is Linux's default.
+const MAX_SEND_BUFFER: usize = 4 << 20;
 
 pub struct Channel {
     pub stream: Stream,
@@ -25,6 +25,8 @@ pub struct Channel {
     pub output: Unsent,
     /// The value of the first command in `input`.
     pub value: Received,
+    /// Where in `input` it was taken out.
+    value_at: usize,
     upload: Option<Box<Upload>>,
     pub account: BufferAccount,
     pub progress: Progress,
@@ -56,6 +58,7 @@ impl Channel {
             input: Unread::default(),
             output: Unsent::default(),
             value: Received::InPlace,
+            value_at: 0,
             upload: None,
             account,
             progress: Progress::new(now),
@@ -88,7 +91,13 @@ impl Channel {
 
     /// The furthest position that the client can have written up to by now.
     pub fn input_end(&self) -> u64 {
-        self.progress.bytes_read + (self.stream.receive_buffer() + MAX_SEND_BUFFER) as u64
+        let unsent = if self.stream.is_tcp() { MAX_SEND_BUFFER } else { 0 };
+        self.progress.bytes_read + (self.stream.unread() + unsent) as u64
+    }
+
+    /// How much input has been read beyond the first command's value, if that has been received apart.
+    pub fn input_after_value(&self) -> Option<usize> {
+        matches!(self.value, Received::Apart(_)).then(|| self.input.get().len().saturating_sub(self.value_at))
     }
 
     /// Reads into `buffer`, and returns how much.
@@ -177,6 +186,7 @@ impl Channel {
         };
         self.input.push_front(&upload.line);
         self.value = Received::Apart(upload.value.finish());
+        self.value_at = upload.line.len();
         UploadStatus::Whole
     }
 

@@ -1,7 +1,6 @@
 //! The states of a connection.
 
 use crate::store::Time;
-use std::time::Duration;
 
 /// What a connection is waiting for. `needed` is how long its input must be for the next command to run.
 ///
@@ -22,6 +21,9 @@ use std::time::Duration;
 ///                  -> Running              the client has given up, or the system has no memory for the value
 ///                  -> Closing              the input ends within the value
 /// Checking         -> Reading              abandoned or not
+///                  -> WaitingToCheck       the shared buffers are full, and another check is using the reserve
+/// WaitingToCheck   -> Checking             that has changed
+///                  -> Reading              it has lasted too long
 /// Confirming       -> Running              abandoned or not
 /// any but Closing  -> Draining             the client has gone, or the daemon ends the connection
 /// Closing, Draining -> closed
@@ -42,10 +44,13 @@ pub enum State {
         since: Time,
     },
     /// To learn whether the client has hung up. That news comes behind all that it wrote, so this reads ahead.
-    /// While it has read little, a `pause` in the input ends it.
     Checking {
         needed: usize,
-        pause: Duration,
+        until: Time,
+    },
+    /// For room to do that in.
+    WaitingToCheck {
+        needed: usize,
         until: Time,
     },
     /// For the client's machine to acknowledge a reply, or to reset the connection.
@@ -65,7 +70,8 @@ impl State {
     /// How long the input must be for the next command to run. Zero if it is long enough.
     pub fn needed(self) -> usize {
         match self {
-            State::Reading { needed } | State::Checking { needed, .. } | State::Draining { needed, .. } => needed,
+            State::Reading { needed } | State::Draining { needed, .. } => needed,
+            State::Checking { needed, .. } | State::WaitingToCheck { needed, .. } => needed,
             _ => 0,
         }
     }

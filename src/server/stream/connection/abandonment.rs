@@ -3,7 +3,7 @@
 use super::{Connection, LINGER};
 use crate::cache::counters::Count;
 use crate::cache::{Cache, CommandStatus};
-use crate::server::stream::budget::MAX_READ_AHEAD;
+use crate::server::stream::budget::Reserve;
 use crate::server::stream::buffers::LoopBuffers;
 use crate::server::stream::channel::Channel;
 use crate::server::stream::progress::ABANDON_AFTER;
@@ -16,8 +16,11 @@ use std::time::Duration;
 
 /// Less unread input than this does not fill a TCP window, so nothing is held back behind it.
 const MIN_WINDOW: usize = 16 * 1024;
-/// A large value does fill it. What was held back then follows within two round trips and this time.
+/// Behind a large value, the input is taken to be complete after a pause of this time and two round trips.
+/// A longer one would keep the value's memory from the uploads that wait.
 const MIN_PAUSE: Duration = Duration::from_millis(10);
+/// How long a check waits for room to read ahead.
+const MAX_ROOM_WAIT: Duration = Duration::from_secs(5);
 /// No event says that a reply has been acknowledged, so that is looked at this often.
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(10);
 
@@ -25,19 +28,16 @@ impl Connection {
     /// Has its next turn read all that has been sent before it runs any.
     pub fn begin_check(&mut self, now: Time) {
         if let State::Reading { needed } = self.state {
-            self.state = State::Checking { needed, pause: Duration::ZERO, until: now + LINGER };
+            self.state = State::Checking { needed, until: now + LINGER };
         }
     }
 
-    /// Only once a late value is whole can it be checked whether the client has given up.
-    pub(super) fn begin_check_after_upload(&mut self, now: Time) {
-        let pause = MIN_PAUSE + 2 * self.channel.stream.round_trip();
-        self.state = State::Checking { needed: 1, pause, until: now + LINGER };
-    }
-
-    pub(super) fn check_ends_at(&self, pause: Duration, until: Time) -> Time {
-        let ends_with_a_pause = !pause.is_zero() && self.channel.input.get().len() < MIN_WINDOW;
-        if ends_with_a_pause { until.min(self.channel.progress.read_at + pause) } else { until }
+    /// When a check stops waiting for more input, which is `until` at the latest.
+    pub(super) fn check_ends_at(&self, until: Time) -> Time {
+        if self.channel.input_after_value().is_none() {
+            return until;
+        }
+        until.min(self.channel.progress.read_at + MIN_PAUSE + 2 * self.channel.stream.round_trip())
     }
 
     pub(super) fn is_late(&self, now: Time) -> bool {
@@ -65,32 +65,67 @@ impl Connection {
 
     /// Decides whether the commands that have waited are abandoned, unless more of them may be on their way.
     #[cold]
-    pub(super) fn check(&mut self, needed: usize, pause: Duration, buffers: &mut LoopBuffers, cache: &mut Cache) {
+    pub(super) fn check(&mut self, needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) {
         let now = cache.now();
-        while let length @ 1.. = self.channel.read(&mut buffers.input[..self.channel.read_quota(needed)], cache) {
+        loop {
+            self.channel.account.find_room(Reserve::HeldBriefly);
+            let length = self.channel.read(&mut buffers.input[..self.channel.read_quota(needed)], cache);
+            if length == 0 {
+                break;
+            }
             self.channel.input.push(&buffers.input[..length]);
             self.update_account();
         }
-        let hangup = self.hangup();
-        let length = self.channel.input.get().len();
-        let has_hung_up = hangup != Hangup::None || self.channel.input.has_ended;
-        let is_tcp = self.channel.stream.is_tcp();
-        let was_window_full = length >= MIN_WINDOW || !pause.is_zero();
-        if !has_hung_up && is_tcp && was_window_full && length < MAX_READ_AHEAD && now < self.turn_due() {
-            return;
+        let was_window_full = match self.channel.input_after_value() {
+            // A close would have come with the end of the last command.
+            Some(length) => length > "\r\n".len(),
+            None => self.channel.input.get().len() >= MIN_WINDOW,
+        };
+        let Channel { stream, account, .. } = &self.channel;
+        if stream.is_tcp() && self.channel.wants_input() && self.hangup() == Hangup::None {
+            if account.has_room() || !is_readable(stream) {
+                if was_window_full && now < self.check_ends_at(until) {
+                    return;
+                }
+            } else if !account.is_reserve_held_long() {
+                self.state = State::WaitingToCheck { needed, until: now + MAX_ROOM_WAIT };
+                return;
+            }
         }
+        self.end_check(needed, cache);
+    }
+
+    /// Whether there is room for a check, or no sense in waiting for any.
+    pub(super) fn may_check(&mut self) -> bool {
+        self.channel.account.find_room(Reserve::HeldBriefly) || self.channel.account.is_reserve_held_long()
+    }
+
+    #[cold]
+    pub(super) fn wait_to_check(&mut self, needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) {
+        let now = cache.now();
+        if self.may_check() {
+            self.state = State::Checking { needed, until: now + LINGER };
+            self.check(needed, now + LINGER, buffers, cache);
+        } else if until <= now {
+            self.end_check(needed, cache);
+        }
+    }
+
+    fn end_check(&mut self, needed: usize, cache: &Cache) {
+        let (now, hangup) = (cache.now(), self.hangup());
+        let has_hung_up = hangup != Hangup::None || self.channel.input.has_ended;
         self.state = State::Reading { needed };
         if !has_hung_up && self.is_late(now) && is_readable(&self.channel.stream) {
             // A hang-up may be behind what is unread, so the next upload ends in another check.
             if self.delay.total() < ABANDON_AFTER {
                 self.delay.add(ABANDON_AFTER, self.channel.input_end());
             }
-        } else if !has_hung_up || !self.is_late(now) || length == 0 {
+        } else if !has_hung_up || !self.is_late(now) || self.channel.input.get().is_empty() {
             self.delay = QueueDelay::default();
             self.late_at = now + ABANDON_AFTER;
         } else if hangup == Hangup::Closed || !self.session.reads_after_shutdown() {
             self.abandon(cache);
-        } else if is_tcp {
+        } else if self.channel.stream.is_tcp() {
             // Until something is sent to it, a client that has closed looks like one that has shut down to read.
             self.command_status = CommandStatus::Unconfirmed;
         }

@@ -4,6 +4,7 @@
 
 mod abandonment;
 
+use super::budget::Reserve;
 use super::buffers::{LoopBuffers, Unsent};
 use super::channel::{Channel, UploadStatus};
 use super::progress::ABANDON_AFTER;
@@ -65,19 +66,25 @@ impl Connection {
 
     /// Whether it is up to the client how soon anything happens.
     pub fn waits_for_its_client(&self) -> bool {
-        !matches!(self.state, State::WaitingToUpload { .. } | State::Checking { .. } | State::Draining { .. })
+        !matches!(
+            self.state,
+            State::WaitingToUpload { .. }
+                | State::Checking { .. }
+                | State::WaitingToCheck { .. }
+                | State::Draining { .. }
+        )
     }
 
     pub fn waits_for_memory(&self) -> bool {
-        matches!(self.state, State::WaitingToUpload { .. } | State::WaitingToReadAhead)
+        matches!(self.state, State::WaitingToUpload { .. } | State::WaitingToReadAhead | State::WaitingToCheck { .. })
     }
 
     /// Whether it has been given the memory that it waits for.
     pub fn find_memory(&mut self) -> bool {
-        if self.state == State::WaitingToReadAhead {
-            self.channel.account.find_room()
-        } else {
-            self.channel.is_upload_granted()
+        match self.state {
+            State::WaitingToReadAhead => self.channel.account.find_room(Reserve::Held),
+            State::WaitingToCheck { .. } => self.may_check(),
+            _ => self.channel.is_upload_granted(),
         }
     }
 
@@ -88,8 +95,8 @@ impl Connection {
     /// When it needs a turn, even if its socket is not ready.
     pub fn turn_due(&self) -> Time {
         match self.state {
-            State::Checking { pause, until, .. } => self.check_ends_at(pause, until),
-            State::Confirming { until } => until,
+            State::Checking { until, .. } => self.check_ends_at(until),
+            State::WaitingToCheck { until, .. } | State::Confirming { until } => until,
             State::WaitingToUpload { since } => since + HANGUP_INTERVAL,
             State::Draining { until, .. } => until.min(self.channel.progress.read_at + LINGER),
             _ => Time::NEVER,
@@ -129,7 +136,9 @@ impl Connection {
             State::Uploading => Interest { read: true, write: !self.channel.input.get().is_empty() },
             State::WaitingToUpload { .. } => Interest::NONE,
             State::Checking { needed, .. } => Interest { read: self.channel.read_quota(needed) > 0, write: has_output },
-            State::Confirming { .. } | State::Closing => Interest { read: false, write: has_output },
+            State::WaitingToCheck { .. } | State::Confirming { .. } | State::Closing => {
+                Interest { read: false, write: has_output }
+            }
             // A socket that has been shut down is always ready for one of the two.
             State::Draining { needed, .. } => Interest { read: true, write: needed == 0 },
         }
@@ -167,7 +176,8 @@ impl Connection {
             self.upload(ready.read, cache);
         }
         match self.state {
-            State::Checking { needed, pause, .. } => self.check(needed, pause, buffers, cache),
+            State::Checking { needed, until } => self.check(needed, until, buffers, cache),
+            State::WaitingToCheck { needed, until } => self.wait_to_check(needed, until, buffers, cache),
             State::Confirming { .. } => self.confirm(cache),
             State::Running | State::WaitingToReadAhead if self.is_late(now) && self.hangup() == Hangup::Closed => {
                 self.lose_client(cache)
@@ -195,8 +205,15 @@ impl Connection {
     }
 
     fn update_account(&mut self) {
+        let hold = match self.state {
+            State::Checking { .. } | State::Draining { .. } => Reserve::HeldBriefly,
+            State::WaitingToUpload { .. } => Reserve::Held,
+            _ if self.command_status == CommandStatus::Prompt => Reserve::Held,
+            _ => Reserve::HeldBriefly,
+        };
+        let is_waiting = matches!(self.state, State::WaitingToReadAhead | State::WaitingToCheck { .. });
         let Channel { account, input, output, .. } = &mut self.channel;
-        account.update(input.capacity(), output.capacity(), self.state == State::WaitingToReadAhead);
+        account.update(input.capacity(), output.capacity(), is_waiting, hold);
     }
 
     fn upload(&mut self, may_read: bool, cache: &mut Cache) {
@@ -206,8 +223,13 @@ impl Connection {
             self.delay.add(now.since(since), self.channel.input_end());
         }
         match self.channel.continue_upload(may_read, cache) {
-            UploadStatus::Whole if self.is_late(now) => self.begin_check_after_upload(now),
-            UploadStatus::Whole => self.state = State::Reading { needed: 1 },
+            UploadStatus::Whole => {
+                self.state = State::Reading { needed: 1 };
+                // Only now can it be checked whether the client has given up.
+                if self.is_late(now) {
+                    self.begin_check(now);
+                }
+            }
             UploadStatus::WaitsForItsClient if self.channel.input.has_ended && self.channel.input.get().is_empty() => {
                 self.truncate(cache);
                 self.state = State::Closing;
@@ -245,7 +267,7 @@ impl Connection {
         let mut quota = if may_read { self.channel.read_quota(self.state.needed()) } else { 0 };
         let mut is_short_of_room = false;
         if may_read && quota == 0 && self.channel.wants_input() && is_readable(&self.channel.stream) {
-            is_short_of_room = !self.channel.account.find_room();
+            is_short_of_room = !self.channel.account.find_room(Reserve::Held);
             quota = self.channel.read_quota(self.state.needed());
         }
         let fresh = self.channel.read(&mut buffers.input[..quota], cache);
