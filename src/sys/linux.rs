@@ -120,13 +120,15 @@ pub fn epoll_change(epoll: &OwnedFd, fd: RawFd, token: usize, from: Interest, to
     check(unsafe { libc::epoll_ctl(epoll.as_raw_fd(), operation, fd, &mut event) }).map(drop)
 }
 
-/// Reports some of the ready descriptors without waiting. The kernel gives the others their turn next time.
-pub fn epoll_collect(epoll: &OwnedFd, mut report: impl FnMut(usize, Interest)) {
+/// Reports ready descriptors without waiting, and returns whether that was surely all. The others come first next time.
+pub fn epoll_collect(epoll: &OwnedFd, mut report: impl FnMut(usize, Interest)) -> bool {
     let mut events = [libc::epoll_event { events: 0, u64: 0 }; 128];
     // SAFETY: `events` has room for as many as are asked for.
     let count = check(unsafe { libc::epoll_wait(epoll.as_raw_fd(), events.as_mut_ptr(), events.len() as _, 0) });
-    for event in &events[..count.unwrap_or(0)] {
+    let Ok(count) = count else { return false };
+    for event in &events[..count] {
         let has = |kind: i32| event.events as i32 & (kind | libc::EPOLLERR | libc::EPOLLHUP) != 0;
         report(event.u64 as usize, Interest { read: has(libc::EPOLLIN), write: has(libc::EPOLLOUT) });
     }
+    count < events.len()
 }

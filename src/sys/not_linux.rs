@@ -76,4 +76,6 @@ pub fn epoll_change(_: &OwnedFd, _: RawFd, _: usize, _: Interest, _: Interest) -
     Err(io::ErrorKind::Unsupported.into())
 }
 
-pub fn epoll_collect(_: &OwnedFd, _: impl FnMut(usize, Interest)) {}
+pub fn epoll_collect(_: &OwnedFd, _: impl FnMut(usize, Interest)) -> bool {
+    true
+}

@@ -56,12 +56,11 @@ impl Poller {
         }
     }
 
-    /// Reports what is ready, given what select(2) left in the sets.
+    /// Reports what is ready, given what select(2) left in the sets. Returns whether that was surely all.
     /// A descriptor that has hung up may be reported for more than it is watched for.
-    pub fn collect(&self, readable: &FdSet, writable: &FdSet, mut report: impl FnMut(usize, Interest)) {
+    pub fn collect(&self, readable: &FdSet, writable: &FdSet, mut report: impl FnMut(usize, Interest)) -> bool {
         match self {
-            Poller::Epoll(epoll) if readable.contains(epoll) => linux::epoll_collect(epoll, report),
-            Poller::Epoll(_) => {}
+            Poller::Epoll(epoll) => !readable.contains(epoll) || linux::epoll_collect(epoll, report),
             Poller::Select(watched) => {
                 for (fd, &(token, _)) in watched {
                     let ready = Interest { read: readable.contains(fd), write: writable.contains(fd) };
@@ -69,6 +68,7 @@ impl Poller {
                         report(token, ready);
                     }
                 }
+                true
             }
         }
     }

@@ -183,6 +183,31 @@ fn abandoned_commands_remove_what_they_may_not_store(mode: &str) {
     });
 }
 
+fn every_client_of_a_crowd_is_found_to_have_given_up(mode: &str) {
+    // Several times what one epoll_wait(2) reports.
+    const CLIENTS: usize = 600;
+    assert!(ducky::internals::raise_descriptor_limit(4096).unwrap() >= 4096, "this test needs 4,096 descriptors");
+    for (transport, is_stopped) in TRANSPORTS.into_iter().flat_map(|t| [(t, false), (t, true)]) {
+        let directory = Scratch::new();
+        let arguments = [mode, &format!("--state={}", directory.path().join("state").display())];
+        let mut server = Server::start(&arguments);
+        let clients: Vec<_> = (0..CLIENTS).map(|_| server.connect("memcached", transport)).collect();
+        eventually("all are in", || server.daemon.stat("connections") == CLIENTS as u64);
+        server.daemon.process.signal("STOP");
+        for (key, client) in clients.into_iter().enumerate() {
+            client.send(format!("set {key} 0 0 1\r\nv\r\n"));
+        }
+        sleep(TOO_LONG);
+        server.daemon.process.signal("CONT");
+        if is_stopped {
+            server.daemon.stop("TERM");
+            server = Server::start(&arguments);
+        }
+        server.expect_all_closed();
+        assert_eq!(server.daemon.stat("items"), 0);
+    }
+}
+
 fn a_client_that_shut_down_to_read_is_answered_however_long_it_waited(mode: &str) {
     let server = Server::start(&[mode]);
     server.set("k", "v");
@@ -276,6 +301,7 @@ in_every_mode! {
     a_close_or_a_reset_frees_the_place_and_its_commands_are_run
     commands_behind_unread_replies_are_run_when_the_client_goes
     abandoned_commands_remove_what_they_may_not_store
+    every_client_of_a_crowd_is_found_to_have_given_up
     a_client_that_shut_down_to_read_is_answered_however_long_it_waited
     a_write_after_a_long_silence_is_not_abandoned
     a_value_that_is_cut_short_removes_the_old_one

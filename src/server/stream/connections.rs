@@ -56,8 +56,10 @@ pub struct Connections {
     /// Those that wait for memory, oldest first.
     memory_waiters: VecDeque<Token>,
     retry_at: Time,
-    /// When the last two looks at the sockets began. What the later one found came after the earlier one.
+    /// When the last two looks at the sockets began. What the later one finds came after the earlier one.
     polled_at: [Time; 2],
+    /// A look takes several polls if many are ready. This is the most that the current one has yet to find.
+    left_to_find: usize,
 }
 
 impl Connections {
@@ -72,10 +74,13 @@ impl Connections {
             memory_waiters: VecDeque::new(),
             retry_at: Time::NEVER,
             polled_at: [Time(0); 2],
+            left_to_find: 0,
         }
     }
 
     pub fn register(&mut self, connection: Connection, workers: Workers, cache: &Cache) {
+        // The looks since another loop accepted it have not covered it.
+        self.polled_at = self.polled_at.map(|time| time.min(connection.channel.progress.read_at));
         let token = self.free_slots.pop().unwrap_or_else(|| {
             self.slots.push(None);
             self.slots.len() - 1
@@ -96,7 +101,9 @@ impl Connections {
 
     /// Gives every connection a last turn with replies. Further turns run the rest of its input, and close it.
     pub fn shut_down_all(&mut self, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
-        self.polled_at[0] = self.polled_at[1];
+        if self.ready.is_empty() && self.left_to_find == 0 {
+            self.polled_at[0] = self.polled_at[1];
+        }
         for token in 0..self.slots.len() {
             if self.slots[token].as_ref().is_some_and(|slot| !slot.connection.is_draining()) {
                 config.update_time(cache);
@@ -126,8 +133,12 @@ impl Connections {
         cache: &mut Cache,
     ) {
         if self.ready.is_empty() {
-            self.polled_at = [self.polled_at[1], polled_at];
-            self.poller.collect(readable, writable, |token, ready| self.ready.push_back((token, ready)));
+            if self.left_to_find == 0 {
+                self.polled_at = [self.polled_at[1], polled_at];
+                self.left_to_find = self.slots.len() - self.free_slots.len();
+            }
+            let is_all = self.poller.collect(readable, writable, |token, ready| self.ready.push_back((token, ready)));
+            self.left_to_find = if is_all { 0 } else { self.left_to_find.saturating_sub(self.ready.len()) };
         }
         let mut time_budget = TimeBudget::default();
         while !time_budget.is_over()

@@ -48,10 +48,11 @@ pub enum State {
         needed: usize,
         until: Time,
     },
-    /// For room to do that in.
+    /// For room to do that in: `until` then, and for some more rounds. A pause of the daemon uses up only one.
     WaitingToCheck {
         needed: usize,
         until: Time,
+        rounds_left: u8,
     },
     /// For the client's machine to acknowledge a reply, or to reset the connection.
     Confirming {

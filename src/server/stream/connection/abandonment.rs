@@ -19,8 +19,8 @@ const MIN_WINDOW: usize = 16 * 1024;
 /// Behind a large value, the input is taken to be complete after a pause of this time and two round trips.
 /// A longer one would keep the value's memory from the uploads that wait.
 const MIN_PAUSE: Duration = Duration::from_millis(10);
-/// How long a check waits for room to read ahead.
-const MAX_ROOM_WAIT: Duration = Duration::from_secs(5);
+/// A check waits for room to read ahead for this many rounds of `LINGER`, which is five seconds.
+const ROOM_WAIT_ROUNDS: u8 = 25;
 /// No event says that a reply has been acknowledged, so that is looked at this often.
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(10);
 
@@ -88,7 +88,7 @@ impl Connection {
                     return;
                 }
             } else if !account.is_reserve_held_long() {
-                self.state = State::WaitingToCheck { needed, until: now + MAX_ROOM_WAIT };
+                self.state = State::WaitingToCheck { needed, until: now + LINGER, rounds_left: ROOM_WAIT_ROUNDS - 1 };
                 return;
             }
         }
@@ -101,11 +101,14 @@ impl Connection {
     }
 
     #[cold]
-    pub(super) fn wait_to_check(&mut self, needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) {
+    pub(super) fn wait_to_check(&mut self, buffers: &mut LoopBuffers, cache: &mut Cache) {
+        let State::WaitingToCheck { needed, until, rounds_left } = self.state else { return };
         let now = cache.now();
         if self.may_check() {
             self.state = State::Checking { needed, until: now + LINGER };
             self.check(needed, now + LINGER, buffers, cache);
+        } else if until <= now && rounds_left > 0 {
+            self.state = State::WaitingToCheck { needed, until: now + LINGER, rounds_left: rounds_left - 1 };
         } else if until <= now {
             self.end_check(needed, cache);
         }

@@ -177,7 +177,7 @@ impl Connection {
         }
         match self.state {
             State::Checking { needed, until } => self.check(needed, until, buffers, cache),
-            State::WaitingToCheck { needed, until } => self.wait_to_check(needed, until, buffers, cache),
+            State::WaitingToCheck { .. } => self.wait_to_check(buffers, cache),
             State::Confirming { .. } => self.confirm(cache),
             State::Running | State::WaitingToReadAhead if self.is_late(now) && self.hangup() == Hangup::Closed => {
                 self.lose_client(cache)
