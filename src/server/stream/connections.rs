@@ -2,6 +2,7 @@
 
 use super::buffers::LoopBuffers;
 use super::connection::Connection;
+use super::sweep::Sweep;
 use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::server::config::LoopConfig;
@@ -56,10 +57,7 @@ pub struct Connections {
     /// Those that wait for memory, oldest first.
     memory_waiters: VecDeque<Token>,
     retry_at: Time,
-    /// When the last two looks at the sockets began. What the later one finds came after the earlier one.
-    polled_at: [Time; 2],
-    /// A look takes several polls if many are ready. This is the most that the current one has yet to find.
-    left_to_find: usize,
+    sweep: Sweep,
 }
 
 impl Connections {
@@ -73,18 +71,16 @@ impl Connections {
             timers: BTreeSet::new(),
             memory_waiters: VecDeque::new(),
             retry_at: Time::NEVER,
-            polled_at: [Time(0); 2],
-            left_to_find: 0,
+            sweep: Sweep::new(),
         }
     }
 
     pub fn register(&mut self, connection: Connection, workers: Workers, cache: &Cache) {
-        // The looks since another loop accepted it have not covered it.
-        self.polled_at = self.polled_at.map(|time| time.min(connection.channel.progress.read_at));
         let token = self.free_slots.pop().unwrap_or_else(|| {
             self.slots.push(None);
             self.slots.len() - 1
         });
+        self.sweep.add(token, connection.channel.progress.read_at);
         self.slots[token] =
             Some(Slot { connection, watched_for: Interest::NONE, timer_at: Time::NEVER, waits_for_memory: false });
         self.rearm(token, workers, cache);
@@ -94,15 +90,15 @@ impl Connections {
         self.free_slots.len() == self.slots.len()
     }
 
-    /// The input that the next look finds will have come after this.
+    /// The input that the next sweep finds will have come after this.
     pub fn quiet_at(&self) -> Time {
-        self.polled_at[1]
+        self.sweep.began_at()
     }
 
     /// Gives every connection a last turn with replies. Further turns run the rest of its input, and close it.
     pub fn shut_down_all(&mut self, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
-        if self.ready.is_empty() && self.left_to_find == 0 {
-            self.polled_at[0] = self.polled_at[1];
+        if self.ready.is_empty() {
+            self.sweep.begin_if_over(cache.now());
         }
         for token in 0..self.slots.len() {
             if self.slots[token].as_ref().is_some_and(|slot| !slot.connection.is_draining()) {
@@ -133,12 +129,9 @@ impl Connections {
         cache: &mut Cache,
     ) {
         if self.ready.is_empty() {
-            if self.left_to_find == 0 {
-                self.polled_at = [self.polled_at[1], polled_at];
-                self.left_to_find = self.slots.len() - self.free_slots.len();
-            }
+            self.sweep.begin_if_over(polled_at);
             let is_all = self.poller.collect(readable, writable, |token, ready| self.ready.push_back((token, ready)));
-            self.left_to_find = if is_all { 0 } else { self.left_to_find.saturating_sub(self.ready.len()) };
+            self.sweep.note_poll(self.ready.iter().map(|&(token, _)| token), is_all);
         }
         let mut time_budget = TimeBudget::default();
         while !time_budget.is_over()
@@ -166,7 +159,7 @@ impl Connections {
             Cause::Ready(found) => {
                 // A hang-up makes a socket ready for everything.
                 ready = Interest { read: found.read && watched_for.read, write: found.write && watched_for.write };
-                quiet_at = self.polled_at[0];
+                quiet_at = self.sweep.quiet_at();
             }
             Cause::Retry => {}
             Cause::ShutDown(until) => connection.shut_down(until, cache.now()),

@@ -10,6 +10,7 @@
 //! | `buffers`, `budget` | the buffers, and the memory that all of them may take |
 //! | `progress` | tells when a connection is idle or stalled, and when its input is late |
 //! | `queue_delay` | adds up the waits of the commands behind its uploads |
+//! | `sweep` | bounds how long a ready socket has waited to be found |
 
 pub mod acceptor;
 pub mod budget;
@@ -20,3 +21,4 @@ pub mod connections;
 mod progress;
 mod queue_delay;
 mod state;
+mod sweep;
