@@ -12,6 +12,8 @@ use std::time::Duration;
 
 /// The most parts of one value in flight. The daemon's receive buffer may hold little more, and has other clients.
 const MAX_IN_FLIGHT: usize = 256;
+/// A longer value has only two of the widest datagrams in flight, since others wait while the daemon evicts for them.
+const LONG_VALUE: usize = 1 << 20;
 
 pub struct Put {
     /// The words between the write's number and its size.
@@ -21,6 +23,7 @@ pub struct Put {
     transfer: Transfer,
     /// Whether the daemon is taking parts. Until then, two datagrams of a large value ask for all.
     is_accepted: bool,
+    max_in_flight: usize,
     pub uses_spans: bool,
 }
 
@@ -37,11 +40,12 @@ impl Put {
     }
 
     fn new(target: Vec<u8>, is_batch: bool, value: Vec<u8>) -> Put {
-        Put { target, is_batch, transfer: Transfer::new(value.len()), value, is_accepted: false, uses_spans: false }
+        let transfer = Transfer::new(value.len());
+        Put { target, is_batch, transfer, value, is_accepted: false, max_in_flight: MAX_IN_FLIGHT, uses_spans: false }
     }
 
     pub fn wanted(&self) -> usize {
-        if self.awaited() > MAX_IN_FLIGHT / 2 { 0 } else { self.transfer.wanted() }
+        if self.awaited() > self.max_in_flight / 2 { 0 } else { self.transfer.wanted() }
     }
 
     pub fn awaited(&self) -> usize {
@@ -53,7 +57,9 @@ impl Put {
         self.uses_spans = shape.has_spans && !self.is_batch && part_count(size) > 1;
         let span = if self.uses_spans { shape.span } else { 1 };
         let is_asking = !self.is_accepted && part_count(size) > SMALL_PARTS;
-        let mut room = round.room.min(if is_asking { 2 * span } else { MAX_IN_FLIGHT - self.awaited() });
+        self.max_in_flight = if size > LONG_VALUE && span == MAX_SPAN { 2 * span } else { MAX_IN_FLIGHT };
+        let mut room =
+            round.room.min(if is_asking { 2 * span } else { self.max_in_flight.saturating_sub(self.awaited()) });
         let width = if part_count(size) == 1 { shape.request_bytes } else { shape.datagram_bytes };
         while let Some(run) = self.transfer.take_run(room.min(span)) {
             room -= run.len();
