@@ -16,8 +16,20 @@ _ducky() {
             ",$1")
                 cmd="ducky"
                 ;;
+            ducky,add)
+                cmd="ducky__subcmd__add"
+                ;;
+            ducky,cached)
+                cmd="ducky__subcmd__cached"
+                ;;
+            ducky,decr)
+                cmd="ducky__subcmd__decr"
+                ;;
             ducky,del)
                 cmd="ducky__subcmd__del"
+                ;;
+            ducky,dump)
+                cmd="ducky__subcmd__dump"
                 ;;
             ducky,flush)
                 cmd="ducky__subcmd__flush"
@@ -27,6 +39,9 @@ _ducky() {
                 ;;
             ducky,help)
                 cmd="ducky__subcmd__help"
+                ;;
+            ducky,incr)
+                cmd="ducky__subcmd__incr"
                 ;;
             ducky,keys)
                 cmd="ducky__subcmd__keys"
@@ -40,11 +55,26 @@ _ducky() {
             ducky,stats)
                 cmd="ducky__subcmd__stats"
                 ;;
+            ducky,touch)
+                cmd="ducky__subcmd__touch"
+                ;;
             ducky,ttl)
                 cmd="ducky__subcmd__ttl"
                 ;;
+            ducky__subcmd__help,add)
+                cmd="ducky__subcmd__help__subcmd__add"
+                ;;
+            ducky__subcmd__help,cached)
+                cmd="ducky__subcmd__help__subcmd__cached"
+                ;;
+            ducky__subcmd__help,decr)
+                cmd="ducky__subcmd__help__subcmd__decr"
+                ;;
             ducky__subcmd__help,del)
                 cmd="ducky__subcmd__help__subcmd__del"
+                ;;
+            ducky__subcmd__help,dump)
+                cmd="ducky__subcmd__help__subcmd__dump"
                 ;;
             ducky__subcmd__help,flush)
                 cmd="ducky__subcmd__help__subcmd__flush"
@@ -54,6 +84,9 @@ _ducky() {
                 ;;
             ducky__subcmd__help,help)
                 cmd="ducky__subcmd__help__subcmd__help"
+                ;;
+            ducky__subcmd__help,incr)
+                cmd="ducky__subcmd__help__subcmd__incr"
                 ;;
             ducky__subcmd__help,keys)
                 cmd="ducky__subcmd__help__subcmd__keys"
@@ -67,6 +100,9 @@ _ducky() {
             ducky__subcmd__help,stats)
                 cmd="ducky__subcmd__help__subcmd__stats"
                 ;;
+            ducky__subcmd__help,touch)
+                cmd="ducky__subcmd__help__subcmd__touch"
+                ;;
             ducky__subcmd__help,ttl)
                 cmd="ducky__subcmd__help__subcmd__ttl"
                 ;;
@@ -77,7 +113,7 @@ _ducky() {
 
     case "${cmd}" in
         ducky)
-            opts="-l -p -m -t -v -q -h -V --listen --port --memory --max-value --threads --state --state-max-age --dialect --allow --memcached --memcached-udp --weensydb --socket-mode --listing --max-connections --idle-timeout --busy-poll --portable-io --verbose --quiet --help --version get set del ttl keys flush load stats help"
+            opts="-l -p -m -t -v -q -h -V --listen --port --memory --max-value --threads --state --state-max-age --dialect --allow --memcached --memcached-udp --weensydb --socket-mode --listing --max-connections --idle-timeout --busy-poll --portable-io --verbose --quiet --help --version get set add incr decr del ttl touch cached keys flush dump load stats help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -178,8 +214,98 @@ _ducky() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        ducky__subcmd__add)
+            opts="-s -h --server --timeout --ttl --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --server)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                -s)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --ttl)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        ducky__subcmd__cached)
+            opts="-s -h --server --timeout --ttl --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --server)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                -s)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --ttl)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        ducky__subcmd__decr)
+            opts="-s -h --server --timeout --ttl --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --server)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                -s)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --ttl)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         ducky__subcmd__del)
-            opts="-s -h --prefix --server --timeout --help"
+            opts="-s -h --prefix --if --literal --server --timeout --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -189,6 +315,36 @@ _ducky() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --if)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --server)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                -s)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        ducky__subcmd__dump)
+            opts="-s -h --server --timeout --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
                 --server)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -235,7 +391,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__get)
-            opts="-s -h --server --timeout --help"
+            opts="-s -h --literal --server --timeout --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -261,7 +417,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__help)
-            opts="get set del ttl keys flush load stats help"
+            opts="get set add incr decr del ttl touch cached keys flush dump load stats help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -274,7 +430,63 @@ _ducky() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        ducky__subcmd__help__subcmd__add)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        ducky__subcmd__help__subcmd__cached)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        ducky__subcmd__help__subcmd__decr)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         ducky__subcmd__help__subcmd__del)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        ducky__subcmd__help__subcmd__dump)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -317,6 +529,20 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__help__subcmd__help)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        ducky__subcmd__help__subcmd__incr)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -386,6 +612,20 @@ _ducky() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        ducky__subcmd__help__subcmd__touch)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         ducky__subcmd__help__subcmd__ttl)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
@@ -400,8 +640,38 @@ _ducky() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        ducky__subcmd__incr)
+            opts="-s -h --server --timeout --ttl --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --server)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                -s)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --ttl)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         ducky__subcmd__keys)
-            opts="-l -s -h --long --server --timeout --help"
+            opts="-l -0 -s -h --long --null --server --timeout --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -453,7 +723,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__set)
-            opts="-s -h --server --timeout --ttl --help"
+            opts="-s -h --server --timeout --ttl --if --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -472,6 +742,10 @@ _ducky() {
                     return 0
                     ;;
                 --ttl)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --if)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -512,8 +786,38 @@ _ducky() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        ducky__subcmd__touch)
+            opts="-s -h --literal --server --timeout --ttl --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --server)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                -s)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --ttl)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         ducky__subcmd__ttl)
-            opts="-s -h --server --timeout --help"
+            opts="-s -h --literal --server --timeout --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0

@@ -53,34 +53,70 @@ complete -c ducky -n "__fish_ducky_needs_command" -s h -l help -d 'Print help (s
 complete -c ducky -n "__fish_ducky_needs_command" -s V -l version -d 'Print version'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "get" -d 'Write a value to standard output; exit 1 on a miss'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "set" -d 'Store a value'
-complete -c ducky -n "__fish_ducky_needs_command" -f -a "del" -d 'Remove a key, and exit 1 on a miss; or remove all keys with a prefix, and print their number'
+complete -c ducky -n "__fish_ducky_needs_command" -f -a "add" -d 'Store a value only if the key has none; exit 1 if it has one'
+complete -c ducky -n "__fish_ducky_needs_command" -f -a "incr" -d 'Add to a counter, which starts from 0, and print its new value'
+complete -c ducky -n "__fish_ducky_needs_command" -f -a "decr" -d 'Subtract from a counter, which stops at 0, and print its new value'
+complete -c ducky -n "__fish_ducky_needs_command" -f -a "del" -d 'Remove keys, and exit 1 if any was missing; or remove all keys with a prefix, and print their number'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "ttl" -d 'Print the seconds that a key has left, or -1 for no limit; exit 1 on a miss'
+complete -c ducky -n "__fish_ducky_needs_command" -f -a "touch" -d 'Give a key a new lifetime; exit 1 on a miss'
+complete -c ducky -n "__fish_ducky_needs_command" -f -a "cached" -d 'Print a command\'s output from the cache; on a miss one caller runs the command, and the others wait for it'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "keys" -d 'List the keys, one a line'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "flush" -d 'Remove every key'
-complete -c ducky -n "__fish_ducky_needs_command" -f -a "load" -d 'Store the `SET key data` and `SETEX key seconds data` lines of a file'
+complete -c ducky -n "__fish_ducky_needs_command" -f -a "dump" -d 'Write the items, with their flags and lifetimes, for `ducky load` to read'
+complete -c ducky -n "__fish_ducky_needs_command" -f -a "load" -d 'Store what `ducky dump` wrote, or the `SET key data` and `SETEX key seconds data` lines of a file'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "stats" -d 'Print the daemon\'s statistics'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c ducky -n "__fish_ducky_using_subcommand get" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand get" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand get" -l literal -d 'Never read a backslash in a key as one of the escapes that `ducky keys` prints'
 complete -c ducky -n "__fish_ducky_using_subcommand get" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand set" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand set" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand set" -l ttl -d 'Let it expire after this long, such as 90, 5m or 1d' -r
+complete -c ducky -n "__fish_ducky_using_subcommand set" -l if -d 'Store only if this is the current value, and exit 1 if it is not' -r
 complete -c ducky -n "__fish_ducky_using_subcommand set" -s h -l help -d 'Print help'
+complete -c ducky -n "__fish_ducky_using_subcommand add" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
+complete -c ducky -n "__fish_ducky_using_subcommand add" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand add" -l ttl -d 'Let it expire after this long, such as 90, 5m or 1d' -r
+complete -c ducky -n "__fish_ducky_using_subcommand add" -s h -l help -d 'Print help'
+complete -c ducky -n "__fish_ducky_using_subcommand incr" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
+complete -c ducky -n "__fish_ducky_using_subcommand incr" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand incr" -l ttl -d 'If this creates the counter, let it expire after this long, such as 90, 5m or 1d' -r
+complete -c ducky -n "__fish_ducky_using_subcommand incr" -s h -l help -d 'Print help'
+complete -c ducky -n "__fish_ducky_using_subcommand decr" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
+complete -c ducky -n "__fish_ducky_using_subcommand decr" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand decr" -l ttl -d 'If this creates the counter, let it expire after this long, such as 90, 5m or 1d' -r
+complete -c ducky -n "__fish_ducky_using_subcommand decr" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand del" -l prefix -d 'Remove every key that starts with this' -r
+complete -c ducky -n "__fish_ducky_using_subcommand del" -l if -d 'Remove a key only if this is its value' -r
 complete -c ducky -n "__fish_ducky_using_subcommand del" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand del" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand del" -l literal -d 'Never read a backslash in a key as one of the escapes that `ducky keys` prints'
 complete -c ducky -n "__fish_ducky_using_subcommand del" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand ttl" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand ttl" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand ttl" -l literal -d 'Never read a backslash in a key as one of the escapes that `ducky keys` prints'
 complete -c ducky -n "__fish_ducky_using_subcommand ttl" -s h -l help -d 'Print help'
+complete -c ducky -n "__fish_ducky_using_subcommand touch" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
+complete -c ducky -n "__fish_ducky_using_subcommand touch" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand touch" -l ttl -d 'Let it expire this long from now, such as 90, 5m or 1d' -r
+complete -c ducky -n "__fish_ducky_using_subcommand touch" -l literal -d 'Never read a backslash in a key as one of the escapes that `ducky keys` prints'
+complete -c ducky -n "__fish_ducky_using_subcommand touch" -s h -l help -d 'Print help'
+complete -c ducky -n "__fish_ducky_using_subcommand cached" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
+complete -c ducky -n "__fish_ducky_using_subcommand cached" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand cached" -l ttl -d 'Keep the output this long, such as 90, 5m or 1d' -r
+complete -c ducky -n "__fish_ducky_using_subcommand cached" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -s l -l long -d 'Add each value\'s size and its seconds left, or -1 for no limit'
+complete -c ducky -n "__fish_ducky_using_subcommand keys" -s 0 -l null -d 'End each key with a NUL, for `xargs -0`, and escape only the keys that hold one'
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand flush" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand flush" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand flush" -s h -l help -d 'Print help'
+complete -c ducky -n "__fish_ducky_using_subcommand dump" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
+complete -c ducky -n "__fish_ducky_using_subcommand dump" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand dump" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand load" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand load" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand load" -s h -l help -d 'Print help'
@@ -90,12 +126,18 @@ complete -c ducky -n "__fish_ducky_using_subcommand stats" -l watch -d 'Keep sho
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -l json -d 'As one JSON object'
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -l prometheus -d 'In Prometheus\'s text format'
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -s h -l help -d 'Print help'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set del ttl keys flush load stats help" -f -a "get" -d 'Write a value to standard output; exit 1 on a miss'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set del ttl keys flush load stats help" -f -a "set" -d 'Store a value'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set del ttl keys flush load stats help" -f -a "del" -d 'Remove a key, and exit 1 on a miss; or remove all keys with a prefix, and print their number'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set del ttl keys flush load stats help" -f -a "ttl" -d 'Print the seconds that a key has left, or -1 for no limit; exit 1 on a miss'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set del ttl keys flush load stats help" -f -a "keys" -d 'List the keys, one a line'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set del ttl keys flush load stats help" -f -a "flush" -d 'Remove every key'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set del ttl keys flush load stats help" -f -a "load" -d 'Store the `SET key data` and `SETEX key seconds data` lines of a file'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set del ttl keys flush load stats help" -f -a "stats" -d 'Print the daemon\'s statistics'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set del ttl keys flush load stats help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "get" -d 'Write a value to standard output; exit 1 on a miss'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "set" -d 'Store a value'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "add" -d 'Store a value only if the key has none; exit 1 if it has one'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "incr" -d 'Add to a counter, which starts from 0, and print its new value'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "decr" -d 'Subtract from a counter, which stops at 0, and print its new value'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "del" -d 'Remove keys, and exit 1 if any was missing; or remove all keys with a prefix, and print their number'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "ttl" -d 'Print the seconds that a key has left, or -1 for no limit; exit 1 on a miss'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "touch" -d 'Give a key a new lifetime; exit 1 on a miss'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "cached" -d 'Print a command\'s output from the cache; on a miss one caller runs the command, and the others wait for it'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "keys" -d 'List the keys, one a line'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "flush" -d 'Remove every key'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "dump" -d 'Write the items, with their flags and lifetimes, for `ducky load` to read'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "load" -d 'Store what `ducky dump` wrote, or the `SET key data` and `SETEX key seconds data` lines of a file'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "stats" -d 'Print the daemon\'s statistics'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'

@@ -9,6 +9,7 @@
 //! |---|---|
 //! | `shared`, `shards` | what all loops share; which shard holds a key |
 //! | `prefetcher` | fetches the items and locks that the coming requests will need |
+//! | `operations` | add, cas, counters and touch, for every protocol that has them |
 //! | `writers` | the latest numbered write of each client, so that a retry is not run twice |
 //! | `large_upload`, `upload_quota` | a large value on its way in; which of those may go on now |
 //! | `stall` | when a client that holds memory is too slow to keep it |
@@ -21,6 +22,7 @@ pub mod counters;
 pub mod hints;
 pub mod key_filter;
 pub mod large_upload;
+pub mod operations;
 mod prefetcher;
 pub mod sender;
 mod shards;
@@ -69,6 +71,7 @@ pub enum CommandStatus {
 pub struct StoreStats {
     pub counters: store::Counters,
     pub items: u64,
+    pub leases: u64,
     pub item_bytes: u64,
     pub used_bytes: u64,
     pub spare_bytes: u64,
@@ -322,12 +325,20 @@ impl<'a> Cache<'a> {
         self.shard(shard).scan(from, prefetch, visit).or((shard + 1 < count).then(|| ScanCursor::start_of(shard + 1)))
     }
 
+    /// Ends the leases under `prefix` in the shard that a scan is about to enter, if it is about to enter one.
+    pub(crate) fn void_leases(&mut self, from: ScanCursor, prefix: &[u8]) {
+        if from == ScanCursor::start_of(from.shard()) && from.shard() < self.shared.shards.count() {
+            self.shard(from.shard()).void_leases(prefix);
+        }
+    }
+
     pub(crate) fn store_stats(&mut self) -> StoreStats {
         let mut store_stats = StoreStats::default();
         self.work += VISIT_WORK * self.shared.threads() as u64;
         self.each_shard(|store| {
             store_stats.counters += store.counters;
             store_stats.items += store.items() as u64;
+            store_stats.leases += store.leases() as u64;
             store_stats.item_bytes += store.item_bytes() as u64;
             store_stats.used_bytes += store.used_bytes() as u64;
             store_stats.spare_bytes += store.spare_bytes() as u64;

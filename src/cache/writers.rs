@@ -5,10 +5,10 @@
 use super::large_upload::{LargeUpload, NoMemory};
 use super::stall::StallTimer;
 use crate::store::{MAX_SMALL_VALUE, ScanCursor, ShardSet, Time, Value};
-use crate::wire::parts::{MissingParts, bytes_of, part_count};
+use crate::wire::parts::{Layout, MissingParts};
+use crate::wire::put::PutOptions;
 use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW};
 use std::collections::BTreeMap;
-use std::num::NonZeroU32;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -21,9 +21,6 @@ const MAX_UPLOADS: usize = 256;
 const UPLOAD_TIMEOUT: Duration = Duration::from_millis(500);
 /// While there are uploads, they are looked at this often.
 const UPLOAD_CHECK_MILLIS: u64 = 250;
-
-/// Seconds to live; `None` is for ever.
-pub type Lifetime = Option<NonZeroU32>;
 
 /// Which write this is: a name that the client made up, and a number that it counts up.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,7 +35,7 @@ pub struct Put<'a> {
     pub id: WriteId,
     /// Empty if the bytes are no value but a batch of writes.
     pub key: &'a [u8],
-    pub lifetime: Lifetime,
+    pub options: PutOptions,
     pub size: usize,
     pub index: usize,
     /// How many parts follow. `None` if the line does not say, which means one.
@@ -49,21 +46,27 @@ impl Put<'_> {
     pub fn parts(&self) -> Range<usize> {
         self.index..self.index + self.span.unwrap_or(1)
     }
+
+    pub fn layout(&self) -> Layout {
+        Layout { size: self.size, part_size: self.options.part_size }
+    }
 }
 
 /// How a write ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Outcome {
-    pub status: Status,
-    /// With [`Status::Ok`]: how many keys it removed, and where a scan that has not ended goes on.
-    pub removed: u32,
-    pub has_more: bool,
-    pub next: ScanCursor,
+pub enum Outcome {
+    Status(Status),
+    /// It removed this many keys.
+    Removed(u32),
+    /// The same for a step of a scan, which goes on from the cursor.
+    RemovedSoFar(u32, ScanCursor),
+    /// A counter's new value, or a lease's token.
+    Number(u64),
 }
 
 impl From<Status> for Outcome {
     fn from(status: Status) -> Outcome {
-        Outcome { status, removed: 0, has_more: false, next: ScanCursor::START }
+        Outcome::Status(status)
     }
 }
 
@@ -79,10 +82,11 @@ struct LastWrite {
 
 struct Upload {
     key: Vec<u8>,
-    lifetime: Lifetime,
+    options: PutOptions,
     size: usize,
     buffer: UploadBuffer,
-    missing: MissingParts,
+    /// It grows with the value, so there is none until that has been granted its memory.
+    missing: Option<MissingParts>,
     active_at: Time,
     stall_timer: StallTimer,
 }
@@ -117,7 +121,11 @@ impl Writers {
     pub fn run_once(&mut self, id: WriteId, now: Time, write: impl FnOnce() -> Outcome) -> Outcome {
         match self.check_number(id, now) {
             Some(earlier) => earlier,
-            None => self.record_outcome(id.client, write()),
+            None => match write() {
+                // It changed nothing, and a retry may find room.
+                busy @ Outcome::Status(Status::Failed(Failure::Busy)) => busy,
+                outcome => self.record_outcome(id.client, outcome),
+            },
         }
     }
 
@@ -135,17 +143,17 @@ impl Writers {
         if let Some(answer) = self.check_number(put.id, now) {
             return answer;
         }
-        if put.parts().len() == part_count(put.size) {
+        if put.parts().len() == put.layout().part_count() {
             return self.record_outcome(client, store(Value::Bytes(bytes), shards));
         }
         let Some(upload) = self.upload_for(put, now, begin_upload) else {
             return Status::Failed(Failure::Busy).into();
         };
-        if (&upload.key[..], upload.lifetime, upload.size) != (put.key, put.lifetime, put.size) {
+        if (&upload.key[..], upload.options, upload.size) != (put.key, put.options, put.size) {
             return Status::Failed(Failure::Generic).into();
         }
         upload.active_at = now;
-        let range = bytes_of(put.size, &put.parts());
+        let range = put.layout().bytes_of(&put.parts());
         let place = match &mut upload.buffer {
             UploadBuffer::Small(value) => Ok(&mut value[range]),
             UploadBuffer::Large(value) => value.place_for(range, shards),
@@ -158,11 +166,12 @@ impl Writers {
             }
             Err(NoMemory::AtAll) => return self.record_outcome(client, Status::Failed(Failure::Generic).into()),
         };
-        if upload.missing.remove(put.parts()) > 0 {
+        let missing = upload.missing.get_or_insert_with(|| MissingParts::all(put.layout()));
+        if missing.remove(put.parts()) > 0 {
             place.copy_from_slice(bytes);
             upload.stall_timer.note_moved(bytes.len() as u64, now);
         }
-        if upload.missing.count() > 0 {
+        if missing.count() > 0 {
             return Status::Received.into();
         }
         let outcome = match self.uploads.remove(&client).expect("it has just been used").buffer {
@@ -253,10 +262,10 @@ impl Writers {
         }
         Some(self.uploads.entry(put.id.client).or_insert_with(|| Upload {
             key: put.key.to_vec(),
-            lifetime: put.lifetime,
+            options: put.options,
             size: put.size,
             buffer: if is_large { UploadBuffer::Large(begin_upload()) } else { UploadBuffer::Small(vec![0; put.size]) },
-            missing: MissingParts::all(put.size),
+            missing: None,
             active_at: now,
             stall_timer: StallTimer::new(now),
         }))

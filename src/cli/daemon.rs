@@ -22,7 +22,7 @@ const OTHER_DESCRIPTORS: usize = 8;
 /// Those of each thread: its waker, its epoll descriptor, and a connection that it has counted out but not yet closed.
 const DESCRIPTORS_PER_THREAD: usize = 4;
 /// The most that traffic in transit takes beside the cache, at the default connection limit.
-const BUFFERS: u64 = 162 << 20;
+const BUFFERS: u64 = 168 << 20;
 
 /// Serves until SIGINT or SIGTERM.
 pub fn run(flags: DaemonFlags) -> io::Result<()> {

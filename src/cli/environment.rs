@@ -4,6 +4,7 @@
 //! does not use, and does not say which was wrong.
 
 use super::flags::Flags;
+use super::habits;
 use super::values::{DEFAULT_PORT, ServerAddress};
 use crate::server::listen::split_host;
 use clap::parser::ValueSource;
@@ -20,13 +21,7 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
     let arguments = &subcommand_first(arguments);
     let mut command = without_variables(Flags::command());
     let mut matches = command.clone().try_get_matches_from(arguments).map_err(|error| match error.use_stderr() {
-        true if ["'-s'", "'--server'"]
-            .iter()
-            .any(|flag| error.to_string().contains(&format!("unexpected argument {flag}"))) =>
-        {
-            "-s needs a command, as in `ducky -s HOST get KEY`; the daemon's own address is --listen".into()
-        }
-        true => one_line(&error),
+        true => habits::explain(&error, arguments).unwrap_or_else(|| one_line(&error)),
         // The help names the variables, so it comes from the command that still has them.
         false => Flags::command().try_get_matches_from(arguments).err().unwrap_or(error).exit(),
     })?;

@@ -1,13 +1,13 @@
-//! The command line, and the environment variables that stand in for it.
+//! The daemon's flags, and the environment variables that stand in for them.
 
 use super::listen::ListenAddress;
+use super::subcommands::Command;
 use super::values::*;
 use crate::cache::Listing;
 use crate::server::Cidr;
 use crate::wire::Dialect;
 use clap::builder::BoolishValueParser;
-use clap::{ArgAction, Args, Parser, Subcommand, value_parser};
-use std::ffi::OsString;
+use clap::{ArgAction, Args, Parser, value_parser};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -15,7 +15,8 @@ const EXAMPLES: &str = "\
 Examples:
   ducky --memory 1G --memcached 11211     serve 1 GiB, to memcached's clients too
   ducky set greeting hello                store a value
-  ducky -s cache.lan get greeting         read it from another machine";
+  ducky -s cache.lan get greeting         read it from another machine
+  ducky dump -s old | ducky load -s new   move a cache";
 
 /// A small, fast UDP cache.
 ///
@@ -93,82 +94,6 @@ pub struct DaemonFlags {
     pub quiet: u8,
 }
 
-#[derive(Subcommand)]
-pub enum Command {
-    /// Write a value to standard output; exit 1 on a miss
-    Get(KeyArgs),
-    /// Store a value
-    Set {
-        #[command(flatten)]
-        target: KeyArgs,
-        /// The value [default: standard input]
-        #[arg(allow_negative_numbers = true)]
-        value: Option<OsString>,
-        /// Let it expire after this long, such as 90, 5m or 1d
-        #[arg(long, value_name = "SECONDS", value_parser = parse_lifetime)]
-        ttl: Option<Duration>,
-    },
-    /// Remove a key, and exit 1 on a miss; or remove all keys with a prefix, and print their number
-    Del {
-        /// The key to remove
-        #[arg(required_unless_present = "prefix", conflicts_with = "prefix")]
-        key: Option<OsString>,
-        /// Remove every key that starts with this
-        #[arg(long)]
-        prefix: Option<OsString>,
-        #[command(flatten)]
-        daemon: ClientFlags,
-    },
-    /// Print the seconds that a key has left, or -1 for no limit; exit 1 on a miss
-    Ttl(KeyArgs),
-    /// List the keys, one a line
-    Keys {
-        /// List only those that start with this
-        prefix: Option<OsString>,
-        /// Add each value's size and its seconds left, or -1 for no limit
-        #[arg(short, long)]
-        long: bool,
-        #[command(flatten)]
-        daemon: ClientFlags,
-    },
-    /// Remove every key
-    Flush(ClientFlags),
-    /// Store the `SET key data` and `SETEX key seconds data` lines of a file
-    Load {
-        /// The file [default: standard input]
-        file: Option<PathBuf>,
-        #[command(flatten)]
-        daemon: ClientFlags,
-    },
-    /// Print the daemon's statistics
-    Stats {
-        #[command(flatten)]
-        daemon: ClientFlags,
-        /// As one JSON object
-        #[arg(long, group = "form")]
-        json: bool,
-        /// In Prometheus's text format
-        #[arg(long, group = "form")]
-        prometheus: bool,
-        /// Keep showing rates, this often [default: 1]
-        #[arg(long, group = "form", value_name = "SECONDS", num_args = 0..=1, default_missing_value = "1", value_parser = parse_timeout)]
-        watch: Option<Duration>,
-    },
-}
-
-impl Command {
-    pub fn daemon(&self) -> &ClientFlags {
-        match self {
-            Command::Get(target) | Command::Ttl(target) | Command::Set { target, .. } => &target.daemon,
-            Command::Flush(daemon)
-            | Command::Del { daemon, .. }
-            | Command::Keys { daemon, .. }
-            | Command::Load { daemon, .. }
-            | Command::Stats { daemon, .. } => daemon,
-        }
-    }
-}
-
 impl DaemonFlags {
     /// `./off` names a file.
     pub fn state_file(&self) -> Option<&Path> {
@@ -191,22 +116,4 @@ impl DaemonFlags {
         let mut addresses = [&self.listen, &self.memcached, &self.memcached_udp, &self.weensydb].into_iter().flatten();
         !self.listen.is_empty() && addresses.all(|address| matches!(address, ListenAddress::Disabled))
     }
-}
-
-#[derive(Args)]
-pub struct KeyArgs {
-    /// 1 to 100 bytes, with no blank or newline
-    pub key: OsString,
-    #[command(flatten)]
-    pub daemon: ClientFlags,
-}
-
-#[derive(Args)]
-pub struct ClientFlags {
-    /// The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon
-    #[arg(short, long, env = "DUCKY_SERVER", value_name = "HOST:PORT", default_value = "localhost:20017", value_parser = parse_server)]
-    pub server: ServerAddress,
-    /// How long to keep trying, such as 2, 200ms or 1m
-    #[arg(long, env = "DUCKY_TIMEOUT", value_name = "SECONDS", default_value = "5", value_parser = parse_timeout)]
-    pub timeout: Duration,
 }

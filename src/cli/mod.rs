@@ -2,8 +2,8 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | `flags`, `values` | describe the command line; parse sizes, times and addresses |
-//! | `environment` | reads the flags and the `DUCKY_` variables |
+//! | `flags`, `subcommands`, `values` | describe the command line; parse sizes, times and addresses |
+//! | `environment`, `habits` | read the flags and the `DUCKY_` variables; explain a line that was meant for another tool |
 //! | `daemon` | starts the server and has signals stop it, with `listen` for its sockets and `logging` for its log |
 //! | `commands/` | the subcommands |
 
@@ -11,14 +11,16 @@ mod commands;
 mod daemon;
 mod environment;
 mod flags;
+mod habits;
 mod listen;
 mod logging;
+mod subcommands;
 mod values;
 
 use std::io::Write;
 use std::process::ExitCode;
 
-/// The daemon could not start or go on, or a subcommand found no such key.
+/// The daemon could not start or go on, or a subcommand did not find what it needed under its key.
 const FAILURE_OR_MISS: u8 = 1;
 /// The flags were wrong, or a subcommand failed.
 const USAGE_OR_ERROR: u8 = 2;
@@ -34,24 +36,20 @@ pub fn main() -> ExitCode {
         Ok(flags) => flags,
         Err(message) => return report_error(&message),
     };
-    let succeeded = match flags.command {
-        Some(command) => match commands::run(command) {
-            Ok(found) => found,
-            Err(message) => return report_error(&message),
-        },
+    match flags.command {
+        Some(command) => commands::run(command).unwrap_or_else(|message| report_error(&message)),
         None if flags.daemon.has_no_listener() && std::env::var_os("LISTEN_FDS").is_none() => {
-            return report_error("--listen none needs another listener, such as --memcached /run/ducky/socket");
+            report_error("--listen none needs another listener, such as --memcached /run/ducky/socket")
         }
-        None if let Err(message) = flags.daemon.check_max_value() => return report_error(&message),
+        None if let Err(message) = flags.daemon.check_max_value() => report_error(&message),
         None => match daemon::run(flags.daemon) {
-            Ok(()) => true,
+            Ok(()) => ExitCode::SUCCESS,
             Err(error) => {
                 logging::fatal(&error);
-                false
+                FAILURE_OR_MISS.into()
             }
         },
-    };
-    if succeeded { ExitCode::SUCCESS } else { FAILURE_OR_MISS.into() }
+    }
 }
 
 fn report_error(message: &str) -> ExitCode {

@@ -126,6 +126,17 @@ pub fn parse_lifetime(text: &str) -> Result<Duration, &'static str> {
         .ok_or("it must be at most 4294967295 seconds, or 49710d")
 }
 
+pub fn parse_amount(text: &str) -> Result<u64, String> {
+    match text.parse() {
+        Ok(amount) => Ok(amount),
+        Err(_) if text.starts_with('-') => Err("it takes no sign: `incr` adds, and `decr` subtracts".into()),
+        Err(_) if parse_seconds(text).is_ok() && text.ends_with(char::is_alphabetic) => {
+            Err(format!("expected a whole number; for a lifetime, write `--ttl {text}`"))
+        }
+        Err(_) => Err(format!("expected a whole number, up to {}", u64::MAX)),
+    }
+}
+
 /// How often a flag was given, or what its variable says instead.
 pub fn parse_count(text: &str) -> Result<u8, &'static str> {
     match text.to_ascii_lowercase().as_str() {

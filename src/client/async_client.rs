@@ -4,7 +4,7 @@ use super::error::Error;
 use super::handle::{Async, Handle, Users};
 use super::keys::{KeyInfo, Listing};
 use super::methods::methods;
-use super::operations;
+use super::{compute, operations, updates};
 use std::net::ToSocketAddrs;
 use std::time::Duration;
 
@@ -47,6 +47,18 @@ impl AsyncClient {
     }
 
     methods!([async] [] std::convert::identity [.await]);
+
+    /// As [`Client::get_or_compute`](crate::Client::get_or_compute), with a `compute` such as `|| async { … }`.
+    ///
+    /// If this future is dropped while it computes, another caller takes over in about a second.
+    pub async fn get_or_compute<V: Into<Vec<u8>>, E: From<Error>, F: Future<Output = Result<V, E>>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        lifetime: impl Into<Option<Duration>>,
+        compute: impl FnOnce() -> F,
+    ) -> Result<Vec<u8>, E> {
+        compute::get_or_compute(&self.caller, key.as_ref(), lifetime.into(), async { compute().await }).await
+    }
 
     /// All that [`Client::keys`](crate::Client::keys) gives.
     pub async fn keys(&self, prefix: impl AsRef<[u8]>) -> Result<Vec<KeyInfo>, Error> {

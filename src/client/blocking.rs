@@ -4,7 +4,7 @@ use super::error::Error;
 use super::handle::{Blocking, Handle, Users};
 use super::keys::{KeyInfo, Listing};
 use super::methods::methods;
-use super::{load, operations};
+use super::{call, compute, load, operations, updates};
 use std::io::Read;
 use std::net::ToSocketAddrs;
 use std::time::Duration;
@@ -63,7 +63,35 @@ impl Client {
         self.caller.0.timeout = timeout;
     }
 
-    methods!([] [mut] operations::finish []);
+    methods!([] [mut] call::finish []);
+
+    /// The value of `key`. On a miss, one caller among all processes runs `compute` and stores the result for at most
+    /// `lifetime`. The others wait for that result.
+    ///
+    /// ```
+    /// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
+    /// # let mut client = ducky::Client::connect(server.address())?;
+    /// let minute = std::time::Duration::from_secs(60);
+    /// let page = client.get_or_compute("page:home", minute, || Ok::<_, ducky::Error>("<h1>Home</h1>"))?;
+    /// assert_eq!(client.get("page:home")?, Some(page));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// - The caller that computes holds a lease, which a background thread renews for up to an hour. If its process
+    ///   dies, a waiting caller takes over within five seconds.
+    /// - If `compute` fails, nothing is stored, and the next caller computes.
+    /// - If the key is written, deleted or flushed meanwhile, the result is returned but not stored. The same goes if
+    ///   storing it fails, which is logged.
+    /// - An [`Error`] before the lease is granted is returned, and `compute` is not run.
+    /// - The timeout applies to each request, and not to the wait. So `compute` must not ask for its own key this way.
+    pub fn get_or_compute<V: Into<Vec<u8>>, E: From<Error>>(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        lifetime: impl Into<Option<Duration>>,
+        compute: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Vec<u8>, E> {
+        call::finish(compute::get_or_compute(&self.caller, key.as_ref(), lifetime.into(), async { compute() }))
+    }
 
     /// The keys that start with `prefix`, each once, in no order. The daemon's `--listing` says who may ask.
     ///
@@ -81,13 +109,15 @@ impl Client {
     /// ```
     pub fn keys(&mut self, prefix: impl AsRef<[u8]>) -> impl Iterator<Item = Result<KeyInfo, Error>> {
         let mut listing = Listing::new(prefix.as_ref());
-        std::iter::from_fn(move || operations::finish(listing.next(&self.caller)).transpose())
+        std::iter::from_fn(move || call::finish(listing.next(&self.caller)).transpose())
     }
 
     /// Runs the `SET key data` and `SETEX key seconds data` lines of `input` in order, and returns how many it stored.
     ///
     /// The text may be UTF-8, or UTF-16 with a byte-order mark, with any line ends. Blank lines are skipped.
     /// Any other line is skipped too, and `on_bad_line` gets its number and what is wrong with it.
+    ///
+    /// It also reads what `ducky dump` writes. A dump that was cut short gives [`Error::Io`], after its whole items.
     pub fn load(&mut self, input: impl Read, on_bad_line: impl FnMut(u64, &str)) -> Result<u64, Error> {
         load::load(&self.caller, input, on_bad_line, |_| ())
     }

@@ -6,13 +6,14 @@
 //! A request that finds the engine idle leaves at once. One that is submitted just after others have left waits for
 //! their first reply, but no longer than [`GATHER_TIME`], and shares a datagram with all that came meanwhile.
 
+use super::call::Call;
 use super::engine::{Datagrams, Deadline, Engine, JobId};
 use super::error::Error;
-use super::operations::Call;
 use super::route::{Route, Target};
 use super::waiting::Waiter;
 use crate::sys::{elapsed, fork, random};
 use crate::wire::MAX_DATAGRAM;
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Write};
 use std::net::UdpSocket;
 use std::os::unix::net::UnixStream;
@@ -42,6 +43,8 @@ struct State {
     route: Route,
     /// Who waits for each job.
     wakers: Vec<Option<Waker>>,
+    /// Who waits for a time.
+    sleepers: BTreeMap<Duration, Vec<Waker>>,
     activity: Activity,
     /// Until then, or until a reply, further requests are gathered.
     gather_until: Duration,
@@ -83,6 +86,7 @@ impl Driver {
             engine: Engine::new(random(), route.limits()),
             route,
             wakers: Vec::new(),
+            sleepers: BTreeMap::new(),
             activity: Activity::Awake,
             gather_until: Duration::ZERO,
             interrupt: if is_shared { Some(Arc::new(UnixStream::pair()?)) } else { None },
@@ -121,6 +125,15 @@ impl Driver {
         drop(state);
         drop(replaced);
         None
+    }
+
+    /// Has the driver's own thread wake `waker` at `time`.
+    pub fn wake_at(&self, time: Duration, waker: Waker) {
+        let mut state = self.lock();
+        state.sleepers.entry(time).or_default().push(waker);
+        if matches!(state.activity, Activity::Asleep { until } if time < until) {
+            state.interrupt_sleep();
+        }
     }
 
     /// Cancels the calls that have been started.
@@ -164,13 +177,7 @@ impl Driver {
             }
         }
         let result = state.collect(calls);
-        // If nobody is driving, one of those who wait has to.
-        let needs_a_driver = state.buffers.is_some() && state.engine.running() > 0;
-        let successor = if needs_a_driver { state.wakers.iter_mut().find_map(Option::take) } else { None };
-        drop(state);
-        if let Some(waker) = successor {
-            waker.wake();
-        }
+        hand_over(state);
         result
     }
 
@@ -178,7 +185,7 @@ impl Driver {
     pub fn run_until_stopped(&self) {
         let mut state = self.lock();
         if let Some(buffers) = state.buffers.take() {
-            drop(self.drive(state, buffers, |state| state.is_stopping));
+            hand_over(self.drive(state, buffers, |state| state.is_stopping));
         }
     }
 
@@ -216,6 +223,7 @@ impl Driver {
             }
             let idle_until = if was_busy { now + IDLE_TIME } else { Duration::MAX };
             let mut until = state.engine.next_deadline().unwrap_or(idle_until).min(state.route.next_deadline(now));
+            until = state.sleepers.first_key_value().map_or(until, |(&time, _)| until.min(time));
             let timer_at = state.engine.next_deadline().unwrap_or(Duration::MAX);
             if now < state.gather_until {
                 until = until.min(state.gather_until);
@@ -344,6 +352,9 @@ impl State {
             }
         }
         buffers.to_wake.extend(self.engine.take_finished().filter_map(|id| self.wakers.get_mut(id)?.take()));
+        while let Some(first) = self.sleepers.first_entry().filter(|first| *first.key() <= now) {
+            buffers.to_wake.extend(first.remove());
+        }
     }
 
     fn receive(&mut self, socket: &Arc<UdpSocket>, datagram: &[u8]) {
@@ -358,6 +369,16 @@ impl State {
         if self.route.uses(socket) && self.engine.running() > 0 {
             self.route.note_error(error, elapsed());
         }
+    }
+}
+
+/// If nobody is driving, one of those who wait has to.
+fn hand_over(mut state: MutexGuard<State>) {
+    let needs_a_driver = state.buffers.is_some() && state.engine.running() > 0;
+    let successor = if needs_a_driver { state.wakers.iter_mut().find_map(Option::take) } else { None };
+    drop(state);
+    if let Some(waker) = successor {
+        waker.wake();
     }
 }
 

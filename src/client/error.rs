@@ -1,6 +1,6 @@
 //! Why a call failed. A miss is no failure, and is not here.
 
-use crate::wire::{DEFAULT_MAX_VALUE, MAX_KEY, MAX_PREFIX};
+use crate::wire::{DEFAULT_MAX_VALUE, MAX_ENCODED_KEY, MAX_KEY};
 use std::{fmt, io};
 
 /// Why a call failed.
@@ -24,6 +24,10 @@ pub enum Error {
     Io(io::Error),
     /// The prefix is longer than 250 bytes, or is empty where that would delete everything. Nothing was sent.
     InvalidPrefix,
+    /// The key's value is no counter: an unsigned 64-bit decimal number. It was kept.
+    NotANumber,
+    /// The daemon is older than this call. Nothing was changed.
+    Unsupported,
 }
 
 impl Error {
@@ -45,7 +49,9 @@ impl fmt::Display for Error {
                 write!(out, "value too large: the limit is {DEFAULT_MAX_VALUE} bytes, or the daemon's --max-value")
             }
             Error::InvalidLifetime => write!(out, "invalid lifetime: it must be 1 to {} seconds", u32::MAX),
-            Error::InvalidPrefix => write!(out, "invalid prefix: it must be 1 to {MAX_PREFIX} bytes"),
+            Error::InvalidPrefix => write!(out, "invalid prefix: it must be 1 to {MAX_ENCODED_KEY} bytes"),
+            Error::NotANumber => write!(out, "the value is not a number from 0 to {}", u64::MAX),
+            Error::Unsupported => write!(out, "not supported by this daemon; upgrade it"),
             Error::NothingListening => write!(out, "nothing listening"),
             Error::TimedOut => write!(out, "timed out"),
             Error::Server(reply) => write!(out, "the server answered {reply}"),

@@ -1,9 +1,10 @@
 //! What the three public handles are made of: a driver for each process, and a timeout.
 
+use super::call::{Call, Caller};
 use super::driver::Driver;
 use super::engine::Deadline;
 use super::error::Error;
-use super::operations::{Call, Caller};
+use super::renewal::{Renewal, Renewer};
 use super::route::Target;
 use crate::sys::elapsed;
 use crate::sys::fork::PerProcess;
@@ -27,7 +28,7 @@ pub enum Users {
 }
 
 /// Stops its driver's thread when it is dropped.
-struct OwnedDriver(Arc<Driver>);
+struct OwnedDriver(Arc<Driver>, Renewer);
 
 impl OwnedDriver {
     fn open(target: &Arc<Target>, users: Users) -> io::Result<OwnedDriver> {
@@ -36,7 +37,7 @@ impl OwnedDriver {
             let driver = driver.clone();
             std::thread::Builder::new().name("ducky-client".into()).spawn(move || driver.run_until_stopped())?;
         }
-        Ok(OwnedDriver(driver))
+        Ok(OwnedDriver(driver, Renewer::default()))
     }
 }
 
@@ -70,14 +71,22 @@ impl Handle {
         Handle { timeout, ..self.clone() }
     }
 
-    /// A child process gets one of its own, since it must share no socket, name or tag with its parent.
     pub fn driver(&self) -> Result<&Driver, Error> {
-        let driver = self.driver.get(|inherited| {
+        Ok(&self.owned_driver()?.0)
+    }
+
+    pub fn keep_renewing(&self, key: &[u8], token: u64) -> Result<Renewal, Error> {
+        let OwnedDriver(driver, renewer) = self.owned_driver()?;
+        Ok(renewer.add(driver, key, token))
+    }
+
+    /// A child process gets one of its own, since it must share no socket, name or tag with its parent.
+    fn owned_driver(&self) -> io::Result<&OwnedDriver> {
+        self.driver.get(|inherited| {
             // First, so that this also works at the descriptor limit.
             inherited.0.close_inherited();
             OwnedDriver::open(&self.target, self.users)
-        })?;
-        Ok(&driver.0)
+        })
     }
 
     fn deadline(&self) -> Deadline {
@@ -91,6 +100,13 @@ impl std::fmt::Debug for Handle {
     }
 }
 
+/// A caller on a real socket and a real clock.
+pub trait HandleCaller: Caller {
+    fn handle(&self) -> &Handle;
+
+    fn pause(&self, time: Duration) -> impl Future<Output = Result<(), Error>> + Send;
+}
+
 /// Waits on the calling thread, so its futures are ready when they are first polled.
 #[derive(Clone, Debug)]
 pub struct Blocking(pub Handle);
@@ -102,6 +118,17 @@ impl Caller for Blocking {
 
     fn run(&self, calls: &mut [Call], deadline: Deadline) -> impl Future<Output = Result<(), Error>> + Send {
         ready(self.0.driver().and_then(|driver| driver.run(calls, deadline)))
+    }
+}
+
+impl HandleCaller for Blocking {
+    fn handle(&self) -> &Handle {
+        &self.0
+    }
+
+    async fn pause(&self, time: Duration) -> Result<(), Error> {
+        std::thread::sleep(time);
+        Ok(())
     }
 }
 
@@ -119,7 +146,7 @@ impl Caller for Async {
         poll_fn(|context| {
             let Pending { driver, calls, is_started } = &mut pending;
             if driver.is_inherited() {
-                return Poll::Ready(Err(Error::Io(io::Error::other("the call began before a fork, in the parent"))));
+                return Poll::Ready(Err(began_in_the_parent()));
             }
             if !std::mem::replace(is_started, true) {
                 driver.start(calls, deadline, context.waker());
@@ -129,6 +156,31 @@ impl Caller for Async {
         })
         .await
     }
+}
+
+impl HandleCaller for Async {
+    fn handle(&self) -> &Handle {
+        &self.0
+    }
+
+    async fn pause(&self, time: Duration) -> Result<(), Error> {
+        let (driver, until) = (self.0.driver()?, elapsed() + time);
+        poll_fn(|context| {
+            if driver.is_inherited() {
+                Poll::Ready(Err(began_in_the_parent()))
+            } else if elapsed() >= until {
+                Poll::Ready(Ok(()))
+            } else {
+                driver.wake_at(until, context.waker().clone());
+                Poll::Pending
+            }
+        })
+        .await
+    }
+}
+
+fn began_in_the_parent() -> Error {
+    Error::Io(io::Error::other("the call began before a fork, in the parent"))
 }
 
 /// Cancels its calls if it is dropped before they have ended.

@@ -1,7 +1,8 @@
 //! Listing keys.
 
+use super::call::Caller;
 use super::error::Error;
-use super::operations::{self, Caller, Cursor};
+use super::operations::{self, Cursor};
 use super::results::Lifetime;
 use crate::wire::decimal::parse_decimal;
 use crate::wire::percent;
@@ -51,8 +52,8 @@ impl Listing {
                 return Ok(Some(found));
             }
             let Some(cursor) = self.cursor.take() else { return Ok(None) };
-            let (next, text) = operations::list(caller, cursor, &self.prefix).await?;
-            self.page = read_page(&text).ok_or_else(|| Error::unexpected(&text))?.into_iter();
+            let (next, page) = next_page(caller, cursor, &self.prefix).await?;
+            self.page = page.into_iter();
             self.cursor = next;
         }
     }
@@ -64,6 +65,16 @@ impl Listing {
         }
         Ok(keys)
     }
+}
+
+/// One step of a scan: the cursor to go on from, unless it has ended, and the keys that it found.
+pub async fn next_page(
+    caller: &impl Caller,
+    from: Cursor,
+    prefix: &[u8],
+) -> Result<(Option<Cursor>, Vec<KeyInfo>), Error> {
+    let (next, text) = operations::list(caller, from, prefix).await?;
+    Ok((next, read_page(&text).ok_or_else(|| Error::unexpected(&text))?))
 }
 
 fn read_page(text: &[u8]) -> Option<Vec<KeyInfo>> {

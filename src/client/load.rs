@@ -1,7 +1,9 @@
-//! Storing the `SET` and `SETEX` lines of a file.
+//! Storing the `SET` and `SETEX` lines of a file, unless it is a dump.
 
+use super::call::{Caller, finish};
+use super::dump;
 use super::error::{Error, too_large};
-use super::operations::{self, Caller, check_key, finish};
+use super::operations::{self, check_key};
 use super::text_file::TextFile;
 use crate::wire::batch::Entry;
 use crate::wire::parts::PART_SIZE;
@@ -24,10 +26,15 @@ pub struct ParsedLine<'a> {
 /// the fault of each of the others. `caller` must block.
 pub fn load(
     caller: &impl Caller,
-    input: impl Read,
+    mut input: impl Read,
     mut on_bad_line: impl FnMut(u64, &str),
     mut on_parsed_line: impl FnMut(&ParsedLine),
 ) -> Result<u64, Error> {
+    let start = dump::read_start(&mut input).map_err(Error::Io)?;
+    let input = start.chain(input);
+    if start == dump::MAGIC {
+        return dump::load(caller, input, on_bad_line);
+    }
     let mut file = TextFile::new(input);
     let mut number = 0;
     let mut stored = 0;

@@ -52,6 +52,71 @@ macro_rules! methods {
             $finish(operations::set_many(&self.caller, pairs, Some(lifetime)))$($await)*
         }
 
+        /// Stores a value only if `key` has none. Returns whether it did. A `lifetime` of `None` is for ever.
+        ///
+        /// With a value that only this caller knows, that takes a lock, and `compare_and_delete` releases it.
+        pub $($async)? fn add(
+            &$($mut)? self,
+            key: impl AsRef<[u8]>,
+            value: impl AsRef<[u8]>,
+            lifetime: impl Into<Option<Duration>>,
+        ) -> Result<bool, Error> {
+            $finish(updates::add(&self.caller, key.as_ref(), value.as_ref(), lifetime.into()))$($await)*
+        }
+
+        /// Stores a value only if the current one is `expected`. Returns whether it did.
+        pub $($async)? fn compare_and_set(
+            &$($mut)? self,
+            key: impl AsRef<[u8]>,
+            expected: impl AsRef<[u8]>,
+            value: impl AsRef<[u8]>,
+            lifetime: impl Into<Option<Duration>>,
+        ) -> Result<bool, Error> {
+            let (expected, value) = (expected.as_ref(), value.as_ref());
+            $finish(updates::compare_and_set(&self.caller, key.as_ref(), expected, value, lifetime.into()))$($await)*
+        }
+
+        /// Removes `key` only if its value is `expected`. Returns whether it did.
+        pub $($async)? fn compare_and_delete(
+            &$($mut)? self,
+            key: impl AsRef<[u8]>,
+            expected: impl AsRef<[u8]>,
+        ) -> Result<bool, Error> {
+            let key = operations::check_key(key.as_ref())?;
+            $finish(updates::compare_and_delete(&self.caller, key, expected.as_ref()))$($await)*
+        }
+
+        /// Adds to a counter, and returns its new value. It wraps around at 2⁶⁴.
+        ///
+        /// A missing key starts from 0, and only then gets `lifetime`. So a rate limit's window is not extended.
+        pub $($async)? fn increment(
+            &$($mut)? self,
+            key: impl AsRef<[u8]>,
+            by: u64,
+            lifetime: impl Into<Option<Duration>>,
+        ) -> Result<u64, Error> {
+            $finish(updates::count(&self.caller, key.as_ref(), '+', by, lifetime.into()))$($await)*
+        }
+
+        /// The same as `increment`, but it subtracts, and stops at 0.
+        pub $($async)? fn decrement(
+            &$($mut)? self,
+            key: impl AsRef<[u8]>,
+            by: u64,
+            lifetime: impl Into<Option<Duration>>,
+        ) -> Result<u64, Error> {
+            $finish(updates::count(&self.caller, key.as_ref(), '-', by, lifetime.into()))$($await)*
+        }
+
+        /// Gives `key` a new lifetime, or none. Returns whether it was there.
+        pub $($async)? fn touch(
+            &$($mut)? self,
+            key: impl AsRef<[u8]>,
+            lifetime: impl Into<Option<Duration>>,
+        ) -> Result<bool, Error> {
+            $finish(updates::touch(&self.caller, operations::check_key(key.as_ref())?, lifetime.into()))$($await)*
+        }
+
         /// Removes `key`. Returns whether it was there.
         pub $($async)? fn delete(&$($mut)? self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
             $finish(operations::delete(&self.caller, key.as_ref()))$($await)*

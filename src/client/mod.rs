@@ -4,27 +4,34 @@
 //! |---|---|
 //! | `blocking`, `pool`, `async_client` | the public [`Client`], [`Pool`] and [`AsyncClient`] |
 //! | `methods` | the methods that all three have |
-//! | `operations`, `keys`, `load` | what each call does, as requests to an engine |
-//! | `handle` | the two ways to wait for those; a new driver after a fork |
+//! | `operations`, `updates`, `compute`, `keys` | what each call does, as requests to an engine |
+//! | `load`, `text_file`, `dump` | storing a file's items; its lines of text; the format of a dump |
+//! | `call`, `handle` | a request on its way; the two ways to wait for it, and a new driver after a fork |
 //! | `driver`, `waiting`, `route` | the socket and the waking of callers; the sleeping; which address is in use |
+//! | `renewal` | the thread that keeps leases alive |
 //! | `engine/` | the state machine, without I/O: batching, windows, retries, the order of writes |
 
 mod async_client;
 mod blocking;
+pub mod call;
+pub mod compute;
 mod driver;
+pub mod dump;
 pub mod engine;
 pub mod error;
 mod handle;
-mod keys;
+pub mod keys;
 pub mod load;
 mod methods;
 pub mod operations;
 mod pool;
+mod renewal;
 mod results;
 mod route;
 #[cfg(test)]
 mod simulation;
 mod text_file;
+pub mod updates;
 mod waiting;
 
 pub use async_client::AsyncClient;

@@ -1,78 +1,16 @@
 //! Each operation, written once for every handle: its checks, its requests, and what their answers mean.
 
-use super::engine::{Answer, Deadline, Engine, JobId, Request};
+use super::call::{Call, Caller, ask};
+use super::engine::Request;
 use super::error::Error;
 use super::results::{Lifetime, Stats};
 use crate::wire::batch::{Entry, MAX_BATCH};
 use crate::wire::decimal::parse_decimal;
-use crate::wire::{DEFAULT_MAX_VALUE, MAX_KEY, MAX_PREFIX, MAX_VALUE, percent};
-use std::task::{Context, Poll, Waker};
+use crate::wire::{DEFAULT_MAX_VALUE, MAX_ENCODED_KEY, MAX_KEY, MAX_VALUE, percent};
 use std::time::Duration;
 
 /// The most keys of one call that are asked for at once, so that other calls get their turns between.
-const KEYS_AT_ONCE: usize = 256;
-
-/// Runs requests through an engine, and waits in its own way.
-pub trait Caller {
-    /// When a call that begins now gives up.
-    fn deadline(&self) -> Deadline;
-
-    /// Takes all of `calls`, which are at least one, from new to done.
-    fn run(&self, calls: &mut [Call], deadline: Deadline) -> impl Future<Output = Result<(), Error>> + Send;
-}
-
-/// A request on its way through an engine.
-pub enum Call {
-    New(Request),
-    Started(JobId),
-    Done(Answer),
-}
-
-impl Call {
-    pub fn start(&mut self, submit: impl FnOnce(Request) -> JobId) {
-        if let Call::New(request) = std::mem::replace(self, Call::Done(None)) {
-            *self = Call::Started(submit(request));
-        }
-    }
-
-    pub fn job(&self) -> Option<JobId> {
-        if let Call::Started(id) = self { Some(*id) } else { None }
-    }
-
-    /// Takes the calls out of `engine`, which cancels those that have not ended. Returns the first error.
-    pub fn collect(calls: &mut [Call], engine: &mut Engine) -> Result<(), Error> {
-        let mut result = Ok(());
-        for call in calls {
-            let Some(id) = call.job() else { continue };
-            *call = Call::Done(None);
-            match engine.remove(id) {
-                Some(Ok(answer)) => *call = Call::Done(answer),
-                Some(Err(error)) => result = result.and(Err(error)),
-                None => {}
-            }
-        }
-        result
-    }
-
-    fn into_answer(self) -> Answer {
-        if let Call::Done(answer) = self { answer } else { None }
-    }
-}
-
-/// The result of an operation whose caller blocks.
-pub fn finish<T>(operation: impl Future<Output = T>) -> T {
-    match std::pin::pin!(operation).poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(result) => result,
-        Poll::Pending => unreachable!("a blocking caller is never pending"),
-    }
-}
-
-async fn ask(caller: &impl Caller, request: Request) -> Result<Answer, Error> {
-    let mut calls = [Call::New(request)];
-    caller.run(&mut calls, caller.deadline()).await?;
-    let [call] = calls;
-    Ok(call.into_answer())
-}
+pub const KEYS_AT_ONCE: usize = 256;
 
 pub async fn get(caller: &impl Caller, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
     ask(caller, Request::read(check_key(key)?)).await
@@ -86,7 +24,7 @@ pub async fn get_many(caller: &impl Caller, keys: Vec<&[u8]>) -> Result<Vec<Opti
     for keys in keys.chunks(KEYS_AT_ONCE) {
         let mut calls: Vec<_> = keys.iter().map(|key| Call::New(Request::read(key))).collect();
         caller.run(&mut calls, deadline).await?;
-        values.extend(calls.into_iter().map(Call::into_answer));
+        values.extend(calls.into_iter().map(|call| call.into_answer().into_data()));
     }
     Ok(values)
 }
@@ -176,7 +114,11 @@ pub async fn list(caller: &impl Caller, from: Cursor, prefix: &[u8]) -> Result<(
 }
 
 pub async fn ttl(caller: &impl Caller, key: &[u8]) -> Result<Option<Lifetime>, Error> {
-    let Some(seconds) = ask(caller, Request::query("TTL", Some(check_key(key)?), b"")).await? else { return Ok(None) };
+    read_lifetime(caller, Request::query("TTL", Some(check_key(key)?), b"")).await
+}
+
+pub async fn read_lifetime(caller: &impl Caller, request: Request) -> Result<Option<Lifetime>, Error> {
+    let Some(seconds) = ask(caller, request).await? else { return Ok(None) };
     match parse_decimal(&seconds) {
         Some(seconds) => Ok(Some(Lifetime::Remaining(Duration::from_secs(seconds)))),
         None if seconds == b"-1" => Ok(Some(Lifetime::Unlimited)),
@@ -204,7 +146,7 @@ impl Cursor {
 
     /// The words that ask for the next step.
     fn with(mut self, prefix: &[u8]) -> Result<Vec<u8>, Error> {
-        if prefix.len() > MAX_PREFIX {
+        if prefix.len() > MAX_ENCODED_KEY {
             return Err(Error::InvalidPrefix);
         }
         self.0.push(b' ');
@@ -213,7 +155,7 @@ impl Cursor {
     }
 }
 
-fn split_cursor(answer: Answer) -> Result<(Option<Cursor>, Vec<u8>), Error> {
+fn split_cursor(answer: Option<Vec<u8>>) -> Result<(Option<Cursor>, Vec<u8>), Error> {
     let answer = answer.unwrap_or_default();
     let mut words = answer.splitn(2, |&byte| byte == b' ');
     let next = words.next().filter(|next| (1..=32).contains(&next.len())).ok_or_else(|| Error::unexpected(&answer))?;
@@ -225,13 +167,13 @@ fn parse_count(digits: &[u8]) -> Result<u32, Error> {
 }
 
 /// Zero is for ever.
-fn whole_seconds(lifetime: Option<Duration>) -> Result<u32, Error> {
+pub fn whole_seconds(lifetime: Option<Duration>) -> Result<u32, Error> {
     let Some(lifetime) = lifetime else { return Ok(0) };
     let seconds = u32::try_from(lifetime.as_nanos().div_ceil(1_000_000_000)).ok();
     seconds.filter(|&seconds| seconds > 0).ok_or(Error::InvalidLifetime)
 }
 
-fn check(key: &[u8], value: &[u8]) -> Result<(), Error> {
+pub fn check(key: &[u8], value: &[u8]) -> Result<(), Error> {
     check_key(key)?;
     if value.len() > MAX_VALUE { Err(Error::ValueTooLarge) } else { Ok(()) }
 }

@@ -4,11 +4,11 @@ use super::error::Error;
 use super::handle::{Blocking, Handle, Users};
 use super::keys::{KeyInfo, Listing};
 use super::methods::methods;
-use super::operations;
+use super::{call, compute, operations, updates};
 use std::net::ToSocketAddrs;
 use std::time::Duration;
 
-/// A client of one daemon for any number of threads. Its clones share one socket, and it has no thread of its own.
+/// A client of one daemon for any number of threads. Its clones share one socket, and need no thread to wait for replies.
 ///
 /// - Requests that are waiting share a datagram, and a lone one leaves at once.
 /// - What is in flight is bounded, so further calls wait their turn. That wait counts against the timeout.
@@ -48,10 +48,20 @@ impl Pool {
         Pool { caller: Blocking(self.caller.0.with_timeout(timeout)) }
     }
 
-    methods!([] [] operations::finish []);
+    methods!([] [] call::finish []);
+
+    /// As [`Client::get_or_compute`](crate::Client::get_or_compute).
+    pub fn get_or_compute<V: Into<Vec<u8>>, E: From<Error>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        lifetime: impl Into<Option<Duration>>,
+        compute: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Vec<u8>, E> {
+        call::finish(compute::get_or_compute(&self.caller, key.as_ref(), lifetime.into(), async { compute() }))
+    }
 
     /// All that [`Client::keys`](crate::Client::keys) gives.
     pub fn keys(&self, prefix: impl AsRef<[u8]>) -> Result<Vec<KeyInfo>, Error> {
-        operations::finish(Listing::new(prefix.as_ref()).collect(&self.caller))
+        call::finish(Listing::new(prefix.as_ref()).collect(&self.caller))
     }
 }

@@ -5,10 +5,11 @@
 //!     1       1          2              1         1      2          4           4      8
 //! ```
 
+use super::expiry::{expiry_time, flush};
+use super::stats;
 use super::stats::VERSION;
-use super::{operations, stats};
-use crate::cache::Cache;
 use crate::cache::counters::Count;
+use crate::cache::{Cache, operations};
 use crate::protocol::stream::{Body, Discard, Input, Output, Step};
 use crate::protocol::text::push_all;
 use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Value};
@@ -197,7 +198,7 @@ impl Request<'_> {
             Operation::Delete => operations::delete(cache, self.key, self.expected).map_err(error_for)?,
             Operation::Flush => {
                 cache.count(Count::Flushes);
-                operations::flush(cache, number(self.extras) as i64);
+                flush(cache, number(self.extras) as i64);
             }
             Operation::Stat => {
                 for (name, value) in stats::run(self.key, cache).ok_or(NOT_FOUND)? {
@@ -233,7 +234,7 @@ impl Request<'_> {
             None => respond(out.bytes, self.header, NOT_FOUND.0, 0, [b"", key, b""]),
         }
         if !self.extras.is_empty() {
-            let expires = operations::expiry_time(cache, number(self.extras) as i64);
+            let expires = expiry_time(cache, number(self.extras) as i64);
             if only_touch {
                 operations::touch(cache, self.key, expires);
             } else {
@@ -250,7 +251,7 @@ impl Request<'_> {
 
     fn store(&self, mode: Mode, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
         let (flags, expiry) = self.extras.split_at(self.extras.len() / 2);
-        let expires = operations::expiry_time(cache, number(expiry) as i64);
+        let expires = expiry_time(cache, number(expiry) as i64);
         let cas = cache.shard_for(self.key).new_cas();
         let meta = Meta { flags: number(flags) as u32, expires, cas: Some(cas), ..Meta::default() };
         let mode = self.mode(mode);
@@ -268,7 +269,7 @@ impl Request<'_> {
         let expiry = number(&self.extras[16..]);
         let count = match operations::add_delta(cache, self.key, delta, self.expected, expiry != DO_NOT_CREATE) {
             Err(Refusal::Missing) if expiry != DO_NOT_CREATE => {
-                operations::start_counter(cache, self.key, initial, operations::expiry_time(cache, expiry as i64));
+                operations::start_counter(cache, self.key, initial, expiry_time(cache, expiry as i64));
                 initial
             }
             result => result.map_err(error_for)?,

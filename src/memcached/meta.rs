@@ -4,14 +4,14 @@
 //! mg KEY FLAG...    ms KEY BYTES FLAG...    md KEY FLAG...    ma KEY FLAG...    me KEY [b]    mn
 //! ```
 
+use super::base64;
 use super::dump::CLASS;
 use super::meta_flags::{FlagValue, Flags, LONG_OPAQUE};
 use super::words::{
     BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE, block_length, refuse, words, write_line,
 };
-use super::{base64, operations};
 use crate::cache::counters::Count;
-use crate::cache::{Cache, CommandStatus};
+use crate::cache::{Cache, CommandStatus, operations};
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::{push_all, push_decimal};
 use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Store, Time, Value};
@@ -284,6 +284,7 @@ fn delete(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Err
 /// Removes the item, unless it is to be emptied (`x`), marked as stale (`I`), or both.
 fn invalidate(flags: &Flags, store: &mut Store) -> Result<(), Refusal> {
     let key = &flags.key[..];
+    store.void_lease(key);
     store.check_cas(key, flags.expected)?;
     if !flags.has(b'x') && !flags.has(b'I') {
         return if store.delete(key) { Ok(()) } else { Err(Refusal::Missing) };

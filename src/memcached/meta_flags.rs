@@ -1,7 +1,8 @@
 //! The flags of a meta command: reading them, and answering them in the order they were given.
 
+use super::base64;
+use super::expiry::expiry_time;
 use super::words::{BAD_FORMAT, expiry, unsigned, words};
-use super::{base64, operations};
 use crate::cache::Cache;
 use crate::protocol::text::{push_all, push_decimal};
 use crate::store::Time;
@@ -58,7 +59,7 @@ impl<'a> Flags<'a> {
     }
 
     fn read_token(&mut self, letter: u8, token: &[u8], cache: &Cache) -> Result<(), &'static str> {
-        let expiry_time = || expiry(token).map(|expiry| Some(operations::expiry_time(cache, expiry))).ok_or(BAD_TOKEN);
+        let expiry_time = || expiry(token).map(|expiry| Some(expiry_time(cache, expiry))).ok_or(BAD_TOKEN);
         match letter {
             b'b' => self.key = base64::decode(&self.key).ok_or("CLIENT_ERROR error decoding key")?.into(),
             b'T' => self.expires = expiry_time()?,

@@ -1,14 +1,14 @@
 //! memcached's protocols, as memcached 1.6 speaks them.
 //!
-//! `session` gives a connection's input to `text`, `meta` or `binary`, which parse and answer. What they do alike is
-//! in `operations`. `dump` has the commands that visit every item, and `udp` runs a session inside one datagram.
+//! `session` gives a connection's input to `text`, `meta` or `binary`, which parse and answer. Their writes are in
+//! `cache::operations`. `dump` has the commands that visit every item, and `udp` runs a session inside one datagram.
 
 mod base64;
 mod binary;
 mod dump;
+mod expiry;
 mod meta;
 mod meta_flags;
-mod operations;
 mod session;
 mod stats;
 #[cfg(test)]

@@ -10,12 +10,13 @@
 //! ```
 
 use super::dump::Dump;
+use super::expiry::{expiry_time, flush};
 use super::stats::VERSION;
 use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE};
 use super::words::{block_length, expiry, refuse, unsigned, words, write_line};
-use super::{meta, operations, stats};
-use crate::cache::Cache;
+use super::{meta, stats};
 use crate::cache::counters::Count;
+use crate::cache::{Cache, operations};
 use crate::protocol::stream::{Discard, Input, MAX_LINE, Output, Step, first_line};
 use crate::protocol::text::{push_all, push_decimal, without_return, word_length};
 use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Time};
@@ -103,7 +104,7 @@ fn start_retrieval(
     let mut words = words(command.line).skip(1).peekable();
     let is_empty = words.peek().is_none();
     let lifetime = if verb.starts_with(b"gat") { words.next() } else { None };
-    let touch = lifetime.and_then(expiry).map(|expiry| operations::expiry_time(cache, expiry));
+    let touch = lifetime.and_then(expiry).map(|expiry| expiry_time(cache, expiry));
     let first_key = words.peek().map_or(command.line.len(), |key| key.as_ptr().addr() - command.line.as_ptr().addr());
     let error = if is_empty {
         "ERROR"
@@ -220,7 +221,7 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
             number = arithmetic(verb, arguments[0], arguments[1], cache).map(|number| number.to_string());
             number.as_deref().unwrap_or_else(|&error| error)
         }
-        (b"touch", _, 2 | 3) => match expiry(arguments[1]).map(|expiry| operations::expiry_time(cache, expiry)) {
+        (b"touch", _, 2 | 3) => match expiry(arguments[1]).map(|expiry| expiry_time(cache, expiry)) {
             Some(expires) if operations::touch(cache, arguments[0], expires) => "TOUCHED",
             Some(_) => "NOT_FOUND",
             None => BAD_EXPIRY,
@@ -231,7 +232,7 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
             let delay = if count > usize::from(quiet) { expiry(arguments[0]) } else { Some(0) };
             match delay {
                 Some(delay) => {
-                    operations::flush(cache, delay);
+                    flush(cache, delay);
                     "OK"
                 }
                 None => BAD_EXPIRY,
@@ -313,7 +314,7 @@ fn store(
                     return ("NOT_STORED", step);
                 }
             };
-            let meta = Meta { flags, expires: operations::expiry_time(cache, expiry), ..Meta::default() };
+            let meta = Meta { flags, expires: expiry_time(cache, expiry), ..Meta::default() };
             let reply = match operations::store(cache, mode, expected, key, value, meta) {
                 Ok(()) => "STORED",
                 Err(Refusal::Modified) => "EXISTS",

@@ -1,6 +1,6 @@
 //! The pieces that text and meta commands are made of: words, numbers and data blocks.
 
-use super::operations::THIRTY_DAYS;
+use super::expiry::THIRTY_DAYS;
 use crate::cache::Cache;
 use crate::protocol::stream::{Body, Discard, Input, Step};
 use crate::protocol::text::parse_decimal;

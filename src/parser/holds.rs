@@ -1,11 +1,10 @@
 //! The versions that readers have asked to hold, so that a READ in parts can finish while its key is overwritten.
 
-use super::line::Read;
+use super::command::{HoldName, Read};
 use crate::cache::counters::Gauge;
 use crate::cache::stall::{MIN_RATE, StallTimer};
 use crate::protocol::datagram::Peer;
 use crate::store::{LargeMemory, LargeValue, Time, Value};
-use crate::wire::MAX_NAME;
 use crate::wire::parts::{PART_SIZE, part_count};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,8 +20,13 @@ const OVERHEAD: usize = 512;
 /// Overdue holds are looked for no more often than this.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 
-/// What a sender calls one of its holds.
-pub type HoldName = [u8; MAX_NAME];
+/// What a reply says about its value, besides the size.
+#[derive(Clone, Copy)]
+pub struct Attributes {
+    pub version: u64,
+    pub flags: u32,
+    pub expires: Time,
+}
 
 enum HeldValue {
     Copied(Vec<u8>),
@@ -31,7 +35,7 @@ enum HeldValue {
 
 struct Hold {
     key: Vec<u8>,
-    version: u64,
+    attributes: Attributes,
     value: HeldValue,
     cost: usize,
     silent_at: Time,
@@ -55,8 +59,8 @@ impl Holds {
         Holds { bytes: self.bytes.clone(), ..Holds::new() }
     }
 
-    /// The version and the value that are held under `name`, for the caller to answer `read` from.
-    pub fn get(&mut self, name: (Peer, HoldName), read: Read, now: Time) -> Option<(u64, Value<'_>)> {
+    /// What is held under `name`, for the caller to answer `read` from.
+    pub fn get(&mut self, name: (Peer, HoldName), read: Read, now: Time) -> Option<(Attributes, Value<'_>)> {
         let hold = self.by_name.get_mut(&name).filter(|hold| hold.key == read.key && now < hold.deadline())?;
         hold.silent_at = now + HOLD_TIMEOUT;
         let value = match &hold.value {
@@ -65,11 +69,11 @@ impl Holds {
         };
         let parts = read.count.min(part_count(value.bytes().len()).saturating_sub(read.first));
         hold.stall_timer.note_moved((parts * PART_SIZE) as u64, now);
-        Some((hold.version, value))
+        Some((hold.attributes, value))
     }
 
     /// Holds a value, if there is room.
-    pub fn insert(&mut self, name: (Peer, HoldName), key: &[u8], version: u64, value: Value, now: Time) {
+    pub fn insert(&mut self, name: (Peer, HoldName), key: &[u8], attributes: Attributes, value: Value, now: Time) {
         self.release(name);
         let cost = OVERHEAD + if let Value::Bytes(bytes) = value { bytes.len() } else { 0 };
         if self.bytes.get() + cost > MAX_BYTES {
@@ -83,7 +87,7 @@ impl Holds {
         };
         let silent_at = now + HOLD_TIMEOUT;
         let stall_timer = StallTimer::new(now);
-        self.by_name.insert(name, Hold { key: key.to_vec(), version, value, cost, silent_at, ends_at, stall_timer });
+        self.by_name.insert(name, Hold { key: key.to_vec(), attributes, value, cost, silent_at, ends_at, stall_timer });
         self.sweep_at = self.sweep_at.min(silent_at);
     }
 

@@ -1,79 +1,32 @@
-//! The syntax of one line. Verbs take any case, and blanks are spaces and tabs.
+//! The syntax of one line. Verbs take any case, and `%key` is percent-encoded.
 //!
 //! ```text
-//!      GET key                  #tag DEL key      #tag READ key first count [span [hold]]
-//!      SET key data             #tag TTL key      #tag PUT client number key seconds size index [span]
-//! #tag GET key                  #tag STATS        #tag ERASE client number key
-//! #tag SET key data                               #tag PUT client number MANY size index
-//! #tag SETEX key seconds data                     #tag PURGE client number cursor prefix
-//! #tag KEYS cursor [prefix]                       #tag FLUSH client number
-//! #tag RELEASE hold
+//! [#tag] GET key                      #tag READ key first count [span [hold]]
+//! [#tag] SET key data                 #tag FETCH|PEEK %key first count span [hold]
+//! #tag SETEX|ADD key seconds data     #tag RELEASE hold
+//! #tag DEL|TTL key                    #tag PUT client number key seconds size index [span]
+//! #tag INCR|DECR key [by [seconds]]   #tag PUT client number %key seconds size index span option...
+//! #tag TOUCH key seconds              #tag PUT client number MANY size index
+//! #tag STATS                          #tag ERASE client number key
+//! #tag KEYS cursor [prefix]           #tag REMOVE client number %key [version]
+//! #tag RENEW %key token seconds       #tag COUNT client number %key +by|-by seconds
+//! #tag TIMELEFT %key                  #tag LIFETIME|LEASE client number %key seconds
+//!                                     #tag PURGE client number cursor prefix
+//!                                     #tag FLUSH client number
 //! ```
 
-use super::holds::HoldName;
-use crate::cache::writers::{Lifetime, Put, WriteId};
+use super::command::{Command, Lifetime, Read, ReadVerb, Update, lifetime};
+use super::words::{Words, is_name};
+use crate::cache::writers::Put;
 use crate::protocol::text::{parse_decimal, word_length};
+use crate::store::Delta;
 use crate::wire::batch::MAX_BATCH;
-use crate::wire::parts::{MAX_PARTS_PER_READ, MAX_PARTS_PER_SPANNED_READ, MAX_SPAN};
-use crate::wire::{BYTE_ORDER_MARK, Failure, MAX_KEY, MAX_LINE_DATA, MAX_NAME};
-use std::num::NonZeroU32;
+use crate::wire::parts::{MAX_PARTS_PER_READ, MAX_PARTS_PER_SPANNED_READ};
+use crate::wire::put::PutOptions;
+use crate::wire::{BYTE_ORDER_MARK, Failure, MAX_KEY, MAX_LEASE_SECONDS, MAX_LINE_DATA};
+use std::time::Duration;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Command<'a> {
-    Blank,
-    Get {
-        key: &'a [u8],
-    },
-    Set {
-        key: &'a [u8],
-        data: &'a [u8],
-        lifetime: Lifetime,
-    },
-    Delete {
-        key: &'a [u8],
-    },
-    Ttl {
-        key: &'a [u8],
-    },
-    Stats,
-    Read(Read<'a>),
-    Release {
-        hold: HoldName,
-    },
-    Put(Put<'a>),
-    Erase {
-        id: WriteId,
-        key: &'a [u8],
-    },
-    /// The prefix is still percent-encoded, here and in `Purge`.
-    Keys {
-        cursor: &'a [u8],
-        prefix: &'a [u8],
-    },
-    Purge {
-        id: WriteId,
-        cursor: &'a [u8],
-        prefix: &'a [u8],
-    },
-    Flush {
-        id: WriteId,
-    },
-    Refused(Failure),
-    /// A SET that ends with the blank before its data.
-    AwaitsData,
-    /// A PUT whose part has no known end, so that nothing after it can be trusted.
-    RefusedPut(Failure),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Read<'a> {
-    pub key: &'a [u8],
-    pub first: usize,
-    pub count: usize,
-    /// How many parts may share a reply.
-    pub span: Option<usize>,
-    pub hold: Option<HoldName>,
-}
+type Parsed<T> = Result<T, Failure>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Line<'a> {
@@ -83,32 +36,17 @@ pub struct Line<'a> {
     pub command: Command<'a>,
 }
 
-impl<'a> Command<'a> {
-    /// What the log calls it, unless it was refused.
-    pub fn verb_and_key(&self) -> Option<(&'static str, &'a [u8])> {
-        Some(match *self {
-            Command::Get { key } => ("GET", key),
-            Command::Set { key, .. } => ("SET", key),
-            Command::Delete { key } => ("DEL", key),
-            Command::Ttl { key } => ("TTL", key),
-            Command::Stats => ("STATS", b""),
-            Command::Read(Read { key, .. }) => ("READ", key),
-            Command::Release { .. } => ("RELEASE", b""),
-            Command::Put(Put { key, .. }) => ("PUT", key),
-            Command::Erase { key, .. } => ("ERASE", key),
-            Command::Keys { prefix, .. } => ("KEYS", prefix),
-            Command::Purge { prefix, .. } => ("PURGE", prefix),
-            Command::Flush { .. } => ("FLUSH", b""),
-            Command::Blank | Command::Refused(_) | Command::AwaitsData | Command::RefusedPut(_) => return None,
-        })
-    }
-}
-
 impl Line<'_> {
     /// Whether it has no tag, and a verb that needs one.
     pub fn lacks_its_tag(&self) -> bool {
         let mut words = Words(self.text);
         self.tag.is_empty() && parse_tagged(words.next(), words) != Err(Failure::UnknownCommand)
+    }
+
+    /// Whether it is a tagged ADD.
+    pub fn is_add(&self) -> bool {
+        let mut words = Words(self.text);
+        is_tag(words.next()) && words.next().eq_ignore_ascii_case(b"ADD")
     }
 }
 
@@ -134,7 +72,7 @@ fn parse_any(line: &[u8]) -> Line<'_> {
     let command = if verb.eq_ignore_ascii_case(b"GET") {
         words.last_key().map(|key| Command::Get { key })
     } else if verb.eq_ignore_ascii_case(b"SET") {
-        words.key().and_then(|key| words.data(key, None))
+        words.key().and_then(|key| parse_data(words, key, None, false))
     } else if tag.is_empty() {
         Err(Failure::UnknownCommand)
     } else {
@@ -143,18 +81,19 @@ fn parse_any(line: &[u8]) -> Line<'_> {
     Line { text: line, tag, command: command.unwrap_or_else(Command::Refused) }
 }
 
-fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Command<'a>, Failure> {
+fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Parsed<Command<'a>> {
     let is = |name: &str| verb.eq_ignore_ascii_case(name.as_bytes());
     if is("READ") {
-        parse_read(words).map(Command::Read)
+        parse_read(ReadVerb::Read, words)
     } else if is("PUT") {
-        Ok(parse_put(words).map_or_else(Command::RefusedPut, Command::Put))
+        Ok(parse_put(words).unwrap_or_else(Command::RefusedPut))
     } else if is("ERASE") {
         Ok(Command::Erase { id: words.write_id()?, key: words.last_key()? })
-    } else if is("SETEX") {
+    } else if is("SETEX") || is("ADD") {
         let key = words.key()?;
         let seconds = Some(words.next()).filter(|word| !word.is_empty()).ok_or(Failure::NoData)?;
-        words.data(key, Some(parse_decimal(seconds).and_then(NonZeroU32::new).ok_or(Failure::Generic)?))
+        let seconds = parse_decimal(seconds).filter(|&seconds| seconds > 0 || is("ADD")).ok_or(Failure::Generic)?;
+        parse_data(words, key, lifetime(seconds), is("ADD"))
     } else if is("DEL") {
         Ok(Command::Delete { key: words.last_key()? })
     } else if is("TTL") {
@@ -176,39 +115,127 @@ fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Command<'a>, Fa
         words.end().map(|()| Command::Release { hold })
     } else if is("STATS") {
         words.end().map(|()| Command::Stats)
+    } else if is("FETCH") {
+        parse_read(ReadVerb::Fetch, words)
+    } else if is("PEEK") {
+        parse_read(ReadVerb::Peek, words)
+    } else if is("INCR") {
+        parse_update(words, |words| parse_short_count(Delta::Increment, words))
+    } else if is("DECR") {
+        parse_update(words, |words| parse_short_count(Delta::Decrement, words))
+    } else if is("TOUCH") {
+        parse_update(words, parse_touch)
+    } else if is("COUNT") {
+        parse_numbered_update(words, parse_count)
+    } else if is("LIFETIME") {
+        parse_numbered_update(words, parse_touch)
+    } else if is("REMOVE") {
+        parse_numbered_update(words, |words| words.optional_number().map(Update::Remove))
+    } else if is("LEASE") {
+        parse_numbered_update(words, |words| parse_lease_span(words, 1).map(Update::Lease))
+    } else if is("TIMELEFT") {
+        let key = words.encoded_key()?;
+        words.end().map(|()| Command::TimeLeft { key })
+    } else if is("RENEW") {
+        let (key, token) = (words.encoded_key()?, words.number()?);
+        let span = parse_lease_span(&mut words, 0)?;
+        words.end().map(|()| Command::Renew { key, token, span })
     } else {
         Err(Failure::UnknownCommand)
     }
 }
 
-fn parse_read(mut words: Words<'_>) -> Result<Read<'_>, Failure> {
-    let key = words.key()?;
+/// Makes a SET or an ADD of everything after the next blank.
+#[inline]
+fn parse_data<'a>(words: Words<'a>, key: &'a [u8], lifetime: Lifetime, only_if_absent: bool) -> Parsed<Command<'a>> {
+    match words.0 {
+        [] => Err(Failure::NoData),
+        [_] => Ok(Command::AwaitsData),
+        [_, data @ ..] if data.len() > MAX_LINE_DATA => Err(Failure::DataTooLong),
+        [_, data @ ..] => Ok(Command::Set { key, data, lifetime, only_if_absent }),
+    }
+}
+
+fn parse_update(mut words: Words<'_>, parse_rest: fn(&mut Words) -> Parsed<Update>) -> Parsed<Command<'_>> {
+    let (key, update) = (words.key()?, parse_rest(&mut words)?);
+    words.end().map(|()| Command::Update { key, update })
+}
+
+fn parse_numbered_update(mut words: Words<'_>, parse_rest: fn(&mut Words) -> Parsed<Update>) -> Parsed<Command<'_>> {
+    let (id, key, update) = (words.write_id()?, words.encoded_key()?, parse_rest(&mut words)?);
+    words.end().map(|()| Command::NumberedUpdate { id, key, update })
+}
+
+fn parse_short_count(delta: fn(u64) -> Delta, words: &mut Words) -> Parsed<Update> {
+    let by = words.optional_number()?.unwrap_or(1);
+    Ok(Update::Count(delta(by), words.optional_number()?.and_then(lifetime)))
+}
+
+fn parse_count(words: &mut Words) -> Parsed<Update> {
+    let delta = match words.next() {
+        [b'+', by @ ..] => parse_decimal(by).map(Delta::Increment),
+        [b'-', by @ ..] => parse_decimal(by).map(Delta::Decrement),
+        _ => None,
+    };
+    Ok(Update::Count(delta.ok_or(Failure::Generic)?, lifetime(words.number()?)))
+}
+
+fn parse_touch(words: &mut Words) -> Parsed<Update> {
+    Ok(Update::Touch(lifetime(words.number()?)))
+}
+
+fn parse_lease_span(words: &mut Words, least: u32) -> Parsed<Duration> {
+    let seconds: u32 = words.number()?;
+    if (least..=MAX_LEASE_SECONDS).contains(&seconds) {
+        Ok(Duration::from_secs(seconds.into()))
+    } else {
+        Err(Failure::Generic)
+    }
+}
+
+fn parse_read(verb: ReadVerb, mut words: Words<'_>) -> Parsed<Command<'_>> {
+    let key = if verb == ReadVerb::Read { words.key()? } else { words.encoded_key()? };
     let first = words.number()?;
     let count = words.number()?;
     let span = words.span()?;
     let hold = if words.end().is_ok() { None } else { Some(words.name()?) };
     words.end()?;
     let most = if span.is_some() { MAX_PARTS_PER_SPANNED_READ } else { MAX_PARTS_PER_READ };
-    if (1..=most).contains(&count) { Ok(Read { key, first, count, span, hold }) } else { Err(Failure::Generic) }
+    if !(1..=most).contains(&count) || (span.is_none() && verb != ReadVerb::Read) {
+        return Err(Failure::Generic);
+    }
+    Ok(Command::Read(Read { verb, key, first, count, span, hold }))
 }
 
-fn parse_put(mut words: Words<'_>) -> Result<Put<'_>, Failure> {
+/// A daemon that knows no batches, spans or options finds those forms malformed, and so does not run their bytes.
+fn parse_put(mut words: Words<'_>) -> Parsed<Command<'_>> {
     let id = words.write_id()?;
-    let key = words.key()?;
+    let has_options = ends_with_an_option(words);
+    let key = if has_options { words.encoded_key()? } else { words.key()? };
     let first = words.number::<usize>()?;
     let second = words.number()?;
-    // A daemon that knows no batches or no spans finds these forms malformed, and so does not run their bytes.
-    let put = if key.eq_ignore_ascii_case(b"MANY") && words.end().is_ok() {
+    let mut options = PutOptions::default();
+    if key.eq_ignore_ascii_case(b"MANY") && words.end().is_ok() {
         if first > MAX_BATCH {
             return Err(Failure::DataTooLong);
         }
-        Put { id, key: b"", lifetime: None, size: first, index: second, span: None }
-    } else {
-        let lifetime = NonZeroU32::new(first.try_into().map_err(|_| Failure::Generic)?);
-        Put { id, key, lifetime, size: second, index: words.number()?, span: words.span()? }
-    };
+        return Ok(Command::Put(Put { id, key: b"", options, size: first, index: second, span: None }));
+    }
+    options.lifetime = lifetime(first.try_into().map_err(|_| Failure::Generic)?);
+    let (index, span) = (words.number()?, words.span()?);
+    while has_options && words.end().is_err() {
+        options.set(words.next()).ok_or(Failure::UnknownCommand)?;
+    }
     words.end()?;
-    Ok(put)
+    let put = Put { id, key, options, size: second, index, span };
+    Ok(if has_options { Command::PutWithOptions(put) } else { Command::Put(put) })
+}
+
+/// Whether the last word behind the key is a valid option.
+fn ends_with_an_option(mut words: Words) -> bool {
+    words.next();
+    let last = words.0.trim_ascii_end().rsplit(u8::is_ascii_whitespace).next().unwrap_or_default();
+    PutOptions::default().set(last).is_some()
 }
 
 /// Whether a datagram starts with three digits and a space, behind a tag or not.
@@ -220,83 +247,4 @@ pub fn starts_like_a_reply(datagram: &[u8]) -> bool {
 
 fn is_tag(word: &[u8]) -> bool {
     word.strip_prefix(b"#").is_some_and(is_name)
-}
-
-fn is_name(word: &[u8]) -> bool {
-    (1..=MAX_NAME).contains(&word.len()) && word.iter().all(u8::is_ascii_alphanumeric)
-}
-
-fn is_blank(byte: &u8) -> bool {
-    matches!(byte, b' ' | b'\t')
-}
-
-/// The part of a line that is still to be read.
-struct Words<'a>(&'a [u8]);
-
-impl<'a> Words<'a> {
-    /// The next word, which is empty at the end of the line.
-    #[inline]
-    fn next(&mut self) -> &'a [u8] {
-        let rest = &self.0[self.0.iter().take_while(|byte| is_blank(byte)).count()..];
-        let mut length = word_length(rest);
-        // A control character other than the tab is part of a word.
-        length += rest[length..].iter().take_while(|byte| !is_blank(byte)).count();
-        let word;
-        (word, self.0) = rest.split_at(length);
-        word
-    }
-
-    #[inline]
-    fn key(&mut self) -> Result<&'a [u8], Failure> {
-        match self.next() {
-            b"" => Err(Failure::NoKey),
-            key if key.len() > MAX_KEY => Err(Failure::KeyTooLong),
-            key => Ok(key),
-        }
-    }
-
-    #[inline]
-    fn last_key(&mut self) -> Result<&'a [u8], Failure> {
-        let key = self.key()?;
-        self.end().map(|()| key)
-    }
-
-    fn end(&self) -> Result<(), Failure> {
-        self.0.iter().all(is_blank).then_some(()).ok_or(Failure::UnknownCommand)
-    }
-
-    fn number<T: TryFrom<u64>>(&mut self) -> Result<T, Failure> {
-        parse_decimal(self.next()).ok_or(Failure::Generic)
-    }
-
-    fn write_id(&mut self) -> Result<WriteId, Failure> {
-        Ok(WriteId { client: self.name()?, number: self.number()? })
-    }
-
-    fn name(&mut self) -> Result<[u8; MAX_NAME], Failure> {
-        let word = Some(self.next()).filter(|word| is_name(word)).ok_or(Failure::Generic)?;
-        let mut name = [0; MAX_NAME];
-        name[..word.len()].copy_from_slice(word);
-        Ok(name)
-    }
-
-    /// A span, unless the line has ended.
-    fn span(&mut self) -> Result<Option<usize>, Failure> {
-        if self.end().is_ok() {
-            return Ok(None);
-        }
-        let span = self.number().map_err(|_| Failure::UnknownCommand)?;
-        if (1..=MAX_SPAN).contains(&span) { Ok(Some(span)) } else { Err(Failure::Generic) }
-    }
-
-    /// Makes a SET of everything after the next blank.
-    #[inline]
-    fn data(&self, key: &'a [u8], lifetime: Lifetime) -> Result<Command<'a>, Failure> {
-        match self.0 {
-            [] => Err(Failure::NoData),
-            [_] => Ok(Command::AwaitsData),
-            [_, data @ ..] if data.len() > MAX_LINE_DATA => Err(Failure::DataTooLong),
-            [_, data @ ..] => Ok(Command::Set { key, data, lifetime }),
-        }
-    }
 }

@@ -4,13 +4,14 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | `line` | parses one line into a command |
-//! | `commands` | runs a command on the cache, with `transfers`, `writes`, `scans` and `stats` for the longer ones |
+//! | `line`, `words`, `command` | parse one line into a command |
+//! | `executor` | runs a command on the cache, with `transfers`, `writes`, `scans` and `stats` for the longer ones |
 //! | `holds` | keeps a version of a value for a reader that needs many requests |
 //! | `reply` | packs the replies into datagrams |
 //! | `open_lines` | holds the lines that go on in a later datagram |
 
-mod commands;
+mod command;
+mod executor;
 mod holds;
 mod line;
 mod open_lines;
@@ -20,6 +21,7 @@ mod stats;
 #[cfg(test)]
 mod tests;
 mod transfers;
+mod words;
 mod writes;
 
 use crate::cache::Cache;
@@ -31,13 +33,14 @@ use crate::protocol::text::{Lookahead, PREFETCH_WINDOW, split_line, without_retu
 use crate::store::Time;
 use crate::sys::find_newline;
 use crate::wire::{Dialect, Failure};
-use commands::{Arrival, Executor};
+use command::Command;
+use executor::{Arrival, Executor};
 use holds::Holds;
-use line::Command;
 use open_lines::{OpenLines, PartialLine};
 use reply::{MAX_STATUS, ReplyWriter};
+use writes::VersionOffset;
 
-const _: () = assert!(crate::wire::MAX_KEY <= crate::store::MAX_KEY);
+const _: () = assert!(crate::wire::MAX_ENCODED_KEY <= crate::store::MAX_KEY);
 
 /// Tools such as netcat split their input at this size or more, so a shorter datagram is complete without a newline.
 const MIN_PIECE: usize = 1024;
@@ -48,13 +51,19 @@ pub struct Parser {
     open_lines: OpenLines,
     holds: Holds,
     scratch: Vec<u8>,
-    version_offset: u64,
+    version_offset: VersionOffset,
 }
 
 impl Parser {
     /// `version_offset` should be random, so that no reader mixes parts from before and after a restart.
     pub fn new(dialect: Dialect, version_offset: u64) -> Parser {
-        Parser { dialect, open_lines: OpenLines::default(), holds: Holds::new(), scratch: Vec::new(), version_offset }
+        Parser {
+            dialect,
+            open_lines: OpenLines::default(),
+            holds: Holds::new(),
+            scratch: Vec::new(),
+            version_offset: VersionOffset(version_offset),
+        }
     }
 
     /// A parser for another loop of the same daemon.
@@ -62,7 +71,7 @@ impl Parser {
         Parser {
             open_lines: self.open_lines.for_another_loop(),
             holds: self.holds.for_another_loop(),
-            ..Parser::new(self.dialect, self.version_offset)
+            ..Parser::new(self.dialect, self.version_offset.0)
         }
     }
 

@@ -1,6 +1,7 @@
 //! Lines that a datagram left unfinished, until their sender finishes them or falls silent.
 
-use super::line::{self, Command};
+use super::command::Command;
+use super::line;
 use crate::cache::counters::Gauge;
 use crate::protocol::datagram::{Peer, Request};
 use crate::protocol::text::without_return;

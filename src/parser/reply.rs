@@ -98,6 +98,12 @@ impl<'a> ReplyWriter<'a> {
         self.push(tag, [head, b"", b"", end], LongReply::Whole);
     }
 
+    /// Answers a write with 200 and a few bytes, for which room has been kept as for a status.
+    pub fn data_as_status(&mut self, tag: &[u8], data: &[u8]) {
+        let (head, end) = self.frame(tag, Status::Ok);
+        self.push(tag, [head, data, b"", end], LongReply::Whole);
+    }
+
     /// Answers with data behind the status, if the budget allows.
     #[inline(always)]
     pub fn data(&mut self, tag: &[u8], status: Status, data: [&[u8]; 2], long: LongReply) {

@@ -1,6 +1,6 @@
 //! KEYS and PURGE, each one step of a scan.
 
-use super::commands::Executor;
+use super::executor::Executor;
 use super::reply::LongReply;
 use super::writes::purge;
 use crate::cache::writers::WriteId;
@@ -55,11 +55,11 @@ impl Executor<'_, '_> {
 
     /// A cursor names the daemon's run as well, since a slot number from before a restart means nothing.
     pub fn format_cursor(&self, next: Option<ScanCursor>) -> String {
-        next.map_or("0".into(), |next| format!("{:016x}{:016x}", self.version_offset, next.0))
+        next.map_or("0".into(), |next| format!("{:016x}{:016x}", self.version_offset.0, next.0))
     }
 
     fn parse_cursor(&self, cursor: &[u8]) -> Option<ScanCursor> {
         let number = u128::from_str_radix(str::from_utf8(cursor).ok()?, 16).ok()?;
-        Some(if (number >> 64) as u64 == self.version_offset { ScanCursor(number as u64) } else { ScanCursor::START })
+        Some(if (number >> 64) as u64 == self.version_offset.0 { ScanCursor(number as u64) } else { ScanCursor::START })
     }
 }

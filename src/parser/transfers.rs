@@ -1,14 +1,16 @@
-//! READ and PUT, which move a value in parts.
+//! READ, FETCH, PEEK and PUT, which move a value in parts.
 
-use super::commands::Executor;
-use super::line::Read;
+use super::command::{Read, ReadVerb};
+use super::executor::Executor;
+use super::holds::Attributes;
 use super::reply::{LongReply, ReplyWriter};
-use super::writes::store;
+use super::words::decode_key;
+use super::writes::{expiry_time, store};
 use crate::cache::upload_quota::Transport;
 use crate::cache::writers::{Outcome, Put};
 use crate::protocol::text::{push_decimal, split_line};
-use crate::store::{ALWAYS_HAS_CAS_ABOVE, Value};
-use crate::wire::parts::{PART_SIZE, bytes_of, part_count};
+use crate::store::{ALWAYS_HAS_CAS_ABOVE, Item, Time, Value};
+use crate::wire::parts::{Layout, PART_SIZE};
 use crate::wire::{DEFAULT_MAX_VALUE, Failure, MAX_TRANSFER_DATAGRAM, Status};
 
 const _: () = assert!(PART_SIZE >= ALWAYS_HAS_CAS_ABOVE, "a value of several parts needs a version");
@@ -24,17 +26,31 @@ impl Executor<'_, '_> {
         self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM + (read.span.unwrap_or(1) - 1) * PART_SIZE);
         let now = self.cache.now();
         let hold = read.hold.map(|name| (self.reply.peer(), name));
-        if let Some((version, value)) = hold.and_then(|hold| self.holds.get(hold, read, now)) {
-            return send_parts(&mut self.reply, self.scratch, tag, read, version, value);
+        if let Some((attributes, value)) = hold.and_then(|hold| self.holds.get(hold, read, now)) {
+            return send_parts(&mut self.reply, self.scratch, tag, read, attributes, value, now);
         }
-        // Fetching a value in many steps is one use of it.
-        let item = if read.first == 0 { self.cache.get(read.key) } else { self.cache.peek(read.key) };
+        let decoded = (read.verb != ReadVerb::Read).then(|| decode_key(read.key));
+        let key = decoded.as_deref().unwrap_or(read.key);
+        if read.verb == ReadVerb::Fetch {
+            self.cache.shard_for(key).version_of(key);
+        }
+        let item = match read.verb {
+            ReadVerb::Peek => self.cache.peek(key).filter(is_worth_copying),
+            // Fetching a value in many steps is one use of it.
+            _ if read.first > 0 => self.cache.peek(key),
+            _ => self.cache.get(key),
+        };
         let Some(item) = item else { return self.reply.status(tag, Status::Miss) };
-        let version = item.meta().cas.unwrap_or(0).wrapping_add(self.version_offset);
-        send_parts(&mut self.reply, self.scratch, tag, read, version, item.shareable_value());
+        let meta = item.meta();
+        let attributes = Attributes {
+            version: self.version_offset.add(meta.cas.unwrap_or(0)),
+            flags: meta.flags,
+            expires: if read.verb == ReadVerb::Read { Time::NEVER } else { expiry_time(item.time_left(), now) },
+        };
+        send_parts(&mut self.reply, self.scratch, tag, read, attributes, item.shareable_value(), now);
         // A value of one part has been sent whole.
         if let Some(hold) = hold.filter(|_| item.value.len() > PART_SIZE) {
-            self.holds.insert(hold, read.key, version, item.shareable_value(), now);
+            self.holds.insert(hold, read.key, attributes, item.shareable_value(), now);
         }
     }
 
@@ -45,23 +61,23 @@ impl Executor<'_, '_> {
             self.refuse_as_too_large(tag);
             return b"";
         }
-        if put.span.unwrap_or(1) > part_count(put.size).saturating_sub(put.index) {
+        if put.span.unwrap_or(1) > put.layout().part_count().saturating_sub(put.index) {
             self.reply.fail(tag, Failure::Generic);
             return b"";
         }
-        let bytes = rest.split_at_checked(bytes_of(put.size, &put.parts()).len());
+        let bytes = rest.split_at_checked(put.layout().bytes_of(&put.parts()).len());
         let Some((bytes, (b"", rest))) = bytes.and_then(|(bytes, rest)| Some((bytes, split_line(rest)?))) else {
             self.reply.fail(tag, Failure::CannotReceive);
             return b"";
         };
-        let work = self.cache.work();
+        let (work, offset) = (self.cache.work(), self.version_offset);
         let outcome = self.cache.with_writers(|writers, cache| {
             let shared = cache.shared;
             let begin_upload = || shared.begin_upload(put.size, Transport::Datagram);
-            writers.put(put, bytes, cache.now(), cache, begin_upload, |value, cache| store(put, value, cache))
+            writers.put(put, bytes, cache.now(), cache, begin_upload, |value, cache| store(put, value, offset, cache))
         });
         match outcome {
-            Outcome { status: Status::Received, .. } => {
+            Outcome::Status(Status::Received) => {
                 self.scratch.clear();
                 push_decimal(self.scratch, put.index as u64);
                 if let Some(span) = put.span {
@@ -71,7 +87,7 @@ impl Executor<'_, '_> {
                 self.reply.data(tag, Status::Received, [self.scratch, b""], LongReply::Whole);
                 self.reply.charge(((self.cache.work() - work) / WORK_PER_REPLY_BYTE) as usize);
             }
-            Outcome { status: Status::Failed(Failure::DataTooLong), .. } => self.refuse_as_too_large(tag),
+            Outcome::Status(Status::Failed(Failure::DataTooLong)) => self.refuse_as_too_large(tag),
             outcome => self.report(tag, outcome),
         }
         rest
@@ -88,26 +104,49 @@ impl Executor<'_, '_> {
     }
 }
 
+/// A copy of memcached's stale item, or of the placeholder that `mg` makes, would pass for a good value.
+fn is_worth_copying(item: &Item) -> bool {
+    let meta = item.meta();
+    let is_placeholder = meta.win_sent && item.value.is_empty();
+    !meta.stale && !is_placeholder
+}
+
 #[inline]
-fn send_parts(reply: &mut ReplyWriter, line: &mut Vec<u8>, tag: &[u8], read: Read, version: u64, value: Value) {
-    let (size, count) = (value.bytes().len(), part_count(value.bytes().len()));
+fn send_parts(
+    reply: &mut ReplyWriter,
+    line: &mut Vec<u8>,
+    tag: &[u8],
+    read: Read,
+    Attributes { version, flags, expires }: Attributes,
+    value: Value,
+    now: Time,
+) {
+    let layout = Layout::of(value.bytes().len());
+    let count = layout.part_count();
     // A reader that is past the end of a value that has shrunk still has to learn of it.
     let first = read.first.min(count - 1);
     let end = count.min(first + read.count);
-    let (span, status) = read.span.map_or((1, Status::Part), |span| (span, Status::Parts));
+    let span = read.span.unwrap_or(1);
+    let (status, number_count) = match (read.verb, read.span) {
+        (ReadVerb::Read, None) => (Status::Part, 3),
+        (ReadVerb::Read, Some(_)) => (Status::Parts, 4),
+        _ => (Status::Item, 6),
+    };
+    // The version of a single part means nothing but to FETCH, so those who know of spans are spared its digits.
+    let version = if count == 1 && read.span.is_some() && read.verb != ReadVerb::Fetch { 0 } else { version };
+    let millis_left = if expires == Time::NEVER { 0 } else { expires.0.saturating_sub(now.0).max(1) };
     for index in (first..end).step_by(span) {
         let parts = index..end.min(index + span);
         line.clear();
-        // The version of a single part means nothing, so those who know of spans are spared its digits.
-        let version = if count == 1 && read.span.is_some() { 0 } else { version };
-        for number in [version, size as u64, index as u64].into_iter().chain(read.span.map(|_| parts.len() as u64)) {
+        let numbers = [version, layout.size as u64, index as u64, parts.len() as u64, flags.into(), millis_left];
+        for &number in &numbers[..number_count] {
             push_decimal(line, number);
             line.push(b' ');
         }
         line.pop();
         line.push(b'\n');
         reply.on_last_line = false;
-        let range = bytes_of(size, &parts);
+        let range = layout.bytes_of(&parts);
         match value {
             Value::Large(value) if parts.len() >= MIN_SHARED_SPAN && reply.peer().is_loopback() => {
                 reply.share(tag, status, line, value, range)

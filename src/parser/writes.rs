@@ -1,26 +1,130 @@
-//! What the numbered writes do to the cache. [`Writers`](crate::cache::writers::Writers) sees that each is done once.
+//! What the writes do to the cache. [`Writers`](crate::cache::writers::Writers) sees that a numbered one is done once.
 
-use crate::cache::Cache;
-use crate::cache::writers::{Lifetime, Outcome, Put};
-use crate::store::{Meta, ScanAction, ScanCursor, Time, Value};
+use super::command::{Lifetime, Update, lifetime};
+use crate::cache::writers::{Outcome, Put};
+use crate::cache::{Cache, operations};
+use crate::store::{Delta, Meta, Mode, NoLease, Refusal, ScanAction, ScanCursor, Time, Value};
 use crate::wire::batch::Entry;
+use crate::wire::put::Condition;
 use crate::wire::{Failure, Status};
-use std::num::NonZeroU32;
 use std::time::Duration;
 
+/// A random number that is added to the versions and tokens that clients see, so that none outlasts a restart.
+#[derive(Clone, Copy)]
+pub struct VersionOffset(pub u64);
+
+impl VersionOffset {
+    pub fn add(self, cas: u64) -> u64 {
+        cas.wrapping_add(self.0)
+    }
+
+    pub fn remove(self, version: u64) -> u64 {
+        version.wrapping_sub(self.0)
+    }
+}
+
+pub fn expiry_time(lifetime: Lifetime, now: Time) -> Time {
+    lifetime.map_or(Time::NEVER, |lifetime| now + lifetime)
+}
+
 pub fn meta_for(lifetime: Lifetime, now: Time) -> Meta {
-    let expires = lifetime.map_or(Time::NEVER, |seconds| now + Duration::from_secs(seconds.get().into()));
-    Meta { expires, ..Meta::default() }
+    Meta { expires: expiry_time(lifetime, now), ..Meta::default() }
 }
 
 /// Stores a value, or carries out a batch, that has arrived whole.
-pub fn store(put: Put, value: Value, cache: &mut Cache) -> Outcome {
-    let now = cache.now();
-    if !put.key.is_empty() {
-        cache.set(put.key, value, meta_for(put.lifetime, now));
-        return Status::Created.into();
+pub fn store(put: Put, value: Value, offset: VersionOffset, cache: &mut Cache) -> Outcome {
+    let key = put.key;
+    if key.is_empty() {
+        return run_batch(value.bytes(), cache);
     }
-    let Some(entries) = Entry::decode_all(value.bytes()) else { return Status::Failed(Failure::Generic).into() };
+    let meta = Meta { flags: put.options.flags, ..meta_for(put.options.lifetime, cache.now()) };
+    let status = match put.options.condition {
+        Some(Condition::Absent) => add(key, value, meta, cache),
+        Some(Condition::Version(version)) => cas_for(key, offset.remove(version), cache)
+            .and_then(|cas| operations::store(cache, Mode::Set, Some(cas), key, value, meta))
+            .map_or_else(status_for, |()| Status::Created),
+        Some(Condition::Lease(token)) if !cache.shard_for(key).has_lease(key, offset.remove(token)) => Status::Changed,
+        Some(Condition::Lease(_)) | None => {
+            cache.set(key, value, meta);
+            Status::Created
+        }
+    };
+    status.into()
+}
+
+pub fn add(key: &[u8], value: Value, meta: Meta, cache: &mut Cache) -> Status {
+    operations::store(cache, Mode::Add, None, key, value, meta).map_or_else(status_for, |()| Status::Created)
+}
+
+pub fn update(key: &[u8], update: Update, offset: VersionOffset, cache: &mut Cache) -> Outcome {
+    match update {
+        Update::Count(delta, lifetime) => count(key, delta, lifetime, cache),
+        Update::Touch(lifetime) => {
+            let was_there = operations::touch(cache, key, expiry_time(lifetime, cache.now()));
+            if was_there { Status::Updated } else { Status::Miss }.into()
+        }
+        Update::Remove(version) => {
+            let expected = version.map(|version| cas_for(key, offset.remove(version), cache)).transpose();
+            let result = expected.and_then(|expected| operations::delete(cache, key, expected));
+            result.map_or_else(status_for, |()| Status::Deleted).into()
+        }
+        Update::Lease(span) => match cache.shard_for(key).grant_lease(key, span) {
+            Ok(token) => Outcome::Number(offset.add(token)),
+            Err(NoLease::HasValue) => Status::Exists.into(),
+            Err(NoLease::Taken) => Status::Leased.into(),
+            Err(NoLease::TooMany) => Status::Failed(Failure::Busy).into(),
+        },
+    }
+}
+
+fn count(key: &[u8], delta: Delta, lifetime: Lifetime, cache: &mut Cache) -> Outcome {
+    match operations::add_delta(cache, key, delta, None, true) {
+        Ok(number) => Outcome::Number(number),
+        Err(Refusal::Missing) => {
+            operations::start_counter(cache, key, delta.apply(0), expiry_time(lifetime, cache.now()));
+            Outcome::Number(delta.apply(0))
+        }
+        Err(refusal) => status_for(refusal).into(),
+    }
+}
+
+/// A span of zero ends the lease.
+pub fn renew(key: &[u8], token: u64, span: Duration, cache: &mut Cache) -> Status {
+    let store = cache.shard_for(key);
+    if !store.has_lease(key, token) {
+        Status::Miss
+    } else if span.is_zero() {
+        store.void_lease(key);
+        Status::Deleted
+    } else {
+        store.renew_lease(key, span);
+        Status::Updated
+    }
+}
+
+/// The cas number to expect for `version`. They differ if a memcached client chose the number, which may repeat.
+fn cas_for(key: &[u8], version: u64, cache: &mut Cache) -> Result<u64, Refusal> {
+    match cache.peek(key).map(|item| item.meta()) {
+        Some(meta) if meta.cas != Some(version) => Err(Refusal::Modified),
+        meta => Ok(meta.and_then(|meta| meta.explicit_cas).unwrap_or(version)),
+    }
+}
+
+fn status_for(refusal: Refusal) -> Status {
+    match refusal {
+        Refusal::Missing => Status::Miss,
+        Refusal::Present => Status::Exists,
+        Refusal::Modified => Status::Changed,
+        Refusal::NotANumber => Status::NotANumber,
+        Refusal::TooLarge => Status::Failed(Failure::DataTooLong),
+        // Neither "stored" nor "exists" would be true. A client that is still there sends it again.
+        Refusal::Abandoned => Status::Failed(Failure::CannotReceive),
+    }
+}
+
+fn run_batch(batch: &[u8], cache: &mut Cache) -> Outcome {
+    let now = cache.now();
+    let Some(entries) = Entry::decode_all(batch) else { return Status::Failed(Failure::Generic).into() };
     if entries.iter().filter_map(|entry| entry.value).any(|(_, value)| value.len() > cache.max_value()) {
         return Status::Failed(Failure::DataTooLong).into();
     }
@@ -29,18 +133,19 @@ pub fn store(put: Put, value: Value, cache: &mut Cache) -> Outcome {
         cache.prefetch(group.iter().map(|entry| entry.key));
         for &Entry { key, value } in group {
             match value {
-                Some((seconds, value)) => cache.set(key, Value::Bytes(value), meta_for(NonZeroU32::new(seconds), now)),
+                Some((seconds, value)) => cache.set(key, Value::Bytes(value), meta_for(lifetime(seconds), now)),
                 None => removed += u32::from(cache.shard_for(key).delete(key)),
             }
         }
     }
-    Outcome { removed, ..Status::Ok.into() }
+    Outcome::Removed(removed)
 }
 
 /// Takes a step of a scan that removes the keys that start with `prefix`.
 pub fn purge(prefix: &[u8], from: ScanCursor, cache: &mut Cache) -> Outcome {
     /// Giving back the memory of more than this would take too long for one step.
     const MAX_BYTES: usize = 4 << 20;
+    cache.void_leases(from, prefix);
     let (mut removed, mut bytes) = (0, 0);
     let next = cache.scan(from, |item| {
         if !item.key.starts_with(prefix) {
@@ -53,7 +158,7 @@ pub fn purge(prefix: &[u8], from: ScanCursor, cache: &mut Cache) -> Outcome {
         bytes += item.size();
         ScanAction::Remove
     });
-    Outcome { status: Status::Ok, removed, has_more: next.is_some(), next: next.unwrap_or_default() }
+    next.map_or(Outcome::Removed(removed), |next| Outcome::RemovedSoFar(removed, next))
 }
 
 pub fn delete(key: &[u8], cache: &mut Cache) -> Status {

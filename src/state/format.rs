@@ -3,13 +3,11 @@
 use super::age::Timestamp;
 use super::blocks::{self, Block};
 use super::long_values::LongValue;
-use super::record;
+use super::{record, writers};
 use crate::cache::Shared;
 use crate::cache::snapshot::{AllShards, RankTotals, RankedLength};
-use crate::cache::writers::{Outcome, WriteId};
 use crate::store::{RANKS, Time};
 use crate::sys::random;
-use crate::wire::Status;
 use std::io::{self, Read, Seek, Write};
 use std::time::Duration;
 
@@ -21,11 +19,10 @@ const PREAMBLE: usize = MAGIC.len() + 4;
 // The kinds of block.
 const SUMMARY: u8 = b'S';
 const WRITERS: u8 = b'W';
+const NUMBER_WRITERS: u8 = b'N';
 const ITEMS: u8 = b'I';
 const LONG_ITEM: u8 = b'L';
 const PIECE: u8 = b'V';
-/// A client's name, its number, three digits, a count, and whether a scan has more to do.
-const WRITER_BYTES: usize = 32;
 /// An item keeps 48 bits of time, and cas numbers need room to go on. No daemon saves more than these.
 const LATEST_TIME: u64 = 1 << 47;
 const HIGHEST_CAS: u64 = 1 << 63;
@@ -119,12 +116,16 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: T
         }
         io::Result::Ok(())
     };
-    for (id, outcome) in shared.writers().remembered() {
-        encode_writer(id, outcome, &mut body);
-        summary.writers += 1;
-        write_if_at_least(WRITERS, &mut body, blocks::FULL)?;
+    for kind in [WRITERS, NUMBER_WRITERS] {
+        for (id, outcome) in shared.writers().remembered() {
+            if writers::has_number(outcome) == (kind == NUMBER_WRITERS) {
+                writers::encode(id, outcome, &mut body);
+                summary.writers += 1;
+                write_if_at_least(kind, &mut body, blocks::FULL)?;
+            }
+        }
+        write_if_at_least(kind, &mut body, 1)?;
     }
-    write_if_at_least(WRITERS, &mut body, 1)?;
     shards.save(|item, size| {
         let value = item.value.bytes();
         if value.len() <= record::MAX_VALUE {
@@ -246,8 +247,8 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
                     long_value = Some(value);
                 }
             }
-            Block::Whole { kind: WRITERS, body } => {
-                for (id, outcome) in body.chunks_exact(WRITER_BYTES).filter_map(decode_writer) {
+            Block::Whole { kind: kind @ (WRITERS | NUMBER_WRITERS), body } => {
+                for (id, outcome) in writers::decode_all(body, kind == NUMBER_WRITERS) {
                     shared.writers().remember(id, outcome, shared.started);
                     writers += 1;
                 }
@@ -260,26 +261,4 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
     let saved = summary.items();
     let lost_writers = summary.writers.saturating_sub(writers);
     Ok(Loaded::Items { saved, lost: saved.saturating_sub(items), lost_writers, too_large, kept: shards.items() as u64 })
-}
-
-fn encode_writer(id: WriteId, outcome: Option<Outcome>, out: &mut Vec<u8>) {
-    let (code, removed, has_more) =
-        outcome.map_or(("000", 0, false), |outcome| (outcome.status.code(), outcome.removed, outcome.has_more));
-    out.extend(
-        [&id.client[..], &id.number.to_le_bytes(), code.as_bytes(), &removed.to_le_bytes(), &[has_more.into()]]
-            .concat(),
-    );
-}
-
-/// A scan's cursor means nothing in another run, so one that has more to do starts over.
-fn decode_writer(bytes: &[u8]) -> Option<(WriteId, Option<Outcome>)> {
-    let (&client, rest) = bytes.split_first_chunk()?;
-    let (&number, rest) = rest.split_first_chunk()?;
-    let (code, &[removed @ .., has_more]) = rest.split_last_chunk::<5>()?;
-    let outcome =
-        |status: Status| Outcome { removed: u32::from_le_bytes(removed), has_more: has_more != 0, ..status.into() };
-    Some((
-        WriteId { client, number: u64::from_le_bytes(number) },
-        Status::of_code(str::from_utf8(code).ok()?).map(outcome),
-    ))
 }

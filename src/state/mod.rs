@@ -12,6 +12,7 @@
 //! |---|---|
 //! | `format` | writes and reads the whole file: its summary, writers and items |
 //! | `record`, `long_values` | the bytes of one item; a value that takes several blocks |
+//! | `writers` | the bytes of one client's newest write |
 //! | `blocks`, `crc` | the checksummed blocks that records are packed in |
 //! | `age` | how long ago a file was saved |
 //! | `temp_file`, `files` | the file that is renamed into place; opening and syncing |
@@ -26,6 +27,7 @@ mod record;
 mod temp_file;
 #[cfg(test)]
 mod tests;
+mod writers;
 
 use crate::cache::Shared;
 use crate::cache::snapshot::AllShards;

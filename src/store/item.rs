@@ -13,6 +13,7 @@
 use super::large::{LargeValue, Value};
 use super::time::Time;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// The longest key that any protocol allows.
 pub const MAX_KEY: usize = 250;
@@ -248,6 +249,12 @@ impl<'a> Item<'a> {
     /// Seconds left by the store's time. A thread's own time may be earlier than the write, and would give too many.
     pub fn seconds_left(&self) -> Option<u64> {
         self.meta().expires.seconds_left(self.now)
+    }
+
+    /// The same, to the millisecond.
+    pub fn time_left(&self) -> Option<Duration> {
+        let expires = self.meta().expires;
+        (expires != Time::NEVER).then(|| expires.since(self.now))
     }
 
     /// Whether this value has been read.

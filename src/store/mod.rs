@@ -8,6 +8,7 @@
 //! | `heap`, `item` | the memory that items live in; how one item is laid out |
 //! | `large`, `large_items`, `room` | values that have an allocation of their own; storing them; making room for them |
 //! | `update` | add, replace, append, cas and counters |
+//! | `leases` | who may compute the value of a missing key |
 //! | `sizing` | shares the limit between the table and the heap, and resizes the table |
 //! | `eviction`, `policy`, `ghosts` | making room; which items stay; the keys that were lately evicted |
 //! | `expiry`, `time` | finding expired items; the type of a time |
@@ -22,6 +23,7 @@ mod heap;
 mod item;
 mod large;
 mod large_items;
+mod leases;
 mod policy;
 mod prefetch;
 mod room;
@@ -38,6 +40,7 @@ pub use hash::{Hash, Hasher};
 pub use heap::MAX_SMALL_VALUE;
 pub use item::{Item, MAX_KEY, Meta};
 pub use large::{LargeMemory, LargeValue, Value};
+pub use leases::NoLease;
 pub use prefetch::TableAddress;
 pub use room::{ShardSet, allocate, make_room};
 pub use scan::{ScanAction, ScanCursor};
@@ -51,6 +54,7 @@ use expiry::Sweeper;
 use ghosts::Ghosts;
 use heap::{Heap, Location, Queue};
 use item::{Header, Usage};
+use leases::Leases;
 use policy::Policy;
 use std::sync::Arc;
 use table::{Table, VacatedSlot};
@@ -134,6 +138,7 @@ pub struct Store {
     has_new_table: bool,
     victim: Option<Victim>,
     sweeper: Sweeper,
+    leases: Leases,
     flush_at: Time,
     /// How many flushes of all shards it has carried out.
     flushes: u64,
@@ -166,6 +171,7 @@ impl Store {
             unpaid_bytes: 0,
             victim: None,
             sweeper: Sweeper::new(),
+            leases: Leases::new(),
             flush_at: Time::NEVER,
             flushes: 0,
             shrinks_from: Time(0),
@@ -193,6 +199,7 @@ impl Store {
         self.ghosts = Ghosts::new(self.table.slots());
         self.policy = Policy::new(self.limit);
         self.sweeper = Sweeper::new();
+        self.leases = Leases::new();
     }
 
     /// Reads an item, which counts as a use of it.
@@ -248,6 +255,10 @@ impl Store {
         assert!(key.len() <= MAX_KEY, "protocols check lengths");
         let hash = self.hasher.hash(key);
         let old = self.locate(hash, key);
+        // Only a key with no value can have one.
+        if old.is_none() {
+            self.void_lease(key);
+        }
         let bytes = value.bytes();
         let header = self.header_for(old, key, bytes.len(), meta);
         if self.is_large(bytes.len()) {
@@ -306,6 +317,8 @@ impl Store {
         if let Some(location) = self.locate(self.hasher.hash(key), key) {
             let item = self.heap.item(location);
             self.note_read(location, item.usage(), item.size()).write_to(self.heap.bytes_at_mut(location));
+        } else if expires <= self.now {
+            self.void_lease(key);
         }
         self.update_meta(key, |meta| meta.expires = expires)
     }
@@ -313,6 +326,7 @@ impl Store {
     /// Removes a key. Returns whether it was there.
     pub fn delete(&mut self, key: &[u8]) -> bool {
         let hash = self.hasher.hash(key);
+        self.void_lease(key);
         let Some(location) = self.locate(hash, key) else { return false };
         self.remove(hash, location);
         true
@@ -362,13 +376,14 @@ impl Store {
         self.resize(MAINTENANCE_SLOTS);
         self.sweep(MAINTENANCE_BYTES);
         self.compact(MAINTENANCE_BYTES);
+        self.leases.sweep(self.now);
     }
 
     /// When [`Store::maintain`] next has something to do.
     pub fn maintenance_due(&self) -> Time {
         let busy = self.heap.has_retired() || self.has_resizing_to_do() || self.is_mostly_garbage();
         let may_shrink_at = if self.shrinks_from > self.now { self.shrinks_from } else { Time::NEVER };
-        if busy { self.now } else { self.sweeper.due().min(self.flush_at).min(may_shrink_at) }
+        if busy { self.now } else { self.sweeper.due().min(self.flush_at).min(may_shrink_at).min(self.leases.sweep_at) }
     }
 
     /// The latest time given to [`Store::set_time`]. No write happened later, whichever thread made it.

@@ -19,12 +19,22 @@ pub enum Mode {
 }
 
 /// What happens to a counter.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Delta {
     /// Wraps around at 2^64.
     Increment(u64),
     /// Stops at zero.
     Decrement(u64),
+}
+
+impl Delta {
+    /// What it makes of `number`.
+    pub fn apply(self, number: u64) -> u64 {
+        match self {
+            Delta::Increment(amount) => number.wrapping_add(amount),
+            Delta::Decrement(amount) => number.saturating_sub(amount),
+        }
+    }
 }
 
 /// Why a write changed nothing.
@@ -62,6 +72,7 @@ impl Store {
             self.set_value(key, value, meta);
             return Ok(());
         }
+        self.void_lease(key);
         self.check_cas(key, expected)?;
         match (mode, self.peek(key)) {
             (Mode::Add, Some(_)) => return Err(Refusal::Present),
@@ -101,6 +112,7 @@ impl Store {
 
     /// Changes a decimal counter, and returns its new value. One that was stale stays so, and keeps `win_sent`.
     pub fn add_delta(&mut self, key: &[u8], delta: Delta, expected: Option<u64>) -> Result<u64, Refusal> {
+        self.void_lease(key);
         let hash = self.hasher.hash(key);
         let location = self.locate(hash, key).ok_or(Refusal::Missing)?;
         let old = self.heap.item(location);
@@ -108,13 +120,11 @@ impl Store {
         if expected.is_some() && old.meta().visible_cas() != expected && !old.value.is_empty() {
             return Err(Refusal::Modified);
         }
-        let number = parse_counter(old.value).ok_or(Refusal::NotANumber)?;
-        let number = match delta {
-            Delta::Increment(amount) => number.wrapping_add(amount),
-            Delta::Decrement(amount) => number.saturating_sub(amount),
-        };
+        let number = delta.apply(parse_counter(old.value).ok_or(Refusal::NotANumber)?);
         let mut meta = Meta { explicit_cas: None, user_bit: false, ..old.meta() };
-        let usage = old.usage();
+        let (usage, size) = (old.usage(), old.size());
+        // Counting is a use, or eviction would reset a busy counter that nobody reads.
+        let usage = usage.with_hits(self.note_read(location, usage, size).hits());
         let digits = number.to_string();
         if meta.cas.is_some() {
             meta.cas = Some(self.new_cas());
@@ -126,7 +136,12 @@ impl Store {
 
     /// An item's cas number. It gets one the first time somebody asks.
     pub fn cas_of(&mut self, key: &[u8]) -> Option<u64> {
-        if let Some(cas) = self.peek(key)?.meta().visible_cas() {
+        self.peek(key)?.meta().visible_cas().or_else(|| self.version_of(key))
+    }
+
+    /// The same, passing over a number that a client chose. So it differs for every value that the key has.
+    pub fn version_of(&mut self, key: &[u8]) -> Option<u64> {
+        if let Some(cas) = self.peek(key)?.meta().cas {
             return Some(cas);
         }
         let cas = self.new_cas();

@@ -85,6 +85,15 @@ pub fn random() -> u64 {
     std::hash::RandomState::new().hash_one((fresh, std::process::id(), elapsed()))
 }
 
+/// How many columns a terminal has, if it says.
+#[cfg(feature = "cli")]
+pub fn terminal_width(terminal: &impl std::os::fd::AsRawFd) -> Option<usize> {
+    let mut size = libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
+    // SAFETY: `size` is a valid place for the result of this request.
+    check(unsafe { libc::ioctl(terminal.as_raw_fd(), libc::TIOCGWINSZ, &mut size) }).ok()?;
+    (size.ws_col > 0).then_some(size.ws_col.into())
+}
+
 /// Where the first `\n` is, by libc's vectorised search.
 #[inline]
 pub fn find_newline(bytes: &[u8]) -> Option<usize> {

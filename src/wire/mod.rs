@@ -4,16 +4,19 @@ pub mod batch;
 pub mod decimal;
 pub mod parts;
 pub mod percent;
+pub mod put;
 mod status;
 
 pub use status::{Dialect, Failure, Status};
 
 use std::time::Duration;
 
-/// The longest key.
+/// The longest plain key.
 pub const MAX_KEY: usize = 100;
-/// The longest prefix to scan for: the longest key that another protocol can store.
-pub const MAX_PREFIX: usize = 250;
+/// The longest percent-encoded key or prefix, once it is decoded: the longest key that another protocol can store.
+pub const MAX_ENCODED_KEY: usize = 250;
+/// The longest that a lease lasts without being renewed.
+pub const MAX_LEASE_SECONDS: u32 = 60;
 /// The longest data of a `SET` line.
 pub const MAX_LINE_DATA: usize = 1 << 20;
 /// The longest value, unless `--max-value` says otherwise; and the most that it can say.

@@ -10,15 +10,40 @@ pub const MAX_PARTS_PER_READ: usize = 32;
 pub const MAX_PARTS_PER_SPANNED_READ: usize = 1024;
 /// The most parts behind one line: what the largest datagram holds.
 pub const MAX_SPAN: usize = 63;
+/// A PUT may have shorter parts, down to this size, if its line leaves no room for whole ones.
+pub const MIN_PART_SIZE: usize = 32;
 
-/// How many parts a value of `size` bytes travels in. An empty value is one empty part.
-pub fn part_count(size: usize) -> usize {
-    size.div_ceil(PART_SIZE).max(1)
+/// How a value is cut into parts.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Layout {
+    pub size: usize,
+    pub part_size: usize,
 }
 
-/// Which bytes of such a value are these parts, which must exist.
-pub fn bytes_of(size: usize, parts: &Range<usize>) -> Range<usize> {
-    parts.start * PART_SIZE..size.min(parts.end.saturating_mul(PART_SIZE))
+impl Layout {
+    /// The usual one for a value of `size` bytes.
+    #[inline]
+    pub fn of(size: usize) -> Layout {
+        Layout { size, part_size: PART_SIZE }
+    }
+
+    /// An empty value is one empty part.
+    #[inline]
+    pub fn part_count(self) -> usize {
+        self.size.div_ceil(self.part_size).max(1)
+    }
+
+    /// Which bytes of the value are these parts, which must exist.
+    #[inline]
+    pub fn bytes_of(self, parts: &Range<usize>) -> Range<usize> {
+        parts.start * self.part_size..self.size.min(parts.end.saturating_mul(self.part_size))
+    }
+}
+
+/// How many parts of the usual size a value of `size` bytes travels in.
+#[inline]
+pub fn part_count(size: usize) -> usize {
+    Layout::of(size).part_count()
 }
 
 /// The parts of a value that have yet to arrive, or to be acknowledged.
@@ -29,9 +54,8 @@ pub struct MissingParts {
 }
 
 impl MissingParts {
-    /// All parts of a value of `size` bytes.
-    pub fn all(size: usize) -> MissingParts {
-        let count = part_count(size);
+    pub fn all(layout: Layout) -> MissingParts {
+        let count = layout.part_count();
         let mut bits = vec![u64::MAX; count / 64];
         bits.push((1 << (count % 64)) - 1);
         MissingParts { bits, count }

@@ -53,9 +53,19 @@ pub enum Status {
     Part,
     Received,
     Parts,
+    /// Parts, with what is stored beside their value.
+    Item,
+    Updated,
     Miss,
     /// `--listing` does not let the sender list keys.
     NoListing,
+    /// The key has a value, and the request needed none.
+    Exists,
+    NotANumber,
+    /// The version or the lease that a write named is no longer the key's.
+    Changed,
+    /// Another client has the lease.
+    Leased,
     Failed(Failure),
 }
 
@@ -75,7 +85,13 @@ impl Status {
             Status::Received,
             Status::Parts,
             Status::Miss,
+            Status::Item,
+            Status::Updated,
             Status::NoListing,
+            Status::Exists,
+            Status::NotANumber,
+            Status::Changed,
+            Status::Leased,
         ];
         others
             .into_iter()
@@ -99,10 +115,16 @@ impl Dialect {
             (Status::Part, _) => "203 PART ",
             (Status::Received, _) => "204 RECEIVED ",
             (Status::Parts, _) => "205 PARTS ",
+            (Status::Item, _) => "206 ITEM ",
+            (Status::Updated, _) => "207 STATUS_UPDATED",
             (Status::Miss, Draft) => "506 ERR_NO_DATA",
             (Status::Miss, Original) => "508 ERR_NOT_FOUND",
             (Status::Miss, _) => "508 ERR_NO_DATA",
             (Status::NoListing, _) => "511 ERR_NO_LISTING see --listing",
+            (Status::Exists, _) => "512 ERR_EXISTS",
+            (Status::NotANumber, _) => "513 ERR_NOT_A_NUMBER",
+            (Status::Changed, _) => "514 ERR_CHANGED",
+            (Status::Leased, _) => "515 ERR_LEASED",
             (Status::Failed(failure), _) => match (failure, self) {
                 (Generic, Original) => "500 ERR_UNKNOWN",
                 (Generic, _) | (CannotSend, Draft) => "500 ERR_GENERIC_ERROR",

@@ -46,11 +46,11 @@ fn a_subcommand_that_names_no_server_takes_the_port_from_the_daemons_variable() 
     };
     // These come first, with an invalid key, so that nothing is sent to the default port if the variable is ignored.
     for port in ["0", "65536", "-1", "20018x"] {
-        let (code, message) = ducky(port, "", &["get", "a b"]);
+        let (code, message) = ducky(port, "", &["set", "a b", "v"]);
         assert!(code == 2 && message.contains(&format!("DUCKY_PORT: '{port}'")), "{message}");
     }
     for port in [KUBERNETES[0].1, " ", "many"] {
-        assert!(ducky(port, "", &["get", "a b"]).1.contains("invalid key"));
+        assert!(ducky(port, "", &["set", "a b", "v"]).1.contains("invalid key"));
     }
     let (daemon, closed) = (Daemon::start(&[]), free_port().to_string());
     assert!(ducky(&closed, "", &["stats"]).1.contains(&format!("localhost:{closed}: nothing listening")));

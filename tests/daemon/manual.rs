@@ -9,7 +9,8 @@ use std::io::{self, Write};
 const LINE_BREAK: &str = "\n.br\n";
 const CLOSING_SECTIONS: &str = r".SH EXIT STATUS
 The daemon exits 0 on SIGINT or SIGTERM, 2 on a bad flag, and 1 on any other failure.
-A command exits 0 for success, 1 for a miss, and 2 for anything else.
+A command exits 0 for success, 1 for a miss or a condition that does not hold, and 2 for anything else.
+\fBcached\fR exits as its command did.
 .SH FILES
 .TP
 /etc/default/ducky

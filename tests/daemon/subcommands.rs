@@ -89,7 +89,7 @@ fn a_failure_exits_two_and_names_its_cause() {
         (&closed[..], &["get", "k"][..], "nothing listening"),
         (&silent_address, &["del", "k", "--timeout", "50ms"], "timed out"),
         (&silent_address, &["set", "k"], "value too large"),
-        (&silent_address, &["get", "a b"], "invalid key"),
+        (&silent_address, &["set", "a b", "v"], "invalid key"),
         (&silent_address, &["set", "k", "v", "--ttl", "0"], "--ttl"),
         (&silent_address, &["get"], "<KEY>"),
         ("127.0.0.1:port", &["stats"], "port"),

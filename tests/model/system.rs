@@ -12,8 +12,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
-/// examples/README.md has 162 MiB for 1,024 connections. These runs have at most 250.
-const BUFFER_BUDGET_MIB: u64 = 162;
+/// examples/README.md has 168 MiB for 1,024 connections. These runs have at most 250.
+const BUFFER_BUDGET_MIB: u64 = 168;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {

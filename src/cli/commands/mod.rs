@@ -1,82 +1,90 @@
-//! The subcommands that ask a daemon.
+//! The subcommands that ask a daemon. This file connects, runs one, and turns its result into an exit code.
+//!
+//! | file | job |
+//! |---|---|
+//! | `write` | `set` and `add` |
+//! | `stored`, `escapes` | `get`, `ttl`, `touch` and `del`, which take any key; keys as `keys` prints them |
+//! | `listing` | `keys`, `dump` and `del --prefix` |
+//! | `load`, `load_warnings`; `cached`; `stats`, `watch` | those commands |
+//! | `progress`, `error` | standard error; why a command ended early |
 
+mod cached;
 mod error;
+mod escapes;
+mod listing;
 mod load;
 mod load_warnings;
 mod progress;
 mod stats;
+mod stored;
 mod watch;
+mod write;
 
-use super::flags::{ClientFlags, Command};
-use crate::client::error::too_large;
-use crate::client::operations::{self, finish};
-use crate::wire::DEFAULT_MAX_VALUE;
-use crate::{Client, Error, KeyInfo, Lifetime};
+use super::FAILURE_OR_MISS;
+use super::subcommands::{ClientFlags, Command};
+use crate::{Client, Error};
 use error::CliError;
-use std::io::{self, BufWriter, IsTerminal, Read, Write};
+use std::io::{self, BufWriter, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
+use std::process::ExitCode;
 
-/// Returns whether the key was there, or what went wrong.
-pub fn run(command: Command) -> Result<bool, String> {
+/// The error says what went wrong.
+pub fn run(command: Command) -> Result<ExitCode, String> {
     let server = command.daemon().server.clone();
     let mut out = BufWriter::new(io::stdout().lock());
-    let result = connect(command.daemon()).and_then(|client| execute(command, client, &mut out));
+    let keys = command.stored_keys().to_vec();
+    let result = stored::refusing_blanks(&keys, execute(command, &mut out));
     match result.and(out.flush().map_err(CliError::Output)) {
-        Ok(()) => Ok(true),
-        Err(CliError::Miss) => Ok(false),
+        Ok(()) => Ok(ExitCode::SUCCESS),
+        Err(CliError::Miss) => Ok(FAILURE_OR_MISS.into()),
+        Err(CliError::Exit(code)) => Ok(code.into()),
         // A reader that has gone, as `head` does, has all it wanted.
-        Err(CliError::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(true),
+        Err(CliError::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(ExitCode::SUCCESS),
         Err(CliError::Output(error)) => Err(format!("cannot write the output: {error}")),
         Err(CliError::Daemon(
-            error @ (Error::InvalidKey | Error::ValueTooLarge | Error::InvalidLifetime | Error::InvalidPrefix),
+            error @ (Error::InvalidKey
+            | Error::ValueTooLarge
+            | Error::InvalidLifetime
+            | Error::InvalidPrefix
+            | Error::NotANumber),
         )) => Err(error.to_string()),
         Err(CliError::Daemon(error)) => Err(format!("{server}: {error}")),
         Err(CliError::Other(message)) => Err(message),
     }
 }
 
-fn execute(command: Command, mut client: Client, out: &mut impl Write) -> Result<(), CliError> {
+fn execute(command: Command, out: &mut impl Write) -> Result<(), CliError> {
+    // Two commands have work to do even without a daemon.
+    let client = connect(command.daemon());
     match command {
-        Command::Get(target) => {
-            let value =
-                progress::show_during(&client, || finish(operations::get(&client.caller, target.key.as_bytes())));
-            out.write_all(&value?.ok_or(CliError::Miss)?)?;
-            if io::stdout().is_terminal() {
-                writeln!(out)?;
-            }
+        Command::Get(target) => stored::get(&client?, &target, out)?,
+        Command::Set { item, expected } => write::set(&client?, item, expected.as_deref().map(OsStrExt::as_bytes))?,
+        Command::Add(item) => write::add(&client?, item)?,
+        Command::Incr(count) => {
+            writeln!(out, "{}", client?.increment(count.target.key.as_bytes(), count.by, count.ttl)?)?
         }
-        Command::Set { target, value, ttl } => {
-            let value = value.map_or_else(|| read_value(&client), |value| Ok(value.into_vec()))?;
-            let set = operations::set(&client.caller, target.key.as_bytes(), value, ttl);
-            match progress::show_during(&client, || finish(set)) {
-                Err(Error::ValueTooLarge) => return Err(CliError::Other(too_large(max_value(&client)?))),
-                result => result?,
-            }
+        Command::Decr(count) => {
+            writeln!(out, "{}", client?.decrement(count.target.key.as_bytes(), count.by, count.ttl)?)?
         }
-        Command::Del { prefix: Some(prefix), .. } => writeln!(out, "{}", client.delete_prefix(prefix.as_bytes())?)?,
-        Command::Del { key, .. } => {
-            if !client.delete(key.unwrap_or_default().as_bytes())? {
-                return Err(CliError::Miss);
-            }
+        Command::Del { prefix: Some(prefix), .. } => listing::delete(&mut client?, prefix.as_bytes(), out)?,
+        Command::Del { keys, expected, spelling, .. } => {
+            stored::delete(&client?, &keys, spelling, expected.as_deref().map(OsStrExt::as_bytes))?
         }
-        Command::Ttl(target) => {
-            writeln!(out, "{}", seconds(client.ttl(target.key.as_bytes())?.ok_or(CliError::Miss)?))?
+        Command::Ttl(target) => stored::ttl(&client?, &target, out)?,
+        Command::Touch { target, ttl } => stored::touch(&client?, &target, ttl)?,
+        Command::Cached { target, ttl, command } => cached::run(client, &target, ttl, &command, out)?,
+        Command::Keys { prefix, long, null, .. } => {
+            listing::keys(&mut client?, prefix.unwrap_or_default().as_bytes(), long, null, out)?
         }
-        Command::Keys { prefix, long, .. } => {
-            for found in client.keys(prefix.unwrap_or_default().as_bytes()) {
-                let KeyInfo { key, size, lifetime } = found?;
-                write_escaped(&key, out)?;
-                if long { writeln!(out, "\t{size}\t{}", seconds(lifetime))? } else { writeln!(out)? }
-            }
-        }
-        Command::Flush(_) => client.flush()?,
-        Command::Load { file, .. } => load::run(&mut client, file.as_deref())?,
-        Command::Stats { watch: Some(interval), .. } => watch::run(&mut client, interval, out)?,
-        Command::Stats { json: true, .. } => stats::as_json(&client.stats()?, out)?,
-        Command::Stats { prometheus: true, .. } => stats::for_prometheus(&client.stats()?, out)?,
+        Command::Flush(_) => client?.flush()?,
+        Command::Dump { prefix, .. } => listing::dump(client, prefix.unwrap_or_default().as_bytes(), out)?,
+        Command::Load { file, .. } => load::run(&mut client?, file.as_deref())?,
+        Command::Stats { watch: Some(interval), .. } => watch::run(&mut client?, interval, out)?,
+        Command::Stats { json: true, .. } => stats::as_json(&client?.stats()?, out)?,
+        Command::Stats { prometheus: true, .. } => stats::for_prometheus(&client?.stats()?, out)?,
         Command::Stats { .. } => {
-            for (name, value) in client.stats()?.iter() {
+            for (name, value) in client?.stats()?.iter() {
                 writeln!(out, "{name}={value}")?;
             }
         }
@@ -93,60 +101,4 @@ fn connect(daemon: &ClientFlags) -> Result<Client, CliError> {
     client.set_timeout(daemon.timeout);
     client.caller.0.timeout_follows_progress = true;
     Ok(client)
-}
-
-fn max_value(client: &Client) -> Result<usize, Error> {
-    finish(operations::max_value(&client.caller))
-}
-
-/// Reads up to one byte more than a value may hold, which is enough to refuse it.
-fn read_value(client: &Client) -> Result<Vec<u8>, CliError> {
-    let mut value = Vec::new();
-    let mut read_up_to = |limit: usize| {
-        let result = io::stdin().take((limit + 1).saturating_sub(value.len()) as u64).read_to_end(&mut value);
-        result.map(|_| value.len()).map_err(|error| CliError::Other(format!("cannot read standard input: {error}")))
-    };
-    if read_up_to(DEFAULT_MAX_VALUE)? > DEFAULT_MAX_VALUE {
-        let limit = max_value(client).map_err(|error| {
-            let refusal = too_large(DEFAULT_MAX_VALUE);
-            CliError::Other(format!("{refusal} by default, and the daemon did not say if it takes more: {error}"))
-        })?;
-        if read_up_to(limit)? > limit {
-            return Err(CliError::Other(too_large(limit)));
-        }
-    }
-    Ok(value)
-}
-
-fn seconds(lifetime: Lifetime) -> i128 {
-    match lifetime {
-        Lifetime::Unlimited => -1,
-        Lifetime::Remaining(time) => time.as_secs().into(),
-    }
-}
-
-/// Visible characters stay as they are, a backslash is doubled, and any other byte becomes `\xHH`.
-fn write_escaped(key: &[u8], out: &mut impl Write) -> io::Result<()> {
-    for chunk in key.utf8_chunks() {
-        for letter in chunk.valid().chars() {
-            let mut buffer = [0; 4];
-            let bytes = letter.encode_utf8(&mut buffer).as_bytes();
-            match letter {
-                '\\' => out.write_all(b"\\\\")?,
-                _ if letter.is_ascii_graphic() || (!letter.is_ascii() && letter.escape_debug().len() == 1) => {
-                    out.write_all(bytes)?
-                }
-                _ => write_hex(bytes, out)?,
-            }
-        }
-        write_hex(chunk.invalid(), out)?;
-    }
-    Ok(())
-}
-
-fn write_hex(bytes: &[u8], out: &mut impl Write) -> io::Result<()> {
-    for byte in bytes {
-        write!(out, "\\x{byte:02x}")?;
-    }
-    Ok(())
 }

@@ -1,4 +1,4 @@
-//! A progress bar on standard error.
+//! What a subcommand shows on standard error: progress and warnings.
 
 use crate::Client;
 use std::io::{self, IsTerminal, Write};
@@ -18,6 +18,14 @@ pub fn draw(done: u64, total: u64) {
         format!("[{:BAR_WIDTH$}] {percent:3} %  ", "#".repeat(percent * BAR_WIDTH / 100))
     });
     write_stderr(&format!("{CLEAR_LINE}{}{:.1} MiB", bar.unwrap_or_default(), done as f64 / f64::from(1 << 20)));
+}
+
+pub fn draw_count(items: u64) {
+    write_stderr(&format!("{CLEAR_LINE}{items} items"));
+}
+
+pub fn warn(message: &str) {
+    write_stderr(&format!("ducky: warning: {message}\n"));
 }
 
 pub fn write_stderr(text: &str) {

@@ -4,7 +4,7 @@ use crate::Stats;
 use std::io::{self, Write};
 
 /// Each statistic that is no counter: its name, its metric's name, and what it is.
-const GAUGES: [(&str, &str, &str); 11] = [
+const GAUGES: [(&str, &str, &str); 12] = [
     ("uptime", "uptime_seconds", "Time since the daemon started."),
     ("threads", "threads", "Threads that serve the cache."),
     ("items", "items", "Items held."),
@@ -14,6 +14,7 @@ const GAUGES: [(&str, &str, &str); 11] = [
     ("max_value", "max_value_bytes", "The longest value that may be stored."),
     ("receive_buffer", "receive_buffer_bytes", "The smallest UDP receive buffer."),
     ("connections", "connections", "Connections open now."),
+    ("leases", "leases", "Missing keys whose values are being computed."),
     ("table_slots", "table_slots", "The size of the hash table."),
     ("table_load", "table_load_ratio", "The share of the hash table that is in use."),
 ];

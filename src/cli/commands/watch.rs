@@ -1,6 +1,7 @@
 //! `ducky stats --watch`: rates as they change, as graphs on a terminal and as rows in a pipe.
 
 use super::error::CliError;
+use crate::sys::terminal_width;
 use crate::{Client, Stats};
 use std::collections::VecDeque;
 use std::io::{self, IsTerminal, Write};
@@ -8,8 +9,11 @@ use std::time::{Duration, Instant};
 
 const NAMES: [&str; 5] = ["requests/s", "hit_%", "evictions/s", "memory_MiB", "drops/s"];
 const LABELS: [&str; 5] = ["requests/s", "hit ratio %", "evictions/s", "memory MiB", "drops/s"];
-/// Samples in a graph, which with its label fits 80 columns.
+/// The most samples in a graph, which with its label fits 80 columns.
 const HISTORY: usize = 48;
+/// The columns of a label, and of the figure behind it.
+const LABEL_WIDTH: usize = 12;
+const FIGURE_WIDTH: usize = 10;
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 const MIB: f64 = (1 << 20) as f64;
 
@@ -73,15 +77,25 @@ fn show(figure: Option<f64>) -> String {
 }
 
 fn draw(stats: &Stats, problem: &str, history: &VecDeque<Sample>, out: &mut impl Write) -> io::Result<()> {
+    // The last column stays free: some terminals wrap once it is written, and others erase it with the rest of the row.
+    let width = terminal_width(&io::stdout()).unwrap_or(80).saturating_sub(1);
     let [items, connections, limit] = ["items", "connections", "limit"].map(|name| number(stats, name));
-    // Wrapping is off meanwhile, so that a narrow terminal keeps the rows in their places.
-    writeln!(out, "\r\x1b[?7l{items} items, {connections} connections, limit {:.0} MiB{problem}\x1b[K", limit / MIB)?;
+    let totals = format!("{items} items, {connections} connections, limit {:.0} MiB{problem}", limit / MIB);
+    let short = if problem.is_empty() { format!("{items} items") } else { "no answer".into() };
+    let heading = if totals.len() <= width || (!problem.is_empty() && width >= 79) { totals } else { short };
+    // Wrapping is off meanwhile, so that the rows keep their places if the terminal shrinks.
+    writeln!(out, "\r\x1b[?7l{heading:.width$}\x1b[K")?;
+    let figure_width = FIGURE_WIDTH.min(width);
+    let label_width = LABEL_WIDTH.min(width - figure_width);
+    let graph_width = width.saturating_sub(LABEL_WIDTH + FIGURE_WIDTH + 2);
     for (row, (label, full_scale)) in LABELS.into_iter().zip([0.0, 100.0, 0.0, limit / MIB, 0.0]).enumerate() {
-        let figures = || history.iter().map(|sample| sample[row]);
+        let figures = || history.iter().skip(history.len().saturating_sub(graph_width)).map(|sample| sample[row]);
         let top = figures().flatten().fold(full_scale, f64::max);
         let graph: String =
             figures().map(|figure| figure.map_or(' ', |figure| BARS[(figure / top * 7.0).round() as usize])).collect();
-        writeln!(out, "{label:<12}{:>10}  {graph}\x1b[K", show(figures().next_back().flatten()))?;
+        let latest = show(history.back().and_then(|sample| sample[row]));
+        let text = format!("{label:<label_width$.label_width$}{latest:>figure_width$}  {graph}");
+        writeln!(out, "{text:.width$}\x1b[K")?;
     }
     write!(out, "\x1b[?7h")
 }

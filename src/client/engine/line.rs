@@ -2,6 +2,7 @@
 
 use super::reply::Reply;
 use super::task::{Event, Round};
+use crate::client::error::Error;
 use crate::wire::{Failure, Status};
 
 pub struct Line {
@@ -11,13 +12,15 @@ pub struct Line {
     words: Vec<u8>,
     /// It visits much of the cache, and the daemon takes only one such line in a datagram.
     is_heavy: bool,
+    /// An older daemon does not know its verb.
+    pub is_recent: bool,
     pub is_sent: bool,
 }
 
 impl Line {
     pub fn new(verb: &'static str, key: Option<&[u8]>, words: &[u8], is_numbered: bool) -> Line {
         let words = [key.unwrap_or_default(), words].concat();
-        Line { verb, is_numbered, words, is_heavy: key.is_none(), is_sent: false }
+        Line { verb, is_numbered, words, is_heavy: key.is_none(), is_recent: false, is_sent: false }
     }
 
     pub fn send(&mut self, round: &mut Round) {
@@ -37,11 +40,10 @@ impl Line {
 
     pub fn on_reply(&self, reply: &Reply) -> Event {
         match reply.status {
-            Some(Status::Ok | Status::Deleted) => Event::Done(Ok(Some(reply.data().into()))),
-            Some(Status::Miss) => Event::Done(Ok(None)),
             // The daemon is busy, or had no room for the reply.
             Some(Status::Failed(Failure::Busy | Failure::CannotSend)) => Event::Nothing,
-            _ => Event::Done(Err(reply.unexpected())),
+            _ if self.is_recent && reply.is_unknown_command() => Event::Done(Err(Error::Unsupported)),
+            _ => Event::Done(reply.answer().ok_or_else(|| reply.unexpected())),
         }
     }
 }

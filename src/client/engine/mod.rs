@@ -5,7 +5,7 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | `request` | what can be asked, and the task that each request becomes |
+//! | `request`, `answer` | what can be asked, and the task that each request becomes; what comes of it |
 //! | `read`, `put`, `line` | the three kinds of task: what they send, and what they make of a reply |
 //! | `task`, `transfer` | what passes between those and the engine; which parts are missing |
 //! | `job` | a task with its timers and its place in the queues |
@@ -13,6 +13,7 @@
 //! | `path` | what has been learned of the way to the daemon: its delay, its width, its daemon's age |
 //! | `datagrams`, `reply` | packing requests; parsing replies |
 
+mod answer;
 mod datagrams;
 mod job;
 mod line;
@@ -26,12 +27,13 @@ mod task;
 mod transfer;
 mod write_order;
 
+pub use answer::Answer;
 pub use datagrams::Datagrams;
 pub use path::PathLimits;
-pub use request::{Answer, Deadline, Request};
+pub use request::{Deadline, Request};
 
 use super::error::Error;
-use crate::wire::{DEFAULT_MAX_VALUE, Status, WRITE_WINDOW};
+use crate::wire::{DEFAULT_MAX_VALUE, WRITE_WINDOW};
 use job::{Class, Job};
 use path::Path;
 use read_turns::ReadTurns;
@@ -389,10 +391,10 @@ impl Engine {
 
     /// A write that has been carried out cannot land again, so later ones need not wait for its fence.
     fn on_late_reply(&mut self, reply: &Reply) {
-        if matches!(reply.status, Some(Status::Ok | Status::Created | Status::Deleted | Status::Miss))
+        if reply.answer().is_some()
             && let Some(fence) = self.writes.note_late_answer(reply.tag.serial())
         {
-            self.finish(fence, Ok(None));
+            self.finish(fence, Ok(Answer::Miss));
         }
     }
 
@@ -425,7 +427,7 @@ impl Engine {
     }
 
     fn finish(&mut self, id: JobId, result: Result<Answer, Error>) {
-        let was_answered = matches!(result, Ok(_) | Err(Error::Server(_) | Error::ValueTooLarge));
+        let was_answered = matches!(result, Ok(_) | Err(Error::Server(_) | Error::ValueTooLarge | Error::Unsupported));
         if self.end(id, was_answered) {
             // Nobody waits for a fence.
             self.vacant.push(id);

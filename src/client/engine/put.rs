@@ -6,8 +6,9 @@ use super::reply::Reply;
 use super::task::{Event, Round, SMALL_PARTS};
 use super::transfer::Transfer;
 use crate::client::error::Error;
-use crate::wire::parts::{MAX_SPAN, PART_SIZE, bytes_of, part_count};
-use crate::wire::{Failure, Status};
+use crate::wire::parts::{Layout, MAX_SPAN, MIN_PART_SIZE, PART_SIZE};
+use crate::wire::put::PutOptions;
+use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status, percent};
 use std::time::Duration;
 
 /// The most parts of one value in flight. The daemon's receive buffer may hold little more, and has other clients.
@@ -15,9 +16,14 @@ const MAX_IN_FLIGHT: usize = 256;
 /// A longer value has only two of the widest datagrams in flight, since others wait while the daemon evicts for them.
 const LONG_VALUE: usize = 1 << 20;
 
+/// The most that a request takes besides its key, seconds, size, index, options and bytes.
+const FIXED_BYTES: usize = "#0123456789abcdef PUT 0123456789abcdef 18446744073709551615    63\n\n".len();
+
 pub struct Put {
     /// The words between the write's number and its size.
     target: Vec<u8>,
+    /// The words that end the line, each behind a space. If there are any, the key is percent-encoded.
+    options: Vec<u8>,
     is_batch: bool,
     value: Vec<u8>,
     transfer: Transfer,
@@ -39,9 +45,36 @@ impl Put {
         Put::new(b"MANY".into(), true, batch)
     }
 
+    /// Its parts are made as long as its line leaves room for.
+    pub fn with_options(key: &[u8], mut options: PutOptions, value: Vec<u8>) -> Put {
+        let mut put = Put::new(Vec::new(), false, value);
+        percent::encode_word(key, &mut put.target);
+        put.target.extend_from_slice(b" 0");
+        options.encode(&mut put.options);
+        options.part_size = put.room().clamp(MIN_PART_SIZE, PART_SIZE);
+        put.options.clear();
+        options.encode(&mut put.options);
+        put.transfer = Transfer::new(Layout { size: put.value.len(), part_size: options.part_size });
+        put
+    }
+
     fn new(target: Vec<u8>, is_batch: bool, value: Vec<u8>) -> Put {
-        let transfer = Transfer::new(value.len());
-        Put { target, is_batch, transfer, value, is_accepted: false, max_in_flight: MAX_IN_FLIGHT, uses_spans: false }
+        Put {
+            target,
+            options: Vec::new(),
+            is_batch,
+            transfer: Transfer::new(Layout::of(value.len())),
+            value,
+            is_accepted: false,
+            max_in_flight: MAX_IN_FLIGHT,
+            uses_spans: false,
+        }
+    }
+
+    /// How many bytes of the value fit the narrowest datagram.
+    fn room(&self) -> usize {
+        let digits = self.value.len().max(1).ilog10() as usize + 1;
+        MAX_TRANSFER_DATAGRAM.saturating_sub(FIXED_BYTES + self.target.len() + 2 * digits + self.options.len())
     }
 
     pub fn wanted(&self) -> usize {
@@ -53,14 +86,17 @@ impl Put {
     }
 
     pub fn send(&mut self, round: &mut Round) {
-        let (shape, size) = (round.shape, self.value.len());
-        self.uses_spans = shape.has_spans && !self.is_batch && part_count(size) > 1;
-        let span = if self.uses_spans { shape.span } else { 1 };
-        let is_asking = !self.is_accepted && part_count(size) > SMALL_PARTS;
+        let (shape, layout) = (round.shape, self.transfer.layout);
+        let (size, part_count) = (layout.size, layout.part_count());
+        // A line with options has no form without a span to fall back on.
+        self.uses_spans = shape.has_spans && !self.is_batch && part_count > 1 && self.options.is_empty();
+        let names_its_span = self.uses_spans || !self.options.is_empty();
+        let span = if names_its_span { shape.span } else { 1 };
+        let is_asking = !self.is_accepted && part_count > SMALL_PARTS;
         self.max_in_flight = if size > LONG_VALUE && span == MAX_SPAN { 2 * span } else { MAX_IN_FLIGHT };
         let mut room =
             round.room.min(if is_asking { 2 * span } else { self.max_in_flight.saturating_sub(self.awaited()) });
-        let width = if part_count(size) == 1 { shape.request_bytes } else { shape.datagram_bytes };
+        let width = if part_count == 1 { shape.request_bytes } else { shape.datagram_bytes };
         while let Some(run) = self.transfer.take_run(room.min(span)) {
             room -= run.len();
             round.out.push(round.tag, width, (1, shape.parts_per_datagram), |out| {
@@ -69,22 +105,24 @@ impl Put {
                 out.push(b' ');
                 out.extend_from_slice(&self.target);
                 push_numbers(out, &[size as u64, run.start as u64]);
-                if self.uses_spans {
+                if names_its_span {
                     push_numbers(out, &[run.len() as u64]);
                 }
+                out.extend_from_slice(&self.options);
                 out.push(b'\n');
-                out.extend_from_slice(&self.value[bytes_of(size, &run)]);
+                out.extend_from_slice(&self.value[layout.bytes_of(&run)]);
             });
         }
     }
 
     pub fn on_reply(&mut self, reply: &Reply, path: &mut Path, now: Duration) -> Event {
+        let part_size = self.transfer.layout.part_size;
         match reply.status {
-            Some(Status::Created | Status::Ok) => {
-                if self.uses_spans {
-                    path.note_delivery(self.value.len().min(self.transfer.awaited() * PART_SIZE));
+            _ if let Some(answer) = reply.answer() => {
+                if self.uses_spans || !self.options.is_empty() {
+                    path.note_delivery(self.value.len().min(self.transfer.awaited() * part_size));
                 }
-                Event::Done(Ok(Some(reply.data().into())))
+                Event::Done(Ok(answer))
             }
             Some(Status::Received) => {
                 let mut numbers = reply.numbers();
@@ -93,7 +131,7 @@ impl Put {
                 };
                 let span = numbers.next().unwrap_or(1).min(MAX_SPAN as u64) as usize;
                 self.is_accepted = true;
-                path.note_delivery(span * PART_SIZE);
+                path.note_delivery(span * part_size);
                 if !self.transfer.note_arrival(index..index.saturating_add(span)) {
                     return Event::Nothing;
                 }
@@ -107,6 +145,9 @@ impl Put {
             }
             Some(Status::Failed(Failure::DataTooLong)) => Event::Done(Err(Error::ValueTooLarge)),
             Some(Status::Failed(Failure::Busy | Failure::CannotSend)) => Event::Nothing,
+            Some(Status::Failed(Failure::UnknownCommand | Failure::KeyTooLong)) if !self.options.is_empty() => {
+                Event::Done(Err(Error::Unsupported))
+            }
             _ => Event::Done(Err(reply.unexpected())),
         }
     }
@@ -116,7 +157,7 @@ impl Put {
     }
 
     pub fn start_over(&mut self) {
-        self.transfer = Transfer::new(self.value.len());
+        self.transfer = Transfer::new(self.transfer.layout);
         self.is_accepted = false;
     }
 

@@ -1,17 +1,22 @@
 //! Fetching one value.
 
+use super::answer::{Answer, Attributes};
 use super::datagrams::{Datagrams, push_hex, push_numbers};
 use super::path::Path;
 use super::reply::{Parts, Reply, Tag};
 use super::task::{Event, Round};
 use super::transfer::Transfer;
 use crate::client::error::Error;
-use crate::wire::parts::{MAX_PARTS_PER_READ, bytes_of, part_count};
+use crate::wire::parts::{Layout, MAX_PARTS_PER_READ, part_count};
 use crate::wire::{DEFAULT_MAX_VALUE, Failure, MAX_TRANSFER_DATAGRAM, Status};
 use std::io::ErrorKind;
 use std::ops::Range;
 
+const READ: &str = "READ ";
+
 pub struct Read {
+    /// With the space that follows it.
+    verb: &'static str,
     key: Vec<u8>,
     state: State,
     /// Whether the daemon is to hold the version. That costs it memory, so it is asked only when it pays.
@@ -29,6 +34,7 @@ enum State {
 /// One version of a value, as far as it has come.
 struct Download {
     version: u64,
+    attributes: Option<Attributes>,
     size: usize,
     /// It grows as parts arrive, which saves filling it with zeros first.
     value: Vec<u8>,
@@ -48,7 +54,11 @@ impl Download {
 
 impl Read {
     pub fn new(key: &[u8]) -> Read {
-        Read { key: key.to_vec(), state: State::Starting(0), wants_hold: false, has_hold: false, uses_spans: false }
+        Read::with_verb(READ, key.to_vec())
+    }
+
+    pub fn with_verb(verb: &'static str, key: Vec<u8>) -> Read {
+        Read { verb, key, state: State::Starting(0), wants_hold: false, has_hold: false, uses_spans: false }
     }
 
     pub fn wanted(&self) -> usize {
@@ -66,14 +76,16 @@ impl Read {
     }
 
     pub fn send(&mut self, round: &mut Round) {
-        let shape = round.shape;
+        let mut shape = round.shape;
+        // The other verbs have no form without a span to fall back on.
+        self.uses_spans = shape.has_spans && self.verb == READ;
+        shape.has_spans |= self.verb != READ;
         let most = if shape.has_spans { shape.parts_per_datagram } else { MAX_PARTS_PER_READ };
-        self.uses_spans = shape.has_spans;
         self.has_hold |= self.wants_hold && shape.has_spans;
         let mut room = round.room;
         let mut ask = |parts: Range<usize>| {
             round.out.push(round.tag, shape.request_bytes, (parts.len(), shape.parts_per_datagram), |out| {
-                out.extend_from_slice(b"READ ");
+                out.extend_from_slice(self.verb.as_bytes());
                 out.extend_from_slice(&self.key);
                 push_numbers(out, &[parts.start as u64, parts.len() as u64]);
                 if shape.has_spans {
@@ -102,9 +114,10 @@ impl Read {
     pub fn on_reply(&mut self, reply: &Reply, path: &mut Path) -> Event {
         match (&reply.parts, reply.status) {
             (Some(parts), _) => self.take(parts, path),
-            (None, Some(Status::Miss)) => Event::Done(Ok(None)),
+            (None, Some(Status::Miss)) => Event::Done(Ok(Answer::Miss)),
             // The daemon had no room for the reply just then.
             (None, Some(Status::Failed(Failure::CannotSend))) => Event::Nothing,
+            _ if self.verb != READ && reply.is_unknown_command() => Event::Done(Err(Error::Unsupported)),
             _ => Event::Done(Err(reply.unexpected())),
         }
     }
@@ -113,17 +126,17 @@ impl Read {
         if let State::Starting(asked) = self.state {
             path.note_value(part_count(parts.size));
             if parts.range.len() == part_count(parts.size) {
-                return Event::Done(Ok(Some(parts.bytes.to_vec())));
+                return done(parts.bytes.to_vec(), parts.attributes);
             }
             let mut value = Vec::new();
             if value.try_reserve_exact(parts.size).is_err() {
                 return Event::Done(Err(Error::Io(ErrorKind::OutOfMemory.into())));
             }
-            let mut transfer = Transfer::new(parts.size);
+            let mut transfer = Transfer::new(Layout::of(parts.size));
             transfer.take_run(asked);
             self.wants_hold |= parts.size > DEFAULT_MAX_VALUE;
-            self.state =
-                State::Fetching(Box::new(Download { version: parts.version, size: parts.size, value, transfer }));
+            let &Parts { version, attributes, size, .. } = parts;
+            self.state = State::Fetching(Box::new(Download { version, attributes, size, value, transfer }));
         }
         let State::Fetching(download) = &mut self.state else { return Event::Nothing };
         if (download.version, download.size) != (parts.version, parts.size) {
@@ -134,9 +147,9 @@ impl Read {
         if !download.transfer.note_arrival(parts.range.clone()) {
             return Event::Nothing;
         }
-        download.write(bytes_of(parts.size, &parts.range), parts.bytes);
+        download.write(Layout::of(parts.size).bytes_of(&parts.range), parts.bytes);
         if download.transfer.is_complete() {
-            Event::Done(Ok(Some(std::mem::take(&mut download.value))))
+            done(std::mem::take(&mut download.value), download.attributes)
         } else {
             Event::Progress
         }
@@ -157,6 +170,13 @@ impl Read {
     pub fn progress(&self) -> Option<(usize, usize)> {
         if let State::Fetching(download) = &self.state { Some(download.transfer.progress()) } else { None }
     }
+}
+
+fn done(value: Vec<u8>, attributes: Option<Attributes>) -> Event {
+    Event::Done(Ok(match attributes {
+        Some(attributes) => Answer::Item(value, attributes),
+        None => Answer::Data(value),
+    }))
 }
 
 /// Ends the hold of the read that had `tag`. If this is lost, the hold ends by itself.

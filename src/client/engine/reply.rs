@@ -1,11 +1,13 @@
 //! Reading the tagged replies in a datagram.
 
+use super::answer::{Answer, Attributes};
 use crate::client::error::Error;
 use crate::sys::find_newline;
 use crate::wire::decimal::parse_decimal;
-use crate::wire::parts::{bytes_of, part_count};
+use crate::wire::parts::{Layout, part_count};
 use crate::wire::{Failure, MAX_VALUE, Status};
 use std::ops::Range;
+use std::time::Duration;
 
 /// `| 32 bits of the job's serial | 24 bits of its id | 8 bits of round |`
 #[derive(Clone, Copy)]
@@ -42,6 +44,8 @@ pub struct Parts<'a> {
     pub size: usize,
     pub range: Range<usize>,
     pub bytes: &'a [u8],
+    /// Only FETCH and PEEK give them.
+    pub attributes: Option<Attributes>,
 }
 
 pub struct Reply<'a> {
@@ -67,16 +71,22 @@ impl<'a> Reply<'a> {
             code => Status::of_code(str::from_utf8(code).ok()?),
         };
         let mut reply = Reply { tag: Tag(tag), status, line: line.trim_ascii_end(), parts: None };
-        if matches!(status, Some(Status::Part | Status::Parts)) {
+        if matches!(status, Some(Status::Part | Status::Parts | Status::Item)) {
             let mut numbers = reply.numbers();
             let version = numbers.next()?;
             let size = numbers.next().filter(|&size| size <= MAX_VALUE as u64)? as usize;
             let index = numbers.next()?;
-            let span = if status == Some(Status::Parts) { numbers.next()? } else { 1 };
+            let span = if status == Some(Status::Part) { 1 } else { numbers.next()? };
+            let mut attributes = None;
+            if status == Some(Status::Item) {
+                let (flags, millis) = (numbers.next()?.try_into().ok()?, numbers.next()?);
+                attributes =
+                    Some(Attributes { version, flags, lifetime: (millis > 0).then(|| Duration::from_millis(millis)) });
+            }
             let end = index.checked_add(span).filter(|&end| span > 0 && end <= part_count(size) as u64)?;
             let range = index as usize..end as usize;
-            let bytes = datagram.split_off(..=bytes_of(size, &range).len())?.strip_suffix(b"\n")?;
-            reply.parts = Some(Parts { version, size, range, bytes });
+            let bytes = datagram.split_off(..=Layout::of(size).bytes_of(&range).len())?.strip_suffix(b"\n")?;
+            reply.parts = Some(Parts { version, size, range, bytes, attributes });
         }
         Some(reply)
     }
@@ -89,6 +99,18 @@ impl<'a> Reply<'a> {
     /// The numbers that the data starts with.
     pub fn numbers(&self) -> impl Iterator<Item = u64> + use<'a> {
         self.data().split(|&byte| byte == b' ').map_while(parse_decimal)
+    }
+
+    /// What it answers, unless it is a refusal or part of a transfer.
+    pub fn answer(&self) -> Option<Answer> {
+        match self.status? {
+            Status::Ok | Status::Created | Status::Deleted | Status::Updated => Some(Answer::Data(self.data().into())),
+            Status::Miss => Some(Answer::Miss),
+            status @ (Status::Exists | Status::NotANumber | Status::Changed | Status::Leased) => {
+                Some(Answer::Declined(status))
+            }
+            _ => None,
+        }
     }
 
     pub fn is_unknown_command(&self) -> bool {

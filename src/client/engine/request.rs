@@ -7,10 +7,9 @@ use super::read::Read;
 use super::reply::Reply;
 use super::task::{Event, Round};
 use super::write_order::Scope;
+use crate::wire::percent;
+use crate::wire::put::PutOptions;
 use std::time::Duration;
-
-/// A value or the data of a reply. `None` is a miss.
-pub type Answer = Option<Vec<u8>>;
 
 /// When a request gives up.
 #[derive(Clone, Copy)]
@@ -57,9 +56,44 @@ impl Request {
         Request { task: Task::Read(Read::new(key)), scope: None }
     }
 
+    /// Fetches a value with its version, flags and lifetime. The key may be any bytes.
+    pub fn fetch(key: &[u8]) -> Request {
+        Request { task: Task::Read(Read::with_verb("FETCH ", encoded(key))), scope: None }
+    }
+
+    /// The same without the version, and without counting as a use.
+    pub fn peek(key: &[u8]) -> Request {
+        Request { task: Task::Read(Read::with_verb("PEEK ", encoded(key))), scope: None }
+    }
+
     /// Stores a value. Zero seconds is for ever.
     pub fn put(key: &[u8], seconds: u32, value: Vec<u8>) -> Request {
         Request { task: Task::Put(Put::value(key, seconds, value)), scope: Some(Scope::Keys(vec![digest(key)])) }
+    }
+
+    /// Stores a value under a key of any bytes.
+    pub fn put_with(key: &[u8], options: PutOptions, value: Vec<u8>) -> Request {
+        Request { task: Task::Put(Put::with_options(key, options, value)), scope: Some(Scope::Keys(vec![digest(key)])) }
+    }
+
+    /// A numbered write of one line, about a key of any bytes. Each of `words` has a space before it.
+    pub fn update(verb: &'static str, key: &[u8], words: &str) -> Request {
+        Request { task: recent_line(verb, key, words, true), scope: Some(Scope::Keys(vec![digest(key)])) }
+    }
+
+    /// The seconds that a key of any bytes has left.
+    pub fn time_left(key: &[u8]) -> Request {
+        Request { task: recent_line("TIMELEFT", key, "", false), scope: None }
+    }
+
+    /// Asks for a lease. Many may be asking about one key, so it neither waits for that key's writes nor delays them.
+    pub fn lease(key: &[u8], seconds: u64) -> Request {
+        Request { task: recent_line("LEASE", key, &format!(" {seconds}"), true), scope: Some(Scope::Keys(Vec::new())) }
+    }
+
+    /// Renews a lease. Zero seconds ends it.
+    pub fn renew(key: &[u8], token: u64, seconds: u64) -> Request {
+        Request { task: recent_line("RENEW", key, &format!(" {token} {seconds}"), false), scope: None }
     }
 
     /// Carries out an encoded batch, which changes `keys`.
@@ -82,6 +116,18 @@ impl Request {
     pub fn into_later_step(self) -> Request {
         Request { scope: Some(Scope::LaterStep), ..self }
     }
+}
+
+fn encoded(key: &[u8]) -> Vec<u8> {
+    let mut word = Vec::with_capacity(key.len());
+    percent::encode_word(key, &mut word);
+    word
+}
+
+fn recent_line(verb: &'static str, key: &[u8], words: &str, is_numbered: bool) -> Task {
+    let mut line = Line::new(verb, Some(&encoded(key)), words.as_bytes(), is_numbered);
+    line.is_recent = true;
+    Task::Line(line)
 }
 
 /// Keys that collide merely wait for each other.

@@ -1,5 +1,6 @@
 //! What passes between the engine and a task.
 
+use super::answer::Answer;
 use super::datagrams::Datagrams;
 use super::path::Shape;
 use super::reply::Tag;
@@ -35,8 +36,7 @@ pub enum Event {
     Progress,
     /// It has to begin again, with a new tag and a new number.
     StartOver,
-    /// The data of the answer, unless that was a miss.
-    Done(Result<Option<Vec<u8>>, Error>),
+    Done(Result<Answer, Error>),
 }
 
 impl WriteId {

@@ -1,11 +1,11 @@
 //! How far the parts of one value have come, in either direction.
 
-use crate::wire::parts::{MissingParts, PART_SIZE, part_count};
+use crate::wire::parts::{Layout, MissingParts};
 use std::ops::Range;
 
 /// It goes through the missing parts in order. After a loss it goes back to the first that is still missing.
 pub struct Transfer {
-    size: usize,
+    pub layout: Layout,
     missing: MissingParts,
     /// The missing parts before this one have been sent, or asked for.
     next: usize,
@@ -14,8 +14,8 @@ pub struct Transfer {
 }
 
 impl Transfer {
-    pub fn new(size: usize) -> Transfer {
-        Transfer { size, missing: MissingParts::all(size), next: 0, awaited: 0 }
+    pub fn new(layout: Layout) -> Transfer {
+        Transfer { layout, missing: MissingParts::all(layout), next: 0, awaited: 0 }
     }
 
     pub fn wanted(&self) -> usize {
@@ -40,7 +40,7 @@ impl Transfer {
 
     /// Notes that `parts` are through. Returns whether any of them was missing.
     pub fn note_arrival(&mut self, parts: Range<usize>) -> bool {
-        let end = parts.end.min(part_count(self.size));
+        let end = parts.end.min(self.layout.part_count());
         let awaited = self.missing.remove(parts.start..end.min(self.next));
         self.awaited -= awaited;
         awaited + self.missing.remove(parts.start.max(self.next)..end) > 0
@@ -53,6 +53,7 @@ impl Transfer {
 
     /// Bytes moved, and bytes in all.
     pub fn progress(&self) -> (usize, usize) {
-        (self.size.saturating_sub(self.missing.count() * PART_SIZE), self.size)
+        let Layout { size, part_size } = self.layout;
+        (size.saturating_sub(self.missing.count() * part_size), size)
     }
 }

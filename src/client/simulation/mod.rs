@@ -3,8 +3,9 @@
 mod network;
 mod sharing;
 
+use super::call::finish;
 use super::load::load;
-use super::operations::{self, finish};
+use super::operations;
 use super::{Error, Lifetime};
 use crate::parser::Parser;
 use crate::store::Meta;

@@ -2,8 +2,8 @@
 
 use crate::cache::{Cache, Shared};
 use crate::client::Error;
+use crate::client::call::{Call, Caller};
 use crate::client::engine::{Datagrams, Deadline, Engine, PathLimits};
-use crate::client::operations::{Call, Caller};
 use crate::parser::Parser;
 use crate::protocol::datagram::{Peer, Replies, Request};
 use crate::store::Time;

@@ -93,7 +93,7 @@ fn run_with_drops(seed: u64, max_datagram: usize) {
             }
             match (network.engine.remove(*id), purpose) {
                 (Some(Ok(found)), &Purpose::Read { key, at_least }) => {
-                    let found = found.map_or(0, |value| write_of(&value));
+                    let found = found.into_data().map_or(0, |value| write_of(&value));
                     assert!((at_least..=seen[key]).contains(&found), "seed {seed}: read {found} after {at_least}");
                     done += 1;
                 }
@@ -133,7 +133,7 @@ fn ten_thousand_calls_share_datagrams_and_wait_their_turn() {
         }
         assert!(network.sent.len() < 2_000, "{}", network.sent.len());
         for (id, key) in ids.into_iter().zip(&keys) {
-            let answer = network.engine.remove(id).unwrap().unwrap();
+            let answer = network.engine.remove(id).unwrap().unwrap().into_data();
             assert!(!is_read || answer.as_ref() == Some(key));
         }
     }
@@ -155,11 +155,11 @@ fn small_calls_pass_large_transfers() {
     assert!(!large.iter().any(|&id| network.engine.is_done(id)));
 }
 
-fn run_to_the_end(network: &mut Network, id: JobId) -> Result<Answer, Error> {
+fn run_to_the_end(network: &mut Network, id: JobId) -> Result<Option<Vec<u8>>, Error> {
     while !network.engine.is_done(id) {
         assert!(network.step());
     }
-    network.engine.remove(id).unwrap()
+    network.engine.remove(id).unwrap().map(Answer::into_data)
 }
 
 fn put(network: &mut Network, key: &[u8], write: u32) -> JobId {
@@ -177,7 +177,7 @@ fn a_crowd_of_large_reads_ends_one_after_another() {
         times.resize(ids.len() - network.engine.running(), network.now);
     }
     assert!(times[50] < times[199] / 2, "{:?} of {:?}", times[50], times[199]);
-    assert!(ids.into_iter().all(|id| network.engine.remove(id).unwrap().unwrap() == Some(vec![1; 200_000])));
+    assert!(ids.into_iter().all(|id| network.engine.remove(id).unwrap().unwrap() == Answer::Data(vec![1; 200_000])));
 }
 
 #[test]
@@ -282,7 +282,7 @@ fn a_read_whose_value_has_grown_waits_among_the_larger_ones() {
     network.cache.shard_for(b"g").set(b"g", &vec![2; 2_000_000], Meta::default());
     let smaller = submit(&mut network, Request::read(b"m"));
     run_to_the_end(&mut network, smaller).unwrap();
-    let mut lengths = grown.into_iter().filter_map(|id| Some(network.engine.remove(id)?.unwrap()?.len()));
+    let mut lengths = grown.into_iter().filter_map(|id| Some(network.engine.remove(id)?.unwrap().into_data()?.len()));
     assert!(lengths.all(|length| length == 100_000));
 }
 

@@ -1,13 +1,15 @@
 //! Carrying out one parsed line.
 
+use super::command::Command;
 use super::holds::Holds;
-use super::line::{Command, Line};
+use super::line::Line;
 use super::reply::{LongReply, MAX_STATUS, ReplyWriter};
 use super::stats;
-use super::writes::{delete, meta_for};
+use super::words::decode_key;
+use super::writes::{self, VersionOffset, delete, meta_for};
 use crate::cache::Cache;
 use crate::cache::hints::Hint;
-use crate::cache::writers::{Outcome, WriteId};
+use crate::cache::writers::{Outcome, Put, WriteId};
 use crate::protocol::datagram::LOOPBACK_BUDGET;
 use crate::protocol::text::push_decimal;
 use crate::store::{Meta, Value};
@@ -30,7 +32,7 @@ pub struct Executor<'a, 'c> {
     pub reply: ReplyWriter<'a>,
     pub scratch: &'a mut Vec<u8>,
     pub holds: &'a mut Holds,
-    pub version_offset: u64,
+    pub version_offset: VersionOffset,
 }
 
 impl Executor<'_, '_> {
@@ -51,25 +53,46 @@ impl Executor<'_, '_> {
         let admitted = self.reply.reserve_or_refuse(tag, MAX_STATUS);
         match line.command {
             Command::Put(put) if admitted => return self.put(tag, put, rest),
+            Command::PutWithOptions(put) if admitted => {
+                return self.put(tag, Put { key: &decode_key(put.key), ..put }, rest);
+            }
             Command::RefusedPut(failure) if admitted => {
                 self.reply.fail(tag, failure);
                 return b"";
             }
-            Command::Put(_) | Command::RefusedPut(_) => return b"",
+            Command::Put(_) | Command::PutWithOptions(_) | Command::RefusedPut(_) => return b"",
             _ if !admitted => {}
             Command::Blank => {}
             Command::Get { key } => self.get(tag, key),
-            Command::Set { key, data, lifetime } => {
+            Command::Set { key, data, lifetime, only_if_absent } => {
                 // The user bit marks a value that came in one datagram, and so has no newline and fits one reply.
                 let meta = Meta { user_bit: arrival == Arrival::OneDatagram, ..meta_for(lifetime, self.cache.now()) };
-                self.cache.set(key, Value::Bytes(data), meta);
-                self.reply.status(tag, Status::Created);
+                if only_if_absent {
+                    let status = writes::add(key, Value::Bytes(data), meta, self.cache);
+                    self.reply.status(tag, status);
+                } else {
+                    self.cache.set(key, Value::Bytes(data), meta);
+                    self.reply.status(tag, Status::Created);
+                }
+            }
+            Command::Update { key, update } => {
+                let outcome = writes::update(key, update, self.version_offset, self.cache);
+                self.report(tag, outcome);
+            }
+            Command::NumberedUpdate { id, key, update } => {
+                let (key, offset) = (decode_key(key), self.version_offset);
+                self.run_once(tag, id, |cache| writes::update(&key, update, offset, cache));
+            }
+            Command::Renew { key, token, span } => {
+                let status = writes::renew(&decode_key(key), self.version_offset.remove(token), span, self.cache);
+                self.reply.status(tag, status);
             }
             Command::Delete { key } => {
                 let status = delete(key, self.cache);
                 self.reply.status(tag, status);
             }
             Command::Ttl { key } => self.ttl(tag, key),
+            Command::TimeLeft { key } => self.ttl(tag, &decode_key(key)),
             Command::Stats => {
                 self.scratch.clear();
                 let work = self.cache.work();
@@ -104,6 +127,7 @@ impl Executor<'_, '_> {
         self.reply.fail(line.tag, failure);
         match failure {
             Failure::UnknownCommand if line.lacks_its_tag() => self.cache.log_hint(Hint::MissingTag),
+            Failure::Generic | Failure::NoData if line.is_add() => self.cache.log_hint(Hint::MissingSeconds),
             _ => self.cache.log_hint_for_line(line.text),
         }
     }
@@ -142,11 +166,13 @@ impl Executor<'_, '_> {
         self.report(tag, outcome);
     }
 
-    pub fn report(&mut self, tag: &[u8], Outcome { status, removed, has_more, next }: Outcome) {
-        if status != Status::Ok {
-            return self.reply.status(tag, status);
-        }
-        let data = format!("{} {removed}", self.format_cursor(has_more.then_some(next)));
-        self.reply.data(tag, status, [data.as_bytes(), b""], LongReply::Whole);
+    pub fn report(&mut self, tag: &[u8], outcome: Outcome) {
+        let data = match outcome {
+            Outcome::Status(status) => return self.reply.status(tag, status),
+            Outcome::Removed(count) => format!("{} {count}", self.format_cursor(None)),
+            Outcome::RemovedSoFar(count, next) => format!("{} {count}", self.format_cursor(Some(next))),
+            Outcome::Number(number) => number.to_string(),
+        };
+        self.reply.data_as_status(tag, data.as_bytes());
     }
 }

@@ -1,24 +1,8 @@
-//! What the text, meta and binary commands do alike, counted as memcached's statistics count it.
+//! The writes that several protocols offer, counted as memcached's statistics count them.
 
-use crate::cache::Cache;
-use crate::cache::counters::Count;
+use super::Cache;
+use super::counters::Count;
 use crate::store::{Delta, Meta, Mode, Refusal, Store, Time, Value};
-use std::time::Duration;
-
-/// A larger expiry is a date, and not a number of seconds.
-pub const THIRTY_DAYS: i64 = 30 * 24 * 3600;
-
-/// When an item with this expiry goes. A date is judged by the wall clock once, now.
-#[inline]
-pub fn expiry_time(cache: &Cache, expiry: i64) -> Time {
-    let now = cache.now();
-    let span = Duration::from_secs(expiry.max(0) as u64);
-    match expiry {
-        0 => Time::NEVER,
-        ..=THIRTY_DAYS => now + span,
-        _ => now + span.saturating_sub(cache.unix_time),
-    }
-}
 
 #[inline]
 pub fn store(
@@ -60,6 +44,7 @@ pub fn abandon(cache: &mut Cache, mode: Mode, key: &[u8]) {
 }
 
 pub fn delete(cache: &mut Cache, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
+    cache.shard_for(key).void_lease(key);
     let mut result = cache.shard_for(key).check_cas(key, expected);
     if result.is_ok() && !cache.shard_for(key).delete(key) {
         result = Err(Refusal::Missing);
@@ -116,8 +101,4 @@ pub fn touch(cache: &mut Cache, key: &[u8], expires: Time) -> bool {
     let found = cache.shard_for(key).touch(key, expires);
     cache.count(if found { Count::TouchHits } else { Count::TouchMisses });
     found
-}
-
-pub fn flush(cache: &mut Cache, delay: i64) {
-    cache.flush(if delay == 0 { cache.now() } else { expiry_time(cache, delay) });
 }

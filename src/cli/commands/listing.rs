@@ -1,0 +1,117 @@
+//! `ducky keys`, `dump` and `del --prefix`, which scan for a prefix.
+
+use super::error::CliError;
+use super::escapes::escape;
+use super::progress::{self, CLEAR_LINE, REDRAW_INTERVAL, warn, write_stderr};
+use crate::client::call::{Call, Caller, finish};
+use crate::client::dump::{FIRST_LINE, LAST_LINE, write_item};
+use crate::client::engine::{Answer, Request};
+use crate::client::keys::next_page;
+use crate::client::operations::Cursor;
+use crate::{Client, KeyInfo, Lifetime};
+use std::io::{self, IsTerminal, Write};
+use std::time::Instant;
+
+/// A dump reads values together until they come to this much.
+const BYTES_AT_ONCE: usize = 256 * 1024;
+
+pub fn keys(client: &mut Client, prefix: &[u8], long: bool, null: bool, out: &mut impl Write) -> Result<(), CliError> {
+    let mut is_empty = true;
+    for found in client.keys(prefix) {
+        let KeyInfo { key, size, lifetime } = found?;
+        is_empty = false;
+        // No program's argument can hold a NUL.
+        out.write_all(&if null && !key.contains(&0) { key } else { escape(&key).into_bytes() })?;
+        if long {
+            write!(out, "\t{size}\t{}", seconds(lifetime))?;
+        }
+        out.write_all(if null { b"\0" } else { b"\n" })?;
+    }
+    if is_empty {
+        warn_of_pattern(prefix, "keys");
+    }
+    Ok(())
+}
+
+pub fn delete(client: &mut Client, prefix: &[u8], out: &mut impl Write) -> Result<(), CliError> {
+    let removed = client.delete_prefix(prefix)?;
+    if removed == 0 {
+        warn_of_pattern(prefix, "del --prefix");
+    }
+    Ok(writeln!(out, "{removed}")?)
+}
+
+pub fn dump(client: Result<Client, CliError>, prefix: &[u8], out: &mut impl Write) -> Result<(), CliError> {
+    // Whatever fails from here on, `load` will find the dump cut short and not take it for an empty file.
+    out.write_all(FIRST_LINE)?;
+    out.flush()?;
+    let shows_progress = io::stderr().is_terminal() && !io::stdout().is_terminal();
+    let result = write_items(&client?, prefix, shows_progress, out);
+    if shows_progress {
+        write_stderr(CLEAR_LINE);
+    }
+    let items = result?;
+    out.write_all(LAST_LINE)?;
+    if shows_progress {
+        write_stderr(&format!("items dumped: {items}\n"));
+    }
+    if items == 0 {
+        warn_of_pattern(prefix, "dump");
+    }
+    Ok(())
+}
+
+/// Returns how many it wrote. A key that the scan repeats is written again, so no memory grows with the cache.
+fn write_items(client: &Client, prefix: &[u8], shows_progress: bool, out: &mut impl Write) -> Result<u64, CliError> {
+    let caller = &client.caller;
+    let (mut cursor, mut items, mut redraw_at) = (Some(Cursor::start()), 0, Instant::now());
+    while let Some(from) = cursor {
+        let page;
+        (cursor, page) = finish(next_page(caller, from, prefix))?;
+        let mut rest = &page[..];
+        while !rest.is_empty() {
+            let group = take_group(&mut rest);
+            let mut calls: Vec<_> = group.iter().map(|found| Call::New(Request::peek(&found.key))).collect();
+            finish(caller.run(&mut calls, caller.deadline()))?;
+            for (found, call) in group.iter().zip(calls) {
+                if let Answer::Item(value, attributes) = call.into_answer() {
+                    write_item(&found.key, &value, attributes.flags, attributes.lifetime, out)?;
+                    items += 1;
+                }
+            }
+            if shows_progress && redraw_at <= Instant::now() {
+                redraw_at = Instant::now() + REDRAW_INTERVAL;
+                progress::draw_count(items);
+            }
+        }
+    }
+    Ok(items)
+}
+
+/// Takes at least one key.
+fn take_group<'a>(keys: &mut &'a [KeyInfo]) -> &'a [KeyInfo] {
+    let (mut count, mut bytes) = (0, 0);
+    while count < keys.len() && bytes < BYTES_AT_ONCE {
+        bytes += keys[count].size;
+        count += 1;
+    }
+    keys.split_off(..count).unwrap_or_default()
+}
+
+pub fn seconds(lifetime: Lifetime) -> i128 {
+    match lifetime {
+        Lifetime::Unlimited => -1,
+        Lifetime::Remaining(time) => time.as_secs().into(),
+    }
+}
+
+/// For a `typed` key or prefix that has found nothing, and may have been meant as a pattern.
+pub fn warn_of_pattern(typed: &[u8], command: &str) {
+    let Some(star) = typed.iter().position(|&byte| byte == b'*') else { return };
+    let way = match (&typed[..star], command) {
+        (b"", "del --prefix") => "for every key, use `ducky flush`".into(),
+        (b"", _) => format!("for every key, use `ducky {command}`"),
+        (prefix, _) => format!("for a prefix, use `ducky {command} {}`", escape(prefix)),
+    };
+    warn(&format!("nothing found, and * is not a wildcard; {way}"));
+}

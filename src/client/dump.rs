@@ -1,0 +1,158 @@
+//! The format of `ducky dump`, and loading it. PROTOCOL.md describes it.
+//!
+//! ```text
+//! DUCKY DUMP 1
+//! ITEM key flags milliseconds size value
+//! END
+//! ```
+
+use super::call::{Call, Caller, finish};
+use super::engine::Request;
+use super::error::{Error, too_large};
+use super::operations::{self, KEYS_AT_ONCE};
+use crate::wire::decimal::parse_decimal;
+use crate::wire::put::PutOptions;
+use crate::wire::{MAX_ENCODED_KEY, percent};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::time::Duration;
+
+/// No line that `load` stores starts like this.
+pub const MAGIC: &[u8] = b"DUCKY DUMP ";
+pub const FIRST_LINE: &[u8] = b"DUCKY DUMP 1\n";
+pub const LAST_LINE: &[u8] = b"END\n";
+/// Items are sent once this many bytes of them have gathered, or no more input is at hand.
+const BYTES_AT_ONCE: usize = 256 * 1024;
+/// The most that a line takes besides its value.
+const MAX_HEAD: usize = 3 * MAX_ENCODED_KEY + 64;
+
+#[cfg(feature = "cli")]
+pub fn write_item(
+    key: &[u8],
+    value: &[u8],
+    flags: u32,
+    lifetime: Option<Duration>,
+    out: &mut dyn io::Write,
+) -> io::Result<()> {
+    let mut text = b"ITEM ".to_vec();
+    percent::encode_word(key, &mut text);
+    text.extend(format!(" {flags} {} {} ", lifetime.unwrap_or_default().as_millis(), value.len()).as_bytes());
+    for piece in value.chunks(BYTES_AT_ONCE) {
+        // With no line end inside it, no part of a value can be taken for a command.
+        percent::encode(piece, &mut text, |byte| !byte.is_ascii_control());
+        out.write_all(&text)?;
+        text.clear();
+    }
+    text.push(b'\n');
+    out.write_all(&text)
+}
+
+/// Reads for as long as the input starts like a dump.
+pub fn read_start(input: &mut impl Read) -> io::Result<Vec<u8>> {
+    let mut start = Vec::new();
+    while start.len() < MAGIC.len() && MAGIC.starts_with(&start) && input.take(1).read_to_end(&mut start)? > 0 {}
+    Ok(start)
+}
+
+/// Stores the items of one dump, or of several in a row. Returns how many that was. `caller` must block.
+pub fn load(caller: &impl Caller, input: impl Read, mut on_bad_line: impl FnMut(u64, &str)) -> Result<u64, Error> {
+    let max_value = finish(operations::max_value(caller))?;
+    let mut input = BufReader::with_capacity(BYTES_AT_ONCE, input);
+    let mut group = Group::default();
+    let (mut line, mut has_ended) = (Vec::new(), true);
+    for number in 1.. {
+        if group.is_full() || input.buffer().is_empty() {
+            group.store(caller)?;
+        }
+        // Each byte of a value takes up to three.
+        let fault = match read_line(&mut input, max_value.saturating_mul(3) + MAX_HEAD, &mut line).map_err(Error::Io)? {
+            LineEnd::NoLine if has_ended => break,
+            LineEnd::NoLine | LineEnd::Cut => "was cut short",
+            LineEnd::TooLong => {
+                on_bad_line(number, &too_large(max_value));
+                continue;
+            }
+            LineEnd::Whole if line.starts_with(MAGIC) && !has_ended => "was cut short, and another follows it",
+            LineEnd::Whole if line.starts_with(MAGIC) && line != FIRST_LINE => "is from a newer release",
+            LineEnd::Whole => {
+                match parse_item(&line) {
+                    _ if line == FIRST_LINE || line == LAST_LINE => has_ended = line == LAST_LINE,
+                    _ if line == b"\n" => {}
+                    _ if has_ended => on_bad_line(number, "it comes after the end of the dump"),
+                    Some((_, _, value)) if value.len() > max_value => on_bad_line(number, &too_large(max_value)),
+                    Some((key, options, value)) => group.push(&key, options, value),
+                    None => on_bad_line(number, "the item is damaged"),
+                }
+                continue;
+            }
+        };
+        group.store(caller)?;
+        let message = format!("the dump {fault}, at line {number}; items stored: {}", group.stored);
+        return Err(Error::Io(io::Error::new(ErrorKind::InvalidData, message)));
+    }
+    group.store(caller)?;
+    Ok(group.stored)
+}
+
+enum LineEnd {
+    Whole,
+    /// The line has been skipped.
+    TooLong,
+    /// The input ends within it.
+    Cut,
+    NoLine,
+}
+
+/// A whole line ends with a newline alone, whether or not a CR came before that.
+fn read_line(input: &mut impl BufRead, longest: usize, line: &mut Vec<u8>) -> io::Result<LineEnd> {
+    line.clear();
+    let length = input.take(longest as u64).read_until(b'\n', line)?;
+    if line.ends_with(b"\r\n") {
+        line.remove(length - 2);
+    }
+    Ok(match length {
+        0 => LineEnd::NoLine,
+        _ if line.ends_with(b"\n") => LineEnd::Whole,
+        _ if length == longest && input.skip_until(b'\n')? > 0 => LineEnd::TooLong,
+        _ => LineEnd::Cut,
+    })
+}
+
+fn parse_item(line: &[u8]) -> Option<(Vec<u8>, PutOptions, Vec<u8>)> {
+    let mut words = line.strip_prefix(b"ITEM ")?.strip_suffix(b"\n")?.splitn(5, |&byte| byte == b' ');
+    let key = percent::decode(words.next()?).filter(|key| (1..=MAX_ENCODED_KEY).contains(&key.len()))?;
+    let (flags, millis) = (parse_decimal(words.next()?)?, parse_decimal(words.next()?)?);
+    let size: usize = parse_decimal(words.next()?)?;
+    let value = percent::decode(words.next().unwrap_or_default()).filter(|value| value.len() == size)?;
+    let lifetime = (millis > 0).then(|| Duration::from_millis(millis));
+    Some((key, PutOptions { flags, lifetime, ..PutOptions::default() }, value))
+}
+
+/// The items that are sent together.
+#[derive(Default)]
+struct Group {
+    calls: Vec<Call>,
+    bytes: usize,
+    /// In all groups so far.
+    stored: u64,
+}
+
+impl Group {
+    fn push(&mut self, key: &[u8], options: PutOptions, value: Vec<u8>) {
+        self.bytes += value.len();
+        self.calls.push(Call::New(Request::put_with(key, options, value)));
+    }
+
+    fn is_full(&self) -> bool {
+        self.calls.len() >= KEYS_AT_ONCE || self.bytes >= BYTES_AT_ONCE
+    }
+
+    fn store(&mut self, caller: &impl Caller) -> Result<(), Error> {
+        if !self.calls.is_empty() {
+            finish(caller.run(&mut self.calls, caller.deadline()))?;
+            self.stored += self.calls.len() as u64;
+            self.calls.clear();
+            self.bytes = 0;
+        }
+        Ok(())
+    }
+}
