@@ -21,8 +21,9 @@
 //! Each thread runs one select(2) loop, and by default there is one thread. On Linux, connections are gathered behind
 //! one epoll descriptor, which select(2) watches. Each `mod.rs` says where to look in its directory.
 //!
-//! A request travels one way: socket, loop, protocol, cache, store. Its reply is written into a buffer that the loop
-//! owns. A stop travels from `sys/signals.rs`, which `cli/` sets up, to the loop, `server/drain.rs` and `state/`.
+//! A request travels one way: socket, loop, protocol, cache, store. With passwords, `server/gate.rs` stands before
+//! every protocol. A reply is written into a buffer that the loop owns.
+//! A stop travels from `sys/signals.rs`, which `cli/` sets up, to the loop, `server/drain.rs` and `state/`.
 //!
 //! ```text
 //! cli/          flags, environment, signals, logging, exit codes; the subcommands are in commands/
@@ -35,12 +36,12 @@
 //! weensydb.rs   that protocol's three commands
 //! protocol/     only the contract between a loop and those three: datagrams, streams, lines
 //!  │
-//! cache/        what all loops share: the shards and their locks, prefetching, counters
-//! store/        one shard: table, items, memory, eviction, expiry, scans
+//! cache/        what all loops share: the shards and their locks, shared operations, users, statistics
+//! store/        one shard: table, items, memory, eviction, expiry, scans, leases
 //!
 //! state/        the state file and all of its format; the server saves the cache there at stop, and loads it at start
 //! client/       one state machine for batching, retries and transfers, behind every handle and the subcommands
-//! wire/         the Ducky protocol's vocabulary: statuses, limits, parts
+//! wire/         the Ducky protocol's vocabulary: statuses, limits, parts, credentials
 //! sys/          safe wrappers over libc, and all of the `unsafe`
 //! ```
 //!
@@ -73,7 +74,7 @@ pub use server::Server;
 /// For this package's own binary, tests and benchmarks. Anything here may change in any release.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::cache::{Cache, Shared};
+    pub use crate::cache::{Cache, Shared, users::Users};
     #[cfg(feature = "cli")]
     pub use crate::cli::{command as cli_command, main as cli_main};
     pub use crate::client::engine::{Datagrams, Deadline, Engine, PathLimits, Request as ClientRequest};
@@ -81,6 +82,7 @@ pub mod internals {
     pub use crate::parser::Parser;
     pub use crate::protocol::datagram::{Peer, Replies, Request};
     pub use crate::protocol::stream::{Input, Output, Session, Step};
+    pub use crate::server::gate::{admits_datagram, guard as guard_session};
     pub use crate::state::{age::Timestamp, blocks::head as block_head, format::load as load_state};
     pub use crate::store::{Meta, Store, Time};
     pub use crate::sys::select::{FdSet, select};
@@ -88,5 +90,5 @@ pub mod internals {
     pub use crate::sys::udp::{BATCH, IoMode, Outgoing, RecvBatch, Socket};
     pub use crate::sys::{Allocator, elapsed, process::raise_descriptor_limit};
     pub use crate::weensydb::WeensyDb;
-    pub use crate::wire::Dialect;
+    pub use crate::wire::{Dialect, auth::Credentials};
 }

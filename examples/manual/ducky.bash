@@ -113,7 +113,7 @@ _ducky() {
 
     case "${cmd}" in
         ducky)
-            opts="-l -p -m -t -v -q -h -V --listen --port --memory --max-value --threads --state --state-max-age --dialect --allow --memcached --memcached-udp --weensydb --socket-mode --listing --max-connections --idle-timeout --busy-poll --portable-io --verbose --quiet --help --version get set add incr decr del ttl touch cached keys flush dump load stats help"
+            opts="-l -p -m -t -v -q -h -V --listen --port --memory --max-value --threads --state --state-max-age --dialect --allow --auth-file --memcached --memcached-udp --weensydb --socket-mode --listing --max-connections --idle-timeout --busy-poll --portable-io --verbose --quiet --help --version get set add incr decr del ttl touch cached keys flush dump load stats help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -171,6 +171,10 @@ _ducky() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --auth-file)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --memcached)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -215,7 +219,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__add)
-            opts="-s -h --server --timeout --ttl --help"
+            opts="-s -h --server --timeout --auth-file --ttl --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -230,6 +234,10 @@ _ducky() {
                     return 0
                     ;;
                 --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -245,7 +253,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__cached)
-            opts="-s -h --server --timeout --ttl --help"
+            opts="-s -h --server --timeout --auth-file --ttl --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -260,6 +268,10 @@ _ducky() {
                     return 0
                     ;;
                 --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -275,7 +287,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__decr)
-            opts="-s -h --server --timeout --ttl --help"
+            opts="-s -h --server --timeout --auth-file --ttl --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -293,6 +305,10 @@ _ducky() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --auth-file)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --ttl)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -305,7 +321,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__del)
-            opts="-s -h --prefix --if --literal --server --timeout --help"
+            opts="-s -h --prefix --if --literal --server --timeout --auth-file --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -331,6 +347,10 @@ _ducky() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --auth-file)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 *)
                     COMPREPLY=()
                     ;;
@@ -339,7 +359,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__dump)
-            opts="-s -h --server --timeout --help"
+            opts="-s -h --server --timeout --auth-file --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -354,6 +374,10 @@ _ducky() {
                     return 0
                     ;;
                 --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -365,7 +389,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__flush)
-            opts="-s -h --server --timeout --help"
+            opts="-s -h --server --timeout --auth-file --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -380,6 +404,10 @@ _ducky() {
                     return 0
                     ;;
                 --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -391,7 +419,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__get)
-            opts="-s -h --literal --server --timeout --help"
+            opts="-s -h --literal --server --timeout --auth-file --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -406,6 +434,10 @@ _ducky() {
                     return 0
                     ;;
                 --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -641,7 +673,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__incr)
-            opts="-s -h --server --timeout --ttl --help"
+            opts="-s -h --server --timeout --auth-file --ttl --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -656,6 +688,10 @@ _ducky() {
                     return 0
                     ;;
                 --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -671,7 +707,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__keys)
-            opts="-l -0 -s -h --long --null --server --timeout --help"
+            opts="-l -0 -s -h --long --null --server --timeout --auth-file --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -686,6 +722,10 @@ _ducky() {
                     return 0
                     ;;
                 --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -697,7 +737,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__load)
-            opts="-s -h --server --timeout --help"
+            opts="-s -h --server --timeout --auth-file --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -712,6 +752,10 @@ _ducky() {
                     return 0
                     ;;
                 --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -723,7 +767,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__set)
-            opts="-s -h --server --timeout --ttl --if --help"
+            opts="-s -h --server --timeout --auth-file --ttl --if --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -738,6 +782,10 @@ _ducky() {
                     return 0
                     ;;
                 --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -757,7 +805,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__stats)
-            opts="-s -h --server --timeout --json --prometheus --watch --help"
+            opts="-s -h --server --timeout --auth-file --json --prometheus --watch --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -772,6 +820,10 @@ _ducky() {
                     return 0
                     ;;
                 --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -787,7 +839,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__touch)
-            opts="-s -h --literal --server --timeout --ttl --help"
+            opts="-s -h --literal --server --timeout --auth-file --ttl --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -802,6 +854,10 @@ _ducky() {
                     return 0
                     ;;
                 --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -817,7 +873,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__ttl)
-            opts="-s -h --literal --server --timeout --help"
+            opts="-s -h --literal --server --timeout --auth-file --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -832,6 +888,10 @@ _ducky() {
                     return 0
                     ;;
                 --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_ducky_global_optspecs
-    string join \n l/listen= p/port= m/memory= max-value= t/threads= state= state-max-age= dialect= allow= memcached= memcached-udp= weensydb= socket-mode= listing= max-connections= idle-timeout= busy-poll= portable-io= v/verbose q/quiet h/help V/version
+    string join \n l/listen= p/port= m/memory= max-value= t/threads= state= state-max-age= dialect= allow= auth-file= memcached= memcached-udp= weensydb= socket-mode= listing= max-connections= idle-timeout= busy-poll= portable-io= v/verbose q/quiet h/help V/version
 end
 
 function __fish_ducky_needs_command
@@ -35,6 +35,7 @@ complete -c ducky -n "__fish_ducky_needs_command" -l dialect -d 'The wording of 
 draft\t'As in the first specification of the C daemon that Ducky follows'
 original\t'As that daemon itself answers'"
 complete -c ducky -n "__fish_ducky_needs_command" -l allow -d 'Who is served besides loopback; repeatable [default: the private and link-local ranges]' -r
+complete -c ducky -n "__fish_ducky_needs_command" -l auth-file -d 'Ask every client for a password from this file, of user:password lines; SIGHUP reads it again [default: off]' -r -F
 complete -c ducky -n "__fish_ducky_needs_command" -l memcached -d 'Also serve memcached\'s protocols over TCP, or on a Unix socket; repeatable [default: off]' -r
 complete -c ducky -n "__fish_ducky_needs_command" -l memcached-udp -d 'Also serve memcached\'s protocols over UDP; repeatable [default: off]' -r
 complete -c ducky -n "__fish_ducky_needs_command" -l weensydb -d 'Also serve WeensyDB, a small teaching protocol, over TCP; repeatable [default: off]' -r
@@ -68,60 +69,74 @@ complete -c ducky -n "__fish_ducky_needs_command" -f -a "stats" -d 'Print the da
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c ducky -n "__fish_ducky_using_subcommand get" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand get" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand get" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand get" -l literal -d 'Never read a backslash in a key as one of the escapes that `ducky keys` prints'
 complete -c ducky -n "__fish_ducky_using_subcommand get" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand set" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand set" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand set" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand set" -l ttl -d 'Let it expire after this long, such as 90, 5m or 1d' -r
 complete -c ducky -n "__fish_ducky_using_subcommand set" -l if -d 'Store only if this is the current value, and exit 1 if it is not' -r
 complete -c ducky -n "__fish_ducky_using_subcommand set" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand add" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand add" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand add" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand add" -l ttl -d 'Let it expire after this long, such as 90, 5m or 1d' -r
 complete -c ducky -n "__fish_ducky_using_subcommand add" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand incr" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand incr" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand incr" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand incr" -l ttl -d 'If this creates the counter, let it expire after this long, such as 90, 5m or 1d' -r
 complete -c ducky -n "__fish_ducky_using_subcommand incr" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand decr" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand decr" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand decr" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand decr" -l ttl -d 'If this creates the counter, let it expire after this long, such as 90, 5m or 1d' -r
 complete -c ducky -n "__fish_ducky_using_subcommand decr" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand del" -l prefix -d 'Remove every key that starts with this' -r
 complete -c ducky -n "__fish_ducky_using_subcommand del" -l if -d 'Remove a key only if this is its value' -r
 complete -c ducky -n "__fish_ducky_using_subcommand del" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand del" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand del" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand del" -l literal -d 'Never read a backslash in a key as one of the escapes that `ducky keys` prints'
 complete -c ducky -n "__fish_ducky_using_subcommand del" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand ttl" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand ttl" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand ttl" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand ttl" -l literal -d 'Never read a backslash in a key as one of the escapes that `ducky keys` prints'
 complete -c ducky -n "__fish_ducky_using_subcommand ttl" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand touch" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand touch" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand touch" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand touch" -l ttl -d 'Let it expire this long from now, such as 90, 5m or 1d' -r
 complete -c ducky -n "__fish_ducky_using_subcommand touch" -l literal -d 'Never read a backslash in a key as one of the escapes that `ducky keys` prints'
 complete -c ducky -n "__fish_ducky_using_subcommand touch" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand cached" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand cached" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand cached" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand cached" -l ttl -d 'Keep the output this long, such as 90, 5m or 1d' -r
 complete -c ducky -n "__fish_ducky_using_subcommand cached" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand keys" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -s l -l long -d 'Add each value\'s size and its seconds left, or -1 for no limit'
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -s 0 -l null -d 'End each key with a NUL, for `xargs -0`, and escape only the keys that hold one'
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand flush" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand flush" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand flush" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand flush" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand dump" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand dump" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand dump" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand dump" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand load" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand load" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand load" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand load" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand stats" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -l watch -d 'Keep showing rates, this often [default: 1]' -r
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -l json -d 'As one JSON object'
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -l prometheus -d 'In Prometheus\'s text format'

@@ -28,7 +28,10 @@ pub enum Count {
     /// From and to connections, and in memcached's datagrams.
     BytesRead,
     BytesWritten,
+    /// Datagrams, logins and commands that had no valid password.
+    AuthFailures,
     // The rest are memcached's commands.
+    Logins,
     /// Retrievals that are no read to the store: `mg` with `u`, or one that creates its item.
     OtherGetHits,
     OtherGetMisses,

@@ -14,6 +14,10 @@ pub enum Hint {
     RemoteOpenLine,
     LostPiece,
     NewlineInValue,
+    NoPassword,
+    WrongPassword,
+    LoneAuth,
+    OpenLineWithPassword,
     NoListing,
     ValueTooLarge,
     TooMuchToSend,
@@ -50,6 +54,10 @@ impl Hint {
             Hint::NewlineInValue => {
                 "GET cannot send a value that holds a newline; use `ducky get`, or store it without one (`echo -n`)"
             }
+            Hint::NoPassword => "a request had no password, which --auth-file asks for",
+            Hint::WrongPassword => "a request had an unknown user or a wrong password",
+            Hint::LoneAuth => "AUTH opens only its own datagram; send the commands with it, as `printf … | nc` does",
+            Hint::OpenLineWithPassword => "with --auth-file, a line must end within its datagram; use `ducky set`",
             Hint::NoListing => "listing keys is not allowed; see --listing",
             Hint::ValueTooLarge => "a value is over --max-value",
             Hint::TooMuchToSend => "the replies were too long for one request; ask for less, or use `ducky get`",

@@ -14,6 +14,7 @@
 //! | `large_upload`, `upload_quota` | a large value on its way in; which of those may go on now |
 //! | `stall` | when a client that holds memory is too slow to keep it |
 //! | `snapshot` | locks all shards, to hand their items to the state file or take them back |
+//! | `users` | who may ask, if there is a password file |
 //! | `counters` | the statistics |
 //! | `sender`, `hints`, `throttle` | what the log says about requests, and how often |
 //! | `key_filter` | a set of keys, for ordering the requests that are waiting at start |
@@ -33,6 +34,7 @@ pub mod stall;
 mod tests;
 pub mod throttle;
 pub mod upload_quota;
+pub mod users;
 pub mod writers;
 
 pub use shared::{Listing, Settings, Shared};
@@ -46,6 +48,7 @@ use prefetcher::Prefetcher;
 use sender::Sender;
 use std::sync::MutexGuard;
 use std::time::Duration;
+use users::Users;
 use writers::Writers;
 
 /// What visiting a shard, or adding up a loop's counts, counts as in bytes of work.
@@ -292,6 +295,19 @@ impl<'a> Cache<'a> {
             self.log_hint(Hint::NoListing);
         }
         may
+    }
+
+    /// `None` unless the daemon asks for a password.
+    #[inline]
+    pub fn users(&self) -> Option<&'a Users> {
+        self.shared.users.as_deref()
+    }
+
+    /// Counts a request that was refused for want of a valid password, and logs that now and then.
+    #[cold]
+    pub(crate) fn note_auth_failure(&self, had_a_password: bool) {
+        self.count(Count::AuthFailures);
+        self.log_hint(if had_a_password { Hint::WrongPassword } else { Hint::NoPassword });
     }
 
     /// Tells the log, now and then, why the sender was refused.

@@ -5,6 +5,7 @@ use super::hints::Throttles;
 use super::large_upload::LargeUpload;
 use super::shards::Shards;
 use super::upload_quota::{Transport, UploadQuota};
+use super::users::Users;
 use super::writers::Writers;
 use crate::store::Time;
 use crate::wire::DEFAULT_MAX_VALUE;
@@ -41,6 +42,8 @@ pub struct Settings {
 /// The state of the whole daemon.
 pub struct Shared {
     pub(crate) settings: Settings,
+    /// `None` unless every request needs a password.
+    pub users: Option<Arc<Users>>,
     /// Connections open now.
     pub(crate) connections: Gauge,
     pub(super) hint_throttles: Throttles,
@@ -57,6 +60,7 @@ impl Shared {
     pub fn new(memory: usize, threads: usize, seed: u64) -> Shared {
         Shared {
             settings: Settings { max_value: DEFAULT_MAX_VALUE, ..Settings::default() },
+            users: None,
             connections: Gauge::default(),
             hint_throttles: Throttles::default(),
             started: Time(0),

@@ -1,5 +1,6 @@
 //! Starting the daemon as a process of its own.
 
+use super::auth_file::AuthFile;
 use super::flags::DaemonFlags;
 use super::listen::{ListenAddress, bind_unix};
 use super::values::MAX_THREADS;
@@ -23,9 +24,24 @@ const OTHER_DESCRIPTORS: usize = 8;
 const DESCRIPTORS_PER_THREAD: usize = 4;
 /// The most that traffic in transit takes beside the cache, at the default connection limit.
 const BUFFERS: u64 = 168 << 20;
+/// memcached saves and stops on SIGUSR1.
+const HOW_TO_SAVE: &str = "with --state, SIGTERM saves and stops";
+
+/// Why the daemon could not start or go on.
+pub enum Failure {
+    /// A restart would not mend it.
+    Setting(String),
+    Other(io::Error),
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Failure {
+        Failure::Other(error)
+    }
+}
 
 /// Serves until SIGINT or SIGTERM.
-pub fn run(flags: DaemonFlags) -> io::Result<()> {
+pub fn run(flags: DaemonFlags) -> Result<(), Failure> {
     let inherited = activation::inherited_listeners();
     logging::init(flags.verbose, flags.quiet);
     environment::warn_of_unknown();
@@ -34,6 +50,7 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         process::raise_descriptor_limit(MAX_THREADS * 64)?;
     }
     let mut listeners = inherited?;
+    let auth_file = open_auth_file(&flags, &listeners).map_err(Failure::Setting)?;
     let _socket_files = bind_remaining(&flags, &mut listeners)?;
     let (signal_sender, signal_receiver) = UnixStream::pair()?;
     signals::forward_to(signal_sender)?;
@@ -48,6 +65,7 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         threads: flags.threads,
         dialect: flags.dialect,
         allow: flags.allow.clone(),
+        users: auth_file.as_ref().map(|file| file.users.clone()),
         listing: flags.listing,
         max_connections: connection_limit(flags.max_connections as usize, flags.threads, &listeners)?,
         idle_timeout: Some(flags.idle_timeout).filter(|timeout| !timeout.is_zero()),
@@ -67,13 +85,34 @@ pub fn run(flags: DaemonFlags) -> io::Result<()> {
         log::info!("ducky {} is ready, with up to {} MiB{threads}", env!("CARGO_PKG_VERSION"), config.memory >> 20);
     };
     daemon.run(on_ready, &signal_receiver, &|| {
-        if signals::take_reload() {
-            log::info!("still serving, with nothing to reload: settings change with a restart; with --state, SIGTERM saves and stops");
+        match (signals::take_reload(), signals::take_user_signal(), &auth_file) {
+            (false, false, _) => {}
+            (true, _, Some(file)) => file.reload(),
+            (_, _, Some(_)) => log::info!("still serving: SIGHUP reloads the passwords; {HOW_TO_SAVE}"),
+            (_, _, None) => {
+                log::info!("still serving, with nothing to reload: settings change with a restart; {HOW_TO_SAVE}")
+            }
         }
         signals::stop_is_requested()
     })?;
     log::info!("stopped");
     Ok(())
+}
+
+fn open_auth_file(flags: &DaemonFlags, inherited: &[Listener]) -> Result<Option<AuthFile>, String> {
+    let Some(path) = flags.auth_file() else {
+        if environment::auth().is_some() {
+            log::warn!("no password is asked for: DUCKY_AUTH is for the subcommands, and the daemon's is --auth-file");
+        }
+        return Ok(None);
+    };
+    match inherited.iter().find(|listener| !listener.service.has_a_login()) {
+        Some(listener) => Err(format!(
+            "the inherited {} socket cannot ask for a password, so it cannot be used with --auth-file",
+            listener.service.name()
+        )),
+        None => AuthFile::open(path).map(Some),
+    }
 }
 
 /// What it listens on, and whether that leaves threads without datagrams.

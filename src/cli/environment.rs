@@ -13,6 +13,8 @@ use std::ffi::{OsStr, OsString};
 use std::net::IpAddr;
 
 const PREFIX: &str = "DUCKY_";
+/// It has no flag, since every user of a machine can see a command line.
+const AUTH: &str = "DUCKY_AUTH";
 /// A name that differs from a known one by more single-letter edits is no misspelling of it.
 const MAX_EDITS: usize = 3;
 
@@ -32,6 +34,7 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
         let is_given = innermost(&matches).value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine);
         let value = match value_of(name) {
             _ if is_given => None,
+            _ if flag.get_id() == "auth_file" && subcommand.is_some() && auth().is_some() => None,
             None if flag.get_id() == "server" => Some(local_server()?),
             value => value,
         };
@@ -45,6 +48,13 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
         matches = command.clone().try_get_matches_from(arguments).map_err(name_the_variable)?;
     }
     Flags::from_arg_matches(&matches).map_err(|error| one_line(&error))
+}
+
+/// A subcommand's `user:password`. Blanks may be part of it, but not a line end.
+pub fn auth() -> Option<Vec<u8>> {
+    let mut value = std::env::var_os(AUTH)?.into_encoded_bytes();
+    while value.pop_if(|byte| matches!(byte, b'\r' | b'\n')).is_some() {}
+    Some(value).filter(|value| !value.trim_ascii().is_empty())
 }
 
 /// The address of a daemon that was started with these variables, for a subcommand that names no server.
@@ -92,13 +102,15 @@ fn port_from_variable() -> Result<Option<u16>, String> {
     }
 }
 
-/// Moves `-s HOST` and `--timeout SECONDS` behind the subcommand that they come before.
+/// Moves flags such as `-s HOST` behind the subcommand that they come before.
 fn subcommand_first(arguments: &[OsString]) -> Vec<OsString> {
     let (mut arguments, mut next) = (arguments.to_vec(), 1);
     while let Some(word) = arguments.get(next).and_then(|word| word.to_str()) {
         match word {
-            "-s" | "--server" | "--timeout" => next += 2,
-            _ if ["-s", "--server=", "--timeout="].iter().any(|start| word.starts_with(start)) => next += 1,
+            "-s" | "--server" | "--timeout" | "--auth-file" => next += 2,
+            _ if ["-s", "--server=", "--timeout=", "--auth-file="].iter().any(|start| word.starts_with(start)) => {
+                next += 1
+            }
             _ if word.starts_with('-') => break,
             _ => {
                 arguments[1..=next].rotate_right(1);
@@ -112,8 +124,13 @@ fn subcommand_first(arguments: &[OsString]) -> Vec<OsString> {
 /// Warns of each variable that looks like a setting and is none.
 pub fn warn_of_unknown() {
     let command = Flags::command();
-    let known: Vec<_> =
-        command.get_subcommands().chain([&command]).flat_map(variables).filter_map(|(_, name)| name.to_str()).collect();
+    let known: Vec<_> = command
+        .get_subcommands()
+        .chain([&command])
+        .flat_map(variables)
+        .filter_map(|(_, name)| name.to_str())
+        .chain([AUTH])
+        .collect();
     for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
         if name.starts_with(PREFIX) && !known.contains(&name.as_str()) && value_of(name.as_ref()).is_some() {
             match known

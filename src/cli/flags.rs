@@ -59,6 +59,9 @@ pub struct DaemonFlags {
     /// Who is served besides loopback; repeatable [default: the private and link-local ranges]
     #[arg(long, env = "DUCKY_ALLOW", value_name = "CIDR", value_delimiter = ',')]
     pub allow: Vec<Cidr>,
+    /// Ask every client for a password from this file, of user:password lines; SIGHUP reads it again [default: off]
+    #[arg(long, env = "DUCKY_AUTH_FILE", value_name = "FILE")]
+    auth_file: Option<PathBuf>,
     /// Also serve memcached's protocols over TCP, or on a Unix socket; repeatable [default: off]
     #[arg(long, env = "DUCKY_MEMCACHED", value_name = "ADDR:PORT|PATH", value_delimiter = ',', value_parser = parse_listen_address)]
     pub memcached: Vec<ListenAddress>,
@@ -95,9 +98,23 @@ pub struct DaemonFlags {
 }
 
 impl DaemonFlags {
-    /// `./off` names a file.
     pub fn state_file(&self) -> Option<&Path> {
-        self.state.as_deref().filter(|path| !path.as_os_str().eq_ignore_ascii_case("off"))
+        unless_off(&self.state)
+    }
+
+    pub fn auth_file(&self) -> Option<&Path> {
+        unless_off(&self.auth_file)
+    }
+
+    /// Why `--auth-file` does not go with a listener, if it does not.
+    pub fn check_auth_file(&self) -> Result<(), String> {
+        for (flag, addresses) in [("--weensydb", &self.weensydb), ("--memcached-udp", &self.memcached_udp)] {
+            if self.auth_file().is_some() && addresses.iter().any(|address| !matches!(address, ListenAddress::Disabled))
+            {
+                return Err(format!("{flag} cannot ask for a password, so it cannot be used with --auth-file"));
+            }
+        }
+        Ok(())
     }
 
     /// Why `--max-value` does not go with `--memory`, if it does not.

@@ -1,4 +1,4 @@
-//! What to say when a command line that was refused is another tool's habit.
+//! What to say when a command line that was refused is another tool's habit, or memcached's own.
 
 use super::values::parse_lifetime;
 use clap::error::{ContextKind, ErrorKind};
@@ -17,6 +17,30 @@ const COMMANDS: [(&[&str], &str); 9] = [
     (&["scan", "list", "ls"], "ducky keys [PREFIX]"),
 ];
 
+/// memcached's flags that Ducky lacks, and Ducky's way.
+const MEMCACHED_FLAGS: [(&[&str], &str); 20] = [
+    (&["-c", "--conn-limit"], "use --max-connections COUNT"),
+    (&["-I", "--max-item-size"], "use --max-value SIZE"),
+    (&["--memory-limit"], "use --memory SIZE"),
+    (&["-U", "--udp-port"], "use --memcached-udp ADDR:PORT; none is needed to turn that off"),
+    (&["--unix-socket"], "use --memcached PATH"),
+    (&["-a", "--unix-mask"], "use --socket-mode MODE"),
+    (&["-u", "--user"], "none is needed: start Ducky as that user, as User= does in systemd and USER in a Dockerfile"),
+    (&["-d", "--daemon"], "none is needed: Ducky stays in the foreground, for systemd or a container to run"),
+    (&["-P", "--pidfile"], "none is needed: Ducky stays in the foreground, so its parent knows its pid"),
+    (&["-S", "--enable-sasl"], "use --auth-file FILE, which also turns on SASL PLAIN"),
+    (&["-Y"], "use --auth-file FILE"),
+    (&["-e", "--memory-file"], "use --state FILE"),
+    (&["-o", "--extended"], "none is needed, except that idle_timeout is --idle-timeout SECONDS"),
+    (&["-X", "--disable-dumping"], "use --listing off"),
+    (&["-Z", "--enable-ssl"], "Ducky has no TLS; put stunnel before --memcached"),
+    (&["-B", "--protocol"], "none is needed: --memcached speaks both the text and the binary protocol"),
+    (&["-f", "--slab-growth-factor", "-n", "--slab-min-size"], "none is needed: Ducky has no slab classes"),
+    (&["-R", "--max-reqs-per-event"], "none is needed: each client's turn is about a millisecond"),
+    (&["-b", "--listen-backlog"], "none is needed: the backlog is as long as net.core.somaxconn allows"),
+    (&["-M", "--disable-evictions"], "Ducky always evicts when it is full"),
+];
+
 /// The line to print in place of `error`, if there is a better one.
 pub fn explain(error: &clap::Error, arguments: &[OsString]) -> Option<String> {
     let words: Vec<_> = arguments.iter().skip(1).map(|word| word.to_string_lossy()).collect();
@@ -26,11 +50,19 @@ pub fn explain(error: &clap::Error, arguments: &[OsString]) -> Option<String> {
     }
     let extra = error.get(ContextKind::InvalidArg).filter(|_| error.kind() == ErrorKind::UnknownArgument)?.to_string();
     let is = |names: &[&str]| names.iter().any(|name| extra.trim_start_matches('-').eq_ignore_ascii_case(name));
+    if let Some((_, way)) =
+        MEMCACHED_FLAGS.iter().find(|(names, _)| first.starts_with('-') && names.contains(&extra.as_str()))
+    {
+        return Some(format!("{extra} is memcached's flag; {way}"));
+    }
     let advice = match first.as_str() {
         _ if extra == "-s" || extra == "--server" => {
             return Some(
-                "-s needs a command, as in `ducky -s HOST get KEY`; the daemon's own address is --listen".into(),
+                "-s needs a command, as in `ducky -s HOST get KEY`; the daemon's own address is --listen, and memcached's -s is --memcached PATH".into(),
             );
+        }
+        _ if extra.starts_with('-') && is(&["a", "auth", "pass", "password", "user"]) => {
+            "a password goes in DUCKY_AUTH=user:password or in --auth-file FILE, where other users cannot see it".into()
         }
         "ttl" if parse_lifetime(&extra).is_ok() => format!("to set a lifetime, use `ducky touch KEY --ttl {extra}`"),
         "set" | "add" | "incr" | "decr" | "touch" | "cached" if parse_lifetime(&extra).is_ok() => {

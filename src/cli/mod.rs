@@ -5,8 +5,10 @@
 //! | `flags`, `subcommands`, `values` | describe the command line; parse sizes, times and addresses |
 //! | `environment`, `habits` | read the flags and the `DUCKY_` variables; explain a line that was meant for another tool |
 //! | `daemon` | starts the server and has signals stop it, with `listen` for its sockets and `logging` for its log |
+//! | `auth_file` | reads the password file |
 //! | `commands/` | the subcommands |
 
+mod auth_file;
 mod commands;
 mod daemon;
 mod environment;
@@ -41,10 +43,13 @@ pub fn main() -> ExitCode {
         None if flags.daemon.has_no_listener() && std::env::var_os("LISTEN_FDS").is_none() => {
             report_error("--listen none needs another listener, such as --memcached /run/ducky/socket")
         }
-        None if let Err(message) = flags.daemon.check_max_value() => report_error(&message),
+        None if let Err(message) = flags.daemon.check_max_value().and(flags.daemon.check_auth_file()) => {
+            report_error(&message)
+        }
         None => match daemon::run(flags.daemon) {
             Ok(()) => ExitCode::SUCCESS,
-            Err(error) => {
+            Err(daemon::Failure::Setting(message)) => report_error(&message),
+            Err(daemon::Failure::Other(error)) => {
                 logging::fatal(&error);
                 FAILURE_OR_MISS.into()
             }

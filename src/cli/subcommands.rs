@@ -193,4 +193,7 @@ pub struct ClientFlags {
     /// How long to keep trying, such as 2, 200ms or 1m
     #[arg(long, env = "DUCKY_TIMEOUT", value_name = "SECONDS", default_value = "5", value_parser = parse_timeout)]
     pub timeout: Duration,
+    /// Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set
+    #[arg(long, env = "DUCKY_AUTH_FILE", value_name = "FILE")]
+    pub auth_file: Option<PathBuf>,
 }

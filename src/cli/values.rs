@@ -5,6 +5,7 @@ use crate::server::listen::split_host;
 use crate::store::{MAX_MEMORY, MIN_MEMORY};
 use crate::wire::MAX_VALUE;
 use crate::wire::parts::PART_SIZE;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 /// The most loops that one daemon runs.
@@ -77,6 +78,11 @@ pub fn parse_udp_address(text: &str) -> Result<ListenAddress, String> {
         }
         address => Ok(address),
     }
+}
+
+/// `./off` names a file.
+pub fn unless_off(path: &Option<PathBuf>) -> Option<&Path> {
+    path.as_deref().filter(|path| !path.as_os_str().eq_ignore_ascii_case("off"))
 }
 
 pub fn parse_mode(text: &str) -> Result<u32, &'static str> {

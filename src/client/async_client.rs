@@ -1,7 +1,7 @@
 //! [`AsyncClient`], which tasks share.
 
 use super::error::Error;
-use super::handle::{Async, Handle, Users};
+use super::handle::{Async, Handle, Users, credentials};
 use super::keys::{KeyInfo, Listing};
 use super::methods::methods;
 use super::{compute, operations, updates};
@@ -37,7 +37,16 @@ impl AsyncClient {
     /// A client of `server`, such as `"localhost:20017"`. It resolves the name on the calling thread, and sends
     /// nothing.
     pub fn connect(server: impl ToSocketAddrs) -> Result<AsyncClient, Error> {
-        Ok(AsyncClient { caller: Async(Handle::connect(server, Users::Tasks)?) })
+        Ok(AsyncClient { caller: Async(Handle::connect(server, None, Users::Tasks)?) })
+    }
+
+    /// As [`Client::connect_with_password`](crate::Client::connect_with_password).
+    pub fn connect_with_password(
+        server: impl ToSocketAddrs,
+        user: impl AsRef<[u8]>,
+        password: impl AsRef<[u8]>,
+    ) -> Result<AsyncClient, Error> {
+        Ok(AsyncClient { caller: Async(Handle::connect(server, credentials(user, password)?, Users::Tasks)?) })
     }
 
     /// A clone whose calls may each take `timeout`, in place of 5 seconds.

@@ -1,10 +1,11 @@
 //! [`Client`], whose calls wait on the calling thread.
 
 use super::error::Error;
-use super::handle::{Blocking, Handle, Users};
+use super::handle::{Blocking, Handle, Users, credentials};
 use super::keys::{KeyInfo, Listing};
 use super::methods::methods;
 use super::{call, compute, load, operations, updates};
+use crate::wire::auth::Credentials;
 use std::io::Read;
 use std::net::ToSocketAddrs;
 use std::time::Duration;
@@ -54,7 +55,23 @@ pub struct Client {
 impl Client {
     /// A client of `server`, such as `"localhost:20017"`. Nothing is sent until the first call.
     pub fn connect(server: impl ToSocketAddrs) -> Result<Client, Error> {
-        Ok(Client { caller: Blocking(Handle::connect(server, Users::OneThread)?) })
+        Client::open(server, None)
+    }
+
+    /// The same for a daemon that has `--auth-file`. It also works with one that asks for no password.
+    ///
+    /// Every datagram carries the password in the clear. If it is wrong, calls fail with [`Error::Unauthorized`].
+    /// The user holds no blank or colon, neither holds a NUL or a line end, and together they are up to 254 bytes.
+    pub fn connect_with_password(
+        server: impl ToSocketAddrs,
+        user: impl AsRef<[u8]>,
+        password: impl AsRef<[u8]>,
+    ) -> Result<Client, Error> {
+        Client::open(server, credentials(user, password)?)
+    }
+
+    pub(crate) fn open(server: impl ToSocketAddrs, credentials: Option<Credentials>) -> Result<Client, Error> {
+        Ok(Client { caller: Blocking(Handle::connect(server, credentials, Users::OneThread)?) })
     }
 
     /// Sets how long each call may take, which is 5 seconds at first.

@@ -9,6 +9,9 @@ pub trait Caller {
     /// When a call that begins now gives up.
     fn deadline(&self) -> Deadline;
 
+    /// The longest batch that it can send.
+    fn max_batch(&self) -> usize;
+
     /// Takes all of `calls`, which are at least one, from new to done.
     fn run(&self, calls: &mut [Call], deadline: Deadline) -> impl Future<Output = Result<(), Error>> + Send;
 }

@@ -74,7 +74,7 @@ struct Buffers {
 
 impl Driver {
     /// `is_shared` if more than one thread may use it at once.
-    pub fn open(target: &Arc<Target>, is_shared: bool) -> io::Result<Driver> {
+    pub fn open(target: &Arc<Target>, auth_line: &[u8], is_shared: bool) -> io::Result<Driver> {
         let route = Route::open(target)?;
         let buffers = Buffers {
             incoming: vec![0; MAX_DATAGRAM],
@@ -83,7 +83,7 @@ impl Driver {
             to_wake: Vec::new(),
         };
         let state = State {
-            engine: Engine::new(random(), route.limits()),
+            engine: Engine::new(random(), route.limits()).with_auth_line(auth_line),
             route,
             wakers: Vec::new(),
             sleepers: BTreeMap::new(),

@@ -28,6 +28,10 @@ pub enum Error {
     NotANumber,
     /// The daemon is older than this call. Nothing was changed.
     Unsupported,
+    /// The daemon asks for a password, and the handle has none, or a wrong one.
+    Unauthorized,
+    /// The user or the password cannot be sent, for this reason.
+    InvalidCredentials(&'static str),
 }
 
 impl Error {
@@ -52,6 +56,8 @@ impl fmt::Display for Error {
             Error::InvalidPrefix => write!(out, "invalid prefix: it must be 1 to {MAX_ENCODED_KEY} bytes"),
             Error::NotANumber => write!(out, "the value is not a number from 0 to {}", u64::MAX),
             Error::Unsupported => write!(out, "not supported by this daemon; upgrade it"),
+            Error::Unauthorized => write!(out, "authentication failed: the password is wrong or missing"),
+            Error::InvalidCredentials(fault) => write!(out, "invalid credentials: {fault}"),
             Error::NothingListening => write!(out, "nothing listening"),
             Error::TimedOut => write!(out, "timed out"),
             Error::Server(reply) => write!(out, "the server answered {reply}"),

@@ -2,12 +2,13 @@
 
 use super::call::{Call, Caller};
 use super::driver::Driver;
-use super::engine::Deadline;
+use super::engine::{Deadline, max_batch};
 use super::error::Error;
 use super::renewal::{Renewal, Renewer};
 use super::route::Target;
 use crate::sys::elapsed;
 use crate::sys::fork::PerProcess;
+use crate::wire::auth::Credentials;
 use std::future::{poll_fn, ready};
 use std::io;
 use std::net::ToSocketAddrs;
@@ -31,8 +32,8 @@ pub enum Users {
 struct OwnedDriver(Arc<Driver>, Renewer);
 
 impl OwnedDriver {
-    fn open(target: &Arc<Target>, users: Users) -> io::Result<OwnedDriver> {
-        let driver = Arc::new(Driver::open(target, users != Users::OneThread)?);
+    fn open(target: &Arc<Target>, auth_line: &[u8], users: Users) -> io::Result<OwnedDriver> {
+        let driver = Arc::new(Driver::open(target, auth_line, users != Users::OneThread)?);
         if users == Users::Tasks {
             let driver = driver.clone();
             std::thread::Builder::new().name("ducky-client".into()).spawn(move || driver.run_until_stopped())?;
@@ -50,10 +51,16 @@ impl Drop for OwnedDriver {
     }
 }
 
+pub fn credentials(user: impl AsRef<[u8]>, password: impl AsRef<[u8]>) -> Result<Option<Credentials>, Error> {
+    Credentials::new(user.as_ref(), password.as_ref()).map(Some).map_err(Error::InvalidCredentials)
+}
+
 #[derive(Clone)]
 pub struct Handle {
     driver: Arc<PerProcess<OwnedDriver>>,
     target: Arc<Target>,
+    /// Empty without a password.
+    auth_line: Arc<[u8]>,
     users: Users,
     pub timeout: Duration,
     /// For a value over 1 MiB, the timeout counts from the last progress.
@@ -61,10 +68,15 @@ pub struct Handle {
 }
 
 impl Handle {
-    pub fn connect(server: impl ToSocketAddrs, users: Users) -> Result<Handle, Error> {
+    pub fn connect(
+        server: impl ToSocketAddrs,
+        credentials: Option<Credentials>,
+        users: Users,
+    ) -> Result<Handle, Error> {
         let target = Target::resolve(server)?;
-        let driver = Arc::new(PerProcess::new(OwnedDriver::open(&target, users)?));
-        Ok(Handle { driver, target, users, timeout: DEFAULT_TIMEOUT, timeout_follows_progress: false })
+        let auth_line: Arc<[u8]> = credentials.as_ref().map(Credentials::auth_line).unwrap_or_default().into();
+        let driver = Arc::new(PerProcess::new(OwnedDriver::open(&target, &auth_line, users)?));
+        Ok(Handle { driver, target, auth_line, users, timeout: DEFAULT_TIMEOUT, timeout_follows_progress: false })
     }
 
     pub fn with_timeout(&self, timeout: Duration) -> Handle {
@@ -85,7 +97,7 @@ impl Handle {
         self.driver.get(|inherited| {
             // First, so that this also works at the descriptor limit.
             inherited.0.close_inherited();
-            OwnedDriver::open(&self.target, self.users)
+            OwnedDriver::open(&self.target, &self.auth_line, self.users)
         })
     }
 
@@ -116,6 +128,10 @@ impl Caller for Blocking {
         self.0.deadline()
     }
 
+    fn max_batch(&self) -> usize {
+        max_batch(self.0.auth_line.len())
+    }
+
     fn run(&self, calls: &mut [Call], deadline: Deadline) -> impl Future<Output = Result<(), Error>> + Send {
         ready(self.0.driver().and_then(|driver| driver.run(calls, deadline)))
     }
@@ -139,6 +155,10 @@ pub struct Async(pub Handle);
 impl Caller for Async {
     fn deadline(&self) -> Deadline {
         self.0.deadline()
+    }
+
+    fn max_batch(&self) -> usize {
+        max_batch(self.0.auth_line.len())
     }
 
     async fn run(&self, calls: &mut [Call], deadline: Deadline) -> Result<(), Error> {

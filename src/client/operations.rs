@@ -4,7 +4,7 @@ use super::call::{Call, Caller, ask};
 use super::engine::Request;
 use super::error::Error;
 use super::results::{Lifetime, Stats};
-use crate::wire::batch::{Entry, MAX_BATCH};
+use crate::wire::batch::Entry;
 use crate::wire::decimal::parse_decimal;
 use crate::wire::{DEFAULT_MAX_VALUE, MAX_ENCODED_KEY, MAX_KEY, MAX_VALUE, percent};
 use std::time::Duration;
@@ -66,15 +66,15 @@ pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Resul
     if longest > DEFAULT_MAX_VALUE && longest > max_value(caller).await? {
         return Err(Error::ValueTooLarge);
     }
-    let mut removed = 0;
+    let (mut removed, max_batch) = (0, caller.max_batch());
     while let Some(first) = entries.first() {
-        if let Some((seconds, value)) = first.value.filter(|_| first.length() > MAX_BATCH) {
+        if let Some((seconds, value)) = first.value.filter(|_| first.length() > max_batch) {
             ask(caller, Request::put(first.key, seconds, value.to_vec())).await?;
             entries = &entries[1..];
             continue;
         }
         let (mut batch, mut count) = (Vec::new(), 0);
-        while let Some(entry) = entries.get(count).filter(|entry| batch.len() + entry.length() <= MAX_BATCH) {
+        while let Some(entry) = entries.get(count).filter(|entry| batch.len() + entry.length() <= max_batch) {
             entry.encode(&mut batch);
             count += 1;
         }

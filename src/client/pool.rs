@@ -1,7 +1,7 @@
 //! [`Pool`], which threads share.
 
 use super::error::Error;
-use super::handle::{Blocking, Handle, Users};
+use super::handle::{Blocking, Handle, Users, credentials};
 use super::keys::{KeyInfo, Listing};
 use super::methods::methods;
 use super::{call, compute, operations, updates};
@@ -39,7 +39,16 @@ impl Pool {
     /// `size` has no effect: one socket serves any number of threads.
     pub fn connect(server: impl ToSocketAddrs, size: usize) -> Result<Pool, Error> {
         let _ = size;
-        Ok(Pool { caller: Blocking(Handle::connect(server, Users::Threads)?) })
+        Ok(Pool { caller: Blocking(Handle::connect(server, None, Users::Threads)?) })
+    }
+
+    /// As [`Client::connect_with_password`](crate::Client::connect_with_password).
+    pub fn connect_with_password(
+        server: impl ToSocketAddrs,
+        user: impl AsRef<[u8]>,
+        password: impl AsRef<[u8]>,
+    ) -> Result<Pool, Error> {
+        Ok(Pool { caller: Blocking(Handle::connect(server, credentials(user, password)?, Users::Threads)?) })
     }
 
     /// A clone whose calls may each take `timeout`, in place of 5 seconds.

@@ -16,7 +16,7 @@ use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Value};
 
 pub const REQUEST_MAGIC: u8 = 0x80;
 pub const RESPONSE_MAGIC: u8 = 0x81;
-const HEADER: usize = 24;
+pub const HEADER: usize = 24;
 
 /// A status, and the message that goes with it.
 pub type Error = (u16, &'static str);
@@ -100,7 +100,13 @@ fn number(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |all, &byte| all << 8 | u64::from(byte))
 }
 
-fn respond(out: &mut Vec<u8>, request: &[u8; HEADER], status: u16, cas: u64, body: [&[u8]; 3]) {
+/// Those of the key, the extras and the whole body.
+#[inline]
+pub fn lengths(header: &[u8; HEADER]) -> [usize; 3] {
+    [2..4, 4..5, 8..12].map(|field| number(&header[field]) as usize)
+}
+
+pub fn respond(out: &mut Vec<u8>, request: &[u8; HEADER], status: u16, cas: u64, body: [&[u8]; 3]) {
     respond_with_header(out, request, status, cas, body.map(<[u8]>::len));
     push_all(out, &body);
 }
@@ -127,7 +133,7 @@ pub fn step(input: Input, discard: &mut Discard, cache: &mut Cache, out: &mut Ou
     if header[0] != REQUEST_MAGIC {
         return Step::Close;
     }
-    let [key_length, extras_length, body_length] = [2..4, 4..5, 8..12].map(|field| number(&header[field]) as usize);
+    let [key_length, extras_length, body_length] = lengths(header);
     let mut hang_up = |error| {
         refuse(out.bytes, header, error, cache);
         Step::Close

@@ -113,9 +113,8 @@ fn general(cache: &mut Cache) -> Stats {
         ("store_too_large", total(TooLarge)),
         // A write evicts what it must, and is never refused for memory.
         ("store_no_memory", 0),
-        // No command authenticates.
-        ("auth_cmds", 0),
-        ("auth_errors", 0),
+        ("auth_cmds", total(Logins)),
+        ("auth_errors", total(AuthFailures)),
         ("bytes_read", total(BytesRead)),
         ("bytes_written", total(BytesWritten)),
         ("limit_maxbytes", store.limit),
@@ -141,12 +140,14 @@ fn settings(cache: &mut Cache) -> Stats {
         ("item_size_max", settings.max_value as u64),
         ("idle_timeout", settings.idle_timeout.unwrap_or_default().as_secs()),
     ]);
+    let asks_for_a_password = if cache.users().is_some() { "yes" } else { "no" };
     let words = [
         ("evictions", "on"),
         ("cas_enabled", "yes"),
         ("flush_enabled", "yes"),
         ("binding_protocol", "auto-negotiate"),
-        ("auth_enabled_sasl", "no"),
+        ("auth_enabled_sasl", asks_for_a_password),
+        ("auth_enabled_ascii", asks_for_a_password),
         ("lru_crawler", "yes"),
         ("detail_enabled", "no"),
         ("dump_enabled", if cache.shared.settings.listing == Listing::Off { "no" } else { "yes" }),

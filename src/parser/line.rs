@@ -245,6 +245,11 @@ pub fn starts_like_a_reply(datagram: &[u8]) -> bool {
     matches!(untagged, Some([b'0'..=b'9', b'0'..=b'9', b'0'..=b'9', b' ', ..]))
 }
 
+/// The tag that some lines start with, or nothing.
+pub fn first_tag(lines: &[u8]) -> &[u8] {
+    Some(Words(lines.trim_ascii_start()).next()).filter(|word| is_tag(word)).unwrap_or_default()
+}
+
 fn is_tag(word: &[u8]) -> bool {
     word.strip_prefix(b"#").is_some_and(is_name)
 }

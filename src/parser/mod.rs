@@ -32,7 +32,8 @@ use crate::protocol::datagram::{Peer, Replies, Request};
 use crate::protocol::text::{Lookahead, PREFETCH_WINDOW, split_line, without_return};
 use crate::store::Time;
 use crate::sys::find_newline;
-use crate::wire::{Dialect, Failure};
+use crate::wire::auth::split_auth_line;
+use crate::wire::{Dialect, Failure, Status};
 use command::Command;
 use executor::{Arrival, Executor};
 use holds::Holds;
@@ -75,7 +76,7 @@ impl Parser {
         }
     }
 
-    /// Runs the lines of one datagram.
+    /// Runs the lines of one datagram. If a password is needed, the gate has checked it.
     pub fn serve(&mut self, request: &Request, cache: &mut Cache, replies: &mut Replies) {
         let partial = self.open_lines.take(request.peer);
         // In the middle of a line, any bytes are data.
@@ -95,10 +96,19 @@ impl Parser {
         };
 
         let partial = match partial {
-            None => run_lines(&mut executor, request, request.bytes, request.bytes.len() < MIN_PIECE),
+            None => {
+                let lines = without_auth_line(request.bytes, executor.cache);
+                run_lines(&mut executor, request, lines, request.bytes.len() < MIN_PIECE)
+            }
             Some(line) => continue_line(&mut executor, request, line),
         };
-        if let Some(mut line) = partial {
+        if executor.cache.users().is_some() {
+            // The next datagram from this address may be anybody's, so nothing is kept for it to continue.
+            if let Some(PartialLine::Open { text, .. }) = partial {
+                executor.reply.fail(line::parse(&text).tag, Failure::CannotReceive);
+                executor.cache.log_hint(Hint::OpenLineWithPassword);
+            }
+        } else if let Some(mut line) = partial {
             if let PartialLine::Open { text, .. } = &line
                 && let Some(failure) = self.open_lines.check_limits(request, text)
             {
@@ -114,6 +124,20 @@ impl Parser {
             executor.cache.log_hint(Hint::TooMuchToSend);
         }
         executor.reply.finish();
+    }
+
+    /// Answers a datagram that had no valid password: once, and under the tag of its first request.
+    #[cold]
+    pub fn refuse(&self, request: &Request, cache: &mut Cache, replies: &mut Replies) {
+        if is_no_request(request.bytes) {
+            return cache.count(Count::DatagramsIgnored);
+        }
+        let after_auth = split_auth_line(request.bytes).map(|(_, rest)| rest);
+        cache.sender = Sender::Network(request.peer.address);
+        cache.note_auth_failure(after_auth.is_some());
+        let mut reply = ReplyWriter::new(replies, cache.counters, self.dialect, &request.peer, MAX_STATUS);
+        reply.status(line::first_tag(after_auth.unwrap_or(request.bytes)), Status::Unauthorized);
+        reply.finish();
     }
 
     /// When [`Parser::time_out`] next has something to do.
@@ -146,6 +170,22 @@ impl Parser {
 /// An empty datagram, the probe of `nc -v`, or another daemon's reply.
 fn is_no_request(datagram: &[u8]) -> bool {
     matches!(datagram, b"" | b"X") || line::starts_like_a_reply(datagram)
+}
+
+/// A daemon that asks for no password skips the line too, so that its clients can be given one first.
+#[inline]
+fn without_auth_line<'a>(datagram: &'a [u8], cache: &Cache) -> &'a [u8] {
+    match split_auth_line(datagram) {
+        None => datagram,
+        // With no use for it, that daemon answers it as an unknown command.
+        Some((_, b"")) if cache.users().is_none() => datagram,
+        Some((_, rest)) => {
+            if rest.is_empty() {
+                cache.log_hint(Hint::LoneAuth);
+            }
+            rest
+        }
+    }
 }
 
 /// Runs every complete line in `rest`, and returns the one that is left unfinished, if any.

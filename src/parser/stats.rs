@@ -34,6 +34,7 @@ pub fn report(cache: &mut Cache, out: &mut Vec<u8>) {
         ("connections_abandoned", shared.total(ConnectionsAbandoned)),
         ("log_lines_dropped", dropped_log_lines()),
         ("max_value", cache.max_value() as u64),
+        ("auth_failures", shared.total(AuthFailures)),
         ("leases", store.leases),
         ("threads", shared.threads() as u64),
     ];

@@ -2,7 +2,7 @@
 
 use crate::cache::Cache;
 use crate::cache::large_upload::Uploaded;
-use crate::store::{LargeValue, MAX_SMALL_VALUE, Value};
+use crate::store::{LargeValue, MAX_SMALL_VALUE, Time, Value};
 use crate::sys::find_newline;
 use std::sync::Arc;
 
@@ -154,6 +154,11 @@ pub trait Session {
         let mut out = Output { bytes: &mut Vec::new(), limit: usize::MAX, sharing: Sharing::Discarded };
         let step = self.step(Input { bytes, value: &Received::Truncated(taken) }, cache, &mut out);
         if let Step::Took(length) = step { length } else { 0 }
+    }
+
+    /// When the connection has to end, for want of a valid login.
+    fn expires_at(&self, _cache: &Cache) -> Time {
+        Time::NEVER
     }
 
     /// Whether clients end their input before they read. Otherwise one that does so after a long wait has given up.

@@ -10,6 +10,7 @@ use super::stream::connections::Connections;
 use super::systemd::Notifier;
 use super::workers::{Worker, Workers};
 use super::{catch_up, drain};
+use crate::cache::users::Users;
 use crate::cache::{Cache, Listing, Settings, Shared};
 use crate::parser::Parser;
 use crate::state::StateFile;
@@ -39,6 +40,8 @@ pub struct Config {
     pub threads: usize,
     pub dialect: Dialect,
     pub allow: Vec<Cidr>,
+    /// `None` unless every request needs a password.
+    pub users: Option<Arc<Users>>,
     pub listing: Listing,
     pub max_connections: usize,
     pub idle_timeout: Option<Duration>,
@@ -78,6 +81,7 @@ impl Daemon {
         let wants_epoll = !config.portable_io && !streams.is_empty();
         let open = |udp| Ok(EventLoop { udp, connections: Connections::new(Poller::new(wants_epoll)?) });
         let mut shared = Shared::new(config.memory, config.threads, random());
+        shared.users = config.users.clone();
         shared.settings = Settings {
             listing: config.listing,
             max_value: config.max_value,

@@ -70,6 +70,8 @@ impl EventLoop {
                 if was_signalled && should_stop() {
                     break;
                 }
+                // The users may have been reloaded, and each loop closes its own connections.
+                workers.wake_all();
             }
 
             let now = cache.now();

@@ -33,6 +33,12 @@ impl Service {
         }
     }
 
+    /// Whether its clients have a way to give a password.
+    #[cfg(feature = "cli")]
+    pub fn has_a_login(self) -> bool {
+        matches!(self, Service::Ducky | Service::Memcached)
+    }
+
     pub fn transport(self) -> Transport {
         if matches!(self, Service::Ducky | Service::MemcachedUdp) { Transport::Datagram } else { Transport::Stream }
     }

@@ -6,6 +6,7 @@
 //! | `event_loop` | the select(2) loop |
 //! | `datagram/` | reads a batch of datagrams, gives each to its protocol, and sends the replies |
 //! | `stream/` | the same for connections |
+//! | `gate` | checks passwords, before any protocol sees a request |
 //! | `catch_up`, `drain` | with a state file: run the requests that are waiting at start, and at stop |
 //! | `workers` | how loops reach each other |
 //! | `config`, `time_budget`, `access` | what all loops go by; how long a turn may be; `--allow` |
@@ -22,6 +23,7 @@ mod datagram;
 mod drain;
 mod embedded;
 mod event_loop;
+pub mod gate;
 pub mod listen;
 mod stream;
 pub mod systemd;

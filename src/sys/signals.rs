@@ -9,11 +9,16 @@ use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::SeqCst};
 static SOCKET: AtomicI32 = AtomicI32::new(-1);
 static STOP: AtomicBool = AtomicBool::new(false);
 static RELOAD: AtomicBool = AtomicBool::new(false);
+static USER: AtomicBool = AtomicBool::new(false);
 
-/// From now on, a signal that asks to stop or to reload writes a byte to `socket`.
+/// From now on, each of the signals below writes a byte to `socket`.
 pub fn forward_to(socket: UnixStream) -> io::Result<()> {
     extern "C" fn handle(signal: libc::c_int) {
-        let flag = if matches!(signal, libc::SIGINT | libc::SIGTERM) { &STOP } else { &RELOAD };
+        let flag = match signal {
+            libc::SIGINT | libc::SIGTERM => &STOP,
+            libc::SIGHUP => &RELOAD,
+            _ => &USER,
+        };
         // A byte is written only if the flag was clear, so the socket never fills and write(2) leaves errno alone.
         if !flag.swap(true, SeqCst) {
             // SAFETY: write(2) is safe in a signal handler, and the socket is never closed.
@@ -41,7 +46,12 @@ pub fn stop_is_requested() -> bool {
     STOP.load(SeqCst)
 }
 
-/// Whether SIGHUP, SIGUSR1 or SIGUSR2 has arrived since the last call.
+/// Whether SIGHUP has arrived since the last call.
 pub fn take_reload() -> bool {
     RELOAD.swap(false, SeqCst)
+}
+
+/// The same for SIGUSR1 or SIGUSR2.
+pub fn take_user_signal() -> bool {
+    USER.swap(false, SeqCst)
 }

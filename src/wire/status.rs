@@ -66,6 +66,8 @@ pub enum Status {
     Changed,
     /// Another client has the lease.
     Leased,
+    /// The datagram had no valid password.
+    Unauthorized,
     Failed(Failure),
 }
 
@@ -92,6 +94,7 @@ impl Status {
             Status::NotANumber,
             Status::Changed,
             Status::Leased,
+            Status::Unauthorized,
         ];
         others
             .into_iter()
@@ -125,6 +128,7 @@ impl Dialect {
             (Status::NotANumber, _) => "513 ERR_NOT_A_NUMBER",
             (Status::Changed, _) => "514 ERR_CHANGED",
             (Status::Leased, _) => "515 ERR_LEASED",
+            (Status::Unauthorized, _) => "516 ERR_AUTH",
             (Status::Failed(failure), _) => match (failure, self) {
                 (Generic, Original) => "500 ERR_UNKNOWN",
                 (Generic, _) | (CannotSend, Draft) => "500 ERR_GENERIC_ERROR",

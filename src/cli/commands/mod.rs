@@ -20,8 +20,10 @@ mod stored;
 mod watch;
 mod write;
 
-use super::FAILURE_OR_MISS;
 use super::subcommands::{ClientFlags, Command};
+use super::values::unless_off;
+use super::{FAILURE_OR_MISS, auth_file, environment};
+use crate::wire::auth::Credentials;
 use crate::{Client, Error};
 use error::CliError;
 use std::io::{self, BufWriter, Write};
@@ -49,6 +51,9 @@ pub fn run(command: Command) -> Result<ExitCode, String> {
             | Error::InvalidPrefix
             | Error::NotANumber),
         )) => Err(error.to_string()),
+        Err(CliError::Daemon(error @ Error::Unauthorized)) => {
+            Err(format!("{server}: {error}; give it in DUCKY_AUTH=user:password, or with --auth-file"))
+        }
         Err(CliError::Daemon(error)) => Err(format!("{server}: {error}")),
         Err(CliError::Other(message)) => Err(message),
     }
@@ -97,8 +102,21 @@ fn connect(daemon: &ClientFlags) -> Result<Client, CliError> {
     // Both loopbacks, as the daemon takes the name, whatever /etc/hosts says.
     let loopbacks =
         [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)].map(|ip| SocketAddr::new(ip, port));
-    let mut client = if host == "localhost" { Client::connect(&loopbacks[..]) } else { Client::connect((host, port)) }?;
+    let credentials = credentials(daemon).map_err(CliError::Other)?;
+    let mut client = if host == "localhost" {
+        Client::open(&loopbacks[..], credentials)
+    } else {
+        Client::open((host, port), credentials)
+    }?;
     client.set_timeout(daemon.timeout);
     client.caller.0.timeout_follows_progress = true;
     Ok(client)
+}
+
+fn credentials(daemon: &ClientFlags) -> Result<Option<Credentials>, String> {
+    match (unless_off(&daemon.auth_file), environment::auth()) {
+        (Some(path), _) => Ok(auth_file::read(path)?.into_iter().next()),
+        (None, Some(entry)) => Credentials::of_entry(&entry).map(Some).map_err(|fault| format!("DUCKY_AUTH: {fault}")),
+        (None, None) => Ok(None),
+    }
 }

@@ -18,7 +18,7 @@ const GAUGES: [(&str, &str, &str); 12] = [
     ("table_slots", "table_slots", "The size of the hash table."),
     ("table_load", "table_load_ratio", "The share of the hash table that is in use."),
 ];
-const COUNTERS: [(&str, &str); 16] = [
+const COUNTERS: [(&str, &str); 17] = [
     ("hits", "Reads that found a value."),
     ("misses", "Reads that found no value."),
     ("sets", "Values stored."),
@@ -34,6 +34,7 @@ const COUNTERS: [(&str, &str); 16] = [
     ("connections_timed_out", "Connections closed as idle, or for holding buffers."),
     ("connections_waited", "Clients kept waiting at --max-connections."),
     ("connections_abandoned", "Clients that gave up before their commands were run."),
+    ("auth_failures", "Datagrams, logins and commands that had no valid password."),
     ("log_lines_dropped", "Log lines that standard error had no room for."),
 ];
 

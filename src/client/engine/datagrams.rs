@@ -10,6 +10,8 @@ pub struct Datagrams {
     /// How long the datagram being filled may get, and how many parts or lines it draws so far.
     width: usize,
     replies: usize,
+    /// What each datagram starts with.
+    pub(super) auth_line: Vec<u8>,
 }
 
 impl Datagrams {
@@ -49,6 +51,9 @@ impl Datagrams {
         let filling_from = self.ends.last().copied().unwrap_or(0);
         if width != self.width || self.bytes.len() - filling_from > width || self.replies + replies > most_replies {
             self.end_at(start);
+        }
+        if !self.auth_line.is_empty() && start == self.ends.last().copied().unwrap_or(0) {
+            self.bytes.splice(start..start, self.auth_line.iter().copied());
         }
         self.width = width;
         self.replies += replies;

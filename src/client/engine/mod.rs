@@ -30,10 +30,11 @@ mod write_order;
 pub use answer::Answer;
 pub use datagrams::Datagrams;
 pub use path::PathLimits;
+pub use put::max_batch;
 pub use request::{Deadline, Request};
 
 use super::error::Error;
-use crate::wire::{DEFAULT_MAX_VALUE, WRITE_WINDOW};
+use crate::wire::{DEFAULT_MAX_VALUE, Status, WRITE_WINDOW};
 use job::{Class, Job};
 use path::Path;
 use read_turns::ReadTurns;
@@ -80,6 +81,8 @@ pub struct Engine {
     /// No job is overdue before this.
     check_at: Duration,
     finished: Vec<JobId>,
+    /// Empty without a password.
+    auth_line: Vec<u8>,
 }
 
 impl Engine {
@@ -99,11 +102,20 @@ impl Engine {
             heard_at: Duration::ZERO,
             check_at: Duration::MAX,
             finished: Vec::new(),
+            auth_line: Vec::new(),
         }
     }
 
+    /// Has every datagram start with this line.
+    pub fn with_auth_line(self, auth_line: &[u8]) -> Engine {
+        Engine { auth_line: auth_line.into(), ..self }
+    }
+
     /// Takes a request. Nothing is sent until [`Engine::transmit`].
-    pub fn submit(&mut self, request: Request, deadline: Deadline) -> JobId {
+    pub fn submit(&mut self, mut request: Request, deadline: Deadline) -> JobId {
+        if let Task::Put(put) = &mut request.task {
+            put.fit_behind(self.auth_line.len());
+        }
         let id = self.add_job(request.task, deadline);
         match request.scope {
             None => self.enqueue(id),
@@ -163,6 +175,7 @@ impl Engine {
 
     /// Adds to `out` what may be sent now.
     pub fn transmit(&mut self, now: Duration, out: &mut Datagrams) {
+        out.auth_line.clone_from(&self.auth_line);
         self.start_writes(now);
         for hold in self.releases.drain(..) {
             read::release(hold, out);
@@ -347,6 +360,11 @@ impl Engine {
             self.on_late_reply(reply);
             return None;
         };
+        if reply.status == Some(Status::Unauthorized) {
+            // One reply stands for its whole datagram, and all jobs have the same password.
+            self.fail_all(|| Error::Unauthorized);
+            return None;
+        }
         let is_latest = reply.tag.round() == job.round;
         let event = job.task.on_reply(reply, is_latest, &mut self.path, now);
         if matches!(event, Event::Nothing) {

@@ -6,6 +6,7 @@ use super::reply::Reply;
 use super::task::{Event, Round, SMALL_PARTS};
 use super::transfer::Transfer;
 use crate::client::error::Error;
+use crate::wire::batch::MAX_BATCH;
 use crate::wire::parts::{Layout, MAX_SPAN, MIN_PART_SIZE, PART_SIZE};
 use crate::wire::put::PutOptions;
 use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status, percent};
@@ -19,11 +20,20 @@ const LONG_VALUE: usize = 1 << 20;
 /// The most that a request takes besides its key, seconds, size, index, options and bytes.
 const FIXED_BYTES: usize = "#0123456789abcdef PUT 0123456789abcdef 18446744073709551615    63\n\n".len();
 
+/// The longest batch behind an `AUTH` line of this length. A batch has no shorter parts, so it may have to be one part.
+pub fn max_batch(auth_length: usize) -> usize {
+    let room = MAX_TRANSFER_DATAGRAM - auth_length - FIXED_BYTES - "MANY3276831".len();
+    if room >= PART_SIZE { MAX_BATCH } else { room }
+}
+
 pub struct Put {
     /// The words between the write's number and its size.
     target: Vec<u8>,
-    /// The words that end the line, each behind a space. If there are any, the key is percent-encoded.
+    /// The options that were asked for, and the words that end the line. With any, the key is percent-encoded.
+    wanted_options: Option<PutOptions>,
     options: Vec<u8>,
+    /// The target as an older daemon needs it, if the line has an option only to make room for `AUTH`.
+    plain_target: Option<Vec<u8>>,
     is_batch: bool,
     value: Vec<u8>,
     transfer: Transfer,
@@ -45,23 +55,19 @@ impl Put {
         Put::new(b"MANY".into(), true, batch)
     }
 
-    /// Its parts are made as long as its line leaves room for.
-    pub fn with_options(key: &[u8], mut options: PutOptions, value: Vec<u8>) -> Put {
-        let mut put = Put::new(Vec::new(), false, value);
-        percent::encode_word(key, &mut put.target);
-        put.target.extend_from_slice(b" 0");
-        options.encode(&mut put.options);
-        options.part_size = put.room().clamp(MIN_PART_SIZE, PART_SIZE);
-        put.options.clear();
-        options.encode(&mut put.options);
-        put.transfer = Transfer::new(Layout { size: put.value.len(), part_size: options.part_size });
-        put
+    pub fn with_options(key: &[u8], options: PutOptions, value: Vec<u8>) -> Put {
+        let mut target = Vec::new();
+        percent::encode_word(key, &mut target);
+        target.extend_from_slice(b" 0");
+        Put { wanted_options: Some(options), ..Put::new(target, false, value) }
     }
 
     fn new(target: Vec<u8>, is_batch: bool, value: Vec<u8>) -> Put {
         Put {
             target,
+            wanted_options: None,
             options: Vec::new(),
+            plain_target: None,
             is_batch,
             transfer: Transfer::new(Layout::of(value.len())),
             value,
@@ -71,10 +77,36 @@ impl Put {
         }
     }
 
-    /// How many bytes of the value fit the narrowest datagram.
-    fn room(&self) -> usize {
-        let digits = self.value.len().max(1).ilog10() as usize + 1;
-        MAX_TRANSFER_DATAGRAM.saturating_sub(FIXED_BYTES + self.target.len() + 2 * digits + self.options.len())
+    /// Shortens its parts if they would not fit the narrowest datagram, behind its line and an `AUTH` line.
+    pub fn fit_behind(&mut self, auth_length: usize) {
+        let size = self.value.len();
+        let room = |put: &Put| {
+            let line = FIXED_BYTES + put.target.len() + 2 * (size.max(1).ilog10() as usize + 1) + put.options.len();
+            MAX_TRANSFER_DATAGRAM.saturating_sub(auth_length + line)
+        };
+        if self.wanted_options.is_none() {
+            if self.is_batch || auth_length == 0 || room(self) >= size.min(PART_SIZE) {
+                return;
+            }
+            let plain = std::mem::take(&mut self.target);
+            percent::encode(&plain, &mut self.target, |byte| byte == b' ' || byte.is_ascii_graphic());
+            self.plain_target = Some(plain);
+        }
+        let mut options = self.wanted_options.unwrap_or_default();
+        options.encode(&mut self.options);
+        options.part_size = room(self).clamp(MIN_PART_SIZE, PART_SIZE);
+        self.options.clear();
+        options.encode(&mut self.options);
+        self.transfer = Transfer::new(Layout { size, part_size: options.part_size });
+    }
+
+    /// For a daemon that knows no options. It needs no password either, so the datagrams merely get wider.
+    fn drop_options(&mut self) -> Event {
+        let Some(plain) = self.plain_target.take() else { return Event::Done(Err(Error::Unsupported)) };
+        self.target = plain;
+        self.options.clear();
+        self.transfer = Transfer::new(Layout::of(self.value.len()));
+        Event::StartOver
     }
 
     pub fn wanted(&self) -> usize {
@@ -146,7 +178,7 @@ impl Put {
             Some(Status::Failed(Failure::DataTooLong)) => Event::Done(Err(Error::ValueTooLarge)),
             Some(Status::Failed(Failure::Busy | Failure::CannotSend)) => Event::Nothing,
             Some(Status::Failed(Failure::UnknownCommand | Failure::KeyTooLong)) if !self.options.is_empty() => {
-                Event::Done(Err(Error::Unsupported))
+                self.drop_options()
             }
             _ => Event::Done(Err(reply.unexpected())),
         }

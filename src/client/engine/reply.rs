@@ -61,7 +61,11 @@ impl<'a> Reply<'a> {
     /// Takes the first reply off `datagram`. `None` at its end, or at anything that is no reply of ours.
     #[inline]
     pub fn take(datagram: &mut &'a [u8]) -> Option<Reply<'a>> {
-        let line = datagram.split_off(..=find_newline(datagram)?)?;
+        let mut line = datagram.split_off(..=find_newline(datagram)?)?;
+        // An older daemon answers the `AUTH` line as an unknown command, and runs the rest.
+        if !line.starts_with(b"#") {
+            line = datagram.split_off(..=find_newline(datagram)?)?;
+        }
         let ([b'#', digits @ .., b' '], line) = line.split_first_chunk::<18>()? else { return None };
         let tag =
             digits.iter().try_fold(0, |tag, &digit| Some(tag << 4 | u64::from(char::from(digit).to_digit(16)?)))?;

@@ -38,6 +38,8 @@ pub struct Network {
     pub sent: Vec<Vec<u8>>,
     /// What else happens at the daemon before each datagram.
     pub meanwhile: fn(&mut Network),
+    /// What the engine was given.
+    pub auth_line: Vec<u8>,
 }
 
 pub fn new_cache(seed: u64) -> Cache<'static> {
@@ -66,6 +68,7 @@ impl Network {
             is_old_daemon: false,
             sent: Vec::new(),
             meanwhile: |_| {},
+            auth_line: Vec::new(),
         }
     }
 
@@ -168,6 +171,10 @@ impl Simulation {
 impl Caller for Simulation {
     fn deadline(&self) -> Deadline {
         self.network().deadline()
+    }
+
+    fn max_batch(&self) -> usize {
+        crate::client::engine::max_batch(self.network().auth_line.len())
     }
 
     fn run(&self, calls: &mut [Call], deadline: Deadline) -> impl Future<Output = Result<(), Error>> + Send {

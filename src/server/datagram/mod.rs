@@ -12,6 +12,7 @@ use crate::parser::Parser;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, Request, SharedDatagram};
 use crate::protocol::text::{PREFETCH_WINDOW, likely_keys};
 use crate::server::config::LoopConfig;
+use crate::server::gate;
 use crate::server::listen::{Listener, Service};
 use crate::server::time_budget::TimeBudget;
 use crate::store::Time;
@@ -207,6 +208,9 @@ impl UdpListeners {
                 _ if !config.access.admits(datagram.from.ip(), now) => cache.count(Count::DatagramsRefused),
                 _ if listener.is_reused_port && datagram.local.is_some_and(LocalAddress::is_broadcast_or_multicast) => {
                     cache.count(Count::DatagramsIgnored)
+                }
+                _ if !gate::admits_datagram(datagram.bytes, cache) => {
+                    self.parser.refuse(&request, cache, &mut self.send_queue.replies)
                 }
                 Service::Ducky => self.parser.serve(&request, cache, &mut self.send_queue.replies),
                 _ => memcached::udp::serve(&request, cache, &mut self.scratch, &mut self.send_queue.replies),

@@ -10,6 +10,7 @@ use crate::cache::throttle::Throttle;
 use crate::memcached::Memcached;
 use crate::protocol::stream::Session;
 use crate::server::config::LoopConfig;
+use crate::server::gate;
 use crate::server::listen::{Listener, Service};
 use crate::store::Time;
 use crate::sys::elapsed;
@@ -244,7 +245,7 @@ impl StreamListener {
             (None, None) => elapsed().saturating_sub(self.opened_at),
         };
         let channel = Channel::new(stream, BufferAccount::new(&config.buffer_budget), now);
-        Ok(Some(Connection::new(channel, sender, session, waited, now)))
+        Ok(Some(Connection::new(channel, sender, gate::guard(session, cache), waited, now)))
     }
 }
 

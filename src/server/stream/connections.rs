@@ -58,6 +58,8 @@ pub struct Connections {
     memory_waiters: VecDeque<Token>,
     retry_at: Time,
     sweep: Sweep,
+    /// The generation of the users that all logins have been checked against.
+    users_generation: u64,
 }
 
 impl Connections {
@@ -72,6 +74,7 @@ impl Connections {
             memory_waiters: VecDeque::new(),
             retry_at: Time::NEVER,
             sweep: Sweep::new(),
+            users_generation: 0,
         }
     }
 
@@ -140,6 +143,13 @@ impl Connections {
             config.update_time(cache);
             time_budget.spend(self.take_turn(token, Cause::Ready(ready), workers, cache));
         }
+        if let Some(users) = cache.users().filter(|users| users.generation() != self.users_generation) {
+            self.users_generation = users.generation();
+            // That sets the timers of those whose user has been removed.
+            for token in 0..self.slots.len() {
+                self.rearm(token, workers, cache);
+            }
+        }
         for _ in 0..TIMERS_PER_TURN {
             let Some(&(_, token)) = self.timers.first().filter(|&&(time, _)| time <= cache.now()) else { break };
             self.on_timer(token, workers, cache);
@@ -192,28 +202,22 @@ impl Connections {
         }
     }
 
-    /// Gives a connection its turn. Ends it instead if it is idle, or stalled on memory that another needs.
+    /// Gives a connection its turn. Ends it instead if it is overdue.
     fn on_timer(&mut self, token: Token, workers: Workers, cache: &mut Cache) {
         let now = cache.now();
-        let is_overdue =
-            |slot: &Slot, cache: &Cache| slot.idle_at(cache) <= now || slot.connection.is_in_the_way(cache);
         // It may be the daemon that has kept it waiting, so it first gets another chance.
-        if self.slots[token].as_ref().is_some_and(|slot| is_overdue(slot, cache)) {
+        if self.slots[token].as_ref().is_some_and(|slot| slot.why_overdue(cache).is_some()) {
             self.take_turn(token, Cause::Ready(Interest::READ), workers, cache);
         }
         let Some(slot) = &mut self.slots[token] else { return };
-        if is_overdue(slot, cache) {
+        if slot.why_overdue(cache).is_some() {
             let channel = &mut slot.connection.channel;
             channel.progress.note_delivered(&channel.stream, now);
         }
         slot.set_timer(token, slot.next_deadline(cache), &mut self.timers);
-        if is_overdue(slot, cache) {
+        if let Some(reason) = slot.why_overdue(cache) {
             cache.count(Count::ConnectionsTimedOut);
-            log::debug!(
-                "{}: {}",
-                slot.connection.sender,
-                if slot.idle_at(cache) <= now { "is idle" } else { "is stalled" }
-            );
+            log::debug!("{}: {reason}", slot.connection.sender);
             self.take_turn(token, Cause::ShutDown(now + DRAIN_GRACE), workers, cache);
         } else if slot.connection.turn_due() <= now {
             self.take_turn(token, Cause::Retry, workers, cache);
@@ -264,6 +268,16 @@ impl Connections {
 }
 
 impl Slot {
+    fn why_overdue(&self, cache: &Cache) -> Option<&'static str> {
+        if self.connection.expires_at(cache) <= cache.now() {
+            Some("has no valid login")
+        } else if self.idle_at(cache) <= cache.now() {
+            Some("is idle")
+        } else {
+            self.connection.is_in_the_way(cache).then_some("is stalled")
+        }
+    }
+
     fn idle_at(&self, cache: &Cache) -> Time {
         let timeout = cache.shared.settings.idle_timeout.filter(|_| self.connection.waits_for_its_client());
         timeout.map_or(Time::NEVER, |timeout| self.connection.channel.progress.active_at + timeout)
@@ -272,7 +286,7 @@ impl Slot {
     fn next_deadline(&self, cache: &Cache) -> Time {
         let stalled_at = self.connection.stalled_at();
         let stall_check = if stalled_at <= cache.now() { cache.now() + STALL_CHECK_INTERVAL } else { stalled_at };
-        self.idle_at(cache).min(stall_check).min(self.connection.turn_due())
+        self.idle_at(cache).min(stall_check).min(self.connection.turn_due()).min(self.connection.expires_at(cache))
     }
 
     fn set_timer(&mut self, token: Token, time: Time, timers: &mut BTreeSet<(Time, Token)>) {

@@ -92,6 +92,12 @@ impl Connection {
         matches!(self.state, State::Draining { .. })
     }
 
+    /// When it has to end, for want of a valid login.
+    #[inline]
+    pub fn expires_at(&self, cache: &Cache) -> Time {
+        if cache.users().is_none() || self.is_draining() { Time::NEVER } else { self.session.expires_at(cache) }
+    }
+
     /// When it needs a turn, even if its socket is not ready.
     pub fn turn_due(&self) -> Time {
         match self.state {

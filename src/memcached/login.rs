@@ -1,0 +1,135 @@
+//! A connection that has yet to log in: memcached's text login, and SASL PLAIN in the binary protocol.
+//!
+//! It knows no other command, and refuses them all alike.
+
+use super::binary::{self, HEADER, REQUEST_MAGIC};
+use super::words::{block_length, refuse, words, write_line};
+use crate::cache::Cache;
+use crate::cache::counters::Count;
+use crate::protocol::stream::{Discard, Step, first_line};
+use crate::wire::auth::{Credentials, MAX_CREDENTIALS};
+
+/// No login needs a longer line or body.
+const MAX_LENGTH: usize = 1024;
+
+const QUIT: u8 = 0x07;
+const QUIT_QUIETLY: u8 = 0x17;
+const SASL_LIST_MECHANISMS: u8 = 0x20;
+const SASL_AUTH: u8 = 0x21;
+const AUTH_FAILURE: binary::Error = (0x20, "Auth failure.");
+const UNAUTHENTICATED: &str = "CLIENT_ERROR unauthenticated";
+
+#[derive(Default)]
+pub struct Login {
+    is_binary: Option<bool>,
+    discard: Discard,
+}
+
+impl Login {
+    /// Answers one command. `log_in` is given the credentials of a login, and says whether they are valid.
+    pub fn step(
+        &mut self,
+        input: &[u8],
+        cache: &Cache,
+        out: &mut Vec<u8>,
+        log_in: impl FnOnce(Credentials) -> bool,
+    ) -> Step {
+        let attempt = |credentials: Option<Credentials>| {
+            cache.count(Count::Logins);
+            let is_valid = credentials.is_some_and(log_in);
+            if !is_valid {
+                cache.note_auth_failure(true);
+            }
+            is_valid
+        };
+        if let Some(step) = self.discard.step(input) {
+            step
+        } else if *self.is_binary.get_or_insert(input[0] == REQUEST_MAGIC) {
+            self.binary_step(input, cache, out, attempt)
+        } else {
+            self.text_step(input, cache, out, attempt)
+        }
+    }
+
+    /// The login is a `set` of any key, whose data is `user password`.
+    fn text_step(
+        &mut self,
+        input: &[u8],
+        cache: &Cache,
+        out: &mut Vec<u8>,
+        attempt: impl FnOnce(Option<Credentials>) -> bool,
+    ) -> Step {
+        let Some((line, length)) = first_line(&input[..input.len().min(MAX_LENGTH)]) else {
+            if input.len() < MAX_LENGTH {
+                return Step::Needs(input.len() + 1);
+            }
+            cache.note_auth_failure(false);
+            refuse(out, UNAUTHENTICATED, cache);
+            return Step::Close;
+        };
+        let words: Vec<_> = words(line).collect();
+        let size = match words[..] {
+            [b"quit"] => return Step::Close,
+            [b"set" | b"add" | b"replace" | b"append" | b"prepend" | b"cas", _, _, _, size, ..]
+            | [b"ms", _, size, ..] => block_length(size),
+            _ => None,
+        };
+        let Some(size) = size.filter(|&size| words[0] == b"set" && size <= MAX_CREDENTIALS) else {
+            self.discard = size.map_or(Discard::default(), |size| Discard::value(size as u64));
+            cache.note_auth_failure(false);
+            refuse(out, UNAUTHENTICATED, cache);
+            return Step::Took(length);
+        };
+        let Some(block) = input.get(length..length + size + 2) else { return Step::Needs(length + size + 2) };
+        if !attempt(block.strip_suffix(b"\r\n").and_then(Credentials::of_words)) {
+            refuse(out, "CLIENT_ERROR authentication failure", cache);
+            if !block.ends_with(b"\n") {
+                self.discard = Discard::LINE;
+            }
+        } else if words[words.len() - 1] != b"noreply" {
+            write_line(out, "STORED");
+        }
+        Step::Took(length + block.len())
+    }
+
+    fn binary_step(
+        &mut self,
+        input: &[u8],
+        cache: &Cache,
+        out: &mut Vec<u8>,
+        attempt: impl FnOnce(Option<Credentials>) -> bool,
+    ) -> Step {
+        let Some((header, rest)) = input.split_first_chunk::<HEADER>() else { return Step::Needs(HEADER) };
+        let [key_length, extras_length, body_length] = binary::lengths(header);
+        match (header[0], header[1]) {
+            (REQUEST_MAGIC, SASL_AUTH) if body_length <= MAX_LENGTH => {
+                let Some(body) = rest.get(..body_length) else { return Step::Needs(HEADER + body_length) };
+                let message = body.strip_prefix(b"PLAIN").filter(|_| (key_length, extras_length) == ("PLAIN".len(), 0));
+                if attempt(message.and_then(parse_plain)) {
+                    binary::respond(out, header, 0, 0, [b"", b"", b"Authenticated"]);
+                } else {
+                    binary::refuse(out, header, AUTH_FAILURE, cache);
+                }
+                return Step::Took(HEADER + body_length);
+            }
+            (REQUEST_MAGIC, SASL_LIST_MECHANISMS) => binary::respond(out, header, 0, 0, [b"", b"", b"PLAIN"]),
+            (REQUEST_MAGIC, QUIT) => {
+                binary::respond(out, header, 0, 0, [b""; 3]);
+                return Step::Close;
+            }
+            (REQUEST_MAGIC, opcode) if opcode != QUIT_QUIETLY => {
+                cache.note_auth_failure(false);
+                binary::refuse(out, header, AUTH_FAILURE, cache);
+            }
+            _ => return Step::Close,
+        }
+        self.discard = Discard::bytes(body_length as u64);
+        Step::Took(HEADER)
+    }
+}
+
+/// RFC 4616: whom to act as, the user and the password, with a NUL between them. All users have the same rights.
+fn parse_plain(message: &[u8]) -> Option<Credentials> {
+    let mut fields = message.splitn(3, |&byte| byte == 0).skip(1);
+    Credentials::new(fields.next()?, fields.next()?).ok()
+}

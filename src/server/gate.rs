@@ -1,0 +1,97 @@
+//! Passwords. Every datagram and every connection passes here before a protocol sees it.
+//!
+//! So no verb checks a password, and a new one is closed like all others.
+
+use crate::cache::Cache;
+use crate::memcached::login::Login;
+use crate::protocol::stream::{Input, Output, Session, Step};
+use crate::store::Time;
+use crate::wire::auth::{Credentials, split_auth_line};
+use std::time::Duration;
+
+/// What a connection may use up before it has logged in. All its replies then fit its socket, so none is held here.
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_INPUT: usize = 16 * 1024;
+const MAX_REPLIES: usize = 100;
+
+/// Whether a datagram may be run. Its sender's address proves nothing, so each one needs its own `AUTH` line.
+#[inline]
+pub fn admits_datagram(datagram: &[u8], cache: &Cache) -> bool {
+    cache.users().is_none_or(|users| {
+        let credentials = split_auth_line(datagram).and_then(|(words, _)| Credentials::of_words(words));
+        credentials.is_some_and(|credentials| users.contains(&credentials))
+    })
+}
+
+/// Puts a new connection's session behind a login, if a password is needed.
+pub fn guard(session: Box<dyn Session + Send>, cache: &Cache) -> Box<dyn Session + Send> {
+    if cache.users().is_none() {
+        return session;
+    }
+    let pending = Pending { login: Login::default(), deadline: cache.now() + LOGIN_TIMEOUT, input: 0, replies: 0 };
+    Box::new(Gate { session, state: State::LoggingIn(pending) })
+}
+
+struct Gate {
+    session: Box<dyn Session + Send>,
+    state: State,
+}
+
+enum State {
+    LoggingIn(Pending),
+    /// The credentials were valid in that generation of the users.
+    LoggedIn(Box<Credentials>, u64),
+}
+
+struct Pending {
+    login: Login,
+    deadline: Time,
+    input: usize,
+    replies: usize,
+}
+
+impl Session for Gate {
+    #[inline]
+    fn step(&mut self, input: Input, cache: &mut Cache, out: &mut Output) -> Step {
+        let Some(users) = cache.users() else { return Step::Close };
+        let generation = users.generation();
+        let pending = match &mut self.state {
+            State::LoggedIn(credentials, checked) if *checked == generation || users.contains(credentials) => {
+                *checked = generation;
+                return self.session.step(input, cache, out);
+            }
+            State::LoggedIn(..) => return Step::Close,
+            State::LoggingIn(pending) => pending,
+        };
+        let (mut valid, replied) = (None, out.bytes.len());
+        let step = pending.login.step(input.bytes, cache, out.bytes, |credentials| {
+            valid = users.contains(&credentials).then_some(credentials);
+            valid.is_some()
+        });
+        // A valid login counts however late it is run, since the daemon may have been paused, and deletes may follow.
+        if let Some(credentials) = valid {
+            self.state = State::LoggedIn(credentials.into(), generation);
+            return step;
+        }
+        pending.input += if let Step::Took(length) = step { length } else { 0 };
+        pending.replies += usize::from(out.bytes.len() > replied);
+        let is_over = pending.input > MAX_INPUT || pending.replies >= MAX_REPLIES || pending.deadline <= cache.now();
+        if is_over { Step::Close } else { step }
+    }
+
+    fn expires_at(&self, cache: &Cache) -> Time {
+        match (&self.state, cache.users()) {
+            (State::LoggingIn(pending), _) => pending.deadline,
+            (State::LoggedIn(credentials, checked), Some(users))
+                if *checked == users.generation() || users.contains(credentials) =>
+            {
+                Time::NEVER
+            }
+            _ => Time(0),
+        }
+    }
+
+    fn reads_after_shutdown(&self) -> bool {
+        self.session.reads_after_shutdown()
+    }
+}
