@@ -1,10 +1,10 @@
 //! The servers that are compared, and one timed round against one of them.
 
 use crate::common::summary::quantile;
-use crate::common::support::{Peer, Process};
+use crate::common::support::{Peer, Process, Scratch};
 use crate::common::{ducky, peer_names, pin};
 use crate::load::Load;
-use crate::protocol::Protocol;
+use crate::protocol::{LOGIN, Protocol};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::process::Command;
@@ -60,7 +60,12 @@ impl Entry {
             Server::Ducky | Server::Baseline => {
                 let has_tcp = self.protocol.is_tcp() || self.idle.is_some();
                 let tcp: &[&str] = if has_tcp { &["--memcached=127.0.0.1:0", "--max-connections=11000"] } else { &[] };
-                let daemon = ducky(self.server == Server::Baseline, &[&["--memory=2G"], tcp, self.flags].concat());
+                let scratch = Scratch::new();
+                let users = scratch.write("users", LOGIN.replace(' ', ":"));
+                let auth: &[&str] =
+                    if self.load.has_password { &["--auth-file", users.to_str().unwrap()] } else { &[] };
+                let flags = [&["--memory=2G"], tcp, auth, self.flags].concat();
+                let daemon = ducky(self.server == Server::Baseline, &flags);
                 let for_connections = daemon.addresses("memcached").first().copied();
                 let address = for_connections.filter(|_| self.protocol.is_tcp()).unwrap_or(daemon.address());
                 (Peer { process: daemon.process, address }, for_connections)

@@ -1,6 +1,6 @@
 //! Closed-loop clients on one thread. Each sends a request, checks every byte of the reply, and sends the next.
 
-use crate::protocol::{FRAME_HEADER, Protocol, Script};
+use crate::protocol::{FRAME_HEADER, LOGIN, Protocol, Script};
 use std::fs::File;
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
@@ -19,6 +19,8 @@ pub struct Load {
     pub write_percent: u8,
     /// Whether each request opens a connection of its own.
     pub reconnects: bool,
+    /// Whether each datagram, or each connection, gives a password.
+    pub has_password: bool,
 }
 
 #[derive(Default)]
@@ -53,11 +55,16 @@ pub fn open(protocol: Protocol, server: SocketAddr, polls: bool) -> File {
     socket.into()
 }
 
-fn connect(protocol: Protocol, server: SocketAddr) -> Client {
+fn connect(protocol: Protocol, server: SocketAddr, has_password: bool) -> Client {
+    let mut socket = open(protocol, server, true);
+    let logs_in = has_password && protocol.is_tcp();
+    if logs_in {
+        write!(socket, "set login 0 0 {}\r\n{LOGIN}\r\n", LOGIN.len()).unwrap();
+    }
     Client {
-        socket: open(protocol, server, true),
+        socket,
         request: Vec::new(),
-        expected: Vec::new(),
+        expected: if logs_in { b"STORED\r\n".into() } else { Vec::new() },
         sent: 0,
         matched: 0,
         commands: 0,
@@ -101,7 +108,8 @@ impl Load {
         let (script, mut outcome, mut buffer) =
             (Script::new(protocol, self.value_length), Outcome::default(), vec![0; 1 << 17]);
         let header = if protocol == Protocol::MemcachedUdp { FRAME_HEADER } else { 0 };
-        let mut clients: Vec<_> = (0..self.clients).map(|_| connect(protocol, server)).collect();
+        let mut clients: Vec<_> = (0..self.clients).map(|_| connect(protocol, server, self.has_password)).collect();
+        let auth_line = format!("AUTH {LOGIN}\n");
         let start = Instant::now();
         while !clients.is_empty() {
             clients.retain_mut(|client| {
@@ -122,6 +130,9 @@ impl Load {
                     }
                     client.request.clear();
                     client.expected.clear();
+                    if self.has_password && !protocol.is_tcp() {
+                        client.request.extend_from_slice(auth_line.as_bytes());
+                    }
                     let commands = std::iter::from_fn(|| next(now)).take(self.commands_per_request);
                     client.commands = commands
                         .map(|(is_set, key)| script.add(is_set, key, &mut client.request, &mut client.expected))
@@ -129,13 +140,13 @@ impl Load {
                     (client.sent, client.matched, client.started) = (0, 0, now);
                 } else if now - client.started > LOST_AFTER {
                     outcome.lost += client.commands;
-                    *client = connect(protocol, server);
+                    *client = connect(protocol, server, self.has_password);
                     return true;
                 }
-                if client.sent < client.request.len() {
+                if client.sent < client.request.len() && client.commands > 0 {
                     client.sent += moved(client.socket.write(&client.request[client.sent..]));
                 }
-                client.commands > 0
+                client.commands > 0 || client.matched < client.expected.len()
             });
         }
         Outcome { elapsed: start.elapsed(), ..outcome }

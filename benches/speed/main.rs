@@ -17,8 +17,21 @@ use load::Load;
 use protocol::{FLOOR_REPLY, Protocol};
 use std::os::fd::AsFd;
 
-const CASES: [&str; 11] =
-    ["single", "batched", "hundred", "tagged", "latency", "1k", "100k", "idle", "active", "reconnecting", "threads"];
+const CASES: [&str; 13] = [
+    "single",
+    "batched",
+    "hundred",
+    "tagged",
+    "latency",
+    "1k",
+    "100k",
+    "idle",
+    "active",
+    "reconnecting",
+    "password",
+    "password-batched",
+    "threads",
+];
 const SINGLE: Load = Load {
     clients: 64,
     commands_per_request: 1,
@@ -26,11 +39,12 @@ const SINGLE: Load = Load {
     keys: 100_000,
     write_percent: 10,
     reconnects: false,
+    has_password: false,
 };
 
 fn entries(case: &str) -> Vec<Entry> {
     let load = match case {
-        "batched" => Load { clients: 8, commands_per_request: 16, ..SINGLE },
+        "batched" | "password-batched" => Load { clients: 8, commands_per_request: 16, ..SINGLE },
         "hundred" => Load { clients: 32, commands_per_request: 16, write_percent: 0, ..SINGLE },
         "tagged" => {
             Load { clients: 1, commands_per_request: 16, value_length: 2_000, keys: 1_000, write_percent: 0, ..SINGLE }
@@ -71,6 +85,10 @@ fn entries(case: &str) -> Vec<Entry> {
         }
         "1k" => vec![udp, tcp, memcached_udp, memcached, redis],
         "idle" => [udp, tcp, memcached_udp, memcached].into_iter().flat_map(with_and_without_idle).collect(),
+        "password" | "password-batched" => {
+            let with_password = |entry| Entry { load: Load { has_password: true, ..load }, note: "password", ..entry };
+            vec![udp, with_password(udp), tcp, with_password(tcp)]
+        }
         // memcached takes no UDP request of more than one datagram.
         _ => vec![tcp, memcached, redis],
     }
@@ -78,8 +96,8 @@ fn entries(case: &str) -> Vec<Entry> {
 
 fn compare(case: &str, rounds: usize) {
     let with_baseline = |entry: Entry| {
-        let baseline =
-            (entry.server == Server::Ducky && has_baseline()).then_some(Entry { server: Server::Baseline, ..entry });
+        let is_comparable = entry.server == Server::Ducky && !entry.load.has_password;
+        let baseline = (is_comparable && has_baseline()).then_some(Entry { server: Server::Baseline, ..entry });
         [Some(entry), baseline].into_iter().flatten()
     };
     let mut contenders: Vec<_> = entries(case).into_iter().flat_map(with_baseline).map(Contender::start).collect();

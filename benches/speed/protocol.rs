@@ -23,6 +23,8 @@ impl Protocol {
 /// What the floor answers to each command: as many bytes as a hit has.
 pub const FLOOR_REPLY: [u8; 72] = [b'x'; 72];
 pub const FRAME_HEADER: usize = 8;
+/// A user, and a password of 32 characters.
+pub const LOGIN: &str = "app 0123456789abcdef0123456789abcdef";
 
 /// Writes the commands of one request, and the reply to expect.
 pub struct Script {

@@ -37,7 +37,7 @@ const MEMCACHED_FLAGS: [(&[&str], &str); 20] = [
     (&["-B", "--protocol"], "none is needed: --memcached speaks both the text and the binary protocol"),
     (&["-f", "--slab-growth-factor", "-n", "--slab-min-size"], "none is needed: Ducky has no slab classes"),
     (&["-R", "--max-reqs-per-event"], "none is needed: each client's turn is about a millisecond"),
-    (&["-b", "--listen-backlog"], "none is needed: the backlog is as long as net.core.somaxconn allows"),
+    (&["-b", "--listen-backlog"], "none is needed: the backlog is 4096, as far as net.core.somaxconn allows"),
     (&["-M", "--disable-evictions"], "Ducky always evicts when it is full"),
 ];
 

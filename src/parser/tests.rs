@@ -1,3 +1,5 @@
+mod updates;
+
 use super::open_lines::{MAX_OPEN_BYTES, MAX_OPEN_LINES};
 use super::*;
 use crate::cache::writers::MAX_CLIENTS;
@@ -267,7 +269,9 @@ fn tagged_lines_keep_the_standard_wording_and_count_time() {
 #[test]
 fn stats_fit_a_small_datagram_however_large_the_counts() {
     let report = Bench::new().ask("#1234567890123456 STATS");
-    assert!(report.len() + 15 * report.matches('=').count() <= MAX_TRANSFER_DATAGRAM, "{}", report.len());
+    let values = report.split_whitespace().filter_map(|word| Some(word.split_once('=')?.1));
+    let longest = report.len() + values.map(|value| 15 - value.len()).sum::<usize>();
+    assert!(longest <= MAX_TRANSFER_DATAGRAM, "{longest}");
 }
 
 #[test]

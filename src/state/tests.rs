@@ -1,7 +1,9 @@
 use super::age::Timestamp;
 use super::format::{Loaded, load, save};
 use crate::cache::Shared;
-use crate::store::{Meta, Time};
+use crate::cache::writers::{Outcome, WriteId};
+use crate::store::{Meta, ScanCursor, Time};
+use crate::wire::Status;
 use std::io::Cursor;
 use std::ops::Range;
 use std::time::Duration;
@@ -181,5 +183,27 @@ fn a_long_value_comes_back_whole_or_is_counted_as_lost_or_skipped() {
             Loaded::Items { saved: 102, lost: 102 - found, lost_writers: 0, too_large: 0, kept: found }
         );
         assert_eq!(found == 102, round == 0);
+    }
+}
+
+#[test]
+fn every_kind_of_answer_to_a_numbered_write_is_kept() {
+    let outcomes = [
+        Outcome::Number(u64::MAX),
+        Outcome::Number(0),
+        Outcome::Removed(7),
+        Outcome::RemovedSoFar(8, ScanCursor::START),
+        Status::Exists.into(),
+        Status::NotANumber.into(),
+    ];
+    let id = |index: usize| WriteId { client: [b'a' + index as u8; 16], number: 9 };
+    let shared = filled(16 << 20, 1, 0..0);
+    for (index, outcome) in outcomes.into_iter().enumerate() {
+        shared.writers().run_once(id(index), SAVED_AT, || outcome);
+    }
+    let (shared, result) = loaded(&saved(&shared), 16 << 20, 2, 1);
+    assert!(matches!(result, Loaded::Items { lost_writers: 0, .. }));
+    for (index, outcome) in outcomes.into_iter().enumerate() {
+        assert_eq!(shared.writers().run_once(id(index), shared.started, || panic!("it ran again")), outcome);
     }
 }

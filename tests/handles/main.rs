@@ -4,6 +4,7 @@
 mod support;
 
 mod batching;
+mod compute;
 mod example;
 mod failures;
 mod fork;
@@ -13,5 +14,6 @@ mod leaks;
 mod methods;
 mod names;
 mod ordering;
+mod passwords;
 mod polling;
 mod proxy;

@@ -34,10 +34,27 @@ async fn call_every_method(client: AsyncClient) {
     keys.sort();
     assert_eq!(keys, [(&b"a:1"[..], 1), (b"a:2", 2)]);
 
+    assert_eq!(client.increment("count", 5, HOUR).await.unwrap(), 5);
+    assert_eq!(client.decrement("count", 2, None).await.unwrap(), 3);
+    assert!(expires(client.ttl("count").await.unwrap()));
+    assert!(client.touch("count", None).await.unwrap() && !client.touch("none", HOUR).await.unwrap());
+    assert_eq!(client.ttl("count").await.unwrap(), Some(Lifetime::Unlimited));
+    assert!(matches!(client.increment("plain", 1, None).await, Err(Error::NotANumber)));
+    assert!(!client.add("count", "x", None).await.unwrap() && client.add("lock", "mine", HOUR).await.unwrap());
+    assert!(!client.compare_and_set("count", "4", "x", None).await.unwrap());
+    assert!(client.compare_and_set("count", "3", "done", HOUR).await.unwrap());
+    assert!(!client.compare_and_delete("lock", "theirs").await.unwrap());
+    assert!(client.compare_and_delete("lock", "mine").await.unwrap());
+    assert!(client.compare_and_delete("count", "done").await.unwrap());
+    for computed in ["first", "second"] {
+        let value = client.get_or_compute("b:3", HOUR, || async move { Ok::<_, Error>(computed) }).await;
+        assert!(value.unwrap() == b"first" && expires(client.ttl("b:3").await.unwrap()));
+    }
+
     assert!(client.delete("plain").await.unwrap());
     assert!(!client.delete("plain").await.unwrap());
     assert_eq!(client.delete_many(&["a:1", "none", "a:2"]).await.unwrap(), 2);
-    assert_eq!(client.delete_prefix("b:").await.unwrap(), 2);
+    assert_eq!(client.delete_prefix("b:").await.unwrap(), 3);
     assert_eq!(client.stats().await.unwrap().get("items"), Some("1"));
     client.flush().await.unwrap();
     assert_eq!(client.keys("").await.unwrap(), []);

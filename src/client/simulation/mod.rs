@@ -1,7 +1,9 @@
 //! The client against the real parser, on a simulated `network`. This file has one call at a time, and `sharing` many.
+//! `updates` has counters, conditions, dumps and passwords.
 
 mod network;
 mod sharing;
+mod updates;
 
 use super::call::finish;
 use super::load::load;

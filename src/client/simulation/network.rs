@@ -39,7 +39,7 @@ pub struct Network {
     /// What else happens at the daemon before each datagram.
     pub meanwhile: fn(&mut Network),
     /// What the engine was given.
-    pub auth_line: Vec<u8>,
+    auth_line: Vec<u8>,
 }
 
 pub fn new_cache(seed: u64) -> Cache<'static> {
@@ -70,6 +70,10 @@ impl Network {
             meanwhile: |_| {},
             auth_line: Vec::new(),
         }
+    }
+
+    pub fn with_auth_line(self, auth_line: Vec<u8>) -> Network {
+        Network { engine: self.engine.with_auth_line(&auth_line), auth_line, ..self }
     }
 
     pub fn deadline(&self) -> Deadline {
@@ -137,13 +141,15 @@ impl Network {
     }
 }
 
-/// Makes each span a word that the parser refuses, as the old one does any word there. Values must hold no such line.
+/// Makes each span a word that the parser refuses, as the old one does any word there, and does the same to `AUTH`.
+/// Values must hold no such line.
 fn with_spans_spoiled(datagram: &[u8]) -> Vec<u8> {
     let spoil = |line: &[u8]| {
         let mut words: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
         match words[..] {
             [_, b"READ", _, _, _, _, ..] => words[5] = b"x",
-            [_, b"PUT", _, _, _, _, _, _, _] => words[8] = b"x",
+            [_, b"PUT", _, _, _, _, _, _, _, ..] => words[8] = b"x",
+            [b"AUTH", ..] => words[0] = b"UNKNOWN",
             _ => {}
         }
         words.join(&b' ')

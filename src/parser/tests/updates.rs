@@ -1,0 +1,219 @@
+//! Counters, conditions and leases.
+
+use super::{Bench, CREATED, MISS, x};
+use crate::cache::CommandStatus;
+use crate::memcached::Memcached;
+use crate::protocol::stream::{Input, Output, Session, Step};
+use crate::store::Meta;
+
+impl Bench {
+    /// The reply to one tagged request, without its tag and its line end.
+    fn tagged(&mut self, request: &str) -> String {
+        self.ask(format!("#t {request}\n")).trim_start_matches("#t ").trim_end().into()
+    }
+
+    /// The same for a numbered write of a new client, whose name and number go in place of `@`.
+    fn numbered(&mut self, request: &str) -> String {
+        self.tagged(&request.replace('@', &format!("{:x} 1", fastrand::u64(..))))
+    }
+
+    fn lease(&mut self, key: &str) -> String {
+        self.numbered(&format!("LEASE @ {key} 5")).strip_prefix("200 OK ").expect("a lease").into()
+    }
+
+    fn fill(&mut self, key: &str, token: &str) -> String {
+        self.numbered(&format!("PUT @ {key} 0 4 0 1 lease={token}\nlate"))
+    }
+
+    fn version(&mut self, key: &str) -> String {
+        self.tagged(&format!("FETCH {key} 0 1 1")).split(' ').nth(2).unwrap().into()
+    }
+
+    fn memcached(&mut self, mut input: &str) {
+        let mut session = Memcached::default();
+        while !input.is_empty() {
+            let step = session.step(Input::new(input.as_bytes()), &mut self.cache, &mut Output::new(&mut Vec::new()));
+            let Step::Took(length) = step else { panic!("{step:?}") };
+            input = &input[length..];
+        }
+    }
+}
+
+#[test]
+fn a_counter_gets_its_lifetime_once_and_stays_in_range() {
+    let mut bench = Bench::new();
+    assert_eq!(bench.tagged("INCR n 5 10"), "200 OK 5");
+    bench.wait(6_000);
+    for (request, reply) in [
+        ("COUNT @ n +1 10", "200 OK 6"),
+        ("TTL n", "200 OK 4"),
+        ("DECR n 7", "200 OK 0"),
+        ("COUNT @ new -3 0", "200 OK 0"),
+        ("TIMELEFT new", "200 OK -1"),
+        ("INCR n 18446744073709551615", "200 OK 18446744073709551615"),
+        ("INCR n 2", "200 OK 1"),
+        ("INCR n -1", "500 ERR_GENERIC_ERROR"),
+        ("COUNT @ n 1 0", "500 ERR_GENERIC_ERROR"),
+        ("INCR n 1 2 3", "503 ERR_COMMAND_NOT_RECOGNIZED"),
+        ("SET text 1x", "201 STATUS_CREATED"),
+        ("INCR text", "513 ERR_NOT_A_NUMBER"),
+        ("GET text", "200 OK 1x"),
+    ] {
+        assert_eq!(bench.numbered(request), reply, "{request}");
+    }
+    bench.wait(4_000);
+    assert_eq!(bench.tagged("INCR n"), "200 OK 1");
+}
+
+#[test]
+fn a_counter_that_nobody_reads_outlasts_a_stream_of_new_keys() {
+    let mut bench = Bench::new();
+    for round in 1..=400 {
+        assert_eq!(bench.tagged("INCR busy"), format!("200 OK {round}"));
+        for number in 0..200 {
+            let key = format!("{round}:{number}").into_bytes();
+            bench.cache.shard_for(&key).set(&key, &[0; 1_000], Meta::default());
+        }
+    }
+    assert!(bench.cache.store_stats().counters.evictions > 50_000);
+}
+
+#[test]
+fn every_change_of_a_value_changes_its_version() {
+    // The last three keep or repeat the cas number that memcached's clients see.
+    for change in
+        ["set k 0 0 1\r\n1\r\n", "incr k 0\r\n", "md k\r\nms k 1 E7\r\n1\r\n", "ms k 1 E7\r\n2\r\n", "md k x\r\n"]
+    {
+        let mut bench = Bench::new();
+        bench.memcached("ms k 1 E7\r\n1\r\n");
+        let old = bench.version("k");
+        bench.tagged("TOUCH k 60");
+        assert_eq!(bench.version("k"), old);
+        bench.memcached(change);
+        assert_eq!(bench.numbered(&format!("REMOVE @ k {old}")), "514 ERR_CHANGED", "{change}");
+        assert_eq!(bench.numbered(&format!("PUT @ k 0 1 0 1 if={old}\nv")), "514 ERR_CHANGED", "{change}");
+        let new = bench.version("k");
+        assert_eq!(bench.numbered(&format!("PUT @ k 0 1 0 1 if={new}\nv")), CREATED.trim_end(), "{change}");
+    }
+}
+
+#[test]
+fn every_write_voids_a_lease_and_no_read_does() {
+    let ducky_writes = [
+        "SET k v",
+        "ADD k 0 v",
+        "DEL k",
+        "INCR k",
+        "ERASE @ k",
+        "REMOVE @ k",
+        "REMOVE @ k 1",
+        "FLUSH @",
+        "PURGE @ 0 k",
+        "PUT @ k 0 1 0\nv",
+        "PUT @ k 0 1 0 1 if=1\nv",
+        "PUT @ MANY 2 0\nk\n",
+    ];
+    let memcached_writes = [
+        "delete k",
+        "md k",
+        "md k I",
+        "md k C1",
+        "incr k 1",
+        "ma k",
+        "touch k -1",
+        "flush_all",
+        "mg k N30",
+        "replace k 0 0 1\r\nv",
+        "append k 0 0 1\r\nv",
+        "cas k 0 0 1 1\r\nv",
+        "set k 0 -1 1\r\nv",
+    ];
+    for write in ducky_writes.into_iter().chain(memcached_writes) {
+        let mut bench = Bench::new();
+        let token = bench.lease("k");
+        if ducky_writes.contains(&write) {
+            bench.numbered(write);
+        } else {
+            bench.memcached(&format!("{write}\r\n"));
+        }
+        assert_eq!(bench.fill("k", &token), "514 ERR_CHANGED", "{write}");
+        assert_ne!(bench.ask("GET k"), "200 OK late\n", "{write}");
+    }
+
+    let mut bench = Bench::new();
+    let token = bench.lease("k");
+    bench.memcached("get k\r\ngets k\r\ngat 60 k\r\nmg k v c\r\nme k\r\ndelete other\r\n");
+    for request in ["GET k", "TTL k", "READ k 0 1", "FETCH k 0 1 1", "PEEK k 0 1 1", "TOUCH k 5"] {
+        assert_eq!(bench.tagged(request), MISS.trim_end(), "{request}");
+    }
+    assert_eq!((bench.tagged("KEYS 0"), bench.numbered("PURGE @ 0 kk")), ("200 OK 0".into(), "200 OK 0 0".into()));
+    assert_eq!(bench.fill("k", &token), CREATED.trim_end());
+    assert_eq!(bench.numbered("LEASE @ k 5"), "512 ERR_EXISTS");
+}
+
+#[test]
+fn a_lease_lasts_while_it_is_renewed_but_not_past_an_hour() {
+    let mut bench = Bench::new();
+    let (dead, alive) = (bench.lease("dead"), bench.lease("alive"));
+    for _ in 0..3600 / 4 {
+        assert_eq!(bench.tagged(&format!("RENEW alive {alive} 5")), "207 STATUS_UPDATED");
+        assert_eq!(bench.numbered("LEASE @ alive 5"), "515 ERR_LEASED");
+        bench.wait(4_000);
+    }
+    assert_eq!(bench.tagged(&format!("RENEW alive {alive} 5")), MISS.trim_end());
+    let next = bench.lease("dead");
+    assert_eq!(bench.tagged(&format!("RENEW dead {dead} 0")), MISS.trim_end());
+    assert_eq!(bench.fill("dead", &dead), "514 ERR_CHANGED");
+    assert_eq!(bench.fill("dead", &next), CREATED.trim_end());
+}
+
+#[test]
+fn past_the_limit_a_lease_is_refused_until_others_run_out() {
+    let mut bench = Bench::new();
+    for key in 0..16_384 {
+        bench.lease(&key.to_string());
+    }
+    assert_eq!(bench.tagged("LEASE c 1 more 5"), "510 ERR_BUSY");
+    bench.wait(5_000);
+    assert_eq!(bench.cache.store_stats().leases, 0);
+    assert!(bench.tagged("LEASE c 1 more 5").starts_with("200 OK "));
+}
+
+#[test]
+fn an_add_that_may_be_outdated_is_neither_stored_nor_declined() {
+    let mut bench = Bench::new();
+    bench.cache.command_status = CommandStatus::Abandoned;
+    for request in ["ADD k 0 v", "PUT @ k 0 1 0 1 if=absent\nv"] {
+        assert_eq!(bench.numbered(request), "501 ERR_CANNOT_RECV");
+    }
+    assert_eq!(bench.ask("GET k"), MISS);
+}
+
+#[test]
+fn a_put_with_bad_options_runs_none_of_its_bytes() {
+    let mut bench = Bench::new();
+    for (words, code) in [
+        ("k 0 8 0 1 part=31", "503"),
+        ("k 0 8 0 1 colour=red flags=1", "503"),
+        ("k 0 8 0 1 if=absent lease=1", "503"),
+        ("k 0 8 0 flags=1", "503"),
+        ("k% 0 8 0 1 flags=1", "500"),
+        (&format!("{} 0 8 0 1 flags=1", x(251)), "505"),
+    ] {
+        let reply = bench.numbered(&format!("PUT @ {words}\nSET a b\n"));
+        assert!(reply.starts_with(code) && reply.lines().count() == 1, "{words}: {reply}");
+    }
+    assert_eq!(bench.cache.store_stats().items, 0);
+}
+
+#[test]
+fn peek_changes_nothing_and_leaves_out_what_is_no_good_value() {
+    let mut bench = Bench::new();
+    bench.memcached("set good 7 60 1\r\nv\r\nset stale 0 0 1\r\nv\r\nmd stale I\r\nmg stub N30\r\n");
+    bench.wait(250);
+    let before = bench.cache.store_stats();
+    assert_eq!(bench.tagged("PEEK good 0 1 1"), "206 ITEM 0 1 0 1 7 59750\nv");
+    assert_eq!(bench.ask("#t PEEK stale 0 1 1\n#t PEEK stub 0 1 1\n"), format!("#t {MISS}#t {MISS}"));
+    let after = bench.cache.store_stats();
+    assert_eq!((after.counters.hits, after.item_bytes), (before.counters.hits, before.item_bytes));
+}
