@@ -63,16 +63,80 @@ fn promtool_accepts_the_metrics() {
     );
 }
 
+/// A terminal, in a tmux server of its own.
+struct Pane {
+    _server: Process,
+    scratch: Scratch,
+}
+
+impl Pane {
+    fn open(columns: usize, command: &str) -> Pane {
+        let scratch = Scratch::new();
+        let socket = scratch.path().join("tmux");
+        let _server = Process::spawn(Command::new("tmux").args(["-D", "-u", "-S"]).arg(&socket));
+        eventually("tmux listens", || socket.exists());
+        let pane = Pane { _server, scratch };
+        pane.tmux(&format!("new -d -x {columns} -y 10 '{command}'"));
+        pane
+    }
+
+    fn tmux(&self, command: &str) -> String {
+        shell(&format!("tmux -u -S {}/tmux {command}", self.scratch.path().display()))
+    }
+
+    /// Those that have scrolled away too.
+    fn rows(&self) -> Vec<String> {
+        self.tmux("capture-pane -p -S -").trim_end().lines().map(String::from).collect()
+    }
+}
+
 #[test]
 fn on_a_terminal_watch_draws_graphs_in_place() {
-    let (daemon, scratch) = (Daemon::start(&[]), Scratch::new());
-    let socket = scratch.path().join("tmux").display().to_string();
-    let _server = Process::spawn(Command::new("tmux").args(["-D", "-u", "-S", &socket]));
-    eventually("tmux listens", || scratch.path().join("tmux").exists());
-    shell(&format!("tmux -u -S {socket} new -d -x 80 -y 10 '{BINARY} stats --watch 0.02 -s {}'", daemon.address()));
+    let daemon = Daemon::start(&[]);
+    let pane = Pane::open(80, &format!("{BINARY} stats --watch 0.02 -s {}", daemon.address()));
     eventually("the hit ratio has a graph", || {
         daemon.udp().ask("SET k v\nGET k\n");
-        let screen = shell(&format!("tmux -u -S {socket} capture-pane -p"));
-        screen.lines().nth(2).is_some_and(|row| row.starts_with("hit ratio") && row.matches('█').count() > 3)
+        pane.rows().get(2).is_some_and(|row| row.starts_with("hit ratio") && row.matches('█').count() > 3)
     });
+}
+
+#[test]
+fn on_a_narrow_terminal_watch_keeps_its_rows_and_shows_the_newest_figures() {
+    for columns in [30, 20] {
+        let daemon = Daemon::start(&[]);
+        let pane = Pane::open(columns, &format!("echo above; {BINARY} stats --watch 0.1 -s {}", daemon.address()));
+        let (full, empty) =
+            if columns == 30 { ("100.0  █████", "0  ▁▁▁▁▁") } else { ("100.0", "0") };
+        for (request, heading, ratio) in [("SET a v\nGET a\n", "1 items", full), ("SET b v\nGET c\n", "2 items", empty)]
+        {
+            eventually("the newest figures show", || {
+                daemon.udp().ask(request);
+                let rows = pane.rows();
+                rows.len() > 3 && rows[1] == heading && rows[3].ends_with(&format!(" {ratio}"))
+            });
+        }
+        let rows = pane.rows();
+        let starts = ["above", "2 items", "requests/", "hit ratio", "evictions", "memory", "drops/s"];
+        assert!(rows.len() == 7 && rows.iter().zip(starts).all(|(row, start)| row.starts_with(start)), "{rows:?}");
+    }
+}
+
+#[test]
+fn on_a_terminal_dump_shows_its_progress() {
+    let (daemon, scratch, value) = (Daemon::start(&[]), Scratch::new(), letters(1, 100));
+    let mut client = daemon.client();
+    (0..3_000).for_each(|number| client.set(format!("key{number}"), &value).unwrap());
+    let (pipe, server) = (scratch.path().join("pipe").display().to_string(), daemon.address());
+    shell(&format!("mkfifo {pipe}"));
+    // The dump is longer than a pipe holds, so it stands still halfway until it is read.
+    let pane = Pane::open(80, &format!("{BINARY} dump -s {server} >{pipe}; read line"));
+    let reader = std::fs::File::open(&pipe).unwrap();
+    eventually("a count shows", || {
+        let count = pane.rows().concat().strip_suffix(" items").map(|count| count.parse::<u32>().unwrap());
+        count.is_some_and(|count| (1..3_000).contains(&count))
+    });
+    let dump = std::io::read_to_string(reader).unwrap();
+    eventually("the total replaces it", || pane.rows() == ["items dumped: 3000"]);
+    assert_eq!(dump.matches(&value).count(), 3_000);
+    assert!(!dump.contains("items") && !dump.contains('\x1b'));
 }
