@@ -1,24 +1,33 @@
 #!/usr/bin/env python3
-"""A Ducky client on the standard library alone, following "Transfers" in PROTOCOL.md.
+"""A Ducky client on the standard library alone, following "Transfers" and "Passwords" in PROTOCOL.md.
 
-usage: client.py HOST PORT get|set|del KEY      (set reads standard input)
+usage: [DUCKY_AUTH=user:password] client.py HOST PORT get|set|del KEY      (set reads standard input)
 """
 
 import itertools
 import os
+import re
 import secrets
 import socket
 import sys
 import time
 from collections.abc import Iterator
+from urllib.parse import quote
 
 PART = 1024
+# A key and an AUTH line of this many bytes leave room for a whole part. A short part fits behind the longest of both.
+ROOM_BESIDE_PART = 110
+SHORT_PART = 512
 WINDOW = 32
 # The default --max-value. For a longer value, the timeout counts from the last progress.
 LONG_VALUE = 1 << 20
 
 # A reply's code, the words after the code's name, and the part that follows a 203 or a 205.
 Reply = tuple[int, list[bytes], bytes]
+
+
+class PasswordError(OSError):
+    """The daemon wants a password, and got none or a wrong one."""
 
 
 forks = 0
@@ -42,8 +51,8 @@ def now() -> float:
     return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 
-def part_count(size: int) -> int:
-    return max(1, -(-size // PART))
+def part_count(size: int, part: int = PART) -> int:
+    return max(1, -(-size // part))
 
 
 def checked(key: bytes) -> bytes:
@@ -52,8 +61,15 @@ def checked(key: bytes) -> bytes:
     return key
 
 
+def auth_line(auth: bytes) -> bytes:
+    if len(auth) > 255 or not re.fullmatch(rb"[^ \t:\0\r\n]+:[^\0\r\n]+", auth):
+        raise ValueError("expected user:password, on one line of up to 255 bytes, with no blank in the user")
+    return b"AUTH %s\n" % auth.replace(b":", b" ", 1)
+
+
 class Client:
-    def __init__(self, host: str, port: int = 20017, timeout: float = 10.0) -> None:
+    def __init__(self, host: str, port: int = 20017, timeout: float = 10.0, auth: bytes | None = None) -> None:
+        self.login = b"" if auth is None else auth_line(auth)
         # Resolved once: another address of the name may be another daemon.
         self.family, _, _, _, self.address = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
         self.timeout = timeout
@@ -87,7 +103,7 @@ class Client:
                     first += 1
                 missing = [index for index in range(first, min(count, first + WINDOW)) if index not in parts]
                 requests = [b"READ %s %d 1%s" % (checked(key), i, hold) for i in missing]
-                for code, words, part in self.ask(tag, requests, deadline):
+                for code, words, part in self.ask(self.login, tag, requests, deadline):
                     if code == 508:
                         return None
                     # It is an older daemon, which knows no holds.
@@ -101,19 +117,22 @@ class Client:
                             deadline = now() + self.timeout
                         parts[index], count = part, part_count(size)
             if hold and count > 1:
-                self.socket.send(b"#0 RELEASE %x\n" % tag)
+                self.socket.send(b"%s#0 RELEASE %x\n" % (self.login, tag))
             if not starts_over:
                 return b"".join(parts[index] for index in range(count))
 
     def set(self, key: bytes, value: bytes, seconds: int = 0) -> None:
-        deadline, count = self.begin_call(), part_count(len(value))
+        deadline, login = self.begin_call(), self.login
         while True:
-            number, received, first = next(self.numbers), set(), 0
-            head = b"PUT %s %d %s %d %d" % (self.name, number, checked(key), seconds, len(value))
+            word, part, options = checked(key), PART, b""
+            if len(login) + len(key) > ROOM_BESIDE_PART:
+                word, part, options = quote(key).encode(), SHORT_PART, b" 1 part=%d" % SHORT_PART
+            number, received, first, count = next(self.numbers), set(), 0, part_count(len(value), part)
+            head = b"PUT %s %d %s %d %d" % (self.name, number, word, seconds, len(value))
             while first < count:
                 missing = [index for index in range(first, min(count, first + WINDOW)) if index not in received]
-                requests = [b"%s %d\n%s" % (head, i, value[i * PART:(i + 1) * PART]) for i in missing]
-                for code, words, _ in self.ask(number, requests, deadline):
+                requests = [b"%s %d%s\n%s" % (head, i, options, value[i * part:(i + 1) * part]) for i in missing]
+                for code, words, _ in self.ask(login, number, requests, deadline):
                     if code == 201:
                         return
                     if code == 204:
@@ -122,6 +141,9 @@ class Client:
                             deadline = now() + self.timeout
                     if code == 501:
                         first = count
+                    # It is an older daemon, which knows no options. It wants no password either, so whole parts fit.
+                    if code in (503, 505) and options:
+                        login, first = b"", count
                     if code == 504:
                         limit = int(words[0]) if words else LONG_VALUE
                         raise ValueError(f"value too large: the limit is {limit} bytes")
@@ -130,17 +152,18 @@ class Client:
 
     def delete(self, key: bytes) -> bool:
         deadline, number = self.begin_call(), next(self.numbers)
+        request = b"ERASE %s %d %s" % (self.name, number, checked(key))
         while True:
-            for code, _, _ in self.ask(number, [b"ERASE %s %d %s" % (self.name, number, checked(key))], deadline):
+            for code, _, _ in self.ask(self.login, number, [request], deadline):
                 if code in (202, 508):
                     return code == 202
 
-    def ask(self, tag: int, requests: list[bytes], deadline: float) -> Iterator[Reply]:
+    def ask(self, login: bytes, tag: int, requests: list[bytes], deadline: float) -> Iterator[Reply]:
         """Sends each request once, and yields replies until each may have had one, or they stop coming."""
         if now() > deadline:
             raise TimeoutError("timed out")
         for request in requests:
-            self.socket.send(b"#%x %s\n" % (tag, request))
+            self.socket.send(b"%s#%x %s\n" % (login, tag, request))
         self.socket.settimeout(self.patience)
         heard = 0
         while heard < len(requests):
@@ -149,13 +172,20 @@ class Client:
             except TimeoutError:
                 self.patience = 0.01 if heard else min(2 * self.patience, 0.2)
                 return
+            # An older daemon answers the AUTH line too, without a tag.
+            if datagram.startswith(b"503 "):
+                datagram = datagram.partition(b"\n")[2]
+            if not datagram:
+                continue
             # Each request went in a datagram of its own, so each datagram holds one reply.
             line, _, rest = datagram.partition(b"\n")
             reply_tag, code, _, *words = line.split(b" ")
             # Being told to wait is as good as silence.
             if reply_tag != b"#%x" % tag or code in (b"502", b"510"):
                 continue
-            if code >= b"500" and code not in (b"501", b"503", b"504", b"508"):
+            if code == b"516":
+                raise PasswordError("the password is wrong" if login else "the daemon wants a password")
+            if code >= b"500" and code not in (b"501", b"503", b"504", b"505", b"508"):
                 raise OSError(line.decode())
             heard += 1
             yield int(code), words, rest[:-1]
@@ -164,7 +194,8 @@ class Client:
 def main() -> int:
     if len(sys.argv) != 5 or sys.argv[3] not in ("get", "set", "del"):
         raise ValueError(__doc__.splitlines()[-1])
-    client, verb, key = Client(sys.argv[1], int(sys.argv[2])), sys.argv[3], sys.argv[4].encode()
+    client = Client(sys.argv[1], int(sys.argv[2]), auth=os.environb.get(b"DUCKY_AUTH") or None)
+    verb, key = sys.argv[3], sys.argv[4].encode()
     if verb == "set":
         client.set(key, sys.stdin.buffer.read())
         return 0

@@ -12,6 +12,7 @@ mod install;
 mod large_values;
 mod netcat;
 mod network;
+mod passwords;
 mod state;
 mod systemd;
 mod tools;
@@ -36,6 +37,12 @@ fn in_namespaces(flags: &[&str], test: impl FnOnce()) {
 fn example(name: &str) -> Command {
     shell(&format!("{} build --quiet --locked --example {name}", env!("CARGO")));
     Command::new(format!("{}/../debug/examples/{name}", env!("CARGO_TARGET_TMPDIR")))
+}
+
+/// The blocks of `language` that follow `heading` in examples/README.md.
+fn documented(heading: &str, language: &str) -> impl Iterator<Item = &'static str> {
+    let section = include_str!("../../examples/README.md").split_once(heading).unwrap().1;
+    section.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
 }
 
 /// The output of a shell script that must succeed.

@@ -1,7 +1,7 @@
 //! The units under a real systemd, booted in a container with no network.
 
-use crate::shell;
 use crate::support::*;
+use crate::{documented, shell};
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::time::Duration;
@@ -13,11 +13,20 @@ fn the_sandbox_scores_at_most_1_1() {
     assert!(score.parse::<f32>().unwrap() <= 1.1, "{report}");
 }
 
-/// The first shell block under `heading` in examples/README.md.
-fn documented_steps(heading: &str) -> String {
-    let section = include_str!("../../examples/README.md").split_once(heading).unwrap().1;
-    let block = section.split_once("```sh\n").unwrap().1.split_once("```").unwrap().0;
-    block.replace("cargo build --release\n", "").replace("sudo ", "")
+/// Writes the shell blocks under `heading` to files with these names.
+fn write_steps(scratch: &Scratch, heading: &str, names: &[&str]) {
+    for (name, block) in names.iter().zip(documented(heading, "sh")) {
+        scratch.write(name, block.replace("cargo build --release\n", "").replace("sudo ", ""));
+    }
+}
+
+/// A folder laid out like a built checkout, with the steps that install it.
+fn checkout() -> Scratch {
+    let scratch = Scratch::new();
+    write_steps(&scratch, "### By hand", &["install-service"]);
+    write_steps(&scratch, "### With the socket unit", &["install-socket"]);
+    shell(&format!("install -D {BINARY} {0}/target/release/ducky; cp -r examples {0}/", scratch.path().display()));
+    scratch
 }
 
 /// Boots a container whose /ducky holds the files of `scratch`, and has it run `probe`.
@@ -49,11 +58,15 @@ fn passes_in_a_container(scratch: &Scratch, probe: &str) {
 
 #[test]
 fn the_documented_steps_give_a_service_that_survives() {
-    let scratch = Scratch::new();
-    scratch.write("install-service", documented_steps("### By hand"));
-    scratch.write("install-socket", documented_steps("### With the socket unit"));
-    shell(&format!("install -D {BINARY} {0}/target/release/ducky; cp -r examples {0}/", scratch.path().display()));
-    passes_in_a_container(&scratch, "probe.sh");
+    passes_in_a_container(&checkout(), "probe.sh");
+}
+
+#[test]
+fn the_documented_steps_rotate_a_password_with_no_restart() {
+    let (scratch, heading) = (checkout(), "### Passwords under systemd");
+    write_steps(&scratch, heading, &["ask-for-passwords", "add-password", "remove-password"]);
+    scratch.write("credential.conf", documented(heading, "ini").next().unwrap());
+    passes_in_a_container(&scratch, "passwords.sh");
 }
 
 #[test]
