@@ -25,8 +25,12 @@ macro_rules! in_every_mode {
     )*};
 }
 
+mod cached;
+mod cli;
 mod client;
 mod connections;
+mod contention;
+mod counters;
 mod datagrams;
 mod documents;
 mod endings;
@@ -34,12 +38,18 @@ mod environment;
 mod fairness;
 mod fork;
 mod fuzzing;
+mod gate;
+mod habits;
 mod large_values;
 mod logging;
+mod logins;
 mod manual;
 mod memcached;
+mod older_daemon;
 mod operator;
+mod password_file;
 mod restarts;
+mod round_trips;
 mod service;
 mod slow_clients;
 mod startup;
