@@ -1,5 +1,8 @@
 //! What the fuzzer runs: one function for each parser, which panics if the parser breaks a promise.
 
+#[path = "passwords.rs"]
+mod passwords;
+
 use ducky::internals::*;
 use std::time::Duration;
 
@@ -8,18 +11,21 @@ pub fn run(name: &str, input: &[u8]) {
     match name {
         "ducky" => {
             let mut parser = Parser::new(Dialect::Standard, 0);
-            datagrams(input, |request, cache, replies| {
+            datagrams(shared(), input, |request, cache, replies| {
                 parser.serve(request, cache, replies);
                 while parser.time_out(cache, &mut Replies::default()).is_some() {}
             });
         }
-        "memcached-udp" => datagrams(input, |request, cache, replies| {
+        "memcached-udp" => datagrams(shared(), input, |request, cache, replies| {
             serve_memcached_datagram(request, cache, &mut Vec::new(), replies)
         }),
         "memcached-text" => stream::<Memcached>(&[b"mn\r\n", input].concat()),
         "memcached-binary" => stream::<Memcached>(&[&[0x80], input].concat()),
         "weensydb" => stream::<WeensyDb>(input),
-        "client" => client(input),
+        "login-datagrams" => _ = passwords::in_datagrams(input),
+        "login-stream" => _ = passwords::on_a_connection(input),
+        "password-file" => passwords::file(input),
+        "client" => _ = client(input),
         "state" => _ = state(input),
         _ => panic!("there is no parser called {name}"),
     }
@@ -39,8 +45,7 @@ fn pieces(input: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 }
 
 /// The first byte of each datagram chooses its sender, a loss, and a step of the clock.
-fn datagrams(input: &[u8], mut serve: impl FnMut(&Request, &mut Cache, &mut Replies)) {
-    let shared = shared();
+fn datagrams(shared: Shared, input: &[u8], mut serve: impl FnMut(&Request, &mut Cache, &mut Replies)) {
     let mut cache = shared.cache(0);
     for piece in pieces(input) {
         let Some((&choice, bytes)) = piece.split_first() else { continue };
@@ -186,10 +191,9 @@ fn a_state_seed_reaches_writers_and_items_in_one_shard_and_in_two() {
     }
 }
 
-/// The daemon sends the input's datagrams, whatever it is asked. An empty one lets a timer run out.
-fn client(input: &[u8]) {
-    let mut engine = Engine::new(0, PathLimits { max_datagram: 9_000, receive_buffer: 0, is_loopback: true });
-    let (mut now, mut out) = (Duration::ZERO, Datagrams::default());
+/// Plays the input to a client without a password, and to one with. Returns how the latter's calls ended.
+fn client(input: &[u8]) -> [Result<(), ducky::Error>; 5] {
+    let engine = || Engine::new(0, PathLimits { max_datagram: 9_000, receive_buffer: 0, is_loopback: true });
     let requests = [
         ClientRequest::read(b"a"),
         ClientRequest::read(b"b"),
@@ -197,6 +201,29 @@ fn client(input: &[u8]) {
         ClientRequest::write("ERASE", Some(b"b"), b""),
         ClientRequest::query("STATS", None, b""),
     ];
+    _ = answer(engine(), requests, input);
+    let requests = [
+        ClientRequest::fetch(b"a b"),
+        ClientRequest::peek(&[0xff; 250]),
+        ClientRequest::put_with(&[0xff; 250], Default::default(), vec![0; 3_000]),
+        ClientRequest::update("COUNT", b"n", " +1 0"),
+        ClientRequest::lease(b"b", 5),
+    ];
+    answer(engine().with_auth_line(&[b"AUTH u ", &[b'p'; 253][..], b"\n"].concat()), requests, input)
+}
+
+#[test]
+fn client_seeds_reach_items_and_refused_passwords() {
+    let mut seeds = include_str!("seeds/client").lines().skip(4).map(super::unescape);
+    let results = client(&seeds.next().unwrap());
+    assert!(results.iter().all(Result::is_ok), "{results:?}");
+    let results = client(&seeds.next().unwrap());
+    assert!(matches!(results[0], Err(ducky::Error::Unauthorized)), "{results:?}");
+}
+
+/// The daemon sends the input's datagrams, whatever it is asked. An empty one lets a timer run out.
+fn answer(mut engine: Engine, requests: [ClientRequest; 5], input: &[u8]) -> [Result<(), ducky::Error>; 5] {
+    let (mut now, mut out) = (Duration::ZERO, Datagrams::default());
     let jobs = requests.map(|request| engine.submit(request, Deadline::after(Duration::from_secs(5), now)));
     let mut datagrams = pieces(input);
     while let Some(deadline) = engine.next_deadline() {
@@ -210,5 +237,5 @@ fn client(input: &[u8]) {
         engine.expire(now);
         assert!(now < Duration::from_secs(60), "a call outlasts its timeout");
     }
-    assert!(jobs.into_iter().all(|job| engine.remove(job).is_some()));
+    jobs.map(|job| engine.remove(job).expect("every call ends").map(drop))
 }
