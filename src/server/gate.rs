@@ -3,6 +3,7 @@
 //! So no verb checks a password, and a new one is closed like all others.
 
 use crate::cache::Cache;
+use crate::cache::counters::Count;
 use crate::memcached::login::Login;
 use crate::protocol::stream::{Input, Output, Session, Step};
 use crate::store::Time;
@@ -60,7 +61,7 @@ impl Session for Gate {
                 *checked = generation;
                 return self.session.step(input, cache, out);
             }
-            State::LoggedIn(..) => return Step::Close,
+            State::LoggedIn(..) => return close(cache, out),
             State::LoggingIn(pending) => pending,
         };
         let (mut valid, replied) = (None, out.bytes.len());
@@ -76,7 +77,7 @@ impl Session for Gate {
         pending.input += if let Step::Took(length) = step { length } else { 0 };
         pending.replies += usize::from(out.bytes.len() > replied);
         let is_over = pending.input > MAX_INPUT || pending.replies >= MAX_REPLIES || pending.deadline <= cache.now();
-        if is_over { Step::Close } else { step }
+        if is_over { close(cache, out) } else { step }
     }
 
     fn expires_at(&self, cache: &Cache) -> Time {
@@ -94,4 +95,14 @@ impl Session for Gate {
     fn reads_after_shutdown(&self) -> bool {
         self.session.reads_after_shutdown()
     }
+}
+
+#[cold]
+fn close(cache: &Cache, out: &Output) -> Step {
+    // If nobody reads the replies, the connection is already ending for a reason of its own.
+    if !out.is_discarded() {
+        cache.count(Count::ConnectionsTimedOut);
+        log::debug!("{}: has no valid login", cache.sender);
+    }
+    Step::Close
 }

@@ -13,8 +13,10 @@
 //! | `eviction`, `policy`, `ghosts` | making room; which items stay; the keys that were lately evicted |
 //! | `expiry`, `time` | finding expired items; the type of a time |
 //! | `scan`, `snapshot` | visiting every item: while serving, and for the state file |
+//! | `counters` | the statistics |
 //! | `prefetch` | overlapping the cache misses of many lookups |
 
+mod counters;
 mod eviction;
 mod expiry;
 mod ghosts;
@@ -36,6 +38,7 @@ mod tests;
 mod time;
 mod update;
 
+pub use counters::Counters;
 pub use hash::{Hash, Hasher};
 pub use heap::MAX_SMALL_VALUE;
 pub use item::{Item, MAX_KEY, Meta};
@@ -73,50 +76,6 @@ const MAINTENANCE_SLOTS: usize = 1024;
 const CLEARING_WORK: u64 = 256;
 /// Slots that each insertion moves. A resize must end before the new array fills, which takes 9.
 const SLOTS_PER_INSERT: usize = 32;
-
-/// What has happened to the store.
-// The commonest come first: see `Store`.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
-pub struct Counters {
-    /// Reads that found a value.
-    pub hits: u64,
-    /// Reads that found none.
-    pub misses: u64,
-    /// Values stored.
-    pub sets: u64,
-    /// Live items dropped for room.
-    pub evictions: u64,
-    /// Items dropped at the end of their lifetime.
-    pub expirations: u64,
-    /// The evictions of values that nobody had read.
-    pub evicted_unfetched: u64,
-    /// The expirations that a lookup came upon. The rest were swept.
-    pub expired_lookups: u64,
-    /// The swept values that nobody had read.
-    pub swept_unfetched: u64,
-    /// The hits, misses and sets that a caller leaves out of its own report.
-    /// They are kept here so that one lock covers both sides of the subtraction.
-    pub excluded_hits: u64,
-    pub excluded_misses: u64,
-    pub excluded_sets: u64,
-}
-
-impl std::ops::AddAssign for Counters {
-    fn add_assign(&mut self, other: Counters) {
-        self.hits += other.hits;
-        self.misses += other.misses;
-        self.sets += other.sets;
-        self.evictions += other.evictions;
-        self.expirations += other.expirations;
-        self.evicted_unfetched += other.evicted_unfetched;
-        self.expired_lookups += other.expired_lookups;
-        self.swept_unfetched += other.swept_unfetched;
-        self.excluded_hits += other.excluded_hits;
-        self.excluded_misses += other.excluded_misses;
-        self.excluded_sets += other.excluded_sets;
-    }
-}
 
 /// Keys and values within a memory limit.
 // What a request changes comes first, where it shares a cache line with its shard's lock.
