@@ -1,8 +1,10 @@
 //! One client, of any protocol on any transport. It tells the history what it sends and hears.
 
-use crate::commands::{Command, Protocol, SMALL_KEYS, Verb};
+use crate::answers::{Answer, read_login_reply};
+use crate::commands::{COUNTER_KEY, Command, Effect, Protocol, SMALL_KEYS, Verb};
 use crate::history::{History, Sent};
-use crate::library::Library;
+use crate::library::{Library, SharedHandles};
+use crate::passwords::Login;
 use crate::support::{MIB, PATIENCE, binary_request};
 use crate::system::{Addresses, Listener};
 use fastrand::Rng;
@@ -24,10 +26,10 @@ const BEAT: Duration = Duration::from_millis(10);
 
 pub type Route = (Listener, Protocol);
 
-pub fn routes() -> impl Iterator<Item = Route> {
-    Listener::ALL.into_iter().flat_map(|listener| {
+pub fn routes(addresses: &Addresses) -> impl Iterator<Item = Route> {
+    addresses.listeners().flat_map(|listener| {
         let protocols: &[Protocol] = match listener {
-            Listener::Ducky => &[Protocol::Plain, Protocol::Tagged, Protocol::Transfers],
+            Listener::Ducky => &[Protocol::Plain, Protocol::Tagged, Protocol::Numbered, Protocol::Transfers],
             Listener::WeensyTcp | Listener::WeensyUnix => &[Protocol::WeensyDb],
             _ => &[Protocol::Text, Protocol::Meta, Protocol::Binary],
         };
@@ -95,8 +97,11 @@ pub struct Client {
     pub id: u64,
     pub route: Route,
     replies: BufReader<Replies>,
-    library: Option<Library>,
-    history: Arc<History>,
+    pub library: Option<Library>,
+    pub history: Arc<History>,
+    /// What each of its datagrams starts with.
+    auth_line: Vec<u8>,
+    is_logging_in: bool,
     unanswered: VecDeque<Sent>,
     /// It can send no more commands.
     pub has_ended: bool,
@@ -112,6 +117,16 @@ impl std::fmt::Display for Client {
 
 impl Client {
     pub fn connect(route: Route, addresses: &Arc<Addresses>, history: &Arc<History>) -> io::Result<Client> {
+        Client::connect_as(addresses.login.as_ref(), route, addresses, history)
+    }
+
+    /// It does not wait for the answer to its login, since the daemon may not be reading.
+    pub fn connect_as(
+        login: Option<&Login>,
+        route: Route,
+        addresses: &Arc<Addresses>,
+        history: &Arc<History>,
+    ) -> io::Result<Client> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let (listener, restarts) = (route.0, addresses.restarts.load(Ordering::SeqCst));
         let socket = addresses.connect(listener)?;
@@ -121,7 +136,15 @@ impl Client {
             socket.set_tcp_nodelay(true)?;
         }
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-        let library = (route.1 == Protocol::Transfers).then(|| addresses.shared_handles().handle(id));
+        let library = (route.1 == Protocol::Transfers).then(|| match login == addresses.login.as_ref() {
+            true => addresses.shared_handles().handle(id),
+            false => SharedHandles::connect(addresses.network(listener), login).handle(id),
+        });
+        let greeting = login.map_or(Vec::new(), |login| login.encode(route.1));
+        let is_logging_in = login.is_some() && !listener.is_udp();
+        if is_logging_in {
+            (&socket).write_all(&greeting)?;
+        }
         Ok(Client {
             id,
             route,
@@ -131,6 +154,8 @@ impl Client {
             ),
             library,
             history: history.clone(),
+            auth_line: if listener.is_udp() { greeting } else { Vec::new() },
+            is_logging_in,
             unanswered: VecDeque::new(),
             has_ended: false,
             pace: None,
@@ -177,6 +202,7 @@ impl Client {
     pub fn write(&self, bytes: &[u8]) -> io::Result<()> {
         match (self.route.0, self.pace) {
             (Listener::MemcachedUdp, _) => self.socket().send(&[&UDP_FRAME, bytes].concat()).map(drop),
+            (Listener::Ducky, _) => self.socket().send(&[&self.auth_line, bytes].concat()).map(drop),
             (_, Some(Pace(piece))) => bytes.chunks(piece).try_for_each(|piece| {
                 std::thread::sleep(BEAT);
                 self.socket().write_all(piece)
@@ -189,7 +215,8 @@ impl Client {
     pub fn send(&mut self, commands: &[Command]) -> io::Result<()> {
         let mut bytes = Vec::new();
         for &command in commands {
-            let comes_after_a_drop = command.verb != Verb::Get && command.id % 3 == 0;
+            let outdates = matches!(command.effect(), Effect::Replaces | Effect::Removes | Effect::RemovesAll);
+            let comes_after_a_drop = outdates && command.key != COUNTER_KEY && command.id % 3 == 0;
             if let Some(library) =
                 self.library.as_ref().filter(|library| comes_after_a_drop && library.can_drop_calls())
             {
@@ -200,10 +227,10 @@ impl Client {
             }
             let sent = self.history.send(command, self.id);
             if let Some(library) = &mut self.library {
-                self.history.answer(sent, library.call(command).map_err(io::Error::other)?);
+                self.history.answer(sent, &library.call(command).map_err(io::Error::other)?);
                 continue;
             }
-            bytes.extend(command.encode(self.route.1).unwrap());
+            bytes.extend(command.encode(self.route.1, self.id).unwrap());
             self.unanswered.push_back(sent);
         }
         if bytes.is_empty() {
@@ -229,12 +256,35 @@ impl Client {
             self.send(&[Command::new(Verb::Get, SMALL_KEYS[0], 0)])?;
         }
         while let Some(index) = self.unanswered.iter().position(|sent| !sent.command.noreply) {
-            let mut found = self.unanswered[index].command.read_reply(self.route.1, &mut self.replies)?;
+            let answer = self.read_reply(self.unanswered[index].command)?;
             for sent in self.unanswered.drain(..=index) {
-                self.history.answer(sent, found.take_if(|_| !sent.command.noreply));
+                self.history.answer(sent, if sent.command.noreply { &Answer::Untold } else { &answer });
             }
         }
         Ok(())
+    }
+
+    fn read_reply(&mut self, command: Command) -> io::Result<Answer> {
+        if std::mem::take(&mut self.is_logging_in) {
+            read_login_reply(self.route.1, &mut self.replies)?;
+        }
+        command.read_reply(self.route.1, &mut self.replies)
+    }
+
+    /// Runs one command, of which the history is not told.
+    pub fn exchange(&mut self, command: Command) -> io::Result<Answer> {
+        assert!(self.unanswered.is_empty());
+        if let Some(library) = &mut self.library {
+            return library.call(command).map_err(io::Error::other);
+        }
+        self.write(&command.encode(self.route.1, self.id).unwrap())?;
+        self.read_reply(command)
+    }
+
+    /// Waits until the daemon has closed the connection.
+    pub fn expect_the_end(&mut self) {
+        let result = self.replies.read(&mut [0]).map_err(|error| error.kind());
+        assert!(matches!(result, Ok(0) | Err(ErrorKind::ConnectionReset)), "{self} is still connected: {result:?}");
     }
 
     pub fn expect_an_answer(&mut self) {
@@ -246,7 +296,7 @@ impl Client {
     pub fn begin_a_value(&mut self, random: &mut Rng) {
         // The history does not know of it, so it is a wrong value wherever it is read.
         let command = Command::new(Verb::Set, SMALL_KEYS[random.usize(..SMALL_KEYS.len())], 1_500 << random.u8(..9));
-        let start = match command.encode(self.route.1) {
+        let start = match command.encode(self.route.1, self.id) {
             Some(bytes) => bytes[..random.usize(1_024..1_400)].to_vec(),
             None => format!("#t PUT c{} 1 {} 0 5000 0\n{:.1024}\n", command.id, command.key, command.value()).into(),
         };

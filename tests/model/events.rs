@@ -2,8 +2,8 @@
 
 use crate::client::{Client, Route};
 use crate::history::Sent;
-use crate::load;
 use crate::run::{Reading, Run, weighted};
+use crate::{contests, dumps, load, passwords, races, retries};
 use std::sync::atomic::Ordering;
 use std::thread::sleep;
 use std::time::Duration;
@@ -14,32 +14,47 @@ const TOO_LONG: Duration = Duration::from_millis(1_300);
 /// An event's name, its weight in the draw, and the event.
 type Event = (&'static str, usize, fn(&mut Run));
 
-pub const ALL: &[Event] = &[
+const ANY_RUN: &[Event] = &[
     ("a client asks", 20, ask),
     ("a client leaves", 20, leave),
     ("all settles", 4, Run::settle),
     ("a pause", 4, pause),
     ("no place is free", 2, fill_every_place),
-    ("load", 3, |run| load::during(run, |_| sleep(Duration::from_millis(400)))),
+    ("a key changes under a lease", 5, races::disturb_leases),
+    ("a key changes before a compare", 4, races::disturb_compares),
+    ("clients contend for a key", 2, contests::hold),
+    ("numbered writes are retried", 2, |run| retries::after(run, |_| {})),
+    ("a dump is loaded", 1, dumps::round_trip),
+];
+pub const WITH_RESTARTS: &[Event] = &[
+    ("load", 3, load),
     ("load beside clients that stall", 1, load::beside_stalled_clients),
     ("a restart", 7, |run| restart(run, "TERM")),
     ("a crash", 2, |run| restart(run, "KILL")),
     ("a restart under load", 2, restart_under_load),
+    ("numbered writes are retried after a restart", 2, |run| retries::after(run, |run| replace_daemon(run, "TERM"))),
 ];
 pub const WITHOUT_RESTARTS: &[Event] =
-    &[ALL[0], ALL[1], ALL[2], ALL[3], ALL[4], (ALL[5].0, 30, ALL[5].2), (ALL[6].0, 4, ALL[6].2)];
+    &[("load", 30, load), ("load beside clients that stall", 4, load::beside_stalled_clients)];
+const WITH_PASSWORDS: &[Event] = &[
+    ("strangers ask", 4, passwords::refuse_strangers),
+    ("a reload", 5, passwords::reload),
+    ("a reload under load", 1, |run| load::during(run, passwords::reload)),
+];
 
-pub fn draw(run: &mut Run, events: &[Event]) {
-    let &(name, _, event) = weighted(&mut run.random, events, |event| event.1);
+/// One of `more`, or of those that the run's settings allow.
+pub fn draw(run: &mut Run, more: &[Event]) {
+    let events = [ANY_RUN, more, if run.system.addresses.login.is_some() { WITH_PASSWORDS } else { &[] }].concat();
+    let &(name, _, event) = weighted(&mut run.random, &events, |event| event.1);
     run.note(format!("--- {name}"));
     event(run);
 }
 
-fn any(_: &Route) -> bool {
+pub fn any(_: &Route) -> bool {
     true
 }
 
-fn is_a_stream(route: &Route) -> bool {
+pub fn is_a_stream(route: &Route) -> bool {
     !route.0.is_udp()
 }
 
@@ -50,6 +65,10 @@ fn ask(run: &mut Run) {
         run.ask(&mut client, &commands);
     }
     run.keep(client);
+}
+
+fn load(run: &mut Run) {
+    load::during(run, |_| sleep(Duration::from_millis(400)));
 }
 
 fn leave(run: &mut Run) {
@@ -117,9 +136,10 @@ fn stop(run: &mut Run, signal: &str) {
     if signal == "KILL" {
         run.system.daemon.process.0.wait().unwrap();
     } else {
-        let log = run.system.daemon.wait_for_exit();
+        let log = run.wait_for_exit();
         assert!(log.iter().any(|line| line.contains(" items to ")), "it saved nothing: {log:?}");
     }
+    run.history.note_stop(signal == "KILL");
 }
 
 fn restart(run: &mut Run, signal: &str) {
@@ -160,14 +180,18 @@ fn restart(run: &mut Run, signal: &str) {
     run.settle();
 }
 
+fn replace_daemon(run: &mut Run, signal: &str) {
+    stop(run, signal);
+    run.system.launch();
+    run.system.daemon.wait_until_ready();
+    run.system.addresses.restarts.fetch_add(1, Ordering::SeqCst);
+}
+
 fn restart_under_load(run: &mut Run) {
     let signal = if run.random.u8(..4) == 0 { "KILL" } else { "TERM" };
     load::during(run, |run| {
         sleep(Duration::from_millis(100));
-        stop(run, signal);
-        run.system.launch();
-        run.system.daemon.wait_until_ready();
-        run.system.addresses.restarts.fetch_add(1, Ordering::SeqCst);
+        replace_daemon(run, signal);
         sleep(Duration::from_millis(100));
     });
 }

@@ -1,13 +1,20 @@
 //! The library's three handles. A run has one `Pool` and one `AsyncClient`, which its clients share.
 
+use crate::answers::Answer;
 use crate::commands::{Command, Verb};
+use crate::passwords::Login;
 use crate::support::PATIENCE;
 use ducky::{AsyncClient, Client, Error, Pool};
 use futures_lite::future::{block_on, poll_once};
+use std::convert::identity;
 use std::net::SocketAddr;
+use std::time::Duration;
+
+const HOUR: Duration = Duration::from_secs(3600);
 
 pub struct SharedHandles {
     address: SocketAddr,
+    login: Option<Login>,
     pool: Pool,
     tasks: AsyncClient,
 }
@@ -18,10 +25,26 @@ pub enum Library {
     Async(AsyncClient),
 }
 
+pub fn connect(address: SocketAddr, login: Option<&Login>) -> Client {
+    let mut client = match login {
+        Some(Login { user, password }) => Client::connect_with_password(address, user, password).unwrap(),
+        None => Client::connect(address).unwrap(),
+    };
+    client.set_timeout(PATIENCE);
+    client
+}
+
 impl SharedHandles {
-    pub fn connect(address: SocketAddr) -> SharedHandles {
-        let pool = Pool::connect(address, 1).unwrap().with_timeout(PATIENCE);
-        SharedHandles { address, pool, tasks: AsyncClient::connect(address).unwrap().with_timeout(PATIENCE) }
+    pub fn connect(address: SocketAddr, login: Option<&Login>) -> SharedHandles {
+        let (pool, tasks) = match login {
+            Some(Login { user, password }) => (
+                Pool::connect_with_password(address, user, password),
+                AsyncClient::connect_with_password(address, user, password),
+            ),
+            None => (Pool::connect(address, 1), AsyncClient::connect(address)),
+        };
+        let (pool, tasks) = (pool.unwrap().with_timeout(PATIENCE), tasks.unwrap().with_timeout(PATIENCE));
+        SharedHandles { address, login: login.cloned(), pool, tasks }
     }
 
     /// Each kind in turn.
@@ -29,37 +52,64 @@ impl SharedHandles {
         match number % 3 {
             0 => Library::Pool(self.pool.clone()),
             1 => Library::Async(self.tasks.clone()),
-            _ => {
-                let mut client = Client::connect(self.address).unwrap();
-                client.set_timeout(PATIENCE);
-                Library::Own(client)
-            }
+            _ => Library::Own(connect(self.address, self.login.as_ref())),
         }
     }
 }
 
-/// The handles have the same methods, and no trait.
-macro_rules! call {
-    ($handle:ident, $command:ident, $wait:expr) => {
-        match $command.verb {
-            Verb::Get => $wait($handle.get($command.key)),
-            Verb::Set => $wait($handle.set($command.key, $command.value())).map(|()| None),
-            Verb::Replace => $wait($handle.set_many(&[($command.key, $command.value())])).map(|()| None),
-            Verb::Delete => $wait($handle.delete($command.key)).map(|_| None),
-            Verb::Purge => $wait($handle.delete_prefix($command.key)).map(|_| None),
-            Verb::Flush => $wait($handle.flush()).map(|()| None),
-            verb => panic!("the library has no {verb:?}"),
+/// The handles have the same methods, and no trait. `$wait` turns what a method returns into its result.
+macro_rules! with_handle {
+    ($library:expr, |$handle:ident, $wait:ident| $body:expr) => {
+        match $library {
+            Library::Own($handle) => with_handle!($wait = identity, $body),
+            Library::Pool($handle) => with_handle!($wait = identity, $body),
+            Library::Async($handle) => with_handle!($wait = block_on, $body),
         }
     };
+    ($wait:ident = $function:ident, $body:expr) => {{
+        use $function as $wait;
+        $body
+    }};
 }
 
 impl Library {
-    /// Returns the value of a hit.
-    pub fn call(&mut self, command: Command) -> Result<Option<Vec<u8>>, Error> {
+    pub fn call(&mut self, command: Command) -> Result<Answer, Error> {
+        let Command { key, operand, .. } = command;
+        let hit = |found: Option<_>| found.map_or(Answer::Declined, |value| Answer::Value(value, 0));
+        let result = with_handle!(self, |handle, wait| match command.verb {
+            Verb::Get | Verb::GetVersion => wait(handle.get(key)).map(hit),
+            Verb::Set => wait(handle.set(key, command.value())).map(|()| Answer::Done),
+            Verb::Add => wait(handle.add(key, command.value(), None)).map(Answer::from),
+            Verb::Replace => wait(handle.set_many(&[(key, command.value())])).map(|()| Answer::Done),
+            Verb::Delete => wait(handle.delete(key)).map(Answer::from),
+            Verb::Purge => wait(handle.delete_prefix(key)).map(|_| Answer::Done),
+            Verb::Flush => wait(handle.flush()).map(|()| Answer::Done),
+            Verb::Touch => wait(handle.touch(key, HOUR)).map(Answer::from),
+            Verb::Increment => wait(handle.increment(key, operand, None)).map(Answer::Number),
+            Verb::Decrement => wait(handle.decrement(key, operand, None)).map(Answer::Number),
+            verb => panic!("{verb:?} takes more than a command"),
+        });
+        match result {
+            Err(Error::NotANumber) => Ok(Answer::NotANumber),
+            Err(Error::Unauthorized) => Ok(Answer::Unauthorized),
+            result => result,
+        }
+    }
+
+    /// The library compares values, where the protocols compare versions.
+    pub fn compare(&mut self, command: Command, expected: &[u8]) -> Result<Answer, Error> {
+        let result = with_handle!(self, |handle, wait| match command.verb {
+            Verb::CompareAndSet => wait(handle.compare_and_set(command.key, expected, command.value(), None)),
+            _ => wait(handle.compare_and_delete(command.key, expected)),
+        });
+        result.map(Answer::from)
+    }
+
+    pub fn get_or_compute(&mut self, key: &str, compute: impl FnOnce() -> String) -> Result<Vec<u8>, Error> {
         match self {
-            Library::Own(client) => call!(client, command, std::convert::identity),
-            Library::Pool(pool) => call!(pool, command, std::convert::identity),
-            Library::Async(client) => call!(client, command, block_on),
+            Library::Own(client) => client.get_or_compute(key, HOUR, || Ok(compute())),
+            Library::Pool(pool) => pool.get_or_compute(key, HOUR, || Ok(compute())),
+            Library::Async(client) => block_on(client.get_or_compute(key, HOUR, || async { Ok(compute()) })),
         }
     }
 

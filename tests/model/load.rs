@@ -1,10 +1,11 @@
 //! Many clients at once: some that behave, two that are slow, and one that sends garbage, stalls and floods.
 
 use crate::client::{Client, Pace, Route, UDP_FRAME};
-use crate::commands::{Command, LARGE_KEYS, MARGIN, Protocol, Verb};
+use crate::commands::{Command, LARGE_KEYS, MARGIN, Protocol, SMALL_KEYS, Verb};
 use crate::history::History;
+use crate::races;
 use crate::run::{Run, draw_route};
-use crate::support::{MIB, PATIENCE, letters, noise};
+use crate::support::{MIB, letters, noise};
 use crate::system::{Addresses, Listener, Settings};
 use fastrand::Rng;
 use socket2::Socket;
@@ -21,7 +22,7 @@ const SLOTS_LEFT: usize = 6;
 type Worker = fn(&Load, &mut Rng) -> io::Result<()>;
 
 /// Each runs over and over on a thread of its own. All but the last behave.
-const WORKERS: [Worker; 11] = [
+const WORKERS: [Worker; 13] = [
     talk,
     talk,
     talk,
@@ -30,6 +31,8 @@ const WORKERS: [Worker; 11] = [
     use_the_library,
     talk_slowly,
     talk_slowly,
+    race,
+    race,
     only_write,
     churn,
     misbehave,
@@ -135,7 +138,7 @@ fn work(run: &mut Run, workers: &[Worker], slow_transfer: Duration, event: impl 
 }
 
 fn talk(load: &Load, random: &mut Rng) -> io::Result<()> {
-    talk_by(draw_route(random, |_| true), load, random)
+    talk_by(draw_route(random, &load.addresses, |_| true), load, random)
 }
 
 /// Several of these meet on the shared handles.
@@ -154,9 +157,28 @@ fn talk_by(route: Route, load: &Load, random: &mut Rng) -> io::Result<()> {
     Ok(())
 }
 
+/// Writes what depends on an earlier request, while the others change the key.
+fn race(load: &Load, random: &mut Rng) -> io::Result<()> {
+    let verb = random.choice([Verb::Fill, Verb::Fill, Verb::CompareAndSet, Verb::CompareAndDelete]).unwrap();
+    // memcached's versions start again after a crash, which a client notices only by its connection.
+    let route = draw_route(random, &load.addresses, |route| route.1.has(verb) && route.0 != Listener::MemcachedUdp);
+    let mut client = Client::connect(route, &load.addresses, &load.history)?;
+    for _ in (0..random.u8(1..20)).take_while(|_| load.goes_on()) {
+        let (key, delay) = (SMALL_KEYS[random.usize(..3)], Duration::from_micros(random.u64(..2_000)));
+        if verb == Verb::Fill {
+            // Others wait out a lease whose grant was lost in a restart, so it is short.
+            races::compute(&mut client, key, 1, || sleep(delay))?;
+        } else {
+            races::compare(&mut client, verb, key, || sleep(delay))?;
+        }
+    }
+    Ok(())
+}
+
 /// Stores a large value and reads it back, and is slow at one of the two. Others change the key meanwhile.
 fn talk_slowly(load: &Load, random: &mut Rng) -> io::Result<()> {
-    let mut client = Client::connect(draw_route(random, |route| !route.0.is_udp()), &load.addresses, &load.history)?;
+    let route = draw_route(random, &load.addresses, |route| !route.0.is_udp());
+    let mut client = Client::connect(route, &load.addresses, &load.history)?;
     let (key, longest) = (LARGE_KEYS[random.usize(..LARGE_KEYS.len())], load.addresses.max_value - MARGIN);
     let length = if random.bool() { longest } else { random.usize(longest / 8..longest) };
     let pace = Pace::of(length, load.slow_transfer);
@@ -181,8 +203,7 @@ fn only_write(load: &Load, _: &mut Rng) -> io::Result<()> {
 
 /// Keeps the cache full with many keys of its own, so it knows the one value that a read may return.
 fn churn(load: &Load, random: &mut Rng) -> io::Result<()> {
-    let mut client = ducky::Client::connect(load.addresses.network(Listener::Ducky)).unwrap();
-    client.set_timeout(PATIENCE);
+    let mut client = load.addresses.library();
     let (name, source, mut latest) = (random.u64(..), letters(random.u64(..), 8_000), HashMap::new());
     while load.goes_on() {
         let mut draw_key = || format!("{name}:{}", random.u32(..5_000));
@@ -198,8 +219,15 @@ fn churn(load: &Load, random: &mut Rng) -> io::Result<()> {
     Ok(())
 }
 
-/// It does not mind what becomes of the bytes.
+/// Logs in first, where that is needed.
 fn send_what_fits(addresses: &Addresses, listener: Listener, bytes: &[u8]) -> io::Result<Socket> {
+    let protocol = if listener.is_udp() { Protocol::Plain } else { Protocol::Text };
+    let login = addresses.login.as_ref().map_or(Vec::new(), |login| login.encode(protocol));
+    send_without_login(addresses, listener, &[&login, bytes].concat())
+}
+
+/// It does not mind what becomes of the bytes.
+fn send_without_login(addresses: &Addresses, listener: Listener, bytes: &[u8]) -> io::Result<Socket> {
     let socket = addresses.connect(listener)?;
     socket.set_nonblocking(true)?;
     let _ = socket.send(bytes);
@@ -212,8 +240,8 @@ fn misbehave(load: &Load, random: &mut Rng) -> io::Result<()> {
     let mut pacing = Client::connect((Ducky, Protocol::Tagged), &load.addresses, &load.history)?;
     while load.goes_on() {
         let garbage = noise(random.u64(..), random.usize(..3_000));
-        let (memcached, stream) =
-            ([MemcachedTcp, MemcachedUnix][random.usize(..2)], draw_route(random, |route| !route.0.is_udp()).0);
+        let memcached = [MemcachedTcp, MemcachedUnix][random.usize(..2)];
+        let stream = draw_route(random, &load.addresses, |route| !route.0.is_udp()).0;
         let (listener, bytes) = match random.u8(..100) {
             0..12 => (Ducky, garbage),
             12..15 => (Ducky, b"SET s0 wrong\rSET s1 wrong\r".into()),
@@ -229,7 +257,18 @@ fn misbehave(load: &Load, random: &mut Rng) -> io::Result<()> {
                 (memcached, format!("set l2 0 0 {size}\r\n{}", &large[..random.usize(..size.min(large.len()))]).into())
             }
         };
-        let socket = send_what_fits(&load.addresses, listener, &bytes)?;
+        // A daemon with passwords has no such listener, so that share goes to clients that do not log in.
+        let (listener, socket) = if listener == MemcachedUdp && load.addresses.login.is_some() {
+            let (listener, bytes): (_, &[u8]) = match random.u8(..4) {
+                0 => (Ducky, b"SET s0 wrong\n"),
+                1 => (Ducky, b"AUTH ada guess\n#t INCR s1\n"),
+                2 => (stream, b"set s2 0 0 9\r\nada guess\r\nms s2 5\r\nwrong\r\n"),
+                _ => (stream, &bytes[UDP_FRAME.len()..]),
+            };
+            (listener, send_without_login(&load.addresses, listener, bytes)?)
+        } else {
+            (listener, send_what_fits(&load.addresses, listener, &bytes)?)
+        };
         if !listener.is_udp() {
             stalled.push(socket);
         }

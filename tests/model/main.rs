@@ -1,10 +1,12 @@
 //! The whole system at once: every protocol, transport, way to end, setting and event, drawn at random.
 //!
 //! - A read gives a miss, or a whole value of that key that `history` still allows.
+//! - No update is lost or run twice, and a value that was computed before an invalidation is not read after it.
+//! - Without a valid password, nothing is read or changed.
 //! - Every well-behaved client is answered, however slow it is and however many others stall.
 //! - Once the clients have gone, no connection or descriptor is left, and the daemon is idle.
 //!
-//! A new verb goes in `commands`, and a new event in `events`.
+//! A new verb goes in `commands`, `wording` and `library`, and a new event in `events`.
 //!
 //! | variable | effect |
 //! |---|---|
@@ -15,14 +17,21 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod answers;
 mod client;
 mod commands;
+mod contests;
+mod dumps;
 mod events;
 mod history;
 mod library;
 mod load;
+mod passwords;
+mod races;
+mod retries;
 mod run;
 mod system;
+mod wording;
 
 use run::Run;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -45,7 +54,7 @@ fn variable(name: &str) -> Option<u64> {
 fn run_seed(seed: u64) -> u64 {
     let mut run = Run::start(seed, Settings::of(seed));
     for _ in 0..EVENTS_PER_SEED {
-        events::draw(&mut run, events::ALL);
+        events::draw(&mut run, events::WITH_RESTARTS);
     }
     run.finish().0
 }
@@ -81,8 +90,17 @@ fn soak_with(threads: usize) {
     let fresh = variable("MODEL_SECONDS").map(|_| fastrand::u32(..).into());
     let seed = variable("MODEL_SEED").or(fresh).unwrap_or(0);
     let (memory_mib, max_value) = (16, Settings::max_value_of(seed, 16));
-    let settings =
-        Settings { threads, memory_mib, max_value, max_connections: 250, portable_io: false, inherits: false };
+    // One of the two soaks has passwords.
+    let password_length = (seed % 2 == u64::from(threads == 1)).then(|| Settings::password_length_of(seed));
+    let settings = Settings {
+        threads,
+        memory_mib,
+        max_value,
+        max_connections: 250,
+        portable_io: false,
+        inherits: false,
+        password_length,
+    };
     let (mut run, start) = (Run::start(seed, settings), Instant::now());
     while start.elapsed() < length {
         events::draw(&mut run, events::WITHOUT_RESTARTS);

@@ -1,9 +1,10 @@
 //! One seed's daemon, clients and history, and the steps that events are made of.
 
 use crate::client::{Client, ENDINGS, Ending, Route, routes};
-use crate::commands::{Command, LARGE_KEYS, Protocol, SMALL_KEYS, Verb};
+use crate::commands::{COUNTER_KEY, Command, LARGE_KEYS, Protocol, SMALL_KEYS, Verb};
 use crate::history::{History, Sent};
-use crate::system::{Listener, Settings, System};
+use crate::passwords::{Login, MARK};
+use crate::system::{Addresses, Listener, Settings, System};
 use fastrand::Rng;
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -24,8 +25,8 @@ pub fn weighted<'a, T>(random: &mut Rng, choices: &'a [T], weight: impl Fn(&T) -
     unreachable!("the draw is below the sum of the weights")
 }
 
-pub fn draw_route(random: &mut Rng, accept: impl Fn(&Route) -> bool) -> Route {
-    random.choice(routes().filter(accept).collect::<Vec<_>>()).unwrap()
+pub fn draw_route(random: &mut Rng, addresses: &Addresses, accept: impl Fn(&Route) -> bool) -> Route {
+    random.choice(routes(addresses).filter(accept).collect::<Vec<_>>()).unwrap()
 }
 
 /// Whether the daemon is reading.
@@ -42,23 +43,52 @@ pub struct Run {
     pub history: Arc<History>,
     /// Those that still have their sockets.
     pub clients: Vec<Client>,
+    /// What was passed over in waiting for a line of the log.
+    log: Vec<String>,
     steps: VecDeque<String>,
 }
 
 impl Run {
     pub fn start(seed: u64, settings: Settings) -> Run {
         let (random, system) = (Rng::with_seed(seed), System::start(settings));
-        let run = Run { seed, random, system, history: Arc::default(), clients: Vec::new(), steps: VecDeque::new() };
+        let run = Run {
+            seed,
+            random,
+            system,
+            history: Arc::default(),
+            clients: Vec::new(),
+            log: Vec::new(),
+            steps: VecDeque::new(),
+        };
         run.system.fill(20_000, 1_000);
         run
     }
 
-    /// Returns how many values were checked, and what the last daemon logged.
+    /// Returns how many values were checked, and what was logged.
     pub fn finish(mut self) -> (u64, Vec<String>) {
         self.settle();
         assert!(self.history.hits() > 0);
         self.system.daemon.process.signal("TERM");
-        (self.history.hits(), self.system.daemon.wait_for_exit())
+        let rest = self.wait_for_exit();
+        (self.history.hits(), [std::mem::take(&mut self.log), rest].concat())
+    }
+
+    /// Returns the rest of its log.
+    pub fn wait_for_exit(&mut self) -> Vec<String> {
+        let rest = self.system.daemon.wait_for_exit();
+        let mut lines = self.system.daemon.greeting.iter().chain(&self.log).chain(&rest);
+        assert_eq!(lines.find(|line| line.contains(MARK)), None, "a password was logged");
+        rest
+    }
+
+    pub fn wait_for_log(&mut self, text: &str) {
+        loop {
+            let line = self.system.daemon.logs("");
+            if line.contains(text) && !line.contains(MARK) {
+                return;
+            }
+            self.log.push(line);
+        }
     }
 
     pub fn note(&mut self, step: impl Into<String>) {
@@ -81,7 +111,15 @@ impl Run {
     }
 
     pub fn connect(&mut self, accept: impl Fn(&Route) -> bool) -> Client {
-        Client::connect(draw_route(&mut self.random, accept), &self.system.addresses, &self.history).unwrap()
+        let (addresses, route) = (&self.system.addresses, draw_route(&mut self.random, &self.system.addresses, accept));
+        // A daemon that wants no password skips an `AUTH` line.
+        let needless = (route.0 == Listener::Ducky && self.random.u8(..4) == 0).then(|| Login::new("ada", 0, 16));
+        Client::connect_as(addresses.login.as_ref().or(needless.as_ref()), route, addresses, &self.history).unwrap()
+    }
+
+    pub fn connect_as(&mut self, login: Option<&Login>, accept: impl Fn(&Route) -> bool) -> Client {
+        let route = draw_route(&mut self.random, &self.system.addresses, accept);
+        Client::connect_as(login, route, &self.system.addresses, &self.history).unwrap()
     }
 
     /// One of the open clients, or a new one.
@@ -155,8 +193,15 @@ impl Run {
     pub fn get_every_key(&mut self) {
         let mut client = self.connect(|_| true);
         self.ask(&mut client, &SMALL_KEYS.map(|key| Command::new(Verb::Get, key, 0)));
+        self.ask(&mut client, &[Command::new(Verb::Get, COUNTER_KEY, 0)]);
         let mut client = self.connect(|&(listener, protocol)| !listener.is_udp() || protocol == Protocol::Transfers);
         self.ask(&mut client, &LARGE_KEYS.map(|key| Command::new(Verb::Get, key, 0)));
+    }
+
+    /// The values of the small keys and the counter. The history allows any miss, so it cannot show that none was lost.
+    pub fn snapshot(&self) -> Vec<Option<String>> {
+        let values = self.system.library().get_many(&[&SMALL_KEYS[..], &[COUNTER_KEY]].concat()).unwrap();
+        values.into_iter().map(|value| value.map(|bytes| String::from_utf8(bytes).unwrap())).collect()
     }
 
     /// All clients go. The daemon must then run all that they sent, and fall idle.
@@ -165,7 +210,7 @@ impl Run {
         self.deliver_all();
         self.clients.clear();
         // A backlog is first in, first out, so it is empty once a new client has been answered.
-        for listener in Listener::ALL.into_iter().filter(|listener| !listener.is_udp()) {
+        for listener in self.system.addresses.listeners().filter(|listener| !listener.is_udp()) {
             self.connect(|route| route.0 == listener).expect_an_answer();
         }
         self.system.expect_idle();

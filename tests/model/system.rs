@@ -1,6 +1,7 @@
 //! The daemon under test, on addresses that outlast its restarts.
 
-use crate::library::SharedHandles;
+use crate::library::{self, SharedHandles};
+use crate::passwords::{self, LONGEST_PASSWORD, Login};
 use crate::support::*;
 use command_fds::{CommandFdExt, FdMapping};
 use socket2::{SockAddr, Socket, Type};
@@ -24,6 +25,8 @@ pub struct Settings {
     pub max_connections: usize,
     pub memory_mib: u64,
     pub max_value: usize,
+    /// With one, the daemon has an `--auth-file`.
+    pub password_length: Option<usize>,
 }
 
 impl Settings {
@@ -37,7 +40,14 @@ impl Settings {
             max_connections: if bit(3) { 8 } else { 100 },
             memory_mib,
             max_value: Settings::max_value_of(seed, memory_mib),
+            // So it meets every combination of any three of the four bits.
+            password_length: ((seed % 16).count_ones() % 2 == 1).then(|| Settings::password_length_of(seed)),
         }
+    }
+
+    /// All but the first leave no room for whole parts in a `PUT`.
+    pub fn password_length_of(seed: u64) -> usize {
+        [16, 200, LONGEST_PASSWORD][seed as usize / 4 % 3]
     }
 
     /// The most that this memory allows, a size that is no power of two, or the default.
@@ -59,7 +69,7 @@ pub enum Listener {
 
 impl Listener {
     /// The daemon binds the last of these last.
-    pub const ALL: [Listener; 6] = {
+    const ALL: [Listener; 6] = {
         use Listener::*;
         [Ducky, MemcachedTcp, MemcachedUnix, MemcachedUdp, WeensyUnix, WeensyTcp]
     };
@@ -70,6 +80,10 @@ impl Listener {
 
     pub fn is_unix(self) -> bool {
         matches!(self, Listener::MemcachedUnix | Listener::WeensyUnix)
+    }
+
+    fn can_ask_for_a_password(self) -> bool {
+        matches!(self, Listener::Ducky | Listener::MemcachedTcp | Listener::MemcachedUnix)
     }
 
     /// Its flag, which is also its name as an inherited socket.
@@ -91,11 +105,13 @@ pub struct Addresses {
     /// Rises at each stop and at each start.
     pub restarts: AtomicU64,
     pub max_value: usize,
+    /// It stays valid through every reload.
+    pub login: Option<Login>,
 }
 
 impl Addresses {
     /// Runs that go at once share their ports, and each has a loopback address of its own.
-    fn new(max_value: usize) -> Addresses {
+    fn new(settings: Settings) -> Addresses {
         static RUNS: AtomicU64 = AtomicU64::new(0);
         let [.., high, low] = RUNS.fetch_add(1, Ordering::Relaxed).to_be_bytes();
         Addresses {
@@ -103,8 +119,14 @@ impl Addresses {
             directory: Scratch::new(),
             shared_handles: OnceLock::new(),
             restarts: 0.into(),
-            max_value,
+            max_value: settings.max_value,
+            login: settings.password_length.map(|length| Login::new("ada", 0, length)),
         }
+    }
+
+    pub fn listeners(&self) -> impl Iterator<Item = Listener> + use<> {
+        let is_open = self.login.is_none();
+        Listener::ALL.into_iter().filter(move |listener| is_open || listener.can_ask_for_a_password())
     }
 
     pub fn network(&self, listener: Listener) -> SocketAddr {
@@ -114,7 +136,15 @@ impl Addresses {
 
     /// They outlast restarts.
     pub fn shared_handles(&self) -> &SharedHandles {
-        self.shared_handles.get_or_init(|| SharedHandles::connect(self.network(Listener::Ducky)))
+        self.shared_handles.get_or_init(|| SharedHandles::connect(self.network(Listener::Ducky), self.login.as_ref()))
+    }
+
+    pub fn library(&self) -> ducky::Client {
+        library::connect(self.network(Listener::Ducky), self.login.as_ref())
+    }
+
+    pub fn auth_file(&self) -> PathBuf {
+        self.path("passwords")
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -156,8 +186,11 @@ pub struct System {
 
 impl System {
     pub fn start(settings: Settings) -> System {
-        let addresses = Arc::new(Addresses::new(settings.max_value));
-        let bind = |&listener: &Listener| {
+        let addresses = Arc::new(Addresses::new(settings));
+        if let Some(login) = &addresses.login {
+            passwords::write_file(&addresses, &login.entry());
+        }
+        let bind = |listener: Listener| {
             let (socket, address) = addresses.socket_for(listener);
             socket.set_reuse_address(!listener.is_udp()).unwrap();
             socket.bind(&address).unwrap();
@@ -166,7 +199,7 @@ impl System {
             }
             socket
         };
-        let inherited: Vec<_> = Listener::ALL.iter().filter(|_| settings.inherits).map(bind).collect();
+        let inherited: Vec<_> = addresses.listeners().filter(|_| settings.inherits).map(bind).collect();
         let daemon = Daemon::spawn(&mut command(settings, &addresses, &inherited));
         let mut system = System { settings, addresses, daemon, inherited, descriptors: 0 };
         system.descriptors = system.count_descriptors();
@@ -177,7 +210,8 @@ impl System {
     pub fn launch(&mut self) {
         self.daemon = Daemon::launch(&mut command(self.settings, &self.addresses, &self.inherited));
         let started = std::time::Instant::now();
-        while self.addresses.connect(Listener::WeensyTcp).is_err() {
+        let last = self.addresses.listeners().last().unwrap();
+        while self.addresses.connect(last).is_err() {
             assert!(started.elapsed() < PATIENCE, "the daemon does not listen");
             std::thread::sleep(Duration::from_micros(200));
         }
@@ -189,9 +223,7 @@ impl System {
     }
 
     pub fn library(&self) -> ducky::Client {
-        let mut client = ducky::Client::connect(self.addresses.network(Listener::Ducky)).unwrap();
-        client.set_timeout(PATIENCE);
-        client
+        self.addresses.library()
     }
 
     /// Stores values that nobody reads, to fill the cache or to make its loading take a while.
@@ -229,15 +261,18 @@ fn command(settings: Settings, addresses: &Addresses, inherited: &[Socket]) -> C
     command.arg(format!("--max-connections={}", settings.max_connections));
     command.arg(format!("--max-value={}K", settings.max_value / 1024));
     command.env("DUCKY_PORTABLE_IO", settings.portable_io.to_string());
+    if addresses.login.is_some() {
+        command.arg("--auth-file").arg(addresses.auth_file());
+    }
     if settings.inherits {
         let mapping =
             |(socket, child_fd): (&Socket, _)| FdMapping { parent_fd: socket.try_clone().unwrap().into(), child_fd };
         command.fd_mappings(inherited.iter().zip(3..).map(mapping).collect()).unwrap();
         command.env("LISTEN_FDS", inherited.len().to_string());
-        command.env("LISTEN_FDNAMES", Listener::ALL.map(Listener::name).join(":"));
+        command.env("LISTEN_FDNAMES", Vec::from_iter(addresses.listeners().map(Listener::name)).join(":"));
         return command;
     }
-    for listener in Listener::ALL {
+    for listener in addresses.listeners() {
         command.arg(format!("--{}", listener.name()));
         match listener.is_unix() {
             true => command.arg(addresses.path(listener.name())),

@@ -1,0 +1,33 @@
+//! `ducky dump` and `ducky load`, on what the run has stored.
+
+use crate::commands::SMALL_KEYS;
+use crate::run::Run;
+use crate::support::{BINARY, PATIENCE, succeed};
+use crate::system::Listener;
+use std::process::Command;
+
+fn subcommand(run: &Run, arguments: &[&str], input: &str) -> String {
+    let (addresses, mut command) = (&run.system.addresses, Command::new(BINARY));
+    command.args(arguments).arg(format!("--server={}", addresses.network(Listener::Ducky)));
+    command.arg(format!("--timeout={}s", PATIENCE.as_secs()));
+    command.envs(addresses.login.iter().map(|login| ("DUCKY_AUTH", login.entry())));
+    succeed(&mut command, input.as_bytes())
+}
+
+/// The history is not told, since the same values come back.
+pub fn round_trip(run: &mut Run) {
+    run.settle();
+    // Large values may push each other out, so only the history checks them.
+    move_out_and_in(run, "l");
+    run.set_every_key();
+    let before = run.snapshot();
+    move_out_and_in(run, "s");
+    assert_eq!(run.snapshot()[..SMALL_KEYS.len()], before[..SMALL_KEYS.len()]);
+    run.get_every_key();
+}
+
+fn move_out_and_in(run: &Run, prefix: &str) {
+    let dump = subcommand(run, &["dump", prefix], "");
+    run.system.library().delete_prefix(prefix).unwrap();
+    subcommand(run, &["load"], &dump);
+}
