@@ -108,6 +108,10 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     let may_win = !out.is_discarded() && cache.command_status != CommandStatus::Abandoned;
     let store = cache.shard_for(key);
     let now = store.now();
+    // A lifetime that has already ended is a delete.
+    if flags.expires.is_some_and(|expires| expires <= now) {
+        store.void_lease(key);
+    }
     let created = may_win && flags.has(b'N') && store.peek(key).is_none();
     if created {
         store.counters.misses += 1;

@@ -121,6 +121,7 @@ fn every_write_voids_a_lease_and_no_read_does() {
         "incr k 1",
         "ma k",
         "touch k -1",
+        "mg k T-1",
         "flush_all",
         "mg k N30",
         "replace k 0 0 1\r\nv",
