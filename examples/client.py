@@ -122,17 +122,17 @@ class Client:
                 return b"".join(parts[index] for index in range(count))
 
     def set(self, key: bytes, value: bytes, seconds: int = 0) -> None:
-        deadline, login = self.begin_call(), self.login
+        deadline, login, number = self.begin_call(), self.login, next(self.numbers)
         while True:
             word, part, options = checked(key), PART, b""
             if len(login) + len(key) > ROOM_BESIDE_PART:
                 word, part, options = quote(key).encode(), SHORT_PART, b" 1 part=%d" % SHORT_PART
-            number, received, first, count = next(self.numbers), set(), 0, part_count(len(value), part)
+            tag, received, first, count = next(self.numbers), set(), 0, part_count(len(value), part)
             head = b"PUT %s %d %s %d %d" % (self.name, number, word, seconds, len(value))
             while first < count:
                 missing = [index for index in range(first, min(count, first + WINDOW)) if index not in received]
                 requests = [b"%s %d%s\n%s" % (head, i, options, value[i * part:(i + 1) * part]) for i in missing]
-                for code, words, _ in self.ask(login, number, requests, deadline):
+                for code, words, _ in self.ask(login, tag, requests, deadline):
                     if code == 201:
                         return
                     if code == 204:
@@ -140,7 +140,7 @@ class Client:
                         if len(value) > LONG_VALUE:
                             deadline = now() + self.timeout
                     if code == 501:
-                        first = count
+                        number, first = next(self.numbers), count
                     # It is an older daemon, which knows no options. It wants no password either, so whole parts fit.
                     if code in (503, 505) and options:
                         login, first = b"", count
@@ -194,7 +194,7 @@ class Client:
 def main() -> int:
     if len(sys.argv) != 5 or sys.argv[3] not in ("get", "set", "del"):
         raise ValueError(__doc__.splitlines()[-1])
-    client = Client(sys.argv[1], int(sys.argv[2]), auth=os.environb.get(b"DUCKY_AUTH") or None)
+    client = Client(sys.argv[1], int(sys.argv[2]), auth=os.environb.get(b"DUCKY_AUTH", b"").rstrip(b"\r\n") or None)
     verb, key = sys.argv[3], sys.argv[4].encode()
     if verb == "set":
         client.set(key, sys.stdin.buffer.read())

@@ -9,6 +9,7 @@ use super::users::Users;
 use super::writers::Writers;
 use crate::store::Time;
 use crate::wire::DEFAULT_MAX_VALUE;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -46,6 +47,8 @@ pub struct Shared {
     pub users: Option<Arc<Users>>,
     /// Connections open now.
     pub(crate) connections: Gauge,
+    /// Whether clients are waiting for a connection slot.
+    pub(crate) has_waiting_clients: AtomicBool,
     pub(super) hint_throttles: Throttles,
     /// The time at which the daemon started. It is not zero if the clock goes on from a state file.
     pub(crate) started: Time,
@@ -62,6 +65,7 @@ impl Shared {
             settings: Settings { max_value: DEFAULT_MAX_VALUE, ..Settings::default() },
             users: None,
             connections: Gauge::default(),
+            has_waiting_clients: AtomicBool::new(false),
             hint_throttles: Throttles::default(),
             started: Time(0),
             shards: Shards::new(memory, threads, seed),

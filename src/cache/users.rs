@@ -18,11 +18,12 @@ pub struct Users {
 }
 
 impl Users {
-    /// Reads one `user:password` from each line that is not blank. An error names the line, and never its text.
+    /// Reads one `user:password` from each line that is not blank or a comment.
+    /// An error names the line, and never its text.
     pub fn parse(file: &[u8]) -> Result<Vec<Credentials>, String> {
         let lines = file.strip_prefix(BYTE_ORDER_MARK).unwrap_or(file).split(|&byte| byte == b'\n');
         let mut all = Vec::new();
-        for (number, line) in (1..).zip(lines).filter(|(_, line)| !line.trim_ascii().is_empty()) {
+        for (number, line) in (1..).zip(lines).filter(|(_, line)| !matches!(line.trim_ascii(), [] | [b'#', ..])) {
             if all.len() == MAX_USERS {
                 return Err(format!("line {number}: there are over {MAX_USERS} users"));
             }

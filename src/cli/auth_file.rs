@@ -3,7 +3,7 @@
 use crate::cache::users::Users;
 use crate::wire::auth::Credentials;
 use std::fs::File;
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -49,6 +49,10 @@ pub fn read(path: &Path) -> Result<Vec<Credentials>, String> {
     let result = match File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
         Ok(length) if length as u64 > MAX_BYTES => Err(format!("it is over {} MiB", MAX_BYTES >> 20)),
         Ok(_) => Users::parse(&bytes),
+        // It may be a password, typed in the wrong place.
+        Err(error) if error.kind() == ErrorKind::NotFound && path.to_string_lossy().contains(':') => {
+            return Err("--auth-file names no file; it takes a path, and not user:password itself".into());
+        }
         Err(error) => Err(error.to_string()),
     };
     result.map_err(|reason| format!("cannot use the password file {}: {reason}", path.display()))

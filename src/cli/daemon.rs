@@ -52,6 +52,7 @@ pub fn run(flags: DaemonFlags) -> Result<(), Failure> {
     let mut listeners = inherited?;
     let auth_file = open_auth_file(&flags, &listeners).map_err(Failure::Setting)?;
     let _socket_files = bind_remaining(&flags, &mut listeners)?;
+    warn_of_memcacheds_port(&listeners);
     let (signal_sender, signal_receiver) = UnixStream::pair()?;
     signals::forward_to(signal_sender)?;
     let memory = memory_limit(flags.memory);
@@ -112,6 +113,15 @@ fn open_auth_file(flags: &DaemonFlags, inherited: &[Listener]) -> Result<Option<
             listener.service.name()
         )),
         None => AuthFile::open(path).map(Some),
+    }
+}
+
+/// memcached's `-p 11211` is a valid flag here, but serves none of memcached's clients.
+fn warn_of_memcacheds_port(listeners: &[Listener]) {
+    let has_the_port =
+        |listener: &Listener| listener.address.network().is_some_and(|address| address.port() == MEMCACHED_PORT);
+    if listeners.iter().all(|listener| listener.service == Service::Ducky) && listeners.iter().any(has_the_port) {
+        log::warn!("-p and -l set Ducky's own UDP listener; for memcached's clients, use --memcached ADDR:PORT");
     }
 }
 

@@ -36,7 +36,7 @@ pub struct DaemonFlags {
     #[arg(short, long, env = "DUCKY_LISTEN", value_name = "ADDR[:PORT]", value_delimiter = ',', value_parser = parse_udp_address)]
     pub listen: Vec<ListenAddress>,
     /// The port of addresses that name none; 0 picks a free one
-    #[arg(short, long, env = "DUCKY_PORT", default_value_t = DEFAULT_PORT)]
+    #[arg(short, long, env = "DUCKY_PORT", default_value_t = DEFAULT_PORT, value_parser = parse_port)]
     pub port: u16,
     /// The memory limit, such as 64M or 2G; a bare number is MiB
     #[arg(short, long, env = "DUCKY_MEMORY", value_name = "SIZE", default_value = "64M", value_parser = parse_memory)]

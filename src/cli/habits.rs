@@ -5,7 +5,7 @@ use clap::error::{ContextKind, ErrorKind};
 use std::ffi::OsString;
 
 /// Other caches' commands, and Ducky's way.
-const COMMANDS: [(&[&str], &str); 9] = [
+const COMMANDS: [(&[&str], &str); 10] = [
     (&["setex", "psetex"], "ducky set KEY VALUE --ttl SECONDS"),
     (&["setnx"], "ducky add KEY VALUE"),
     (&["cas"], "ducky set KEY VALUE --if OLD"),
@@ -14,11 +14,12 @@ const COMMANDS: [(&[&str], &str); 9] = [
     (&["decrby"], "ducky decr KEY BY"),
     (&["delete", "unlink", "rm"], "ducky del KEY"),
     (&["flushall", "flushdb", "flush_all"], "ducky flush"),
+    (&["memcached"], "ducky --memcached ADDR:PORT"),
     (&["scan", "list", "ls"], "ducky keys [PREFIX]"),
 ];
 
 /// memcached's flags that Ducky lacks, and Ducky's way.
-const MEMCACHED_FLAGS: [(&[&str], &str); 20] = [
+const MEMCACHED_FLAGS: [(&[&str], &str); 21] = [
     (&["-c", "--conn-limit"], "use --max-connections COUNT"),
     (&["-I", "--max-item-size"], "use --max-value SIZE"),
     (&["--memory-limit"], "use --memory SIZE"),
@@ -38,6 +39,7 @@ const MEMCACHED_FLAGS: [(&[&str], &str); 20] = [
     (&["-f", "--slab-growth-factor", "-n", "--slab-min-size"], "none is needed: Ducky has no slab classes"),
     (&["-R", "--max-reqs-per-event"], "none is needed: each client's turn is about a millisecond"),
     (&["-b", "--listen-backlog"], "none is needed: the backlog is 4096, as far as net.core.somaxconn allows"),
+    (&["-A", "--enable-shutdown"], "none is needed: SIGTERM stops Ducky"),
     (&["-M", "--disable-evictions"], "Ducky always evicts when it is full"),
 ];
 
@@ -72,6 +74,9 @@ pub fn explain(error: &clap::Error, arguments: &[OsString]) -> Option<String> {
             "for a lifetime, write `--ttl SECONDS`".into()
         }
         "set" if is(&["nx"]) => "to store only a missing key, use `ducky add`".into(),
+        "set" | "add" if let Some(lifetime) = words.get(2).filter(|word| parse_lifetime(word).is_ok()) => {
+            format!("for a lifetime, write the value first, and then `--ttl {lifetime}`")
+        }
         "set" | "add" if !extra.starts_with('-') => "put a value of several words in quotes".into(),
         "cached" if !extra.starts_with('-') => "put `--` before the command".into(),
         _ => return None,

@@ -47,7 +47,7 @@ pub enum Command {
         #[command(flatten)]
         target: StoredKey,
         /// Let it expire this long from now, such as 90, 5m or 1d
-        #[arg(long, value_name = "SECONDS", value_parser = parse_lifetime)]
+        #[arg(long, value_name = "SECONDS", allow_negative_numbers = true, value_parser = parse_lifetime)]
         ttl: Duration,
     },
     /// Print a command's output from the cache; on a miss one caller runs the command, and the others wait for it
@@ -55,7 +55,7 @@ pub enum Command {
         #[command(flatten)]
         target: NewKey,
         /// Keep the output this long, such as 90, 5m or 1d
-        #[arg(long, value_name = "SECONDS", value_parser = parse_lifetime)]
+        #[arg(long, value_name = "SECONDS", allow_negative_numbers = true, value_parser = parse_lifetime)]
         ttl: Duration,
         /// The program and its arguments. Its output is stored only if it exits 0
         #[arg(last = true, required = true)]
@@ -107,13 +107,13 @@ pub enum Command {
 }
 
 impl Command {
-    /// The keys that it names, if it takes any that a protocol can store.
+    /// The keys that it names, if it takes any that a protocol can store, and exits 1 only if one is missing.
     pub fn stored_keys(&self) -> &[OsString] {
         match self {
             Command::Get(target) | Command::Ttl(target) | Command::Touch { target, .. } => {
                 std::slice::from_ref(&target.key)
             }
-            Command::Del { keys, .. } => keys,
+            Command::Del { keys, expected: None, .. } => keys,
             _ => &[],
         }
     }
@@ -169,7 +169,7 @@ pub struct NewItem {
     #[arg(allow_negative_numbers = true)]
     pub value: Option<OsString>,
     /// Let it expire after this long, such as 90, 5m or 1d
-    #[arg(long, value_name = "SECONDS", value_parser = parse_lifetime)]
+    #[arg(long, value_name = "SECONDS", allow_negative_numbers = true, value_parser = parse_lifetime)]
     pub ttl: Option<Duration>,
 }
 
@@ -181,7 +181,7 @@ pub struct Count {
     #[arg(default_value = "1", allow_negative_numbers = true, value_parser = parse_amount)]
     pub by: u64,
     /// If this creates the counter, let it expire after this long, such as 90, 5m or 1d
-    #[arg(long, value_name = "SECONDS", value_parser = parse_lifetime)]
+    #[arg(long, value_name = "SECONDS", allow_negative_numbers = true, value_parser = parse_lifetime)]
     pub ttl: Option<Duration>,
 }
 

@@ -92,7 +92,13 @@ pub fn parse_mode(text: &str) -> Result<u32, &'static str> {
         .ok_or("expected octal permissions, such as 600 or 666")
 }
 
+/// Helm charts write a flag and its value as one word, such as `-p 11211`, which leaves a blank before the value.
+pub fn parse_port(text: &str) -> Result<u16, &'static str> {
+    text.trim().parse().map_err(|_| "expected a port from 0 to 65535")
+}
+
 pub fn parse_threads(text: &str) -> Result<usize, String> {
+    let text = text.trim();
     if text.eq_ignore_ascii_case("auto") {
         // This honours CPU affinity and cgroup quotas.
         return Ok(std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS));

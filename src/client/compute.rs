@@ -4,7 +4,7 @@ use super::call::{ask, ask_by};
 use super::engine::{Answer, Request};
 use super::error::Error;
 use super::handle::HandleCaller;
-use super::operations::{self, check};
+use super::operations::{check, check_key};
 use super::renewal::{LEASE_TIME, Renewal};
 use super::updates::{options_for, parse_number};
 use crate::wire::Status;
@@ -54,7 +54,10 @@ pub async fn get_or_compute<V: Into<Vec<u8>>, E: From<Error>>(
 pub async fn get_or_lease<'k>(caller: &impl HandleCaller, key: &'k [u8]) -> Result<Found<'k>, Error> {
     let mut pause = MIN_PAUSE;
     loop {
-        if let Some(value) = operations::get(caller, key).await? {
+        if let Answer::Item(value, attributes) =
+            ask_by(caller, Request::fetch(check_key(key)?), caller.deadline()).await?
+            && !attributes.is_stale
+        {
             return Ok(Found::Value(value));
         }
         loop {

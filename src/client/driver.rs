@@ -96,6 +96,15 @@ impl Driver {
         Ok(Driver { state: Mutex::new(state), fork_generation: fork::generation() })
     }
 
+    /// Lets a second thread use it from now on.
+    pub fn share(&self) -> io::Result<()> {
+        let mut state = self.lock();
+        if state.interrupt.is_none() {
+            state.interrupt = Some(Arc::new(UnixStream::pair()?));
+        }
+        Ok(())
+    }
+
     /// Whether it is a parent process's. Its lock may then be held by a thread that does not exist.
     pub fn is_inherited(&self) -> bool {
         self.fork_generation != fork::generation()

@@ -37,8 +37,8 @@ pub fn write_item(
     percent::encode_word(key, &mut text);
     text.extend(format!(" {flags} {} {} ", lifetime.unwrap_or_default().as_millis(), value.len()).as_bytes());
     for piece in value.chunks(BYTES_AT_ONCE) {
-        // With no line end inside it, no part of a value can be taken for a command.
-        percent::encode(piece, &mut text, |byte| !byte.is_ascii_control());
+        // With no space or line end inside it, no part of a value can be taken for a command or a first line.
+        percent::encode(piece, &mut text, |byte| !byte.is_ascii_control() && byte != b' ');
         out.write_all(&text)?;
         text.clear();
     }
@@ -71,7 +71,7 @@ pub fn load(caller: &impl Caller, input: impl Read, mut on_bad_line: impl FnMut(
                 on_bad_line(number, &too_large(max_value));
                 continue;
             }
-            LineEnd::Whole if line.starts_with(MAGIC) && !has_ended => "was cut short, and another follows it",
+            LineEnd::Whole if line.ends_with(FIRST_LINE) && !has_ended => "was cut short, and another follows it",
             LineEnd::Whole if line.starts_with(MAGIC) && line != FIRST_LINE => "is from a newer release",
             LineEnd::Whole => {
                 match parse_item(&line) {
@@ -86,7 +86,7 @@ pub fn load(caller: &impl Caller, input: impl Read, mut on_bad_line: impl FnMut(
             }
         };
         group.store(caller)?;
-        let message = format!("the dump {fault}, at line {number}; items stored: {}", group.stored);
+        let message = format!("the dump {fault}, at line {number}; lines stored: {}", group.stored);
         return Err(Error::Io(io::Error::new(ErrorKind::InvalidData, message)));
     }
     group.store(caller)?;

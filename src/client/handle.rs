@@ -89,6 +89,7 @@ impl Handle {
 
     pub fn keep_renewing(&self, key: &[u8], token: u64) -> Result<Renewal, Error> {
         let OwnedDriver(driver, renewer) = self.owned_driver()?;
+        driver.share()?;
         Ok(renewer.add(driver, key, token))
     }
 

@@ -26,6 +26,7 @@ pub struct Attributes {
     pub version: u64,
     pub flags: u32,
     pub expires: Time,
+    pub is_stale: bool,
 }
 
 enum HeldValue {

@@ -247,6 +247,7 @@ pub fn starts_like_a_reply(datagram: &[u8]) -> bool {
 
 /// The tag that some lines start with, or nothing.
 pub fn first_tag(lines: &[u8]) -> &[u8] {
+    let lines = lines.strip_prefix(BYTE_ORDER_MARK).unwrap_or(lines);
     Some(Words(lines.trim_ascii_start()).next()).filter(|word| is_tag(word)).unwrap_or_default()
 }
 

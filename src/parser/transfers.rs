@@ -9,7 +9,7 @@ use super::writes::{expiry_time, store};
 use crate::cache::upload_quota::Transport;
 use crate::cache::writers::{Outcome, Put};
 use crate::protocol::text::{push_decimal, split_line};
-use crate::store::{ALWAYS_HAS_CAS_ABOVE, Item, Time, Value};
+use crate::store::{ALWAYS_HAS_CAS_ABOVE, Time, Value};
 use crate::wire::parts::{Layout, PART_SIZE};
 use crate::wire::{DEFAULT_MAX_VALUE, Failure, MAX_TRANSFER_DATAGRAM, Status};
 
@@ -35,7 +35,7 @@ impl Executor<'_, '_> {
             self.cache.shard_for(key).version_of(key);
         }
         let item = match read.verb {
-            ReadVerb::Peek => self.cache.peek(key).filter(is_worth_copying),
+            ReadVerb::Peek => self.cache.peek(key),
             // Fetching a value in many steps is one use of it.
             _ if read.first > 0 => self.cache.peek(key),
             _ => self.cache.get(key),
@@ -45,6 +45,7 @@ impl Executor<'_, '_> {
         let attributes = Attributes {
             version: self.version_offset.add(meta.cas.unwrap_or(0)),
             flags: meta.flags,
+            is_stale: item.is_stand_in(),
             expires: if read.verb == ReadVerb::Read { Time::NEVER } else { expiry_time(item.time_left(), now) },
         };
         send_parts(&mut self.reply, self.scratch, tag, read, attributes, item.shareable_value(), now);
@@ -104,20 +105,13 @@ impl Executor<'_, '_> {
     }
 }
 
-/// A copy of memcached's stale item, or of the placeholder that `mg` makes, would pass for a good value.
-fn is_worth_copying(item: &Item) -> bool {
-    let meta = item.meta();
-    let is_placeholder = meta.win_sent && item.value.is_empty();
-    !meta.stale && !is_placeholder
-}
-
 #[inline]
 fn send_parts(
     reply: &mut ReplyWriter,
     line: &mut Vec<u8>,
     tag: &[u8],
     read: Read,
-    Attributes { version, flags, expires }: Attributes,
+    Attributes { version, flags, expires, is_stale }: Attributes,
     value: Value,
     now: Time,
 ) {
@@ -130,7 +124,7 @@ fn send_parts(
     let (status, number_count) = match (read.verb, read.span) {
         (ReadVerb::Read, None) => (Status::Part, 3),
         (ReadVerb::Read, Some(_)) => (Status::Parts, 4),
-        _ => (Status::Item, 6),
+        _ => (Status::Item, 7),
     };
     // The version of a single part means nothing but to FETCH, so those who know of spans are spared its digits.
     let version = if count == 1 && read.span.is_some() && read.verb != ReadVerb::Fetch { 0 } else { version };
@@ -138,7 +132,8 @@ fn send_parts(
     for index in (first..end).step_by(span) {
         let parts = index..end.min(index + span);
         line.clear();
-        let numbers = [version, layout.size as u64, index as u64, parts.len() as u64, flags.into(), millis_left];
+        let numbers =
+            [version, layout.size as u64, index as u64, parts.len() as u64, flags.into(), millis_left, is_stale.into()];
         for &number in &numbers[..number_count] {
             push_decimal(line, number);
             line.push(b' ');

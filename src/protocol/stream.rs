@@ -156,7 +156,12 @@ pub trait Session {
         if let Step::Took(length) = step { length } else { 0 }
     }
 
-    /// When the connection has to end, for want of a valid login.
+    /// Whether it runs nothing until its client has logged in.
+    fn needs_login(&self) -> bool {
+        false
+    }
+
+    /// When the connection has to end for want of a valid login, or when to ask that again.
     fn expires_at(&self, _cache: &Cache) -> Time {
         Time::NEVER
     }

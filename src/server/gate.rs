@@ -4,16 +4,20 @@
 
 use crate::cache::Cache;
 use crate::cache::counters::Count;
+use crate::cache::users::Users;
 use crate::memcached::login::Login;
 use crate::protocol::stream::{Input, Output, Session, Step};
 use crate::store::Time;
 use crate::wire::auth::{Credentials, split_auth_line};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// What a connection may use up before it has logged in. All its replies then fit its socket, so none is held here.
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_INPUT: usize = 16 * 1024;
 const MAX_REPLIES: usize = 100;
+/// It has only this long while other clients wait for a connection slot.
+const SHORT_LOGIN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Whether a datagram may be run. Its sender's address proves nothing, so each one needs its own `AUTH` line.
 #[inline]
@@ -29,7 +33,7 @@ pub fn guard(session: Box<dyn Session + Send>, cache: &Cache) -> Box<dyn Session
     if cache.users().is_none() {
         return session;
     }
-    let pending = Pending { login: Login::default(), deadline: cache.now() + LOGIN_TIMEOUT, input: 0, replies: 0 };
+    let pending = Pending { login: Login::default(), began_at: cache.now(), input: 0, replies: 0 };
     Box::new(Gate { session, state: State::LoggingIn(pending) })
 }
 
@@ -40,13 +44,25 @@ struct Gate {
 
 enum State {
     LoggingIn(Pending),
-    /// The credentials were valid in that generation of the users.
-    LoggedIn(Box<Credentials>, u64),
+    LoggedIn(User),
+}
+
+struct User {
+    credentials: Box<Credentials>,
+    /// They were valid in this generation of the users.
+    generation: u64,
+}
+
+impl User {
+    #[inline]
+    fn is_still_in(&self, users: &Users) -> bool {
+        self.generation == users.generation() || users.contains(&self.credentials)
+    }
 }
 
 struct Pending {
     login: Login,
-    deadline: Time,
+    began_at: Time,
     input: usize,
     replies: usize,
 }
@@ -57,11 +73,11 @@ impl Session for Gate {
         let Some(users) = cache.users() else { return Step::Close };
         let generation = users.generation();
         let pending = match &mut self.state {
-            State::LoggedIn(credentials, checked) if *checked == generation || users.contains(credentials) => {
-                *checked = generation;
+            State::LoggedIn(user) if user.is_still_in(users) => {
+                user.generation = generation;
                 return self.session.step(input, cache, out);
             }
-            State::LoggedIn(..) => return close(cache, out),
+            State::LoggedIn(_) => return close(cache, out),
             State::LoggingIn(pending) => pending,
         };
         let (mut valid, replied) = (None, out.bytes.len());
@@ -69,26 +85,28 @@ impl Session for Gate {
             valid = users.contains(&credentials).then_some(credentials);
             valid.is_some()
         });
-        // A valid login counts however late it is run, since the daemon may have been paused, and deletes may follow.
         if let Some(credentials) = valid {
-            self.state = State::LoggedIn(credentials.into(), generation);
+            self.state = State::LoggedIn(User { credentials: credentials.into(), generation });
             return step;
         }
         pending.input += if let Step::Took(length) = step { length } else { 0 };
         pending.replies += usize::from(out.bytes.len() > replied);
-        let is_over = pending.input > MAX_INPUT || pending.replies >= MAX_REPLIES || pending.deadline <= cache.now();
-        if is_over { close(cache, out) } else { step }
+        if pending.input > MAX_INPUT || pending.replies >= MAX_REPLIES { close(cache, out) } else { step }
+    }
+
+    fn needs_login(&self) -> bool {
+        matches!(self.state, State::LoggingIn(_))
     }
 
     fn expires_at(&self, cache: &Cache) -> Time {
-        match (&self.state, cache.users()) {
-            (State::LoggingIn(pending), _) => pending.deadline,
-            (State::LoggedIn(credentials, checked), Some(users))
-                if *checked == users.generation() || users.contains(credentials) =>
-            {
-                Time::NEVER
+        match &self.state {
+            State::LoggingIn(pending) if cache.shared.has_waiting_clients.load(Relaxed) => {
+                pending.began_at + SHORT_LOGIN_TIMEOUT
             }
-            _ => Time(0),
+            // Clients may begin to wait at any time, so it is asked again.
+            State::LoggingIn(pending) => (pending.began_at + LOGIN_TIMEOUT).min(cache.now() + SHORT_LOGIN_TIMEOUT),
+            State::LoggedIn(user) if cache.users().is_some_and(|users| user.is_still_in(users)) => Time::NEVER,
+            State::LoggedIn(_) => Time(0),
         }
     }
 

@@ -257,6 +257,12 @@ impl<'a> Item<'a> {
         (expires != Time::NEVER).then(|| expires.since(self.now))
     }
 
+    /// Whether it only stands in until a client renews it: it is marked stale, or is an empty placeholder.
+    pub fn is_stand_in(&self) -> bool {
+        let meta = self.meta();
+        meta.stale || (meta.win_sent && self.value.is_empty())
+    }
+
     /// Whether this value has been read.
     pub fn fetched(&self) -> bool {
         self.header[0] & FETCHED != 0

@@ -8,6 +8,7 @@ fn another_tools_command_line_is_refused_with_duckys_way() {
     let daemon = Daemon::start(&[]);
     for (line, way) in [
         ("set k v 60", "--ttl 60"),
+        ("set k 60 v", "--ttl 60"),
         ("add k v 5m", "--ttl 5m"),
         ("incr k 1 60", "--ttl 60"),
         ("touch k 60", "--ttl 60"),

@@ -54,6 +54,7 @@ mod service;
 mod slow_clients;
 mod startup;
 mod state;
+mod strangers;
 mod subcommands;
 mod threads;
 mod unix_sockets;

@@ -19,12 +19,17 @@ fn reload(guarded: &Guarded, users: &str, logged: &str) -> String {
 #[test]
 fn a_password_is_all_that_follows_the_first_colon() {
     let longest = "p".repeat(253);
-    let guarded = Guarded::start(&format!("\u{feff}ada:a:b\r\n\r\n \t\nbob: x y \nada:é\nz:{longest}"), &[]);
+    let guarded = Guarded::start(
+        &format!("\u{feff}ada:a:b\r\n\r\n \t\nbob: x y \n# a comment\n#eve:gone\nada:é\nz:{longest}"),
+        &[],
+    );
     for words in ["ada a:b", "bob  x y ", "ada é", &format!("z {longest}")] {
         assert!(guarded.admits(words), "{words}");
         guarded.log_in(words);
     }
-    for words in ["ada a", "ada:a b", "Ada a:b", "ada A:B", "bob x y", "bob a:b", "ada", &format!("z {longest}p")] {
+    for words in
+        ["ada a", "ada:a b", "Ada a:b", "ada A:B", "bob x y", "bob a:b", "#eve gone", "ada", &format!("z {longest}p")]
+    {
         assert!(!guarded.admits(words), "{words}");
     }
 }

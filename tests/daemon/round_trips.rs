@@ -111,7 +111,7 @@ fn a_dump_has_the_documented_form_takes_a_prefix_and_obeys_listing() {
     let daemon = Daemon::with_all_listeners(&[]);
     store(&mut daemon.tcp("memcached"), b"a b", "é 5%\n".as_bytes(), 7, 0);
     daemon.client().set("other", "v").unwrap();
-    assert_eq!(text(&dump(&daemon, &["a"])), "DUCKY DUMP 1\nITEM a%20b 7 0 6 é 5%25%0A\nEND\n");
+    assert_eq!(text(&dump(&daemon, &["a"])), "DUCKY DUMP 1\nITEM a%20b 7 0 6 é%205%25%0A\nEND\n");
     let closed = Daemon::start(&["--listing=off"]);
     closed.client().set("secret", "v").unwrap();
     let (code, output, message) = typed(closed.address(), "dump");
@@ -146,6 +146,7 @@ fn load_takes_dumps_in_a_row_and_names_what_is_wrong_with_one() {
         ("ITEM k 0 0 1 b\nEND\n", "", "b"),
         ("END\nDUCKY DUMP 1\nITEM k 0 0 1 b\nEND\n", "", "b"),
         ("DUCKY DUMP 1\nITEM k 0 0 1 b\nEND\n", "cut short", "a"),
+        ("ITEM k 0 0 13 bDUCKY DUMP 1\nEND\n", "cut short", "a"),
         ("END\nDUCKY DUMP 2\nITEM k 0 0 1 b\nEND\n", "newer release", "a"),
         ("ITEM k 0 0 2 b\nEND\n", "line 3: the item is damaged", "a"),
         ("END\nITEM k 0 0 1 b\n", "line 4: it comes after the end", "a"),

@@ -70,6 +70,9 @@ fn what_is_not_stored_is_still_returned_and_leaves_no_lease() {
     let outdated = pool.get_or_compute("k", None, || pool.delete("k").map(|_| "outdated"));
     assert_eq!((outdated.unwrap(), pool.get("k").unwrap()), ("outdated".into(), None));
 
+    let compared = pool.get_or_compute("k", None, || pool.compare_and_delete("k", "old").map(|_| "outdated"));
+    assert_eq!((compared.unwrap(), pool.get("k").unwrap()), ("outdated".into(), None));
+
     let without_a_daemon = pool.get_or_compute("k", None, || {
         daemon.stop("TERM");
         Ok::<_, Error>("kept")
@@ -77,6 +80,17 @@ fn what_is_not_stored_is_still_returned_and_leaves_no_lease() {
     assert_eq!(without_a_daemon.unwrap(), b"kept");
     let refusal = pool.get_or_compute("k", None, || -> Result<&str, Error> { panic!("it computed") });
     assert!(matches!(refusal, Err(Error::NothingListening)));
+}
+
+#[test]
+fn memcacheds_stale_items_and_placeholders_are_computed_anew() {
+    let daemon = Daemon::with_all_listeners(&[]);
+    let marks = "ms stale 3 q\r\nold\r\nmd stale I q\r\nmg stub N30\r\n";
+    daemon.tcp("memcached").check(marks, "HD W\r\n");
+    for key in ["stale", "stub"] {
+        assert_eq!(daemon.client().get_or_compute(key, None, || Ok::<_, Error>("new")).unwrap(), b"new");
+        assert_eq!(daemon.client().get(key).unwrap().unwrap(), b"new");
+    }
 }
 
 #[test]

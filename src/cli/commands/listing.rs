@@ -74,7 +74,9 @@ fn write_items(client: &Client, prefix: &[u8], shows_progress: bool, out: &mut i
             let mut calls: Vec<_> = group.iter().map(|found| Call::New(Request::peek(&found.key))).collect();
             finish(caller.run(&mut calls, caller.deadline()))?;
             for (found, call) in group.iter().zip(calls) {
-                if let Answer::Item(value, attributes) = call.into_answer() {
+                if let Answer::Item(value, attributes) = call.into_answer()
+                    && !attributes.is_stale
+                {
                     write_item(&found.key, &value, attributes.flags, attributes.lifetime, out)?;
                     items += 1;
                 }

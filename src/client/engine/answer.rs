@@ -22,6 +22,8 @@ pub struct Attributes {
     pub flags: u32,
     /// `None` is for ever.
     pub lifetime: Option<Duration>,
+    /// A memcached client has marked it as out of date, or made it as a placeholder.
+    pub is_stale: bool,
 }
 
 impl Answer {

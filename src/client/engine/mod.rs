@@ -374,7 +374,10 @@ impl Engine {
         let next_read = job.give_back_turn(matches!(event, Event::StartOver), &mut self.read_turns);
         match event {
             Event::Done(result) => self.finish(id, result),
-            Event::StartOver => {
+            Event::StartOver | Event::Resend => {
+                if let (Event::StartOver, Some(ticket)) = (&event, &job.write) {
+                    self.writes.renumber(ticket);
+                }
                 self.start_over(id);
                 self.enqueue(id);
             }
@@ -428,9 +431,6 @@ impl Engine {
         job.unanswered = None;
         job.retry_at = Duration::MAX;
         job.retries = 0;
-        if let Some(ticket) = &job.write {
-            self.writes.renumber(ticket);
-        }
         self.update_window(id);
     }
 

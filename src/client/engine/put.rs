@@ -167,8 +167,8 @@ impl Put {
                 if !self.transfer.note_arrival(index..index.saturating_add(span)) {
                     return Event::Nothing;
                 }
-                // The part that completes a value is never merely acknowledged. If all were, the daemon lost some.
-                if self.transfer.is_complete() { Event::StartOver } else { Event::Progress }
+                // The part that completes a value is never merely acknowledged. If all were, a restart came between.
+                if self.transfer.is_complete() { Event::Resend } else { Event::Progress }
             }
             // The daemon gave the upload up, or a datagram was cut short. Nothing was stored.
             Some(Status::Failed(Failure::CannotReceive)) => {

@@ -84,8 +84,8 @@ impl<'a> Reply<'a> {
             let mut attributes = None;
             if status == Some(Status::Item) {
                 let (flags, millis) = (numbers.next()?.try_into().ok()?, numbers.next()?);
-                attributes =
-                    Some(Attributes { version, flags, lifetime: (millis > 0).then(|| Duration::from_millis(millis)) });
+                let lifetime = (millis > 0).then(|| Duration::from_millis(millis));
+                attributes = Some(Attributes { version, flags, lifetime, is_stale: numbers.next()? != 0 });
             }
             let end = index.checked_add(span).filter(|&end| span > 0 && end <= part_count(size) as u64)?;
             let range = index as usize..end as usize;

@@ -36,6 +36,8 @@ pub enum Event {
     Progress,
     /// It has to begin again, with a new tag and a new number.
     StartOver,
+    /// The same with its old number, since the write may have been carried out under that.
+    Resend,
     Done(Result<Answer, Error>),
 }
 

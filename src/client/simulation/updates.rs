@@ -1,12 +1,12 @@
 //! The calls that must not run twice, and the requests that leave least room in a datagram.
 
-use super::network::{Network, Simulation};
+use super::network::{Network, Simulation, new_cache};
 use crate::client::call::{Caller, ask_by, finish};
-use crate::client::engine::{Answer, Request};
+use crate::client::engine::{Answer, Datagrams, Request};
 use crate::client::{Error, operations, updates};
 use crate::store::Meta;
 use crate::wire::auth::{Credentials, MAX_CREDENTIALS};
-use crate::wire::put::PutOptions;
+use crate::wire::put::{Condition, PutOptions};
 use crate::wire::{MAX_DATAGRAM, MAX_ENCODED_KEY, MAX_KEY, MAX_TRANSFER_DATAGRAM};
 use std::time::Duration;
 
@@ -30,6 +30,29 @@ fn counts_and_locks_take_effect_once_on_a_bad_link() {
             assert!(finish(updates::compare_and_delete(&client, b"lock", &next)).unwrap(), "seed {seed}");
         }
     }
+}
+
+#[test]
+fn an_add_that_a_restart_cuts_in_two_keeps_its_number() {
+    let client = Simulation::new(1, 0);
+    let mut network = client.network();
+    let options = PutOptions { condition: Some(Condition::Absent), ..PutOptions::default() };
+    let deadline = network.deadline();
+    let id = network.engine.submit(Request::put_with(b"lock", options, vec![1; 2_000]), deadline);
+    let mut out = Datagrams::default();
+    network.engine.transmit(Duration::ZERO, &mut out);
+    let parts: Vec<_> = out.iter().collect();
+    let before_the_restart = network.serve(parts[1]).bytes;
+    network.cache = new_cache(2);
+    let after_it = network.serve(parts[0]).bytes;
+    assert!(network.serve(parts[1]).bytes.ends_with(b"CREATED\n"));
+    for reply in [before_the_restart, after_it] {
+        network.engine.receive(Duration::ZERO, &reply);
+    }
+    while !network.engine.is_done(id) {
+        network.step();
+    }
+    assert_eq!(network.engine.remove(id).unwrap().unwrap(), Answer::Data(Vec::new()));
 }
 
 #[test]

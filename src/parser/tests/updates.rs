@@ -208,13 +208,20 @@ fn a_put_with_bad_options_runs_none_of_its_bytes() {
 }
 
 #[test]
-fn peek_changes_nothing_and_leaves_out_what_is_no_good_value() {
+fn peek_changes_nothing_and_a_stand_in_gives_way_to_a_lease() {
     let mut bench = Bench::new();
     bench.memcached("set good 7 60 1\r\nv\r\nset stale 0 0 1\r\nv\r\nmd stale I\r\nmg stub N30\r\n");
     bench.wait(250);
     let before = bench.cache.store_stats();
-    assert_eq!(bench.tagged("PEEK good 0 1 1"), "206 ITEM 0 1 0 1 7 59750\nv");
-    assert_eq!(bench.ask("#t PEEK stale 0 1 1\n#t PEEK stub 0 1 1\n"), format!("#t {MISS}#t {MISS}"));
+    assert_eq!(bench.tagged("PEEK good 0 1 1"), "206 ITEM 0 1 0 1 7 59750 0\nv");
+    assert_eq!(
+        bench.ask("#t PEEK stale 0 1 1\n#t PEEK stub 0 1 1\n"),
+        "#t 206 ITEM 0 1 0 1 0 0 1\nv\n#t 206 ITEM 0 0 0 1 0 29750 1\n\n"
+    );
     let after = bench.cache.store_stats();
     assert_eq!((after.counters.hits, after.item_bytes), (before.counters.hits, before.item_bytes));
+    for key in ["stale", "stub"] {
+        bench.lease(key);
+        assert_eq!(bench.ask(format!("GET {key}")), MISS);
+    }
 }

@@ -21,6 +21,7 @@ use std::io::{self, ErrorKind};
 use std::net::TcpListener;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixListener;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// Connections accepted in one turn, so that a rush of them delays nobody for long.
@@ -120,7 +121,7 @@ impl Acceptor {
         }
         for _ in 0..ACCEPTS_PER_TURN {
             let mut order = (0..count).map(|offset| (self.next + offset) % count);
-            let Some(index) = order.find(|&index| readable.contains(&self.listeners[index].socket)) else { return };
+            let Some(index) = order.find(|&index| readable.contains(&self.listeners[index].socket)) else { break };
             let listener = &mut self.listeners[index];
             if is_full(cache) {
                 readable.remove(&listener.socket);
@@ -147,9 +148,13 @@ impl Acceptor {
                 Err(error) => {
                     self.accept_warnings.warn(now, format_args!("cannot accept a connection: {error}"));
                     self.paused_until = now + ACCEPT_PAUSE;
-                    return;
+                    break;
                 }
             }
+        }
+        let has_queue = self.listeners.iter().any(|listener| listener.has_queue) && is_full(cache);
+        if cache.shared.has_waiting_clients.load(Relaxed) != has_queue {
+            cache.shared.has_waiting_clients.store(has_queue, Relaxed);
         }
     }
 

@@ -20,7 +20,7 @@ use crate::store::Time;
 ///                  -> Checking             the value is whole, and has waited long
 ///                  -> Running              the client has given up, or the system has no memory for the value
 ///                  -> Closing              the input ends within the value
-/// Checking         -> Reading              abandoned or not
+/// Checking         -> Reading              abandoned or not; a client that has yet to log in is not checked
 ///                  -> WaitingToCheck       the shared buffers are full, and another check is using the reserve
 /// WaitingToCheck   -> Checking             that has changed
 ///                  -> Reading              it has lasted too long

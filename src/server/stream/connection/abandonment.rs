@@ -65,8 +65,17 @@ impl Connection {
 
     /// Decides whether the commands that have waited are abandoned, unless more of them may be on their way.
     #[cold]
-    pub(super) fn check(&mut self, needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) {
+    pub(super) fn check(&mut self, mut needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) {
         let now = cache.now();
+        // Only a client that has logged in is worth the memory and the wait.
+        if self.needs_login(cache) {
+            self.run_and_reply(true, buffers, cache);
+            if self.needs_login(cache) || !matches!(self.state, State::Reading { .. } | State::Running) {
+                return;
+            }
+            needed = self.state.needed();
+            self.state = State::Checking { needed, until };
+        }
         loop {
             self.channel.account.find_room(Reserve::HeldBriefly);
             let length = self.channel.read(&mut buffers.input[..self.channel.read_quota(needed)], cache);

@@ -22,6 +22,8 @@ use std::time::Duration;
 
 /// One turn runs commands until they have taken, sent or stored this much.
 const TURN_BYTES: usize = 64 * 1024;
+/// What one turn reads of a client that has yet to log in. It is more than the gate lets such a client send.
+const LOGIN_BYTES: usize = 32 * 1024;
 /// How long the rest of a client's input may take to come from its own machine's buffer.
 pub const LINGER: Duration = Duration::from_millis(200);
 /// An upload that waits is checked for a close this often.
@@ -92,7 +94,12 @@ impl Connection {
         matches!(self.state, State::Draining { .. })
     }
 
-    /// When it has to end, for want of a valid login.
+    #[inline]
+    pub fn needs_login(&self, cache: &Cache) -> bool {
+        cache.users().is_some() && self.session.needs_login()
+    }
+
+    /// See [`Session::expires_at`].
     #[inline]
     pub fn expires_at(&self, cache: &Cache) -> Time {
         if cache.users().is_none() || self.is_draining() { Time::NEVER } else { self.session.expires_at(cache) }
@@ -276,6 +283,9 @@ impl Connection {
             is_short_of_room = !self.channel.account.find_room(Reserve::Held);
             quota = self.channel.read_quota(self.state.needed());
         }
+        if self.needs_login(cache) {
+            quota = quota.min(LOGIN_BYTES);
+        }
         let fresh = self.channel.read(&mut buffers.input[..quota], cache);
         let (step, sharing) = self.run_input(fresh, buffers, cache);
         self.state = match step {
@@ -405,9 +415,14 @@ impl Connection {
         let (mut taken, written_before) = (0, cache.work());
         let mut lookahead = Lookahead::new(input.len(), 0);
         cache.command_status = self.command_status;
+        let needed_login = self.needs_login(cache);
         let step = loop {
             if taken == input.len() {
                 break Step::Needs(1);
+            }
+            // The commands behind a login may have to be checked for abandonment first.
+            if needed_login && !self.needs_login(cache) {
+                break Step::Took(0);
             }
             let stored = (cache.work() - written_before) as usize;
             let has_large_reply = matches!(out.sharing, Sharing::Shared(..));
