@@ -74,8 +74,14 @@ pub fn explain(error: &clap::Error, arguments: &[OsString]) -> Option<String> {
             "for a lifetime, write `--ttl SECONDS`".into()
         }
         "set" if is(&["nx"]) => "to store only a missing key, use `ducky add`".into(),
-        "set" | "add" if let Some(lifetime) = words.get(2).filter(|word| parse_lifetime(word).is_ok()) => {
-            format!("for a lifetime, write the value first, and then `--ttl {lifetime}`")
+        // The order of SETEX: a key, seconds and a value.
+        "set" | "add"
+            if words.len() == 4
+                && !words[1].starts_with('-')
+                && !extra.starts_with('-')
+                && parse_lifetime(&words[2]).is_ok() =>
+        {
+            format!("for a lifetime, write the value first, and then `--ttl {}`", words[2])
         }
         "set" | "add" if !extra.starts_with('-') => "put a value of several words in quotes".into(),
         "cached" if !extra.starts_with('-') => "put `--` before the command".into(),

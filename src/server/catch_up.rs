@@ -41,10 +41,6 @@ pub fn run(acceptor: &mut Acceptor, loops: &mut [EventLoop], config: &LoopConfig
         if is_all || count == 0 {
             break;
         }
-        // Those that have not logged in must not keep another's deletes waiting.
-        let count = catch_up.open.len();
-        catch_up.open.retain(|connection| !connection.needs_login(catch_up.cache));
-        catch_up.cache.shared.connections.subtract(count - catch_up.open.len());
     }
     catch_up.cache.command_status = CommandStatus::Queued;
     let has_run_datagrams = drain_datagrams(loops, catch_up.deadline, config, catch_up.cache);

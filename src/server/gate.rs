@@ -16,8 +16,8 @@ use std::time::Duration;
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_INPUT: usize = 16 * 1024;
 const MAX_REPLIES: usize = 100;
-/// It has only this long while other clients wait for a connection slot.
-const SHORT_LOGIN_TIMEOUT: Duration = Duration::from_secs(1);
+/// It may be silent for only this long while other clients wait for a connection slot.
+const MAX_SILENCE: Duration = Duration::from_secs(1);
 
 /// Whether a datagram may be run. Its sender's address proves nothing, so each one needs its own `AUTH` line.
 #[inline]
@@ -33,7 +33,13 @@ pub fn guard(session: Box<dyn Session + Send>, cache: &Cache) -> Box<dyn Session
     if cache.users().is_none() {
         return session;
     }
-    let pending = Pending { login: Login::default(), began_at: cache.now(), input: 0, replies: 0 };
+    let pending = Pending {
+        login: Login::default(),
+        deadline: cache.now() + LOGIN_TIMEOUT,
+        active_at: cache.now(),
+        input: 0,
+        replies: 0,
+    };
     Box::new(Gate { session, state: State::LoggingIn(pending) })
 }
 
@@ -62,7 +68,8 @@ impl User {
 
 struct Pending {
     login: Login,
-    began_at: Time,
+    deadline: Time,
+    active_at: Time,
     input: usize,
     replies: usize,
 }
@@ -90,7 +97,10 @@ impl Session for Gate {
             return step;
         }
         pending.input += if let Step::Took(length) = step { length } else { 0 };
-        pending.replies += usize::from(out.bytes.len() > replied);
+        if out.bytes.len() > replied {
+            pending.active_at = cache.now();
+            pending.replies += 1;
+        }
         if pending.input > MAX_INPUT || pending.replies >= MAX_REPLIES { close(cache, out) } else { step }
     }
 
@@ -101,10 +111,10 @@ impl Session for Gate {
     fn expires_at(&self, cache: &Cache) -> Time {
         match &self.state {
             State::LoggingIn(pending) if cache.shared.has_waiting_clients.load(Relaxed) => {
-                pending.began_at + SHORT_LOGIN_TIMEOUT
+                pending.deadline.min(pending.active_at + MAX_SILENCE)
             }
             // Clients may begin to wait at any time, so it is asked again.
-            State::LoggingIn(pending) => (pending.began_at + LOGIN_TIMEOUT).min(cache.now() + SHORT_LOGIN_TIMEOUT),
+            State::LoggingIn(pending) => pending.deadline.min(cache.now() + MAX_SILENCE),
             State::LoggedIn(user) if cache.users().is_some_and(|users| user.is_still_in(users)) => Time::NEVER,
             State::LoggedIn(_) => Time(0),
         }

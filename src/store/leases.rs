@@ -52,11 +52,8 @@ impl Leases {
 impl Store {
     /// Grants a lease for `span`, and returns its token.
     pub fn grant_lease(&mut self, key: &[u8], span: Duration) -> Result<u64, NoLease> {
-        if let Some(item) = self.peek(key) {
-            if !item.is_stand_in() {
-                return Err(NoLease::HasValue);
-            }
-            self.delete(key);
+        if self.peek(key).is_some_and(|item| !item.is_stand_in()) {
+            return Err(NoLease::HasValue);
         }
         match self.leases.by_key.get(key) {
             Some(lease) if lease.expires > self.now => return Err(NoLease::Taken),

@@ -214,10 +214,7 @@ impl Store {
         assert!(key.len() <= MAX_KEY, "protocols check lengths");
         let hash = self.hasher.hash(key);
         let old = self.locate(hash, key);
-        // Only a key with no value can have one.
-        if old.is_none() {
-            self.void_lease(key);
-        }
+        self.void_lease(key);
         let bytes = value.bytes();
         let header = self.header_for(old, key, bytes.len(), meta);
         if self.is_large(bytes.len()) {
@@ -276,7 +273,8 @@ impl Store {
         if let Some(location) = self.locate(self.hasher.hash(key), key) {
             let item = self.heap.item(location);
             self.note_read(location, item.usage(), item.size()).write_to(self.heap.bytes_at_mut(location));
-        } else if expires <= self.now {
+        }
+        if expires <= self.now {
             self.void_lease(key);
         }
         self.update_meta(key, |meta| meta.expires = expires)

@@ -5,7 +5,7 @@ use crate::endings::TOO_LONG;
 use crate::service::activated;
 use crate::support::*;
 use std::io::Write;
-use std::net::{TcpListener, UdpSocket};
+use std::net::{Shutdown, TcpListener, UdpSocket};
 
 /// Sends as much of 256 KiB as its socket takes.
 fn noisy(tcp: Tcp) -> Tcp {
@@ -28,7 +28,7 @@ fn they_cost_a_restart_neither_its_items_nor_its_deletes() {
     daemon.stop("TERM");
 
     let connect = || Tcp::connect(tcp.local_addr().unwrap());
-    let _strangers: Vec<_> = (0..50).flat_map(|_| [noisy(connect()), connect()]).collect();
+    let _strangers: Vec<_> = (0..100).map(|_| noisy(connect())).chain([connect()]).collect();
     connect().send([text_login(ADA), b"delete deleted\r\n".into(), set_request("replaced", b"late")].concat());
     std::thread::sleep(TOO_LONG);
     let replies = start().udp().ask(format!("AUTH {ADA}\nGET kept\nGET deleted\nGET replaced\n"));
@@ -56,4 +56,31 @@ fn they_give_up_their_slots_to_a_client_that_waits() {
     // At ten seconds a pair, they would outlast the test's patience.
     let _strangers: Vec<_> = (0..6).map(|_| guarded.daemon.tcp("memcached")).collect();
     guarded.daemon.tcp("memcached").check(text_login(ADA), "STORED\r\n");
+}
+
+#[test]
+fn a_late_login_loses_no_delete_behind_it_and_does_not_make_the_next_write_late() {
+    const KEYS: usize = 20_000;
+    let guarded = Guarded::start(ADA_ENTRY, &[]);
+    let (user, password) = ADA.split_once(' ').unwrap();
+    let mut client = ducky::Client::connect_with_password(guarded.daemon.address(), user, password).unwrap();
+    client.set_timeout(PATIENCE);
+    client.set_many(&Vec::from_iter((0..KEYS).map(|key| (key.to_string(), "old")))).unwrap();
+    guarded.daemon.process.signal("STOP");
+    let deletes: String = (0..KEYS).map(|key| format!("delete {key} noreply\r\n")).collect();
+    guarded.daemon.tcp("memcached").send([text_login(ADA), deletes.into()].concat());
+    let waiting = Vec::from_iter((0..20).map(|_| guarded.daemon.tcp("memcached")));
+    std::thread::scope(|scope| {
+        for (number, mut tcp) in waiting.into_iter().enumerate() {
+            scope.spawn(move || {
+                tcp.check(text_login(ADA), "STORED\r\n");
+                tcp.send(set_request(&format!("fresh{number}"), b"v"));
+                tcp.stream().shutdown(Shutdown::Write).unwrap();
+                assert_eq!(tcp.rest(), b"STORED\r\n");
+            });
+        }
+        std::thread::sleep(TOO_LONG);
+        guarded.daemon.process.signal("CONT");
+    });
+    eventually("only the fresh keys are left", || client.stats().unwrap().get("items") == Some("20"));
 }

@@ -102,7 +102,8 @@ fn soak_with(threads: usize) {
         password_length,
     };
     let (mut run, start) = (Run::start(seed, settings), Instant::now());
-    while start.elapsed() < length {
+    // On a busy machine, a short soak may be over after one event that reads nothing.
+    while start.elapsed() < length || run.history.hits() == 0 {
         events::draw(&mut run, events::WITHOUT_RESTARTS);
     }
     let (peak_mib, evictions) = (run.system.peak_mib(), run.system.stat("evictions"));

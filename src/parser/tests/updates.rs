@@ -221,7 +221,10 @@ fn peek_changes_nothing_and_a_stand_in_gives_way_to_a_lease() {
     let after = bench.cache.store_stats();
     assert_eq!((after.counters.hits, after.item_bytes), (before.counters.hits, before.item_bytes));
     for key in ["stale", "stub"] {
-        bench.lease(key);
-        assert_eq!(bench.ask(format!("GET {key}")), MISS);
+        let token = bench.lease(key);
+        bench.memcached(&format!("mg {key} N30 v\r\n"));
+        assert_eq!(bench.tagged(&format!("RENEW {key} {token} 5")), "207 STATUS_UPDATED");
+        bench.ask(format!("SET {key} newer"));
+        assert_eq!(bench.fill(key, &token), "514 ERR_CHANGED");
     }
 }

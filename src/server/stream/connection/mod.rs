@@ -40,6 +40,9 @@ pub struct Connection {
     /// From when the commands that have yet to run count as late.
     late_at: Time,
     delay: QueueDelay,
+    /// Kept back while the commands behind the login are checked. A client that has closed would answer it with a
+    /// reset, and its machine would drop the commands that it has yet to send.
+    login_reply: Vec<u8>,
 }
 
 impl Connection {
@@ -59,6 +62,7 @@ impl Connection {
             command_status: CommandStatus::Prompt,
             late_at: now + ABANDON_AFTER - waited,
             delay: QueueDelay::default(),
+            login_reply: Vec::new(),
         };
         if connection.is_late(now) {
             connection.begin_check(now);
@@ -95,7 +99,7 @@ impl Connection {
     }
 
     #[inline]
-    pub fn needs_login(&self, cache: &Cache) -> bool {
+    fn needs_login(&self, cache: &Cache) -> bool {
         cache.users().is_some() && self.session.needs_login()
     }
 
@@ -287,6 +291,8 @@ impl Connection {
             quota = quota.min(LOGIN_BYTES);
         }
         let fresh = self.channel.read(&mut buffers.input[..quota], cache);
+        let is_checking = matches!(self.state, State::Checking { .. });
+        buffers.output.append(&mut self.login_reply);
         let (step, sharing) = self.run_input(fresh, buffers, cache);
         self.state = match step {
             _ if self.channel.is_uploading() => {
@@ -307,7 +313,9 @@ impl Connection {
         if !self.delay.total().is_zero() && self.has_no_input_left() {
             self.delay = QueueDelay::default();
         }
-        if !buffers.output.is_empty() {
+        if is_checking && self.state != State::Closing && !self.needs_login(cache) {
+            self.login_reply.append(&mut buffers.output);
+        } else if !buffers.output.is_empty() {
             let shared = if let Sharing::Shared(at, value) = sharing { Some((at, value)) } else { None };
             if self.channel.send(&buffers.output, shared, cache).is_err() {
                 self.lose_client(cache);
