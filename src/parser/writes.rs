@@ -103,7 +103,9 @@ pub fn renew(key: &[u8], token: u64, span: Duration, cache: &mut Cache) -> Statu
 }
 
 /// The cas number to expect for `version`. They differ if a memcached client chose the number, which may repeat.
+/// Like any write, this voids a lease whatever comes of it.
 fn cas_for(key: &[u8], version: u64, cache: &mut Cache) -> Result<u64, Refusal> {
+    cache.shard_for(key).void_lease(key);
     match cache.peek(key).map(|item| item.meta()) {
         Some(meta) if meta.cas != Some(version) => Err(Refusal::Modified),
         meta => Ok(meta.and_then(|meta| meta.explicit_cas).unwrap_or(version)),

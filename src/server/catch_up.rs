@@ -13,6 +13,7 @@ use super::stream::buffers::LoopBuffers;
 use super::stream::connection::{Connection, LINGER};
 use super::stream::connections::RETRY_INTERVAL;
 use super::workers::Workers;
+use crate::cache::counters::Count;
 use crate::cache::key_filter::KeyFilter;
 use crate::cache::{Cache, CommandStatus};
 use crate::store::Time;
@@ -41,6 +42,7 @@ pub fn run(acceptor: &mut Acceptor, loops: &mut [EventLoop], config: &LoopConfig
         if is_all || count == 0 {
             break;
         }
+        catch_up.close_the_silent();
     }
     catch_up.cache.command_status = CommandStatus::Queued;
     let has_run_datagrams = drain_datagrams(loops, catch_up.deadline, config, catch_up.cache);
@@ -110,6 +112,15 @@ impl CatchUp<'_, '_> {
             self.progress_at = self.cache.now();
         }
         true
+    }
+
+    /// Clients that have not begun to log in must not keep another's deletes waiting.
+    fn close_the_silent(&mut self) {
+        let before = self.open.len();
+        self.open
+            .retain(|connection| connection.channel.progress.bytes_read > 0 || !connection.needs_login(self.cache));
+        self.cache.shared.connections.subtract(before - self.open.len());
+        self.cache.counters.add(Count::ConnectionsTimedOut, before - self.open.len());
     }
 
     fn is_overdue(&mut self) -> bool {

@@ -28,7 +28,7 @@ fn they_cost_a_restart_neither_its_items_nor_its_deletes() {
     daemon.stop("TERM");
 
     let connect = || Tcp::connect(tcp.local_addr().unwrap());
-    let _strangers: Vec<_> = (0..100).map(|_| noisy(connect())).chain([connect()]).collect();
+    let _strangers: Vec<_> = (0..50).flat_map(|_| [noisy(connect()), connect()]).collect();
     connect().send([text_login(ADA), b"delete deleted\r\n".into(), set_request("replaced", b"late")].concat());
     std::thread::sleep(TOO_LONG);
     let replies = start().udp().ask(format!("AUTH {ADA}\nGET kept\nGET deleted\nGET replaced\n"));

@@ -68,10 +68,10 @@ pub enum Listener {
 }
 
 impl Listener {
-    /// The daemon binds the last of these last.
+    /// In the order in which the daemon binds them, so that all are open once the last is.
     const ALL: [Listener; 6] = {
         use Listener::*;
-        [Ducky, MemcachedTcp, MemcachedUnix, MemcachedUdp, WeensyUnix, WeensyTcp]
+        [Ducky, MemcachedUnix, MemcachedTcp, MemcachedUdp, WeensyUnix, WeensyTcp]
     };
 
     pub fn is_udp(self) -> bool {

@@ -224,7 +224,7 @@ fn peek_changes_nothing_and_a_stand_in_gives_way_to_a_lease() {
         let token = bench.lease(key);
         bench.memcached(&format!("mg {key} N30 v\r\n"));
         assert_eq!(bench.tagged(&format!("RENEW {key} {token} 5")), "207 STATUS_UPDATED");
-        bench.ask(format!("SET {key} newer"));
+        bench.numbered(if key == "stale" { "SET stale newer" } else { "REMOVE @ stub 5" });
         assert_eq!(bench.fill(key, &token), "514 ERR_CHANGED");
     }
 }

@@ -99,7 +99,7 @@ impl Connection {
     }
 
     #[inline]
-    fn needs_login(&self, cache: &Cache) -> bool {
+    pub fn needs_login(&self, cache: &Cache) -> bool {
         cache.users().is_some() && self.session.needs_login()
     }
 
