@@ -7,7 +7,7 @@ mod common;
 
 use common::summary::Summary;
 use common::support::{Daemon, Peer, noise};
-use common::{ducky, is_wanted, key, peer_names, pin};
+use common::{Build, is_wanted, key, peer_names, pin};
 use memcache::exp::{self as meta, MetaConnection};
 use redis::aio::MultiplexedConnection;
 use redis::io::tcp::TcpSettings;
@@ -224,7 +224,7 @@ struct Servers {
 impl Servers {
     fn start() -> Servers {
         let servers = Servers {
-            ducky: ducky(false, &["--memory=256M"]),
+            ducky: Build::Current.start(&["--memory=256M"]),
             memcached: Peer::memcached(&["-m", "256", "-I", "2m"]),
             redis: Peer::redis(&[]),
         };

@@ -3,7 +3,7 @@
 mod common;
 
 use common::summary::with_commas;
-use common::{Limited, is_wanted, key};
+use common::{Build, Limited, is_wanted, key};
 use std::ops::Range;
 
 /// Stores the keys in order, and then counts those that can be read.
@@ -24,7 +24,8 @@ fn main() {
         if !is_wanted(&limit.to_string(), &["64", "640"]) {
             continue;
         }
-        for mut cache in [Limited::ducky(false, limit, &["--threads", "2"])].into_iter().chain(Limited::each(limit)) {
+        let threaded = Limited::ducky(Build::Current, limit, &["--threads", "2"]);
+        for mut cache in [threaded].into_iter().chain(Limited::each(limit)).chain(Limited::pogocache(limit)) {
             let small = with_commas(kept(&mut cache, 0..items, 64));
             let peak = cache.process.status("VmHWM") as f64 / 1024.0;
             let large = with_commas(kept(&mut cache, items..items + 2_000, 20_000));

@@ -4,12 +4,13 @@ mod common;
 
 use common::summary::{Summary, quantile, with_commas};
 use common::support::{BINARY, Daemon, Peer, Scratch, succeed};
-use common::{key, peer_names, pin};
+use common::{Build, key, peer_names, pin};
 use std::fs::File;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 const MILLION: usize = 1_000_000;
+const LISTINGS: usize = 3;
 
 /// In seconds.
 fn time(work: impl FnOnce()) -> f64 {
@@ -22,34 +23,62 @@ fn lines(count: usize, end: &str) -> String {
     (0..count).map(|number| format!("SET {} value{number}{end}", key(number, 20))).collect()
 }
 
-/// Lists all `count` keys, and returns the time that each million took.
-fn list(daemon: &Daemon, count: usize) -> Vec<f64> {
-    let mut client = daemon.client();
-    let mut keys = client.keys("").map(Result::unwrap);
-    let times =
-        (0..count / MILLION).map(|_| time(|| assert_eq!(keys.by_ref().take(MILLION).count(), MILLION))).collect();
-    assert!(keys.next().is_none());
-    times
+/// One build's daemon, full of keys, and what its listings measured.
+struct Listed {
+    build: Build,
+    daemon: Daemon,
+    seconds: Vec<f64>,
+    round_trips: Vec<f64>,
 }
 
-fn scan(count: usize, listings: usize) {
-    let daemon = Daemon::start(&["--memory=2G"]);
-    assert_eq!(
-        daemon.client().load(lines(count, "\n").as_bytes(), |_, fault| panic!("{fault}")).unwrap(),
-        count as u64
-    );
-    pin(daemon.process.0.id(), "0");
-    let (udp, request, mut round_trips) = (daemon.udp(), format!("GET {}", key(0, 20)), Vec::new());
-    let times = std::thread::scope(|scope| {
-        let scan = scope.spawn(|| Summary::of((0..listings).flat_map(|_| list(&daemon, count))));
-        while !scan.is_finished() {
-            round_trips.push(time(|| assert_eq!(udp.ask(&request), "200 OK value0\n")));
-            std::thread::sleep(Duration::from_micros(200));
+impl Listed {
+    fn new(build: Build, count: usize) -> Listed {
+        let daemon = build.start(&["--memory=2G"]);
+        let loaded = daemon.client().load(lines(count, "\n").as_bytes(), |_, fault| panic!("{fault}"));
+        assert_eq!(loaded.unwrap(), count as u64);
+        pin(daemon.process.0.id(), "0");
+        Listed { build, daemon, seconds: Vec::new(), round_trips: Vec::new() }
+    }
+
+    /// Runs that build's `ducky keys`, while another client asks for a value.
+    fn list(&mut self, count: usize) {
+        let (scratch, mut command) = (Scratch::new(), self.build.command());
+        let path = scratch.path().join("keys");
+        command.args(["keys", "-s", &self.daemon.address().to_string()]).stdout(File::create(&path).unwrap());
+        let (udp, request) = (self.daemon.udp(), format!("GET {}", key(0, 20)));
+        std::thread::scope(|scope| {
+            let listing = scope.spawn(|| time(|| assert!(command.status().unwrap().success())));
+            while !listing.is_finished() {
+                self.round_trips.push(time(|| assert_eq!(udp.ask(&request), "200 OK value0\n")));
+                std::thread::sleep(Duration::from_micros(200));
+            }
+            self.seconds.push(listing.join().unwrap());
+        });
+        let mut is_listed = vec![false; count];
+        for line in std::fs::read_to_string(path).unwrap().lines() {
+            let number: usize = line.strip_prefix("key:").unwrap().parse().unwrap();
+            assert!(!std::mem::replace(&mut is_listed[number], true), "{line} is listed twice");
         }
-        scan.join().unwrap()
-    });
-    let [p50, p99] = [0.5, 0.99].map(|share| quantile(&mut round_trips, share) * 1e6);
-    println!("| {} | {} | {p50:.0} µs | {p99:.0} µs |", with_commas(count), times.format_time());
+        assert!(is_listed.into_iter().all(|is_listed| is_listed));
+    }
+}
+
+fn scan(count: usize) {
+    let mut all: Vec<_> = Build::each().map(|build| Listed::new(build, count)).collect();
+    pin(std::process::id(), "1");
+    for _ in 0..LISTINGS {
+        for listed in &mut all {
+            listed.list(count);
+        }
+    }
+    pin(std::process::id(), "0,1");
+    let first = all[0].seconds.clone();
+    for Listed { build, seconds, mut round_trips, .. } in all {
+        let ratio = Summary::of_ratios(&seconds, &first).format(1.0, 1, "");
+        let (count, time) = (with_commas(count), Summary::of(seconds).format_time());
+        let [p50, p99] = [0.5, 0.99].map(|share| quantile(&mut round_trips, share) * 1e6);
+        println!("| {count} | {} | {time} | {ratio} | {p50:.0} µs | {p99:.0} µs |", build.name());
+    }
 }
 
 fn load() {
@@ -88,9 +117,9 @@ fn set_many() {
 }
 
 fn main() {
-    println!("| keys | listing each million | another client's p50 | p99 |\n|--:|--:|--:|--:|");
-    scan(MILLION, 3);
-    scan(10 * MILLION, 1);
+    println!("| keys | build | listing | × the first | another client's p50 | p99 |\n|--:|---|--:|--:|--:|--:|");
+    scan(MILLION);
+    scan(10 * MILLION);
     println!("\n| task | the first | the second |\n|---|--:|--:|");
     load();
     set_many();

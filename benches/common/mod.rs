@@ -6,7 +6,8 @@ pub mod summary;
 pub mod support;
 
 use std::process::Command;
-use support::{BINARY, Daemon, Peer, Process, Tcp, program, succeed};
+use std::sync::LazyLock;
+use support::{BINARY, Daemon, Peer, Process, Tcp, free_port, program, succeed};
 
 /// The benchmark's own arguments, without the flag that cargo adds.
 pub fn arguments() -> Vec<String> {
@@ -21,13 +22,51 @@ pub fn peer_names() -> [String; 2] {
     [version("MEMCACHED", "memcached").trim().into(), format!("{} {}", words[0], words[2].trim_start_matches("v="))]
 }
 
-/// Starts Ducky, or with `is_baseline` the other build of it that `BASELINE` names.
-pub fn ducky(is_baseline: bool, flags: &[&str]) -> Daemon {
-    Daemon::spawn(Command::new(if is_baseline { program("BASELINE", BINARY) } else { BINARY.into() }).args(flags))
+/// Pogocache's name and version. Debian has no package of it, so it takes part only if `POGOCACHE` names it.
+pub fn pogocache_name() -> Option<String> {
+    static NAME: LazyLock<Option<String>> = LazyLock::new(|| {
+        let Some(path) = std::env::var_os("POGOCACHE") else {
+            println!("Pogocache is left out; set POGOCACHE to its binary");
+            return None;
+        };
+        let version = succeed(Command::new(path).arg("--version"), b"");
+        Some(version.trim().replacen("pogocache", "Pogocache", 1))
+    });
+    NAME.clone()
 }
 
-pub fn has_baseline() -> bool {
-    std::env::var_os("BASELINE").is_some()
+/// Starts Pogocache, with one thread unless `flags` say otherwise.
+pub fn pogocache(flags: &[&str]) -> Peer {
+    let (port, mut command) = (free_port(), Command::new(program("POGOCACHE", "pogocache")));
+    command.args(["-h", "127.0.0.1", "-p", &port.to_string(), "--threads", "1"]).args(flags);
+    Peer::start(&mut command, port)
+}
+
+/// Which Ducky.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Build {
+    Current,
+    /// The one that `BASELINE` names.
+    Baseline,
+}
+
+impl Build {
+    /// This one, and any baseline.
+    pub fn each() -> impl Iterator<Item = Build> {
+        [Some(Build::Current), std::env::var_os("BASELINE").map(|_| Build::Baseline)].into_iter().flatten()
+    }
+
+    pub fn name(self) -> &'static str {
+        if self == Build::Current { "Ducky" } else { "baseline" }
+    }
+
+    pub fn command(self) -> Command {
+        Command::new(if self == Build::Current { BINARY.into() } else { program("BASELINE", BINARY) })
+    }
+
+    pub fn start(self, flags: &[&str]) -> Daemon {
+        Daemon::spawn(self.command().args(flags))
+    }
 }
 
 /// Whether the command line asks for this case. Naming none asks for all.
@@ -56,18 +95,20 @@ pub struct Limited {
 }
 
 impl Limited {
-    /// Ducky with `flags`, or the baseline.
-    pub fn ducky(is_baseline: bool, mebibytes: usize, flags: &[&str]) -> Limited {
-        let daemon =
-            ducky(is_baseline, &[&["--memory", &mebibytes.to_string(), "--memcached=127.0.0.1:0"], flags].concat());
-        let build = if is_baseline { "baseline" } else { "Ducky" };
-        let name = if flags.is_empty() { build.into() } else { format!("{build}, `{}`", flags.join(" ")) };
+    pub fn ducky(build: Build, mebibytes: usize, flags: &[&str]) -> Limited {
+        let daemon = build.start(&[&["--memory", &mebibytes.to_string(), "--memcached=127.0.0.1:0"], flags].concat());
+        let name =
+            if flags.is_empty() { build.name().into() } else { format!("{}, `{}`", build.name(), flags.join(" ")) };
         Limited { name, tcp: daemon.tcp("memcached"), process: daemon.process, is_redis: false }
+    }
+
+    pub fn pogocache(mebibytes: usize) -> Option<Limited> {
+        let (name, peer) = (pogocache_name()?, pogocache(&["--maxmemory", &format!("{mebibytes}mb")]));
+        Some(Limited { name, process: peer.process, tcp: Tcp::connect(peer.address), is_redis: false })
     }
 
     /// Ducky, any baseline, memcached, and Redis with each of its two policies. Each is started when it is reached.
     pub fn each(mebibytes: usize) -> impl Iterator<Item = Limited> {
-        let ours = [false, true].into_iter().filter(|&is_baseline| !is_baseline || has_baseline());
         let peers = [None, Some("lru"), Some("lfu")].into_iter().map(move |policy| {
             let ([memcached, redis], limit) = (peer_names(), mebibytes.to_string());
             let (name, peer) = match policy {
@@ -84,7 +125,7 @@ impl Limited {
             };
             Limited { name, process: peer.process, tcp: Tcp::connect(peer.address), is_redis: policy.is_some() }
         });
-        ours.map(move |is_baseline| Limited::ducky(is_baseline, mebibytes, &[])).chain(peers)
+        Build::each().map(move |build| Limited::ducky(build, mebibytes, &[])).chain(peers)
     }
 
     /// Stores `value` under every key. A refusal will show as a miss.

@@ -2,7 +2,7 @@
 
 use crate::common::summary::quantile;
 use crate::common::support::{Peer, Process, Scratch};
-use crate::common::{ducky, peer_names, pin};
+use crate::common::{Build, peer_names, pin, pogocache, pogocache_name};
 use crate::load::Load;
 use crate::protocol::{LOGIN, Protocol};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
@@ -14,12 +14,23 @@ const ROUND: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Server {
-    Ducky,
-    /// Another build of Ducky.
-    Baseline,
+    Ducky(Build),
     Floor,
     Memcached,
     Redis,
+    Pogocache,
+}
+
+impl Server {
+    pub const DUCKY: Server = Server::Ducky(Build::Current);
+
+    pub fn is_peer(self) -> bool {
+        !matches!(self, Server::Ducky(_) | Server::Floor)
+    }
+
+    pub fn is_available(self) -> bool {
+        self != Server::Pogocache || pogocache_name().is_some()
+    }
 }
 
 /// A server, and how it is to be asked.
@@ -43,13 +54,15 @@ impl Entry {
     pub fn name(&self) -> String {
         let [memcached, redis] = peer_names();
         let name = match (self.server, self.protocol.is_tcp()) {
-            (Server::Ducky, false) => "Ducky".into(),
-            (Server::Ducky, true) => "Ducky, memcached TCP".into(),
-            (Server::Baseline, false) => "baseline".into(),
-            (Server::Baseline, true) => "baseline, memcached TCP".into(),
+            (Server::Ducky(build), false) => build.name().into(),
+            (Server::Ducky(build), true) => format!("{}, memcached TCP", build.name()),
             (Server::Floor, _) => "the floor".into(),
             (Server::Memcached, is_tcp) => format!("{memcached}, {}", if is_tcp { "TCP" } else { "UDP" }),
             (Server::Redis, _) => redis,
+            (Server::Pogocache, _) => {
+                let protocol = if self.protocol == Protocol::Redis { "RESP" } else { "memcached TCP" };
+                format!("{}, {protocol}", pogocache_name().unwrap())
+            }
         };
         if self.note.is_empty() { name } else { format!("{name}, {}", self.note) }
     }
@@ -57,7 +70,7 @@ impl Entry {
     /// Starts the server and fills it. Also returns where it takes connections.
     pub fn start(&self) -> (Peer, SocketAddr) {
         let (peer, for_connections) = match self.server {
-            Server::Ducky | Server::Baseline => {
+            Server::Ducky(build) => {
                 let has_tcp = self.protocol.is_tcp() || self.idle.is_some();
                 let tcp: &[&str] = if has_tcp { &["--memcached=127.0.0.1:0", "--max-connections=11000"] } else { &[] };
                 let scratch = Scratch::new();
@@ -65,7 +78,7 @@ impl Entry {
                 let auth: &[&str] =
                     if self.load.has_password { &["--auth-file", users.to_str().unwrap()] } else { &[] };
                 let flags = [&["--memory=2G"], tcp, auth, self.flags].concat();
-                let daemon = ducky(self.server == Server::Baseline, &flags);
+                let daemon = build.start(&flags);
                 let for_connections = daemon.addresses("memcached").first().copied();
                 let address = for_connections.filter(|_| self.protocol.is_tcp()).unwrap_or(daemon.address());
                 (Peer { process: daemon.process, address }, for_connections)
@@ -73,6 +86,7 @@ impl Entry {
             Server::Floor => (start_floor(self.load.commands_per_request), None),
             Server::Memcached => (Peer::memcached(&[&["-m", "2048", "-c", "11000"], self.flags].concat()), None),
             Server::Redis => (Peer::redis(&[]), None),
+            Server::Pogocache => (pogocache(&[&["--maxconns", "11000"], self.flags].concat()), None),
         };
         if self.server != Server::Floor {
             self.load.fill(self.protocol, peer.address);

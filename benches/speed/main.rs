@@ -1,4 +1,4 @@
-//! Ducky beside memcached and Redis or Valkey, with the server on one core and the load on another.
+//! Ducky beside memcached, Redis or Valkey, and Pogocache, with the server on one core and the load on another.
 //!
 //! `cargo bench --bench speed -- [CASE]...` runs only the cases named. `ROUNDS` sets how often each server is timed.
 
@@ -11,7 +11,7 @@ mod protocol;
 mod threads;
 
 use common::summary::Summary;
-use common::{arguments, has_baseline, is_wanted, pin};
+use common::{Build, arguments, is_wanted, pin};
 use contender::{Contender, Entry, Round, Server};
 use load::Load;
 use protocol::{FLOOR_REPLY, Protocol};
@@ -56,14 +56,16 @@ fn entries(case: &str) -> Vec<Entry> {
         "reconnecting" => Load { clients: 8, reconnects: true, ..SINGLE },
         _ => SINGLE,
     };
-    let [udp, tcp, tagged, floor, memcached_udp, memcached, redis] = [
-        (Server::Ducky, Protocol::Ducky),
-        (Server::Ducky, Protocol::Memcached),
-        (Server::Ducky, Protocol::Tagged),
+    let [udp, tcp, tagged, floor, memcached_udp, memcached, redis, pogocache, pogocache_resp] = [
+        (Server::DUCKY, Protocol::Ducky),
+        (Server::DUCKY, Protocol::Memcached),
+        (Server::DUCKY, Protocol::Tagged),
         (Server::Floor, Protocol::Floor),
         (Server::Memcached, Protocol::MemcachedUdp),
         (Server::Memcached, Protocol::Memcached),
         (Server::Redis, Protocol::Redis),
+        (Server::Pogocache, Protocol::Memcached),
+        (Server::Pogocache, Protocol::Redis),
     ]
     .map(|(server, protocol)| Entry::new(server, protocol, load));
     let at_once =
@@ -72,35 +74,38 @@ fn entries(case: &str) -> Vec<Entry> {
         [(0, "none idle"), (10_000, "10,000 idle")].map(|(count, note)| Entry { idle: Some(count), note, ..entry })
     };
     match case {
-        "single" => vec![udp, tcp, floor, memcached_udp, memcached, redis],
+        "single" => vec![udp, tcp, floor, memcached_udp, memcached, redis, pogocache, pogocache_resp],
         "batched" => {
             let large = Entry { load: Load { keys: 10_000_000, ..load }, note: "10 million keys", ..udp };
-            vec![udp, large, tcp, floor, memcached_udp, memcached, redis]
+            vec![udp, large, tcp, floor, memcached_udp, memcached, redis, pogocache, pogocache_resp]
         }
         "hundred" => vec![at_once(udp, 16, "16 a datagram"), at_once(udp, 100, "100 a datagram")],
         "tagged" => vec![at_once(tagged, 16, "16 a datagram"), at_once(tagged, 32, "32 a datagram")],
         "latency" => {
             let polling = Entry { flags: &["--busy-poll=200"], note: "`--busy-poll 200`", ..udp };
-            vec![polling, udp, tcp, floor, memcached_udp, memcached, redis]
+            vec![polling, udp, tcp, floor, memcached_udp, memcached, redis, pogocache, pogocache_resp]
         }
-        "1k" => vec![udp, tcp, memcached_udp, memcached, redis],
-        "idle" => [udp, tcp, memcached_udp, memcached].into_iter().flat_map(with_and_without_idle).collect(),
+        "1k" => vec![udp, tcp, memcached_udp, memcached, redis, pogocache, pogocache_resp],
+        "idle" => [udp, tcp, memcached_udp, memcached, pogocache].into_iter().flat_map(with_and_without_idle).collect(),
         "password" | "password-batched" => {
             let with_password = |entry| Entry { load: Load { has_password: true, ..load }, note: "password", ..entry };
             vec![udp, with_password(udp), tcp, with_password(tcp)]
         }
         // memcached takes no UDP request of more than one datagram.
-        _ => vec![tcp, memcached, redis],
+        _ => vec![tcp, memcached, redis, pogocache, pogocache_resp],
     }
 }
 
 fn compare(case: &str, rounds: usize) {
-    let with_baseline = |entry: Entry| {
-        let is_comparable = entry.server == Server::Ducky && !entry.load.has_password;
-        let baseline = (is_comparable && has_baseline()).then_some(Entry { server: Server::Baseline, ..entry });
-        [Some(entry), baseline].into_iter().flatten()
-    };
-    let mut contenders: Vec<_> = entries(case).into_iter().flat_map(with_baseline).map(Contender::start).collect();
+    let mut contenders = Vec::new();
+    for entry in entries(case).into_iter().filter(|entry| entry.server.is_available()) {
+        if entry.server == Server::DUCKY && !entry.load.has_password {
+            contenders
+                .extend(Build::each().map(|build| Contender::start(Entry { server: Server::Ducky(build), ..entry })));
+        } else {
+            contenders.push(Contender::start(entry));
+        }
+    }
     for _ in 0..rounds {
         for contender in &mut contenders {
             contender.run_round();
@@ -118,7 +123,7 @@ fn print_table(case: &str, contenders: &[Contender]) {
     let median_score = |contender: &Contender| Summary::of(scores(contender)).median;
     let best_peer = contenders
         .iter()
-        .filter(|contender| matches!(contender.entry.server, Server::Memcached | Server::Redis))
+        .filter(|contender| contender.entry.server.is_peer())
         .max_by(|one, other| median_score(one).total_cmp(&median_score(other)));
     let (against, reference) = best_peer.map_or(("the first", &contenders[0]), |peer| ("best peer", peer));
 

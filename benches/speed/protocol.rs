@@ -7,6 +7,8 @@ pub enum Protocol {
     Floor,
     /// Ducky's requests behind a tag.
     Tagged,
+    /// Ducky's requests, with `PUT` for the timed writes, as `ducky::Client` sends them.
+    Numbered,
     Memcached,
     /// The same, with neighbouring reads joined into one `get`.
     MemcachedJoined,
@@ -26,6 +28,10 @@ pub const FRAME_HEADER: usize = 8;
 /// A user, and a password of 32 characters.
 pub const LOGIN: &str = "app 0123456789abcdef0123456789abcdef";
 
+/// A numbered write's number, in decimal digits.
+pub type WriteNumber = [u8; 12];
+pub const FIRST_WRITE_NUMBER: WriteNumber = [b'0'; _];
+
 /// Writes the commands of one request, and the reply to expect.
 pub struct Script {
     protocol: Protocol,
@@ -39,11 +45,19 @@ impl Script {
         Script { protocol, padding: vec![b'v'; value_length - 20], length: value_length.to_string().into() }
     }
 
-    pub fn add(&self, is_set: bool, mut number: usize, request: &mut Vec<u8>, reply: &mut Vec<u8>) {
-        let mut key = *b"key:0000000000000000";
-        for digit in key[12..].iter_mut().rev() {
-            (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
-        }
+    /// Adds a `PUT`, and returns where in the request its number is.
+    pub fn add_put(&self, writer: u64, number: usize, request: &mut Vec<u8>, reply: &mut Vec<u8>) -> usize {
+        request.extend(format!("#t PUT {writer:016x} ").bytes());
+        let (key, at) = (&key(number), request.len());
+        request.extend(
+            [&FIRST_WRITE_NUMBER[..], b" ", key, b" 0 ", &self.length, b" 0\n", key, &self.padding, b"\n"].concat(),
+        );
+        reply.extend(b"#t 201 STATUS_CREATED\n");
+        at
+    }
+
+    pub fn add(&self, is_set: bool, number: usize, request: &mut Vec<u8>, reply: &mut Vec<u8>) {
+        let key = key(number);
         if self.protocol == Protocol::MemcachedUdp && request.is_empty() {
             request.extend([0, 0, 0, 0, 0, 1, 0, 0]);
         }
@@ -58,10 +72,10 @@ impl Script {
         let get: &[u8] = if joins { b" " } else { b"get " };
         let (key, padding, length) = (&key[..], &self.padding[..], &self.length[..]);
         let (asked, answered): (&[&[u8]], &[&[u8]]) = match (self.protocol, is_set) {
-            (Protocol::Ducky | Protocol::Tagged | Protocol::Floor, true) => {
+            (Protocol::Ducky | Protocol::Tagged | Protocol::Numbered | Protocol::Floor, true) => {
                 (&[b"SET ", key, b" ", key, padding, b"\n"], &[b"201 STATUS_CREATED\n"])
             }
-            (Protocol::Ducky | Protocol::Tagged | Protocol::Floor, false) => {
+            (Protocol::Ducky | Protocol::Tagged | Protocol::Numbered | Protocol::Floor, false) => {
                 (&[b"GET ", key, b"\n"], &[b"200 OK ", key, padding, b"\n"])
             }
             (Protocol::Redis, true) => {
@@ -79,4 +93,13 @@ impl Script {
         asked.iter().for_each(|part| request.extend_from_slice(part));
         answered.iter().for_each(|part| reply.extend_from_slice(part));
     }
+}
+
+fn key(mut number: usize) -> [u8; 20] {
+    let mut key = *b"key:0000000000000000";
+    for digit in key[12..].iter_mut().rev() {
+        *digit = b'0' + (number % 10) as u8;
+        number /= 10;
+    }
+    key
 }
