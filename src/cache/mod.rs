@@ -44,7 +44,7 @@ use crate::sys::{advise_huge_pages, prefetch};
 use counters::{Count, Counters};
 use hints::Hint;
 use key_filter::KeyFilter;
-use prefetcher::Prefetcher;
+use prefetcher::{Plan, Prefetcher};
 use sender::Sender;
 use std::sync::MutexGuard;
 use std::time::Duration;
@@ -169,9 +169,10 @@ impl<'a> Cache<'a> {
     }
 
     /// Finds an item, and counts that as a use of it. Its shard stays locked, as with [`Cache::shard_for`].
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get(&mut self, key: &[u8]) -> Option<Item<'_>> {
-        self.shard(self.shared.shards.index_of(key)).get(key)
+        let hash = self.shared.shards.hash(key);
+        self.shard(self.shared.shards.index_by(hash)).get_hashed(hash, key)
     }
 
     /// The same, without counting a use.
@@ -205,7 +206,7 @@ impl<'a> Cache<'a> {
         self.shared.settings.max_value
     }
 
-    #[inline]
+    #[inline(always)]
     fn shard(&mut self, index: usize) -> &mut Store {
         if self.locked.as_ref().is_none_or(|locked| locked.index != index) {
             self.switch_to(index);
@@ -213,6 +214,7 @@ impl<'a> Cache<'a> {
         &mut self.locked.as_mut().expect("it has just been locked").store
     }
 
+    #[inline(never)]
     fn switch_to(&mut self, index: usize) {
         self.record_work();
         self.locked = None;
@@ -379,19 +381,22 @@ impl<'a> Cache<'a> {
         }
     }
 
-    /// Starts fetching the items of `keys` from memory, with one visit to each shard.
-    pub fn prefetch<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
+    /// Starts fetching from memory the items of the keys that `add_keys` adds, with one visit to each shard.
+    #[inline]
+    pub fn prefetch(&mut self, add_keys: impl FnOnce(&mut Plan)) {
         let shards = &self.shared.shards;
         if shards.count() == 1 && self.shard(0).item_bytes() < WORTH_PREFETCHING {
             return;
         }
-        let mut prefetcher = std::mem::take(&mut self.prefetcher);
-        prefetcher.plan(shards, keys);
-        for (index, hashes) in prefetcher.hashes.iter_mut().enumerate().filter(|(_, hashes)| !hashes.is_empty()) {
-            prefetcher.tables[index] = self.shard(index).prefetch(hashes, prefetch);
-            hashes.clear();
+        add_keys(&mut self.prefetcher.plan(shards));
+        for index in 0..shards.count() {
+            if !self.prefetcher.hashes[index].is_empty() {
+                let mut hashes = std::mem::take(&mut self.prefetcher.hashes[index]);
+                self.prefetcher.tables[index] = self.shard(index).prefetch(&hashes, prefetch);
+                hashes.clear();
+                self.prefetcher.hashes[index] = hashes;
+            }
         }
-        self.prefetcher = prefetcher;
         self.unlock_if_shared();
     }
 

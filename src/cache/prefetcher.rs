@@ -10,7 +10,6 @@ use crate::sys::{prefetch, prefetch_to_write};
 /// How many keys ahead a shard's lock is fetched: late enough that no other core takes it back first.
 const LOCKS_AHEAD: usize = 2;
 
-#[derive(Default)]
 pub struct Prefetcher {
     /// The coming keys, by shard.
     pub hashes: Vec<Vec<Hash>>,
@@ -26,23 +25,16 @@ impl Prefetcher {
         Prefetcher {
             hashes: vec![Vec::new(); shards],
             tables: vec![TableAddress::default(); shards],
-            ..Prefetcher::default()
+            order: Vec::new(),
+            reached: 0,
         }
     }
 
-    /// Sorts the keys by shard, and starts fetching their first slots, which takes no lock.
-    pub fn plan<'k>(&mut self, shards: &Shards, keys: impl Iterator<Item = &'k [u8]>) {
+    /// Forgets the keys so far, and takes the coming ones.
+    pub fn plan<'a>(&'a mut self, shards: &'a Shards) -> Plan<'a> {
         self.order.clear();
         self.reached = 0;
-        for hash in keys.map(|key| shards.hash(key)) {
-            let index = shards.index_by(hash);
-            prefetch(self.tables[index].first_slot(hash));
-            if shards.count() > 1 && self.order.last() != Some(&index) {
-                self.order.push(index);
-                prefetch_to_write(shards.lock_address(index));
-            }
-            self.hashes[index].push(hash);
-        }
+        Plan { prefetcher: self, shards }
     }
 
     /// Notes that the requests have moved on to shard `index`.
@@ -54,5 +46,27 @@ impl Prefetcher {
             }
             self.reached += 1;
         }
+    }
+}
+
+/// Takes the coming keys, in order.
+pub struct Plan<'a> {
+    prefetcher: &'a mut Prefetcher,
+    shards: &'a Shards,
+}
+
+impl Plan<'_> {
+    /// Files the key under its shard, and starts fetching its first slot, which takes no lock.
+    #[inline(always)]
+    pub fn add(&mut self, key: &[u8]) {
+        let Plan { prefetcher, shards } = self;
+        let hash = shards.hash(key);
+        let index = shards.index_by(hash);
+        prefetch(prefetcher.tables[index].first_slot(hash));
+        if shards.count() > 1 && prefetcher.order.last() != Some(&index) {
+            prefetcher.order.push(index);
+            prefetch_to_write(shards.lock_address(index));
+        }
+        prefetcher.hashes[index].push(hash);
     }
 }

@@ -42,7 +42,7 @@ impl Shards {
     }
 
     /// The hash that every shard uses.
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, key: &[u8]) -> Hash {
         self.hasher.hash(key)
     }

@@ -18,7 +18,7 @@ use super::{meta, stats};
 use crate::cache::counters::Count;
 use crate::cache::{Cache, operations};
 use crate::protocol::stream::{Discard, Input, MAX_LINE, Output, Step, first_line};
-use crate::protocol::text::{push_all, push_decimal, without_return, word_length};
+use crate::protocol::text::{push_all, push_decimal, split_plain_read, without_return, word_length};
 use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Time};
 
 const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
@@ -55,18 +55,15 @@ pub fn step(state: &mut State, input: Input, discard: &mut Discard, cache: &mut 
         }
         return Step::Took(is_done.into());
     }
+    if let Some((key, after)) = split_plain_read(bytes, b"get ", MAX_KEY) {
+        let is_sent = retrieve(Retrieval { with_cas: false, touch: None }, key, b"\r\nEND\r\n", cache, out);
+        return if is_sent { Step::Took(bytes.len() - after.len()) } else { Step::NoRoom };
+    }
     let (line, length) = match first_line(bytes) {
         Some(line) => line,
         None if bytes.len() < MAX_LINE => return Step::Needs(bytes.len() + 1),
         None => (&bytes[..MAX_LINE], 0),
     };
-    // By far the commonest command, in one step.
-    if let Some(key) =
-        line.strip_prefix(b"get ").filter(|key| (1..=MAX_KEY).contains(&key.len()) && word_length(key) == key.len())
-    {
-        let is_sent = retrieve(Retrieval { with_cas: false, touch: None }, key, b"\r\nEND\r\n", cache, out);
-        return if is_sent { Step::Took(length) } else { Step::NoRoom };
-    }
     let command = Command { input, line, length };
     match words(line).next().unwrap_or_default() {
         verb @ (b"get" | b"gets" | b"gat" | b"gats") => {
@@ -167,9 +164,18 @@ fn retrieve(retrieval: Retrieval, key: &[u8], tail: &[u8], cache: &mut Cache, ou
     let cas = if retrieval.with_cas { cache.shard_for(key).cas_of(key) } else { None };
     if let Some(item) = cache.get(key) {
         push_all(out.bytes, &[b"VALUE ", key]);
-        for number in [item.meta().flags.into(), item.value.len() as u64].into_iter().chain(cas) {
+        match item.meta().flags {
+            0 => out.bytes.extend_from_slice(b" 0 "),
+            flags => {
+                out.bytes.push(b' ');
+                push_decimal(out.bytes, flags.into());
+                out.bytes.push(b' ');
+            }
+        }
+        push_decimal(out.bytes, item.value.len() as u64);
+        if let Some(cas) = cas {
             out.bytes.push(b' ');
-            push_decimal(out.bytes, number);
+            push_decimal(out.bytes, cas);
         }
         out.bytes.extend_from_slice(b"\r\n");
         out.push_value(item.shareable_value());

@@ -41,7 +41,7 @@ impl Executor<'_, '_> {
     pub fn execute<'b>(&mut self, line: &Line, arrival: Arrival, rest: &'b [u8]) -> &'b [u8] {
         let tag = line.tag;
         self.reply.on_last_line = rest.is_empty();
-        if line.command == Command::Blank {
+        if matches!(line.command, Command::Blank) {
             return rest;
         }
         if log::log_enabled!(log::Level::Trace)
@@ -122,6 +122,16 @@ impl Executor<'_, '_> {
         rest
     }
 
+    /// The same for an untagged `GET key`.
+    #[inline(always)]
+    pub fn execute_plain_get(&mut self, key: &[u8], rest: &[u8]) {
+        self.reply.on_last_line = rest.is_empty();
+        self.cache.sender.log_command(b"GET", key);
+        if self.reply.reserve_or_refuse(b"", MAX_STATUS) {
+            self.get(b"", key);
+        }
+    }
+
     #[cold]
     fn refuse(&mut self, line: &Line, failure: Failure) {
         self.reply.fail(line.tag, failure);
@@ -132,7 +142,7 @@ impl Executor<'_, '_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn get(&mut self, tag: &[u8], key: &[u8]) {
         let Some(item) = self.cache.get(key) else { return self.reply.status(tag, Status::Miss) };
         let is_known_to_be_one_line = item.user_bit();

@@ -18,12 +18,12 @@
 use super::command::{Command, Lifetime, Read, ReadVerb, Update, lifetime};
 use super::words::{Words, is_name};
 use crate::cache::writers::Put;
-use crate::protocol::text::{parse_decimal, word_length};
+use crate::protocol::text::parse_decimal;
 use crate::store::Delta;
 use crate::wire::batch::MAX_BATCH;
 use crate::wire::parts::{MAX_PARTS_PER_READ, MAX_PARTS_PER_SPANNED_READ};
 use crate::wire::put::PutOptions;
-use crate::wire::{BYTE_ORDER_MARK, Failure, MAX_KEY, MAX_LEASE_SECONDS, MAX_LINE_DATA};
+use crate::wire::{BYTE_ORDER_MARK, Failure, MAX_LEASE_SECONDS, MAX_LINE_DATA};
 use std::time::Duration;
 
 type Parsed<T> = Result<T, Failure>;
@@ -51,18 +51,7 @@ impl Line<'_> {
 }
 
 /// Parses a line that has lost its line end.
-#[inline(always)]
 pub fn parse(line: &[u8]) -> Line<'_> {
-    match line.strip_prefix(b"GET ") {
-        // By far the commonest line.
-        Some(key) if (1..=MAX_KEY).contains(&key.len()) && word_length(key) == key.len() => {
-            Line { text: line, tag: b"", command: Command::Get { key } }
-        }
-        _ => parse_any(line),
-    }
-}
-
-fn parse_any(line: &[u8]) -> Line<'_> {
     let mut words = Words(line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line));
     let (tag, verb) = match words.next() {
         b"" => return Line { text: line, tag: b"", command: Command::Blank },

@@ -29,11 +29,11 @@ use crate::cache::counters::Count;
 use crate::cache::hints::{Hint, ends_lines_with_returns};
 use crate::cache::sender::Sender;
 use crate::protocol::datagram::{Peer, Replies, Request};
-use crate::protocol::text::{Lookahead, PREFETCH_WINDOW, split_line, without_return};
+use crate::protocol::text::{Lookahead, PREFETCH_WINDOW, split_line, split_plain_read, without_return};
 use crate::store::Time;
 use crate::sys::find_newline;
 use crate::wire::auth::split_auth_line;
-use crate::wire::{Dialect, Failure, Status};
+use crate::wire::{Dialect, Failure, MAX_KEY, Status};
 use command::Command;
 use executor::{Arrival, Executor};
 use holds::Holds;
@@ -196,12 +196,19 @@ fn run_lines(
     may_end_unterminated: bool,
 ) -> Option<PartialLine> {
     let mut lookahead = Lookahead::new(rest.len(), PREFETCH_WINDOW);
-    while let Some((text, after)) = split_line(rest) {
+    loop {
+        if rest.is_empty() {
+            return None;
+        }
         lookahead.advance(rest, executor.cache);
-        rest = executor.execute(&line::parse(text), Arrival::OneDatagram, after);
-    }
-    if rest.is_empty() {
-        return None;
+        if let Some((key, after)) = split_plain_read(rest, b"GET ", MAX_KEY) {
+            executor.execute_plain_get(key, after);
+            rest = after;
+        } else if let Some((text, after)) = split_line(rest) {
+            rest = executor.execute(&line::parse(text), Arrival::OneDatagram, after);
+        } else {
+            break;
+        }
     }
     let mut line = line::parse(rest);
     if ends_lines_with_returns(rest) {

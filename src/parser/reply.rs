@@ -147,7 +147,12 @@ impl<'a> ReplyWriter<'a> {
         } else {
             push_all(&mut self.replies.bytes, &[tag, b" "]);
         }
-        push_all(&mut self.replies.bytes, &slices[..3]);
+        // A copy of a known length needs no call.
+        match slices[0].try_into() {
+            Ok::<&[u8; "200 OK ".len()], _>(head) => self.replies.bytes.extend_from_slice(head),
+            Err(_) => self.replies.bytes.extend_from_slice(slices[0]),
+        }
+        push_all(&mut self.replies.bytes, &slices[1..3]);
         match slices[3] {
             &[newline] => self.replies.bytes.push(newline),
             end => self.replies.bytes.extend_from_slice(end),

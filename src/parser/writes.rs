@@ -132,7 +132,7 @@ fn run_batch(batch: &[u8], cache: &mut Cache) -> Outcome {
     }
     let mut removed = 0;
     for group in entries.chunks(64) {
-        cache.prefetch(group.iter().map(|entry| entry.key));
+        cache.prefetch(|plan| group.iter().for_each(|entry| plan.add(entry.key)));
         for &Entry { key, value } in group {
             match value {
                 Some((seconds, value)) => cache.set(key, Value::Bytes(value), meta_for(lifetime(seconds), now)),

@@ -27,7 +27,7 @@ impl Hasher {
         Hasher { secrets }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, key: &[u8]) -> Hash {
         let [mut state, block_mask, length_mask, finish] = self.secrets;
         let mut rest = key;

@@ -45,6 +45,19 @@ const EXPLICIT_CAS: u8 = 1 << 6;
 
 /// The optional fields in their order, each with its width in bytes.
 const FIELDS: [(u8, usize); 5] = [(EXPIRES, 6), (FLAGS, 4), (CAS, 8), (EXPLICIT_CAS, 8), (ACCESSED, 6)];
+/// For each value of `extras`, its length together with its fields.
+static EXTRAS_LENGTHS: [u8; 256] = {
+    let mut lengths = [1; 256];
+    let mut index = 0;
+    while index < 256 * FIELDS.len() {
+        let (extras, (field, width)) = (index % 256, FIELDS[index / 256]);
+        if extras as u8 & field != 0 {
+            lengths[extras] += width as u8;
+        }
+        index += 1;
+    }
+    lengths
+};
 /// Six bytes of milliseconds: 8,900 years.
 const LATEST: u64 = (1 << 48) - 1;
 
@@ -124,6 +137,12 @@ impl Usage {
 /// Marks an item that the table no longer points to, so that walks of its segment skip it.
 pub fn mark_dead(item: &mut [u8]) {
     item[0] |= DEAD;
+}
+
+/// Whether a read may have to be written into an item. In one that is read often, nothing changes.
+#[inline]
+pub fn is_changed_by_a_read(item: &[u8]) -> bool {
+    item[0] & (EXTRAS | FETCHED | HITS) != FETCHED | HITS
 }
 
 /// An encoded header, ready to be put before a key and a value.
@@ -213,8 +232,7 @@ impl<'a> Item<'a> {
             length += 2;
         }
         if state & EXTRAS != 0 {
-            let present = FIELDS.iter().filter(|(field, _)| bytes[length] & field != 0);
-            length += 1 + present.map(|(_, width)| width).sum::<usize>();
+            length += usize::from(EXTRAS_LENGTHS[usize::from(bytes[length])]);
         }
         let (header, rest) = bytes.split_at(length);
         let (key, rest) = rest.split_at(key_length);

@@ -164,13 +164,18 @@ impl Store {
     /// Reads an item, which counts as a use of it.
     #[inline]
     pub fn get(&mut self, key: &[u8]) -> Option<Item<'_>> {
-        let Some(location) = self.locate(self.hasher.hash(key), key) else {
+        self.get_hashed(self.hasher.hash(key), key)
+    }
+
+    /// The same, for a caller that has the key's hash.
+    #[inline(always)]
+    pub fn get_hashed(&mut self, hash: Hash, key: &[u8]) -> Option<Item<'_>> {
+        let Some(location) = self.locate(hash, key) else {
             self.counters.misses += 1;
             return None;
         };
         self.counters.hits += 1;
-        let item = self.heap.item(location);
-        if !item.is_plain() || item.usage() != item.usage().after_read() {
+        if item::is_changed_by_a_read(self.heap.bytes_at(location)) {
             self.record_read(location);
         }
         Some(self.item(location))
@@ -379,19 +384,24 @@ impl Store {
     }
 
     /// Finds a key's item. One that has expired is removed instead.
-    #[inline]
+    #[inline(always)]
     fn locate(&mut self, hash: Hash, key: &[u8]) -> Option<Location> {
-        let mut has_expired = false;
+        let mut is_plain = true;
         let location = self.table.find(
             hash,
             #[inline(always)]
             |location| {
-                let item = self.heap.item(location);
-                has_expired = !item.is_plain() && item.meta().expires <= self.now;
+                let item = Item::decode(self.heap.bytes_at(location));
+                is_plain = item.is_plain();
                 item.key == key
             },
         )?;
-        if has_expired {
+        if is_plain { Some(location) } else { self.unless_expired(hash, location) }
+    }
+
+    #[inline(never)]
+    fn unless_expired(&mut self, hash: Hash, location: Location) -> Option<Location> {
+        if self.heap.item(location).meta().expires <= self.now {
             self.expire_on_lookup(hash, location);
             return None;
         }

@@ -8,7 +8,7 @@ use super::hash::Hash;
 use super::table::SLOT_BYTES;
 
 /// Keys whose misses overlap: about as many as a core can have pending.
-const GROUP: usize = 16;
+const GROUP: usize = 32;
 /// These reach every cache line of an item of up to 97 bytes, and start the processor on a longer one.
 const ITEM_OFFSETS: [usize; 3] = [0, 48, 96];
 

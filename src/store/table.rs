@@ -52,14 +52,18 @@ struct Slots(Vec<u64>);
 impl Slots {
     #[inline(always)]
     fn find(&self, hash: Hash, is_match: &mut impl FnMut(Location) -> bool) -> Option<(usize, Location)> {
-        for index in probes(hash, self.0.len()) {
-            let slot = self.0[index];
+        let slots = &self.0[..];
+        // The same order as `probes`, without working out a step for a search that ends at once.
+        let mut index = hash.scale(slots.len());
+        for _ in 0..slots.len() {
+            let slot = slots[index];
             if slot & TAG == tag(hash) && is_match(Location(slot & LOCATION)) {
                 return Some((index, Location(slot & LOCATION)));
             }
             if slot & PASSES == 0 {
                 break;
             }
+            index = advance(index, step(hash, slots.len()), slots.len());
         }
         None
     }
@@ -171,10 +175,13 @@ impl Table {
     }
 
     /// The first location under `hash` that `is_match` accepts.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: Hash, mut is_match: impl FnMut(Location) -> bool) -> Option<Location> {
-        let found = self.current.find(hash, &mut is_match);
-        found.or_else(|| self.old.find(hash, &mut is_match)).map(|(_, location)| location)
+        let found = match self.current.find(hash, &mut is_match) {
+            None if self.is_resizing() => self.old.find(hash, &mut is_match),
+            found => found,
+        };
+        found.map(|(_, location)| location)
     }
 
     /// The address of the slot where a search for `hash` begins.

@@ -240,7 +240,11 @@ impl UdpListener {
             bytes += self.batch.bytes(self.prefetched).len();
             self.prefetched += 1;
         }
-        cache.prefetch((first..self.prefetched).flat_map(|number| likely_keys(self.batch.bytes(number))));
+        cache.prefetch(|plan| {
+            for number in first..self.prefetched {
+                likely_keys(self.batch.bytes(number), |key| plan.add(key));
+            }
+        });
     }
 
     fn receive(&mut self, warnings: &Throttle, cache: &mut Cache) {
