@@ -101,7 +101,7 @@ fn lock_time(write_percent: u8, keys: usize) -> Summary {
     let mut time = |datagram: &String| {
         let keys: Vec<_> = datagram.lines().map(|line| &line.as_bytes()[4..24]).collect();
         let start = Instant::now();
-        cache.prefetch(keys.into_iter());
+        cache.prefetch(|plan| keys.iter().for_each(|key| plan.add(key)));
         parser.serve(
             &Request { bytes: datagram.as_bytes(), peer, drop_count: 0, reply_capacity: usize::MAX },
             &mut cache,

@@ -5,8 +5,8 @@ use crate::store::{Hash, RANKS, SavedItem, ShardSet, Store, TABLE_BYTES_PER_ITEM
 use crate::sys::prefetch;
 use std::sync::MutexGuard;
 
-/// How many items ahead of the one being stored the table is fetched.
-const LOOKAHEAD: usize = 12;
+/// How many items are restored together, so that the cache misses of their slots overlap.
+pub const RESTORE_GROUP: usize = 64;
 
 /// How many items there are of one rank, and about how much memory they take.
 #[derive(Clone, Copy, Default)]
@@ -115,19 +115,21 @@ impl<'a> AllShards<'a> {
         }
     }
 
-    /// Stores those that are alive and were not to be left out.
-    pub fn restore(&mut self, items: &[SavedItem]) {
-        let mut kept = Vec::with_capacity(items.len());
-        for item in items {
+    /// Stores those of a [group](RESTORE_GROUP) that are alive and were not to be left out.
+    pub fn restore(&mut self, group: &[SavedItem]) {
+        let mut kept = Vec::with_capacity(group.len());
+        for item in group {
             match &mut self.to_skip[usize::from(item.rank)] {
                 0 => kept.push((self.shards.hash(item.key), item)),
                 to_skip => *to_skip -= 1,
             }
         }
-        for (index, &(hash, item)) in kept.iter().enumerate() {
-            if let Some(&(coming, _)) = kept.get(index + LOOKAHEAD) {
-                prefetch(self.stores[self.shards.index_by(coming)].first_slot(coming));
+        for probe in 0..2 {
+            for &(hash, _) in &kept {
+                prefetch(self.stores[self.shards.index_by(hash)].slot_to_fill(hash, probe));
             }
+        }
+        for (hash, item) in kept {
             self.restore_one(hash, item);
         }
     }

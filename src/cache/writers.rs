@@ -70,7 +70,14 @@ impl From<Status> for Outcome {
     }
 }
 
-type Client = [u8; MAX_NAME];
+/// A client's name as one number, which is quicker to compare.
+type Client = u128;
+
+impl WriteId {
+    fn client_key(self) -> Client {
+        Client::from_be_bytes(self.client)
+    }
+}
 
 /// A client's newest write.
 #[derive(Clone, Copy)]
@@ -124,7 +131,7 @@ impl Writers {
             None => match write() {
                 // It changed nothing, and a retry may find room.
                 busy @ Outcome::Status(Status::Failed(Failure::Busy)) => busy,
-                outcome => self.record_outcome(id.client, outcome),
+                outcome => self.record_outcome(id.client_key(), outcome),
             },
         }
     }
@@ -139,7 +146,7 @@ impl Writers {
         begin_upload: impl FnOnce() -> LargeUpload,
         store: impl FnOnce(Value, &mut S) -> Outcome,
     ) -> Outcome {
-        let client = put.id.client;
+        let client = put.id.client_key();
         if let Some(answer) = self.check_number(put.id, now) {
             return answer;
         }
@@ -186,13 +193,13 @@ impl Writers {
         self.earlier
             .iter()
             .chain(&self.recent)
-            .map(|(&client, latest)| (WriteId { client, number: latest.number }, latest.outcome))
+            .map(|(&client, latest)| (WriteId { client: client.to_be_bytes(), number: latest.number }, latest.outcome))
     }
 
     /// Remembers a write from before a restart, for a whole window from `now`.
     pub fn remember(&mut self, id: WriteId, outcome: Option<Outcome>, now: Time) {
         if let (None, Some(outcome)) = (self.check_number(id, now), outcome) {
-            self.record_outcome(id.client, outcome);
+            self.record_outcome(id.client_key(), outcome);
         }
     }
 
@@ -227,17 +234,17 @@ impl Writers {
     fn check_number(&mut self, id: WriteId, now: Time) -> Option<Outcome> {
         self.expire(now);
         let fresh = LastWrite { number: id.number, outcome: None };
-        let earlier = self.earlier.remove(&id.client);
-        if self.recent.len() + self.earlier.len() >= MAX_CLIENTS && !self.recent.contains_key(&id.client) {
+        let earlier = self.earlier.remove(&id.client_key());
+        if self.recent.len() + self.earlier.len() >= MAX_CLIENTS && !self.recent.contains_key(&id.client_key()) {
             return Some(Status::Failed(Failure::Busy).into());
         }
-        let latest = self.recent.entry(id.client).or_insert(earlier.unwrap_or(fresh));
+        let latest = self.recent.entry(id.client_key()).or_insert(earlier.unwrap_or(fresh));
         match id.number.cmp(&latest.number) {
             std::cmp::Ordering::Less => Some(Status::Failed(Failure::Superseded).into()),
             std::cmp::Ordering::Equal => latest.outcome,
             std::cmp::Ordering::Greater => {
                 *latest = fresh;
-                self.uploads.remove(&id.client);
+                self.uploads.remove(&id.client_key());
                 None
             }
         }
@@ -254,13 +261,13 @@ impl Writers {
 
     fn upload_for(&mut self, put: Put, now: Time, begin_upload: impl FnOnce() -> LargeUpload) -> Option<&mut Upload> {
         let is_large = put.size > MAX_SMALL_VALUE;
-        let lacks_a_place = !self.uploads.contains_key(&put.id.client)
+        let lacks_a_place = !self.uploads.contains_key(&put.id.client_key())
             && self.uploads.len() >= MAX_UPLOADS
             && self.uploads.values().filter(|upload| upload.is_large() == is_large).count() >= MAX_UPLOADS;
         if lacks_a_place && !self.discard_a_stalled_upload(now, is_large) {
             return None;
         }
-        Some(self.uploads.entry(put.id.client).or_insert_with(|| Upload {
+        Some(self.uploads.entry(put.id.client_key()).or_insert_with(|| Upload {
             key: put.key.to_vec(),
             options: put.options,
             size: put.size,

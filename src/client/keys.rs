@@ -4,10 +4,10 @@ use super::call::Caller;
 use super::error::Error;
 use super::operations::{self, Cursor};
 use super::results::Lifetime;
+use super::seen::Seen;
 use crate::wire::decimal::parse_decimal;
-use crate::wire::percent;
-use std::collections::HashSet;
-use std::hash::{BuildHasher, RandomState};
+use crate::wire::{percent, word_length};
+use std::ops::Range;
 use std::time::Duration;
 
 /// A key, as [`Client::keys`](crate::Client::keys) found it.
@@ -26,10 +26,10 @@ pub struct KeyInfo {
 pub struct Listing {
     prefix: Vec<u8>,
     cursor: Option<Cursor>,
-    page: std::vec::IntoIter<KeyInfo>,
-    /// A scan may repeat keys. These are 128-bit digests of those given so far.
-    seen: HashSet<[u64; 2]>,
-    hashers: [RandomState; 2],
+    /// The latest reply, and the entries in it that have yet to be given.
+    text: Vec<u8>,
+    entries: std::vec::IntoIter<Entry>,
+    seen: Seen,
 }
 
 impl Listing {
@@ -37,23 +37,24 @@ impl Listing {
         Listing {
             prefix: prefix.into(),
             cursor: Some(Cursor::start()),
-            page: Vec::new().into_iter(),
-            seen: HashSet::new(),
-            hashers: Default::default(),
+            text: Vec::new(),
+            entries: Default::default(),
+            seen: Seen::default(),
         }
     }
 
     /// `None` at the end, and after an error.
     pub async fn next(&mut self, caller: &impl Caller) -> Result<Option<KeyInfo>, Error> {
         loop {
-            let is_new =
-                |found: &KeyInfo| self.seen.insert(self.hashers.each_ref().map(|hasher| hasher.hash_one(&found.key)));
-            if let Some(found) = self.page.find(is_new) {
-                return Ok(Some(found));
+            if let Some(entry) = self.entries.next() {
+                return Ok(Some(entry.into_info(&self.text)));
             }
             let Some(cursor) = self.cursor.take() else { return Ok(None) };
-            let (next, page) = next_page(caller, cursor, &self.prefix).await?;
-            self.page = page.into_iter();
+            let (next, text) = operations::list(caller, cursor, &self.prefix).await?;
+            let mut entries = read_entries(&text)?;
+            self.seen.remove_repeats(&mut entries, |entry| &text[entry.key.clone()]);
+            self.text = text;
+            self.entries = entries.into_iter();
             self.cursor = next;
         }
     }
@@ -74,19 +75,44 @@ pub async fn next_page(
     prefix: &[u8],
 ) -> Result<(Option<Cursor>, Vec<KeyInfo>), Error> {
     let (next, text) = operations::list(caller, from, prefix).await?;
-    Ok((next, read_page(&text).ok_or_else(|| Error::unexpected(&text))?))
+    Ok((next, read_entries(&text)?.into_iter().map(|entry| entry.into_info(&text)).collect()))
 }
 
-fn read_page(text: &[u8]) -> Option<Vec<KeyInfo>> {
-    let words: Vec<_> = text.split(|&byte| byte == b' ').filter(|word| !word.is_empty()).collect();
-    words.chunks(3).map(read_entry).collect()
+/// A key that still lies in its reply. Copying each out only as it is given lets them reuse one allocation.
+struct Entry {
+    key: Range<usize>,
+    size: usize,
+    seconds: u64,
 }
 
-fn read_entry(words: &[&[u8]]) -> Option<KeyInfo> {
-    let [key, size, seconds] = words else { return None };
-    let lifetime = match parse_decimal(seconds)? {
-        0 => Lifetime::Unlimited,
-        seconds => Lifetime::Remaining(Duration::from_secs(seconds)),
+impl Entry {
+    fn into_info(self, text: &[u8]) -> KeyInfo {
+        let lifetime = match self.seconds {
+            0 => Lifetime::Unlimited,
+            seconds => Lifetime::Remaining(Duration::from_secs(seconds)),
+        };
+        KeyInfo { key: percent::decode(&text[self.key]).expect("it has been checked"), size: self.size, lifetime }
+    }
+}
+
+fn read_entries(text: &[u8]) -> Result<Vec<Entry>, Error> {
+    let (mut entries, mut at) = (Vec::new(), 0);
+    while at < text.len() {
+        entries.push(read_entry(text, &mut at).ok_or_else(|| Error::unexpected(text))?);
+    }
+    Ok(entries)
+}
+
+/// Reads the three words from byte `at` on, and moves past them.
+fn read_entry(text: &[u8], at: &mut usize) -> Option<Entry> {
+    let mut next_word = || {
+        let word = *at..*at + word_length(text.get(*at..)?);
+        *at = word.end + 1;
+        Some(word)
     };
-    Some(KeyInfo { key: percent::decode(key)?, size: parse_decimal(size)?, lifetime })
+    let (key, size, seconds) = (next_word()?, next_word()?, next_word()?);
+    if key.is_empty() || !percent::is_valid(&text[key.clone()]) {
+        return None;
+    }
+    Some(Entry { key, size: parse_decimal(&text[size])?, seconds: parse_decimal(&text[seconds])? })
 }

@@ -4,7 +4,8 @@
 //! |---|---|
 //! | `blocking`, `pool`, `async_client` | the public [`Client`], [`Pool`] and [`AsyncClient`] |
 //! | `methods` | the methods that all three have |
-//! | `operations`, `updates`, `compute`, `keys` | what each call does, as requests to an engine |
+//! | `operations`, `updates`, `compute` | what each call does, as requests to an engine |
+//! | `keys`, `seen` | listing keys; giving none twice |
 //! | `load`, `text_file`, `dump` | storing a file's items; its lines of text; the format of a dump |
 //! | `call`, `handle` | a request on its way; the two ways to wait for it, and a new driver after a fork |
 //! | `driver`, `waiting`, `route` | the socket and the waking of callers; the sleeping; which address is in use |
@@ -28,6 +29,7 @@ mod pool;
 mod renewal;
 mod results;
 mod route;
+mod seen;
 #[cfg(test)]
 mod simulation;
 mod text_file;

@@ -110,7 +110,16 @@ pub async fn flush(caller: &impl Caller) -> Result<(), Error> {
 
 /// One step of a listing: the cursor to go on from, unless it has ended, and the rest of the reply.
 pub async fn list(caller: &impl Caller, from: Cursor, prefix: &[u8]) -> Result<(Option<Cursor>, Vec<u8>), Error> {
-    split_cursor(ask(caller, Request::query("KEYS", None, &from.with(prefix)?)).await?)
+    let lacks_scan = from.lacks_scan;
+    let words = from.with(prefix)?;
+    if !lacks_scan {
+        match ask(caller, Request::scan(&words)).await {
+            Err(Error::Unsupported) => {}
+            answer => return split_cursor(answer?),
+        }
+    }
+    let (next, keys) = split_cursor(ask(caller, Request::query("KEYS", None, &words)).await?)?;
+    Ok((next.map(|next| Cursor { lacks_scan: true, ..next }), keys))
 }
 
 pub async fn ttl(caller: &impl Caller, key: &[u8]) -> Result<Option<Lifetime>, Error> {
@@ -137,11 +146,19 @@ pub async fn max_value(caller: &impl Caller) -> Result<usize, Error> {
 }
 
 /// Where a scan goes on.
-pub struct Cursor(Vec<u8>);
+pub struct Cursor {
+    word: Vec<u8>,
+    /// The daemon has turned out not to know `SCAN`.
+    lacks_scan: bool,
+}
 
 impl Cursor {
     pub fn start() -> Cursor {
-        Cursor(b"0".into())
+        Cursor::at(b"0")
+    }
+
+    fn at(word: &[u8]) -> Cursor {
+        Cursor { word: word.into(), lacks_scan: false }
     }
 
     /// The words that ask for the next step.
@@ -149,9 +166,9 @@ impl Cursor {
         if prefix.len() > MAX_ENCODED_KEY {
             return Err(Error::InvalidPrefix);
         }
-        self.0.push(b' ');
-        percent::encode_word(prefix, &mut self.0);
-        Ok(self.0)
+        self.word.push(b' ');
+        percent::encode_word(prefix, &mut self.word);
+        Ok(self.word)
     }
 }
 
@@ -159,7 +176,7 @@ fn split_cursor(answer: Option<Vec<u8>>) -> Result<(Option<Cursor>, Vec<u8>), Er
     let answer = answer.unwrap_or_default();
     let mut words = answer.splitn(2, |&byte| byte == b' ');
     let next = words.next().filter(|next| (1..=32).contains(&next.len())).ok_or_else(|| Error::unexpected(&answer))?;
-    Ok(((next != b"0").then(|| Cursor(next.into())), words.next().unwrap_or_default().into()))
+    Ok(((next != b"0").then(|| Cursor::at(next)), words.next().unwrap_or_default().into()))
 }
 
 fn parse_count(digits: &[u8]) -> Result<u32, Error> {

@@ -66,6 +66,8 @@ pub enum Command<'a> {
     },
     /// The prefix is still percent-encoded, here and in `Purge`.
     Keys {
+        /// How long the reply may be.
+        width: usize,
         cursor: &'a [u8],
         prefix: &'a [u8],
     },

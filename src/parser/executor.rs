@@ -114,7 +114,7 @@ impl Executor<'_, '_> {
                     Status::Deleted.into()
                 });
             }
-            Command::Keys { cursor, prefix } => self.keys(tag, cursor, prefix),
+            Command::Keys { width, cursor, prefix } => self.keys(tag, width, cursor, prefix),
             Command::Purge { id, cursor, prefix } => self.purge(tag, id, cursor, prefix),
             Command::AwaitsData => self.reply.fail(tag, Failure::NoData),
             Command::Refused(failure) => self.refuse(line, failure),

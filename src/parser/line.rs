@@ -11,7 +11,7 @@
 //! #tag KEYS cursor [prefix]           #tag REMOVE client number %key [version]
 //! #tag RENEW %key token seconds       #tag COUNT client number %key +by|-by seconds
 //! #tag TIMELEFT %key                  #tag LIFETIME|LEASE client number %key seconds
-//!                                     #tag PURGE client number cursor prefix
+//! #tag SCAN bytes cursor [prefix]     #tag PURGE client number cursor prefix
 //!                                     #tag FLUSH client number
 //! ```
 
@@ -23,7 +23,7 @@ use crate::store::Delta;
 use crate::wire::batch::MAX_BATCH;
 use crate::wire::parts::{MAX_PARTS_PER_READ, MAX_PARTS_PER_SPANNED_READ};
 use crate::wire::put::PutOptions;
-use crate::wire::{BYTE_ORDER_MARK, Failure, MAX_LEASE_SECONDS, MAX_LINE_DATA};
+use crate::wire::{BYTE_ORDER_MARK, Failure, MAX_DATAGRAM, MAX_LEASE_SECONDS, MAX_LINE_DATA, MAX_TRANSFER_DATAGRAM};
 use std::time::Duration;
 
 type Parsed<T> = Result<T, Failure>;
@@ -87,9 +87,12 @@ fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Parsed<Command<'a>> {
         Ok(Command::Delete { key: words.last_key()? })
     } else if is("TTL") {
         Ok(Command::Ttl { key: words.last_key()? })
-    } else if is("KEYS") {
+    } else if is("KEYS") || is("SCAN") {
+        let width = if is("SCAN") { words.number()? } else { MAX_TRANSFER_DATAGRAM };
         let (cursor, prefix) = (words.next(), words.next());
-        words.end().map(|()| Command::Keys { cursor, prefix })
+        words.end()?;
+        let is_valid = (MAX_TRANSFER_DATAGRAM..=MAX_DATAGRAM).contains(&width);
+        if is_valid { Ok(Command::Keys { width, cursor, prefix }) } else { Err(Failure::Generic) }
     } else if is("PURGE") {
         let id = words.write_id()?;
         let cursor = words.next();

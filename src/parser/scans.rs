@@ -1,4 +1,4 @@
-//! KEYS and PURGE, each one step of a scan.
+//! KEYS, SCAN and PURGE, each one step of a scan.
 
 use super::executor::Executor;
 use super::reply::LongReply;
@@ -6,15 +6,15 @@ use super::writes::purge;
 use crate::cache::writers::WriteId;
 use crate::protocol::text::push_decimal;
 use crate::store::{ScanAction, ScanCursor};
-use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status, percent};
+use crate::wire::{Failure, Status, percent};
 
-/// What the keys of one reply may take, behind the longest tag, the status and a cursor.
-const ROOM_FOR_KEYS: usize = MAX_TRANSFER_DATAGRAM - 64;
+/// What a reply takes besides its keys: the longest tag, the status, a cursor and the line end.
+const REPLY_OVERHEAD: usize = 64;
 /// What a step costs of its datagram's budget, which bounds how many steps one datagram can cause.
 const STEP_CHARGE: usize = 128 * 1024;
 
 impl Executor<'_, '_> {
-    pub fn keys(&mut self, tag: &[u8], cursor: &[u8], prefix: &[u8]) {
+    pub fn keys(&mut self, tag: &[u8], width: usize, cursor: &[u8], prefix: &[u8]) {
         let Some((from, prefix)) = self.parse_cursor(cursor).zip(percent::decode(prefix)) else {
             return self.reply.fail(tag, Failure::Generic);
         };
@@ -34,13 +34,13 @@ impl Executor<'_, '_> {
                     push_decimal(keys, number);
                 }
             }
-            if keys.len() <= ROOM_FOR_KEYS {
+            if keys.len() <= width - REPLY_OVERHEAD {
                 return ScanAction::Keep;
             }
             keys.truncate(before);
             ScanAction::Postpone
         });
-        self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
+        self.reply.limit_datagram_size(width);
         self.reply.data(tag, Status::Ok, [self.format_cursor(next).as_bytes(), self.scratch], LongReply::Whole);
         self.reply.charge(STEP_CHARGE);
     }

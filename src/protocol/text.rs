@@ -3,6 +3,7 @@
 use crate::cache::Cache;
 use crate::sys::find_newline;
 pub use crate::wire::decimal::{parse_decimal, push_decimal};
+pub use crate::wire::word_length;
 
 /// The first whole line without its `\n` or `\r\n`, and what follows it.
 #[inline]
@@ -107,22 +108,6 @@ impl Lookahead {
             self.left = rest.len().saturating_sub(PREFETCH_WINDOW);
         }
     }
-}
-
-/// How many bytes come before the first space or control character. It looks at eight at a time.
-#[inline(always)]
-pub fn word_length(bytes: &[u8]) -> usize {
-    const ONES: u64 = u64::MAX / 255;
-    let (words, tail) = bytes.as_chunks::<8>();
-    for (index, word) in words.iter().enumerate() {
-        let word = u64::from_le_bytes(*word);
-        // The lowest byte below 0x21 borrows in the subtraction, which sets its top bit.
-        let ends = word.wrapping_sub(ONES * 0x21) & !word & (ONES * 0x80);
-        if ends != 0 {
-            return index * 8 + ends.trailing_zeros() as usize / 8;
-        }
-    }
-    words.len() * 8 + tail.iter().take_while(|&&byte| byte > b' ').count()
 }
 
 #[cfg(test)]

@@ -1,5 +1,11 @@
 //! CRC-32, as zlib computes it, sixteen bytes at a time.
 
+use crate::sys::clmul;
+
+/// x^160 and x^96 modulo the polynomial, reflected and doubled. They move the halves of a chunk on by sixteen bytes.
+/// See "Fast CRC Computation for Generic Polynomials Using PCLMULQDQ Instruction" (Gopal and others, 2009).
+const FOLD_FACTORS: [u64; 2] = [0x1_7519_97d0, 0x0_ccaa_009e];
+
 /// `TABLES[n][byte]` is the effect of `byte` when `n` more bytes follow it.
 static TABLES: [[u32; 256]; 16] = {
     let mut tables = [[0; 256]; 16];
@@ -18,6 +24,15 @@ static TABLES: [[u32; 256]; 16] = {
 
 /// The checksum of `bytes`, going on from the checksum `start`.
 pub fn crc32(start: u32, bytes: &[u8]) -> u32 {
+    if let ([first, chunks @ ..], tail) = bytes.as_chunks::<16>()
+        && let Some(folded) = clmul::fold(u128::from_le_bytes(*first) ^ u128::from(!start), chunks, FOLD_FACTORS)
+    {
+        return by_tables(by_tables(!0, &folded.to_le_bytes()), tail);
+    }
+    by_tables(start, bytes)
+}
+
+fn by_tables(start: u32, bytes: &[u8]) -> u32 {
     let (chunks, tail) = bytes.as_chunks::<16>();
     let crc = chunks.iter().fold(!start, |crc, chunk| {
         let mixed = (u128::from_le_bytes(*chunk) ^ u128::from(crc)).to_le_bytes();
@@ -28,12 +43,21 @@ pub fn crc32(start: u32, bytes: &[u8]) -> u32 {
 
 #[cfg(test)]
 mod tests {
-    use super::crc32;
+    use super::{by_tables, crc32};
 
     #[test]
     fn agrees_with_zlib() {
         assert_eq!(crc32(0, b"123456789"), 0xcbf4_3926);
         assert_eq!(crc32(0, b"The quick brown fox jumps over the lazy dog"), 0x414f_a339);
         assert_eq!(crc32(crc32(0, b"The"), b" quick brown fox jumps over the lazy dog"), 0x414f_a339);
+    }
+
+    #[test]
+    fn folding_agrees_with_the_tables() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for length in (0..200).chain([300_000]) {
+            let (start, bytes) = (random.u32(..), Vec::from_iter((0..length).map(|_| random.u8(..))));
+            assert_eq!(crc32(start, &bytes), by_tables(start, &bytes), "{length} bytes");
+        }
     }
 }

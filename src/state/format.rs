@@ -5,7 +5,7 @@ use super::blocks::{self, Block};
 use super::long_values::LongValue;
 use super::{record, writers};
 use crate::cache::Shared;
-use crate::cache::snapshot::{AllShards, RankTotals, RankedLength};
+use crate::cache::snapshot::{AllShards, RESTORE_GROUP, RankTotals, RankedLength};
 use crate::store::{RANKS, Time};
 use crate::sys::random;
 use std::io::{self, Read, Seek, Write};
@@ -227,12 +227,20 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
         // What a failing disk keeps back is lost like any other damage.
         match blocks::read(file, &mut buffer, summary.salt).unwrap_or(Block::End) {
             Block::Whole { kind: ITEMS, mut body } => {
-                let mut records: Vec<_> = std::iter::from_fn(|| record::decode(&mut body)).collect();
-                let count = records.len();
-                records.retain(|record| record.value.bytes().len() <= max_value);
-                shards.restore(&records);
-                items += count as u64;
-                too_large += (count - records.len()) as u64;
+                let mut group = Vec::with_capacity(RESTORE_GROUP);
+                while let Some(record) = record::decode(&mut body) {
+                    items += 1;
+                    if record.value.bytes().len() > max_value {
+                        too_large += 1;
+                    } else {
+                        group.push(record);
+                    }
+                    if group.len() == RESTORE_GROUP {
+                        shards.restore(&group);
+                        group.clear();
+                    }
+                }
+                shards.restore(&group);
             }
             Block::Whole { kind: LONG_ITEM, body } => {
                 drop(unfinished);

@@ -32,7 +32,7 @@ mod writers;
 use crate::cache::Shared;
 use crate::cache::snapshot::AllShards;
 use crate::store::Time;
-use crate::sys::elapsed;
+use crate::sys::{elapsed, fill_in_bulk};
 use age::Timestamp;
 use format::Loaded;
 use std::fs::{self, File, TryLockError};
@@ -83,8 +83,8 @@ impl StateFile {
             let mut state = StateFile::lock(follow_links(path))?;
             let loaded = match &mut state.existing {
                 Some(existing) => {
-                    let loaded =
-                        format::load(&mut ProgressFile::new(&existing.file, extend_timeout), shared, now, max_age)?;
+                    let mut file = ProgressFile::new(&existing.file, extend_timeout);
+                    let loaded = fill_in_bulk(|| format::load(&mut file, shared, now, max_age))?;
                     existing.is_newer = matches!(loaded, Loaded::Newer(_));
                     loaded
                 }

@@ -8,7 +8,7 @@ use super::hash::Hash;
 use super::table::SLOT_BYTES;
 
 /// Keys whose misses overlap: about as many as a core can have pending.
-const GROUP: usize = 32;
+const GROUP: usize = 16;
 /// These reach every cache line of an item of up to 97 bytes, and start the processor on a longer one.
 const ITEM_OFFSETS: [usize; 3] = [0, 48, 96];
 
@@ -28,9 +28,10 @@ impl TableAddress {
 }
 
 impl Store {
-    /// The address where a search for `hash` begins.
-    pub fn first_slot(&self, hash: Hash) -> *const u8 {
-        self.table.first_slot(hash)
+    /// The address of the slot where an insertion of `hash` has got to after `probes` probes.
+    #[inline]
+    pub fn slot_to_fill(&self, hash: Hash, probes: usize) -> *const u8 {
+        self.table.slot_to_fill(hash, probes)
     }
 
     /// Gets ready for lookups of `hashes`, by showing `fetch` the addresses that they will read.

@@ -12,10 +12,12 @@ use super::heap::Location;
 use super::{Item, Store};
 use std::time::Duration;
 
-/// A step looks at this many slots: about 50 microseconds.
+/// A step looks at this many slots: about a tenth of a millisecond.
 const STEP_SLOTS: usize = 2048;
 /// Slots whose items are fetched from memory together.
-const GROUP: usize = 32;
+const GROUP: usize = 64;
+/// A key is likely to end within this many bytes of its item's start, which may be in the next cache line.
+const USUAL_KEY_END: usize = 32;
 /// What a slot counts as, in bytes of work.
 const SLOT_WORK: u64 = 32;
 /// A scan that has not taken a step for this long no longer keeps the table from shrinking.
@@ -80,15 +82,20 @@ impl Store {
         let (start, length) = (slot, self.table.slots_of(generation)?);
         let end = length.min(start + STEP_SLOTS);
         while slot < end {
-            if (slot - start).is_multiple_of(GROUP) {
-                let coming = (slot..end.min(slot + GROUP)).filter_map(|slot| self.table.entry(generation, slot));
-                for location in coming {
-                    fetch(self.heap.bytes_at(location).as_ptr());
-                }
+            let group = slot..end.min(slot + GROUP);
+            let mut entries = [(0, Location(0)); GROUP];
+            let count = self.table.entries(generation, group.clone(), &mut entries);
+            for &(_, location) in &entries[..count] {
+                let item = self.heap.bytes_at(location).as_ptr();
+                fetch(item);
+                fetch(item.wrapping_add(USUAL_KEY_END));
             }
-            match self.table.entry(generation, slot).map(|location| self.visit_item(location, &mut visit)) {
-                Some(ScanAction::Postpone) => break,
-                _ => slot += 1,
+            let postponed = entries[..count]
+                .iter()
+                .find(|&&(_, location)| self.visit_item(location, &mut visit) == ScanAction::Postpone);
+            slot = postponed.map_or(group.end, |&(slot, _)| slot);
+            if postponed.is_some() {
+                break;
             }
         }
         self.work += SLOT_WORK * (1 + slot - start) as u64;

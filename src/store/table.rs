@@ -9,6 +9,7 @@
 
 use super::hash::Hash;
 use super::heap::Location;
+use std::ops::Range;
 
 /// The table resizes rather than fill beyond this.
 pub const MAX_LOAD_PERCENT: usize = 70;
@@ -165,7 +166,7 @@ impl Table {
         !self.old.0.is_empty()
     }
 
-    pub fn addresses(&self) -> std::ops::Range<usize> {
+    pub fn addresses(&self) -> Range<usize> {
         let slots = self.current.0.as_ptr_range();
         slots.start.addr()..slots.end.addr()
     }
@@ -184,9 +185,17 @@ impl Table {
         found.map(|(_, location)| location)
     }
 
-    /// The address of the slot where a search for `hash` begins.
-    pub fn first_slot(&self, hash: Hash) -> *const u8 {
-        self.current.0[hash.scale(self.slots())..].as_ptr().cast()
+    /// The address of the first vacant slot for `hash`, or of the next to try once `most` have been found taken.
+    #[inline]
+    pub fn slot_to_fill(&self, hash: Hash, most: usize) -> *const u8 {
+        let slots = &self.current.0;
+        let mut index = hash.scale(slots.len());
+        for _ in 0..most {
+            if slots[index] & TAG != 0 {
+                index = advance(index, step(hash, slots.len()), slots.len());
+            }
+        }
+        slots[index..].as_ptr().cast()
     }
 
     /// Guesses where each hash's item is. All searches take each probe together, so their cache misses overlap.
@@ -248,9 +257,16 @@ impl Table {
         Some(self.array(generation).len()).filter(|&slots| slots > 0)
     }
 
+    /// Fills the start of `entries` with the slots of `range` that are in use, and returns how many those are.
     #[inline]
-    pub fn entry(&self, generation: u16, index: usize) -> Option<Location> {
-        self.array(generation).get(index).filter(|&slot| slot & TAG != 0).map(|slot| Location(slot & LOCATION))
+    pub fn entries(&self, generation: u16, range: Range<usize>, entries: &mut [(usize, Location)]) -> usize {
+        let mut count = 0;
+        for (index, slot) in range.clone().zip(&self.array(generation)[range]) {
+            // With no branch, since the processor would guess half of them wrong.
+            entries[count] = (index, Location(slot & LOCATION));
+            count += usize::from(slot & TAG != 0);
+        }
+        count
     }
 
     fn array(&self, generation: u16) -> &[u64] {

@@ -4,9 +4,10 @@
 //! twice. A block mapped on its own is gone when it is freed, and can ask for huge pages.
 //!
 //! The first touch of a huge page can take milliseconds. So memory starts in small pages, and the kernel's
-//! khugepaged joins them later.
+//! khugepaged joins them later. The exception is [`fill_in_bulk`].
 
 use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
 use std::ptr::null_mut;
 
 /// The size of the store's smallest segment.
@@ -16,6 +17,19 @@ const PAGE: usize = 4096;
 
 /// The system's allocator for small blocks, and mmap(2) for large ones.
 pub struct Allocator;
+
+thread_local! {
+    static IS_FILLING_IN_BULK: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs `fill`, which writes all the memory that it allocates while no request can be waiting. It gets huge pages at
+/// once, and the small pages of a segment in one call, which saves most of its page faults.
+pub fn fill_in_bulk<T>(fill: impl FnOnce() -> T) -> T {
+    IS_FILLING_IN_BULK.set(true);
+    let result = fill();
+    IS_FILLING_IN_BULK.set(false);
+    result
+}
 
 fn is_mapped(size: usize, align: usize) -> bool {
     size >= MAPPED_FROM && align <= PAGE
@@ -29,13 +43,19 @@ fn map(size: usize) -> *mut u8 {
     if block == libc::MAP_FAILED {
         return null_mut();
     }
-    if size == HUGE_PAGE {
+    // Those are the sizes of segments, which are about to be filled. Neighbours can share a huge page.
+    let is_segment = size.is_power_of_two() && size <= HUGE_PAGE;
+    let is_bulk = IS_FILLING_IN_BULK.get();
+    if size == HUGE_PAGE && !is_bulk {
         // SAFETY: the mapping is new, writable and zero. With one small page in place, no fault brings a huge one.
         unsafe { block.cast::<u8>().write_volatile(0) };
     }
-    // Those are the sizes of segments, which are about to be filled. Neighbours can share a huge page.
-    if size.is_power_of_two() && size <= HUGE_PAGE {
+    if is_segment || is_bulk {
         super::advise_huge_pages(block.addr()..block.addr() + size);
+    }
+    if is_segment && is_bulk {
+        // SAFETY: this changes no contents. If it fails, as before Linux 5.14, the pages come as they are touched.
+        unsafe { libc::madvise(block, size, libc::MADV_POPULATE_WRITE) };
     }
     block.cast()
 }

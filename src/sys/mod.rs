@@ -12,13 +12,14 @@
 //! | `linux`, `not_linux` | the calls that only Linux has; what other systems answer instead |
 //! | `signals`, `alarm`, `fork` | SIGTERM and the like; interrupting a call that waits; noticing a fork |
 //! | `process`, `resources`, `allocator` | descriptors and CPU time; memory limits; mapping large blocks |
-//! | `stderr` | writing the log without waiting |
+//! | `stderr`, `clmul` | writing the log without waiting; the processor's help with checksums |
 #![allow(unsafe_code)]
 
 mod address;
 #[cfg(target_os = "linux")]
 mod allocator;
 pub mod client_socket;
+pub mod clmul;
 pub mod fork;
 #[cfg_attr(not(target_os = "linux"), path = "not_linux.rs")]
 mod linux;
@@ -45,12 +46,18 @@ pub mod stderr;
 pub mod unix;
 
 #[cfg(target_os = "linux")]
-pub use allocator::Allocator;
+pub use allocator::{Allocator, fill_in_bulk};
 #[cfg(not(target_os = "linux"))]
 pub use std::alloc::System as Allocator;
 
 use std::io;
 use std::time::Duration;
+
+/// Runs `fill`. Only Linux has a quicker way to get much memory.
+#[cfg(not(target_os = "linux"))]
+pub fn fill_in_bulk<T>(fill: impl FnOnce() -> T) -> T {
+    fill()
+}
 
 /// For open(2): follow no link, and do not wait for the other end of a pipe.
 pub const OPEN_PLAIN_FILE: i32 = libc::O_NOFOLLOW | libc::O_NONBLOCK;

@@ -92,9 +92,19 @@ impl RecvBatch {
     }
 }
 
+/// Room for the headers of one send. It is kept, since zeroing it each time would clear much of the processor's cache.
+struct SendBatch {
+    storages: [MessageStorage; BATCH],
+    headers: [Header; BATCH],
+}
+
+// SAFETY: its pointers are set anew for each send, and only the kernel follows them, during that call.
+unsafe impl Send for SendBatch {}
+
 /// A bound UDP socket.
 pub struct Socket {
     socket: UdpSocket,
+    send_batch: Box<SendBatch>,
     uses_mmsg: bool,
     uses_gso: bool,
     queue_size: usize,
@@ -130,6 +140,7 @@ impl Socket {
         let may_have_early_drops = !has_lost_none && socket.peek_from(&mut [0]).is_ok();
         Ok(Socket {
             socket,
+            send_batch: Box::new(SendBatch { storages: [MessageStorage::EMPTY; _], headers: [Header::EMPTY; _] }),
             uses_mmsg,
             uses_gso,
             queue_size,
@@ -212,13 +223,12 @@ impl Socket {
     pub fn send(&mut self, bytes: &[u8], mut datagrams: &[Outgoing], lost: &mut impl FnMut(&Outgoing, io::Error)) {
         // How many of the first datagrams must go unsegmented, having failed otherwise.
         let mut singly = 0_usize;
-        let mut storages = [MessageStorage::EMPTY; BATCH];
-        let mut headers = [Header::EMPTY; BATCH];
         while !datagrams.is_empty() {
+            let SendBatch { storages, headers } = &mut *self.send_batch;
             let mut runs = [0; BATCH];
             let mut count = 0;
             let mut taken = 0;
-            for (storage, header) in storages.iter_mut().zip(&mut headers) {
+            for (storage, header) in storages.iter_mut().zip(&mut *headers) {
                 let Some(first) = datagrams.get(taken) else { break };
                 let run = if self.uses_gso && taken >= singly { segmentable_run(&datagrams[taken..]) } else { 1 };
                 let range = first.range.start..datagrams[taken + run - 1].range.end;

@@ -1,8 +1,13 @@
 //! Keys of any bytes as one word: `%` and two hex digits stand for a byte, as in a URI.
 
+#[inline]
 pub fn encode(bytes: &[u8], out: &mut Vec<u8>, is_plain: impl Fn(u8) -> bool) {
+    let stays = |byte: u8| (byte != b'%') & is_plain(byte);
+    if !any_byte(bytes, |byte| !stays(byte)) {
+        return out.extend_from_slice(bytes);
+    }
     for &byte in bytes {
-        if byte != b'%' && is_plain(byte) {
+        if stays(byte) {
             out.push(byte);
         } else {
             out.extend([b'%', hex(byte >> 4), hex(byte & 15)]);
@@ -17,12 +22,36 @@ pub fn encode_word(bytes: &[u8], out: &mut Vec<u8>) {
 
 /// `None` if a `%` lacks its digits.
 pub fn decode(mut word: &[u8]) -> Option<Vec<u8>> {
+    if !has_escapes(word) {
+        return Some(word.to_vec());
+    }
     let mut bytes = Vec::with_capacity(word.len());
     while let Some(&byte) = word.split_off_first() {
         let mut digit = || char::from(*word.split_off_first()?).to_digit(16);
         bytes.push(if byte == b'%' { (digit()? << 4 | digit()?) as u8 } else { byte });
     }
     Some(bytes)
+}
+
+/// Whether [`decode`] takes it.
+#[inline]
+pub fn is_valid(word: &[u8]) -> bool {
+    !has_escapes(word) || decode(word).is_some()
+}
+
+#[inline]
+fn has_escapes(word: &[u8]) -> bool {
+    any_byte(word, |byte| byte == b'%')
+}
+
+/// As `Iterator::any`, but sixteen bytes at a time, which the compiler turns into a few instructions.
+#[inline]
+fn any_byte(bytes: &[u8], is_match: impl Fn(u8) -> bool) -> bool {
+    let any_of = |chunk: &[u8; 16]| chunk.iter().fold(false, |any, &byte| any | is_match(byte));
+    match bytes.last_chunk() {
+        Some(last) => bytes.as_chunks().0.iter().any(any_of) || any_of(last),
+        None => bytes.iter().any(|&byte| is_match(byte)),
+    }
 }
 
 fn hex(digit: u8) -> u8 {

@@ -1,7 +1,7 @@
 //! `ducky keys`, `dump` and `del --prefix`, which scan for a prefix.
 
 use super::error::CliError;
-use super::escapes::escape;
+use super::escapes::{escape, is_plain};
 use super::progress::{self, CLEAR_LINE, REDRAW_INTERVAL, warn, write_stderr};
 use crate::client::call::{Call, Caller, finish};
 use crate::client::dump::{FIRST_LINE, LAST_LINE, write_item};
@@ -21,7 +21,8 @@ pub fn keys(client: &mut Client, prefix: &[u8], long: bool, null: bool, out: &mu
         let KeyInfo { key, size, lifetime } = found?;
         is_empty = false;
         // No program's argument can hold a NUL.
-        out.write_all(&if null && !key.contains(&0) { key } else { escape(&key).into_bytes() })?;
+        let needs_no_escape = is_plain(&key) || (null && !key.contains(&0));
+        out.write_all(&if needs_no_escape { key } else { escape(&key).into_bytes() })?;
         if long {
             write!(out, "\t{size}\t{}", seconds(lifetime))?;
         }

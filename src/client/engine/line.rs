@@ -1,9 +1,14 @@
 //! A request of one line that has an answer of one line.
 
+use super::datagrams::push_numbers;
 use super::reply::Reply;
-use super::task::{Event, Round};
+use super::task::{Event, Round, SMALL_PARTS};
 use crate::client::error::Error;
+use crate::wire::parts::PART_SIZE;
 use crate::wire::{Failure, Status};
+
+/// About what one step of a scan finds, and few enough bytes for a small call's share of the receive buffer.
+const MAX_SCAN_REPLY: usize = SMALL_PARTS * PART_SIZE;
 
 pub struct Line {
     verb: &'static str,
@@ -14,13 +19,20 @@ pub struct Line {
     is_heavy: bool,
     /// An older daemon does not know its verb.
     pub is_recent: bool,
+    /// Its first word says how long a reply the path takes.
+    pub names_width: bool,
     pub is_sent: bool,
 }
 
 impl Line {
     pub fn new(verb: &'static str, key: Option<&[u8]>, words: &[u8], is_numbered: bool) -> Line {
         let words = [key.unwrap_or_default(), words].concat();
-        Line { verb, is_numbered, words, is_heavy: key.is_none(), is_recent: false, is_sent: false }
+        Line { verb, is_numbered, words, is_heavy: key.is_none(), is_recent: false, names_width: false, is_sent: false }
+    }
+
+    /// How many parts its reply counts as.
+    pub fn parts(&self) -> usize {
+        if self.names_width { SMALL_PARTS } else { 1 }
     }
 
     pub fn send(&mut self, round: &mut Round) {
@@ -30,6 +42,9 @@ impl Line {
             out.extend_from_slice(self.verb.as_bytes());
             if self.is_numbered {
                 round.write_id.write_to(out);
+            }
+            if self.names_width {
+                push_numbers(out, &[round.shape.datagram_bytes.min(MAX_SCAN_REPLY) as u64]);
             }
             if !self.words.is_empty() {
                 out.push(b' ');

@@ -106,7 +106,15 @@ impl Request {
         Request { task: Task::Line(Line::new(verb, key, words, false)), scope: None }
     }
 
-    /// The same for a numbered write. One with no key goes after all earlier writes, and before all later ones.
+    /// A step of a listing, with as long a reply as the path takes. An older daemon knows only the query `KEYS`.
+    pub fn scan(words: &[u8]) -> Request {
+        let mut line = Line::new("SCAN", None, words, false);
+        line.is_recent = true;
+        line.names_width = true;
+        Request { task: Task::Line(line), scope: None }
+    }
+
+    /// A numbered write of one line. One with no key goes after all earlier writes, and before all later ones.
     pub fn write(verb: &'static str, key: Option<&[u8]>, words: &[u8]) -> Request {
         let scope = key.map_or(Scope::AnyKey, |key| Scope::Keys(vec![digest(key)]));
         Request { task: Task::Line(Line::new(verb, key, words, true)), scope: Some(scope) }
@@ -153,7 +161,7 @@ impl Task {
         match self {
             Task::Read(read) => read.wanted(),
             Task::Put(put) => put.wanted(),
-            Task::Line(line) => usize::from(!line.is_sent),
+            Task::Line(line) => usize::from(!line.is_sent) * line.parts(),
         }
     }
 
@@ -162,7 +170,7 @@ impl Task {
         match self {
             Task::Read(read) => read.awaited(),
             Task::Put(put) => put.awaited(),
-            Task::Line(line) => usize::from(line.is_sent),
+            Task::Line(line) => usize::from(line.is_sent) * line.parts(),
         }
     }
 
