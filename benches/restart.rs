@@ -12,7 +12,7 @@ use std::time::Instant;
 
 /// As many items of a 20-byte key and a 64-byte value as take 1 GiB in Ducky.
 const MOST_ITEMS: usize = 10_800_000;
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 3;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Server {

@@ -52,7 +52,7 @@
 //! - Work that grows with the cache (resizing, eviction, expiry, flushing) is done a step at a time.
 //! - A turn of a loop gives each ready socket about a millisecond, and spends nothing on idle connections.
 //! - With several threads the cache is split into shards by key. A loop holds one shard's lock at a time.
-//! - The only global state is the signal flags, the count of forks and the count of dropped log lines.
+//! - The only global state is the signal flags, the counts of forks and of dropped log lines, and the allocator's mode.
 
 mod cache;
 #[cfg(feature = "cli")]

@@ -7,6 +7,8 @@ use std::sync::MutexGuard;
 
 /// How many items are restored together, so that the cache misses of their slots overlap.
 pub const RESTORE_GROUP: usize = 64;
+/// Nearly all insertions find a vacant slot within this many probes.
+const PROBES_AHEAD: usize = 3;
 
 /// How many items there are of one rank, and about how much memory they take.
 #[derive(Clone, Copy, Default)]
@@ -124,7 +126,7 @@ impl<'a> AllShards<'a> {
                 to_skip => *to_skip -= 1,
             }
         }
-        for probe in 0..2 {
+        for probe in 0..PROBES_AHEAD {
             for &(hash, _) in &kept {
                 prefetch(self.stores[self.shards.index_by(hash)].slot_to_fill(hash, probe));
             }

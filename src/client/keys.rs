@@ -5,8 +5,9 @@ use super::error::Error;
 use super::operations::{self, Cursor};
 use super::results::Lifetime;
 use super::seen::Seen;
+use crate::wire::bytes::word_length;
 use crate::wire::decimal::parse_decimal;
-use crate::wire::{percent, word_length};
+use crate::wire::percent;
 use std::ops::Range;
 use std::time::Duration;
 

@@ -2,7 +2,7 @@
 //!
 //! It is no `HashSet`, which cannot prefetch: with millions of keys, a listing would mostly wait for memory.
 
-use crate::sys::prefetch;
+use crate::sys::{fill_in_bulk, prefetch};
 use std::hash::{BuildHasher, Hasher, RandomState};
 
 const MIN_SLOTS: usize = 64;
@@ -67,8 +67,8 @@ impl Seen {
         if needed <= self.slots.len() {
             return;
         }
+        let mut slots = fill_in_bulk(|| Vec::with_capacity(needed.next_power_of_two()));
         // Writing the zeros maps each page once. Reading them first would map it twice.
-        let mut slots = Vec::with_capacity(needed.next_power_of_two());
         slots.resize(needed.next_power_of_two(), std::hint::black_box(0));
         self.len = 0;
         for digest in std::mem::replace(&mut self.slots, slots).into_iter().filter(|&digest| digest != 0) {

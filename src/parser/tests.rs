@@ -347,7 +347,31 @@ fn only_local_senders_list_keys_and_one_datagram_causes_few_steps() {
     let mut bench = Bench::new();
     assert_eq!(bench.ask("#t KEYS 0\n".repeat(1_000)), "#t 200 OK 0\n".repeat(16) + "#t " + CANNOT_SEND);
     bench.become_remote();
-    bench.check(&[("#t KEYS 0", "#t 511 ERR_NO_LISTING see --listing\n")]);
+    bench.check(&["#t KEYS 0", "#t SCAN 9000 0"].map(|line| (line, "#t 511 ERR_NO_LISTING see --listing\n")));
+}
+
+#[test]
+fn a_scan_lists_every_key_in_replies_no_longer_than_it_names() {
+    let mut bench = Bench::new();
+    let mut keys: Vec<_> = (0..5_000).map(|number| format!("{number:0width$}", width = 4 + number % 90)).collect();
+    for key in &keys {
+        bench.check(&[(&format!("SET {key} v"), CREATED)]);
+    }
+    keys.sort();
+    for width in [MAX_TRANSFER_DATAGRAM, 9_000, MAX_DATAGRAM] {
+        let (mut cursor, mut listed, mut longest) = (String::from("0"), Vec::new(), 0);
+        while cursor != "0" || longest == 0 {
+            let [reply] = &bench.datagrams(format!("#0123456789abcdef SCAN {width} {cursor}"))[..] else { panic!() };
+            let mut words = str::from_utf8(reply).unwrap().split_whitespace().skip(3).map(String::from);
+            cursor = words.next().unwrap();
+            listed.extend(words.step_by(3));
+            longest = longest.max(reply.len());
+        }
+        listed.sort();
+        assert!(listed == keys && (width / 2..=width).contains(&longest), "{longest} of {width} bytes");
+    }
+    let malformed = ["#t SCAN", "#t SCAN 0", "#t SCAN 1231 0", "#t SCAN 65508 0", "#t SCAN 9000", "#t SCAN 9000 x"];
+    bench.check(&malformed.map(|line| (line, "#t 500 ERR_GENERIC_ERROR\n")));
 }
 
 #[test]

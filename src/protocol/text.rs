@@ -2,8 +2,8 @@
 
 use crate::cache::Cache;
 use crate::sys::find_newline;
+pub use crate::wire::bytes::word_length;
 pub use crate::wire::decimal::{parse_decimal, push_decimal};
-pub use crate::wire::word_length;
 
 /// The first whole line without its `\n` or `\r\n`, and what follows it.
 #[inline]

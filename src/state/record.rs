@@ -46,12 +46,12 @@ pub fn decode<'a>(bytes: &mut &'a [u8]) -> Option<SavedItem<'a>> {
 #[inline]
 pub fn decode_without_value<'a>(bytes: &mut &'a [u8]) -> Option<(SavedItem<'a>, usize)> {
     let [rank, state, present, key_length, length @ ..]: [u8; 8] = bytes.split_off(..8)?.try_into().ok()?;
-    let mut fields = [None; 5];
-    for (_, field) in fields.iter_mut().enumerate().filter(|(index, _)| present >> index & 1 == 1) {
-        *field = Some(u64::from_le_bytes(bytes.split_off(..8)?.try_into().ok()?));
-    }
+    let mut field = |index: u8| match present >> index & 1 {
+        0 => Some(None),
+        _ => Some(Some(u64::from_le_bytes(bytes.split_off(..8)?.try_into().ok()?))),
+    };
+    let (expires, flags, cas, explicit_cas, accessed) = (field(0)?, field(1)?, field(2)?, field(3)?, field(4)?);
     let key = bytes.split_off(..key_length.into())?;
-    let [expires, flags, cas, explicit_cas, accessed] = fields;
     let has = |bit| state & bit != 0;
     let meta = Meta {
         expires: expires.map_or(Time::NEVER, Time),

@@ -95,6 +95,7 @@ impl Store {
         self.table.is_full() || (cost > 0 && self.free_bytes() < cost + self.heap.segment_size())
     }
 
+    #[inline]
     pub(super) fn is_low_on_memory(&self) -> bool {
         self.free_bytes() < self.headroom() + self.bytes_wanted_to_shrink()
     }

@@ -443,6 +443,12 @@ impl Store {
         if !self.make_room(queue, size) {
             return self.note_unstored();
         }
+        self.append(hash, vacated, queue, slices, expires);
+    }
+
+    /// Adds an item for which there is room.
+    #[inline]
+    fn append(&mut self, hash: Hash, vacated: VacatedSlot, queue: Queue, slices: [&[u8]; 3], expires: Time) {
         let location = self.heap.append(queue, slices);
         self.table.insert(hash, location, vacated);
         self.note_expiry(location, expires);

@@ -3,6 +3,7 @@
 use super::hash::Hash;
 use super::heap::Queue;
 use super::item::Usage;
+use super::table::VacatedSlot;
 use super::{ALWAYS_HAS_CAS_ABOVE, Meta, Store, Value};
 
 /// Each count of hits is a rank, in the small queue and then in the main one.
@@ -42,6 +43,7 @@ impl Store {
     }
 
     /// Stores an item whose key has `hash`, unless it has expired or the key is there.
+    #[inline]
     pub fn restore(&mut self, hash: Hash, &SavedItem { key, value, mut meta, fetched, rank }: &SavedItem) {
         if meta.expires <= self.now || self.locate(hash, key).is_some() {
             return;
@@ -53,9 +55,22 @@ impl Store {
         let header = self.header(key, value.bytes().len(), &meta, usage.with_hits(rank % RANKS_PER_QUEUE));
         let queue = if rank < RANKS_PER_QUEUE { Queue::Small } else { Queue::Main };
         if self.is_large(value.bytes().len()) {
-            self.insert_large(hash, None, queue, [header.bytes(), key], value);
-        } else {
-            self.insert(hash, None, queue, [header.bytes(), key, value.bytes()], meta.expires);
+            return self.insert_large(hash, None, queue, [header.bytes(), key], value);
         }
+        let slices = [header.bytes(), key, value.bytes()];
+        if self.has_room_at_hand(queue, slices.iter().map(|slice| slice.len()).sum()) {
+            self.append(hash, VacatedSlot::default(), queue, slices, meta.expires);
+        } else {
+            self.insert(hash, None, queue, slices, meta.expires);
+        }
+    }
+
+    /// Whether an item needs no new segment, eviction or resize. A load has no garbage to compact or give back.
+    #[inline]
+    fn has_room_at_hand(&self, queue: Queue, size: usize) -> bool {
+        self.heap.cost(queue, size) == 0
+            && !self.table.is_nearly_full()
+            && !self.table.is_resizing()
+            && !self.is_low_on_memory()
     }
 }

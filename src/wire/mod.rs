@@ -2,6 +2,7 @@
 
 pub mod auth;
 pub mod batch;
+pub mod bytes;
 pub mod decimal;
 pub mod parts;
 pub mod percent;
@@ -34,19 +35,3 @@ pub const WRITE_WINDOW: Duration = Duration::from_secs(60);
 
 /// May come before a line's first word.
 pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
-
-/// How many bytes come before the first space or control character. It looks at eight at a time.
-#[inline(always)]
-pub fn word_length(bytes: &[u8]) -> usize {
-    const ONES: u64 = u64::MAX / 255;
-    let (words, tail) = bytes.as_chunks::<8>();
-    for (index, word) in words.iter().enumerate() {
-        let word = u64::from_le_bytes(*word);
-        // The lowest byte below 0x21 borrows in the subtraction, which sets its top bit.
-        let ends = word.wrapping_sub(ONES * 0x21) & !word & (ONES * 0x80);
-        if ends != 0 {
-            return index * 8 + ends.trailing_zeros() as usize / 8;
-        }
-    }
-    words.len() * 8 + tail.iter().take_while(|&&byte| byte > b' ').count()
-}

@@ -1,5 +1,7 @@
 //! Keys of any bytes as one word: `%` and two hex digits stand for a byte, as in a URI.
 
+use super::bytes::any_byte;
+
 #[inline]
 pub fn encode(bytes: &[u8], out: &mut Vec<u8>, is_plain: impl Fn(u8) -> bool) {
     let stays = |byte: u8| (byte != b'%') & is_plain(byte);
@@ -42,16 +44,6 @@ pub fn is_valid(word: &[u8]) -> bool {
 #[inline]
 fn has_escapes(word: &[u8]) -> bool {
     any_byte(word, |byte| byte == b'%')
-}
-
-/// As `Iterator::any`, but sixteen bytes at a time, which the compiler turns into a few instructions.
-#[inline]
-fn any_byte(bytes: &[u8], is_match: impl Fn(u8) -> bool) -> bool {
-    let any_of = |chunk: &[u8; 16]| chunk.iter().fold(false, |any, &byte| any | is_match(byte));
-    match bytes.last_chunk() {
-        Some(last) => bytes.as_chunks().0.iter().any(any_of) || any_of(last),
-        None => bytes.iter().any(|&byte| is_match(byte)),
-    }
 }
 
 fn hex(digit: u8) -> u8 {

@@ -1,4 +1,5 @@
-//! The subcommands against a mock of release 0.2.0, which has no counters, leases, spans, options or passwords.
+//! The subcommands against a mock of release 0.2.0, which has no counters, leases, spans, options, `SCAN` or
+//! passwords.
 
 use crate::cli::*;
 use crate::support::*;
@@ -16,7 +17,8 @@ fn answer(datagram: &str) -> String {
             ["READ", "k", _, _] => "203 PART 0 1 0\nv",
             ["TTL", "k"] => "200 OK -1",
             ["READ", _, _, _] | ["TTL", _] | ["ERASE", _, _, _] => "508 ERR_NO_DATA",
-            ["KEYS", ..] => "200 OK 0 k 1 0",
+            ["KEYS", "0", ..] => "200 OK 5",
+            ["KEYS", "5", ..] => "200 OK 0 k 1 0",
             ["STATS"] => "200 OK version=0.2.0 items=1",
             _ => "503 ERR_COMMAND_NOT_RECOGNIZED",
         };

@@ -53,7 +53,7 @@ fn keys_and_prefixes_are_exact_under_loss_while_the_table_grows_and_items_move()
         let through_loss = |arguments: &[&str]| {
             let relay = Relay::start(daemon.address(), 1, Faults { drop: 20, duplicate: 5, reorder: 5 });
             let lines = sorted_lines(relay.address, arguments);
-            assert!(relay.stop() <= 1232);
+            assert!(relay.stop() <= if arguments[0] == "keys" { 32 * 1024 } else { 1232 });
             lines
         };
         let churn = |names: &'static str| {

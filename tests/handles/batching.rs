@@ -97,3 +97,16 @@ fn shared_datagrams_cross_a_bad_link_and_each_write_runs_once() {
         assert_eq!((daemon.stat("sets"), daemon.stat("items")), (500, 0));
     }
 }
+
+#[test]
+fn a_listing_takes_wide_replies_and_still_ends_where_those_are_dropped() {
+    let daemon = Daemon::start(&[]);
+    let pairs: Vec<_> = (0..20_000).map(|number| (format!("key:{number:06}"), "v")).collect();
+    daemon.client().set_many(&pairs).unwrap();
+    let [wide, narrow] = [usize::MAX, 1232].map(|longest| {
+        let proxy = Proxy::start(daemon.address());
+        proxy.mistreat(1, Faults::default(), longest);
+        datagrams_during(&daemon, || assert_eq!(pool(proxy.address).keys("").unwrap().len(), pairs.len()))
+    });
+    assert!(2 * wide < narrow, "{wide} and {narrow} steps");
+}

@@ -1,4 +1,4 @@
-//! `ducky dump` and `ducky load`, on what the run has stored.
+//! `ducky keys`, `ducky dump` and `ducky load`, on what the run has stored.
 
 use crate::commands::SMALL_KEYS;
 use crate::run::Run;
@@ -21,6 +21,10 @@ pub fn round_trip(run: &mut Run) {
     move_out_and_in(run, "l");
     run.set_every_key();
     let before = run.snapshot();
+    let mut listed: Vec<_> = subcommand(run, &["keys", "s"], "").lines().map(String::from).collect();
+    listed.sort();
+    let stored = SMALL_KEYS.into_iter().zip(&before).filter(|(_, value)| value.is_some());
+    assert_eq!(listed, Vec::from_iter(stored.map(|(key, _)| key)));
     move_out_and_in(run, "s");
     assert_eq!(run.snapshot()[..SMALL_KEYS.len()], before[..SMALL_KEYS.len()]);
     run.get_every_key();

@@ -1,8 +1,10 @@
 //! Keys as `ducky keys` prints them: a backslash is doubled, and any byte that is not visible becomes `\xHH`.
 
+use crate::wire::bytes::any_byte;
+
 /// Whether it is ASCII that [`escape`] leaves as it is.
 pub fn is_plain(key: &[u8]) -> bool {
-    key.iter().all(|&byte| byte.is_ascii_graphic() && byte != b'\\')
+    !any_byte(key, |byte| !byte.is_ascii_graphic() | (byte == b'\\'))
 }
 
 pub fn escape(key: &[u8]) -> String {

@@ -31,10 +31,13 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 
+/// As much as a pipe holds.
+const OUTPUT_BUFFER: usize = 64 * 1024;
+
 /// The error says what went wrong.
 pub fn run(command: Command) -> Result<ExitCode, String> {
     let server = command.daemon().server.clone();
-    let mut out = BufWriter::new(io::stdout().lock());
+    let mut out = BufWriter::with_capacity(OUTPUT_BUFFER, io::stdout().lock());
     let keys = command.stored_keys().to_vec();
     let result = stored::refusing_blanks(&keys, execute(command, &mut out));
     match result.and(out.flush().map_err(CliError::Output)) {
