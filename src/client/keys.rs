@@ -23,40 +23,75 @@ pub struct KeyInfo {
     pub lifetime: Lifetime,
 }
 
-/// A scan of the keys, as far as it has come.
-pub struct Listing {
+/// The replies of a scan, as far as it has come.
+pub struct Pages {
     prefix: Vec<u8>,
     cursor: Option<Cursor>,
-    /// The latest reply, and the entries in it that have yet to be given.
+}
+
+impl Pages {
+    pub fn new(prefix: &[u8]) -> Pages {
+        Pages { prefix: prefix.into(), cursor: Some(Cursor::start()) }
+    }
+
+    /// `None` at the end, and after an error.
+    pub async fn next(&mut self, caller: &impl Caller) -> Result<Option<Page>, Error> {
+        let Some(cursor) = self.cursor.take() else { return Ok(None) };
+        let (next, text) = operations::list(caller, cursor, &self.prefix).await?;
+        let entries = read_entries(&text)?;
+        self.cursor = next;
+        Ok(Some(Page { text, entries }))
+    }
+}
+
+/// The keys that one step has found. Each is copied out only as it is taken, so they can reuse one allocation.
+#[derive(Default)]
+pub struct Page {
     text: Vec<u8>,
-    entries: std::vec::IntoIter<Entry>,
+    /// Those that have yet to be taken.
+    entries: Vec<Entry>,
+}
+
+impl Page {
+    pub fn without_repeats(mut self, seen: &mut Seen) -> Page {
+        seen.remove_repeats(&mut self.entries, |entry| &self.text[entry.key.clone()]);
+        self
+    }
+}
+
+impl Iterator for Page {
+    type Item = KeyInfo;
+
+    fn next(&mut self) -> Option<KeyInfo> {
+        let Entry { key, size, seconds } = self.entries.pop()?;
+        let lifetime = match seconds {
+            0 => Lifetime::Unlimited,
+            seconds => Lifetime::Remaining(Duration::from_secs(seconds)),
+        };
+        Some(KeyInfo { key: percent::decode(&self.text[key]).expect("it has been checked"), size, lifetime })
+    }
+}
+
+/// A scan that gives each key once.
+pub struct Listing {
+    pages: Pages,
+    page: Page,
     seen: Seen,
 }
 
 impl Listing {
     pub fn new(prefix: &[u8]) -> Listing {
-        Listing {
-            prefix: prefix.into(),
-            cursor: Some(Cursor::start()),
-            text: Vec::new(),
-            entries: Default::default(),
-            seen: Seen::default(),
-        }
+        Listing { pages: Pages::new(prefix), page: Page::default(), seen: Seen::default() }
     }
 
     /// `None` at the end, and after an error.
     pub async fn next(&mut self, caller: &impl Caller) -> Result<Option<KeyInfo>, Error> {
         loop {
-            if let Some(entry) = self.entries.next() {
-                return Ok(Some(entry.into_info(&self.text)));
+            if let Some(found) = self.page.next() {
+                return Ok(Some(found));
             }
-            let Some(cursor) = self.cursor.take() else { return Ok(None) };
-            let (next, text) = operations::list(caller, cursor, &self.prefix).await?;
-            let mut entries = read_entries(&text)?;
-            self.seen.remove_repeats(&mut entries, |entry| &text[entry.key.clone()]);
-            self.text = text;
-            self.entries = entries.into_iter();
-            self.cursor = next;
+            let Some(page) = self.pages.next(caller).await? else { return Ok(None) };
+            self.page = page.without_repeats(&mut self.seen);
         }
     }
 
@@ -69,31 +104,11 @@ impl Listing {
     }
 }
 
-/// One step of a scan: the cursor to go on from, unless it has ended, and the keys that it found.
-pub async fn next_page(
-    caller: &impl Caller,
-    from: Cursor,
-    prefix: &[u8],
-) -> Result<(Option<Cursor>, Vec<KeyInfo>), Error> {
-    let (next, text) = operations::list(caller, from, prefix).await?;
-    Ok((next, read_entries(&text)?.into_iter().map(|entry| entry.into_info(&text)).collect()))
-}
-
-/// A key that still lies in its reply. Copying each out only as it is given lets them reuse one allocation.
 struct Entry {
+    /// Where it lies in the reply, percent-encoded.
     key: Range<usize>,
     size: usize,
     seconds: u64,
-}
-
-impl Entry {
-    fn into_info(self, text: &[u8]) -> KeyInfo {
-        let lifetime = match self.seconds {
-            0 => Lifetime::Unlimited,
-            seconds => Lifetime::Remaining(Duration::from_secs(seconds)),
-        };
-        KeyInfo { key: percent::decode(&text[self.key]).expect("it has been checked"), size: self.size, lifetime }
-    }
 }
 
 fn read_entries(text: &[u8]) -> Result<Vec<Entry>, Error> {

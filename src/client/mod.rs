@@ -29,7 +29,7 @@ mod pool;
 mod renewal;
 mod results;
 mod route;
-mod seen;
+pub mod seen;
 #[cfg(test)]
 mod simulation;
 mod text_file;

@@ -6,32 +6,54 @@ use super::progress::{self, CLEAR_LINE, REDRAW_INTERVAL, warn, write_stderr};
 use crate::client::call::{Call, Caller, finish};
 use crate::client::dump::{FIRST_LINE, LAST_LINE, write_item};
 use crate::client::engine::{Answer, Request};
-use crate::client::keys::next_page;
-use crate::client::operations::Cursor;
+use crate::client::keys::Pages;
+use crate::client::seen::Seen;
 use crate::{Client, KeyInfo, Lifetime};
 use std::io::{self, IsTerminal, Write};
+use std::sync::mpsc;
+use std::thread;
 use std::time::Instant;
 
 /// A dump reads values together until they come to this much.
 const BYTES_AT_ONCE: usize = 256 * 1024;
+/// How many replies of up to 32 KiB may wait to be printed.
+const PAGES_AHEAD: usize = 64;
 
-pub fn keys(client: &mut Client, prefix: &[u8], long: bool, null: bool, out: &mut impl Write) -> Result<(), CliError> {
-    let mut is_empty = true;
-    for found in client.keys(prefix) {
-        let KeyInfo { key, size, lifetime } = found?;
-        is_empty = false;
-        // No program's argument can hold a NUL.
-        let needs_no_escape = is_plain(&key) || (null && !key.contains(&0));
-        out.write_all(&if needs_no_escape { key } else { escape(&key).into_bytes() })?;
-        if long {
-            write!(out, "\t{size}\t{}", seconds(lifetime))?;
+pub fn keys(client: &Client, prefix: &[u8], long: bool, null: bool, out: &mut impl Write) -> Result<(), CliError> {
+    let (mut seen, mut is_empty) = (Seen::default(), true);
+    thread::scope(|scope| {
+        // The daemon takes its next steps while this thread prints.
+        let (sender, pages) = mpsc::sync_channel(PAGES_AHEAD);
+        let fetch = move || {
+            let mut pages = Pages::new(prefix);
+            std::iter::from_fn(|| finish(pages.next(&client.caller)).transpose())
+                .try_for_each(|page| sender.send(page))
+                .is_ok()
+        };
+        let started = thread::Builder::new().spawn_scoped(scope, fetch);
+        started.map_err(|error| CliError::Other(format!("cannot start a thread: {error}")))?;
+        for page in pages {
+            for found in page?.without_repeats(&mut seen) {
+                is_empty = false;
+                write_key(found, long, null, out)?;
+            }
         }
-        out.write_all(if null { b"\0" } else { b"\n" })?;
-    }
+        Ok::<_, CliError>(())
+    })?;
     if is_empty {
         warn_of_pattern(prefix, "keys");
     }
     Ok(())
+}
+
+fn write_key(KeyInfo { key, size, lifetime }: KeyInfo, long: bool, null: bool, out: &mut impl Write) -> io::Result<()> {
+    // No program's argument can hold a NUL.
+    let needs_no_escape = is_plain(&key) || (null && !key.contains(&0));
+    out.write_all(&if needs_no_escape { key } else { escape(&key).into_bytes() })?;
+    if long {
+        write!(out, "\t{size}\t{}", seconds(lifetime))?;
+    }
+    out.write_all(if null { b"\0" } else { b"\n" })
 }
 
 pub fn delete(client: &mut Client, prefix: &[u8], out: &mut impl Write) -> Result<(), CliError> {
@@ -65,10 +87,9 @@ pub fn dump(client: Result<Client, CliError>, prefix: &[u8], out: &mut impl Writ
 /// Returns how many it wrote. A key that the scan repeats is written again, so no memory grows with the cache.
 fn write_items(client: &Client, prefix: &[u8], shows_progress: bool, out: &mut impl Write) -> Result<u64, CliError> {
     let caller = &client.caller;
-    let (mut cursor, mut items, mut redraw_at) = (Some(Cursor::start()), 0, Instant::now());
-    while let Some(from) = cursor {
-        let page;
-        (cursor, page) = finish(next_page(caller, from, prefix))?;
+    let (mut pages, mut items, mut redraw_at) = (Pages::new(prefix), 0, Instant::now());
+    while let Some(page) = finish(pages.next(caller))? {
+        let page: Vec<_> = page.collect();
         let mut rest = &page[..];
         while !rest.is_empty() {
             let group = take_group(&mut rest);

@@ -83,7 +83,7 @@ fn execute(command: Command, out: &mut impl Write) -> Result<(), CliError> {
         Command::Touch { target, ttl } => stored::touch(&client?, &target, ttl)?,
         Command::Cached { target, ttl, command } => cached::run(client, &target, ttl, &command, out)?,
         Command::Keys { prefix, long, null, .. } => {
-            listing::keys(&mut client?, prefix.unwrap_or_default().as_bytes(), long, null, out)?
+            listing::keys(&client?, prefix.unwrap_or_default().as_bytes(), long, null, out)?
         }
         Command::Flush(_) => client?.flush()?,
         Command::Dump { prefix, .. } => listing::dump(client, prefix.unwrap_or_default().as_bytes(), out)?,
