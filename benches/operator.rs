@@ -4,8 +4,9 @@ mod common;
 
 use common::summary::{Summary, quantile, with_commas};
 use common::support::{BINARY, Daemon, Peer, Scratch, succeed};
-use common::{Build, key, peer_names, pin};
+use common::{Build, give_way, key, peer_names, pin};
 use std::fs::File;
+use std::io::{BufWriter, Write};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -23,34 +24,67 @@ fn lines(count: usize, end: &str) -> String {
     (0..count).map(|number| format!("SET {} value{number}{end}", key(number, 20))).collect()
 }
 
-/// One build's daemon, full of keys, and what its listings measured.
+/// Who lists a daemon's keys.
+#[derive(Clone, Copy)]
+enum Lister {
+    /// That build's `ducky keys`.
+    Command(Build),
+    Library,
+}
+
+impl Lister {
+    fn name(self) -> String {
+        match self {
+            Lister::Command(build) => format!("{}, `ducky keys`", build.name()),
+            Lister::Library => "Ducky, `Client::keys`".into(),
+        }
+    }
+
+    /// Writes the keys to `out`, one a line.
+    fn list(self, daemon: &Daemon, out: File) {
+        if let Lister::Command(build) = self {
+            let address = daemon.address().to_string();
+            return assert!(build.command().args(["keys", "-s", &address]).stdout(out).status().unwrap().success());
+        }
+        let mut out = BufWriter::new(out);
+        for found in daemon.client().keys("") {
+            out.write_all(&found.unwrap().key).and_then(|()| out.write_all(b"\n")).unwrap();
+        }
+        out.flush().unwrap();
+    }
+}
+
+/// A daemon full of keys, and what its listings measured.
 struct Listed {
-    build: Build,
+    lister: Lister,
     daemon: Daemon,
     seconds: Vec<f64>,
     round_trips: Vec<f64>,
 }
 
 impl Listed {
-    fn new(build: Build, count: usize) -> Listed {
+    fn new(lister: Lister, count: usize) -> Listed {
+        let build = if let Lister::Command(build) = lister { build } else { Build::Current };
         let daemon = build.start(&["--memory=2G"]);
         let loaded = daemon.client().load(lines(count, "\n").as_bytes(), |_, fault| panic!("{fault}"));
         assert_eq!(loaded.unwrap(), count as u64);
         pin(daemon.process.0.id(), "0");
-        Listed { build, daemon, seconds: Vec::new(), round_trips: Vec::new() }
+        Listed { lister, daemon, seconds: Vec::new(), round_trips: Vec::new() }
     }
 
-    /// Runs that build's `ducky keys`, while another client asks for a value.
+    /// Lists the keys, while another client asks for a value.
     fn list(&mut self, count: usize) {
-        let (scratch, mut command) = (Scratch::new(), self.build.command());
+        let scratch = Scratch::new();
         let path = scratch.path().join("keys");
-        command.args(["keys", "-s", &self.daemon.address().to_string()]).stdout(File::create(&path).unwrap());
         let (udp, request) = (self.daemon.udp(), format!("GET {}", key(0, 20)));
         std::thread::scope(|scope| {
-            let listing = scope.spawn(|| time(|| assert!(command.status().unwrap().success())));
+            let listing = scope.spawn(|| {
+                give_way();
+                time(|| self.lister.list(&self.daemon, File::create(&path).unwrap()))
+            });
             while !listing.is_finished() {
                 self.round_trips.push(time(|| assert_eq!(udp.ask(&request), "200 OK value0\n")));
-                std::thread::sleep(Duration::from_micros(200));
+                std::thread::sleep(Duration::from_millis(1));
             }
             self.seconds.push(listing.join().unwrap());
         });
@@ -64,7 +98,8 @@ impl Listed {
 }
 
 fn scan(count: usize) {
-    let mut all: Vec<_> = Build::each().map(|build| Listed::new(build, count)).collect();
+    let listers = Build::each().map(Lister::Command).chain([Lister::Library]);
+    let mut all: Vec<_> = listers.map(|lister| Listed::new(lister, count)).collect();
     pin(std::process::id(), "1");
     for _ in 0..LISTINGS {
         for listed in &mut all {
@@ -73,11 +108,11 @@ fn scan(count: usize) {
     }
     pin(std::process::id(), "0,1");
     let first = all[0].seconds.clone();
-    for Listed { build, seconds, mut round_trips, .. } in all {
+    for Listed { lister, seconds, mut round_trips, .. } in all {
         let ratio = Summary::of_ratios(&seconds, &first).format(1.0, 1, "");
         let (count, time) = (with_commas(count), Summary::of(seconds).format_time());
         let [p50, p99] = [0.5, 0.99].map(|share| quantile(&mut round_trips, share) * 1e6);
-        println!("| {count} | {} | {time} | {ratio} | {p50:.0} µs | {p99:.0} µs |", build.name());
+        println!("| {count} | {} | {time} | {ratio} | {p50:.0} µs | {p99:.0} µs |", lister.name());
     }
 }
 
@@ -117,7 +152,7 @@ fn set_many() {
 }
 
 fn main() {
-    println!("| keys | build | listing | × the first | another client's p50 | p99 |\n|--:|---|--:|--:|--:|--:|");
+    println!("| keys | by | listing | × the first | another client's p50 | p99 |\n|--:|---|--:|--:|--:|--:|");
     scan(MILLION);
     scan(10 * MILLION);
     println!("\n| task | the first | the second |\n|---|--:|--:|");

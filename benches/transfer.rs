@@ -4,9 +4,8 @@
 mod common;
 
 use common::summary::{Summary, quantile};
-use common::support::{Daemon, Faults, MIB, PATIENCE, Relay, Tcp, noise, succeed};
-use common::{is_wanted, key, pin};
-use std::process::Command;
+use common::support::{Daemon, Faults, MIB, PATIENCE, Relay, Tcp, noise};
+use common::{give_way, is_wanted, key, pin};
 use std::time::{Duration, Instant};
 
 const CASES: [&str; 2] = ["loss", "delay"];
@@ -86,12 +85,6 @@ fn fill(daemon: &Daemon) {
         let sets = (first..first + 50_000).map(|number| format!("ms {} 64 q\r\n{value}\r\n", key(number, 20)));
         tcp.check(sets.collect::<String>() + "mn\r\n", "MN\r\n");
     }
-}
-
-/// Has the calling thread run only when no other wants its core.
-fn give_way() {
-    let thread = std::fs::read_link("/proc/thread-self").unwrap();
-    succeed(Command::new("chrt").args(["--idle", "--pid", "0"]).arg(thread.file_name().unwrap()), b"");
 }
 
 /// The longest round trip of small requests and its 99.9th percentile, in seconds: first during `step`, and then for

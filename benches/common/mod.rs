@@ -81,6 +81,12 @@ pub fn pin(process: u32, cores: &str) {
     succeed(Command::new("taskset").args(["-apc", cores, &process.to_string()]), b"");
 }
 
+/// Has the calling thread, and what it starts, run only when no other wants its core.
+pub fn give_way() {
+    let thread = std::fs::read_link("/proc/thread-self").unwrap();
+    succeed(Command::new("chrt").args(["--idle", "--pid", "0"]).arg(thread.file_name().unwrap()), b"");
+}
+
 /// A key of `length` bytes.
 pub fn key(number: usize, length: usize) -> String {
     format!("key:{number:0digits$}", digits = length - 4)

@@ -12,6 +12,8 @@ use std::time::{Duration, Instant};
 
 /// Each of the two load threads has this many requests under way, from as many source ports.
 const CLIENTS: usize = 32;
+const TWO_DAEMONS: &str = "two daemons";
+const TWO_THREADS: &str = "two threads";
 
 #[derive(Clone, Default)]
 struct Exchange {
@@ -42,8 +44,9 @@ fn drive(Entry { protocol, load, .. }: Entry, servers: &[SocketAddr], seed: u64)
     let names: [u64; CLIENTS] = std::array::from_fn(|_| fastrand::u64(..));
     let mut exchanges = vec![Exchange::default(); 32 * CLIENTS];
     for (index, Exchange { request, reply, write_numbers }) in exchanges.iter_mut().enumerate() {
-        let writer = names[index % CLIENTS];
-        for _ in 0..load.commands_per_request {
+        for position in 0..load.commands_per_request {
+            // Writes that are under way together have different names.
+            let writer = names[index % CLIENTS].wrapping_add(position as u64);
             let (is_set, key) = (random.u8(..100) < load.write_percent, random.usize(..load.keys));
             if is_set && protocol == Protocol::Numbered {
                 write_numbers.push(script.add_put(writer, key, request, reply));
@@ -85,14 +88,14 @@ fn sides(load: Load, protocol: Protocol) -> Vec<Side> {
     let peer = |server, flags| Entry { flags, ..Entry::new(server, Protocol::MemcachedJoined, load) };
     let mut sides = vec![
         Side { name: "one daemon", entry: ducky, count: 1 },
-        Side { name: "two daemons", entry: ducky, count: 2 },
-        Side { name: "`--threads 2`", entry: threaded, count: 1 },
+        Side { name: TWO_DAEMONS, entry: ducky, count: 2 },
+        Side { name: TWO_THREADS, entry: threaded, count: 1 },
         Side { name: "memcached", entry: peer(Server::Memcached, &["-t", "2"]), count: 1 },
         Side { name: "Pogocache", entry: peer(Server::Pogocache, &["--threads", "2"]), count: 1 },
     ];
     if Build::each().any(|build| build == Build::Baseline) {
         let entry = Entry { server: Server::Ducky(Build::Baseline), ..threaded };
-        sides.push(Side { name: "baseline, `--threads 2`", entry, count: 1 });
+        sides.push(Side { name: "baseline, two threads", entry, count: 1 });
     }
     sides.retain(|side| side.entry.server.is_available());
     sides
@@ -118,7 +121,11 @@ pub fn compare(base: Load, rounds: usize) {
     pin(std::process::id(), "0,1");
     let names: Vec<_> = sides(base, Protocol::Ducky).iter().map(|side| side.name).collect();
     println!("\nthreads: millions of commands a second, 100 a request\n");
-    println!("| load | {} | × two daemons |\n|---|{}", names.join(" | "), "--:|".repeat(names.len() + 1));
+    println!(
+        "| load | {} | {TWO_THREADS} ÷ {TWO_DAEMONS} |\n|---|{}",
+        names.join(" | "),
+        "--:|".repeat(names.len() + 1)
+    );
     for (name, protocol, write_percent, keys) in [
         ("reads alone", Protocol::Ducky, 0, base.keys),
         ("nine reads in ten", Protocol::Ducky, 10, base.keys),
@@ -129,7 +136,8 @@ pub fn compare(base: Load, rounds: usize) {
         let rates = measure(&sides(Load { commands_per_request: 100, write_percent, keys, ..base }, protocol), rounds);
         let medians: Vec<_> =
             rates.iter().map(|rates| format!("{:.2}", Summary::of(rates.clone()).median / 1e6)).collect();
-        let ratio = Summary::of_ratios(&rates[2], &rates[1]).format(1.0, 2, "");
+        let rates_of = |name| &rates[names.iter().position(|&side| side == name).unwrap()];
+        let ratio = Summary::of_ratios(rates_of(TWO_THREADS), rates_of(TWO_DAEMONS)).format(1.0, 2, "");
         println!("| {name} | {} | {ratio} |", medians.join(" | "));
     }
 }

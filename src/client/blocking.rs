@@ -113,7 +113,8 @@ impl Client {
     /// The keys that start with `prefix`, each once, in no order. The daemon's `--listing` says who may ask.
     ///
     /// A key that exists from the first step to the last is always among them. An error ends the list.
-    /// The timeout applies to each step. To give no key twice, the iterator keeps 20 to 45 bytes for each.
+    /// The timeout applies to each step. To give no key twice, the iterator keeps 20 to 45 bytes for each, and
+    /// briefly up to 64.
     ///
     /// ```
     /// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;

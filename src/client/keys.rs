@@ -44,7 +44,7 @@ impl Pages {
     }
 }
 
-/// The keys that one step has found. Each is copied out only as it is taken, so they can reuse one allocation.
+/// The keys that one step has found. Each is copied out only as it is taken, which is quicker than all at once.
 #[derive(Default)]
 pub struct Page {
     text: Vec<u8>,

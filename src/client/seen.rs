@@ -67,9 +67,10 @@ impl Seen {
         if needed <= self.slots.len() {
             return;
         }
-        let mut slots = fill_in_bulk(|| Vec::with_capacity(needed.next_power_of_two()));
-        // Writing the zeros maps each page once. Reading them first would map it twice.
-        slots.resize(needed.next_power_of_two(), std::hint::black_box(0));
+        let slots = fill_in_bulk(|| {
+            // Writing the zeros maps each page once. Reading them first would map it twice.
+            std::iter::repeat_n(std::hint::black_box(0), needed.next_power_of_two()).collect()
+        });
         self.len = 0;
         for digest in std::mem::replace(&mut self.slots, slots).into_iter().filter(|&digest| digest != 0) {
             self.insert(digest);

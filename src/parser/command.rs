@@ -66,8 +66,8 @@ pub enum Command<'a> {
     },
     /// The prefix is still percent-encoded, here and in `Purge`.
     Keys {
-        /// How long the reply may be.
-        width: usize,
+        /// How long the reply may be. Only SCAN says.
+        width: Option<usize>,
         cursor: &'a [u8],
         prefix: &'a [u8],
     },
@@ -139,7 +139,7 @@ impl<'a> Command<'a> {
             Command::Release { .. } => ("RELEASE", b""),
             Command::Put(Put { key, .. }) | Command::PutWithOptions(Put { key, .. }) => ("PUT", key),
             Command::Erase { key, .. } => ("ERASE", key),
-            Command::Keys { prefix, .. } => ("KEYS", prefix),
+            Command::Keys { width, prefix, .. } => (if width.is_some() { "SCAN" } else { "KEYS" }, prefix),
             Command::Purge { prefix, .. } => ("PURGE", prefix),
             Command::Flush { .. } => ("FLUSH", b""),
             Command::Blank | Command::Refused(_) | Command::AwaitsData | Command::RefusedPut(_) => return None,

@@ -88,10 +88,10 @@ fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Parsed<Command<'a>> {
     } else if is("TTL") {
         Ok(Command::Ttl { key: words.last_key()? })
     } else if is("KEYS") || is("SCAN") {
-        let width = if is("SCAN") { words.number()? } else { MAX_TRANSFER_DATAGRAM };
+        let width = if is("SCAN") { Some(words.number()?) } else { None };
         let (cursor, prefix) = (words.next(), words.next());
         words.end()?;
-        let is_valid = (MAX_TRANSFER_DATAGRAM..=MAX_DATAGRAM).contains(&width);
+        let is_valid = width.is_none_or(|width| (MAX_TRANSFER_DATAGRAM..=MAX_DATAGRAM).contains(&width));
         if is_valid { Ok(Command::Keys { width, cursor, prefix }) } else { Err(Failure::Generic) }
     } else if is("PURGE") {
         let id = words.write_id()?;

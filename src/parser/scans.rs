@@ -6,7 +6,7 @@ use super::writes::purge;
 use crate::cache::writers::WriteId;
 use crate::protocol::text::push_decimal;
 use crate::store::{ScanAction, ScanCursor};
-use crate::wire::{Failure, Status, percent};
+use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status, percent};
 
 /// What a reply takes besides its keys: the longest tag, the status, a cursor and the line end.
 const REPLY_OVERHEAD: usize = 64;
@@ -14,7 +14,7 @@ const REPLY_OVERHEAD: usize = 64;
 const STEP_CHARGE: usize = 128 * 1024;
 
 impl Executor<'_, '_> {
-    pub fn keys(&mut self, tag: &[u8], width: usize, cursor: &[u8], prefix: &[u8]) {
+    pub fn keys(&mut self, tag: &[u8], width: Option<usize>, cursor: &[u8], prefix: &[u8]) {
         let Some((from, prefix)) = self.parse_cursor(cursor).zip(percent::decode(prefix)) else {
             return self.reply.fail(tag, Failure::Generic);
         };
@@ -22,6 +22,7 @@ impl Executor<'_, '_> {
             self.cache.sender.log_refusal(Status::NoListing.code());
             return self.reply.status(tag, Status::NoListing);
         }
+        let room = width.unwrap_or(MAX_TRANSFER_DATAGRAM) - REPLY_OVERHEAD;
         let keys = &mut *self.scratch;
         keys.clear();
         let next = self.cache.scan(from, |item| {
@@ -34,13 +35,14 @@ impl Executor<'_, '_> {
                     push_decimal(keys, number);
                 }
             }
-            if keys.len() <= width - REPLY_OVERHEAD {
+            if keys.len() <= room {
                 return ScanAction::Keep;
             }
             keys.truncate(before);
             ScanAction::Postpone
         });
-        self.reply.limit_datagram_size(width);
+        // A longer reply gets a datagram to itself.
+        self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
         self.reply.data(tag, Status::Ok, [self.format_cursor(next).as_bytes(), self.scratch], LongReply::Whole);
         self.reply.charge(STEP_CHARGE);
     }

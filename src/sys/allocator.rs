@@ -22,12 +22,12 @@ thread_local! {
     static IS_FILLING_IN_BULK: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Runs `fill`, which writes all the memory that it allocates while no request can be waiting. It gets huge pages at
-/// once, and the small pages of a segment in one call, which saves most of its page faults.
+/// Runs `fill`, which writes all the memory that it allocates, and may pause for that. It gets huge pages at once, and
+/// the small pages of a segment in one call, which saves most of its page faults.
 pub fn fill_in_bulk<T>(fill: impl FnOnce() -> T) -> T {
-    IS_FILLING_IN_BULK.set(true);
+    let before = IS_FILLING_IN_BULK.replace(true);
     let result = fill();
-    IS_FILLING_IN_BULK.set(false);
+    IS_FILLING_IN_BULK.set(before);
     result
 }
 
