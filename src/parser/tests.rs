@@ -370,6 +370,10 @@ fn a_scan_lists_every_key_in_replies_no_longer_than_it_names() {
         listed.sort();
         assert!(listed == keys && (width / 2..=width).contains(&longest), "{longest} of {width} bytes");
     }
+    // During a resize, a scan's first steps go through slots that have been emptied.
+    while bench.cache.maintenance_due() <= bench.cache.now() {
+        bench.cache.maintain();
+    }
     let sizes = bench.sizes(format!("#a KEYS 0\n#b SCAN 65507 0\n{}", "GET 0000\n".repeat(200)));
     assert_eq!(sizes.iter().filter(|&&size| size > MAX_TRANSFER_DATAGRAM).collect::<Vec<_>>(), [&sizes[1]]);
     let malformed = ["#t SCAN", "#t SCAN 0", "#t SCAN 1231 0", "#t SCAN 65508 0", "#t SCAN 9000", "#t SCAN 9000 x"];
