@@ -23,7 +23,7 @@
 //!
 //! A request travels one way: socket, loop, protocol, cache, store. With passwords, `server/gate.rs` stands before
 //! every protocol. A reply is written into a buffer that the loop owns.
-//! A stop travels from `sys/signals.rs`, which `cli/` sets up, to the loop, `server/drain.rs` and `state/`.
+//! A stop travels from `sys/signals.rs`, which `cli/` sets up, to the loop and `state/`.
 //!
 //! ```text
 //! cli/          flags, environment, signals, logging, exit codes; the subcommands are in commands/

@@ -6,21 +6,18 @@
 //! delete KEY                               DELETED INFO, or NOT_FOUND
 //! ```
 
-use crate::cache::{Cache, CommandStatus};
+use crate::cache::{Cache, operations};
 use crate::protocol::stream::{Body, Discard, Input, MAX_LINE, Output, Session, Step, first_line};
 use crate::protocol::text::{parse_decimal, push_all, push_decimal};
-use crate::store::{MAX_KEY, Meta};
+use crate::store::{MAX_KEY, Meta, Mode};
 
 /// The protocol leaves INFO to the server.
 const INFO_AND_END: &[u8] = b" ducky\r\n";
-const STORED: &[u8] = b"STORED";
 
 /// One WeensyDB connection.
 #[derive(Default)]
 pub struct WeensyDb {
     discard: Discard,
-    /// How much of the next `set`'s reply has been sent ahead.
-    sent_ahead: usize,
 }
 
 impl Session for WeensyDb {
@@ -64,7 +61,7 @@ impl Session for WeensyDb {
             out.bytes.extend_from_slice(b"END\r\n");
         } else if is(b"delete") && key_is_valid && size.is_empty() {
             cache.sender.log_command(verb, key);
-            if cache.shard_for(key).delete(key) {
+            if operations::remove(cache, key) {
                 push_all(out.bytes, &[b"DELETED", INFO_AND_END]);
             } else {
                 out.bytes.extend_from_slice(b"NOT_FOUND\r\n");
@@ -75,10 +72,6 @@ impl Session for WeensyDb {
         }
         Step::Took(taken)
     }
-
-    fn reads_after_shutdown(&self) -> bool {
-        true
-    }
 }
 
 impl WeensyDb {
@@ -86,8 +79,8 @@ impl WeensyDb {
         let (value, end) = match input.body(at, length, 2) {
             Body::Whole(value, end) => (value, end),
             Body::Incomplete(step) => return step,
-            Body::Truncated(left) => {
-                cache.shard_for(key).delete(key);
+            Body::Lost(loss, left) => {
+                loss.refuse(cache, Mode::Set, key);
                 self.discard = Discard::value(left);
                 refuse(cache, out);
                 return Step::Took(at);
@@ -96,16 +89,12 @@ impl WeensyDb {
         match &input.bytes[end..] {
             [] => return Step::Needs(end + 1),
             [b'\r'] => return Step::Needs(end + 2),
-            // The first byte of the reply promises nothing, and shows whether the client is there to take it.
-            [b'\n', ..] | [b'\r', b'\n', ..] if cache.command_status == CommandStatus::Unconfirmed => {
-                out.bytes.push(STORED[0]);
-                self.sent_ahead = 1;
-                return Step::Confirm;
-            }
             [b'\n', ..] | [b'\r', b'\n', ..] => {
                 cache.sender.log_command(b"set", key);
-                cache.set(key, value, Meta::default());
-                push_all(out.bytes, &[&STORED[std::mem::take(&mut self.sent_ahead)..], INFO_AND_END]);
+                match operations::set(cache, key, value, Meta::default()) {
+                    Ok(()) => push_all(out.bytes, &[b"STORED", INFO_AND_END]),
+                    Err(_) => refuse(cache, out),
+                }
             }
             _ => refuse(cache, out),
         }

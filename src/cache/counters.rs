@@ -23,8 +23,11 @@ pub enum Count {
     ConnectionsTimedOut,
     ConnectionLimitReached,
     ConnectionsWaited,
-    /// Their client had given up, so their commands were not run.
+    /// They had a write that was overtaken.
     ConnectionsAbandoned,
+    /// Writes that were refused for coming after a newer one, or for want of memory.
+    SetsOvertaken,
+    SetsWithNoMemory,
     /// From and to connections, and in memcached's datagrams.
     BytesRead,
     BytesWritten,

@@ -20,6 +20,9 @@ pub enum Hint {
     OpenLineWithPassword,
     NoListing,
     ValueTooLarge,
+    NoMemory,
+    NoBuffers,
+    TooManyWriters,
     TooMuchToSend,
 }
 
@@ -60,6 +63,9 @@ impl Hint {
             Hint::OpenLineWithPassword => "with --auth-file, a line must end within its datagram; use `ducky set`",
             Hint::NoListing => "listing keys is not allowed; see --listing",
             Hint::ValueTooLarge => "a value is over --max-value",
+            Hint::NoMemory => "a value was refused: slow readers hold most of --memory, or the system has no more",
+            Hint::NoBuffers => "the connection is closed: `ulimit -v` or `ulimit -d` leaves no memory for its buffers",
+            Hint::TooManyWriters => "a write was refused: too many clients have written in two minutes; reuse them",
             Hint::TooMuchToSend => "the replies were too long for one request; ask for less, or use `ducky get`",
         }
     }

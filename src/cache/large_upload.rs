@@ -73,7 +73,8 @@ impl LargeUpload {
     }
 
     /// The value, once every byte has been put in its place.
-    pub fn finish(self) -> Uploaded {
+    pub fn finish(mut self) -> Uploaded {
+        self.claim.is_finished = true;
         Uploaded { value: Arc::new(self.value.expect("its bytes have come")), _claim: self.claim }
     }
 }

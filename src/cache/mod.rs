@@ -9,7 +9,8 @@
 //! |---|---|
 //! | `shared`, `shards` | what all loops share; which shard holds a key |
 //! | `prefetcher` | fetches the items and locks that the coming requests will need |
-//! | `operations` | add, cas, counters and touch, for every protocol that has them |
+//! | `operations` | the writes, for every protocol that has them |
+//! | `late_writes` | the rule that keeps a late write from replacing a newer one, and the record that it goes by |
 //! | `writers` | the latest numbered write of each client, so that a retry is not run twice |
 //! | `large_upload`, `upload_quota` | a large value on its way in; which of those may go on now |
 //! | `stall` | when a client that holds memory is too slow to keep it |
@@ -17,12 +18,11 @@
 //! | `users` | who may ask, if there is a password file |
 //! | `counters` | the statistics |
 //! | `sender`, `hints`, `throttle` | what the log says about requests, and how often |
-//! | `key_filter` | a set of keys, for ordering the requests that are waiting at start |
 
 pub mod counters;
 pub mod hints;
-pub mod key_filter;
 pub mod large_upload;
+pub mod late_writes;
 pub mod operations;
 mod prefetcher;
 pub mod sender;
@@ -39,11 +39,11 @@ pub mod writers;
 
 pub use shared::{Listing, Settings, Shared};
 
-use crate::store::{self, Item, Meta, ScanAction, ScanCursor, ShardSet, Store, Time, Value, make_room};
+use crate::store::{self, Hash, Item, ScanAction, ScanCursor, ShardSet, Store, Time, make_room};
 use crate::sys::{advise_huge_pages, prefetch};
 use counters::{Count, Counters};
 use hints::Hint;
-use key_filter::KeyFilter;
+use late_writes::Origin;
 use prefetcher::{Plan, Prefetcher};
 use sender::Sender;
 use std::sync::MutexGuard;
@@ -55,19 +55,6 @@ use writers::Writers;
 const VISIT_WORK: u64 = 256;
 /// A store this small is in the processor's cache already.
 const WORTH_PREFETCHING: usize = 1 << 20;
-
-/// How far a command can be trusted to be what its client still wants.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub enum CommandStatus {
-    #[default]
-    Prompt,
-    /// It has waited long, and its client may have closed the connection.
-    Unconfirmed,
-    /// Its client has given up, and may have written a newer value since. So its value must not be stored.
-    Abandoned,
-    /// It was queued at start, and may be older than another socket's command for its key. See [`Cache::named_keys`].
-    Queued,
-}
 
 /// The store's figures, for all shards together.
 #[derive(Default)]
@@ -98,9 +85,7 @@ pub struct Cache<'a> {
     pub unix_time: Duration,
     /// Whose request is being run.
     pub(crate) sender: Sender,
-    pub(crate) command_status: CommandStatus,
-    /// While there is one, it collects the keys that commands may have changed.
-    pub(crate) named_keys: Option<KeyFilter>,
+    pub(crate) origin: Origin,
     locked: Option<LockedShard<'a>>,
     work: u64,
     /// Large values that commands have stored, and for which room has yet to be made in other shards.
@@ -125,8 +110,7 @@ impl Shared {
             now: self.started,
             unix_time: Duration::ZERO,
             sender: Sender::default(),
-            command_status: CommandStatus::Prompt,
-            named_keys: None,
+            origin: Origin::default(),
             locked: None,
             work: 0,
             unpaid_bytes: 0,
@@ -162,9 +146,6 @@ impl<'a> Cache<'a> {
     /// Locks the shard that holds `key`, until this loop asks for another or calls [`Cache::unlock_if_shared`].
     #[inline]
     pub fn shard_for(&mut self, key: &[u8]) -> &mut Store {
-        if let Some(named_keys) = &mut self.named_keys {
-            named_keys.insert(self.shared.shards.hash(key));
-        }
         self.shard(self.shared.shards.index_of(key))
     }
 
@@ -181,23 +162,38 @@ impl<'a> Cache<'a> {
         self.shard(self.shared.shards.index_of(key)).peek(key)
     }
 
-    /// Whether a value for `key` may be older than a write that has already been run.
+    /// Whether a value for `key` from the current sender is [overtaken](late_writes).
     #[inline]
-    pub(crate) fn may_be_outdated(&self, key: &[u8]) -> bool {
-        match (self.command_status, &self.named_keys) {
-            (CommandStatus::Queued, Some(named_keys)) => named_keys.may_be_named_earlier(self.shared.shards.hash(key)),
-            (command_status, _) => command_status == CommandStatus::Abandoned,
+    pub(crate) fn is_overtaken(&mut self, key: &[u8]) -> bool {
+        if self.origin.is_known_to_wait || !self.shared.changes.is_kept(self.now) {
+            return false;
+        }
+        let (hash, shard, now) = self.lock_for_changes(key);
+        self.shared.changes.overtake(self.origin, key, hash, shard, now)
+    }
+
+    /// Notes that the current sender sets or deletes `key`, if a late write may come to need that.
+    #[inline]
+    pub(crate) fn note_change(&mut self, key: &[u8]) {
+        if self.shared.changes.is_kept(self.now) {
+            let (hash, shard, now) = self.lock_for_changes(key);
+            self.shared.changes.note_key(self.origin.client, hash, shard, now);
         }
     }
 
-    /// Stores a value, or removes the key if the value may be outdated. To a client that looks like an eviction.
-    #[inline]
-    pub(crate) fn set(&mut self, key: &[u8], value: Value, meta: Meta) {
-        if self.may_be_outdated(key) {
-            self.shard_for(key).delete(key);
-        } else {
-            self.shard_for(key).set_value(key, value, meta);
+    /// Notes that the current sender deletes every key that starts with `prefix`, at time `when`.
+    pub(crate) fn note_prefix_change(&self, prefix: &[u8], when: Time) {
+        if self.shared.changes.is_kept(self.now) {
+            self.shared.changes.note_prefix(self.origin.client, prefix, when);
         }
+    }
+
+    /// Locks a key's shard, so that its changes are recorded in the order in which they are made.
+    /// Returns the shard's time too, which is later than this loop's if a pause has come in the middle of its turn.
+    fn lock_for_changes(&mut self, key: &[u8]) -> (Hash, usize, Time) {
+        let hash = self.shared.shards.hash(key);
+        let shard = self.shared.shards.index_by(hash);
+        (hash, shard, self.shard(shard).now())
     }
 
     /// The longest value that may be stored.
@@ -275,9 +271,7 @@ impl<'a> Cache<'a> {
 
     /// Drops everything stored before `when`, at that time.
     pub(crate) fn flush(&mut self, when: Time) {
-        if let Some(named_keys) = &mut self.named_keys {
-            named_keys.insert_all();
-        }
+        self.note_prefix_change(b"", when.max(self.now));
         if when > self.now || self.shared.shards.count() == 1 {
             return self.each_shard(|store| store.flush(when));
         }

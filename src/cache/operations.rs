@@ -2,7 +2,13 @@
 
 use super::Cache;
 use super::counters::Count;
-use crate::store::{Delta, Meta, Mode, Refusal, Store, Time, Value};
+use super::hints::Hint;
+use crate::store::{Delta, Meta, Mode, Refusal, Time, Value};
+
+#[inline]
+pub fn set(cache: &mut Cache, key: &[u8], value: Value, meta: Meta) -> Result<(), Refusal> {
+    store(cache, Mode::Set, None, key, value, meta)
+}
 
 #[inline]
 pub fn store(
@@ -14,12 +20,20 @@ pub fn store(
     meta: Meta,
 ) -> Result<(), Refusal> {
     // A cas number already keeps a late write from replacing a newer value.
-    if cache.may_be_outdated(key) && expected.is_none() {
-        abandon(cache, mode, key);
-        return Err(Refusal::Abandoned);
+    if expected.is_none() && cache.is_overtaken(key) && would_store(cache, mode, key) {
+        cache.count(Count::SetsOvertaken);
+        refuse(cache, mode, key);
+        return Err(Refusal::Overtaken);
     }
     let max_value = cache.max_value();
     let result = cache.shard_for(key).update(mode, expected, key, value, meta, max_value);
+    if result == Err(Refusal::NoMemory) {
+        refuse_for_memory(cache, mode, key);
+        return result;
+    }
+    if result.is_ok() && !mode.joins() {
+        cache.note_change(key);
+    }
     if result == Err(Refusal::TooLarge) {
         cache.log_too_large();
     }
@@ -34,19 +48,45 @@ pub fn store(
     result
 }
 
-/// A write that is not carried out removes the value that it would have replaced.
+fn would_store(cache: &mut Cache, mode: Mode, key: &[u8]) -> bool {
+    mode == Mode::Set || (mode == Mode::Add) == cache.peek(key).is_none()
+}
+
+/// Counts a write that is not carried out, and removes the value that it would have made outdated.
 #[cold]
-pub fn abandon(cache: &mut Cache, mode: Mode, key: &[u8]) {
+pub fn refuse(cache: &mut Cache, mode: Mode, key: &[u8]) {
     cache.count(Count::RefusedSets);
-    if mode != Mode::Add {
+    if mode.joins() {
+        // Since an append overtakes nothing, neither does a refused one.
         cache.shard_for(key).delete(key);
+    } else if mode != Mode::Add {
+        remove(cache, key);
     }
+}
+
+#[cold]
+pub fn refuse_for_memory(cache: &mut Cache, mode: Mode, key: &[u8]) {
+    refuse(cache, mode, key);
+    count_no_memory(cache);
+}
+
+#[cold]
+fn count_no_memory(cache: &Cache) {
+    cache.count(Count::SetsWithNoMemory);
+    cache.log_hint(Hint::NoMemory);
+}
+
+/// Removes a key without counting that. Returns whether it was there.
+#[inline]
+pub fn remove(cache: &mut Cache, key: &[u8]) -> bool {
+    cache.note_change(key);
+    cache.shard_for(key).delete(key)
 }
 
 pub fn delete(cache: &mut Cache, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
     cache.shard_for(key).void_lease(key);
     let mut result = cache.shard_for(key).check_cas(key, expected);
-    if result.is_ok() && !cache.shard_for(key).delete(key) {
+    if result.is_ok() && !remove(cache, key) {
         result = Err(Refusal::Missing);
     }
     match result {
@@ -69,6 +109,7 @@ pub fn add_delta(
     match (delta, result) {
         (Delta::Increment(_), Ok(_)) => cache.count(Count::IncrementHits),
         (Delta::Decrement(_), Ok(_)) => cache.count(Count::DecrementHits),
+        (_, Err(Refusal::NoMemory)) => count_no_memory(cache),
         _ if will_create => {}
         (Delta::Increment(_), Err(Refusal::Missing)) => cache.count(Count::IncrementMisses),
         (Delta::Decrement(_), Err(Refusal::Missing)) => cache.count(Count::DecrementMisses),
@@ -77,14 +118,18 @@ pub fn add_delta(
     result
 }
 
-pub fn start_counter(cache: &mut Cache, key: &[u8], initial: u64, expires: Time) {
-    set_implicitly(cache.shard_for(key), key, initial.to_string().as_bytes(), Meta { expires, ..Meta::default() });
+pub fn start_counter(cache: &mut Cache, key: &[u8], initial: u64, expires: Time) -> Result<u64, Refusal> {
+    set_implicitly(cache, key, initial.to_string().as_bytes(), Meta { expires, ..Meta::default() }).map(|()| initial)
 }
 
 /// Stores for a command that is no storage command, and so is not in `cmd_set`.
-pub fn set_implicitly(store: &mut Store, key: &[u8], value: &[u8], meta: Meta) {
-    store.set(key, value, meta);
-    store.counters.excluded_sets += 1;
+pub fn set_implicitly(cache: &mut Cache, key: &[u8], value: &[u8], meta: Meta) -> Result<(), Refusal> {
+    let result = cache.shard_for(key).set_value(key, Value::Bytes(value), meta);
+    match result {
+        Ok(()) => cache.shard_for(key).counters.excluded_sets += 1,
+        Err(_) => count_no_memory(cache),
+    }
+    result
 }
 
 /// Touches an item that has just been read. The two count as a touch, and not as a get.
@@ -98,6 +143,9 @@ pub fn touch_after_get(cache: &mut Cache, key: &[u8], expires: Time) {
 
 /// Gives an item a new lifetime. Returns whether it was there.
 pub fn touch(cache: &mut Cache, key: &[u8], expires: Time) -> bool {
+    if expires <= cache.now() {
+        cache.note_change(key);
+    }
     let found = cache.shard_for(key).touch(key, expires);
     cache.count(if found { Count::TouchHits } else { Count::TouchMisses });
     found

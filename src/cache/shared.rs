@@ -3,6 +3,7 @@
 use super::counters::{Count, Counters, Gauge};
 use super::hints::Throttles;
 use super::large_upload::LargeUpload;
+use super::late_writes::RecentChanges;
 use super::shards::Shards;
 use super::upload_quota::{Transport, UploadQuota};
 use super::users::Users;
@@ -53,6 +54,7 @@ pub struct Shared {
     /// The time at which the daemon started. It is not zero if the clock goes on from a state file.
     pub(crate) started: Time,
     pub(crate) shards: Shards,
+    pub(crate) changes: RecentChanges,
     pub(crate) upload_quota: Arc<UploadQuota>,
     writers: Mutex<Writers>,
     pub(super) counters: Box<[Counters]>,
@@ -61,6 +63,7 @@ pub struct Shared {
 impl Shared {
     /// An empty cache of up to `memory` bytes, for `threads` loops. `seed` keys the hash.
     pub fn new(memory: usize, threads: usize, seed: u64) -> Shared {
+        let shards = Shards::new(memory, threads, seed);
         Shared {
             settings: Settings { max_value: DEFAULT_MAX_VALUE, ..Settings::default() },
             users: None,
@@ -68,7 +71,8 @@ impl Shared {
             has_waiting_clients: AtomicBool::new(false),
             hint_throttles: Throttles::default(),
             started: Time(0),
-            shards: Shards::new(memory, threads, seed),
+            changes: RecentChanges::new(shards.count()),
+            shards,
             upload_quota: UploadQuota::new(memory),
             writers: Mutex::default(),
             counters: (0..threads).map(|_| Counters::default()).collect(),

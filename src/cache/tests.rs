@@ -1,8 +1,9 @@
 //! Large values in a cache of many shards.
 
+use super::counters::Count;
 use super::large_upload::NoMemory;
-use super::{Cache, Shared};
-use crate::store::{LargeValue, Meta, Mode, Value};
+use super::{Cache, Shared, operations};
+use crate::store::{LargeValue, Meta, Mode, Refusal, Value};
 use std::sync::Arc;
 
 const MIB: usize = 1 << 20;
@@ -16,14 +17,15 @@ fn upload(cache: &mut Cache, number: usize, size: usize) -> Result<(), NoMemory>
     for start in (0..size).step_by(65_536) {
         upload.place_for(start..size.min(start + 65_536), cache)?.fill(number as u8);
     }
-    cache.set(&key(number), Value::Large(&upload.finish().value), Meta::default());
+    operations::set(cache, &key(number), Value::Large(&upload.finish().value), Meta::default()).unwrap();
     cache.unlock_if_shared();
     Ok(())
 }
 
-fn set(cache: &mut Cache, number: usize, size: usize) {
-    cache.set(&key(number), Value::Bytes(&vec![number as u8; size]), Meta::default());
+fn set(cache: &mut Cache, number: usize, size: usize) -> Result<(), Refusal> {
+    let result = operations::set(cache, &key(number), Value::Bytes(&vec![number as u8; size]), Meta::default());
     cache.unlock_if_shared();
+    result
 }
 
 fn kept(cache: &mut Cache, numbers: std::ops::Range<usize>) -> usize {
@@ -41,7 +43,7 @@ fn the_oldest_large_values_go_whichever_shard_they_are_in() {
         let cache = &mut shared.cache(0);
         for number in 0..3 * fitting {
             assert!(upload(cache, number, size).is_ok());
-            set(cache, 1_000_000 + number, 100);
+            set(cache, 1_000_000 + number, 100).unwrap();
         }
         assert_eq!(kept(cache, 2 * fitting..3 * fitting), fitting, "{threads} threads, {size} bytes");
         assert!(cache.store_stats().used_bytes <= 64 << 20);
@@ -57,7 +59,7 @@ fn any_mix_of_sizes_stays_within_the_limit_and_leaves_nothing_charged() {
             let (number, size) = (random.usize(..2_000), 1 + (random.usize(..8 * MIB) >> random.u8(..20)));
             match random.u8(..20) {
                 0..8 if size > 32_768 => _ = upload(cache, number, size),
-                0..14 => set(cache, number, size.min(MIB)),
+                0..14 => _ = set(cache, number, size.min(MIB)),
                 14..16 => {
                     let (key, more) = (key(number), vec![number as u8; size % 50_000]);
                     let _ = cache.shard_for(&key).update(
@@ -88,20 +90,21 @@ fn any_mix_of_sizes_stays_within_the_limit_and_leaves_nothing_charged() {
 }
 
 #[test]
-fn uploads_wait_for_readers_that_hold_too_much_and_the_cache_is_not_emptied() {
+fn writes_evict_beside_readers_until_those_hold_too_much_and_the_cache_is_not_emptied() {
     let shared = Shared::new(64 * MIB, 4, 1);
     let (cache, memory) = (&mut shared.cache(0), &shared.shards.large_memory);
-    let mut held = Vec::new();
     for number in 0..60 {
         assert!(upload(cache, number, MIB).is_ok());
     }
-    for number in 0..20 {
-        held.extend(hold(cache, number));
-        cache.shard_for(&key(number)).delete(&key(number));
+    let held = Vec::from_iter((0..49).map(|number| hold(cache, number).unwrap()));
+    for number in 0..49 {
+        assert!(!memory.are_orphans_wanted() && set(cache, 1_000 + number, 100_000).is_ok());
+        operations::remove(cache, &key(number));
     }
-    assert!(!memory.are_orphans_wanted());
-    assert!((60..70).any(|number| upload(cache, number, MIB) == Err(NoMemory::Yet)));
-    assert!(memory.are_orphans_wanted() && kept(cache, 20..60) == 40);
+    assert!(upload(cache, 70, 2 * MIB) == Err(NoMemory::Yet) && memory.are_orphans_wanted());
+    let refused = (1_040..1_045).find(|&number| set(cache, number, MIB) == Err(Refusal::NoMemory)).unwrap();
+    assert!(cache.peek(&key(refused)).is_none() && cache.counters.get(Count::SetsWithNoMemory) == 1);
+    assert!(cache.store_stats().item_bytes > 12 << 20);
     drop(held);
     assert!(!memory.are_orphans_wanted() && upload(cache, 70, MIB).is_ok());
 }

@@ -1,12 +1,17 @@
 //! Who may upload a large value now. Uploads share half of the memory.
 //!
 //! An upload is granted its whole size or nothing, so none waits while it holds what another is waiting for.
-//! Each transport has a queue, and the two take turns. So a `PUT`, whose client soon gives up, never waits for a long
-//! line of stalled connections to be closed.
+//! Each transport has a queue, and the two take turns, since the client of a `PUT` soon gives up.
+//!
+//! A queue goes in order of arrival. But an upload that ends unfinished suggests that those which came with it have
+//! stalled too, and each would take a second to be found out. So then the newest goes first.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
+
+/// The place of the claim that has been moved to the front of its queue. The others are numbered from 1.
+const FRONT: u64 = 0;
 
 #[derive(Clone, Copy)]
 pub enum Transport {
@@ -16,17 +21,21 @@ pub enum Transport {
 
 pub struct UploadQuota {
     queues: Mutex<Queues>,
-    /// By transport: the number of the first claim that waits, or `u64::MAX`. All before it have been granted.
-    first_waiting: [AtomicU64; 2],
+    has_waiters: AtomicBool,
 }
 
 struct Queues {
     free_bytes: usize,
-    /// By transport: the sizes of the claims that wait, by their numbers.
-    waiting: [BTreeMap<u64, usize>; 2],
+    /// By transport: the claims that wait, by their places.
+    waiting: [BTreeMap<u64, Arc<Request>>; 2],
     /// The index of the queue that goes next.
     turn: usize,
     next_number: u64,
+}
+
+struct Request {
+    size: usize,
+    is_granted: AtomicBool,
 }
 
 /// A place in a queue, and then a part of the quota, until it is dropped.
@@ -34,39 +43,43 @@ pub struct Claim {
     quota: Arc<UploadQuota>,
     transport: Transport,
     number: u64,
-    size: usize,
+    request: Arc<Request>,
+    /// Whether the whole value has come.
+    pub is_finished: bool,
 }
 
 impl UploadQuota {
     pub fn new(memory_limit: usize) -> Arc<UploadQuota> {
-        let queues = Queues { free_bytes: memory_limit / 2, waiting: Default::default(), turn: 0, next_number: 0 };
-        Arc::new(UploadQuota { queues: Mutex::new(queues), first_waiting: [u64::MAX; 2].map(AtomicU64::new) })
+        let queues = Queues { free_bytes: memory_limit / 2, waiting: Default::default(), turn: 0, next_number: 1 };
+        Arc::new(UploadQuota { queues: Mutex::new(queues), has_waiters: false.into() })
     }
 
     /// `size` must be within the quota.
     pub fn claim(self: &Arc<UploadQuota>, size: usize, transport: Transport) -> Claim {
-        let mut queues = self.queues();
+        let (mut queues, request) = (self.queues(), Arc::new(Request { size, is_granted: false.into() }));
         let number = queues.next_number;
         queues.next_number += 1;
-        queues.waiting[transport as usize].insert(number, size);
+        queues.waiting[transport as usize].insert(number, request.clone());
         self.grant(&mut queues);
-        Claim { quota: self.clone(), transport, number, size }
+        Claim { quota: self.clone(), transport, number, request, is_finished: false }
     }
 
     pub fn has_waiters(&self) -> bool {
-        self.first_waiting.iter().any(|first| first.load(SeqCst) != u64::MAX)
+        self.has_waiters.load(SeqCst)
     }
 
     fn grant(&self, Queues { free_bytes, waiting, turn, .. }: &mut Queues) {
         loop {
             let next = if waiting[*turn].is_empty() { 1 - *turn } else { *turn };
-            let Some(first) = waiting[next].first_entry().filter(|first| first.get() <= free_bytes) else { break };
-            *free_bytes -= first.remove();
+            let Some(first) = waiting[next].first_entry().filter(|first| first.get().size <= *free_bytes) else {
+                break;
+            };
+            let request = first.remove();
+            *free_bytes -= request.size;
+            request.is_granted.store(true, SeqCst);
             *turn = 1 - next;
         }
-        for (first, queue) in self.first_waiting.iter().zip(waiting) {
-            first.store(queue.keys().next().copied().unwrap_or(u64::MAX), SeqCst);
-        }
+        self.has_waiters.store(waiting.iter().any(|queue| !queue.is_empty()), SeqCst);
     }
 
     fn queues(&self) -> MutexGuard<'_, Queues> {
@@ -76,23 +89,36 @@ impl UploadQuota {
 
 impl Claim {
     pub fn is_granted(&self) -> bool {
-        self.number < self.quota.first_waiting[self.transport as usize].load(SeqCst)
+        self.request.is_granted.load(SeqCst)
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        let mut queues = self.quota.queues();
-        if queues.waiting[self.transport as usize].remove(&self.number).is_none() {
-            queues.free_bytes += self.size;
+        let queues = &mut *self.quota.queues();
+        let queue = &mut queues.waiting[self.transport as usize];
+        if self.is_granted() {
+            queues.free_bytes += self.request.size;
+            if !self.is_finished
+                && !queue.contains_key(&FRONT)
+                && let Some((_, newest)) = queue.pop_last()
+            {
+                queue.insert(FRONT, newest);
+            }
+        } else if queue.remove(&self.number).is_none() {
+            queue.remove(&FRONT);
         }
-        self.quota.grant(&mut queues);
+        self.quota.grant(queues);
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn finish(mut claim: Claim) {
+        claim.is_finished = true;
+    }
 
     #[test]
     fn claims_are_granted_whole_and_in_order() {
@@ -101,7 +127,7 @@ mod tests {
         assert!(first.is_granted() && second.is_granted() && !large.is_granted() && !small.is_granted());
         drop(large);
         assert!(small.is_granted() && !last.is_granted() && quota.has_waiters());
-        drop(first);
+        finish(first);
         assert!(last.is_granted() && !quota.has_waiters());
     }
 
@@ -113,6 +139,18 @@ mod tests {
         let mut claims = vec![third, next_put, second, put, first];
         while let Some(claim) = claims.pop() {
             assert!(claim.is_granted() && !claims.iter().any(Claim::is_granted));
+            finish(claim);
         }
+    }
+
+    #[test]
+    fn unfinished_uploads_make_room_for_the_newest_however_large_it_is() {
+        let quota = UploadQuota::new(60);
+        let mut stalled = Vec::from_iter((0..100).map(|_| quota.claim(10, Transport::Stream)));
+        let [newest, given_up] = [30, 30].map(|size| quota.claim(size, Transport::Stream));
+        stalled.remove(0);
+        drop(given_up);
+        stalled.drain(..3);
+        assert!(newest.is_granted() && !stalled.iter().any(Claim::is_granted));
     }
 }

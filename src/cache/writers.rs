@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
-/// How many clients are remembered. Forgetting one early would break the promise, so more are refused.
+/// How many clients are remembered. Forgetting one early would break the promise, so more may only remove keys.
 /// Each `ducky set` is a new client, and this lets a script run 2,000 of them a second.
 pub const MAX_CLIENTS: usize = 262_144;
 /// How many unfinished small values are held, and how many large ones.
@@ -88,6 +88,7 @@ struct LastWrite {
 }
 
 struct Upload {
+    number: u64,
     key: Vec<u8>,
     options: PutOptions,
     size: usize,
@@ -104,7 +105,7 @@ impl Upload {
     }
 
     fn is_stalled(&self, now: Time) -> bool {
-        (self.active_at + UPLOAD_TIMEOUT).min(self.stall_timer.stalled_at) <= now
+        (self.active_at + UPLOAD_TIMEOUT).min(self.stall_timer.stalled_at()) <= now
     }
 }
 
@@ -124,19 +125,20 @@ pub struct Writers {
 }
 
 impl Writers {
-    /// Carries out a write of one line, unless it has been already.
-    pub fn run_once(&mut self, id: WriteId, now: Time, write: impl FnOnce() -> Outcome) -> Outcome {
-        match self.check_number(id, now) {
-            Some(earlier) => earlier,
-            None => match write() {
-                // It changed nothing, and a retry may find room.
-                busy @ Outcome::Status(Status::Failed(Failure::Busy)) => busy,
-                outcome => self.record_outcome(id.client_key(), outcome),
-            },
-        }
+    /// Whether the client is remembered, or can be. The writes of any other are run each time that they are sent.
+    pub fn has_room_for(&self, id: WriteId) -> bool {
+        let client = id.client_key();
+        self.recent.len() + self.earlier.len() < MAX_CLIENTS
+            || self.recent.contains_key(&client)
+            || self.earlier.contains_key(&client)
     }
 
-    /// Takes some parts, and has `store` store the value if that completes it.
+    /// Carries out a write of one line, unless it has been already.
+    pub fn run_once(&mut self, id: WriteId, now: Time, write: impl FnOnce() -> Outcome) -> Outcome {
+        self.check_number(id, now).unwrap_or_else(|| self.record_outcome(id.client_key(), write()))
+    }
+
+    /// Takes some parts, and has `store` store the value if that completes it. It gets `None` if the system has no memory.
     pub fn put<S: ShardSet>(
         &mut self,
         put: Put,
@@ -144,19 +146,21 @@ impl Writers {
         now: Time,
         shards: &mut S,
         begin_upload: impl FnOnce() -> LargeUpload,
-        store: impl FnOnce(Value, &mut S) -> Outcome,
+        store: impl FnOnce(Option<Value>, &mut S) -> Outcome,
     ) -> Outcome {
         let client = put.id.client_key();
         if let Some(answer) = self.check_number(put.id, now) {
             return answer;
         }
         if put.parts().len() == put.layout().part_count() {
-            return self.record_outcome(client, store(Value::Bytes(bytes), shards));
+            return self.record_outcome(client, store(Some(Value::Bytes(bytes)), shards));
         }
         let Some(upload) = self.upload_for(put, now, begin_upload) else {
             return Status::Failed(Failure::Busy).into();
         };
-        if (&upload.key[..], upload.options, upload.size) != (put.key, put.options, put.size) {
+        if (upload.number, &upload.key[..], upload.options, upload.size)
+            != (put.id.number, put.key, put.options, put.size)
+        {
             return Status::Failed(Failure::Generic).into();
         }
         upload.active_at = now;
@@ -171,7 +175,7 @@ impl Writers {
                 upload.stall_timer = StallTimer::new(now);
                 return Status::Failed(Failure::Busy).into();
             }
-            Err(NoMemory::AtAll) => return self.record_outcome(client, Status::Failed(Failure::Generic).into()),
+            Err(NoMemory::AtAll) => return self.record_outcome(client, store(None, shards)),
         };
         let missing = upload.missing.get_or_insert_with(|| MissingParts::all(put.layout()));
         if missing.remove(put.parts()) > 0 {
@@ -182,8 +186,8 @@ impl Writers {
             return Status::Received.into();
         }
         let outcome = match self.uploads.remove(&client).expect("it has just been used").buffer {
-            UploadBuffer::Small(value) => store(Value::Bytes(&value), shards),
-            UploadBuffer::Large(value) => store(Value::Large(&value.finish().value), shards),
+            UploadBuffer::Small(value) => store(Some(Value::Bytes(&value)), shards),
+            UploadBuffer::Large(value) => store(Some(Value::Large(&value.finish().value)), shards),
         };
         self.record_outcome(client, outcome)
     }
@@ -233,18 +237,20 @@ impl Writers {
     /// Notes that a client was heard. Returns the answer if this write is not to be carried out.
     fn check_number(&mut self, id: WriteId, now: Time) -> Option<Outcome> {
         self.expire(now);
+        if self.uploads.get(&id.client_key()).is_some_and(|upload| upload.number < id.number) {
+            self.uploads.remove(&id.client_key());
+        }
+        if !self.has_room_for(id) {
+            return None;
+        }
         let fresh = LastWrite { number: id.number, outcome: None };
         let earlier = self.earlier.remove(&id.client_key());
-        if self.recent.len() + self.earlier.len() >= MAX_CLIENTS && !self.recent.contains_key(&id.client_key()) {
-            return Some(Status::Failed(Failure::Busy).into());
-        }
         let latest = self.recent.entry(id.client_key()).or_insert(earlier.unwrap_or(fresh));
         match id.number.cmp(&latest.number) {
             std::cmp::Ordering::Less => Some(Status::Failed(Failure::Superseded).into()),
             std::cmp::Ordering::Equal => latest.outcome,
             std::cmp::Ordering::Greater => {
                 *latest = fresh;
-                self.uploads.remove(&id.client_key());
                 None
             }
         }
@@ -253,7 +259,10 @@ impl Writers {
     /// Records how a client's newest write ended, for its retries to be told.
     fn record_outcome(&mut self, client: Client, outcome: Outcome) -> Outcome {
         self.uploads.remove(&client);
-        if let Some(latest) = self.recent.get_mut(&client).or_else(|| self.earlier.get_mut(&client)) {
+        // The retry of a write that found no room may find some.
+        if outcome != Status::Failed(Failure::Busy).into()
+            && let Some(latest) = self.recent.get_mut(&client).or_else(|| self.earlier.get_mut(&client))
+        {
             latest.outcome = Some(outcome);
         }
         outcome
@@ -268,6 +277,7 @@ impl Writers {
             return None;
         }
         Some(self.uploads.entry(put.id.client_key()).or_insert_with(|| Upload {
+            number: put.id.number,
             key: put.key.to_vec(),
             options: put.options,
             size: put.size,

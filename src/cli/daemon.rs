@@ -69,6 +69,7 @@ pub fn run(flags: DaemonFlags) -> Result<(), Failure> {
         users: auth_file.as_ref().map(|file| file.users.clone()),
         listing: flags.listing,
         max_connections: connection_limit(flags.max_connections as usize, flags.threads, &listeners)?,
+        buffer_limit: buffer_limit(memory),
         idle_timeout: Some(flags.idle_timeout).filter(|timeout| !timeout.is_zero()),
         busy_poll: Duration::from_micros(flags.busy_poll.into()),
         portable_io: flags.portable_io,
@@ -201,6 +202,12 @@ fn memory_limit(wanted: usize) -> usize {
         log::warn!("--memory is more than the {owner}'s {} MiB, so the daemon may be killed as it fills", bytes >> 20);
     }
     allowed
+}
+
+/// Half of what the resource limits leave beside the cache. The rest is for the program.
+fn buffer_limit(memory: usize) -> Option<usize> {
+    let left = resources::mappable_bytes()?.saturating_sub(memory as u64);
+    (left / 2).try_into().ok()
 }
 
 /// Raises the descriptor limit to allow `wanted` connections, or lowers that to what it does allow.

@@ -10,7 +10,7 @@ use super::stats;
 use super::stats::VERSION;
 use crate::cache::counters::Count;
 use crate::cache::{Cache, operations};
-use crate::protocol::stream::{Body, Discard, Input, Output, Step};
+use crate::protocol::stream::{Body, Discard, Input, Loss, Output, Step};
 use crate::protocol::text::push_all;
 use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Value};
 
@@ -27,6 +27,7 @@ pub const INVALID: Error = (0x04, "Invalid arguments");
 const NOT_STORED: Error = (0x05, "Not stored.");
 const NOT_A_NUMBER: Error = (0x06, "Non-numeric server-side value for incr or decr");
 const UNKNOWN: Error = (0x81, "Unknown command");
+const NO_MEMORY: Error = (0x82, "Out of memory");
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Operation {
@@ -156,13 +157,13 @@ pub fn step(input: Input, discard: &mut Discard, cache: &mut Cache, out: &mut Ou
     let (value, end) = match input.body(value_start, value_length, 0) {
         _ if is_too_large => {
             *discard = Discard::bytes(value_length as u64);
-            (None, value_start)
+            (Err(Loss::Truncated), value_start)
         }
-        Body::Whole(value, end) => (Some(value), end),
+        Body::Whole(value, end) => (Ok(value), end),
         Body::Incomplete(step) => return step,
-        Body::Truncated(left) => {
+        Body::Lost(loss, left) => {
             *discard = Discard::bytes(left);
-            (None, value_start)
+            (Err(loss), value_start)
         }
     };
     let expected = Some(number(&header[16..])).filter(|&cas| cas != 0);
@@ -172,14 +173,14 @@ pub fn step(input: Input, discard: &mut Discard, cache: &mut Cache, out: &mut Ou
         Operation::Store(mode) if is_too_large => {
             // As in memcached, a set removes the old value whatever its cas, and `store_too_large` does not count it.
             if mode == Mode::Set {
-                cache.shard_for(key).delete(key);
+                operations::remove(cache, key);
             }
             cache.log_too_large();
             Err(TOO_LARGE)
         }
-        Operation::Store(mode) if value.is_none() => {
-            operations::abandon(cache, request.mode(mode), key);
-            Err(NOT_STORED)
+        Operation::Store(mode) if let Err(loss) = value => {
+            loss.refuse(cache, request.mode(mode), key);
+            Err(NO_MEMORY)
         }
         Operation::Get { .. } if !out.has_room_for(cache, key) => return Step::NoRoom,
         _ => request.run(operation, cache, out),
@@ -262,7 +263,7 @@ impl Request<'_> {
         let meta = Meta { flags: number(flags) as u32, expires, cas: Some(cas), ..Meta::default() };
         let mode = self.mode(mode);
         operations::store(cache, mode, self.expected, self.key, self.value, meta).map_err(|refusal| match refusal {
-            Refusal::Missing if matches!(mode, Mode::Append | Mode::Prepend) => NOT_STORED,
+            Refusal::Missing if mode.joins() => NOT_STORED,
             _ => error_for(refusal),
         })?;
         self.succeed(cas, b"", out);
@@ -275,11 +276,11 @@ impl Request<'_> {
         let expiry = number(&self.extras[16..]);
         let count = match operations::add_delta(cache, self.key, delta, self.expected, expiry != DO_NOT_CREATE) {
             Err(Refusal::Missing) if expiry != DO_NOT_CREATE => {
-                operations::start_counter(cache, self.key, initial, expiry_time(cache, expiry as i64));
-                initial
+                operations::start_counter(cache, self.key, initial, expiry_time(cache, expiry as i64))
             }
-            result => result.map_err(error_for)?,
+            result => result,
         };
+        let count = count.map_err(error_for)?;
         // A counter may be born expired.
         let cas = cache.shard_for(self.key).cas_of(self.key).unwrap_or_else(|| cache.shard_for(self.key).new_cas());
         self.succeed(cas, &count.to_be_bytes(), out);
@@ -291,7 +292,8 @@ fn error_for(refusal: Refusal) -> Error {
     match refusal {
         Refusal::Missing => NOT_FOUND,
         Refusal::Present | Refusal::Modified => EXISTS,
-        Refusal::TooLarge | Refusal::Abandoned => NOT_STORED,
+        Refusal::TooLarge | Refusal::Overtaken => NOT_STORED,
+        Refusal::NoMemory => NO_MEMORY,
         Refusal::NotANumber => NOT_A_NUMBER,
     }
 }

@@ -8,13 +8,13 @@ use super::base64;
 use super::dump::CLASS;
 use super::meta_flags::{FlagValue, Flags, LONG_OPAQUE};
 use super::words::{
-    BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE, block_length, refuse, words, write_line,
+    BAD_CHUNK, BAD_FORMAT, Block, Command, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE, block_length, refuse, words, write_line,
 };
 use crate::cache::counters::Count;
-use crate::cache::{Cache, CommandStatus, operations};
+use crate::cache::{Cache, operations};
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::{push_all, push_decimal};
-use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Store, Time, Value};
+use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Time, Value};
 
 /// memcached's limit on the words of a meta command.
 const MAX_WORDS: usize = 19;
@@ -105,18 +105,22 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
         return Ok(Some(Step::NoRoom));
     }
     // A client that has gone will renew nothing, so it is not given that job.
-    let may_win = !out.is_discarded() && cache.command_status != CommandStatus::Abandoned;
-    let store = cache.shard_for(key);
-    let now = store.now();
+    let may_win = !out.is_discarded();
+    let now = cache.shard_for(key).now();
     // A lifetime that has already ended is a delete.
     if flags.expires.is_some_and(|expires| expires <= now) {
-        store.void_lease(key);
+        cache.note_change(key);
+        cache.shard_for(key).void_lease(key);
     }
-    let created = may_win && flags.has(b'N') && store.peek(key).is_none();
+    let created = may_win && flags.has(b'N') && cache.peek(key).is_none();
+    if created {
+        let meta = Meta { explicit_cas: flags.explicit_cas, ..Meta::default() };
+        operations::set_implicitly(cache, key, b"", meta).map_err(|_| NO_MEMORY)?;
+    }
+    let store = cache.shard_for(key);
     if created {
         store.counters.misses += 1;
         store.counters.excluded_misses += 1;
-        operations::set_implicitly(store, key, b"", Meta { explicit_cas: flags.explicit_cas, ..Meta::default() });
     }
     if flags.has(b'c') {
         store.cas_of(key);
@@ -209,7 +213,7 @@ fn set(
         cache.count(Count::TooLarge);
         cache.log_too_large();
         // Its sender may never read the error. memcached removes the old value whatever the mode and cas.
-        cache.shard_for(&flags.key).delete(&flags.key);
+        operations::remove(cache, &flags.key);
         return Err(TOO_LARGE);
     }
     *discard = Discard::default();
@@ -218,9 +222,9 @@ fn set(
         if matches!(block, Block::Malformed) {
             cache.count(Count::RefusedSets);
             refuse(out, BAD_CHUNK, cache);
-        } else if matches!(block, Block::Truncated) {
-            operations::abandon(cache, mode, &flags.key);
-            write_status("NS", &flags, out);
+        } else if let Block::Lost(loss) = block {
+            loss.refuse(cache, mode, &flags.key);
+            refuse(out, NO_MEMORY, cache);
         }
         return Ok(step);
     };
@@ -232,7 +236,7 @@ fn set(
         accessed: Some(cache.now()),
         ..Meta::default()
     };
-    let is_joining = matches!(mode, Mode::Append | Mode::Prepend);
+    let is_joining = mode.joins();
     let old_length = if is_joining { cache.peek(&flags.key).map(|item| item.value.len()) } else { None };
     if let Some(expires) = flags.created_expires.filter(|_| is_joining && old_length.is_none()) {
         mode = Mode::Add;
@@ -245,7 +249,7 @@ fn set(
         let current = cache.shard_for(&flags.key).cas_of(&flags.key);
         if let Some(old) = cache.peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current) {
             meta = Meta { stale: true, expires: old.expires, win_sent: old.win_sent, ..meta };
-            expected = current.filter(|_| !cache.may_be_outdated(&flags.key));
+            expected = if cache.is_overtaken(&flags.key) { None } else { current };
         }
     }
     if flags.has(b'c') {
@@ -257,6 +261,10 @@ fn set(
         Ok(()) => b"HD",
         Err(Refusal::Modified) => b"EX",
         Err(Refusal::Missing) if is_cas => b"NF",
+        Err(Refusal::NoMemory) => {
+            refuse(out, NO_MEMORY, cache);
+            return Ok(step);
+        }
         Err(_) => b"NS",
     });
     flags.write_return_flags(out, |letter| match letter {
@@ -269,7 +277,7 @@ fn set(
 }
 
 fn delete(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
-    let result = invalidate(flags, cache.shard_for(&flags.key));
+    let result = invalidate(flags, cache);
     match result {
         // To memcached, marking an item as stale is neither a hit nor a miss.
         Ok(()) if flags.has(b'I') => {}
@@ -280,16 +288,19 @@ fn delete(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Err
         Ok(()) if flags.has(b'q') => {}
         Ok(()) => write_status("HD", flags, out),
         Err(Refusal::Modified) => write_status("EX", flags, out),
+        Err(Refusal::NoMemory) => return Err(NO_MEMORY),
         Err(_) => write_status("NF", flags, out),
     }
     Ok(())
 }
 
 /// Removes the item, unless it is to be emptied (`x`), marked as stale (`I`), or both.
-fn invalidate(flags: &Flags, store: &mut Store) -> Result<(), Refusal> {
+fn invalidate(flags: &Flags, cache: &mut Cache) -> Result<(), Refusal> {
     let key = &flags.key[..];
-    store.void_lease(key);
-    store.check_cas(key, flags.expected)?;
+    cache.shard_for(key).void_lease(key);
+    cache.shard_for(key).check_cas(key, flags.expected)?;
+    cache.note_change(key);
+    let store = cache.shard_for(key);
     if !flags.has(b'x') && !flags.has(b'I') {
         return if store.delete(key) { Ok(()) } else { Err(Refusal::Missing) };
     }
@@ -299,13 +310,14 @@ fn invalidate(flags: &Flags, store: &mut Store) -> Result<(), Refusal> {
         let explicit_cas = flags.explicit_cas.or(old.visible_cas());
         let expires = flags.expires.unwrap_or(Time::NEVER);
         operations::set_implicitly(
-            store,
+            cache,
             key,
             b"",
             Meta { explicit_cas, expires, flags: flags.client_flags, ..Meta::default() },
-        );
+        )?;
     }
     if flags.has(b'I') {
+        let store = cache.shard_for(key);
         let cas = Some(store.new_cas());
         let explicit_cas = flags.explicit_cas;
         store.update_meta(key, |meta| {
@@ -335,9 +347,9 @@ fn arithmetic(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(),
     let (number, created) = match operations::add_delta(cache, key, delta, expected, flags.has(b'N')) {
         Ok(number) => (number, false),
         Err(Refusal::Missing) if flags.has(b'N') => {
-            operations::start_counter(cache, key, flags.initial, Time::NEVER);
-            (flags.initial, true)
+            (operations::start_counter(cache, key, flags.initial, Time::NEVER).map_err(|_| NO_MEMORY)?, true)
         }
+        Err(Refusal::NoMemory) => return Err(NO_MEMORY),
         Err(Refusal::NotANumber) => return Err(NOT_A_NUMBER),
         Err(refusal) => {
             write_status(if refusal == Refusal::Missing { "NF" } else { "EX" }, flags, out);

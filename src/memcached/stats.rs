@@ -87,6 +87,7 @@ fn general(cache: &mut Cache) -> Stats {
         ("listen_disabled_num", total(ConnectionLimitReached)),
         ("connections_waited", total(ConnectionsWaited)),
         ("connections_abandoned", total(ConnectionsAbandoned)),
+        ("sets_overtaken", total(SetsOvertaken)),
         ("log_worker_dropped", dropped_log_lines()),
         ("idle_kicks", total(ConnectionsTimedOut)),
         ("cmd_get", hits + misses),
@@ -111,8 +112,7 @@ fn general(cache: &mut Cache) -> Stats {
         ("touch_hits", total(TouchHits)),
         ("touch_misses", total(TouchMisses)),
         ("store_too_large", total(TooLarge)),
-        // A write evicts what it must, and is never refused for memory.
-        ("store_no_memory", 0),
+        ("store_no_memory", total(SetsWithNoMemory)),
         ("auth_cmds", total(Logins)),
         ("auth_errors", total(AuthFailures)),
         ("bytes_read", total(BytesRead)),

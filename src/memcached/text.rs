@@ -12,7 +12,7 @@
 use super::dump::Dump;
 use super::expiry::{expiry_time, flush};
 use super::stats::VERSION;
-use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NOT_A_NUMBER, TOO_LARGE};
+use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE};
 use super::words::{block_length, expiry, refuse, unsigned, words, write_line};
 use super::{meta, stats};
 use crate::cache::counters::Count;
@@ -315,9 +315,9 @@ fn store(
                     cache.count(Count::RefusedSets);
                     return (BAD_CHUNK, step);
                 }
-                Block::Truncated => {
-                    operations::abandon(cache, mode, key);
-                    return ("NOT_STORED", step);
+                Block::Lost(loss) => {
+                    loss.refuse(cache, mode, key);
+                    return (NO_MEMORY, step);
                 }
             };
             let meta = Meta { flags, expires: expiry_time(cache, expiry), ..Meta::default() };
@@ -325,6 +325,7 @@ fn store(
                 Ok(()) => "STORED",
                 Err(Refusal::Modified) => "EXISTS",
                 Err(Refusal::Missing) if is_cas => "NOT_FOUND",
+                Err(Refusal::NoMemory) => NO_MEMORY,
                 Err(_) => "NOT_STORED",
             };
             return (reply, step);
@@ -334,7 +335,7 @@ fn store(
             cache.log_too_large();
             // Its sender may never read the error. memcached removes the old value for `set` alone.
             if mode == Mode::Set && !is_cas {
-                cache.shard_for(key).delete(key);
+                operations::remove(cache, key);
             }
             TOO_LARGE
         }
@@ -358,8 +359,11 @@ fn delete(arguments: &[&[u8]], quiet: bool, cache: &mut Cache) -> &'static str {
 fn arithmetic(verb: &[u8], key: &[u8], amount: &[u8], cache: &mut Cache) -> Result<u64, &'static str> {
     let amount = unsigned(amount).ok_or("CLIENT_ERROR invalid numeric delta argument")?;
     let delta = if verb == b"incr" { Delta::Increment(amount) } else { Delta::Decrement(amount) };
-    operations::add_delta(cache, key, delta, None, false)
-        .map_err(|refusal| if refusal == Refusal::Missing { "NOT_FOUND" } else { NOT_A_NUMBER })
+    operations::add_delta(cache, key, delta, None, false).map_err(|refusal| match refusal {
+        Refusal::Missing => "NOT_FOUND",
+        Refusal::NoMemory => NO_MEMORY,
+        _ => NOT_A_NUMBER,
+    })
 }
 
 /// Writes a group of statistics, and returns the line that ends the reply.

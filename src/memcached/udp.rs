@@ -66,7 +66,7 @@ fn run(mut input: &[u8], cache: &mut Cache, out: &mut Output) {
                 input = &input[length..];
                 continue;
             }
-            Step::Close | Step::Confirm => return,
+            Step::Close => return,
             Step::NoRoom => ("SERVER_ERROR too much for one datagram", binary::TOO_LARGE),
             Step::Needs(_) | Step::NeedsValue { .. } => {
                 session.truncate(input, 0, cache);

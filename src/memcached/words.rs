@@ -2,13 +2,14 @@
 
 use super::expiry::THIRTY_DAYS;
 use crate::cache::Cache;
-use crate::protocol::stream::{Body, Discard, Input, Step};
+use crate::protocol::stream::{Body, Discard, Input, Loss, Step};
 use crate::protocol::text::parse_decimal;
 use crate::store::Value;
 
 pub const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
 pub const BAD_CHUNK: &str = "CLIENT_ERROR bad data chunk";
 pub const NOT_A_NUMBER: &str = "CLIENT_ERROR cannot increment or decrement non-numeric value";
+pub const NO_MEMORY: &str = "SERVER_ERROR out of memory storing object";
 pub const TOO_LARGE: &str = "SERVER_ERROR object too large for cache";
 
 /// Only a space separates words.
@@ -68,8 +69,7 @@ pub struct Command<'a> {
 /// The data that follows a storage command.
 pub enum Block<'a> {
     Incomplete,
-    /// The rest of it will not be read.
-    Truncated,
+    Lost(Loss),
     Whole(Value<'a>),
     /// It does not end where the command said.
     Malformed,
@@ -82,9 +82,9 @@ impl<'a> Command<'a> {
         let (value, end) = match self.input.body(self.length, length, 2) {
             Body::Whole(value, end) => (value, end),
             Body::Incomplete(step) => return (Block::Incomplete, step),
-            Body::Truncated(left) => {
+            Body::Lost(loss, left) => {
                 *discard = Discard::value(left);
-                return (Block::Truncated, Step::Took(self.length));
+                return (Block::Lost(loss), Step::Took(self.length));
             }
         };
         match self.input.bytes.get(end..end + 2) {

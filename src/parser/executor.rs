@@ -1,6 +1,6 @@
 //! Carrying out one parsed line.
 
-use super::command::Command;
+use super::command::{Command, Update};
 use super::holds::Holds;
 use super::line::Line;
 use super::reply::{LongReply, MAX_STATUS, ReplyWriter};
@@ -12,7 +12,7 @@ use crate::cache::hints::Hint;
 use crate::cache::writers::{Outcome, Put, WriteId};
 use crate::protocol::datagram::LOOPBACK_BUDGET;
 use crate::protocol::text::push_decimal;
-use crate::store::{Meta, Value};
+use crate::store::{Meta, Mode, Value};
 use crate::sys::find_newline;
 use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status};
 
@@ -24,6 +24,15 @@ const WORK_PER_REPLY_BYTE: u64 = 8;
 pub enum Arrival {
     OneDatagram,
     Pieces,
+}
+
+/// What a numbered write does. It decides what becomes of one whose client cannot be remembered.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Effect {
+    /// It is run, since running it twice does less harm than leaving an old value.
+    Removes,
+    /// It is refused.
+    Changes,
 }
 
 /// Runs the lines of one datagram.
@@ -67,13 +76,9 @@ impl Executor<'_, '_> {
             Command::Set { key, data, lifetime, only_if_absent } => {
                 // The user bit marks a value that came in one datagram, and so has no newline and fits one reply.
                 let meta = Meta { user_bit: arrival == Arrival::OneDatagram, ..meta_for(lifetime, self.cache.now()) };
-                if only_if_absent {
-                    let status = writes::add(key, Value::Bytes(data), meta, self.cache);
-                    self.reply.status(tag, status);
-                } else {
-                    self.cache.set(key, Value::Bytes(data), meta);
-                    self.reply.status(tag, Status::Created);
-                }
+                let mode = if only_if_absent { Mode::Add } else { Mode::Set };
+                let status = writes::store_value(mode, key, Value::Bytes(data), meta, self.cache);
+                self.reply.status(tag, status);
             }
             Command::Update { key, update } => {
                 let outcome = writes::update(key, update, self.version_offset, self.cache);
@@ -81,7 +86,8 @@ impl Executor<'_, '_> {
             }
             Command::NumberedUpdate { id, key, update } => {
                 let (key, offset) = (decode_key(key), self.version_offset);
-                self.run_once(tag, id, |cache| writes::update(&key, update, offset, cache));
+                let effect = if matches!(update, Update::Remove(_)) { Effect::Removes } else { Effect::Changes };
+                self.run_once(tag, id, effect, |cache| writes::update(&key, update, offset, cache));
             }
             Command::Renew { key, token, span } => {
                 let status = writes::renew(&decode_key(key), self.version_offset.remove(token), span, self.cache);
@@ -106,10 +112,10 @@ impl Executor<'_, '_> {
                 self.reply.status(tag, if was_held { Status::Deleted } else { Status::Miss });
             }
             Command::Erase { id, key } => {
-                self.run_once(tag, id, |cache| delete(key, cache).into());
+                self.run_once(tag, id, Effect::Removes, |cache| delete(key, cache).into());
             }
             Command::Flush { id } => {
-                self.run_once(tag, id, |cache| {
+                self.run_once(tag, id, Effect::Removes, |cache| {
                     cache.flush(cache.now());
                     Status::Deleted.into()
                 });
@@ -170,9 +176,15 @@ impl Executor<'_, '_> {
     }
 
     /// Runs and answers a numbered write of one line.
-    pub fn run_once(&mut self, tag: &[u8], id: WriteId, write: impl FnOnce(&mut Cache) -> Outcome) {
+    pub fn run_once(&mut self, tag: &[u8], id: WriteId, effect: Effect, write: impl FnOnce(&mut Cache) -> Outcome) {
         self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
-        let outcome = self.cache.with_writers(|writers, cache| writers.run_once(id, cache.now(), || write(cache)));
+        let outcome = self.cache.with_writers(|writers, cache| {
+            if effect == Effect::Removes || writers.has_room_for(id) {
+                writers.run_once(id, cache.now(), || write(cache))
+            } else {
+                writes::refuse_writer(cache)
+            }
+        });
         self.report(tag, outcome);
     }
 

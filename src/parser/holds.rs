@@ -120,7 +120,7 @@ impl Holds {
 
 impl Hold {
     fn is_stalled_on_an_orphan(&self, now: Time) -> bool {
-        self.stall_timer.stalled_at <= now && matches!(&self.value, HeldValue::Shared(value) if value.is_orphan())
+        self.stall_timer.stalled_at() <= now && matches!(&self.value, HeldValue::Shared(value) if value.is_orphan())
     }
 
     fn deadline(&self) -> Time {

@@ -1,6 +1,6 @@
 //! KEYS, SCAN and PURGE, each one step of a scan.
 
-use super::executor::Executor;
+use super::executor::{Effect, Executor};
 use super::reply::LongReply;
 use super::writes::purge;
 use crate::cache::writers::WriteId;
@@ -51,7 +51,7 @@ impl Executor<'_, '_> {
         let Some((from, prefix)) = self.parse_cursor(cursor).zip(percent::decode(prefix)) else {
             return self.reply.fail(tag, Failure::Generic);
         };
-        self.run_once(tag, id, |cache| purge(&prefix, from, cache));
+        self.run_once(tag, id, Effect::Removes, |cache| purge(&prefix, from, cache));
         self.reply.charge(STEP_CHARGE);
     }
 

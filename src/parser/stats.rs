@@ -36,6 +36,8 @@ pub fn report(cache: &mut Cache, out: &mut Vec<u8>) {
         ("max_value", cache.max_value() as u64),
         ("auth_failures", shared.total(AuthFailures)),
         ("leases", store.leases),
+        ("sets_overtaken", shared.total(SetsOvertaken)),
+        ("sets_no_memory", shared.total(SetsWithNoMemory)),
         ("threads", shared.threads() as u64),
     ];
     let failures = Failure::ALL.map(|(failure, name)| (name, shared.sum(|counters| counters.failures(failure))));

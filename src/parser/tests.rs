@@ -269,8 +269,14 @@ fn tagged_lines_keep_the_standard_wording_and_count_time() {
 #[test]
 fn stats_fit_a_small_datagram_however_large_the_counts() {
     let report = Bench::new().ask("#1234567890123456 STATS");
-    let values = report.split_whitespace().filter_map(|word| Some(word.split_once('=')?.1));
-    let longest = report.len() + values.map(|value| 15 - value.len()).sum::<usize>();
+    let digits = |name| match name {
+        "threads" => 3,
+        "leases" => 5,
+        "max_value" => 10,
+        _ => 15,
+    };
+    let pairs = report.split_whitespace().filter_map(|word| word.split_once('='));
+    let longest = report.len() + pairs.map(|(name, value)| digits(name) - value.len()).sum::<usize>();
     assert!(longest <= MAX_TRANSFER_DATAGRAM, "{longest}");
 }
 
@@ -384,7 +390,18 @@ fn a_scan_lists_every_key_in_replies_no_longer_than_it_names() {
 fn a_crowd_of_writers_is_refused_and_not_forgotten() {
     let mut bench = Bench::new();
     (0..MAX_CLIENTS).for_each(|client| assert_eq!(bench.ask(format!("#t ERASE {client} 2 k")), format!("#t {MISS}")));
-    bench.check(&[("#t ERASE new 1 k", "#t 510 ERR_BUSY\n"), ("#t ERASE 0 1 k", "#t 509 ERR_SUPERSEDED\n")]);
+    bench.check(&[("#t COUNT new 1 k +1 0", "#t 510 ERR_BUSY\n"), ("#t ERASE 0 1 k", "#t 509 ERR_SUPERSEDED\n")]);
+    // A new client can still invalidate, and its refused write leaves no old value.
+    for (request, reply) in [
+        ("ERASE new 2 k", "202 STATUS_DELETED"),
+        ("REMOVE new 3 k", "202 STATUS_DELETED"),
+        ("FLUSH new 4", "202 STATUS_DELETED"),
+        ("PUT new 5 MANY 2 0\nk\n\n", "200 OK 0 1"),
+        ("PUT new 6 k 0 1 0\nv\n", "510 ERR_BUSY"),
+        ("PUT new 7 MANY 8 0\nk 0 1\nv\n\n", "510 ERR_BUSY"),
+    ] {
+        bench.check(&[("SET k old", CREATED), (&format!("#t {request}"), &format!("#t {reply}\n")), ("GET k", MISS)]);
+    }
 }
 
 #[test]

@@ -5,7 +5,7 @@ use super::executor::Executor;
 use super::holds::Attributes;
 use super::reply::{LongReply, ReplyWriter};
 use super::words::decode_key;
-use super::writes::{expiry_time, store};
+use super::writes::{self, expiry_time};
 use crate::cache::upload_quota::Transport;
 use crate::cache::writers::{Outcome, Put};
 use crate::protocol::text::{push_decimal, split_line};
@@ -75,7 +75,15 @@ impl Executor<'_, '_> {
         let outcome = self.cache.with_writers(|writers, cache| {
             let shared = cache.shared;
             let begin_upload = || shared.begin_upload(put.size, Transport::Datagram);
-            writers.put(put, bytes, cache.now(), cache, begin_upload, |value, cache| store(put, value, offset, cache))
+            let is_remembered = writers.has_room_for(put.id);
+            if !is_remembered && !put.key.is_empty() {
+                return writes::refuse_put(put, cache);
+            }
+            writers.put(put, bytes, cache.now(), cache, begin_upload, |value, cache| match value {
+                None => writes::refuse_for_memory(put, cache),
+                Some(batch) if put.key.is_empty() => writes::run_batch(batch.bytes(), is_remembered, cache),
+                Some(value) => writes::store(put, value, offset, cache).into(),
+            })
         });
         match outcome {
             Outcome::Status(Status::Received) => {

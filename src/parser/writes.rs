@@ -1,6 +1,7 @@
 //! What the writes do to the cache. [`Writers`](crate::cache::writers::Writers) sees that a numbered one is done once.
 
 use super::command::{Lifetime, Update, lifetime};
+use crate::cache::hints::Hint;
 use crate::cache::writers::{Outcome, Put};
 use crate::cache::{Cache, operations};
 use crate::store::{Delta, Meta, Mode, NoLease, Refusal, ScanAction, ScanCursor, Time, Value};
@@ -31,29 +32,47 @@ pub fn meta_for(lifetime: Lifetime, now: Time) -> Meta {
     Meta { expires: expiry_time(lifetime, now), ..Meta::default() }
 }
 
-/// Stores a value, or carries out a batch, that has arrived whole.
-pub fn store(put: Put, value: Value, offset: VersionOffset, cache: &mut Cache) -> Outcome {
+/// Stores a value that has arrived whole.
+pub fn store(put: Put, value: Value, offset: VersionOffset, cache: &mut Cache) -> Status {
     let key = put.key;
-    if key.is_empty() {
-        return run_batch(value.bytes(), cache);
-    }
     let meta = Meta { flags: put.options.flags, ..meta_for(put.options.lifetime, cache.now()) };
-    let status = match put.options.condition {
-        Some(Condition::Absent) => add(key, value, meta, cache),
+    match put.options.condition {
+        Some(Condition::Absent) => store_value(Mode::Add, key, value, meta, cache),
         Some(Condition::Version(version)) => cas_for(key, offset.remove(version), cache)
             .and_then(|cas| operations::store(cache, Mode::Set, Some(cas), key, value, meta))
             .map_or_else(status_for, |()| Status::Created),
         Some(Condition::Lease(token)) if !cache.shard_for(key).has_lease(key, offset.remove(token)) => Status::Changed,
-        Some(Condition::Lease(_)) | None => {
-            cache.set(key, value, meta);
-            Status::Created
-        }
-    };
-    status.into()
+        Some(Condition::Lease(_)) | None => store_value(Mode::Set, key, value, meta, cache),
+    }
 }
 
-pub fn add(key: &[u8], value: Value, meta: Meta, cache: &mut Cache) -> Status {
-    operations::store(cache, Mode::Add, None, key, value, meta).map_or_else(status_for, |()| Status::Created)
+#[inline]
+pub fn store_value(mode: Mode, key: &[u8], value: Value, meta: Meta, cache: &mut Cache) -> Status {
+    operations::store(cache, mode, None, key, value, meta).map_or_else(status_for, |()| Status::Created)
+}
+
+/// Refuses a value that the system has no memory for.
+#[cold]
+pub fn refuse_for_memory(put: Put, cache: &mut Cache) -> Outcome {
+    let mode = if put.options.condition == Some(Condition::Absent) { Mode::Add } else { Mode::Set };
+    operations::refuse_for_memory(cache, mode, put.key);
+    Status::Failed(Failure::Generic).into()
+}
+
+/// Refuses a write whose client cannot be remembered.
+#[cold]
+pub fn refuse_writer(cache: &Cache) -> Outcome {
+    cache.log_hint(Hint::TooManyWriters);
+    Status::Failed(Failure::Busy).into()
+}
+
+/// Refuses a `PUT` whose client cannot be remembered, and removes the value that it would surely have replaced.
+#[cold]
+pub fn refuse_put(put: Put, cache: &mut Cache) -> Outcome {
+    if put.options.condition.is_none() {
+        operations::remove(cache, put.key);
+    }
+    refuse_writer(cache)
 }
 
 pub fn update(key: &[u8], update: Update, offset: VersionOffset, cache: &mut Cache) -> Outcome {
@@ -78,14 +97,11 @@ pub fn update(key: &[u8], update: Update, offset: VersionOffset, cache: &mut Cac
 }
 
 fn count(key: &[u8], delta: Delta, lifetime: Lifetime, cache: &mut Cache) -> Outcome {
-    match operations::add_delta(cache, key, delta, None, true) {
-        Ok(number) => Outcome::Number(number),
-        Err(Refusal::Missing) => {
-            operations::start_counter(cache, key, delta.apply(0), expiry_time(lifetime, cache.now()));
-            Outcome::Number(delta.apply(0))
-        }
-        Err(refusal) => status_for(refusal).into(),
+    let mut result = operations::add_delta(cache, key, delta, None, true);
+    if result == Err(Refusal::Missing) {
+        result = operations::start_counter(cache, key, delta.apply(0), expiry_time(lifetime, cache.now()));
     }
+    result.map_or_else(|refusal| status_for(refusal).into(), Outcome::Number)
 }
 
 /// A span of zero ends the lease.
@@ -119,34 +135,46 @@ fn status_for(refusal: Refusal) -> Status {
         Refusal::Modified => Status::Changed,
         Refusal::NotANumber => Status::NotANumber,
         Refusal::TooLarge => Status::Failed(Failure::DataTooLong),
-        // Neither "stored" nor "exists" would be true. A client that is still there sends it again.
-        Refusal::Abandoned => Status::Failed(Failure::CannotReceive),
+        Refusal::NoMemory => Status::Failed(Failure::Busy),
+        // A client that is still there sends it again.
+        Refusal::Overtaken => Status::Failed(Failure::CannotReceive),
     }
 }
 
-fn run_batch(batch: &[u8], cache: &mut Cache) -> Outcome {
+/// If a value is refused, the other writes are still carried out, and the batch gets that refusal.
+pub fn run_batch(batch: &[u8], is_remembered: bool, cache: &mut Cache) -> Outcome {
     let now = cache.now();
     let Some(entries) = Entry::decode_all(batch) else { return Status::Failed(Failure::Generic).into() };
     if entries.iter().filter_map(|entry| entry.value).any(|(_, value)| value.len() > cache.max_value()) {
         return Status::Failed(Failure::DataTooLong).into();
     }
-    let mut removed = 0;
+    if !is_remembered && entries.iter().any(|entry| entry.value.is_some()) {
+        for entry in entries {
+            operations::remove(cache, entry.key);
+        }
+        return refuse_writer(cache);
+    }
+    let (mut removed, mut result) = (0, Ok(()));
     for group in entries.chunks(64) {
         cache.prefetch(|plan| group.iter().for_each(|entry| plan.add(entry.key)));
         for &Entry { key, value } in group {
             match value {
-                Some((seconds, value)) => cache.set(key, Value::Bytes(value), meta_for(lifetime(seconds), now)),
-                None => removed += u32::from(cache.shard_for(key).delete(key)),
+                Some((seconds, value)) => {
+                    result =
+                        result.and(operations::set(cache, key, Value::Bytes(value), meta_for(lifetime(seconds), now)))
+                }
+                None => removed += u32::from(operations::remove(cache, key)),
             }
         }
     }
-    Outcome::Removed(removed)
+    result.map_or_else(|refusal| status_for(refusal).into(), |()| Outcome::Removed(removed))
 }
 
 /// Takes a step of a scan that removes the keys that start with `prefix`.
 pub fn purge(prefix: &[u8], from: ScanCursor, cache: &mut Cache) -> Outcome {
     /// Giving back the memory of more than this would take too long for one step.
     const MAX_BYTES: usize = 4 << 20;
+    cache.note_prefix_change(prefix, cache.now());
     cache.void_leases(from, prefix);
     let (mut removed, mut bytes) = (0, 0);
     let next = cache.scan(from, |item| {
@@ -164,6 +192,5 @@ pub fn purge(prefix: &[u8], from: ScanCursor, cache: &mut Cache) -> Outcome {
 }
 
 pub fn delete(key: &[u8], cache: &mut Cache) -> Status {
-    let existed = cache.shard_for(key).delete(key);
-    if existed { Status::Deleted } else { Status::Miss }
+    if operations::remove(cache, key) { Status::Deleted } else { Status::Miss }
 }

@@ -1,8 +1,8 @@
 //! What passes between the loop and a stream protocol: bytes in, bytes out, one command at a time.
 
-use crate::cache::Cache;
 use crate::cache::large_upload::Uploaded;
-use crate::store::{LargeValue, MAX_SMALL_VALUE, Time, Value};
+use crate::cache::{Cache, operations};
+use crate::store::{LargeValue, MAX_SMALL_VALUE, Mode, Time, Value};
 use crate::sys::find_newline;
 use std::sync::Arc;
 
@@ -29,8 +29,6 @@ pub enum Step {
     },
     /// The value to be sent is larger than the output has room for. Nothing has changed.
     NoRoom,
-    /// It goes on once the output is known to have reached the client, or never to reach it.
-    Confirm,
     /// The connection ends once the output has been sent.
     Close,
 }
@@ -50,10 +48,31 @@ pub enum Received {
     /// Like all other bytes, as far as it has come.
     #[default]
     InPlace,
+    /// Not yet. Memory is short, so any large value is to be received apart, which can wait for some.
+    Postponed,
     /// Whole, and taken out of the input.
     Apart(Uploaded),
-    /// The rest of it will not be read. This much has been taken out of the input.
-    Truncated(usize),
+    /// It will not be received. This much of it has been taken out of the input.
+    Lost(Loss, usize),
+}
+
+/// Why a value cannot be stored.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Loss {
+    /// The input has ended in the middle of it.
+    Truncated,
+    NoMemory,
+}
+
+impl Loss {
+    /// Refuses the write that the value was for.
+    #[cold]
+    pub fn refuse(self, cache: &mut Cache, mode: Mode, key: &[u8]) {
+        match self {
+            Loss::Truncated => operations::refuse(cache, mode, key),
+            Loss::NoMemory => operations::refuse_for_memory(cache, mode, key),
+        }
+    }
 }
 
 /// The value behind a command's line.
@@ -62,8 +81,8 @@ pub enum Body<'a> {
     Whole(Value<'a>, usize),
     /// The step that asks for it.
     Incomplete(Step),
-    /// It must not be stored. This much of it is yet to be discarded, after the line.
-    Truncated(u64),
+    /// It cannot be stored. This much of it is yet to be discarded, after the line.
+    Lost(Loss, u64),
 }
 
 impl<'a> Input<'a> {
@@ -76,18 +95,17 @@ impl<'a> Input<'a> {
     #[inline]
     pub fn body(&self, at: usize, length: usize, line_end: usize) -> Body<'a> {
         let end = at + length;
+        // An upload claims memory for its whole value. Its client must first show that it is sending.
+        let start_end = at + length.min(MAX_SMALL_VALUE);
         match self.value {
             Received::Apart(upload) => Body::Whole(Value::Large(&upload.value), at),
-            Received::Truncated(taken) => Body::Truncated(length.saturating_sub(*taken) as u64),
-            Received::InPlace if length <= MAX_SMALL_VALUE && end > self.bytes.len() => {
-                Body::Incomplete(Step::Needs(end))
+            Received::Lost(loss, taken) => Body::Lost(*loss, length.saturating_sub(*taken) as u64),
+            _ if start_end > self.bytes.len() => Body::Incomplete(Step::Needs(start_end)),
+            _ if length <= MAX_SMALL_VALUE => Body::Whole(Value::Bytes(&self.bytes[at..end]), end),
+            Received::InPlace if length <= MAX_COPIED && end + line_end <= self.bytes.len() => {
+                Body::Whole(Value::Bytes(&self.bytes[at..end]), end)
             }
-            Received::InPlace
-                if length > MAX_SMALL_VALUE && (length > MAX_COPIED || end + line_end > self.bytes.len()) =>
-            {
-                Body::Incomplete(Step::NeedsValue { at, length })
-            }
-            Received::InPlace => Body::Whole(Value::Bytes(&self.bytes[at..end]), end),
+            Received::InPlace | Received::Postponed => Body::Incomplete(Step::NeedsValue { at, length }),
         }
     }
 }
@@ -152,7 +170,7 @@ pub trait Session {
     /// Returns how much of `bytes` that took.
     fn truncate(&mut self, bytes: &[u8], taken: usize, cache: &mut Cache) -> usize {
         let mut out = Output { bytes: &mut Vec::new(), limit: usize::MAX, sharing: Sharing::Discarded };
-        let step = self.step(Input { bytes, value: &Received::Truncated(taken) }, cache, &mut out);
+        let step = self.step(Input { bytes, value: &Received::Lost(Loss::Truncated, taken) }, cache, &mut out);
         if let Step::Took(length) = step { length } else { 0 }
     }
 
@@ -164,11 +182,6 @@ pub trait Session {
     /// When the connection has to end for want of a valid login, or when to ask that again.
     fn expires_at(&self, _cache: &Cache) -> Time {
         Time::NEVER
-    }
-
-    /// Whether clients end their input before they read. Otherwise one that does so after a long wait has given up.
-    fn reads_after_shutdown(&self) -> bool {
-        false
     }
 }
 

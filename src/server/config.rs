@@ -8,20 +8,21 @@ use crate::sys;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-/// How long a stop or a start with a state file may take to run the requests that are waiting.
-pub const DRAIN_LIMIT: Duration = Duration::from_secs(5);
+/// A loop with stream listeners looks at its sockets this often, so that it can tell a pause from a quiet client.
+pub const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// Input that may have waited for longer than this may become late. So it is watched, and changes are recorded.
+pub const NOTABLE_WAIT: Duration = Duration::from_millis(400);
 
 pub struct LoopConfig {
     pub access: Access,
     pub buffer_budget: Arc<BufferBudget>,
     /// How long after a request select(2) is polled instead of slept in.
     pub busy_poll: Duration,
+    pub has_streams: bool,
     /// Only memcached's protocols need the date.
     pub reads_wall_clock: bool,
     /// How often a loop must take a turn: to feed the watchdog, or to notice that it has been paused.
     pub heartbeat: Option<Duration>,
-    /// The cache will be saved, so a stop must first run what has been received.
-    pub drains_at_stop: bool,
     pub epoch: Epoch,
 }
 
@@ -42,7 +43,11 @@ impl LoopConfig {
     #[inline]
     pub fn update_time(&self, cache: &mut Cache) -> Duration {
         let clock = self.clock();
-        cache.set_time(Time(clock.as_millis() as u64));
+        let now = Time(clock.as_millis() as u64);
+        if self.has_streams && now > cache.now() + NOTABLE_WAIT {
+            cache.shared.changes.keep(now);
+        }
+        cache.set_time(now);
         if self.reads_wall_clock {
             cache.unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         }

@@ -1,15 +1,15 @@
 //! Starting the loops, and loading and saving the cache around them.
 
 use super::access::{Access, Cidr};
-use super::config::{DRAIN_LIMIT, Epoch, LoopConfig};
+use super::config::{Epoch, LoopConfig, POLL_INTERVAL};
 use super::datagram::UdpListeners;
-use super::event_loop::{EventLoop, MainThreadTasks};
+use super::event_loop::{EventLoop, MainThreadTasks, Mode};
 use super::listen::{Listener, Service};
 use super::stream::acceptor::Acceptor;
-use super::stream::connections::Connections;
+use super::stream::budget::BufferBudget;
+use super::stream::connections::{Connections, HeldReads};
 use super::systemd::Notifier;
 use super::workers::{Worker, Workers};
-use super::{catch_up, drain};
 use crate::cache::users::Users;
 use crate::cache::{Cache, Listing, Settings, Shared};
 use crate::parser::Parser;
@@ -27,10 +27,6 @@ use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-/// The kernel does not say how long input has waited on a Unix socket. A loop that looks this often can tell a
-/// pause of the daemon from a quiet client.
-const PAUSE_CHECK: Duration = Duration::from_millis(250);
-
 /// How a daemon behaves, apart from where it listens.
 #[derive(Default)]
 pub struct Config {
@@ -44,6 +40,8 @@ pub struct Config {
     pub users: Option<Arc<Users>>,
     pub listing: Listing,
     pub max_connections: usize,
+    /// What all connections' buffers may take, if the system would refuse more.
+    pub buffer_limit: Option<usize>,
     pub idle_timeout: Option<Duration>,
     pub busy_poll: Duration,
     pub portable_io: bool,
@@ -57,6 +55,8 @@ pub struct Daemon {
     acceptor: Acceptor,
     notifier: Notifier,
     state: Option<StateFile>,
+    /// A state file was asked for, and another kind of file has its name.
+    cannot_save: bool,
 }
 
 impl Daemon {
@@ -91,15 +91,13 @@ impl Daemon {
             memcached_tcp_port,
             memcached_udp_port,
         };
-        let lacks_kernel_times =
-            streams.iter().any(|stream| stream.address.network().is_none() || !cfg!(target_os = "linux"));
         let loop_config = LoopConfig {
             access: Access::new(&config.allow),
-            buffer_budget: Arc::default(),
+            buffer_budget: BufferBudget::new(config.buffer_limit),
             busy_poll: config.busy_poll,
+            has_streams: !streams.is_empty(),
             reads_wall_clock: memcached_udp_port != 0 || !streams.is_empty(),
-            heartbeat: notifier.heartbeat().into_iter().chain(lacks_kernel_times.then_some(PAUSE_CHECK)).min(),
-            drains_at_stop: false,
+            heartbeat: notifier.heartbeat().into_iter().chain((!streams.is_empty()).then_some(POLL_INTERVAL)).min(),
             epoch: Epoch { since_boot: sys::elapsed(), cache_time: Duration::ZERO },
         };
         let workers = Worker::for_threads(config.threads)?;
@@ -112,6 +110,7 @@ impl Daemon {
             acceptor: Acceptor::new(streams)?,
             notifier,
             state: None,
+            cannot_save: false,
         })
     }
 
@@ -120,7 +119,7 @@ impl Daemon {
     pub fn load_state(&mut self, path: &Path, max_age: Duration) -> io::Result<()> {
         let now = Timestamp::now();
         self.state = StateFile::load(path, max_age, now, &mut self.shared, &|| self.notifier.extend_timeout())?;
-        self.config.drains_at_stop = self.state.is_some();
+        self.cannot_save = self.state.is_none();
         self.config.epoch =
             Epoch { since_boot: now.since_boot, cache_time: Duration::from_millis(self.shared.started.0) };
         Ok(())
@@ -134,26 +133,22 @@ impl Daemon {
         stop_socket: &UnixStream,
         should_stop: &dyn Fn() -> bool,
     ) -> io::Result<()> {
-        let Daemon { shared, config, workers, mut loops, mut acceptor, mut notifier, mut state } = self;
-        let (shared, config) = (&shared, &config);
+        let Daemon { shared, config, workers, mut loops, acceptor, notifier, mut state, cannot_save } = self;
+        let (shared, config, saves) = (&shared, &config, state.is_some());
         let workers = Workers { all: &workers, own_index: 0 };
-        let mut has_drained = std::thread::scope(|scope| {
+        let mut main_tasks = MainThreadTasks { acceptor, notifier, stop_socket, should_stop };
+        std::thread::scope(|scope| {
             // The threads get their loops last, so that a start that fails has served nothing.
             let mut threads = Vec::new();
             for own_index in 1..loops.len() {
                 let (sender, receiver) = mpsc::channel();
-                let thread =
-                    std::thread::Builder::new().name(format!("ducky-{own_index}")).spawn_scoped(scope, move || {
-                        let mut event_loop = receiver.recv().ok()?;
-                        let result = serve(
-                            &mut event_loop,
-                            config,
-                            Workers { own_index, ..workers },
-                            None,
-                            shared.cache(own_index),
-                        );
-                        Some((result, event_loop))
-                    });
+                let run = move || {
+                    let mut event_loop = receiver.recv().ok()?;
+                    let workers = Workers { own_index, ..workers };
+                    let result = serve(&mut event_loop, saves, config, workers, None, shared.cache(own_index));
+                    Some(result.map(|()| event_loop))
+                };
+                let thread = std::thread::Builder::new().name(format!("ducky-{own_index}")).spawn_scoped(scope, run);
                 let thread = thread.map_err(|error| io::Error::other(format!("cannot start a thread: {error}")))?;
                 threads.push((sender, thread));
             }
@@ -161,62 +156,86 @@ impl Daemon {
             let mut cache = shared.cache(0);
             if let Some(state) = &mut state {
                 state.begin_serving()?;
-                catch_up::run(&mut acceptor, &mut loops, config, workers, &mut cache);
+                catch_up(&mut loops, config, workers, &mut main_tasks, &mut cache)?;
             }
             for ((sender, _), event_loop) in threads.iter().zip(loops.drain(1..)) {
                 sender.send(event_loop).expect("its thread is waiting");
             }
             on_ready();
-            notifier.announce_readiness();
-            let main_tasks = MainThreadTasks { acceptor, notifier: &mut notifier, stop_socket, should_stop };
-            let mut has_drained = serve(&mut loops[0], config, workers, Some(main_tasks), cache)?;
-
+            main_tasks.notifier.announce_readiness();
+            serve(&mut loops[0], saves, config, workers, Some(&mut main_tasks), cache)?;
             for (_, thread) in threads {
-                let (result, event_loop) = thread.join().expect("a panic ends the daemon").expect("it got its loop");
-                has_drained &= result?;
-                loops.push(event_loop);
+                loops.push(thread.join().expect("a panic ends the daemon").expect("it got its loop")?);
             }
-            io::Result::Ok(has_drained)
+            io::Result::Ok(())
         })?;
 
-        let Some(state) = state else { return Ok(()) };
-        if has_drained {
-            // Datagrams come last, so that hardly any can arrive between this and the close.
-            let mut cache = shared.cache(0);
-            config.update_time(&mut cache);
-            has_drained = drain::drain_datagrams(&mut loops, cache.now() + DRAIN_LIMIT, config, &mut cache);
+        let state = match state {
+            Some(state) => state,
+            None if cannot_save => return Err(io::Error::other("the cache is not saved: --state names another file")),
+            None => return Ok(()),
+        };
+        // Datagrams come last, so that hardly any can arrive between this and the close, which tells clients that
+        // nothing more is run.
+        let mut cache = shared.cache(0);
+        for event_loop in &mut loops {
+            event_loop.run(
+                Mode::QueuedDatagrams { are_late: false },
+                config,
+                workers,
+                Some(&mut main_tasks),
+                &mut cache,
+            )?;
+            event_loop.udp.run_buffered(config, &mut cache);
         }
-        if !has_drained {
-            log::warn!(
-                "the cache is not saved: after {} seconds there were still requests to run, which may be deletes",
-                DRAIN_LIMIT.as_secs()
-            );
-            return Ok(());
-        }
-        // Closing the sockets tells clients that nothing more is run.
-        drop(loops);
-        state.save(shared, Time(config.clock().as_millis() as u64), &|| notifier.extend_timeout())
+        drop((loops, cache));
+        state.save(shared, Time(config.clock().as_millis() as u64), &|| main_tasks.notifier.extend_timeout())
     }
 }
 
-/// Runs one loop until the daemon stops. Returns true if it drained its connections, in time, for a state file.
-fn serve(
-    event_loop: &mut EventLoop,
+/// Runs what clients sent while the daemon was away, on this thread alone, before a loaded cache is served.
+///
+/// There is no telling in what order different sockets got their requests. So, as far as each client's own order
+/// allows, writes go before reads: a read then cannot find a value that a queued delete is about to remove.
+fn catch_up(
+    loops: &mut [EventLoop],
     config: &LoopConfig,
     workers: Workers,
-    mut main_tasks: Option<MainThreadTasks>,
+    main_tasks: &mut MainThreadTasks,
+    cache: &mut Cache,
+) -> io::Result<()> {
+    config.update_time(cache);
+    let loaded_at = cache.now();
+    let connections = |held_reads| (0, Mode::QueuedConnections { loaded_at, held_reads });
+    let datagrams = (0..loops.len()).map(|index| (index, Mode::QueuedDatagrams { are_late: true }));
+    let writes = [HeldReads::All, HeldReads::UnlessHungUp].map(connections);
+    for (index, mode) in writes.into_iter().chain(datagrams).chain([connections(HeldReads::None)]) {
+        loops[index].run(mode, config, workers, Some(main_tasks), cache)?;
+    }
+    for accepted in loops[0].connections.take_all(workers) {
+        loops[0].dispatch(accepted, workers, cache);
+    }
+    Ok(())
+}
+
+/// Runs one loop until the daemon stops. If the daemon `saves` its cache, the loop then ends its connections.
+fn serve(
+    event_loop: &mut EventLoop,
+    saves: bool,
+    config: &LoopConfig,
+    workers: Workers,
+    mut main_tasks: Option<&mut MainThreadTasks>,
     mut cache: Cache,
-) -> io::Result<bool> {
-    let result = event_loop.run(config, workers, main_tasks.as_mut(), &mut cache);
+) -> io::Result<()> {
+    let result = event_loop.run(Mode::Serving, config, workers, main_tasks.as_deref_mut(), &mut cache);
     if let Some(main_tasks) = &main_tasks {
         // The manager learns of the exit anyway.
         let _ = main_tasks.notifier.notify("STOPPING=1");
     }
-    if result.is_ok() && config.drains_at_stop {
-        let acceptor = main_tasks.map(|main_tasks| main_tasks.acceptor);
-        return drain::drain_connections(event_loop, acceptor, config, workers, &mut cache);
+    if result.is_ok() && saves {
+        return event_loop.run(Mode::Stopping, config, workers, main_tasks, &mut cache);
     }
     workers.stop_all();
     event_loop.udp.run_buffered(config, &mut cache);
-    result.map(|()| false)
+    result
 }

@@ -16,8 +16,13 @@ use std::time::Duration;
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_INPUT: usize = 16 * 1024;
 const MAX_REPLIES: usize = 100;
-/// It may be silent for only this long while other clients wait for a connection slot.
-const MAX_SILENCE: Duration = Duration::from_secs(1);
+/// While other clients wait for a connection slot, it has only this long for each step of its login, and no second try.
+/// Its time in the backlog counts, so a line of clients with no password is soon gone, however long it is.
+const HURRIED_TIMEOUT: Duration = Duration::from_millis(500);
+/// That time can be overestimated, so it has at least this long once it has been accepted.
+const LEAST_TIMEOUT: Duration = Duration::from_millis(5);
+/// Clients may begin to wait at any time. That is looked at this often.
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Whether a datagram may be run. Its sender's address proves nothing, so each one needs its own `AUTH` line.
 #[inline]
@@ -29,14 +34,14 @@ pub fn admits_datagram(datagram: &[u8], cache: &Cache) -> bool {
 }
 
 /// Puts a new connection's session behind a login, if a password is needed.
-pub fn guard(session: Box<dyn Session + Send>, cache: &Cache) -> Box<dyn Session + Send> {
+pub fn guard(session: Box<dyn Session + Send>, connected_at: Time, cache: &Cache) -> Box<dyn Session + Send> {
     if cache.users().is_none() {
         return session;
     }
     let pending = Pending {
         login: Login::default(),
         deadline: cache.now() + LOGIN_TIMEOUT,
-        active_at: cache.now(),
+        hurried_deadline: (connected_at + HURRIED_TIMEOUT).max(cache.now() + LEAST_TIMEOUT),
         input: 0,
         replies: 0,
     };
@@ -69,7 +74,8 @@ impl User {
 struct Pending {
     login: Login,
     deadline: Time,
-    active_at: Time,
+    /// The deadline that holds while other clients wait.
+    hurried_deadline: Time,
     input: usize,
     replies: usize,
 }
@@ -88,6 +94,7 @@ impl Session for Gate {
             State::LoggingIn(pending) => pending,
         };
         let (mut valid, replied) = (None, out.bytes.len());
+        let failures = cache.counters.lifetime(Count::AuthFailures);
         let step = pending.login.step(input.bytes, cache, out.bytes, |credentials| {
             valid = users.contains(&credentials).then_some(credentials);
             valid.is_some()
@@ -98,7 +105,8 @@ impl Session for Gate {
         }
         pending.input += if let Step::Took(length) = step { length } else { 0 };
         if out.bytes.len() > replied {
-            pending.active_at = cache.now();
+            let may_go_on = pending.replies == 0 && cache.counters.lifetime(Count::AuthFailures) == failures;
+            pending.hurried_deadline = if may_go_on { cache.now() + HURRIED_TIMEOUT } else { cache.now() };
             pending.replies += 1;
         }
         if pending.input > MAX_INPUT || pending.replies >= MAX_REPLIES { close(cache, out) } else { step }
@@ -111,17 +119,14 @@ impl Session for Gate {
     fn expires_at(&self, cache: &Cache) -> Time {
         match &self.state {
             State::LoggingIn(pending) if cache.shared.has_waiting_clients.load(Relaxed) => {
-                pending.deadline.min(pending.active_at + MAX_SILENCE)
+                pending.deadline.min(pending.hurried_deadline)
             }
-            // Clients may begin to wait at any time, so it is asked again.
-            State::LoggingIn(pending) => pending.deadline.min(cache.now() + MAX_SILENCE),
+            State::LoggingIn(pending) => {
+                pending.deadline.min(pending.hurried_deadline.max(cache.now() + CHECK_INTERVAL))
+            }
             State::LoggedIn(user) if cache.users().is_some_and(|users| user.is_still_in(users)) => Time::NEVER,
             State::LoggedIn(_) => Time(0),
         }
-    }
-
-    fn reads_after_shutdown(&self) -> bool {
-        self.session.reads_after_shutdown()
     }
 }
 

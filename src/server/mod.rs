@@ -3,11 +3,10 @@
 //! | file | job |
 //! |---|---|
 //! | `daemon` | starts the loops, and has the state file loaded before them and saved after them |
-//! | `event_loop` | the select(2) loop |
+//! | `event_loop` | the select(2) loop, and its modes for a start and a stop |
 //! | `datagram/` | reads a batch of datagrams, gives each to its protocol, and sends the replies |
 //! | `stream/` | the same for connections |
 //! | `gate` | checks passwords, before any protocol sees a request |
-//! | `catch_up`, `drain` | with a state file: run the requests that are waiting at start, and at stop |
 //! | `workers` | how loops reach each other |
 //! | `config`, `time_budget`, `access` | what all loops go by; how long a turn may be; `--allow` |
 //! | `listen`, `activation`, `systemd` | binding sockets; inheriting them; notices to the service manager |
@@ -16,11 +15,9 @@
 mod access;
 #[cfg(feature = "cli")]
 pub mod activation;
-mod catch_up;
 mod config;
 mod daemon;
 mod datagram;
-mod drain;
 mod embedded;
 mod event_loop;
 pub mod gate;

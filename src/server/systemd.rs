@@ -9,6 +9,7 @@ use std::time::Duration;
 /// A notice that the manager had no room for is sent again after this long, and any other that failed after the second.
 const RETRY_WHEN_FULL: Duration = Duration::from_millis(20);
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(1);
+const EXTENSION_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Tells the service manager how the daemon is doing. Without one it does nothing.
 #[derive(Default)]
@@ -18,6 +19,8 @@ pub struct Notifier {
     /// `None` if there is nothing more to say.
     next_notice: Option<Time>,
     is_announced: bool,
+    /// When the manager is next asked for more time.
+    next_extension: Time,
     warnings: Throttle,
 }
 
@@ -30,6 +33,15 @@ impl Notifier {
     /// Asks the manager to wait for another minute, for a start or a stop.
     pub fn extend_timeout(&self) -> io::Result<()> {
         self.notify("EXTEND_TIMEOUT_USEC=60000000")
+    }
+
+    /// Does so now and then.
+    pub fn keep_extending_timeout(&mut self, now: Time) {
+        if self.next_extension <= now {
+            self.next_extension = now + EXTENSION_INTERVAL;
+            // If it fails, the manager's own timeout applies.
+            let _ = self.extend_timeout();
+        }
     }
 
     /// Sends a notice once, without waiting.

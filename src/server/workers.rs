@@ -2,7 +2,7 @@
 //!
 //! The first loop also takes signals, accepts connections and talks to the service manager.
 
-use super::stream::connection::Connection;
+use super::stream::acceptor::Accepted;
 use crate::store::Time;
 use crate::sys::select::FdSet;
 use std::io::{self, Read, Write};
@@ -18,7 +18,7 @@ pub struct Worker {
     waker: Option<(UnixStream, UnixStream)>,
     is_woken: AtomicBool,
     is_stopping: AtomicBool,
-    new_connections: Mutex<Vec<Connection>>,
+    new_connections: Mutex<Vec<Accepted>>,
     connections: AtomicUsize,
     /// When it last took a turn.
     alive_at: AtomicU64,
@@ -68,7 +68,7 @@ impl Workers<'_> {
     }
 
     /// The connections that were handed to this loop.
-    pub fn take_new_connections(self) -> Vec<Connection> {
+    pub fn take_new_connections(self) -> Vec<Accepted> {
         std::mem::take(&mut self.all[self.own_index].new_connections.lock().expect("a panic ends the daemon"))
     }
 
@@ -78,7 +78,7 @@ impl Workers<'_> {
     }
 
     /// Gives a connection to the loop that has fewest. Returns it if that is this one.
-    pub fn assign(self, connection: Connection) -> Option<Connection> {
+    pub fn assign(self, connection: Accepted) -> Option<Accepted> {
         let (index, worker) = self.all.iter().enumerate().min_by_key(|(_, worker)| worker.connections.load(Relaxed))?;
         worker.connections.fetch_add(1, Relaxed);
         if index == self.own_index {

@@ -21,6 +21,8 @@ pub struct LargeMemory {
     shards: usize,
     /// What counts against the limit: values that are stored, arriving or orphaned, and retired buffers.
     charged: AtomicUsize,
+    /// Values that have yet to be stored.
+    arriving: AtomicUsize,
     /// Values that have left the store, and that a reader still holds.
     orphaned: AtomicUsize,
     /// Orphans have kept memory from a write.
@@ -44,6 +46,7 @@ impl LargeMemory {
             limit,
             shards,
             charged: AtomicUsize::new(0),
+            arriving: AtomicUsize::new(0),
             orphaned: AtomicUsize::new(0),
             is_wanted: AtomicBool::new(false),
             has_retired: AtomicBool::new(false),
@@ -80,10 +83,12 @@ impl LargeMemory {
         self.clock.fetch_add(1, Relaxed)
     }
 
-    /// Whether orphans take over a quarter of the memory. Evicting for another large value would then empty the cache.
+    /// Whether the values that eviction cannot free take over three quarters of the memory, so that evicting for
+    /// another would empty the cache. Orphans are to blame only if they take over a quarter by themselves.
     #[inline]
     pub fn has_too_many_orphans(&self) -> bool {
-        self.orphaned.load(Relaxed) > (self.limit / 4).next_multiple_of(PAGE)
+        let (orphaned, quarter) = (self.orphaned.load(Relaxed), (self.limit / 4).next_multiple_of(PAGE));
+        orphaned > quarter && orphaned + self.arriving.load(Relaxed) > 3 * quarter
     }
 
     /// Notes that a write lacks room. Returns whether it is for readers to make some, and not for eviction.
@@ -135,6 +140,7 @@ impl LargeMemory {
 pub struct LargeValue {
     bytes: Vec<u8>,
     charged: usize,
+    is_arriving: AtomicBool,
     is_orphan: AtomicBool,
     memory: Arc<LargeMemory>,
 }
@@ -155,7 +161,8 @@ impl LargeValue {
         bytes.try_reserve_exact(length.saturating_sub(bytes.len())).ok()?;
         bytes.resize(length, 0);
         bytes.shrink_to_fit();
-        let mut value = LargeValue { bytes, charged: 0, is_orphan: AtomicBool::new(false), memory: memory.clone() };
+        let mut value =
+            LargeValue { bytes, charged: 0, is_arriving: true.into(), is_orphan: false.into(), memory: memory.clone() };
         if is_resident {
             value.charge(length);
         }
@@ -180,7 +187,17 @@ impl LargeValue {
     pub fn charge(&mut self, more: usize) {
         let charged = (self.charged + more).min(self.bytes.len()).next_multiple_of(PAGE);
         self.memory.charged.fetch_add(charged - self.charged, Relaxed);
+        if self.is_arriving.load(Relaxed) {
+            self.memory.arriving.fetch_add(charged - self.charged, Relaxed);
+        }
         self.charged = charged;
+    }
+
+    /// Notes that it is arriving no more.
+    pub(super) fn end_arrival(&self) {
+        if self.is_arriving.swap(false, Relaxed) {
+            self.memory.arriving.fetch_sub(self.charged, Relaxed);
+        }
     }
 
     /// Copies `slices` into it, one after the other. They must fill it.
@@ -220,6 +237,7 @@ impl LargeValue {
 
 impl Drop for LargeValue {
     fn drop(&mut self) {
+        self.end_arrival();
         let (bytes, memory) = (std::mem::take(&mut self.bytes), &self.memory);
         if self.is_orphan() {
             memory.orphaned.fetch_sub(self.charged, Relaxed);

@@ -6,7 +6,7 @@ use super::item::Header;
 use super::large::{LargeValue, Value};
 use super::room::allocate;
 use super::table::VacatedSlot;
-use super::{SLOTS_PER_INSERT, Store};
+use super::{Refusal, SLOTS_PER_INSERT, Store};
 use std::sync::Arc;
 
 impl Store {
@@ -24,22 +24,34 @@ impl Store {
         queue: Queue,
         [header, key]: [&[u8]; 2],
         value: Value,
-    ) {
+    ) -> Result<(), Refusal> {
         self.resize(SLOTS_PER_INSERT);
         let vacated = old.map_or_else(VacatedSlot::default, |location| self.remove(hash, location));
         let value = match value {
-            Value::Large(value) => Some(value.clone()),
-            Value::Bytes(bytes) => self.copy_to_large(&[bytes]),
+            Value::Large(value) => value.clone(),
+            Value::Bytes(bytes) => self.copy_to_large(&[bytes]).ok_or(Refusal::NoMemory)?,
         };
-        match value {
-            Some(value) if !self.table.is_full() || self.make_room(queue, 0) => {
-                self.work += 1;
-                let location = self.heap.append_large(queue, [header, key].concat(), value);
-                self.table.insert(hash, location, vacated);
-                self.note_expiry(location, self.heap.item(location).meta().expires);
-            }
-            _ => self.note_unstored(),
+        if self.table.is_full() && !self.make_room(queue, 0) {
+            return Err(Refusal::NoMemory);
         }
+        self.work += 1;
+        self.append_large(hash, vacated, queue, [header, key], value);
+        Ok(())
+    }
+
+    /// Adds an item for which the table has room.
+    fn append_large(
+        &mut self,
+        hash: Hash,
+        vacated: VacatedSlot,
+        queue: Queue,
+        start: [&[u8]; 2],
+        value: Arc<LargeValue>,
+    ) {
+        value.end_arrival();
+        let location = self.heap.append_large(queue, start.concat(), value);
+        self.table.insert(hash, location, vacated);
+        self.note_expiry(location, self.heap.item(location).meta().expires);
     }
 
     /// `None` if there is no memory for it.
@@ -72,7 +84,7 @@ impl Store {
         location: Location,
         [header, key]: [&[u8]; 2],
         [before, after]: [&[u8]; 2],
-    ) {
+    ) -> Result<(), Refusal> {
         let has_grown = !self.waits_for_orphans(before.len() + after.len())
             && self.heap.change_large(location, |start, value| {
                 let has_grown = Arc::get_mut(value).is_some_and(|value| value.extend([before, after]));
@@ -85,19 +97,16 @@ impl Store {
         if has_grown {
             let moved = if before.is_empty() { after.len() } else { old.value.len() };
             self.work += moved as u64;
-            return self.pay_for(before.len() + after.len());
+            self.pay_for(before.len() + after.len());
+            return Ok(());
         }
         // Making room may evict or move the item, so it leaves first.
         let shared = old.large.cloned();
         let copied = if shared.is_none() { old.value.to_vec() } else { Vec::new() };
         let queue = self.heap.queue_of(location);
         let vacated = self.remove(hash, location);
-        let Some(value) = self.copy_to_large(&[before, shared.as_ref().map_or(&copied, |old| old.bytes()), after])
-        else {
-            return self.note_unstored();
-        };
-        let location = self.heap.append_large(queue, [header, key].concat(), value);
-        self.table.insert(hash, location, vacated);
-        self.note_expiry(location, self.heap.item(location).meta().expires);
+        let joined = self.copy_to_large(&[before, shared.as_ref().map_or(&copied, |old| old.bytes()), after]);
+        self.append_large(hash, vacated, queue, [header, key], joined.ok_or(Refusal::NoMemory)?);
+        Ok(())
     }
 }

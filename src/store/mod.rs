@@ -208,14 +208,14 @@ impl Store {
         self.locate(self.hasher.hash(key), key).map(|location| self.item(location))
     }
 
-    /// Stores a copy of a value, evicting whatever it takes. The value may take up to a quarter of the cache.
+    /// Stores a copy of a value, for a caller that need not learn whether there was memory for it.
     pub fn set(&mut self, key: &[u8], value: &[u8], meta: Meta) {
-        self.set_value(key, Value::Bytes(value), meta);
+        let _ = self.set_value(key, Value::Bytes(value), meta);
     }
 
-    /// The same, with no copy if the value can be shared.
-    pub fn set_value(&mut self, key: &[u8], value: Value, meta: Meta) {
-        self.counters.sets += 1;
+    /// Stores a value of up to a quarter of the cache, evicting whatever it takes.
+    /// If there is no memory even so, the key is left without a value.
+    pub fn set_value(&mut self, key: &[u8], value: Value, meta: Meta) -> Result<(), Refusal> {
         assert!(key.len() <= MAX_KEY, "protocols check lengths");
         let hash = self.hasher.hash(key);
         let old = self.locate(hash, key);
@@ -223,10 +223,12 @@ impl Store {
         let bytes = value.bytes();
         let header = self.header_for(old, key, bytes.len(), meta);
         if self.is_large(bytes.len()) {
-            self.insert_large(hash, old, self.queue_for(hash, old), [header.bytes(), key], value);
+            self.insert_large(hash, old, self.queue_for(hash, old), [header.bytes(), key], value)?;
         } else {
-            self.write(hash, old, [header.bytes(), key, bytes], meta.expires);
+            self.write(hash, old, [header.bytes(), key, bytes], meta.expires)?;
         }
+        self.counters.sets += 1;
+        Ok(())
     }
 
     /// The header of a new value that takes the place of `old`.
@@ -251,7 +253,8 @@ impl Store {
         }
     }
 
-    /// Changes what is stored beside a value. Returns whether the key was there.
+    /// Changes what is stored beside a value. Returns whether the key has one: it is evicted if it has to move, and the
+    /// system refuses the memory.
     pub fn update_meta(&mut self, key: &[u8], change: impl FnOnce(&mut Meta)) -> bool {
         let hash = self.hasher.hash(key);
         let Some(location) = self.locate(hash, key) else { return false };
@@ -268,7 +271,10 @@ impl Store {
             self.note_expiry(location, meta.expires);
         } else if !self.grow(location, &header, [b""; 2], meta.expires) {
             let value = self.heap.item(location).value.to_vec();
-            self.write(hash, Some(location), [header.bytes(), key, &value], meta.expires);
+            if self.write(hash, Some(location), [header.bytes(), key, &value], meta.expires).is_err() {
+                self.counters.evictions += 1;
+                return false;
+            }
         }
         true
     }
@@ -409,30 +415,31 @@ impl Store {
     }
 
     /// Puts the item made of `slices` in the place of `old`.
-    fn write(&mut self, hash: Hash, old: Option<Location>, slices: [&[u8]; 3], expires: Time) {
+    fn write(&mut self, hash: Hash, old: Option<Location>, slices: [&[u8]; 3], expires: Time) -> Result<(), Refusal> {
         let size = slices.iter().map(|slice| slice.len()).sum();
         self.work += size as u64;
         let fits_exactly = |item: Item| item.size() == size && !item.has_large_value();
         if let Some(location) = old.filter(|&location| fits_exactly(self.heap.item(location))) {
             self.overwrite(location, &slices);
-            return self.note_expiry(location, expires);
+            self.note_expiry(location, expires);
+            return Ok(());
         }
-        self.insert(hash, old, self.queue_for(hash, old), slices, expires);
+        self.insert(hash, old, self.queue_for(hash, old), slices, expires)
     }
 
     fn queue_for(&self, hash: Hash, old: Option<Location>) -> Queue {
         old.map_or_else(|| self.first_queue(hash), |location| self.heap.queue_of(location))
     }
 
-    /// A value for which there is no memory counts as stored, and then evicted.
-    #[cold]
-    fn note_unstored(&mut self) {
-        self.counters.evictions += 1;
-        self.counters.evicted_unfetched += 1;
-    }
-
     /// Adds an item to `queue`, and removes the key's `old` one.
-    fn insert(&mut self, hash: Hash, old: Option<Location>, queue: Queue, slices: [&[u8]; 3], expires: Time) {
+    fn insert(
+        &mut self,
+        hash: Hash,
+        old: Option<Location>,
+        queue: Queue,
+        slices: [&[u8]; 3],
+        expires: Time,
+    ) -> Result<(), Refusal> {
         let size = slices.iter().map(|slice| slice.len()).sum();
         self.release();
         self.resize(SLOTS_PER_INSERT);
@@ -441,9 +448,10 @@ impl Store {
             None => VacatedSlot::default(),
         };
         if !self.make_room(queue, size) {
-            return self.note_unstored();
+            return Err(Refusal::NoMemory);
         }
         self.append(hash, vacated, queue, slices, expires);
+        Ok(())
     }
 
     /// Adds an item for which there is room.

@@ -54,15 +54,16 @@ impl Store {
         let usage = if fetched { Usage::default().after_read() } else { Usage::default() };
         let header = self.header(key, value.bytes().len(), &meta, usage.with_hits(rank % RANKS_PER_QUEUE));
         let queue = if rank < RANKS_PER_QUEUE { Queue::Small } else { Queue::Main };
-        if self.is_large(value.bytes().len()) {
-            return self.insert_large(hash, None, queue, [header.bytes(), key], value);
-        }
         let slices = [header.bytes(), key, value.bytes()];
-        if self.has_room_at_hand(queue, slices.iter().map(|slice| slice.len()).sum()) {
+        let result = if self.is_large(value.bytes().len()) {
+            self.insert_large(hash, None, queue, [header.bytes(), key], value)
+        } else if self.has_room_at_hand(queue, slices.iter().map(|slice| slice.len()).sum()) {
             self.append(hash, VacatedSlot::default(), queue, slices, meta.expires);
+            Ok(())
         } else {
-            self.insert(hash, None, queue, slices, meta.expires);
-        }
+            self.insert(hash, None, queue, slices, meta.expires)
+        };
+        self.counters.evictions += u64::from(result.is_err());
     }
 
     /// Whether an item needs no new segment, eviction or resize. A load has no garbage to compact or give back.

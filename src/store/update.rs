@@ -1,6 +1,7 @@
 //! Writes that depend on what is already stored, for every protocol that offers them.
 
-use super::item::{Header, MAX_INLINE_VALUE};
+use super::heap::Location;
+use super::item::{Header, MAX_INLINE_VALUE, Usage};
 use super::{Meta, Store, Value};
 
 /// What a write does with the value that is there.
@@ -16,6 +17,13 @@ pub enum Mode {
     Append,
     /// Adds to its start, keeping its flags and lifetime.
     Prepend,
+}
+
+impl Mode {
+    /// Whether it adds to the value that is there, and does not replace it.
+    pub fn joins(self) -> bool {
+        matches!(self, Mode::Append | Mode::Prepend)
+    }
 }
 
 /// What happens to a counter.
@@ -37,7 +45,7 @@ impl Delta {
     }
 }
 
-/// Why a write changed nothing.
+/// Why a write was not carried out.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Refusal {
     /// It needed a value, and there is none.
@@ -50,8 +58,10 @@ pub enum Refusal {
     TooLarge,
     /// The value is no unsigned 64-bit decimal number.
     NotANumber,
-    /// Its sender had given up on it.
-    Abandoned,
+    /// There is no memory for the value. The old one has been removed.
+    NoMemory,
+    /// It came too late, after another client's change. The old value has been removed, unless it was an add.
+    Overtaken,
 }
 
 /// Twenty digits and some padding. Anything longer is not searched for a number.
@@ -69,19 +79,28 @@ impl Store {
         longest: usize,
     ) -> Result<(), Refusal> {
         if mode == Mode::Set && expected.is_none() {
-            self.set_value(key, value, meta);
-            return Ok(());
+            return self.set_value(key, value, meta);
         }
         self.void_lease(key);
         self.check_cas(key, expected)?;
-        match (mode, self.peek(key)) {
-            (Mode::Add, Some(_)) => return Err(Refusal::Present),
-            (Mode::Replace | Mode::Append | Mode::Prepend, None) => return Err(Refusal::Missing),
-            (Mode::Append, Some(_)) => return self.extend(key, [b"", value.bytes()], meta, longest),
-            (Mode::Prepend, Some(_)) => return self.extend(key, [value.bytes(), b""], meta, longest),
+        match (mode, self.locate(self.hasher.hash(key), key)) {
+            (Mode::Add, Some(location)) => {
+                // A lock that others keep asking for is in use, though nobody reads it.
+                self.usage_after_use(location).write_to(self.heap.bytes_at_mut(location));
+                Err(Refusal::Present)
+            }
+            (Mode::Replace | Mode::Append | Mode::Prepend, None) => Err(Refusal::Missing),
+            (Mode::Append, Some(_)) => self.extend(key, [b"", value.bytes()], meta, longest),
+            (Mode::Prepend, Some(_)) => self.extend(key, [value.bytes(), b""], meta, longest),
             _ => self.set_value(key, value, meta),
         }
-        Ok(())
+    }
+
+    /// An item's usage after a use that keeps it from eviction as a read does, but does not fetch it.
+    fn usage_after_use(&mut self, location: Location) -> Usage {
+        let item = self.heap.item(location);
+        let (usage, size) = (item.usage(), item.size());
+        usage.with_hits(self.note_read(location, usage, size).hits())
     }
 
     /// Adds to both ends of a value, keeping its flags and lifetime.
@@ -99,14 +118,14 @@ impl Store {
             self.pay_ahead_for(added);
             location = self.locate(hash, key).ok_or(Refusal::Missing)?;
         }
-        self.counters.sets += 1;
         let header = self.header_for(Some(location), key, length, Meta { flags, expires, ..meta });
         if self.is_large(length) {
-            self.extend_large(hash, location, [header.bytes(), key], [before, after]);
+            self.extend_large(hash, location, [header.bytes(), key], [before, after])?;
         } else if !self.grow(location, &header, [before, after], expires) {
             let joined = [before, self.heap.item(location).value, after].concat();
-            self.write(hash, Some(location), [header.bytes(), key, &joined], expires);
+            self.write(hash, Some(location), [header.bytes(), key, &joined], expires)?;
         }
+        self.counters.sets += 1;
         Ok(())
     }
 
@@ -122,15 +141,14 @@ impl Store {
         }
         let number = delta.apply(parse_counter(old.value).ok_or(Refusal::NotANumber)?);
         let mut meta = Meta { explicit_cas: None, user_bit: false, ..old.meta() };
-        let (usage, size) = (old.usage(), old.size());
         // Counting is a use, or eviction would reset a busy counter that nobody reads.
-        let usage = usage.with_hits(self.note_read(location, usage, size).hits());
+        let usage = self.usage_after_use(location);
         let digits = number.to_string();
         if meta.cas.is_some() {
             meta.cas = Some(self.new_cas());
         }
         let header = Header::new(key.len(), digits.len(), &meta, usage);
-        self.write(hash, Some(location), [header.bytes(), key, digits.as_bytes()], meta.expires);
+        self.write(hash, Some(location), [header.bytes(), key, digits.as_bytes()], meta.expires)?;
         Ok(number)
     }
 

@@ -64,19 +64,11 @@ pub fn set_keepalive_times(socket: &impl AsRawFd, idle: Duration, user_timeout: 
     set_option(socket, libc::IPPROTO_TCP, libc::TCP_USER_TIMEOUT, user_timeout.as_millis() as _)
 }
 
-/// How long ago a TCP connection last sent data, and last received some.
-pub fn idle_times(socket: &impl AsRawFd) -> Option<[Duration; 2]> {
+/// How long ago a TCP connection last sent data.
+pub fn since_sent(socket: &impl AsRawFd) -> Option<Duration> {
     const SENT: usize = std::mem::offset_of!(libc::tcp_info, tcpi_last_data_sent) / 4;
-    const RECEIVED: usize = std::mem::offset_of!(libc::tcp_info, tcpi_last_data_recv) / 4;
-    let info = option::<{ RECEIVED + 1 }>(socket, libc::IPPROTO_TCP, libc::TCP_INFO).ok()?;
-    Some([SENT, RECEIVED].map(|field| Duration::from_millis((info[field] as u32).into())))
-}
-
-/// A TCP connection's smoothed round-trip time.
-pub fn round_trip(socket: &impl AsRawFd) -> Option<Duration> {
-    const MICROSECONDS: usize = std::mem::offset_of!(libc::tcp_info, tcpi_rtt) / 4;
-    let info = option::<{ MICROSECONDS + 1 }>(socket, libc::IPPROTO_TCP, libc::TCP_INFO).ok()?;
-    Some(Duration::from_micros((info[MICROSECONDS] as u32).into()))
+    let info = option::<{ SENT + 1 }>(socket, libc::IPPROTO_TCP, libc::TCP_INFO).ok()?;
+    Some(Duration::from_millis((info[SENT] as u32).into()))
 }
 
 /// Has poll(2) report that the peer sends no more.
@@ -120,15 +112,23 @@ pub fn epoll_change(epoll: &OwnedFd, fd: RawFd, token: usize, from: Interest, to
     check(unsafe { libc::epoll_ctl(epoll.as_raw_fd(), operation, fd, &mut event) }).map(drop)
 }
 
-/// Reports ready descriptors without waiting, and returns whether that was surely all. The others come first next time.
-pub fn epoll_collect(epoll: &OwnedFd, mut report: impl FnMut(usize, Interest)) -> bool {
-    let mut events = [libc::epoll_event { events: 0, u64: 0 }; 128];
+/// Room for what one epoll_wait(2) reports.
+#[derive(Default)]
+pub struct EpollEvents(Vec<libc::epoll_event>);
+
+/// Reports up to `most` ready descriptors, without waiting.
+pub fn epoll_collect(
+    epoll: &OwnedFd,
+    EpollEvents(events): &mut EpollEvents,
+    most: usize,
+    mut report: impl FnMut(usize, Interest),
+) -> io::Result<()> {
+    events.resize(most.max(1), libc::epoll_event { events: 0, u64: 0 });
     // SAFETY: `events` has room for as many as are asked for.
-    let count = check(unsafe { libc::epoll_wait(epoll.as_raw_fd(), events.as_mut_ptr(), events.len() as _, 0) });
-    let Ok(count) = count else { return false };
+    let count = check(unsafe { libc::epoll_wait(epoll.as_raw_fd(), events.as_mut_ptr(), events.len() as _, 0) })?;
     for event in &events[..count] {
         let has = |kind: i32| event.events as i32 & (kind | libc::EPOLLERR | libc::EPOLLHUP) != 0;
         report(event.u64 as usize, Interest { read: has(libc::EPOLLIN), write: has(libc::EPOLLOUT) });
     }
-    count < events.len()
+    Ok(())
 }

@@ -45,16 +45,12 @@ pub fn set_keepalive_times(_: &impl AsRawFd, _: Duration, _: Duration) -> io::Re
     Ok(())
 }
 
-pub fn idle_times(_: &impl AsRawFd) -> Option<[Duration; 2]> {
+pub fn since_sent(_: &impl AsRawFd) -> Option<Duration> {
     None
 }
 
-pub fn round_trip(_: &impl AsRawFd) -> Option<Duration> {
-    None
-}
-
-/// A shutdown then shows only as the end of the input.
-pub const POLL_SHUTDOWN: libc::c_short = 0;
+/// A shutdown shows there only as the end of the input.
+pub const POLL_SHUTDOWN: libc::c_short = libc::POLLIN;
 
 /// Their shutdown(2) would drop what is queued.
 pub fn refuse_input(_: &impl AsRawFd) {}
@@ -76,6 +72,9 @@ pub fn epoll_change(_: &OwnedFd, _: RawFd, _: usize, _: Interest, _: Interest) -
     Err(io::ErrorKind::Unsupported.into())
 }
 
-pub fn epoll_collect(_: &OwnedFd, _: impl FnMut(usize, Interest)) -> bool {
-    true
+#[derive(Default)]
+pub struct EpollEvents;
+
+pub fn epoll_collect(_: &OwnedFd, _: &mut EpollEvents, _: usize, _: impl FnMut(usize, Interest)) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
 }

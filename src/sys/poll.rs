@@ -10,7 +10,7 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 /// Descriptors, each known by a number of its owner's choosing. Closing one needs [`Poller::forget`].
 pub enum Poller {
-    Epoll(OwnedFd),
+    Epoll(OwnedFd, linux::EpollEvents),
     Select(BTreeMap<RawFd, (usize, Interest)>),
 }
 
@@ -18,13 +18,13 @@ impl Poller {
     /// One that uses epoll, if that is wanted and the system has it.
     pub fn new(wants_epoll: bool) -> io::Result<Poller> {
         let epoll = if wants_epoll { linux::epoll_create()? } else { None };
-        Ok(epoll.map_or(Poller::Select(BTreeMap::new()), Poller::Epoll))
+        Ok(epoll.map_or(Poller::Select(BTreeMap::new()), |epoll| Poller::Epoll(epoll, Default::default())))
     }
 
     pub fn change(&mut self, fd: &impl AsRawFd, token: usize, from: Interest, to: Interest) -> io::Result<()> {
         match self {
             _ if from == to => {}
-            Poller::Epoll(epoll) => linux::epoll_change(epoll, fd.as_raw_fd(), token, from, to)?,
+            Poller::Epoll(epoll, _) => linux::epoll_change(epoll, fd.as_raw_fd(), token, from, to)?,
             Poller::Select(watched) => {
                 watched.insert(fd.as_raw_fd(), (token, to));
             }
@@ -42,7 +42,7 @@ impl Poller {
     /// Adds to the sets of the next select(2).
     pub fn watch(&self, readable: &mut FdSet, writable: &mut FdSet) {
         match self {
-            Poller::Epoll(epoll) => readable.insert(epoll),
+            Poller::Epoll(epoll, _) => readable.insert(epoll),
             Poller::Select(watched) => {
                 for (fd, (_, interest)) in watched {
                     if interest.read {
@@ -56,20 +56,26 @@ impl Poller {
         }
     }
 
-    /// Reports what is ready, given what select(2) left in the sets. Returns whether that was surely all.
-    /// A descriptor that has hung up may be reported for more than it is watched for.
-    pub fn collect(&self, readable: &FdSet, writable: &FdSet, mut report: impl FnMut(usize, Interest)) -> bool {
+    /// Reports all that are ready of the `count` descriptors, given what select(2) left in the sets.
+    /// One that has hung up may be reported for more than it is watched for.
+    pub fn collect(
+        &mut self,
+        [readable, writable]: [&FdSet; 2],
+        count: usize,
+        mut report: impl FnMut(usize, Interest),
+    ) -> io::Result<()> {
         match self {
-            Poller::Epoll(epoll) => !readable.contains(epoll) || linux::epoll_collect(epoll, report),
+            Poller::Epoll(epoll, _) if !readable.contains(epoll) => {}
+            Poller::Epoll(epoll, events) => linux::epoll_collect(epoll, events, count, report)?,
             Poller::Select(watched) => {
-                for (fd, &(token, _)) in watched {
+                for (fd, &mut (token, _)) in watched {
                     let ready = Interest { read: readable.contains(fd), write: writable.contains(fd) };
                     if ready != Interest::NONE {
                         report(token, ready);
                     }
                 }
-                true
             }
         }
+        Ok(())
     }
 }

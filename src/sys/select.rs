@@ -21,7 +21,6 @@ pub struct Interest {
 
 impl Interest {
     pub const NONE: Interest = Interest { read: false, write: false };
-    pub const READ: Interest = Interest { read: true, write: false };
 }
 
 /// The descriptors to wait for; after [`select`], the ones that are ready.

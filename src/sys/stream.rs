@@ -12,21 +12,26 @@ use std::time::Duration;
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
 const USER_TIMEOUT: Duration = Duration::from_secs(180);
 
-/// When data last crossed a TCP connection. Until any has, the times count from the handshake.
-#[derive(Clone, Copy)]
-pub struct IdleTimes {
-    pub since_sent: Duration,
-    pub since_received: Duration,
-}
-
 /// Whether the peer has hung up, though not all that it sent may have been read.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Hangup {
     None,
-    /// It sends no more. Over TCP, a close looks like this too until something is sent to it.
-    Shutdown,
-    /// No reply can reach it.
-    Closed,
+    /// It has closed or reset the connection, or shut down its sending side.
+    Seen,
+    /// There is input to read, and this system does not say what is behind it.
+    Unknown,
+}
+
+/// What the kernel knows of a connection.
+#[derive(Clone, Copy)]
+pub struct StreamStatus {
+    pub hangup: Hangup,
+    /// How many bytes wait to be read.
+    pub unread: usize,
+    /// See [`undelivered`].
+    pub undelivered: usize,
+    /// Over TCP, what the peer has written may still be in its own machine's buffer.
+    pub is_tcp: bool,
 }
 
 /// A non-blocking connection.
@@ -65,38 +70,24 @@ impl Stream {
         check(unsafe { libc::writev(self.as_raw_fd(), slices.as_ptr().cast(), slices.len() as _) })
     }
 
-    /// `None` where the system does not say.
-    pub fn idle_times(&self) -> Option<IdleTimes> {
-        let [since_sent, since_received] = if self.is_tcp { linux::idle_times(self)? } else { return None };
-        Some(IdleTimes { since_sent, since_received })
+    /// How long ago data was last sent, or else the handshake ended. `None` where the system does not say.
+    pub fn since_sent(&self) -> Option<Duration> {
+        if self.is_tcp { linux::since_sent(self) } else { None }
     }
 
-    /// Zero where the system does not say.
-    pub fn round_trip(&self) -> Duration {
-        linux::round_trip(self).unwrap_or_default()
-    }
-
-    /// How many bytes wait to be read.
-    pub fn unread(&self) -> usize {
-        let mut bytes: libc::c_int = 0;
-        // SAFETY: the request writes one int, and on failure nothing.
-        unsafe { libc::ioctl(self.as_raw_fd(), libc::FIONREAD, &mut bytes) };
-        bytes as usize
-    }
-
-    pub fn is_tcp(&self) -> bool {
-        self.is_tcp
-    }
-
-    pub fn hangup(&self) -> Hangup {
+    pub fn status(&self) -> StreamStatus {
         let mut entry = libc::pollfd { fd: self.as_raw_fd(), events: linux::POLL_SHUTDOWN, revents: 0 };
         // SAFETY: `entry` is one valid entry. The call does not wait, and if it fails no event is set.
         unsafe { libc::poll(&mut entry, 1, 0) };
-        match entry.revents {
+        let mut unread: libc::c_int = 0;
+        // SAFETY: the request writes one int, and on failure nothing.
+        unsafe { libc::ioctl(self.as_raw_fd(), libc::FIONREAD, &mut unread) };
+        let hangup = match entry.revents {
             0 => Hangup::None,
-            events if events & (libc::POLLHUP | libc::POLLERR) != 0 => Hangup::Closed,
-            _ => Hangup::Shutdown,
-        }
+            libc::POLLIN if unread > 0 => Hangup::Unknown,
+            _ => Hangup::Seen,
+        };
+        StreamStatus { hangup, unread: unread as usize, undelivered: undelivered(self), is_tcp: self.is_tcp }
     }
 
     /// Tells the peer that no more replies come. Where the system allows, its further writes fail too.

@@ -85,7 +85,7 @@ fn stream<S: Session + Default>(input: &[u8]) {
                 }
                 // No input here is long enough to hold such a value.
                 Step::NeedsValue { .. } => break,
-                Step::NoRoom | Step::Confirm => panic!("there is no limit, and the client is prompt"),
+                Step::NoRoom => panic!("there is no limit"),
                 Step::Close => break,
             }
             // A dump takes no input until its scan has ended.

@@ -79,7 +79,7 @@ pub fn on_a_connection(input: &[u8]) -> Vec<u8> {
     let mut password = PASSWORDS[0];
     let shared = guarded(users(password));
     let mut cache = shared.cache(0);
-    let mut session = guard_session(Box::new(Memcached::default()), &cache);
+    let mut session = guard_session(Box::new(Memcached::default()), cache.now(), &cache);
     let (mut arrived, mut taken, mut replies) = (Vec::new(), 0, Vec::new());
     for piece in pieces(input) {
         match &piece[..] {

@@ -1,10 +1,10 @@
 //! Counters, conditions and leases.
 
 use super::{Bench, CREATED, MISS, x};
-use crate::cache::CommandStatus;
+use crate::cache::late_writes::{ClientId, Origin};
 use crate::memcached::Memcached;
 use crate::protocol::stream::{Input, Output, Session, Step};
-use crate::store::Meta;
+use crate::store::{Meta, Time};
 
 impl Bench {
     /// The reply to one tagged request, without its tag and its line end.
@@ -181,13 +181,22 @@ fn past_the_limit_a_lease_is_refused_until_others_run_out() {
 }
 
 #[test]
-fn an_add_that_may_be_outdated_is_neither_stored_nor_declined() {
+fn an_overtaken_write_is_refused_and_leaves_no_value() {
     let mut bench = Bench::new();
-    bench.cache.command_status = CommandStatus::Abandoned;
-    for request in ["ADD k 0 v", "PUT @ k 0 1 0 1 if=absent\nv"] {
-        assert_eq!(bench.numbered(request), "501 ERR_CANNOT_RECV");
+    bench.cache.shared.changes.keep(bench.cache.now());
+    bench.ask("#t DEL added\nSET set new\nSET put new\nSET batched new\n");
+    bench.cache.origin = Origin { client: ClientId(1), since: Time(0), is_known_to_wait: false };
+    let batch = "batched 0 1\nv\nalone 0 1\nv\n";
+    for request in [
+        "ADD added 0 v",
+        "PUT @ added 0 1 0 1 if=absent\nv",
+        "SET set v",
+        "PUT @ put 0 1 0\nv",
+        &format!("PUT @ MANY {} 0\n{batch}", batch.len()),
+    ] {
+        assert_eq!(bench.numbered(request), "501 ERR_CANNOT_RECV", "{request}");
     }
-    assert_eq!(bench.ask("GET k"), MISS);
+    assert_eq!((bench.ask("GET alone"), bench.cache.store_stats().items), ("200 OK v\n".into(), 1));
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod pacer;
 
 use crate::cache::Cache;
 use crate::cache::counters::Count;
+use crate::cache::late_writes::{ClientId, Origin};
 use crate::cache::throttle::Throttle;
 use crate::memcached;
 use crate::parser::Parser;
@@ -28,8 +29,8 @@ use std::sync::Arc;
 const FLUSH_BYTES: usize = 128 * 1024;
 /// What a client's default socket buffer takes at once with room to spare. It covers the longest READ.
 const BURST: usize = 40 * 1024;
-/// The least that one datagram takes of a socket's receive buffer, with the kernel's overhead.
-const MIN_QUEUED_BYTES: usize = 256;
+/// The least that one datagram takes of a socket's receive buffer, beyond its bytes.
+const QUEUE_OVERHEAD: usize = 256;
 
 struct UdpListener {
     socket: Socket,
@@ -43,6 +44,11 @@ struct UdpListener {
     waiting: Range<usize>,
     /// Those before this one have had their keys prefetched.
     prefetched: usize,
+    client: ClientId,
+    /// At most this much is left to read of what [`UdpListeners::mark_queued`] found.
+    queued_bytes: usize,
+    /// Whether the batch is part of that.
+    is_batch_queued: bool,
 }
 
 pub struct UdpListeners {
@@ -51,6 +57,8 @@ pub struct UdpListeners {
     send_queue: SendQueue,
     scratch: Vec<u8>,
     receive_warnings: Arc<Throttle>,
+    /// Whether the datagrams that are marked as queued have waited through a restart.
+    are_queued_late: bool,
 }
 
 /// Replies on their way out of one socket.
@@ -82,6 +90,7 @@ impl UdpListeners {
             },
             scratch: Vec::new(),
             receive_warnings: receive_warnings.clone(),
+            are_queued_late: false,
         };
         let mut all: Vec<UdpListeners> = (0..threads).map(empty).collect();
         let addresses: Vec<_> = listeners.iter().map(|listener| listener.address.clone()).collect();
@@ -96,6 +105,9 @@ impl UdpListeners {
                 batch: RecvBatch::default(),
                 waiting: 0..0,
                 prefetched: 0,
+                client: ClientId(index as u32),
+                queued_bytes: 0,
+                is_batch_queued: false,
             });
         }
         Ok(all)
@@ -120,29 +132,22 @@ impl UdpListeners {
         }
     }
 
-    /// Runs all datagrams that have arrived so far. Returns whether that was done by `deadline`.
-    pub fn drain_sockets(&mut self, deadline: Time, config: &LoopConfig, cache: &mut Cache) -> bool {
-        self.run_buffered(config, cache);
-        for index in 0..self.listeners.len() {
-            if let Some(named_keys) = &mut cache.named_keys {
-                named_keys.next_socket();
-            }
-            // More may keep coming, so it stops once it has read as many as the queue can have held.
-            for _ in 0..=self.listeners[index].socket.queue_size() / (BATCH * MIN_QUEUED_BYTES) {
-                let may_hold_more = self.serve_batch(index, &mut TimeBudget::default(), config, cache);
-                self.run_buffered(config, cache);
-                if cache.now() > deadline {
-                    return false;
-                } else if !may_hold_more {
-                    break;
-                }
-            }
+    /// Marks the datagrams that have arrived so far. More may keep coming, so it counts what a full queue holds.
+    pub fn mark_queued(&mut self, are_late: bool) {
+        self.are_queued_late = are_late;
+        for listener in &mut self.listeners {
+            listener.queued_bytes = listener.socket.queue_size() + MAX_DATAGRAM;
         }
-        true
+    }
+
+    /// Whether any of the marked datagrams have yet to be run.
+    pub fn has_queued(&self) -> bool {
+        let has_queued = |listener: &UdpListener| listener.is_batch_queued && !listener.waiting.is_empty();
+        self.listeners.iter().any(|listener| listener.queued_bytes > 0 || has_queued(listener))
     }
 
     fn next_deadline(&self) -> Time {
-        if self.listeners.iter().any(|listener| !listener.waiting.is_empty()) {
+        if self.listeners.iter().any(UdpListener::has_work) {
             return Time(0);
         }
         self.parser.next_deadline().min(self.send_queue.pacer.next_deadline())
@@ -151,7 +156,7 @@ impl UdpListeners {
     /// Serves the sockets that are ready, and then whatever is due.
     pub fn serve(&mut self, readable: &FdSet, config: &LoopConfig, cache: &mut Cache) {
         for index in 0..self.listeners.len() {
-            if readable.contains(&self.listeners[index].socket) || !self.listeners[index].waiting.is_empty() {
+            if readable.contains(&self.listeners[index].socket) || self.listeners[index].has_work() {
                 let mut time_budget = TimeBudget::default();
                 let mut may_hold_more = true;
                 while may_hold_more && !time_budget.is_over() {
@@ -188,6 +193,9 @@ impl UdpListeners {
             config.update_time(cache);
         }
         let now = cache.now();
+        // Otherwise a datagram's sender counts as waiting: it cannot hang up, and it may be answered however late.
+        let is_known_to_wait = !(listener.is_batch_queued && self.are_queued_late);
+        cache.origin = Origin { client: listener.client, since: Time(0), is_known_to_wait };
         while !time_budget.is_over() && !listener.waiting.is_empty() {
             let number = listener.waiting.start;
             listener.waiting.start += 1;
@@ -233,6 +241,11 @@ impl UdpListeners {
 }
 
 impl UdpListener {
+    /// Whether it needs a turn even if its socket is not ready.
+    fn has_work(&self) -> bool {
+        !self.waiting.is_empty() || self.queued_bytes > 0
+    }
+
     /// Prefetches for the next datagrams together, up to a window of them. The parser sees to the rest of a long one.
     fn prefetch(&mut self, cache: &mut Cache) {
         let (first, mut bytes) = (self.prefetched, 0);
@@ -254,10 +267,14 @@ impl UdpListener {
         });
         self.waiting = 0..count;
         self.prefetched = 0;
+        let bytes: usize = (0..count).map(|number| self.batch.bytes(number).len()).sum();
+        self.is_batch_queued = self.queued_bytes > 0;
+        self.queued_bytes =
+            if count < BATCH { 0 } else { self.queued_bytes.saturating_sub(bytes + count * QUEUE_OVERHEAD) };
         // The kernel drops only from a full queue, and a full queue makes a big batch.
-        let is_big =
-            count == BATCH || (0..count).map(|number| self.batch.bytes(number).len()).sum::<usize>() >= MAX_DATAGRAM;
-        if is_big && let Some(drops) = self.socket.drops() {
+        if (count == BATCH || bytes >= MAX_DATAGRAM)
+            && let Some(drops) = self.socket.drops()
+        {
             cache.counters.add(Count::DatagramsDropped, drops.wrapping_sub(self.drops) as usize);
             self.drops = drops;
         }

@@ -1,10 +1,10 @@
 //! The stream listeners, and who gets a connection slot when there are too few.
 
 use super::budget::BufferAccount;
-use super::channel::Channel;
 use super::connection::Connection;
 use crate::cache::Cache;
 use crate::cache::counters::Count;
+use crate::cache::late_writes::ClientId;
 use crate::cache::sender::Sender;
 use crate::cache::throttle::Throttle;
 use crate::memcached::Memcached;
@@ -15,7 +15,7 @@ use crate::server::listen::{Listener, Service};
 use crate::store::Time;
 use crate::sys::elapsed;
 use crate::sys::select::FdSet;
-use crate::sys::stream::{Hangup, Stream, refuse_clients};
+use crate::sys::stream::{Stream, refuse_clients};
 use crate::weensydb::WeensyDb;
 use std::io::{self, ErrorKind};
 use std::net::TcpListener;
@@ -29,7 +29,15 @@ const ACCEPTS_PER_TURN: usize = 64;
 /// A listener stays readable when accept(2) lacks a descriptor, so it is left alone this long.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// More clients than a backlog holds, unless net.core.somaxconn has been raised far above its default.
-pub const MAX_BACKLOG: usize = 16_384;
+const MAX_BACKLOG: usize = 16_384;
+/// The numbers below this one are for the UDP sockets.
+const FIRST_CLIENT: u32 = 1 << 16;
+
+/// A connection and its socket.
+pub struct Accepted {
+    pub stream: Stream,
+    pub connection: Connection,
+}
 
 enum ListenSocket {
     Tcp(TcpListener),
@@ -48,19 +56,22 @@ impl AsRawFd for ListenSocket {
 struct StreamListener {
     socket: ListenSocket,
     service: Service,
-    is_inherited: bool,
-    /// When it was bound or inherited, by [`elapsed`].
-    opened_at: Duration,
-    /// The clients in its backlog came after this. `None` until it has been seen empty.
-    empty_at: Option<Time>,
+    /// When it was bound, by [`elapsed`]. `None` if it is inherited.
+    bound_at: Option<Duration>,
+    /// The clients in its backlog connected after this. `None` until a client or the lack of one has shown that.
+    connected_after: Option<Time>,
+    is_watched: bool,
     /// Some are waiting for a connection slot.
     has_queue: bool,
+    /// How many clients it has taken in since the stop began.
+    accepted_at_stop: usize,
 }
 
 pub struct Acceptor {
     listeners: Vec<StreamListener>,
     /// Whose turn it is.
     next: usize,
+    next_client: u32,
     paused_until: Time,
     accept_warnings: Throttle,
     limit_warnings: Throttle,
@@ -77,14 +88,21 @@ impl Acceptor {
                 ListenSocket::Unix(OwnedFd::from(socket).into())
             };
             let Listener { service, bound_at, .. } = listener;
-            let is_inherited = bound_at.is_none();
-            let opened_at = bound_at.unwrap_or_else(elapsed);
-            Ok(StreamListener { socket, service, is_inherited, opened_at, empty_at: None, has_queue: false })
+            Ok(StreamListener {
+                socket,
+                service,
+                bound_at,
+                connected_after: None,
+                is_watched: false,
+                has_queue: false,
+                accepted_at_stop: 0,
+            })
         };
         let listeners = listeners.into_iter().map(open).collect::<io::Result<_>>()?;
         Ok(Acceptor {
             listeners,
             next: 0,
+            next_client: FIRST_CLIENT,
             paused_until: Time(0),
             accept_warnings: Throttle::default(),
             limit_warnings: Throttle::default(),
@@ -92,31 +110,47 @@ impl Acceptor {
     }
 
     /// Adds the listeners to wait for, and returns when to wake regardless.
-    pub fn watch(&self, readable: &mut FdSet, cache: &Cache) -> Time {
-        if self.paused_until > cache.now() {
-            return self.paused_until;
+    pub fn watch(&mut self, readable: &mut FdSet, cache: &Cache) -> Time {
+        let is_paused = self.paused_until > cache.now();
+        for listener in &mut self.listeners {
+            listener.is_watched = !is_paused && (!listener.has_queue || !is_full(cache));
+            if listener.is_watched {
+                readable.insert(&listener.socket);
+            }
         }
-        let is_worth_watching = |listener: &&StreamListener| !listener.has_queue || !is_full(cache);
-        for listener in self.listeners.iter().filter(is_worth_watching) {
-            readable.insert(&listener.socket);
-        }
-        Time::NEVER
+        if is_paused { self.paused_until } else { Time::NEVER }
+    }
+
+    /// Whether clients are waiting for a connection slot.
+    pub fn has_queue(&self) -> bool {
+        self.listeners.iter().any(|listener| listener.has_queue)
+    }
+
+    /// All clients in the backlogs connected after this.
+    pub fn connected_after(&self) -> Time {
+        self.listeners.iter().map(|listener| listener.connected_after.unwrap_or(Time(0))).fold(Time::NEVER, Time::min)
+    }
+
+    /// Whether a client that connected by `time` may be in a backlog, and need not wait for a slot.
+    pub fn may_accept_from_before(&self, time: Time, cache: &Cache) -> bool {
+        let is_earlier = |listener: &&StreamListener| listener.connected_after.is_none_or(|after| after < time);
+        self.listeners.iter().filter(is_earlier).any(|listener| !listener.has_queue || !is_full(cache))
     }
 
     /// Takes one client from each ready listener in turn, while there are connection slots.
-    /// The select(2) that filled the set began at `polled_at`.
+    /// The select(2) that filled the set looked at the sockets no earlier than `polled_at`.
     pub fn accept(
         &mut self,
         readable: &mut FdSet,
         polled_at: Time,
         config: &LoopConfig,
         cache: &mut Cache,
-        mut dispatch: impl FnMut(Connection, &Cache),
+        mut dispatch: impl FnMut(Accepted, &Cache),
     ) {
         let (now, count) = (cache.now(), self.listeners.len());
         for listener in &mut self.listeners {
-            if !listener.has_queue && self.paused_until <= polled_at && !readable.contains(&listener.socket) {
-                listener.empty_at = Some(polled_at);
+            if listener.is_watched && !readable.contains(&listener.socket) {
+                listener.note_empty(polled_at);
             }
         }
         for _ in 0..ACCEPTS_PER_TURN {
@@ -129,9 +163,9 @@ impl Acceptor {
                 continue;
             }
             self.next = index + 1;
-            match listener.accept(config, cache) {
+            match listener.accept(&mut self.next_client, config, cache) {
                 Ok(None) => {}
-                Ok(Some(connection)) => {
+                Ok(Some(accepted)) => {
                     if is_full(cache) {
                         cache.count(Count::ConnectionLimitReached);
                         let limit = cache.shared.settings.max_connections;
@@ -142,7 +176,7 @@ impl Acceptor {
                             ),
                         );
                     }
-                    dispatch(connection, cache);
+                    dispatch(accepted, cache);
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => readable.remove(&listener.socket),
                 Err(error) => {
@@ -152,30 +186,47 @@ impl Acceptor {
                 }
             }
         }
-        let has_queue = self.listeners.iter().any(|listener| listener.has_queue) && is_full(cache);
+        let has_queue = self.has_queue();
         if cache.shared.has_waiting_clients.load(Relaxed) != has_queue {
             cache.shared.has_waiting_clients.store(has_queue, Relaxed);
         }
     }
 
-    /// Adds waiting clients to `clients`, up to the connection limit. Returns whether that was all of them.
-    pub fn accept_backlogs(&mut self, config: &LoopConfig, cache: &mut Cache, clients: &mut Vec<Connection>) -> bool {
-        let limit = cache.shared.settings.max_connections;
-        self.listeners.iter_mut().all(|listener| listener.accept_backlog(limit, config, cache, clients))
-    }
-
     /// Accepts the clients that are waiting, whatever the limit, and closes each listener that has no more.
-    pub fn close(&mut self, config: &LoopConfig, cache: &mut Cache) -> Vec<Connection> {
-        let mut clients = Vec::new();
-        self.listeners.retain_mut(|listener| {
-            if let ListenSocket::Unix(socket) = &listener.socket
-                && !listener.is_inherited
+    /// One stays open if descriptors have run out. It is an error if no connection is left to give one back.
+    pub fn close(
+        &mut self,
+        config: &LoopConfig,
+        cache: &mut Cache,
+        mut register: impl FnMut(Accepted, &Cache),
+    ) -> io::Result<()> {
+        while let Some(listener) = self.listeners.last_mut() {
+            if let (ListenSocket::Unix(socket), Some(_), 0) =
+                (&listener.socket, listener.bound_at, listener.accepted_at_stop)
             {
                 refuse_clients(socket);
             }
-            !listener.accept_backlog(usize::MAX, config, cache, &mut clients)
-        });
-        clients
+            let had_connections = cache.shared.connections.get() > 0;
+            let is_empty = match listener.accept(&mut self.next_client, config, cache) {
+                Ok(accepted) => {
+                    listener.accepted_at_stop += 1;
+                    if let Some(accepted) = accepted {
+                        register(accepted, cache);
+                    }
+                    false
+                }
+                // The lack of a descriptor is reported even if nobody is waiting.
+                Err(error) if error.kind() == ErrorKind::WouldBlock || !listener.has_pending_client() => true,
+                Err(_) if had_connections => return Ok(()),
+                Err(error) => {
+                    return Err(io::Error::other(format!("the cache is not saved: cannot accept a client: {error}")));
+                }
+            };
+            if is_empty || listener.accepted_at_stop == MAX_BACKLOG {
+                self.listeners.pop();
+            }
+        }
+        Ok(())
     }
 
     pub fn is_closed(&self) -> bool {
@@ -188,28 +239,18 @@ impl StreamListener {
         crate::sys::select::is_readable(&self.socket)
     }
 
-    /// Accepts clients until there are `limit` connections. Returns whether none is left waiting.
-    fn accept_backlog(
-        &mut self,
-        limit: usize,
-        config: &LoopConfig,
-        cache: &mut Cache,
-        clients: &mut Vec<Connection>,
-    ) -> bool {
-        for _ in 0..MAX_BACKLOG {
-            if cache.shared.connections.get() >= limit {
-                break;
-            }
-            match self.accept(config, cache) {
-                Ok(client) => clients.extend(client),
-                Err(error) => return error.kind() == ErrorKind::WouldBlock,
-            }
-        }
-        !self.has_pending_client()
+    fn note_empty(&mut self, time: Time) {
+        self.connected_after = Some(time);
+        self.has_queue = false;
     }
 
     /// `None` for a client that is not served.
-    fn accept(&mut self, config: &LoopConfig, cache: &mut Cache) -> io::Result<Option<Connection>> {
+    fn accept(
+        &mut self,
+        next_client: &mut u32,
+        config: &LoopConfig,
+        cache: &mut Cache,
+    ) -> io::Result<Option<Accepted>> {
         let accepted = match &self.socket {
             ListenSocket::Unix(socket) => socket.accept().map(|(stream, _)| (Stream::unix(stream), Sender::Local)),
             ListenSocket::Tcp(socket) => {
@@ -219,8 +260,7 @@ impl StreamListener {
         let (stream, sender) = match accepted {
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => return Ok(None),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                self.empty_at = Some(cache.now());
-                self.has_queue = false;
+                self.note_empty(cache.now());
                 return Err(error);
             }
             accepted => accepted?,
@@ -240,17 +280,17 @@ impl StreamListener {
         cache.shared.connections.add(1);
         cache.count(Count::ConnectionsAccepted);
         cache.counters.add(Count::ConnectionsWaited, self.has_queue.into());
-        let waited = match (stream.idle_times(), self.empty_at) {
+        let connected_at = match (stream.since_sent(), self.connected_after, self.bound_at) {
             // Nothing has been sent yet, so the kernel counts from the handshake.
-            (Some(idle_times), _) => idle_times.since_sent,
-            (None, Some(empty_at)) => now.since(empty_at),
-            // The wait on an inherited socket is unknown. It is taken as too long only if the client has closed, since
-            // a client that still reads may be the one that just caused the daemon to be started.
-            (None, None) if self.is_inherited && stream.hangup() == Hangup::Closed => Duration::MAX,
-            (None, None) => elapsed().saturating_sub(self.opened_at),
+            (Some(waited), ..) => *self.connected_after.insert(now - waited),
+            (None, Some(connected_after), _) => connected_after,
+            (None, None, Some(bound_at)) => now - elapsed().saturating_sub(bound_at),
+            (None, None, None) => Time(0),
         };
-        let channel = Channel::new(stream, BufferAccount::new(&config.buffer_budget), now);
-        Ok(Some(Connection::new(channel, sender, gate::guard(session, cache), waited, now)))
+        *next_client = next_client.checked_add(1).unwrap_or(FIRST_CLIENT);
+        let (session, account) = (gate::guard(session, connected_at, cache), BufferAccount::new(&config.buffer_budget));
+        let connection = Connection::new(session, (sender, ClientId(*next_client)), account, connected_at, now);
+        Ok(Some(Accepted { stream, connection }))
     }
 }
 

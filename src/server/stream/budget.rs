@@ -6,66 +6,62 @@
 use crate::cache::counters::Gauge;
 use crate::protocol::stream::{MAX_LINE, MAX_NEEDED};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// What every connection may hold however little is free: one small request or reply, and a line the other way.
 const ALLOWANCE: usize = MAX_NEEDED + MAX_LINE;
 /// How far a client may write ahead of the replies it has read. It is also the size of the reserve.
 pub const MAX_READ_AHEAD: usize = 8 << 20;
 /// What all connections together may hold beyond their allowances and the reserve.
-const SHARED_BYTES: usize = 24 << 20;
+const SHARED_BYTES: usize = 16 << 20;
 
-/// Whether the reserve is taken.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Reserve {
-    Free,
-    /// Its holder needs no other memory to give it back, or to find that it will keep it.
-    HeldBriefly,
-    Held,
+pub struct BufferBudget {
+    /// What the system leaves for all buffers, the allowances too.
+    limit: usize,
+    held_bytes: Gauge,
+    /// The part of that which is beyond the allowances.
+    shared_bytes: Gauge,
+    waiters: Gauge,
+    is_reserve_taken: AtomicBool,
 }
 
-#[derive(Default)]
-pub struct BufferBudget {
-    charged_bytes: Gauge,
-    waiters: Gauge,
-    reserve: AtomicU8,
+impl BufferBudget {
+    pub fn new(limit: Option<usize>) -> Arc<BufferBudget> {
+        let [held_bytes, shared_bytes, waiters] = <[Gauge; 3]>::default();
+        let limit = limit.unwrap_or(usize::MAX);
+        Arc::new(BufferBudget { limit, held_bytes, shared_bytes, waiters, is_reserve_taken: false.into() })
+    }
 }
 
 /// What one connection has of the budget, until it is dropped.
 pub struct BufferAccount {
     budget: Arc<BufferBudget>,
-    charged_bytes: usize,
+    held_bytes: usize,
     is_waiting: bool,
     has_reserve: bool,
 }
 
 impl BufferAccount {
     pub fn new(budget: &Arc<BufferBudget>) -> BufferAccount {
-        BufferAccount { budget: budget.clone(), charged_bytes: 0, is_waiting: false, has_reserve: false }
+        BufferAccount { budget: budget.clone(), held_bytes: 0, is_waiting: false, has_reserve: false }
     }
 
     /// Whether the connection may go past its allowance.
     #[inline]
     pub fn has_room(&self) -> bool {
-        self.has_reserve || self.budget.charged_bytes.get() < SHARED_BYTES
+        self.has_reserve || self.budget.shared_bytes.get() < SHARED_BYTES.min(self.budget.limit / 4)
     }
 
-    /// The same, after taking the reserve as `hold` if that is needed and free.
-    pub fn find_room(&mut self, hold: Reserve) -> bool {
+    /// Takes the reserve if that is needed and free. Returns whether there is room now.
+    pub fn find_room(&mut self) -> bool {
         if !self.has_room() {
-            self.has_reserve =
-                self.budget.reserve.compare_exchange(Reserve::Free as u8, hold as u8, SeqCst, SeqCst).is_ok();
+            self.has_reserve = !self.budget.is_reserve_taken.swap(true, SeqCst);
         }
         self.has_room()
     }
 
-    /// Whether room is to be expected only once another connection has got other memory.
-    pub fn is_reserve_held_long(&self) -> bool {
-        self.budget.reserve.load(SeqCst) == Reserve::Held as u8
-    }
-
     pub fn holds_shared_memory(&self) -> bool {
-        self.charged_bytes > 0 || self.has_reserve
+        self.held_bytes > ALLOWANCE || self.has_reserve
     }
 
     /// Whether any connection waits for room.
@@ -73,17 +69,24 @@ impl BufferAccount {
         self.budget.waiters.get() > 0
     }
 
-    /// Notes the capacities of the connection's buffers, whether it waits for room, and how it would hold the reserve.
+    /// Whether it holds buffers while the system is about to refuse memory.
     #[inline]
-    pub fn update(&mut self, input: usize, output: usize, is_waiting: bool, hold: Reserve) {
-        let charged_bytes = (input + output).saturating_sub(ALLOWANCE);
-        replace_in(&self.budget.charged_bytes, self.charged_bytes, charged_bytes);
+    pub fn is_over_limit(&self) -> bool {
+        self.held_bytes > 0 && self.budget.held_bytes.get() > self.budget.limit
+    }
+
+    /// Notes the capacities of the connection's buffers, and whether it waits for room.
+    #[inline]
+    pub fn update(&mut self, input: usize, output: usize, is_waiting: bool) {
+        let (before, after) = (self.held_bytes, input + output);
+        replace_in(&self.budget.held_bytes, before, after);
+        replace_in(&self.budget.shared_bytes, before.saturating_sub(ALLOWANCE), after.saturating_sub(ALLOWANCE));
         replace_in(&self.budget.waiters, self.is_waiting.into(), is_waiting.into());
-        self.charged_bytes = charged_bytes;
+        self.held_bytes = after;
         self.is_waiting = is_waiting;
-        if self.has_reserve {
-            self.has_reserve = input >= MAX_LINE;
-            self.budget.reserve.store(if self.has_reserve { hold } else { Reserve::Free } as u8, SeqCst);
+        if self.has_reserve && input < MAX_LINE {
+            self.has_reserve = false;
+            self.budget.is_reserve_taken.store(false, SeqCst);
         }
     }
 }
@@ -99,6 +102,6 @@ fn replace_in(gauge: &Gauge, before: usize, after: usize) {
 
 impl Drop for BufferAccount {
     fn drop(&mut self) {
-        self.update(0, 0, false, Reserve::Free);
+        self.update(0, 0, false);
     }
 }

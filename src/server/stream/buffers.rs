@@ -12,13 +12,11 @@ const WRITE_BYTES: usize = 1 << 20;
 pub struct LoopBuffers {
     pub input: Vec<u8>,
     pub output: Vec<u8>,
-    /// While this is set, a connection stops at its first read that would find a value.
-    pub holds_reads: bool,
 }
 
 impl Default for LoopBuffers {
     fn default() -> LoopBuffers {
-        LoopBuffers { input: vec![0; READ_BYTES], output: Vec::new(), holds_reads: false }
+        LoopBuffers { input: vec![0; READ_BYTES], output: Vec::new() }
     }
 }
 
@@ -27,8 +25,6 @@ impl Default for LoopBuffers {
 pub struct Unread {
     bytes: Vec<u8>,
     used: usize,
-    /// No more will come.
-    pub has_ended: bool,
 }
 
 impl Unread {

@@ -1,63 +1,69 @@
 //! One loop's connections: their turns and their deadlines. Nothing here visits one that is idle.
 
+use super::acceptor::Accepted;
 use super::buffers::LoopBuffers;
-use super::connection::Connection;
-use super::sweep::Sweep;
+use super::connection::{Connection, Overdue, Turn};
+use super::turn;
+use super::wait::SENDING_TIME;
 use crate::cache::Cache;
 use crate::cache::counters::Count;
+use crate::cache::hints::Hint;
 use crate::server::config::LoopConfig;
 use crate::server::time_budget::TimeBudget;
 use crate::server::workers::Workers;
 use crate::store::Time;
 use crate::sys::poll::Poller;
-use crate::sys::select::{FdSet, Interest};
+use crate::sys::select::{FdSet, Interest, is_readable};
+use crate::sys::stream::{Hangup, Stream, undelivered};
 use std::collections::{BTreeSet, VecDeque};
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// Other loops free memory without saying so. Connections that wait for some are tried again this often.
-pub const RETRY_INTERVAL: Duration = Duration::from_millis(10);
-/// A stalled connection is left alone until its memory is needed, which is looked at this often.
-const STALL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// Deadlines dealt with in one turn, since many connections may fall idle together.
 const TIMERS_PER_TURN: usize = 64;
-
-/// A client that never reads does not notice that the daemon has ended its connection. After this long, the first
-/// pause in its input closes it.
-const DRAIN_GRACE: Duration = Duration::from_secs(1);
 
 /// The index of a connection's slot.
 type Token = usize;
 
-/// Why a connection gets a turn.
-#[derive(Clone, Copy)]
-enum Cause {
-    Ready(Interest),
-    /// A time has come, or there is memory for it.
-    Retry,
-    /// The daemon ends it, and waits until then for the rest of its input.
-    ShutDown(Time),
+/// Which connections stop at their first read that would find a value.
+#[derive(Clone, Copy, PartialEq)]
+pub enum HeldReads {
+    All,
+    /// A client that has hung up may have deletes behind its reads, and it has a slot to give back.
+    UnlessHungUp,
+    None,
 }
 
 struct Slot {
+    stream: Stream,
     connection: Connection,
     watched_for: Interest,
     /// When it is next looked at. Activity only moves its deadline later, so that leaves this alone.
     timer_at: Time,
     waits_for_memory: bool,
+    has_waiting_input: bool,
 }
 
 pub struct Connections {
     slots: Vec<Option<Slot>>,
     free_slots: Vec<Token>,
     poller: Poller,
-    pub buffers: LoopBuffers,
-    /// Those that are ready and have yet to get their turn.
+    buffers: LoopBuffers,
+    /// Those that the last poll found ready, and that have yet to get their turn. There is no new poll until all have.
     ready: VecDeque<(Token, Interest)>,
+    polled_at: Time,
+    /// When the poll before that was. So what the last one found came after this.
+    quiet_at: Time,
     timers: BTreeSet<(Time, Token)>,
     /// Those that wait for memory, oldest first.
     memory_waiters: VecDeque<Token>,
     retry_at: Time,
-    sweep: Sweep,
+    /// How many have input that may become late.
+    with_waiting_input: usize,
+    held_reads: HeldReads,
     /// The generation of the users that all logins have been checked against.
     users_generation: u64,
 }
@@ -70,44 +76,86 @@ impl Connections {
             poller,
             buffers: LoopBuffers::default(),
             ready: VecDeque::new(),
+            polled_at: Time(0),
+            quiet_at: Time(0),
             timers: BTreeSet::new(),
             memory_waiters: VecDeque::new(),
             retry_at: Time::NEVER,
-            sweep: Sweep::new(),
+            with_waiting_input: 0,
+            held_reads: HeldReads::None,
             users_generation: 0,
         }
     }
 
-    pub fn register(&mut self, connection: Connection, workers: Workers, cache: &Cache) {
+    pub fn register(&mut self, Accepted { stream, connection }: Accepted, workers: Workers, cache: &Cache) {
         let token = self.free_slots.pop().unwrap_or_else(|| {
             self.slots.push(None);
             self.slots.len() - 1
         });
-        self.sweep.add(token, connection.channel.progress.read_at);
+        let (watched_for, timer_at) = (Interest::NONE, Time::NEVER);
         self.slots[token] =
-            Some(Slot { connection, watched_for: Interest::NONE, timer_at: Time::NEVER, waits_for_memory: false });
+            Some(Slot { stream, connection, watched_for, timer_at, waits_for_memory: false, has_waiting_input: false });
         self.rearm(token, workers, cache);
+    }
+
+    /// Gives up all connections, for them to be registered anew.
+    pub fn take_all(&mut self, workers: Workers) -> Vec<Accepted> {
+        self.ready.clear();
+        let mut all = Vec::new();
+        for token in 0..self.slots.len() {
+            if let Some(Slot { stream, connection, watched_for, .. }) = self.vacate(token) {
+                // It fails only for a descriptor that is not being watched.
+                let _ = self.poller.change(&stream, token, watched_for, Interest::NONE);
+                self.poller.forget(&stream);
+                workers.note_close(false);
+                all.push(Accepted { stream, connection });
+            }
+        }
+        all
     }
 
     pub fn is_empty(&self) -> bool {
         self.free_slots.len() == self.slots.len()
     }
 
-    /// The input that the next sweep finds will have come after this.
-    pub fn quiet_at(&self) -> Time {
-        self.sweep.began_at()
+    pub fn polled_at(&self) -> Time {
+        self.polled_at
+    }
+
+    pub fn has_waiting_input(&self) -> bool {
+        self.with_waiting_input > 0
+    }
+
+    /// See [`Connection::has_run_all_from_before`].
+    pub fn has_run_all_from_before(&self, time: Time) -> bool {
+        self.all().all(|connection| connection.has_run_all_from_before(time))
+    }
+
+    /// Whether a client waits for a slot that is held without a login, and so will soon get it.
+    pub fn may_free_a_slot(&self, cache: &Cache) -> bool {
+        cache.shared.has_waiting_clients.load(Relaxed) && self.all().any(|connection| connection.needs_login(cache))
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Connection> {
+        self.slots.iter().flatten().map(|slot| &slot.connection)
+    }
+
+    pub fn hold_reads(&mut self, held_reads: HeldReads, workers: Workers, cache: &Cache) {
+        self.held_reads = held_reads;
+        for token in 0..self.slots.len() {
+            if let Some(slot) = &mut self.slots[token] {
+                slot.connection.release_reads();
+                self.rearm(token, workers, cache);
+            }
+        }
     }
 
     /// Gives every connection a last turn with replies. Further turns run the rest of its input, and close it.
-    pub fn shut_down_all(&mut self, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
-        if self.ready.is_empty() {
-            self.sweep.begin_if_over(cache.now());
-        }
+    pub fn end_all(&mut self, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
         for token in 0..self.slots.len() {
-            if self.slots[token].as_ref().is_some_and(|slot| !slot.connection.is_draining()) {
-                config.update_time(cache);
-                self.take_turn(token, Cause::Ready(Interest::READ), workers, cache);
-                self.take_turn(token, Cause::ShutDown(cache.now() + DRAIN_GRACE), workers, cache);
+            if self.slots[token].as_ref().is_some_and(|slot| !slot.connection.is_ending()) {
+                self.take_turn(token, None, config, workers, cache);
+                self.end(token, cache.now() + SENDING_TIME, config, workers, cache);
             }
         }
     }
@@ -121,27 +169,25 @@ impl Connections {
         self.timers.first().map_or(Time::NEVER, |&(time, _)| time).min(self.retry_at)
     }
 
-    /// Gives ready connections their turns for one time budget, and closes those that are overdue.
-    /// The select(2) that filled the sets began at `polled_at`.
+    /// Gives ready connections their turns for one time budget, and ends those that are overdue.
+    /// The select(2) that filled the sets looked at the sockets no earlier than `polled_at`.
     pub fn serve(
         &mut self,
-        [readable, writable]: [&FdSet; 2],
+        sets: [&FdSet; 2],
         polled_at: Time,
         config: &LoopConfig,
         workers: Workers,
         cache: &mut Cache,
-    ) {
+    ) -> io::Result<()> {
         if self.ready.is_empty() {
-            self.sweep.begin_if_over(polled_at);
-            let is_all = self.poller.collect(readable, writable, |token, ready| self.ready.push_back((token, ready)));
-            self.sweep.note_poll(self.ready.iter().map(|&(token, _)| token), is_all);
+            self.quiet_at = std::mem::replace(&mut self.polled_at, polled_at);
+            self.poller.collect(sets, self.slots.len(), |token, ready| self.ready.push_back((token, ready)))?;
         }
         let mut time_budget = TimeBudget::default();
         while !time_budget.is_over()
-            && let Some((token, ready)) = self.ready.pop_front()
+            && let Some((token, found)) = self.ready.pop_front()
         {
-            config.update_time(cache);
-            time_budget.spend(self.take_turn(token, Cause::Ready(ready), workers, cache));
+            time_budget.spend(self.take_turn(token, Some(found), config, workers, cache));
         }
         if let Some(users) = cache.users().filter(|users| users.generation() != self.users_generation) {
             self.users_generation = users.generation();
@@ -150,37 +196,56 @@ impl Connections {
                 self.rearm(token, workers, cache);
             }
         }
-        for _ in 0..TIMERS_PER_TURN {
-            let Some(&(_, token)) = self.timers.first().filter(|&&(time, _)| time <= cache.now()) else { break };
-            self.on_timer(token, workers, cache);
-        }
-        self.serve_memory_waiters(workers, cache);
+        self.serve_timers(config, workers, cache);
+        self.serve_memory_waiters(config, workers, cache);
+        Ok(())
     }
 
+    /// Gives a turn to a connection that a poll has `found` ready, or to any other.
     /// Returns how many bytes it read, wrote and stored.
-    fn take_turn(&mut self, token: Token, cause: Cause, workers: Workers, cache: &mut Cache) -> usize {
-        let Some(Slot { connection, watched_for, .. }) = &mut self.slots[token] else { return 0 };
+    fn take_turn(
+        &mut self,
+        token: Token,
+        found: Option<Interest>,
+        config: &LoopConfig,
+        workers: Workers,
+        cache: &mut Cache,
+    ) -> usize {
+        let Some(Slot { stream, connection, watched_for, .. }) = &mut self.slots[token] else { return 0 };
         let work = |cache: &Cache| {
             cache.counters.lifetime(Count::BytesRead) + cache.counters.lifetime(Count::BytesWritten) + cache.work()
         };
         let work_before = work(cache);
-        let (mut ready, mut quiet_at) = (Interest::READ, Time(0));
-        match cause {
-            Cause::Ready(found) => {
-                // A hang-up makes a socket ready for everything.
-                ready = Interest { read: found.read && watched_for.read, write: found.write && watched_for.write };
-                quiet_at = self.sweep.quiet_at();
-            }
-            Cause::Retry => {}
-            Cause::ShutDown(until) => connection.shut_down(until, cache.now()),
-        }
-        let stays = connection.serve(ready, quiet_at, &mut self.buffers, cache);
-        if stays {
-            self.rearm(token, workers, cache)
+        let ready = match found {
+            // A hang-up makes a socket ready for everything.
+            Some(found) => Interest { read: found.read && watched_for.read, write: found.write && watched_for.write },
+            // One that waits for input just tries to read. One that has replies to send needs buffers to read ahead.
+            None => Interest { read: !connection.interest().write || is_readable(stream), write: false },
+        };
+        let holds_reads = match self.held_reads {
+            HeldReads::UnlessHungUp => stream.status().hangup != Hangup::Seen,
+            held_reads => held_reads == HeldReads::All,
+        };
+        let turn = Turn { ready, quiet_at: self.quiet_at, holds_reads };
+        turn::take(connection, stream, turn, &mut self.buffers, cache, |cache| _ = config.update_time(cache));
+        if connection.is_closed() {
+            self.close(token, "closed", workers, cache);
+        } else if connection.is_over_limit() {
+            cache.count(Count::ConnectionsRefused);
+            cache.log_hint(Hint::NoBuffers);
+            self.end(token, cache.now(), config, workers, cache);
         } else {
-            self.close(token, "closed", workers, cache)
+            self.rearm(token, workers, cache);
         }
         (work(cache) - work_before) as usize
+    }
+
+    /// Tells the client that no more replies come, and has the rest of its input run. That is waited for `until` then.
+    fn end(&mut self, token: Token, until: Time, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
+        let Some(Slot { stream, connection, .. }) = &mut self.slots[token] else { return };
+        stream.shut_down();
+        connection.end(stream.status(), until);
+        self.take_turn(token, None, config, workers, cache);
     }
 
     /// Arranges for a connection's next turn, and for a look at it if none comes.
@@ -188,7 +253,7 @@ impl Connections {
         let Some(slot) = &mut self.slots[token] else { return };
         let interest = slot.connection.interest();
         let before = std::mem::replace(&mut slot.watched_for, interest);
-        if let Err(error) = self.poller.change(&slot.connection.channel.stream, token, before, interest) {
+        if let Err(error) = self.poller.change(&slot.stream, token, before, interest) {
             return self.close(token, &format!("cannot be watched: {error}"), workers, cache);
         }
         if slot.connection.waits_for_memory() && !slot.waits_for_memory {
@@ -196,36 +261,51 @@ impl Connections {
             self.memory_waiters.push_back(token);
             self.retry_at = self.retry_at.min(cache.now() + RETRY_INTERVAL);
         }
-        let deadline = slot.next_deadline(cache);
+        self.with_waiting_input -= usize::from(slot.has_waiting_input);
+        slot.has_waiting_input = slot.connection.has_waiting_input(cache.now());
+        self.with_waiting_input += usize::from(slot.has_waiting_input);
+        let deadline = slot.connection.next_deadline(cache);
         if deadline < slot.timer_at {
             slot.set_timer(token, deadline, &mut self.timers);
         }
     }
 
-    /// Gives a connection its turn. Ends it instead if it is overdue.
-    fn on_timer(&mut self, token: Token, workers: Workers, cache: &mut Cache) {
-        let now = cache.now();
-        // It may be the daemon that has kept it waiting, so it first gets another chance.
-        if self.slots[token].as_ref().is_some_and(|slot| slot.why_overdue(cache).is_some()) {
-            self.take_turn(token, Cause::Ready(Interest::READ), workers, cache);
-        }
-        let Some(slot) = &mut self.slots[token] else { return };
-        if slot.why_overdue(cache).is_some() {
-            let channel = &mut slot.connection.channel;
-            channel.progress.note_delivered(&channel.stream, now);
-        }
-        slot.set_timer(token, slot.next_deadline(cache), &mut self.timers);
-        if let Some(reason) = slot.why_overdue(cache) {
-            cache.count(Count::ConnectionsTimedOut);
-            log::debug!("{}: {reason}", slot.connection.sender);
-            self.take_turn(token, Cause::ShutDown(now + DRAIN_GRACE), workers, cache);
-        } else if slot.connection.turn_due() <= now {
-            self.take_turn(token, Cause::Retry, workers, cache);
+    fn serve_timers(&mut self, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
+        let mut time_budget = TimeBudget::default();
+        for _ in 0..TIMERS_PER_TURN {
+            let is_due = |&&(time, _): &&(Time, Token)| time <= cache.now() && !time_budget.is_over();
+            let Some(&(_, token)) = self.timers.first().filter(is_due) else { break };
+            let Some(Slot { connection, .. }) = &self.slots[token] else { unreachable!("a timer ends with its slot") };
+            // It may be the daemon that has kept an overdue one waiting, so that first gets another chance.
+            if connection.turn_due() <= cache.now() || connection.overdue(cache).is_some() {
+                time_budget.spend(self.take_turn(token, None, config, workers, cache));
+            }
+            self.end_if_overdue(token, config, workers, cache);
         }
     }
 
+    fn end_if_overdue(&mut self, token: Token, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
+        let Some(slot) = &mut self.slots[token] else { return };
+        let now = cache.now();
+        if slot.connection.overdue(cache).is_some() {
+            let last_sent_at = now - slot.stream.since_sent().unwrap_or_default();
+            slot.connection.progress.note_delivered(undelivered(&slot.stream), last_sent_at);
+        }
+        slot.set_timer(token, slot.connection.next_deadline(cache), &mut self.timers);
+        let (reason, until) = match slot.connection.overdue(cache) {
+            None => return,
+            Some(Overdue::Idle) => ("is idle", now + SENDING_TIME),
+            // Another client may be waiting for its slot, or its memory.
+            Some(Overdue::NoLogin) => ("has no valid login", now),
+            Some(Overdue::Stalled) => ("is stalled", now),
+        };
+        cache.count(Count::ConnectionsTimedOut);
+        log::debug!("{}: {reason}", slot.connection.sender);
+        self.end(token, until, config, workers, cache);
+    }
+
     /// Gives turns to those that waited for memory, as far as there is some.
-    fn serve_memory_waiters(&mut self, workers: Workers, cache: &mut Cache) {
+    fn serve_memory_waiters(&mut self, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
         let is_full_retry = self.retry_at <= cache.now();
         let mut time_budget = TimeBudget::default();
         let mut index = 0;
@@ -246,7 +326,7 @@ impl Connections {
             self.memory_waiters.remove(index);
             slot.waits_for_memory = false;
             if slot.connection.waits_for_memory() {
-                time_budget.spend(self.take_turn(token, Cause::Retry, workers, cache));
+                time_budget.spend(self.take_turn(token, None, config, workers, cache));
             }
         }
         if time_budget.is_over() {
@@ -257,38 +337,23 @@ impl Connections {
     }
 
     fn close(&mut self, token: Token, reason: &str, workers: Workers, cache: &Cache) {
-        let Some(Slot { connection, timer_at, .. }) = self.slots[token].take() else { return };
+        let Some(Slot { stream, connection, .. }) = self.vacate(token) else { return };
         log::debug!("{}: {reason}", connection.sender);
-        self.poller.forget(&connection.channel.stream);
-        self.timers.remove(&(timer_at, token));
-        self.free_slots.push(token);
+        self.poller.forget(&stream);
         let was_full = cache.shared.connections.subtract(1) + 1 >= cache.shared.settings.max_connections;
         workers.note_close(was_full);
+    }
+
+    fn vacate(&mut self, token: Token) -> Option<Slot> {
+        let slot = self.slots[token].take()?;
+        self.timers.remove(&(slot.timer_at, token));
+        self.with_waiting_input -= usize::from(slot.has_waiting_input);
+        self.free_slots.push(token);
+        Some(slot)
     }
 }
 
 impl Slot {
-    fn why_overdue(&self, cache: &Cache) -> Option<&'static str> {
-        if self.connection.expires_at(cache) <= cache.now() {
-            Some("has no valid login")
-        } else if self.idle_at(cache) <= cache.now() {
-            Some("is idle")
-        } else {
-            self.connection.is_in_the_way(cache).then_some("is stalled")
-        }
-    }
-
-    fn idle_at(&self, cache: &Cache) -> Time {
-        let timeout = cache.shared.settings.idle_timeout.filter(|_| self.connection.waits_for_its_client());
-        timeout.map_or(Time::NEVER, |timeout| self.connection.channel.progress.active_at + timeout)
-    }
-
-    fn next_deadline(&self, cache: &Cache) -> Time {
-        let stalled_at = self.connection.stalled_at();
-        let stall_check = if stalled_at <= cache.now() { cache.now() + STALL_CHECK_INTERVAL } else { stalled_at };
-        self.idle_at(cache).min(stall_check).min(self.connection.turn_due()).min(self.connection.expires_at(cache))
-    }
-
     fn set_timer(&mut self, token: Token, time: Time, timers: &mut BTreeSet<(Time, Token)>) {
         timers.remove(&(self.timer_at, token));
         self.timer_at = time;

@@ -4,21 +4,19 @@
 //! |---|---|
 //! | `acceptor` | accepts connections, and gives each the `Session` of its protocol |
 //! | `connections` | gives a loop's connections their turns, and keeps their timers |
-//! | `connection` | takes one turn, in which the session runs commands; its `abandonment` tells who has given up |
-//! | `channel` | reads and writes for it, and receives large values |
-//! | `state` | a connection's states and their transitions |
+//! | `turn` | one turn: moves bytes between a socket and its connection |
+//! | `connection` | a connection's state machine, which has no socket and no clock |
+//! | `requests` | its input that has yet to run, and the large value that it is receiving |
+//! | `wait` | how long that input has waited, and whether its client is still there |
+//! | `progress` | when it is idle or stalled |
 //! | `buffers`, `budget` | the buffers, and the memory that all of them may take |
-//! | `progress` | tells when a connection is idle or stalled, and when its input is late |
-//! | `queue_delay` | adds up the waits of the commands behind its uploads |
-//! | `sweep` | bounds how long a ready socket has waited to be found |
 
 pub mod acceptor;
 pub mod budget;
-pub mod buffers;
-mod channel;
-pub mod connection;
+mod buffers;
+mod connection;
 pub mod connections;
 mod progress;
-mod queue_delay;
-mod state;
-mod sweep;
+mod requests;
+mod turn;
+mod wait;

@@ -1,101 +1,494 @@
-//! One connection's turns, and its passage from state to state. Commands run straight from buffers that its loop owns.
+//! One connection's state machine. It has no socket and no clock: bytes and the time go in, and bytes come out.
 //!
-//! However it ends, the commands that the kernel has received are run, since they may be invalidations.
+//! [`turn`](super::turn) calls it in the order in which its methods stand here. Commands run straight from buffers that
+//! the loop owns. However a connection ends, the commands that have arrived are run, since they may be invalidations.
 
-mod abandonment;
+#[cfg(test)]
+mod tests;
 
-use super::budget::Reserve;
-use super::buffers::{LoopBuffers, Unsent};
-use super::channel::{Channel, UploadStatus};
-use super::progress::ABANDON_AFTER;
-use super::queue_delay::QueueDelay;
-use super::state::State;
+use super::budget::{BufferAccount, MAX_READ_AHEAD};
+use super::buffers::{LoopBuffers, READ_BYTES, Unsent};
+use super::progress::Progress;
+use super::requests::Requests;
+use super::wait::{Cutoff, Presence, Read, Wait};
+use crate::cache::Cache;
+use crate::cache::counters::Count;
 use crate::cache::large_upload::NoMemory;
+use crate::cache::late_writes::{ClientId, Origin};
 use crate::cache::sender::Sender;
-use crate::cache::{Cache, CommandStatus};
-use crate::protocol::stream::{Input, MAX_LINE, Output, Received, Session, Sharing, Step};
+use crate::protocol::stream::{Input, Loss, MAX_LINE, Output, Received, Session, Sharing, Step};
 use crate::protocol::text::Lookahead;
 use crate::store::{LargeValue, Time};
-use crate::sys::select::{Interest, is_readable};
-use crate::sys::stream::Hangup;
+use crate::sys::select::Interest;
+use crate::sys::stream::{Hangup, StreamStatus};
 use std::time::Duration;
 
 /// One turn runs commands until they have taken, sent or stored this much.
 const TURN_BYTES: usize = 64 * 1024;
 /// What one turn reads of a client that has yet to log in. It is more than the gate lets such a client send.
 const LOGIN_BYTES: usize = 32 * 1024;
-/// How long the rest of a client's input may take to come from its own machine's buffer.
-pub const LINGER: Duration = Duration::from_millis(200);
-/// An upload that waits is checked for a close this often.
+/// An upload that waits is not read. It is looked at this often, in case its client has left it unfinished.
 const HANGUP_INTERVAL: Duration = Duration::from_millis(100);
-/// A client that has written ahead may rest this much longer before it counts as stalled, since it has yet to read.
-const READ_AHEAD_GRACE: Duration = Duration::from_secs(2);
+/// A stalled connection is left alone until its memory is needed, which is looked at this often.
+const STALL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+
+/// What a connection is waiting for. Each turn leaves it in the state that its next command calls for.
+///
+/// No wait for memory can last for ever. A reply never waits. An upload has all of its quota or none, and starts only
+/// once earlier replies have left. One connection can always read ahead. Whoever holds memory and stalls is ended.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum State {
+    /// For its input to be `needed` bytes long.
+    Reading { needed: usize },
+    /// For its next turn, or for its replies to leave. It has a whole command.
+    Running,
+    /// For shared buffers: the client writes on without reading.
+    WaitingToReadAhead,
+    /// For the rest of a large value.
+    Uploading,
+    /// For memory for that value. Its client was last looked at `since` then.
+    WaitingToUpload { since: Time },
+    /// For other clients' queued writes, at a start. Its next command would read a value.
+    Held,
+    /// For its last replies to leave, after `quit` or the end of its input.
+    Closing,
+}
+
+/// What the loop tells a connection about its turn.
+#[derive(Clone, Copy)]
+pub struct Turn {
+    pub ready: Interest,
+    /// Whatever has made the socket ready came after this.
+    pub quiet_at: Time,
+    /// It is to stop at its first read that would find a value.
+    pub holds_reads: bool,
+}
+
+/// Why the daemon ends a connection.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Overdue {
+    NoLogin,
+    Idle,
+    Stalled,
+}
 
 pub struct Connection {
-    pub channel: Channel,
     pub sender: Sender,
+    client: ClientId,
     session: Box<dyn Session + Send>,
     state: State,
-    command_status: CommandStatus,
-    /// From when the commands that have yet to run count as late.
-    late_at: Time,
-    delay: QueueDelay,
-    /// Kept back while the commands behind the login are checked. A client that has closed would answer it with a
-    /// reset, and its machine would drop the commands that it has yet to send.
+    requests: Requests,
+    unsent: Unsent,
+    account: BufferAccount,
+    pub progress: Progress,
+    wait: Wait,
+    /// Once there is one, no replies are sent, and the input ends there.
+    ending: Option<Cutoff>,
+    has_been_overtaken: bool,
+    /// Kept back while a close may be hidden behind the login. A client that has closed would answer it with a reset,
+    /// and its machine would drop the commands that it has yet to send.
     login_reply: Vec<u8>,
 }
 
+/// The steps of a turn.
 impl Connection {
-    /// One that has been in the listen backlog for as long as `waited`.
     pub fn new(
-        channel: Channel,
-        sender: Sender,
         session: Box<dyn Session + Send>,
-        waited: Duration,
+        (sender, client): (Sender, ClientId),
+        account: BufferAccount,
+        connected_at: Time,
         now: Time,
     ) -> Connection {
-        let mut connection = Connection {
-            channel,
+        Connection {
             sender,
+            client,
             session,
             state: State::Reading { needed: 1 },
-            command_status: CommandStatus::Prompt,
-            late_at: now + ABANDON_AFTER - waited,
-            delay: QueueDelay::default(),
+            requests: Requests::default(),
+            unsent: Unsent::default(),
+            account,
+            progress: Progress::new(now),
+            wait: Wait::new(connected_at),
+            ending: None,
+            has_been_overtaken: false,
             login_reply: Vec::new(),
-        };
-        if connection.is_late(now) {
-            connection.begin_check(now);
         }
-        connection
     }
 
-    /// Whether it is up to the client how soon anything happens.
-    pub fn waits_for_its_client(&self) -> bool {
-        !matches!(
-            self.state,
-            State::WaitingToUpload { .. }
-                | State::Checking { .. }
-                | State::WaitingToCheck { .. }
-                | State::Draining { .. }
-        )
+    #[inline]
+    pub fn begin_turn(&mut self, turn: Turn, now: Time) {
+        self.wait.note_quiet(turn.quiet_at);
+        if matches!(self.state, State::WaitingToUpload { .. } | State::Held) {
+            self.progress.restart(now);
+        } else if !self.holds_memory() {
+            self.progress.restart_stall_timer(now);
+        }
     }
 
-    pub fn waits_for_memory(&self) -> bool {
-        matches!(self.state, State::WaitingToUpload { .. } | State::WaitingToReadAhead | State::WaitingToCheck { .. })
+    /// The left-over replies that are to be written next.
+    #[inline]
+    pub fn unsent(&self) -> [&[u8]; 3] {
+        self.unsent.next_slices()
+    }
+
+    /// Notes that the socket has taken `length` bytes: of `fresh` replies if there are any, or else of the left-over.
+    #[inline]
+    pub fn note_sent(&mut self, length: usize, fresh: &[u8], cache: &Cache) {
+        if fresh.is_empty() {
+            self.unsent.consume(length);
+        } else {
+            self.unsent = Unsent::new(&fresh[length..], None);
+        }
+        self.progress.note_written(length, cache.now());
+        cache.counters.add(Count::BytesWritten, length);
+    }
+
+    /// Where to read to: a large value's own memory, or the start of the loop's buffer. Empty if nothing is to be read.
+    #[inline]
+    pub fn place_to_read<'a>(&'a mut self, ready: Interest, lent: &'a mut [u8], cache: &mut Cache) -> &'a mut [u8] {
+        if self.requests.is_uploading() {
+            return self.place_to_upload(ready, cache);
+        }
+        let may_read = match self.state {
+            State::Closing | State::Held => false,
+            // While commands can run or replies are flowing, further commands are better left in the kernel's buffer.
+            State::Running if self.unsent.is_empty() => false,
+            _ => ready.read && !ready.write && self.wants_input(),
+        };
+        if !may_read {
+            return &mut [];
+        }
+        // The client may be writing everything before it reads anything.
+        let has_room = self.read_quota() > 0 || self.account.find_room();
+        self.state = match self.state {
+            State::Running | State::WaitingToReadAhead if has_room => State::Running,
+            state if has_room => state,
+            _ => State::WaitingToReadAhead,
+        };
+        &mut lent[..self.read_quota().min(if self.needs_login(cache) { LOGIN_BYTES } else { READ_BYTES })]
+    }
+
+    fn read_quota(&self) -> usize {
+        let allowed = match self.state {
+            _ if self.account.has_room() => MAX_READ_AHEAD,
+            State::Reading { needed: needed @ MAX_LINE.. } if self.unsent.is_empty() => needed,
+            _ => MAX_LINE,
+        };
+        allowed.saturating_sub(self.requests.unread.get().len())
+    }
+
+    /// Moves the part of the value that has been read already, or else says where the next part goes.
+    fn place_to_upload(&mut self, ready: Interest, cache: &mut Cache) -> &mut [u8] {
+        let now = cache.now();
+        let may_read = ready.read && self.requests.unread.get().is_empty() && !self.requests.has_ended;
+        let place = if may_read {
+            self.requests.upload_place(cache)
+        } else {
+            self.requests.upload_unread(cache).map(|_| &mut [][..])
+        };
+        self.state = match place {
+            Ok(_) => State::Uploading,
+            Err(NoMemory::Yet) => State::WaitingToUpload { since: now },
+            Err(NoMemory::AtAll) => State::Running,
+        };
+        place.unwrap_or_default()
+    }
+
+    /// The cache's time must still be one from before the read.
+    #[inline]
+    pub fn note_read(&mut self, read: Read, has_ended: bool, cache: &Cache) {
+        let now = cache.now();
+        cache.counters.add(Count::BytesRead, read.length());
+        self.progress.note_moved(read.length(), now);
+        self.wait.note_read(read, now);
+        self.requests.has_ended |=
+            has_ended || self.ending.is_some_and(|cutoff| self.wait.has_reached(cutoff, read, now));
+    }
+
+    #[inline]
+    pub fn needs_status(&self, now: Time) -> bool {
+        self.wait.needs_status(now) || matches!(self.state, State::WaitingToUpload { .. })
+    }
+
+    /// Runs a turn's worth of commands, and leaves their replies in the loop's buffer.
+    /// `status` is the socket's, from after the read, if the connection has asked for that.
+    #[inline]
+    pub fn run(
+        &mut self,
+        read: Read,
+        status: Option<StreamStatus>,
+        holds_reads: bool,
+        buffers: &mut LoopBuffers,
+        cache: &mut Cache,
+    ) {
+        let now = cache.now();
+        let presence = status.map(|status| self.wait.note_status(status, read, self.progress.written, now));
+        // With no status the input is not late, unless the daemon is paused in the middle of this turn.
+        let presence = presence.filter(|_| !self.is_ending()).unwrap_or(Presence::Unknown);
+        cache.sender = self.sender;
+        cache.origin =
+            Origin { client: self.client, since: self.wait.since, is_known_to_wait: presence == Presence::Waiting };
+        let mut fresh = read.length();
+        if self.requests.is_uploading() {
+            self.requests.note_uploaded(std::mem::take(&mut fresh));
+            self.continue_upload(status, cache);
+        }
+        let needed_login = self.needs_login(cache);
+        buffers.output.append(&mut self.login_reply);
+        let kept_back = buffers.output.len();
+        if matches!(self.state, State::Reading { .. } | State::Running | State::WaitingToReadAhead) {
+            self.run_input(&buffers.input[..fresh], presence, holds_reads, &mut buffers.output, cache);
+        }
+        let needs_input = match self.state {
+            State::Uploading => self.requests.unread.get().is_empty(),
+            state => matches!(state, State::Reading { .. }),
+        };
+        self.wait.end_turn(self.requests.unread.get().len(), needs_input, self.interest().read);
+        if self.ending.is_some() {
+            buffers.output.clear();
+        } else if self.wait.may_hide_a_close() && self.state != State::Closing {
+            let has_logged_in = needed_login && !self.needs_login(cache);
+            if has_logged_in || buffers.output.len() == kept_back {
+                self.login_reply.append(&mut buffers.output);
+            }
+        }
+    }
+
+    fn continue_upload(&mut self, status: Option<StreamStatus>, cache: &mut Cache) {
+        let lacks = self.requests.upload_lacks();
+        let is_cut_short = match status {
+            _ if self.requests.has_ended => lacks > 0,
+            Some(status) => status.hangup == Hangup::Seen && status.unread < lacks,
+            None => false,
+        };
+        if self.state == State::Running {
+            self.requests.value = Received::Lost(Loss::NoMemory, self.requests.drop_value());
+        } else if self.requests.finish_upload() {
+            self.state = State::Running;
+            self.progress.restart(cache.now());
+        } else if is_cut_short {
+            self.truncate(cache);
+        } else if self.state == State::Uploading {
+            self.wait.note_run(cache.now());
+        } else {
+            self.wait.note_held_up();
+        }
+    }
+
+    /// Runs the input, which ends with the `fresh` bytes just read, and enters the state that the rest calls for.
+    #[inline]
+    fn run_input(
+        &mut self,
+        fresh: &[u8],
+        presence: Presence,
+        holds_reads: bool,
+        replies: &mut Vec<u8>,
+        cache: &mut Cache,
+    ) {
+        let (now, kept_back) = (cache.now(), replies.len());
+        let (limit, sharing) = match self.ending {
+            Some(_) => (usize::MAX, Sharing::Discarded),
+            None => (if holds_reads { 0 } else { usize::MAX }, Sharing::On),
+        };
+        let mut out = Output { bytes: replies, limit, sharing };
+        let mut kept = std::mem::take(&mut self.requests.unread);
+        // Usually nothing is left over, and the commands run straight from the loop's buffer.
+        let is_all_fresh = kept.get().is_empty();
+        if !is_all_fresh {
+            kept.push(fresh);
+        }
+        let input = if is_all_fresh { fresh } else { kept.get() };
+        let (mut taken, step) = self.run_commands(input, presence, &mut out, cache);
+        // Replies go first, so that no upload holds its quota while its client does not read.
+        if let Step::NeedsValue { at, length } = step
+            && (out.bytes.len() == kept_back || out.is_discarded())
+        {
+            taken += self.requests.begin_upload(&input[taken..], at, length, cache);
+        }
+        if is_all_fresh {
+            kept.push(&fresh[taken..]);
+        } else {
+            kept.consume(taken);
+        }
+        self.requests.unread = kept;
+        if taken > 0 {
+            self.progress.restart(now);
+            self.wait.note_run(now);
+        }
+        if let Sharing::Shared(at, value) = out.sharing {
+            self.unsent = Unsent::new(replies, Some((at, value)));
+            replies.clear();
+        }
+        self.state = match step {
+            _ if self.requests.finish_upload() => State::Running,
+            _ if self.requests.is_uploading() => State::Uploading,
+            Step::Needs(_) if self.requests.has_ended => return self.truncate(cache),
+            Step::Needs(needed) => State::Reading { needed },
+            Step::Took(_) if self.state == State::WaitingToReadAhead && !self.unsent.is_empty() => self.state,
+            Step::Took(_) | Step::NeedsValue { .. } => State::Running,
+            Step::NoRoom => State::Held,
+            Step::Close => State::Closing,
+        };
+    }
+
+    /// Runs commands, once earlier replies have left. Returns how much input they took, and the last step.
+    #[inline]
+    fn run_commands(&mut self, input: &[u8], presence: Presence, out: &mut Output, cache: &mut Cache) -> (usize, Step) {
+        let allowed_output = match self.account.has_room() {
+            _ if !self.unsent.is_empty() => 0,
+            true => TURN_BYTES,
+            false => MAX_LINE,
+        };
+        let is_memory_short = cache.shared.shards.large_memory.has_too_many_orphans();
+        let (mut taken, written_before) = (0, cache.work());
+        let overtaken_before = cache.counters.lifetime(Count::SetsOvertaken);
+        let mut lookahead = Lookahead::new(input.len(), 0);
+        let needed_login = self.needs_login(cache);
+        // Without its last byte, the input stops the session just before its last command.
+        let mut end = if presence == Presence::WaitingForLast { input.len().saturating_sub(1) } else { input.len() };
+        let step = loop {
+            if taken == input.len() {
+                break Step::Needs(1);
+            }
+            let stored = (cache.work() - written_before) as usize;
+            let has_large_reply = matches!(out.sharing, Sharing::Shared(..));
+            let has_logged_in = needed_login && !self.needs_login(cache);
+            if out.bytes.len() >= allowed_output || has_large_reply || has_logged_in || taken.max(stored) >= TURN_BYTES
+            {
+                break Step::Took(0);
+            }
+            lookahead.advance(&input[taken..], cache);
+            let value = match &self.requests.value {
+                Received::InPlace if is_memory_short => &Received::Postponed,
+                value => value,
+            };
+            let bytes = &input[taken..end];
+            match if bytes.is_empty() { Step::Needs(1) } else { self.session.step(Input { bytes, value }, cache, out) }
+            {
+                Step::Took(length) => {
+                    taken += length;
+                    self.requests.value = Received::InPlace;
+                }
+                Step::Needs(_) if end < input.len() => {
+                    end = input.len();
+                    cache.origin.is_known_to_wait = true;
+                }
+                step => break step,
+            }
+        };
+        cache.unlock_if_shared();
+        if cache.counters.lifetime(Count::SetsOvertaken) != overtaken_before && !self.has_been_overtaken {
+            self.has_been_overtaken = true;
+            cache.count(Count::ConnectionsAbandoned);
+            log::debug!("{}: a write came too late, after another client had changed its key", self.sender);
+        }
+        (taken, step)
+    }
+
+    /// Gives up the command that has come only in part, and with it the connection.
+    #[cold]
+    fn truncate(&mut self, cache: &mut Cache) {
+        let taken = self.requests.drop_value();
+        if !self.requests.unread.get().is_empty() {
+            self.session.truncate(self.requests.unread.get(), taken, cache);
+            cache.unlock_if_shared();
+        }
+        self.requests.unread = Default::default();
+        self.state = State::Closing;
+    }
+
+    #[inline]
+    pub fn end_turn(&mut self) {
+        let is_waiting = self.state == State::WaitingToReadAhead;
+        self.account.update(self.requests.unread.capacity(), self.unsent.capacity(), is_waiting);
+        self.progress.stall_timer.is_reading = !self.unsent.is_empty();
+    }
+}
+
+/// What the loop does to a connection between its turns.
+impl Connection {
+    /// Sends no more replies. Its next turns run what the client has written so far, waiting for that up to `until`.
+    pub fn end(&mut self, status: StreamStatus, until: Time) {
+        self.unsent = Unsent::default();
+        self.ending.get_or_insert(self.wait.cutoff(status, status.is_tcp, until));
+        self.release_reads();
+    }
+
+    /// Notes that the daemon was away while the client sent its first input.
+    pub fn note_held_up(&mut self) {
+        self.wait.note_held_up();
+    }
+
+    pub fn release_reads(&mut self) {
+        if self.state == State::Held {
+            self.state = State::Running;
+        }
     }
 
     /// Whether it has been given the memory that it waits for.
     pub fn find_memory(&mut self) -> bool {
+        if self.state == State::WaitingToReadAhead {
+            self.account.find_room()
+        } else {
+            self.requests.is_upload_granted()
+        }
+    }
+}
+
+/// What the loop asks of a connection.
+impl Connection {
+    #[inline]
+    pub fn is_closed(&self) -> bool {
+        self.state == State::Closing && self.unsent.is_empty()
+    }
+
+    pub fn is_ending(&self) -> bool {
+        self.ending.is_some()
+    }
+
+    /// Whether it has to be ended because the system has no memory for its buffers.
+    #[inline]
+    pub fn is_over_limit(&self) -> bool {
+        self.account.is_over_limit() && !self.is_ending()
+    }
+
+    /// What its socket is to be watched for. One that can go on by itself waits to be writable, which it usually is.
+    #[inline]
+    pub fn interest(&self) -> Interest {
+        let has_output = !self.unsent.is_empty();
         match self.state {
-            State::WaitingToReadAhead => self.channel.account.find_room(Reserve::Held),
-            State::WaitingToCheck { .. } => self.may_check(),
-            _ => self.channel.is_upload_granted(),
+            State::Reading { .. } => Interest { read: self.wants_input(), write: has_output },
+            // A socket that has been shut down is always ready for one of the two.
+            State::Running => Interest { read: self.wants_input() || self.is_ending(), write: true },
+            State::WaitingToReadAhead => Interest { read: false, write: true },
+            State::Uploading => Interest { read: true, write: has_output || !self.requests.unread.get().is_empty() },
+            State::WaitingToUpload { .. } | State::Held | State::Closing => Interest { read: false, write: has_output },
         }
     }
 
-    pub fn is_draining(&self) -> bool {
-        matches!(self.state, State::Draining { .. })
+    fn wants_input(&self) -> bool {
+        !self.requests.has_ended && self.requests.unread.get().len() < MAX_READ_AHEAD
+    }
+
+    #[inline]
+    pub fn waits_for_memory(&self) -> bool {
+        matches!(self.state, State::WaitingToUpload { .. } | State::WaitingToReadAhead)
+    }
+
+    /// Whether its input cannot go on by having turns alone.
+    fn is_blocked(&self) -> bool {
+        self.waits_for_memory() || self.state == State::Held || !self.unsent.is_empty()
+    }
+
+    /// Whether it has input that may become late.
+    #[inline]
+    pub fn has_waiting_input(&self, now: Time) -> bool {
+        !self.wait.is_caught_up() && (self.is_blocked() || self.wait.is_notable(now))
+    }
+
+    /// Whether it has run what its client had sent by `time`, or as much of that as it can for now.
+    pub fn has_run_all_from_before(&self, time: Time) -> bool {
+        self.wait.is_past(time) || self.is_blocked()
     }
 
     #[inline]
@@ -103,358 +496,70 @@ impl Connection {
         cache.users().is_some() && self.session.needs_login()
     }
 
-    /// See [`Session::expires_at`].
-    #[inline]
-    pub fn expires_at(&self, cache: &Cache) -> Time {
-        if cache.users().is_none() || self.is_draining() { Time::NEVER } else { self.session.expires_at(cache) }
-    }
-
     /// When it needs a turn, even if its socket is not ready.
+    #[inline]
     pub fn turn_due(&self) -> Time {
         match self.state {
-            State::Checking { until, .. } => self.check_ends_at(until),
-            State::WaitingToCheck { until, .. } | State::Confirming { until } => until,
             State::WaitingToUpload { since } => since + HANGUP_INTERVAL,
-            State::Draining { until, .. } => until.min(self.channel.progress.read_at + LINGER),
+            State::Reading { .. } | State::Uploading if self.unsent.is_empty() => self.wait.next_read_at(self.ending),
             _ => Time::NEVER,
         }
     }
 
-    /// From when it may be holding memory without progress.
-    pub fn stalled_at(&self) -> Time {
-        let holds_memory = self.holds_quota()
-            || self.channel.output.shared_value().is_some()
-            || self.channel.account.holds_shared_memory();
-        if holds_memory && self.waits_for_its_client() {
-            self.channel.progress.stall_timer.stalled_at
+    /// When it next needs a turn, or may be overdue.
+    #[inline]
+    pub fn next_deadline(&self, cache: &Cache) -> Time {
+        let stalled_at = self.stalled_at();
+        let stall_check = if stalled_at <= cache.now() { cache.now() + STALL_CHECK_INTERVAL } else { stalled_at };
+        self.turn_due().min(stall_check).min(self.idle_at(cache)).min(self.expires_at(cache))
+    }
+
+    pub fn overdue(&self, cache: &Cache) -> Option<Overdue> {
+        if self.expires_at(cache) <= cache.now() {
+            Some(Overdue::NoLogin)
+        } else if self.idle_at(cache) <= cache.now() {
+            Some(Overdue::Idle)
+        } else {
+            (self.stalled_at() <= cache.now() && self.holds_wanted_memory(cache)).then_some(Overdue::Stalled)
+        }
+    }
+
+    /// See [`Session::expires_at`].
+    fn expires_at(&self, cache: &Cache) -> Time {
+        if cache.users().is_none() || self.is_ending() { Time::NEVER } else { self.session.expires_at(cache) }
+    }
+
+    fn idle_at(&self, cache: &Cache) -> Time {
+        let timeout = cache.shared.settings.idle_timeout.filter(|_| self.waits_for_its_client());
+        timeout.map_or(Time::NEVER, |timeout| self.progress.active_at + timeout)
+    }
+
+    fn stalled_at(&self) -> Time {
+        if self.holds_memory() && self.waits_for_its_client() {
+            self.progress.stall_timer.stalled_at()
         } else {
             Time::NEVER
         }
     }
 
-    /// Whether it is stalled, and holds memory that another client needs.
-    pub fn is_in_the_way(&self, cache: &Cache) -> bool {
-        let Channel { output, account, .. } = &self.channel;
-        let holds_an_orphan = output.shared_value().is_some_and(LargeValue::is_orphan);
-        let has_read_ahead = account.holds_shared_memory() && self.state != State::WaitingToReadAhead;
-        self.stalled_at() <= cache.now()
-            && ((self.holds_quota() && cache.shared.upload_quota.has_waiters())
-                || (holds_an_orphan && cache.shared.shards.large_memory.are_orphans_wanted())
-                || (has_read_ahead && account.has_waiters() && self.stalled_at() + READ_AHEAD_GRACE <= cache.now()))
-    }
-
-    /// What its socket is to be watched for. One that can go on by itself waits to be writable, which it usually is.
-    pub fn interest(&self) -> Interest {
-        let has_output = !self.channel.output.is_empty();
-        match self.state {
-            State::Reading { .. } => Interest { read: self.channel.wants_input(), write: has_output },
-            State::Running => Interest { read: self.channel.wants_input(), write: true },
-            State::WaitingToReadAhead => Interest { read: false, write: true },
-            State::Uploading => Interest { read: true, write: !self.channel.input.get().is_empty() },
-            State::WaitingToUpload { .. } => Interest::NONE,
-            State::Checking { needed, .. } => Interest { read: self.channel.read_quota(needed) > 0, write: has_output },
-            State::WaitingToCheck { .. } | State::Confirming { .. } | State::Closing => {
-                Interest { read: false, write: has_output }
-            }
-            // A socket that has been shut down is always ready for one of the two.
-            State::Draining { needed, .. } => Interest { read: true, write: needed == 0 },
-        }
-    }
-
-    /// Sends no more replies, and has its next turns run the rest of its input, waiting for that up to `until`.
-    pub fn shut_down(&mut self, until: Time, now: Time) {
-        self.channel.output = Unsent::default();
-        if !matches!(self.state, State::Closing | State::Draining { .. }) {
-            if self.is_late(now) || self.command_status == CommandStatus::Unconfirmed {
-                self.command_status = CommandStatus::Abandoned;
-            }
-            self.channel.stream.shut_down();
-            self.state = State::Draining { needed: 0, until };
-        }
-    }
-
-    /// Takes one turn. Returns whether the connection stays open.
-    ///
-    /// Whatever has made the socket ready came after `quiet_at`.
-    pub fn serve(&mut self, ready: Interest, quiet_at: Time, buffers: &mut LoopBuffers, cache: &mut Cache) -> bool {
-        let now = cache.now();
-        cache.sender = self.sender;
-        // While an upload waits, what its client sends lies in the socket, and counts once it is read.
-        if self.stalled_at() == Time::NEVER && !self.channel.is_uploading() {
-            self.channel.progress.reset_stall_timer(now);
-        }
-        if !self.channel.output.is_empty() && self.channel.flush(cache).is_err() {
-            self.lose_client(cache);
-        }
-        if let State::Reading { .. } | State::Uploading = self.state {
-            self.note_wait(quiet_at, now);
-        }
-        if let State::Uploading | State::WaitingToUpload { .. } = self.state {
-            self.upload(ready.read, cache);
-        }
-        match self.state {
-            State::Checking { needed, until } => self.check(needed, until, buffers, cache),
-            State::WaitingToCheck { .. } => self.wait_to_check(buffers, cache),
-            State::Confirming { .. } => self.confirm(cache),
-            State::Running | State::WaitingToReadAhead if self.is_late(now) && self.hangup() == Hangup::Closed => {
-                self.lose_client(cache)
-            }
-            _ => {}
-        }
-        if let State::Reading { .. } | State::Running | State::WaitingToReadAhead = self.state {
-            // While replies are flowing, further commands are better left in the kernel's buffer.
-            self.run_and_reply(ready.read && !ready.write, buffers, cache);
-        }
-        let stays = match self.state {
-            State::Draining { needed, until } => self.drain(needed, until, buffers, cache),
-            state => state != State::Closing || !self.channel.output.is_empty(),
-        };
-        self.update_account();
-        stays
-    }
-
-    pub fn hangup(&self) -> Hangup {
-        self.channel.stream.hangup()
+    fn waits_for_its_client(&self) -> bool {
+        !self.is_ending() && !matches!(self.state, State::WaitingToUpload { .. } | State::Held)
     }
 
     fn holds_quota(&self) -> bool {
-        self.state == State::Uploading || matches!(self.channel.value, Received::Apart(_))
+        self.state == State::Uploading || matches!(self.requests.value, Received::Apart(_))
     }
 
-    fn update_account(&mut self) {
-        let hold = match self.state {
-            State::Checking { .. } | State::Draining { .. } => Reserve::HeldBriefly,
-            State::WaitingToUpload { .. } => Reserve::Held,
-            _ if self.command_status == CommandStatus::Prompt => Reserve::Held,
-            _ => Reserve::HeldBriefly,
-        };
-        let is_waiting = matches!(self.state, State::WaitingToReadAhead | State::WaitingToCheck { .. });
-        let Channel { account, input, output, .. } = &mut self.channel;
-        account.update(input.capacity(), output.capacity(), is_waiting, hold);
+    fn holds_memory(&self) -> bool {
+        self.holds_quota() || self.unsent.shared_value().is_some() || self.account.holds_shared_memory()
     }
 
-    fn upload(&mut self, may_read: bool, cache: &mut Cache) {
-        let now = cache.now();
-        if let State::WaitingToUpload { since } = self.state {
-            self.channel.progress.active_at = now;
-            self.delay.add(now.since(since), self.channel.input_end());
-        }
-        match self.channel.continue_upload(may_read, cache) {
-            UploadStatus::Whole => {
-                self.state = State::Reading { needed: 1 };
-                // Only now can it be checked whether the client has given up.
-                if self.is_late(now) {
-                    self.begin_check(now);
-                }
-            }
-            UploadStatus::WaitsForItsClient if self.channel.input.has_ended && self.channel.input.get().is_empty() => {
-                self.truncate(cache);
-                self.state = State::Closing;
-            }
-            UploadStatus::WaitsForItsClient => self.state = State::Uploading,
-            UploadStatus::Lacks(NoMemory::Yet) => self.wait_to_upload(cache),
-            UploadStatus::Lacks(NoMemory::AtAll) => self.refuse_upload(),
-        }
-    }
-
-    /// Waits on, unless the client has given up.
-    #[cold]
-    fn wait_to_upload(&mut self, cache: &Cache) {
-        let is_late = self.is_late(cache.now()) || self.command_status == CommandStatus::Abandoned;
-        match self.hangup() {
-            Hangup::Closed if is_late => self.lose_client(cache),
-            Hangup::Shutdown if is_late && !self.session.reads_after_shutdown() => {
-                self.abandon(cache);
-                self.refuse_upload();
-            }
-            _ => self.state = State::WaitingToUpload { since: cache.now() },
-        }
-    }
-
-    /// Has the command answered as not stored, and the rest of its value discarded.
-    #[cold]
-    fn refuse_upload(&mut self) {
-        self.channel.value = Received::Truncated(self.channel.drop_value());
-        self.state = State::Running;
-    }
-
-    #[inline]
-    fn run_and_reply(&mut self, may_read: bool, buffers: &mut LoopBuffers, cache: &mut Cache) {
-        let now = cache.now();
-        let mut quota = if may_read { self.channel.read_quota(self.state.needed()) } else { 0 };
-        let mut is_short_of_room = false;
-        if may_read && quota == 0 && self.channel.wants_input() && is_readable(&self.channel.stream) {
-            is_short_of_room = !self.channel.account.find_room(Reserve::Held);
-            quota = self.channel.read_quota(self.state.needed());
-        }
-        if self.needs_login(cache) {
-            quota = quota.min(LOGIN_BYTES);
-        }
-        let fresh = self.channel.read(&mut buffers.input[..quota], cache);
-        let is_checking = matches!(self.state, State::Checking { .. });
-        buffers.output.append(&mut self.login_reply);
-        let (step, sharing) = self.run_input(fresh, buffers, cache);
-        self.state = match step {
-            _ if self.channel.is_uploading() => {
-                self.reset_late_at(now);
-                self.channel.progress.reset_stall_timer(now);
-                State::Uploading
-            }
-            Step::Needs(_) if self.channel.input.has_ended => {
-                self.truncate(cache);
-                State::Closing
-            }
-            Step::Took(_) if is_short_of_room => State::WaitingToReadAhead,
-            Step::Needs(needed) => State::Reading { needed },
-            Step::Took(_) | Step::NoRoom | Step::NeedsValue { .. } => State::Running,
-            Step::Confirm => State::Confirming { until: now },
-            Step::Close => State::Closing,
-        };
-        if !self.delay.total().is_zero() && self.has_no_input_left() {
-            self.delay = QueueDelay::default();
-        }
-        if is_checking && self.state != State::Closing && !self.needs_login(cache) {
-            self.login_reply.append(&mut buffers.output);
-        } else if !buffers.output.is_empty() {
-            let shared = if let Sharing::Shared(at, value) = sharing { Some((at, value)) } else { None };
-            if self.channel.send(&buffers.output, shared, cache).is_err() {
-                self.lose_client(cache);
-            }
-            buffers.output.clear();
-        }
-        if self.state == State::Uploading {
-            self.upload(may_read, cache);
-            if let State::Reading { .. } = self.state {
-                self.state = State::Running;
-            }
-        }
-    }
-
-    #[cold]
-    fn has_no_input_left(&self) -> bool {
-        !self.channel.is_uploading() && self.channel.input.get().is_empty() && !is_readable(&self.channel.stream)
-    }
-
-    /// Runs a turn's worth of the last input. Returns whether there may be more.
-    #[cold]
-    fn drain(&mut self, needed: usize, until: Time, buffers: &mut LoopBuffers, cache: &mut Cache) -> bool {
-        let read_before = self.channel.progress.bytes_processed;
-        let status = self.channel.continue_upload(true, cache);
-        // It waits for no memory, and keeps none from others.
-        if matches!(status, UploadStatus::Lacks(_))
-            || (status == UploadStatus::WaitsForItsClient && cache.shared.upload_quota.has_waiters())
-        {
-            self.truncate(cache);
-        }
-        let step = if self.channel.is_uploading() {
-            if self.channel.input.get().is_empty() { Step::Needs(1) } else { Step::Took(0) }
-        } else {
-            let quota = if needed > 0 { self.channel.read_quota(needed) } else { 0 };
-            let fresh = self.channel.read(&mut buffers.input[..quota], cache);
-            self.run_input(fresh, buffers, cache).0
-        };
-        buffers.output.clear();
-        let is_quiet =
-            needed > 0 && self.channel.progress.bytes_processed == read_before && self.turn_due() <= cache.now();
-        let needed = match step {
-            Step::Close => return false,
-            Step::Needs(_) if self.channel.input.has_ended || is_quiet => {
-                self.truncate(cache);
-                return false;
-            }
-            Step::Needs(needed) => needed,
-            _ => 0,
-        };
-        self.state = State::Draining { needed, until };
-        true
-    }
-
-    /// Gives up the command that has come only in part.
-    #[cold]
-    fn truncate(&mut self, cache: &mut Cache) {
-        let taken = self.channel.drop_value();
-        if !self.channel.input.get().is_empty() {
-            let length = self.session.truncate(self.channel.input.get(), taken, cache);
-            self.channel.input.consume(length);
-            cache.unlock_if_shared();
-        }
-    }
-
-    /// Runs a turn's worth of the input, which ends with the `fresh` bytes just read into the loop's buffer.
-    /// Returns the last step, and the large value among the replies.
-    #[inline]
-    fn run_input(&mut self, fresh: usize, buffers: &mut LoopBuffers, cache: &mut Cache) -> (Step, Sharing) {
-        let (limit, sharing) = match self.is_draining() {
-            true => (usize::MAX, Sharing::Discarded),
-            false => (if buffers.holds_reads { 0 } else { usize::MAX }, Sharing::On),
-        };
-        let mut out = Output { bytes: &mut buffers.output, limit, sharing };
-        let fresh = &buffers.input[..fresh];
-        let mut kept = std::mem::take(&mut self.channel.input);
-        // Usually nothing is left over, and the commands run straight from the loop's buffer.
-        let is_all_fresh = kept.get().is_empty();
-        if !is_all_fresh {
-            kept.push(fresh);
-        }
-        let input = if is_all_fresh { fresh } else { kept.get() };
-        let (mut taken, step) = self.run(input, &mut out, cache);
-        if let Step::NeedsValue { at, length } = step
-            && out.bytes.is_empty()
-        {
-            taken += self.channel.begin_upload(&input[taken..], at, length, cache);
-        }
-        if is_all_fresh {
-            kept.push(&fresh[taken..]);
-        } else {
-            kept.consume(taken);
-        }
-        self.channel.input = kept;
-        self.channel.progress.note_run(taken, cache.now());
-        (step, out.sharing)
-    }
-
-    /// Runs commands, once earlier replies have left. Returns how much input they took, and the last step.
-    fn run(&mut self, input: &[u8], out: &mut Output, cache: &mut Cache) -> (usize, Step) {
-        let allowed_output = match self.channel.account.has_room() {
-            _ if !self.channel.output.is_empty() => 0,
-            true => TURN_BYTES,
-            false => MAX_LINE,
-        };
-        let (mut taken, written_before) = (0, cache.work());
-        let mut lookahead = Lookahead::new(input.len(), 0);
-        cache.command_status = self.command_status;
-        let needed_login = self.needs_login(cache);
-        let step = loop {
-            if taken == input.len() {
-                break Step::Needs(1);
-            }
-            // The commands behind a login may have to be checked for abandonment first.
-            if needed_login && !self.needs_login(cache) {
-                break Step::Took(0);
-            }
-            let stored = (cache.work() - written_before) as usize;
-            let has_large_reply = matches!(out.sharing, Sharing::Shared(..));
-            if out.bytes.len() >= allowed_output || has_large_reply || taken.max(stored) >= TURN_BYTES {
-                break Step::Took(0);
-            }
-            lookahead.advance(&input[taken..], cache);
-            match self.session.step(Input { bytes: &input[taken..], value: &self.channel.value }, cache, out) {
-                Step::Took(length) => taken += length,
-                step => break step,
-            }
-            self.channel.value = Received::InPlace;
-        };
-        cache.command_status = CommandStatus::Prompt;
-        cache.unlock_if_shared();
-        (taken, step)
-    }
-
-    /// Notes that no reply can reach the client.
-    #[cold]
-    fn lose_client(&mut self, cache: &Cache) {
-        if self.is_late(cache.now()) && (!self.channel.input.get().is_empty() || self.channel.is_uploading()) {
-            self.abandon(cache);
-        }
-        self.shut_down(cache.now() + LINGER, cache.now());
+    fn holds_wanted_memory(&self, cache: &Cache) -> bool {
+        let holds_an_orphan = self.unsent.shared_value().is_some_and(LargeValue::is_orphan);
+        // One that waits for more buffers cannot give its own back, since its client reads only once it has written.
+        let holds_buffers = self.account.holds_shared_memory() && self.state != State::WaitingToReadAhead;
+        (self.holds_quota() && cache.shared.upload_quota.has_waiters())
+            || (holds_an_orphan && cache.shared.shards.large_memory.are_orphans_wanted())
+            || (holds_buffers && self.account.has_waiters())
     }
 }

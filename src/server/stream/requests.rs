@@ -1,0 +1,110 @@
+//! A connection's input that has yet to run. A large value is taken out of it, and received where it will be stored.
+
+use super::buffers::{READ_BYTES, Unread};
+use crate::cache::Cache;
+use crate::cache::large_upload::{LargeUpload, NoMemory};
+use crate::cache::upload_quota::Transport;
+use crate::protocol::stream::Received;
+
+/// An upload over this size moves in smaller steps. Each may evict as many bytes of small items: about a millisecond.
+const LONG_UPLOAD: usize = 1 << 20;
+const LONG_UPLOAD_STEP: usize = 64 * 1024;
+
+#[derive(Default)]
+pub struct Requests {
+    pub unread: Unread,
+    /// The value of the first command in `unread`.
+    pub value: Received,
+    upload: Option<Box<Upload>>,
+    /// No more input will be read.
+    pub has_ended: bool,
+}
+
+/// A command whose large value is being taken out of the input.
+struct Upload {
+    /// What came before the value. It goes back to the input afterwards.
+    line: Vec<u8>,
+    value: LargeUpload,
+    received: usize,
+}
+
+impl Requests {
+    pub fn is_uploading(&self) -> bool {
+        self.upload.is_some()
+    }
+
+    pub fn is_upload_granted(&self) -> bool {
+        self.upload.as_ref().is_some_and(|upload| upload.value.is_granted())
+    }
+
+    /// How much of the upload's value has yet to be read from the socket.
+    pub fn upload_lacks(&self) -> usize {
+        let left = self.upload.as_ref().map_or(0, |upload| upload.value.size() - upload.received);
+        left.saturating_sub(self.unread.get().len())
+    }
+
+    /// Starts to receive the value of `length` bytes at byte `at` of `command`. Returns how much of `command` it took.
+    pub fn begin_upload(&mut self, command: &[u8], at: usize, length: usize, cache: &mut Cache) -> usize {
+        let value = cache.shared.begin_upload(length, Transport::Stream);
+        let upload = self.upload.insert(Box::new(Upload { line: command[..at].to_vec(), value, received: 0 }));
+        if let Ok(place) = upload.next_place(command.len() - at, cache) {
+            place.copy_from_slice(&command[at..][..place.len()]);
+            upload.received = place.len();
+        }
+        at + upload.received
+    }
+
+    /// Moves a turn's worth of the value from `unread` to its place. Returns how much that was.
+    pub fn upload_unread(&mut self, cache: &mut Cache) -> Result<usize, NoMemory> {
+        let Some(upload) = &mut self.upload else { return Ok(0) };
+        let place = upload.next_place(self.unread.get().len(), cache)?;
+        let length = place.len();
+        place.copy_from_slice(&self.unread.get()[..length]);
+        self.unread.consume(length);
+        upload.received += length;
+        Ok(length)
+    }
+
+    /// Where a turn's worth of the value is to be read to. Call [`Requests::note_uploaded`] afterwards.
+    pub fn upload_place(&mut self, cache: &mut Cache) -> Result<&mut [u8], NoMemory> {
+        self.upload.as_mut().map_or(Ok(&mut []), |upload| upload.next_place(READ_BYTES, cache))
+    }
+
+    pub fn note_uploaded(&mut self, length: usize) {
+        if let Some(upload) = &mut self.upload {
+            upload.received += length;
+        }
+    }
+
+    /// Makes the command the first of the input again, if its value is whole. Returns whether it is.
+    pub fn finish_upload(&mut self) -> bool {
+        let Some(upload) = self.upload.take_if(|upload| upload.received == upload.value.size()) else { return false };
+        self.unread.push_front(&upload.line);
+        self.value = Received::Apart(upload.value.finish());
+        true
+    }
+
+    /// Gives up the value of the first command, and its memory. Returns how much of it has left the input.
+    pub fn drop_value(&mut self) -> usize {
+        if let Some(upload) = self.upload.take() {
+            self.unread.push_front(&upload.line);
+            return upload.received;
+        }
+        match std::mem::take(&mut self.value) {
+            Received::InPlace | Received::Postponed => 0,
+            Received::Apart(upload) => upload.value.bytes().len(),
+            Received::Lost(_, taken) => taken,
+        }
+    }
+}
+
+impl Upload {
+    /// Where up to `most` further bytes go.
+    fn next_place(&mut self, most: usize, cache: &mut Cache) -> Result<&mut [u8], NoMemory> {
+        let step = if self.value.size() > LONG_UPLOAD { LONG_UPLOAD_STEP } else { READ_BYTES };
+        let end = self.value.size().min(self.received + most.min(step));
+        let place = self.value.place_for(self.received..end, cache);
+        cache.unlock_if_shared();
+        place
+    }
+}

@@ -1,0 +1,84 @@
+//! One turn of a connection: the system calls that its state machine asks for, in order.
+
+use super::buffers::LoopBuffers;
+use super::connection::{Connection, Turn};
+use super::wait::{Read, SENDING_TIME};
+use crate::cache::Cache;
+use crate::sys::stream::{Stream, StreamStatus};
+use std::io::{self, ErrorKind};
+
+/// What a turn needs of a socket that does not block. Tests have one of their own.
+pub trait Socket {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize>;
+    fn write(&mut self, slices: [&[u8]; 3]) -> io::Result<usize>;
+    fn status(&self) -> StreamStatus;
+}
+
+impl Socket for Stream {
+    #[inline]
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        Stream::read(self, buffer)
+    }
+
+    #[inline]
+    fn write(&mut self, slices: [&[u8]; 3]) -> io::Result<usize> {
+        match slices {
+            [bytes, [], []] => Stream::write(self, bytes),
+            _ => self.write_vectored(slices),
+        }
+    }
+
+    fn status(&self) -> StreamStatus {
+        Stream::status(self)
+    }
+}
+
+/// Sends left-over replies, reads once, runs commands, and sends their replies.
+#[inline]
+pub fn take(
+    connection: &mut Connection,
+    socket: &mut impl Socket,
+    turn: Turn,
+    buffers: &mut LoopBuffers,
+    cache: &mut Cache,
+    update_time: impl Fn(&mut Cache),
+) {
+    connection.begin_turn(turn, cache.now());
+    send(connection, socket, &[], cache);
+
+    let place = connection.place_to_read(turn.ready, &mut buffers.input, cache);
+    let (read, has_ended) = match (place.len(), (!place.is_empty()).then(|| socket.read(place))) {
+        (_, None) => (if turn.ready.read { Read::Skipped } else { Read::NotReady }, false),
+        (room, Some(Ok(length @ 1..))) => (if length < room { Read::All(length) } else { Read::Full(length) }, false),
+        (_, Some(Err(error))) if is_transient(&error) => (Read::All(0), false),
+        // A reset is reported only after all that came before it.
+        (_, Some(Ok(0) | Err(_))) => (Read::All(0), true),
+    };
+    connection.note_read(read, has_ended, cache);
+
+    // The daemon can be paused anywhere. Only a time from after the read shows how long its bytes may have waited.
+    update_time(cache);
+    let status = connection.needs_status(cache.now()).then(|| socket.status());
+    connection.run(read, status, turn.holds_reads, buffers, cache);
+    send(connection, socket, &buffers.output, cache);
+    buffers.output.clear();
+    connection.end_turn();
+}
+
+/// Sends the connection's left-over replies, or else the `fresh` ones.
+#[inline]
+fn send(connection: &mut Connection, socket: &mut impl Socket, fresh: &[u8], cache: &Cache) {
+    let slices = if fresh.is_empty() { connection.unsent() } else { [fresh, b"", b""] };
+    if slices.iter().all(|slice| slice.is_empty()) {
+        return;
+    }
+    match socket.write(slices) {
+        Ok(length) => connection.note_sent(length, fresh, cache),
+        Err(error) if is_transient(&error) => connection.note_sent(0, fresh, cache),
+        Err(_) => connection.end(socket.status(), cache.now() + SENDING_TIME),
+    }
+}
+
+fn is_transient(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
+}
