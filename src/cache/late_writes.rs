@@ -15,7 +15,7 @@
 use crate::store::{Hash, Time};
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasherDefault, Hasher};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -28,7 +28,9 @@ const KEPT_FOR: Duration = Duration::from_millis(600);
 /// The record has two generations of this many keys, which take under 8 MiB. With several threads it may be half.
 /// It is as many as a `HashMap` of 131,072 slots takes.
 const KEYS_PER_GENERATION: usize = 114_688;
-/// It also holds this many of the latest flushes and deletes by prefix.
+/// An idle daemon wakes to free the record only if a shard's part of it has come to this many keys.
+const KEYS_WORTH_WAKING_FOR: usize = 100;
+/// The record also holds this many of the latest flushes and deletes by prefix.
 const MAX_PREFIXES: usize = 64;
 
 /// A connection, or one of the daemon's UDP sockets. Its requests are run in the order in which they arrived.
@@ -60,6 +62,9 @@ pub fn may_have_waited(since: Time, span: Duration, now: Time) -> bool {
 pub struct RecentChanges {
     /// Zero once the record has been emptied.
     kept_until: AtomicU64,
+    has_begun: AtomicBool,
+    /// Whether it takes enough memory to wake the daemon for.
+    is_large: AtomicBool,
     /// One for each shard. It is used under that shard's lock, so nobody waits for its own.
     keys: Box<[Mutex<Keys>]>,
     prefixes: Mutex<VecDeque<PrefixChange>>,
@@ -93,7 +98,13 @@ struct PrefixChange {
 impl RecentChanges {
     pub fn new(shards: usize) -> RecentChanges {
         let keys = (0..shards).map(|_| Mutex::default()).collect();
-        RecentChanges { kept_until: AtomicU64::new(0), keys, prefixes: Mutex::default() }
+        RecentChanges {
+            kept_until: AtomicU64::new(0),
+            has_begun: false.into(),
+            is_large: false.into(),
+            keys,
+            prefixes: Mutex::default(),
+        }
     }
 
     #[inline]
@@ -104,15 +115,31 @@ impl RecentChanges {
     /// Has changes recorded for a while, since some input may be waiting.
     pub fn keep(&self, now: Time) {
         // Mostly it only reads, which leaves the cache line shared among the threads.
-        if self.kept_until.load(SeqCst) < (now + KEPT_FOR).0 {
-            self.kept_until.fetch_max((now + KEPT_FOR).0, SeqCst);
+        let until = (now + KEPT_FOR).0;
+        if self.kept_until.load(SeqCst) < until && self.kept_until.fetch_max(until, SeqCst) <= now.0 {
+            self.has_begun.store(true, SeqCst);
         }
+    }
+
+    /// Whether recording has begun since the last call.
+    #[inline]
+    pub fn take_has_begun(&self) -> bool {
+        self.has_begun.load(SeqCst) && self.has_begun.swap(false, SeqCst)
+    }
+
+    /// When [`RecentChanges::expire`] has memory to give back.
+    pub fn expiry_due(&self) -> Time {
+        if self.is_large.load(SeqCst) { Time(self.kept_until.load(SeqCst)) } else { Time::NEVER }
     }
 
     /// Gives the record's memory back, once it is kept no longer.
     pub fn expire(&self, now: Time) {
         let until = self.kept_until.load(SeqCst);
-        if (1..=now.0).contains(&until) && self.kept_until.compare_exchange(until, 0, SeqCst, SeqCst).is_ok() {
+        if until <= now.0
+            && (until > 0 || self.is_large.load(SeqCst))
+            && self.kept_until.compare_exchange(until, 0, SeqCst, SeqCst).is_ok()
+        {
+            self.is_large.store(false, SeqCst);
             for keys in &self.keys {
                 self.clear_unless_kept(keys, now);
             }
@@ -135,6 +162,9 @@ impl RecentChanges {
         if keys.newer.len() >= KEYS_PER_GENERATION / self.keys.len().next_power_of_two() {
             std::mem::swap(&mut keys.newer, &mut keys.older);
             keys.newer.clear();
+        }
+        if keys.newer.len() == KEYS_WORTH_WAKING_FOR {
+            self.is_large.store(true, SeqCst);
         }
         let millis_since_other = other_at.and_then(|other_at| at.since(other_at).as_millis().try_into().ok());
         keys.newer.insert(hash.0, KeyChanges { at, by, millis_since_other: millis_since_other.unwrap_or(u32::MAX) });

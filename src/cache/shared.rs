@@ -10,7 +10,7 @@ use super::users::Users;
 use super::writers::Writers;
 use crate::store::Time;
 use crate::wire::DEFAULT_MAX_VALUE;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -50,6 +50,8 @@ pub struct Shared {
     pub(crate) connections: Gauge,
     /// Whether clients are waiting for a connection slot.
     pub(crate) has_waiting_clients: AtomicBool,
+    /// Until then, a login's time in the backlog counts against it.
+    pub(crate) hurries_logins_until: AtomicU64,
     pub(super) hint_throttles: Throttles,
     /// The time at which the daemon started. It is not zero if the clock goes on from a state file.
     pub(crate) started: Time,
@@ -69,6 +71,7 @@ impl Shared {
             users: None,
             connections: Gauge::default(),
             has_waiting_clients: AtomicBool::new(false),
+            hurries_logins_until: AtomicU64::new(0),
             hint_throttles: Throttles::default(),
             started: Time(0),
             changes: RecentChanges::new(shards.count()),

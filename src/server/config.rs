@@ -8,8 +8,6 @@ use crate::sys;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-/// A loop with stream listeners looks at its sockets this often, so that it can tell a pause from a quiet client.
-pub const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// Input that may have waited for longer than this may become late. So it is watched, and changes are recorded.
 pub const NOTABLE_WAIT: Duration = Duration::from_millis(400);
 
@@ -19,9 +17,11 @@ pub struct LoopConfig {
     /// How long after a request select(2) is polled instead of slept in.
     pub busy_poll: Duration,
     pub has_streams: bool,
+    /// The kernel does not say how long a client has been in some listener's backlog.
+    pub has_untimed_backlog: bool,
     /// Only memcached's protocols need the date.
     pub reads_wall_clock: bool,
-    /// How often a loop must take a turn: to feed the watchdog, or to notice that it has been paused.
+    /// How often a loop must take a turn to feed the watchdog.
     pub heartbeat: Option<Duration>,
     pub epoch: Epoch,
 }

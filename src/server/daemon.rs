@@ -1,7 +1,7 @@
 //! Starting the loops, and loading and saving the cache around them.
 
 use super::access::{Access, Cidr};
-use super::config::{Epoch, LoopConfig, POLL_INTERVAL};
+use super::config::{Epoch, LoopConfig};
 use super::datagram::UdpListeners;
 use super::event_loop::{EventLoop, MainThreadTasks, Mode};
 use super::listen::{Listener, Service};
@@ -96,8 +96,10 @@ impl Daemon {
             buffer_budget: BufferBudget::new(config.buffer_limit),
             busy_poll: config.busy_poll,
             has_streams: !streams.is_empty(),
+            has_untimed_backlog: !cfg!(target_os = "linux")
+                || streams.iter().any(|stream| stream.address.network().is_none()),
             reads_wall_clock: memcached_udp_port != 0 || !streams.is_empty(),
-            heartbeat: notifier.heartbeat().into_iter().chain((!streams.is_empty()).then_some(POLL_INTERVAL)).min(),
+            heartbeat: notifier.heartbeat(),
             epoch: Epoch { since_boot: sys::elapsed(), cache_time: Duration::ZERO },
         };
         let workers = Worker::for_threads(config.threads)?;
@@ -205,7 +207,8 @@ fn catch_up(
     cache: &mut Cache,
 ) -> io::Result<()> {
     config.update_time(cache);
-    let loaded_at = cache.now();
+    // Zero stands for an unknown time.
+    let loaded_at = cache.now().max(Time(1));
     let connections = |held_reads| (0, Mode::QueuedConnections { loaded_at, held_reads });
     let datagrams = (0..loops.len()).map(|index| (index, Mode::QueuedDatagrams { are_late: true }));
     let writes = [HeldReads::All, HeldReads::UnlessHungUp].map(connections);
@@ -213,7 +216,7 @@ fn catch_up(
         loops[index].run(mode, config, workers, Some(main_tasks), cache)?;
     }
     for accepted in loops[0].connections.take_all(workers) {
-        loops[0].dispatch(accepted, workers, cache);
+        loops[0].admit(accepted, Mode::Serving, workers, cache);
     }
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! The select(2) loop. It sleeps until a socket is ready or the nearest timer is due.
 
-use super::config::{LoopConfig, NOTABLE_WAIT, POLL_INTERVAL};
+use super::config::{LoopConfig, NOTABLE_WAIT};
 use super::datagram::UdpListeners;
 use super::stream::acceptor::{Accepted, Acceptor};
 use super::stream::connections::{Connections, HeldReads};
@@ -14,10 +14,16 @@ use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-/// A start accepts clients for no longer than this, since they may keep coming. The others are then served as usual.
-const START_ACCEPTS_FOR: Duration = Duration::from_secs(5);
-/// A start waits to see the backlogs empty, which is no event. So it sleeps no longer than this.
+/// Only by looking at its connections now and then can a loop tell a pause of the daemon from a quiet client.
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// It looks this often while changes are recorded, so that one made before a write was sent is not held against that.
+const CLOSE_POLL_INTERVAL: Duration = Duration::from_millis(5);
+/// A start waits to see the backlogs empty, which is no event.
 const START_POLL_INTERVAL: Duration = Duration::from_millis(1);
+/// It waits this long for a connection slot to come free, which is enough for one that is held with no login...
+const START_PATIENCE: Duration = Duration::from_millis(750);
+/// ...and this long for all of them. The clients that are left are then served like any others.
+const LONGEST_START: Duration = Duration::from_secs(5);
 
 /// What a run of the loop is for. All but `Serving` are for a daemon with a state file, and are bounded by the input
 /// that had arrived, so that no client can prolong them.
@@ -33,6 +39,27 @@ pub enum Mode {
     Stopping,
 }
 
+impl Mode {
+    fn serves_datagrams(self) -> bool {
+        !matches!(self, Mode::QueuedConnections { .. })
+    }
+
+    /// A start leaves the clients that came after it in the backlogs, or they could keep it going.
+    fn accepts(self, acceptor: &Acceptor, now: Time) -> bool {
+        match self {
+            Mode::Serving | Mode::Stopping => true,
+            Mode::QueuedConnections { loaded_at, .. } => {
+                now < loaded_at + LONGEST_START && acceptor.connected_after() < loaded_at
+            }
+            Mode::QueuedDatagrams { .. } => false,
+        }
+    }
+
+    fn serves_connections(self) -> bool {
+        !matches!(self, Mode::QueuedDatagrams { .. })
+    }
+}
+
 /// What the first loop, on the main thread, does besides serving.
 pub struct MainThreadTasks<'a> {
     pub acceptor: Acceptor,
@@ -40,6 +67,19 @@ pub struct MainThreadTasks<'a> {
     /// A signal handler, or the owner of a `Server`, writes a byte here. Then `should_stop` is asked whether to stop.
     pub stop_socket: &'a UnixStream,
     pub should_stop: &'a dyn Fn() -> bool,
+}
+
+impl MainThreadTasks<'_> {
+    /// Adds the sockets to wait for, and returns when to wake regardless.
+    fn watch(&mut self, mode: Mode, readable: &mut FdSet, cache: &Cache) -> Time {
+        let acceptor_due =
+            if mode.accepts(&self.acceptor, cache.now()) { self.acceptor.watch(readable, cache) } else { Time::NEVER };
+        if mode != Mode::Serving {
+            return acceptor_due;
+        }
+        readable.insert(self.stop_socket);
+        acceptor_due.min(self.notifier.next_deadline()).min(cache.shared.changes.expiry_due())
+    }
 }
 
 /// One thread's sockets.
@@ -57,35 +97,26 @@ impl EventLoop {
         mut main_tasks: Option<&mut MainThreadTasks>,
         cache: &mut Cache,
     ) -> io::Result<()> {
-        let serves_datagrams = !matches!(mode, Mode::QueuedConnections { .. });
-        let serves_connections = !matches!(mode, Mode::QueuedDatagrams { .. });
-        let longest_sleep = if serves_datagrams { config.heartbeat } else { Some(START_POLL_INTERVAL) };
         let (mut readable, mut writable) = (FdSet::default(), FdSet::default());
         let mut clock = config.update_time(cache);
         let mut poll_until = Duration::ZERO;
         self.enter(mode, config, workers, main_tasks.as_deref_mut(), cache)?;
-        loop {
+        while !self.is_done(mode, workers, main_tasks.as_deref(), cache) {
             readable.clear();
             writable.clear();
             workers.watch(&mut readable);
             let (maintenance_due, slept_at) = (cache.maintenance_due(), cache.now());
+            let poll_due = poll_interval(mode, config, cache).map_or(Time::NEVER, |interval| slept_at + interval);
+            let mut deadline = maintenance_due.min(poll_due);
             // Each `watch` adds its sockets to the sets, and returns when its next timer is due.
-            let mut deadline = maintenance_due.min(longest_sleep.map_or(Time::NEVER, |sleep| slept_at + sleep));
-            if serves_datagrams {
+            if mode.serves_datagrams() {
                 deadline = deadline.min(self.udp.watch(&mut readable));
             }
-            if serves_connections {
+            if mode.serves_connections() {
                 deadline = deadline.min(self.connections.watch(&mut readable, &mut writable));
             }
-            if let Some(main_tasks) = main_tasks.as_mut().filter(|_| serves_connections) {
-                deadline = deadline.min(main_tasks.acceptor.watch(&mut readable, cache));
-            }
-            if let Some(main_tasks) = main_tasks.as_ref().filter(|_| mode == Mode::Serving) {
-                readable.insert(main_tasks.stop_socket);
-                deadline = deadline.min(main_tasks.notifier.next_deadline());
-            }
-            if self.is_done(mode, workers, main_tasks.as_deref(), cache) {
-                return Ok(());
+            if let Some(main_tasks) = &mut main_tasks {
+                deadline = deadline.min(main_tasks.watch(mode, &mut readable, cache));
             }
             let timeout = if clock < poll_until { Some(Duration::ZERO) } else { time_until(deadline, clock) };
             let ready = select(&mut readable, &mut writable, timeout)?;
@@ -95,7 +126,7 @@ impl EventLoop {
             {
                 let was_signalled = stop_socket.read(&mut [0; 16]).is_ok();
                 if was_signalled && should_stop() {
-                    return Ok(());
+                    break;
                 }
                 // The users may have been reloaded, and each loop closes its own connections.
                 workers.wake_all();
@@ -103,43 +134,37 @@ impl EventLoop {
 
             let now = cache.now();
             // A sleep that took longer than it should may have ended before the daemon was paused.
-            let polled_at = now.min(slept_at + POLL_INTERVAL);
+            let polled_at = now.min(poll_due);
             workers.note_alive(now);
             if ready > 0 {
                 poll_until = clock + config.busy_poll;
             }
+            let acceptor = main_tasks.as_ref().map(|main_tasks| &main_tasks.acceptor);
             if mode != Mode::Serving
-                || (config.has_streams && self.is_input_waiting(workers, &main_tasks, slept_at, now))
+                || (config.has_streams && self.is_input_waiting(workers, acceptor, slept_at, cache))
             {
                 cache.shared.changes.keep(now);
             }
-            if serves_datagrams {
+            // The other loops have to look more often from now on.
+            if cache.shared.changes.take_has_begun() {
+                workers.wake_all();
+            }
+            if mode.serves_datagrams() {
                 self.udp.serve(&readable, config, cache);
             }
-            if serves_connections {
+            if mode.serves_connections() {
                 self.connections.serve([&readable, &writable], polled_at, config, workers, cache)?;
             }
             if workers.was_woken(&readable) {
                 self.register_new_connections(workers, cache);
             }
             if let Some(MainThreadTasks { acceptor, notifier, .. }) = &mut main_tasks {
-                match mode {
-                    Mode::Serving => acceptor.accept(&mut readable, polled_at, config, cache, |accepted, cache| {
-                        self.dispatch(accepted, workers, cache)
-                    }),
-                    Mode::QueuedConnections { .. } => {
-                        acceptor.accept(&mut readable, polled_at, config, cache, |mut accepted, cache| {
-                            accepted.connection.note_held_up();
-                            workers.note_open();
-                            self.connections.register(accepted, workers, cache)
-                        })
-                    }
-                    // Descriptors ran out before the backlogs did.
-                    Mode::Stopping if !acceptor.is_closed() => {
-                        self.close_listeners(acceptor, config, workers, cache)?;
-                        self.connections.end_all(config, workers, cache);
-                    }
-                    Mode::Stopping | Mode::QueuedDatagrams { .. } => {}
+                if mode == Mode::Stopping {
+                    self.close_listeners(acceptor, config, workers, cache)?;
+                } else if mode.accepts(acceptor, slept_at) {
+                    acceptor.accept(&mut readable, polled_at, config, cache, |accepted, cache| {
+                        self.admit(accepted, mode, workers, cache)
+                    });
                 }
                 match mode {
                     Mode::Serving => notifier.ping(now, || workers.all_alive_at()),
@@ -151,6 +176,7 @@ impl EventLoop {
                 cache.maintain();
             }
         }
+        Ok(())
     }
 
     fn enter(
@@ -182,10 +208,10 @@ impl EventLoop {
         match mode {
             Mode::Serving => workers.is_stopping(),
             Mode::QueuedConnections { loaded_at, .. } => {
-                let accepts_more = acceptor.is_some_and(|acceptor| acceptor.may_accept_from_before(loaded_at, cache));
-                let has_more = accepts_more || self.connections.may_free_a_slot(cache);
-                self.connections.has_run_all_from_before(loaded_at)
-                    && !(has_more && cache.now() < loaded_at + START_ACCEPTS_FOR)
+                let now = cache.now();
+                let gives_up_at = |acceptor: &Acceptor| acceptor.accepted_at.max(loaded_at) + START_PATIENCE;
+                acceptor.is_none_or(|acceptor| !mode.accepts(acceptor, now) || gives_up_at(acceptor) <= now)
+                    && self.connections.has_run_all_from_before(loaded_at)
             }
             Mode::QueuedDatagrams { .. } => !self.udp.has_queued(),
             Mode::Stopping => self.connections.is_empty() && acceptor.is_none_or(Acceptor::is_closed),
@@ -193,22 +219,18 @@ impl EventLoop {
     }
 
     /// Whether a write may be waiting somewhere for long enough to become late.
-    fn is_input_waiting(
-        &self,
-        workers: Workers,
-        main_tasks: &Option<&mut MainThreadTasks>,
-        slept_at: Time,
-        now: Time,
-    ) -> bool {
+    fn is_input_waiting(&self, workers: Workers, acceptor: Option<&Acceptor>, slept_at: Time, cache: &Cache) -> bool {
+        let now = cache.now();
         let is_notable = |since: Time| may_have_waited(since, NOTABLE_WAIT, now);
         self.connections.has_waiting_input()
             || is_notable(self.connections.polled_at())
-            || main_tasks.as_ref().is_some_and(|tasks| tasks.acceptor.has_queue() || is_notable(tasks.acceptor.connected_after()))
+            || acceptor.is_some_and(|acceptor| acceptor.has_queue() || is_notable(acceptor.connected_after()))
             // Another loop may be stuck. Once a millisecond is often enough to look.
-            || (now != slept_at && is_notable(workers.all_alive_at()))
+            || (now != slept_at && cache.shared.connections.get() > 0 && is_notable(workers.all_alive_at()))
     }
 
-    /// Takes in the clients of the backlogs, whatever the connection limit.
+    /// Takes in the clients of the backlogs, whatever the connection limit, and ends their connections.
+    /// If descriptors run out first, the next call goes on.
     fn close_listeners(
         &mut self,
         acceptor: &mut Acceptor,
@@ -216,15 +238,20 @@ impl EventLoop {
         workers: Workers,
         cache: &mut Cache,
     ) -> io::Result<()> {
-        acceptor.close(config, cache, |accepted, cache| {
-            workers.note_open();
-            self.connections.register(accepted, workers, cache);
-        })
+        if !acceptor.is_closed() {
+            acceptor.close(config, cache, |accepted, cache| self.admit(accepted, Mode::Stopping, workers, cache))?;
+            self.connections.end_all(config, workers, cache);
+        }
+        Ok(())
     }
 
-    /// Gives a new connection to the loop that has fewest.
-    pub fn dispatch(&mut self, accepted: Accepted, workers: Workers, cache: &Cache) {
-        if let Some(own) = workers.assign(accepted) {
+    /// Gives a new connection to the loop that has fewest. At a start or a stop, this loop keeps it.
+    pub fn admit(&mut self, mut accepted: Accepted, mode: Mode, workers: Workers, cache: &Cache) {
+        if mode != Mode::Serving {
+            accepted.connection.note_held_up();
+            workers.note_open();
+            self.connections.register(accepted, workers, cache);
+        } else if let Some(own) = workers.assign(accepted) {
             self.connections.register(own, workers, cache);
         }
     }
@@ -234,6 +261,16 @@ impl EventLoop {
             self.connections.register(accepted, workers, cache);
         }
     }
+}
+
+/// How long a loop may sleep if nothing happens. With no connection open, that is usually for ever.
+fn poll_interval(mode: Mode, config: &LoopConfig, cache: &Cache) -> Option<Duration> {
+    if !mode.serves_datagrams() {
+        return Some(START_POLL_INTERVAL);
+    }
+    let must_look = config.has_streams && (config.has_untimed_backlog || cache.shared.connections.get() > 0);
+    let interval = || if cache.shared.changes.is_kept(cache.now()) { CLOSE_POLL_INTERVAL } else { POLL_INTERVAL };
+    config.heartbeat.into_iter().chain(must_look.then(interval)).min()
 }
 
 /// The timeout for select(2).

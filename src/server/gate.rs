@@ -17,9 +17,9 @@ const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_INPUT: usize = 16 * 1024;
 const MAX_REPLIES: usize = 100;
 /// While other clients wait for a connection slot, it has only this long for each step of its login, and no second try.
-/// Its time in the backlog counts, so a line of clients with no password is soon gone, however long it is.
 const HURRIED_TIMEOUT: Duration = Duration::from_millis(500);
-/// That time can be overestimated, so it has at least this long once it has been accepted.
+/// Just after one has failed at that, time in the backlog counts too, so that a line of clients with no password is soon
+/// gone however long it is. That time can be overestimated, so a connection still has this long once it is accepted.
 const LEAST_TIMEOUT: Duration = Duration::from_millis(5);
 /// Clients may begin to wait at any time. That is looked at this often.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -38,14 +38,21 @@ pub fn guard(session: Box<dyn Session + Send>, connected_at: Time, cache: &Cache
     if cache.users().is_none() {
         return session;
     }
+    let follows_a_failure = cache.now().0 < cache.shared.hurries_logins_until.load(Relaxed);
+    let counted_from = if follows_a_failure { connected_at } else { cache.now() };
     let pending = Pending {
         login: Login::default(),
         deadline: cache.now() + LOGIN_TIMEOUT,
-        hurried_deadline: (connected_at + HURRIED_TIMEOUT).max(cache.now() + LEAST_TIMEOUT),
+        hurried_deadline: (counted_from + HURRIED_TIMEOUT).max(cache.now() + LEAST_TIMEOUT),
         input: 0,
         replies: 0,
     };
     Box::new(Gate { session, state: State::LoggingIn(pending) })
+}
+
+/// Notes that a connection is being closed for want of a login.
+pub fn note_failed_login(cache: &Cache) {
+    cache.shared.hurries_logins_until.store((cache.now() + HURRIED_TIMEOUT).0, Relaxed);
 }
 
 struct Gate {

@@ -178,10 +178,12 @@ fn an_old_or_damaged_file_is_reported_and_removed() {
 fn a_foreign_file_is_left_as_it_is() {
     let directory = Directory::new();
     directory.0.write("state", "my thesis");
-    let daemon = directory.start(&[]);
+    let mut daemon = directory.start(&[]);
     assert!(daemon.greeting.iter().any(|line| line.contains("ERROR") && line.contains("not a state file")));
     assert_eq!(daemon.udp().ask("GET k"), MISS);
-    daemon.stop("TERM");
+    daemon.process.signal("TERM");
+    daemon.logs("the cache is not saved");
+    assert_eq!(daemon.process.0.wait().unwrap().code(), Some(1));
     assert_eq!((fs::read(directory.file()).unwrap(), directory.sizes().len()), (b"my thesis".into(), 1));
 }
 

@@ -18,7 +18,7 @@ const GAUGES: [(&str, &str, &str); 12] = [
     ("table_slots", "table_slots", "The size of the hash table."),
     ("table_load", "table_load_ratio", "The share of the hash table that is in use."),
 ];
-const COUNTERS: [(&str, &str); 17] = [
+const COUNTERS: [(&str, &str); 19] = [
     ("hits", "Reads that found a value."),
     ("misses", "Reads that found no value."),
     ("sets", "Values stored."),
@@ -30,10 +30,12 @@ const COUNTERS: [(&str, &str); 17] = [
     ("datagrams_refused", "Datagrams from outside --allow."),
     ("datagrams_ignored", "Datagrams that held no request."),
     ("datagrams_unsent", "Replies that could not be sent."),
-    ("connections_refused", "Connections from outside --allow."),
+    ("connections_refused", "Connections from outside --allow, or with no memory for their buffers."),
     ("connections_timed_out", "Connections closed as idle, or for holding buffers."),
     ("connections_waited", "Clients kept waiting at --max-connections."),
-    ("connections_abandoned", "Clients that gave up before their commands were run."),
+    ("connections_abandoned", "Connections that had an overtaken write."),
+    ("sets_overtaken", "Late writes refused because another client had changed their key."),
+    ("sets_no_memory", "Writes refused for want of memory."),
     ("auth_failures", "Datagrams, logins and commands that had no valid password."),
     ("log_lines_dropped", "Log lines that standard error had no room for."),
 ];

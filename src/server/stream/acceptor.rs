@@ -72,6 +72,8 @@ pub struct Acceptor {
     /// Whose turn it is.
     next: usize,
     next_client: u32,
+    /// When it last accepted a client.
+    pub accepted_at: Time,
     paused_until: Time,
     accept_warnings: Throttle,
     limit_warnings: Throttle,
@@ -103,6 +105,7 @@ impl Acceptor {
             listeners,
             next: 0,
             next_client: FIRST_CLIENT,
+            accepted_at: Time(0),
             paused_until: Time(0),
             accept_warnings: Throttle::default(),
             limit_warnings: Throttle::default(),
@@ -131,12 +134,6 @@ impl Acceptor {
         self.listeners.iter().map(|listener| listener.connected_after.unwrap_or(Time(0))).fold(Time::NEVER, Time::min)
     }
 
-    /// Whether a client that connected by `time` may be in a backlog, and need not wait for a slot.
-    pub fn may_accept_from_before(&self, time: Time, cache: &Cache) -> bool {
-        let is_earlier = |listener: &&StreamListener| listener.connected_after.is_none_or(|after| after < time);
-        self.listeners.iter().filter(is_earlier).any(|listener| !listener.has_queue || !is_full(cache))
-    }
-
     /// Takes one client from each ready listener in turn, while there are connection slots.
     /// The select(2) that filled the set looked at the sockets no earlier than `polled_at`.
     pub fn accept(
@@ -162,7 +159,7 @@ impl Acceptor {
                 listener.has_queue = listener.has_pending_client();
                 continue;
             }
-            self.next = index + 1;
+            (self.next, self.accepted_at) = (index + 1, now);
             match listener.accept(&mut self.next_client, config, cache) {
                 Ok(None) => {}
                 Ok(Some(accepted)) => {

@@ -9,6 +9,7 @@ use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::cache::hints::Hint;
 use crate::server::config::LoopConfig;
+use crate::server::gate;
 use crate::server::time_budget::TimeBudget;
 use crate::server::workers::Workers;
 use crate::store::Time;
@@ -17,7 +18,6 @@ use crate::sys::select::{FdSet, Interest, is_readable};
 use crate::sys::stream::{Hangup, Stream, undelivered};
 use std::collections::{BTreeSet, VecDeque};
 use std::io;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// Other loops free memory without saying so. Connections that wait for some are tried again this often.
@@ -128,16 +128,7 @@ impl Connections {
 
     /// See [`Connection::has_run_all_from_before`].
     pub fn has_run_all_from_before(&self, time: Time) -> bool {
-        self.all().all(|connection| connection.has_run_all_from_before(time))
-    }
-
-    /// Whether a client waits for a slot that is held without a login, and so will soon get it.
-    pub fn may_free_a_slot(&self, cache: &Cache) -> bool {
-        cache.shared.has_waiting_clients.load(Relaxed) && self.all().any(|connection| connection.needs_login(cache))
-    }
-
-    fn all(&self) -> impl Iterator<Item = &Connection> {
-        self.slots.iter().flatten().map(|slot| &slot.connection)
+        self.slots.iter().flatten().all(|slot| slot.connection.has_run_all_from_before(time))
     }
 
     pub fn hold_reads(&mut self, held_reads: HeldReads, workers: Workers, cache: &Cache) {
@@ -296,7 +287,10 @@ impl Connections {
             None => return,
             Some(Overdue::Idle) => ("is idle", now + SENDING_TIME),
             // Another client may be waiting for its slot, or its memory.
-            Some(Overdue::NoLogin) => ("has no valid login", now),
+            Some(Overdue::NoLogin) => {
+                gate::note_failed_login(cache);
+                ("has no valid login", now)
+            }
             Some(Overdue::Stalled) => ("is stalled", now),
         };
         cache.count(Count::ConnectionsTimedOut);

@@ -492,7 +492,7 @@ impl Connection {
     }
 
     #[inline]
-    pub fn needs_login(&self, cache: &Cache) -> bool {
+    fn needs_login(&self, cache: &Cache) -> bool {
         cache.users().is_some() && self.session.needs_login()
     }
 
