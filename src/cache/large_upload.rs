@@ -4,7 +4,7 @@
 //! evicts next to nothing.
 
 use super::upload_quota::Claim;
-use crate::store::{LargeMemory, LargeValue, ShardSet, allocate, make_room};
+use crate::store::{LargeMemory, LargeValue, ShardSet, Time, allocate, make_room};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -73,8 +73,8 @@ impl LargeUpload {
     }
 
     /// The value, once every byte has been put in its place.
-    pub fn finish(mut self) -> Uploaded {
-        self.claim.is_finished = true;
+    pub fn finish(mut self, now: Time) -> Uploaded {
+        self.claim.note_finished(now);
         Uploaded { value: Arc::new(self.value.expect("its bytes have come")), _claim: self.claim }
     }
 }

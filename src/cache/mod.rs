@@ -405,7 +405,7 @@ impl<'a> Cache<'a> {
     pub fn maintain(&mut self) {
         let (now, count) = (self.now, self.shards_due.len());
         if self.writers_due <= now {
-            self.with_writers(|writers, cache| writers.maintain(now, cache.shared.upload_quota.has_waiters()));
+            self.with_writers(|writers, cache| writers.maintain(now, cache.shared.upload_quota.is_wanted(now)));
         }
         self.shared.shards.large_memory.release();
         self.record_work();

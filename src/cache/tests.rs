@@ -3,7 +3,7 @@
 use super::counters::Count;
 use super::large_upload::NoMemory;
 use super::{Cache, Shared, operations};
-use crate::store::{LargeValue, Meta, Mode, Refusal, Value};
+use crate::store::{LargeValue, Meta, Mode, Refusal, Time, Value};
 use std::sync::Arc;
 
 const MIB: usize = 1 << 20;
@@ -17,7 +17,7 @@ fn upload(cache: &mut Cache, number: usize, size: usize) -> Result<(), NoMemory>
     for start in (0..size).step_by(65_536) {
         upload.place_for(start..size.min(start + 65_536), cache)?.fill(number as u8);
     }
-    operations::set(cache, &key(number), Value::Large(&upload.finish().value), Meta::default()).unwrap();
+    operations::set(cache, &key(number), Value::Large(&upload.finish(Time(0)).value), Meta::default()).unwrap();
     cache.unlock_if_shared();
     Ok(())
 }
@@ -71,7 +71,7 @@ fn any_mix_of_sizes_stays_within_the_limit_and_leaves_nothing_charged() {
                         MIB,
                     );
                 }
-                16 => _ = cache.shard_for(&key(number)).touch(&key(number), crate::store::Time(1 << 40)),
+                16 => _ = cache.shard_for(&key(number)).touch(&key(number), Time(1 << 40)),
                 _ => held.extend(hold(cache, number).map(|value| (number, value))),
             }
             cache.unlock_if_shared();

@@ -6,12 +6,16 @@
 //! A queue goes in order of arrival. But an upload that ends unfinished suggests that those which came with it have
 //! stalled too, and each would take a second to be found out. So then the newest goes first.
 
+use crate::store::Time;
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 /// The place of the claim that has been moved to the front of its queue. The others are numbered from 1.
 const FRONT: u64 = 0;
+/// The queues are moving if an upload has finished within this time.
+const MOVING_FOR: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy)]
 pub enum Transport {
@@ -22,6 +26,8 @@ pub enum Transport {
 pub struct UploadQuota {
     queues: Mutex<Queues>,
     has_waiters: AtomicBool,
+    /// When an upload last came to its end.
+    finished_at: AtomicU64,
 }
 
 struct Queues {
@@ -44,14 +50,13 @@ pub struct Claim {
     transport: Transport,
     number: u64,
     request: Arc<Request>,
-    /// Whether the whole value has come.
-    pub is_finished: bool,
+    is_finished: bool,
 }
 
 impl UploadQuota {
     pub fn new(memory_limit: usize) -> Arc<UploadQuota> {
         let queues = Queues { free_bytes: memory_limit / 2, waiting: Default::default(), turn: 0, next_number: 1 };
-        Arc::new(UploadQuota { queues: Mutex::new(queues), has_waiters: false.into() })
+        Arc::new(UploadQuota { queues: Mutex::new(queues), has_waiters: false.into(), finished_at: 0.into() })
     }
 
     /// `size` must be within the quota.
@@ -66,6 +71,12 @@ impl UploadQuota {
 
     pub fn has_waiters(&self) -> bool {
         self.has_waiters.load(SeqCst)
+    }
+
+    /// Whether stalled uploads must give way. While others finish they need not, since an upload that seems stalled may
+    /// only be waiting to send a lost packet again.
+    pub fn is_wanted(&self, now: Time) -> bool {
+        self.has_waiters() && now.since(Time(self.finished_at.load(SeqCst))) >= MOVING_FOR
     }
 
     fn grant(&self, Queues { free_bytes, waiting, turn, .. }: &mut Queues) {
@@ -88,6 +99,12 @@ impl UploadQuota {
 }
 
 impl Claim {
+    /// Notes that the whole value has come.
+    pub fn note_finished(&mut self, now: Time) {
+        self.is_finished = true;
+        self.quota.finished_at.fetch_max(now.0, SeqCst);
+    }
+
     pub fn is_granted(&self) -> bool {
         self.request.is_granted.load(SeqCst)
     }
@@ -117,7 +134,7 @@ mod tests {
     use super::*;
 
     fn finish(mut claim: Claim) {
-        claim.is_finished = true;
+        claim.note_finished(Time(1_000));
     }
 
     #[test]
@@ -129,6 +146,8 @@ mod tests {
         assert!(small.is_granted() && !last.is_granted() && quota.has_waiters());
         finish(first);
         assert!(last.is_granted() && !quota.has_waiters());
+        let _waiter = quota.claim(100, Transport::Stream);
+        assert!(!quota.is_wanted(Time(1_499)) && quota.is_wanted(Time(1_500)));
     }
 
     #[test]

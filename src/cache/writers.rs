@@ -187,7 +187,7 @@ impl Writers {
         }
         let outcome = match self.uploads.remove(&client).expect("it has just been used").buffer {
             UploadBuffer::Small(value) => store(Some(Value::Bytes(&value)), shards),
-            UploadBuffer::Large(value) => store(Some(Value::Large(&value.finish().value)), shards),
+            UploadBuffer::Large(value) => store(Some(Value::Large(&value.finish(now).value)), shards),
         };
         self.record_outcome(client, outcome)
     }
@@ -223,6 +223,11 @@ impl Writers {
     pub fn maintain(&mut self, now: Time, is_quota_wanted: bool) {
         self.expire(now);
         while is_quota_wanted && self.discard_a_stalled_upload(now, true) {}
+    }
+
+    /// Discards every upload that has a part of the quota, or waits for one.
+    pub fn discard_large_uploads(&mut self) {
+        self.uploads.retain(|_, upload| !upload.is_large());
     }
 
     /// Forgets the clients that were silent for a whole window, with their uploads.

@@ -230,13 +230,16 @@ fn serve(
     mut main_tasks: Option<&mut MainThreadTasks>,
     mut cache: Cache,
 ) -> io::Result<()> {
-    let result = event_loop.run(Mode::Serving, config, workers, main_tasks.as_deref_mut(), &mut cache);
+    let mut result = event_loop.run(Mode::Serving, config, workers, main_tasks.as_deref_mut(), &mut cache);
     if let Some(main_tasks) = &main_tasks {
         // The manager learns of the exit anyway.
         let _ = main_tasks.notifier.notify("STOPPING=1");
     }
     if result.is_ok() && saves {
-        return event_loop.run(Mode::Stopping, config, workers, main_tasks, &mut cache);
+        result = event_loop.run(Mode::Stopping, config, workers, main_tasks, &mut cache);
+    }
+    if result.is_err() {
+        workers.note_failure();
     }
     workers.stop_all();
     event_loop.udp.run_buffered(config, &mut cache);

@@ -152,6 +152,10 @@ impl EventLoop {
             if mode.serves_datagrams() {
                 self.udp.serve(&readable, config, cache);
             }
+            // The client of a `PUT` sends it again to the next daemon, and must not hold this one up.
+            if mode == Mode::Stopping && cache.shared.upload_quota.has_waiters() {
+                cache.with_writers(|writers, _| writers.discard_large_uploads());
+            }
             if mode.serves_connections() {
                 self.connections.serve([&readable, &writable], polled_at, config, workers, cache)?;
             }
@@ -214,7 +218,11 @@ impl EventLoop {
                     && self.connections.has_run_all_from_before(loaded_at)
             }
             Mode::QueuedDatagrams { .. } => !self.udp.has_queued(),
-            Mode::Stopping => self.connections.is_empty() && acceptor.is_none_or(Acceptor::is_closed),
+            // A loop stays for the others' connections too, which may wait for memory that only it can free.
+            Mode::Stopping => {
+                workers.has_failed()
+                    || (cache.shared.connections.get() == 0 && acceptor.is_none_or(Acceptor::is_closed))
+            }
         }
     }
 

@@ -18,6 +18,7 @@ pub struct Worker {
     waker: Option<(UnixStream, UnixStream)>,
     is_woken: AtomicBool,
     is_stopping: AtomicBool,
+    has_failed: AtomicBool,
     new_connections: Mutex<Vec<Accepted>>,
     connections: AtomicUsize,
     /// When it last took a turn.
@@ -108,6 +109,15 @@ impl Workers<'_> {
             worker.is_stopping.store(true, SeqCst);
         }
         self.wake_all();
+    }
+
+    /// Notes that this loop has ended with an error, so that no other waits for it.
+    pub fn note_failure(self) {
+        self.all[self.own_index].has_failed.store(true, SeqCst);
+    }
+
+    pub fn has_failed(self) -> bool {
+        self.all.iter().any(|worker| worker.has_failed.load(SeqCst))
     }
 
     pub fn is_stopping(self) -> bool {

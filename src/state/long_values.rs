@@ -5,7 +5,7 @@ use crate::cache::Shared;
 use crate::cache::large_upload::LargeUpload;
 use crate::cache::snapshot::{AllShards, RankedLength};
 use crate::cache::upload_quota::Transport;
-use crate::store::{SavedItem, Value};
+use crate::store::{SavedItem, Time, Value};
 
 pub struct LongValue {
     record: Vec<u8>,
@@ -42,7 +42,7 @@ impl LongValue {
             return false;
         }
         if let Some((upload, (item, _))) = self.upload.take().zip(record::decode_without_value(&mut &self.record[..])) {
-            shards.restore_long_value(&SavedItem { value: Value::Large(&upload.finish().value), ..item });
+            shards.restore_long_value(&SavedItem { value: Value::Large(&upload.finish(Time(0)).value), ..item });
         }
         true
     }

@@ -53,7 +53,10 @@ pub struct Connections {
     poller: Poller,
     buffers: LoopBuffers,
     /// Those that the last poll found ready, and that have yet to get their turn. There is no new poll until all have.
-    ready: VecDeque<(Token, Interest)>,
+    /// Behind them come those that were `due`.
+    ready: VecDeque<(Token, Option<Interest>)>,
+    /// Those whose time for a turn has come. They wait for the next poll, so that none gets two turns in a round.
+    due: Vec<Token>,
     polled_at: Time,
     /// When the poll before that was. So what the last one found came after this.
     quiet_at: Time,
@@ -76,6 +79,7 @@ impl Connections {
             poller,
             buffers: LoopBuffers::default(),
             ready: VecDeque::new(),
+            due: Vec::new(),
             polled_at: Time(0),
             quiet_at: Time(0),
             timers: BTreeSet::new(),
@@ -114,10 +118,6 @@ impl Connections {
         all
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.free_slots.len() == self.slots.len()
-    }
-
     pub fn polled_at(&self) -> Time {
         self.polled_at
     }
@@ -154,7 +154,7 @@ impl Connections {
     /// Adds what to wait for, and returns when to wake regardless.
     pub fn watch(&self, readable: &mut FdSet, writable: &mut FdSet) -> Time {
         self.poller.watch(readable, writable);
-        if !self.ready.is_empty() {
+        if !self.ready.is_empty() || !self.due.is_empty() {
             return Time(0);
         }
         self.timers.first().map_or(Time::NEVER, |&(time, _)| time).min(self.retry_at)
@@ -172,13 +172,19 @@ impl Connections {
     ) -> io::Result<()> {
         if self.ready.is_empty() {
             self.quiet_at = std::mem::replace(&mut self.polled_at, polled_at);
-            self.poller.collect(sets, self.slots.len(), |token, ready| self.ready.push_back((token, ready)))?;
+            self.poller.collect(sets, self.slots.len(), |token, ready| self.ready.push_back((token, Some(ready))))?;
+            self.ready.extend(self.due.drain(..).map(|token| (token, None)));
         }
         let mut time_budget = TimeBudget::default();
         while !time_budget.is_over()
             && let Some((token, found)) = self.ready.pop_front()
         {
-            time_budget.spend(self.take_turn(token, Some(found), config, workers, cache));
+            let is_due = |slot: &Slot| slot.connection.turn_due() <= self.polled_at;
+            if found.is_some() || self.slots[token].as_ref().is_some_and(is_due) {
+                time_budget.spend(self.take_turn(token, found, config, workers, cache));
+            } else {
+                self.rearm(token, workers, cache);
+            }
         }
         if let Some(users) = cache.users().filter(|users| users.generation() != self.users_generation) {
             self.users_generation = users.generation();
@@ -187,7 +193,10 @@ impl Connections {
                 self.rearm(token, workers, cache);
             }
         }
-        self.serve_timers(config, workers, cache);
+        for _ in 0..TIMERS_PER_TURN {
+            let Some(&(_, token)) = self.timers.first().filter(|&&(time, _)| time <= cache.now()) else { break };
+            self.on_timer(token, config, workers, cache);
+        }
         self.serve_memory_waiters(config, workers, cache);
         Ok(())
     }
@@ -261,28 +270,23 @@ impl Connections {
         }
     }
 
-    fn serve_timers(&mut self, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
-        let mut time_budget = TimeBudget::default();
-        for _ in 0..TIMERS_PER_TURN {
-            let is_due = |&&(time, _): &&(Time, Token)| time <= cache.now() && !time_budget.is_over();
-            let Some(&(_, token)) = self.timers.first().filter(is_due) else { break };
-            let Some(Slot { connection, .. }) = &self.slots[token] else { unreachable!("a timer ends with its slot") };
-            // It may be the daemon that has kept an overdue one waiting, so that first gets another chance.
-            if connection.turn_due() <= cache.now() || connection.overdue(cache).is_some() {
-                time_budget.spend(self.take_turn(token, None, config, workers, cache));
-            }
-            self.end_if_overdue(token, config, workers, cache);
+    fn on_timer(&mut self, token: Token, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
+        // It may be the daemon that has kept an overdue connection waiting, so that first gets another chance.
+        if self.slots[token].as_ref().is_some_and(|slot| slot.connection.overdue(cache).is_some()) {
+            self.take_turn(token, None, config, workers, cache);
         }
-    }
-
-    fn end_if_overdue(&mut self, token: Token, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
         let Some(slot) = &mut self.slots[token] else { return };
         let now = cache.now();
         if slot.connection.overdue(cache).is_some() {
             let last_sent_at = now - slot.stream.since_sent().unwrap_or_default();
             slot.connection.progress.note_delivered(undelivered(&slot.stream), last_sent_at);
         }
-        slot.set_timer(token, slot.connection.next_deadline(cache), &mut self.timers);
+        if slot.connection.turn_due() <= now {
+            self.due.push(token);
+            slot.set_timer(token, Time::NEVER, &mut self.timers);
+        } else {
+            slot.set_timer(token, slot.connection.next_deadline(cache), &mut self.timers);
+        }
         let (reason, until) = match slot.connection.overdue(cache) {
             None => return,
             Some(Overdue::Idle) => ("is idle", now + SENDING_TIME),

@@ -5,6 +5,7 @@ use crate::cache::Cache;
 use crate::cache::large_upload::{LargeUpload, NoMemory};
 use crate::cache::upload_quota::Transport;
 use crate::protocol::stream::Received;
+use crate::store::Time;
 
 /// An upload over this size moves in smaller steps. Each may evict as many bytes of small items: about a millisecond.
 const LONG_UPLOAD: usize = 1 << 20;
@@ -77,10 +78,10 @@ impl Requests {
     }
 
     /// Makes the command the first of the input again, if its value is whole. Returns whether it is.
-    pub fn finish_upload(&mut self) -> bool {
+    pub fn finish_upload(&mut self, now: Time) -> bool {
         let Some(upload) = self.upload.take_if(|upload| upload.received == upload.value.size()) else { return false };
         self.unread.push_front(&upload.line);
-        self.value = Received::Apart(upload.value.finish());
+        self.value = Received::Apart(upload.value.finish(now));
         true
     }
 

@@ -29,6 +29,8 @@ const TURN_BYTES: usize = 64 * 1024;
 const LOGIN_BYTES: usize = 32 * 1024;
 /// An upload that waits is not read. It is looked at this often, in case its client has left it unfinished.
 const HANGUP_INTERVAL: Duration = Duration::from_millis(100);
+/// A socket stops being writable well before it is full. Commands that could run wait no longer than this for it.
+const WRITABLE_TIMEOUT: Duration = Duration::from_millis(10);
 /// A stalled connection is left alone until its memory is needed, which is looked at this often.
 const STALL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -263,7 +265,7 @@ impl Connection {
         };
         if self.state == State::Running {
             self.requests.value = Received::Lost(Loss::NoMemory, self.requests.drop_value());
-        } else if self.requests.finish_upload() {
+        } else if self.requests.finish_upload(cache.now()) {
             self.state = State::Running;
             self.progress.restart(cache.now());
         } else if is_cut_short {
@@ -320,7 +322,7 @@ impl Connection {
             replies.clear();
         }
         self.state = match step {
-            _ if self.requests.finish_upload() => State::Running,
+            _ if self.requests.finish_upload(cache.now()) => State::Running,
             _ if self.requests.is_uploading() => State::Uploading,
             Step::Needs(_) if self.requests.has_ended => return self.truncate(cache),
             Step::Needs(needed) => State::Reading { needed },
@@ -502,6 +504,7 @@ impl Connection {
         match self.state {
             State::WaitingToUpload { since } => since + HANGUP_INTERVAL,
             State::Reading { .. } | State::Uploading if self.unsent.is_empty() => self.wait.next_read_at(self.ending),
+            State::Running if self.unsent.is_empty() => self.progress.active_at + WRITABLE_TIMEOUT,
             _ => Time::NEVER,
         }
     }
@@ -558,7 +561,7 @@ impl Connection {
         let holds_an_orphan = self.unsent.shared_value().is_some_and(LargeValue::is_orphan);
         // One that waits for more buffers cannot give its own back, since its client reads only once it has written.
         let holds_buffers = self.account.holds_shared_memory() && self.state != State::WaitingToReadAhead;
-        (self.holds_quota() && cache.shared.upload_quota.has_waiters())
+        (self.holds_quota() && cache.shared.upload_quota.is_wanted(cache.now()))
             || (holds_an_orphan && cache.shared.shards.large_memory.are_orphans_wanted())
             || (holds_buffers && self.account.has_waiters())
     }
