@@ -41,6 +41,7 @@ use std::time::Duration;
 ///   later. Both rest on the daemon's record of writes, which outlasts a restart only with `--state`.
 /// - While the daemon is silent, a call retries until its timeout, but for no more than 30 seconds. If the daemon's
 ///   machine reports that the port is closed, the call fails with [`Error::NothingListening`].
+/// - While the daemon says that it is busy, a call retries too. At its timeout it then fails with [`Error::Busy`].
 /// - A name with several addresses has them tried in turn, and that error then means that all are closed. The handle
 ///   stays with the one that answers. After failures, a name that was given as text, or as text and a port, is resolved
 ///   again on a short-lived thread.

@@ -32,6 +32,9 @@ pub enum Error {
     Unauthorized,
     /// The user or the password cannot be sent, for this reason.
     InvalidCredentials(&'static str),
+    /// The deadline passed while the daemon had no room for another writer, lease or upload. A write may yet have
+    /// taken effect, since its last retry may be unanswered.
+    Busy,
 }
 
 impl Error {
@@ -60,6 +63,7 @@ impl fmt::Display for Error {
             Error::InvalidCredentials(fault) => write!(out, "invalid credentials: {fault}"),
             Error::NothingListening => write!(out, "nothing listening"),
             Error::TimedOut => write!(out, "timed out"),
+            Error::Busy => write!(out, "the daemon is busy: too many writers, leases or uploads; see its log"),
             Error::Server(reply) => write!(out, "the server answered {reply}"),
             Error::Io(error) => error.fmt(out),
         }

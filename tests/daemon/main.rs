@@ -25,6 +25,7 @@ macro_rules! in_every_mode {
     )*};
 }
 
+mod busy_daemon;
 mod cached;
 mod cli;
 mod client;

@@ -35,7 +35,7 @@ pub fn run(
     match found {
         Ok((Found::Value(output), _)) => Ok(out.write_all(&output)?),
         Ok((Found::Lease(lease), client)) => compute(&client, lease, ttl, command, out),
-        Err(CliError::Daemon(error @ (Error::NothingListening | Error::TimedOut | Error::Io(_)))) => {
+        Err(CliError::Daemon(error @ (Error::NothingListening | Error::TimedOut | Error::Busy | Error::Io(_)))) => {
             warn(&format!("{}: {error}; running the command without the cache", target.daemon.server));
             exit_as(wait(&mut spawn(command, Stdio::inherit())?)?)
         }

@@ -5,6 +5,7 @@ use super::read_turns::{ReadTurns, Turn};
 use super::request::{Deadline, Task};
 use super::task::SMALL_PARTS;
 use super::write_order::Ticket;
+use crate::client::error::Error;
 use crate::wire::WRITE_WINDOW;
 use std::time::Duration;
 
@@ -31,6 +32,8 @@ pub struct Job {
     /// How often it has been retried since then.
     pub retries: u32,
     pub is_queued: bool,
+    /// The daemon's last answer to it was 510.
+    pub was_told_busy: bool,
     /// What it has of a window.
     pub in_flight: (Class, usize),
     pub write: Option<Ticket>,
@@ -50,6 +53,7 @@ impl Job {
             retry_at: Duration::MAX,
             retries: 0,
             is_queued: false,
+            was_told_busy: false,
             in_flight: (Class::Small, 0),
             write: None,
             read_turn: None,
@@ -94,5 +98,12 @@ impl Job {
     pub fn gives_up_at(&self, heard_at: Duration) -> Duration {
         let silent_since = self.progressed_at.unwrap_or(self.deadline.began_at.max(heard_at));
         self.deadline.at.min(silent_since + WRITE_WINDOW / 2)
+    }
+
+    /// Why its time ran out. `busy_at` is when any job last got 510: a write that was never sent has waited behind that.
+    pub fn timeout_error(&self, busy_at: Option<Duration>) -> Error {
+        let is_unsent_write = self.write.is_some() && self.progressed_at.is_none();
+        let was_held_up = is_unsent_write && busy_at >= Some(self.deadline.began_at);
+        if self.was_told_busy || was_held_up { Error::Busy } else { Error::TimedOut }
     }
 }

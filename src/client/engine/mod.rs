@@ -34,7 +34,7 @@ pub use put::max_batch;
 pub use request::{Deadline, Request};
 
 use super::error::Error;
-use crate::wire::{DEFAULT_MAX_VALUE, Status, WRITE_WINDOW};
+use crate::wire::{DEFAULT_MAX_VALUE, Failure, Status, WRITE_WINDOW};
 use job::{Class, Job};
 use path::Path;
 use read_turns::ReadTurns;
@@ -78,6 +78,8 @@ pub struct Engine {
     releases: Vec<Tag>,
     /// When the daemon last sent anything.
     heard_at: Duration,
+    /// When it last answered 510.
+    busy_at: Option<Duration>,
     /// No job is overdue before this.
     check_at: Duration,
     finished: Vec<JobId>,
@@ -100,6 +102,7 @@ impl Engine {
             path: Path::new(limits),
             releases: Vec::new(),
             heard_at: Duration::ZERO,
+            busy_at: None,
             check_at: Duration::MAX,
             finished: Vec::new(),
             auth_line: Vec::new(),
@@ -223,7 +226,8 @@ impl Engine {
             let gives_up_at = job.gives_up_at(self.heard_at);
             if gives_up_at <= now {
                 has_timed_out = true;
-                self.finish(id, Err(Error::TimedOut));
+                let error = job.timeout_error(self.busy_at);
+                self.finish(id, Err(error));
                 continue;
             }
             check_at = check_at.min(gives_up_at);
@@ -364,6 +368,10 @@ impl Engine {
             // One reply stands for its whole datagram, and all jobs have the same password.
             self.fail_all(|| Error::Unauthorized);
             return None;
+        }
+        job.was_told_busy = reply.status == Some(Status::Failed(Failure::Busy));
+        if job.was_told_busy {
+            self.busy_at = Some(now);
         }
         let is_latest = reply.tag.round() == job.round;
         let event = job.task.on_reply(reply, is_latest, &mut self.path, now);
