@@ -13,6 +13,7 @@ use crate::sys::unix::SocketFile;
 use crate::sys::{process, resources, signals};
 use std::io;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::time::Duration;
 
 const MEMCACHED_PORT: u16 = 11211;
@@ -74,7 +75,11 @@ pub fn run(flags: DaemonFlags) -> Result<(), Failure> {
         busy_poll: Duration::from_micros(flags.busy_poll.into()),
         portable_io: flags.portable_io,
     };
-    let startup_lines = startup_lines(&listeners, config.threads);
+    let mut startup_lines = startup_lines(&listeners, config.threads);
+    startup_lines.push(match flags.auth_file() {
+        Some(path) => format!("passwords are on, from {}", path.display()),
+        None => "passwords are off: every allowed client is served".into(),
+    });
     let mut daemon = Daemon::new(&config, listeners, activation::notifier()?)?;
     if let Some(path) = flags.state_file() {
         daemon.load_state(path, if flags.state_max_age.is_zero() { Duration::MAX } else { flags.state_max_age })?;
@@ -105,6 +110,11 @@ fn open_auth_file(flags: &DaemonFlags, inherited: &[Listener]) -> Result<Option<
     let Some(path) = flags.auth_file() else {
         if environment::auth().is_some() {
             log::warn!("no password is asked for: DUCKY_AUTH is for the subcommands, and the daemon's is --auth-file");
+        }
+        // systemd before 251 drops an `Environment=` line that has %d, and still loads the credential.
+        let credential = std::env::var_os("CREDENTIALS_DIRECTORY").map(|directory| Path::new(&directory).join("users"));
+        if let Some(path) = credential.filter(|path| path.exists()) {
+            log::warn!("no password is asked for: to use the credential, set DUCKY_AUTH_FILE={}", path.display());
         }
         return Ok(None);
     };

@@ -6,6 +6,10 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::time::Duration;
 
+/// Debian 11 has systemd 247, the oldest that is supported, and Debian 12 has 252.
+const OLDEST: &str = "bullseye";
+const CURRENT: &str = "bookworm";
+
 #[test]
 fn the_sandbox_scores_at_most_1_1() {
     let report = shell("systemd-analyze security --offline=true examples/systemd/ducky.service");
@@ -24,21 +28,32 @@ fn write_steps(scratch: &Scratch, heading: &str, names: &[&str]) {
 fn checkout() -> Scratch {
     let scratch = Scratch::new();
     write_steps(&scratch, "### By hand", &["install-service"]);
-    write_steps(&scratch, "### With the socket unit", &["install-socket"]);
-    shell(&format!("install -D {BINARY} {0}/target/release/ducky; cp -r examples {0}/", scratch.path().display()));
+    write_steps(&scratch, "### With the socket unit", &["install-socket", "install-memcached-socket"]);
+    // The binary may need a newer C library than the container has, so it brings this machine's.
+    shell(&format!(
+        r#"
+        cp -r examples {0}/
+        cd {0}
+        mkdir -p host target/release
+        cp {BINARY} $(ldd {BINARY} | grep -o '/[^ ]*') host/
+        printf '#!/bin/sh\nexec /ducky/%s --library-path /ducky/host /ducky/host/ducky "$@"\n' host/ld-* \
+            >target/release/ducky
+        "#,
+        scratch.path().display()
+    ));
     scratch
 }
 
-/// Boots a container whose /ducky holds the files of `scratch`, and has it run `probe`.
-fn passes_in_a_container(scratch: &Scratch, probe: &str) {
-    let (container, files, base) =
-        (Scratch::new(), scratch.path().display(), concat!(env!("CARGO_TARGET_TMPDIR"), "/bookworm-man"));
+/// Boots a container of a Debian `release`, whose /ducky holds the files of `scratch`, and has it run `probe`.
+fn passes_in_a_container(release: &str, scratch: &Scratch, probe: &str) {
+    let (container, files) = (Scratch::new(), scratch.path().display());
+    let base = format!("{}/{release}-man", env!("CARGO_TARGET_TMPDIR"));
     let log = shell(&format!(
         r#"
         if [ ! -e {base} ]; then
-            mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Codename: bookworm' | sed -n 1p)
+            mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Codename: {CURRENT}' | sed -n 1p)
             rm -rf {base}.partial
-            debootstrap --variant=minbase --include=systemd,dbus,netcat-openbsd,man-db bookworm {base}.partial "$mirror" >&2
+            debootstrap --variant=minbase --include=systemd,dbus,netcat-openbsd,man-db {release} {base}.partial "$mirror" >&2
             mv {base}.partial {base}
         fi
         root={}/root
@@ -53,20 +68,26 @@ fn passes_in_a_container(scratch: &Scratch, probe: &str) {
         "#,
         container.path().display()
     ));
-    assert!(log.ends_with("\nall checks passed\n"), "{log}");
+    assert!(log.ends_with("\nall checks passed\n"), "{release}: {log}");
 }
 
 #[test]
 fn the_documented_steps_give_a_service_that_survives() {
-    passes_in_a_container(&checkout(), "probe.sh");
+    for release in [OLDEST, CURRENT] {
+        passes_in_a_container(release, &checkout(), "probe.sh");
+    }
 }
 
 #[test]
 fn the_documented_steps_rotate_a_password_with_no_restart() {
     let (scratch, heading) = (checkout(), "### Passwords under systemd");
     write_steps(&scratch, heading, &["ask-for-passwords", "add-password", "remove-password"]);
-    scratch.write("credential.conf", documented(heading, "ini").next().unwrap());
-    passes_in_a_container(&scratch, "passwords.sh");
+    let drop_in = documented(heading, "ini").next().unwrap();
+    assert!(drop_in.lines().all(|line| include_str!("../../examples/systemd/ducky.service").contains(line)));
+    scratch.write("credential.conf", drop_in);
+    for release in [OLDEST, CURRENT] {
+        passes_in_a_container(release, &scratch, "passwords.sh");
+    }
 }
 
 #[test]
@@ -79,7 +100,7 @@ fn the_package_installs_upgrades_and_purges() {
          {cargo} deb --quiet --no-build --deb-revision 2 --output {directory}/second.deb
          lintian --allow-root --fail-on error {directory}/first.deb"
     ));
-    passes_in_a_container(&scratch, "package.sh");
+    passes_in_a_container(CURRENT, &scratch, "package.sh");
 }
 
 #[test]

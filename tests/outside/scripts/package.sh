@@ -7,7 +7,8 @@ pid() { systemctl show -P MainPID ducky.service; }
 
 dpkg -i first.deb
 [ "$(printf 'SET k v\nGET k\n' | nc -u -w1 localhost 20017)" = $'201 STATUS_CREATED\n200 OK v' ]
-[ "$(systemctl is-enabled ducky.service ducky.socket | xargs)" = "enabled disabled" ]
+[ "$(systemctl is-enabled ducky.service ducky.socket ducky-memcached.socket | xargs)" = "enabled disabled disabled" ]
+[ "$(dpkg -L ducky | grep -c '^/usr/lib/systemd/system/ducky')" = 3 ]
 man ducky | grep -e --state-max-age
 
 sed -i 's/^#DUCKY_STATE=/DUCKY_STATE=/' /etc/default/ducky
@@ -20,7 +21,7 @@ dpkg -i second.deb
 grep ^DUCKY_STATE= /etc/default/ducky
 
 systemctl stop ducky.service
-systemctl enable --now ducky.socket
+systemctl enable --now ducky.socket ducky-memcached.socket
 [ "$(ducky get kept)" = value ]
 dpkg --purge ducky
 [ "$(pid)" = 0 ]

@@ -22,6 +22,7 @@ eventually() {
 bash -e install-service
 systemctl reload ducky
 eventually has_logged 1 'nothing to reload'
+has_logged 1 'passwords are off'
 
 bash -e ask-for-passwords
 old=$(cat /etc/ducky/users)
@@ -56,6 +57,8 @@ sed -i /^DUCKY_AUTH_FILE=/d /etc/default/ducky
 cp credential.conf /etc/systemd/system/ducky.service.d/passwords.conf
 systemctl daemon-reload
 systemctl restart ducky
+eventually has_logged 1 'passwords are on, from /run/credentials/ducky.service/users'
+is_refused app:wrong
 DUCKY_AUTH=$old ducky set k v
 echo "$new" >/etc/ducky/users
 systemctl reload ducky
@@ -86,6 +89,18 @@ for kind in weensydb:Stream memcached-udp:Datagram; do
   eventually has_exited_2
   systemctl stop "$name.socket"
 done
+
+# The short form leaves the cache open before systemd 251, and the daemon then warns.
+sed -i 's|/run/credentials/%n|%d|' /etc/systemd/system/ducky.service.d/passwords.conf
+systemctl daemon-reload
+systemctl reset-failed
+systemctl start ducky
+if [ "$(systemctl --version | awk '{ print $2; exit }')" -lt 251 ]; then
+  eventually has_logged 1 'no password is asked for: .*DUCKY_AUTH_FILE=/run/credentials/ducky.service/users'
+  ducky set k v
+else
+  is_refused app:wrong
+fi
 
 has_logged 0 "${old#*:}\|${new#*:}"
 set +x

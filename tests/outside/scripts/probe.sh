@@ -24,6 +24,9 @@ stops_cleanly() {
 }
 
 bash -e install-service
+# systemd only warns of a directive or a specifier that it does not know. In 247 the check looks for no command.
+systemd-analyze verify --man=no ducky.service ducky.socket ducky-memcached.socket >complaints 2>&1 || true
+if grep -Ev 'Command (ducky|sh) is not executable' complaints; then false; fi
 answers 127.0.0.1
 answers ::1
 [ "$(stat -c %u "/proc/$(property MainPID)")" != 0 ]
@@ -72,5 +75,27 @@ set -x
 # The sandbox does not hide the boot id, so the file has one.
 od -An -tx8 -j49 -N16 /var/lib/ducky/state | grep '[1-9a-f]'
 property After | grep time-set.target | grep time-sync.target
+
+# With its socket unit, memcached's port stays open while no daemon runs, and all through a restart.
+sed -i /^DUCKY_MEMCACHED=/d /etc/default/ducky
+bash -e install-memcached-socket
+printf 'set k 0 0 1\r\nv\r\nquit\r\n' | nc ::1 11211 | grep STORED
+systemctl stop ducky.service
+nc -z 127.0.0.1 11211
+memcached_answers
+systemctl restart ducky.service &
+while kill -0 $! 2>/dev/null; do nc -z 127.0.0.1 11211; done
+memcached_answers
+
+# The shared host's recipe.
+printf '[Socket]\nListenStream=\nListenStream=/run/ducky/socket\nSocketGroup=users\nSocketMode=0660\n' \
+  >>/etc/systemd/system/ducky-memcached.socket
+systemctl stop ducky.service ducky.socket ducky-memcached.socket
+systemctl reset-failed
+echo DUCKY_LISTEN=none >>/etc/default/ducky
+systemctl daemon-reload
+systemctl start ducky-memcached.socket
+printf 'get k\r\nquit\r\n' | nc -U /run/ducky/socket | grep 'VALUE k'
+[ "$(stat -c '%G %a' /run/ducky/socket)" = 'users 660' ]
 
 echo 'all checks passed'
