@@ -3,7 +3,7 @@
 use crate::cache::users::Users;
 use crate::wire::auth::Credentials;
 use std::fs::File;
-use std::io::{ErrorKind, Read};
+use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,6 +11,7 @@ use std::sync::Arc;
 /// Twice what the most users take.
 const MAX_BYTES: u64 = 2 << 20;
 const READABLE_BY_OTHERS: u32 = 0o004;
+pub const OUTER_BLANK: &str = "the password starts or ends with a blank, which counts as part of it";
 
 pub struct AuthFile {
     path: PathBuf,
@@ -43,19 +44,30 @@ impl AuthFile {
     }
 }
 
-/// There is at least one.
+/// There is at least one. The daemon logs a warning of passwords with a blank around them.
 pub fn read(path: &Path) -> Result<Vec<Credentials>, String> {
     let mut bytes = Vec::new();
     let result = match File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
         Ok(length) if length as u64 > MAX_BYTES => Err(format!("it is over {} MiB", MAX_BYTES >> 20)),
-        Ok(_) => Users::parse(&bytes),
+        Ok(_) => Users::parse(&bytes).inspect(|_| warn_of_blanks(path, &bytes)),
         // It may be a password, typed in the wrong place.
-        Err(error) if error.kind() == ErrorKind::NotFound && path.to_string_lossy().contains(':') => {
+        Err(_) if path.to_string_lossy().contains(':') && !path.exists() => {
             return Err("--auth-file names no file; it takes a path, and not user:password itself".into());
         }
         Err(error) => Err(error.to_string()),
     };
     result.map_err(|reason| format!("cannot use the password file {}: {reason}", path.display()))
+}
+
+fn warn_of_blanks(path: &Path, file: &[u8]) {
+    let has_one = |line| Users::parse(line).is_ok_and(|all| all.iter().any(Credentials::has_outer_blank));
+    let mut lines = (1..).zip(file.split(|&byte| byte == b'\n')).filter(|&(_, line)| has_one(line));
+    let Some((number, _)) = lines.next() else { return };
+    let others = match lines.count() {
+        0 => String::new(),
+        count => format!(" (and {count} more)"),
+    };
+    log::warn!("{}, line {number}{others}: {OUTER_BLANK}", path.display());
 }
 
 fn warn_if_public(path: &Path) {

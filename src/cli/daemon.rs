@@ -3,7 +3,7 @@
 use super::auth_file::AuthFile;
 use super::flags::DaemonFlags;
 use super::listen::{ListenAddress, bind_unix};
-use super::values::MAX_THREADS;
+use super::values::{MAX_THREADS, MEMCACHED_PORT};
 use super::{environment, logging};
 use crate::server::listen::{self, Endpoint, Listener, Service};
 use crate::server::{Config, Daemon, activation};
@@ -16,7 +16,6 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
-const MEMCACHED_PORT: u16 = 11211;
 const WEENSYDB_PORT: u16 = 6169;
 /// Descriptors besides listeners and connections: the standard three, the log, the signal pair, the notifier and the
 /// state file.

@@ -10,6 +10,7 @@ use crate::server::listen::split_host;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Command, CommandFactory, FromArgMatches};
 use std::ffi::{OsStr, OsString};
+use std::io::Write;
 use std::net::IpAddr;
 
 const PREFIX: &str = "DUCKY_";
@@ -17,15 +18,22 @@ const PREFIX: &str = "DUCKY_";
 const AUTH: &str = "DUCKY_AUTH";
 /// A name that differs from a known one by more single-letter edits is no misspelling of it.
 const MAX_EDITS: usize = 3;
+/// Names that people guess, and the variables that they mean.
+const GUESSES: [(&[&str], &str); 3] = [
+    (&["DUCKY_LOG", "DUCKY_LOG_LEVEL", "DUCKY_LOGLEVEL", "DUCKY_DEBUG"], "RUST_LOG"),
+    (&["DUCKY_HOST", "DUCKY_BIND", "DUCKY_ADDRESS"], "DUCKY_LISTEN"),
+    (&["DUCKY_PASSWORD", "DUCKY_PASS", "DUCKY_USER"], "DUCKY_AUTH_FILE"),
+];
 
 /// The flags of `arguments`, with variables for those not given. The error is one line. `--help` ends the process.
 pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
     let arguments = &subcommand_first(arguments);
     let mut command = without_variables(Flags::command());
     let mut matches = command.clone().try_get_matches_from(arguments).map_err(|error| match error.use_stderr() {
-        true => habits::explain(&error, arguments).unwrap_or_else(|| one_line(&error)),
-        // The help names the variables, so it comes from the command that still has them.
-        false => Flags::command().try_get_matches_from(arguments).err().unwrap_or(error).exit(),
+        true => habits::hide_password(&error, arguments)
+            .or_else(|| habits::explain(&error, arguments))
+            .unwrap_or_else(|| one_line(&error)),
+        false => exit_with_help(error, arguments),
     })?;
     let described = Flags::command();
     let subcommand = matches.subcommand_name().map(str::to_owned);
@@ -39,15 +47,31 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
             value => value,
         };
         let Some(value) = value else { continue };
-        let with_value = |command: Command| command.mut_arg(flag.get_id(), |flag| flag.default_value(value));
+        let with_value = |command: Command| command.mut_arg(flag.get_id(), |flag| flag.default_value(&value));
         command = match &subcommand {
             Some(name) => command.mut_subcommand(name, with_value),
             None => with_value(command),
         };
-        let name_the_variable = |error| format!("{}: {}", name.display(), one_line(&error));
+        let name_the_variable = |error| {
+            let cause = habits::hide_password(&error, &[value]).unwrap_or_else(|| one_line(&error));
+            format!("{}: {cause}", name.display())
+        };
         matches = command.clone().try_get_matches_from(arguments).map_err(name_the_variable)?;
     }
     Flags::from_arg_matches(&matches).map_err(|error| one_line(&error))
+}
+
+/// The help names the variables, so it comes from the command that still has them.
+fn exit_with_help(help: clap::Error, arguments: &[OsString]) -> ! {
+    let command = without_values(Flags::command());
+    let hint = habits::explain_help(arguments, &command);
+    let help = command.try_get_matches_from(arguments).err().unwrap_or(help);
+    // A reader that has gone has all it wanted.
+    let _ = help.print();
+    if let Some(hint) = hint {
+        let _ = writeln!(std::io::stderr(), "ducky: {hint}");
+    }
+    std::process::exit(help.exit_code())
 }
 
 /// A subcommand's `user:password`. Blanks may be part of it, but not a line end.
@@ -133,17 +157,21 @@ pub fn warn_of_unknown() {
         .collect();
     for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
         if name.starts_with(PREFIX) && !known.contains(&name.as_str()) && value_of(name.as_ref()).is_some() {
-            match known
-                .iter()
-                .map(|other| (edit_distance(&name, other), other))
-                .min()
-                .filter(|&(edit_distance, _)| edit_distance <= MAX_EDITS)
-            {
-                Some((_, other)) => log::warn!("{} is not a setting; did you mean {other}?", name.escape_debug()),
+            match meant_by(&name, &known) {
+                Some(other) => log::warn!("{} is not a setting; did you mean {other}?", name.escape_debug()),
                 None => log::warn!("{} is not a setting; `ducky --help` lists them", name.escape_debug()),
             }
         }
     }
+}
+
+fn meant_by<'a>(name: &str, known: &[&'a str]) -> Option<&'a str> {
+    if let Some(&(_, meant)) = GUESSES.iter().find(|(guesses, _)| guesses.contains(&name)) {
+        return Some(meant);
+    }
+    let (edits, nearest) = known.iter().map(|&other| (edit_distance(name, other), other)).min()?;
+    // A few edits turn any short name into another.
+    (edits <= MAX_EDITS.min((name.len() - PREFIX.len()).div_ceil(2))).then_some(nearest)
 }
 
 fn variables(command: &Command) -> impl Iterator<Item = (&Arg, &OsStr)> {
@@ -152,6 +180,11 @@ fn variables(command: &Command) -> impl Iterator<Item = (&Arg, &OsStr)> {
 
 fn without_variables(command: Command) -> Command {
     command.mut_args(|flag| flag.env(None)).mut_subcommands(without_variables)
+}
+
+/// Keeps the variables' values out of the help, since any may hold a password by mistake.
+fn without_values(command: Command) -> Command {
+    command.mut_args(|flag| flag.hide_env_values(true)).mut_subcommands(without_values)
 }
 
 fn innermost(matches: &ArgMatches) -> &ArgMatches {

@@ -43,6 +43,27 @@ const MEMCACHED_FLAGS: [(&[&str], &str); 21] = [
     (&["-M", "--disable-evictions"], "Ducky always evicts when it is full"),
 ];
 
+const WHERE_PASSWORDS_GO: &str =
+    "a password goes in DUCKY_AUTH=user:password or in --auth-file FILE, where other users cannot see it";
+
+/// The line to print in place of `error`, if that would quote from a `user:password@host` among `sources`.
+pub fn hide_password(error: &clap::Error, sources: &[OsString]) -> Option<String> {
+    let kinds = [ContextKind::InvalidValue, ContextKind::InvalidSubcommand, ContextKind::InvalidArg];
+    let quoted = kinds.into_iter().find_map(|kind| error.get(kind))?.to_string();
+    // A list is split at its commas, so what is quoted may be only a piece of the password.
+    let is_its_source =
+        |source: &str| source.contains(&quoted) && source.split_once(':').is_some_and(|(_, rest)| rest.contains('@'));
+    let holds_one = !quoted.is_empty() && sources.iter().any(|source| is_its_source(&source.to_string_lossy()));
+    holds_one.then(|| format!("an address takes no user or password; {WHERE_PASSWORDS_GO}"))
+}
+
+/// What to add to the help, if `-h` was followed by a host, as it is for redis-cli.
+pub fn explain_help(arguments: &[OsString], command: &clap::Command) -> Option<&'static str> {
+    let next = arguments.iter().skip_while(|word| *word != "-h").nth(1)?;
+    let is_a_host = !next.as_encoded_bytes().starts_with(b"-") && command.find_subcommand(next).is_none();
+    is_a_host.then_some("-h prints this help; to name the daemon, use -s HOST")
+}
+
 /// The line to print in place of `error`, if there is a better one.
 pub fn explain(error: &clap::Error, arguments: &[OsString]) -> Option<String> {
     let words: Vec<_> = arguments.iter().skip(1).map(|word| word.to_string_lossy()).collect();
@@ -63,8 +84,9 @@ pub fn explain(error: &clap::Error, arguments: &[OsString]) -> Option<String> {
                 "-s needs a command, as in `ducky -s HOST get KEY`; the daemon's own address is --listen, and memcached's -s is --memcached PATH".into(),
             );
         }
-        _ if extra.starts_with('-') && is(&["a", "auth", "pass", "password", "user"]) => {
-            "a password goes in DUCKY_AUTH=user:password or in --auth-file FILE, where other users cannot see it".into()
+        _ if extra.starts_with('-') && is(&["a", "auth", "pass", "password", "user"]) => WHERE_PASSWORDS_GO.into(),
+        _ if extra.starts_with('-') && !first.starts_with('-') && is(&["p", "port", "host"]) => {
+            "to name the daemon, use -s HOST:PORT".into()
         }
         "ttl" if parse_lifetime(&extra).is_ok() => format!("to set a lifetime, use `ducky touch KEY --ttl {extra}`"),
         "set" | "add" | "incr" | "decr" | "touch" | "cached" if parse_lifetime(&extra).is_ok() => {

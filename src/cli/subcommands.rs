@@ -76,7 +76,7 @@ pub enum Command {
     },
     /// Remove every key
     Flush(ClientFlags),
-    /// Write the items, with their flags and lifetimes, for `ducky load` to read
+    /// Write the items to standard output, with their flags and lifetimes, for `ducky load` to read
     Dump {
         /// Write only those whose keys start with this
         prefix: Option<OsString>,

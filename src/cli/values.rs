@@ -11,6 +11,7 @@ use std::time::Duration;
 /// The most loops that one daemon runs.
 pub const MAX_THREADS: usize = 256;
 pub const DEFAULT_PORT: u16 = 20017;
+pub const MEMCACHED_PORT: u16 = 11211;
 
 /// The daemon that a subcommand asks.
 #[derive(Clone)]
@@ -27,6 +28,9 @@ impl std::fmt::Display for ServerAddress {
 }
 
 pub fn parse_server(text: &str) -> Result<ServerAddress, &'static str> {
+    if text.contains('@') {
+        return Err("an address takes no user or password");
+    }
     let (host, port) = split_host(text.trim().strip_prefix("udp://").unwrap_or(text))?;
     Ok(ServerAddress { host: host.into(), port: port.unwrap_or(DEFAULT_PORT) })
 }

@@ -25,7 +25,7 @@ fn the_variables_of_a_kubernetes_service_are_ignored() {
 #[test]
 fn an_empty_variable_is_unset_and_a_bad_one_is_named() {
     let help = succeed(Command::new(BINARY).arg("--help"), b"");
-    let names = help.split("[env: ").skip(1).map(|rest| rest.split_once('=').unwrap().0);
+    let names = help.split("[env: ").skip(1).map(|rest| rest.split_once(']').unwrap().0);
     let daemon = Daemon::spawn(Command::new(BINARY).envs(names.map(|name| (name, ""))));
     assert_eq!(daemon.stat("limit"), 64 << 20);
     for (name, arguments) in [("DUCKY_MEMORY", &["-p0"][..]), ("DUCKY_ALLOW", &["-p0"]), ("DUCKY_TIMEOUT", &["stats"])]

@@ -85,3 +85,32 @@ fn the_flags_that_both_have_still_work() {
     let daemon = Daemon::start(&["-m", "32", "-t", "2", "-l", "127.0.0.1", "-p", "0", "-v"]);
     assert_eq!((daemon.stat("limit"), daemon.stat("threads")), (32 << 20, 2));
 }
+
+#[test]
+fn a_file_name_a_host_or_a_port_in_the_wrong_place_gets_a_hint_and_keeps_its_exit_code() {
+    let daemon = Daemon::start(&[&format!("--memcached={}", free_port())]);
+    let memcacheds_port = format!("stats -s {}", daemon.addresses("memcached")[0]);
+    for (line, expected, way) in [
+        ("dump backup.txt", 0, "`ducky dump >backup.txt`"),
+        ("get k -h localhost", 0, "-s HOST"),
+        ("-h localhost get k", 0, "-s HOST"),
+        ("get k -p 1", 2, "-s HOST:PORT"),
+        (&memcacheds_port, 2, "UDP port"),
+    ] {
+        let (code, _, message) = typed(daemon.address(), line);
+        assert!(code == expected && message.contains(way), "{line}: {code} {message}");
+    }
+    for line in ["dump user:", "get k -h", "-h get"] {
+        let (code, _, message) = typed(daemon.address(), line);
+        assert_eq!((code, &message[..]), (0, ""), "{line}");
+    }
+}
+
+#[test]
+fn a_guessed_variable_is_answered_with_the_one_that_was_meant() {
+    let guesses = [("DUCKY_LOG", "RUST_LOG?"), ("DUCKY_HOST", "DUCKY_LISTEN?"), ("DUCKY_TTL", "--help")];
+    let daemon = Daemon::spawn(std::process::Command::new(BINARY).envs(guesses.map(|(name, _)| (name, "1"))));
+    for (name, way) in guesses {
+        assert!(daemon.greeting.iter().any(|line| line.contains(name) && line.contains(way)), "{:?}", daemon.greeting);
+    }
+}

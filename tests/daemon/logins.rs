@@ -213,3 +213,46 @@ fn the_longest_password_and_key_carry_a_large_value() {
     assert_eq!(ask("load", dump.as_bytes()), quiet(0, ""));
     assert!(ask("dump", b"") == quiet(0, &dump));
 }
+
+#[test]
+fn a_password_in_an_address_or_in_place_of_a_file_is_never_printed() {
+    let daemon = Daemon::start(&[]);
+    let check = |outcome: Outcome| {
+        expect_error(&outcome, "user:password");
+        assert!(!outcome.2.contains("sesame"), "{outcome:?}");
+    };
+    let help_with = |variable, value| {
+        for line in ["--help", "get -h", "help get"] {
+            let (code, help, _) = outcome(subcommand(daemon.address(), line.split(' ')).env(variable, value), b"");
+            assert!(code == 0 && help.contains("DUCKY_AUTH_FILE") && !help.contains("sesame"), "{help}");
+        }
+    };
+    for address in ["ada:sesame@localhost", "udp://ada:sesame@localhost:1", ":sesame@[::1]:1", "ada:sesame,x@localhost"]
+    {
+        for line in ["get k -s ?", "--server=? get k", "get k ?", "?"] {
+            check(typed(daemon.address(), &line.replace('?', address)));
+        }
+        check(typed(address, "get k"));
+        check(refusal(&["--allow", address]));
+        help_with("DUCKY_SERVER", address);
+    }
+    check(refusal(&["--listen", "udp://ada:sesame@localhost:1"]));
+    for entry in [ADA_ENTRY, &format!("ada:sesame{}", "x".repeat(300))] {
+        check(refusal(&["--auth-file", entry]));
+    }
+    help_with("DUCKY_AUTH_FILE", ADA_ENTRY);
+}
+
+#[test]
+fn a_blank_around_a_password_is_kept_and_warned_of() {
+    let guarded = Guarded::start("# a comment: with a blank \r\nbob:in side\r\nada: open-sesame\r\n", &[]);
+    let greeting = guarded.daemon.greeting.concat();
+    assert!(greeting.contains("line 3: the password starts or ends with a blank"), "{greeting}");
+    assert!(greeting.contains("passwords are on") && !greeting.contains("sesame"), "{greeting}");
+    assert!(guarded.admits("ada  open-sesame") && !guarded.admits(ADA));
+    write_users(&guarded.scratch, "ada:open-sesame \nbob:x\t\neve:x\u{a0}");
+    guarded.daemon.process.signal("HUP");
+    guarded.daemon.logs("line 1 (and 2 more): the password starts");
+    let mut command = subcommand(guarded.daemon.address(), ["get", "k"]);
+    expect_error(&outcome(command.env("DUCKY_AUTH", "bob:x "), b""), "ends with a blank");
+}

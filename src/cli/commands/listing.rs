@@ -80,8 +80,20 @@ pub fn dump(client: Result<Client, CliError>, prefix: &[u8], out: &mut impl Writ
     }
     if items == 0 {
         warn_of_pattern(prefix, "dump");
+        warn_of_file_name(prefix);
     }
     Ok(())
+}
+
+/// For a prefix that has found nothing, and may have been meant as the file to write, as it is for `load`.
+fn warn_of_file_name(prefix: &[u8]) {
+    let may_be_one = io::stdout().is_terminal() || prefix.iter().any(|byte| b"./".contains(byte));
+    if may_be_one && !prefix.is_empty() && !prefix.contains(&b'*') {
+        warn(&format!(
+            "no key starts with {0}; to write a file, redirect the output: `ducky dump >{0}`",
+            escape(prefix)
+        ));
+    }
 }
 
 /// Returns how many it wrote. A key that the scan repeats is written again, so no memory grows with the cache.

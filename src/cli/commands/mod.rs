@@ -21,7 +21,7 @@ mod watch;
 mod write;
 
 use super::subcommands::{ClientFlags, Command};
-use super::values::unless_off;
+use super::values::{DEFAULT_PORT, MEMCACHED_PORT, unless_off};
 use super::{FAILURE_OR_MISS, auth_file, environment};
 use crate::wire::auth::Credentials;
 use crate::{Client, Error};
@@ -39,7 +39,11 @@ pub fn run(command: Command) -> Result<ExitCode, String> {
     let server = command.daemon().server.clone();
     let mut out = BufWriter::with_capacity(OUTPUT_BUFFER, io::stdout().lock());
     let keys = command.stored_keys().to_vec();
-    let result = stored::refusing_blanks(&keys, execute(command, &mut out));
+    let credentials = credentials(command.daemon());
+    let has_outer_blank = matches!(&credentials, Ok(Some(credentials)) if credentials.has_outer_blank());
+    // Two commands have work to do even without a daemon.
+    let client = credentials.map_err(CliError::Other).and_then(|credentials| connect(command.daemon(), credentials));
+    let result = stored::refusing_blanks(&keys, execute(command, client, &mut out));
     match result.and(out.flush().map_err(CliError::Output)) {
         Ok(()) => Ok(ExitCode::SUCCESS),
         Err(CliError::Miss) => Ok(FAILURE_OR_MISS.into()),
@@ -54,17 +58,30 @@ pub fn run(command: Command) -> Result<ExitCode, String> {
             | Error::InvalidPrefix
             | Error::NotANumber),
         )) => Err(error.to_string()),
+        Err(CliError::Daemon(error @ Error::Unauthorized)) if has_outer_blank => {
+            Err(format!("{server}: {error}; {}", auth_file::OUTER_BLANK))
+        }
         Err(CliError::Daemon(error @ Error::Unauthorized)) => {
             Err(format!("{server}: {error}; give it in DUCKY_AUTH=user:password, or with --auth-file"))
+        }
+        Err(CliError::Daemon(error)) if may_be_memcacheds_port(&error, server.port) => {
+            Err(format!("{server}: {error}; the commands need the daemon's own UDP port, and not memcached's"))
         }
         Err(CliError::Daemon(error)) => Err(format!("{server}: {error}")),
         Err(CliError::Other(message)) => Err(message),
     }
 }
 
-fn execute(command: Command, out: &mut impl Write) -> Result<(), CliError> {
-    // Two commands have work to do even without a daemon.
-    let client = connect(command.daemon());
+/// The port of `--memcached` is closed to UDP, and that of `--memcached-udp` gives no reply that the client knows.
+fn may_be_memcacheds_port(error: &Error, port: u16) -> bool {
+    match error {
+        Error::NothingListening => port != DEFAULT_PORT,
+        Error::TimedOut => port == MEMCACHED_PORT,
+        _ => false,
+    }
+}
+
+fn execute(command: Command, client: Result<Client, CliError>, out: &mut impl Write) -> Result<(), CliError> {
     match command {
         Command::Get(target) => stored::get(&client?, &target, out)?,
         Command::Set { item, expected } => write::set(&client?, item, expected.as_deref().map(OsStrExt::as_bytes))?,
@@ -100,12 +117,11 @@ fn execute(command: Command, out: &mut impl Write) -> Result<(), CliError> {
     Ok(())
 }
 
-fn connect(daemon: &ClientFlags) -> Result<Client, CliError> {
+fn connect(daemon: &ClientFlags, credentials: Option<Credentials>) -> Result<Client, CliError> {
     let (host, port) = (daemon.server.host.as_str(), daemon.server.port);
     // Both loopbacks, as the daemon takes the name, whatever /etc/hosts says.
     let loopbacks =
         [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)].map(|ip| SocketAddr::new(ip, port));
-    let credentials = credentials(daemon).map_err(CliError::Other)?;
     let mut client = if host == "localhost" {
         Client::open(&loopbacks[..], credentials)
     } else {
