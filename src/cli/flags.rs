@@ -47,7 +47,7 @@ pub struct DaemonFlags {
     /// How many threads serve the cache; auto is one for each core that may be used
     #[arg(short, long, env = "DUCKY_THREADS", value_name = "N|auto", default_value = "1", value_parser = parse_threads)]
     pub threads: usize,
-    /// Save the cache to this file at stop, and load it at start [default: off]
+    /// Save the cache to this file, or to ducky.state in this directory, at stop, and load it at start [default: off]
     #[arg(long, env = "DUCKY_STATE", value_name = "FILE")]
     state: Option<PathBuf>,
     /// Discard a state file that is older than this; 0 is no limit

@@ -48,6 +48,8 @@ const SYNC_BYTES: usize = 256 << 20;
 const NOTICE_INTERVAL: Duration = Duration::from_millis(500);
 /// Added to the name of a newer release's file. A number follows if a file that is not Ducky's has that name.
 const ASIDE_SUFFIX: &str = ".ducky-newer";
+/// The file's name if `--state` names a directory.
+const NAME_IN_A_DIRECTORY: &str = "ducky.state";
 
 /// Asks a service manager for more time.
 type ExtendTimeout<'a> = &'a dyn Fn() -> io::Result<()>;
@@ -77,6 +79,7 @@ impl StateFile {
         shared: &mut Shared,
         extend_timeout: ExtendTimeout,
     ) -> io::Result<Option<StateFile>> {
+        let path = &if path.is_dir() { path.join(NAME_IN_A_DIRECTORY) } else { path.to_owned() };
         // A crash saves nothing, so the clock is what keeps cas numbers from coming round again.
         AllShards::new(&shared.shards, Time(0)).continue_cas_from(now.since_1970.as_micros() as u64);
         let mut load = || {
@@ -223,7 +226,7 @@ fn follow_links(path: &Path) -> PathBuf {
 fn report(path: &Path, loaded: &Loaded) {
     let path = path.display();
     match *loaded {
-        Loaded::Nothing => {}
+        Loaded::Nothing => log::info!("{path} is missing or empty, so the cache starts empty"),
         Loaded::Foreign => {
             log::error!("{path} is not a state file of Ducky's; it is left as it is, and the cache will not be saved")
         }

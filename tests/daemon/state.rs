@@ -239,3 +239,15 @@ fn a_save_that_fails_exits_one_and_leaves_no_file() {
     daemon.logs("cannot save");
     assert_eq!((daemon.process.0.wait().unwrap().code(), directory.sizes().len()), (Some(1), 0));
 }
+
+#[test]
+fn a_directory_gets_a_file_in_it_and_a_missing_file_is_named() {
+    let scratch = Scratch::new();
+    let (flag, file) = (format!("--state={}", scratch.path().display()), scratch.path().join("ducky.state"));
+    let daemon = Daemon::start(&[&flag]);
+    assert!(daemon.greeting.concat().contains(&format!("{} is missing", file.display())), "{:?}", daemon.greeting);
+    daemon.client().set("k", "v").unwrap();
+    daemon.stop("TERM");
+    assert!(file.is_file());
+    assert_eq!(Daemon::start(&[&flag]).udp().ask("GET k"), "200 OK v\n");
+}
