@@ -1,6 +1,6 @@
 //! Ducky is a UDP cache daemon. This library has its [`Client`], a [`Pool`] for threads to share, an [`AsyncClient`]
 //! for tasks, and a [`Server`] to run in-process.
-//! With `default-features = false` it depends on `libc` and `log` alone.
+//! With `default-features = false` it depends on `libc` and `log` alone. It is for Unix systems only.
 //!
 //! ```
 //! use ducky::{Client, Server};

@@ -1,6 +1,6 @@
 //! An engine with a socket and a clock, for any number of threads and tasks to share.
 //!
-//! One thread at a time drives it: it sends, sleeps in select(2), receives, and wakes the callers whose answers have
+//! One thread at a time drives it: it sends, sleeps in poll(2), receives, and wakes the callers whose answers have
 //! come. For a blocking handle that is one of the callers, and for an async one a thread of its own.
 //!
 //! A request that finds the engine idle leaves at once. One that is submitted just after others have left waits for

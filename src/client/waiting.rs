@@ -3,19 +3,21 @@
 //! A daemon on the same machine answers in less time than a core takes to sleep and wake. So a lone call polls for a
 //! moment first. If that finds nothing, as on a busy machine, it is left out for ever more of the next waits.
 
+use crate::sys::client_socket::wait_for_input;
 use crate::sys::elapsed;
-use crate::sys::select::{FdSet, select};
 use std::io::{self, Read};
 use std::net::UdpSocket;
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 const POLL_TIME: Duration = Duration::from_micros(100);
 const MAX_WAITS_WITHOUT_POLLING: u32 = 1024;
+/// Of the socket and the interrupt, none is readable.
+const NEITHER: [bool; 2] = [false; 2];
 
 #[derive(Default)]
 pub struct Waiter {
-    readable: FdSet,
     /// How many waits the last miss left without polling, and how many of those are left.
     backoff: u32,
     waits_to_skip: u32,
@@ -30,40 +32,37 @@ impl Waiter {
         until: Duration,
         may_poll: bool,
     ) -> io::Result<bool> {
-        if !(may_poll && self.poll(socket, interrupt, until)?) {
+        let wait = |timeout| wait_for_input([Some(socket.as_fd()), interrupt.map(AsFd::as_fd)], timeout);
+        let mut ready = if may_poll { self.poll(until, || wait(Duration::ZERO))? } else { NEITHER };
+        if ready == NEITHER {
             // A socket's own timeout is rounded up to several milliseconds.
-            self.select(socket, interrupt, until.saturating_sub(elapsed()))?;
+            ready = wait(until.saturating_sub(elapsed()))?;
         }
-        if let Some(mut interrupt) = interrupt.filter(|&interrupt| self.readable.contains(interrupt)) {
+        let [has_datagram, is_interrupted] = ready;
+        if let Some(mut interrupt) = interrupt.filter(|_| is_interrupted) {
             interrupt.read(&mut [0; 16]).map(drop)?;
         }
-        Ok(self.readable.contains(socket))
+        Ok(has_datagram)
     }
 
-    /// Returns whether either became readable.
-    fn poll(&mut self, socket: &UdpSocket, interrupt: Option<&UnixStream>, until: Duration) -> io::Result<bool> {
+    /// Repeats `look` for a moment, until it finds a descriptor readable.
+    fn poll(&mut self, until: Duration, look: impl Fn() -> io::Result<[bool; 2]>) -> io::Result<[bool; 2]> {
         if self.waits_to_skip > 0 {
             self.waits_to_skip -= 1;
-            return Ok(false);
+            return Ok(NEITHER);
         }
         let end = until.min(elapsed() + POLL_TIME);
-        while !self.select(socket, interrupt, Duration::ZERO)? {
+        loop {
+            let ready = look()?;
+            if ready != NEITHER {
+                self.backoff /= 2;
+                return Ok(ready);
+            }
             if elapsed() >= end {
                 self.waits_to_skip = self.backoff;
                 self.backoff = (2 * self.backoff + 1).min(MAX_WAITS_WITHOUT_POLLING);
-                return Ok(false);
+                return Ok(NEITHER);
             }
         }
-        self.backoff /= 2;
-        Ok(true)
-    }
-
-    fn select(&mut self, socket: &UdpSocket, interrupt: Option<&UnixStream>, timeout: Duration) -> io::Result<bool> {
-        self.readable.clear();
-        self.readable.insert(socket);
-        if let Some(interrupt) = interrupt {
-            self.readable.insert(interrupt);
-        }
-        Ok(select(&mut self.readable, &mut FdSet::default(), Some(timeout))? > 0)
     }
 }

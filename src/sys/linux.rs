@@ -132,3 +132,11 @@ pub fn epoll_collect(
     }
     Ok(())
 }
+
+/// poll(2), with a timeout that is not rounded to milliseconds.
+pub fn poll_exactly(entries: &mut [libc::pollfd], timeout: Duration) -> io::Result<usize> {
+    let mut time = libc::timespec::default();
+    (time.tv_sec, time.tv_nsec) = (timeout.as_secs() as _, timeout.subsec_nanos() as _);
+    // SAFETY: the pointer and the length are those of `entries`. `time` is only read, and the mask may be null.
+    check(unsafe { libc::ppoll(entries.as_mut_ptr(), entries.len() as _, &time, std::ptr::null()) })
+}

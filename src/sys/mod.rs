@@ -15,6 +15,9 @@
 //! | `stderr`, `clmul` | writing the log without waiting; the processor's help with checksums |
 #![allow(unsafe_code)]
 
+#[cfg(not(unix))]
+compile_error!("Ducky, its library included, is for Unix systems only");
+
 mod address;
 #[cfg(target_os = "linux")]
 mod allocator;

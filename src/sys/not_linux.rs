@@ -78,3 +78,7 @@ pub struct EpollEvents;
 pub fn epoll_collect(_: &OwnedFd, _: &mut EpollEvents, _: usize, _: impl FnMut(usize, Interest)) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
+
+pub fn poll_exactly(_: &mut [libc::pollfd], _: Duration) -> io::Result<usize> {
+    Err(io::ErrorKind::Unsupported.into())
+}

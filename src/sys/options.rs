@@ -18,3 +18,36 @@ pub fn option<const N: usize>(socket: &impl AsRawFd, level: c_int, name: c_int) 
     check(unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, values.as_mut_ptr().cast(), &mut length) })?;
     Ok(values)
 }
+
+/// Asks for `SO_RCVBUF` or `SO_SNDBUF` of `wanted` bytes, or for as much of that as the system grants.
+pub fn ask_for_queue(socket: &impl AsRawFd, name: c_int, wanted: usize) {
+    let present = option(socket, libc::SOL_SOCKET, name).map_or(0, |[size]| size as usize);
+    ask_until_granted(wanted, present, |size| set_option(socket, libc::SOL_SOCKET, name, size as _).is_ok());
+}
+
+/// Linux clamps a size that is over its limit, but the BSDs refuse it with ENOBUFS. Their `present` size then stays.
+fn ask_until_granted(wanted: usize, present: usize, mut ask: impl FnMut(usize) -> bool) {
+    let mut size = wanted;
+    while !ask(size) && size / 4 * 3 > present {
+        size = size / 4 * 3;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refused_size_is_lowered_until_it_is_granted_but_never_below_the_present_one() {
+        // FreeBSD's default size, and its default limit.
+        let (present, limit) = (42_080, 1_864_135);
+        for (limit, expected) in [(usize::MAX, 4 << 20), (limit, 1_769_472), (present - 1, present)] {
+            let mut in_force = present;
+            ask_until_granted(4 << 20, present, |size| {
+                in_force = if size <= limit { size } else { in_force };
+                size <= limit
+            });
+            assert_eq!(in_force, expected);
+        }
+    }
+}

@@ -2,7 +2,7 @@
 
 pub use super::message::LocalAddress;
 use super::message::{Header, MessageStorage};
-use super::options::{option, set_option};
+use super::options::{ask_for_queue, option, set_option};
 use super::{check, linux};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
@@ -292,8 +292,7 @@ fn enlarge_queue(socket: &UdpSocket, name: libc::c_int) -> io::Result<usize> {
     const CHOSEN: usize = 1 << 20;
     let size = || option(socket, libc::SOL_SOCKET, name).map(|[size]| size as usize);
     if size()? < CHOSEN && !linux::force_queue(socket, name, WANTED_QUEUE) {
-        // A refusal leaves the default, which works for all but bursts.
-        let _ = set_option(socket, libc::SOL_SOCKET, name, WANTED_QUEUE as _);
+        ask_for_queue(socket, name, WANTED_QUEUE);
     }
     size()
 }
