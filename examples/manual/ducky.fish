@@ -29,7 +29,7 @@ complete -c ducky -n "__fish_ducky_needs_command" -s p -l port -d 'The port of a
 complete -c ducky -n "__fish_ducky_needs_command" -s m -l memory -d 'The memory limit, such as 64M or 2G; a bare number is MiB' -r
 complete -c ducky -n "__fish_ducky_needs_command" -l max-value -d 'The longest value, up to a quarter of the memory and at most 1G; a bare number is MiB' -r
 complete -c ducky -n "__fish_ducky_needs_command" -s t -l threads -d 'How many threads serve the cache; auto is one for each core that may be used' -r
-complete -c ducky -n "__fish_ducky_needs_command" -l state -d 'Save the cache to this file at stop, and load it at start [default: off]' -r -F
+complete -c ducky -n "__fish_ducky_needs_command" -l state -d 'Save the cache to this file, or to ducky.state in this directory, at stop, and load it at start [default: off]' -r -F
 complete -c ducky -n "__fish_ducky_needs_command" -l state-max-age -d 'Discard a state file that is older than this; 0 is no limit' -r
 complete -c ducky -n "__fish_ducky_needs_command" -l dialect -d 'The wording of replies to lines that have no tag' -r -f -a "standard\t'As in `201 STATUS_CREATED`'
 draft\t'As in the first specification of the C daemon that Ducky follows'
@@ -63,7 +63,7 @@ complete -c ducky -n "__fish_ducky_needs_command" -f -a "touch" -d 'Give a key a
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "cached" -d 'Print a command\'s output from the cache; on a miss one caller runs the command, and the others wait for it'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "keys" -d 'List the keys, one a line'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "flush" -d 'Remove every key'
-complete -c ducky -n "__fish_ducky_needs_command" -f -a "dump" -d 'Write the items, with their flags and lifetimes, for `ducky load` to read'
+complete -c ducky -n "__fish_ducky_needs_command" -f -a "dump" -d 'Write the items to standard output, with their flags and lifetimes, for `ducky load` to read'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "load" -d 'Store what `ducky dump` wrote, or the `SET key data` and `SETEX key seconds data` lines of a file'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "stats" -d 'Print the daemon\'s statistics'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
@@ -152,7 +152,7 @@ complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_su
 complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "cached" -d 'Print a command\'s output from the cache; on a miss one caller runs the command, and the others wait for it'
 complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "keys" -d 'List the keys, one a line'
 complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "flush" -d 'Remove every key'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "dump" -d 'Write the items, with their flags and lifetimes, for `ducky load` to read'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "dump" -d 'Write the items to standard output, with their flags and lifetimes, for `ducky load` to read'
 complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "load" -d 'Store what `ducky dump` wrote, or the `SET key data` and `SETEX key seconds data` lines of a file'
 complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "stats" -d 'Print the daemon\'s statistics'
 complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'

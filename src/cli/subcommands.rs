@@ -137,7 +137,7 @@ impl Command {
 /// A key that the command may create.
 #[derive(Args)]
 pub struct NewKey {
-    /// 1 to 100 bytes, with no blank or newline
+    /// 1 to 250 bytes, with no blank or newline
     pub key: OsString,
     #[command(flatten)]
     pub daemon: ClientFlags,

@@ -35,7 +35,8 @@ use std::time::Duration;
 /// Threads can share a [`Pool`](crate::Pool), and tasks an [`AsyncClient`](crate::AsyncClient). What follows holds for
 /// all three.
 ///
-/// - Keys are 1 to 100 bytes with no blank or newline. Values are any bytes, up to the daemon's `--max-value`.
+/// - Keys are 1 to 250 bytes with no blank or newline. One of over 100 bytes needs a daemon of version 0.3 or later,
+///   and is written by itself, even in a call on many keys. Values are any bytes, up to the daemon's `--max-value`.
 /// - A call gives the exact value or an [`Error`], however datagrams are lost, repeated or reordered.
 /// - A write takes effect at most once. One that failed may still take effect, but never after a write that began
 ///   later. Both rest on the daemon's record of writes, which outlasts a restart only with `--state`.

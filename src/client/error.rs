@@ -1,13 +1,13 @@
 //! Why a call failed. A miss is no failure, and is not here.
 
-use crate::wire::{DEFAULT_MAX_VALUE, MAX_ENCODED_KEY, MAX_KEY};
+use crate::wire::{DEFAULT_MAX_VALUE, MAX_ENCODED_KEY};
 use std::{fmt, io};
 
 /// Why a call failed.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Error {
-    /// The key is empty, longer than 100 bytes, or holds a space, a tab, a CR or an LF. Nothing was sent.
+    /// The key is empty, longer than 250 bytes, or holds a space, a tab, a CR or an LF. Nothing was sent.
     InvalidKey,
     /// The value is longer than the daemon's `--max-value`, which [`Stats`](crate::Stats) has as `max_value`.
     /// Nothing was changed.
@@ -51,7 +51,9 @@ pub fn too_large(limit: usize) -> String {
 impl fmt::Display for Error {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Error::InvalidKey => write!(out, "invalid key: it must be 1 to {MAX_KEY} bytes, with no blank or newline"),
+            Error::InvalidKey => {
+                write!(out, "invalid key: it must be 1 to {MAX_ENCODED_KEY} bytes, with no blank or newline")
+            }
             Error::ValueTooLarge => {
                 write!(out, "value too large: the limit is {DEFAULT_MAX_VALUE} bytes, or the daemon's --max-value")
             }

@@ -6,6 +6,7 @@ use super::error::Error;
 use super::results::{Lifetime, Stats};
 use crate::wire::batch::Entry;
 use crate::wire::decimal::parse_decimal;
+use crate::wire::put::PutOptions;
 use crate::wire::{DEFAULT_MAX_VALUE, MAX_ENCODED_KEY, MAX_KEY, MAX_VALUE, percent};
 use std::time::Duration;
 
@@ -13,7 +14,21 @@ use std::time::Duration;
 pub const KEYS_AT_ONCE: usize = 256;
 
 pub async fn get(caller: &impl Caller, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
-    ask(caller, Request::read(check_key(key)?)).await
+    ask(caller, read(check_key(key)?)).await
+}
+
+/// `key` may be any 1 to 250 bytes.
+pub fn read(key: &[u8]) -> Request {
+    if is_plain(key) { Request::read(key) } else { Request::fetch(key) }
+}
+
+/// Zero seconds is for ever.
+fn put(key: &[u8], seconds: u32, value: Vec<u8>) -> Request {
+    if is_plain(key) {
+        return Request::put(key, seconds, value);
+    }
+    let lifetime = (seconds > 0).then(|| Duration::from_secs(seconds.into()));
+    Request::put_with(key, PutOptions { lifetime, ..PutOptions::default() }, value)
 }
 
 pub async fn get_many(caller: &impl Caller, keys: Vec<&[u8]>) -> Result<Vec<Option<Vec<u8>>>, Error> {
@@ -22,7 +37,7 @@ pub async fn get_many(caller: &impl Caller, keys: Vec<&[u8]>) -> Result<Vec<Opti
     }
     let (mut values, deadline) = (Vec::with_capacity(keys.len()), caller.deadline());
     for keys in keys.chunks(KEYS_AT_ONCE) {
-        let mut calls: Vec<_> = keys.iter().map(|key| Call::New(Request::read(key))).collect();
+        let mut calls: Vec<_> = keys.iter().map(|key| Call::New(read(key))).collect();
         caller.run(&mut calls, deadline).await?;
         values.extend(calls.into_iter().map(|call| call.into_answer().into_data()));
     }
@@ -37,7 +52,7 @@ pub async fn set(
 ) -> Result<(), Error> {
     let seconds = whole_seconds(lifetime)?;
     check(key, value.as_ref())?;
-    ask(caller, Request::put(key, seconds, value.into())).await.map(drop)
+    ask(caller, put(key, seconds, value.into())).await.map(drop)
 }
 
 pub async fn set_many(
@@ -67,14 +82,18 @@ pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Resul
         return Err(Error::ValueTooLarge);
     }
     let (mut removed, max_batch) = (0, caller.max_batch());
+    let fits = |entry: &Entry, batch_length| entry.key.len() <= MAX_KEY && batch_length + entry.length() <= max_batch;
     while let Some(first) = entries.first() {
-        if let Some((seconds, value)) = first.value.filter(|_| first.length() > max_batch) {
-            ask(caller, Request::put(first.key, seconds, value.to_vec())).await?;
+        if !fits(first, 0) {
+            match first.value {
+                Some((seconds, value)) => drop(ask(caller, put(first.key, seconds, value.to_vec())).await?),
+                None => removed += usize::from(remove(caller, first.key).await?),
+            }
             entries = &entries[1..];
             continue;
         }
         let (mut batch, mut count) = (Vec::new(), 0);
-        while let Some(entry) = entries.get(count).filter(|entry| batch.len() + entry.length() <= max_batch) {
+        while let Some(entry) = entries.get(count).filter(|entry| fits(entry, batch.len())) {
             entry.encode(&mut batch);
             count += 1;
         }
@@ -87,7 +106,14 @@ pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Resul
 }
 
 pub async fn delete(caller: &impl Caller, key: &[u8]) -> Result<bool, Error> {
-    Ok(ask(caller, Request::write("ERASE", Some(check_key(key)?), b"")).await?.is_some())
+    remove(caller, check_key(key)?).await
+}
+
+/// `key` may be any 1 to 250 bytes.
+pub async fn remove(caller: &impl Caller, key: &[u8]) -> Result<bool, Error> {
+    let request =
+        if is_plain(key) { Request::write("ERASE", Some(key), b"") } else { Request::update("REMOVE", key, "") };
+    Ok(ask(caller, request).await?.is_some())
 }
 
 pub async fn delete_prefix(caller: &impl Caller, prefix: &[u8]) -> Result<u64, Error> {
@@ -123,10 +149,12 @@ pub async fn list(caller: &impl Caller, from: Cursor, prefix: &[u8]) -> Result<(
 }
 
 pub async fn ttl(caller: &impl Caller, key: &[u8]) -> Result<Option<Lifetime>, Error> {
-    read_lifetime(caller, Request::query("TTL", Some(check_key(key)?), b"")).await
+    read_lifetime(caller, check_key(key)?).await
 }
 
-pub async fn read_lifetime(caller: &impl Caller, request: Request) -> Result<Option<Lifetime>, Error> {
+/// `key` may be any 1 to 250 bytes.
+pub async fn read_lifetime(caller: &impl Caller, key: &[u8]) -> Result<Option<Lifetime>, Error> {
+    let request = if is_plain(key) { Request::query("TTL", Some(key), b"") } else { Request::time_left(key) };
     let Some(seconds) = ask(caller, request).await? else { return Ok(None) };
     match parse_decimal(&seconds) {
         Some(seconds) => Ok(Some(Lifetime::Remaining(Duration::from_secs(seconds)))),
@@ -196,7 +224,14 @@ pub fn check(key: &[u8], value: &[u8]) -> Result<(), Error> {
 }
 
 pub fn check_key(key: &[u8]) -> Result<&[u8], Error> {
-    let is_valid =
-        (1..=MAX_KEY).contains(&key.len()) && !key.iter().any(|byte| matches!(byte, b' ' | b'\t' | b'\r' | b'\n'));
-    if is_valid { Ok(key) } else { Err(Error::InvalidKey) }
+    if (1..=MAX_ENCODED_KEY).contains(&key.len()) && !has_a_blank(key) { Ok(key) } else { Err(Error::InvalidKey) }
+}
+
+/// Whether it can go in the verbs that every release of the daemon knows. Any other key is sent percent-encoded.
+pub fn is_plain(key: &[u8]) -> bool {
+    key.len() <= MAX_KEY && !has_a_blank(key)
+}
+
+pub fn has_a_blank(key: &[u8]) -> bool {
+    key.iter().any(|byte| matches!(byte, b' ' | b'\t' | b'\r' | b'\n'))
 }

@@ -49,7 +49,7 @@ fn ask_it(line: &str, auth: &str, input: &[u8]) -> Outcome {
 #[test]
 fn what_it_lacks_is_not_supported() {
     let long = letters(1, 200);
-    let with_long_keys = ["get", "ttl", "del"].map(|verb| format!("{verb} {long}"));
+    let with_long_keys = ["get", "ttl", "del", "set"].map(|verb| format!("{verb} {long}"));
     let lines = ["incr k", "decr k 2", "add k v", "touch k --ttl 5", "set k w --if v", "del k --if v"];
     for auth in ["", ADA_ENTRY] {
         for line in lines.into_iter().chain(with_long_keys.iter().map(String::as_str)) {

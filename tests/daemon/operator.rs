@@ -104,7 +104,7 @@ fn a_closed_pipe_ends_keys_and_watch_quietly() {
 #[test]
 fn load_stores_the_good_lines_and_names_the_bad() {
     let (daemon, scratch) = (Daemon::start(&[]), Scratch::new());
-    let file = scratch.write("file", format!("SET a 1\nGET a\n\nSET {} v\nSETEX b 60 2", "k".repeat(101)));
+    let file = scratch.write("file", format!("SET a 1\nGET a\n\nSET {} v\nSETEX b 60 2", "k".repeat(251)));
     let (code, _, message) = ducky(daemon.address(), &["load", file.to_str().unwrap()], b"");
     assert!(code == 2 && message.contains("line 2: expected") && message.contains("line 4: invalid key"), "{message}");
     assert_eq!(daemon.udp().ask("GET a\nGET b\n"), "200 OK 1\n200 OK 2\n");

@@ -1,5 +1,6 @@
 //! `ducky get`, `set`, `del`, `ttl` and `stats`.
 
+use crate::cli::{outcome, quiet, subcommand};
 use crate::support::*;
 use std::process::{Command, Stdio};
 
@@ -109,4 +110,37 @@ fn a_closed_pipe_is_no_panic() {
     drop(child.stdout.take());
     let output = child.wait_with_output().unwrap();
     assert_eq!((output.status.code(), output.stderr), (Some(0), Vec::new()));
+}
+
+#[test]
+fn a_key_of_up_to_250_bytes_works_in_every_subcommand_and_call() {
+    let daemon = Daemon::with_all_listeners(&[]);
+    for key in [letters(1, 101), "%é".repeat(83) + "k"] {
+        for (line, output) in [
+            ("add ? 1", ""),
+            ("set ? 2 --if 1", ""),
+            ("del ? --if 2", ""),
+            ("cached ? --ttl 1h -- echo ran", "ran\n"),
+            ("load", ""),
+            ("get ?", "loaded"),
+            ("set ? 5", ""),
+            ("incr ? 3", "8\n"),
+            ("decr ?", "7\n"),
+            ("ttl ?", "-1\n"),
+        ] {
+            let (line, input) = (line.replace('?', &key), format!("SETEX {key} 60 loaded"));
+            let result = outcome(&mut subcommand(daemon.address(), line.split(' ')), input.as_bytes());
+            assert_eq!(result, quiet(0, output), "{line}");
+        }
+        daemon.tcp("memcached").check(format!("get {key}\r\n"), &format!("VALUE {key} 0 1\r\n7\r\nEND\r\n"));
+
+        let (mut client, hour) = (daemon.client(), std::time::Duration::from_secs(3600));
+        client.set_many_with_lifetime(&[("a", "1"), (&key, "2"), ("b", "3")], hour).unwrap();
+        assert_eq!(client.get_many(&[&key, "b"]).unwrap(), [Some(b"2".into()), Some(b"3".into())]);
+        assert!(matches!(client.ttl(&key).unwrap(), Some(ducky::Lifetime::Remaining(left)) if left > hour / 2));
+        assert_eq!(client.delete_many(&["a", &key, "b"]).unwrap(), 3);
+        client.set(&key, noise(1, 100_000)).unwrap();
+        assert!(client.touch(&key, hour).unwrap() && client.get(&key).unwrap() == Some(noise(1, 100_000)));
+        assert!(client.delete(&key).unwrap());
+    }
 }

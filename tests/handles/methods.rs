@@ -131,7 +131,7 @@ fn invalid_arguments_send_nothing() {
         assert!(matches!(client.get("").await, Err(Error::InvalidKey)));
         assert!(matches!(client.get_many(&["k", "a b"]).await, Err(Error::InvalidKey)));
         assert!(matches!(client.ttl("a\nb").await, Err(Error::InvalidKey)));
-        assert!(matches!(client.delete(letters(1, 101)).await, Err(Error::InvalidKey)));
+        assert!(matches!(client.delete(letters(1, 251)).await, Err(Error::InvalidKey)));
         assert!(matches!(client.delete_many(&["k", ""]).await, Err(Error::InvalidKey)));
         assert!(matches!(client.set_many(&[("k", "v"), ("a b", "v")]).await, Err(Error::InvalidKey)));
         assert!(matches!(client.set("k", vec![0; (1 << 20) + 1]).await, Err(Error::ValueTooLarge)));

@@ -1,6 +1,4 @@
 //! `ducky get`, `ttl`, `touch` and `del`, which take any key that any protocol can store.
-//!
-//! A plain key goes in the verbs that every release of the daemon knows.
 
 use super::error::{CliError, miss_unless};
 use super::escapes::{escape, unescape};
@@ -8,8 +6,7 @@ use super::listing::{seconds, warn_of_pattern};
 use super::progress::{self, warn};
 use crate::cli::subcommands::{Spelling, StoredKey};
 use crate::client::call::{ask, finish};
-use crate::client::engine::Request;
-use crate::client::operations::{self, check_key};
+use crate::client::operations::{self, has_a_blank, is_plain};
 use crate::client::updates;
 use crate::wire::MAX_ENCODED_KEY;
 use crate::{Client, Error, Lifetime};
@@ -21,8 +18,7 @@ use std::time::Duration;
 
 pub fn get(client: &Client, target: &StoredKey, out: &mut impl Write) -> Result<(), CliError> {
     let key = resolve(client, &target.key, target.spelling)?;
-    let request = if is_plain(&key) { Request::read(&key) } else { Request::fetch(&key) };
-    let value = progress::show_during(client, || finish(ask(&client.caller, request)))?;
+    let value = progress::show_during(client, || finish(ask(&client.caller, operations::read(&key))))?;
     Ok(print_value(&value.ok_or(CliError::Miss)?, out)?)
 }
 
@@ -56,8 +52,7 @@ pub fn delete(
     for key in others {
         removed += usize::from(match expected {
             Some(expected) => finish(updates::compare_and_delete(caller, key, expected))?,
-            None if is_plain(key) => finish(operations::delete(caller, key))?,
-            None => finish(ask(caller, Request::update("REMOVE", key, "")))?.is_some(),
+            None => finish(operations::remove(caller, key))?,
         });
     }
     if let Some(key) = keys.first().filter(|_| removed == 0) {
@@ -68,7 +63,7 @@ pub fn delete(
 
 /// Only memcached's binary and base64 forms can store a key with a blank. So unless it is found, it is a mistake.
 pub fn refusing_blanks(typed: &[OsString], result: Result<(), CliError>) -> Result<(), CliError> {
-    let has_a_blank = matches!(typed, [key] if key.as_bytes().iter().any(|byte| b" \t\r\n".contains(byte)));
+    let has_a_blank = matches!(typed, [key] if has_a_blank(key.as_bytes()));
     match result {
         Err(CliError::Miss) if has_a_blank => {
             Err(CliError::Other("invalid key: it holds a blank or newline, and no such key is stored".into()))
@@ -107,12 +102,5 @@ fn resolve(client: &Client, typed: &OsStr, spelling: Spelling) -> Result<Vec<u8>
 }
 
 fn lifetime_of(client: &Client, key: &[u8]) -> Result<Option<Lifetime>, Error> {
-    if is_plain(key) {
-        return finish(operations::ttl(&client.caller, key));
-    }
-    finish(operations::read_lifetime(&client.caller, Request::time_left(key)))
-}
-
-fn is_plain(key: &[u8]) -> bool {
-    check_key(key).is_ok()
+    finish(operations::read_lifetime(&client.caller, key))
 }

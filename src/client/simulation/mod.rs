@@ -243,7 +243,7 @@ fn silence_ends_at_the_deadline_after_backing_off() {
 #[test]
 fn a_key_cannot_carry_a_command() {
     let client = Simulation::new(1, 0);
-    for key in ["", "a b", "a\tb", "a\nSET", "a\r", &"k".repeat(101)] {
+    for key in ["", "a b", "a\tb", "a\nSET", "a\r", &"k".repeat(251)] {
         assert!(matches!(client.set(key.as_bytes(), b"v", 0), Err(Error::InvalidKey)));
         assert!(matches!(client.get_many(&["fine", key]), Err(Error::InvalidKey)));
         assert!(matches!(client.delete(key.as_bytes()), Err(Error::InvalidKey)));
