@@ -10,9 +10,10 @@ use super::call::{Call, Caller, finish};
 use super::engine::Request;
 use super::error::{Error, too_large};
 use super::operations::{self, KEYS_AT_ONCE};
+use super::text_file::is_comment;
 use crate::wire::decimal::parse_decimal;
 use crate::wire::put::PutOptions;
-use crate::wire::{MAX_ENCODED_KEY, percent};
+use crate::wire::{BYTE_ORDER_MARK, MAX_ENCODED_KEY, percent};
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 use std::time::Duration;
 
@@ -24,6 +25,8 @@ pub const LAST_LINE: &[u8] = b"END\n";
 const BYTES_AT_ONCE: usize = 256 * 1024;
 /// The most that a line takes besides its value.
 const MAX_HEAD: usize = 3 * MAX_ENCODED_KEY + 64;
+/// A dump's first line is looked for behind this many bytes of blank lines.
+const MAX_LEAD: usize = 1024;
 
 #[cfg(feature = "cli")]
 pub fn write_item(
@@ -46,11 +49,21 @@ pub fn write_item(
     out.write_all(&text)
 }
 
-/// Reads for as long as the input starts like a dump.
-pub fn read_start(input: &mut impl Read) -> io::Result<Vec<u8>> {
+/// Reads for as long as the input starts like a dump. Returns what it has read, and whether it is one.
+pub fn read_start(input: &mut impl Read) -> io::Result<(Vec<u8>, bool)> {
     let mut start = Vec::new();
-    while start.len() < MAGIC.len() && MAGIC.starts_with(&start) && input.take(1).read_to_end(&mut start)? > 0 {}
-    Ok(start)
+    loop {
+        let text = without_mark(&start).trim_ascii_start();
+        let is_a_dump = text == MAGIC;
+        let may_become_one = (MAGIC.starts_with(text) || BYTE_ORDER_MARK.starts_with(&start)) && start.len() < MAX_LEAD;
+        if is_a_dump || !may_become_one || input.take(1).read_to_end(&mut start)? == 0 {
+            return Ok((start, is_a_dump));
+        }
+    }
+}
+
+fn without_mark(text: &[u8]) -> &[u8] {
+    text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text)
 }
 
 /// Stores the items of one dump, or of several in a row. Returns how many that was. `caller` must block.
@@ -66,20 +79,29 @@ pub fn load(caller: &impl Caller, input: impl Read, mut on_bad_line: impl FnMut(
         // Each byte of a value takes up to three.
         let fault = match read_line(&mut input, max_value.saturating_mul(3) + MAX_HEAD, &mut line).map_err(Error::Io)? {
             LineEnd::NoLine if has_ended => break,
+            LineEnd::Cut if line.starts_with(MAGIC) && line.trim_ascii_end().contains(&b'\r') => {
+                "has lines that end in CR alone; end them with LF or CRLF"
+            }
             LineEnd::NoLine | LineEnd::Cut => "was cut short",
             LineEnd::TooLong => {
                 on_bad_line(number, &too_large(max_value));
                 continue;
             }
             LineEnd::Whole if line.ends_with(FIRST_LINE) && !has_ended => "was cut short, and another follows it",
+            LineEnd::Whole if line != FIRST_LINE && line.trim_ascii() == FIRST_LINE.trim_ascii() => {
+                "has had blanks added to its lines, which may have changed its values"
+            }
             LineEnd::Whole if line.starts_with(MAGIC) && line != FIRST_LINE => "is from a newer release",
             LineEnd::Whole => {
                 match parse_item(&line) {
                     _ if line == FIRST_LINE || line == LAST_LINE => has_ended = line == LAST_LINE,
-                    _ if line == b"\n" => {}
+                    _ if line.trim_ascii().is_empty() || is_comment(&line) => {}
                     _ if has_ended => on_bad_line(number, "it comes after the end of the dump"),
                     Some((_, _, value)) if value.len() > max_value => on_bad_line(number, &too_large(max_value)),
                     Some((key, options, value)) => group.push(&key, options, value),
+                    None if line.ends_with(b" \n") || line.ends_with(b"\t\n") => {
+                        on_bad_line(number, "the line is damaged, or has had a blank added to its end")
+                    }
                     None => on_bad_line(number, "the item is damaged"),
                 }
                 continue;
@@ -102,13 +124,18 @@ enum LineEnd {
     NoLine,
 }
 
-/// A whole line ends with a newline alone, whether or not a CR came before that.
+/// A whole line has no byte-order mark, and ends with a newline alone, whether or not a CR came before that.
 fn read_line(input: &mut impl BufRead, longest: usize, line: &mut Vec<u8>) -> io::Result<LineEnd> {
     line.clear();
     let length = input.take(longest as u64).read_until(b'\n', line)?;
-    if line.ends_with(b"\r\n") {
-        line.remove(length - 2);
+    // An editor may drop the last newline. That is no cut if the line is the dump's last, or blank.
+    if (1..longest).contains(&length) && !line.ends_with(b"\n") && matches!(line.trim_ascii_end(), b"END" | b"") {
+        line.push(b'\n');
     }
+    if line.ends_with(b"\r\n") {
+        line.remove(line.len() - 2);
+    }
+    line.drain(..line.len() - without_mark(line).len());
     Ok(match length {
         0 => LineEnd::NoLine,
         _ if line.ends_with(b"\n") => LineEnd::Whole,

@@ -4,11 +4,15 @@ use super::call::{Caller, finish};
 use super::dump;
 use super::error::{Error, too_large};
 use super::operations::{self, check_key};
-use super::text_file::TextFile;
+use super::text_file::{TextFile, is_comment};
 use crate::wire::batch::Entry;
+use crate::wire::decimal::parse_decimal;
 use crate::wire::parts::PART_SIZE;
 use crate::wire::{BYTE_ORDER_MARK, MAX_LINE_DATA, MAX_NAME};
 use std::io::Read;
+
+const MEMCACHED_SYNTAX: &str =
+    "it is a command of memcached's; send such a file to the port of --memcached with netcat";
 
 /// A line as it was understood.
 #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only `ducky load` reads its number and tag"))]
@@ -30,9 +34,9 @@ pub fn load(
     mut on_bad_line: impl FnMut(u64, &str),
     mut on_parsed_line: impl FnMut(&ParsedLine),
 ) -> Result<u64, Error> {
-    let start = dump::read_start(&mut input).map_err(Error::Io)?;
+    let (start, is_a_dump) = dump::read_start(&mut input).map_err(Error::Io)?;
     let input = start.chain(input);
-    if start == dump::MAGIC {
+    if is_a_dump {
         return dump::load(caller, input, on_bad_line);
     }
     let mut file = TextFile::new(input);
@@ -43,10 +47,15 @@ pub fn load(
     let starts_a_line = |text: &[u8]| {
         text.starts_with(b"\r") || split_verb(text).is_none_or(|(_, verb, _)| is_set(verb) || is_setex(verb))
     };
+    // A `SET` that may be memcached's is not sent until the next line shows whether it is that command's data.
+    let mut undecided: Option<(Vec<u8>, Vec<u8>)> = None;
     while let Some(lines) = file.next_lines(starts_a_line).map_err(Error::Io)? {
-        let mut entries = Vec::with_capacity(lines.len());
+        let carried = undecided.take();
+        let mut entries = Vec::from_iter(carried.iter().map(|(key, value)| Entry { key, value: Some((0, value)) }));
+        let mut announced = carried.as_ref().and_then(|(_, value)| memcached_data_length(value));
         for line in lines {
             number += 1;
+            let may_be_data = announced.take().is_some_and(|length| line.is_ok_and(|line| line.len() <= length));
             match line.map_err(String::from).and_then(|line| parse(number, line)) {
                 Ok(Some(line)) => {
                     if max_value.is_none() && line.value.len() > PART_SIZE {
@@ -57,16 +66,37 @@ pub fn load(
                         continue;
                     }
                     on_parsed_line(&line);
+                    announced = memcached_data_length(line.value).filter(|_| line.seconds == 0);
                     entries.push(Entry { key: line.key, value: Some((line.seconds, line.value)) });
                 }
                 Ok(None) => {}
+                Err(_) if may_be_data => {
+                    entries.pop();
+                    on_bad_line(number - 1, MEMCACHED_SYNTAX);
+                    on_bad_line(number, "it is the data of that command");
+                }
                 Err(fault) => on_bad_line(number, &fault),
             }
+        }
+        if let Some(Entry { key, value: Some((_, value)) }) = entries.pop_if(|_| announced.is_some()) {
+            undecided = Some((key.into(), value.into()));
         }
         finish(operations::write_all(caller, &entries))?;
         stored += entries.len() as u64;
     }
+    if let Some((key, value)) = undecided {
+        finish(operations::set(caller, &key, value, None))?;
+        stored += 1;
+    }
     Ok(stored)
+}
+
+/// The last number of `FLAGS EXPIRY BYTES [noreply]`, if `words` are that.
+fn memcached_data_length(words: &[u8]) -> Option<usize> {
+    let mut words = words.strip_suffix(b" noreply").unwrap_or(words).split(|&byte| byte == b' ');
+    let mut number = || words.next().and_then(parse_decimal::<usize>);
+    let (_flags, _expiry, length) = (number()?, number()?, number()?);
+    words.next().is_none().then_some(length)
 }
 
 fn is_set(verb: &[u8]) -> bool {
@@ -100,7 +130,7 @@ fn split_verb(line: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
 }
 
 fn parse(number: u64, line: &[u8]) -> Result<Option<ParsedLine<'_>>, String> {
-    let Some((tag, verb, rest)) = split_verb(line) else { return Ok(None) };
+    let Some((tag, verb, rest)) = split_verb(line).filter(|_| !is_comment(line)) else { return Ok(None) };
     let (key, rest) = split_word(rest);
     let has_no_break_space = |word: &[u8]| word.windows(2).any(|pair| pair == "\u{a0}".as_bytes());
     let (seconds, rest) = match verb {
@@ -116,6 +146,13 @@ fn parse(number: u64, line: &[u8]) -> Result<Option<ParsedLine<'_>>, String> {
         }
         _ if verb.contains(&0x1b) => return Err("it holds a terminal's colour codes".into()),
         _ if verb.contains(&0) => return Err("it looks like UTF-16 with no byte-order mark; save it as UTF-8".into()),
+        b"add" | b"replace" if memcached_data_length(rest.trim_ascii_start()).is_some() => {
+            return Err(MEMCACHED_SYNTAX.into());
+        }
+        b"DUCKY" if key == b"DUMP" => return Err("a dump must be in UTF-8, with LF or CRLF, and start the file".into()),
+        _ if !tag.is_empty() => {
+            return Err("expected `SET` or `SETEX` after the tag; a comment starts with `# `".into());
+        }
         _ => return Err("expected `SET key data` or `SETEX key seconds data`".into()),
     };
     let value = rest.get(1..).unwrap_or_default();

@@ -1,6 +1,6 @@
 //! Cutting a file into lines, however it was saved: in UTF-8 or UTF-16, and with any line ends.
 
-use crate::wire::MAX_LINE_DATA;
+use crate::wire::{BYTE_ORDER_MARK, MAX_LINE_DATA};
 use std::io::{self, ErrorKind, Read};
 
 const CHUNK: usize = 256 * 1024;
@@ -8,6 +8,24 @@ const CHUNK: usize = 256 * 1024;
 const MAX_LINE: usize = MAX_LINE_DATA + 1024;
 /// Stands for half a surrogate pair. UTF-8 never holds it.
 const BROKEN: u8 = 0xff;
+
+/// How files start that are no text, and what to do about each.
+const OTHER_FORMATS: [(&[u8], &str); 8] = [
+    (b"\xff\xfe\0\0", "it is in UTF-32; save it as UTF-8"),
+    (b"\0\0\xfe\xff", "it is in UTF-32; save it as UTF-8"),
+    (b"\x1f\x8b", "it is compressed with gzip; pipe it through zcat"),
+    (b"\x28\xb5\x2f\xfd", "it is compressed with zstd; pipe it through zstdcat"),
+    (b"\xfd7zX", "it is compressed with xz; pipe it through xzcat"),
+    (b"BZh", "it is compressed with bzip2; pipe it through bzcat"),
+    (b"PK\x03\x04", "it is a zip archive; pipe it through `unzip -p`"),
+    (b"\x89DUC", "it is a state file; start the daemon with --state to load it"),
+];
+
+/// Whether a line starts with a `#` that begins no tag.
+pub fn is_comment(line: &[u8]) -> bool {
+    let text = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line).trim_ascii_start();
+    text.strip_prefix(b"#").is_some_and(|rest| !rest.first().is_some_and(u8::is_ascii_alphanumeric))
+}
 
 /// A line without its end, or why there is none to be had.
 pub type Line<'a> = Result<&'a [u8], &'static str>;
@@ -106,10 +124,10 @@ impl<R: Read> TextFile<R> {
         self.raw.truncate(known + length);
         self.has_ended = length == 0;
         if self.encoding.is_none() && (self.raw.len() >= 4 || self.has_ended) {
+            if let Some(&(_, fault)) = OTHER_FORMATS.iter().find(|(start, _)| self.raw.starts_with(start)) {
+                return Err(io::Error::new(ErrorKind::InvalidData, fault));
+            }
             self.encoding = Some(match self.raw[..] {
-                [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-                    return Err(io::Error::new(ErrorKind::InvalidData, "it is in UTF-32; save it as UTF-8"));
-                }
                 [0xff, 0xfe, ..] => Some(u16::from_le_bytes),
                 [0xfe, 0xff, ..] => Some(u16::from_be_bytes),
                 _ => None,

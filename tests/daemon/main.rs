@@ -42,6 +42,7 @@ mod fuzzing;
 mod gate;
 mod habits;
 mod large_values;
+mod loading;
 mod logging;
 mod logins;
 mod manual;

@@ -125,7 +125,8 @@ fn a_dump_cut_anywhere_is_reported_and_stores_only_its_whole_items() {
     let mut client = daemon.client();
     client.set_many(&items).unwrap();
     let whole = text(&dump(&daemon, &[]));
-    for length in 1..whole.len() {
+    // Without only its last newline, it is whole.
+    for length in 1..whole.len() - 1 {
         client.flush().unwrap();
         let (code, _, message) = load(&daemon, &whole.as_bytes()[..length]);
         // Before that, nothing tells it from a file with a bad line.

@@ -2,13 +2,16 @@
 
 use super::error::CliError;
 use super::load_warnings::Warnings;
-use super::progress::{self, CLEAR_LINE, REDRAW_INTERVAL, write_stderr};
+use super::progress::{self, CLEAR_LINE, REDRAW_INTERVAL, warn, write_stderr};
 use crate::Client;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+/// The statistics serve only a warning, so a silent daemon is not awaited twice for the whole `--timeout`.
+const STATS_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), CliError> {
     let path = path.filter(|path| *path != Path::new("-"));
@@ -20,6 +23,7 @@ pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), CliError> {
     let clear = if has_bar { CLEAR_LINE } else { "" };
     let mut input = ProgressReader { file, size, read: 0, has_failed: false, redraw_at: has_bar.then(Instant::now) };
     let (mut bad_lines, mut warnings) = (0, Warnings::default());
+    let evictions_before = evictions(client);
     let result = crate::client::load::load(
         &client.caller,
         &mut input,
@@ -37,6 +41,11 @@ pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), CliError> {
     for count in warnings.not_shown() {
         write_stderr(&format!("ducky: {name}: warning: {count}\n"));
     }
+    if let Some(before) = evictions_before.filter(|_| matches!(result, Ok(1..)))
+        && let Some(count @ 1..) = evictions(client).and_then(|after| after.checked_sub(before))
+    {
+        warn(&format!("the daemon evicted {count} items during the load; to keep more, raise its --memory"));
+    }
     match result {
         Err(crate::Error::Io(error)) if input.has_failed || error.kind() == io::ErrorKind::InvalidData => {
             return Err(CliError::Other(format!("cannot read {name}: {error}")));
@@ -49,6 +58,15 @@ pub fn run(client: &mut Client, path: Option<&Path>) -> Result<(), CliError> {
         Err(error) => return Err(error.into()),
     }
     Ok(())
+}
+
+/// `None` if the daemon does not say. The load itself will find out why.
+fn evictions(client: &mut Client) -> Option<u64> {
+    let timeout = client.caller.0.timeout;
+    client.set_timeout(timeout.min(STATS_TIMEOUT));
+    let stats = client.stats();
+    client.set_timeout(timeout);
+    stats.ok()?.get("evictions")?.parse().ok()
 }
 
 struct ProgressReader {

@@ -15,7 +15,11 @@ struct Kind {
 }
 
 const KINDS: [Kind; 3] = [
-    Kind { applies: has_word_as_tag, name: "a #word before the command", advice: "a #word is a tag, not a comment" },
+    Kind {
+        applies: has_word_as_tag,
+        name: "a #word before the command",
+        advice: "a #word is a tag; a comment starts with `# `",
+    },
     Kind {
         applies: has_redis_option,
         name: "Redis's options",
