@@ -1,9 +1,11 @@
-//! The examples in PROTOCOL.md, replayed.
+//! The examples in PROTOCOL.md, replayed, and the shell recipes of examples/README.md.
 //!
 //! A fenced block whose label is a listener's name is one conversation with a fresh daemon.
 //! `>` lines are sent, and `<` lines are expected, with `…` standing for any text.
 
+use crate::cli::outcome;
 use crate::support::*;
+use std::process::Command;
 
 fn matches(pattern: &str, line: &str) -> bool {
     match pattern.split_once('…') {
@@ -47,4 +49,26 @@ fn the_protocol_names_every_statistic() {
     for (name, _) in Daemon::start(&[]).client().stats().unwrap().iter() {
         assert!(include_str!("../../PROTOCOL.md").contains(&format!("`{name}`")), "{name}");
     }
+}
+
+#[test]
+fn the_rate_limit_and_the_lock_tell_a_refusal_from_a_daemon_that_is_down() {
+    let section = include_str!("../../examples/README.md").split_once("A rate limit of 100").unwrap().1;
+    let mut recipes = section.split("```sh").skip(1).map(|block| block.split_once("```").unwrap().0);
+    let (limit, lock) = (recipes.next().unwrap(), recipes.next().unwrap());
+    let follow = |recipe: &str, server: &str| {
+        let script = format!("ducky() {{ {BINARY} \"$@\"; }}; {}", recipe.replace("run-backup", "echo ran"));
+        let mut shell = Command::new("sh");
+        let (code, output, _) =
+            outcome(shell.args(["-ec", &script]).env("DUCKY_SERVER", server).env("USER", "ada"), b"");
+        (code, output)
+    };
+    let daemon = Daemon::start(&[]);
+    let (up, down) = (daemon.address().to_string(), format!("127.0.0.1:{}", free_port()));
+    assert_eq!([follow(limit, &up), follow(lock, &up)], [(0, "".into()), (0, "ran\n".into())]);
+    assert!(daemon.client().add("lock:backup", "another", None).unwrap());
+    daemon.client().set("rate:ada", "100").unwrap();
+    assert_eq!(follow(limit, &up), (0, "slow down\n".into()));
+    assert_eq!(follow(lock, &up), (0, "another backup is running\n".into()));
+    assert_eq!([follow(limit, &down), follow(lock, &down)], [(0, "".into()), (2, "".into())]);
 }
