@@ -16,6 +16,9 @@ const QUIT: u8 = 0x07;
 const QUIT_QUIETLY: u8 = 0x17;
 const SASL_LIST_MECHANISMS: u8 = 0x20;
 const SASL_AUTH: u8 = 0x21;
+const SASL_STEP: u8 = 0x22;
+/// The status that asks for the next step.
+const AUTH_CONTINUE: u16 = 0x21;
 const AUTH_FAILURE: binary::Error = (0x20, "Auth failure.");
 const UNAUTHENTICATED: &str = "CLIENT_ERROR unauthenticated";
 
@@ -23,6 +26,8 @@ const UNAUTHENTICATED: &str = "CLIENT_ERROR unauthenticated";
 pub struct Login {
     is_binary: Option<bool>,
     discard: Discard,
+    /// The client has named PLAIN, and sends its message in a second step.
+    awaits_step: bool,
 }
 
 impl Login {
@@ -102,10 +107,16 @@ impl Login {
         let Some((header, rest)) = input.split_first_chunk::<HEADER>() else { return Step::Needs(HEADER) };
         let [key_length, extras_length, body_length] = binary::lengths(header);
         match (header[0], header[1]) {
-            (REQUEST_MAGIC, SASL_AUTH) if body_length <= MAX_LENGTH => {
+            (REQUEST_MAGIC, opcode @ (SASL_AUTH | SASL_STEP)) if body_length <= MAX_LENGTH => {
                 let Some(body) = rest.get(..body_length) else { return Step::Needs(HEADER + body_length) };
-                let message = body.strip_prefix(b"PLAIN").filter(|_| (key_length, extras_length) == ("PLAIN".len(), 0));
-                if attempt(message.and_then(parse_plain)) {
+                let is_in_turn = std::mem::take(&mut self.awaits_step) || opcode == SASL_AUTH;
+                let message = body.split_at_checked(key_length).and_then(|(mechanism, message)| {
+                    (is_in_turn && extras_length == 0 && mechanism.eq_ignore_ascii_case(b"PLAIN")).then_some(message)
+                });
+                if opcode == SASL_AUTH && message.is_some_and(<[u8]>::is_empty) {
+                    self.awaits_step = true;
+                    binary::respond(out, header, AUTH_CONTINUE, 0, [b""; 3]);
+                } else if attempt(message.and_then(parse_plain)) {
                     binary::respond(out, header, 0, 0, [b"", b"", b"Authenticated"]);
                 } else {
                     binary::refuse(out, header, AUTH_FAILURE, cache);

@@ -256,3 +256,25 @@ fn a_blank_around_a_password_is_kept_and_warned_of() {
     let mut command = subcommand(guarded.daemon.address(), ["get", "k"]);
     expect_error(&outcome(command.env("DUCKY_AUTH", "bob:x "), b""), "ends with a blank");
 }
+
+#[test]
+fn the_rarer_forms_of_a_login_work_as_documented() {
+    let guarded = Guarded::start(ADA_ENTRY, &[]);
+    let (start, step, right) = (0x21, 0x22, "\0ada\0open-sesame");
+    for exchanges in [
+        &[(start, "plain", right, 0), (start, "PLAIN", right, 0x81)][..],
+        &[(start, "PLAIN", "bob\0ada\0open-sesame", 0)],
+        &[(start, "PLAIN", "", 0x21), (step, "PLAIN", right, 0)],
+        &[(start, "PLAIN", "", 0x21), (step, "PLAIN", "\0ada\0wrong", 0x20), (step, "PLAIN", right, 0x20)],
+        &[(step, "PLAIN", right, 0x20), (start, "PLAIN", "", 0x21), (0x0a, "", "", 0x20)],
+    ] {
+        let mut tcp = guarded.daemon.tcp("memcached");
+        for &(opcode, mechanism, message, expected) in exchanges {
+            tcp.send(binary_request(opcode, 0, [b"", mechanism.as_ref(), message.as_ref()]));
+            assert_eq!(status(&tcp.packet()), expected, "{exchanges:?}");
+        }
+    }
+    let mut tcp = guarded.daemon.tcp("memcached");
+    tcp.check(format!("set login 0 0 {} noreply\r\n{ADA}\r\nmn\r\n", ADA.len()), "MN\r\n");
+    tcp.check("delete k 1\r\n", "CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n");
+}

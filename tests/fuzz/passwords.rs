@@ -68,7 +68,10 @@ pub fn in_datagrams(input: &[u8]) -> Vec<bool> {
 fn reveals_nothing(reply: &[u8]) -> bool {
     match reply.split_at_checked(24) {
         Some(([0x81, opcode, _, _, _, _, 0, status, .., 0, 0, 0, 0, 0, 0, 0, 0], body)) => {
-            matches!((opcode, status, body), (_, 0x20, b"Auth failure.") | (0x20, 0, b"PLAIN") | (0x07, 0, b""))
+            matches!(
+                (opcode, status, body),
+                (_, 0x20, b"Auth failure.") | (0x20, 0, b"PLAIN") | (0x21, 0x21, b"") | (0x07, 0, b"")
+            )
         }
         _ => matches!(reply, b"" | b"CLIENT_ERROR unauthenticated\r\n" | b"CLIENT_ERROR authentication failure\r\n"),
     }

@@ -77,6 +77,28 @@ fn php_logs_in_but_only_over_tcp() {
 }
 
 #[test]
+fn the_documented_django_settings_log_in() {
+    let scratch = Scratch::new();
+    let (daemon, [server, _]) = start(&scratch, true);
+    let settings = documented("## Passwords", "python").next().unwrap().replace("127.0.0.1:11211", &server);
+    scratch.write("settings.py", format!("import os\n{}", settings.replace(r#""app""#, r#""ada""#)));
+    let mut python = Command::new(PYTHON);
+    python.args(["-c", "from django.core.cache import cache; cache.set('k', 'quack'); print(cache.get('k'))"]);
+    python.env("DJANGO_SETTINGS_MODULE", "settings").env("CACHE_PASSWORD", PASSWORD).current_dir(scratch.path());
+    assert_eq!(succeed(&mut python, b""), "quack\n");
+    assert!(ask(&daemon, "STATS").contains(" items=1 "));
+}
+
+#[test]
+fn memcdump_cannot_list_keys_with_a_password() {
+    let scratch = Scratch::new();
+    let (daemon, [server, _]) = start(&scratch, true);
+    ask(&daemon, "SET secret v");
+    let output = shell(&format!("timeout 20 memcdump --servers={server} -u ada -p '{PASSWORD}' 2>&1 || true"));
+    assert!(output.contains("NOT SUPPORTED") && !output.contains("secret"), "{output}");
+}
+
+#[test]
 fn sasl_clients_work_with_a_daemon_that_wants_no_password() {
     let scratch = Scratch::new();
     let (daemon, servers) = start(&scratch, false);
