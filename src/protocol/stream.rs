@@ -94,7 +94,8 @@ impl<'a> Input<'a> {
     /// The value of `length` bytes at byte `at`. If it is whole, the `line_end` bytes after it need no large buffer.
     #[inline]
     pub fn body(&self, at: usize, length: usize, line_end: usize) -> Body<'a> {
-        let end = at + length;
+        // With 32 bits, a length that a client announces can overflow.
+        let end = at.saturating_add(length);
         // An upload claims memory for its whole value. Its client must first show that it is sending.
         let start_end = at + length.min(MAX_SMALL_VALUE);
         match self.value {

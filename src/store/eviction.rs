@@ -49,7 +49,7 @@ impl Store {
 
     fn clean_for(&mut self, queue: Queue, size: usize) {
         // At this pace even the least rewarding compaction keeps up with the writes.
-        let share = size * SPARSE_DIVISOR + BASE_WALK;
+        let share = size.saturating_mul(SPARSE_DIVISOR).saturating_add(BASE_WALK);
         if self.is_low_on_memory() {
             self.large.want_orphans();
             self.sweep(share);
@@ -84,7 +84,7 @@ impl Store {
     }
 
     pub(super) fn is_mostly_garbage(&self) -> bool {
-        self.heap.bytes() > 2 * self.heap.inline_bytes()
+        self.heap.bytes() > self.heap.inline_bytes().saturating_mul(2)
             && self.heap.walk_sparse().is_some()
             && !self.is_low_on_memory()
     }
@@ -102,7 +102,7 @@ impl Store {
 
     /// Garbage may lie until it outweighs the data, or is in the way of the table's next growth.
     fn needs_compaction(&self) -> bool {
-        self.heap.walk_sparse().is_some() && (self.free_bytes() < 3 * self.table.bytes() || self.is_mostly_garbage())
+        self.heap.walk_sparse().is_some() && (self.free_bytes() / 3 < self.table.bytes() || self.is_mostly_garbage())
     }
 
     /// Deals with the victim's next item. Returns the bytes walked, or `None` if no segment qualifies.

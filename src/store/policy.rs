@@ -74,7 +74,7 @@ impl Store {
         }
         if usage.hits() == 0 && step > 0 {
             self.policy.probation =
-                self.policy.probation.saturating_sub(step * MAIN_WEIGHT).max(self.share(MIN_PROBATION));
+                self.policy.probation.saturating_sub(step.saturating_mul(MAIN_WEIGHT)).max(self.share(MIN_PROBATION));
             self.policy.drops = 0;
         }
         usage.after_read()

@@ -51,9 +51,11 @@ impl Store {
     /// Gives an empty store at once the table that it would grow for `items` of `bytes` in all.
     pub fn size_table_for(&mut self, items: usize, bytes: usize) {
         let Some(mean) = bytes.checked_div(items) else { return };
-        let spare = self.limit.saturating_sub(items * mean + 2 * self.headroom());
-        let wanted = if self.final_table(mean) <= 6 * items { self.final_table(mean) } else { 2 * items };
-        let slots = wanted.min(slots_within(spare)).max(items * 1000 / (MAX_LOAD_PERCENT * 10 - 2));
+        let spare = self.limit.saturating_sub(items * mean).saturating_sub(2 * self.headroom());
+        let wanted = if self.final_table(mean) <= items.saturating_mul(6) { self.final_table(mean) } else { 2 * items };
+        // The product needs more than 32 bits.
+        let least = (items as u64).saturating_mul(1000) / (MAX_LOAD_PERCENT as u64 * 10 - 2);
+        let slots = wanted.min(slots_within(spare)).max(least.try_into().unwrap_or(usize::MAX));
         // It is far from full until they have come.
         self.shrinks_from = self.now + Duration::from_secs(1);
         self.plan(slots.min(slots_within(self.limit / 3 * 2)));
@@ -147,7 +149,7 @@ impl Store {
 
     /// The size that a cache full of items of this mean size needs.
     fn final_table(&self, mean_item: usize) -> usize {
-        self.limit / (mean_item * PLANNED_LOAD_PERCENT + bytes_for(100)) * 100
+        self.limit / mean_item.saturating_mul(PLANNED_LOAD_PERCENT).saturating_add(bytes_for(100)) * 100
     }
 
     /// Twice the size, until the size that a cache full of such items needs is within one step.

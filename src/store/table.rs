@@ -145,12 +145,17 @@ impl Table {
 
     /// Whether one more entry would pass the load limit.
     pub fn is_full(&self) -> bool {
-        (self.len + 1) * 100 > self.slots() * MAX_LOAD_PERCENT
+        self.would_pass(MAX_LOAD_PERCENT)
     }
 
     /// Whether it is time to get a larger array ready.
     pub fn is_nearly_full(&self) -> bool {
-        (self.len + 1) * 100 > self.slots() * (MAX_LOAD_PERCENT - 1)
+        self.would_pass(MAX_LOAD_PERCENT - 1)
+    }
+
+    /// Whether one more entry takes the load past `percent`. The products need more than 32 bits.
+    fn would_pass(&self, percent: usize) -> bool {
+        (self.len as u64 + 1) * 100 > self.slots() as u64 * percent as u64
     }
 
     /// The size of the array that is ready or being prepared.

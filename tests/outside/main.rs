@@ -7,6 +7,7 @@ mod clients;
 mod clock_example;
 mod clocks;
 mod differential;
+mod i686;
 mod inherited;
 mod install;
 mod large_values;
