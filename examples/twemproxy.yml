@@ -1,4 +1,5 @@
 # Three daemons behind one memcached address. See "Several machines" in README.md.
+# It has no passwords of its own: one client's login to a daemon admits all the others.
 ducky:
   listen: 127.0.0.1:22121
   hash: murmur

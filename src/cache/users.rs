@@ -50,6 +50,11 @@ impl Users {
         self.credentials.read().expect("a panic ends the daemon").contains(credentials)
     }
 
+    /// Whether `user` has any password. Its time depends on the answer, so it is only for clients that have logged in.
+    pub fn has_user(&self, user: &[u8]) -> bool {
+        self.credentials.read().expect("a panic ends the daemon").iter().any(|known| known.user() == user)
+    }
+
     /// Changes with every replacement. What `contains` says after this call holds until it changes.
     #[inline]
     pub fn generation(&self) -> u64 {

@@ -1,11 +1,12 @@
 //! A connection that has yet to log in: memcached's text login, and SASL PLAIN in the binary protocol.
 //!
-//! It knows no other command, and refuses them all alike.
+//! It knows no other command, and refuses them all alike. Afterwards it still takes any text login that is repeated.
 
 use super::binary::{self, HEADER, REQUEST_MAGIC};
 use super::words::{block_length, refuse, words, write_line};
 use crate::cache::Cache;
 use crate::cache::counters::Count;
+use crate::cache::users::Users;
 use crate::protocol::stream::{Discard, Step, first_line};
 use crate::wire::auth::{Credentials, MAX_CREDENTIALS};
 
@@ -21,6 +22,7 @@ const SASL_STEP: u8 = 0x22;
 const AUTH_CONTINUE: u16 = 0x21;
 const AUTH_FAILURE: binary::Error = (0x20, "Auth failure.");
 const UNAUTHENTICATED: &str = "CLIENT_ERROR unauthenticated";
+const LOGIN_FAILED: &str = "CLIENT_ERROR authentication failure";
 
 #[derive(Default)]
 pub struct Login {
@@ -28,6 +30,8 @@ pub struct Login {
     discard: Discard,
     /// The client has named PLAIN, and sends its message in a second step.
     awaits_step: bool,
+    /// The key of the text login that succeeded.
+    key: Vec<u8>,
 }
 
 impl Login {
@@ -87,14 +91,38 @@ impl Login {
         };
         let Some(block) = input.get(length..length + size + 2) else { return Step::Needs(length + size + 2) };
         if !attempt(block.strip_suffix(b"\r\n").and_then(Credentials::of_words)) {
-            refuse(out, "CLIENT_ERROR authentication failure", cache);
+            refuse(out, LOGIN_FAILED, cache);
             if !block.ends_with(b"\n") {
                 self.discard = Discard::LINE;
             }
-        } else if words[words.len() - 1] != b"noreply" {
-            write_line(out, "STORED");
+        } else {
+            self.key = words[1].into();
+            accept(line, out);
         }
         Step::Took(length + block.len())
+    }
+
+    /// Answers the command at the start of `input`, if it is another text login.
+    ///
+    /// A proxy sends the logins of all its clients over one connection. Run as a `set`, each but the first would leave
+    /// its password for anyone to read. A wrong password is told from an ordinary value by its key and its user.
+    pub fn repeat(&self, input: &[u8], users: &Users, cache: &Cache, out: &mut Vec<u8>) -> Option<Step> {
+        let (line, length) = input.trim_ascii_start().starts_with(b"set ").then(|| first_line(input))??;
+        let mut arguments = words(line).skip(1);
+        let key = arguments.next()?;
+        let size = block_length(arguments.nth(2)?).filter(|&size| size <= MAX_CREDENTIALS)?;
+        let block = input.get(length..length + size + 2)?;
+        let credentials = Credentials::of_words(block.strip_suffix(b"\r\n")?)?;
+        if users.contains(&credentials) {
+            accept(line, out);
+        } else if key == self.key && users.has_user(credentials.user()) {
+            cache.note_auth_failure(true);
+            refuse(out, LOGIN_FAILED, cache);
+        } else {
+            return None;
+        }
+        cache.count(Count::Logins);
+        Some(Step::Took(length + block.len()))
     }
 
     fn binary_step(
@@ -136,6 +164,13 @@ impl Login {
         }
         self.discard = Discard::bytes(body_length as u64);
         Step::Took(HEADER)
+    }
+}
+
+/// Answers the text login of this line.
+fn accept(line: &[u8], out: &mut Vec<u8>) {
+    if words(line).last() != Some(b"noreply") {
+        write_line(out, "STORED");
     }
 }
 

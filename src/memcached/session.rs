@@ -24,4 +24,8 @@ impl Session for Memcached {
             text::step(&mut self.text, input, &mut self.discard, cache, out)
         }
     }
+
+    fn may_meet_a_login(&self) -> bool {
+        self.is_binary != Some(true) && self.discard == Discard::default() && self.text.is_between_commands()
+    }
 }

@@ -34,6 +34,12 @@ pub struct State {
     dump: Option<Box<Dump>>,
 }
 
+impl State {
+    pub fn is_between_commands(&self) -> bool {
+        self.retrieval.is_none() && self.dump.is_none()
+    }
+}
+
 /// What a `get`, `gets`, `gat` or `gats` does with each of its keys.
 #[derive(Clone, Copy)]
 struct Retrieval {

@@ -175,6 +175,11 @@ pub trait Session {
         if let Step::Took(length) = step { length } else { 0 }
     }
 
+    /// Whether the next input may start a text login: it is no part of a command that has begun, or of another protocol.
+    fn may_meet_a_login(&self) -> bool {
+        false
+    }
+
     /// Whether it runs nothing until its client has logged in.
     fn needs_login(&self) -> bool {
         false

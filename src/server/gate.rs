@@ -41,13 +41,12 @@ pub fn guard(session: Box<dyn Session + Send>, connected_at: Time, cache: &Cache
     let follows_a_failure = cache.now().0 < cache.shared.hurries_logins_until.load(Relaxed);
     let counted_from = if follows_a_failure { connected_at } else { cache.now() };
     let pending = Pending {
-        login: Login::default(),
         deadline: cache.now() + LOGIN_TIMEOUT,
         hurried_deadline: (counted_from + HURRIED_TIMEOUT).max(cache.now() + LEAST_TIMEOUT),
         input: 0,
         replies: 0,
     };
-    Box::new(Gate { session, state: State::LoggingIn(pending) })
+    Box::new(Gate { session, login: Login::default(), state: State::LoggingIn(pending) })
 }
 
 /// Notes that a connection is being closed for want of a login.
@@ -57,6 +56,7 @@ pub fn note_failed_login(cache: &Cache) {
 
 struct Gate {
     session: Box<dyn Session + Send>,
+    login: Login,
     state: State,
 }
 
@@ -79,7 +79,6 @@ impl User {
 }
 
 struct Pending {
-    login: Login,
     deadline: Time,
     /// The deadline that holds while other clients wait.
     hurried_deadline: Time,
@@ -95,6 +94,11 @@ impl Session for Gate {
         let pending = match &mut self.state {
             State::LoggedIn(user) if user.is_still_in(users) => {
                 user.generation = generation;
+                if self.session.may_meet_a_login()
+                    && let Some(step) = self.login.repeat(input.bytes, users, cache, out.bytes)
+                {
+                    return step;
+                }
                 return self.session.step(input, cache, out);
             }
             State::LoggedIn(_) => return close(cache, out),
@@ -102,7 +106,7 @@ impl Session for Gate {
         };
         let (mut valid, replied) = (None, out.bytes.len());
         let failures = cache.counters.lifetime(Count::AuthFailures);
-        let step = pending.login.step(input.bytes, cache, out.bytes, |credentials| {
+        let step = self.login.step(input.bytes, cache, out.bytes, |credentials| {
             valid = users.contains(&credentials).then_some(credentials);
             valid.is_some()
         });

@@ -52,10 +52,15 @@ impl Credentials {
         [b"AUTH ", self.words(), b"\n"].concat()
     }
 
+    /// The user alone.
+    pub fn user(&self) -> &[u8] {
+        self.words().split(is_blank).next().unwrap_or_default()
+    }
+
     /// Whether the password starts or ends with a blank, which its owner may not have meant, and cannot see.
     #[cfg(feature = "cli")]
     pub fn has_outer_blank(&self) -> bool {
-        let password = self.words().splitn(2, is_blank).nth(1).unwrap_or_default();
+        let password = &self.words()[self.user().len() + 1..];
         [" ", "\t", "\u{a0}"]
             .iter()
             .any(|blank| password.starts_with(blank.as_bytes()) || password.ends_with(blank.as_bytes()))

@@ -278,3 +278,25 @@ fn the_rarer_forms_of_a_login_work_as_documented() {
     tcp.check(format!("set login 0 0 {} noreply\r\n{ADA}\r\nmn\r\n", ADA.len()), "MN\r\n");
     tcp.check("delete k 1\r\n", "CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n");
 }
+
+#[test]
+fn a_repeated_login_is_answered_and_never_stored() {
+    let guarded = Guarded::start("ada:open-sesame\nbob:two words", &[]);
+    for mut tcp in guarded.log_in(ADA) {
+        tcp.check([text_login(ADA), set_request("other", b"bob two words")].concat(), "STORED\r\nSTORED\r\n");
+        tcp.check(text_login("bob mistyped"), LOGIN_FAILED);
+        text_login(ADA).iter().for_each(|&byte| tcp.send([byte]));
+        tcp.check(format!("  set quiet 0 0 {} noreply\r\n{ADA}\r\n", ADA.len()), "STORED\r\n");
+        tcp.check("get login other quiet\r\n", "END\r\n");
+
+        // None of these is a login: other values, the keys of a `get`, and the data of a refused command.
+        for (key, value) in [("login", "hello world"), ("name", "ada lovelace")] {
+            tcp.check(set_request(key, value.as_bytes()), "STORED\r\n");
+            tcp.check(format!("delete {key}\r\n"), "DELETED\r\n");
+        }
+        tcp.check([&b"get "[..], &text_login(ADA)].concat(), "END\r\nERROR\r\n");
+        let refused = set_request(&"k".repeat(251), &text_login(ADA));
+        tcp.check([refused, b"mn\r\n".into()].concat(), "CLIENT_ERROR bad command line format\r\nMN\r\n");
+    }
+    assert_eq!((guarded.stat("items"), guarded.stat("auth_failures")), (0, 2));
+}

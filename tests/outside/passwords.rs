@@ -118,6 +118,22 @@ fn php_with_a_password_fails_where_none_is_wanted_as_it_does_with_memcached() {
     }
 }
 
+#[test]
+fn twemproxy_admits_everyone_after_one_login_but_no_password_is_stored() {
+    let (scratch, port) = (Scratch::new(), free_port());
+    let (daemon, [server, _]) = start(&scratch, true);
+    let shipped = include_str!("../../examples/twemproxy.yml").split_once("    - ").unwrap().0;
+    let settings = format!("{}    - {server}:1 only\n", shipped.replace(":22121", &format!(":{port}")));
+    let mut command = Command::new("nutcracker");
+    command.arg("-c").arg(scratch.write("twemproxy.yml", settings)).args(["-o", "/dev/null"]);
+    let proxy = Peer::start(command.args(["-a", "127.0.0.1", "-s", &free_port().to_string()]), port);
+    for _ in 0..2 {
+        assert_eq!(log_in(PYMEMCACHE, &proxy.address.to_string(), PASSWORD), "quack\n");
+    }
+    Tcp::connect(proxy.address).check("get login\r\nget k\r\n", "END\r\nVALUE k 0 5\r\nquack\r\nEND\r\n");
+    assert!(ask(&daemon, "STATS").contains(" items=1 "));
+}
+
 fn the_python_example_works(server: SocketAddr, entry: &str) {
     let mut command = Command::new(PYTHON);
     command.args(["-B", "tests/outside/scripts/password_work.py", &server.port().to_string(), entry]);
