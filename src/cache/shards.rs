@@ -1,6 +1,7 @@
 //! Several stores that together are one cache, so that threads seldom want the same lock.
 
 use crate::store::{Hash, Hasher, LargeMemory, ScanCursor, Store};
+use crate::sys::page_size;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -26,7 +27,7 @@ impl Shards {
     pub fn new(limit: usize, threads: usize, seed: u64) -> Shards {
         let wanted = if threads == 1 { 1 } else { threads * SHARDS_PER_THREAD };
         let count = wanted.min(limit / MIN_SHARD_BYTES).clamp(1, ScanCursor::MAX_SHARDS);
-        let large_memory = LargeMemory::new(limit, count);
+        let large_memory = LargeMemory::new(limit, count, page_size());
         let shard = |index: usize| {
             let mut store = Store::shard((limit + index) / count, seed, large_memory.clone());
             // Each shard counts in steps of their number, so that no two give out the same cas.

@@ -13,10 +13,9 @@ const OFFSET_BITS: u32 = 21;
 /// One huge page.
 const MAX_SEGMENT: usize = 1 << OFFSET_BITS;
 /// Smaller segments would lose too much to their last, partly used page.
-const MIN_SEGMENT: usize = 32 * 1024;
+const MIN_SEGMENT_PAGES: usize = 8;
 /// About four segments stand empty at any time, which is under 1 % of this many.
 const SEGMENTS_WANTED: usize = 512;
-const PAGE: usize = 4096;
 /// A longer value is large, unless the cache could hold more than this many such values. Each is a mapping, and Linux
 /// allows a process about as many by default.
 pub const MAX_SMALL_VALUE: usize = 32 * 1024;
@@ -97,6 +96,8 @@ impl SegmentCursor {
 
 pub struct Heap {
     segment_size: usize,
+    /// Segments are whole multiples of this.
+    page: usize,
     longest_inline_value: usize,
     segments: Vec<Segment>,
     free_indices: Vec<usize>,
@@ -121,10 +122,15 @@ pub struct Heap {
 impl Heap {
     pub fn new(limit: usize, large_memory: Arc<LargeMemory>) -> Heap {
         let wanted = (limit / SEGMENTS_WANTED).next_power_of_two();
-        let segment_size = wanted.clamp(MIN_SEGMENT, MAX_SEGMENT).min(limit / 32);
+        let page = large_memory.page();
+        let size = wanted.max(MIN_SEGMENT_PAGES * page).min(MAX_SEGMENT).min(limit / 32);
+        // Only the tiny stores of tests have no room for whole pages.
+        let page = if size >= page { page } else { size / MIN_SEGMENT_PAGES };
+        let segment_size = size / page * page;
         let longest_small = (large_memory.limit() / MAX_LARGE_VALUES).clamp(MAX_SMALL_VALUE, MAX_INLINE_VALUE);
         Heap {
             segment_size,
+            page,
             longest_inline_value: longest_small.min(segment_size - MAX_BEFORE_VALUE),
             segments: Vec::new(),
             free_indices: Vec::new(),
@@ -428,10 +434,6 @@ impl Heap {
         self.queues[queue as usize].head.filter(has_room)
     }
 
-    fn round_to_pages(&self, size: usize) -> usize {
-        size.next_multiple_of(PAGE.min(self.segment_size / 8))
-    }
-
     /// Books `size` bytes at the end of the queue's head, for the caller to fill.
     fn allocate(&mut self, queue: Queue, size: usize) -> Location {
         let index = self.head_with_room(queue, size).unwrap_or_else(|| self.open(queue));
@@ -464,7 +466,7 @@ impl Heap {
     /// Closes the queue's head, and gives back its unused end if that is worth a system call.
     fn seal(&mut self, queue: Queue) {
         let Some(index) = self.queues[queue as usize].head.take() else { return };
-        let needed = self.round_to_pages(self.segments[index].bytes.len());
+        let needed = self.segments[index].bytes.len().next_multiple_of(self.page);
         let bytes = &mut self.segments[index].bytes;
         let capacity = bytes.capacity();
         if needed + self.segment_size / 32 <= capacity {

@@ -6,7 +6,6 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-const PAGE: usize = 4096;
 /// Freed buffers up to this size are kept for reuse, which saves their page faults...
 const MAX_SPARE: usize = 1 << 20;
 /// ...up to this much in all. They are not counted against the limit.
@@ -19,6 +18,8 @@ pub struct LargeMemory {
     /// The memory limit of the whole cache.
     limit: usize,
     shards: usize,
+    /// The system's page size. A mapping takes whole pages, so that is what is charged.
+    page: usize,
     /// What counts against the limit: values that are stored, arriving or orphaned, and retired buffers.
     charged: AtomicUsize,
     /// Values that have yet to be stored.
@@ -41,10 +42,11 @@ struct Freed {
 }
 
 impl LargeMemory {
-    pub fn new(limit: usize, shards: usize) -> Arc<LargeMemory> {
+    pub fn new(limit: usize, shards: usize, page: usize) -> Arc<LargeMemory> {
         Arc::new(LargeMemory {
             limit,
             shards,
+            page,
             charged: AtomicUsize::new(0),
             arriving: AtomicUsize::new(0),
             orphaned: AtomicUsize::new(0),
@@ -57,6 +59,10 @@ impl LargeMemory {
 
     pub fn limit(&self) -> usize {
         self.limit
+    }
+
+    pub(super) fn page(&self) -> usize {
+        self.page
     }
 
     pub(super) fn shards(&self) -> usize {
@@ -87,7 +93,7 @@ impl LargeMemory {
     /// another would empty the cache. Orphans are to blame only if they take over a quarter by themselves.
     #[inline]
     pub fn has_too_many_orphans(&self) -> bool {
-        let (orphaned, quarter) = (self.orphaned.load(Relaxed), (self.limit / 4).next_multiple_of(PAGE));
+        let (orphaned, quarter) = (self.orphaned.load(Relaxed), (self.limit / 4).next_multiple_of(self.page));
         orphaned > quarter && orphaned + self.arriving.load(Relaxed) > 3 * quarter
     }
 
@@ -185,7 +191,7 @@ impl LargeValue {
 
     /// Counts `more` bytes against the limit, up to its whole size.
     pub fn charge(&mut self, more: usize) {
-        let charged = (self.charged + more).min(self.bytes.len()).next_multiple_of(PAGE);
+        let charged = (self.charged + more).min(self.bytes.len()).next_multiple_of(self.memory.page);
         self.memory.charged.fetch_add(charged - self.charged, Relaxed);
         if self.is_arriving.load(Relaxed) {
             self.memory.arriving.fetch_add(charged - self.charged, Relaxed);
@@ -213,7 +219,7 @@ impl LargeValue {
     /// Adds to both ends. Returns whether the system granted the room.
     pub(super) fn extend(&mut self, [before, after]: [&[u8]; 2]) -> bool {
         let length = self.bytes.len() + before.len() + after.len();
-        if self.bytes.try_reserve_exact(length.next_multiple_of(PAGE) - self.bytes.len()).is_err() {
+        if self.bytes.try_reserve_exact(length.next_multiple_of(self.memory.page) - self.bytes.len()).is_err() {
             return false;
         }
         self.bytes.splice(..0, before.iter().copied());

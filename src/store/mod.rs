@@ -109,8 +109,10 @@ pub struct Store {
 
 impl Store {
     /// An empty store that takes up to `limit` bytes as it needs them. `seed` keys the hash.
+    /// It is for tests and benchmarks, and takes pages to be of the usual size.
     pub fn new(limit: usize, seed: u64) -> Store {
-        Store::shard(limit, seed, LargeMemory::new(limit, 1))
+        const USUAL_PAGE: usize = 4096;
+        Store::shard(limit, seed, LargeMemory::new(limit, 1, USUAL_PAGE))
     }
 
     /// The same, as one of the shards that `large` is for.

@@ -323,3 +323,19 @@ fn a_version_changes_with_the_value_and_nothing_else() {
     );
     assert!(store.cas_of(b"k") > first);
 }
+
+#[test]
+fn whole_pages_are_counted_whatever_their_size() {
+    for (page, limit) in [(4 << 10, 16 << 20), (16 << 10, 16 << 20), (64 << 10, 16 << 20), (64 << 10, 5 << 20)] {
+        let new_store = || Store::shard(limit, 1, LargeMemory::new(limit, 1, page));
+        let (mut store, length) = (new_store(), 33_000_usize);
+        fill(&mut store, 0..limit / length, length, Meta::default());
+        let resident = store.items() * length.next_multiple_of(page);
+        assert!((limit / 2..=limit).contains(&resident), "{resident} with pages of {page}");
+
+        // These leave a part of each segment unused, which is given back.
+        let mut store = new_store();
+        fill(&mut store, 0..limit / 30_000, 30_000, Meta::default());
+        assert!(store.heap.segment_size().is_multiple_of(page) && store.heap.bytes().is_multiple_of(page), "{page}");
+    }
+}

@@ -13,7 +13,8 @@ use std::ptr::null_mut;
 /// The size of the store's smallest segment.
 const MAPPED_FROM: usize = 32 * 1024;
 const HUGE_PAGE: usize = 2 << 20;
-const PAGE: usize = 4096;
+/// No system has smaller pages, so every mapping is aligned to this.
+const MIN_PAGE: usize = 4096;
 
 /// The system's allocator for small blocks, and mmap(2) for large ones.
 pub struct Allocator;
@@ -32,7 +33,7 @@ pub fn fill_in_bulk<T>(fill: impl FnOnce() -> T) -> T {
 }
 
 fn is_mapped(size: usize, align: usize) -> bool {
-    size >= MAPPED_FROM && align <= PAGE
+    size >= MAPPED_FROM && align <= MIN_PAGE
 }
 
 fn map(size: usize) -> *mut u8 {

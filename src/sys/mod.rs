@@ -77,6 +77,12 @@ pub fn elapsed() -> Duration {
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
+/// The size of a page of memory. It is 16 or 64 KiB on some arm64 and POWER systems.
+pub fn page_size() -> usize {
+    // SAFETY: takes no pointers.
+    check(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).expect("POSIX requires this value")
+}
+
 /// An unpredictable number, also among the children of one process, which all inherit `RandomState`'s keys.
 pub fn random() -> u64 {
     use std::hash::BuildHasher;
