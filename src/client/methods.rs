@@ -99,6 +99,8 @@ macro_rules! methods {
         }
 
         /// The same as `increment`, but it subtracts, and stops at 0.
+        ///
+        /// Without a `lifetime`, a missing key gives 0 and stays missing.
         pub $($async)? fn decrement(
             &$($mut)? self,
             key: impl AsRef<[u8]>,

@@ -97,10 +97,15 @@ pub fn update(key: &[u8], update: Update, offset: VersionOffset, cache: &mut Cac
 }
 
 fn count(key: &[u8], delta: Delta, lifetime: Lifetime, cache: &mut Cache) -> Outcome {
-    let mut result = operations::add_delta(cache, key, delta, None, true);
-    if result == Err(Refusal::Missing) {
-        result = operations::start_counter(cache, key, delta.apply(0), expiry_time(lifetime, cache.now()));
-    }
+    // A zero that never expires would keep the next increment from giving the counter its lifetime.
+    let will_create = lifetime.is_some() || matches!(delta, Delta::Increment(_));
+    let result = match operations::add_delta(cache, key, delta, None, will_create) {
+        Err(Refusal::Missing) if will_create => {
+            operations::start_counter(cache, key, delta.apply(0), expiry_time(lifetime, cache.now()))
+        }
+        Err(Refusal::Missing) => Ok(0),
+        result => result,
+    };
     result.map_or_else(|refusal| status_for(refusal).into(), Outcome::Number)
 }
 

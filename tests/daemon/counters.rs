@@ -120,3 +120,12 @@ fn a_retry_gets_its_first_answer_across_a_restart() {
     assert_eq!(ask_all(&daemon), first);
     assert_eq!((daemon.stat("items"), daemon.stat("leases")), (0, 0));
 }
+
+#[test]
+fn a_refund_after_its_window_leaves_no_counter_that_never_expires() {
+    let daemon = Daemon::start(&[]);
+    assert_eq!(typed(daemon.address(), "decr rate"), quiet(0, "0\n"));
+    assert_eq!(daemon.udp().ask("#a DECR rate\n#b GET rate\n"), "#a 200 OK 0\n#b 508 ERR_NO_DATA\n");
+    assert_eq!(typed(daemon.address(), "incr rate --ttl 1m"), quiet(0, "1\n"));
+    assert!(matches!(daemon.client().ttl("rate").unwrap(), Some(ducky::Lifetime::Remaining(_))));
+}
