@@ -61,7 +61,7 @@ impl Session for WeensyDb {
             out.bytes.extend_from_slice(b"END\r\n");
         } else if is(b"delete") && key_is_valid && size.is_empty() {
             cache.sender.log_command(verb, key);
-            if operations::remove(cache, key) {
+            if operations::delete(cache, key, None).is_ok() {
                 push_all(out.bytes, &[b"DELETED", INFO_AND_END]);
             } else {
                 out.bytes.extend_from_slice(b"NOT_FOUND\r\n");

@@ -33,7 +33,7 @@ pub enum Count {
     BytesWritten,
     /// Datagrams, logins and commands that had no valid password.
     AuthFailures,
-    // The rest are memcached's commands.
+    // The rest are reported by memcached's `stats`.
     Logins,
     /// Retrievals that are no read to the store: `mg` with `u`, or one that creates its item.
     OtherGetHits,

@@ -97,6 +97,14 @@ pub fn delete(cache: &mut Cache, key: &[u8], expected: Option<u64>) -> Result<()
     result
 }
 
+/// Removes every key at `when`. It is logged, since a cache that is suddenly empty otherwise looks like a fault.
+pub fn flush(cache: &mut Cache, when: Time) {
+    cache.flush(when);
+    cache.count(Count::Flushes);
+    let what = if when > cache.now() { "asked for a delayed flush" } else { "flushed the cache" };
+    cache.shared.flush_throttle.log(log::Level::Info, cache.now(), format_args!("{}: {what}", cache.sender));
+}
+
 /// A miss is not counted if the caller `will_create` the counter.
 pub fn add_delta(
     cache: &mut Cache,

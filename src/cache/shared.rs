@@ -5,6 +5,7 @@ use super::hints::Throttles;
 use super::large_upload::LargeUpload;
 use super::late_writes::RecentChanges;
 use super::shards::Shards;
+use super::throttle::Throttle;
 use super::upload_quota::{Transport, UploadQuota};
 use super::users::Users;
 use super::writers::Writers;
@@ -53,6 +54,7 @@ pub struct Shared {
     /// Until then, a login's time in the backlog counts against it.
     pub(crate) hurries_logins_until: AtomicU64,
     pub(super) hint_throttles: Throttles,
+    pub(super) flush_throttle: Throttle,
     /// The time at which the daemon started. It is not zero if the clock goes on from a state file.
     pub(crate) started: Time,
     pub(crate) shards: Shards,
@@ -73,6 +75,7 @@ impl Shared {
             has_waiting_clients: AtomicBool::new(false),
             hurries_logins_until: AtomicU64::new(0),
             hint_throttles: Throttles::default(),
+            flush_throttle: Throttle::default(),
             started: Time(0),
             changes: RecentChanges::new(shards.count()),
             shards,

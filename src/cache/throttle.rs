@@ -1,4 +1,4 @@
-//! Warnings that a client can cause, kept from flooding the log.
+//! Log lines that a client can cause, kept from flooding the log.
 
 use crate::store::Time;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 const INTERVAL: Duration = Duration::from_secs(10);
 
-/// Lets one warning of its kind through per interval.
+/// Lets one line of its kind through per interval.
 #[derive(Default)]
 pub struct Throttle {
     quiet_until: AtomicU64,
@@ -14,8 +14,12 @@ pub struct Throttle {
 }
 
 impl Throttle {
-    #[cold]
     pub fn warn(&self, now: Time, message: std::fmt::Arguments) {
+        self.log(log::Level::Warn, now, message);
+    }
+
+    #[cold]
+    pub fn log(&self, level: log::Level, now: Time, message: std::fmt::Arguments) {
         let renewed =
             self.quiet_until.try_update(Relaxed, Relaxed, |until| (until <= now.0).then(|| (now + INTERVAL).0));
         if renewed.is_err() {
@@ -23,8 +27,8 @@ impl Throttle {
             return;
         }
         match self.held_back.swap(0, Relaxed) {
-            0 => log::warn!("{message}"),
-            count => log::warn!("{message} (and {count} more like it since the last warning)"),
+            0 => log::log!(level, "{message}"),
+            count => log::log!(level, "{message} (and {count} more like it since the last one)"),
         }
     }
 }

@@ -8,7 +8,6 @@
 use super::expiry::{expiry_time, flush};
 use super::stats;
 use super::stats::VERSION;
-use crate::cache::counters::Count;
 use crate::cache::{Cache, operations};
 use crate::protocol::stream::{Body, Discard, Input, Loss, Output, Step};
 use crate::protocol::text::push_all;
@@ -203,10 +202,7 @@ impl Request<'_> {
             Operation::Increment => return self.arithmetic(Delta::Increment(number(&self.extras[..8])), cache, out),
             Operation::Decrement => return self.arithmetic(Delta::Decrement(number(&self.extras[..8])), cache, out),
             Operation::Delete => operations::delete(cache, self.key, self.expected).map_err(error_for)?,
-            Operation::Flush => {
-                cache.count(Count::Flushes);
-                flush(cache, number(self.extras) as i64);
-            }
+            Operation::Flush => flush(cache, number(self.extras) as i64),
             Operation::Stat => {
                 for (name, value) in stats::run(self.key, cache).ok_or(NOT_FOUND)? {
                     respond(out, self.header, 0, 0, [b"", name.as_bytes(), value.as_bytes()]);

@@ -1,6 +1,6 @@
 //! memcached's times: an item's expiry, and the delay of a flush.
 
-use crate::cache::Cache;
+use crate::cache::{Cache, operations};
 use crate::store::Time;
 use std::time::Duration;
 
@@ -20,5 +20,5 @@ pub fn expiry_time(cache: &Cache, expiry: i64) -> Time {
 }
 
 pub fn flush(cache: &mut Cache, delay: i64) {
-    cache.flush(if delay == 0 { cache.now() } else { expiry_time(cache, delay) });
+    operations::flush(cache, if delay == 0 { cache.now() } else { expiry_time(cache, delay) });
 }

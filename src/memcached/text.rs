@@ -239,15 +239,17 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
             None => BAD_EXPIRY,
         },
         (b"flush_all", _, 0..=2) => {
-            // memcached counts it even if the delay is refused.
-            cache.count(Count::Flushes);
             let delay = if count > usize::from(quiet) { expiry(arguments[0]) } else { Some(0) };
             match delay {
                 Some(delay) => {
                     flush(cache, delay);
                     "OK"
                 }
-                None => BAD_EXPIRY,
+                None => {
+                    // memcached counts it even so.
+                    cache.count(Count::Flushes);
+                    BAD_EXPIRY
+                }
             }
         }
         // The level is not used: clients do not decide what the daemon logs.

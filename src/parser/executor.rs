@@ -7,9 +7,9 @@ use super::reply::{LongReply, MAX_STATUS, ReplyWriter};
 use super::stats;
 use super::words::decode_key;
 use super::writes::{self, VersionOffset, delete, meta_for};
-use crate::cache::Cache;
 use crate::cache::hints::Hint;
 use crate::cache::writers::{Outcome, Put, WriteId};
+use crate::cache::{Cache, operations};
 use crate::protocol::datagram::LOOPBACK_BUDGET;
 use crate::protocol::text::push_decimal;
 use crate::store::{Meta, Mode, Value};
@@ -116,7 +116,7 @@ impl Executor<'_, '_> {
             }
             Command::Flush { id } => {
                 self.run_once(tag, id, Effect::Removes, |cache| {
-                    cache.flush(cache.now());
+                    operations::flush(cache, cache.now());
                     Status::Deleted.into()
                 });
             }

@@ -1,6 +1,7 @@
 //! What the writes do to the cache. [`Writers`](crate::cache::writers::Writers) sees that a numbered one is done once.
 
 use super::command::{Lifetime, Update, lifetime};
+use crate::cache::counters::Count;
 use crate::cache::hints::Hint;
 use crate::cache::writers::{Outcome, Put};
 use crate::cache::{Cache, operations};
@@ -168,7 +169,7 @@ pub fn run_batch(batch: &[u8], is_remembered: bool, cache: &mut Cache) -> Outcom
                     result =
                         result.and(operations::set(cache, key, Value::Bytes(value), meta_for(lifetime(seconds), now)))
                 }
-                None => removed += u32::from(operations::remove(cache, key)),
+                None => removed += u32::from(operations::delete(cache, key, None).is_ok()),
             }
         }
     }
@@ -193,9 +194,10 @@ pub fn purge(prefix: &[u8], from: ScanCursor, cache: &mut Cache) -> Outcome {
         bytes += item.size();
         ScanAction::Remove
     });
+    cache.counters.add(Count::DeleteHits, removed as usize);
     next.map_or(Outcome::Removed(removed), |next| Outcome::RemovedSoFar(removed, next))
 }
 
 pub fn delete(key: &[u8], cache: &mut Cache) -> Status {
-    if operations::remove(cache, key) { Status::Deleted } else { Status::Miss }
+    operations::delete(cache, key, None).map_or_else(status_for, |()| Status::Deleted)
 }

@@ -195,3 +195,22 @@ fn a_cas_number_that_a_client_repeats_does_not_make_two_values_one_version() {
     });
     assert_ne!(versions[0], versions[1]);
 }
+
+#[test]
+fn the_deletes_and_flushes_of_every_protocol_are_counted_and_a_flush_is_logged() {
+    let daemon = Daemon::with_all_listeners(&[]);
+    let mut client = daemon.client();
+    client.set_many(&["del", "erase", "batch", "weensy", "prefix:1", "prefix:2"].map(|key| (key, "v"))).unwrap();
+    assert_eq!(daemon.udp().ask("#a DEL del\n#b DEL del\n"), "#a 202 STATUS_DELETED\n#b 508 ERR_NO_DATA\n");
+    assert!(client.delete("erase").unwrap());
+    assert_eq!((client.delete_many(&["batch", "missing"]).unwrap(), client.delete_prefix("prefix:").unwrap()), (1, 2));
+    daemon.tcp("weensydb").check("delete weensy\r\n", "DELETED ducky\r\n");
+    assert!(sorted_lines(daemon.address(), &["flush"]).is_empty());
+    assert!(daemon.logs("flushed the cache").contains("127.0.0.1"));
+    let mut tcp = daemon.tcp("memcached");
+    tcp.send("flush_all\r\nstats\r\n");
+    let stats = tcp.until("END\r\n");
+    for line in ["delete_hits 6", "delete_misses 2", "cmd_flush 2"] {
+        assert!(stats.contains(&format!("STAT {line}\r\n")), "{line}: {stats}");
+    }
+}
