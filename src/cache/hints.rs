@@ -59,7 +59,7 @@ impl Hint {
             }
             Hint::NoPassword => "a request had no password, which --auth-file asks for",
             Hint::WrongPassword => "a request had an unknown user or a wrong password",
-            Hint::LoneAuth => "AUTH opens only its own datagram; send the commands with it, as `printf … | nc` does",
+            Hint::LoneAuth => "AUTH opens only its own datagram; send commands with it, as `env printf … | nc` does",
             Hint::OpenLineWithPassword => "with --auth-file, a line must end within its datagram; use `ducky set`",
             Hint::NoListing => "listing keys is not allowed; see --listing",
             Hint::ValueTooLarge => "a value is over --max-value",

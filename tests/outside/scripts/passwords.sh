@@ -5,7 +5,8 @@ trap 'journalctl -u ducky.service --no-pager' ERR
 
 property() { systemctl show -P "$1" ducky.service; }
 reads() { [ "$(DUCKY_AUTH=$1 ducky get k)" = v ]; }
-is_refused() { [ "$(printf 'AUTH %s\nGET k\n' "${1/:/ }" | nc -u -w1 127.0.0.1 20017)" = '516 ERR_AUTH' ]; }
+# The shell's own printf writes a line at a time, which can make two datagrams.
+is_refused() { [ "$(env printf 'AUTH %s\nGET k\n' "${1/:/ }" | nc -u -w1 127.0.0.1 20017)" = '516 ERR_AUTH' ]; }
 has_logged() { [ "$(journalctl -u ducky.service -o cat | grep -c "$2" || true)" = "$1" ]; }
 has_exited_2() { [ "$(property ActiveState) $(property ExecMainStatus) $(property NRestarts)" = 'failed 2 0' ]; }
 
