@@ -55,10 +55,12 @@ stops_cleanly
 echo DUCKY_STATE=/var/lib/ducky/state >>/etc/default/ducky
 systemctl start ducky.service
 work() {
-  for n in $(seq 1500); do
+  for ((n = 1; ; n++)); do
     ducky set "key$n" "value$n"
     [ "$(ducky get "key$((n / 2 + 1))")" = "value$((n / 2 + 1))" ]
+    if [ -e restarted ]; then break; fi
   done
+  echo "$n" >keys
 }
 set +x
 work &
@@ -66,9 +68,9 @@ for _ in 1 2 3; do
   sleep 0.5
   systemctl restart ducky.service
 done
-kill -0 $!
+touch restarted
 wait $!
-for n in $(seq 1500); do [ "$(ducky get "key$n")" = "value$n" ]; done
+for n in $(seq "$(cat keys)"); do [ "$(ducky get "key$n")" = "value$n" ]; done
 journalctl -u ducky.service -o cat | grep '^loaded [1-9]'
 stops_cleanly
 set -x
