@@ -41,7 +41,7 @@ pub struct ClientId(pub u32);
 #[derive(Clone, Copy)]
 pub struct Origin {
     pub client: ClientId,
-    /// The request was sent no earlier. Zero stands for any time before the daemon's clock began.
+    /// The request was sent no earlier.
     pub since: Time,
     pub is_known_to_wait: bool,
 }
@@ -50,12 +50,6 @@ impl Default for Origin {
     fn default() -> Origin {
         Origin { client: ClientId::default(), since: Time(0), is_known_to_wait: true }
     }
-}
-
-/// Whether input that was sent after `since` may have waited for longer than `span` by `now`.
-#[inline]
-pub fn may_have_waited(since: Time, span: Duration, now: Time) -> bool {
-    since == Time(0) || now > since + span
 }
 
 /// Who has lately set or deleted which keys. When it is full it forgets the oldest, and then a late write runs.
@@ -184,9 +178,9 @@ impl RecentChanges {
     #[cold]
     pub(super) fn overtake(&self, origin: Origin, key: &[u8], hash: Hash, shard: usize, now: Time) -> bool {
         // A flush can be ordered for a later time.
-        let is_meanwhile = |at: Time| at <= now && may_have_waited(origin.since, SHORTEST_TIMEOUT, at);
+        let is_meanwhile = |at: Time| at <= now && at > origin.since + SHORTEST_TIMEOUT;
         let covers_key = |change: &PrefixChange| change.by != origin.client && key.starts_with(&change.prefix);
-        if !may_have_waited(origin.since, LATE_AFTER, now) {
+        if now <= origin.since + LATE_AFTER {
             return false;
         }
         let key_changed_at = lock(&self.keys[shard]).get(hash).and_then(|changes| changes.latest_not_by(origin.client));

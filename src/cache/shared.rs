@@ -55,7 +55,7 @@ pub struct Shared {
     pub(crate) hurries_logins_until: AtomicU64,
     pub(super) hint_throttles: Throttles,
     pub(super) flush_throttle: Throttle,
-    /// The time at which the daemon started. It is not zero if the clock goes on from a state file.
+    /// The time at which the daemon started. The clock may go on from a state file.
     pub(crate) started: Time,
     pub(crate) shards: Shards,
     pub(crate) changes: RecentChanges,

@@ -27,6 +27,9 @@ use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+/// Where a new cache's clock starts. So time zero is long ago, and can stand for a wait whose start is unknown.
+const FIRST_TIME: Time = Time(2_000);
+
 /// How a daemon behaves, apart from where it listens.
 #[derive(Default)]
 pub struct Config {
@@ -55,7 +58,7 @@ pub struct Daemon {
     acceptor: Acceptor,
     notifier: Notifier,
     state: Option<StateFile>,
-    /// A state file was asked for, and another kind of file has its name.
+    /// A state file was asked for, and its place cannot be used.
     cannot_save: bool,
 }
 
@@ -81,6 +84,7 @@ impl Daemon {
         let wants_epoll = !config.portable_io && !streams.is_empty();
         let open = |udp| Ok(EventLoop { udp, connections: Connections::new(Poller::new(wants_epoll)?) });
         let mut shared = Shared::new(config.memory, config.threads, random());
+        shared.started = FIRST_TIME;
         shared.users = config.users.clone();
         shared.settings = Settings {
             listing: config.listing,
@@ -100,7 +104,7 @@ impl Daemon {
                 || streams.iter().any(|stream| stream.address.network().is_none()),
             reads_wall_clock: memcached_udp_port != 0 || !streams.is_empty(),
             heartbeat: notifier.heartbeat(),
-            epoch: Epoch { since_boot: sys::elapsed(), cache_time: Duration::ZERO },
+            epoch: Epoch { since_boot: sys::elapsed(), cache_time: Duration::from_millis(FIRST_TIME.0) },
         };
         let workers = Worker::for_threads(config.threads)?;
         let loops = udp_listeners.into_iter().map(open).collect::<io::Result<_>>()?;
@@ -174,7 +178,7 @@ impl Daemon {
 
         let state = match state {
             Some(state) => state,
-            None if cannot_save => return Err(io::Error::other("the cache is not saved: --state names another file")),
+            None if cannot_save => return Err(io::Error::other("the cache is not saved: see the error at the start")),
             None => return Ok(()),
         };
         // Datagrams come last, so that hardly any can arrive between this and the close, which tells clients that
@@ -207,8 +211,7 @@ fn catch_up(
     cache: &mut Cache,
 ) -> io::Result<()> {
     config.update_time(cache);
-    // Zero stands for an unknown time.
-    let loaded_at = cache.now().max(Time(1));
+    let loaded_at = cache.now();
     let connections = |held_reads| (0, Mode::QueuedConnections { loaded_at, held_reads });
     let datagrams = (0..loops.len()).map(|index| (index, Mode::QueuedDatagrams { are_late: true }));
     let writes = [HeldReads::All, HeldReads::UnlessHungUp].map(connections);

@@ -7,7 +7,6 @@ use super::stream::connections::{Connections, HeldReads};
 use super::systemd::Notifier;
 use super::workers::Workers;
 use crate::cache::Cache;
-use crate::cache::late_writes::may_have_waited;
 use crate::store::Time;
 use crate::sys::select::{FdSet, select};
 use std::io::{self, Read};
@@ -229,7 +228,7 @@ impl EventLoop {
     /// Whether a write may be waiting somewhere for long enough to become late.
     fn is_input_waiting(&self, workers: Workers, acceptor: Option<&Acceptor>, slept_at: Time, cache: &Cache) -> bool {
         let now = cache.now();
-        let is_notable = |since: Time| may_have_waited(since, NOTABLE_WAIT, now);
+        let is_notable = |since: Time| now > since + NOTABLE_WAIT;
         self.connections.has_waiting_input()
             || is_notable(self.connections.polled_at())
             || acceptor.is_some_and(|acceptor| acceptor.has_queue() || is_notable(acceptor.connected_after()))

@@ -71,7 +71,7 @@ struct Existing {
 }
 
 impl StateFile {
-    /// Takes `path` for this daemon and fills `shared` from it, leaving it in place. `None` if it is not Ducky's.
+    /// Takes `path` for this daemon and fills `shared` from it, leaving it in place. `None` if nothing can be saved there.
     pub fn load(
         path: &Path,
         max_age: Duration,
@@ -79,10 +79,11 @@ impl StateFile {
         shared: &mut Shared,
         extend_timeout: ExtendTimeout,
     ) -> io::Result<Option<StateFile>> {
-        let path = &if path.is_dir() { path.join(NAME_IN_A_DIRECTORY) } else { path.to_owned() };
+        let is_directory = path.is_dir();
+        let path = &if is_directory { path.join(NAME_IN_A_DIRECTORY) } else { path.to_owned() };
         // A crash saves nothing, so the clock is what keeps cas numbers from coming round again.
         AllShards::new(&shared.shards, Time(0)).continue_cas_from(now.since_1970.as_micros() as u64);
-        let mut load = || {
+        let mut load = || -> io::Result<_> {
             let mut state = StateFile::lock(follow_links(path))?;
             let loaded = match &mut state.existing {
                 Some(existing) => {
@@ -97,7 +98,14 @@ impl StateFile {
             report(&state.path, &loaded);
             Ok((loaded != Loaded::Foreign).then_some(state))
         };
-        load().map_err(|error| unusable(path, error))
+        match load() {
+            // Release 0.3 serves with any directory, so a start must not fail for one.
+            Err(error) if is_directory && !path.exists() && error.kind() != ErrorKind::Other => {
+                log::error!("{}; the cache will not be saved", unusable(path, error));
+                Ok(None)
+            }
+            result => result.map_err(|error| unusable(path, error)),
+        }
     }
 
     fn lock(path: PathBuf) -> io::Result<StateFile> {

@@ -3,7 +3,7 @@
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
-/// Milliseconds of real elapsed time since the cache was first started, which a state file may carry over.
+/// Milliseconds of real elapsed time since about when the cache was first started, which a state file may carry over.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(pub u64);
 

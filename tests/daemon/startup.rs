@@ -76,7 +76,7 @@ fn every_flag_has_a_variable_and_a_line_in_the_readme() {
     let flags: Vec<_> = flags.filter(|flag| !["help", "version"].contains(flag)).collect();
     assert!(flags.len() > 10);
     for flag in flags {
-        assert!(help.contains(&format!("DUCKY_{}=", flag.to_uppercase().replace('-', "_"))), "{flag}");
+        assert!(help.contains(&format!("[env: DUCKY_{}]", flag.to_uppercase().replace('-', "_"))), "{flag}");
         assert!(readme.contains(&format!("--{flag}")), "{flag}");
     }
     assert_eq!(succeed(Command::new(BINARY).arg("--version"), b""), format!("ducky {}\n", env!("CARGO_PKG_VERSION")));

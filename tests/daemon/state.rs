@@ -251,3 +251,12 @@ fn a_directory_gets_a_file_in_it_and_a_missing_file_is_named() {
     assert!(file.is_file());
     assert_eq!(Daemon::start(&[&flag]).udp().ask("GET k"), "200 OK v\n");
 }
+
+#[test]
+fn a_directory_that_takes_no_file_is_served_without_one() {
+    let mut daemon = Daemon::start(&["--state=/proc"]);
+    assert!(daemon.greeting.concat().contains("the cache will not be saved"), "{:?}", daemon.greeting);
+    assert_eq!(daemon.udp().ask("GET k"), MISS);
+    daemon.process.signal("TERM");
+    assert_eq!(daemon.process.0.wait().unwrap().code(), Some(1));
+}

@@ -185,6 +185,7 @@ fn past_the_limit_a_lease_is_refused_until_others_run_out() {
 #[test]
 fn an_overtaken_write_is_refused_and_leaves_no_value() {
     let mut bench = Bench::new();
+    bench.wait(2_000);
     bench.cache.shared.changes.keep(bench.cache.now());
     bench.ask("#t DEL added\nSET set new\nSET put new\nSET batched new\n");
     bench.cache.origin = Origin { client: ClientId(1), since: Time(0), is_known_to_wait: false };

@@ -9,7 +9,7 @@
 //! the client may give up, and its close is hidden in its own machine until the daemon has read the rest. Until then the
 //! client is not known to be waiting, unless it acknowledges a reply: a closed socket answers with a reset.
 
-use crate::cache::late_writes::{LATE_AFTER, may_have_waited};
+use crate::cache::late_writes::LATE_AFTER;
 use crate::server::config::NOTABLE_WAIT;
 use crate::store::Time;
 use crate::sys::stream::{Hangup, StreamStatus};
@@ -100,7 +100,7 @@ impl Wait {
 
     #[inline]
     pub fn is_notable(&self, now: Time) -> bool {
-        may_have_waited(self.since, NOTABLE_WAIT, now)
+        now > self.since + NOTABLE_WAIT
     }
 
     /// Whether all that the client had sent by `time` has been run.
@@ -155,8 +155,7 @@ impl Wait {
         let may_be_full = status.is_tcp && read.length() + status.unread >= MIN_WINDOW;
         let cutoff = self.cutoff(status, may_be_full, now + SENDING_TIME);
         self.checkpoint.get_or_insert((now, cutoff.position));
-        let was_held_up =
-            std::mem::take(&mut self.was_held_up) || may_have_waited(self.since.max(self.ran_at), LATE_AFTER, now);
+        let was_held_up = std::mem::take(&mut self.was_held_up) || now > self.since.max(self.ran_at) + LATE_AFTER;
         let delivered = written.saturating_sub(status.undelivered as u64);
         if was_held_up && may_be_full {
             self.hidden_close = Some((cutoff, written));
