@@ -49,6 +49,11 @@ impl LargeUpload {
         self.claim.is_granted()
     }
 
+    /// See [`Claim::set_silent`].
+    pub fn set_silent(&mut self, is_silent: bool) {
+        self.claim.set_silent(is_silent);
+    }
+
     /// The place for the bytes in `range`.
     ///
     /// It locks any shard, so it must not be called in the middle of a command.

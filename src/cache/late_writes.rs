@@ -12,7 +12,7 @@
 //! The loops work out the first two conditions, as an [`Origin`]. The third comes from [`RecentChanges`], which the
 //! loops have kept only while some input is waiting. Reads, counters and appends leave no mark there.
 
-use crate::store::{Hash, Time};
+use crate::store::{Hash, Mode, Time};
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -49,6 +49,33 @@ pub struct Origin {
 impl Default for Origin {
     fn default() -> Origin {
         Origin { client: ClientId::default(), since: Time(0), is_known_to_wait: true }
+    }
+}
+
+/// How a key has been changed.
+#[derive(Clone, Copy)]
+pub enum Change {
+    SetOrDeleted,
+    /// It had no value. That overtakes only a set or a replace: clients that each add a key and append to it cooperate.
+    Added,
+}
+
+impl Change {
+    /// The kinds that overtake a write.
+    pub fn overtaking(mode: Mode) -> &'static [Change] {
+        if matches!(mode, Mode::Set | Mode::Replace) {
+            &[Change::SetOrDeleted, Change::Added]
+        } else {
+            &[Change::SetOrDeleted]
+        }
+    }
+
+    /// Each kind is recorded as a key of its own.
+    pub(super) fn of(self, key: Hash) -> Hash {
+        match self {
+            Change::SetOrDeleted => key,
+            Change::Added => Hash(!key.0),
+        }
     }
 }
 

@@ -39,11 +39,11 @@ pub mod writers;
 
 pub use shared::{Listing, Settings, Shared};
 
-use crate::store::{self, Hash, Item, ScanAction, ScanCursor, ShardSet, Store, Time, make_room};
+use crate::store::{self, Hash, Item, Mode, ScanAction, ScanCursor, ShardSet, Store, Time, make_room};
 use crate::sys::{advise_huge_pages, prefetch};
 use counters::{Count, Counters};
 use hints::Hint;
-use late_writes::Origin;
+use late_writes::{Change, Origin};
 use prefetcher::{Plan, Prefetcher};
 use sender::Sender;
 use std::sync::MutexGuard;
@@ -162,22 +162,23 @@ impl<'a> Cache<'a> {
         self.shard(self.shared.shards.index_of(key)).peek(key)
     }
 
-    /// Whether a value for `key` from the current sender is [overtaken](late_writes).
+    /// Whether a write of `key` from the current sender is [overtaken](late_writes).
     #[inline]
-    pub(crate) fn is_overtaken(&mut self, key: &[u8]) -> bool {
+    pub(crate) fn is_overtaken(&mut self, mode: Mode, key: &[u8]) -> bool {
         if self.origin.is_known_to_wait || !self.shared.changes.is_kept(self.now) {
             return false;
         }
         let (hash, shard, now) = self.lock_for_changes(key);
-        self.shared.changes.overtake(self.origin, key, hash, shard, now)
+        let overtakes = |change: &Change| self.shared.changes.overtake(self.origin, key, change.of(hash), shard, now);
+        Change::overtaking(mode).iter().any(overtakes)
     }
 
-    /// Notes that the current sender sets or deletes `key`, if a late write may come to need that.
+    /// Notes that the current sender changes `key`, if a late write may come to need that.
     #[inline]
-    pub(crate) fn note_change(&mut self, key: &[u8]) {
+    pub(crate) fn note_change(&mut self, change: Change, key: &[u8]) {
         if self.shared.changes.is_kept(self.now) {
             let (hash, shard, now) = self.lock_for_changes(key);
-            self.shared.changes.note_key(self.origin.client, hash, shard, now);
+            self.shared.changes.note_key(self.origin.client, change.of(hash), shard, now);
         }
     }
 

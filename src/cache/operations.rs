@@ -3,6 +3,7 @@
 use super::Cache;
 use super::counters::Count;
 use super::hints::Hint;
+use super::late_writes::Change;
 use crate::store::{Delta, Meta, Mode, Refusal, Time, Value};
 
 #[inline]
@@ -20,7 +21,7 @@ pub fn store(
     meta: Meta,
 ) -> Result<(), Refusal> {
     // A cas number already keeps a late write from replacing a newer value.
-    if expected.is_none() && cache.is_overtaken(key) && would_store(cache, mode, key) {
+    if expected.is_none() && cache.is_overtaken(mode, key) && would_store(cache, mode, key) {
         cache.count(Count::SetsOvertaken);
         refuse(cache, mode, key);
         return Err(Refusal::Overtaken);
@@ -32,7 +33,7 @@ pub fn store(
         return result;
     }
     if result.is_ok() && !mode.joins() {
-        cache.note_change(key);
+        cache.note_change(if mode == Mode::Add { Change::Added } else { Change::SetOrDeleted }, key);
     }
     if result == Err(Refusal::TooLarge) {
         cache.log_too_large();
@@ -79,7 +80,7 @@ fn count_no_memory(cache: &Cache) {
 /// Removes a key without counting that. Returns whether it was there.
 #[inline]
 pub fn remove(cache: &mut Cache, key: &[u8]) -> bool {
-    cache.note_change(key);
+    cache.note_change(Change::SetOrDeleted, key);
     cache.shard_for(key).delete(key)
 }
 
@@ -152,7 +153,7 @@ pub fn touch_after_get(cache: &mut Cache, key: &[u8], expires: Time) {
 /// Gives an item a new lifetime. Returns whether it was there.
 pub fn touch(cache: &mut Cache, key: &[u8], expires: Time) -> bool {
     if expires <= cache.now() {
-        cache.note_change(key);
+        cache.note_change(Change::SetOrDeleted, key);
     }
     let found = cache.shard_for(key).touch(key, expires);
     cache.count(if found { Count::TouchHits } else { Count::TouchMisses });

@@ -3,8 +3,9 @@
 //! An upload is granted its whole size or nothing, so none waits while it holds what another is waiting for.
 //! Each transport has a queue, and the two take turns, since the client of a `PUT` soon gives up.
 //!
-//! A queue goes in order of arrival. But an upload that ends unfinished suggests that those which came with it have
-//! stalled too, and each would take a second to be found out. So then the newest goes first.
+//! A queue goes in order of arrival, but it must not make a client wait while stalled uploads are found out, which takes
+//! a second each. So those whose client has nothing more to send for now come last. And an upload that ends unfinished
+//! suggests that those which came with it have stalled too, so then the newest goes first.
 
 use crate::store::Time;
 use std::collections::BTreeMap;
@@ -14,6 +15,8 @@ use std::time::Duration;
 
 /// The place of the claim that has been moved to the front of its queue. The others are numbered from 1.
 const FRONT: u64 = 0;
+/// Added to the place of a claim whose client is silent.
+const SILENT: u64 = 1 << 63;
 /// The queues are moving if an upload has finished within this time.
 const MOVING_FOR: Duration = Duration::from_millis(500);
 
@@ -48,6 +51,7 @@ struct Request {
 pub struct Claim {
     quota: Arc<UploadQuota>,
     transport: Transport,
+    /// Its place, unless it has been moved to the front.
     number: u64,
     request: Arc<Request>,
     is_finished: bool,
@@ -99,6 +103,27 @@ impl UploadQuota {
 }
 
 impl Claim {
+    /// Lets the others go first for as long as its client is silent.
+    pub fn set_silent(&mut self, is_silent: bool) {
+        let number = if is_silent { self.number | SILENT } else { self.number & !SILENT };
+        if number != self.number {
+            let queues = &mut *self.quota.queues();
+            if !self.is_granted() {
+                self.leave(queues);
+                queues.waiting[self.transport as usize].insert(number, self.request.clone());
+                self.quota.grant(queues);
+            }
+            self.number = number;
+        }
+    }
+
+    fn leave(&self, queues: &mut Queues) {
+        let queue = &mut queues.waiting[self.transport as usize];
+        if queue.remove(&self.number).is_none() {
+            queue.remove(&FRONT);
+        }
+    }
+
     /// Notes that the whole value has come.
     pub fn note_finished(&mut self, now: Time) {
         self.is_finished = true;
@@ -116,14 +141,15 @@ impl Drop for Claim {
         let queue = &mut queues.waiting[self.transport as usize];
         if self.is_granted() {
             queues.free_bytes += self.request.size;
+            let newest = queue.range(..SILENT).next_back().map(|(&number, _)| number);
             if !self.is_finished
                 && !queue.contains_key(&FRONT)
-                && let Some((_, newest)) = queue.pop_last()
+                && let Some(request) = newest.and_then(|number| queue.remove(&number))
             {
-                queue.insert(FRONT, newest);
+                queue.insert(FRONT, request);
             }
-        } else if queue.remove(&self.number).is_none() {
-            queue.remove(&FRONT);
+        } else {
+            self.leave(queues);
         }
         self.quota.grant(queues);
     }
@@ -160,6 +186,21 @@ mod tests {
             assert!(claim.is_granted() && !claims.iter().any(Claim::is_granted));
             finish(claim);
         }
+    }
+
+    #[test]
+    fn a_silent_client_lets_others_pass_and_gets_its_place_back() {
+        let quota = UploadQuota::new(20);
+        let [holder, mut resumes, good, mut silent, mut newest] = [(); 5].map(|()| quota.claim(10, Transport::Stream));
+        for claim in [&mut resumes, &mut silent, &mut newest] {
+            claim.set_silent(true);
+        }
+        drop(holder);
+        assert!(good.is_granted());
+        let later = quota.claim(10, Transport::Stream);
+        resumes.set_silent(false);
+        finish(good);
+        assert!(resumes.is_granted() && !later.is_granted());
     }
 
     #[test]

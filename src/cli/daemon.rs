@@ -22,6 +22,8 @@ const WEENSYDB_PORT: u16 = 6169;
 const OTHER_DESCRIPTORS: usize = 8;
 /// Those of each thread: its waker, its epoll descriptor, and a connection that it has counted out but not yet closed.
 const DESCRIPTORS_PER_THREAD: usize = 4;
+/// How many clients may wait outside the backlogs of Unix sockets. It is as many as a backlog holds by default.
+const MAX_QUEUED_CLIENTS: usize = 4096;
 /// The most that traffic in transit takes beside the cache, at the default connection limit.
 const BUFFERS: u64 = 168 << 20;
 /// memcached saves and stops on SIGUSR1.
@@ -60,6 +62,8 @@ pub fn run(flags: DaemonFlags) -> Result<(), Failure> {
     if max_value < flags.max_value {
         log::warn!("--max-value is lowered to {max_value} bytes, which is a quarter of the memory");
     }
+    let (max_connections, spare_descriptors) =
+        connection_limit(flags.max_connections as usize, flags.threads, &listeners)?;
     let config = Config {
         memory,
         max_value,
@@ -68,7 +72,8 @@ pub fn run(flags: DaemonFlags) -> Result<(), Failure> {
         allow: flags.allow.clone(),
         users: auth_file.as_ref().map(|file| file.users.clone()),
         listing: flags.listing,
-        max_connections: connection_limit(flags.max_connections as usize, flags.threads, &listeners)?,
+        max_connections,
+        spare_descriptors,
         buffer_limit: buffer_limit(memory),
         idle_timeout: Some(flags.idle_timeout).filter(|timeout| !timeout.is_zero()),
         busy_poll: Duration::from_micros(flags.busy_poll.into()),
@@ -220,17 +225,19 @@ fn buffer_limit(memory: usize) -> Option<usize> {
 }
 
 /// Raises the descriptor limit to allow `wanted` connections, or lowers that to what it does allow.
-fn connection_limit(wanted: usize, threads: usize, listeners: &[Listener]) -> io::Result<usize> {
+/// Returns that number, and how many descriptors are left for clients that wait.
+fn connection_limit(wanted: usize, threads: usize, listeners: &[Listener]) -> io::Result<(usize, usize)> {
     if listeners.iter().all(|listener| listener.service.transport() == Transport::Datagram) {
-        return Ok(wanted);
+        return Ok((wanted, 0));
     }
     let others = listeners.len() + threads * DESCRIPTORS_PER_THREAD + OTHER_DESCRIPTORS;
-    let descriptors = process::raise_descriptor_limit(wanted.saturating_add(others))?;
+    let queued = if listeners.iter().any(Listener::has_untimed_backlog) { MAX_QUEUED_CLIENTS } else { 0 };
+    let descriptors = process::raise_descriptor_limit(wanted.saturating_add(others + queued))?;
     let allowed = descriptors.saturating_sub(others).clamp(1, wanted);
     if allowed < wanted {
         log::warn!(
             "--max-connections is lowered from {wanted} to {allowed}, since the descriptor limit is {descriptors}"
         );
     }
-    Ok(allowed)
+    Ok((allowed, descriptors.saturating_sub(others + allowed).min(queued)))
 }

@@ -11,6 +11,7 @@ use super::words::{
     BAD_CHUNK, BAD_FORMAT, Block, Command, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE, block_length, refuse, words, write_line,
 };
 use crate::cache::counters::Count;
+use crate::cache::late_writes::Change;
 use crate::cache::{Cache, operations};
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::{push_all, push_decimal};
@@ -109,7 +110,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     let now = cache.shard_for(key).now();
     // A lifetime that has already ended is a delete.
     if flags.expires.is_some_and(|expires| expires <= now) {
-        cache.note_change(key);
+        cache.note_change(Change::SetOrDeleted, key);
         cache.shard_for(key).void_lease(key);
     }
     let created = may_win && flags.has(b'N') && cache.peek(key).is_none();
@@ -249,7 +250,7 @@ fn set(
         let current = cache.shard_for(&flags.key).cas_of(&flags.key);
         if let Some(old) = cache.peek(&flags.key).map(|item| item.meta()).filter(|_| expected < current) {
             meta = Meta { stale: true, expires: old.expires, win_sent: old.win_sent, ..meta };
-            expected = if cache.is_overtaken(&flags.key) { None } else { current };
+            expected = if cache.is_overtaken(mode, &flags.key) { None } else { current };
         }
     }
     if flags.has(b'c') {
@@ -299,7 +300,7 @@ fn invalidate(flags: &Flags, cache: &mut Cache) -> Result<(), Refusal> {
     let key = &flags.key[..];
     cache.shard_for(key).void_lease(key);
     cache.shard_for(key).check_cas(key, flags.expected)?;
-    cache.note_change(key);
+    cache.note_change(Change::SetOrDeleted, key);
     let store = cache.shard_for(key);
     if !flags.has(b'x') && !flags.has(b'I') {
         return if store.delete(key) { Ok(()) } else { Err(Refusal::Missing) };

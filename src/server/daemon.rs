@@ -43,6 +43,8 @@ pub struct Config {
     pub users: Option<Arc<Users>>,
     pub listing: Listing,
     pub max_connections: usize,
+    /// How many further clients may be accepted, to wait for a connection slot.
+    pub spare_descriptors: usize,
     /// What all connections' buffers may take, if the system would refuse more.
     pub buffer_limit: Option<usize>,
     pub idle_timeout: Option<Duration>,
@@ -100,8 +102,7 @@ impl Daemon {
             buffer_budget: BufferBudget::new(config.buffer_limit),
             busy_poll: config.busy_poll,
             has_streams: !streams.is_empty(),
-            has_untimed_backlog: !cfg!(target_os = "linux")
-                || streams.iter().any(|stream| stream.address.network().is_none()),
+            has_untimed_backlog: streams.iter().any(Listener::has_untimed_backlog),
             reads_wall_clock: memcached_udp_port != 0 || !streams.is_empty(),
             heartbeat: notifier.heartbeat(),
             epoch: Epoch { since_boot: sys::elapsed(), cache_time: Duration::from_millis(FIRST_TIME.0) },
@@ -113,7 +114,7 @@ impl Daemon {
             config: loop_config,
             workers,
             loops,
-            acceptor: Acceptor::new(streams)?,
+            acceptor: Acceptor::new(streams, config.spare_descriptors)?,
             notifier,
             state: None,
             cannot_save: false,

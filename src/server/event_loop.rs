@@ -231,7 +231,7 @@ impl EventLoop {
         let is_notable = |since: Time| now > since + NOTABLE_WAIT;
         self.connections.has_waiting_input()
             || is_notable(self.connections.polled_at())
-            || acceptor.is_some_and(|acceptor| acceptor.has_queue() || is_notable(acceptor.connected_after()))
+            || acceptor.is_some_and(|acceptor| acceptor.has_waiting_clients() || is_notable(acceptor.connected_after()))
             // Another loop may be stuck. Once a millisecond is often enough to look.
             || (now != slept_at && cache.shared.connections.get() > 0 && is_notable(workers.all_alive_at()))
     }

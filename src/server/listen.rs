@@ -53,6 +53,14 @@ pub struct Listener {
     pub bound_at: Option<Duration>,
 }
 
+impl Listener {
+    /// Whether it takes connections, and the kernel does not say how long one has been in its backlog.
+    pub fn has_untimed_backlog(&self) -> bool {
+        self.service.transport() == Transport::Stream
+            && (self.address.network().is_none() || !cfg!(target_os = "linux"))
+    }
+}
+
 /// `ADDR`, `ADDR:PORT`, `:PORT` or `PORT`, where ADDR is an IP address or a host name.
 #[derive(Clone, Debug, Default)]
 pub struct Endpoint {

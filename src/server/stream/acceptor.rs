@@ -2,10 +2,10 @@
 
 use super::budget::BufferAccount;
 use super::connection::Connection;
+use super::listener::{Client, StreamListener};
 use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::cache::late_writes::ClientId;
-use crate::cache::sender::Sender;
 use crate::cache::throttle::Throttle;
 use crate::memcached::Memcached;
 use crate::protocol::stream::Session;
@@ -13,14 +13,10 @@ use crate::server::config::LoopConfig;
 use crate::server::gate;
 use crate::server::listen::{Listener, Service};
 use crate::store::Time;
-use crate::sys::elapsed;
 use crate::sys::select::FdSet;
-use crate::sys::stream::{Stream, refuse_clients};
+use crate::sys::stream::Stream;
 use crate::weensydb::WeensyDb;
 use std::io::{self, ErrorKind};
-use std::net::TcpListener;
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
-use std::os::unix::net::UnixListener;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -28,7 +24,7 @@ use std::time::Duration;
 const ACCEPTS_PER_TURN: usize = 64;
 /// A listener stays readable when accept(2) lacks a descriptor, so it is left alone this long.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-/// More clients than a backlog holds, unless net.core.somaxconn has been raised far above its default.
+/// More clients than a backlog and its queue hold, unless net.core.somaxconn has been raised far above its default.
 const MAX_BACKLOG: usize = 16_384;
 /// The numbers below this one are for the UDP sockets.
 const FIRST_CLIENT: u32 = 1 << 16;
@@ -39,39 +35,13 @@ pub struct Accepted {
     pub connection: Connection,
 }
 
-enum ListenSocket {
-    Tcp(TcpListener),
-    Unix(UnixListener),
-}
-
-impl AsRawFd for ListenSocket {
-    fn as_raw_fd(&self) -> RawFd {
-        match self {
-            ListenSocket::Tcp(socket) => socket.as_raw_fd(),
-            ListenSocket::Unix(socket) => socket.as_raw_fd(),
-        }
-    }
-}
-
-struct StreamListener {
-    socket: ListenSocket,
-    service: Service,
-    /// When it was bound, by [`elapsed`]. `None` if it is inherited.
-    bound_at: Option<Duration>,
-    /// The clients in its backlog connected after this. `None` until a client or the lack of one has shown that.
-    connected_after: Option<Time>,
-    is_watched: bool,
-    /// Some are waiting for a connection slot.
-    has_queue: bool,
-    /// How many clients it has taken in since the stop began.
-    accepted_at_stop: usize,
-}
-
 pub struct Acceptor {
     listeners: Vec<StreamListener>,
     /// Whose turn it is.
     next: usize,
-    next_client: u32,
+    last_client: ClientId,
+    /// How many clients the listener that is being closed has given.
+    accepted_at_stop: usize,
     /// When it last accepted a client.
     pub accepted_at: Time,
     paused_until: Time,
@@ -80,31 +50,16 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    pub fn new(listeners: Vec<Listener>) -> io::Result<Acceptor> {
-        let open = |listener: Listener| {
-            let socket = TcpListener::from(listener.socket);
-            socket.set_nonblocking(true)?;
-            let socket = if listener.address.network().is_some() {
-                ListenSocket::Tcp(socket)
-            } else {
-                ListenSocket::Unix(OwnedFd::from(socket).into())
-            };
-            let Listener { service, bound_at, .. } = listener;
-            Ok(StreamListener {
-                socket,
-                service,
-                bound_at,
-                connected_after: None,
-                is_watched: false,
-                has_queue: false,
-                accepted_at_stop: 0,
-            })
-        };
-        let listeners = listeners.into_iter().map(open).collect::<io::Result<_>>()?;
+    /// The listeners share `spare_descriptors` for clients that wait.
+    pub fn new(listeners: Vec<Listener>, spare_descriptors: usize) -> io::Result<Acceptor> {
+        let share =
+            spare_descriptors / listeners.iter().filter(|listener| listener.has_untimed_backlog()).count().max(1);
+        let listeners = listeners.into_iter().map(|listener| StreamListener::new(listener, share));
         Ok(Acceptor {
-            listeners,
+            listeners: listeners.collect::<io::Result<_>>()?,
             next: 0,
-            next_client: FIRST_CLIENT,
+            last_client: ClientId(FIRST_CLIENT),
+            accepted_at_stop: 0,
             accepted_at: Time(0),
             paused_until: Time(0),
             accept_warnings: Throttle::default(),
@@ -116,22 +71,26 @@ impl Acceptor {
     pub fn watch(&mut self, readable: &mut FdSet, cache: &Cache) -> Time {
         let is_paused = self.paused_until > cache.now();
         for listener in &mut self.listeners {
-            listener.is_watched = !is_paused && (!listener.has_queue || !is_full(cache));
+            listener.is_watched =
+                !is_paused && (!is_full(cache) || !listener.has_waiting_clients || listener.can_queue());
             if listener.is_watched {
-                readable.insert(&listener.socket);
+                readable.insert(listener);
             }
+        }
+        if self.listeners.iter().any(StreamListener::has_queued) && !is_full(cache) {
+            return Time(0);
         }
         if is_paused { self.paused_until } else { Time::NEVER }
     }
 
     /// Whether clients are waiting for a connection slot.
-    pub fn has_queue(&self) -> bool {
-        self.listeners.iter().any(|listener| listener.has_queue)
+    pub fn has_waiting_clients(&self) -> bool {
+        self.listeners.iter().any(|listener| listener.has_waiting_clients)
     }
 
-    /// All clients in the backlogs connected after this.
+    /// All clients that have yet to be accepted connected after this.
     pub fn connected_after(&self) -> Time {
-        self.listeners.iter().map(|listener| listener.connected_after.unwrap_or(Time(0))).fold(Time::NEVER, Time::min)
+        self.listeners.iter().map(StreamListener::connected_after).fold(Time::NEVER, Time::min)
     }
 
     /// Takes one client from each ready listener in turn, while there are connection slots.
@@ -146,36 +105,30 @@ impl Acceptor {
     ) {
         let (now, count) = (cache.now(), self.listeners.len());
         for listener in &mut self.listeners {
-            if listener.is_watched && !readable.contains(&listener.socket) {
-                listener.note_empty(polled_at);
+            if listener.is_watched && !readable.contains(listener) {
+                listener.note_empty_backlog(polled_at);
+            }
+            if listener.has_queued() && !is_full(cache) {
+                readable.insert(listener);
             }
         }
         for _ in 0..ACCEPTS_PER_TURN {
             let mut order = (0..count).map(|offset| (self.next + offset) % count);
-            let Some(index) = order.find(|&index| readable.contains(&self.listeners[index].socket)) else { break };
+            let Some(index) = order.find(|&index| readable.contains(&self.listeners[index])) else { break };
             let listener = &mut self.listeners[index];
-            if is_full(cache) {
-                readable.remove(&listener.socket);
-                listener.has_queue = listener.has_pending_client();
-                continue;
-            }
-            (self.next, self.accepted_at) = (index + 1, now);
-            match listener.accept(&mut self.next_client, config, cache) {
-                Ok(None) => {}
-                Ok(Some(accepted)) => {
-                    if is_full(cache) {
-                        cache.count(Count::ConnectionLimitReached);
-                        let limit = cache.shared.settings.max_connections;
-                        self.limit_warnings.warn(
-                            now,
-                            format_args!(
-                                "all {limit} connections are in use, so new clients wait; see --max-connections"
-                            ),
-                        );
-                    }
-                    dispatch(accepted, cache);
-                }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => readable.remove(&listener.socket),
+            let result = if !is_full(cache) {
+                (self.next, self.accepted_at) = (index + 1, now);
+                self.accept_from(index, config, cache, &mut dispatch)
+            } else if listener.can_queue() {
+                listener.has_waiting_clients = true;
+                listener.queue_a_client(config, cache)
+            } else {
+                listener.has_waiting_clients = listener.has_pending_client();
+                Err(ErrorKind::WouldBlock.into())
+            };
+            match result {
+                Ok(()) => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => readable.remove(&self.listeners[index]),
                 Err(error) => {
                     self.accept_warnings.warn(now, format_args!("cannot accept a connection: {error}"));
                     self.paused_until = now + ACCEPT_PAUSE;
@@ -183,10 +136,44 @@ impl Acceptor {
                 }
             }
         }
-        let has_queue = self.has_queue();
-        if cache.shared.has_waiting_clients.load(Relaxed) != has_queue {
-            cache.shared.has_waiting_clients.store(has_queue, Relaxed);
+        let has_waiting_clients = self.has_waiting_clients();
+        if cache.shared.has_waiting_clients.load(Relaxed) != has_waiting_clients {
+            cache.shared.has_waiting_clients.store(has_waiting_clients, Relaxed);
         }
+    }
+
+    /// Gives the next client of a listener a connection slot, and the session of its protocol.
+    fn accept_from(
+        &mut self,
+        index: usize,
+        config: &LoopConfig,
+        cache: &mut Cache,
+        dispatch: &mut impl FnMut(Accepted, &Cache),
+    ) -> io::Result<()> {
+        let listener = &mut self.listeners[index];
+        let Some(Client { stream, sender, connected_after }) = listener.next_client(config, cache)? else {
+            return Ok(());
+        };
+        let session: Box<dyn Session + Send> = match listener.service {
+            Service::WeensyDb => Box::new(WeensyDb::default()),
+            _ => Box::new(Memcached::default()),
+        };
+        log::debug!("{sender}: connected to {}", listener.service.name());
+        cache.count(Count::ConnectionsAccepted);
+        cache.counters.add(Count::ConnectionsWaited, listener.has_waiting_clients.into());
+        let limit = cache.shared.settings.max_connections;
+        if cache.shared.connections.add(1) == limit {
+            cache.count(Count::ConnectionLimitReached);
+            let message =
+                format_args!("all {limit} connections are in use, so new clients wait; see --max-connections");
+            self.limit_warnings.warn(cache.now(), message);
+        }
+        self.last_client = ClientId(self.last_client.0.checked_add(1).unwrap_or(FIRST_CLIENT));
+        let (session, account) =
+            (gate::guard(session, connected_after, cache), BufferAccount::new(&config.buffer_budget));
+        let connection = Connection::new(session, (sender, self.last_client), account, connected_after, cache.now());
+        dispatch(Accepted { stream, connection }, cache);
+        Ok(())
     }
 
     /// Accepts the clients that are waiting, whatever the limit, and closes each listener that has no more.
@@ -197,30 +184,28 @@ impl Acceptor {
         cache: &mut Cache,
         mut register: impl FnMut(Accepted, &Cache),
     ) -> io::Result<()> {
-        while let Some(listener) = self.listeners.last_mut() {
-            if let (ListenSocket::Unix(socket), Some(_), 0) =
-                (&listener.socket, listener.bound_at, listener.accepted_at_stop)
-            {
-                refuse_clients(socket);
-            }
+        for listener in &self.listeners {
+            listener.refuse_clients();
+        }
+        while let Some(index) = self.listeners.len().checked_sub(1) {
             let had_connections = cache.shared.connections.get() > 0;
-            let is_empty = match listener.accept(&mut self.next_client, config, cache) {
-                Ok(accepted) => {
-                    listener.accepted_at_stop += 1;
-                    if let Some(accepted) = accepted {
-                        register(accepted, cache);
-                    }
-                    false
+            let is_through = match self.accept_from(index, config, cache, &mut register) {
+                Ok(()) => {
+                    self.accepted_at_stop += 1;
+                    self.accepted_at_stop == MAX_BACKLOG
                 }
                 // The lack of a descriptor is reported even if nobody is waiting.
-                Err(error) if error.kind() == ErrorKind::WouldBlock || !listener.has_pending_client() => true,
+                Err(error) if error.kind() == ErrorKind::WouldBlock || !self.listeners[index].has_pending_client() => {
+                    true
+                }
                 Err(_) if had_connections => return Ok(()),
                 Err(error) => {
                     return Err(io::Error::other(format!("the cache is not saved: cannot accept a client: {error}")));
                 }
             };
-            if is_empty || listener.accepted_at_stop == MAX_BACKLOG {
+            if is_through {
                 self.listeners.pop();
+                self.accepted_at_stop = 0;
             }
         }
         Ok(())
@@ -228,66 +213,6 @@ impl Acceptor {
 
     pub fn is_closed(&self) -> bool {
         self.listeners.is_empty()
-    }
-}
-
-impl StreamListener {
-    fn has_pending_client(&self) -> bool {
-        crate::sys::select::is_readable(&self.socket)
-    }
-
-    fn note_empty(&mut self, time: Time) {
-        self.connected_after = Some(time);
-        self.has_queue = false;
-    }
-
-    /// `None` for a client that is not served.
-    fn accept(
-        &mut self,
-        next_client: &mut u32,
-        config: &LoopConfig,
-        cache: &mut Cache,
-    ) -> io::Result<Option<Accepted>> {
-        let accepted = match &self.socket {
-            ListenSocket::Unix(socket) => socket.accept().map(|(stream, _)| (Stream::unix(stream), Sender::Local)),
-            ListenSocket::Tcp(socket) => {
-                socket.accept().map(|(stream, from)| (Stream::tcp(stream), Sender::Network(from)))
-            }
-        };
-        let (stream, sender) = match accepted {
-            Err(error) if error.kind() == ErrorKind::ConnectionAborted => return Ok(None),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                self.note_empty(cache.now());
-                return Err(error);
-            }
-            accepted => accepted?,
-        };
-        config.update_time(cache);
-        let now = cache.now();
-        if matches!(sender, Sender::Network(from) if !config.access.admits(from.ip(), now)) {
-            cache.count(Count::ConnectionsRefused);
-            return Ok(None);
-        }
-        let Ok(stream) = stream else { return Ok(None) };
-        let session: Box<dyn Session + Send> = match self.service {
-            Service::WeensyDb => Box::new(WeensyDb::default()),
-            _ => Box::new(Memcached::default()),
-        };
-        log::debug!("{sender}: connected to {}", self.service.name());
-        cache.shared.connections.add(1);
-        cache.count(Count::ConnectionsAccepted);
-        cache.counters.add(Count::ConnectionsWaited, self.has_queue.into());
-        let connected_at = match (stream.since_sent(), self.connected_after, self.bound_at) {
-            // Nothing has been sent yet, so the kernel counts from the handshake.
-            (Some(waited), ..) => *self.connected_after.insert(now - waited),
-            (None, Some(connected_after), _) => connected_after,
-            (None, None, Some(bound_at)) => now - elapsed().saturating_sub(bound_at),
-            (None, None, None) => Time(0),
-        };
-        *next_client = next_client.checked_add(1).unwrap_or(FIRST_CLIENT);
-        let (session, account) = (gate::guard(session, connected_at, cache), BufferAccount::new(&config.buffer_budget));
-        let connection = Connection::new(session, (sender, ClientId(*next_client)), account, connected_at, now);
-        Ok(Some(Accepted { stream, connection }))
     }
 }
 

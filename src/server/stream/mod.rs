@@ -2,7 +2,8 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | `acceptor` | accepts connections, and gives each the `Session` of its protocol |
+//! | `listener` | accepts one socket's clients, and knows how long they have waited |
+//! | `acceptor` | gives them connection slots, and each the `Session` of its protocol |
 //! | `connections` | gives a loop's connections their turns, and keeps their timers |
 //! | `turn` | one turn: moves bytes between a socket and its connection |
 //! | `connection` | a connection's state machine, which has no socket and no clock |
@@ -16,6 +17,7 @@ pub mod budget;
 mod buffers;
 mod connection;
 pub mod connections;
+mod listener;
 mod progress;
 mod requests;
 mod turn;

@@ -44,6 +44,14 @@ impl Requests {
         left.saturating_sub(self.unread.get().len())
     }
 
+    /// Notes whether the socket has any input for an upload that waits.
+    pub fn note_unread(&mut self, unread: usize) {
+        let is_silent = unread == 0 && self.upload_lacks() > 0;
+        if let Some(upload) = &mut self.upload {
+            upload.value.set_silent(is_silent);
+        }
+    }
+
     /// Starts to receive the value of `length` bytes at byte `at` of `command`. Returns how much of `command` it took.
     pub fn begin_upload(&mut self, command: &[u8], at: usize, length: usize, cache: &mut Cache) -> usize {
         let value = cache.shared.begin_upload(length, Transport::Stream);

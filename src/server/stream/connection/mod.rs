@@ -272,7 +272,8 @@ impl Connection {
             self.truncate(cache);
         } else if self.state == State::Uploading {
             self.wait.note_run(cache.now());
-        } else {
+        } else if let Some(status) = status {
+            self.requests.note_unread(status.unread);
             self.wait.note_held_up();
         }
     }

@@ -10,7 +10,7 @@ use crate::cache::late_writes::{ClientId, Origin};
 use crate::cache::sender::Sender;
 use crate::cache::{Cache, operations};
 use crate::memcached::Memcached;
-use crate::store::{Meta, Time, Value};
+use crate::store::{Meta, Mode, Time, Value};
 use crate::sys::select::Interest;
 use crate::sys::stream::{Hangup, StreamStatus};
 use std::collections::VecDeque;
@@ -125,11 +125,15 @@ impl Bench {
         }
     }
 
-    /// Has another client store a value.
     fn set(&mut self, key: &str, value: &[u8]) {
+        self.store(Mode::Set, key, value);
+    }
+
+    /// Has another client store a value.
+    fn store(&mut self, mode: Mode, key: &str, value: &[u8]) {
         self.cache.shared.changes.keep(self.cache.now());
         self.cache.origin = Origin::default();
-        operations::set(&mut self.cache, key.as_bytes(), Value::Bytes(value), Meta::default()).unwrap();
+        operations::store(&mut self.cache, mode, None, key.as_bytes(), Value::Bytes(value), Meta::default()).unwrap();
     }
 
     fn get(&mut self, key: &str) -> Option<String> {
@@ -172,6 +176,19 @@ fn a_write_is_overtaken_only_if_it_is_late_and_its_client_has_gone_and_its_key_h
         let expected = if case == 7 { (None, "NOT_STORED\r\n", 1) } else { (Some("o".into()), "STORED\r\n", 0) };
         let abandoned = bench.cache.counters.get(Count::ConnectionsAbandoned);
         assert_eq!((bench.get("k"), &bench.replies()[..], abandoned), expected, "case {case:03b}");
+    }
+}
+
+#[test]
+fn another_clients_add_overtakes_a_set_but_no_append() {
+    for (verb, expected) in [("set", None), ("append", Some("ao".into()))] {
+        let mut bench = Bench::new();
+        bench.send(format!("add k 0 0 0 noreply\r\n\r\n{verb} k 0 0 1 noreply\r\no\r\n"));
+        bench.wire.is_closed = true;
+        bench.pause_for(1_300);
+        bench.store(Mode::Add, "k", b"a");
+        bench.serve_for(5);
+        assert_eq!(bench.get("k"), expected);
     }
 }
 
