@@ -8,14 +8,15 @@ pub enum Answer {
     Done,
     /// A miss, or a write that stored nothing.
     Declined,
-    /// With its version, or 0 if the reply has none.
-    Value(Vec<u8>, u64),
+    /// With its version, or 0 if the reply has none, and with its flags if the reply has them.
+    Value(Vec<u8>, u64, Option<u32>),
     /// A counter's new value, or a lease's token.
     Number(u64),
     NotANumber,
     Unauthorized,
-    /// An add that waited out a restart, and may be older than another write.
+    /// A write that was overtaken, in a protocol that tells that from other refusals.
     Skipped,
+    NoMemory,
     /// It has been run, and nothing says with what result.
     Untold,
 }
@@ -44,11 +45,15 @@ impl Command {
         let (header, body) = read_packet(input)?;
         let number = |bytes: &[u8]| u64::from_be_bytes(bytes.try_into().unwrap());
         Ok(match (header[7], self.verb == Verb::SetTooLarge) {
-            (0, _) if self.gives_a_value() => Answer::Value(body[4..].into(), number(&header[16..])),
+            (0, _) if self.gives_a_value() => {
+                let (flags, value) = body.split_first_chunk().unwrap();
+                Answer::Value(value.into(), number(&header[16..]), Some(u32::from_be_bytes(*flags)))
+            }
             (0, _) if self.gives_a_number() => Answer::Number(number(&body)),
             (0, false) => Answer::Done,
             (1 | 2 | 5, false) | (3, true) => Answer::Declined,
             (6, false) => Answer::NotANumber,
+            (0x82, false) => Answer::NoMemory,
             (0x20, _) => Answer::Unauthorized,
             _ => panic!("{self:?} got {header:?}"),
         })
@@ -61,6 +66,7 @@ impl Command {
             assert_eq!(words.remove(0), format!("#{}", self.id));
         }
         let number = |word: &str| word.parse::<u64>().unwrap_or_else(|_| panic!("{self:?} got {line:.80?}"));
+        let flags = |word: &str| Some(u32::try_from(number(word)).unwrap());
         let mut read_value = |length: &str, end: &str| {
             let value = read_bytes(input, number(length) as usize)?;
             assert_eq!(read_bytes(input, end.len())?, end.as_bytes());
@@ -70,18 +76,24 @@ impl Command {
         let (reads, counts) = (self.gives_a_value(), self.gives_a_number());
         Ok(match words[..] {
             ["516", _] | ["CLIENT_ERROR", "unauthenticated" | "authentication", ..] => Answer::Unauthorized,
-            ["501", _] if self.verb == Verb::Add => Answer::Skipped,
+            ["501", _] if matches!(self.verb, Verb::Set | Verb::Add) => Answer::Skipped,
+            ["ERROR"] if protocol == Protocol::WeensyDb && self.verb == Verb::Set => Answer::Skipped,
             ["SERVER_ERROR", ..] if self.verb == Verb::SetTooLarge => Answer::Declined,
-            ["200", _, value] if reads => Answer::Value(value.into(), 0),
-            ["206", _, version, length, ..] if reads => Answer::Value(read_value(length, "\n")?, number(version)),
-            ["VA", length] if reads => Answer::Value(read_value(length, "\r\n")?, 0),
-            ["VA", length, version] if reads => Answer::Value(read_value(length, "\r\n")?, number(&version[1..])),
-            ["VALUE", _, length, _] if reads && protocol == Protocol::WeensyDb => {
-                Answer::Value(read_value(length, "\r\nEND\r\n")?, 0)
+            ["SERVER_ERROR", "out", "of", "memory", ..] => Answer::NoMemory,
+            ["200", _, value] if reads => Answer::Value(value.into(), 0, None),
+            ["206", _, version, length, _, _, bits, ..] if reads => {
+                Answer::Value(read_value(length, "\n")?, number(version), flags(bits))
             }
-            ["VALUE", _, _, length] if reads => Answer::Value(read_value(length, "\r\nEND\r\n")?, 0),
-            ["VALUE", _, _, length, version] if reads => {
-                Answer::Value(read_value(length, "\r\nEND\r\n")?, number(version))
+            ["VA", length, bits] if reads => Answer::Value(read_value(length, "\r\n")?, 0, flags(&bits[1..])),
+            ["VA", length, bits, version] if reads => {
+                Answer::Value(read_value(length, "\r\n")?, number(&version[1..]), flags(&bits[1..]))
+            }
+            ["VALUE", _, length, _] if reads && protocol == Protocol::WeensyDb => {
+                Answer::Value(read_value(length, "\r\nEND\r\n")?, 0, None)
+            }
+            ["VALUE", _, bits, length] if reads => Answer::Value(read_value(length, "\r\nEND\r\n")?, 0, flags(bits)),
+            ["VALUE", _, bits, length, version] if reads => {
+                Answer::Value(read_value(length, "\r\nEND\r\n")?, number(version), flags(bits))
             }
             _ if reads && is_among("508 END EN") => Answer::Declined,
             _ if !reads && is_among("508 512 514 515 NOT_STORED NOT_FOUND EXISTS NS NF EN EX") => Answer::Declined,

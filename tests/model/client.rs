@@ -2,15 +2,16 @@
 
 use crate::answers::{Answer, read_login_reply};
 use crate::commands::{COUNTER_KEY, Command, Effect, Protocol, SMALL_KEYS, Verb};
-use crate::history::{History, Sent};
+use crate::history::History;
 use crate::library::{Library, SharedHandles};
+use crate::order::{Route, Sender, Sent};
 use crate::passwords::Login;
 use crate::support::{MIB, PATIENCE, binary_request};
 use crate::system::{Addresses, Listener};
 use fastrand::Rng;
 use socket2::Socket;
 use std::collections::VecDeque;
-use std::io::{self, BufReader, ErrorKind, Read, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -21,10 +22,10 @@ pub const UDP_FRAME: [u8; 8] = [0, 0, 0, 0, 0, 1, 0, 0];
 
 /// A client may send 8 MiB of commands behind a reply that it has not read. The rest is for padding and the like.
 const MOST_VALUES_AHEAD: usize = 5 * MIB;
+/// Behind this much TCP input, the daemon cannot tell whether a close is on its way.
+const HIDES_A_CLOSE: usize = 16 * 1024;
 /// A slow client moves one piece in this time.
 const BEAT: Duration = Duration::from_millis(10);
-
-pub type Route = (Listener, Protocol);
 
 pub fn routes(addresses: &Addresses) -> impl Iterator<Item = Route> {
     addresses.listeners().flat_map(|listener| {
@@ -103,6 +104,8 @@ pub struct Client {
     auth_line: Vec<u8>,
     is_logging_in: bool,
     unanswered: VecDeque<Sent>,
+    /// How much it has sent since it last had all its answers.
+    bytes_unanswered: usize,
     /// It can send no more commands.
     pub has_ended: bool,
     /// Of its writes.
@@ -157,6 +160,7 @@ impl Client {
             auth_line: if listener.is_udp() { greeting } else { Vec::new() },
             is_logging_in,
             unanswered: VecDeque::new(),
+            bytes_unanswered: 0,
             has_ended: false,
             pace: None,
         })
@@ -164,6 +168,14 @@ impl Client {
 
     pub fn is_udp(&self) -> bool {
         self.route.0.is_udp()
+    }
+
+    fn is_tcp(&self) -> bool {
+        !self.is_udp() && !self.route.0.is_unix()
+    }
+
+    pub fn sender(&self) -> Sender {
+        Sender { id: self.id, route: self.route }
     }
 
     fn socket(&self) -> &Socket {
@@ -199,6 +211,7 @@ impl Client {
         ahead.filter(|command| command.verb != Verb::Get).map(|command| command.length).sum()
     }
 
+    /// Sends bytes of which the history is not told.
     pub fn write(&self, bytes: &[u8]) -> io::Result<()> {
         match (self.route.0, self.pace) {
             (Listener::MemcachedUdp, _) => self.socket().send(&[&UDP_FRAME, bytes].concat()).map(drop),
@@ -222,10 +235,10 @@ impl Client {
             {
                 // It is never answered, and the write after it outdates it.
                 let dropped = Command::new(Verb::Set, command.key, command.length);
-                self.history.send(dropped, self.id);
+                self.history.send(dropped, self.sender());
                 library.begin_and_drop(dropped);
             }
-            let sent = self.history.send(command, self.id);
+            let sent = self.history.send(command, self.sender());
             if let Some(library) = &mut self.library {
                 self.history.answer(sent, &library.call(command).map_err(io::Error::other)?);
                 continue;
@@ -236,17 +249,30 @@ impl Client {
         if bytes.is_empty() {
             return Ok(());
         }
+        self.note_input(bytes.len(), self.unanswered.len() - 1);
         let result = self.write(&bytes);
         if result.is_err() {
+            self.give_up();
             self.unanswered.truncate(self.unanswered.len() - commands.len());
         }
         result
     }
 
+    /// `length` more bytes are about to be sent, which lie behind the first `ahead` commands that are unanswered.
+    fn note_input(&mut self, length: usize, ahead: usize) {
+        self.bytes_unanswered += length;
+        // The login counts too.
+        if self.is_tcp() && self.bytes_unanswered + 1_024 >= HIDES_A_CLOSE {
+            self.unanswered.iter().take(ahead).for_each(|&sent| self.history.give_up(sent));
+        }
+    }
+
     /// Sends deletes of a key that nobody reads, so that what follows lies deep in the socket.
     pub fn pad(&mut self, count: usize) {
         if self.route.1 == Protocol::Text {
-            self.write("delete padding noreply\r\n".repeat(count).as_bytes()).unwrap();
+            let padding = "delete padding noreply\r\n".repeat(count);
+            self.note_input(padding.len(), self.unanswered.len());
+            self.write(padding.as_bytes()).unwrap();
         }
     }
 
@@ -261,7 +287,18 @@ impl Client {
                 self.history.answer(sent, if sent.command.noreply { &Answer::Untold } else { &answer });
             }
         }
+        if self.unanswered.is_empty() {
+            self.bytes_unanswered = 0;
+        }
         Ok(())
+    }
+
+    /// Waits until a reply has begun to arrive, and leaves it unread.
+    pub fn wait_for_a_reply(&mut self) {
+        if std::mem::take(&mut self.is_logging_in) {
+            read_login_reply(self.route.1, &mut self.replies).unwrap();
+        }
+        assert!(!self.replies.fill_buf().unwrap().is_empty(), "{self} was not answered");
     }
 
     fn read_reply(&mut self, command: Command) -> io::Result<Answer> {
@@ -300,17 +337,36 @@ impl Client {
             Some(bytes) => bytes[..random.usize(1_024..1_400)].to_vec(),
             None => format!("#t PUT c{} 1 {} 0 5000 0\n{:.1024}\n", command.id, command.key, command.value()).into(),
         };
+        if self.route.0 != Listener::Ducky {
+            self.history.note_cut_short(command.key);
+        }
+        self.note_input(start.len(), self.unanswered.len());
         self.write(&start).unwrap();
         self.has_ended = true;
     }
 
+    /// How many of the bytes that it has sent are not yet in the daemon's socket.
+    pub fn undelivered(&self) -> usize {
+        if self.is_tcp() { ducky::internals::undelivered(self.socket()) } else { 0 }
+    }
+
     /// Waits until all that it has sent is in the daemon's socket, and hands that to the history.
     pub fn deliver(&mut self) -> Vec<Sent> {
-        if !self.is_udp() && !self.route.0.is_unix() {
-            crate::support::eventually("TCP has delivered it", || ducky::internals::undelivered(self.socket()) == 0);
-        }
+        crate::support::eventually("TCP has delivered it", || self.undelivered() == 0);
         self.unanswered.iter().for_each(|&sent| self.history.deliver(sent));
         self.unanswered.iter().copied().collect()
+    }
+
+    /// Ends a write that another thread is blocked in.
+    pub fn cut_off(&self) {
+        // It fails if the daemon has reset the connection, which has the same effect.
+        let _ = self.socket().shutdown(Shutdown::Both);
+    }
+
+    fn give_up(&self) {
+        if !self.is_udp() {
+            self.unanswered.iter().for_each(|&sent| self.history.give_up(sent));
+        }
     }
 
     /// Returns the client if it still has its socket.
@@ -319,7 +375,9 @@ impl Client {
             (Ending::Silence, _) => return Some(self),
             (Ending::HalfClose, _) if self.is_udp() => return Some(self),
             (Ending::HalfClose, _) => {
-                self.socket().shutdown(Shutdown::Write).unwrap();
+                self.give_up();
+                // It fails if the daemon has gone, which the next read shows.
+                let _ = self.socket().shutdown(Shutdown::Write);
                 self.has_ended = true;
                 return Some(self);
             }
@@ -330,5 +388,13 @@ impl Client {
             _ => {}
         }
         None
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.give_up();
+        }
     }
 }

@@ -4,6 +4,7 @@ use crate::support::{MIB, letters};
 use fastrand::Rng;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 /// Few, so that clients meet on them. The values of small keys fit any datagram.
 pub const SMALL_KEYS: [&str; 10] = ["s0", "s1", "s2", "s3", "s4", "s5", "s6", "s7", "s8", "s9"];
@@ -15,6 +16,8 @@ const LONGEST_SMALL: usize = 600;
 const HIGHEST_LIMIT: usize = 16 * MIB;
 /// What a large value leaves of `--max-value` for its key, its id and appends.
 pub const MARGIN: usize = 1_000;
+/// A lifetime that outlasts whatever the test does with a value.
+const HOUR: u32 = 3_600;
 /// What `Append` adds.
 pub const SUFFIX: char = '+';
 
@@ -103,20 +106,54 @@ pub struct Command {
     pub length: usize,
     /// The amount to count by, the version to expect, the seconds of a new lease, or the token of one that was granted.
     pub operand: u64,
+    /// What a store gives its value.
+    pub flags: u32,
+    /// The lifetime that a store or a touch gives, or 0 for none.
+    pub seconds: u32,
     /// Only the text protocol heeds it.
     pub noreply: bool,
 }
 
 impl std::fmt::Debug for Command {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(out, "{:?} {} #{}{}", self.verb, self.key, self.id, if self.noreply { " noreply" } else { "" })
+        write!(out, "{:?} {} #{}", self.verb, self.key, self.id)?;
+        if self.stores() {
+            write!(out, " of {} bytes for {} s", self.length, self.seconds)?;
+        }
+        write!(out, "{}", if self.noreply { " noreply" } else { "" })
     }
 }
 
 impl Command {
     pub fn new(verb: Verb, key: &'static str, length: usize) -> Command {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
-        Command { verb, key, id: NEXT_ID.fetch_add(1, Ordering::Relaxed), length, operand: 0, noreply: false }
+        let (id, seconds) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), if verb == Verb::Touch { HOUR } else { 0 });
+        Command { verb, key, id, length, operand: 0, flags: 0, seconds, noreply: false }
+    }
+
+    /// With any flags, lifetime and `noreply` that `protocol` can give it.
+    pub fn with_options(mut self, random: &mut Rng, protocol: Protocol) -> Command {
+        self.noreply = protocol == Protocol::Text && self.verb != Verb::Get && random.bool();
+        if self.stores() && protocol.has_flags() {
+            self.flags = random.choice([0, 7, u32::MAX, self.id as u32]).unwrap();
+        }
+        if self.stores() && protocol.has_lifetimes() {
+            self.seconds = random.choice([0, 0, 0, HOUR, HOUR, HOUR, 1, 2]).unwrap();
+        }
+        self
+    }
+
+    pub fn for_ever(self) -> Command {
+        Command { seconds: 0, ..self }
+    }
+
+    /// Whether it brings a whole value, with its flags and its lifetime.
+    pub fn stores(&self) -> bool {
+        matches!(self.verb, Verb::Set | Verb::Add | Verb::Replace | Verb::CompareAndSet | Verb::Fill)
+    }
+
+    pub fn lifetime(&self) -> Option<Duration> {
+        (self.seconds > 0).then(|| Duration::from_secs(self.seconds.into()))
     }
 
     pub fn with(self, operand: u64) -> Command {
@@ -136,7 +173,6 @@ impl Command {
                 true => (LARGE_KEYS[random.usize(..LARGE_KEYS.len())], draw_large_length(random, max_value)),
                 false => (SMALL_KEYS[random.usize(..SMALL_KEYS.len())], random.usize(..LONGEST_SMALL)),
             };
-            let noreply = protocol == Protocol::Text && verb != Verb::Get && random.bool();
             let suits_a_counter = matches!(verb, Verb::Get | Verb::Delete | Verb::Expire | Verb::Purge | Verb::Touch);
             let probe = match verb {
                 Verb::Increment => Command::increment(),
@@ -144,11 +180,8 @@ impl Command {
                 _ => Command::new(verb, key, 0),
             };
             if protocol.has(verb) && (may_be_large || verb != Verb::SetTooLarge) {
-                return Command {
-                    length: if verb == Verb::SetTooLarge { max_value + 1 } else { length },
-                    noreply,
-                    ..probe
-                };
+                let length = if verb == Verb::SetTooLarge { max_value + 1 } else { length };
+                return Command { length, ..probe }.with_options(random, protocol);
             }
         }
     }

@@ -1,6 +1,6 @@
 //! `ducky keys`, `ducky dump` and `ducky load`, on what the run has stored.
 
-use crate::commands::SMALL_KEYS;
+use crate::commands::{LARGE_KEYS, SMALL_KEYS};
 use crate::run::Run;
 use crate::support::{BINARY, PATIENCE, succeed};
 use crate::system::Listener;
@@ -14,7 +14,7 @@ fn subcommand(run: &Run, arguments: &[&str], input: &str) -> String {
     succeed(&mut command, input.as_bytes())
 }
 
-/// The history is not told, since the same values come back.
+/// The history expects the same values to come back, with their flags.
 pub fn round_trip(run: &mut Run) {
     run.settle();
     // Large values may push each other out, so only the history checks them.
@@ -31,6 +31,8 @@ pub fn round_trip(run: &mut Run) {
 }
 
 fn move_out_and_in(run: &Run, prefix: &str) {
+    let keys = SMALL_KEYS.into_iter().chain(LARGE_KEYS);
+    keys.filter(|key| key.starts_with(prefix)).for_each(|key| run.history.note_reload(key));
     let dump = subcommand(run, &["dump", prefix], "");
     run.system.library().delete_prefix(prefix).unwrap();
     subcommand(run, &["load"], &dump);

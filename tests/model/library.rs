@@ -74,17 +74,23 @@ macro_rules! with_handle {
 
 impl Library {
     pub fn call(&mut self, command: Command) -> Result<Answer, Error> {
-        let Command { key, operand, .. } = command;
-        let hit = |found: Option<_>| found.map_or(Answer::Declined, |value| Answer::Value(value, 0));
+        let (Command { key, operand, .. }, lifetime) = (command, command.lifetime());
+        let hit = |found: Option<_>| found.map_or(Answer::Declined, |value| Answer::Value(value, 0, None));
         let result = with_handle!(self, |handle, wait| match command.verb {
             Verb::Get | Verb::GetVersion => wait(handle.get(key)).map(hit),
+            Verb::Set if let Some(lifetime) = lifetime => {
+                wait(handle.set_with_lifetime(key, command.value(), lifetime)).map(|()| Answer::Done)
+            }
+            Verb::Replace if let Some(lifetime) = lifetime => {
+                wait(handle.set_many_with_lifetime(&[(key, command.value())], lifetime)).map(|()| Answer::Done)
+            }
             Verb::Set => wait(handle.set(key, command.value())).map(|()| Answer::Done),
-            Verb::Add => wait(handle.add(key, command.value(), None)).map(Answer::from),
+            Verb::Add => wait(handle.add(key, command.value(), lifetime)).map(Answer::from),
             Verb::Replace => wait(handle.set_many(&[(key, command.value())])).map(|()| Answer::Done),
             Verb::Delete => wait(handle.delete(key)).map(Answer::from),
             Verb::Purge => wait(handle.delete_prefix(key)).map(|_| Answer::Done),
             Verb::Flush => wait(handle.flush()).map(|()| Answer::Done),
-            Verb::Touch => wait(handle.touch(key, HOUR)).map(Answer::from),
+            Verb::Touch => wait(handle.touch(key, lifetime)).map(Answer::from),
             Verb::Increment => wait(handle.increment(key, operand, None)).map(Answer::Number),
             Verb::Decrement => wait(handle.decrement(key, operand, None)).map(Answer::Number),
             verb => panic!("{verb:?} takes more than a command"),

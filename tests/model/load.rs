@@ -1,8 +1,9 @@
 //! Many clients at once: some that behave, two that are slow, and one that sends garbage, stalls and floods.
 
-use crate::client::{Client, Pace, Route, UDP_FRAME};
+use crate::client::{Client, Ending, Pace, UDP_FRAME};
 use crate::commands::{Command, LARGE_KEYS, MARGIN, Protocol, SMALL_KEYS, Verb};
 use crate::history::History;
+use crate::order::Route;
 use crate::races;
 use crate::run::{Run, draw_route};
 use crate::support::{MIB, letters, noise};
@@ -22,7 +23,7 @@ const SLOTS_LEFT: usize = 6;
 type Worker = fn(&Load, &mut Rng) -> io::Result<()>;
 
 /// Each runs over and over on a thread of its own. All but the last behave.
-const WORKERS: [Worker; 13] = [
+const WORKERS: [Worker; 14] = [
     talk,
     talk,
     talk,
@@ -34,6 +35,7 @@ const WORKERS: [Worker; 13] = [
     race,
     race,
     only_write,
+    half_close,
     churn,
     misbehave,
 ];
@@ -48,6 +50,7 @@ struct Load {
     may_flush: bool,
     /// Large values queue behind the uploads that stall, which leaves little time for races between small ones.
     may_talk_large: bool,
+    is_roomy: bool,
     is_over: AtomicBool,
 }
 
@@ -104,6 +107,7 @@ pub fn beside_stalled_clients(run: &mut Run) {
             format!("get {key}\r\n").repeat(1_000 << run.random.u8(..8))
         } else {
             let size = size(6, count - readers);
+            run.history.note_cut_short(key);
             format!("set {key} 0 0 {size}\r\n{}", "x".repeat(run.random.usize(..size)))
         };
         let listener = if run.random.u8(..4) == 0 { Listener::MemcachedTcp } else { Listener::MemcachedUnix };
@@ -124,9 +128,11 @@ fn work(run: &mut Run, workers: &[Worker], slow_transfer: Duration, event: impl 
         slow_transfer,
         may_flush: run.random.u8(..8) == 0,
         may_talk_large: run.random.bool(),
+        is_roomy: run.system.settings.is_roomy(),
         is_over: false.into(),
     };
     run.note("the load begins");
+    run.history.begin_other_writes();
     std::thread::scope(|scope| {
         for &work in workers {
             let random = run.random.fork();
@@ -201,10 +207,30 @@ fn only_write(load: &Load, _: &mut Rng) -> io::Result<()> {
     Ok(())
 }
 
+/// Sends its commands, shuts down its sending side, and then reads, as `nc -N` does.
+fn half_close(load: &Load, random: &mut Rng) -> io::Result<()> {
+    let route = draw_route(random, &load.addresses, |route| !route.0.is_udp());
+    let mut client = Client::connect(route, &load.addresses, &load.history)?;
+    let mut commands = client.draw(random, load.may_talk_large);
+    commands.retain(|command| command.verb != Verb::Flush);
+    // Its answer shows that any noreply commands have been run.
+    commands.push(Command::new(Verb::Get, SMALL_KEYS[0], 0));
+    client.send(&commands)?;
+    client.end(Ending::HalfClose).unwrap().receive()?;
+    // Each connection leaves a port unusable for a minute.
+    sleep(Duration::from_millis(5));
+    Ok(())
+}
+
 /// Keeps the cache full with many keys of its own, so it knows the one value that a read may return.
 fn churn(load: &Load, random: &mut Rng) -> io::Result<()> {
     let mut client = load.addresses.library();
-    let (name, source, mut latest) = (random.u64(..), letters(random.u64(..), 8_000), HashMap::new());
+    // A roomy cache must stay so, however long the test runs.
+    let name = if load.is_roomy { 0 } else { random.u64(1..) };
+    if load.is_roomy {
+        client.delete_prefix("0:").map_err(io::Error::other)?;
+    }
+    let (source, mut latest) = (letters(random.u64(..), 8_000), HashMap::new());
     while load.goes_on() {
         let mut draw_key = || format!("{name}:{}", random.u32(..5_000));
         let [to_set, to_get] = [(); 2].map(|()| [(); 20].map(|()| draw_key()));
@@ -253,6 +279,7 @@ fn misbehave(load: &Load, random: &mut Rng) -> io::Result<()> {
             80..90 => (stream, garbage),
             90..95 => (memcached, "get l1\r\n".repeat(random.usize(..100_000)).into()),
             _ => {
+                load.history.note_cut_short("l2");
                 let size = load.addresses.max_value >> random.u8(..4);
                 (memcached, format!("set l2 0 0 {size}\r\n{}", &large[..random.usize(..size.min(large.len()))]).into())
             }

@@ -1,9 +1,10 @@
 //! Logins, clients that have none that is valid, and reloads of the password file.
 
 use crate::answers::Answer;
-use crate::client::{Client, Route};
+use crate::client::Client;
 use crate::commands::{Command, Protocol};
 use crate::events::{any, is_a_stream};
+use crate::order::Route;
 use crate::run::Run;
 use crate::support::{binary_request, letters};
 use crate::system::Addresses;

@@ -15,18 +15,18 @@ const INVALIDATIONS: [Verb; 9] = {
 
 /// Runs one command, and tells the history.
 fn ask(client: &mut Client, command: Command) -> io::Result<Answer> {
-    let sent = client.history.send(command, client.id);
+    let sent = client.history.send(command, client.sender());
     client.exchange(command).inspect(|answer| client.history.answer(sent, answer))
 }
 
 /// Reads `key`, and then replaces or deletes it if it has not changed. Returns whether it did.
 pub fn compare(client: &mut Client, verb: Verb, key: &'static str, meanwhile: impl FnOnce()) -> io::Result<bool> {
-    let Answer::Value(expected, version) = ask(client, Command::new(Verb::GetVersion, key, 0))? else {
+    let Answer::Value(expected, version, _) = ask(client, Command::new(Verb::GetVersion, key, 0))? else {
         return Ok(false);
     };
     meanwhile();
     let command = Command::new(verb, key, LENGTH).with(version);
-    let sent = client.history.send(command, client.id);
+    let sent = client.history.send(command, client.sender());
     let answer = match &mut client.library {
         Some(library) => library.compare(command, &expected).map_err(io::Error::other)?,
         None => client.exchange(command)?,
@@ -55,7 +55,7 @@ pub fn compute(
         answer => panic!("{client} got {answer:?} for a lease"),
     };
     let fill = Command::new(Verb::Fill, key, LENGTH).with(token);
-    let sent = client.history.send(fill, client.id);
+    let sent = client.history.send(fill, client.sender());
     meanwhile();
     let renewal = client.exchange(Command::new(Verb::Renew, key, 0).with(token))?;
     let answer = client.exchange(fill)?;
@@ -65,10 +65,10 @@ pub fn compute(
 }
 
 fn get_or_compute(client: &mut Client, key: &'static str, meanwhile: impl FnOnce()) -> io::Result<Option<String>> {
-    let (history, fill) = (&client.history, Command::new(Verb::Fill, key, LENGTH));
-    let (read, mut filled) = (history.send(Command::new(Verb::Get, key, 0), client.id), None);
+    let (history, sender, fill) = (&client.history, client.sender(), Command::new(Verb::Fill, key, LENGTH));
+    let (read, mut filled) = (history.send(Command::new(Verb::Get, key, 0), sender), None);
     let result = client.library.as_mut().unwrap().get_or_compute(key, || {
-        filled = Some(history.send(fill, client.id));
+        filled = Some(history.send(fill, sender));
         meanwhile();
         fill.value()
     });
@@ -78,7 +78,7 @@ fn get_or_compute(client: &mut Client, key: &'static str, meanwhile: impl FnOnce
             assert_eq!(found, fill.value().as_bytes(), "the caller did not get what it computed");
             history.answer(sent, &Answer::Untold);
         }
-        None => history.answer(read, &Answer::Value(found, 0)),
+        None => history.answer(read, &Answer::Value(found, 0, None)),
     }
     Ok(filled.map(|_| fill.value()))
 }

@@ -2,6 +2,7 @@
 
 use crate::answers::Answer;
 use crate::commands::{COUNTER_KEY, Command, Protocol, SMALL_KEYS, Verb};
+use crate::order::Sender;
 use crate::run::Run;
 use crate::support::{PATIENCE, Udp};
 use crate::system::Listener;
@@ -22,7 +23,8 @@ pub fn after(run: &mut Run, meanwhile: impl FnOnce(&mut Run)) {
         // Each has a writer of its own, since only a writer's last reply is kept. No client has such a high id.
         let writer = (1 << 40) + command.id;
         let request = [&auth_line[..], &command.encode(Protocol::Numbered, writer).unwrap()].concat();
-        let sent = (command.verb != Verb::Lease).then(|| run.history.send(command, writer));
+        let sender = Sender { id: writer, route: (Listener::Ducky, Protocol::Numbered) };
+        let sent = (command.verb != Verb::Lease).then(|| run.history.send(command, sender));
         let reply = socket.ask(&request);
         run.note(format!("{command:?} gets {reply:.60?}"));
         let answer = command.read_reply(Protocol::Numbered, &mut reply.as_bytes()).unwrap();
@@ -36,7 +38,7 @@ pub fn after(run: &mut Run, meanwhile: impl FnOnce(&mut Run)) {
     let mut keys = SMALL_KEYS;
     run.random.shuffle(&mut keys);
     for (verb, key) in [(Verb::CompareAndSet, keys[0]), (Verb::CompareAndDelete, keys[1])] {
-        let Answer::Value(_, version) = ask(run, Command::new(Verb::GetVersion, key, 0)) else { panic!("no {key}") };
+        let Answer::Value(_, version, _) = ask(run, Command::new(Verb::GetVersion, key, 0)) else { panic!("no {key}") };
         assert_eq!(ask(run, Command::new(verb, key, 30).with(version)), Answer::Done);
     }
     let Answer::Number(token) = ask(run, Command::new(Verb::Lease, keys[1], 0).with(60)) else { panic!("no lease") };

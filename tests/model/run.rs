@@ -1,18 +1,23 @@
 //! One seed's daemon, clients and history, and the steps that events are made of.
 
-use crate::client::{Client, ENDINGS, Ending, Route, routes};
+use crate::client::{Client, ENDINGS, Ending, routes};
 use crate::commands::{COUNTER_KEY, Command, LARGE_KEYS, Protocol, SMALL_KEYS, Verb};
-use crate::history::{History, Sent};
+use crate::history::History;
+use crate::order::Route;
 use crate::passwords::{Login, MARK};
+use crate::presence::OVERESTIMATE;
 use crate::system::{Addresses, Listener, Settings, System};
 use fastrand::Rng;
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 /// A failure prints this many of the latest steps.
 const STEPS_KEPT: usize = 300;
 /// With the load's own, they stay below the lowest `--max-connections`.
 const MOST_OPEN_CLIENTS: usize = 3;
+/// A key whose value is only there to fill sockets.
+const BALLAST: &str = "ballast";
 
 pub fn weighted<'a, T>(random: &mut Rng, choices: &'a [T], weight: impl Fn(&T) -> usize) -> &'a T {
     let mut left = random.usize(..choices.iter().map(&weight).sum::<usize>());
@@ -38,6 +43,7 @@ pub enum Reading {
 
 pub struct Run {
     seed: u64,
+    pub may_restart: bool,
     pub random: Rng,
     pub system: System,
     pub history: Arc<History>,
@@ -49,19 +55,26 @@ pub struct Run {
 }
 
 impl Run {
-    pub fn start(seed: u64, settings: Settings) -> Run {
+    pub fn start(seed: u64, settings: Settings, may_restart: bool) -> Run {
+        let history = Arc::new(History::new(settings.is_roomy()));
         let (random, system) = (Rng::with_seed(seed), System::start(settings));
         let run = Run {
             seed,
+            may_restart,
             random,
             system,
-            history: Arc::default(),
+            history,
             clients: Vec::new(),
             log: Vec::new(),
             steps: VecDeque::new(),
         };
-        run.system.fill(20_000, 1_000);
+        run.fill(if settings.is_roomy() { 2_000 } else { 20_000 }, 1_000);
         run
+    }
+
+    pub fn fill(&self, count: usize, length: usize) {
+        self.history.note_other_writes();
+        self.system.fill(count, length);
     }
 
     /// Returns how many values were checked, and what was logged.
@@ -122,6 +135,18 @@ impl Run {
         Client::connect_as(login, route, &self.system.addresses, &self.history).unwrap()
     }
 
+    /// A client that has asked for more than its socket holds, and will never read it. So whatever it sends next waits.
+    pub fn connect_behind_replies(&mut self) -> Client {
+        let mut client = self.connect(|route| !route.0.is_udp());
+        self.ask(&mut client, &[Command::new(Verb::Set, BALLAST, 100_000)]);
+        self.note(format!("{client} asks for 20 MB"));
+        client
+            .write(&Command::new(Verb::Get, BALLAST, 0).encode(client.route.1, client.id).unwrap().repeat(200))
+            .unwrap();
+        client.wait_for_a_reply();
+        client
+    }
+
     /// One of the open clients, or a new one.
     pub fn take_client(&mut self, accept: impl Fn(&Route) -> bool) -> Client {
         match self.clients.iter().position(|client| !client.has_ended && accept(&client.route)) {
@@ -145,8 +170,8 @@ impl Run {
         result.unwrap_or_else(|error| panic!("{client} was not answered: {error}"));
     }
 
-    /// A client sends commands, and ends without having read their replies. Returns them if it has gone for good.
-    pub fn send_and_end(&mut self, reading: Reading, accept: impl Fn(&Route) -> bool) -> Vec<Sent> {
+    /// A client sends commands, and ends without having read their replies.
+    pub fn send_and_end(&mut self, reading: Reading, accept: impl Fn(&Route) -> bool) {
         let mut client =
             self.take_client(|route| accept(route) && (reading == Reading::Now || route.1 != Protocol::Transfers));
         let commands = client.draw(&mut self.random, reading == Reading::Now);
@@ -161,13 +186,10 @@ impl Run {
         }
         if matches!(ending, Ending::Silence | Ending::HalfClose) {
             let client = client.end(ending).unwrap();
-            self.keep(client);
-            return Vec::new();
+            return self.keep(client);
         }
-        let sent = client.deliver();
-        let is_udp = client.is_udp();
+        client.deliver();
         client.end(ending);
-        if is_udp { Vec::new() } else { sent }
     }
 
     pub fn deliver_all(&mut self) {
@@ -180,6 +202,14 @@ impl Run {
     pub fn collect_replies(&mut self) {
         self.note("the open clients read their replies");
         for client in &mut self.clients {
+            client.receive().unwrap_or_else(|error| panic!("{client} was not answered: {error}"));
+        }
+    }
+
+    /// The same, but each then closes, since they may be more than there are slots.
+    pub fn dismiss_clients(&mut self) {
+        self.note("the open clients read their replies, and close");
+        for mut client in std::mem::take(&mut self.clients) {
             client.receive().unwrap_or_else(|error| panic!("{client} was not answered: {error}"));
         }
     }
@@ -198,7 +228,7 @@ impl Run {
         self.ask(&mut client, &LARGE_KEYS.map(|key| Command::new(Verb::Get, key, 0)));
     }
 
-    /// The values of the small keys and the counter. The history allows any miss, so it cannot show that none was lost.
+    /// The values of the small keys and the counter. In a full cache, the history alone would allow any of them to go.
     pub fn snapshot(&self) -> Vec<Option<String>> {
         let values = self.system.library().get_many(&[&SMALL_KEYS[..], &[COUNTER_KEY]].concat()).unwrap();
         values.into_iter().map(|value| value.map(|bytes| String::from_utf8(bytes).unwrap())).collect()
@@ -213,9 +243,17 @@ impl Run {
         for listener in self.system.addresses.listeners().filter(|listener| !listener.is_udp()) {
             self.connect(|route| route.0 == listener).expect_an_answer();
         }
-        self.system.expect_idle();
-        self.history.settle();
+        let idle_at = self.system.expect_idle();
+        self.history.settle(idle_at);
         self.get_every_key();
+    }
+
+    /// Waits until the writes so far are too old to overtake any that is sent from now on.
+    pub fn fall_quiet(&mut self) {
+        std::thread::sleep(OVERESTIMATE + Duration::from_millis(20));
+        let idle_at = Instant::now();
+        self.system.daemon.process.expect_idle();
+        self.history.note_idle(idle_at);
     }
 }
 

@@ -11,10 +11,13 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// examples/README.md has 168 MiB for 1,024 connections. These runs have at most 250.
 const BUFFER_BUDGET_MIB: u64 = 168;
+
+/// So much that the test never fills it, whatever its clients hold.
+pub const ROOMY_MIB: u64 = 1_024;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -32,7 +35,8 @@ pub struct Settings {
 impl Settings {
     pub fn of(seed: u64) -> Settings {
         let bit = |index: u64| seed >> index & 1 == 1;
-        let memory_mib = [64, 4, 16][seed as usize % 3];
+        // Half are roomy, and they meet every combination of the threads, the sockets and the slots.
+        let memory_mib = if bit(0) ^ bit(1) ^ bit(4) { ROOMY_MIB } else { [64, 4, 16][seed as usize % 3] };
         Settings {
             threads: if bit(0) { 4 } else { 1 },
             portable_io: bit(1),
@@ -45,14 +49,19 @@ impl Settings {
         }
     }
 
+    pub fn is_roomy(&self) -> bool {
+        self.memory_mib == ROOMY_MIB
+    }
+
     /// All but the first leave no room for whole parts in a `PUT`.
     pub fn password_length_of(seed: u64) -> usize {
         [16, 200, LONGEST_PASSWORD][seed as usize / 4 % 3]
     }
 
-    /// The most that this memory allows, a size that is no power of two, or the default.
+    /// The most that this memory allows, a size that is no power of two, or the default. A roomy cache has the limits
+    /// of a small one.
     pub fn max_value_of(seed: u64, memory_mib: u64) -> usize {
-        let memory = memory_mib as usize * MIB;
+        let memory = if memory_mib == ROOMY_MIB { 16 } else { memory_mib as usize } * MIB;
         [memory / 4, memory / 32 * 3, MIB][seed as usize / 3 % 3]
     }
 }
@@ -209,7 +218,7 @@ impl System {
     /// Starts the next daemon, and returns once it has its sockets.
     pub fn launch(&mut self) {
         self.daemon = Daemon::launch(&mut command(self.settings, &self.addresses, &self.inherited));
-        let started = std::time::Instant::now();
+        let started = Instant::now();
         let last = self.addresses.listeners().last().unwrap();
         while self.addresses.connect(last).is_err() {
             assert!(started.elapsed() < PATIENCE, "the daemon does not listen");
@@ -244,12 +253,15 @@ impl System {
         std::fs::read_dir(format!("/proc/{}/fd", self.daemon.process.0.id())).unwrap().count()
     }
 
-    /// To be called once all clients have gone.
-    pub fn expect_idle(&self) {
+    /// To be called once all clients have gone. Returns a time after which the daemon was asleep.
+    pub fn expect_idle(&self) -> Instant {
         eventually("no connection is left", || self.stat("connections") == 0);
         eventually("no descriptor is left", || self.count_descriptors() == self.descriptors);
+        assert!(!self.settings.is_roomy() || self.stat("evictions") == 0, "a cache with room to spare has evicted");
+        let idle_at = Instant::now();
         self.daemon.process.expect_idle();
         assert!(self.peak_mib() <= self.settings.memory_mib + BUFFER_BUDGET_MIB);
+        idle_at
     }
 }
 
