@@ -246,7 +246,7 @@ fn churn(load: &Load, random: &mut Rng) -> io::Result<()> {
 }
 
 /// Logs in first, where that is needed.
-fn send_what_fits(addresses: &Addresses, listener: Listener, bytes: &[u8]) -> io::Result<Socket> {
+pub fn send_what_fits(addresses: &Addresses, listener: Listener, bytes: &[u8]) -> io::Result<Socket> {
     let protocol = if listener.is_udp() { Protocol::Plain } else { Protocol::Text };
     let login = addresses.login.as_ref().map_or(Vec::new(), |login| login.encode(protocol));
     send_without_login(addresses, listener, &[&login, bytes].concat())

@@ -7,6 +7,7 @@ use crate::holdups::wait_too_long;
 use crate::load;
 use crate::run::Run;
 use crate::support::eventually;
+use crate::system::Listener;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::sleep;
 use std::time::Duration;
@@ -64,10 +65,12 @@ pub fn with_waiting_clients(run: &mut Run, signal: &str) {
     run.clients.clear();
     note_start(run);
 
-    if run.system.settings.inherits {
-        run.note("in the gap");
+    let never_reads = run.system.settings.inherits.then(|| {
+        run.note("in the gap, beside a client that never reads");
         send_unread(run, any);
-    }
+        let (listener, count) = (Listener::MemcachedUnix, run.random.usize(20_000..30_000));
+        load::send_what_fits(&run.system.addresses, listener, "get no\r\n".repeat(count).as_bytes()).unwrap()
+    });
     run.note("the next daemon starts");
     run.system.launch();
     run.signal("STOP");
@@ -85,6 +88,7 @@ pub fn with_waiting_clients(run: &mut Run, signal: &str) {
     run.history.expect_delivered_to_run();
     run.get_every_key();
     run.collect_replies();
+    drop(never_reads);
     run.settle();
 }
 
