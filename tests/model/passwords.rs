@@ -6,9 +6,10 @@ use crate::commands::{Command, Protocol};
 use crate::events::{any, is_a_stream};
 use crate::order::Route;
 use crate::run::Run;
-use crate::support::{binary_request, letters};
+use crate::support::{binary_request, eventually, letters};
 use crate::system::Addresses;
 use std::fs::File;
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 
@@ -57,11 +58,25 @@ fn draw_login(run: &mut Run, user: &'static str) -> Login {
 }
 
 /// The history is not told of these commands, so their values are wrong wherever they are read.
-fn expect_refusals(run: &mut Run, client: &mut Client) {
+///
+/// A connection that was refused is closed if another client needs its slot. So it may end once more have waited
+/// than `waited_before`.
+fn expect_refusals(run: &mut Run, client: &mut Client, waited_before: u64) {
     for command in client.draw(&mut run.random, false) {
         run.note(format!("{client} is not allowed to {command:?}"));
-        assert_eq!(client.exchange(Command { noreply: false, ..command }).unwrap(), Answer::Unauthorized);
+        match client.exchange(Command { noreply: false, ..command }) {
+            Ok(answer) => assert_eq!(answer, Answer::Unauthorized),
+            Err(error) => {
+                let is_closed = matches!(error.kind(), UnexpectedEof | BrokenPipe | ConnectionReset);
+                assert!(is_closed && !client.is_udp(), "{client} was not answered: {error}");
+                return eventually("a client has had its slot", || count_waits(run) > waited_before);
+            }
+        }
     }
+}
+
+fn count_waits(run: &Run) -> u64 {
+    run.system.stat("connections_waited")
 }
 
 fn expect_answers(run: &mut Run, client: &mut Client) {
@@ -75,10 +90,10 @@ pub fn refuse_strangers(run: &mut Run) {
     let valid = run.system.addresses.login.clone().unwrap();
     let cut_short = Login { password: valid.password[..valid.password.len() - 1].into(), ..valid };
     let logins = [None, Some(draw_login(run, valid.user)), Some(cut_short), Some(Login { user: "eve", ..valid })];
-    let before = run.snapshot();
+    let (before, waited) = (run.snapshot(), count_waits(run));
     for login in logins.iter().cycle().take(8) {
         let mut stranger = run.connect_as(login.as_ref(), any);
-        expect_refusals(run, &mut stranger);
+        expect_refusals(run, &mut stranger, waited);
     }
     assert_eq!(run.snapshot(), before, "a stranger has changed something");
 }
@@ -98,7 +113,7 @@ fn reload_users(run: &mut Run, guest: Option<&Login>) {
 
 /// A guest is let in, outlasts a bad file, and then loses the password or the account.
 pub fn reload(run: &mut Run) {
-    let guest = draw_login(run, "bob");
+    let (guest, waited) = (draw_login(run, "bob"), count_waits(run));
     reload_users(run, Some(&guest));
     let is_udp: fn(&Route) -> bool = |route| route.0.is_udp();
     let mut guests = [is_a_stream, is_udp, any].map(|accept| run.connect_as(Some(&guest), accept));
@@ -111,7 +126,7 @@ pub fn reload(run: &mut Run) {
         reload_with(run, &text, "keeping the old users");
         guests.iter_mut().for_each(|client| expect_answers(run, client));
         let mut early = run.connect_as(Some(&successor), any);
-        expect_refusals(run, &mut early);
+        expect_refusals(run, &mut early, waited);
     }
 
     let is_rotated = run.random.bool();
@@ -119,7 +134,7 @@ pub fn reload(run: &mut Run) {
     reload_users(run, is_rotated.then_some(&successor));
     for mut client in guests {
         if client.is_udp() {
-            expect_refusals(run, &mut client);
+            expect_refusals(run, &mut client, waited);
         } else if run.random.bool() {
             client.expect_the_end();
         } else {
@@ -130,7 +145,7 @@ pub fn reload(run: &mut Run) {
         }
     }
     let mut late = run.connect_as(Some(&guest), any);
-    expect_refusals(run, &mut late);
+    expect_refusals(run, &mut late, waited);
     if is_rotated {
         let mut client = run.connect_as(Some(&successor), any);
         expect_answers(run, &mut client);

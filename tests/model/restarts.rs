@@ -173,10 +173,12 @@ fn expect_streamed(run: &Run, arrived: usize) {
         let found = value.as_ref().map(|value| String::from_utf8_lossy(value).parse::<usize>().unwrap());
         assert!(found.is_none_or(|found| found >= number), "a lost write: {found:?} was saved, and not {number}");
     }
+    // The stop may have cut the last value short, which removes its key.
+    let missing = values.iter().filter(|value| value.is_none()).count();
+    assert!(missing <= 1, "a lost write: {missing} streamed keys are missing after a restart");
+    // So they are the newest items each time, which even a full cache keeps.
+    observer.delete_prefix("w").unwrap();
     if run.system.settings.is_roomy() {
-        // The stop may have cut the last value short, which removes its key.
-        let missing = values.iter().filter(|value| value.is_none()).count();
-        assert!(missing <= 1, "a lost write: {missing} streamed keys are missing after a restart");
         let bystanders = observer.get_many(&Vec::from_iter((0..BYSTANDERS).map(|number| format!("f{number}"))));
         assert!(bystanders.unwrap().iter().all(Option::is_some), "a lost write: a restart has not kept everything");
     }
