@@ -93,6 +93,8 @@ pub fn during(run: &mut Run, event: impl FnOnce(&mut Run)) {
 pub fn beside_stalled_clients(run: &mut Run) {
     run.settle();
     let Settings { max_connections, max_value, memory_mib, .. } = run.system.settings;
+    // A roomy cache must stay so.
+    let memory_mib = if run.system.settings.is_roomy() { memory_mib / 16 } else { memory_mib };
     let slots = max_connections - SLOTS_LEFT;
     let count = if run.random.bool() { slots } else { run.random.usize(2..=slots) };
     let readers = run.random.usize(..=count / 2);
