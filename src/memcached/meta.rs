@@ -357,6 +357,10 @@ fn arithmetic(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(),
             return Ok(());
         }
     };
+    // A lifetime that has already ended is a delete.
+    if flags.expires.is_some_and(|expires| expires <= now) {
+        cache.note_change(Change::SetOrDeleted, key);
+    }
     let mut cas = flags.explicit_cas;
     if cas.is_none() && flags.has(b'c') {
         cas = cache.shard_for(key).cas_of(key);

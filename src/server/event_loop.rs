@@ -15,7 +15,7 @@ use std::time::Duration;
 
 /// Only by looking at its connections now and then can a loop tell a pause of the daemon from a quiet client.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
-/// It looks this often while changes are recorded, so that one made before a write was sent is not held against that.
+/// It looks this often while other loops record changes, so that one made before a write was sent cannot overtake it.
 const CLOSE_POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// A start waits to see the backlogs empty, which is no event.
 const START_POLL_INTERVAL: Duration = Duration::from_millis(1);
@@ -138,15 +138,8 @@ impl EventLoop {
             if ready > 0 {
                 poll_until = clock + config.busy_poll;
             }
-            let acceptor = main_tasks.as_ref().map(|main_tasks| &main_tasks.acceptor);
-            if mode != Mode::Serving
-                || (config.has_streams && self.is_input_waiting(workers, acceptor, slept_at, cache))
-            {
-                cache.shared.changes.keep(now);
-            }
-            // The other loops have to look more often from now on.
-            if cache.shared.changes.take_has_begun() {
-                workers.wake_all();
+            if mode != Mode::Serving || config.has_streams {
+                self.keep_changes_if_input_waits(mode, workers, main_tasks.as_deref(), slept_at, cache);
             }
             if mode.serves_datagrams() {
                 self.udp.serve(&readable, config, cache);
@@ -195,6 +188,7 @@ impl EventLoop {
             Mode::QueuedConnections { held_reads, .. } => self.connections.hold_reads(held_reads, workers, cache),
             Mode::QueuedDatagrams { are_late } => self.udp.mark_queued(are_late),
             Mode::Stopping => {
+                cache.shared.changes.keep(Time::NEVER);
                 // The listeners go first, or the clients of closed connections would come back through them.
                 let closed = main_tasks.map(|tasks| self.close_listeners(&mut tasks.acceptor, config, workers, cache));
                 workers.stop_all();
@@ -214,7 +208,7 @@ impl EventLoop {
                 let now = cache.now();
                 let gives_up_at = |acceptor: &Acceptor| acceptor.accepted_at.max(loaded_at) + START_PATIENCE;
                 acceptor.is_none_or(|acceptor| !mode.accepts(acceptor, now) || gives_up_at(acceptor) <= now)
-                    && self.connections.has_run_all_from_before(loaded_at)
+                    && self.connections.has_run_all_from_before(loaded_at, now)
             }
             Mode::QueuedDatagrams { .. } => !self.udp.has_queued(),
             // A loop stays for the others' connections too, which may wait for memory that only it can free.
@@ -225,15 +219,32 @@ impl EventLoop {
         }
     }
 
-    /// Whether a write may be waiting somewhere for long enough to become late.
-    fn is_input_waiting(&self, workers: Workers, acceptor: Option<&Acceptor>, slept_at: Time, cache: &Cache) -> bool {
-        let now = cache.now();
+    /// Has changes recorded while a write may be waiting somewhere for long enough to become late.
+    fn keep_changes_if_input_waits(
+        &self,
+        mode: Mode,
+        workers: Workers,
+        main_tasks: Option<&MainThreadTasks>,
+        slept_at: Time,
+        cache: &Cache,
+    ) {
+        let (now, acceptor) = (cache.now(), main_tasks.map(|main_tasks| &main_tasks.acceptor));
         let is_notable = |since: Time| now > since + NOTABLE_WAIT;
-        self.connections.has_waiting_input()
+        // It is stuck, or fell asleep while no connection was open. Once a millisecond is often enough to look.
+        let is_a_loop_silent =
+            now != slept_at && cache.shared.connections.get() > 0 && is_notable(workers.all_alive_at());
+        if mode != Mode::Serving
+            || is_a_loop_silent
+            || self.connections.has_waiting_input()
             || is_notable(self.connections.polled_at())
             || acceptor.is_some_and(|acceptor| acceptor.has_waiting_clients() || is_notable(acceptor.connected_after()))
-            // Another loop may be stuck. Once a millisecond is often enough to look.
-            || (now != slept_at && cache.shared.connections.get() > 0 && is_notable(workers.all_alive_at()))
+        {
+            cache.shared.changes.keep(now);
+        }
+        // The other loops have to look at their sockets more often from now on.
+        if cache.shared.changes.take_has_begun() || is_a_loop_silent {
+            workers.wake_all();
+        }
     }
 
     /// Takes in the clients of the backlogs, whatever the connection limit, and ends their connections.
@@ -276,7 +287,8 @@ fn poll_interval(mode: Mode, config: &LoopConfig, cache: &Cache) -> Option<Durat
         return Some(START_POLL_INTERVAL);
     }
     let must_look = config.has_streams && (config.has_untimed_backlog || cache.shared.connections.get() > 0);
-    let interval = || if cache.shared.changes.is_kept(cache.now()) { CLOSE_POLL_INTERVAL } else { POLL_INTERVAL };
+    let others_record = || cache.shared.threads() > 1 && cache.shared.changes.is_kept(cache.now());
+    let interval = || if others_record() { CLOSE_POLL_INTERVAL } else { POLL_INTERVAL };
     config.heartbeat.into_iter().chain(must_look.then(interval)).min()
 }
 

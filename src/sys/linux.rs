@@ -71,6 +71,13 @@ pub fn since_sent(socket: &impl AsRawFd) -> Option<Duration> {
     Some(Duration::from_millis((info[SENT] as u32).into()))
 }
 
+/// A TCP connection's smoothed round-trip time.
+pub fn round_trip(socket: &impl AsRawFd) -> Option<Duration> {
+    const MICROSECONDS: usize = std::mem::offset_of!(libc::tcp_info, tcpi_rtt) / 4;
+    let info = option::<{ MICROSECONDS + 1 }>(socket, libc::IPPROTO_TCP, libc::TCP_INFO).ok()?;
+    Some(Duration::from_micros((info[MICROSECONDS] as u32).into()))
+}
+
 /// Has poll(2) report that the peer sends no more.
 pub const POLL_SHUTDOWN: libc::c_short = libc::POLLRDHUP;
 

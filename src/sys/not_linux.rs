@@ -49,6 +49,10 @@ pub fn since_sent(_: &impl AsRawFd) -> Option<Duration> {
     None
 }
 
+pub fn round_trip(_: &impl AsRawFd) -> Option<Duration> {
+    None
+}
+
 /// A shutdown shows there only as the end of the input.
 pub const POLL_SHUTDOWN: libc::c_short = libc::POLLIN;
 

@@ -32,6 +32,8 @@ pub struct StreamStatus {
     pub undelivered: usize,
     /// Over TCP, what the peer has written may still be in its own machine's buffer.
     pub is_tcp: bool,
+    /// Zero where the system does not say.
+    pub round_trip: Duration,
 }
 
 /// A non-blocking connection.
@@ -87,7 +89,14 @@ impl Stream {
             libc::POLLIN if unread > 0 => Hangup::Unknown,
             _ => Hangup::Seen,
         };
-        StreamStatus { hangup, unread: unread as usize, undelivered: undelivered(self), is_tcp: self.is_tcp }
+        let round_trip = if self.is_tcp { linux::round_trip(self).unwrap_or_default() } else { Duration::ZERO };
+        StreamStatus {
+            round_trip,
+            hangup,
+            unread: unread as usize,
+            undelivered: undelivered(self),
+            is_tcp: self.is_tcp,
+        }
     }
 
     /// Tells the peer that no more replies come. Where the system allows, its further writes fail too.

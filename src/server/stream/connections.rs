@@ -127,8 +127,8 @@ impl Connections {
     }
 
     /// See [`Connection::has_run_all_from_before`].
-    pub fn has_run_all_from_before(&self, time: Time) -> bool {
-        self.slots.iter().flatten().all(|slot| slot.connection.has_run_all_from_before(time))
+    pub fn has_run_all_from_before(&self, time: Time, now: Time) -> bool {
+        self.slots.iter().flatten().all(|slot| slot.connection.has_run_all_from_before(time, now))
     }
 
     pub fn hold_reads(&mut self, held_reads: HeldReads, workers: Workers, cache: &Cache) {

@@ -30,6 +30,17 @@ struct Upload {
 }
 
 impl Requests {
+    /// How many bytes of the input it holds, wherever they are.
+    #[inline]
+    pub fn unrun(&self) -> usize {
+        let taken_out = match (&self.upload, &self.value) {
+            (Some(upload), _) => upload.line.len() + upload.received,
+            (None, Received::Apart(upload)) => upload.value.bytes().len(),
+            (None, _) => 0,
+        };
+        self.unread.get().len() + taken_out
+    }
+
     pub fn is_uploading(&self) -> bool {
         self.upload.is_some()
     }

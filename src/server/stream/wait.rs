@@ -1,13 +1,17 @@
 //! How long a connection's input has waited, and whether its client is still there: what the rule for
 //! [late writes](crate::cache::late_writes) needs to know of a connection.
 //!
-//! No kernel says when a byte was sent. But input that comes after the socket was found empty was sent after that, and
-//! so was the input behind all that was queued at some moment. That bounds the wait from above, which is enough: a wait
-//! matters only once another client has changed the same key.
+//! No kernel says when a byte was sent. But a command that begins after the socket was found empty was sent after that,
+//! and so was one that begins behind all that was queued at some moment. That bounds the wait from above, which is
+//! enough: a wait matters only once another client has changed the same key.
 //!
-//! Over TCP, a close comes behind all that the client wrote. If the daemon holds a client up until the window is full,
-//! the client may give up, and its close is hidden in its own machine until the daemon has read the rest. Until then the
-//! client is not known to be waiting, unless it acknowledges a reply: a closed socket answers with a reset.
+//! Over TCP, a close comes behind all that the client wrote. If the daemon holds a client up for over a second, with
+//! its window full, the client may give up, and its close stays hidden in its own machine. So the client is not known
+//! to be waiting until one of these shows that it is:
+//!
+//! - It acknowledges a reply. A closed socket answers with a reset instead.
+//! - Its input keeps ending with a whole command, for longer than a round trip. A queue is cut into packets anywhere.
+//! - It has sent more than its machine can have queued.
 
 use crate::cache::late_writes::LATE_AFTER;
 use crate::server::config::NOTABLE_WAIT;
@@ -19,9 +23,11 @@ use std::time::Duration;
 const MIN_WINDOW: usize = 16 * 1024;
 /// What a TCP client's own machine is taken to queue at most, which is Linux's default.
 const MAX_SEND_BUFFER: u64 = 4 << 20;
-/// How long the next of those bytes may take to come.
+/// The next of those bytes usually come within this time and two round trips.
+const USUAL_GAP: Duration = Duration::from_millis(10);
+/// A connection that is ending, or a start, waits this long for the next of them...
 const LINGER: Duration = Duration::from_millis(200);
-/// How long a client gets in all to send them. After that, the first pause in its input is taken for their end.
+/// ...and this long in all. After that, the first pause in the input is taken for its end.
 pub const SENDING_TIME: Duration = Duration::from_secs(1);
 
 /// What a turn learnt of the socket's input.
@@ -47,7 +53,7 @@ impl Read {
 #[derive(Clone, Copy)]
 pub struct Cutoff {
     /// It is no further than this many bytes from the connection's start.
-    pub position: u64,
+    position: u64,
     /// From then on, no more of it is waited for.
     until: Time,
 }
@@ -61,22 +67,34 @@ pub enum Presence {
     Unknown,
 }
 
+/// A close that may lie behind queued input.
+struct HiddenClose {
+    before: Cutoff,
+    /// How many bytes of replies the socket had taken by then.
+    written: u64,
+    longest_gap: Duration,
+    /// Since then, every read has left the socket empty and no command unfinished.
+    whole_since: Option<Time>,
+}
+
 pub struct Wait {
-    /// The input that has yet to run was sent after this.
+    /// The next command was sent after this.
     pub since: Time,
-    /// The same for the input past a position.
+    /// The same for the commands past a position.
     checkpoint: Option<(Time, u64)>,
     /// The socket was empty then, and has been watched ever since.
     empty_at: Option<Time>,
-    /// Whether all that the client has sent has been run, as far as it is whole.
-    is_caught_up: bool,
-    /// The daemon has kept the client waiting, and has yet to see whether that filled the window.
+    /// Whether nothing can be run until the client sends more.
+    is_idle: bool,
+    /// The daemon was away when the client connected.
     was_held_up: bool,
-    /// A close may be hidden before this cutoff. The socket had taken so many bytes of replies by then.
-    hidden_close: Option<(Cutoff, u64)>,
+    hidden_close: Option<HiddenClose>,
     bytes_read: u64,
+    /// Where the next command begins.
+    position: u64,
     read_at: Time,
-    ran_at: Time,
+    /// When the daemon last took any input, or found none to take.
+    served_at: Time,
 }
 
 impl Wait {
@@ -85,17 +103,20 @@ impl Wait {
             since: connected_at,
             checkpoint: None,
             empty_at: None,
-            is_caught_up: false,
+            is_idle: false,
             was_held_up: false,
             hidden_close: None,
             bytes_read: 0,
+            position: 0,
             read_at: connected_at,
-            ran_at: connected_at,
+            served_at: connected_at,
         }
     }
 
+    /// Whether all that the client has sent has been run.
+    #[inline]
     pub fn is_caught_up(&self) -> bool {
-        self.is_caught_up
+        self.is_idle && self.position == self.bytes_read && self.hidden_close.is_none()
     }
 
     #[inline]
@@ -103,10 +124,11 @@ impl Wait {
         now > self.since + NOTABLE_WAIT
     }
 
-    /// Whether all that the client had sent by `time` has been run.
-    pub fn is_past(&self, time: Time) -> bool {
+    /// Whether the commands that the client had sent by `time` have been run, or are waited for no longer.
+    pub fn is_past(&self, time: Time, now: Time) -> bool {
+        let expects_more = self.hidden_close.as_ref().is_some_and(|close| now < self.gives_up_at(close.before));
         // The time of a handshake is a few milliseconds off, so a connection must first have been read.
-        self.is_caught_up || (self.since >= time && self.bytes_read > 0)
+        (self.is_idle && !expects_more) || (self.since >= time && self.bytes_read > 0)
     }
 
     pub fn may_hide_a_close(&self) -> bool {
@@ -120,11 +142,12 @@ impl Wait {
     /// Notes that a poll at `time` found no input, unless a turn has dealt with it.
     #[inline]
     pub fn note_quiet(&mut self, time: Time) {
-        if let Some(empty_at) = &mut self.empty_at {
-            *empty_at = time.max(*empty_at);
-            if self.is_caught_up {
-                self.since = *empty_at;
-            }
+        self.empty_at = self.empty_at.map(|empty_at| empty_at.max(time));
+        if self.is_idle {
+            self.served_at = self.served_at.max(time);
+        }
+        if self.is_caught_up() {
+            self.since = self.since.max(time);
         }
     }
 
@@ -140,7 +163,6 @@ impl Wait {
             Read::Skipped | Read::Full(_) => self.empty_at = None,
             Read::All(_) => self.empty_at = Some(time),
         }
-        self.hidden_close.take_if(|(cutoff, _)| read == Read::All(0) && cutoff.gives_up_at(self.read_at) <= time);
     }
 
     /// Whether the input has waited for long enough to be worth a look at the socket.
@@ -155,12 +177,12 @@ impl Wait {
         let may_be_full = status.is_tcp && read.length() + status.unread >= MIN_WINDOW;
         let cutoff = self.cutoff(status, may_be_full, now + SENDING_TIME);
         self.checkpoint.get_or_insert((now, cutoff.position));
-        let was_held_up = std::mem::take(&mut self.was_held_up) || now > self.since.max(self.ran_at) + LATE_AFTER;
-        let delivered = written.saturating_sub(status.undelivered as u64);
+        let was_held_up = std::mem::take(&mut self.was_held_up) || now > self.served_at + LATE_AFTER;
         if was_held_up && may_be_full {
-            self.hidden_close = Some((cutoff, written));
+            let longest_gap = USUAL_GAP + 2 * status.round_trip;
+            self.hidden_close = Some(HiddenClose { before: cutoff, written, longest_gap, whole_since: None });
         }
-        self.hidden_close.take_if(|&mut (_, written_then)| delivered > written_then);
+        self.hidden_close.take_if(|close| written.saturating_sub(status.undelivered as u64) > close.written);
         match status.hangup {
             Hangup::None if self.hidden_close.is_none() => Presence::Waiting,
             Hangup::None if status.unread == 0 => Presence::WaitingForLast,
@@ -176,42 +198,53 @@ impl Wait {
 
     /// Whether the input up to `cutoff` has been read, or is waited for no longer after this turn's `read`.
     pub fn has_reached(&self, cutoff: Cutoff, read: Read, now: Time) -> bool {
-        self.bytes_read >= cutoff.position || (read == Read::All(0) && cutoff.gives_up_at(self.read_at) <= now)
+        self.bytes_read >= cutoff.position || (read == Read::All(0) && self.gives_up_at(cutoff) <= now)
     }
 
-    pub fn note_run(&mut self, now: Time) {
-        self.ran_at = now;
+    fn gives_up_at(&self, cutoff: Cutoff) -> Time {
+        cutoff.until.min(self.read_at + LINGER)
     }
 
-    /// Ends a turn that left `unrun` bytes of what has been read. It `needs_input` if nothing more can be run.
+    /// Notes that input has been run, or taken into an upload.
+    pub fn note_served(&mut self, now: Time) {
+        self.served_at = now;
+    }
+
+    /// Ends a turn that left `unrun` bytes of what has been read. It `needs_input` if none of that can be run.
     #[inline]
     pub fn end_turn(&mut self, unrun: usize, needs_input: bool, is_watched: bool) {
         let position = self.bytes_read.saturating_sub(unrun as u64);
-        self.hidden_close.take_if(|(cutoff, _)| position >= cutoff.position);
+        let has_moved_on = std::mem::replace(&mut self.position, position) != position;
         if let Some((time, _)) = self.checkpoint.take_if(|&mut (_, end)| position >= end) {
             self.since = time;
         }
         self.empty_at = self.empty_at.filter(|_| is_watched);
-        let caught_up_at = self.empty_at.filter(|_| needs_input && self.hidden_close.is_none());
-        self.is_caught_up = caught_up_at.is_some();
-        if let Some(time) = caught_up_at {
-            (self.since, self.checkpoint) = (time, None);
+        let idle_at = self.empty_at.filter(|_| needs_input);
+        self.is_idle = idle_at.is_some();
+        if let Some(close) = &mut self.hidden_close {
+            close.whole_since = idle_at.filter(|_| unrun == 0).map(|time| close.whole_since.unwrap_or(time));
+            let has_stayed_whole = close.whole_since.is_some_and(|since| Some(since + close.longest_gap) <= idle_at);
+            if has_stayed_whole || position >= close.before.position {
+                self.hidden_close = None;
+            }
+        }
+        if let Some(time) = idle_at {
+            self.served_at = self.served_at.max(time);
+            // A command that is still arriving has waited since it began.
+            if self.hidden_close.is_none() && (unrun == 0 || has_moved_on) {
+                (self.since, self.checkpoint) = (time, None);
+            }
         }
     }
 
     /// When to read, to find out that no more input is coming: before `ending`, if the connection has that cutoff.
     #[inline]
     pub fn next_read_at(&self, ending: Option<Cutoff>) -> Time {
-        match ending.or(self.hidden_close.map(|(cutoff, _)| cutoff)) {
-            Some(cutoff) => cutoff.gives_up_at(self.read_at),
-            None if self.is_caught_up => Time::NEVER,
-            None => self.read_at + LINGER,
+        match (ending, &self.hidden_close) {
+            (Some(cutoff), _) => self.gives_up_at(cutoff),
+            (_, Some(HiddenClose { whole_since: Some(since), longest_gap, .. })) => *since + *longest_gap,
+            _ if self.is_idle => Time::NEVER,
+            _ => self.read_at + LINGER,
         }
-    }
-}
-
-impl Cutoff {
-    fn gives_up_at(self, read_at: Time) -> Time {
-        self.until.min(read_at + LINGER)
     }
 }

@@ -245,7 +245,7 @@ impl Connection {
             State::Uploading => self.requests.unread.get().is_empty(),
             state => matches!(state, State::Reading { .. }),
         };
-        self.wait.end_turn(self.requests.unread.get().len(), needs_input, self.interest().read);
+        self.wait.end_turn(self.requests.unrun(), needs_input, self.interest().read);
         if self.ending.is_some() {
             buffers.output.clear();
         } else if self.wait.may_hide_a_close() && self.state != State::Closing {
@@ -271,10 +271,9 @@ impl Connection {
         } else if is_cut_short {
             self.truncate(cache);
         } else if self.state == State::Uploading {
-            self.wait.note_run(cache.now());
+            self.wait.note_served(cache.now());
         } else if let Some(status) = status {
             self.requests.note_unread(status.unread);
-            self.wait.note_held_up();
         }
     }
 
@@ -316,7 +315,7 @@ impl Connection {
         self.requests.unread = kept;
         if taken > 0 {
             self.progress.restart(now);
-            self.wait.note_run(now);
+            self.wait.note_served(now);
         }
         if let Sharing::Shared(at, value) = out.sharing {
             self.unsent = Unsent::new(replies, Some((at, value)));
@@ -490,8 +489,8 @@ impl Connection {
     }
 
     /// Whether it has run what its client had sent by `time`, or as much of that as it can for now.
-    pub fn has_run_all_from_before(&self, time: Time) -> bool {
-        self.wait.is_past(time) || self.is_blocked()
+    pub fn has_run_all_from_before(&self, time: Time, now: Time) -> bool {
+        self.wait.is_past(time, now) || self.is_blocked()
     }
 
     #[inline]

@@ -66,7 +66,13 @@ impl Socket for Wire {
 
     fn status(&self) -> StreamStatus {
         let hangup = if self.shows_its_close() { Hangup::Seen } else { Hangup::None };
-        StreamStatus { hangup, unread: self.arrived.len(), undelivered: self.replies.len() - self.taken, is_tcp: true }
+        StreamStatus {
+            round_trip: Duration::from_millis(1),
+            hangup,
+            unread: self.arrived.len(),
+            undelivered: self.replies.len() - self.taken,
+            is_tcp: true,
+        }
     }
 }
 
@@ -251,6 +257,56 @@ fn a_steady_stream_is_never_overtaken_however_far_behind_it_is() {
 }
 
 #[test]
+fn a_value_that_takes_long_to_arrive_is_late_though_the_socket_is_often_empty() {
+    for (pause, has_gone) in [(0, false), (0, true), (1_300, false), (1_300, true)] {
+        let (mut bench, request) = (Bench::new(), set("k", MIB, " noreply"));
+        let (start, rest) = request.as_bytes().split_at(WINDOW);
+        bench.send(start);
+        bench.pause_for(pause);
+        for (number, piece) in rest.chunks(50_000).enumerate() {
+            bench.serve_for(300);
+            if number == 4 {
+                assert!(bench.connection.has_waiting_input(bench.cache.now()));
+                bench.set("k", b"new");
+            }
+            bench.send(piece);
+        }
+        bench.wire.is_closed = has_gone;
+        bench.serve_for(5);
+        assert_eq!(bench.get("k").map(|value| value.len()), (!has_gone).then_some(MIB), "{pause} {has_gone}");
+    }
+}
+
+#[test]
+fn a_client_that_takes_no_replies_is_known_again_once_its_input_keeps_ending_whole() {
+    let mut bench = Bench::new();
+    bench.send(padding());
+    bench.pause_for(1_300);
+    for step in 0..20 {
+        bench.set("k", b"new");
+        bench.send(set("k", 1, " noreply") + &set("other", 1, " noreply"));
+        bench.serve_for(5);
+        assert!(step < 6 || bench.get("k") == Some("o".into()), "step {step}");
+    }
+}
+
+#[test]
+fn short_waits_for_memory_put_no_client_in_doubt() {
+    let mut bench = Bench::new();
+    bench.send(set("k", 500_000, "").repeat(5));
+    for done in 1..=5 {
+        let quota = bench.take_quota();
+        bench.serve_for(600);
+        bench.set("k", b"new");
+        drop(quota);
+        while bench.replies().lines().count() < done {
+            bench.serve_for(1);
+        }
+    }
+    assert_eq!(bench.replies(), "STORED\r\n".repeat(5));
+}
+
+#[test]
 fn a_wait_counts_only_for_the_input_that_could_have_shared_it() {
     let mut bench = Bench::new();
     bench.send(padding().repeat(20) + &set("k", 1, " noreply"));
@@ -368,10 +424,10 @@ fn a_held_read_lets_the_writes_before_it_run() {
     bench.send(set("k", 1, "") + "get loaded\r\n");
     bench.serve_for(2_000);
     assert_eq!(bench.replies(), "STORED\r\n");
-    assert!(bench.connection.has_run_all_from_before(bench.cache.now()));
+    assert!(bench.connection.has_run_all_from_before(bench.cache.now(), bench.cache.now()));
     bench.holds_reads = false;
     bench.connection.release_reads();
-    assert!(!bench.connection.has_run_all_from_before(bench.cache.now()));
+    assert!(!bench.connection.has_run_all_from_before(bench.cache.now(), bench.cache.now()));
     bench.serve_for(1);
     assert_eq!(bench.replies(), "STORED\r\nVALUE loaded 0 1\r\nv\r\nEND\r\n");
 }
