@@ -1,6 +1,6 @@
 //! Clients that wait, give up, or are slow, and what that does to the others.
 
-use crate::endings::TOO_LONG;
+use crate::server::TOO_LONG;
 use crate::support::*;
 use std::io::Write;
 use std::net::Shutdown;
@@ -8,7 +8,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 #[test]
-fn a_value_whose_client_gave_up_waiting_is_not_stored() {
+fn a_value_whose_client_gave_up_waiting_does_not_replace_a_newer_one() {
     let daemon = Daemon::with_all_listeners(&["--max-connections=1"]);
     let mut first = daemon.tcp("memcached");
     first.check("mn\r\n", "MN\r\n");
@@ -33,7 +33,7 @@ fn a_value_whose_client_gave_up_waiting_is_not_stored() {
 }
 
 #[test]
-fn nor_is_one_that_waited_for_a_stalled_daemon_but_a_prompt_one_is() {
+fn nor_does_one_that_waited_for_a_stalled_daemon_undo_a_delete_but_a_prompt_one_is_stored() {
     let daemon = Daemon::with_all_listeners(&[]);
     let [mut gives_up, mut prompt, idle] = [(); 3].map(|()| daemon.tcp("memcached"));
     [&mut gives_up, &mut prompt].into_iter().for_each(|tcp| tcp.check("mn\r\n", "MN\r\n"));
@@ -41,12 +41,15 @@ fn nor_is_one_that_waited_for_a_stalled_daemon_but_a_prompt_one_is() {
     gives_up.send("set old 0 0 1\r\nv\r\n");
     drop(gives_up);
     sleep(TOO_LONG);
+    let udp = daemon.udp();
+    udp.send("#t DEL old\n");
     daemon.process.signal("CONT");
     prompt.send("set new 0 0 1 noreply\r\nv\r\n");
     drop(prompt);
     drop(idle);
     eventually("all are closed", || daemon.stat("connections") == 0);
-    assert_eq!(daemon.stat("connections_abandoned"), 1);
+    // The delete finds the key only if the set ran first.
+    assert_eq!(daemon.stat("connections_abandoned"), u64::from(udp.read() == "#t 508 ERR_NO_DATA\n"));
     assert_eq!(daemon.udp().ask("GET old\nGET new\n"), "508 ERR_NO_DATA\n200 OK v\n");
 }
 
@@ -118,7 +121,7 @@ fn steady_uploads_that_outlast_a_second_are_all_stored() {
 fn uploads_that_trickle_give_way() {
     let daemon = Daemon::with_all_listeners(&[]);
     let tricklers: Vec<_> = (0..40).map(|_| daemon.tcp("memcached")).collect();
-    tricklers.iter().for_each(|tcp| tcp.send(format!("set k 0 0 1000000\r\n{}", letters(1, 10_000))));
+    tricklers.iter().for_each(|tcp| tcp.send(format!("set k 0 0 1000000\r\n{}", letters(1, 40_000))));
     eventually("one is closed", || {
         tricklers.iter().for_each(|tcp| drop(tcp.stream().write(b"x")));
         daemon.stat("connections_timed_out") > 0

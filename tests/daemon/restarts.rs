@@ -1,6 +1,6 @@
 //! Commands that are sent around a restart with `--state`.
 
-use crate::endings::{Server, TOO_LONG, TRANSPORTS, Transport};
+use crate::server::{Server, TOO_LONG, TRANSPORTS, Transport};
 use crate::service::activated;
 use crate::support::*;
 use std::io::Write;
@@ -76,7 +76,7 @@ fn a_client_that_keeps_writing_and_never_reads_does_not_cost_the_cache() {
 }
 
 #[test]
-fn a_stop_that_cannot_finish_saves_nothing() {
+fn a_stop_saves_though_a_client_sends_faster_than_its_commands_run() {
     let directory = Scratch::new();
     let daemon = Daemon::with_all_listeners(&[&state_flag(&directory)]);
     fill(&daemon);
@@ -84,13 +84,15 @@ fn a_stop_that_cannot_finish_saves_nothing() {
     client.check("mn\r\n", "MN\r\n");
     // Each of these takes the daemon far longer to run than to receive.
     let costly = format!("set k 0 0 1000000\r\n{}\r\n", letters(1, 1_000_000))
-        + &"prepend k 0 0 1 noreply\r\nx\r\n".repeat(20_000);
-    client.send(&costly);
+        + &"prepend k 0 0 1 noreply\r\nx\r\n".repeat(1_000);
+    client.send("delete 0 noreply\r\n".to_string() + &costly);
     std::thread::scope(|scope| {
         scope.spawn(|| while client.stream().write_all(costly.as_bytes()).is_ok() {});
-        assert!(daemon.stop("TERM").concat().contains("the cache is not saved"));
+        daemon.stop("TERM");
     });
-    assert_eq!(std::fs::read_dir(directory.path()).unwrap().count(), 0);
+    let daemon = Daemon::start(&[&state_flag(&directory)]);
+    assert_eq!(daemon.udp().ask("GET 0\nGET kept\n"), "508 ERR_NO_DATA\n200 OK v\n");
+    assert!(daemon.stat("items") >= KEYS as u64);
 }
 
 fn writes_from_the_gap_are_run_before_any_read(mode: &str) {
@@ -109,16 +111,16 @@ fn writes_from_the_gap_are_run_before_any_read(mode: &str) {
     let connect = || Tcp::connect(tcp.local_addr().unwrap());
     let (mut reader, datagrams, stays) = (connect(), Udp::connect(udp.local_addr().unwrap()), connect());
     connect().send("delete 0\r\n");
-    connect().send("set 1 0 0 3\r\nnew\r\n");
+    connect().send("set 1 0 0 4\r\nlate\r\nset 5 0 0 3\r\nnew\r\n");
     connect().send("get kept\r\ndelete 2\r\n");
     connect().send(deletes(10..3_000));
-    stays.send("delete 3 noreply\r\n");
-    datagrams.send("#t DEL 4\nGET 0\nGET 1\nGET 2\nGET 3\nGET 2999\n");
-    reader.send("get 0 1 2 3 4 2999 kept\r\n");
+    stays.send("delete 3 noreply\r\ndelete 1 noreply\r\n");
+    datagrams.send("#t DEL 4\nGET 0\nGET 1\nGET 2\nGET 3\nGET 2999\nGET 5\n");
+    reader.send("get 0 1 2 3 4 2999 5 kept\r\n");
     std::thread::sleep(TOO_LONG);
     let _daemon = start();
-    assert_eq!(datagrams.read(), format!("#t 202 STATUS_DELETED\n{}", "508 ERR_NO_DATA\n".repeat(5)));
-    assert_eq!(reader.until("END\r\n"), "VALUE kept 0 1\r\nv\r\nEND\r\n");
+    assert_eq!(datagrams.read(), format!("#t 202 STATUS_DELETED\n{}200 OK new\n", "508 ERR_NO_DATA\n".repeat(5)));
+    assert_eq!(reader.until("END\r\n"), "VALUE 5 0 3\r\nnew\r\nVALUE kept 0 1\r\nv\r\nEND\r\n");
 }
 
 #[test]
@@ -130,6 +132,7 @@ fn an_older_datagram_from_the_gap_does_not_undo_a_connections_write() {
     client.send("set a 0 0 3\r\nnew\r\ndelete b\r\n");
     let _daemon = Daemon::spawn(activated(udp, tcp, ":memcached").env("DUCKY_STATE", directory.path().join("state")));
     client.check("get a b alone\r\n", "STORED\r\nNOT_FOUND\r\nVALUE alone 0 1\r\nv\r\nEND\r\n");
+    assert_eq!(datagrams.read(), "501 ERR_CANNOT_RECV\n#t 501 ERR_CANNOT_RECV\n201 STATUS_CREATED\n");
 }
 
 #[test]

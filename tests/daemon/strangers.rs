@@ -1,11 +1,13 @@
 //! Connections that never log in, beside those that do: in a backlog, over a pause and at a restart.
 
 use crate::cli::*;
-use crate::endings::TOO_LONG;
+use crate::protocols::Protocol::{Binary, Text};
+use crate::server::{PASSWORDS, Server, TOO_LONG, TRANSPORTS, allow_many_descriptors, at_once};
 use crate::service::activated;
 use crate::support::*;
-use std::io::Write;
+use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpListener, UdpSocket};
+use std::time::Duration;
 
 /// Sends as much of 256 KiB as its socket takes.
 fn noisy(tcp: Tcp) -> Tcp {
@@ -29,10 +31,14 @@ fn they_cost_a_restart_neither_its_items_nor_its_deletes() {
 
     let connect = || Tcp::connect(tcp.local_addr().unwrap());
     let _strangers: Vec<_> = (0..50).flat_map(|_| [noisy(connect()), connect()]).collect();
-    connect().send([text_login(ADA), b"delete deleted\r\n".into(), set_request("replaced", b"late")].concat());
+    let rival = connect();
+    rival.send(text_login(ADA));
+    let sets = [set_request("replaced", b"late"), set_request("alone", b"late")].concat();
+    connect().send([text_login(ADA), b"delete deleted\r\n".into(), sets].concat());
     std::thread::sleep(TOO_LONG);
-    let replies = start().udp().ask(format!("AUTH {ADA}\nGET kept\nGET deleted\nGET replaced\n"));
-    assert_eq!(replies, "200 OK v\n508 ERR_NO_DATA\n508 ERR_NO_DATA\n");
+    rival.send("delete replaced\r\n");
+    let replies = start().udp().ask(format!("AUTH {ADA}\nGET kept\nGET deleted\nGET replaced\nGET alone\n"));
+    assert_eq!(replies, "200 OK v\n508 ERR_NO_DATA\n508 ERR_NO_DATA\n200 OK late\n");
 }
 
 #[test]
@@ -56,6 +62,53 @@ fn they_give_up_their_slots_to_a_client_that_waits() {
     // At ten seconds a pair, they would outlast the test's patience.
     let _strangers: Vec<_> = (0..6).map(|_| guarded.daemon.tcp("memcached")).collect();
     guarded.daemon.tcp("memcached").check(text_login(ADA), "STORED\r\n");
+}
+
+/// Each stranger sends `request` several times a second, and connects again as soon as it is closed.
+fn log_in_beside_strangers_that_come_back(mode: &str, request: &[u8]) {
+    at_once(TRANSPORTS, |transport| {
+        let server = Server::start(&[PASSWORDS, "--max-connections=2", mode]);
+        let connect = || {
+            let tcp = server.connect("memcached", transport);
+            tcp.stream().set_nonblocking(true).unwrap();
+            tcp
+        };
+        // At even half a second a pair, they would outlast the test's patience.
+        let mut strangers = Vec::from_iter((0..100).map(|_| connect()));
+        std::thread::scope(|scope| {
+            let logins = scope.spawn(|| [Text, Binary].map(|protocol| drop(server.open((protocol, transport)))));
+            while !logins.is_finished() {
+                for stranger in &mut strangers {
+                    let _ = stranger.stream().write(request);
+                    let reply = stranger.stream().read(&mut [0; 1024]).map_err(|error| error.kind());
+                    if !matches!(reply, Ok(1..) | Err(ErrorKind::WouldBlock)) {
+                        *stranger = connect();
+                    }
+                }
+                std::thread::sleep(Duration::from_millis(200));
+            }
+        });
+    });
+}
+
+fn a_good_login_does_not_wait_for_each_of_a_crowd_that_keeps_coming_back(mode: &str) {
+    allow_many_descriptors();
+    let requests = [Vec::new(), b"g".into(), Text.get("k"), text_login("ada wrong"), sasl_login("ada wrong")];
+    at_once(requests, |request| log_in_beside_strangers_that_come_back(mode, &request));
+}
+
+in_every_mode! {
+    a_good_login_does_not_wait_for_each_of_a_crowd_that_keeps_coming_back
+}
+
+#[test]
+fn a_slow_or_mistaken_login_keeps_its_slot_while_nobody_waits() {
+    let guarded = Guarded::start(ADA_ENTRY, &["--max-connections=2"]);
+    let [mut slow, mut mistaken] = guarded.connections();
+    mistaken.check(text_login("ada wrong"), LOGIN_FAILED);
+    std::thread::sleep(TOO_LONG);
+    slow.check(text_login(ADA), "STORED\r\n");
+    mistaken.check(text_login(ADA), "STORED\r\n");
 }
 
 #[test]

@@ -12,12 +12,12 @@ use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
 const SIZE: usize = 1_000_000;
-const STORED: &str = "STORED\r\n";
+pub const STORED: &str = "STORED\r\n";
 const THREADS: [&str; 2] = ["--threads=1", "--threads=4"];
 /// A slow upload sends a piece this often.
 const BEAT: Duration = Duration::from_millis(100);
 
-fn with_small_buffers(test: impl FnOnce()) {
+pub fn with_small_buffers(test: impl FnOnce()) {
     in_own_network(|| {
         std::fs::write("/proc/sys/net/ipv4/tcp_wmem", "4096 16384 262144").unwrap();
         test();
@@ -43,7 +43,7 @@ fn with_a_value(arguments: &[&str]) -> (Daemon, Vec<u8>) {
 
 /// Runs `count` clients at once, and `meanwhile` beside them. None may fail.
 #[track_caller]
-fn crowd(count: usize, client: impl Fn(usize) -> io::Result<()> + Sync, meanwhile: impl FnOnce()) {
+pub fn crowd(count: usize, client: impl Fn(usize) -> io::Result<()> + Sync, meanwhile: impl FnOnce()) {
     let errors: Vec<_> = scope(|scope| {
         let client = &client;
         let clients: Vec<_> = (0..count).map(|number| scope.spawn(move || client(number))).collect();
@@ -54,7 +54,7 @@ fn crowd(count: usize, client: impl Fn(usize) -> io::Result<()> + Sync, meanwhil
 }
 
 /// As `Tcp::expect`, but a client that is cut off can be counted.
-fn receive(tcp: &mut Tcp, expected: impl AsRef<[u8]>) -> io::Result<()> {
+pub fn receive(tcp: &mut Tcp, expected: impl AsRef<[u8]>) -> io::Result<()> {
     let mut found = vec![0; expected.as_ref().len()];
     tcp.0.read_exact(&mut found)?;
     if found == expected.as_ref() { Ok(()) } else { Err(io::Error::other("a wrong reply")) }
@@ -241,7 +241,7 @@ fn a_close_that_is_held_back_behind_further_commands_abandons_a_waiting_upload()
 }
 
 #[test]
-fn pipelines_that_were_given_up_store_nothing_though_they_exceed_the_shared_buffers() {
+fn pipelines_that_were_given_up_do_not_undo_a_delete_though_they_exceed_the_shared_buffers() {
     in_own_network(|| {
         // A whole pipeline fits its client's send buffer, with the close behind it.
         std::fs::write("/proc/sys/net/ipv4/tcp_wmem", "4096 4194304 4194304").unwrap();
@@ -254,9 +254,10 @@ fn pipelines_that_were_given_up_store_nothing_though_they_exceed_the_shared_buff
                 daemon.process.signal("STOP");
                 clients.into_iter().for_each(|tcp| tcp.send(&pipeline));
                 sleep(13 * BEAT);
+                daemon.udp().send("#t DEL k\n");
                 daemon.process.signal("CONT");
                 daemon.expect_idle();
-                assert_eq!(daemon.stat("sets"), 0, "{threads}, values of {size} bytes");
+                assert_eq!(daemon.stat("items"), 0, "{threads}, values of {size} bytes");
             }
         }
     });
@@ -273,9 +274,6 @@ fn serve_beside_stalled_uploads(threads: &str) {
     crowd(UPLOADS, stall, || {
         sleep(3 * BEAT);
         tcp.check("set small 0 0 1\r\nv\r\nmg small v\r\n", "STORED\r\nVA 1\r\nv\r\n");
-        // Its turn comes after all of theirs.
-        tcp.stream().set_write_timeout(Some(3 * PATIENCE)).unwrap();
-        tcp.stream().set_read_timeout(Some(3 * PATIENCE)).unwrap();
         let start = Instant::now();
         scope(|scope| {
             scope.spawn(|| {
@@ -285,6 +283,8 @@ fn serve_beside_stalled_uploads(threads: &str) {
             expect_value(&mut daemon.tcp("memcached"), "large", &value);
             println!("{threads}: the get took {:?}", start.elapsed());
         });
+        let closed = daemon.stat("connections_timed_out");
+        assert!(closed < UPLOADS as u64 / 2, "{threads}: the set waited until {closed} were closed");
         expect_value(&mut tcp, "good", &value);
     });
     let peak = daemon.process.status("VmHWM");

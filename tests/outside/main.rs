@@ -6,6 +6,7 @@ mod support;
 mod clients;
 mod clock_example;
 mod clocks;
+mod crowds;
 mod differential;
 mod i686;
 mod inherited;
