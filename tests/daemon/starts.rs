@@ -24,20 +24,28 @@ fn replies(udp: &Udp, count: usize) -> String {
 }
 
 fn a_long_backlog_costs_neither_the_loaded_items_nor_a_lock(mode: &str) {
-    const WRITERS: usize = 300;
+    const WRITERS: usize = 60;
     allow_many_descriptors();
-    let (unit, value) = (between_daemons(&["--max-connections=4", mode]), noise(1, 20_000));
-    let mut first = unit.send((Text, Transport::Tcp), Text.add("lock", b"first"));
-    for (key, &route) in (0..WRITERS).zip(unit.routes().iter().cycle()) {
-        unit.send(route, route.0.set(&key.to_string(), &value));
+    let (unit, value) = (between_daemons(&["--max-connections=8", mode]), noise(1, 20_000));
+    let first = unit.send((Text, Transport::Tcp), Text.add("lock", b"first"));
+    let mut queues = vec![(Text, vec![first])];
+    for route @ (protocol, transport) in unit.routes() {
+        let write = |number| unit.send(route, protocol.set(&format!("{protocol:?}{transport:?}{number}"), &value));
+        // Every second one waits for its reply, and the others close at once.
+        let writers = Vec::from_iter((0..WRITERS).map(write));
+        queues.push((protocol, writers.into_iter().step_by(2).collect()));
     }
     sleep(TOO_LONG);
-    let server = unit.start();
-    assert_eq!(server.first_reply(Text, &mut first), "STORED");
-    drop(first);
+    let server = std::thread::scope(|scope| {
+        let start = scope.spawn(|| unit.start());
+        at_once(queues, |(protocol, writers)| {
+            writers.into_iter().for_each(|mut tcp| assert_eq!(unit.first_reply(protocol, &mut tcp), protocol.stored()));
+        });
+        start.join().unwrap()
+    });
     server.expect_all_closed();
     assert_eq!(server.ask("#t ADD lock 0 second\nGET kept\n"), "#t 512 ERR_EXISTS\n200 OK v\n");
-    assert_eq!(server.stat("items"), WRITERS as u64 + 2);
+    assert_eq!(server.stat("items"), (WRITERS * unit.routes().len()) as u64 + 2);
 }
 
 fn deletes_of_other_keys_cost_no_datagram_its_set(mode: &str) {

@@ -108,6 +108,7 @@ fn clients_that_write_before_they_read_do_not_exhaust_a_small_address_space() {
             let clients = Vec::from_iter((0..CLIENTS).map(|_| daemon.tcp("memcached")));
             // Any of them may be closed, but what it gets until then must be right.
             clients.iter().for_each(|client| drop(client.stream().write_all(&request)));
+            // One that has aborted never counts as idle.
             daemon.process.expect_idle();
             let replies = [get_reply("k", &value).repeat(200), STORED.repeat(2).into()].concat();
             let mut served = 0;
