@@ -156,7 +156,7 @@ fn an_invalidation_gets_through_when_no_more_writers_can_be_remembered(mode: &st
         assert!(found.starts_with(&format!("#t {reply}")), "{request}: {found}");
         assert_eq!(server.get("k").as_deref(), after, "{request}");
     }
-    server.daemon.logs("262");
+    server.daemon.logs("too many clients");
     for (line, output) in [("del k", ""), ("del --prefix k", "1\n"), ("flush", "")] {
         server.ask("SET k 5\n");
         let mut command = subcommand(server.daemon.address(), line.split(' '));

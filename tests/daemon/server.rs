@@ -192,11 +192,6 @@ fn with_password_file(arguments: &[&str], directory: &Scratch) -> Vec<String> {
 
 impl Server {
     pub fn start(arguments: &[&str]) -> Server {
-        Server::after("true", arguments)
-    }
-
-    /// Starts it from a shell, after `setup`.
-    pub fn after(setup: &str, arguments: &[&str]) -> Server {
         let (directory, has_passwords) = (Scratch::new(), arguments.contains(&PASSWORDS));
         let mut flags = with_password_file(arguments, &directory);
         for service in services(has_passwords) {
@@ -206,7 +201,7 @@ impl Server {
         if !has_passwords {
             flags.push("--memcached-udp=127.0.0.1:0".into());
         }
-        let daemon = Daemon::after(setup, &Vec::from_iter(flags.iter().map(String::as_str)));
+        let daemon = Daemon::start(&Vec::from_iter(flags.iter().map(String::as_str)));
         let tcp = services(has_passwords).iter().map(|service| daemon.addresses(service)[0]).collect();
         Server { addresses: Arc::new(Addresses { has_passwords, directory, ducky: daemon.address(), tcp }), daemon }
     }

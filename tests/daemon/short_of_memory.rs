@@ -1,11 +1,12 @@
 //! Good writes while readers or stalled uploads hold much of the memory: stored and kept, or refused with an error.
 
 use crate::large_values::expect_value;
-use crate::protocols::Protocol::*;
+use crate::protocols::Protocol::{self, *};
 use crate::protocols::framed;
 use crate::server::*;
 use crate::support::*;
 use std::io::BufRead;
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread::{scope, sleep};
 use std::time::Duration;
@@ -93,27 +94,38 @@ fn a_write_that_cannot_wait_for_memory_is_refused_counted_and_leaves_no_old_valu
     let (half, whole) = (letters(2, 30_000), letters(2, 30_000).repeat(2));
     // Their values take more than three quarters of the memory.
     beside_slow_readers(&server, 26, |tcp| {
-        let mut refusals = 0;
-        let mut check = |reply: String, refusal: &str| {
-            assert!(reply.trim_end().ends_with(refusal), "expected {refusal}, got {reply}");
-            refusals += 1;
-            assert_eq!((server.get("k"), server.stat("sets_no_memory")), (None, refusals), "{refusal}");
+        let (mut refusals, mut keys) = (0, (0..).map(|number| format!("k{number}")));
+        // Eviction keeps a little room free, so a few writes may get in before one is refused.
+        let mut write_until = |refusal: &str, write: &mut dyn FnMut(&str) -> String| {
+            for key in keys.by_ref().take(200) {
+                server.set(&key, &half);
+                let reply = write(&key);
+                if reply.trim_end().ends_with(refusal) {
+                    refusals += 1;
+                    return assert_eq!(
+                        (server.get(&key), server.stat("sets_no_memory")),
+                        (None, refusals),
+                        "{refusal}"
+                    );
+                }
+                assert!(server.get(&key).as_ref() == Some(&whole), "{reply}, but {key} is not stored");
+            }
+            panic!("no write got {refusal}");
         };
         for route @ (protocol, _) in server.memcached_routes() {
             let mut writer = server.open(route);
-            for request in [protocol.append("k", half.as_bytes()), protocol.prepend("k", half.as_bytes())] {
-                server.set("k", &half);
-                check(protocol.ask(&mut writer, request), protocol.no_memory());
+            for join in [Protocol::append, Protocol::prepend] {
+                write_until(protocol.no_memory(), &mut |key| {
+                    protocol.ask(&mut writer, join(protocol, key, half.as_bytes()))
+                });
                 protocol.sync(&mut writer);
             }
         }
-        for line in ["SET k", "#t SET k", "#t SETEX k 600"] {
-            server.set("k", "old");
-            check(server.ask(format!("{line} {whole}\n")), "510 ERR_BUSY");
+        for line in ["SET @", "#t SET @", "#t SETEX @ 600"] {
+            write_until("510 ERR_BUSY", &mut |key| server.ask(format!("{} {whole}\n", line.replace('@', key))));
         }
         if let Some(udp) = server.memcached_udp() {
-            server.set("k", "old");
-            check(udp.ask(framed(Text.set("k", whole.as_bytes()))), Text.no_memory());
+            write_until(Text.no_memory(), &mut |key| udp.ask(framed(Text.set(key, whole.as_bytes()))));
         }
         tcp.send("stats\r\n");
         assert!(tcp.until("END\r\n").contains(&format!("STAT store_no_memory {refusals}\r\n")));
@@ -122,8 +134,10 @@ fn a_write_that_cannot_wait_for_memory_is_refused_counted_and_leaves_no_old_valu
 
 #[test]
 fn so_is_one_for_which_the_system_has_no_memory() {
-    let server = Server::after("ulimit -v 65536", &["-m1G", "--max-value=64M"]);
-    let value = vec![b'v'; 64 * MIB];
+    let (server, value) = (Server::start(&["-m128", "--max-value=32M"]), vec![b'v'; 32 * MIB]);
+    // A daemon that starts under this limit lowers its own.
+    let limit = format!("--as={}", server.daemon.process.status("VmSize") * 1024 + 16 * MIB as u64);
+    succeed(Command::new("prlimit").args([limit, format!("--pid={}", server.daemon.process.0.id())]), b"");
     for (refusals, &protocol) in (1..).zip(server.protocols()) {
         server.set("k", "old");
         let mut tcp = server.open((protocol, Transport::Unix));

@@ -284,10 +284,12 @@ fn appends_to_a_value_that_is_being_read_stay_within_the_memory() {
     let narrow = Narrow::start(&["-m256", "--max-value=64M"]);
     let (mut tcp, mut readers) = (narrow.connect(), Vec::new());
     tcp.check(set_request("k", &noise(1, 60 * MIB)), STORED);
-    for _ in 0..4 {
+    // The fourth would keep a fifth copy, which does not fit.
+    for reply in [STORED, STORED, STORED, "SERVER_ERROR out of memory storing object\r\n"] {
         readers.push(narrow.begin_reading("k"));
-        tcp.check("append k 0 0 1\r\nx\r\n", STORED);
+        tcp.check("append k 0 0 1\r\nx\r\n", reply);
     }
+    tcp.check("get k\r\n", "END\r\n");
     expect_peak_within(&narrow.daemon, 256);
 }
 

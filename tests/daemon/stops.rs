@@ -22,10 +22,12 @@ fn it_saves_while_clients_stream_sets(mode: &str) {
     let (server, has_stopped) = (unit.start(), AtomicBool::new(false));
     server.set("kept", "v");
     let streams = Vec::from_iter(server.routes().into_iter().map(|route| (route, server.open(route))));
-    let keys = streams.len() as u64 + 2;
+    // Each stream sets a key of its own once. The shared key is removed if a stream is cut off within a value.
+    let keys = streams.len() as u64 + 3;
     scope(|scope| {
         for ((protocol, transport), tcp) in streams {
-            let sets = protocol.quiet_set(&format!("{protocol:?}{transport:?}"), &[b'v'; 100]).repeat(500);
+            tcp.send(protocol.quiet_set(&format!("{protocol:?}{transport:?}"), b"v"));
+            let sets = protocol.quiet_set("shared", &[b'v'; 100]).repeat(500);
             let mut replies = tcp.stream().try_clone().unwrap();
             scope.spawn(move || std::io::copy(&mut replies, &mut std::io::sink()));
             scope.spawn(move || while tcp.stream().write_all(&sets).is_ok() {});
@@ -42,7 +44,8 @@ fn it_saves_while_clients_stream_sets(mode: &str) {
         eventually("all have begun", || server.client().stats().unwrap().get("items") == Some(&keys.to_string()));
         let loaded = stop_and_load(server);
         has_stopped.store(true, SeqCst);
-        assert_eq!(loaded.stat("items"), keys);
+        loaded.udp().ask("#t DEL shared\n");
+        assert_eq!(loaded.stat("items"), keys - 1);
     });
 }
 

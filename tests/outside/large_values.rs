@@ -288,7 +288,8 @@ fn serve_beside_stalled_uploads(threads: &str) {
         expect_value(&mut tcp, "good", &value);
     });
     let peak = daemon.process.status("VmHWM");
-    assert!(peak < 64 * 1024, "the daemon took {peak} KiB");
+    println!("{threads}: the daemon took {peak} KiB");
+    assert!(peak < 64 * 1024);
     drop((stalled, tcp));
     daemon.expect_idle();
 }
