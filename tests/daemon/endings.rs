@@ -28,51 +28,54 @@ fn a_close_or_a_reset_frees_the_place_and_its_commands_are_run(mode: &str) {
 }
 
 fn commands_behind_unread_replies_are_run_when_the_client_goes(mode: &str) {
-    let server = Server::start(&[mode]);
-    server.set("large", &letters(1, 1_000_000));
-    for (transport, wait) in TRANSPORTS.into_iter().flat_map(|t| [(t, Duration::ZERO), (t, TOO_LONG)]) {
+    at_once(TRANSPORTS.into_iter().flat_map(|t| [(t, Duration::ZERO), (t, TOO_LONG)]), |(transport, wait)| {
+        let server = Server::start(&[mode]);
+        server.set("large", &letters(1, 1_000_000));
         server.daemon.client().set_many(&[("a", "old"), ("b", "old")]).unwrap();
         let mut client = server.connect("memcached", transport);
         // Copying all these replies would take minutes.
         client.send("get large\r\n".repeat(300_000) + "delete a\r\nset b 0 0 4\r\nlate\r\n");
-        let alone = format!("{transport:?}{}", wait.as_millis());
-        client.send(set_request(&alone, b"late"));
+        client.send(set_request("alone", b"late"));
         client.line();
         sleep(wait);
         server.set("b", "new");
         reset(client);
         server.expect_all_closed();
-        assert_eq!((server.get("a"), server.get(&alone).as_deref()), (None, Some("late")));
+        assert_eq!((server.get("a"), server.get("alone").as_deref()), (None, Some("late")));
         assert!(server.get("b").is_none_or(|value| value == "late" && wait.is_zero()));
-    }
+    });
 }
 
 fn every_client_of_a_crowd_is_found_to_have_given_up(mode: &str) {
+    allow_many_descriptors();
+    at_once(TRANSPORTS, |transport| {
+        [false, true].into_iter().for_each(|is_stopped| check_crowd(mode, transport, is_stopped))
+    });
+}
+
+fn check_crowd(mode: &str, transport: Transport, is_stopped: bool) {
     // Several times what one epoll_wait(2) reports.
     const CLIENTS: usize = 600;
-    allow_many_descriptors();
-    for (transport, is_stopped) in TRANSPORTS.into_iter().flat_map(|t| [(t, false), (t, true)]) {
-        let directory = Scratch::new();
-        let arguments = [mode, &format!("--state={}", directory.path().join("state").display())];
-        let mut server = Server::start(&arguments);
-        let clients: Vec<_> = (0..CLIENTS).map(|_| server.connect("memcached", transport)).collect();
-        eventually("all are in", || server.daemon.stat("connections") == CLIENTS as u64);
-        server.daemon.process.signal("STOP");
-        for (key, client) in clients.into_iter().enumerate() {
-            client.send(format!("set {key} 0 0 1\r\nv\r\nset alone{key} 0 0 1\r\nv\r\n"));
-        }
-        sleep(TOO_LONG);
-        server.udp().send(String::from_iter((0..CLIENTS).map(|key| format!("#t DEL {key}\n"))));
-        server.daemon.process.signal("CONT");
-        if is_stopped {
-            server.daemon.stop("TERM");
-            server = Server::start(&arguments);
-        }
-        server.expect_all_closed();
-        let mut client = server.client();
-        assert_eq!((0..CLIENTS).filter(|key| client.get(key.to_string()).unwrap().is_some()).count(), 0);
-        assert_eq!(server.daemon.stat("items"), CLIENTS as u64);
+    let directory = Scratch::new();
+    let arguments = [mode, &format!("--state={}", directory.path().join("state").display())];
+    let mut server = Server::start(&arguments);
+    let clients: Vec<_> = (0..CLIENTS).map(|_| server.connect("memcached", transport)).collect();
+    eventually("all are in", || server.daemon.stat("connections") == CLIENTS as u64);
+    server.daemon.process.signal("STOP");
+    for (key, client) in clients.into_iter().enumerate() {
+        client.send(format!("set {key} 0 0 1\r\nv\r\nset alone{key} 0 0 1\r\nv\r\n"));
     }
+    sleep(TOO_LONG);
+    server.udp().send(String::from_iter((0..CLIENTS).map(|key| format!("#t DEL {key}\n"))));
+    server.daemon.process.signal("CONT");
+    if is_stopped {
+        server.daemon.stop("TERM");
+        server = Server::start(&arguments);
+    }
+    server.expect_all_closed();
+    let mut client = server.client();
+    assert_eq!((0..CLIENTS).filter(|key| client.get(key.to_string()).unwrap().is_some()).count(), 0);
+    assert_eq!(server.daemon.stat("items"), CLIENTS as u64);
 }
 
 fn a_client_that_shut_down_to_read_is_answered_however_long_it_waited(mode: &str) {

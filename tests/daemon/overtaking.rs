@@ -4,6 +4,7 @@ use crate::protocols::Protocol::{self, *};
 use crate::protocols::framed;
 use crate::server::*;
 use crate::support::*;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -245,6 +246,14 @@ fn a_client_that_still_waits_is_stored_despite_a_conflict(mode: &str) {
             let (key, value) = (format!("k{}", clients.len()), letters(1, size));
             clients.push((server.send(route, route.0.set(&key, value.as_bytes())), route, key, value));
         }
+        // Over a Unix socket no close can be hidden, however much input lies behind a write.
+        let pipeline = [Text.set("first", b"v"), Text.quiet_set("behind", &[b'v'; 1_000]).repeat(60)].concat();
+        clients.push((
+            server.send((Text, Transport::Unix), pipeline),
+            (Text, Transport::Unix),
+            "first".into(),
+            "v".into(),
+        ));
         sleep(TOO_LONG);
         clients.iter().for_each(|(_, _, key, _)| rival.send(Text.quiet_set(key, b"rival")));
         server.daemon.process.signal("CONT");
@@ -257,6 +266,24 @@ fn a_client_that_still_waits_is_stored_despite_a_conflict(mode: &str) {
         });
         assert_eq!(server.stat("connections_abandoned"), 0);
     });
+}
+
+#[test]
+fn of_two_writes_that_were_given_up_the_older_never_wins() {
+    let (server, holder) = at_the_limit("--threads=3", Text);
+    let routes = server.routes();
+    let pairs = Vec::from_iter(routes.iter().flat_map(|&older| routes.iter().map(move |&newer| [older, newer])));
+    for (index, value) in ["older", "newer"].into_iter().enumerate() {
+        for (key, route) in pairs.iter().map(|pair| pair[index]).enumerate() {
+            server.send(route, route.0.set(&key.to_string(), value.as_bytes()));
+        }
+        sleep(TOO_LONG);
+    }
+    drop(holder);
+    server.expect_all_closed();
+    for (key, pair) in pairs.iter().enumerate() {
+        assert!(server.get(&key.to_string()).is_none_or(|value| value == "newer"), "{pair:?}");
+    }
 }
 
 #[test]
@@ -293,22 +320,27 @@ fn a_datagram_that_waited_through_a_pause_is_stored_despite_a_conflict() {
 }
 
 fn saturated_streams_of_quiet_sets_on_shared_keys_lose_nothing(mode: &str) {
-    let server = Server::start(&[mode]);
+    let server = Server::start(&["--max-value=2M", mode]);
+    let (routes, sets) = (server.memcached_routes(), AtomicU64::new(1));
     server.set("costly", &letters(1, 1_000_000));
-    let (sets, end) = (std::sync::atomic::AtomicU64::new(1), Instant::now() + TOO_LONG);
-    at_once(server.memcached_routes(), |route @ (protocol, _)| {
+    at_once(routes, |route @ (protocol, _)| {
         let mut tcp = server.open(route);
-        // The prepend copies a megabyte, so the daemon falls behind and the sockets stay full.
+        // It bounds the work that is left when the clients stop.
+        socket2::SockRef::from(tcp.stream()).set_send_buffer_size(128 * 1024).unwrap();
+        // Each prepend moves a megabyte, so the daemon falls far behind and the sockets stay full.
         let costly = match protocol {
-            Binary => binary_request(0x1a, 0, [b"", b"costly", b""]),
-            _ => b"prepend costly 0 0 0 noreply\r\n\r\n".into(),
+            Binary => binary_request(0x1a, 0, [b"", b"costly", b"x"]),
+            _ => b"prepend costly 0 0 1 noreply\r\nx\r\n".into(),
         };
-        let shared = (0..50).flat_map(|key| protocol.quiet_set(&format!("shared{key}"), &[b'v'; 100]));
-        let round = Vec::from_iter(shared.chain(costly));
-        while Instant::now() < end {
+        let round = Vec::from_iter(
+            (0..50).flat_map(|key| [protocol.quiet_set(&key.to_string(), b"v"), costly.clone()].concat()),
+        );
+        let start = Instant::now();
+        while start.elapsed() < TOO_LONG {
             tcp.send(&round);
-            sets.fetch_add(51, std::sync::atomic::Ordering::SeqCst);
+            sets.fetch_add(100, SeqCst);
         }
+        tcp.stream().set_read_timeout(Some(3 * PATIENCE)).unwrap();
         protocol.sync(&mut tcp);
     });
     assert_eq!((server.stat("sets"), server.stat("items")), (sets.into_inner(), 51));

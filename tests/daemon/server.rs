@@ -289,7 +289,7 @@ pub fn at_once<T: Send>(cases: impl IntoIterator<Item = T>, test: impl Fn(T) + S
     });
 }
 
-/// For a test that keeps hundreds of connections open.
+/// For a test that keeps hundreds of connections open. It asks for more than it needs, since tests share the limit.
 pub fn allow_many_descriptors() {
-    assert!(ducky::internals::raise_descriptor_limit(4096).unwrap() >= 4096, "this test needs 4,096 descriptors");
+    assert!(ducky::internals::raise_descriptor_limit(16_384).unwrap() >= 4096, "this test needs 4,096 descriptors");
 }

@@ -6,6 +6,7 @@ use crate::protocols::framed;
 use crate::server::*;
 use crate::support::*;
 use std::io::BufRead;
+use std::net::Shutdown;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread::{scope, sleep};
@@ -147,6 +148,68 @@ fn so_is_one_for_which_the_system_has_no_memory() {
     }
 }
 
+fn an_upload_that_waits_long_for_memory_is_stored_unless_it_is_overtaken(mode: &str) {
+    let server = Server::start(&["-m16", "--max-value=4M", mode]);
+    let (slow, value) = (Text.set("slow", &noise(1, 4 * MIB)), letters(2, 50_000));
+    // These take all that uploads may have.
+    let holders = TRANSPORTS.map(|transport| server.open((Text, transport)));
+    holders.iter().for_each(|tcp| tcp.send(&slow[..MIB]));
+    let may_finish = AtomicBool::new(false);
+    let (mut keys, mut open) = (Vec::new(), Vec::new());
+    scope(|scope| {
+        for mut tcp in holders {
+            let (slow, may_finish) = (&slow, &may_finish);
+            scope.spawn(move || {
+                for piece in slow[MIB..].chunks(8 * 1024) {
+                    if !may_finish.load(SeqCst) {
+                        sleep(Duration::from_millis(50));
+                    }
+                    tcp.send(piece);
+                }
+                assert_eq!(tcp.line(), "STORED\r\n");
+            });
+        }
+        let mut pending = Vec::new();
+        for (route, ending) in
+            server.routes().into_iter().flat_map(|route| ["stay", "shut", "close", "reset"].map(|end| (route, end)))
+        {
+            for has_rival in [false, true] {
+                let (key, tcp) = (format!("{:?}-{:?}-{ending}-{has_rival}", route.0, route.1), server.open(route));
+                let request = route.0.set(&key, value.as_bytes());
+                // A value that came whole in one read would need no share of the memory.
+                tcp.send(&request[..40_000]);
+                pending.push((tcp, request, ending));
+                keys.push((key, has_rival, ending == "stay"));
+            }
+        }
+        server.settle();
+        for (tcp, request, ending) in pending {
+            tcp.send(&request[40_000..]);
+            match ending {
+                "stay" => open.push(tcp),
+                "shut" => {
+                    tcp.stream().shutdown(Shutdown::Write).unwrap();
+                    open.push(tcp);
+                }
+                "close" => drop(tcp),
+                _ => reset(tcp),
+            }
+        }
+        sleep(TOO_LONG);
+        assert_eq!(server.stat("items"), 0, "an upload did not wait");
+        for (key, ..) in keys.iter().filter(|(_, has_rival, _)| *has_rival) {
+            server.ask(format!("SET {key} rival\n"));
+        }
+        may_finish.store(true, SeqCst);
+    });
+    open.iter_mut().for_each(|tcp| assert!(!tcp.0.fill_buf().unwrap().is_empty()));
+    drop(open);
+    server.expect_all_closed();
+    for (key, has_rival, stays) in keys {
+        assert!(server.get(&key).as_ref() == (stays || !has_rival).then_some(&value), "{key}");
+    }
+}
+
 const STALLED: usize = 400;
 
 /// Uploads on every route that announce a megabyte, send `length` bytes, and stall.
@@ -195,6 +258,7 @@ fn a_good_upload_does_not_wait_for_each_stalled_one_to_be_closed(mode: &str) {
 in_every_mode_and_with_passwords! {
     writes_are_stored_at_once_while_deleted_values_are_read_slowly
     a_write_that_cannot_wait_for_memory_is_refused_counted_and_leaves_no_old_value
+    an_upload_that_waits_long_for_memory_is_stored_unless_it_is_overtaken
     uploads_that_stall_after_a_few_bytes_hold_up_nobody
     a_good_upload_does_not_wait_for_each_stalled_one_to_be_closed
 }
