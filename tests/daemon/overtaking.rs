@@ -320,14 +320,14 @@ fn a_datagram_that_waited_through_a_pause_is_stored_despite_a_conflict() {
 }
 
 fn saturated_streams_of_quiet_sets_on_shared_keys_lose_nothing(mode: &str) {
-    let server = Server::start(&["--max-value=2M", mode]);
+    let server = Server::start(&["--max-value=4M", mode]);
     let (routes, sets) = (server.memcached_routes(), AtomicU64::new(1));
-    server.set("costly", &letters(1, 1_000_000));
+    server.set("costly", &letters(1, 500_000));
     at_once(routes, |route @ (protocol, _)| {
         let mut tcp = server.open(route);
         // It bounds the work that is left when the clients stop.
-        socket2::SockRef::from(tcp.stream()).set_send_buffer_size(128 * 1024).unwrap();
-        // Each prepend moves a megabyte, so the daemon falls far behind and the sockets stay full.
+        socket2::SockRef::from(tcp.stream()).set_send_buffer_size(64 * 1024).unwrap();
+        // Each prepend moves the whole value, so the daemon falls far behind and the sockets stay full.
         let costly = match protocol {
             Binary => binary_request(0x1a, 0, [b"", b"costly", b"x"]),
             _ => b"prepend costly 0 0 1 noreply\r\nx\r\n".into(),
@@ -340,7 +340,6 @@ fn saturated_streams_of_quiet_sets_on_shared_keys_lose_nothing(mode: &str) {
             tcp.send(&round);
             sets.fetch_add(100, SeqCst);
         }
-        tcp.stream().set_read_timeout(Some(3 * PATIENCE)).unwrap();
         protocol.sync(&mut tcp);
     });
     assert_eq!((server.stat("sets"), server.stat("items")), (sets.into_inner(), 51));

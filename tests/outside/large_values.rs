@@ -269,6 +269,8 @@ fn serve_beside_stalled_uploads(threads: &str) {
     let (request, mut tcp) = (set_request("stalled", &value), daemon.tcp("memcached"));
     let stalled: Vec<_> = (0..UPLOADS).map(|_| daemon.tcp("memcached")).collect();
     stalled.iter().for_each(|tcp| tcp.send(&request[..50_000]));
+    // A daemon that is slow to accept would find more in its first read, and keep that in its shared buffers.
+    daemon.process.expect_idle();
     // They may be closed at any point.
     let stall = |number: usize| stalled[number].stream().write_all(&request[50_000..900_000]).or(Ok(()));
     crowd(UPLOADS, stall, || {
@@ -288,8 +290,7 @@ fn serve_beside_stalled_uploads(threads: &str) {
         expect_value(&mut tcp, "good", &value);
     });
     let peak = daemon.process.status("VmHWM");
-    println!("{threads}: the daemon took {peak} KiB");
-    assert!(peak < 64 * 1024);
+    assert!(peak < 64 * 1024, "the daemon took {peak} KiB");
     drop((stalled, tcp));
     daemon.expect_idle();
 }
