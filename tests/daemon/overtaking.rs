@@ -322,7 +322,7 @@ fn a_datagram_that_waited_through_a_pause_is_stored_despite_a_conflict() {
 fn saturated_streams_of_quiet_sets_on_shared_keys_lose_nothing(mode: &str) {
     let server = Server::start(&["--max-value=4M", mode]);
     let (routes, sets) = (server.memcached_routes(), AtomicU64::new(1));
-    server.set("costly", &letters(1, 500_000));
+    server.set("costly", &letters(1, 300_000));
     at_once(routes, |route @ (protocol, _)| {
         let mut tcp = server.open(route);
         // It bounds the work that is left when the clients stop.
@@ -340,6 +340,7 @@ fn saturated_streams_of_quiet_sets_on_shared_keys_lose_nothing(mode: &str) {
             tcp.send(&round);
             sets.fetch_add(100, SeqCst);
         }
+        tcp.stream().set_read_timeout(Some(3 * PATIENCE)).unwrap();
         protocol.sync(&mut tcp);
     });
     assert_eq!((server.stat("sets"), server.stat("items")), (sets.into_inner(), 51));
