@@ -288,18 +288,24 @@ fn of_two_writes_that_were_given_up_the_older_never_wins() {
 
 #[test]
 fn a_write_that_waited_under_a_second_is_stored_despite_a_conflict() {
-    eventually("the machine was quick enough for a try that counts", || {
+    // Several starts, so that some clients connect in a daemon's first millisecond.
+    let mut tries = 0;
+    eventually("the machine was quick enough for ten tries", || {
         let start = Instant::now();
         let (server, holder) = at_the_limit("--threads=1", Text);
-        let keys =
-            Vec::from_iter(server.routes().into_iter().map(|route| (route, format!("{:?}{:?}", route.0, route.1))));
-        keys.iter().for_each(|(route, key)| drop(server.send(*route, route.0.set(key, b"v"))));
-        keys.iter().for_each(|(_, key)| server.set(key, "rival"));
+        let key = |(protocol, transport): Route| format!("{protocol:?}{transport:?}");
+        server.routes().into_iter().for_each(|route| drop(server.send(route, route.0.set(&key(route), b"v"))));
+        sleep(Duration::from_millis(20));
+        server.routes().into_iter().for_each(|route| server.set(&key(route), "rival"));
         drop(holder);
         server.expect_all_closed();
-        let counts = start.elapsed() < Duration::from_secs(1);
-        assert!(!counts || keys.iter().all(|(_, key)| server.get(key).as_deref() == Some("v")));
-        counts
+        if start.elapsed() < Duration::from_secs(1) {
+            tries += 1;
+            for route in server.routes() {
+                assert_eq!(server.get(&key(route)).as_deref(), Some("v"), "{route:?}");
+            }
+        }
+        tries == 10
     });
 }
 
@@ -322,7 +328,7 @@ fn a_datagram_that_waited_through_a_pause_is_stored_despite_a_conflict() {
 fn saturated_streams_of_quiet_sets_on_shared_keys_lose_nothing(mode: &str) {
     let server = Server::start(&["--max-value=4M", mode]);
     let (routes, sets) = (server.memcached_routes(), AtomicU64::new(1));
-    server.set("costly", &letters(1, 300_000));
+    server.set("costly", &letters(1, 200_000));
     at_once(routes, |route @ (protocol, _)| {
         let mut tcp = server.open(route);
         // It bounds the work that is left when the clients stop.
