@@ -65,25 +65,43 @@ fn a_set_behind_replies_that_are_not_read_is_stored(mode: &str) {
 }
 
 fn an_upload_that_has_arrived_and_waits_for_memory_is_stored(mode: &str) {
+    at_once([false, true], |are_puts| stop_beside_unfinished_uploads(mode, are_puts));
+}
+
+fn stop_beside_unfinished_uploads(mode: &str, are_puts: bool) {
     let server = Unit::new(&["-m16", "--max-value=4M", mode]).start();
     let (unfinished, value) = (Text.set("unfinished", &noise(1, 4 * MIB)), letters(2, 50_000));
     server.set("unfinished", "old");
     // These take all that uploads may have.
     let _holders = TRANSPORTS.map(|transport| {
         let tcp = server.open((Text, transport));
-        tcp.send(&unfinished[..MIB]);
+        if are_puts {
+            let put = format!("#t PUT {transport:?} 1 unfinished 0 {} 0\n{}\n", 4 * MIB, letters(1, 1024));
+            assert_eq!(server.ask(put), "#t 204 RECEIVED 0\n");
+        } else {
+            tcp.send(&unfinished[..MIB]);
+        }
         tcp
     });
     let routes = server.routes();
-    let upload = |(key, route): (usize, &Route)| server.send(*route, route.0.set(&key.to_string(), value.as_bytes()));
-    let mut clients = Vec::from_iter(routes.iter().chain(&routes).enumerate().map(upload));
+    let begin = |(key, route): (usize, &Route)| {
+        let (tcp, mut request) = (server.open(*route), route.0.set(&key.to_string(), value.as_bytes()));
+        let rest = request.split_off(40_000);
+        tcp.send(request);
+        (tcp, rest)
+    };
+    let mut clients = Vec::from_iter(routes.iter().chain(&routes).enumerate().map(begin));
+    // A value that came whole in one read would need no share of the memory.
+    server.daemon.process.expect_idle();
+    clients.iter().for_each(|(tcp, rest)| tcp.send(rest));
     // On each route one client stays, and one closes.
     clients.truncate(routes.len());
     let loaded = stop_and_load(server);
     for key in 0..2 * routes.len() {
         assert!(loaded.client().get(key.to_string()).unwrap().as_deref() == Some(value.as_bytes()), "upload {key}");
     }
-    assert_eq!(loaded.client().get("unfinished").unwrap(), None);
+    // Only a connection that ends within a value removes its key.
+    assert_eq!(loaded.client().get("unfinished").unwrap(), are_puts.then(|| b"old".into()));
 }
 
 #[test]
