@@ -74,7 +74,8 @@ fn check_crowd(mode: &str, transport: Transport, is_stopped: bool) {
     }
     server.expect_all_closed();
     let mut client = server.client();
-    assert_eq!((0..CLIENTS).filter(|key| client.get(key.to_string()).unwrap().is_some()).count(), 0);
+    let stored = Vec::from_iter((0..CLIENTS).filter(|key| client.get(key.to_string()).unwrap().is_some()));
+    assert!(stored.is_empty(), "{transport:?}, stopped: {is_stopped}: the deletes of {stored:?} were undone");
     assert_eq!(server.daemon.stat("items"), CLIENTS as u64);
 }
 

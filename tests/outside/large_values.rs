@@ -270,13 +270,13 @@ fn serve_beside_stalled_uploads(threads: &str) {
     let stalled: Vec<_> = (0..UPLOADS).map(|_| daemon.tcp("memcached")).collect();
     stalled.iter().for_each(|tcp| tcp.send(&request[..50_000]));
     // A daemon that is slow to accept would find more in its first read, and keep that in its shared buffers.
-    daemon.process.expect_idle();
+    daemon.tcp("memcached").check("mn\r\n", "MN\r\n");
     // They may be closed at any point.
     let stall = |number: usize| stalled[number].stream().write_all(&request[50_000..900_000]).or(Ok(()));
     crowd(UPLOADS, stall, || {
         sleep(3 * BEAT);
         tcp.check("set small 0 0 1\r\nv\r\nmg small v\r\n", "STORED\r\nVA 1\r\nv\r\n");
-        let start = Instant::now();
+        let (start, closed_before) = (Instant::now(), daemon.stat("connections_timed_out"));
         scope(|scope| {
             scope.spawn(|| {
                 tcp.check(set_request("good", &value), STORED);
@@ -285,7 +285,7 @@ fn serve_beside_stalled_uploads(threads: &str) {
             expect_value(&mut daemon.tcp("memcached"), "large", &value);
             println!("{threads}: the get took {:?}", start.elapsed());
         });
-        let closed = daemon.stat("connections_timed_out");
+        let closed = daemon.stat("connections_timed_out") - closed_before;
         assert!(closed < UPLOADS as u64 / 2, "{threads}: the set waited until {closed} were closed");
         expect_value(&mut tcp, "good", &value);
     });
