@@ -105,6 +105,26 @@ fn stop_beside_unfinished_uploads(mode: &str, are_puts: bool) {
 }
 
 #[test]
+fn one_that_takes_long_lets_no_late_write_undo_a_delete() {
+    const CLIENTS: usize = 400;
+    allow_many_descriptors();
+    let server = Unit::new(&["-m256", "--max-value=32M", "--max-connections=1"]).start();
+    let mut holder = server.open((Text, Transport::Tcp));
+    holder.check(Text.set("costly", &vec![b'v'; 30 * MIB]), "STORED\r\n");
+    server.settle();
+    for (key, transport) in (0..CLIENTS).zip(TRANSPORTS.into_iter().cycle()) {
+        // Each prepend moves the whole value, which takes milliseconds.
+        server.send((Text, transport), [Text.prepend("costly", b"x"), Text.set(&key.to_string(), b"late")].concat());
+    }
+    sleep(TOO_LONG);
+    holder.send(String::from_iter((0..CLIENTS).map(|key| format!("delete {key} noreply\r\n"))));
+    Text.sync(&mut holder);
+    let loaded = stop_and_load(server);
+    let mut client = loaded.client();
+    assert_eq!((0..CLIENTS).filter(|key| client.get(key.to_string()).unwrap().is_some()).count(), 0);
+}
+
+#[test]
 fn one_that_saves_nothing_exits_one() {
     let spoilers: [fn(&Scratch) -> Daemon; 2] = [
         |directory| Daemon::start(&[&format!("--state={}", directory.write("state", "some other file").display())]),
