@@ -79,6 +79,10 @@ fn writers_that_close_at_once_lose_nothing_in_a_steady_backlog(mode: &str) {
         };
         scope(|scope| {
             (0..16).for_each(|_| drop(scope.spawn(occupy)));
+            // These changes are made while clients wait, but long before the writers come.
+            eventually("there is a backlog", || server.stat("connections_waited") > 0);
+            (0..WRITERS).for_each(|key| server.set(&key.to_string(), "old"));
+            sleep(TOO_LONG);
             for (key, &protocol) in (0..WRITERS).zip(server.protocols().iter().cycle()) {
                 server.send((protocol, transport), protocol.quiet_set(&key.to_string(), b"v"));
                 sleep(Duration::from_millis(12));
@@ -86,8 +90,8 @@ fn writers_that_close_at_once_lose_nothing_in_a_steady_backlog(mode: &str) {
             is_over.store(true, SeqCst);
         });
         server.expect_all_closed();
-        assert!(server.stat("connections_waited") > 0);
-        assert_eq!(server.stat("items"), WRITERS as u64, "{transport:?}");
+        let stored = (0..WRITERS).filter(|key| server.get(&key.to_string()).as_deref() == Some("v")).count();
+        assert_eq!(stored, WRITERS, "{transport:?}");
     });
 }
 
