@@ -179,7 +179,6 @@ impl RecentChanges {
     #[cold]
     pub(super) fn note_key(&self, by: ClientId, hash: Hash, shard: usize, at: Time) {
         let keys = &mut *lock(&self.keys[shard]);
-        let other_at = keys.get(hash).and_then(|earlier| earlier.latest_not_by(by));
         if keys.newer.len() >= KEYS_PER_GENERATION / self.keys.len().next_power_of_two() {
             std::mem::swap(&mut keys.newer, &mut keys.older);
             keys.newer.clear();
@@ -187,8 +186,10 @@ impl RecentChanges {
         if keys.newer.len() == KEYS_WORTH_WAKING_FOR {
             self.is_large.store(true, SeqCst);
         }
-        let millis_since_other = other_at.and_then(|other_at| at.since(other_at).as_millis().try_into().ok());
-        keys.newer.insert(hash.0, KeyChanges { at, by, millis_since_other: millis_since_other.unwrap_or(u32::MAX) });
+        let changes = keys.newer.entry(hash.0).or_insert(KeyChanges { at, by, millis_since_other: u32::MAX });
+        let millis_since_other =
+            changes.latest_not_by(by).and_then(|other_at| at.0.saturating_sub(other_at.0).try_into().ok());
+        *changes = KeyChanges { at, by, millis_since_other: millis_since_other.unwrap_or(u32::MAX) };
     }
 
     pub(super) fn note_prefix(&self, by: ClientId, prefix: &[u8], at: Time) {
@@ -210,15 +211,14 @@ impl RecentChanges {
         if now <= origin.since + LATE_AFTER {
             return false;
         }
-        let key_changed_at = lock(&self.keys[shard]).get(hash).and_then(|changes| changes.latest_not_by(origin.client));
-        key_changed_at.is_some_and(is_meanwhile)
+        lock(&self.keys[shard]).latest_not_by(hash, origin.client).is_some_and(is_meanwhile)
             || lock(&self.prefixes).iter().any(|change| covers_key(change) && is_meanwhile(change.at))
     }
 }
 
 impl Keys {
-    fn get(&self, hash: Hash) -> Option<KeyChanges> {
-        self.newer.get(&hash.0).or_else(|| self.older.get(&hash.0)).copied()
+    fn latest_not_by(&self, hash: Hash, client: ClientId) -> Option<Time> {
+        [&self.newer, &self.older].into_iter().find_map(|generation| generation.get(&hash.0)?.latest_not_by(client))
     }
 }
 

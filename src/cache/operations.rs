@@ -150,11 +150,22 @@ pub fn touch_after_get(cache: &mut Cache, key: &[u8], expires: Time) {
     }
 }
 
+/// Notes a command that gives a key a lifetime. One that has already ended makes that a delete.
+pub fn note_new_lifetime(cache: &mut Cache, key: &[u8], expires: Time) {
+    if expires <= cache.shard_for(key).now() {
+        note_invalidation(cache, key);
+    }
+}
+
+/// Notes a command that removes a key's value, or makes it stale.
+pub fn note_invalidation(cache: &mut Cache, key: &[u8]) {
+    cache.note_change(Change::SetOrDeleted, key);
+    cache.shard_for(key).void_lease(key);
+}
+
 /// Gives an item a new lifetime. Returns whether it was there.
 pub fn touch(cache: &mut Cache, key: &[u8], expires: Time) -> bool {
-    if expires <= cache.now() {
-        cache.note_change(Change::SetOrDeleted, key);
-    }
+    note_new_lifetime(cache, key, expires);
     let found = cache.shard_for(key).touch(key, expires);
     cache.count(if found { Count::TouchHits } else { Count::TouchMisses });
     found

@@ -152,12 +152,19 @@ pub fn step(input: Input, discard: &mut Discard, cache: &mut Cache, out: &mut Ou
     let value_start = HEADER + extras_length + key_length;
     let Some(body) = body.get(..extras_length + key_length) else { return Step::Needs(value_start) };
     let (extras, key) = body.split_at(extras_length);
-    let is_too_large = value_length > cache.max_value();
-    let (value, end) = match input.body(value_start, value_length, 0) {
-        _ if is_too_large => {
-            *discard = Discard::bytes(value_length as u64);
-            (Err(Loss::Truncated), value_start)
+    if let Operation::Store(mode) = operation
+        && value_length > cache.max_value()
+    {
+        // As in memcached, a set removes the old value whatever its cas, and `store_too_large` does not count it.
+        if mode == Mode::Set {
+            operations::remove(cache, key);
         }
+        cache.log_too_large();
+        refuse(out.bytes, header, TOO_LARGE, cache);
+        *discard = Discard::bytes(value_length as u64);
+        return Step::Took(value_start);
+    }
+    let (value, end) = match input.body(value_start, value_length, 0) {
         Body::Whole(value, end) => (Ok(value), end),
         Body::Incomplete(step) => return step,
         Body::Lost(loss, left) => {
@@ -169,14 +176,6 @@ pub fn step(input: Input, discard: &mut Discard, cache: &mut Cache, out: &mut Ou
     let request = Request { header, extras, key, value: value.unwrap_or(Value::Bytes(b"")), expected, quiet };
 
     let result = match operation {
-        Operation::Store(mode) if is_too_large => {
-            // As in memcached, a set removes the old value whatever its cas, and `store_too_large` does not count it.
-            if mode == Mode::Set {
-                operations::remove(cache, key);
-            }
-            cache.log_too_large();
-            Err(TOO_LARGE)
-        }
         Operation::Store(mode) if let Err(loss) = value => {
             loss.refuse(cache, request.mode(mode), key);
             Err(NO_MEMORY)

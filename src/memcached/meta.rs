@@ -11,7 +11,6 @@ use super::words::{
     BAD_CHUNK, BAD_FORMAT, Block, Command, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE, block_length, refuse, words, write_line,
 };
 use crate::cache::counters::Count;
-use crate::cache::late_writes::Change;
 use crate::cache::{Cache, operations};
 use crate::protocol::stream::{Discard, Output, Step};
 use crate::protocol::text::{push_all, push_decimal};
@@ -108,11 +107,7 @@ fn get(flags: &Flags, cache: &mut Cache, out: &mut Output) -> Result<Option<Step
     // A client that has gone will renew nothing, so it is not given that job.
     let may_win = !out.is_discarded();
     let now = cache.shard_for(key).now();
-    // A lifetime that has already ended is a delete.
-    if flags.expires.is_some_and(|expires| expires <= now) {
-        cache.note_change(Change::SetOrDeleted, key);
-        cache.shard_for(key).void_lease(key);
-    }
+    operations::note_new_lifetime(cache, key, flags.expires.unwrap_or(Time::NEVER));
     let created = may_win && flags.has(b'N') && cache.peek(key).is_none();
     if created {
         let meta = Meta { explicit_cas: flags.explicit_cas, ..Meta::default() };
@@ -300,7 +295,7 @@ fn invalidate(flags: &Flags, cache: &mut Cache) -> Result<(), Refusal> {
     let key = &flags.key[..];
     cache.shard_for(key).void_lease(key);
     cache.shard_for(key).check_cas(key, flags.expected)?;
-    cache.note_change(Change::SetOrDeleted, key);
+    operations::note_invalidation(cache, key);
     let store = cache.shard_for(key);
     if !flags.has(b'x') && !flags.has(b'I') {
         return if store.delete(key) { Ok(()) } else { Err(Refusal::Missing) };
@@ -357,10 +352,7 @@ fn arithmetic(flags: &Flags, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(),
             return Ok(());
         }
     };
-    // A lifetime that has already ended is a delete.
-    if flags.expires.is_some_and(|expires| expires <= now) {
-        cache.note_change(Change::SetOrDeleted, key);
-    }
+    operations::note_new_lifetime(cache, key, flags.expires.unwrap_or(Time::NEVER));
     let mut cas = flags.explicit_cas;
     if cas.is_none() && flags.has(b'c') {
         cas = cache.shard_for(key).cas_of(key);

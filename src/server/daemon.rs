@@ -242,8 +242,8 @@ fn serve(
     if result.is_ok() && saves {
         result = event_loop.run(Mode::Stopping, config, workers, main_tasks, &mut cache);
     }
-    if result.is_err() {
-        workers.note_failure();
+    if result.is_err() || workers.own_index == 0 {
+        workers.end_all();
     }
     workers.stop_all();
     event_loop.udp.run_buffered(config, &mut cache);

@@ -17,9 +17,9 @@ use std::time::Duration;
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// It looks this often while other loops record changes, so that one made before a write was sent cannot overtake it.
 const CLOSE_POLL_INTERVAL: Duration = Duration::from_millis(5);
-/// A start waits to see the backlogs empty, which is no event.
-const START_POLL_INTERVAL: Duration = Duration::from_millis(1);
-/// It waits this long for a connection slot to come free, which is enough for one that is held with no login...
+/// A start waits to see the backlogs empty, and a stop for other loops' connections to end. Neither is an event.
+const SHORTEST_POLL_INTERVAL: Duration = Duration::from_millis(1);
+/// A start waits this long for a connection slot to come free, which is enough for one that is held with no login...
 const START_PATIENCE: Duration = Duration::from_millis(750);
 /// ...and this long for all of them. The clients that are left are then served like any others.
 const LONGEST_START: Duration = Duration::from_secs(5);
@@ -213,8 +213,8 @@ impl EventLoop {
             Mode::QueuedDatagrams { .. } => !self.udp.has_queued(),
             // A loop stays for the others' connections too, which may wait for memory that only it can free.
             Mode::Stopping => {
-                workers.has_failed()
-                    || (cache.shared.connections.get() == 0 && acceptor.is_none_or(Acceptor::is_closed))
+                workers.has_ended_all()
+                    || (cache.shared.connections.get() == 0 && acceptor.is_some_and(Acceptor::is_closed))
             }
         }
     }
@@ -247,8 +247,7 @@ impl EventLoop {
         }
     }
 
-    /// Takes in the clients of the backlogs, whatever the connection limit, and ends their connections.
-    /// If descriptors run out first, the next call goes on.
+    /// Takes in some of the clients of the backlogs, and ends their connections. The next call goes on with that.
     fn close_listeners(
         &mut self,
         acceptor: &mut Acceptor,
@@ -283,8 +282,8 @@ impl EventLoop {
 
 /// How long a loop may sleep if nothing happens. With no connection open, that is usually for ever.
 fn poll_interval(mode: Mode, config: &LoopConfig, cache: &Cache) -> Option<Duration> {
-    if !mode.serves_datagrams() {
-        return Some(START_POLL_INTERVAL);
+    if matches!(mode, Mode::QueuedConnections { .. } | Mode::Stopping) {
+        return Some(SHORTEST_POLL_INTERVAL);
     }
     let must_look = config.has_streams && (config.has_untimed_backlog || cache.shared.connections.get() > 0);
     let others_record = || cache.shared.threads() > 1 && cache.shared.changes.is_kept(cache.now());

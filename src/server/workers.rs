@@ -18,7 +18,7 @@ pub struct Worker {
     waker: Option<(UnixStream, UnixStream)>,
     is_woken: AtomicBool,
     is_stopping: AtomicBool,
-    has_failed: AtomicBool,
+    has_ended_all: AtomicBool,
     new_connections: Mutex<Vec<Accepted>>,
     connections: AtomicUsize,
     /// When it last took a turn.
@@ -111,13 +111,14 @@ impl Workers<'_> {
         self.wake_all();
     }
 
-    /// Notes that this loop has ended with an error, so that no other waits for it.
-    pub fn note_failure(self) {
-        self.all[self.own_index].has_failed.store(true, SeqCst);
+    /// Ends every loop's wait for the connections at a stop: they have all been closed, or this loop has failed.
+    pub fn end_all(self) {
+        self.all[0].has_ended_all.store(true, SeqCst);
+        self.wake_all();
     }
 
-    pub fn has_failed(self) -> bool {
-        self.all.iter().any(|worker| worker.has_failed.load(SeqCst))
+    pub fn has_ended_all(self) -> bool {
+        self.all[0].has_ended_all.load(SeqCst)
     }
 
     pub fn is_stopping(self) -> bool {

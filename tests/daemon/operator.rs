@@ -58,7 +58,8 @@ fn keys_and_prefixes_are_exact_under_loss_while_the_table_grows_and_items_move()
         };
         let churn = |names: &'static str| {
             let (mut tcp, mut random) = (daemon.tcp("memcached"), fastrand::Rng::with_seed(1));
-            for round in (0..600).take_while(|_| !is_done.load(Relaxed)) {
+            // The first rounds make the table grow, however slowly a busy machine runs them.
+            for round in (0..600).take_while(|&round| round < 150 || !is_done.load(Relaxed)) {
                 let command = |number| {
                     let (key, value) = (random.u32(..50_000), "v".repeat(random.usize(1..60)));
                     format!(
@@ -82,7 +83,8 @@ fn keys_and_prefixes_are_exact_under_loss_while_the_table_grows_and_items_move()
             });
         assert!(listed == (0..50_000).map(|number| format!("mine:{number:06}")).collect::<Vec<_>>());
         assert_eq!(removed, ["50000"]);
-        assert!(sorted_lines(daemon.address(), &["keys", "mine:"]).is_empty() && daemon.stat("table_slots") > slots);
+        assert!(sorted_lines(daemon.address(), &["keys", "mine:"]).is_empty());
+        assert!(daemon.stat("table_slots") > slots);
     }
 }
 

@@ -16,6 +16,7 @@ use crate::store::Time;
 use crate::sys::select::FdSet;
 use crate::sys::stream::Stream;
 use crate::weensydb::WeensyDb;
+use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -26,6 +27,8 @@ const ACCEPTS_PER_TURN: usize = 64;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// More clients than a backlog and its queue hold, unless net.core.somaxconn has been raised far above its default.
 const MAX_BACKLOG: usize = 16_384;
+/// A stop runs this many connections at once, if the limit is lower. It is the limit that the memory bound is for.
+const CONNECTIONS_AT_STOP: usize = 1024;
 /// The numbers below this one are for the UDP sockets.
 const FIRST_CLIENT: u32 = 1 << 16;
 
@@ -42,6 +45,8 @@ pub struct Acceptor {
     last_client: ClientId,
     /// How many clients the listener that is being closed has given.
     accepted_at_stop: usize,
+    /// Those that a stop has taken from the backlogs, and that have yet to be run.
+    last_clients: VecDeque<(Client, Service)>,
     /// When it last accepted a client.
     pub accepted_at: Time,
     paused_until: Time,
@@ -60,6 +65,7 @@ impl Acceptor {
             next: 0,
             last_client: ClientId(FIRST_CLIENT),
             accepted_at_stop: 0,
+            last_clients: VecDeque::new(),
             accepted_at: Time(0),
             paused_until: Time(0),
             accept_warnings: Throttle::default(),
@@ -118,7 +124,13 @@ impl Acceptor {
             let listener = &mut self.listeners[index];
             let result = if !is_full(cache) {
                 (self.next, self.accepted_at) = (index + 1, now);
-                self.accept_from(index, config, cache, &mut dispatch)
+                let (service, has_waited) = (listener.service, listener.has_waiting_clients);
+                listener.next_client(config, cache).map(|client| {
+                    if let Some(client) = client {
+                        cache.counters.add(Count::ConnectionsWaited, has_waited.into());
+                        dispatch(self.open(client, service, config, cache), cache);
+                    }
+                })
             } else if listener.can_queue() {
                 listener.has_waiting_clients = true;
                 listener.queue_a_client(config, cache)
@@ -142,25 +154,15 @@ impl Acceptor {
         }
     }
 
-    /// Gives the next client of a listener a connection slot, and the session of its protocol.
-    fn accept_from(
-        &mut self,
-        index: usize,
-        config: &LoopConfig,
-        cache: &mut Cache,
-        dispatch: &mut impl FnMut(Accepted, &Cache),
-    ) -> io::Result<()> {
-        let listener = &mut self.listeners[index];
-        let Some(Client { stream, sender, connected_after }) = listener.next_client(config, cache)? else {
-            return Ok(());
-        };
-        let session: Box<dyn Session + Send> = match listener.service {
+    /// Gives a client a connection slot, and the session of its protocol.
+    fn open(&mut self, client: Client, service: Service, config: &LoopConfig, cache: &Cache) -> Accepted {
+        let Client { stream, sender, connected_after } = client;
+        let session: Box<dyn Session + Send> = match service {
             Service::WeensyDb => Box::new(WeensyDb::default()),
             _ => Box::new(Memcached::default()),
         };
-        log::debug!("{sender}: connected to {}", listener.service.name());
+        log::debug!("{sender}: connected to {}", service.name());
         cache.count(Count::ConnectionsAccepted);
-        cache.counters.add(Count::ConnectionsWaited, listener.has_waiting_clients.into());
         let limit = cache.shared.settings.max_connections;
         if cache.shared.connections.add(1) == limit {
             cache.count(Count::ConnectionLimitReached);
@@ -172,33 +174,41 @@ impl Acceptor {
         let (session, account) =
             (gate::guard(session, connected_after, cache), BufferAccount::new(&config.buffer_budget));
         let connection = Connection::new(session, (sender, self.last_client), account, connected_after, cache.now());
-        dispatch(Accepted { stream, connection }, cache);
-        Ok(())
+        Accepted { stream, connection }
     }
 
-    /// Accepts the clients that are waiting, whatever the limit, and closes each listener that has no more.
-    /// One stays open if descriptors have run out. It is an error if no connection is left to give one back.
+    /// Closes the listeners, and hands over as many of the clients that were waiting as there is room for.
     pub fn close(
         &mut self,
         config: &LoopConfig,
         cache: &mut Cache,
         mut register: impl FnMut(Accepted, &Cache),
     ) -> io::Result<()> {
+        self.take_backlogs(config, cache)?;
+        while cache.shared.connections.get() < cache.shared.settings.max_connections.max(CONNECTIONS_AT_STOP)
+            && let Some((client, service)) = self.last_clients.pop_front()
+        {
+            register(self.open(client, service, config, cache), cache);
+        }
+        Ok(())
+    }
+
+    /// A listener stays open if descriptors have run out. That is an error if no client is left to give one back.
+    fn take_backlogs(&mut self, config: &LoopConfig, cache: &mut Cache) -> io::Result<()> {
         for listener in &self.listeners {
             listener.refuse_clients();
         }
-        while let Some(index) = self.listeners.len().checked_sub(1) {
-            let had_connections = cache.shared.connections.get() > 0;
-            let is_through = match self.accept_from(index, config, cache, &mut register) {
-                Ok(()) => {
+        while let Some(listener) = self.listeners.last_mut() {
+            let had_clients = cache.shared.connections.get() > 0 || !self.last_clients.is_empty();
+            let is_through = match listener.next_client(config, cache) {
+                Ok(client) => {
+                    self.last_clients.extend(client.map(|client| (client, listener.service)));
                     self.accepted_at_stop += 1;
                     self.accepted_at_stop == MAX_BACKLOG
                 }
                 // The lack of a descriptor is reported even if nobody is waiting.
-                Err(error) if error.kind() == ErrorKind::WouldBlock || !self.listeners[index].has_pending_client() => {
-                    true
-                }
-                Err(_) if had_connections => return Ok(()),
+                Err(error) if error.kind() == ErrorKind::WouldBlock || !listener.has_pending_client() => true,
+                Err(_) if had_clients => return Ok(()),
                 Err(error) => {
                     return Err(io::Error::other(format!("the cache is not saved: cannot accept a client: {error}")));
                 }
@@ -212,7 +222,7 @@ impl Acceptor {
     }
 
     pub fn is_closed(&self) -> bool {
-        self.listeners.is_empty()
+        self.listeners.is_empty() && self.last_clients.is_empty()
     }
 }
 

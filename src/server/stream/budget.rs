@@ -69,6 +69,12 @@ impl BufferAccount {
         self.budget.waiters.get() > 0
     }
 
+    /// Whether it holds buffers while little of the limit is left. Stalled holders must then go, before others have to.
+    #[inline]
+    pub fn is_near_limit(&self) -> bool {
+        self.held_bytes > 0 && self.budget.held_bytes.get() > self.budget.limit / 4 * 3
+    }
+
     /// Whether it holds buffers while the system is about to refuse memory.
     #[inline]
     pub fn is_over_limit(&self) -> bool {

@@ -10,6 +10,7 @@
 //! to be waiting until one of these shows that it is:
 //!
 //! - It acknowledges a reply. A closed socket answers with a reset instead.
+//! - When the socket is first found empty, it stays so for longer than a round trip. Commands wait for that.
 //! - Its input keeps ending with a whole command, for longer than a round trip. A queue is cut into packets anywhere.
 //! - It has sent more than its machine can have queued.
 
@@ -64,6 +65,8 @@ pub enum Presence {
     Waiting,
     /// Only for the last command, if that is whole. Its close would have come with it.
     WaitingForLast,
+    /// It will be known in a moment, unless more input comes.
+    Undecided,
     Unknown,
 }
 
@@ -73,8 +76,17 @@ struct HiddenClose {
     /// How many bytes of replies the socket had taken by then.
     written: u64,
     longest_gap: Duration,
+    silence: Silence,
     /// Since then, every read has left the socket empty and no command unfinished.
     whole_since: Option<Time>,
+}
+
+/// The one wait for an empty socket to stay empty.
+#[derive(Clone, Copy, PartialEq)]
+enum Silence {
+    NotYet,
+    Until(Time),
+    Broken,
 }
 
 pub struct Wait {
@@ -95,6 +107,8 @@ pub struct Wait {
     read_at: Time,
     /// When the daemon last took any input, or found none to take.
     served_at: Time,
+    /// When a notable gap in that service last ended.
+    resumed_at: Time,
 }
 
 impl Wait {
@@ -110,6 +124,7 @@ impl Wait {
             position: 0,
             read_at: connected_at,
             served_at: connected_at,
+            resumed_at: Time(0),
         }
     }
 
@@ -119,8 +134,14 @@ impl Wait {
         self.is_idle && self.position == self.bytes_read && self.hidden_close.is_none()
     }
 
+    /// Whether the next command has waited for long, other than behind a stream of commands that keeps flowing.
     #[inline]
-    pub fn is_notable(&self, now: Time) -> bool {
+    pub fn is_delayed(&self, now: Time) -> bool {
+        self.is_notable(now) && (self.is_idle || self.since < self.resumed_at)
+    }
+
+    #[inline]
+    fn is_notable(&self, now: Time) -> bool {
         now > self.since + NOTABLE_WAIT
     }
 
@@ -172,20 +193,43 @@ impl Wait {
     }
 
     /// Takes the socket's status after this turn's `read`. The socket has taken `written` bytes of replies.
+    /// The connection `can_wait` if it has commands to run, and not just a value to receive.
     #[cold]
-    pub fn note_status(&mut self, status: StreamStatus, read: Read, written: u64, now: Time) -> Presence {
+    pub fn note_status(
+        &mut self,
+        status: StreamStatus,
+        read: Read,
+        written: u64,
+        can_wait: bool,
+        now: Time,
+    ) -> Presence {
         let may_be_full = status.is_tcp && read.length() + status.unread >= MIN_WINDOW;
         let cutoff = self.cutoff(status, may_be_full, now + SENDING_TIME);
         self.checkpoint.get_or_insert((now, cutoff.position));
+        if now > self.served_at + NOTABLE_WAIT {
+            self.resumed_at = now;
+        }
         let was_held_up = std::mem::take(&mut self.was_held_up) || now > self.served_at + LATE_AFTER;
         if was_held_up && may_be_full {
             let longest_gap = USUAL_GAP + 2 * status.round_trip;
-            self.hidden_close = Some(HiddenClose { before: cutoff, written, longest_gap, whole_since: None });
+            self.hidden_close =
+                Some(HiddenClose { before: cutoff, written, longest_gap, silence: Silence::NotYet, whole_since: None });
         }
-        self.hidden_close.take_if(|close| written.saturating_sub(status.undelivered as u64) > close.written);
-        match status.hangup {
-            Hangup::None if self.hidden_close.is_none() => Presence::Waiting,
-            Hangup::None if status.unread == 0 => Presence::WaitingForLast,
+        if let Some(close) = &mut self.hidden_close {
+            close.silence = match close.silence {
+                Silence::NotYet if can_wait && status.unread == 0 => Silence::Until(now + close.longest_gap),
+                Silence::Until(_) if read.length() + status.unread > 0 => Silence::Broken,
+                silence => silence,
+            };
+            let has_taken_a_reply = written.saturating_sub(status.undelivered as u64) > close.written;
+            if has_taken_a_reply || matches!(close.silence, Silence::Until(until) if until <= now) {
+                self.hidden_close = None;
+            }
+        }
+        match (status.hangup, self.hidden_close.as_ref().map(|close| close.silence)) {
+            (Hangup::None, None) => Presence::Waiting,
+            (Hangup::None, Some(Silence::Until(_))) => Presence::Undecided,
+            (Hangup::None, Some(_)) if status.unread == 0 => Presence::WaitingForLast,
             _ => Presence::Unknown,
         }
     }
@@ -242,6 +286,7 @@ impl Wait {
     pub fn next_read_at(&self, ending: Option<Cutoff>) -> Time {
         match (ending, &self.hidden_close) {
             (Some(cutoff), _) => self.gives_up_at(cutoff),
+            (_, Some(HiddenClose { silence: Silence::Until(until), .. })) => *until,
             (_, Some(HiddenClose { whole_since: Some(since), longest_gap, .. })) => *since + *longest_gap,
             _ if self.is_idle => Time::NEVER,
             _ => self.read_at + LINGER,

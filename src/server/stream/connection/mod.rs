@@ -50,6 +50,8 @@ enum State {
     Uploading,
     /// For memory for that value. Its client was last looked at `since` then.
     WaitingToUpload { since: Time },
+    /// For the end of this turn's read. The system has refused the memory for that value.
+    RefusingUpload,
     /// For other clients' queued writes, at a start. Its next command would read a value.
     Held,
     /// For its last replies to leave, after `quit` or the end of its input.
@@ -191,7 +193,7 @@ impl Connection {
         self.state = match place {
             Ok(_) => State::Uploading,
             Err(NoMemory::Yet) => State::WaitingToUpload { since: now },
-            Err(NoMemory::AtAll) => State::Running,
+            Err(NoMemory::AtAll) => State::RefusingUpload,
         };
         place.unwrap_or_default()
     }
@@ -224,7 +226,8 @@ impl Connection {
         cache: &mut Cache,
     ) {
         let now = cache.now();
-        let presence = status.map(|status| self.wait.note_status(status, read, self.progress.written, now));
+        let (written, can_wait) = (self.progress.written, !self.requests.is_uploading() && self.unsent.is_empty());
+        let presence = status.map(|status| self.wait.note_status(status, read, written, can_wait, now));
         // With no status the input is not late, unless the daemon is paused in the middle of this turn.
         let presence = presence.filter(|_| !self.is_ending()).unwrap_or(Presence::Unknown);
         cache.sender = self.sender;
@@ -263,8 +266,9 @@ impl Connection {
             Some(status) => status.hangup == Hangup::Seen && status.unread < lacks,
             None => false,
         };
-        if self.state == State::Running {
+        if self.state == State::RefusingUpload {
             self.requests.value = Received::Lost(Loss::NoMemory, self.requests.drop_value());
+            self.state = State::Running;
         } else if self.requests.finish_upload(cache.now()) {
             self.state = State::Running;
             self.progress.restart(cache.now());
@@ -315,6 +319,8 @@ impl Connection {
         self.requests.unread = kept;
         if taken > 0 {
             self.progress.restart(now);
+        }
+        if taken > 0 || matches!(step, Step::Needs(_)) {
             self.wait.note_served(now);
         }
         if let Sharing::Shared(at, value) = out.sharing {
@@ -328,16 +334,20 @@ impl Connection {
             Step::Needs(needed) => State::Reading { needed },
             Step::Took(_) if self.state == State::WaitingToReadAhead && !self.unsent.is_empty() => self.state,
             Step::Took(_) | Step::NeedsValue { .. } => State::Running,
+            // Only held reads limit the output.
             Step::NoRoom => State::Held,
             Step::Close => State::Closing,
         };
     }
 
-    /// Runs commands, once earlier replies have left. Returns how much input they took, and the last step.
+    /// Runs commands, once earlier replies have left. Returns how much input they took, and the last step, which is
+    /// `Took` if the turn has run its share.
     #[inline]
     fn run_commands(&mut self, input: &[u8], presence: Presence, out: &mut Output, cache: &mut Cache) -> (usize, Step) {
         let allowed_output = match self.account.has_room() {
             _ if !self.unsent.is_empty() => 0,
+            // The first reply goes out at once, since its acknowledgement shows that the client is there.
+            _ if self.wait.may_hide_a_close() && !self.is_ending() => out.bytes.len() + 1,
             true => TURN_BYTES,
             false => MAX_LINE,
         };
@@ -349,8 +359,8 @@ impl Connection {
         // Without its last byte, the input stops the session just before its last command.
         let mut end = if presence == Presence::WaitingForLast { input.len().saturating_sub(1) } else { input.len() };
         let step = loop {
-            if taken == input.len() {
-                break Step::Needs(1);
+            if taken == input.len() || presence == Presence::Undecided {
+                break Step::Needs(input.len() - taken + 1);
             }
             let stored = (cache.work() - written_before) as usize;
             let has_large_reply = matches!(out.sharing, Sharing::Shared(..));
@@ -461,7 +471,9 @@ impl Connection {
         match self.state {
             State::Reading { .. } => Interest { read: self.wants_input(), write: has_output },
             // A socket that has been shut down is always ready for one of the two.
-            State::Running => Interest { read: self.wants_input() || self.is_ending(), write: true },
+            State::Running | State::RefusingUpload => {
+                Interest { read: self.wants_input() || self.is_ending(), write: true }
+            }
             State::WaitingToReadAhead => Interest { read: false, write: true },
             State::Uploading => Interest { read: true, write: has_output || !self.requests.unread.get().is_empty() },
             State::WaitingToUpload { .. } | State::Held | State::Closing => Interest { read: false, write: has_output },
@@ -485,7 +497,7 @@ impl Connection {
     /// Whether it has input that may become late.
     #[inline]
     pub fn has_waiting_input(&self, now: Time) -> bool {
-        !self.wait.is_caught_up() && (self.is_blocked() || self.wait.is_notable(now))
+        !self.wait.is_caught_up() && (self.is_blocked() || self.wait.is_delayed(now))
     }
 
     /// Whether it has run what its client had sent by `time`, or as much of that as it can for now.
@@ -554,7 +566,10 @@ impl Connection {
     }
 
     fn holds_memory(&self) -> bool {
-        self.holds_quota() || self.unsent.shared_value().is_some() || self.account.holds_shared_memory()
+        self.holds_quota()
+            || self.unsent.shared_value().is_some()
+            || self.account.holds_shared_memory()
+            || self.account.is_near_limit()
     }
 
     fn holds_wanted_memory(&self, cache: &Cache) -> bool {
@@ -564,5 +579,6 @@ impl Connection {
         (self.holds_quota() && cache.shared.upload_quota.is_wanted(cache.now()))
             || (holds_an_orphan && cache.shared.shards.large_memory.are_orphans_wanted())
             || (holds_buffers && self.account.has_waiters())
+            || self.account.is_near_limit()
     }
 }

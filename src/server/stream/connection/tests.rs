@@ -229,10 +229,11 @@ fn a_close_that_is_hidden_behind_a_full_window_lets_no_write_win() {
 }
 
 #[test]
-fn a_patient_client_is_known_by_its_last_command_or_by_taking_a_reply() {
+fn a_patient_client_is_known_by_its_last_command_by_its_silence_or_by_taking_a_reply() {
     let sizes = [1, 20_000, 60_000, MIB].map(|size| set("k", size, ""));
     let behind_a_reply = ["mn\r\n", &padding(), &set("k", 1, ""), &padding()].concat();
-    for request in sizes.into_iter().chain([behind_a_reply]) {
+    let within_the_window = set("k", 1, "") + &set("other", 30_000, " noreply");
+    for request in sizes.into_iter().chain([behind_a_reply, within_the_window]) {
         let mut bench = Bench::new();
         bench.send(&request);
         bench.pause_for(1_300);
@@ -253,7 +254,7 @@ fn a_steady_stream_is_never_overtaken_however_far_behind_it_is() {
         bench.serve_for(1);
     }
     assert_eq!(bench.cache.counters.get(Count::SetsOvertaken), 0);
-    assert!(bench.connection.has_waiting_input(bench.cache.now()));
+    assert!(!bench.connection.has_waiting_input(bench.cache.now()), "it would make every write pay for the record");
 }
 
 #[test]
