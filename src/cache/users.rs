@@ -14,6 +14,8 @@ pub struct Users {
     /// A lookup hashes the user and the password together, with a secret key. So it takes the same path for an unknown
     /// user as for a wrong password, and its time says nothing about how close a guess was.
     credentials: RwLock<HashSet<Credentials>>,
+    /// In lower case.
+    names: RwLock<HashSet<Vec<u8>>>,
     generation: AtomicU64,
 }
 
@@ -35,12 +37,14 @@ impl Users {
 
     /// Starts with these users.
     pub fn new(all: Vec<Credentials>) -> Users {
-        Users { credentials: RwLock::new(HashSet::from_iter(all)), generation: AtomicU64::new(0) }
+        let names = RwLock::new(names_of(&all));
+        Users { credentials: RwLock::new(HashSet::from_iter(all)), names, generation: AtomicU64::new(0) }
     }
 
     /// Puts these in the place of all others.
     pub fn replace(&self, all: Vec<Credentials>) {
-        let all = HashSet::from_iter(all);
+        let (names, all) = (names_of(&all), HashSet::from_iter(all));
+        *self.names.write().expect("a panic ends the daemon") = names;
         *self.credentials.write().expect("a panic ends the daemon") = all;
         self.generation.fetch_add(1, SeqCst);
     }
@@ -50,9 +54,9 @@ impl Users {
         self.credentials.read().expect("a panic ends the daemon").contains(credentials)
     }
 
-    /// Whether `user` has any password. Its time depends on the answer, so it is only for clients that have logged in.
+    /// Whether `user` is known, in any case. Its time depends on the answer, so it is only for clients that are in.
     pub fn has_user(&self, user: &[u8]) -> bool {
-        self.credentials.read().expect("a panic ends the daemon").iter().any(|known| known.user() == user)
+        self.names.read().expect("a panic ends the daemon").contains(&user.to_ascii_lowercase())
     }
 
     /// Changes with every replacement. What `contains` says after this call holds until it changes.
@@ -60,4 +64,8 @@ impl Users {
     pub fn generation(&self) -> u64 {
         self.generation.load(SeqCst)
     }
+}
+
+fn names_of(all: &[Credentials]) -> HashSet<Vec<u8>> {
+    all.iter().map(|credentials| credentials.user().to_ascii_lowercase()).collect()
 }

@@ -105,19 +105,27 @@ impl Login {
     /// Answers the command at the start of `input`, if it is another text login.
     ///
     /// A proxy sends the logins of all its clients over one connection. Run as a `set`, each but the first would leave
-    /// its password for anyone to read. A wrong password is told from an ordinary value by its key and its user.
+    /// its password for anyone to read. A login with a slip is told from an ordinary value by its key and its user.
     pub fn repeat(&self, input: &[u8], users: &Users, cache: &Cache, out: &mut Vec<u8>) -> Option<Step> {
         let (line, length) = input.trim_ascii_start().starts_with(b"set ").then(|| first_line(input))??;
         let mut arguments = words(line).skip(1);
         let key = arguments.next()?;
-        let size = block_length(arguments.nth(2)?).filter(|&size| size <= MAX_CREDENTIALS)?;
+        let size = block_length(arguments.nth(2)?).filter(|&size| size <= MAX_CREDENTIALS + b"\r\n".len())?;
         let block = input.get(length..length + size + 2)?;
-        let credentials = Credentials::of_words(block.strip_suffix(b"\r\n")?)?;
-        if users.contains(&credentials) {
+        let data = block.strip_suffix(b"\r\n")?;
+        // A password that was read from a file may still have its line end, and the file's colon.
+        let data = data.strip_suffix(b"\n").unwrap_or(data);
+        let data = data.strip_suffix(b"\r").unwrap_or(data);
+        let mut fields = data.splitn(2, |byte| matches!(byte, b' ' | b'\t' | b':'));
+        let (user, password) = (fields.next()?, fields.next().unwrap_or_default());
+        if Credentials::new(user, password).is_ok_and(|credentials| users.contains(&credentials)) {
             accept(line, out);
-        } else if key == self.key && users.has_user(credentials.user()) {
+        } else if key == self.key && users.has_user(user) {
             cache.note_auth_failure(true);
-            refuse(out, LOGIN_FAILED, cache);
+            // A proxy would take a reply that it does not expect for the next client's, and so shift all later ones.
+            if wants_a_reply(line) {
+                refuse(out, LOGIN_FAILED, cache);
+            }
         } else {
             return None;
         }
@@ -169,9 +177,13 @@ impl Login {
 
 /// Answers the text login of this line.
 fn accept(line: &[u8], out: &mut Vec<u8>) {
-    if words(line).last() != Some(b"noreply") {
+    if wants_a_reply(line) {
         write_line(out, "STORED");
     }
+}
+
+fn wants_a_reply(line: &[u8]) -> bool {
+    words(line).last() != Some(b"noreply")
 }
 
 /// RFC 4616: whom to act as, the user and the password, with a NUL between them. All users have the same rights.

@@ -227,16 +227,34 @@ fn a_password_in_an_address_or_in_place_of_a_file_is_never_printed() {
             assert!(code == 0 && help.contains("DUCKY_AUTH_FILE") && !help.contains("sesame"), "{help}");
         }
     };
-    for address in ["ada:sesame@localhost", "udp://ada:sesame@localhost:1", ":sesame@[::1]:1", "ada:sesame,x@localhost"]
-    {
-        for line in ["get k -s ?", "--server=? get k", "get k ?", "?"] {
+    for address in [
+        "ada:sesame@localhost",
+        "udp://ada:sesame@localhost:1",
+        ":sesame@[::1]:1",
+        "ada:sesame,x@localhost",
+        "sesame@localhost:1",
+        "ada:sesame",
+        "localhost:1,password=sesame",
+        "udp://localhost:1?password=sesame",
+    ] {
+        for line in ["get k -s ?", "--server=? get k"] {
             check(typed(daemon.address(), &line.replace('?', address)));
         }
         check(typed(address, "get k"));
-        check(refusal(&["--allow", address]));
+        for flag in ["--allow", "--listen", "--memcached", "--memcached-udp", "--weensydb"] {
+            check(refusal(&[flag, address]));
+        }
         help_with("DUCKY_SERVER", address);
     }
-    check(refusal(&["--listen", "udp://ada:sesame@localhost:1"]));
+    // These are taken for a host or a path, and fail later.
+    for (expected, (code, _, message)) in [
+        (2, typed("ada:open:sesame", "get k")),
+        (2, typed("localhost,password=sesame", "get k")),
+        (0, typed("ada:open:sesame", "cached k --ttl 1 -- true")),
+        (1, refusal(&["--memcached", "ada:open/sesame@localhost:1"])),
+    ] {
+        assert!(code == expected && !message.is_empty() && !message.contains("sesame"), "{code} {message}");
+    }
     for entry in [ADA_ENTRY, &format!("ada:sesame{}", "x".repeat(300))] {
         check(refusal(&["--auth-file", entry]));
     }
@@ -299,4 +317,38 @@ fn a_repeated_login_is_answered_and_never_stored() {
         tcp.check([refused, b"mn\r\n".into()].concat(), "CLIENT_ERROR bad command line format\r\nMN\r\n");
     }
     assert_eq!((guarded.stat("items"), guarded.stat("auth_failures")), (0, 2));
+}
+
+#[test]
+fn a_repeated_login_with_a_slip_is_not_stored() {
+    let longest = format!("u:{}", "p".repeat(253));
+    let guarded = Guarded::start(&format!("{ADA_ENTRY}\nBob:a: b\n{longest}"), &[]);
+    let [mut tcp, _] = guarded.log_in(ADA);
+    for data in ["ada open-sesame\n", "ada open-sesame\r", ADA_ENTRY, "Bob a: b\r\n", "Bob:a: b", &(longest + "\r\n")] {
+        tcp.check([text_login(data), set_request("other", data.as_bytes())].concat(), "STORED\r\nSTORED\r\n");
+    }
+    for data in ["Ada open-sesame", "bob:a: b", "ada open-sesame \n", "ada is down", "ada\n"] {
+        tcp.check(text_login(data), LOGIN_FAILED);
+    }
+    assert_eq!(guarded.stat("items"), 0);
+
+    write_users(&guarded.scratch, format!("{ADA_ENTRY}\neve:x"));
+    guarded.daemon.process.signal("HUP");
+    guarded.daemon.logs("reloaded");
+    tcp.check(text_login("EVE y"), LOGIN_FAILED);
+    for (key, value) in [("login", "bob has left"), ("login", "adam x"), ("other", "ada is down")] {
+        tcp.check(set_request(key, value.as_bytes()), "STORED\r\n");
+        tcp.check(format!("mg {key} v\r\n"), &format!("VA {}\r\n{value}\r\n", value.len()));
+    }
+}
+
+#[test]
+fn a_repeated_login_with_noreply_is_never_answered() {
+    let guarded = Guarded::start(ADA_ENTRY, &[]);
+    for mut tcp in guarded.log_in(ADA) {
+        for data in [ADA, "ada old-password"] {
+            tcp.check(format!("set login 0 0 {} noreply\r\n{data}\r\nget login\r\n", data.len()), "END\r\n");
+        }
+    }
+    assert_eq!(guarded.stat("auth_failures"), 2);
 }
