@@ -77,7 +77,12 @@ pub fn load(caller: &impl Caller, input: impl Read, mut on_bad_line: impl FnMut(
             group.store(caller)?;
         }
         // Each byte of a value takes up to three.
-        let fault = match read_line(&mut input, max_value.saturating_mul(3) + MAX_HEAD, &mut line).map_err(Error::Io)? {
+        let end = read_line(&mut input, max_value.saturating_mul(3) + MAX_HEAD, &mut line).map_err(Error::Io)?;
+        // `cat` has joined a dump that lacks its last newline to the next one.
+        if let Some(next) = line.strip_prefix(b"END").map(without_mark).filter(|next| next.starts_with(MAGIC)) {
+            (line, has_ended) = (next.into(), true);
+        }
+        let fault = match end {
             LineEnd::NoLine if has_ended => break,
             LineEnd::Cut if line.starts_with(MAGIC) && line.trim_ascii_end().contains(&b'\r') => {
                 "has lines that end in CR alone; end them with LF or CRLF"
@@ -94,7 +99,8 @@ pub fn load(caller: &impl Caller, input: impl Read, mut on_bad_line: impl FnMut(
             LineEnd::Whole if line.starts_with(MAGIC) && line != FIRST_LINE => "is from a newer release",
             LineEnd::Whole => {
                 match parse_item(&line) {
-                    _ if line == FIRST_LINE || line == LAST_LINE => has_ended = line == LAST_LINE,
+                    _ if line == FIRST_LINE => has_ended = false,
+                    _ if line.trim_ascii_end() == LAST_LINE.trim_ascii_end() => has_ended = true,
                     _ if line.trim_ascii().is_empty() || is_comment(&line) => {}
                     _ if has_ended => on_bad_line(number, "it comes after the end of the dump"),
                     Some((_, _, value)) if value.len() > max_value => on_bad_line(number, &too_large(max_value)),
@@ -128,8 +134,9 @@ enum LineEnd {
 fn read_line(input: &mut impl BufRead, longest: usize, line: &mut Vec<u8>) -> io::Result<LineEnd> {
     line.clear();
     let length = input.take(longest as u64).read_until(b'\n', line)?;
-    // An editor may drop the last newline. That is no cut if the line is the dump's last, or blank.
-    if (1..longest).contains(&length) && !line.ends_with(b"\n") && matches!(line.trim_ascii_end(), b"END" | b"") {
+    // An editor may drop the last newline. That is no cut if the line is the dump's last, blank or a comment.
+    let may_be_last = || matches!(line.trim_ascii_end(), b"END" | b"") || is_comment(line);
+    if (1..longest).contains(&length) && !line.ends_with(b"\n") && may_be_last() {
         line.push(b'\n');
     }
     if line.ends_with(b"\r\n") {

@@ -13,6 +13,7 @@ use std::io::Read;
 
 const MEMCACHED_SYNTAX: &str =
     "it is a command of memcached's; send such a file to the port of --memcached with netcat";
+const MISPLACED_DUMP: &str = "a dump must be in UTF-8, with LF or CRLF, and start the file; its items are skipped";
 
 /// A line as it was understood.
 #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only `ducky load` reads its number and tag"))]
@@ -24,6 +25,8 @@ pub struct ParsedLine<'a> {
     /// Zero is for ever.
     pub seconds: u32,
     pub value: &'a [u8],
+    /// The length of the data that follows, if the line is also a `set` in memcached's syntax.
+    pub announced: Option<usize>,
 }
 
 /// Returns how many lines were stored. `on_parsed_line` is shown each of those first. `on_bad_line` gets the number and
@@ -42,6 +45,8 @@ pub fn load(
     let mut file = TextFile::new(input);
     let mut number = 0;
     let mut stored = 0;
+    // One message covers all its items.
+    let mut has_met_a_dump = false;
     // No daemon's limit is lower than a part, so it is asked only once a longer value comes.
     let mut max_value = None;
     let starts_a_line = |text: &[u8]| {
@@ -55,7 +60,13 @@ pub fn load(
         let mut announced = carried.as_ref().and_then(|(_, value)| memcached_data_length(value));
         for line in lines {
             number += 1;
-            let may_be_data = announced.take().is_some_and(|length| line.is_ok_and(|line| line.len() <= length));
+            if has_met_a_dump && line.is_ok_and(|line| line.starts_with(b"ITEM ") || line == b"END") {
+                continue;
+            }
+            // Data may span several lines, but a comment is taken for it only if it has the very length.
+            let may_be_data = announced.take().zip(line.ok()).is_some_and(|(length, line)| {
+                if is_comment(line) { line.len() == length } else { split_verb(line).is_some() && line.len() <= length }
+            });
             match line.map_err(String::from).and_then(|line| parse(number, line)) {
                 Ok(Some(line)) => {
                     if max_value.is_none() && line.value.len() > PART_SIZE {
@@ -66,16 +77,19 @@ pub fn load(
                         continue;
                     }
                     on_parsed_line(&line);
-                    announced = memcached_data_length(line.value).filter(|_| line.seconds == 0);
+                    announced = line.announced;
                     entries.push(Entry { key: line.key, value: Some((line.seconds, line.value)) });
                 }
-                Ok(None) => {}
-                Err(_) if may_be_data => {
+                Ok(None) | Err(_) if may_be_data => {
                     entries.pop();
                     on_bad_line(number - 1, MEMCACHED_SYNTAX);
                     on_bad_line(number, "it is the data of that command");
                 }
-                Err(fault) => on_bad_line(number, &fault),
+                Ok(None) => {}
+                Err(fault) => {
+                    has_met_a_dump |= fault == MISPLACED_DUMP;
+                    on_bad_line(number, &fault);
+                }
             }
         }
         if let Some(Entry { key, value: Some((_, value)) }) = entries.pop_if(|_| announced.is_some()) {
@@ -94,9 +108,10 @@ pub fn load(
 /// The last number of `FLAGS EXPIRY BYTES [noreply]`, if `words` are that.
 fn memcached_data_length(words: &[u8]) -> Option<usize> {
     let mut words = words.strip_suffix(b" noreply").unwrap_or(words).split(|&byte| byte == b' ');
-    let mut number = || words.next().and_then(parse_decimal::<usize>);
-    let (_flags, _expiry, length) = (number()?, number()?, number()?);
-    words.next().is_none().then_some(length)
+    let (flags, expiry, length) = (words.next()?, words.next()?, words.next()?);
+    let is_number = |word| parse_decimal::<u64>(word).is_some();
+    let is_whole = is_number(flags) && is_number(expiry.strip_prefix(b"-").unwrap_or(expiry)) && words.next().is_none();
+    parse_decimal(length).filter(|_| is_whole)
 }
 
 fn is_set(verb: &[u8]) -> bool {
@@ -149,7 +164,7 @@ fn parse(number: u64, line: &[u8]) -> Result<Option<ParsedLine<'_>>, String> {
         b"add" | b"replace" if memcached_data_length(rest.trim_ascii_start()).is_some() => {
             return Err(MEMCACHED_SYNTAX.into());
         }
-        b"DUCKY" if key == b"DUMP" => return Err("a dump must be in UTF-8, with LF or CRLF, and start the file".into()),
+        b"DUCKY" if key == b"DUMP" => return Err(MISPLACED_DUMP.into()),
         _ if !tag.is_empty() => {
             return Err("expected `SET` or `SETEX` after the tag; a comment starts with `# `".into());
         }
@@ -162,6 +177,8 @@ fn parse(number: u64, line: &[u8]) -> Result<Option<ParsedLine<'_>>, String> {
     } else if value.is_empty() {
         Err("there is no data after the key".into())
     } else {
-        Ok(Some(ParsedLine { number, tag, key, seconds, value }))
+        // memcached knows only lower case.
+        let announced = if verb == b"set" { memcached_data_length(value) } else { None };
+        Ok(Some(ParsedLine { number, tag, key, seconds, value, announced }))
     }
 }

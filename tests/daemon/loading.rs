@@ -18,6 +18,10 @@ fn what_an_editor_adds_or_drops_changes_nothing() {
         format!("\u{feff}{DUMP}"),
         format!("\u{feff}{DUMP}").repeat(2),
         DUMP.trim_end().into(),
+        DUMP.trim_end().repeat(2),
+        format!("\u{feff}{}", DUMP.trim_end()).repeat(2),
+        DUMP.replace("END", "END "),
+        format!("{DUMP}# a comment"),
         DUMP.replace('\n', "\r\n").trim_end().into(),
         format!("\n \n{}  ", DUMP.replace('\n', "\n \t\n")),
         DUMP.replace("ITEM", "# a comment\nITEM"),
@@ -42,6 +46,9 @@ fn a_file_that_cannot_be_loaded_is_refused_for_its_real_cause() {
         (DUMP.replace("v\n", "v \n").into(), "a blank added"),
         ("set a 0 0 5\r\nhello\r\n".into(), "line 1: it is a command of memcached's"),
         ("set a 1 60 5 noreply\nhello\n".into(), "memcached's"),
+        ("set a 0 -1 5\r\nhello\r\n".into(), "memcached's"),
+        ("set a 0 0 7\r\n# hello\r\n".into(), "memcached's"),
+        ("DUCKY DUMP 1\n# a comment".into(), "cut short"),
         ("add a 0 0 5\r\nhello\r\n".into(), "memcached's"),
         ("#SET k v\n".into(), "a comment starts with `# `"),
     ] {
@@ -71,4 +78,28 @@ fn a_load_of_more_than_fits_warns_of_the_evictions() {
     assert!(code == 0 && message.contains("--memory"), "{message}");
     assert!((150..=daemon.stat("evictions")).contains(&evicted), "{message}");
     assert_eq!(load(&daemon, DUMP), quiet(0, ""));
+}
+
+#[test]
+fn a_line_that_only_looks_like_memcacheds_is_stored() {
+    let daemon = Daemon::start(&[]);
+    for (file, expected, words, value) in [
+        ("SET k 255 128 64\nSTE other 1\n", 2, "lines stored: 1; skipped: 1", "255 128 64"),
+        ("set k 0 0 255\n# a comment\n", 0, "", "0 0 255"),
+        ("set k 0 0 0\r\n\r\n", 0, "if that is memcached's", "0 0 0"),
+    ] {
+        let (code, _, message) = load(&daemon, file);
+        assert!(code == expected && message.contains(words), "{file:?}: {code} {message}");
+        assert_eq!(daemon.udp().ask("GET k"), format!("200 OK {value}\n"));
+    }
+}
+
+#[test]
+fn a_dump_that_is_not_taken_for_one_is_reported_once() {
+    let daemon = Daemon::start(&[]);
+    let utf16: Vec<_> = format!("\u{feff}{DUMP}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for file in [utf16, format!("# a comment\n{DUMP}").into()] {
+        let (code, _, message) = load(&daemon, file);
+        assert!(code == 2 && message.contains("start the file") && message.lines().count() == 2, "{message}");
+    }
 }

@@ -14,7 +14,13 @@ struct Kind {
     advice: &'static str,
 }
 
-const KINDS: [Kind; 3] = [
+const KINDS: [Kind; 4] = [
+    // No line of data follows to show that it is memcached's, so it cannot be refused like the others.
+    Kind {
+        applies: |line| line.announced == Some(0),
+        name: "memcached's syntax",
+        advice: "if that is memcached's `set` of an empty value, send the file to the port of --memcached",
+    },
     Kind {
         applies: has_word_as_tag,
         name: "a #word before the command",
