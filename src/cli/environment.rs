@@ -30,7 +30,7 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
     let arguments = &subcommand_first(arguments);
     let mut command = without_variables(Flags::command());
     let mut matches = command.clone().try_get_matches_from(arguments).map_err(|error| match error.use_stderr() {
-        true => habits::hide_password(&error, arguments)
+        true => habits::hide_address(&error)
             .or_else(|| habits::explain(&error, arguments))
             .unwrap_or_else(|| one_line(&error)),
         false => exit_with_help(error, arguments),
@@ -53,7 +53,7 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
             None => with_value(command),
         };
         let name_the_variable = |error| {
-            let cause = habits::hide_password(&error, &[value]).unwrap_or_else(|| one_line(&error));
+            let cause = habits::hide_address(&error).unwrap_or_else(|| one_line(&error));
             format!("{}: {cause}", name.display())
         };
         matches = command.clone().try_get_matches_from(arguments).map_err(name_the_variable)?;
@@ -171,7 +171,8 @@ fn meant_by<'a>(name: &str, known: &[&'a str]) -> Option<&'a str> {
     }
     let (edits, nearest) = known.iter().map(|&other| (edit_distance(name, other), other)).min()?;
     // A few edits turn any short name into another.
-    (edits <= MAX_EDITS.min((name.len() - PREFIX.len()).div_ceil(2))).then_some(nearest)
+    let is_close = nearest.starts_with(name) || edits <= (name.len() - PREFIX.len()).div_ceil(2);
+    (is_close && edits <= MAX_EDITS).then_some(nearest)
 }
 
 fn variables(command: &Command) -> impl Iterator<Item = (&Arg, &OsStr)> {

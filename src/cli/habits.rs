@@ -46,15 +46,17 @@ const MEMCACHED_FLAGS: [(&[&str], &str); 21] = [
 const WHERE_PASSWORDS_GO: &str =
     "a password goes in DUCKY_AUTH=user:password or in --auth-file FILE, where other users cannot see it";
 
-/// The line to print in place of `error`, if that would quote from a `user:password@host` among `sources`.
-pub fn hide_password(error: &clap::Error, sources: &[OsString]) -> Option<String> {
-    let kinds = [ContextKind::InvalidValue, ContextKind::InvalidSubcommand, ContextKind::InvalidArg];
-    let quoted = kinds.into_iter().find_map(|kind| error.get(kind))?.to_string();
-    // A list is split at its commas, so what is quoted may be only a piece of the password.
-    let is_its_source =
-        |source: &str| source.contains(&quoted) && source.split_once(':').is_some_and(|(_, rest)| rest.contains('@'));
-    let holds_one = !quoted.is_empty() && sources.iter().any(|source| is_its_source(&source.to_string_lossy()));
-    holds_one.then(|| format!("an address takes no user or password; {WHERE_PASSWORDS_GO}"))
+const ADDRESS_FLAGS: [&str; 6] = ["--server", "--listen", "--allow", "--memcached", "--memcached-udp", "--weensydb"];
+
+/// The line to print in place of `error`, if that would quote an address. Other tools take a password there, in many
+/// forms, so none that was refused is shown.
+pub fn hide_address(error: &clap::Error) -> Option<String> {
+    let (flag, cause) = (error.get(ContextKind::InvalidArg)?.to_string(), std::error::Error::source(error)?);
+    ADDRESS_FLAGS.contains(&flag.split(' ').next()?).then(|| {
+        format!(
+            "invalid value for '{flag}': {cause}; it is not shown, since it may hold a password; {WHERE_PASSWORDS_GO}"
+        )
+    })
 }
 
 /// What to add to the help, if `-h` was followed by a host, as it is for redis-cli.
@@ -70,6 +72,10 @@ pub fn explain(error: &clap::Error, arguments: &[OsString]) -> Option<String> {
     let first = words.first()?.to_ascii_lowercase();
     if let Some((_, way)) = COMMANDS.iter().find(|(names, _)| names.contains(&first.as_str())) {
         return Some(format!("there is no command '{first}'; use `{way}`"));
+    }
+    let is_a_port = words[0].starts_with("-p") || first.split('=').next() == Some("--port");
+    if is_a_port && words.iter().take(3).any(|word| super::command().find_subcommand(&**word).is_some()) {
+        return Some("a command takes no -p or --port; to name the daemon, use -s HOST:PORT".into());
     }
     let extra = error.get(ContextKind::InvalidArg).filter(|_| error.kind() == ErrorKind::UnknownArgument)?.to_string();
     let is = |names: &[&str]| names.iter().any(|name| extra.trim_start_matches('-').eq_ignore_ascii_case(name));

@@ -1,6 +1,6 @@
 //! Where a flag says to listen.
 
-use crate::server::listen::{Endpoint, Listener, Service};
+use crate::server::listen::{Endpoint, Listener, Service, split_host};
 use crate::sys::elapsed;
 use crate::sys::socket::Address;
 use crate::sys::unix::{self, SocketFile};
@@ -24,14 +24,23 @@ impl FromStr for ListenAddress {
         match text.trim() {
             "none" => Ok(ListenAddress::Disabled),
             path if path.contains('/') && !path.contains("://") => Ok(ListenAddress::Unix(path.into())),
-            endpoint => endpoint.parse().map(ListenAddress::Network),
+            endpoint => {
+                // The host may hold a password.
+                let quoted = format!("'{}'", split_host(endpoint)?.0);
+                endpoint.parse().map(ListenAddress::Network).map_err(|cause| cause.replace(&quoted, "it"))
+            }
         }
     }
 }
 
 pub fn bind_unix(service: Service, path: &Path, mode: u32) -> io::Result<(Listener, SocketFile)> {
     let bound_at = Some(elapsed());
-    let (socket, file) = unix::bind(path, mode)
-        .map_err(|error| io::Error::other(format!("cannot listen on {}: {error}", path.display())))?;
+    let mut name = path.display().to_string();
+    // A slash in a password makes an address look like a path.
+    if name.contains([':', '@', '=']) {
+        name = format!("the path of --{} (not shown, since it may hold a password)", service.name());
+    }
+    let (socket, file) =
+        unix::bind(path, mode).map_err(|error| io::Error::other(format!("cannot listen on {name}: {error}")))?;
     Ok((Listener { service, address: Address::Unix(path.into()), socket, bound_at }, file))
 }

@@ -5,6 +5,7 @@ use crate::server::listen::split_host;
 use crate::store::{MAX_MEMORY, MIN_MEMORY};
 use crate::wire::MAX_VALUE;
 use crate::wire::parts::PART_SIZE;
+use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -18,6 +19,16 @@ pub const MEMCACHED_PORT: u16 = 11211;
 pub struct ServerAddress {
     pub host: String,
     pub port: u16,
+}
+
+impl ServerAddress {
+    /// What a message calls it. A host that is neither a name nor an IP address may hold a password.
+    pub fn name(&self) -> String {
+        let is_a_name = |text: &str| text.chars().all(|letter| letter.is_alphanumeric() || ".-_".contains(letter));
+        let (host, zone) = self.host.split_once('%').unwrap_or((&self.host, ""));
+        let is_plain = is_a_name(&self.host) || (host.parse::<Ipv6Addr>().is_ok() && is_a_name(zone));
+        if is_plain { self.to_string() } else { "the server (not shown, since it may hold a password)".into() }
+    }
 }
 
 impl std::fmt::Display for ServerAddress {

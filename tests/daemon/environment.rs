@@ -34,7 +34,8 @@ fn an_empty_variable_is_unset_and_a_bad_one_is_named() {
         let output =
             run(command.env(name, "lots").env("DUCKY_SERVER", daemon.address().to_string()).args(arguments), b"");
         let message = String::from_utf8(output.stderr).unwrap();
-        assert!(output.status.code() == Some(2) && message.contains(name) && message.contains("lots"), "{message}");
+        assert!(output.status.code() == Some(2) && message.contains(name), "{message}");
+        assert_eq!(message.contains("lots"), name != "DUCKY_ALLOW", "only an address is hidden: {message}");
     }
 }
 

@@ -9,6 +9,10 @@ fn another_tools_command_line_is_refused_with_duckys_way() {
     for (line, way) in [
         ("set k v 60", "--ttl 60"),
         ("set k 60 v", "--ttl 60"),
+        ("set session:bob60@example.com v 60", "--ttl 60"),
+        ("get user:bob@example.com user:al@example.com", "unexpected argument 'user:al@example.com'"),
+        (r#"set k {"email":"a@b.c","ttl":"soon"} --ttl soon"#, "invalid value 'soon'"),
+        ("incr rate:bob@example.com b", "invalid value 'b'"),
         ("add k v 5m", "--ttl 5m"),
         ("incr k 1 60", "--ttl 60"),
         ("touch k 60", "--ttl 60"),
@@ -95,12 +99,14 @@ fn a_file_name_a_host_or_a_port_in_the_wrong_place_gets_a_hint_and_keeps_its_exi
         ("get k -h localhost", 0, "-s HOST"),
         ("-h localhost get k", 0, "-s HOST"),
         ("get k -p 1", 2, "-s HOST:PORT"),
-        (&memcacheds_port, 2, "UDP port"),
+        ("-p 1 get k", 2, "-s HOST:PORT"),
+        ("--port=1 get k", 2, "-s HOST:PORT"),
+        (&memcacheds_port, 2, "if that is memcached's port"),
     ] {
         let (code, _, message) = typed(daemon.address(), line);
         assert!(code == expected && message.contains(way), "{line}: {code} {message}");
     }
-    for line in ["dump user:", "get k -h", "-h get"] {
+    for line in ["dump user:", "dump /api/", "dump /api/users", "dump user.", "get k -h", "-h get"] {
         let (code, _, message) = typed(daemon.address(), line);
         assert_eq!((code, &message[..]), (0, ""), "{line}");
     }
@@ -108,7 +114,12 @@ fn a_file_name_a_host_or_a_port_in_the_wrong_place_gets_a_hint_and_keeps_its_exi
 
 #[test]
 fn a_guessed_variable_is_answered_with_the_one_that_was_meant() {
-    let guesses = [("DUCKY_LOG", "RUST_LOG?"), ("DUCKY_HOST", "DUCKY_LISTEN?"), ("DUCKY_TTL", "--help")];
+    let guesses = [
+        ("DUCKY_LOG", "RUST_LOG?"),
+        ("DUCKY_HOST", "DUCKY_LISTEN?"),
+        ("DUCKY_MEM", "DUCKY_MEMORY?"),
+        ("DUCKY_TTL", "--help"),
+    ];
     let daemon = Daemon::spawn(std::process::Command::new(BINARY).envs(guesses.map(|(name, _)| (name, "1"))));
     for (name, way) in guesses {
         assert!(daemon.greeting.iter().any(|line| line.contains(name) && line.contains(way)), "{:?}", daemon.greeting);

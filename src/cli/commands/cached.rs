@@ -36,7 +36,7 @@ pub fn run(
         Ok((Found::Value(output), _)) => Ok(out.write_all(&output)?),
         Ok((Found::Lease(lease), client)) => compute(&client, lease, ttl, command, out),
         Err(CliError::Daemon(error @ (Error::NothingListening | Error::TimedOut | Error::Busy | Error::Io(_)))) => {
-            warn(&format!("{}: {error}; running the command without the cache", target.daemon.server));
+            warn(&format!("{}: {error}; running the command without the cache", target.daemon.server.name()));
             exit_as(wait(&mut spawn(command, Stdio::inherit())?)?)
         }
         Err(error) => Err(error),

@@ -9,7 +9,10 @@ use crate::client::engine::{Answer, Request};
 use crate::client::keys::Pages;
 use crate::client::seen::Seen;
 use crate::{Client, KeyInfo, Lifetime};
+use std::ffi::OsStr;
 use std::io::{self, IsTerminal, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::mpsc;
 use std::thread;
 use std::time::Instant;
@@ -87,8 +90,8 @@ pub fn dump(client: Result<Client, CliError>, prefix: &[u8], out: &mut impl Writ
 
 /// For a prefix that has found nothing, and may have been meant as the file to write, as it is for `load`.
 fn warn_of_file_name(prefix: &[u8]) {
-    let may_be_one = io::stdout().is_terminal() || prefix.iter().any(|byte| b"./".contains(byte));
-    if may_be_one && !prefix.is_empty() && !prefix.contains(&b'*') {
+    let may_be_one = io::stdout().is_terminal() || Path::new(OsStr::from_bytes(prefix)).extension().is_some();
+    if may_be_one && prefix.last().is_some_and(u8::is_ascii_alphanumeric) && !prefix.contains(&b'*') {
         warn(&format!(
             "no key starts with {0}; to write a file, redirect the output: `ducky dump >{0}`",
             escape(prefix)

@@ -36,7 +36,7 @@ const OUTPUT_BUFFER: usize = 64 * 1024;
 
 /// The error says what went wrong.
 pub fn run(command: Command) -> Result<ExitCode, String> {
-    let server = command.daemon().server.clone();
+    let (server, port) = (command.daemon().server.name(), command.daemon().server.port);
     let mut out = BufWriter::with_capacity(OUTPUT_BUFFER, io::stdout().lock());
     let keys = command.stored_keys().to_vec();
     let credentials = credentials(command.daemon());
@@ -64,8 +64,8 @@ pub fn run(command: Command) -> Result<ExitCode, String> {
         Err(CliError::Daemon(error @ Error::Unauthorized)) => {
             Err(format!("{server}: {error}; give it in DUCKY_AUTH=user:password, or with --auth-file"))
         }
-        Err(CliError::Daemon(error)) if may_be_memcacheds_port(&error, server.port) => {
-            Err(format!("{server}: {error}; the commands need the daemon's own UDP port, and not memcached's"))
+        Err(CliError::Daemon(error)) if may_be_memcacheds_port(&error, port) => {
+            Err(format!("{server}: {error}; if that is memcached's port, name the daemon's own UDP port instead"))
         }
         Err(CliError::Daemon(error)) => Err(format!("{server}: {error}")),
         Err(CliError::Other(message)) => Err(message),
