@@ -31,6 +31,7 @@ macro_rules! methods {
         }
 
         /// Stores many values in order, up to 32 KiB of them in each step. The timeout applies to each step.
+        /// Neighbouring keys of over 100 bytes share a step of about 256 KiB, in which only each key keeps its order.
         ///
         /// It needs a daemon of version 0.2 or later, as do the other calls on many keys but `get_many`.
         /// If any key is invalid, nothing is stored. The same goes for a value that is too large, unless the daemon's

@@ -12,6 +12,8 @@ use std::time::Duration;
 
 /// The most keys of one call that are asked for at once, so that other calls get their turns between.
 pub const KEYS_AT_ONCE: usize = 256;
+/// Writes that are sent together share one timeout, so no more join them once their values come to this much.
+const BYTES_AT_ONCE: usize = 256 * 1024;
 
 pub async fn get(caller: &impl Caller, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
     ask(caller, read(check_key(key)?)).await
@@ -70,7 +72,7 @@ pub async fn delete_many(caller: &impl Caller, keys: Vec<&[u8]>) -> Result<usize
     write_all(caller, &entries).await
 }
 
-/// Carries out the writes in order, many in each request. Returns how many keys they removed.
+/// Carries out the writes, many at once, and those of one key in order. Returns how many keys they removed.
 pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Result<usize, Error> {
     let mut longest = 0;
     for entry in entries {
@@ -85,11 +87,11 @@ pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Resul
     let fits = |entry: &Entry, batch_length| entry.key.len() <= MAX_KEY && batch_length + entry.length() <= max_batch;
     while let Some(first) = entries.first() {
         if !fits(first, 0) {
-            match first.value {
-                Some((seconds, value)) => drop(ask(caller, put(first.key, seconds, value.to_vec())).await?),
-                None => removed += usize::from(remove(caller, first.key).await?),
-            }
-            entries = &entries[1..];
+            let run = take_run(&mut entries);
+            let mut calls: Vec<_> = run.iter().map(|entry| Call::New(write_alone(entry))).collect();
+            caller.run(&mut calls, caller.deadline()).await?;
+            let deletes = run.iter().zip(calls).filter(|(entry, _)| entry.value.is_none());
+            removed += deletes.filter_map(|(_, call)| call.into_answer().into_data()).count();
             continue;
         }
         let (mut batch, mut count) = (Vec::new(), 0);
@@ -105,15 +107,37 @@ pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Resul
     Ok(removed)
 }
 
+/// Takes the first entry, and with a key too long for a batch, those like it that follow.
+fn take_run<'a, 'b>(entries: &mut &'a [Entry<'b>]) -> &'a [Entry<'b>] {
+    let (mut count, mut bytes) = (0, 0);
+    while count < KEYS_AT_ONCE
+        && bytes < BYTES_AT_ONCE
+        && let Some(entry) = entries.get(count).filter(|entry| entry.key.len() > MAX_KEY)
+    {
+        bytes += entry.value.map_or(0, |(_, value)| value.len());
+        count += 1;
+    }
+    entries.split_off(..count.max(1)).unwrap_or_default()
+}
+
+fn write_alone(entry: &Entry) -> Request {
+    match entry.value {
+        Some((seconds, value)) => put(entry.key, seconds, value.to_vec()),
+        None => removal(entry.key),
+    }
+}
+
+fn removal(key: &[u8]) -> Request {
+    if is_plain(key) { Request::write("ERASE", Some(key), b"") } else { Request::update("REMOVE", key, "") }
+}
+
 pub async fn delete(caller: &impl Caller, key: &[u8]) -> Result<bool, Error> {
     remove(caller, check_key(key)?).await
 }
 
 /// `key` may be any 1 to 250 bytes.
 pub async fn remove(caller: &impl Caller, key: &[u8]) -> Result<bool, Error> {
-    let request =
-        if is_plain(key) { Request::write("ERASE", Some(key), b"") } else { Request::update("REMOVE", key, "") };
-    Ok(ask(caller, request).await?.is_some())
+    Ok(ask(caller, removal(key)).await?.is_some())
 }
 
 pub async fn delete_prefix(caller: &impl Caller, prefix: &[u8]) -> Result<u64, Error> {

@@ -110,3 +110,22 @@ fn a_listing_takes_wide_replies_and_still_ends_where_those_are_dropped() {
     });
     assert!(2 * wide < narrow, "{wide} and {narrow} steps");
 }
+
+#[test]
+fn long_keys_are_written_together_and_each_in_order() {
+    let daemon = Daemon::start(&[]);
+    let keys: Vec<_> = (0..300).map(|number| format!("{number:0101}")).collect();
+    let pairs: Vec<_> = keys.iter().flat_map(|key| [(key, "old"), (key, "new")]).collect();
+    let mut client = daemon.client();
+    let datagrams = datagrams_during(&daemon, || client.set_many(&pairs).unwrap());
+    assert!(datagrams < 300, "{datagrams} datagrams for 600 sets");
+    let datagrams = datagrams_during(&daemon, || assert_eq!(client.delete_many(&keys).unwrap(), 300));
+    assert!(datagrams < 150, "{datagrams} datagrams for 300 deletes");
+
+    let proxy = Proxy::start(daemon.address());
+    proxy.mistreat(1, Faults { drop: 10, duplicate: 10, reorder: 20 }, 1232);
+    let pool = pool(proxy.address);
+    pool.set_many(&pairs).unwrap();
+    assert_eq!(client.get_many(&keys).unwrap(), vec![Some(b"new".to_vec()); 300]);
+    assert_eq!(pool.delete_many(&[&keys[0], &keys[0], &keys[1]]).unwrap(), 2);
+}
