@@ -55,12 +55,18 @@ pub fn sync_directory_of(path: &Path) {
     }
 }
 
-/// Adds the path to `error`, and if permission was denied, the owners of the file and of the nearest directory.
+/// Adds the path to `error`, and names a missing directory. If permission was denied, it adds the owners of the file
+/// and of the nearest directory.
 pub fn failed(action: &str, path: &Path, error: io::Error) -> io::Error {
     let mut text = format!("cannot {action} {}: {error}", path.display());
     if error.kind() == ErrorKind::PermissionDenied {
         let directory = Path::new(".").join(path).ancestors().skip(1).find_map(ownership);
         text.extend([ownership(path), directory].into_iter().flatten());
+    }
+    if error.kind() == ErrorKind::NotFound
+        && let Some(directory) = path.parent().filter(|directory| !Path::new(".").join(directory).exists())
+    {
+        text += &format!("; the directory {} does not exist", directory.display());
     }
     io::Error::new(error.kind(), text)
 }

@@ -99,7 +99,7 @@ impl StateFile {
             Ok((loaded != Loaded::Foreign).then_some(state))
         };
         match load() {
-            // Release 0.3 serves with any directory, so a start must not fail for one.
+            // Release 0.3 serves with a directory that takes no file. But one that is in use fails, as a file does.
             Err(error) if is_directory && !path.exists() && error.kind() != ErrorKind::Other => {
                 log::error!("{}; the cache will not be saved", unusable(path, error));
                 Ok(None)

@@ -260,3 +260,14 @@ fn a_directory_that_takes_no_file_is_served_without_one() {
     daemon.process.signal("TERM");
     assert_eq!(daemon.process.0.wait().unwrap().code(), Some(1));
 }
+
+#[test]
+fn a_directory_that_is_in_use_or_missing_fails_the_start_and_says_why() {
+    let scratch = Scratch::new();
+    let flag = format!("--state={}", scratch.path().display());
+    let _first = Daemon::start(&[&flag]);
+    for (end, cause) in [("", "in use by another daemon"), ("/new/", "/new does not exist")] {
+        let (code, _, message) = crate::cli::refusal(&[&format!("{flag}{end}")]);
+        assert!(code == 1 && message.contains(cause), "{code} {message}");
+    }
+}
