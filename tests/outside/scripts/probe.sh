@@ -80,13 +80,27 @@ property After | grep time-set.target | grep time-sync.target
 
 # With its socket unit, memcached's port stays open while no daemon runs, and all through a restart.
 sed -i /^DUCKY_MEMCACHED=/d /etc/default/ducky
+# The recipe must work while datagrams keep starting the service.
+(while :; do echo 'GET k' >/dev/udp/127.0.0.1/20017 || true; sleep 0.01; done) 2>/dev/null &
 bash -e install-memcached-socket
+kill $!
+systemctl is-active ducky.socket
+answers 127.0.0.1
+systemctl reset-failed
 printf 'set k 0 0 1\r\nv\r\nquit\r\n' | nc ::1 11211 | grep STORED
 systemctl stop ducky.service
 nc -z 127.0.0.1 11211
 memcached_answers
 systemctl restart ducky.service &
 while kill -0 $! 2>/dev/null; do nc -z 127.0.0.1 11211; done
+memcached_answers
+
+# Without ducky.socket, the recipe must leave the daemon's own UDP port open.
+systemctl disable --now ducky.socket ducky-memcached.socket
+systemctl reset-failed
+bash -e install-memcached-socket
+if systemctl is-active ducky.socket; then false; fi
+answers 127.0.0.1
 memcached_answers
 
 # The shared host's recipe.
