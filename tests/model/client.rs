@@ -293,6 +293,13 @@ impl Client {
         Ok(())
     }
 
+    /// Sends another text login, as a proxy does for its next client. All replies must have been read.
+    pub fn log_in_again(&mut self, login: &Login, noreply: bool) {
+        let request = String::from_utf8(login.encode(self.route.1)).unwrap();
+        self.write(request.replacen("\r\n", if noreply { " noreply\r\n" } else { "\r\n" }, 1).as_bytes()).unwrap();
+        self.is_logging_in = !noreply;
+    }
+
     /// Waits until a reply has begun to arrive, and leaves it unread.
     pub fn wait_for_a_reply(&mut self) {
         if std::mem::take(&mut self.is_logging_in) {

@@ -15,6 +15,7 @@ use std::time::Duration;
 const TALLY: &str = "tally";
 const LOCK: &str = "lock";
 const REPORT: &str = "report";
+const MISSING: &str = "missing";
 const STEPS_EACH: usize = 5;
 
 pub fn hold(run: &mut Run) {
@@ -33,6 +34,8 @@ pub fn hold(run: &mut Run) {
     count(run, &mut clients);
     take_a_lock(run, &mut clients);
     compute_once(&mut clients[5..]);
+    decrement_nothing(run, &mut clients[5..]);
+    use_long_keys(run, &mut clients[5..]);
     drop(clients);
     relay.stop();
 }
@@ -86,4 +89,22 @@ fn compute_once(clients: &mut [Client]) {
     };
     let values = at_once(clients, |client| client.library.as_mut().unwrap().get_or_compute(REPORT, compute).unwrap());
     assert!(values.iter().all(|value| value == b"0"), "it was computed {computations:?} times");
+}
+
+/// A counter stored here would have no lifetime, and a later increment would give it none.
+fn decrement_nothing(run: &Run, clients: &mut [Client]) {
+    let decrement = |client: &mut Client| client.exchange(Command::new(Verb::Decrement, MISSING, 0).with(1)).unwrap();
+    assert!(at_once(clients, decrement).iter().all(|answer| *answer == Answer::Number(0)));
+    assert_eq!(run.system.library().get(MISSING).unwrap(), None);
+}
+
+/// They travel percent-encoded, and in no batch. Each client has its own, and all count on one more.
+fn use_long_keys(run: &mut Run, clients: &mut [Client]) {
+    let length = run.random.usize(101..=250);
+    let tally = format!("{TALLY:%<length$}");
+    at_once(clients, |client| {
+        let keys = Vec::from_iter((0..8).map(|number| format!("{:%<length$}", format!("{}:{number}", client.id))));
+        client.library.as_mut().unwrap().rewrite_and_count(&keys, &tally).unwrap();
+    });
+    assert_eq!(run.system.library().get(&tally).unwrap(), Some(clients.len().to_string().into()));
 }

@@ -43,6 +43,7 @@ const WITHOUT_RESTARTS: &[Event] =
     &[("load", 30, load), ("load beside clients that stall", 4, load::beside_stalled_clients)];
 const WITH_PASSWORDS: &[Event] = &[
     ("strangers ask", 4, passwords::refuse_strangers),
+    ("a client repeats its login", 3, passwords::repeat_logins),
     ("a reload", 5, passwords::reload),
     ("a reload under load", 1, |run| load::during(run, passwords::reload)),
 ];

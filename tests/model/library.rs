@@ -119,6 +119,18 @@ impl Library {
         }
     }
 
+    /// Writes each of `keys` twice in one call, reads and deletes them, and adds one to `tally`.
+    pub fn rewrite_and_count(&mut self, keys: &[String], tally: &str) -> Result<(), Error> {
+        let pairs = Vec::from_iter(keys.iter().flat_map(|key| [(key, "old"), (key, key.as_str())]));
+        let values = Vec::from_iter(keys.iter().map(|key| Some(key.clone().into_bytes())));
+        with_handle!(self, |handle, wait| {
+            wait(handle.set_many(&pairs))?;
+            assert_eq!(wait(handle.get_many(keys))?, values);
+            assert_eq!(wait(handle.delete_many(keys))?, keys.len());
+            wait(handle.increment(tally, 1, None)).map(drop)
+        })
+    }
+
     pub fn can_drop_calls(&self) -> bool {
         matches!(self, Library::Async(_))
     }

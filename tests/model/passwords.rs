@@ -98,6 +98,23 @@ pub fn refuse_strangers(run: &mut Run) {
     assert_eq!(run.snapshot(), before, "a stranger has changed something");
 }
 
+/// Right or wrong, a repeated login leaves its key's value alone, and the replies in step.
+pub fn repeat_logins(run: &mut Run) {
+    run.settle();
+    run.set_every_key();
+    let valid = run.system.addresses.login.clone().unwrap();
+    let mut client = run.connect(|route| is_a_stream(route) && matches!(route.1, Protocol::Text | Protocol::Meta));
+    client.expect_an_answer();
+    for login in [draw_login(run, valid.user), valid] {
+        for noreply in [false, true] {
+            run.note(format!("{client} logs in again, with noreply: {noreply}"));
+            client.log_in_again(&login, noreply);
+            // It reads the login's key.
+            client.expect_an_answer();
+        }
+    }
+}
+
 /// Returns once the daemon has logged `outcome`.
 fn reload_with(run: &mut Run, text: &str, outcome: &str) {
     write_file(&run.system.addresses, text);
