@@ -9,7 +9,7 @@ use super::expiry::{expiry_time, flush};
 use super::stats;
 use super::stats::VERSION;
 use crate::cache::{Cache, operations};
-use crate::protocol::stream::{Body, Discard, Input, Loss, Output, Step};
+use crate::protocol::stream::{Body, Discard, Input, Output, Step};
 use crate::protocol::text::push_all;
 use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Value};
 
