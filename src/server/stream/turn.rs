@@ -33,7 +33,7 @@ impl Socket for Stream {
     }
 }
 
-/// Sends left-over replies, reads once, runs commands, and sends their replies.
+/// Gives a connection its turn.
 #[inline]
 pub fn take(
     connection: &mut Connection,
@@ -42,6 +42,23 @@ pub fn take(
     buffers: &mut LoopBuffers,
     cache: &mut Cache,
     update_time: impl Fn(&mut Cache),
+) {
+    step(connection, socket, turn, buffers, cache, &update_time);
+    // A large value is read up to its last byte. Storing it in the same turn frees the old one's memory for the next.
+    if connection.lacks_only_a_line_end() {
+        step(connection, socket, turn, buffers, cache, &update_time);
+    }
+}
+
+/// Sends left-over replies, reads once, runs commands, and sends their replies.
+#[inline]
+fn step(
+    connection: &mut Connection,
+    socket: &mut impl Socket,
+    turn: Turn,
+    buffers: &mut LoopBuffers,
+    cache: &mut Cache,
+    update_time: &impl Fn(&mut Cache),
 ) {
     connection.begin_turn(turn, cache.now());
     send(connection, socket, &[], cache);

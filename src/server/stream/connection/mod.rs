@@ -454,6 +454,12 @@ impl Connection {
         self.state == State::Closing && self.unsent.is_empty()
     }
 
+    /// Whether it has received a large value, and needs the few bytes behind that to store it.
+    #[inline]
+    pub fn lacks_only_a_line_end(&self) -> bool {
+        matches!((self.state, &self.requests.value), (State::Reading { .. }, Received::Apart(_)))
+    }
+
     pub fn is_ending(&self) -> bool {
         self.ending.is_some()
     }
