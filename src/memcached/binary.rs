@@ -9,7 +9,7 @@ use super::expiry::{expiry_time, flush};
 use super::stats;
 use super::stats::VERSION;
 use crate::cache::{Cache, operations};
-use crate::protocol::stream::{Body, Discard, Input, Output, Step};
+use crate::protocol::stream::{Body, Discard, Input, Output, Received, Step};
 use crate::protocol::text::push_all;
 use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Value};
 
@@ -104,6 +104,18 @@ fn number(bytes: &[u8]) -> u64 {
 #[inline]
 pub fn lengths(header: &[u8; HEADER]) -> [usize; 3] {
     [2..4, 4..5, 8..12].map(|field| number(&header[field]) as usize)
+}
+
+/// Whether `input` stops in the middle of a request.
+pub fn is_unfinished(input: Input) -> bool {
+    let mut apart = if let Received::Apart(upload) = input.value { upload.value.bytes().len() } else { 0 };
+    let mut rest = input.bytes;
+    while let Some((header, body)) = rest.split_first_chunk() {
+        let [.., body_length] = lengths(header);
+        let Some(next) = body.get(body_length.saturating_sub(std::mem::take(&mut apart))..) else { return true };
+        rest = next;
+    }
+    !rest.is_empty()
 }
 
 pub fn respond(out: &mut Vec<u8>, request: &[u8; HEADER], status: u16, cas: u64, body: [&[u8]; 3]) {

@@ -25,6 +25,14 @@ impl Session for Memcached {
         }
     }
 
+    fn is_unfinished(&self, input: Input) -> bool {
+        if self.is_binary.unwrap_or(input.bytes[0] == binary::REQUEST_MAGIC) {
+            binary::is_unfinished(input)
+        } else {
+            !input.bytes.ends_with(b"\n")
+        }
+    }
+
     fn may_meet_a_login(&self) -> bool {
         self.is_binary != Some(true) && self.discard == Discard::default() && self.text.is_between_commands()
     }

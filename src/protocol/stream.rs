@@ -175,6 +175,11 @@ pub trait Session {
         if let Step::Took(length) = step { length } else { 0 }
     }
 
+    /// Whether `input` is seen to stop in the middle of a command. A cut after a newline in a value goes unseen.
+    fn is_unfinished(&self, input: Input) -> bool {
+        !input.bytes.ends_with(b"\n")
+    }
+
     /// Whether the next input may start a text login: it is no part of a command that has begun, or of another protocol.
     fn may_meet_a_login(&self) -> bool {
         false

@@ -123,6 +123,10 @@ impl Session for Gate {
         if pending.input > MAX_INPUT || pending.replies >= MAX_REPLIES { close(cache, out) } else { step }
     }
 
+    fn is_unfinished(&self, input: Input) -> bool {
+        self.session.is_unfinished(input)
+    }
+
     fn needs_login(&self) -> bool {
         matches!(self.state, State::LoggingIn(_))
     }

@@ -10,7 +10,8 @@
 //! to be waiting until one of these shows that it is:
 //!
 //! - It acknowledges a reply. A closed socket answers with a reset instead.
-//! - When the socket is first found empty, it stays so for longer than a round trip. Commands wait for that.
+//! - When the socket is first found empty, a command has just ended, and it stays empty for longer than a round trip.
+//!   Commands wait for that.
 //! - Its input keeps ending with a whole command, for longer than a round trip. A queue is cut into packets anywhere.
 //! - It has sent more than its machine can have queued.
 
@@ -231,6 +232,12 @@ impl Wait {
             (Hangup::None, Some(Silence::Until(_))) => Presence::Undecided,
             (Hangup::None, Some(_)) if status.unread == 0 => Presence::WaitingForLast,
             _ => Presence::Unknown,
+        }
+    }
+
+    pub fn disregard_silence(&mut self) {
+        if let Some(close) = &mut self.hidden_close {
+            close.silence = Silence::Broken;
         }
     }
 

@@ -304,6 +304,7 @@ impl Connection {
             kept.push(fresh);
         }
         let input = if is_all_fresh { fresh } else { kept.get() };
+        let presence = self.presence_for(presence, input);
         let (mut taken, step) = self.run_commands(input, presence, &mut out, cache);
         // Replies go first, so that no upload holds its quota while its client does not read.
         if let Step::NeedsValue { at, length } = step
@@ -338,6 +339,17 @@ impl Connection {
             Step::NoRoom => State::Held,
             Step::Close => State::Closing,
         };
+    }
+
+    /// A silence in the middle of a command comes from the network, and so says nothing about the client.
+    #[inline]
+    fn presence_for(&mut self, presence: Presence, bytes: &[u8]) -> Presence {
+        let input = Input { bytes, value: &self.requests.value };
+        if presence != Presence::Undecided || bytes.is_empty() || !self.session.is_unfinished(input) {
+            return presence;
+        }
+        self.wait.disregard_silence();
+        Presence::WaitingForLast
     }
 
     /// Runs commands, once earlier replies have left. Returns how much input they took, and the last step, which is

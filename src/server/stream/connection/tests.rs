@@ -228,6 +228,35 @@ fn a_close_that_is_hidden_behind_a_full_window_lets_no_write_win() {
     }
 }
 
+/// A quiet set in the binary protocol.
+fn binary_set(key: &str, length: usize) -> Vec<u8> {
+    let body = (8 + key.len() + length) as u32;
+    let start = [0x80, 0x11, 0, key.len() as u8, 8, 0, 0, 0];
+    [&start[..], &body.to_be_bytes(), &[0; 12 + 8], key.as_bytes(), &vec![b'o'; length]].concat()
+}
+
+#[test]
+fn a_silence_shows_that_a_client_waits_only_after_a_whole_command() {
+    let text_set = |key: &str, length| set(key, length, " noreply").into_bytes();
+    for set in [text_set, binary_set] {
+        for (size, held_back) in [(1, 0), (1, 10), (40_000, 0), (40_000, 10)] {
+            let (mut bench, first) = (Bench::new(), [set("k", size), set("padding", 20_000)].concat());
+            let (arrived, rest) = first.split_at(first.len() - held_back);
+            bench.wire.reading_rate = 0;
+            bench.send(arrived);
+            bench.pause_for(1_300);
+            bench.set("k", b"new");
+            bench.set("next", b"new");
+            // As long as a congested link takes to send a lost packet again.
+            bench.serve_for(400);
+            bench.send([rest, &set("next", 1), &set("padding", 1)].concat());
+            bench.serve_for(1);
+            let are_stored = ["k", "next"].map(|key| bench.get(key).is_some());
+            assert_eq!(are_stored, [held_back == 0; 2], "{size} bytes, {held_back} held back");
+        }
+    }
+}
+
 #[test]
 fn a_patient_client_is_known_by_its_last_command_by_its_silence_or_by_taking_a_reply() {
     let sizes = [1, 20_000, 60_000, MIB].map(|size| set("k", size, ""));
