@@ -157,11 +157,24 @@ fn a_directory_that_cannot_be_synced_is_a_warning() {
 
 #[test]
 fn a_loop_that_fails_saves_nothing() {
+    const FAULT: &str = "-qo/dev/null -einject=pselect6,?select:error=ENOMEM";
     let machine = Machine::after("");
     machine.save_a_value("");
-    let log = machine.refusal("strace -Dfqo/dev/null -einject=pselect6,?select:error=ENOMEM", "--threads=2");
-    assert!(log.contains("is ready"), "{log}");
+    let log = machine.refusal(&format!("strace -Df {FAULT}"), "--threads=2");
+    assert!(log.contains("Cannot allocate memory") && !log.contains("is ready"), "{log}");
     assert_eq!(machine.run("ls data"), "");
+
+    for name in ["ducky", "ducky-1"] {
+        machine.save_a_value("");
+        let mut daemon = machine.start("");
+        assert_eq!(daemon.udp().ask("GET k"), HIT);
+        let threads = format!("/proc/{}/task/*/comm", daemon.process.0.id());
+        eventually("the thread has its name", || machine.run(&format!("cat {threads}")).contains("ducky-1"));
+        machine.run(&format!("timeout 20 strace {FAULT} -p $(grep -lx {name} {threads} | cut -d/ -f5)"));
+        daemon.logs("Cannot allocate memory");
+        assert_eq!(daemon.process.0.wait().unwrap().code(), Some(1), "{name}");
+        assert_eq!(machine.run("ls data"), "", "{name}");
+    }
 }
 
 /// Makes the item of `key` claim a value that is longer than its segment, so that reading it panics.
