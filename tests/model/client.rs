@@ -13,6 +13,8 @@ use socket2::Socket;
 use std::collections::VecDeque;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::Shutdown;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -180,6 +182,11 @@ impl Client {
 
     fn socket(&self) -> &Socket {
         &self.replies.get_ref().socket
+    }
+
+    /// What the kernel's tables of sockets know it by.
+    pub fn inode(&self) -> u64 {
+        std::fs::metadata(format!("/proc/self/fd/{}", self.socket().as_raw_fd())).unwrap().ino()
     }
 
     pub fn read_slowly(&mut self, pace: Pace) {

@@ -6,6 +6,7 @@ use crate::events::is_a_stream;
 use crate::holdups::{Cause, HoldUp, can_send_ahead, wait_too_long};
 use crate::order::{Route, Sent};
 use crate::run::Run;
+use crate::support::eventually;
 
 const OLD_WRITES: [Verb; 6] = [Verb::Set, Verb::Set, Verb::Set, Verb::Add, Verb::Replace, Verb::Append];
 const NEWER_WRITES: [Verb; 5] = [Verb::Set, Verb::Set, Verb::Set, Verb::Delete, Verb::Delete];
@@ -32,10 +33,12 @@ pub fn during_a_hold_up(run: &mut Run) {
         send_old_write(run, client, verb, key)
     });
     wait_too_long(run);
+    let mut closed = Vec::new();
     let old_writes = old_writes.map(|(client, sent)| {
-        hang_up(run, client);
+        closed.extend(hang_up(run, client));
         sent
     });
+    wait_until_closed(&closed);
 
     let overtaken = &old_writes[..7];
     let flushes = run.random.u8(..6) == 0;
@@ -90,10 +93,26 @@ fn send_old_write(run: &mut Run, mut client: Client, verb: Verb, key: &'static s
     (client, sent)
 }
 
-fn hang_up(run: &mut Run, client: Client) {
-    let ending = run.random.choice(HANG_UPS).unwrap();
+/// Returns the inode of the client's socket, if it has closed that.
+fn hang_up(run: &mut Run, client: Client) -> Option<u64> {
+    let (ending, inode) = (run.random.choice(HANG_UPS).unwrap(), client.inode());
     run.note(format!("{client} ends by {ending:?}"));
-    run.clients.extend(client.end(ending));
+    let half_closed = client.end(ending);
+    let closed = half_closed.is_none().then_some(inode);
+    run.clients.extend(half_closed);
+    closed
+}
+
+/// A process that another run is starting has a copy of every socket until it executes its program. Meanwhile a close
+/// does not reach the daemon, for which the client is still waiting.
+fn wait_until_closed(inodes: &[u64]) {
+    for (table, column) in [("/proc/net/unix", 6), ("/proc/net/tcp", 9)] {
+        eventually("the sockets are closed", || {
+            let rows = std::fs::read_to_string(table).unwrap();
+            let mut open = rows.lines().filter_map(|row| row.split_whitespace().nth(column)?.parse().ok());
+            !open.any(|inode| inodes.contains(&inode))
+        });
+    }
 }
 
 /// Its client waits for the answer.
