@@ -27,7 +27,9 @@ impl Session for Memcached {
 
     fn is_unfinished(&self, input: Input) -> bool {
         if self.is_binary.unwrap_or(input.bytes[0] == binary::REQUEST_MAGIC) {
-            binary::is_unfinished(input)
+            let mut discard = self.discard;
+            let skipped = if let Some(Step::Took(length)) = discard.step(input.bytes) { length } else { 0 };
+            discard != Discard::default() || binary::is_unfinished(Input { bytes: &input.bytes[skipped..], ..input })
         } else {
             !input.bytes.ends_with(b"\n")
         }

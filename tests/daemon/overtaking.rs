@@ -246,14 +246,12 @@ fn a_client_that_still_waits_is_stored_despite_a_conflict(mode: &str) {
             let (key, value) = (format!("k{}", clients.len()), letters(1, size));
             clients.push((server.send(route, route.0.set(&key, value.as_bytes())), route, key, value));
         }
-        // Over a Unix socket no close can be hidden, however much input lies behind a write.
-        let pipeline = [Text.set("first", b"v"), Text.quiet_set("behind", &[b'v'; 1_000]).repeat(60)].concat();
-        clients.push((
-            server.send((Text, Transport::Unix), pipeline),
-            (Text, Transport::Unix),
-            "first".into(),
-            "v".into(),
-        ));
+        // The first write of a pipeline that has arrived whole.
+        for route @ (protocol, transport) in server.memcached_routes() {
+            let (key, length) = (format!("k{}", clients.len()), if transport == Transport::Tcp { 40 } else { 60 });
+            let behind = protocol.quiet_set(&format!("behind-{key}"), &[b'v'; 1_000]).repeat(length);
+            clients.push((server.send(route, [protocol.set(&key, b"v"), behind].concat()), route, key, "v".into()));
+        }
         sleep(TOO_LONG);
         clients.iter().for_each(|(_, _, key, _)| rival.send(Text.quiet_set(key, b"rival")));
         server.daemon.process.signal("CONT");

@@ -155,6 +155,10 @@ impl Connection {
         }
         let may_read = match self.state {
             State::Closing | State::Held => false,
+            // A login's read is short. What it has left in the socket would look like a queue with a close behind it.
+            State::Running if !self.login_reply.is_empty() && self.requests.unread.get().len() < LOGIN_BYTES => {
+                ready.read && self.wants_input()
+            }
             // While commands can run or replies are flowing, further commands are better left in the kernel's buffer.
             State::Running if self.unsent.is_empty() => false,
             _ => ready.read && !ready.write && self.wants_input(),

@@ -258,6 +258,19 @@ fn a_silence_shows_that_a_client_waits_only_after_a_whole_command() {
 }
 
 #[test]
+fn the_rest_of_a_refused_value_is_not_taken_for_an_unfinished_command() {
+    let (mut bench, refused) = (Bench::new(), binary_set("too-large", 2 * MIB));
+    let (start, rest) = refused.split_at(refused.len() - 3_001);
+    bench.send(start);
+    bench.serve_for(100);
+    bench.send([rest, &binary_set("k", 1), &binary_set("padding", 20_000)].concat());
+    bench.pause_for(1_300);
+    bench.set("k", b"new");
+    bench.serve_for(100);
+    assert_eq!(bench.get("k"), Some("o".into()));
+}
+
+#[test]
 fn a_patient_client_is_known_by_its_last_command_by_its_silence_or_by_taking_a_reply() {
     let sizes = [1, 20_000, 60_000, MIB].map(|size| set("k", size, ""));
     let behind_a_reply = ["mn\r\n", &padding(), &set("k", 1, ""), &padding()].concat();
