@@ -117,10 +117,10 @@ fn write_items(client: &Client, prefix: &[u8], shows_progress: bool, out: &mut i
                     write_item(&found.key, &value, attributes.flags, attributes.lifetime, out)?;
                     items += 1;
                 }
-            }
-            if shows_progress && redraw_at <= Instant::now() {
-                redraw_at = Instant::now() + REDRAW_INTERVAL;
-                progress::draw_count(items);
+                if shows_progress && redraw_at <= Instant::now() {
+                    redraw_at = Instant::now() + REDRAW_INTERVAL;
+                    progress::draw_count(items);
+                }
             }
         }
     }
