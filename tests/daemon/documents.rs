@@ -53,7 +53,8 @@ fn the_protocol_names_every_statistic() {
 
 #[test]
 fn the_rate_limit_and_the_lock_tell_a_refusal_from_a_daemon_that_is_down() {
-    let section = include_str!("../../examples/README.md").split_once("A rate limit of 100").unwrap().1;
+    let guides = guides();
+    let section = guides.split_once("A rate limit of 100").unwrap().1;
     let mut recipes = section.split("```sh").skip(1).map(|block| block.split_once("```").unwrap().0);
     let (limit, lock) = (recipes.next().unwrap(), recipes.next().unwrap());
     let follow = |recipe: &str, server: &str| {

@@ -41,12 +41,6 @@ fn example(name: &str) -> Command {
     Command::new(format!("{}/../debug/examples/{name}", env!("CARGO_TARGET_TMPDIR")))
 }
 
-/// The blocks of `language` that follow `heading` in examples/README.md.
-fn documented(heading: &str, language: &str) -> impl Iterator<Item = &'static str> {
-    let section = include_str!("../../examples/README.md").split_once(heading).unwrap().1;
-    section.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
-}
-
 /// The output of a shell script that must succeed.
 #[track_caller]
 fn shell(script: &str) -> String {

@@ -1,7 +1,7 @@
 //! Passwords, as other people's clients and examples/client.py give them, and the stunnel recipe.
 
 use crate::support::*;
-use crate::{PROJECT, documented, shell};
+use crate::{PROJECT, shell};
 use std::net::{SocketAddr, UdpSocket};
 use std::process::{Command, Output};
 use std::time::Duration;
@@ -80,7 +80,7 @@ fn php_logs_in_but_only_over_tcp() {
 fn the_documented_django_settings_log_in() {
     let scratch = Scratch::new();
     let (daemon, [server, _]) = start(&scratch, true);
-    let settings = documented("## Passwords", "python").next().unwrap().replace("127.0.0.1:11211", &server);
+    let settings = documented("Passwords", "python")[0].replace("127.0.0.1:11211", &server);
     scratch.write("settings.py", format!("import os\n{}", settings.replace(r#""app""#, r#""ada""#)));
     let mut python = Command::new(PYTHON);
     python.args(["-c", "from django.core.cache import cache; cache.set('k', 'quack'); print(cache.get('k'))"]);
@@ -230,7 +230,7 @@ fn stunnel(folder: &Scratch, settings: &str, port: u16) -> Peer {
 
 #[test]
 fn the_documented_stunnel_recipe_serves_clients_and_verifies_the_server() {
-    let blocks = |language| documented("## TLS with stunnel", language).take(2).collect::<Vec<_>>();
+    let blocks = |language| documented("TLS with stunnel", language)[..2].to_vec();
     let (steps, settings) = (blocks("sh"), blocks("ini"));
     let [server_folder, client_folder, stranger_folder] = [(); 3].map(|()| Scratch::new());
     for folder in [&server_folder, &stranger_folder] {

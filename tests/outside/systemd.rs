@@ -1,7 +1,7 @@
 //! The units under a real systemd, booted in a container with no network.
 
+use crate::shell;
 use crate::support::*;
-use crate::{documented, shell};
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::time::Duration;
@@ -27,8 +27,8 @@ fn write_steps(scratch: &Scratch, heading: &str, names: &[&str]) {
 /// A folder laid out like a built checkout, with the steps that install it.
 fn checkout() -> Scratch {
     let scratch = Scratch::new();
-    write_steps(&scratch, "### By hand", &["install-service"]);
-    write_steps(&scratch, "### With the socket unit", &["install-socket", "install-memcached-socket"]);
+    write_steps(&scratch, "By hand", &["install-service"]);
+    write_steps(&scratch, "With the socket unit", &["install-socket", "install-memcached-socket"]);
     // The binary may need a newer C library than the container has, so it brings this machine's.
     shell(&format!(
         r#"
@@ -80,9 +80,9 @@ fn the_documented_steps_give_a_service_that_survives() {
 
 #[test]
 fn the_documented_steps_rotate_a_password_with_no_restart() {
-    let (scratch, heading) = (checkout(), "### Passwords under systemd");
+    let (scratch, heading) = (checkout(), "Passwords under systemd");
     write_steps(&scratch, heading, &["ask-for-passwords", "add-password", "remove-password"]);
-    let drop_in = documented(heading, "ini").next().unwrap();
+    let drop_in = &documented(heading, "ini")[0];
     assert!(drop_in.lines().all(|line| include_str!("../../examples/systemd/ducky.service").contains(line)));
     scratch.write("credential.conf", drop_in);
     for release in [OLDEST, CURRENT] {

@@ -41,7 +41,8 @@ fn memcacheds_tools_see_every_item() {
 fn the_documented_migration_brings_flags_and_lifetimes() {
     let (daemon, memcached) = (Daemon::with_all_listeners(&[]), Peer::memcached(&["-o", "no_lru_maintainer"]));
     fill(Tcp::connect(memcached.address));
-    let step = include_str!("../../examples/README.md").lines().find(|line| line.starts_with(TOOL)).unwrap();
+    let guides = guides();
+    let step = guides.lines().find(|line| line.starts_with(TOOL)).unwrap();
     let step = step.replace("OLD:11211", &memcached.address.to_string());
     shell(&step.replace("NEW 11211", &daemon.addresses("memcached")[0].to_string().replace(':', " ")));
     let mut tcp = daemon.tcp("memcached");

@@ -3,6 +3,7 @@
 
 mod daemon;
 mod fork;
+mod guides;
 mod isolation;
 mod large;
 mod process;
@@ -11,6 +12,7 @@ mod wire;
 
 pub use daemon::{ALL_LISTENERS, BINARY, Daemon};
 pub use fork::{fork, join};
+pub use guides::{documented, guides};
 pub use isolation::{alone, in_a_mount_namespace};
 pub use large::{MIB, get_reply, read_while_overwritten, set_request};
 pub use process::{Peer, Process, Scratch, free_port, program, run, succeed};
