@@ -11,7 +11,6 @@ use super::users::Users;
 use super::writers::Writers;
 use crate::store::Time;
 use crate::wire::DEFAULT_MAX_VALUE;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -49,10 +48,6 @@ pub struct Shared {
     pub users: Option<Arc<Users>>,
     /// Connections open now.
     pub(crate) connections: Gauge,
-    /// Whether clients are waiting for a connection slot.
-    pub(crate) has_waiting_clients: AtomicBool,
-    /// Until then, a login's time in the backlog counts against it.
-    pub(crate) hurries_logins_until: AtomicU64,
     pub(super) hint_throttles: Throttles,
     pub(super) flush_throttle: Throttle,
     /// The time at which the daemon started. The clock may go on from a state file.
@@ -72,8 +67,6 @@ impl Shared {
             settings: Settings { max_value: DEFAULT_MAX_VALUE, ..Settings::default() },
             users: None,
             connections: Gauge::default(),
-            has_waiting_clients: AtomicBool::new(false),
-            hurries_logins_until: AtomicU64::new(0),
             hint_throttles: Throttles::default(),
             flush_throttle: Throttle::default(),
             started: Time(0),

@@ -191,7 +191,7 @@ pub trait Session {
     }
 
     /// When the connection has to end for want of a valid login, or when to ask that again.
-    fn expires_at(&self, _cache: &Cache) -> Time {
+    fn expires_at(&self, _now: Time, _cache: &Cache) -> Time {
         Time::NEVER
     }
 }

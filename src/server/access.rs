@@ -63,13 +63,15 @@ impl Access {
     }
 
     #[inline]
-    pub fn admits(&self, address: IpAddr, now: Time) -> bool {
+    pub fn allows(&self, address: IpAddr) -> bool {
         let address = address.to_canonical();
-        let admitted = address.is_loopback() || self.ranges.iter().any(|range| range.contains(address));
-        if !admitted {
-            self.warnings.warn(now, format_args!("refused {address}, which is outside the ranges of --allow"));
-        }
-        admitted
+        address.is_loopback() || self.ranges.iter().any(|range| range.contains(address))
+    }
+
+    #[cold]
+    pub fn log_refusal(&self, address: IpAddr, now: Time) {
+        let address = address.to_canonical();
+        self.warnings.warn(now, format_args!("refused {address}, which is outside the ranges of --allow"));
     }
 }
 
@@ -80,11 +82,7 @@ mod tests {
     fn check(ranges: &[&str], admitted: &[&str], refused: &[&str]) {
         let access = Access::new(&ranges.iter().map(|range| range.parse().unwrap()).collect::<Vec<_>>());
         for address in admitted.iter().chain(refused) {
-            assert_eq!(
-                access.admits(address.parse().unwrap(), Time(0)),
-                admitted.contains(address),
-                "{address} in {ranges:?}"
-            );
+            assert_eq!(access.allows(address.parse().unwrap()), admitted.contains(address), "{address} in {ranges:?}");
         }
     }
 

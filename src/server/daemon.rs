@@ -1,17 +1,18 @@
 //! Starting the loops, and loading and saving the cache around them.
 
 use super::access::{Access, Cidr};
-use super::config::{Epoch, LoopConfig};
+use super::clock::Epoch;
 use super::datagram::UdpListeners;
 use super::event_loop::{EventLoop, MainThreadTasks, Mode};
 use super::listen::{Listener, Service};
+use super::mailbox::{Mailbox, Mailboxes};
 use super::stream::acceptor::Acceptor;
 use super::stream::budget::BufferBudget;
 use super::stream::connections::{Connections, HeldReads};
 use super::systemd::Notifier;
-use super::workers::{Worker, Workers};
+use super::worker::{LoopConfig, Worker};
 use crate::cache::users::Users;
-use crate::cache::{Cache, Listing, Settings, Shared};
+use crate::cache::{Listing, Settings, Shared};
 use crate::parser::Parser;
 use crate::state::StateFile;
 use crate::state::age::Timestamp;
@@ -55,7 +56,7 @@ pub struct Config {
 pub struct Daemon {
     shared: Shared,
     config: LoopConfig,
-    workers: Vec<Worker>,
+    mailboxes: Vec<Mailbox>,
     loops: Vec<EventLoop>,
     acceptor: Acceptor,
     notifier: Notifier,
@@ -100,6 +101,7 @@ impl Daemon {
         let loop_config = LoopConfig {
             access: Access::new(&config.allow),
             buffer_budget: BufferBudget::new(config.buffer_limit),
+            login_pressure: Arc::default(),
             busy_poll: config.busy_poll,
             has_streams: !streams.is_empty(),
             has_untimed_backlog: streams.iter().any(Listener::has_untimed_backlog),
@@ -107,12 +109,12 @@ impl Daemon {
             heartbeat: notifier.heartbeat(),
             epoch: Epoch { since_boot: sys::elapsed(), cache_time: Duration::from_millis(FIRST_TIME.0) },
         };
-        let workers = Worker::for_threads(config.threads)?;
+        let mailboxes = Mailbox::for_threads(config.threads)?;
         let loops = udp_listeners.into_iter().map(open).collect::<io::Result<_>>()?;
         Ok(Daemon {
             shared,
             config: loop_config,
-            workers,
+            mailboxes,
             loops,
             acceptor: Acceptor::new(streams, config.spare_descriptors)?,
             notifier,
@@ -140,9 +142,9 @@ impl Daemon {
         stop_socket: &UnixStream,
         should_stop: &dyn Fn() -> bool,
     ) -> io::Result<()> {
-        let Daemon { shared, config, workers, mut loops, acceptor, notifier, mut state, cannot_save } = self;
+        let Daemon { shared, config, mailboxes, mut loops, acceptor, notifier, mut state, cannot_save } = self;
         let (shared, config, saves) = (&shared, &config, state.is_some());
-        let workers = Workers { all: &workers, own_index: 0 };
+        let mailboxes = Mailboxes { all: &mailboxes, own_index: 0 };
         let mut main_tasks = MainThreadTasks { acceptor, notifier, stop_socket, should_stop };
         std::thread::scope(|scope| {
             // The threads get their loops last, so that a start that fails has served nothing.
@@ -151,8 +153,8 @@ impl Daemon {
                 let (sender, receiver) = mpsc::channel();
                 let run = move || {
                     let mut event_loop = receiver.recv().ok()?;
-                    let workers = Workers { own_index, ..workers };
-                    let result = serve(&mut event_loop, saves, config, workers, None, shared.cache(own_index));
+                    let mailboxes = Mailboxes { own_index, ..mailboxes };
+                    let result = serve(&mut event_loop, saves, None, Worker::new(config, mailboxes, shared));
                     Some(result.map(|()| event_loop))
                 };
                 let thread = std::thread::Builder::new().name(format!("ducky-{own_index}")).spawn_scoped(scope, run);
@@ -160,17 +162,17 @@ impl Daemon {
                 threads.push((sender, thread));
             }
 
-            let mut cache = shared.cache(0);
+            let mut worker = Worker::new(config, mailboxes, shared);
             if let Some(state) = &mut state {
                 state.begin_serving()?;
-                catch_up(&mut loops, config, workers, &mut main_tasks, &mut cache)?;
+                catch_up(&mut loops, &mut main_tasks, &mut worker)?;
             }
             for ((sender, _), event_loop) in threads.iter().zip(loops.drain(1..)) {
                 sender.send(event_loop).expect("its thread is waiting");
             }
             on_ready();
             main_tasks.notifier.announce_readiness();
-            serve(&mut loops[0], saves, config, workers, Some(&mut main_tasks), cache)?;
+            serve(&mut loops[0], saves, Some(&mut main_tasks), worker)?;
             for (_, thread) in threads {
                 loops.push(thread.join().expect("a panic ends the daemon").expect("it got its loop")?);
             }
@@ -184,19 +186,14 @@ impl Daemon {
         };
         // Datagrams come last, so that hardly any can arrive between this and the close, which tells clients that
         // nothing more is run.
-        let mut cache = shared.cache(0);
+        let mut worker = Worker::new(config, mailboxes, shared);
         for event_loop in &mut loops {
-            event_loop.run(
-                Mode::QueuedDatagrams { are_late: false },
-                config,
-                workers,
-                Some(&mut main_tasks),
-                &mut cache,
-            )?;
-            event_loop.udp.run_buffered(config, &mut cache);
+            event_loop.run(Mode::QueuedDatagrams { are_late: false }, Some(&mut main_tasks), &mut worker)?;
+            event_loop.udp.run_buffered(&mut worker);
         }
-        drop((loops, cache));
-        state.save(shared, Time(config.clock().as_millis() as u64), &|| main_tasks.notifier.extend_timeout())
+        drop((loops, worker));
+        state
+            .save(shared, Time(config.epoch.precise_now().as_millis() as u64), &|| main_tasks.notifier.extend_timeout())
     }
 }
 
@@ -204,23 +201,17 @@ impl Daemon {
 ///
 /// There is no telling in what order different sockets got their requests. So, as far as each client's own order
 /// allows, writes go before reads: a read then cannot find a value that a queued delete is about to remove.
-fn catch_up(
-    loops: &mut [EventLoop],
-    config: &LoopConfig,
-    workers: Workers,
-    main_tasks: &mut MainThreadTasks,
-    cache: &mut Cache,
-) -> io::Result<()> {
-    config.update_time(cache);
-    let loaded_at = cache.now();
+fn catch_up(loops: &mut [EventLoop], main_tasks: &mut MainThreadTasks, worker: &mut Worker) -> io::Result<()> {
+    worker.update_clock();
+    let loaded_at = worker.clock.now;
     let connections = |held_reads| (0, Mode::QueuedConnections { loaded_at, held_reads });
     let datagrams = (0..loops.len()).map(|index| (index, Mode::QueuedDatagrams { are_late: true }));
     let writes = [HeldReads::All, HeldReads::UnlessHungUp].map(connections);
     for (index, mode) in writes.into_iter().chain(datagrams).chain([connections(HeldReads::None)]) {
-        loops[index].run(mode, config, workers, Some(main_tasks), cache)?;
+        loops[index].run(mode, Some(main_tasks), worker)?;
     }
-    for accepted in loops[0].connections.take_all(workers) {
-        loops[0].admit(accepted, Mode::Serving, workers, cache);
+    for accepted in loops[0].connections.take_all(worker) {
+        loops[0].admit(accepted, Mode::Serving, worker);
     }
     Ok(())
 }
@@ -229,23 +220,21 @@ fn catch_up(
 fn serve(
     event_loop: &mut EventLoop,
     saves: bool,
-    config: &LoopConfig,
-    workers: Workers,
     mut main_tasks: Option<&mut MainThreadTasks>,
-    mut cache: Cache,
+    mut worker: Worker,
 ) -> io::Result<()> {
-    let mut result = event_loop.run(Mode::Serving, config, workers, main_tasks.as_deref_mut(), &mut cache);
+    let mut result = event_loop.run(Mode::Serving, main_tasks.as_deref_mut(), &mut worker);
     if let Some(main_tasks) = &main_tasks {
         // The manager learns of the exit anyway.
         let _ = main_tasks.notifier.notify("STOPPING=1");
     }
     if result.is_ok() && saves {
-        result = event_loop.run(Mode::Stopping, config, workers, main_tasks, &mut cache);
+        result = event_loop.run(Mode::Stopping, main_tasks, &mut worker);
     }
-    if result.is_err() || workers.own_index == 0 {
-        workers.end_all();
+    if result.is_err() || worker.mailboxes.own_index == 0 {
+        worker.mailboxes.end_all();
     }
-    workers.stop_all();
-    event_loop.udp.run_buffered(config, &mut cache);
+    worker.mailboxes.stop_all();
+    event_loop.udp.run_buffered(&mut worker);
     result
 }

@@ -1,12 +1,10 @@
 //! The select(2) loop. It sleeps until a socket is ready or the nearest timer is due.
 
-use super::config::{LoopConfig, NOTABLE_WAIT};
 use super::datagram::UdpListeners;
 use super::stream::acceptor::{Accepted, Acceptor};
 use super::stream::connections::{Connections, HeldReads};
 use super::systemd::Notifier;
-use super::workers::Workers;
-use crate::cache::Cache;
+use super::worker::{NOTABLE_WAIT, Worker};
 use crate::store::Time;
 use crate::sys::select::{FdSet, select};
 use std::io::{self, Read};
@@ -70,14 +68,17 @@ pub struct MainThreadTasks<'a> {
 
 impl MainThreadTasks<'_> {
     /// Adds the sockets to wait for, and returns when to wake regardless.
-    fn watch(&mut self, mode: Mode, readable: &mut FdSet, cache: &Cache) -> Time {
-        let acceptor_due =
-            if mode.accepts(&self.acceptor, cache.now()) { self.acceptor.watch(readable, cache) } else { Time::NEVER };
+    fn watch(&mut self, mode: Mode, readable: &mut FdSet, worker: &Worker) -> Time {
+        let acceptor_due = if mode.accepts(&self.acceptor, worker.clock.now) {
+            self.acceptor.watch(readable, worker)
+        } else {
+            Time::NEVER
+        };
         if mode != Mode::Serving {
             return acceptor_due;
         }
         readable.insert(self.stop_socket);
-        acceptor_due.min(self.notifier.next_deadline()).min(cache.shared.changes.expiry_due())
+        acceptor_due.min(self.notifier.next_deadline()).min(worker.cache.shared.changes.expiry_due())
     }
 }
 
@@ -91,21 +92,22 @@ impl EventLoop {
     pub fn run(
         &mut self,
         mode: Mode,
-        config: &LoopConfig,
-        workers: Workers,
+
         mut main_tasks: Option<&mut MainThreadTasks>,
-        cache: &mut Cache,
+        worker: &mut Worker,
     ) -> io::Result<()> {
         let (mut readable, mut writable) = (FdSet::default(), FdSet::default());
-        let mut clock = config.update_time(cache);
+        let mut precise_now = worker.update_clock();
         let mut poll_until = Duration::ZERO;
-        self.enter(mode, config, workers, main_tasks.as_deref_mut(), cache)?;
-        while !self.is_done(mode, workers, main_tasks.as_deref(), cache) {
+        self.enter(mode, main_tasks.as_deref_mut(), worker)?;
+        while !self.is_done(mode, main_tasks.as_deref(), worker) {
             readable.clear();
             writable.clear();
-            workers.watch(&mut readable);
-            let (maintenance_due, slept_at) = (cache.maintenance_due(), cache.now());
-            let poll_due = poll_interval(mode, config, cache).map_or(Time::NEVER, |interval| slept_at + interval);
+            worker.mailboxes.watch(&mut readable);
+            let slept_at = worker.clock.now;
+            worker.cache.set_time(slept_at);
+            let maintenance_due = worker.cache.maintenance_due();
+            let poll_due = poll_interval(mode, worker).map_or(Time::NEVER, |interval| slept_at + interval);
             let mut deadline = maintenance_due.min(poll_due);
             // Each `watch` adds its sockets to the sets, and returns when its next timer is due.
             if mode.serves_datagrams() {
@@ -115,11 +117,12 @@ impl EventLoop {
                 deadline = deadline.min(self.connections.watch(&mut readable, &mut writable));
             }
             if let Some(main_tasks) = &mut main_tasks {
-                deadline = deadline.min(main_tasks.watch(mode, &mut readable, cache));
+                deadline = deadline.min(main_tasks.watch(mode, &mut readable, worker));
             }
-            let timeout = if clock < poll_until { Some(Duration::ZERO) } else { time_until(deadline, clock) };
+            let timeout =
+                if precise_now < poll_until { Some(Duration::ZERO) } else { time_until(deadline, precise_now) };
             let ready = select(&mut readable, &mut writable, timeout)?;
-            clock = config.update_time(cache);
+            precise_now = worker.update_clock();
             if let Some(MainThreadTasks { stop_socket, should_stop, .. }) = &mut main_tasks
                 && readable.contains(*stop_socket)
             {
@@ -128,84 +131,79 @@ impl EventLoop {
                     break;
                 }
                 // The users may have been reloaded, and each loop closes its own connections.
-                workers.wake_all();
+                worker.mailboxes.wake_all();
             }
 
-            let now = cache.now();
+            let now = worker.clock.now;
             // A sleep that took longer than it should may have ended before the daemon was paused.
             let polled_at = now.min(poll_due);
-            workers.note_alive(now);
+            worker.mailboxes.note_alive(now);
             if ready > 0 {
-                poll_until = clock + config.busy_poll;
+                poll_until = precise_now + worker.config.busy_poll;
             }
-            if mode != Mode::Serving || config.has_streams {
-                self.keep_changes_if_input_waits(mode, workers, main_tasks.as_deref(), slept_at, cache);
+            if mode != Mode::Serving || worker.config.has_streams {
+                self.keep_changes_if_input_waits(mode, main_tasks.as_deref(), slept_at, worker);
             }
             if mode.serves_datagrams() {
-                self.udp.serve(&readable, config, cache);
+                self.udp.serve(&readable, worker);
             }
             // The client of a `PUT` sends it again to the next daemon, and must not hold this one up.
-            if mode == Mode::Stopping && cache.shared.upload_quota.has_waiters() {
-                cache.with_writers(|writers, _| writers.discard_large_uploads());
+            if mode == Mode::Stopping && worker.cache.shared.upload_quota.has_waiters() {
+                worker.cache.set_time(worker.clock.now);
+                worker.cache.with_writers(|writers, _| writers.discard_large_uploads());
             }
             if mode.serves_connections() {
-                self.connections.serve([&readable, &writable], polled_at, config, workers, cache)?;
+                self.connections.serve([&readable, &writable], polled_at, worker)?;
             }
-            if workers.was_woken(&readable) {
-                self.register_new_connections(workers, cache);
+            if worker.mailboxes.was_woken(&readable) {
+                self.register_new_connections(worker);
             }
             if let Some(MainThreadTasks { acceptor, notifier, .. }) = &mut main_tasks {
                 if mode == Mode::Stopping {
-                    self.close_listeners(acceptor, config, workers, cache)?;
+                    self.close_listeners(acceptor, worker)?;
                 } else if mode.accepts(acceptor, slept_at) {
-                    acceptor.accept(&mut readable, polled_at, config, cache, |accepted, cache| {
-                        self.admit(accepted, mode, workers, cache)
+                    acceptor.accept(&mut readable, polled_at, worker, |accepted, worker| {
+                        self.admit(accepted, mode, worker)
                     });
                 }
                 match mode {
-                    Mode::Serving => notifier.ping(now, || workers.all_alive_at()),
+                    Mode::Serving => notifier.ping(now, || worker.mailboxes.all_alive_at()),
                     _ => notifier.keep_extending_timeout(now),
                 }
-                cache.shared.changes.expire(now);
+                worker.cache.shared.changes.expire(now);
             }
             if maintenance_due <= now {
-                cache.maintain();
+                worker.cache.set_time(worker.clock.now);
+                worker.cache.maintain();
             }
         }
         Ok(())
     }
 
-    fn enter(
-        &mut self,
-        mode: Mode,
-        config: &LoopConfig,
-        workers: Workers,
-        main_tasks: Option<&mut MainThreadTasks>,
-        cache: &mut Cache,
-    ) -> io::Result<()> {
+    fn enter(&mut self, mode: Mode, main_tasks: Option<&mut MainThreadTasks>, worker: &mut Worker) -> io::Result<()> {
         match mode {
             Mode::Serving => {}
-            Mode::QueuedConnections { held_reads, .. } => self.connections.hold_reads(held_reads, workers, cache),
+            Mode::QueuedConnections { held_reads, .. } => self.connections.hold_reads(held_reads, worker),
             Mode::QueuedDatagrams { are_late } => self.udp.mark_queued(are_late),
             Mode::Stopping => {
-                cache.shared.changes.keep(Time::NEVER);
+                worker.cache.shared.changes.keep(Time::NEVER);
                 // The listeners go first, or the clients of closed connections would come back through them.
-                let closed = main_tasks.map(|tasks| self.close_listeners(&mut tasks.acceptor, config, workers, cache));
-                workers.stop_all();
+                let closed = main_tasks.map(|tasks| self.close_listeners(&mut tasks.acceptor, worker));
+                worker.mailboxes.stop_all();
                 closed.transpose()?;
-                self.register_new_connections(workers, cache);
-                self.connections.end_all(config, workers, cache);
+                self.register_new_connections(worker);
+                self.connections.end_all(worker);
             }
         }
         Ok(())
     }
 
-    fn is_done(&self, mode: Mode, workers: Workers, main_tasks: Option<&MainThreadTasks>, cache: &Cache) -> bool {
+    fn is_done(&self, mode: Mode, main_tasks: Option<&MainThreadTasks>, worker: &Worker) -> bool {
         let acceptor = main_tasks.map(|main_tasks| &main_tasks.acceptor);
         match mode {
-            Mode::Serving => workers.is_stopping(),
+            Mode::Serving => worker.mailboxes.is_stopping(),
             Mode::QueuedConnections { loaded_at, .. } => {
-                let now = cache.now();
+                let now = worker.clock.now;
                 let gives_up_at = |acceptor: &Acceptor| acceptor.accepted_at.max(loaded_at) + START_PATIENCE;
                 acceptor.is_none_or(|acceptor| !mode.accepts(acceptor, now) || gives_up_at(acceptor) <= now)
                     && self.connections.has_run_all_from_before(loaded_at, now)
@@ -213,8 +211,8 @@ impl EventLoop {
             Mode::QueuedDatagrams { .. } => !self.udp.has_queued(),
             // A loop stays for the others' connections too, which may wait for memory that only it can free.
             Mode::Stopping => {
-                workers.has_ended_all()
-                    || (cache.shared.connections.get() == 0 && acceptor.is_some_and(Acceptor::is_closed))
+                worker.mailboxes.has_ended_all()
+                    || (worker.cache.shared.connections.get() == 0 && acceptor.is_some_and(Acceptor::is_closed))
             }
         }
     }
@@ -223,75 +221,69 @@ impl EventLoop {
     fn keep_changes_if_input_waits(
         &self,
         mode: Mode,
-        workers: Workers,
         main_tasks: Option<&MainThreadTasks>,
         slept_at: Time,
-        cache: &Cache,
+        worker: &Worker,
     ) {
-        let (now, acceptor) = (cache.now(), main_tasks.map(|main_tasks| &main_tasks.acceptor));
+        let (now, acceptor) = (worker.clock.now, main_tasks.map(|main_tasks| &main_tasks.acceptor));
         let is_notable = |since: Time| now > since + NOTABLE_WAIT;
         // It is stuck, or fell asleep while no connection was open. Once a millisecond is often enough to look.
         let is_a_loop_silent =
-            now != slept_at && cache.shared.connections.get() > 0 && is_notable(workers.all_alive_at());
+            now != slept_at && worker.cache.shared.connections.get() > 0 && is_notable(worker.mailboxes.all_alive_at());
         if mode != Mode::Serving
             || is_a_loop_silent
             || self.connections.has_waiting_input()
             || is_notable(self.connections.polled_at())
             || acceptor.is_some_and(|acceptor| acceptor.has_waiting_clients() || is_notable(acceptor.connected_after()))
         {
-            cache.shared.changes.keep(now);
+            worker.cache.shared.changes.keep(now);
         }
         // The other loops have to look at their sockets more often from now on.
-        if cache.shared.changes.take_has_begun() || is_a_loop_silent {
-            workers.wake_all();
+        if worker.cache.shared.changes.take_has_begun() || is_a_loop_silent {
+            worker.mailboxes.wake_all();
         }
     }
 
     /// Takes in some of the clients of the backlogs, and ends their connections. The next call goes on with that.
-    fn close_listeners(
-        &mut self,
-        acceptor: &mut Acceptor,
-        config: &LoopConfig,
-        workers: Workers,
-        cache: &mut Cache,
-    ) -> io::Result<()> {
+    fn close_listeners(&mut self, acceptor: &mut Acceptor, worker: &mut Worker) -> io::Result<()> {
         if !acceptor.is_closed() {
-            acceptor.close(config, cache, |accepted, cache| self.admit(accepted, Mode::Stopping, workers, cache))?;
-            self.connections.end_all(config, workers, cache);
+            acceptor.close(worker, |accepted, worker| self.admit(accepted, Mode::Stopping, worker))?;
+            self.connections.end_all(worker);
         }
         Ok(())
     }
 
     /// Gives a new connection to the loop that has fewest. At a start or a stop, this loop keeps it.
-    pub fn admit(&mut self, mut accepted: Accepted, mode: Mode, workers: Workers, cache: &Cache) {
+    pub fn admit(&mut self, mut accepted: Accepted, mode: Mode, worker: &Worker) {
         if mode != Mode::Serving {
             accepted.connection.note_held_up();
-            workers.note_open();
-            self.connections.register(accepted, workers, cache);
-        } else if let Some(own) = workers.assign(accepted) {
-            self.connections.register(own, workers, cache);
+            worker.mailboxes.note_open();
+            self.connections.register(accepted, worker);
+        } else if let Some(own) = worker.mailboxes.assign(accepted) {
+            self.connections.register(own, worker);
         }
     }
 
-    fn register_new_connections(&mut self, workers: Workers, cache: &Cache) {
-        for accepted in workers.take_new_connections() {
-            self.connections.register(accepted, workers, cache);
+    fn register_new_connections(&mut self, worker: &Worker) {
+        for accepted in worker.mailboxes.take_new_connections() {
+            self.connections.register(accepted, worker);
         }
     }
 }
 
 /// How long a loop may sleep if nothing happens. With no connection open, that is usually for ever.
-fn poll_interval(mode: Mode, config: &LoopConfig, cache: &Cache) -> Option<Duration> {
+fn poll_interval(mode: Mode, worker: &Worker) -> Option<Duration> {
     if matches!(mode, Mode::QueuedConnections { .. } | Mode::Stopping) {
         return Some(SHORTEST_POLL_INTERVAL);
     }
-    let must_look = config.has_streams && (config.has_untimed_backlog || cache.shared.connections.get() > 0);
-    let others_record = || cache.shared.threads() > 1 && cache.shared.changes.is_kept(cache.now());
+    let must_look =
+        worker.config.has_streams && (worker.config.has_untimed_backlog || worker.cache.shared.connections.get() > 0);
+    let others_record = || worker.cache.shared.threads() > 1 && worker.cache.shared.changes.is_kept(worker.clock.now);
     let interval = || if others_record() { CLOSE_POLL_INTERVAL } else { POLL_INTERVAL };
-    config.heartbeat.into_iter().chain(must_look.then(interval)).min()
+    worker.config.heartbeat.into_iter().chain(must_look.then(interval)).min()
 }
 
 /// The timeout for select(2).
-fn time_until(deadline: Time, clock: Duration) -> Option<Duration> {
-    (deadline != Time::NEVER).then(|| Duration::from_millis(deadline.0).saturating_sub(clock))
+fn time_until(deadline: Time, precise_now: Duration) -> Option<Duration> {
+    (deadline != Time::NEVER).then(|| Duration::from_millis(deadline.0).saturating_sub(precise_now))
 }

@@ -9,7 +9,8 @@ use crate::memcached::login::Login;
 use crate::protocol::stream::{Input, Output, Session, Step};
 use crate::store::Time;
 use crate::wire::auth::{Credentials, split_auth_line};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 /// What a connection may use up before it has logged in. All its replies then fit its socket, so none is held here.
@@ -34,33 +35,58 @@ pub fn admits_datagram(datagram: &[u8], cache: &Cache) -> bool {
 }
 
 /// Puts a new connection's session behind a login, if a password is needed.
-pub fn guard(session: Box<dyn Session + Send>, connected_at: Time, cache: &Cache) -> Box<dyn Session + Send> {
+pub fn guard(
+    session: Box<dyn Session + Send>,
+    connected_at: Time,
+    now: Time,
+    pressure: &Arc<LoginPressure>,
+    cache: &Cache,
+) -> Box<dyn Session + Send> {
     if cache.users().is_none() {
         return session;
     }
-    let follows_a_failure = cache.now().0 < cache.shared.hurries_logins_until.load(Relaxed);
-    let counted_from = if follows_a_failure { connected_at } else { cache.now() };
+    let follows_a_failure = now.0 < pressure.counts_backlog_until.load(Relaxed);
+    let counted_from = if follows_a_failure { connected_at } else { now };
     let pending = Pending {
-        deadline: cache.now() + LOGIN_TIMEOUT,
-        hurried_deadline: (counted_from + HURRIED_TIMEOUT).max(cache.now() + LEAST_TIMEOUT),
+        deadline: now + LOGIN_TIMEOUT,
+        hurried_deadline: (counted_from + HURRIED_TIMEOUT).max(now + LEAST_TIMEOUT),
         input: 0,
         replies: 0,
+        pressure: pressure.clone(),
     };
-    Box::new(Gate { session, login: Login::default(), state: State::LoggingIn(pending) })
+    Box::new(Gate { session, login: Login::default(), state: LoginState::LoggingIn(pending) })
 }
 
-/// Notes that a connection is being closed for want of a login.
-pub fn note_failed_login(cache: &Cache) {
-    cache.shared.hurries_logins_until.store((cache.now() + HURRIED_TIMEOUT).0, Relaxed);
+/// What shortens the time that a connection has to log in. All loops share it.
+#[derive(Default)]
+pub struct LoginPressure {
+    /// Whether clients are waiting for a connection slot.
+    has_waiting_clients: AtomicBool,
+    /// Until then, a new connection's time in the backlog counts against it.
+    counts_backlog_until: AtomicU64,
+}
+
+impl LoginPressure {
+    pub fn set_has_waiting_clients(&self, has_waiting_clients: bool) {
+        // Mostly it only reads, which leaves the cache line shared among the threads.
+        if self.has_waiting_clients.load(Relaxed) != has_waiting_clients {
+            self.has_waiting_clients.store(has_waiting_clients, Relaxed);
+        }
+    }
+
+    /// Notes that a connection is being closed for want of a login.
+    pub fn note_failed_login(&self, now: Time) {
+        self.counts_backlog_until.store((now + HURRIED_TIMEOUT).0, Relaxed);
+    }
 }
 
 struct Gate {
     session: Box<dyn Session + Send>,
     login: Login,
-    state: State,
+    state: LoginState,
 }
 
-enum State {
+enum LoginState {
     LoggingIn(Pending),
     LoggedIn(User),
 }
@@ -84,6 +110,7 @@ struct Pending {
     hurried_deadline: Time,
     input: usize,
     replies: usize,
+    pressure: Arc<LoginPressure>,
 }
 
 impl Session for Gate {
@@ -92,7 +119,7 @@ impl Session for Gate {
         let Some(users) = cache.users() else { return Step::Close };
         let generation = users.generation();
         let pending = match &mut self.state {
-            State::LoggedIn(user) if user.is_still_in(users) => {
+            LoginState::LoggedIn(user) if user.is_still_in(users) => {
                 user.generation = generation;
                 if self.session.may_meet_a_login()
                     && let Some(step) = self.login.repeat(input.bytes, users, cache, out.bytes)
@@ -101,8 +128,8 @@ impl Session for Gate {
                 }
                 return self.session.step(input, cache, out);
             }
-            State::LoggedIn(_) => return close(cache, out),
-            State::LoggingIn(pending) => pending,
+            LoginState::LoggedIn(_) => return close(cache, out),
+            LoginState::LoggingIn(pending) => pending,
         };
         let (mut valid, replied) = (None, out.bytes.len());
         let failures = cache.counters.lifetime(Count::AuthFailures);
@@ -111,7 +138,7 @@ impl Session for Gate {
             valid.is_some()
         });
         if let Some(credentials) = valid {
-            self.state = State::LoggedIn(User { credentials: credentials.into(), generation });
+            self.state = LoginState::LoggedIn(User { credentials: credentials.into(), generation });
             return step;
         }
         pending.input += if let Step::Took(length) = step { length } else { 0 };
@@ -128,19 +155,17 @@ impl Session for Gate {
     }
 
     fn needs_login(&self) -> bool {
-        matches!(self.state, State::LoggingIn(_))
+        matches!(self.state, LoginState::LoggingIn(_))
     }
 
-    fn expires_at(&self, cache: &Cache) -> Time {
+    fn expires_at(&self, now: Time, cache: &Cache) -> Time {
         match &self.state {
-            State::LoggingIn(pending) if cache.shared.has_waiting_clients.load(Relaxed) => {
+            LoginState::LoggingIn(pending) if pending.pressure.has_waiting_clients.load(Relaxed) => {
                 pending.deadline.min(pending.hurried_deadline)
             }
-            State::LoggingIn(pending) => {
-                pending.deadline.min(pending.hurried_deadline.max(cache.now() + CHECK_INTERVAL))
-            }
-            State::LoggedIn(user) if cache.users().is_some_and(|users| user.is_still_in(users)) => Time::NEVER,
-            State::LoggedIn(_) => Time(0),
+            LoginState::LoggingIn(pending) => pending.deadline.min(pending.hurried_deadline.max(now + CHECK_INTERVAL)),
+            LoginState::LoggedIn(user) if cache.users().is_some_and(|users| user.is_still_in(users)) => Time::NEVER,
+            LoginState::LoggedIn(_) => Time(0),
         }
     }
 }

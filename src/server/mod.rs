@@ -7,25 +7,26 @@
 //! | `datagram/` | reads a batch of datagrams, gives each to its protocol, and sends the replies |
 //! | `stream/` | the same for connections |
 //! | `gate` | checks passwords, before any protocol sees a request |
-//! | `workers` | how loops reach each other |
-//! | `config`, `time_budget`, `access` | what all loops go by; how long a turn may be; `--allow` |
+//! | `worker` | what one thread has at hand: the settings, its clock, the cache, the mailboxes |
+//! | `mailbox` | how loops reach each other |
+//! | `clock`, `access` | a loop's time, and how long a turn may be; `--allow` |
 //! | `listen`, `activation`, `systemd` | binding sockets; inheriting them; notices to the service manager |
 //! | `embedded` | the public `Server` |
 
 mod access;
 #[cfg(feature = "cli")]
 pub mod activation;
-mod config;
+mod clock;
 mod daemon;
 mod datagram;
 mod embedded;
 mod event_loop;
 pub mod gate;
 pub mod listen;
+mod mailbox;
 mod stream;
 pub mod systemd;
-mod time_budget;
-mod workers;
+mod worker;
 
 #[cfg(feature = "cli")]
 pub use access::Cidr;

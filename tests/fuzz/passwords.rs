@@ -82,7 +82,7 @@ pub fn on_a_connection(input: &[u8]) -> Vec<u8> {
     let mut password = PASSWORDS[0];
     let shared = guarded(users(password));
     let mut cache = shared.cache(0);
-    let mut session = guard_session(Box::new(Memcached::default()), cache.now(), &cache);
+    let mut session = guard_session(Box::new(Memcached::default()), cache.now(), cache.now(), &Arc::default(), &cache);
     let (mut arrived, mut taken, mut replies) = (Vec::new(), 0, Vec::new());
     for piece in pieces(input) {
         match &piece[..] {
@@ -105,7 +105,7 @@ pub fn on_a_connection(input: &[u8]) -> Vec<u8> {
                 _ => return replies,
             }
         }
-        assert!(!is_a_stranger || session.expires_at(&cache) <= cache.now() + Duration::from_secs(10));
+        assert!(!is_a_stranger || session.expires_at(cache.now(), &cache) <= cache.now() + Duration::from_secs(10));
     }
     replies
 }

@@ -12,10 +12,10 @@ use crate::memcached;
 use crate::parser::Parser;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, Request, SharedDatagram};
 use crate::protocol::text::{PREFETCH_WINDOW, likely_keys};
-use crate::server::config::LoopConfig;
+use crate::server::clock::TimeBudget;
 use crate::server::gate;
 use crate::server::listen::{Listener, Service};
-use crate::server::time_budget::TimeBudget;
+use crate::server::worker::Worker;
 use crate::store::Time;
 use crate::sys::select::FdSet;
 use crate::sys::udp::{BATCH, IoMode, LocalAddress, Outgoing, RecvBatch, Socket};
@@ -41,7 +41,7 @@ struct UdpListener {
     is_reused_port: bool,
     batch: RecvBatch,
     /// The datagrams of the batch that have yet to be run.
-    waiting: Range<usize>,
+    pending: Range<usize>,
     /// Those before this one have had their keys prefetched.
     prefetched: usize,
     client: ClientId,
@@ -103,7 +103,7 @@ impl UdpListeners {
                 drops: 0,
                 is_reused_port,
                 batch: RecvBatch::default(),
-                waiting: 0..0,
+                pending: 0..0,
                 prefetched: 0,
                 client: ClientId(index as u32),
                 queued_bytes: 0,
@@ -126,9 +126,9 @@ impl UdpListeners {
     }
 
     /// Runs the datagrams that have been read, since no later daemon would find them in the socket.
-    pub fn run_buffered(&mut self, config: &LoopConfig, cache: &mut Cache) {
-        while let Some(index) = self.listeners.iter().position(|listener| !listener.waiting.is_empty()) {
-            self.serve_batch(index, &mut TimeBudget::default(), config, cache);
+    pub fn run_buffered(&mut self, worker: &mut Worker) {
+        while let Some(index) = self.listeners.iter().position(|listener| !listener.pending.is_empty()) {
+            self.serve_batch(index, &mut TimeBudget::default(), worker);
         }
     }
 
@@ -142,7 +142,7 @@ impl UdpListeners {
 
     /// Whether any of the marked datagrams have yet to be run.
     pub fn has_queued(&self) -> bool {
-        let has_queued = |listener: &UdpListener| listener.is_batch_queued && !listener.waiting.is_empty();
+        let has_queued = |listener: &UdpListener| listener.is_batch_queued && !listener.pending.is_empty();
         self.listeners.iter().any(|listener| listener.queued_bytes > 0 || has_queued(listener))
     }
 
@@ -154,51 +154,50 @@ impl UdpListeners {
     }
 
     /// Serves the sockets that are ready, and then whatever is due.
-    pub fn serve(&mut self, readable: &FdSet, config: &LoopConfig, cache: &mut Cache) {
+    pub fn serve(&mut self, readable: &FdSet, worker: &mut Worker) {
         for index in 0..self.listeners.len() {
             if readable.contains(&self.listeners[index].socket) || self.listeners[index].has_work() {
                 let mut time_budget = TimeBudget::default();
                 let mut may_hold_more = true;
                 while may_hold_more && !time_budget.is_over() {
-                    may_hold_more = self.serve_batch(index, &mut time_budget, config, cache);
+                    may_hold_more = self.serve_batch(index, &mut time_budget, worker);
                 }
             }
         }
-        let now = cache.now();
+        let (now, cache) = (worker.clock.now, &mut worker.cache);
         if self.next_deadline() > now {
             return;
         }
+        // The parser names the sender of each line that it fails.
+        cache.set_time(now);
         while let Some(peer) = self.parser.time_out(cache, &mut self.send_queue.replies) {
             self.send_queue.enqueue(peer, 0, cache);
-            self.send_queue.flush(&mut self.listeners[peer.socket].socket, cache);
+            self.send_queue.flush(&mut self.listeners[peer.socket].socket, now, cache);
         }
         let SendQueue { pacer, warnings, .. } = &mut self.send_queue;
         pacer.release(now, |peer, bytes| {
             let datagram = Outgoing { range: 0..bytes.len(), to: peer.address, from: peer.local };
-            send(&mut self.listeners[peer.socket].socket, bytes, &[datagram], warnings, cache);
+            send(&mut self.listeners[peer.socket].socket, bytes, &[datagram], warnings, now, cache);
         });
     }
 
     /// Runs a batch, or as much of it as `time_budget` allows. Returns whether the socket may hold more.
-    fn serve_batch(
-        &mut self,
-        index: usize,
-        time_budget: &mut TimeBudget,
-        config: &LoopConfig,
-        cache: &mut Cache,
-    ) -> bool {
+    fn serve_batch(&mut self, index: usize, time_budget: &mut TimeBudget, worker: &mut Worker) -> bool {
         let listener = &mut self.listeners[index];
-        if listener.waiting.is_empty() {
-            listener.receive(&self.receive_warnings, cache);
-            config.update_time(cache);
+        if listener.pending.is_empty() {
+            listener.receive(&self.receive_warnings, worker.clock.now, &worker.cache);
+            worker.update_clock();
         }
-        let now = cache.now();
-        // Otherwise a datagram's sender counts as waiting: it cannot hang up, and it may be answered however late.
+        let (config, now, cache) = (worker.config, worker.clock.now, &mut worker.cache);
+        // Otherwise a datagram's sender counts as pending: it cannot hang up, and it may be answered however late.
         let is_known_to_wait = !(listener.is_batch_queued && self.are_queued_late);
+        // Each protocol takes the sender from its request.
+        cache.set_time(now);
+        cache.unix_time = worker.clock.unix_time;
         cache.origin = Origin { client: listener.client, since: Time(0), is_known_to_wait };
-        while !time_budget.is_over() && !listener.waiting.is_empty() {
-            let number = listener.waiting.start;
-            listener.waiting.start += 1;
+        while !time_budget.is_over() && !listener.pending.is_empty() {
+            let number = listener.pending.start;
+            listener.pending.start += 1;
             if number == listener.prefetched {
                 listener.prefetch(cache);
             }
@@ -213,7 +212,10 @@ impl UdpListeners {
                 reply_capacity: self.send_queue.pacer.room(),
             };
             match listener.service {
-                _ if !config.access.admits(datagram.from.ip(), now) => cache.count(Count::DatagramsRefused),
+                _ if !config.access.allows(datagram.from.ip()) => {
+                    config.access.log_refusal(datagram.from.ip(), now);
+                    cache.count(Count::DatagramsRefused)
+                }
                 _ if listener.is_reused_port && datagram.local.is_some_and(LocalAddress::is_broadcast_or_multicast) => {
                     cache.count(Count::DatagramsIgnored)
                 }
@@ -227,29 +229,29 @@ impl UdpListeners {
             let work = self.send_queue.replies.bytes.len() as u64 + cache.work() - work_before;
             time_budget.spend(datagram.bytes.len() + work as usize);
             if !self.send_queue.replies.shared.is_empty() {
-                time_budget.spend(self.send_queue.send_shared(&listener.socket, peer, cache));
+                time_budget.spend(self.send_queue.send_shared(&listener.socket, peer, now, cache));
             }
             self.send_queue.enqueue(peer, datagram.bytes.len(), cache);
             if self.send_queue.replies.bytes.len() >= FLUSH_BYTES {
-                self.send_queue.flush(&mut listener.socket, cache);
+                self.send_queue.flush(&mut listener.socket, now, cache);
             }
         }
         cache.unlock_if_shared();
-        self.send_queue.flush(&mut listener.socket, cache);
-        listener.waiting.end == BATCH
+        self.send_queue.flush(&mut listener.socket, now, cache);
+        listener.pending.end == BATCH
     }
 }
 
 impl UdpListener {
     /// Whether it needs a turn even if its socket is not ready.
     fn has_work(&self) -> bool {
-        !self.waiting.is_empty() || self.queued_bytes > 0
+        !self.pending.is_empty() || self.queued_bytes > 0
     }
 
     /// Prefetches for the next datagrams together, up to a window of them. The parser sees to the rest of a long one.
     fn prefetch(&mut self, cache: &mut Cache) {
         let (first, mut bytes) = (self.prefetched, 0);
-        while self.prefetched < self.waiting.end && bytes < PREFETCH_WINDOW / 2 {
+        while self.prefetched < self.pending.end && bytes < PREFETCH_WINDOW / 2 {
             bytes += self.batch.bytes(self.prefetched).len();
             self.prefetched += 1;
         }
@@ -260,12 +262,12 @@ impl UdpListener {
         });
     }
 
-    fn receive(&mut self, warnings: &Throttle, cache: &mut Cache) {
+    fn receive(&mut self, warnings: &Throttle, now: Time, cache: &Cache) {
         let count = self.socket.receive(&mut self.batch).unwrap_or_else(|error| {
-            warnings.warn(cache.now(), format_args!("cannot receive: {error}"));
+            warnings.warn(now, format_args!("cannot receive: {error}"));
             0
         });
-        self.waiting = 0..count;
+        self.pending = 0..count;
         self.prefetched = 0;
         let bytes: usize = (0..count).map(|number| self.batch.bytes(number).len()).sum();
         self.is_batch_queued = self.queued_bytes > 0;
@@ -284,7 +286,7 @@ impl UdpListener {
 impl SendQueue {
     /// Passes the replies to one request on, to be sent with the batch or paced.
     #[inline]
-    fn enqueue(&mut self, peer: Peer, request_length: usize, cache: &mut Cache) {
+    fn enqueue(&mut self, peer: Peer, request_length: usize, cache: &Cache) {
         let datagrams = &mut self.replies.datagrams;
         let Some(start) = datagrams.first().map(|first| first.start) else { return };
         // A full-sized request is likely one piece of a file, with more pieces and their replies right behind it.
@@ -308,7 +310,7 @@ impl SendQueue {
     }
 
     /// Sends the datagrams that refer to large values. Returns how many bytes that was.
-    fn send_shared(&mut self, socket: &Socket, peer: Peer, cache: &Cache) -> usize {
+    fn send_shared(&mut self, socket: &Socket, peer: Peer, now: Time, cache: &Cache) -> usize {
         let mut bytes = 0;
         for SharedDatagram { line, value, range } in self.replies.shared.drain(..) {
             bytes += range.len();
@@ -316,27 +318,27 @@ impl SendQueue {
                 Ok(()) => cache.count(Count::DatagramsOut),
                 Err(error) => {
                     cache.count(Count::DatagramsUnsent);
-                    self.warnings.warn(cache.now(), format_args!("cannot reply to {}: {error}", peer.address));
+                    self.warnings.warn(now, format_args!("cannot reply to {}: {error}", peer.address));
                 }
             }
         }
         bytes
     }
 
-    fn flush(&mut self, socket: &mut Socket, cache: &mut Cache) {
+    fn flush(&mut self, socket: &mut Socket, now: Time, cache: &Cache) {
         if !self.ready.is_empty() {
-            send(socket, &self.replies.bytes, &self.ready, &self.warnings, cache);
+            send(socket, &self.replies.bytes, &self.ready, &self.warnings, now, cache);
             self.ready.clear();
             self.replies.truncate(0);
         }
     }
 }
 
-fn send(socket: &mut Socket, bytes: &[u8], datagrams: &[Outgoing], warnings: &Throttle, cache: &mut Cache) {
+fn send(socket: &mut Socket, bytes: &[u8], datagrams: &[Outgoing], warnings: &Throttle, now: Time, cache: &Cache) {
     let mut lost = 0;
     socket.send(bytes, datagrams, &mut |datagram, error| {
         lost += 1;
-        warnings.warn(cache.now(), format_args!("cannot reply to {}: {error}", datagram.to));
+        warnings.warn(now, format_args!("cannot reply to {}: {error}", datagram.to));
     });
     cache.counters.add(Count::DatagramsOut, datagrams.len() - lost);
     cache.counters.add(Count::DatagramsUnsent, lost);

@@ -3,22 +3,20 @@
 use super::budget::BufferAccount;
 use super::connection::Connection;
 use super::listener::{Client, StreamListener};
-use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::cache::late_writes::ClientId;
 use crate::cache::throttle::Throttle;
 use crate::memcached::Memcached;
 use crate::protocol::stream::Session;
-use crate::server::config::LoopConfig;
 use crate::server::gate;
 use crate::server::listen::{Listener, Service};
+use crate::server::worker::Worker;
 use crate::store::Time;
 use crate::sys::select::FdSet;
 use crate::sys::stream::Stream;
 use crate::weensydb::WeensyDb;
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// Connections accepted in one turn, so that a rush of them delays nobody for long.
@@ -74,16 +72,16 @@ impl Acceptor {
     }
 
     /// Adds the listeners to wait for, and returns when to wake regardless.
-    pub fn watch(&mut self, readable: &mut FdSet, cache: &Cache) -> Time {
-        let is_paused = self.paused_until > cache.now();
+    pub fn watch(&mut self, readable: &mut FdSet, worker: &Worker) -> Time {
+        let is_paused = self.paused_until > worker.clock.now;
         for listener in &mut self.listeners {
             listener.is_watched =
-                !is_paused && (!is_full(cache) || !listener.has_waiting_clients || listener.can_queue());
+                !is_paused && (!is_full(worker) || !listener.has_waiting_clients || listener.can_queue());
             if listener.is_watched {
                 readable.insert(listener);
             }
         }
-        if self.listeners.iter().any(StreamListener::has_queued) && !is_full(cache) {
+        if self.listeners.iter().any(StreamListener::has_queued) && !is_full(worker) {
             return Time(0);
         }
         if is_paused { self.paused_until } else { Time::NEVER }
@@ -105,16 +103,15 @@ impl Acceptor {
         &mut self,
         readable: &mut FdSet,
         polled_at: Time,
-        config: &LoopConfig,
-        cache: &mut Cache,
-        mut dispatch: impl FnMut(Accepted, &Cache),
+        worker: &mut Worker,
+        mut dispatch: impl FnMut(Accepted, &Worker),
     ) {
-        let (now, count) = (cache.now(), self.listeners.len());
+        let (now, count) = (worker.clock.now, self.listeners.len());
         for listener in &mut self.listeners {
             if listener.is_watched && !readable.contains(listener) {
                 listener.note_empty_backlog(polled_at);
             }
-            if listener.has_queued() && !is_full(cache) {
+            if listener.has_queued() && !is_full(worker) {
                 readable.insert(listener);
             }
         }
@@ -122,18 +119,18 @@ impl Acceptor {
             let mut order = (0..count).map(|offset| (self.next + offset) % count);
             let Some(index) = order.find(|&index| readable.contains(&self.listeners[index])) else { break };
             let listener = &mut self.listeners[index];
-            let result = if !is_full(cache) {
+            let result = if !is_full(worker) {
                 (self.next, self.accepted_at) = (index + 1, now);
                 let (service, has_waited) = (listener.service, listener.has_waiting_clients);
-                listener.next_client(config, cache).map(|client| {
+                listener.next_client(worker).map(|client| {
                     if let Some(client) = client {
-                        cache.counters.add(Count::ConnectionsWaited, has_waited.into());
-                        dispatch(self.open(client, service, config, cache), cache);
+                        worker.cache.counters.add(Count::ConnectionsWaited, has_waited.into());
+                        dispatch(self.open(client, service, worker), worker);
                     }
                 })
             } else if listener.can_queue() {
                 listener.has_waiting_clients = true;
-                listener.queue_a_client(config, cache)
+                listener.queue_a_client(worker)
             } else {
                 listener.has_waiting_clients = listener.has_pending_client();
                 Err(ErrorKind::WouldBlock.into())
@@ -148,59 +145,54 @@ impl Acceptor {
                 }
             }
         }
-        let has_waiting_clients = self.has_waiting_clients();
-        if cache.shared.has_waiting_clients.load(Relaxed) != has_waiting_clients {
-            cache.shared.has_waiting_clients.store(has_waiting_clients, Relaxed);
-        }
+        worker.config.login_pressure.set_has_waiting_clients(self.has_waiting_clients());
     }
 
     /// Gives a client a connection slot, and the session of its protocol.
-    fn open(&mut self, client: Client, service: Service, config: &LoopConfig, cache: &Cache) -> Accepted {
+    fn open(&mut self, client: Client, service: Service, worker: &Worker) -> Accepted {
         let Client { stream, sender, connected_after } = client;
         let session: Box<dyn Session + Send> = match service {
             Service::WeensyDb => Box::new(WeensyDb::default()),
             _ => Box::new(Memcached::default()),
         };
         log::debug!("{sender}: connected to {}", service.name());
-        cache.count(Count::ConnectionsAccepted);
-        let limit = cache.shared.settings.max_connections;
-        if cache.shared.connections.add(1) == limit {
-            cache.count(Count::ConnectionLimitReached);
+        worker.cache.count(Count::ConnectionsAccepted);
+        let limit = worker.cache.shared.settings.max_connections;
+        if worker.cache.shared.connections.add(1) == limit {
+            worker.cache.count(Count::ConnectionLimitReached);
             let message =
                 format_args!("all {limit} connections are in use, so new clients wait; see --max-connections");
-            self.limit_warnings.warn(cache.now(), message);
+            self.limit_warnings.warn(worker.clock.now, message);
         }
         self.last_client = ClientId(self.last_client.0.checked_add(1).unwrap_or(FIRST_CLIENT));
-        let (session, account) =
-            (gate::guard(session, connected_after, cache), BufferAccount::new(&config.buffer_budget));
-        let connection = Connection::new(session, (sender, self.last_client), account, connected_after, cache.now());
+        let session =
+            gate::guard(session, connected_after, worker.clock.now, &worker.config.login_pressure, &worker.cache);
+        let account = BufferAccount::new(&worker.config.buffer_budget);
+        let connection =
+            Connection::new(session, (sender, self.last_client), account, connected_after, worker.clock.now);
         Accepted { stream, connection }
     }
 
     /// Closes the listeners, and hands over as many of the clients that were waiting as there is room for.
-    pub fn close(
-        &mut self,
-        config: &LoopConfig,
-        cache: &mut Cache,
-        mut register: impl FnMut(Accepted, &Cache),
-    ) -> io::Result<()> {
-        self.take_backlogs(config, cache)?;
-        while cache.shared.connections.get() < cache.shared.settings.max_connections.max(CONNECTIONS_AT_STOP)
+    pub fn close(&mut self, worker: &mut Worker, mut register: impl FnMut(Accepted, &Worker)) -> io::Result<()> {
+        self.take_backlogs(worker)?;
+        while worker.cache.shared.connections.get()
+            < worker.cache.shared.settings.max_connections.max(CONNECTIONS_AT_STOP)
             && let Some((client, service)) = self.last_clients.pop_front()
         {
-            register(self.open(client, service, config, cache), cache);
+            register(self.open(client, service, worker), worker);
         }
         Ok(())
     }
 
     /// A listener stays open if descriptors have run out. That is an error if no client is left to give one back.
-    fn take_backlogs(&mut self, config: &LoopConfig, cache: &mut Cache) -> io::Result<()> {
+    fn take_backlogs(&mut self, worker: &mut Worker) -> io::Result<()> {
         for listener in &self.listeners {
             listener.refuse_clients();
         }
         while let Some(listener) = self.listeners.last_mut() {
-            let had_clients = cache.shared.connections.get() > 0 || !self.last_clients.is_empty();
-            let is_through = match listener.next_client(config, cache) {
+            let had_clients = worker.cache.shared.connections.get() > 0 || !self.last_clients.is_empty();
+            let is_through = match listener.next_client(worker) {
                 Ok(client) => {
                     self.last_clients.extend(client.map(|client| (client, listener.service)));
                     self.accepted_at_stop += 1;
@@ -226,6 +218,6 @@ impl Acceptor {
     }
 }
 
-fn is_full(cache: &Cache) -> bool {
-    cache.shared.connections.get() >= cache.shared.settings.max_connections
+fn is_full(worker: &Worker) -> bool {
+    worker.cache.shared.connections.get() >= worker.cache.shared.settings.max_connections
 }

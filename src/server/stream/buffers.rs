@@ -22,12 +22,12 @@ impl Default for LoopBuffers {
 
 /// Input that has been read and not yet run. It is used up from the front.
 #[derive(Default)]
-pub struct Unread {
+pub struct InputBuffer {
     bytes: Vec<u8>,
     used: usize,
 }
 
-impl Unread {
+impl InputBuffer {
     pub fn get(&self) -> &[u8] {
         &self.bytes[self.used..]
     }

@@ -3,15 +3,13 @@
 use super::acceptor::Accepted;
 use super::buffers::LoopBuffers;
 use super::connection::{Connection, Overdue, Turn};
+use super::lateness::SENDING_TIME;
 use super::turn;
-use super::wait::SENDING_TIME;
 use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::cache::hints::Hint;
-use crate::server::config::LoopConfig;
-use crate::server::gate;
-use crate::server::time_budget::TimeBudget;
-use crate::server::workers::Workers;
+use crate::server::clock::TimeBudget;
+use crate::server::worker::Worker;
 use crate::store::Time;
 use crate::sys::poll::Poller;
 use crate::sys::select::{FdSet, Interest, is_readable};
@@ -91,7 +89,7 @@ impl Connections {
         }
     }
 
-    pub fn register(&mut self, Accepted { stream, connection }: Accepted, workers: Workers, cache: &Cache) {
+    pub fn register(&mut self, Accepted { stream, connection }: Accepted, worker: &Worker) {
         let token = self.free_slots.pop().unwrap_or_else(|| {
             self.slots.push(None);
             self.slots.len() - 1
@@ -99,11 +97,11 @@ impl Connections {
         let (watched_for, timer_at) = (Interest::NONE, Time::NEVER);
         self.slots[token] =
             Some(Slot { stream, connection, watched_for, timer_at, waits_for_memory: false, has_waiting_input: false });
-        self.rearm(token, workers, cache);
+        self.rearm(token, worker);
     }
 
     /// Gives up all connections, for them to be registered anew.
-    pub fn take_all(&mut self, workers: Workers) -> Vec<Accepted> {
+    pub fn take_all(&mut self, worker: &Worker) -> Vec<Accepted> {
         self.ready.clear();
         let mut all = Vec::new();
         for token in 0..self.slots.len() {
@@ -111,7 +109,7 @@ impl Connections {
                 // It fails only for a descriptor that is not being watched.
                 let _ = self.poller.change(&stream, token, watched_for, Interest::NONE);
                 self.poller.forget(&stream);
-                workers.note_close(false);
+                worker.mailboxes.note_close(false);
                 all.push(Accepted { stream, connection });
             }
         }
@@ -131,22 +129,22 @@ impl Connections {
         self.slots.iter().flatten().all(|slot| slot.connection.has_run_all_from_before(time, now))
     }
 
-    pub fn hold_reads(&mut self, held_reads: HeldReads, workers: Workers, cache: &Cache) {
+    pub fn hold_reads(&mut self, held_reads: HeldReads, worker: &Worker) {
         self.held_reads = held_reads;
         for token in 0..self.slots.len() {
             if let Some(slot) = &mut self.slots[token] {
                 slot.connection.release_reads();
-                self.rearm(token, workers, cache);
+                self.rearm(token, worker);
             }
         }
     }
 
     /// Gives every connection a last turn with replies. Further turns run the rest of its input, and close it.
-    pub fn end_all(&mut self, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
+    pub fn end_all(&mut self, worker: &mut Worker) {
         for token in 0..self.slots.len() {
             if self.slots[token].as_ref().is_some_and(|slot| !slot.connection.is_ending()) {
-                self.take_turn(token, None, config, workers, cache);
-                self.end(token, cache.now() + SENDING_TIME, config, workers, cache);
+                self.take_turn(token, None, worker);
+                self.end(token, worker.clock.now + SENDING_TIME, worker);
             }
         }
     }
@@ -162,14 +160,7 @@ impl Connections {
 
     /// Gives ready connections their turns for one time budget, and ends those that are overdue.
     /// The select(2) that filled the sets looked at the sockets no earlier than `polled_at`.
-    pub fn serve(
-        &mut self,
-        sets: [&FdSet; 2],
-        polled_at: Time,
-        config: &LoopConfig,
-        workers: Workers,
-        cache: &mut Cache,
-    ) -> io::Result<()> {
+    pub fn serve(&mut self, sets: [&FdSet; 2], polled_at: Time, worker: &mut Worker) -> io::Result<()> {
         if self.ready.is_empty() {
             self.quiet_at = std::mem::replace(&mut self.polled_at, polled_at);
             self.poller.collect(sets, self.slots.len(), |token, ready| self.ready.push_back((token, Some(ready))))?;
@@ -181,41 +172,34 @@ impl Connections {
         {
             let is_due = |slot: &Slot| slot.connection.turn_due() <= self.polled_at;
             if found.is_some() || self.slots[token].as_ref().is_some_and(is_due) {
-                time_budget.spend(self.take_turn(token, found, config, workers, cache));
+                time_budget.spend(self.take_turn(token, found, worker));
             } else {
-                self.rearm(token, workers, cache);
+                self.rearm(token, worker);
             }
         }
-        if let Some(users) = cache.users().filter(|users| users.generation() != self.users_generation) {
+        if let Some(users) = worker.cache.users().filter(|users| users.generation() != self.users_generation) {
             self.users_generation = users.generation();
             // That sets the timers of those whose user has been removed.
             for token in 0..self.slots.len() {
-                self.rearm(token, workers, cache);
+                self.rearm(token, worker);
             }
         }
         for _ in 0..TIMERS_PER_TURN {
-            let Some(&(_, token)) = self.timers.first().filter(|&&(time, _)| time <= cache.now()) else { break };
-            self.on_timer(token, config, workers, cache);
+            let Some(&(_, token)) = self.timers.first().filter(|&&(time, _)| time <= worker.clock.now) else { break };
+            self.on_timer(token, worker);
         }
-        self.serve_memory_waiters(config, workers, cache);
+        self.serve_memory_waiters(worker);
         Ok(())
     }
 
     /// Gives a turn to a connection that a poll has `found` ready, or to any other.
     /// Returns how many bytes it read, wrote and stored.
-    fn take_turn(
-        &mut self,
-        token: Token,
-        found: Option<Interest>,
-        config: &LoopConfig,
-        workers: Workers,
-        cache: &mut Cache,
-    ) -> usize {
+    fn take_turn(&mut self, token: Token, found: Option<Interest>, worker: &mut Worker) -> usize {
         let Some(Slot { stream, connection, watched_for, .. }) = &mut self.slots[token] else { return 0 };
         let work = |cache: &Cache| {
             cache.counters.lifetime(Count::BytesRead) + cache.counters.lifetime(Count::BytesWritten) + cache.work()
         };
-        let work_before = work(cache);
+        let work_before = work(&worker.cache);
         let ready = match found {
             // A hang-up makes a socket ready for everything.
             Some(found) => Interest { read: found.read && watched_for.read, write: found.write && watched_for.write },
@@ -227,57 +211,66 @@ impl Connections {
             held_reads => held_reads == HeldReads::All,
         };
         let turn = Turn { ready, quiet_at: self.quiet_at, holds_reads };
-        turn::take(connection, stream, turn, &mut self.buffers, cache, |cache| _ = config.update_time(cache));
+        let Worker { config, cache, clock, .. } = worker;
+        let shared = cache.shared;
+        turn::take(connection, stream, turn, &mut self.buffers, cache, clock, |clock| {
+            _ = config.update_clock(clock, shared)
+        });
         if connection.is_closed() {
-            self.close(token, "closed", workers, cache);
+            self.close(token, "closed", worker);
         } else if connection.is_over_limit() {
-            cache.count(Count::ConnectionsRefused);
-            cache.log_hint(Hint::NoBuffers);
-            self.end(token, cache.now(), config, workers, cache);
+            worker.cache.count(Count::ConnectionsRefused);
+            worker.cache.set_time(worker.clock.now);
+            worker.cache.sender = connection.sender;
+            worker.cache.log_hint(Hint::NoBuffers);
+            self.end(token, worker.clock.now, worker);
         } else {
-            self.rearm(token, workers, cache);
+            self.rearm(token, worker);
         }
-        (work(cache) - work_before) as usize
+        (work(&worker.cache) - work_before) as usize
     }
 
     /// Tells the client that no more replies come, and has the rest of its input run. That is waited for `until` then.
-    fn end(&mut self, token: Token, until: Time, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
+    fn end(&mut self, token: Token, until: Time, worker: &mut Worker) {
         let Some(Slot { stream, connection, .. }) = &mut self.slots[token] else { return };
         stream.shut_down();
         connection.end(stream.status(), until);
-        self.take_turn(token, None, config, workers, cache);
+        self.take_turn(token, None, worker);
     }
 
     /// Arranges for a connection's next turn, and for a look at it if none comes.
-    fn rearm(&mut self, token: Token, workers: Workers, cache: &Cache) {
+    fn rearm(&mut self, token: Token, worker: &Worker) {
         let Some(slot) = &mut self.slots[token] else { return };
         let interest = slot.connection.interest();
         let before = std::mem::replace(&mut slot.watched_for, interest);
         if let Err(error) = self.poller.change(&slot.stream, token, before, interest) {
-            return self.close(token, &format!("cannot be watched: {error}"), workers, cache);
+            return self.close(token, &format!("cannot be watched: {error}"), worker);
         }
         if slot.connection.waits_for_memory() && !slot.waits_for_memory {
             slot.waits_for_memory = true;
             self.memory_waiters.push_back(token);
-            self.retry_at = self.retry_at.min(cache.now() + RETRY_INTERVAL);
+            self.retry_at = self.retry_at.min(worker.clock.now + RETRY_INTERVAL);
         }
         self.with_waiting_input -= usize::from(slot.has_waiting_input);
-        slot.has_waiting_input = slot.connection.has_waiting_input(cache.now());
+        slot.has_waiting_input = slot.connection.has_waiting_input(worker.clock.now);
         self.with_waiting_input += usize::from(slot.has_waiting_input);
-        let deadline = slot.connection.next_deadline(cache);
+        let deadline = slot.connection.next_deadline(worker.clock.now, &worker.cache);
         if deadline < slot.timer_at {
             slot.set_timer(token, deadline, &mut self.timers);
         }
     }
 
-    fn on_timer(&mut self, token: Token, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
+    fn on_timer(&mut self, token: Token, worker: &mut Worker) {
         // It may be the daemon that has kept an overdue connection waiting, so that first gets another chance.
-        if self.slots[token].as_ref().is_some_and(|slot| slot.connection.overdue(cache).is_some()) {
-            self.take_turn(token, None, config, workers, cache);
+        if self.slots[token]
+            .as_ref()
+            .is_some_and(|slot| slot.connection.overdue(worker.clock.now, &worker.cache).is_some())
+        {
+            self.take_turn(token, None, worker);
         }
         let Some(slot) = &mut self.slots[token] else { return };
-        let now = cache.now();
-        if slot.connection.overdue(cache).is_some() {
+        let now = worker.clock.now;
+        if slot.connection.overdue(now, &worker.cache).is_some() {
             let last_sent_at = now - slot.stream.since_sent().unwrap_or_default();
             slot.connection.progress.note_delivered(undelivered(&slot.stream), last_sent_at);
         }
@@ -285,26 +278,26 @@ impl Connections {
             self.due.push(token);
             slot.set_timer(token, Time::NEVER, &mut self.timers);
         } else {
-            slot.set_timer(token, slot.connection.next_deadline(cache), &mut self.timers);
+            slot.set_timer(token, slot.connection.next_deadline(worker.clock.now, &worker.cache), &mut self.timers);
         }
-        let (reason, until) = match slot.connection.overdue(cache) {
+        let (reason, until) = match slot.connection.overdue(now, &worker.cache) {
             None => return,
             Some(Overdue::Idle) => ("is idle", now + SENDING_TIME),
             // Another client may be waiting for its slot, or its memory.
             Some(Overdue::NoLogin) => {
-                gate::note_failed_login(cache);
+                worker.config.login_pressure.note_failed_login(now);
                 ("has no valid login", now)
             }
             Some(Overdue::Stalled) => ("is stalled", now),
         };
-        cache.count(Count::ConnectionsTimedOut);
+        worker.cache.count(Count::ConnectionsTimedOut);
         log::debug!("{}: {reason}", slot.connection.sender);
-        self.end(token, until, config, workers, cache);
+        self.end(token, until, worker);
     }
 
     /// Gives turns to those that waited for memory, as far as there is some.
-    fn serve_memory_waiters(&mut self, config: &LoopConfig, workers: Workers, cache: &mut Cache) {
-        let is_full_retry = self.retry_at <= cache.now();
+    fn serve_memory_waiters(&mut self, worker: &mut Worker) {
+        let is_full_retry = self.retry_at <= worker.clock.now;
         let mut time_budget = TimeBudget::default();
         let mut index = 0;
         for _ in 0..self.memory_waiters.len() {
@@ -324,22 +317,23 @@ impl Connections {
             self.memory_waiters.remove(index);
             slot.waits_for_memory = false;
             if slot.connection.waits_for_memory() {
-                time_budget.spend(self.take_turn(token, None, config, workers, cache));
+                time_budget.spend(self.take_turn(token, None, worker));
             }
         }
         if time_budget.is_over() {
-            self.retry_at = cache.now();
+            self.retry_at = worker.clock.now;
         } else if is_full_retry {
-            self.retry_at = if self.memory_waiters.is_empty() { Time::NEVER } else { cache.now() + RETRY_INTERVAL };
+            self.retry_at =
+                if self.memory_waiters.is_empty() { Time::NEVER } else { worker.clock.now + RETRY_INTERVAL };
         }
     }
 
-    fn close(&mut self, token: Token, reason: &str, workers: Workers, cache: &Cache) {
+    fn close(&mut self, token: Token, reason: &str, worker: &Worker) {
         let Some(Slot { stream, connection, .. }) = self.vacate(token) else { return };
         log::debug!("{}: {reason}", connection.sender);
         self.poller.forget(&stream);
-        let was_full = cache.shared.connections.subtract(1) + 1 >= cache.shared.settings.max_connections;
-        workers.note_close(was_full);
+        let was_full = worker.cache.shared.connections.subtract(1) + 1 >= worker.cache.shared.settings.max_connections;
+        worker.mailboxes.note_close(was_full);
     }
 
     fn vacate(&mut self, token: Token) -> Option<Slot> {

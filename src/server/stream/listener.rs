@@ -3,11 +3,10 @@
 //! Linux says that of a TCP client. Of any other, it is known only that it connected after the backlog was last empty.
 //! So while those have to wait for a connection slot, they are moved to a queue here, which keeps the backlog empty.
 
-use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::cache::sender::Sender;
-use crate::server::config::LoopConfig;
 use crate::server::listen::{Listener, Service};
+use crate::server::worker::Worker;
 use crate::store::Time;
 use crate::sys::elapsed;
 use crate::sys::select::is_readable;
@@ -108,15 +107,15 @@ impl StreamListener {
     }
 
     /// The client that has waited longest. `None` if that one is not served.
-    pub fn next_client(&mut self, config: &LoopConfig, cache: &mut Cache) -> io::Result<Option<Client>> {
+    pub fn next_client(&mut self, worker: &mut Worker) -> io::Result<Option<Client>> {
         if !self.has_queued() {
-            self.queue_a_client(config, cache)?;
+            self.queue_a_client(worker)?;
         }
         Ok(self.queue.pop_front())
     }
 
     /// Moves a client from the backlog to the queue, unless it is not served.
-    pub fn queue_a_client(&mut self, config: &LoopConfig, cache: &mut Cache) -> io::Result<()> {
+    pub fn queue_a_client(&mut self, worker: &mut Worker) -> io::Result<()> {
         let accepted = match &self.socket {
             ListenSocket::Unix(socket) => socket.accept().map(|(stream, _)| (Stream::unix(stream), Sender::Local)),
             ListenSocket::Tcp(socket) => {
@@ -126,15 +125,18 @@ impl StreamListener {
         let (stream, sender) = match accepted {
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => return Ok(()),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                self.note_empty_backlog(cache.now());
+                self.note_empty_backlog(worker.clock.now);
                 return Err(error);
             }
             accepted => accepted?,
         };
-        config.update_time(cache);
-        let now = cache.now();
-        if matches!(sender, Sender::Network(from) if !config.access.admits(from.ip(), now)) {
-            cache.count(Count::ConnectionsRefused);
+        worker.update_clock();
+        let now = worker.clock.now;
+        if let Sender::Network(from) = sender
+            && !worker.config.access.allows(from.ip())
+        {
+            worker.config.access.log_refusal(from.ip(), now);
+            worker.cache.count(Count::ConnectionsRefused);
             return Ok(());
         }
         let Ok(stream) = stream else { return Ok(()) };

@@ -7,8 +7,8 @@
 //! | `connections` | gives a loop's connections their turns, and keeps their timers |
 //! | `turn` | one turn: moves bytes between a socket and its connection |
 //! | `connection` | a connection's state machine, which has no socket and no clock |
-//! | `requests` | its input that has yet to run, and the large value that it is receiving |
-//! | `wait` | how long that input has waited, and whether its client is still there |
+//! | `input` | its input that has yet to run, and the large value that it is receiving |
+//! | `lateness` | how long that input has waited, and whether its client is still there |
 //! | `progress` | when it is idle or stalled |
 //! | `buffers`, `budget` | the buffers, and the memory that all of them may take |
 
@@ -17,8 +17,8 @@ pub mod budget;
 mod buffers;
 mod connection;
 pub mod connections;
+mod input;
+mod lateness;
 mod listener;
 mod progress;
-mod requests;
 mod turn;
-mod wait;

@@ -2,8 +2,10 @@
 
 use super::buffers::LoopBuffers;
 use super::connection::{Connection, Turn};
-use super::wait::{Read, SENDING_TIME};
+use super::lateness::{Read, SENDING_TIME};
 use crate::cache::Cache;
+use crate::server::clock::Clock;
+use crate::store::Time;
 use crate::sys::stream::{Stream, StreamStatus};
 use std::io::{self, ErrorKind};
 
@@ -41,12 +43,13 @@ pub fn take(
     turn: Turn,
     buffers: &mut LoopBuffers,
     cache: &mut Cache,
-    update_time: impl Fn(&mut Cache),
+    clock: &mut Clock,
+    update_clock: impl Fn(&mut Clock),
 ) {
-    step(connection, socket, turn, buffers, cache, &update_time);
+    step(connection, socket, turn, buffers, cache, clock, &update_clock);
     // A large value is read up to its last byte. Storing it in the same turn frees the old one's memory for the next.
     if connection.lacks_only_a_line_end() {
-        step(connection, socket, turn, buffers, cache, &update_time);
+        step(connection, socket, turn, buffers, cache, clock, &update_clock);
     }
 }
 
@@ -58,12 +61,13 @@ fn step(
     turn: Turn,
     buffers: &mut LoopBuffers,
     cache: &mut Cache,
-    update_time: &impl Fn(&mut Cache),
+    clock: &mut Clock,
+    update_clock: &impl Fn(&mut Clock),
 ) {
-    connection.begin_turn(turn, cache.now());
-    send(connection, socket, &[], cache);
+    connection.begin_turn(turn, clock.now);
+    send(connection, socket, &[], clock.now, cache);
 
-    let place = connection.place_to_read(turn.ready, &mut buffers.input, cache);
+    let place = connection.place_to_read(turn.ready, &mut buffers.input, clock.now, cache);
     let (read, has_ended) = match (place.len(), (!place.is_empty()).then(|| socket.read(place))) {
         (_, None) => (if turn.ready.read { Read::Skipped } else { Read::NotReady }, false),
         (room, Some(Ok(length @ 1..))) => (if length < room { Read::All(length) } else { Read::Full(length) }, false),
@@ -71,28 +75,28 @@ fn step(
         // A reset is reported only after all that came before it.
         (_, Some(Ok(0) | Err(_))) => (Read::All(0), true),
     };
-    connection.note_read(read, has_ended, cache);
+    connection.note_read(read, has_ended, clock.now, cache);
 
     // The daemon can be paused anywhere. Only a time from after the read shows how long its bytes may have waited.
-    update_time(cache);
-    let status = connection.needs_status(cache.now()).then(|| socket.status());
-    connection.run(read, status, turn.holds_reads, buffers, cache);
-    send(connection, socket, &buffers.output, cache);
+    update_clock(clock);
+    let status = connection.needs_status(clock.now).then(|| socket.status());
+    connection.run(read, status, turn.holds_reads, buffers, *clock, cache);
+    send(connection, socket, &buffers.output, clock.now, cache);
     buffers.output.clear();
     connection.end_turn();
 }
 
 /// Sends the connection's left-over replies, or else the `fresh` ones.
 #[inline]
-fn send(connection: &mut Connection, socket: &mut impl Socket, fresh: &[u8], cache: &Cache) {
+fn send(connection: &mut Connection, socket: &mut impl Socket, fresh: &[u8], now: Time, cache: &Cache) {
     let slices = if fresh.is_empty() { connection.unsent() } else { [fresh, b"", b""] };
     if slices.iter().all(|slice| slice.is_empty()) {
         return;
     }
     match socket.write(slices) {
-        Ok(length) => connection.note_sent(length, fresh, cache),
-        Err(error) if is_transient(&error) => connection.note_sent(0, fresh, cache),
-        Err(_) => connection.end(socket.status(), cache.now() + SENDING_TIME),
+        Ok(length) => connection.note_sent(length, fresh, now, cache),
+        Err(error) if is_transient(&error) => connection.note_sent(0, fresh, now, cache),
+        Err(_) => connection.end(socket.status(), now + SENDING_TIME),
     }
 }
 

@@ -8,9 +8,9 @@ mod tests;
 
 use super::budget::{BufferAccount, MAX_READ_AHEAD};
 use super::buffers::{LoopBuffers, READ_BYTES, Unsent};
+use super::input::PendingInput;
+use super::lateness::{Cutoff, Lateness, Presence, Read};
 use super::progress::Progress;
-use super::requests::Requests;
-use super::wait::{Cutoff, Presence, Read, Wait};
 use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::cache::large_upload::NoMemory;
@@ -18,6 +18,7 @@ use crate::cache::late_writes::{ClientId, Origin};
 use crate::cache::sender::Sender;
 use crate::protocol::stream::{Input, Loss, MAX_LINE, Output, Received, Session, Sharing, Step};
 use crate::protocol::text::Lookahead;
+use crate::server::clock::Clock;
 use crate::store::{LargeValue, Time};
 use crate::sys::select::Interest;
 use crate::sys::stream::{Hangup, StreamStatus};
@@ -39,7 +40,7 @@ const STALL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// No wait for memory can last for ever. A reply never waits. An upload has all of its quota or none, and starts only
 /// once earlier replies have left. One connection can always read ahead. Whoever holds memory and stalls is ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum State {
+enum ConnectionState {
     /// For its input to be `needed` bytes long.
     Reading { needed: usize },
     /// For its next turn, or for its replies to leave. It has a whole command.
@@ -80,12 +81,12 @@ pub struct Connection {
     pub sender: Sender,
     client: ClientId,
     session: Box<dyn Session + Send>,
-    state: State,
-    requests: Requests,
+    state: ConnectionState,
+    pending: PendingInput,
     unsent: Unsent,
     account: BufferAccount,
     pub progress: Progress,
-    wait: Wait,
+    lateness: Lateness,
     /// Once there is one, no replies are sent, and the input ends there.
     ending: Option<Cutoff>,
     has_been_overtaken: bool,
@@ -107,12 +108,12 @@ impl Connection {
             sender,
             client,
             session,
-            state: State::Reading { needed: 1 },
-            requests: Requests::default(),
+            state: ConnectionState::Reading { needed: 1 },
+            pending: PendingInput::default(),
             unsent: Unsent::default(),
             account,
             progress: Progress::new(now),
-            wait: Wait::new(connected_at),
+            lateness: Lateness::new(connected_at),
             ending: None,
             has_been_overtaken: false,
             login_reply: Vec::new(),
@@ -121,8 +122,8 @@ impl Connection {
 
     #[inline]
     pub fn begin_turn(&mut self, turn: Turn, now: Time) {
-        self.wait.note_quiet(turn.quiet_at);
-        if matches!(self.state, State::WaitingToUpload { .. } | State::Held) {
+        self.lateness.note_quiet(turn.quiet_at);
+        if matches!(self.state, ConnectionState::WaitingToUpload { .. } | ConnectionState::Held) {
             self.progress.restart(now);
         } else if !self.holds_memory() {
             self.progress.restart_stall_timer(now);
@@ -137,30 +138,38 @@ impl Connection {
 
     /// Notes that the socket has taken `length` bytes: of `fresh` replies if there are any, or else of the left-over.
     #[inline]
-    pub fn note_sent(&mut self, length: usize, fresh: &[u8], cache: &Cache) {
+    pub fn note_sent(&mut self, length: usize, fresh: &[u8], now: Time, cache: &Cache) {
         if fresh.is_empty() {
             self.unsent.consume(length);
         } else {
             self.unsent = Unsent::new(&fresh[length..], None);
         }
-        self.progress.note_written(length, cache.now());
+        self.progress.note_written(length, now);
         cache.counters.add(Count::BytesWritten, length);
     }
 
     /// Where to read to: a large value's own memory, or the start of the loop's buffer. Empty if nothing is to be read.
     #[inline]
-    pub fn place_to_read<'a>(&'a mut self, ready: Interest, lent: &'a mut [u8], cache: &mut Cache) -> &'a mut [u8] {
-        if self.requests.is_uploading() {
-            return self.place_to_upload(ready, cache);
+    pub fn place_to_read<'a>(
+        &'a mut self,
+        ready: Interest,
+        lent: &'a mut [u8],
+        now: Time,
+        cache: &mut Cache,
+    ) -> &'a mut [u8] {
+        if self.pending.is_uploading() {
+            return self.place_to_upload(ready, now, cache);
         }
         let may_read = match self.state {
-            State::Closing | State::Held => false,
+            ConnectionState::Closing | ConnectionState::Held => false,
             // A login's read is short. What it has left in the socket would look like a queue with a close behind it.
-            State::Running if !self.login_reply.is_empty() && self.requests.unread.get().len() < LOGIN_BYTES => {
+            ConnectionState::Running
+                if !self.login_reply.is_empty() && self.pending.buffer.get().len() < LOGIN_BYTES =>
+            {
                 ready.read && self.wants_input()
             }
             // While commands can run or replies are flowing, further commands are better left in the kernel's buffer.
-            State::Running if self.unsent.is_empty() => false,
+            ConnectionState::Running if self.unsent.is_empty() => false,
             _ => ready.read && !ready.write && self.wants_input(),
         };
         if !may_read {
@@ -169,9 +178,9 @@ impl Connection {
         // The client may be writing everything before it reads anything.
         let has_room = self.read_quota() > 0 || self.account.find_room();
         self.state = match self.state {
-            State::Running | State::WaitingToReadAhead if has_room => State::Running,
+            ConnectionState::Running | ConnectionState::WaitingToReadAhead if has_room => ConnectionState::Running,
             state if has_room => state,
-            _ => State::WaitingToReadAhead,
+            _ => ConnectionState::WaitingToReadAhead,
         };
         &mut lent[..self.read_quota().min(if self.needs_login(cache) { LOGIN_BYTES } else { READ_BYTES })]
     }
@@ -179,43 +188,41 @@ impl Connection {
     fn read_quota(&self) -> usize {
         let allowed = match self.state {
             _ if self.account.has_room() => MAX_READ_AHEAD,
-            State::Reading { needed: needed @ MAX_LINE.. } if self.unsent.is_empty() => needed,
+            ConnectionState::Reading { needed: needed @ MAX_LINE.. } if self.unsent.is_empty() => needed,
             _ => MAX_LINE,
         };
-        allowed.saturating_sub(self.requests.unread.get().len())
+        allowed.saturating_sub(self.pending.buffer.get().len())
     }
 
     /// Moves the part of the value that has been read already, or else says where the next part goes.
-    fn place_to_upload(&mut self, ready: Interest, cache: &mut Cache) -> &mut [u8] {
-        let now = cache.now();
-        let may_read = ready.read && self.requests.unread.get().is_empty() && !self.requests.has_ended;
+    fn place_to_upload(&mut self, ready: Interest, now: Time, cache: &mut Cache) -> &mut [u8] {
+        let may_read = ready.read && self.pending.buffer.get().is_empty() && !self.pending.has_ended;
         let place = if may_read {
-            self.requests.upload_place(cache)
+            self.pending.upload_place(now, cache)
         } else {
-            self.requests.upload_unread(cache).map(|_| &mut [][..])
+            self.pending.upload_buffered(now, cache).map(|_| &mut [][..])
         };
         self.state = match place {
-            Ok(_) => State::Uploading,
-            Err(NoMemory::Yet) => State::WaitingToUpload { since: now },
-            Err(NoMemory::AtAll) => State::RefusingUpload,
+            Ok(_) => ConnectionState::Uploading,
+            Err(NoMemory::Yet) => ConnectionState::WaitingToUpload { since: now },
+            Err(NoMemory::AtAll) => ConnectionState::RefusingUpload,
         };
         place.unwrap_or_default()
     }
 
-    /// The cache's time must still be one from before the read.
+    /// `now` must be a time from before the read.
     #[inline]
-    pub fn note_read(&mut self, read: Read, has_ended: bool, cache: &Cache) {
-        let now = cache.now();
+    pub fn note_read(&mut self, read: Read, has_ended: bool, now: Time, cache: &Cache) {
         cache.counters.add(Count::BytesRead, read.length());
         self.progress.note_moved(read.length(), now);
-        self.wait.note_read(read, now);
-        self.requests.has_ended |=
-            has_ended || self.ending.is_some_and(|cutoff| self.wait.has_reached(cutoff, read, now));
+        self.lateness.note_read(read, now);
+        self.pending.has_ended |=
+            has_ended || self.ending.is_some_and(|cutoff| self.lateness.has_reached(cutoff, read, now));
     }
 
     #[inline]
     pub fn needs_status(&self, now: Time) -> bool {
-        self.wait.needs_status(now) || matches!(self.state, State::WaitingToUpload { .. })
+        self.lateness.needs_status(now) || matches!(self.state, ConnectionState::WaitingToUpload { .. })
     }
 
     /// Runs a turn's worth of commands, and leaves their replies in the loop's buffer.
@@ -227,35 +234,36 @@ impl Connection {
         status: Option<StreamStatus>,
         holds_reads: bool,
         buffers: &mut LoopBuffers,
+        clock: Clock,
         cache: &mut Cache,
     ) {
-        let now = cache.now();
-        let (written, can_wait) = (self.progress.written, !self.requests.is_uploading() && self.unsent.is_empty());
-        let presence = status.map(|status| self.wait.note_status(status, read, written, can_wait, now));
+        let now = clock.now;
+        let (written, can_wait) = (self.progress.written, !self.pending.is_uploading() && self.unsent.is_empty());
+        let presence = status.map(|status| self.lateness.note_status(status, read, written, can_wait, now));
         // With no status the input is not late, unless the daemon is paused in the middle of this turn.
         let presence = presence.filter(|_| !self.is_ending()).unwrap_or(Presence::Unknown);
-        cache.sender = self.sender;
-        cache.origin =
-            Origin { client: self.client, since: self.wait.since, is_known_to_wait: presence == Presence::Waiting };
         let mut fresh = read.length();
-        if self.requests.is_uploading() {
-            self.requests.note_uploaded(std::mem::take(&mut fresh));
-            self.continue_upload(status, cache);
+        if self.pending.is_uploading() {
+            self.pending.note_uploaded(std::mem::take(&mut fresh));
+            self.continue_upload(status, presence, clock, cache);
         }
         let needed_login = self.needs_login(cache);
         buffers.output.append(&mut self.login_reply);
         let kept_back = buffers.output.len();
-        if matches!(self.state, State::Reading { .. } | State::Running | State::WaitingToReadAhead) {
-            self.run_input(&buffers.input[..fresh], presence, holds_reads, &mut buffers.output, cache);
+        if matches!(
+            self.state,
+            ConnectionState::Reading { .. } | ConnectionState::Running | ConnectionState::WaitingToReadAhead
+        ) {
+            self.run_input(&buffers.input[..fresh], presence, holds_reads, &mut buffers.output, clock, cache);
         }
         let needs_input = match self.state {
-            State::Uploading => self.requests.unread.get().is_empty(),
-            state => matches!(state, State::Reading { .. }),
+            ConnectionState::Uploading => self.pending.buffer.get().is_empty(),
+            state => matches!(state, ConnectionState::Reading { .. }),
         };
-        self.wait.end_turn(self.requests.unrun(), needs_input, self.interest().read);
+        self.lateness.end_turn(self.pending.unrun(), needs_input, self.interest().read);
         if self.ending.is_some() {
             buffers.output.clear();
-        } else if self.wait.may_hide_a_close() && self.state != State::Closing {
+        } else if self.lateness.may_hide_a_close() && self.state != ConnectionState::Closing {
             let has_logged_in = needed_login && !self.needs_login(cache);
             if has_logged_in || buffers.output.len() == kept_back {
                 self.login_reply.append(&mut buffers.output);
@@ -263,25 +271,31 @@ impl Connection {
         }
     }
 
-    fn continue_upload(&mut self, status: Option<StreamStatus>, cache: &mut Cache) {
-        let lacks = self.requests.upload_lacks();
+    /// What the rule for late writes is told of the commands that are about to run.
+    #[inline]
+    fn origin(&self, presence: Presence) -> Origin {
+        Origin { client: self.client, since: self.lateness.since, is_known_to_wait: presence == Presence::Waiting }
+    }
+
+    fn continue_upload(&mut self, status: Option<StreamStatus>, presence: Presence, clock: Clock, cache: &mut Cache) {
+        let (now, lacks) = (clock.now, self.pending.upload_lacks());
         let is_cut_short = match status {
-            _ if self.requests.has_ended => lacks > 0,
+            _ if self.pending.has_ended => lacks > 0,
             Some(status) => status.hangup == Hangup::Seen && status.unread < lacks,
             None => false,
         };
-        if self.state == State::RefusingUpload {
-            self.requests.value = Received::Lost(Loss::NoMemory, self.requests.drop_value());
-            self.state = State::Running;
-        } else if self.requests.finish_upload(cache.now()) {
-            self.state = State::Running;
-            self.progress.restart(cache.now());
+        if self.state == ConnectionState::RefusingUpload {
+            self.pending.value = Received::Lost(Loss::NoMemory, self.pending.drop_value());
+            self.state = ConnectionState::Running;
+        } else if self.pending.finish_upload(now) {
+            self.state = ConnectionState::Running;
+            self.progress.restart(now);
         } else if is_cut_short {
-            self.truncate(cache);
-        } else if self.state == State::Uploading {
-            self.wait.note_served(cache.now());
+            self.truncate(self.origin(presence), clock, cache);
+        } else if self.state == ConnectionState::Uploading {
+            self.lateness.note_served(now);
         } else if let Some(status) = status {
-            self.requests.note_unread(status.unread);
+            self.pending.note_unread(status.unread);
         }
     }
 
@@ -293,15 +307,16 @@ impl Connection {
         presence: Presence,
         holds_reads: bool,
         replies: &mut Vec<u8>,
+        clock: Clock,
         cache: &mut Cache,
     ) {
-        let (now, kept_back) = (cache.now(), replies.len());
+        let (now, kept_back) = (clock.now, replies.len());
         let (limit, sharing) = match self.ending {
             Some(_) => (usize::MAX, Sharing::Discarded),
             None => (if holds_reads { 0 } else { usize::MAX }, Sharing::On),
         };
         let mut out = Output { bytes: replies, limit, sharing };
-        let mut kept = std::mem::take(&mut self.requests.unread);
+        let mut kept = std::mem::take(&mut self.pending.buffer);
         // Usually nothing is left over, and the commands run straight from the loop's buffer.
         let is_all_fresh = kept.get().is_empty();
         if !is_all_fresh {
@@ -309,61 +324,72 @@ impl Connection {
         }
         let input = if is_all_fresh { fresh } else { kept.get() };
         let presence = self.presence_for(presence, input);
-        let (mut taken, step) = self.run_commands(input, presence, &mut out, cache);
+        let mut origin = self.origin(presence);
+        let (mut taken, step) = self.run_commands(input, presence, &mut origin, &mut out, clock, cache);
         // Replies go first, so that no upload holds its quota while its client does not read.
         if let Step::NeedsValue { at, length } = step
             && (out.bytes.len() == kept_back || out.is_discarded())
         {
-            taken += self.requests.begin_upload(&input[taken..], at, length, cache);
+            taken += self.pending.begin_upload(&input[taken..], at, length, now, cache);
         }
         if is_all_fresh {
             kept.push(&fresh[taken..]);
         } else {
             kept.consume(taken);
         }
-        self.requests.unread = kept;
+        self.pending.buffer = kept;
         if taken > 0 {
             self.progress.restart(now);
         }
         if taken > 0 || matches!(step, Step::Needs(_)) {
-            self.wait.note_served(now);
+            self.lateness.note_served(now);
         }
         if let Sharing::Shared(at, value) = out.sharing {
             self.unsent = Unsent::new(replies, Some((at, value)));
             replies.clear();
         }
         self.state = match step {
-            _ if self.requests.finish_upload(cache.now()) => State::Running,
-            _ if self.requests.is_uploading() => State::Uploading,
-            Step::Needs(_) if self.requests.has_ended => return self.truncate(cache),
-            Step::Needs(needed) => State::Reading { needed },
-            Step::Took(_) if self.state == State::WaitingToReadAhead && !self.unsent.is_empty() => self.state,
-            Step::Took(_) | Step::NeedsValue { .. } => State::Running,
+            _ if self.pending.finish_upload(now) => ConnectionState::Running,
+            _ if self.pending.is_uploading() => ConnectionState::Uploading,
+            Step::Needs(_) if self.pending.has_ended => return self.truncate(origin, clock, cache),
+            Step::Needs(needed) => ConnectionState::Reading { needed },
+            Step::Took(_) if self.state == ConnectionState::WaitingToReadAhead && !self.unsent.is_empty() => self.state,
+            Step::Took(_) | Step::NeedsValue { .. } => ConnectionState::Running,
             // Only held reads limit the output.
-            Step::NoRoom => State::Held,
-            Step::Close => State::Closing,
+            Step::NoRoom => ConnectionState::Held,
+            Step::Close => ConnectionState::Closing,
         };
     }
 
     /// A silence in the middle of a command comes from the network, and so says nothing about the client.
     #[inline]
     fn presence_for(&mut self, presence: Presence, bytes: &[u8]) -> Presence {
-        let input = Input { bytes, value: &self.requests.value };
+        let input = Input { bytes, value: &self.pending.value };
         if presence != Presence::Undecided || bytes.is_empty() || !self.session.is_unfinished(input) {
             return presence;
         }
-        self.wait.disregard_silence();
+        self.lateness.disregard_silence();
         Presence::WaitingForLast
     }
 
     /// Runs commands, once earlier replies have left. Returns how much input they took, and the last step, which is
-    /// `Took` if the turn has run its share.
+    /// `Took` if the turn has run its share. `origin` is left as it stands for the command after those.
     #[inline]
-    fn run_commands(&mut self, input: &[u8], presence: Presence, out: &mut Output, cache: &mut Cache) -> (usize, Step) {
+    fn run_commands(
+        &mut self,
+        input: &[u8],
+        presence: Presence,
+        origin: &mut Origin,
+        out: &mut Output,
+        clock: Clock,
+        cache: &mut Cache,
+    ) -> (usize, Step) {
+        cache.set_time(clock.now);
+        (cache.unix_time, cache.sender, cache.origin) = (clock.unix_time, self.sender, *origin);
         let allowed_output = match self.account.has_room() {
             _ if !self.unsent.is_empty() => 0,
             // The first reply goes out at once, since its acknowledgement shows that the client is there.
-            _ if self.wait.may_hide_a_close() && !self.is_ending() => out.bytes.len() + 1,
+            _ if self.lateness.may_hide_a_close() && !self.is_ending() => out.bytes.len() + 1,
             true => TURN_BYTES,
             false => MAX_LINE,
         };
@@ -386,7 +412,7 @@ impl Connection {
                 break Step::Took(0);
             }
             lookahead.advance(&input[taken..], cache);
-            let value = match &self.requests.value {
+            let value = match &self.pending.value {
                 Received::InPlace if is_memory_short => &Received::Postponed,
                 value => value,
             };
@@ -395,11 +421,12 @@ impl Connection {
             {
                 Step::Took(length) => {
                     taken += length;
-                    self.requests.value = Received::InPlace;
+                    self.pending.value = Received::InPlace;
                 }
                 Step::Needs(_) if end < input.len() => {
                     end = input.len();
-                    cache.origin.is_known_to_wait = true;
+                    origin.is_known_to_wait = true;
+                    cache.origin = *origin;
                 }
                 step => break step,
             }
@@ -415,20 +442,22 @@ impl Connection {
 
     /// Gives up the command that has come only in part, and with it the connection.
     #[cold]
-    fn truncate(&mut self, cache: &mut Cache) {
-        let taken = self.requests.drop_value();
-        if !self.requests.unread.get().is_empty() {
-            self.session.truncate(self.requests.unread.get(), taken, cache);
+    fn truncate(&mut self, origin: Origin, clock: Clock, cache: &mut Cache) {
+        let taken = self.pending.drop_value();
+        if !self.pending.buffer.get().is_empty() {
+            cache.set_time(clock.now);
+            (cache.unix_time, cache.sender, cache.origin) = (clock.unix_time, self.sender, origin);
+            self.session.truncate(self.pending.buffer.get(), taken, cache);
             cache.unlock_if_shared();
         }
-        self.requests.unread = Default::default();
-        self.state = State::Closing;
+        self.pending.buffer = Default::default();
+        self.state = ConnectionState::Closing;
     }
 
     #[inline]
     pub fn end_turn(&mut self) {
-        let is_waiting = self.state == State::WaitingToReadAhead;
-        self.account.update(self.requests.unread.capacity(), self.unsent.capacity(), is_waiting);
+        let is_waiting = self.state == ConnectionState::WaitingToReadAhead;
+        self.account.update(self.pending.buffer.capacity(), self.unsent.capacity(), is_waiting);
         self.progress.stall_timer.is_reading = !self.unsent.is_empty();
     }
 }
@@ -438,27 +467,27 @@ impl Connection {
     /// Sends no more replies. Its next turns run what the client has written so far, waiting for that up to `until`.
     pub fn end(&mut self, status: StreamStatus, until: Time) {
         self.unsent = Unsent::default();
-        self.ending.get_or_insert(self.wait.cutoff(status, status.is_tcp, until));
+        self.ending.get_or_insert(self.lateness.cutoff(status, status.is_tcp, until));
         self.release_reads();
     }
 
     /// Notes that the daemon was away while the client sent its first input.
     pub fn note_held_up(&mut self) {
-        self.wait.note_held_up();
+        self.lateness.note_held_up();
     }
 
     pub fn release_reads(&mut self) {
-        if self.state == State::Held {
-            self.state = State::Running;
+        if self.state == ConnectionState::Held {
+            self.state = ConnectionState::Running;
         }
     }
 
     /// Whether it has been given the memory that it waits for.
     pub fn find_memory(&mut self) -> bool {
-        if self.state == State::WaitingToReadAhead {
+        if self.state == ConnectionState::WaitingToReadAhead {
             self.account.find_room()
         } else {
-            self.requests.is_upload_granted()
+            self.pending.is_upload_granted()
         }
     }
 }
@@ -467,13 +496,13 @@ impl Connection {
 impl Connection {
     #[inline]
     pub fn is_closed(&self) -> bool {
-        self.state == State::Closing && self.unsent.is_empty()
+        self.state == ConnectionState::Closing && self.unsent.is_empty()
     }
 
     /// Whether it has received a large value, and needs the few bytes behind that to store it.
     #[inline]
     pub fn lacks_only_a_line_end(&self) -> bool {
-        matches!((self.state, &self.requests.value), (State::Reading { .. }, Received::Apart(_)))
+        matches!((self.state, &self.pending.value), (ConnectionState::Reading { .. }, Received::Apart(_)))
     }
 
     pub fn is_ending(&self) -> bool {
@@ -491,40 +520,44 @@ impl Connection {
     pub fn interest(&self) -> Interest {
         let has_output = !self.unsent.is_empty();
         match self.state {
-            State::Reading { .. } => Interest { read: self.wants_input(), write: has_output },
+            ConnectionState::Reading { .. } => Interest { read: self.wants_input(), write: has_output },
             // A socket that has been shut down is always ready for one of the two.
-            State::Running | State::RefusingUpload => {
+            ConnectionState::Running | ConnectionState::RefusingUpload => {
                 Interest { read: self.wants_input() || self.is_ending(), write: true }
             }
-            State::WaitingToReadAhead => Interest { read: false, write: true },
-            State::Uploading => Interest { read: true, write: has_output || !self.requests.unread.get().is_empty() },
-            State::WaitingToUpload { .. } | State::Held | State::Closing => Interest { read: false, write: has_output },
+            ConnectionState::WaitingToReadAhead => Interest { read: false, write: true },
+            ConnectionState::Uploading => {
+                Interest { read: true, write: has_output || !self.pending.buffer.get().is_empty() }
+            }
+            ConnectionState::WaitingToUpload { .. } | ConnectionState::Held | ConnectionState::Closing => {
+                Interest { read: false, write: has_output }
+            }
         }
     }
 
     fn wants_input(&self) -> bool {
-        !self.requests.has_ended && self.requests.unread.get().len() < MAX_READ_AHEAD
+        !self.pending.has_ended && self.pending.buffer.get().len() < MAX_READ_AHEAD
     }
 
     #[inline]
     pub fn waits_for_memory(&self) -> bool {
-        matches!(self.state, State::WaitingToUpload { .. } | State::WaitingToReadAhead)
+        matches!(self.state, ConnectionState::WaitingToUpload { .. } | ConnectionState::WaitingToReadAhead)
     }
 
     /// Whether its input cannot go on by having turns alone.
     fn is_blocked(&self) -> bool {
-        self.waits_for_memory() || self.state == State::Held || !self.unsent.is_empty()
+        self.waits_for_memory() || self.state == ConnectionState::Held || !self.unsent.is_empty()
     }
 
     /// Whether it has input that may become late.
     #[inline]
     pub fn has_waiting_input(&self, now: Time) -> bool {
-        !self.wait.is_caught_up() && (self.is_blocked() || self.wait.is_delayed(now))
+        !self.lateness.is_caught_up() && (self.is_blocked() || self.lateness.is_delayed(now))
     }
 
     /// Whether it has run what its client had sent by `time`, or as much of that as it can for now.
     pub fn has_run_all_from_before(&self, time: Time, now: Time) -> bool {
-        self.wait.is_past(time, now) || self.is_blocked()
+        self.lateness.is_past(time, now) || self.is_blocked()
     }
 
     #[inline]
@@ -536,34 +569,36 @@ impl Connection {
     #[inline]
     pub fn turn_due(&self) -> Time {
         match self.state {
-            State::WaitingToUpload { since } => since + HANGUP_INTERVAL,
-            State::Reading { .. } | State::Uploading if self.unsent.is_empty() => self.wait.next_read_at(self.ending),
-            State::Running if self.unsent.is_empty() => self.progress.active_at + WRITABLE_TIMEOUT,
+            ConnectionState::WaitingToUpload { since } => since + HANGUP_INTERVAL,
+            ConnectionState::Reading { .. } | ConnectionState::Uploading if self.unsent.is_empty() => {
+                self.lateness.next_read_at(self.ending)
+            }
+            ConnectionState::Running if self.unsent.is_empty() => self.progress.active_at + WRITABLE_TIMEOUT,
             _ => Time::NEVER,
         }
     }
 
     /// When it next needs a turn, or may be overdue.
     #[inline]
-    pub fn next_deadline(&self, cache: &Cache) -> Time {
+    pub fn next_deadline(&self, now: Time, cache: &Cache) -> Time {
         let stalled_at = self.stalled_at();
-        let stall_check = if stalled_at <= cache.now() { cache.now() + STALL_CHECK_INTERVAL } else { stalled_at };
-        self.turn_due().min(stall_check).min(self.idle_at(cache)).min(self.expires_at(cache))
+        let stall_check = if stalled_at <= now { now + STALL_CHECK_INTERVAL } else { stalled_at };
+        self.turn_due().min(stall_check).min(self.idle_at(cache)).min(self.expires_at(now, cache))
     }
 
-    pub fn overdue(&self, cache: &Cache) -> Option<Overdue> {
-        if self.expires_at(cache) <= cache.now() {
+    pub fn overdue(&self, now: Time, cache: &Cache) -> Option<Overdue> {
+        if self.expires_at(now, cache) <= now {
             Some(Overdue::NoLogin)
-        } else if self.idle_at(cache) <= cache.now() {
+        } else if self.idle_at(cache) <= now {
             Some(Overdue::Idle)
         } else {
-            (self.stalled_at() <= cache.now() && self.holds_wanted_memory(cache)).then_some(Overdue::Stalled)
+            (self.stalled_at() <= now && self.holds_wanted_memory(now, cache)).then_some(Overdue::Stalled)
         }
     }
 
     /// See [`Session::expires_at`].
-    fn expires_at(&self, cache: &Cache) -> Time {
-        if cache.users().is_none() || self.is_ending() { Time::NEVER } else { self.session.expires_at(cache) }
+    fn expires_at(&self, now: Time, cache: &Cache) -> Time {
+        if cache.users().is_none() || self.is_ending() { Time::NEVER } else { self.session.expires_at(now, cache) }
     }
 
     fn idle_at(&self, cache: &Cache) -> Time {
@@ -580,11 +615,11 @@ impl Connection {
     }
 
     fn waits_for_its_client(&self) -> bool {
-        !self.is_ending() && !matches!(self.state, State::WaitingToUpload { .. } | State::Held)
+        !self.is_ending() && !matches!(self.state, ConnectionState::WaitingToUpload { .. } | ConnectionState::Held)
     }
 
     fn holds_quota(&self) -> bool {
-        self.state == State::Uploading || matches!(self.requests.value, Received::Apart(_))
+        self.state == ConnectionState::Uploading || matches!(self.pending.value, Received::Apart(_))
     }
 
     fn holds_memory(&self) -> bool {
@@ -594,11 +629,11 @@ impl Connection {
             || self.account.is_near_limit()
     }
 
-    fn holds_wanted_memory(&self, cache: &Cache) -> bool {
+    fn holds_wanted_memory(&self, now: Time, cache: &Cache) -> bool {
         let holds_an_orphan = self.unsent.shared_value().is_some_and(LargeValue::is_orphan);
         // One that waits for more buffers cannot give its own back, since its client reads only once it has written.
-        let holds_buffers = self.account.holds_shared_memory() && self.state != State::WaitingToReadAhead;
-        (self.holds_quota() && cache.shared.upload_quota.is_wanted(cache.now()))
+        let holds_buffers = self.account.holds_shared_memory() && self.state != ConnectionState::WaitingToReadAhead;
+        (self.holds_quota() && cache.shared.upload_quota.is_wanted(now))
             || (holds_an_orphan && cache.shared.shards.large_memory.are_orphans_wanted())
             || (holds_buffers && self.account.has_waiters())
             || self.account.is_near_limit()

@@ -2,14 +2,15 @@
 
 use super::super::budget::{BufferAccount, BufferBudget};
 use super::super::buffers::LoopBuffers;
+use super::super::lateness::SENDING_TIME;
 use super::super::turn::{self, Socket};
-use super::super::wait::SENDING_TIME;
-use super::{Connection, Overdue, State, Turn};
+use super::{Connection, ConnectionState, Overdue, Turn};
 use crate::cache::counters::Count;
 use crate::cache::late_writes::{ClientId, Origin};
 use crate::cache::sender::Sender;
 use crate::cache::{Cache, operations};
 use crate::memcached::Memcached;
+use crate::server::clock::Clock;
 use crate::store::{Meta, Mode, Time, Value};
 use crate::sys::select::Interest;
 use crate::sys::stream::{Hangup, StreamStatus};
@@ -79,6 +80,7 @@ impl Socket for Wire {
 /// One connection to a cache of 16 MiB, and a loop that polls it every millisecond.
 struct Bench {
     cache: Cache<'static>,
+    clock: Clock,
     connection: Connection,
     wire: Wire,
     buffers: LoopBuffers,
@@ -88,14 +90,20 @@ struct Bench {
 
 impl Bench {
     fn new() -> Bench {
-        let (mut cache, now) = (Cache::for_tests(1), Time(1_000));
-        cache.set_time(now);
+        let (cache, now) = (Cache::for_tests(1), Time(1_000));
         let account = BufferAccount::new(&BufferBudget::new(None));
         let connection =
             Connection::new(Box::new(Memcached::default()), (Sender::Local, ClientId(1)), account, now, now);
         let wire = Wire { reading_rate: MIB, ..Wire::default() };
-        let mut bench =
-            Bench { cache, connection, wire, buffers: LoopBuffers::default(), polled_at: now, holds_reads: false };
+        let mut bench = Bench {
+            cache,
+            clock: Clock::at(now),
+            connection,
+            wire,
+            buffers: LoopBuffers::default(),
+            polled_at: now,
+            holds_reads: false,
+        };
         bench.serve_for(300);
         bench
     }
@@ -106,14 +114,14 @@ impl Bench {
     }
 
     fn pause_for(&mut self, millis: u64) {
-        self.cache.set_time(self.cache.now() + Duration::from_millis(millis));
+        self.clock.now = self.clock.now + Duration::from_millis(millis);
     }
 
     fn serve_for(&mut self, millis: u64) {
         for _ in 0..millis {
             self.pause_for(1);
             self.wire.advance();
-            let (now, watched) = (self.cache.now(), self.connection.interest());
+            let (now, watched) = (self.clock.now, self.connection.interest());
             self.cache.shared.changes.keep(now);
             let quiet_at = std::mem::replace(&mut self.polled_at, now);
             let is_readable = !self.wire.arrived.is_empty() || self.wire.shows_its_close();
@@ -126,7 +134,15 @@ impl Bench {
             }
             if ready != Interest::NONE && !self.connection.is_closed() {
                 let turn = Turn { ready, quiet_at, holds_reads: self.holds_reads };
-                turn::take(&mut self.connection, &mut self.wire, turn, &mut self.buffers, &mut self.cache, |_| ());
+                turn::take(
+                    &mut self.connection,
+                    &mut self.wire,
+                    turn,
+                    &mut self.buffers,
+                    &mut self.cache,
+                    &mut self.clock,
+                    |_| (),
+                );
             }
         }
     }
@@ -137,12 +153,14 @@ impl Bench {
 
     /// Has another client store a value.
     fn store(&mut self, mode: Mode, key: &str, value: &[u8]) {
-        self.cache.shared.changes.keep(self.cache.now());
+        self.cache.shared.changes.keep(self.clock.now);
+        self.cache.set_time(self.clock.now);
         self.cache.origin = Origin::default();
         operations::store(&mut self.cache, mode, None, key.as_bytes(), Value::Bytes(value), Meta::default()).unwrap();
     }
 
     fn get(&mut self, key: &str) -> Option<String> {
+        self.cache.set_time(self.clock.now);
         self.cache.peek(key.as_bytes()).map(|item| String::from_utf8_lossy(item.value).into())
     }
 
@@ -151,7 +169,7 @@ impl Bench {
     }
 
     fn end(&mut self) {
-        self.connection.end(self.wire.status(), self.cache.now() + SENDING_TIME);
+        self.connection.end(self.wire.status(), self.clock.now + SENDING_TIME);
     }
 
     /// Takes all of the quota for uploads, until the result is dropped.
@@ -296,7 +314,7 @@ fn a_steady_stream_is_never_overtaken_however_far_behind_it_is() {
         bench.serve_for(1);
     }
     assert_eq!(bench.cache.counters.get(Count::SetsOvertaken), 0);
-    assert!(!bench.connection.has_waiting_input(bench.cache.now()), "it would make every write pay for the record");
+    assert!(!bench.connection.has_waiting_input(bench.clock.now), "it would make every write pay for the record");
 }
 
 #[test]
@@ -309,7 +327,7 @@ fn a_value_that_takes_long_to_arrive_is_late_though_the_socket_is_often_empty() 
         for (number, piece) in rest.chunks(50_000).enumerate() {
             bench.serve_for(300);
             if number == 4 {
-                assert!(bench.connection.has_waiting_input(bench.cache.now()));
+                assert!(bench.connection.has_waiting_input(bench.clock.now));
                 bench.set("k", b"new");
             }
             bench.send(piece);
@@ -367,7 +385,7 @@ fn a_write_behind_unread_replies_is_late() {
     bench.wire.reading_rate = 0;
     bench.send(["get large\r\n", &set("k", 1, ""), &set("alone", 1, ""), "incr n 1\r\n"].concat());
     bench.serve_for(100);
-    assert!(bench.connection.has_waiting_input(bench.cache.now()));
+    assert!(bench.connection.has_waiting_input(bench.clock.now));
     bench.set("k", b"new");
     bench.set("n", b"5");
     bench.serve_for(1_000);
@@ -389,7 +407,7 @@ fn an_upload_claims_memory_only_once_it_is_under_way_and_waits_for_it_even_while
     bench.wire.is_closed = true;
     bench.end();
     bench.serve_for(5_000);
-    assert!(matches!(bench.connection.state, State::WaitingToUpload { .. }));
+    assert!(matches!(bench.connection.state, ConnectionState::WaitingToUpload { .. }));
     drop(quota);
     bench.serve_for(5);
     assert_eq!((bench.get("k").map(|value| value.len()), bench.connection.is_closed()), (Some(50_000), true));
@@ -417,12 +435,16 @@ fn a_holder_of_memory_is_overdue_only_when_it_has_stalled_and_another_client_wai
         bench.serve_for(1);
         let _waiter = is_wanted.then(|| bench.take_quota());
         for step in 0..12 {
-            assert!(step > 9 || bench.connection.overdue(&bench.cache).is_none());
+            assert!(step > 9 || bench.connection.overdue(bench.clock.now, &bench.cache).is_none());
             bench.send(&request[40_000..][..bytes_per_100_millis]);
             bench.serve_for(100);
         }
         let expected = (is_wanted && bytes_per_100_millis < 3_277).then_some(Overdue::Stalled);
-        assert_eq!(bench.connection.overdue(&bench.cache), expected, "{bytes_per_100_millis} {is_wanted}");
+        assert_eq!(
+            bench.connection.overdue(bench.clock.now, &bench.cache),
+            expected,
+            "{bytes_per_100_millis} {is_wanted}"
+        );
     }
 }
 
@@ -435,13 +457,13 @@ fn a_reader_whose_progress_shows_in_steps_has_not_stalled() {
     for _ in 0..5 {
         // 40 KiB a second.
         bench.serve_for(3_200);
-        assert!(bench.connection.stalled_at() > bench.cache.now());
+        assert!(bench.connection.stalled_at() > bench.clock.now);
         bench.wire.reading_rate = WINDOW;
         bench.serve_for(2);
         bench.wire.reading_rate = 0;
     }
     bench.serve_for(4_000);
-    assert!(bench.connection.stalled_at() <= bench.cache.now());
+    assert!(bench.connection.stalled_at() <= bench.clock.now);
 }
 
 #[test]
@@ -467,10 +489,10 @@ fn a_held_read_lets_the_writes_before_it_run() {
     bench.send(set("k", 1, "") + "get loaded\r\n");
     bench.serve_for(2_000);
     assert_eq!(bench.replies(), "STORED\r\n");
-    assert!(bench.connection.has_run_all_from_before(bench.cache.now(), bench.cache.now()));
+    assert!(bench.connection.has_run_all_from_before(bench.clock.now, bench.clock.now));
     bench.holds_reads = false;
     bench.connection.release_reads();
-    assert!(!bench.connection.has_run_all_from_before(bench.cache.now(), bench.cache.now()));
+    assert!(!bench.connection.has_run_all_from_before(bench.clock.now, bench.clock.now));
     bench.serve_for(1);
     assert_eq!(bench.replies(), "STORED\r\nVALUE loaded 0 1\r\nv\r\nEND\r\n");
 }

@@ -16,7 +16,7 @@
 //! - It has sent more than its machine can have queued.
 
 use crate::cache::late_writes::LATE_AFTER;
-use crate::server::config::NOTABLE_WAIT;
+use crate::server::worker::NOTABLE_WAIT;
 use crate::store::Time;
 use crate::sys::stream::{Hangup, StreamStatus};
 use std::time::Duration;
@@ -90,7 +90,7 @@ enum Silence {
     Broken,
 }
 
-pub struct Wait {
+pub struct Lateness {
     /// The next command was sent after this.
     pub since: Time,
     /// The same for the commands past a position.
@@ -112,9 +112,9 @@ pub struct Wait {
     resumed_at: Time,
 }
 
-impl Wait {
-    pub fn new(connected_at: Time) -> Wait {
-        Wait {
+impl Lateness {
+    pub fn new(connected_at: Time) -> Lateness {
+        Lateness {
             since: connected_at,
             checkpoint: None,
             empty_at: None,

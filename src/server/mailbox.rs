@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed, O
 /// One loop, as the others see it.
 #[derive(Default)]
 #[repr(align(128))]
-pub struct Worker {
+pub struct Mailbox {
     /// A byte written to the first makes the second readable. A loop that is alone has none.
     waker: Option<(UnixStream, UnixStream)>,
     is_woken: AtomicBool,
@@ -25,12 +25,12 @@ pub struct Worker {
     alive_at: AtomicU64,
 }
 
-impl Worker {
-    pub fn for_threads(threads: usize) -> io::Result<Vec<Worker>> {
+impl Mailbox {
+    pub fn for_threads(threads: usize) -> io::Result<Vec<Mailbox>> {
         if threads == 1 {
-            return Ok(vec![Worker::default()]);
+            return Ok(vec![Mailbox::default()]);
         }
-        (0..threads).map(|_| Ok(Worker { waker: Some(UnixStream::pair()?), ..Worker::default() })).collect()
+        (0..threads).map(|_| Ok(Mailbox { waker: Some(UnixStream::pair()?), ..Mailbox::default() })).collect()
     }
 
     fn wake(&self) {
@@ -45,12 +45,12 @@ impl Worker {
 
 /// All loops, from the side of one.
 #[derive(Clone, Copy)]
-pub struct Workers<'a> {
-    pub all: &'a [Worker],
+pub struct Mailboxes<'a> {
+    pub all: &'a [Mailbox],
     pub own_index: usize,
 }
 
-impl Workers<'_> {
+impl Mailboxes<'_> {
     pub fn watch(self, readable: &mut FdSet) {
         if let Some((_, reader)) = &self.all[self.own_index].waker {
             readable.insert(reader);
@@ -59,12 +59,12 @@ impl Workers<'_> {
 
     /// Whether another loop has woken this one. It can then be woken again.
     pub fn was_woken(self, readable: &FdSet) -> bool {
-        let worker = &self.all[self.own_index];
-        let Some((_, reader)) = worker.waker.as_ref().filter(|(_, reader)| readable.contains(reader)) else {
+        let mailbox = &self.all[self.own_index];
+        let Some((_, reader)) = mailbox.waker.as_ref().filter(|(_, reader)| readable.contains(reader)) else {
             return false;
         };
         let _ = Read::read_exact(&mut &*reader, &mut [0]);
-        worker.is_woken.store(false, SeqCst);
+        mailbox.is_woken.store(false, SeqCst);
         true
     }
 
@@ -80,13 +80,14 @@ impl Workers<'_> {
 
     /// Gives a connection to the loop that has fewest. Returns it if that is this one.
     pub fn assign(self, connection: Accepted) -> Option<Accepted> {
-        let (index, worker) = self.all.iter().enumerate().min_by_key(|(_, worker)| worker.connections.load(Relaxed))?;
-        worker.connections.fetch_add(1, Relaxed);
+        let (index, mailbox) =
+            self.all.iter().enumerate().min_by_key(|(_, mailbox)| mailbox.connections.load(Relaxed))?;
+        mailbox.connections.fetch_add(1, Relaxed);
         if index == self.own_index {
             return Some(connection);
         }
-        worker.new_connections.lock().expect("a panic ends the daemon").push(connection);
-        worker.wake();
+        mailbox.new_connections.lock().expect("a panic ends the daemon").push(connection);
+        mailbox.wake();
         None
     }
 
@@ -99,14 +100,14 @@ impl Workers<'_> {
     }
 
     pub fn wake_all(self) {
-        for worker in self.all {
-            worker.wake();
+        for mailbox in self.all {
+            mailbox.wake();
         }
     }
 
     pub fn stop_all(self) {
-        for worker in self.all {
-            worker.is_stopping.store(true, SeqCst);
+        for mailbox in self.all {
+            mailbox.is_stopping.store(true, SeqCst);
         }
         self.wake_all();
     }
@@ -131,6 +132,6 @@ impl Workers<'_> {
 
     /// When the loop that has been idle for longest last took a turn.
     pub fn all_alive_at(self) -> Time {
-        self.all.iter().map(|worker| Time(worker.alive_at.load(Relaxed))).fold(Time::NEVER, Time::min)
+        self.all.iter().map(|mailbox| Time(mailbox.alive_at.load(Relaxed))).fold(Time::NEVER, Time::min)
     }
 }

@@ -1,6 +1,6 @@
 //! A connection's input that has yet to run. A large value is taken out of it, and received where it will be stored.
 
-use super::buffers::{READ_BYTES, Unread};
+use super::buffers::{InputBuffer, READ_BYTES};
 use crate::cache::Cache;
 use crate::cache::large_upload::{LargeUpload, NoMemory};
 use crate::cache::upload_quota::Transport;
@@ -12,9 +12,9 @@ const LONG_UPLOAD: usize = 1 << 20;
 const LONG_UPLOAD_STEP: usize = 64 * 1024;
 
 #[derive(Default)]
-pub struct Requests {
-    pub unread: Unread,
-    /// The value of the first command in `unread`.
+pub struct PendingInput {
+    pub buffer: InputBuffer,
+    /// The value of the first command in `buffer`.
     pub value: Received,
     upload: Option<Box<Upload>>,
     /// No more input will be read.
@@ -29,7 +29,7 @@ struct Upload {
     received: usize,
 }
 
-impl Requests {
+impl PendingInput {
     /// How many bytes of the input it holds, wherever they are.
     #[inline]
     pub fn unrun(&self) -> usize {
@@ -38,7 +38,7 @@ impl Requests {
             (None, Received::Apart(upload)) => upload.value.bytes().len(),
             (None, _) => 0,
         };
-        self.unread.get().len() + taken_out
+        self.buffer.get().len() + taken_out
     }
 
     pub fn is_uploading(&self) -> bool {
@@ -52,7 +52,7 @@ impl Requests {
     /// How much of the upload's value has yet to be read from the socket.
     pub fn upload_lacks(&self) -> usize {
         let left = self.upload.as_ref().map_or(0, |upload| upload.value.size() - upload.received);
-        left.saturating_sub(self.unread.get().len())
+        left.saturating_sub(self.buffer.get().len())
     }
 
     /// Notes whether the socket has any input for an upload that waits.
@@ -64,30 +64,30 @@ impl Requests {
     }
 
     /// Starts to receive the value of `length` bytes at byte `at` of `command`. Returns how much of `command` it took.
-    pub fn begin_upload(&mut self, command: &[u8], at: usize, length: usize, cache: &mut Cache) -> usize {
+    pub fn begin_upload(&mut self, command: &[u8], at: usize, length: usize, now: Time, cache: &mut Cache) -> usize {
         let value = cache.shared.begin_upload(length, Transport::Stream);
         let upload = self.upload.insert(Box::new(Upload { line: command[..at].to_vec(), value, received: 0 }));
-        if let Ok(place) = upload.next_place(command.len() - at, cache) {
+        if let Ok(place) = upload.next_place(command.len() - at, now, cache) {
             place.copy_from_slice(&command[at..][..place.len()]);
             upload.received = place.len();
         }
         at + upload.received
     }
 
-    /// Moves a turn's worth of the value from `unread` to its place. Returns how much that was.
-    pub fn upload_unread(&mut self, cache: &mut Cache) -> Result<usize, NoMemory> {
+    /// Moves a turn's worth of the value from `buffer` to its place. Returns how much that was.
+    pub fn upload_buffered(&mut self, now: Time, cache: &mut Cache) -> Result<usize, NoMemory> {
         let Some(upload) = &mut self.upload else { return Ok(0) };
-        let place = upload.next_place(self.unread.get().len(), cache)?;
+        let place = upload.next_place(self.buffer.get().len(), now, cache)?;
         let length = place.len();
-        place.copy_from_slice(&self.unread.get()[..length]);
-        self.unread.consume(length);
+        place.copy_from_slice(&self.buffer.get()[..length]);
+        self.buffer.consume(length);
         upload.received += length;
         Ok(length)
     }
 
-    /// Where a turn's worth of the value is to be read to. Call [`Requests::note_uploaded`] afterwards.
-    pub fn upload_place(&mut self, cache: &mut Cache) -> Result<&mut [u8], NoMemory> {
-        self.upload.as_mut().map_or(Ok(&mut []), |upload| upload.next_place(READ_BYTES, cache))
+    /// Where a turn's worth of the value is to be read to. Call [`PendingInput::note_uploaded`] afterwards.
+    pub fn upload_place(&mut self, now: Time, cache: &mut Cache) -> Result<&mut [u8], NoMemory> {
+        self.upload.as_mut().map_or(Ok(&mut []), |upload| upload.next_place(READ_BYTES, now, cache))
     }
 
     pub fn note_uploaded(&mut self, length: usize) {
@@ -99,7 +99,7 @@ impl Requests {
     /// Makes the command the first of the input again, if its value is whole. Returns whether it is.
     pub fn finish_upload(&mut self, now: Time) -> bool {
         let Some(upload) = self.upload.take_if(|upload| upload.received == upload.value.size()) else { return false };
-        self.unread.push_front(&upload.line);
+        self.buffer.push_front(&upload.line);
         self.value = Received::Apart(upload.value.finish(now));
         true
     }
@@ -107,7 +107,7 @@ impl Requests {
     /// Gives up the value of the first command, and its memory. Returns how much of it has left the input.
     pub fn drop_value(&mut self) -> usize {
         if let Some(upload) = self.upload.take() {
-            self.unread.push_front(&upload.line);
+            self.buffer.push_front(&upload.line);
             return upload.received;
         }
         match std::mem::take(&mut self.value) {
@@ -120,9 +120,10 @@ impl Requests {
 
 impl Upload {
     /// Where up to `most` further bytes go.
-    fn next_place(&mut self, most: usize, cache: &mut Cache) -> Result<&mut [u8], NoMemory> {
+    fn next_place(&mut self, most: usize, now: Time, cache: &mut Cache) -> Result<&mut [u8], NoMemory> {
         let step = if self.value.size() > LONG_UPLOAD { LONG_UPLOAD_STEP } else { READ_BYTES };
         let end = self.value.size().min(self.received + most.min(step));
+        cache.set_time(now);
         let place = self.value.place_for(self.received..end, cache);
         cache.unlock_if_shared();
         place
