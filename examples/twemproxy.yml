@@ -1,12 +1,12 @@
-# Three daemons behind one memcached address. See "Several machines" in README.md.
-# It has no passwords of its own: one client's login to a daemon admits all the others.
+# Three daemons behind one memcached address. See guides/several-machines.md.
+# The proxy has no passwords of its own. Once one client has logged in to a daemon, all clients can use it.
 ducky:
   listen: 127.0.0.1:22121
   hash: murmur
   # Consistent hashing: adding or losing a daemon moves only that daemon's share of the keys.
   distribution: ketama
   timeout: 500
-  # A dead daemon's keys fail instead of moving, so that none comes back with an older value.
+  # Requests for a dead daemon's keys fail. If the keys moved to another daemon, an old value could come back later.
   auto_eject_hosts: false
   # ADDRESS:PORT:WEIGHT NAME. Keys are placed by name, so an address can change without moving them.
   servers:

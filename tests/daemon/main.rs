@@ -41,6 +41,7 @@ mod fork;
 mod fuzzing;
 mod gate;
 mod good_writes;
+mod guides;
 mod habits;
 mod large_values;
 mod late_commands;
