@@ -83,7 +83,7 @@ pub mod internals {
     pub use crate::protocol::datagram::{Peer, Replies, Request};
     pub use crate::protocol::stream::{Input, Output, Session, Step};
     pub use crate::server::gate::{admits_datagram, guard as guard_session};
-    pub use crate::state::{age::Timestamp, blocks::head as block_head, format::load as load_state};
+    pub use crate::state::{age::Timestamp, format::block_head, format::load as load_state};
     pub use crate::store::{Meta, Store, Time};
     pub use crate::sys::select::{FdSet, select};
     pub use crate::sys::stream::undelivered;

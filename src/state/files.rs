@@ -1,10 +1,133 @@
-//! Opening, locking and syncing files, with errors that say whose they are.
+//! The file operations of a load and a save: opening, locking and syncing, with errors that say whose the file is.
 
-use crate::sys::OPEN_PLAIN_FILE;
-use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use crate::sys::{OPEN_PLAIN_FILE, elapsed};
+use std::fs::{self, File, Metadata, Permissions, TryLockError};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub const TEMP_SUFFIX: &str = ".ducky-tmp";
+const OWNER_ONLY: u32 = 0o600;
+/// The file is synced after this many bytes, so that no single sync takes long.
+const SYNC_BYTES: usize = 256 << 20;
+/// The service manager is asked for more time this often.
+const NOTICE_INTERVAL: Duration = Duration::from_millis(500);
+
+/// The temporary file that becomes the state file. Unless it was published, it is removed when dropped.
+///
+/// It is made at start and stays empty until the save. That proves that the directory can be written, and its lock
+/// keeps a second daemon out.
+pub struct TempFile {
+    path: PathBuf,
+    file: File,
+}
+
+impl TempFile {
+    pub fn lock(target: &Path) -> io::Result<TempFile> {
+        let path = with_suffix(target, TEMP_SUFFIX);
+        loop {
+            let (file, is_left_over) = match File::options().write(true).create_new(true).mode(OWNER_ONLY).open(&path) {
+                Ok(file) => (file, false),
+                // Only its lock shows whether its daemon is still running, so one that cannot be opened has to stay.
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => match open(&path) {
+                    Ok((file, _)) => (file, true),
+                    Err(error) => return Err(io::Error::other(format!("{error}; remove it if no daemon is using it"))),
+                },
+                Err(error) => return Err(failed("create", &path, error)),
+            };
+            file.try_lock().map_err(lock_error)?;
+            // Its last owner may have renamed or removed it between the open and the lock.
+            match (is_at(&file, &path), is_left_over) {
+                // Whoever made it may still have it open, so no value goes into it.
+                (true, true) => remove(&path)?,
+                (true, false) => {
+                    return file.set_permissions(Permissions::from_mode(OWNER_ONLY)).map(|()| TempFile { path, file });
+                }
+                (false, _) => {}
+            }
+        }
+    }
+
+    pub fn metadata(&self) -> io::Result<Metadata> {
+        self.file.metadata()
+    }
+
+    /// Has `write` fill and sync it, and makes it `target`.
+    pub fn publish<T>(self, target: &Path, write: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
+        // Something that tidies up old files may have taken it.
+        let temp = if is_at(&self.file, &self.path) { self } else { TempFile::lock(target)? };
+        let result = write(&temp.file)?;
+        fs::rename(&temp.path, target).map_err(|error| failed("replace", target, error))?;
+        sync_directory_of(target);
+        Ok(result)
+    }
+}
+
+impl Drop for TempFile {
+    fn drop(&mut self) {
+        if is_at(&self.file, &self.path) {
+            // Otherwise the next daemon removes it.
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+/// Asks a service manager for more time.
+pub type ExtendTimeout<'a> = &'a dyn Fn() -> io::Result<()>;
+
+/// A file that keeps the service manager waiting for as long as its bytes are moving.
+pub struct ProgressFile<'a> {
+    file: &'a File,
+    extend_timeout: ExtendTimeout<'a>,
+    next_notice: Duration,
+    unsynced: usize,
+}
+
+impl<'a> ProgressFile<'a> {
+    pub fn new(file: &'a File, extend_timeout: ExtendTimeout<'a>) -> ProgressFile<'a> {
+        ProgressFile { file, extend_timeout, next_notice: Duration::ZERO, unsynced: 0 }
+    }
+
+    fn extend_timeout_if_due(&mut self) {
+        if elapsed() < self.next_notice {
+            return;
+        }
+        // A notice that fails is sent again with the next read or write.
+        if let Ok(()) = (self.extend_timeout)() {
+            self.next_notice = elapsed() + NOTICE_INTERVAL;
+        }
+    }
+}
+
+impl Read for ProgressFile<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.extend_timeout_if_due();
+        self.file.read(buffer)
+    }
+}
+
+impl Write for ProgressFile<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.extend_timeout_if_due();
+        self.unsynced += bytes.len();
+        if self.unsynced >= SYNC_BYTES {
+            self.flush()?;
+        }
+        self.file.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.unsynced = 0;
+        sync(self.file)
+    }
+}
+
+impl Seek for ProgressFile<'_> {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        self.file.seek(to)
+    }
+}
 
 /// Opens an existing file, for writing too if that is allowed. Returns whether it is.
 pub fn open(path: &Path) -> io::Result<(File, bool)> {
@@ -24,6 +147,7 @@ pub fn lock_error(error: TryLockError) -> io::Error {
     }
 }
 
+/// Whether `path` still names the open `file`.
 pub fn is_at(file: &File, path: &Path) -> bool {
     let [open, named] =
         [file.metadata(), fs::symlink_metadata(path)].map(|found| found.map(|found| (found.dev(), found.ino())).ok());
@@ -57,7 +181,7 @@ pub fn sync_directory_of(path: &Path) {
 
 /// Adds the path to `error`, and names a missing directory. If permission was denied, it adds the owners of the file
 /// and of the nearest directory.
-pub fn failed(action: &str, path: &Path, error: io::Error) -> io::Error {
+fn failed(action: &str, path: &Path, error: io::Error) -> io::Error {
     let mut text = format!("cannot {action} {}: {error}", path.display());
     if error.kind() == ErrorKind::PermissionDenied {
         let directory = Path::new(".").join(path).ancestors().skip(1).find_map(ownership);

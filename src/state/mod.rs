@@ -10,63 +10,50 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | `format` | writes and reads the whole file: its summary, writers and items |
-//! | `record`, `long_values` | the bytes of one item; a value that takes several blocks |
-//! | `writers` | the bytes of one client's newest write |
-//! | `blocks`, `crc` | the checksummed blocks that records are packed in |
+//! | `format` | all of the format: turns the cache into bytes, and back |
+//! | `crc` | the checksum of its blocks |
 //! | `age` | how long ago a file was saved |
-//! | `temp_file`, `files` | the file that is renamed into place; opening and syncing |
+//! | `files` | opening, locking and syncing; the temporary file that is renamed into place |
 
 pub mod age;
-pub mod blocks;
 mod crc;
 mod files;
 pub mod format;
-mod long_values;
-mod record;
-mod temp_file;
 #[cfg(test)]
 mod tests;
-mod writers;
 
 use crate::cache::Shared;
 use crate::cache::snapshot::AllShards;
 use crate::store::Time;
-use crate::sys::{elapsed, fill_in_bulk};
+use crate::sys::fill_in_bulk;
 use age::Timestamp;
+use files::{ExtendTimeout, ProgressFile, TempFile};
 use format::Loaded;
 use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::io::{self, ErrorKind, Seek};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use temp_file::TempFile;
 
-/// The file is synced after this many bytes, so that no single sync takes long.
-const SYNC_BYTES: usize = 256 << 20;
-/// The service manager is asked for more time this often.
-const NOTICE_INTERVAL: Duration = Duration::from_millis(500);
 /// Added to the name of a newer release's file. A number follows if a file that is not Ducky's has that name.
 const ASIDE_SUFFIX: &str = ".ducky-newer";
 /// The file's name if `--state` names a directory.
 const NAME_IN_A_DIRECTORY: &str = "ducky.state";
-
-/// Asks a service manager for more time.
-type ExtendTimeout<'a> = &'a dyn Fn() -> io::Result<()>;
 
 pub struct StateFile {
     path: PathBuf,
     /// `None` if the file is written in place.
     temp: Option<TempFile>,
     /// What was at `path` at start. Once serving has begun, it is kept only to be written in place.
-    existing: Option<Existing>,
+    old: Option<OldFile>,
 }
 
 /// The file found at start. It is locked too: daemons that mount it in different directories do not share the
 /// temporary file's lock.
-struct Existing {
+struct OldFile {
     file: File,
     is_writable: bool,
+    /// It is of a later version of the format, so it is set aside for the release that can read it.
     is_newer: bool,
 }
 
@@ -85,17 +72,17 @@ impl StateFile {
         AllShards::new(&shared.shards, Time(0)).continue_cas_from(now.since_1970.as_micros() as u64);
         let mut load = || -> io::Result<_> {
             let mut state = StateFile::lock(follow_links(path))?;
-            let loaded = match &mut state.existing {
-                Some(existing) => {
-                    let mut file = ProgressFile::new(&existing.file, extend_timeout);
+            let loaded = match &mut state.old {
+                Some(old) => {
+                    let mut file = ProgressFile::new(&old.file, extend_timeout);
                     let loaded = fill_in_bulk(|| format::load(&mut file, shared, now, max_age))?;
-                    existing.is_newer = matches!(loaded, Loaded::Newer(_));
+                    old.is_newer = matches!(loaded, Loaded::Newer(_));
                     loaded
                 }
                 None if state.path.exists() => Loaded::Foreign,
                 None => Loaded::Nothing,
             };
-            report(&state.path, &loaded);
+            log_outcome(&state.path, &loaded);
             Ok((loaded != Loaded::Foreign).then_some(state))
         };
         match load() {
@@ -118,12 +105,12 @@ impl StateFile {
         let temp = match (temp, &opened) {
             (Ok(temp), _) => Some(temp),
             // The directory cannot be written, but the file can.
-            (Err(_), Ok(Some((_, true)))) if !files::with_suffix(&path, temp_file::SUFFIX).exists() => None,
+            (Err(_), Ok(Some((_, true)))) if !files::with_suffix(&path, files::TEMP_SUFFIX).exists() => None,
             (Err(error), Err(also)) => return Err(io::Error::other(format!("{also}; {error}"))),
             (Err(error), _) => return Err(error),
         };
-        let existing = opened?.map(|(file, is_writable)| Existing { file, is_writable, is_newer: false });
-        if let Some(Existing { file, is_writable, .. }) = &existing {
+        let old = opened?.map(|(file, is_writable)| OldFile { file, is_writable, is_newer: false });
+        if let Some(OldFile { file, is_writable, .. }) = &old {
             // NFS gives an exclusive lock only to a writer.
             if *is_writable { file.try_lock() } else { file.try_lock_shared() }.map_err(files::lock_error)?;
             // Another daemon may have begun to serve between the open and the lock.
@@ -131,18 +118,18 @@ impl StateFile {
                 return Err(files::lock_error(TryLockError::WouldBlock));
             }
         }
-        Ok(StateFile { path, temp, existing })
+        Ok(StateFile { path, temp, old })
     }
 
     /// Makes sure that the old file is never loaded again. Call it before any request is run.
     pub fn begin_serving(&mut self) -> io::Result<()> {
-        let Some(existing) = self.existing.take() else { return Ok(()) };
-        self.invalidate(existing).map_err(|error| unusable(&self.path, error))
+        let Some(old) = self.old.take() else { return Ok(()) };
+        self.invalidate(old).map_err(|error| unusable(&self.path, error))
     }
 
-    fn invalidate(&mut self, existing: Existing) -> io::Result<()> {
-        let (path, file) = (&self.path, &existing.file);
-        if existing.is_newer {
+    fn invalidate(&mut self, old: OldFile) -> io::Result<()> {
+        let (path, file) = (&self.path, &old.file);
+        if old.is_newer {
             match rename_aside(file, path) {
                 Ok(aside) => {
                     log::warn!("{} is renamed to {}", path.display(), aside.display());
@@ -154,8 +141,8 @@ impl StateFile {
             }
         }
         // A removal alone would miss a mount of the file elsewhere, and a directory that cannot be synced.
-        if existing.is_writable {
-            empty(file)?;
+        if old.is_writable {
+            truncate(file)?;
         }
         if let Some(temp) = &self.temp {
             let Err(error) = files::remove(path) else {
@@ -165,24 +152,24 @@ impl StateFile {
             // In a sticky directory such as /tmp, another user may have put the file there to read the values.
             let (own, found) = (temp.metadata()?, file.metadata()?);
             let is_mounted = error.kind() == ErrorKind::ResourceBusy || found.dev() != own.dev();
-            if !(existing.is_writable && (is_mounted || found.uid() == own.uid())) {
+            if !(old.is_writable && (is_mounted || found.uid() == own.uid())) {
                 return Err(error);
             }
         }
         log::info!("{} cannot be replaced, so it will be written in place", path.display());
         self.temp = None;
-        self.existing = Some(existing);
+        self.old = Some(old);
         Ok(())
     }
 
     /// Saves `shared` as it is at `now`. Call it only if serving began, and ended well.
     pub fn save(self, shared: &Shared, now: Time, extend_timeout: ExtendTimeout) -> io::Result<()> {
-        let StateFile { path, temp, existing } = self;
+        let StateFile { path, temp, old } = self;
         let timestamp = Timestamp::now();
         let write = |file: &File| format::save(&mut ProgressFile::new(file, extend_timeout), shared, now, timestamp);
-        let saved = match (temp, existing) {
+        let saved = match (temp, old) {
             (Some(temp), _) => temp.publish(&path, write),
-            (None, Some(Existing { file, .. })) if files::is_at(&file, &path) => write_in_place(&file, write),
+            (None, Some(OldFile { file, .. })) if files::is_at(&file, &path) => write_in_place(&file, write),
             (None, _) => TempFile::lock(&path).and_then(|temp| temp.publish(&path, write)),
         };
         let items = saved.map_err(|error| io::Error::other(format!("cannot save {}: {error}", path.display())))?;
@@ -197,15 +184,15 @@ fn unusable(path: &Path, error: io::Error) -> io::Error {
 
 /// Leaves the file empty if `write` fails.
 fn write_in_place(file: &File, write: impl FnOnce(&File) -> io::Result<u64>) -> io::Result<u64> {
-    empty(file)?;
+    truncate(file)?;
     let result = write(file);
     if result.is_err() {
-        empty(file)?;
+        truncate(file)?;
     }
     result
 }
 
-fn empty(mut file: &File) -> io::Result<()> {
+fn truncate(mut file: &File) -> io::Result<()> {
     file.set_len(0)?;
     file.rewind()?;
     files::sync(file)
@@ -231,7 +218,7 @@ fn follow_links(path: &Path) -> PathBuf {
     std::iter::successors(Some(path.to_owned()), next).take(MAX_LINKS).last().unwrap_or_default()
 }
 
-fn report(path: &Path, loaded: &Loaded) {
+fn log_outcome(path: &Path, loaded: &Loaded) {
     let path = path.display();
     match *loaded {
         Loaded::Nothing => log::info!("{path} is missing or empty, so the cache starts empty"),
@@ -259,54 +246,5 @@ fn report(path: &Path, loaded: &Loaded) {
             }
             log::info!("loaded {kept} of {saved} items from {path}");
         }
-    }
-}
-
-/// A file that keeps the service manager waiting for as long as its bytes are moving.
-struct ProgressFile<'a> {
-    file: &'a File,
-    extend_timeout: ExtendTimeout<'a>,
-    next_notice: Duration,
-    unsynced: usize,
-}
-
-impl<'a> ProgressFile<'a> {
-    fn new(file: &'a File, extend_timeout: ExtendTimeout<'a>) -> ProgressFile<'a> {
-        ProgressFile { file, extend_timeout, next_notice: Duration::ZERO, unsynced: 0 }
-    }
-
-    fn extend_timeout_if_due(&mut self) {
-        if elapsed() >= self.next_notice && (self.extend_timeout)().is_ok() {
-            self.next_notice = elapsed() + NOTICE_INTERVAL;
-        }
-    }
-}
-
-impl Read for ProgressFile<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.extend_timeout_if_due();
-        self.file.read(buffer)
-    }
-}
-
-impl Write for ProgressFile<'_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.extend_timeout_if_due();
-        self.unsynced += bytes.len();
-        if self.unsynced >= SYNC_BYTES {
-            self.flush()?;
-        }
-        self.file.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.unsynced = 0;
-        files::sync(self.file)
-    }
-}
-
-impl Seek for ProgressFile<'_> {
-    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
-        self.file.seek(to)
     }
 }
