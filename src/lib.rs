@@ -82,12 +82,13 @@ pub mod internals {
     pub use crate::parser::Parser;
     pub use crate::protocol::datagram::{Peer, Replies, Request};
     pub use crate::protocol::stream::{Input, Output, Session, Step};
+    pub use crate::server::datagram::socket::{IoMode, Outgoing, RecvBatch, Socket};
     pub use crate::server::gate::{admits_datagram, guard as guard_session};
     pub use crate::state::{age::Timestamp, format::block_head, format::load as load_state};
     pub use crate::store::{Meta, Store, Time};
     pub use crate::sys::select::{FdSet, select};
     pub use crate::sys::stream::undelivered;
-    pub use crate::sys::udp::{BATCH, IoMode, Outgoing, RecvBatch, Socket};
+    pub use crate::sys::udp::BATCH;
     pub use crate::sys::{Allocator, elapsed, process::raise_descriptor_limit};
     pub use crate::weensydb::WeensyDb;
     pub use crate::wire::{Dialect, auth::Credentials};

@@ -134,3 +134,16 @@ impl Gauge {
         self.0.fetch_sub(amount, SeqCst) - amount
     }
 }
+
+/// It is global because the logger is, and no loop owns it.
+static DROPPED_LOG_LINES: AtomicU64 = AtomicU64::new(0);
+
+/// How many lines standard error had no room for.
+pub fn dropped_log_lines() -> u64 {
+    DROPPED_LOG_LINES.load(Relaxed)
+}
+
+#[cfg(feature = "cli")]
+pub fn count_dropped_log_line() {
+    DROPPED_LOG_LINES.fetch_add(1, Relaxed);
+}

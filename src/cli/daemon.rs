@@ -2,30 +2,20 @@
 
 use super::auth_file::AuthFile;
 use super::flags::DaemonFlags;
-use super::listen::{ListenAddress, bind_unix};
+use super::limits::{buffer_limit, connection_limit, memory_limit};
+use super::listen::{ListenAddress, SocketFile, bind_unix};
 use super::values::{MAX_THREADS, MEMCACHED_PORT};
 use super::{environment, logging};
 use crate::server::listen::{self, Endpoint, Listener, Service};
 use crate::server::{Config, Daemon, activation};
-use crate::store::MIN_MEMORY;
 use crate::sys::socket::{Address, Transport};
-use crate::sys::unix::SocketFile;
-use crate::sys::{process, resources, signals};
+use crate::sys::{process, signals};
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
 const WEENSYDB_PORT: u16 = 6169;
-/// Descriptors besides listeners and connections: the standard three, the log, the signal pair, the notifier and the
-/// state file.
-const OTHER_DESCRIPTORS: usize = 8;
-/// Those of each thread: its waker, its epoll descriptor, and a connection that it has counted out but not yet closed.
-const DESCRIPTORS_PER_THREAD: usize = 4;
-/// How many clients may wait outside the backlogs of Unix sockets. It is as many as a backlog holds by default.
-const MAX_QUEUED_CLIENTS: usize = 4096;
-/// The most that traffic in transit takes beside the cache, at the default connection limit.
-const BUFFERS: u64 = 168 << 20;
 /// memcached saves and stops on SIGUSR1.
 const HOW_TO_SAVE: &str = "with --state, SIGTERM saves and stops";
 
@@ -194,50 +184,4 @@ fn bind_remaining(flags: &DaemonFlags, listeners: &mut Vec<Listener>) -> io::Res
         listeners.extend(listen::bind(service, &endpoints, port, flags.threads)?);
     }
     Ok(files)
-}
-
-/// Lowers `wanted` to what the resource limits allow, and warns if it is more than there is.
-fn memory_limit(wanted: usize) -> usize {
-    let for_the_cache = resources::mappable_bytes().map(|bytes| bytes - BUFFERS.min(bytes / 2));
-    if for_the_cache.is_some() {
-        resources::share_one_arena();
-    }
-    let allowed = for_the_cache.and_then(|bytes| bytes.try_into().ok()).unwrap_or(wanted).clamp(MIN_MEMORY, wanted);
-    if allowed < wanted {
-        log::warn!(
-            "--memory is lowered from {} to {} MiB, to fit `ulimit -v` and `ulimit -d`",
-            wanted >> 20,
-            allowed >> 20
-        );
-    }
-    let supplies = [(resources::physical_bytes(), "machine"), (resources::cgroup_bytes(), "cgroup")];
-    let least = supplies.into_iter().filter_map(|(bytes, owner)| Some((bytes?, owner))).min();
-    if let Some((bytes, owner)) = least.filter(|&(bytes, _)| bytes < allowed as u64) {
-        log::warn!("--memory is more than the {owner}'s {} MiB, so the daemon may be killed as it fills", bytes >> 20);
-    }
-    allowed
-}
-
-/// Half of what the resource limits leave beside the cache. The rest is for the program.
-fn buffer_limit(memory: usize) -> Option<usize> {
-    let left = resources::mappable_bytes()?.saturating_sub(memory as u64);
-    (left / 2).try_into().ok()
-}
-
-/// Raises the descriptor limit to allow `wanted` connections, or lowers that to what it does allow.
-/// Returns that number, and how many descriptors are left for clients that wait.
-fn connection_limit(wanted: usize, threads: usize, listeners: &[Listener]) -> io::Result<(usize, usize)> {
-    if listeners.iter().all(|listener| listener.service.transport() == Transport::Datagram) {
-        return Ok((wanted, 0));
-    }
-    let others = listeners.len() + threads * DESCRIPTORS_PER_THREAD + OTHER_DESCRIPTORS;
-    let queued = if listeners.iter().any(Listener::has_untimed_backlog) { MAX_QUEUED_CLIENTS } else { 0 };
-    let descriptors = process::raise_descriptor_limit(wanted.saturating_add(others + queued))?;
-    let allowed = descriptors.saturating_sub(others).clamp(1, wanted);
-    if allowed < wanted {
-        log::warn!(
-            "--max-connections is lowered from {wanted} to {allowed}, since the descriptor limit is {descriptors}"
-        );
-    }
-    Ok((allowed, descriptors.saturating_sub(others + allowed).min(queued)))
 }

@@ -1,13 +1,22 @@
 //! The daemon's log, on standard error.
 
-use crate::sys::stderr::Stderr;
+use crate::cache::counters::count_dropped_log_line;
+use crate::sys::select::{FdSet, select};
+use crate::sys::signals;
+use crate::sys::stream::send_without_waiting;
 use log::{Level, LevelFilter};
+use std::fs::{File, Metadata};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::time::Duration;
 
 /// What a Rust program exits with after a panic.
 const PANICKED: i32 = 101;
+/// POSIX promises that a writable pipe takes this much without waiting.
+const ATOMIC_WRITE: usize = 512;
+/// How long a write may wait where it cannot be told not to. It is as long as a loop gives one socket in a turn.
+const MAX_WAIT: Duration = Duration::from_millis(1);
 
 /// Starts logging at the level of RUST_LOG, or of `-v` and `-q` if either is given.
 pub fn init(verbose: u8, quiet: u8) {
@@ -47,8 +56,12 @@ pub fn fatal(error: &io::Error) {
 /// The variable is inherited by children whose output goes elsewhere, so it names the stream it means.
 fn stderr_is_the_journal() -> Option<bool> {
     let journal = std::env::var("JOURNAL_STREAM").ok()?;
-    let stream = std::fs::File::from(io::stderr().as_fd().try_clone_to_owned().ok()?).metadata().ok()?;
+    let stream = stderr_metadata().ok()?;
     Some(journal == format!("{}:{}", stream.dev(), stream.ino()))
+}
+
+fn stderr_metadata() -> io::Result<Metadata> {
+    File::from(io::stderr().as_fd().try_clone_to_owned()?).metadata()
 }
 
 /// As in syslog(3).
@@ -58,5 +71,94 @@ fn priority(level: Level) -> u8 {
         Level::Warn => 4,
         Level::Info => 6,
         Level::Debug | Level::Trace => 7,
+    }
+}
+
+enum WriteMethod {
+    /// A send can be told not to wait.
+    Socket,
+    /// The same pipe or terminal, opened again without blocking.
+    Reopened(File),
+    /// A pipe or terminal that could not be opened again. select(2) is asked first, but it promises a terminal room
+    /// for only one byte, and another process may take a pipe's room. So an alarm ends a write that waits.
+    Interrupted,
+    /// A file: select(2) is asked first.
+    Polled,
+}
+
+/// Standard error for a process that must never wait: a line that cannot be written now is dropped, and counted.
+/// It takes one whole line in each write.
+///
+/// The descriptor is shared with the shell, so making it non-blocking would break other programs.
+struct Stderr {
+    method: WriteMethod,
+    /// The end of a line that was begun.
+    rest: Vec<u8>,
+}
+
+impl Stderr {
+    /// The first call must come before any thread is started.
+    fn open() -> Stderr {
+        let reopen =
+            || File::options().write(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open("/proc/self/fd/2");
+        let method = match stderr_metadata().map(|metadata| metadata.file_type()) {
+            Ok(kind) if kind.is_socket() => WriteMethod::Socket,
+            Ok(kind) if kind.is_fifo() || kind.is_char_device() => match reopen() {
+                Ok(file) => WriteMethod::Reopened(file),
+                Err(_) => signals::install_alarm().map_or(WriteMethod::Polled, |()| WriteMethod::Interrupted),
+            },
+            _ => WriteMethod::Polled,
+        };
+        Stderr { method, rest: Vec::new() }
+    }
+
+    /// Returns how much was taken.
+    fn write_some(&self, bytes: &[u8]) -> usize {
+        let mut taken = 0;
+        while taken < bytes.len()
+            && let Ok(length @ 1..) = self.write_once(&bytes[taken..])
+        {
+            taken += length;
+        }
+        taken
+    }
+
+    fn write_once(&self, bytes: &[u8]) -> io::Result<usize> {
+        // The lock also keeps the alarm to one thread at a time.
+        let mut stderr = io::stderr().lock();
+        match &self.method {
+            WriteMethod::Socket => send_without_waiting(&stderr, bytes),
+            WriteMethod::Reopened(file) => Write::write(&mut &*file, bytes),
+            WriteMethod::Interrupted | WriteMethod::Polled => {
+                let mut writable = FdSet::default();
+                writable.insert(&stderr);
+                let bytes = &bytes[..bytes.len().min(ATOMIC_WRITE)];
+                match select(&mut FdSet::default(), &mut writable, Some(Duration::ZERO))? {
+                    0 => Ok(0),
+                    _ if matches!(self.method, WriteMethod::Interrupted) => {
+                        signals::interrupt_after(MAX_WAIT, || stderr.write(bytes))
+                    }
+                    _ => stderr.write(bytes),
+                }
+            }
+        }
+    }
+}
+
+impl Write for Stderr {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let finished = self.write_some(&self.rest);
+        self.rest.drain(..finished);
+        // A line that was begun is finished first, so that no two are mixed.
+        let taken = if self.rest.is_empty() { self.write_some(line) } else { 0 };
+        match taken {
+            0 => count_dropped_log_line(),
+            _ => self.rest = line[taken..].to_vec(),
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }

@@ -5,6 +5,7 @@
 //! | `flags`, `subcommands`, `values` | describe the command line; parse sizes, times and addresses |
 //! | `environment`, `habits` | read the flags and the `DUCKY_` variables; explain a line that was meant for another tool |
 //! | `daemon` | starts the server and has signals stop it, with `listen` for its sockets and `logging` for its log |
+//! | `limits` | fits the memory and the connections to what the system allows |
 //! | `auth_file` | reads the password file |
 //! | `commands/` | the subcommands |
 
@@ -14,6 +15,7 @@ mod daemon;
 mod environment;
 mod flags;
 mod habits;
+mod limits;
 mod listen;
 mod logging;
 mod subcommands;

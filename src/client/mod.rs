@@ -30,6 +30,7 @@ mod renewal;
 mod results;
 mod route;
 pub mod seen;
+mod server_name;
 #[cfg(test)]
 mod simulation;
 mod text_file;

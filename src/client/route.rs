@@ -2,10 +2,11 @@
 //! of a handle use the same one.
 
 use super::engine::PathLimits;
-use crate::sys::client_socket;
-use crate::sys::server_name::ServerName;
+use super::server_name::ServerName;
+use crate::sys::options::{Buffer, ask_for_buffer, buffer_size};
+use crate::sys::udp::route_mtu;
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
@@ -23,6 +24,10 @@ const LOOKUP_INTERVAL: Duration = Duration::from_millis(500);
 const LOOKUP_WAIT: Duration = Duration::from_millis(100);
 /// A lookup wakes nobody when it ends, so it is looked at this often meanwhile.
 const LOOKUP_POLL: Duration = Duration::from_millis(1);
+/// The size that each of a socket's buffers is asked to have, as the daemon's are. It holds the parts in flight.
+const WANTED_BUFFER: usize = 4 << 20;
+/// IPv6's header and UDP's. IPv4's are shorter.
+const HEADERS: usize = 48;
 
 /// What a handle was told to connect to. It outlasts a fork.
 #[derive(Debug)]
@@ -104,8 +109,8 @@ impl Route {
 
     pub fn limits(&self) -> PathLimits {
         PathLimits {
-            max_datagram: client_socket::max_datagram(&self.socket(), self.endpoints[0].address),
-            receive_buffer: client_socket::receive_buffer(&self.socket()),
+            max_datagram: max_datagram(&self.socket(), self.endpoints[0].address),
+            receive_buffer: buffer_size(&self.socket(), Buffer::Receive).unwrap_or(0),
             is_loopback: self.is_loopback(),
         }
     }
@@ -253,12 +258,29 @@ fn open_all(addresses: &[SocketAddr], open: &[Endpoint]) -> io::Result<Vec<Endpo
             endpoints.push(endpoint.clone());
             continue;
         }
-        match client_socket::open(address) {
+        match connect(address) {
             Ok(socket) => endpoints.push(Endpoint { address, socket: Arc::new(socket) }),
             Err(error) => last_error = error,
         }
     }
     if endpoints.is_empty() { Err(last_error) } else { Ok(endpoints) }
+}
+
+/// A non-blocking socket that hears only `server`, and learns when its port is closed.
+fn connect(server: SocketAddr) -> io::Result<UdpSocket> {
+    let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0))?;
+    socket.connect(server)?;
+    socket.set_nonblocking(true)?;
+    for buffer in [Buffer::Receive, Buffer::Send] {
+        ask_for_buffer(&socket, buffer, WANTED_BUFFER);
+    }
+    Ok(socket)
+}
+
+/// The longest datagram that reaches `server` without fragments. Zero where the system does not say.
+fn max_datagram(socket: &UdpSocket, server: SocketAddr) -> usize {
+    route_mtu(socket, server.is_ipv4()).unwrap_or(0).saturating_sub(HEADERS)
 }
 
 #[cfg(test)]

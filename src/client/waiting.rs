@@ -3,8 +3,8 @@
 //! A daemon on the same machine answers in less time than a core takes to sleep and wake. So a lone call polls for a
 //! moment first. If that finds nothing, as on a busy machine, it is left out for ever more of the next waits.
 
-use crate::sys::client_socket::wait_for_input;
 use crate::sys::elapsed;
+use crate::sys::poll::wait_for_input;
 use std::io::{self, Read};
 use std::net::UdpSocket;
 use std::os::fd::AsFd;

@@ -1,8 +1,8 @@
 //! The `stats` command. A figure of memcached's that has no true counterpart here is left out.
 
-use crate::cache::counters::Count::*;
+use crate::cache::counters::{Count::*, dropped_log_lines};
 use crate::cache::{Cache, Listing, StoreStats};
-use crate::sys::process::{cpu_time, dropped_log_lines};
+use crate::sys::process::cpu_time;
 
 /// The release whose behaviour is matched. Clients refuse anything but three bare numbers.
 pub const VERSION: &str = "1.6.45";

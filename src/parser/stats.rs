@@ -1,9 +1,8 @@
 //! The reply to STATS.
 
 use crate::cache::Cache;
-use crate::cache::counters::Count::*;
+use crate::cache::counters::{Count::*, dropped_log_lines};
 use crate::protocol::text::{push_all, push_decimal};
-use crate::sys::process::dropped_log_lines;
 use crate::wire::Failure;
 
 /// Writes `name=value` pairs with a space between them. With 15-digit counts they still fit one small datagram.

@@ -3,6 +3,7 @@
 use super::access::{Access, Cidr};
 use super::clock::Epoch;
 use super::datagram::UdpListeners;
+use super::datagram::socket::{IoMode, WANTED_QUEUE};
 use super::event_loop::{EventLoop, MainThreadTasks, Mode};
 use super::listen::{Listener, Service};
 use super::mailbox::{Mailbox, Mailboxes};
@@ -19,7 +20,6 @@ use crate::state::age::Timestamp;
 use crate::store::Time;
 use crate::sys::poll::Poller;
 use crate::sys::socket::Transport;
-use crate::sys::udp::{IoMode, WANTED_QUEUE};
 use crate::sys::{self, random};
 use crate::wire::Dialect;
 use std::io;

@@ -18,7 +18,7 @@ mod access;
 pub mod activation;
 mod clock;
 mod daemon;
-mod datagram;
+pub mod datagram;
 mod embedded;
 mod event_loop;
 pub mod gate;

@@ -1,6 +1,6 @@
 //! CRC-32, as zlib computes it, sixteen bytes at a time.
 
-use crate::sys::clmul;
+use crate::sys::fold_crc;
 
 /// x^160 and x^96 modulo the polynomial, reflected and doubled. They move the halves of a chunk on by sixteen bytes.
 /// See "Fast CRC Computation for Generic Polynomials Using PCLMULQDQ Instruction" (Gopal and others, 2009).
@@ -25,7 +25,7 @@ static TABLES: [[u32; 256]; 16] = {
 /// The checksum of `bytes`, going on from the checksum `start`.
 pub fn crc32(start: u32, bytes: &[u8]) -> u32 {
     if let ([first, chunks @ ..], tail) = bytes.as_chunks::<16>()
-        && let Some(folded) = clmul::fold(u128::from_le_bytes(*first) ^ u128::from(!start), chunks, FOLD_FACTORS)
+        && let Some(folded) = fold_crc(u128::from_le_bytes(*first) ^ u128::from(!start), chunks, FOLD_FACTORS)
     {
         return by_tables(by_tables(!0, &folded.to_le_bytes()), tail);
     }

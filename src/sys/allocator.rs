@@ -32,6 +32,12 @@ pub fn fill_in_bulk<T>(fill: impl FnOnce() -> T) -> T {
     result
 }
 
+/// Lets the kernel move the memory at these addresses into huge pages, when it gets round to it.
+pub fn advise_huge_pages(addresses: std::ops::Range<usize>) {
+    // SAFETY: this advice changes no contents, and fails harmlessly for addresses that are not a mapping's.
+    unsafe { libc::madvise(std::ptr::without_provenance_mut(addresses.start), addresses.len(), libc::MADV_HUGEPAGE) };
+}
+
 fn is_mapped(size: usize, align: usize) -> bool {
     size >= MAPPED_FROM && align <= MIN_PAGE
 }
@@ -52,7 +58,7 @@ fn map(size: usize) -> *mut u8 {
         unsafe { block.cast::<u8>().write_volatile(0) };
     }
     if is_segment || is_bulk {
-        super::advise_huge_pages(block.addr()..block.addr() + size);
+        advise_huge_pages(block.addr()..block.addr() + size);
     }
     if is_segment && is_bulk {
         // SAFETY: this changes no contents. If it fails, as before Linux 5.14, the pages come as they are touched.

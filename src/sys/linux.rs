@@ -2,16 +2,16 @@
 
 use super::check;
 use super::message::Header;
-use super::options::{option, set_option};
+use super::options::{Buffer, option, set_option};
 use super::select::Interest;
 use std::io;
 use std::net::UdpSocket;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
-/// Asks for the drop count beside each datagram. Returns whether it will come.
-pub fn count_drops(socket: &UdpSocket) -> bool {
-    set_option(socket, libc::SOL_SOCKET, libc::SO_RXQ_OVFL, 1).is_ok()
+/// Asks for the drop count beside each datagram.
+pub fn report_drops(socket: &UdpSocket) -> io::Result<()> {
+    set_option(socket, libc::SOL_SOCKET, libc::SO_RXQ_OVFL, 1)
 }
 
 /// Asks for the address that each IPv4 datagram was sent to, on a socket of either kind.
@@ -19,6 +19,7 @@ pub fn report_ipv4_destinations(socket: &UdpSocket) -> io::Result<()> {
     set_option(socket, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)
 }
 
+/// Whether the kernel can cut one send into many datagrams (UDP GSO).
 pub fn can_segment(socket: &UdpSocket) -> bool {
     option::<1>(socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_ok()
 }
@@ -29,15 +30,16 @@ pub fn route_mtu(socket: &UdpSocket, is_ipv4: bool) -> Option<usize> {
     option(socket, level, name).ok().map(|[mtu]| mtu as usize)
 }
 
+/// How many datagrams the kernel has dropped, modulo 2^32.
 pub fn drops(socket: &UdpSocket) -> Option<u32> {
     const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
     option::<{ DROPS + 1 }>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO).ok().map(|info| info[DROPS] as u32)
 }
 
-/// Sets `SO_RCVBUF` or `SO_SNDBUF` past the system's ceiling, which takes CAP_NET_ADMIN.
-pub fn force_queue(socket: &UdpSocket, name: libc::c_int, size: usize) -> bool {
-    let name = if name == libc::SO_RCVBUF { libc::SO_RCVBUFFORCE } else { libc::SO_SNDBUFFORCE };
-    set_option(socket, libc::SOL_SOCKET, name, size as _).is_ok()
+/// Sets a buffer's size past the system's ceiling, which takes CAP_NET_ADMIN.
+pub fn force_buffer(socket: &UdpSocket, buffer: Buffer, size: usize) -> io::Result<()> {
+    let name = if buffer == Buffer::Receive { libc::SO_RCVBUFFORCE } else { libc::SO_SNDBUFFORCE };
+    set_option(socket, libc::SOL_SOCKET, name, size as _)
 }
 
 /// # Safety

@@ -1,55 +1,47 @@
 //! Thin safe wrappers over libc, and the only place where `unsafe` is allowed.
 //!
-//! Linux's own calls are behind `cfg`, each beside what other POSIX systems do instead.
+//! A wrapper hides how systems differ. What to do about its result is for the caller to decide.
 //!
 //! | file | job |
 //! |---|---|
-//! | `select`, `poll` | select(2); epoll or its portable substitute, for many connections |
-//! | `udp`, `message` | datagrams in batches; their addresses and control messages |
-//! | `client_socket`, `server_name` | the client's socket; the name that it was given |
-//! | `stream`, `unix` | connected sockets; listening on a path |
-//! | `socket`, `options`, `address` | making sockets; their options; their addresses |
+//! | `select`, `poll` | select(2); epoll and its portable substitute, and poll(2) for the client |
+//! | `socket`, `options` | making and binding sockets; their options and buffer sizes |
+//! | `stream` | connected sockets |
+//! | `udp`, `message` | datagrams in batches; the kernel's layout of addresses and control messages |
 //! | `linux`, `not_linux` | the calls that only Linux has; what other systems answer instead |
-//! | `signals`, `alarm`, `fork` | SIGTERM and the like; interrupting a call that waits; noticing a fork |
-//! | `process`, `resources`, `allocator` | descriptors and CPU time; memory limits; mapping large blocks |
-//! | `stderr`, `clmul` | writing the log without waiting; the processor's help with checksums |
+//! | `signals`, `fork` | SIGTERM and the like, and interrupting a call that waits; noticing a fork |
+//! | `process`, `allocator` | descriptors, CPU time and resource limits; mapping large blocks |
+//! | this file | the clock, random numbers, and other calls that stand alone |
+//!
+//! Two files wrap no libc call, and are here because they need `unsafe`: `cpu` has processor instructions, and
+//! `downcast` finds the text in a generic argument.
 #![allow(unsafe_code)]
 
 #[cfg(not(unix))]
 compile_error!("Ducky, its library included, is for Unix systems only");
 
-mod address;
 #[cfg(target_os = "linux")]
 mod allocator;
-pub mod client_socket;
-pub mod clmul;
+mod cpu;
+pub mod downcast;
 pub mod fork;
 #[cfg_attr(not(target_os = "linux"), path = "not_linux.rs")]
 mod linux;
 mod message;
-mod options;
+pub mod options;
 pub mod poll;
 pub mod process;
 pub mod select;
-pub mod server_name;
+// Signal handlers are for a process that is the daemon and nothing else.
+#[cfg(feature = "cli")]
+pub mod signals;
 pub mod socket;
 pub mod stream;
 pub mod udp;
 
-// These are for a process that is the daemon and nothing else.
-#[cfg(feature = "cli")]
-mod alarm;
-#[cfg(feature = "cli")]
-pub mod resources;
-#[cfg(feature = "cli")]
-pub mod signals;
-#[cfg(feature = "cli")]
-pub mod stderr;
-#[cfg(feature = "cli")]
-pub mod unix;
-
 #[cfg(target_os = "linux")]
-pub use allocator::{Allocator, fill_in_bulk};
+pub use allocator::{Allocator, advise_huge_pages, fill_in_bulk};
+pub use cpu::{fold_crc, prefetch, prefetch_to_write};
 #[cfg(not(target_os = "linux"))]
 pub use std::alloc::System as Allocator;
 
@@ -61,6 +53,10 @@ use std::time::Duration;
 pub fn fill_in_bulk<T>(fill: impl FnOnce() -> T) -> T {
     fill()
 }
+
+/// Does nothing, since only Linux takes this advice.
+#[cfg(not(target_os = "linux"))]
+pub fn advise_huge_pages(_addresses: std::ops::Range<usize>) {}
 
 /// For open(2): follow no link, and do not wait for the other end of a pipe.
 pub const OPEN_PLAIN_FILE: i32 = libc::O_NOFOLLOW | libc::O_NONBLOCK;
@@ -121,36 +117,7 @@ pub fn find_newline(bytes: &[u8]) -> Option<usize> {
     (!found.is_null()).then(|| found.addr() - bytes.as_ptr().addr())
 }
 
-/// Lets the kernel move the memory at these addresses into huge pages, when it gets round to it.
-pub fn advise_huge_pages(_addresses: std::ops::Range<usize>) {
-    #[cfg(target_os = "linux")]
-    // SAFETY: this advice changes no contents, and fails harmlessly for addresses that are not a mapping's.
-    unsafe {
-        libc::madvise(std::ptr::without_provenance_mut(_addresses.start), _addresses.len(), libc::MADV_HUGEPAGE);
-    }
-}
-
 /// Turns libc's "negative, see errno" into a `Result`.
 fn check(result: impl TryInto<usize>) -> io::Result<usize> {
     result.try_into().map_err(|_| io::Error::last_os_error())
-}
-
-/// Asks an x86-64 processor to bring `address` into its cache, without waiting for it.
-#[inline]
-pub fn prefetch(_address: *const u8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 processor has the instruction, which is harmless at any address.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
-    }
-}
-
-/// The same, taking it from any other core, so that a write need not wait either.
-#[inline]
-pub fn prefetch_to_write(_address: *const u8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: the instruction is harmless at any address, and does nothing on a processor that lacks it.
-    unsafe {
-        std::arch::asm!("prefetchw [{}]", in(reg) _address, options(nostack, readonly, preserves_flags));
-    }
 }

@@ -1,14 +1,15 @@
 //! How other systems answer for the calls that only Linux has. Sockets then take the portable path.
 
 use super::message::Header;
+use super::options::Buffer;
 use super::select::Interest;
 use std::io;
 use std::net::UdpSocket;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
-pub fn count_drops(_: &UdpSocket) -> bool {
-    false
+pub fn report_drops(_: &UdpSocket) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
 }
 
 /// Replies to IPv4 then leave from the address that the kernel chooses.
@@ -28,8 +29,8 @@ pub fn drops(_: &UdpSocket) -> Option<u32> {
     None
 }
 
-pub fn force_queue(_: &UdpSocket, _: libc::c_int, _: usize) -> bool {
-    false
+pub fn force_buffer(_: &UdpSocket, _: Buffer, _: usize) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
 }
 
 /// # Safety

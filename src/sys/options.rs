@@ -1,4 +1,4 @@
-//! Socket options.
+//! Socket options, and the sizes of a socket's buffers.
 
 use super::check;
 use libc::c_int;
@@ -19,10 +19,24 @@ pub fn option<const N: usize>(socket: &impl AsRawFd, level: c_int, name: c_int) 
     Ok(values)
 }
 
-/// Asks for `SO_RCVBUF` or `SO_SNDBUF` of `wanted` bytes, or for as much of that as the system grants.
-pub fn ask_for_queue(socket: &impl AsRawFd, name: c_int, wanted: usize) {
-    let present = option(socket, libc::SOL_SOCKET, name).map_or(0, |[size]| size as usize);
-    ask_until_granted(wanted, present, |size| set_option(socket, libc::SOL_SOCKET, name, size as _).is_ok());
+/// One of the two buffers that the kernel keeps for a socket.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(i32)]
+pub enum Buffer {
+    Receive = libc::SO_RCVBUF,
+    Send = libc::SO_SNDBUF,
+}
+
+/// The size of a buffer, the kernel's bookkeeping included.
+pub fn buffer_size(socket: &impl AsRawFd, buffer: Buffer) -> io::Result<usize> {
+    option(socket, libc::SOL_SOCKET, buffer as c_int).map(|[size]| size as usize)
+}
+
+/// Asks for a buffer of `wanted` bytes, or for as much of that as the system grants.
+pub fn ask_for_buffer(socket: &impl AsRawFd, buffer: Buffer, wanted: usize) {
+    let present = buffer_size(socket, buffer).unwrap_or(0);
+    let ask = |size| set_option(socket, libc::SOL_SOCKET, buffer as c_int, size as _).is_ok();
+    ask_until_granted(wanted, present, ask);
 }
 
 /// Linux clamps a size that is over its limit, but the BSDs refuse it with ENOBUFS. Their `present` size then stays.

@@ -1,14 +1,16 @@
-//! Which of many descriptors are ready, for a loop that sleeps in select(2).
-//!
-//! select(2) takes time for every descriptor, ready or not. So on Linux they sit behind one epoll descriptor.
+//! Which descriptors are ready: [`Poller`] for the daemon's many connections, and [`wait_for_input`] for the client.
 
-use super::linux;
 use super::select::{FdSet, Interest};
+use super::{check, linux};
 use std::collections::BTreeMap;
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::time::Duration;
 
-/// Descriptors, each known by a number of its owner's choosing. Closing one needs [`Poller::forget`].
+/// Descriptors for a loop that sleeps in select(2), each known by a number of its owner's choosing. Closing one needs
+/// [`Poller::forget`].
+///
+/// select(2) takes time for every descriptor, ready or not. So on Linux they sit behind one epoll descriptor.
 pub enum Poller {
     Epoll(OwnedFd, linux::EpollEvents),
     Select(BTreeMap<RawFd, (usize, Interest)>),
@@ -77,5 +79,61 @@ impl Poller {
             }
         }
         Ok(())
+    }
+}
+
+/// Waits until a descriptor can be read or has an error, a signal arrives or `timeout` passes. Returns which can.
+///
+/// A client lives in another program, whose descriptors may be past `FD_SETSIZE`. select(2) refuses those on macOS.
+pub fn wait_for_input(descriptors: [Option<BorrowedFd>; 2], timeout: Duration) -> io::Result<[bool; 2]> {
+    wait_with(if cfg!(target_os = "linux") { linux::poll_exactly } else { poll_in_millis }, descriptors, timeout)
+}
+
+type Poll = fn(&mut [libc::pollfd], Duration) -> io::Result<usize>;
+
+fn wait_with(poll: Poll, descriptors: [Option<BorrowedFd>; 2], timeout: Duration) -> io::Result<[bool; 2]> {
+    /// Its milliseconds fit an `int`.
+    const LONGEST: Duration = Duration::from_secs(24 * 3600);
+    // poll(2) skips a negative descriptor.
+    let numbers = descriptors.map(|fd| fd.map_or(-1, |fd| fd.as_raw_fd()));
+    let mut entries = numbers.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
+    match poll(&mut entries, timeout.min(LONGEST)) {
+        Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok([false; 2]),
+        result => result.map(|_| entries.map(|entry| entry.revents != 0)),
+    }
+}
+
+/// The time is rounded up, so that a short wait does not become a spin.
+fn poll_in_millis(entries: &mut [libc::pollfd], timeout: Duration) -> io::Result<usize> {
+    let millis = timeout.as_nanos().div_ceil(1_000_000);
+    // SAFETY: the pointer and the length are those of `entries`.
+    check(unsafe { libc::poll(entries.as_mut_ptr(), entries.len() as _, millis as _) })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sys::{elapsed, process::raise_descriptor_limit};
+    use std::net::UdpSocket;
+    use std::os::fd::{AsFd, FromRawFd};
+
+    #[test]
+    fn both_ways_to_wait_take_a_high_descriptor_and_never_end_early() {
+        assert!(raise_descriptor_limit(2 * libc::FD_SETSIZE).is_ok());
+        let portable = |descriptors, timeout| wait_with(poll_in_millis, descriptors, timeout);
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        // SAFETY: takes no pointers.
+        let copy = unsafe { libc::fcntl(socket.as_raw_fd(), libc::F_DUPFD_CLOEXEC, libc::FD_SETSIZE as libc::c_int) };
+        // SAFETY: the descriptor is new, and nothing else owns it.
+        let high = unsafe { OwnedFd::from_raw_fd(check(copy).unwrap() as _) };
+        let (watched, moment) = ([Some(high.as_fd()), None], Duration::from_micros(300));
+        for wait in [&wait_for_input as &dyn Fn(_, _) -> _, &portable] {
+            let start = elapsed();
+            assert_eq!(wait(watched, moment).unwrap(), [false; 2]);
+            assert!(elapsed() - start >= moment);
+            socket.send_to(b"x", socket.local_addr().unwrap()).unwrap();
+            assert_eq!(wait(watched, Duration::MAX).unwrap(), [true, false]);
+            socket.recv(&mut [0]).unwrap();
+        }
     }
 }

@@ -1,23 +1,15 @@
-//! What belongs to the process as a whole: descriptors, CPU time, and the log lines that it has dropped.
+//! What belongs to the process as a whole: descriptors, CPU time, and limits on memory.
 
 use super::check;
 use super::select::MAX_DESCRIPTORS;
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
-
-pub(super) static DROPPED_LOG_LINES: AtomicU64 = AtomicU64::new(0);
-
-/// How many lines standard error had no room for.
-pub fn dropped_log_lines() -> u64 {
-    DROPPED_LOG_LINES.load(Ordering::Relaxed)
-}
 
 /// Takes the `count` descriptors that a service manager passed. Call it before opening any others.
 #[cfg(feature = "cli")]
 pub fn take_inherited(count: u16) -> io::Result<Vec<std::os::fd::OwnedFd>> {
     use std::os::fd::{FromRawFd, OwnedFd, RawFd};
-    use std::sync::atomic::AtomicBool;
+    use std::sync::atomic::{AtomicBool, Ordering};
     const FIRST: RawFd = 3;
     static TAKEN: AtomicBool = AtomicBool::new(false);
     assert!(!TAKEN.swap(true, Ordering::Relaxed), "inherited descriptors have one owner");
@@ -49,4 +41,33 @@ pub fn cpu_time() -> [Duration; 2] {
     // SAFETY: `usage` is a valid place for the result.
     unsafe { libc::getrusage(libc::RUSAGE_SELF, &mut usage) };
     [usage.ru_utime, usage.ru_stime].map(|time| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000))
+}
+
+/// The bytes that `ulimit -v` and `ulimit -d` allow, in that order. `None` is no limit.
+#[cfg(feature = "cli")]
+pub fn memory_limits() -> [Option<u64>; 2] {
+    [libc::RLIMIT_AS, libc::RLIMIT_DATA].map(|resource| {
+        let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
+        // SAFETY: `limit` is a valid place for the result.
+        unsafe { libc::getrlimit(resource, &mut limit) };
+        u64::try_from(i128::from(limit.rlim_cur)).ok().filter(|_| limit.rlim_cur != libc::RLIM_INFINITY)
+    })
+}
+
+/// Keeps malloc from reserving 64 MiB of address space for each thread.
+#[cfg(feature = "cli")]
+pub fn share_one_arena() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: takes no pointers.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}
+
+/// The machine's memory.
+#[cfg(feature = "cli")]
+pub fn physical_bytes() -> Option<u64> {
+    // SAFETY: takes no pointers.
+    let [pages, size] = [libc::_SC_PHYS_PAGES, libc::_SC_PAGESIZE].map(|name| unsafe { libc::sysconf(name) });
+    u64::try_from(pages).ok()?.checked_mul(u64::try_from(size).ok()?)
 }

@@ -1,9 +1,13 @@
-//! Signals, turned into flags and a readable socket, which wakes select(2) without a race.
+//! Signals, turned into flags and a readable socket, which wakes select(2) without a race. SIGALRM is the exception:
+//! it ends a system call that waits.
 
+use super::check;
 use std::io;
 use std::os::fd::IntoRawFd;
 use std::os::unix::net::UnixStream;
+use std::ptr::null_mut;
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::SeqCst};
+use std::time::Duration;
 
 // A signal handler takes no arguments of ours, so these have to be global.
 static SOCKET: AtomicI32 = AtomicI32::new(-1);
@@ -51,7 +55,49 @@ pub fn take_reload() -> bool {
     RELOAD.swap(false, SeqCst)
 }
 
-/// The same for SIGUSR1 or SIGUSR2.
+/// Whether SIGUSR1 or SIGUSR2 has arrived since the last call.
 pub fn take_user_signal() -> bool {
     USER.swap(false, SeqCst)
+}
+
+/// Takes over SIGALRM, and blocks it in this thread and in those that it starts from now on.
+///
+/// The timer's signal goes to any thread that does not block it, so all block it but the one in [`interrupt_after`].
+pub fn install_alarm() -> io::Result<()> {
+    extern "C" fn ignore(_: libc::c_int) {}
+    // SAFETY: all zeros is a valid `sigaction`. It lacks SA_RESTART, so an interrupted call returns.
+    let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
+    action.sa_sigaction = ignore as extern "C" fn(_) as libc::sighandler_t;
+    // SAFETY: the handler has the right signature, and does nothing.
+    check(unsafe { libc::sigaction(libc::SIGALRM, &action, null_mut()) })?;
+    mask_alarm(libc::SIG_BLOCK);
+    Ok(())
+}
+
+/// Runs `call`, and interrupts a wait in it after `limit`. It is for one thread at a time, after [`install_alarm`].
+pub fn interrupt_after<T>(limit: Duration, call: impl FnOnce() -> T) -> T {
+    mask_alarm(libc::SIG_UNBLOCK);
+    set_timer(limit);
+    let result = call();
+    set_timer(Duration::ZERO);
+    mask_alarm(libc::SIG_BLOCK);
+    result
+}
+
+/// The timer repeats, since its first signal may come before the call has begun. Zero stops it.
+fn set_timer(interval: Duration) {
+    let interval = libc::timeval { tv_sec: interval.as_secs() as _, tv_usec: interval.subsec_micros() as _ };
+    let timer = libc::itimerval { it_interval: interval, it_value: interval };
+    // SAFETY: only reads `timer`.
+    unsafe { libc::setitimer(libc::ITIMER_REAL, &timer, null_mut()) };
+}
+
+fn mask_alarm(how: libc::c_int) {
+    let mut set = std::mem::MaybeUninit::uninit();
+    // SAFETY: sigemptyset initialises the set before the other calls read it.
+    unsafe {
+        libc::sigemptyset(set.as_mut_ptr());
+        libc::sigaddset(set.as_mut_ptr(), libc::SIGALRM);
+        libc::pthread_sigmask(how, set.as_ptr(), null_mut());
+    }
 }

@@ -1,6 +1,6 @@
-//! Making sockets, and their options.
+//! Making and binding sockets, and asking what an inherited one is.
 
-use super::address::RawAddress;
+use super::message::RawAddress;
 use super::options::{option, set_option};
 use super::{check, linux};
 use libc::c_int;
@@ -78,7 +78,7 @@ fn bind_after(
     Ok(socket)
 }
 
-pub(super) fn open(family: c_int, kind: c_int) -> io::Result<OwnedFd> {
+fn open(family: c_int, kind: c_int) -> io::Result<OwnedFd> {
     // SAFETY: takes no pointers.
     let fd = check(unsafe { libc::socket(family, kind, 0) })?;
     // SAFETY: the descriptor is new, and nobody else has it.
@@ -87,9 +87,46 @@ pub(super) fn open(family: c_int, kind: c_int) -> io::Result<OwnedFd> {
     check(unsafe { libc::fcntl(socket.as_raw_fd(), libc::F_SETFD, libc::FD_CLOEXEC) }).map(|_| socket)
 }
 
-pub(super) fn listen(socket: &OwnedFd) -> io::Result<()> {
+pub fn listen(socket: &OwnedFd) -> io::Result<()> {
     // SAFETY: takes no pointers.
     check(unsafe { libc::listen(socket.as_raw_fd(), BACKLOG) }).map(drop)
+}
+
+/// A Unix stream socket that is bound to `path`. It takes no connections before [`listen`].
+#[cfg(feature = "cli")]
+pub fn bind_path(path: &std::path::Path) -> io::Result<OwnedFd> {
+    let socket = open(libc::AF_UNIX, libc::SOCK_STREAM)?;
+    let address = unix_address(path)?;
+    // SAFETY: the call only reads `address`, which is as long as it is told.
+    check(unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _) })?;
+    Ok(socket)
+}
+
+/// Connects to the Unix socket at `path`. Unlike the standard library, it does not wait if the backlog is full.
+#[cfg(feature = "cli")]
+pub fn connect_path(path: &std::path::Path) -> io::Result<OwnedFd> {
+    let socket = std::os::unix::net::UnixStream::from(open(libc::AF_UNIX, libc::SOCK_STREAM)?);
+    socket.set_nonblocking(true)?;
+    let address = unix_address(path)?;
+    // SAFETY: the call only reads `address`, which is as long as it is told.
+    check(unsafe { libc::connect(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _) })?;
+    Ok(socket.into())
+}
+
+#[cfg(feature = "cli")]
+fn unix_address(path: &std::path::Path) -> io::Result<libc::sockaddr_un> {
+    // SAFETY: zero is valid for its integers.
+    let mut address: libc::sockaddr_un = unsafe { std::mem::zeroed() };
+    let name = path.as_os_str().as_encoded_bytes();
+    let longest = address.sun_path.len() - 1;
+    if name.len() > longest {
+        return Err(io::Error::other(format!("a socket's path may have at most {longest} bytes")));
+    }
+    address.sun_family = libc::AF_UNIX as _;
+    for (target, &byte) in address.sun_path.iter_mut().zip(name) {
+        *target = byte as _;
+    }
+    Ok(address)
 }
 
 /// Where a socket is bound.

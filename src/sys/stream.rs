@@ -8,10 +8,6 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::Duration;
 
-/// A peer is probed after this much silence, and given up once it has acknowledged nothing for this long.
-const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
-const USER_TIMEOUT: Duration = Duration::from_secs(180);
-
 /// Whether the peer has hung up, though not all that it sent may have been read.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Hangup {
@@ -43,10 +39,12 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub fn tcp(stream: TcpStream) -> io::Result<Stream> {
+    /// Where the system allows, the peer is probed after `keepalive_idle` of silence, and given up once it has
+    /// acknowledged nothing for `user_timeout`.
+    pub fn tcp(stream: TcpStream, keepalive_idle: Duration, user_timeout: Duration) -> io::Result<Stream> {
         stream.set_nonblocking(true)?;
         stream.set_nodelay(true)?;
-        linux::set_keepalive_times(&stream, KEEPALIVE_IDLE, USER_TIMEOUT)?;
+        linux::set_keepalive_times(&stream, keepalive_idle, user_timeout)?;
         set_option(&stream, libc::SOL_SOCKET, libc::SO_KEEPALIVE, 1)?;
         Ok(Stream { socket: stream.into(), is_tcp: true })
     }
@@ -117,6 +115,13 @@ pub fn refuse_clients(listener: &UnixListener) {
 /// How much of what was written to `socket` its peer has yet to take. Zero where the system does not say.
 pub fn undelivered(socket: &impl AsRawFd) -> usize {
     linux::undelivered(socket)
+}
+
+/// Sends without waiting, even on a socket that blocks.
+#[cfg(feature = "cli")]
+pub fn send_without_waiting(socket: &impl AsRawFd, bytes: &[u8]) -> io::Result<usize> {
+    // SAFETY: reads no more than the slice holds.
+    check(unsafe { libc::send(socket.as_raw_fd(), bytes.as_ptr().cast(), bytes.len(), libc::MSG_DONTWAIT) })
 }
 
 impl AsRawFd for Stream {

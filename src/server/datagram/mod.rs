@@ -1,8 +1,10 @@
 //! The UDP sockets: a batch of datagrams in, through their protocol, and a batch of replies out.
 //!
-//! This file does that, in [`UdpListeners::serve`]. `pacer` spreads long replies over time.
+//! This file does that, in [`UdpListeners::serve`]. `socket` moves the batches, and `pacer` spreads long replies over
+//! time.
 
 mod pacer;
+pub mod socket;
 
 use crate::cache::Cache;
 use crate::cache::counters::Count;
@@ -18,9 +20,10 @@ use crate::server::listen::{Listener, Service};
 use crate::server::worker::Worker;
 use crate::store::Time;
 use crate::sys::select::FdSet;
-use crate::sys::udp::{BATCH, IoMode, LocalAddress, Outgoing, RecvBatch, Socket};
+use crate::sys::udp::{BATCH, LocalAddress};
 use crate::wire::MAX_DATAGRAM;
 use pacer::Pacer;
+use socket::{IoMode, Outgoing, RecvBatch, Socket};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;

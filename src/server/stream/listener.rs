@@ -18,6 +18,10 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixListener;
 use std::time::Duration;
 
+/// A TCP peer is probed after this much silence, and given up once it has acknowledged nothing for this long.
+const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
+const USER_TIMEOUT: Duration = Duration::from_secs(180);
+
 enum ListenSocket {
     Tcp(TcpListener),
     Unix(UnixListener),
@@ -118,9 +122,9 @@ impl StreamListener {
     pub fn queue_a_client(&mut self, worker: &mut Worker) -> io::Result<()> {
         let accepted = match &self.socket {
             ListenSocket::Unix(socket) => socket.accept().map(|(stream, _)| (Stream::unix(stream), Sender::Local)),
-            ListenSocket::Tcp(socket) => {
-                socket.accept().map(|(stream, from)| (Stream::tcp(stream), Sender::Network(from)))
-            }
+            ListenSocket::Tcp(socket) => socket
+                .accept()
+                .map(|(stream, from)| (Stream::tcp(stream, KEEPALIVE_IDLE, USER_TIMEOUT), Sender::Network(from))),
         };
         let (stream, sender) = match accepted {
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => return Ok(()),
