@@ -4,6 +4,9 @@ use crate::store::Time;
 use crate::sys::elapsed;
 use std::time::Duration;
 
+/// Input that may have waited for longer than this may become late. So it is watched, and changes are recorded.
+pub const NOTABLE_WAIT: Duration = Duration::from_millis(400);
+
 /// The time as a loop last read it. It stands still between readings, so that a request costs no look at the system's.
 #[derive(Clone, Copy)]
 pub struct Clock {

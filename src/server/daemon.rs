@@ -4,14 +4,14 @@ use super::access::{Access, Cidr};
 use super::clock::Epoch;
 use super::datagram::UdpListeners;
 use super::datagram::socket::{IoMode, WANTED_QUEUE};
-use super::event_loop::{EventLoop, MainThreadTasks, Mode};
+use super::event_loop::{EventLoop, MainThreadTasks};
 use super::listen::{Listener, Service};
-use super::mailbox::{Mailbox, Mailboxes};
+use super::restart;
 use super::stream::acceptor::Acceptor;
 use super::stream::budget::BufferBudget;
-use super::stream::connections::{Connections, HeldReads};
+use super::stream::connections::Connections;
 use super::systemd::Notifier;
-use super::worker::{LoopConfig, Worker};
+use super::worker::{LoopConfig, Mailbox, Mailboxes, Worker};
 use crate::cache::users::Users;
 use crate::cache::{Listing, Settings, Shared};
 use crate::parser::Parser;
@@ -154,7 +154,7 @@ impl Daemon {
                 let run = move || {
                     let mut event_loop = receiver.recv().ok()?;
                     let mailboxes = Mailboxes { own_index, ..mailboxes };
-                    let result = serve(&mut event_loop, saves, None, Worker::new(config, mailboxes, shared));
+                    let result = run_loop(&mut event_loop, saves, None, Worker::new(config, mailboxes, shared));
                     Some(result.map(|()| event_loop))
                 };
                 let thread = std::thread::Builder::new().name(format!("ducky-{own_index}")).spawn_scoped(scope, run);
@@ -165,14 +165,14 @@ impl Daemon {
             let mut worker = Worker::new(config, mailboxes, shared);
             if let Some(state) = &mut state {
                 state.begin_serving()?;
-                catch_up(&mut loops, &mut main_tasks, &mut worker)?;
+                restart::catch_up(&mut loops, &mut main_tasks, &mut worker)?;
             }
             for ((sender, _), event_loop) in threads.iter().zip(loops.drain(1..)) {
                 sender.send(event_loop).expect("its thread is waiting");
             }
             on_ready();
             main_tasks.notifier.announce_readiness();
-            serve(&mut loops[0], saves, Some(&mut main_tasks), worker)?;
+            run_loop(&mut loops[0], saves, Some(&mut main_tasks), worker)?;
             for (_, thread) in threads {
                 loops.push(thread.join().expect("a panic ends the daemon").expect("it got its loop")?);
             }
@@ -184,55 +184,31 @@ impl Daemon {
             None if cannot_save => return Err(io::Error::other("the cache is not saved: see the error at the start")),
             None => return Ok(()),
         };
-        // Datagrams come last, so that hardly any can arrive between this and the close, which tells clients that
-        // nothing more is run.
         let mut worker = Worker::new(config, mailboxes, shared);
-        for event_loop in &mut loops {
-            event_loop.run(Mode::QueuedDatagrams { are_late: false }, Some(&mut main_tasks), &mut worker)?;
-            event_loop.udp.run_buffered(&mut worker);
-        }
+        restart::drain_datagrams(&mut loops, &mut main_tasks, &mut worker)?;
         drop((loops, worker));
-        state
-            .save(shared, Time(config.epoch.precise_now().as_millis() as u64), &|| main_tasks.notifier.extend_timeout())
+        let now = Time(config.epoch.precise_now().as_millis() as u64);
+        state.save(shared, now, &|| main_tasks.notifier.extend_timeout())
     }
 }
 
-/// Runs what clients sent while the daemon was away, on this thread alone, before a loaded cache is served.
-///
-/// There is no telling in what order different sockets got their requests. So, as far as each client's own order
-/// allows, writes go before reads: a read then cannot find a value that a queued delete is about to remove.
-fn catch_up(loops: &mut [EventLoop], main_tasks: &mut MainThreadTasks, worker: &mut Worker) -> io::Result<()> {
-    worker.update_clock();
-    let loaded_at = worker.clock.now;
-    let connections = |held_reads| (0, Mode::QueuedConnections { loaded_at, held_reads });
-    let datagrams = (0..loops.len()).map(|index| (index, Mode::QueuedDatagrams { are_late: true }));
-    let writes = [HeldReads::All, HeldReads::UnlessHungUp].map(connections);
-    for (index, mode) in writes.into_iter().chain(datagrams).chain([connections(HeldReads::None)]) {
-        loops[index].run(mode, Some(main_tasks), worker)?;
-    }
-    for accepted in loops[0].connections.take_all(worker) {
-        loops[0].admit(accepted, Mode::Serving, worker);
-    }
-    Ok(())
-}
-
-/// Runs one loop until the daemon stops. If the daemon `saves` its cache, the loop then ends its connections.
-fn serve(
+/// Runs one loop until the daemon stops. If the daemon `saves` its cache, the loop then drains its connections.
+fn run_loop(
     event_loop: &mut EventLoop,
     saves: bool,
     mut main_tasks: Option<&mut MainThreadTasks>,
     mut worker: Worker,
 ) -> io::Result<()> {
-    let mut result = event_loop.run(Mode::Serving, main_tasks.as_deref_mut(), &mut worker);
+    let mut result = event_loop.serve(main_tasks.as_deref_mut(), &mut worker);
     if let Some(main_tasks) = &main_tasks {
         // The manager learns of the exit anyway.
         let _ = main_tasks.notifier.notify("STOPPING=1");
     }
     if result.is_ok() && saves {
-        result = event_loop.run(Mode::Stopping, main_tasks, &mut worker);
+        result = restart::drain_connections(event_loop, main_tasks, &mut worker);
     }
     if result.is_err() || worker.mailboxes.own_index == 0 {
-        worker.mailboxes.end_all();
+        worker.mailboxes.end_drain();
     }
     worker.mailboxes.stop_all();
     event_loop.udp.run_buffered(&mut worker);

@@ -1,15 +1,17 @@
 //! The daemon: its sockets, shared out among one select(2) loop for each thread.
 //!
+//! To follow a UDP request, read `event_loop` and then `datagram/`.
+//!
 //! | file | job |
 //! |---|---|
-//! | `daemon` | starts the loops, and has the state file loaded before them and saved after them |
-//! | `event_loop` | the select(2) loop, and its modes for a start and a stop |
+//! | `event_loop` | the select(2) loop |
 //! | `datagram/` | reads a batch of datagrams, gives each to its protocol, and sends the replies |
-//! | `stream/` | the same for connections |
-//! | `gate` | checks passwords, before any protocol sees a request |
-//! | `worker` | what one thread has at hand: the settings, its clock, the cache, the mailboxes |
-//! | `mailbox` | how loops reach each other |
-//! | `clock`, `access` | a loop's time, and how long a turn may be; `--allow` |
+//! | `stream/` | accepts connections, and moves their bytes to and from their protocols |
+//! | `access`, `gate` | check a sender's address and password, before any protocol sees its request |
+//! | `worker` | what each thread has at hand, and how the threads reach each other |
+//! | `clock` | a loop's time, and how much of it one socket may take |
+//! | `daemon` | starts the loops, and has the state file loaded before them and saved after them |
+//! | `restart` | runs the input that waits at a start or a stop, so that a saved cache misses no write |
 //! | `listen`, `activation`, `systemd` | binding sockets; inheriting them; notices to the service manager |
 //! | `embedded` | the public `Server` |
 
@@ -23,7 +25,7 @@ mod embedded;
 mod event_loop;
 pub mod gate;
 pub mod listen;
-mod mailbox;
+mod restart;
 mod stream;
 pub mod systemd;
 mod worker;

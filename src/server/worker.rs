@@ -1,17 +1,20 @@
-//! What one thread has at hand while it runs its loop.
+//! The threads: what each has at hand while it runs its loop, and how they reach each other.
+//!
+//! The first loop also takes signals, accepts connections and talks to the service manager.
 
 use super::access::Access;
-use super::clock::{Clock, Epoch};
+use super::clock::{Clock, Epoch, NOTABLE_WAIT};
 use super::gate::LoginPressure;
-use super::mailbox::Mailboxes;
 use super::stream::budget::BufferBudget;
+use super::stream::turn::Accepted;
 use crate::cache::{Cache, Shared};
 use crate::store::Time;
-use std::sync::Arc;
+use crate::sys::select::FdSet;
+use std::io::{self, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
-
-/// Input that may have waited for longer than this may become late. So it is watched, and changes are recorded.
-pub const NOTABLE_WAIT: Duration = Duration::from_millis(400);
 
 /// One thread's view of the daemon. Its sockets are apart from this, in its `EventLoop`.
 pub struct Worker<'a> {
@@ -45,7 +48,7 @@ pub struct LoopConfig {
     pub has_untimed_backlog: bool,
     /// Only memcached's protocols need the date.
     pub reads_wall_clock: bool,
-    /// How often a loop must take a turn to feed the watchdog.
+    /// How often a loop must wake to feed the watchdog.
     pub heartbeat: Option<Duration>,
     pub epoch: Epoch,
 }
@@ -67,5 +70,143 @@ impl LoopConfig {
             clock.unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         }
         precise_now
+    }
+}
+
+/// Where other loops leave things for one loop: a new connection, or the word to stop.
+///
+/// No message is missed, because its sender stores it before waking the loop, and the loop clears the wake before it
+/// looks. A sender that finds `is_woken` set can therefore skip the write: the loop has yet to look.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Mailbox {
+    /// A byte written to the first makes the second readable. A loop that is alone has none.
+    waker: Option<(UnixStream, UnixStream)>,
+    is_woken: AtomicBool,
+    is_stopping: AtomicBool,
+    /// Only the first loop's is used.
+    is_drain_over: AtomicBool,
+    new_connections: Mutex<Vec<Accepted>>,
+    /// How many connections the loop has, those that it has yet to take too.
+    connections: AtomicUsize,
+    /// When the loop last woke.
+    alive_at: AtomicU64,
+}
+
+impl Mailbox {
+    pub fn for_threads(threads: usize) -> io::Result<Vec<Mailbox>> {
+        if threads == 1 {
+            return Ok(vec![Mailbox::default()]);
+        }
+        (0..threads).map(|_| Ok(Mailbox { waker: Some(UnixStream::pair()?), ..Mailbox::default() })).collect()
+    }
+
+    fn wake(&self) {
+        let Some((writer, _)) = &self.waker else { return };
+        let was_woken = self.is_woken.swap(true, SeqCst);
+        if !was_woken {
+            // At most one byte is ever unread, so the write neither waits nor fails.
+            let _ = Write::write_all(&mut &*writer, b"!");
+        }
+    }
+}
+
+/// All loops' mailboxes, from the side of one.
+#[derive(Clone, Copy)]
+pub struct Mailboxes<'a> {
+    pub all: &'a [Mailbox],
+    pub own_index: usize,
+}
+
+impl<'a> Mailboxes<'a> {
+    fn own(self) -> &'a Mailbox {
+        &self.all[self.own_index]
+    }
+
+    pub fn watch(self, readable: &mut FdSet) {
+        if let Some((_, reader)) = &self.own().waker {
+            readable.insert(reader);
+        }
+    }
+
+    /// Whether another loop has woken this one.
+    pub fn is_woken(self, readable: &FdSet) -> bool {
+        self.own().waker.as_ref().is_some_and(|(_, reader)| readable.contains(reader))
+    }
+
+    /// Lets this loop be woken again. It must be woken now, or the read would wait.
+    pub fn clear_wake(self) {
+        let Some((_, reader)) = &self.own().waker else { return };
+        let _ = Read::read_exact(&mut &*reader, &mut [0]);
+        let was_woken = self.own().is_woken.swap(false, SeqCst);
+        debug_assert!(was_woken, "a byte is written only once the flag is set");
+    }
+
+    /// The connections that were handed to this loop.
+    pub fn take_new_connections(self) -> Vec<Accepted> {
+        std::mem::take(&mut self.own().new_connections.lock().expect("a panic ends the daemon"))
+    }
+
+    /// Notes that this loop has kept a new connection.
+    pub fn note_open(self) {
+        self.own().connections.fetch_add(1, Relaxed);
+    }
+
+    /// Gives a connection to the loop that has fewest. Returns it if that is this one.
+    pub fn hand_over(self, connection: Accepted) -> Option<Accepted> {
+        let (index, mailbox) =
+            self.all.iter().enumerate().min_by_key(|(_, mailbox)| mailbox.connections.load(Relaxed))?;
+        mailbox.connections.fetch_add(1, Relaxed);
+        if index == self.own_index {
+            return Some(connection);
+        }
+        mailbox.new_connections.lock().expect("a panic ends the daemon").push(connection);
+        mailbox.wake();
+        None
+    }
+
+    /// Notes that one of this loop's connections has closed. At the limit, the first loop can accept again.
+    pub fn note_close(self, was_full: bool) {
+        let open = self.own().connections.fetch_sub(1, Relaxed);
+        debug_assert!(open > 0, "every connection is counted when a loop gets it");
+        if was_full {
+            self.all[0].wake();
+        }
+    }
+
+    pub fn wake_all(self) {
+        for mailbox in self.all {
+            mailbox.wake();
+        }
+    }
+
+    pub fn stop_all(self) {
+        for mailbox in self.all {
+            mailbox.is_stopping.store(true, SeqCst);
+        }
+        self.wake_all();
+    }
+
+    /// Ends every loop's wait for the connections at a stop: they have all been closed, or this loop has failed.
+    pub fn end_drain(self) {
+        self.all[0].is_drain_over.store(true, SeqCst);
+        self.wake_all();
+    }
+
+    pub fn is_drain_over(self) -> bool {
+        self.all[0].is_drain_over.load(SeqCst)
+    }
+
+    pub fn is_stopping(self) -> bool {
+        self.own().is_stopping.load(SeqCst)
+    }
+
+    pub fn note_alive(self, now: Time) {
+        self.own().alive_at.store(now.0, Relaxed);
+    }
+
+    /// When the loop that has been asleep for longest last woke.
+    pub fn all_alive_at(self) -> Time {
+        self.all.iter().map(|mailbox| Time(mailbox.alive_at.load(Relaxed))).fold(Time::NEVER, Time::min)
     }
 }

@@ -3,6 +3,7 @@
 use super::budget::BufferAccount;
 use super::connection::Connection;
 use super::listener::{Client, StreamListener};
+use super::turn::Accepted;
 use crate::cache::counters::Count;
 use crate::cache::late_writes::ClientId;
 use crate::cache::throttle::Throttle;
@@ -13,7 +14,6 @@ use crate::server::listen::{Listener, Service};
 use crate::server::worker::Worker;
 use crate::store::Time;
 use crate::sys::select::FdSet;
-use crate::sys::stream::Stream;
 use crate::weensydb::WeensyDb;
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -29,12 +29,6 @@ const MAX_BACKLOG: usize = 16_384;
 const CONNECTIONS_AT_STOP: usize = 1024;
 /// The numbers below this one are for the UDP sockets.
 const FIRST_CLIENT: u32 = 1 << 16;
-
-/// A connection and its socket.
-pub struct Accepted {
-    pub stream: Stream,
-    pub connection: Connection,
-}
 
 pub struct Acceptor {
     listeners: Vec<StreamListener>,

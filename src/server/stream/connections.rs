@@ -1,10 +1,9 @@
 //! One loop's connections: their turns and their deadlines. Nothing here visits one that is idle.
 
-use super::acceptor::Accepted;
 use super::buffers::LoopBuffers;
 use super::connection::{Connection, Overdue, Turn};
 use super::lateness::SENDING_TIME;
-use super::turn;
+use super::turn::{self, Accepted};
 use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::cache::hints::Hint;
@@ -28,7 +27,7 @@ type Token = usize;
 
 /// Which connections stop at their first read that would find a value.
 #[derive(Clone, Copy, PartialEq)]
-pub enum HeldReads {
+pub enum DeferredReads {
     All,
     /// A client that has hung up may have deletes behind its reads, and it has a slot to give back.
     UnlessHungUp,
@@ -64,7 +63,7 @@ pub struct Connections {
     retry_at: Time,
     /// How many have input that may become late.
     with_waiting_input: usize,
-    held_reads: HeldReads,
+    deferred_reads: DeferredReads,
     /// The generation of the users that all logins have been checked against.
     users_generation: u64,
 }
@@ -84,7 +83,7 @@ impl Connections {
             memory_waiters: VecDeque::new(),
             retry_at: Time::NEVER,
             with_waiting_input: 0,
-            held_reads: HeldReads::None,
+            deferred_reads: DeferredReads::None,
             users_generation: 0,
         }
     }
@@ -129,11 +128,11 @@ impl Connections {
         self.slots.iter().flatten().all(|slot| slot.connection.has_run_all_from_before(time, now))
     }
 
-    pub fn hold_reads(&mut self, held_reads: HeldReads, worker: &Worker) {
-        self.held_reads = held_reads;
+    pub fn defer_reads(&mut self, deferred_reads: DeferredReads, worker: &Worker) {
+        self.deferred_reads = deferred_reads;
         for token in 0..self.slots.len() {
             if let Some(slot) = &mut self.slots[token] {
-                slot.connection.release_reads();
+                slot.connection.resume_reads();
                 self.rearm(token, worker);
             }
         }
@@ -206,11 +205,11 @@ impl Connections {
             // One that waits for input just tries to read. One that has replies to send needs buffers to read ahead.
             None => Interest { read: !connection.interest().write || is_readable(stream), write: false },
         };
-        let holds_reads = match self.held_reads {
-            HeldReads::UnlessHungUp => stream.status().hangup != Hangup::Seen,
-            held_reads => held_reads == HeldReads::All,
+        let defers_reads = match self.deferred_reads {
+            DeferredReads::UnlessHungUp => stream.status().hangup != Hangup::Seen,
+            deferred_reads => deferred_reads == DeferredReads::All,
         };
-        let turn = Turn { ready, quiet_at: self.quiet_at, holds_reads };
+        let turn = Turn { ready, quiet_at: self.quiet_at, defers_reads };
         let Worker { config, cache, clock, .. } = worker;
         let shared = cache.shared;
         turn::take(connection, stream, turn, &mut self.buffers, cache, clock, |clock| {

@@ -16,7 +16,7 @@
 //! - It has sent more than its machine can have queued.
 
 use crate::cache::late_writes::LATE_AFTER;
-use crate::server::worker::NOTABLE_WAIT;
+use crate::server::clock::NOTABLE_WAIT;
 use crate::store::Time;
 use crate::sys::stream::{Hangup, StreamStatus};
 use std::time::Duration;
@@ -100,7 +100,7 @@ pub struct Lateness {
     /// Whether nothing can be run until the client sends more.
     is_idle: bool,
     /// The daemon was away when the client connected.
-    was_held_up: bool,
+    daemon_was_away: bool,
     hidden_close: Option<HiddenClose>,
     bytes_read: u64,
     /// Where the next command begins.
@@ -119,7 +119,7 @@ impl Lateness {
             checkpoint: None,
             empty_at: None,
             is_idle: false,
-            was_held_up: false,
+            daemon_was_away: false,
             hidden_close: None,
             bytes_read: 0,
             position: 0,
@@ -157,8 +157,8 @@ impl Lateness {
         self.hidden_close.is_some()
     }
 
-    pub fn note_held_up(&mut self) {
-        self.was_held_up = true;
+    pub fn note_daemon_was_away(&mut self) {
+        self.daemon_was_away = true;
     }
 
     /// Notes that a poll at `time` found no input, unless a turn has dealt with it.
@@ -190,7 +190,7 @@ impl Lateness {
     /// Whether the input has waited for long enough to be worth a look at the socket.
     #[inline]
     pub fn needs_status(&self, now: Time) -> bool {
-        self.is_notable(now) || self.was_held_up || self.hidden_close.is_some()
+        self.is_notable(now) || self.daemon_was_away || self.hidden_close.is_some()
     }
 
     /// Takes the socket's status after this turn's `read`. The socket has taken `written` bytes of replies.
@@ -210,7 +210,7 @@ impl Lateness {
         if now > self.served_at + NOTABLE_WAIT {
             self.resumed_at = now;
         }
-        let was_held_up = std::mem::take(&mut self.was_held_up) || now > self.served_at + LATE_AFTER;
+        let was_held_up = std::mem::take(&mut self.daemon_was_away) || now > self.served_at + LATE_AFTER;
         if was_held_up && may_be_full {
             let longest_gap = USUAL_GAP + 2 * status.round_trip;
             self.hidden_close =

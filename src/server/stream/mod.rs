@@ -21,4 +21,4 @@ mod input;
 mod lateness;
 mod listener;
 mod progress;
-mod turn;
+pub mod turn;

@@ -9,6 +9,12 @@ use crate::store::Time;
 use crate::sys::stream::{Stream, StreamStatus};
 use std::io::{self, ErrorKind};
 
+/// A connection and its socket.
+pub struct Accepted {
+    pub stream: Stream,
+    pub connection: Connection,
+}
+
 /// What a turn needs of a socket that does not block. Tests have one of their own.
 pub trait Socket {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize>;
@@ -80,7 +86,7 @@ fn step(
     // The daemon can be paused anywhere. Only a time from after the read shows how long its bytes may have waited.
     update_clock(clock);
     let status = connection.needs_status(clock.now).then(|| socket.status());
-    connection.run(read, status, turn.holds_reads, buffers, *clock, cache);
+    connection.run(read, status, turn.defers_reads, buffers, *clock, cache);
     send(connection, socket, &buffers.output, clock.now, cache);
     buffers.output.clear();
     connection.end_turn();

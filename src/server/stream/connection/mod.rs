@@ -54,7 +54,7 @@ enum ConnectionState {
     /// For the end of this turn's read. The system has refused the memory for that value.
     RefusingUpload,
     /// For other clients' queued writes, at a start. Its next command would read a value.
-    Held,
+    ReadDeferred,
     /// For its last replies to leave, after `quit` or the end of its input.
     Closing,
 }
@@ -66,7 +66,7 @@ pub struct Turn {
     /// Whatever has made the socket ready came after this.
     pub quiet_at: Time,
     /// It is to stop at its first read that would find a value.
-    pub holds_reads: bool,
+    pub defers_reads: bool,
 }
 
 /// Why the daemon ends a connection.
@@ -123,7 +123,7 @@ impl Connection {
     #[inline]
     pub fn begin_turn(&mut self, turn: Turn, now: Time) {
         self.lateness.note_quiet(turn.quiet_at);
-        if matches!(self.state, ConnectionState::WaitingToUpload { .. } | ConnectionState::Held) {
+        if matches!(self.state, ConnectionState::WaitingToUpload { .. } | ConnectionState::ReadDeferred) {
             self.progress.restart(now);
         } else if !self.holds_memory() {
             self.progress.restart_stall_timer(now);
@@ -161,7 +161,7 @@ impl Connection {
             return self.place_to_upload(ready, now, cache);
         }
         let may_read = match self.state {
-            ConnectionState::Closing | ConnectionState::Held => false,
+            ConnectionState::Closing | ConnectionState::ReadDeferred => false,
             // A login's read is short. What it has left in the socket would look like a queue with a close behind it.
             ConnectionState::Running
                 if !self.login_reply.is_empty() && self.pending.buffer.get().len() < LOGIN_BYTES =>
@@ -232,7 +232,7 @@ impl Connection {
         &mut self,
         read: Read,
         status: Option<StreamStatus>,
-        holds_reads: bool,
+        defers_reads: bool,
         buffers: &mut LoopBuffers,
         clock: Clock,
         cache: &mut Cache,
@@ -254,7 +254,7 @@ impl Connection {
             self.state,
             ConnectionState::Reading { .. } | ConnectionState::Running | ConnectionState::WaitingToReadAhead
         ) {
-            self.run_input(&buffers.input[..fresh], presence, holds_reads, &mut buffers.output, clock, cache);
+            self.run_input(&buffers.input[..fresh], presence, defers_reads, &mut buffers.output, clock, cache);
         }
         let needs_input = match self.state {
             ConnectionState::Uploading => self.pending.buffer.get().is_empty(),
@@ -305,7 +305,7 @@ impl Connection {
         &mut self,
         fresh: &[u8],
         presence: Presence,
-        holds_reads: bool,
+        defers_reads: bool,
         replies: &mut Vec<u8>,
         clock: Clock,
         cache: &mut Cache,
@@ -313,7 +313,7 @@ impl Connection {
         let (now, kept_back) = (clock.now, replies.len());
         let (limit, sharing) = match self.ending {
             Some(_) => (usize::MAX, Sharing::Discarded),
-            None => (if holds_reads { 0 } else { usize::MAX }, Sharing::On),
+            None => (if defers_reads { 0 } else { usize::MAX }, Sharing::On),
         };
         let mut out = Output { bytes: replies, limit, sharing };
         let mut kept = std::mem::take(&mut self.pending.buffer);
@@ -355,8 +355,8 @@ impl Connection {
             Step::Needs(needed) => ConnectionState::Reading { needed },
             Step::Took(_) if self.state == ConnectionState::WaitingToReadAhead && !self.unsent.is_empty() => self.state,
             Step::Took(_) | Step::NeedsValue { .. } => ConnectionState::Running,
-            // Only held reads limit the output.
-            Step::NoRoom => ConnectionState::Held,
+            // Only deferred reads limit the output.
+            Step::NoRoom => ConnectionState::ReadDeferred,
             Step::Close => ConnectionState::Closing,
         };
     }
@@ -468,16 +468,16 @@ impl Connection {
     pub fn end(&mut self, status: StreamStatus, until: Time) {
         self.unsent = Unsent::default();
         self.ending.get_or_insert(self.lateness.cutoff(status, status.is_tcp, until));
-        self.release_reads();
+        self.resume_reads();
     }
 
     /// Notes that the daemon was away while the client sent its first input.
-    pub fn note_held_up(&mut self) {
-        self.lateness.note_held_up();
+    pub fn note_daemon_was_away(&mut self) {
+        self.lateness.note_daemon_was_away();
     }
 
-    pub fn release_reads(&mut self) {
-        if self.state == ConnectionState::Held {
+    pub fn resume_reads(&mut self) {
+        if self.state == ConnectionState::ReadDeferred {
             self.state = ConnectionState::Running;
         }
     }
@@ -529,7 +529,7 @@ impl Connection {
             ConnectionState::Uploading => {
                 Interest { read: true, write: has_output || !self.pending.buffer.get().is_empty() }
             }
-            ConnectionState::WaitingToUpload { .. } | ConnectionState::Held | ConnectionState::Closing => {
+            ConnectionState::WaitingToUpload { .. } | ConnectionState::ReadDeferred | ConnectionState::Closing => {
                 Interest { read: false, write: has_output }
             }
         }
@@ -546,7 +546,7 @@ impl Connection {
 
     /// Whether its input cannot go on by having turns alone.
     fn is_blocked(&self) -> bool {
-        self.waits_for_memory() || self.state == ConnectionState::Held || !self.unsent.is_empty()
+        self.waits_for_memory() || self.state == ConnectionState::ReadDeferred || !self.unsent.is_empty()
     }
 
     /// Whether it has input that may become late.
@@ -615,7 +615,8 @@ impl Connection {
     }
 
     fn waits_for_its_client(&self) -> bool {
-        !self.is_ending() && !matches!(self.state, ConnectionState::WaitingToUpload { .. } | ConnectionState::Held)
+        !self.is_ending()
+            && !matches!(self.state, ConnectionState::WaitingToUpload { .. } | ConnectionState::ReadDeferred)
     }
 
     fn holds_quota(&self) -> bool {

@@ -85,7 +85,7 @@ struct Bench {
     wire: Wire,
     buffers: LoopBuffers,
     polled_at: Time,
-    holds_reads: bool,
+    defers_reads: bool,
 }
 
 impl Bench {
@@ -102,7 +102,7 @@ impl Bench {
             wire,
             buffers: LoopBuffers::default(),
             polled_at: now,
-            holds_reads: false,
+            defers_reads: false,
         };
         bench.serve_for(300);
         bench
@@ -133,7 +133,7 @@ impl Bench {
                 ready = Interest { read: true, write: false };
             }
             if ready != Interest::NONE && !self.connection.is_closed() {
-                let turn = Turn { ready, quiet_at, holds_reads: self.holds_reads };
+                let turn = Turn { ready, quiet_at, defers_reads: self.defers_reads };
                 turn::take(
                     &mut self.connection,
                     &mut self.wire,
@@ -482,16 +482,16 @@ fn an_ending_runs_what_was_written_and_does_not_wait_for_a_client_that_keeps_sen
 }
 
 #[test]
-fn a_held_read_lets_the_writes_before_it_run() {
+fn a_deferred_read_lets_the_writes_before_it_run() {
     let mut bench = Bench::new();
     bench.set("loaded", b"v");
-    bench.holds_reads = true;
+    bench.defers_reads = true;
     bench.send(set("k", 1, "") + "get loaded\r\n");
     bench.serve_for(2_000);
     assert_eq!(bench.replies(), "STORED\r\n");
     assert!(bench.connection.has_run_all_from_before(bench.clock.now, bench.clock.now));
-    bench.holds_reads = false;
-    bench.connection.release_reads();
+    bench.defers_reads = false;
+    bench.connection.resume_reads();
     assert!(!bench.connection.has_run_all_from_before(bench.clock.now, bench.clock.now));
     bench.serve_for(1);
     assert_eq!(bench.replies(), "STORED\r\nVALUE loaded 0 1\r\nv\r\nEND\r\n");
