@@ -2,7 +2,7 @@
 
 use super::budget::BufferAccount;
 use super::connection::Connection;
-use super::listener::{Client, StreamListener};
+use super::listener::{NewClient, StreamListener};
 use super::turn::Accepted;
 use crate::cache::counters::Count;
 use crate::cache::late_writes::ClientId;
@@ -19,8 +19,8 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
-/// Connections accepted in one turn, so that a rush of them delays nobody for long.
-const ACCEPTS_PER_TURN: usize = 64;
+/// Connections accepted between two sleeps, so that a rush of them delays nobody for long.
+const ACCEPTS_AT_ONCE: usize = 64;
 /// A listener stays readable when accept(2) lacks a descriptor, so it is left alone this long.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// More clients than a backlog and its queue hold, unless net.core.somaxconn has been raised far above its default.
@@ -28,17 +28,17 @@ const MAX_BACKLOG: usize = 16_384;
 /// A stop runs this many connections at once, if the limit is lower. It is the limit that the memory bound is for.
 const CONNECTIONS_AT_STOP: usize = 1024;
 /// The numbers below this one are for the UDP sockets.
-const FIRST_CLIENT: u32 = 1 << 16;
+const FIRST_CLIENT_ID: u32 = 1 << 16;
 
 pub struct Acceptor {
     listeners: Vec<StreamListener>,
-    /// Whose turn it is.
+    /// The listener to accept from next.
     next: usize,
-    last_client: ClientId,
+    last_id: ClientId,
     /// How many clients the listener that is being closed has given.
     accepted_at_stop: usize,
     /// Those that a stop has taken from the backlogs, and that have yet to be run.
-    last_clients: VecDeque<(Client, Service)>,
+    clients_at_stop: VecDeque<(NewClient, Service)>,
     /// When it last accepted a client.
     pub accepted_at: Time,
     paused_until: Time,
@@ -55,9 +55,9 @@ impl Acceptor {
         Ok(Acceptor {
             listeners: listeners.collect::<io::Result<_>>()?,
             next: 0,
-            last_client: ClientId(FIRST_CLIENT),
+            last_id: ClientId(FIRST_CLIENT_ID),
             accepted_at_stop: 0,
-            last_clients: VecDeque::new(),
+            clients_at_stop: VecDeque::new(),
             accepted_at: Time(0),
             paused_until: Time(0),
             accept_warnings: Throttle::default(),
@@ -109,19 +109,22 @@ impl Acceptor {
                 readable.insert(listener);
             }
         }
-        for _ in 0..ACCEPTS_PER_TURN {
+        for _ in 0..ACCEPTS_AT_ONCE {
             let mut order = (0..count).map(|offset| (self.next + offset) % count);
             let Some(index) = order.find(|&index| readable.contains(&self.listeners[index])) else { break };
             let listener = &mut self.listeners[index];
             let result = if !is_full(worker) {
                 (self.next, self.accepted_at) = (index + 1, now);
                 let (service, has_waited) = (listener.service, listener.has_waiting_clients);
-                listener.next_client(worker).map(|client| {
-                    if let Some(client) = client {
+                match listener.take_client(worker) {
+                    Ok(Some(client)) => {
                         worker.cache.counters.add(Count::ConnectionsWaited, has_waited.into());
                         dispatch(self.open(client, service, worker), worker);
+                        Ok(())
                     }
-                })
+                    Ok(None) => Ok(()),
+                    Err(error) => Err(error),
+                }
             } else if listener.can_queue() {
                 listener.has_waiting_clients = true;
                 listener.queue_a_client(worker)
@@ -143,8 +146,8 @@ impl Acceptor {
     }
 
     /// Gives a client a connection slot, and the session of its protocol.
-    fn open(&mut self, client: Client, service: Service, worker: &Worker) -> Accepted {
-        let Client { stream, sender, connected_after } = client;
+    fn open(&mut self, client: NewClient, service: Service, worker: &Worker) -> Accepted {
+        let NewClient { stream, sender, connected_after } = client;
         let session: Box<dyn Session + Send> = match service {
             Service::WeensyDb => Box::new(WeensyDb::default()),
             _ => Box::new(Memcached::default()),
@@ -152,18 +155,18 @@ impl Acceptor {
         log::debug!("{sender}: connected to {}", service.name());
         worker.cache.count(Count::ConnectionsAccepted);
         let limit = worker.cache.shared.settings.max_connections;
-        if worker.cache.shared.connections.add(1) == limit {
+        let open = worker.cache.shared.connections.add(1);
+        if open == limit {
             worker.cache.count(Count::ConnectionLimitReached);
             let message =
                 format_args!("all {limit} connections are in use, so new clients wait; see --max-connections");
             self.limit_warnings.warn(worker.clock.now, message);
         }
-        self.last_client = ClientId(self.last_client.0.checked_add(1).unwrap_or(FIRST_CLIENT));
+        self.last_id = ClientId(self.last_id.0.checked_add(1).unwrap_or(FIRST_CLIENT_ID));
         let session =
             gate::guard(session, connected_after, worker.clock.now, &worker.config.login_pressure, &worker.cache);
         let account = BufferAccount::new(&worker.config.buffer_budget);
-        let connection =
-            Connection::new(session, (sender, self.last_client), account, connected_after, worker.clock.now);
+        let connection = Connection::new(session, (sender, self.last_id), account, connected_after, worker.clock.now);
         Accepted { stream, connection }
     }
 
@@ -172,23 +175,25 @@ impl Acceptor {
         self.take_backlogs(worker)?;
         while worker.cache.shared.connections.get()
             < worker.cache.shared.settings.max_connections.max(CONNECTIONS_AT_STOP)
-            && let Some((client, service)) = self.last_clients.pop_front()
+            && let Some((client, service)) = self.clients_at_stop.pop_front()
         {
             register(self.open(client, service, worker), worker);
         }
         Ok(())
     }
 
+    /// Empties and closes each listener.
+    ///
     /// A listener stays open if descriptors have run out. That is an error if no client is left to give one back.
     fn take_backlogs(&mut self, worker: &mut Worker) -> io::Result<()> {
         for listener in &self.listeners {
             listener.refuse_clients();
         }
         while let Some(listener) = self.listeners.last_mut() {
-            let had_clients = worker.cache.shared.connections.get() > 0 || !self.last_clients.is_empty();
-            let is_through = match listener.next_client(worker) {
+            let had_clients = worker.cache.shared.connections.get() > 0 || !self.clients_at_stop.is_empty();
+            let is_through = match listener.take_client(worker) {
                 Ok(client) => {
-                    self.last_clients.extend(client.map(|client| (client, listener.service)));
+                    self.clients_at_stop.extend(client.map(|client| (client, listener.service)));
                     self.accepted_at_stop += 1;
                     self.accepted_at_stop == MAX_BACKLOG
                 }
@@ -208,7 +213,7 @@ impl Acceptor {
     }
 
     pub fn is_closed(&self) -> bool {
-        self.listeners.is_empty() && self.last_clients.is_empty()
+        self.listeners.is_empty() && self.clients_at_stop.is_empty()
     }
 }
 

@@ -52,12 +52,12 @@ impl BufferAccount {
         self.has_reserve || self.budget.shared_bytes.get() < SHARED_BYTES.min(self.budget.limit / 4)
     }
 
-    /// Takes the reserve if that is needed and free. Returns whether there is room now.
-    pub fn find_room(&mut self) -> bool {
+    /// Takes the reserve if that is needed and free.
+    pub fn try_take_reserve(&mut self) {
         if !self.has_room() {
-            self.has_reserve = !self.budget.is_reserve_taken.swap(true, SeqCst);
+            let was_taken = self.budget.is_reserve_taken.swap(true, SeqCst);
+            self.has_reserve = !was_taken;
         }
-        self.has_room()
     }
 
     pub fn holds_shared_memory(&self) -> bool {
@@ -92,7 +92,8 @@ impl BufferAccount {
         self.is_waiting = is_waiting;
         if self.has_reserve && input < MAX_LINE {
             self.has_reserve = false;
-            self.budget.is_reserve_taken.store(false, SeqCst);
+            let was_taken = self.budget.is_reserve_taken.swap(false, SeqCst);
+            debug_assert!(was_taken, "only its holder gives the reserve back");
         }
     }
 }

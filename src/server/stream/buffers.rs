@@ -54,6 +54,7 @@ impl InputBuffer {
 
     pub fn consume(&mut self, length: usize) {
         self.used += length;
+        // Moving the rest only once half is used keeps the copying linear in the input.
         if self.used * 2 >= self.bytes.len() && length > 0 {
             self.bytes = self.get().to_vec();
             self.used = 0;
@@ -100,8 +101,10 @@ impl Unsent {
     }
 
     pub fn consume(&mut self, length: usize) {
+        let total: usize = self.slices().iter().map(|slice| slice.len()).sum();
         self.sent += length;
-        if self.sent == self.slices().iter().map(|slice| slice.len()).sum() {
+        debug_assert!(self.sent <= total, "a socket takes no more than it is offered");
+        if self.sent == total {
             *self = Unsent::default();
         }
     }

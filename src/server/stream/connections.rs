@@ -1,4 +1,10 @@
 //! One loop's connections: their turns and their deadlines. Nothing here visits one that is idle.
+//!
+//! Turns are given in rounds. A poll lists the connections that are ready, and there is no new poll until each has had
+//! its turn, however many time budgets that takes. So a busy connection cannot keep another waiting for over a round.
+//!
+//! A connection has at most one timer, which may be early but is never late. Activity mostly moves a deadline later, so
+//! a turn usually leaves the timer alone. When it fires, the connection is asked for its true deadline.
 
 use super::buffers::LoopBuffers;
 use super::connection::{Connection, Overdue, Turn};
@@ -19,34 +25,37 @@ use std::time::Duration;
 
 /// Other loops free memory without saying so. Connections that wait for some are tried again this often.
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
-/// Deadlines dealt with in one turn, since many connections may fall idle together.
-const TIMERS_PER_TURN: usize = 64;
+/// Deadlines dealt with between two sleeps, since many connections may fall idle together.
+const TIMERS_AT_ONCE: usize = 64;
 
-/// The index of a connection's slot.
+/// A connection's index in its loop. It is reused once the connection has closed.
 type Token = usize;
 
 /// Which connections stop at their first read that would find a value.
 #[derive(Clone, Copy, PartialEq)]
 pub enum DeferredReads {
     All,
-    /// A client that has hung up may have deletes behind its reads, and it has a slot to give back.
+    /// A client that has hung up may have deletes behind its reads, and it has a connection slot to give back.
     UnlessHungUp,
     None,
 }
 
-struct Slot {
+/// A connection, and what its loop has arranged for it.
+struct Registered {
     stream: Stream,
     connection: Connection,
     watched_for: Interest,
-    /// When it is next looked at. Activity only moves its deadline later, so that leaves this alone.
+    /// Its place in `timers`, or `Time::NEVER` if it has none.
     timer_at: Time,
-    waits_for_memory: bool,
+    /// Whether it is in `memory_waiters`.
+    is_memory_waiter: bool,
+    /// Whether it is counted in `with_waiting_input`.
     has_waiting_input: bool,
 }
 
 pub struct Connections {
-    slots: Vec<Option<Slot>>,
-    free_slots: Vec<Token>,
+    by_token: Vec<Option<Registered>>,
+    free_tokens: Vec<Token>,
     poller: Poller,
     buffers: LoopBuffers,
     /// Those that the last poll found ready, and that have yet to get their turn. There is no new poll until all have.
@@ -55,11 +64,12 @@ pub struct Connections {
     /// Those whose time for a turn has come. They wait for the next poll, so that none gets two turns in a round.
     due: Vec<Token>,
     polled_at: Time,
-    /// When the poll before that was. So what the last one found came after this.
-    quiet_at: Time,
+    /// What the last poll found came after this.
+    previous_poll_at: Time,
     timers: BTreeSet<(Time, Token)>,
     /// Those that wait for memory, oldest first.
     memory_waiters: VecDeque<Token>,
+    /// When all of those are next tried.
     retry_at: Time,
     /// How many have input that may become late.
     with_waiting_input: usize,
@@ -71,14 +81,14 @@ pub struct Connections {
 impl Connections {
     pub fn new(poller: Poller) -> Connections {
         Connections {
-            slots: Vec::new(),
-            free_slots: Vec::new(),
+            by_token: Vec::new(),
+            free_tokens: Vec::new(),
             poller,
             buffers: LoopBuffers::default(),
             ready: VecDeque::new(),
             due: Vec::new(),
             polled_at: Time(0),
-            quiet_at: Time(0),
+            previous_poll_at: Time(0),
             timers: BTreeSet::new(),
             memory_waiters: VecDeque::new(),
             retry_at: Time::NEVER,
@@ -89,13 +99,21 @@ impl Connections {
     }
 
     pub fn register(&mut self, Accepted { stream, connection }: Accepted, worker: &Worker) {
-        let token = self.free_slots.pop().unwrap_or_else(|| {
-            self.slots.push(None);
-            self.slots.len() - 1
-        });
+        if self.free_tokens.is_empty() {
+            self.free_tokens.push(self.by_token.len());
+            self.by_token.push(None);
+        }
+        let token = self.free_tokens.pop().expect("there is one now");
+        debug_assert!(self.by_token[token].is_none(), "a token is freed only with its connection");
         let (watched_for, timer_at) = (Interest::NONE, Time::NEVER);
-        self.slots[token] =
-            Some(Slot { stream, connection, watched_for, timer_at, waits_for_memory: false, has_waiting_input: false });
+        self.by_token[token] = Some(Registered {
+            stream,
+            connection,
+            watched_for,
+            timer_at,
+            is_memory_waiter: false,
+            has_waiting_input: false,
+        });
         self.rearm(token, worker);
     }
 
@@ -103,8 +121,8 @@ impl Connections {
     pub fn take_all(&mut self, worker: &Worker) -> Vec<Accepted> {
         self.ready.clear();
         let mut all = Vec::new();
-        for token in 0..self.slots.len() {
-            if let Some(Slot { stream, connection, watched_for, .. }) = self.vacate(token) {
+        for token in 0..self.by_token.len() {
+            if let Some(Registered { stream, connection, watched_for, .. }) = self.vacate(token) {
                 // It fails only for a descriptor that is not being watched.
                 let _ = self.poller.change(&stream, token, watched_for, Interest::NONE);
                 self.poller.forget(&stream);
@@ -125,14 +143,14 @@ impl Connections {
 
     /// See [`Connection::has_run_all_from_before`].
     pub fn has_run_all_from_before(&self, time: Time, now: Time) -> bool {
-        self.slots.iter().flatten().all(|slot| slot.connection.has_run_all_from_before(time, now))
+        self.by_token.iter().flatten().all(|entry| entry.connection.has_run_all_from_before(time, now))
     }
 
     pub fn defer_reads(&mut self, deferred_reads: DeferredReads, worker: &Worker) {
         self.deferred_reads = deferred_reads;
-        for token in 0..self.slots.len() {
-            if let Some(slot) = &mut self.slots[token] {
-                slot.connection.resume_reads();
+        for token in 0..self.by_token.len() {
+            if let Some(entry) = &mut self.by_token[token] {
+                entry.connection.resume_reads();
                 self.rearm(token, worker);
             }
         }
@@ -140,8 +158,8 @@ impl Connections {
 
     /// Gives every connection a last turn with replies. Further turns run the rest of its input, and close it.
     pub fn end_all(&mut self, worker: &mut Worker) {
-        for token in 0..self.slots.len() {
-            if self.slots[token].as_ref().is_some_and(|slot| !slot.connection.is_ending()) {
+        for token in 0..self.by_token.len() {
+            if self.by_token[token].as_ref().is_some_and(|entry| !entry.connection.is_ending()) {
                 self.take_turn(token, None, worker);
                 self.end(token, worker.clock.now + SENDING_TIME, worker);
             }
@@ -161,29 +179,24 @@ impl Connections {
     /// The select(2) that filled the sets looked at the sockets no earlier than `polled_at`.
     pub fn serve(&mut self, sets: [&FdSet; 2], polled_at: Time, worker: &mut Worker) -> io::Result<()> {
         if self.ready.is_empty() {
-            self.quiet_at = std::mem::replace(&mut self.polled_at, polled_at);
-            self.poller.collect(sets, self.slots.len(), |token, ready| self.ready.push_back((token, Some(ready))))?;
+            self.previous_poll_at = std::mem::replace(&mut self.polled_at, polled_at);
+            self.poller
+                .collect(sets, self.by_token.len(), |token, ready| self.ready.push_back((token, Some(ready))))?;
             self.ready.extend(self.due.drain(..).map(|token| (token, None)));
         }
         let mut time_budget = TimeBudget::default();
         while !time_budget.is_over()
             && let Some((token, found)) = self.ready.pop_front()
         {
-            let is_due = |slot: &Slot| slot.connection.turn_due() <= self.polled_at;
-            if found.is_some() || self.slots[token].as_ref().is_some_and(is_due) {
+            let is_due = |entry: &Registered| entry.connection.turn_due() <= self.polled_at;
+            if found.is_some() || self.by_token[token].as_ref().is_some_and(is_due) {
                 time_budget.spend(self.take_turn(token, found, worker));
             } else {
                 self.rearm(token, worker);
             }
         }
-        if let Some(users) = worker.cache.users().filter(|users| users.generation() != self.users_generation) {
-            self.users_generation = users.generation();
-            // That sets the timers of those whose user has been removed.
-            for token in 0..self.slots.len() {
-                self.rearm(token, worker);
-            }
-        }
-        for _ in 0..TIMERS_PER_TURN {
+        self.recheck_logins(worker);
+        for _ in 0..TIMERS_AT_ONCE {
             let Some(&(_, token)) = self.timers.first().filter(|&&(time, _)| time <= worker.clock.now) else { break };
             self.on_timer(token, worker);
         }
@@ -191,10 +204,20 @@ impl Connections {
         Ok(())
     }
 
+    /// After a reload of the password file, sets the timers of the connections whose user has been removed.
+    fn recheck_logins(&mut self, worker: &Worker) {
+        if let Some(users) = worker.cache.users().filter(|users| users.generation() != self.users_generation) {
+            self.users_generation = users.generation();
+            for token in 0..self.by_token.len() {
+                self.rearm(token, worker);
+            }
+        }
+    }
+
     /// Gives a turn to a connection that a poll has `found` ready, or to any other.
     /// Returns how many bytes it read, wrote and stored.
     fn take_turn(&mut self, token: Token, found: Option<Interest>, worker: &mut Worker) -> usize {
-        let Some(Slot { stream, connection, watched_for, .. }) = &mut self.slots[token] else { return 0 };
+        let Some(Registered { stream, connection, watched_for, .. }) = &mut self.by_token[token] else { return 0 };
         let work = |cache: &Cache| {
             cache.counters.lifetime(Count::BytesRead) + cache.counters.lifetime(Count::BytesWritten) + cache.work()
         };
@@ -209,7 +232,7 @@ impl Connections {
             DeferredReads::UnlessHungUp => stream.status().hangup != Hangup::Seen,
             deferred_reads => deferred_reads == DeferredReads::All,
         };
-        let turn = Turn { ready, quiet_at: self.quiet_at, defers_reads };
+        let turn = Turn { ready, previous_poll_at: self.previous_poll_at, defers_reads };
         let Worker { config, cache, clock, .. } = worker;
         let shared = cache.shared;
         turn::take(connection, stream, turn, &mut self.buffers, cache, clock, |clock| {
@@ -231,7 +254,7 @@ impl Connections {
 
     /// Tells the client that no more replies come, and has the rest of its input run. That is waited for `until` then.
     fn end(&mut self, token: Token, until: Time, worker: &mut Worker) {
-        let Some(Slot { stream, connection, .. }) = &mut self.slots[token] else { return };
+        let Some(Registered { stream, connection, .. }) = &mut self.by_token[token] else { return };
         stream.shut_down();
         connection.end(stream.status(), until);
         self.take_turn(token, None, worker);
@@ -239,50 +262,49 @@ impl Connections {
 
     /// Arranges for a connection's next turn, and for a look at it if none comes.
     fn rearm(&mut self, token: Token, worker: &Worker) {
-        let Some(slot) = &mut self.slots[token] else { return };
-        let interest = slot.connection.interest();
-        let before = std::mem::replace(&mut slot.watched_for, interest);
-        if let Err(error) = self.poller.change(&slot.stream, token, before, interest) {
+        let Some(entry) = &mut self.by_token[token] else { return };
+        let interest = entry.connection.interest();
+        let before = std::mem::replace(&mut entry.watched_for, interest);
+        if let Err(error) = self.poller.change(&entry.stream, token, before, interest) {
             return self.close(token, &format!("cannot be watched: {error}"), worker);
         }
-        if slot.connection.waits_for_memory() && !slot.waits_for_memory {
-            slot.waits_for_memory = true;
+        if entry.connection.waits_for_memory() && !entry.is_memory_waiter {
+            entry.is_memory_waiter = true;
             self.memory_waiters.push_back(token);
             self.retry_at = self.retry_at.min(worker.clock.now + RETRY_INTERVAL);
         }
-        self.with_waiting_input -= usize::from(slot.has_waiting_input);
-        slot.has_waiting_input = slot.connection.has_waiting_input(worker.clock.now);
-        self.with_waiting_input += usize::from(slot.has_waiting_input);
-        let deadline = slot.connection.next_deadline(worker.clock.now, &worker.cache);
-        if deadline < slot.timer_at {
-            slot.set_timer(token, deadline, &mut self.timers);
+        self.with_waiting_input -= usize::from(entry.has_waiting_input);
+        entry.has_waiting_input = entry.connection.has_waiting_input(worker.clock.now);
+        self.with_waiting_input += usize::from(entry.has_waiting_input);
+        let deadline = entry.connection.next_deadline(worker.clock.now, &worker.cache);
+        if deadline < entry.timer_at {
+            entry.set_timer(token, deadline, &mut self.timers);
         }
     }
 
+    /// Queues a turn for a connection whose timer has fired, ends it if it is overdue, or else sets the timer again.
     fn on_timer(&mut self, token: Token, worker: &mut Worker) {
         // It may be the daemon that has kept an overdue connection waiting, so that first gets another chance.
-        if self.slots[token]
-            .as_ref()
-            .is_some_and(|slot| slot.connection.overdue(worker.clock.now, &worker.cache).is_some())
-        {
+        let is_overdue = |entry: &Registered| entry.connection.overdue(worker.clock.now, &worker.cache).is_some();
+        if self.by_token[token].as_ref().is_some_and(is_overdue) {
             self.take_turn(token, None, worker);
         }
-        let Some(slot) = &mut self.slots[token] else { return };
+        let Some(entry) = &mut self.by_token[token] else { return };
         let now = worker.clock.now;
-        if slot.connection.overdue(now, &worker.cache).is_some() {
-            let last_sent_at = now - slot.stream.since_sent().unwrap_or_default();
-            slot.connection.progress.note_delivered(undelivered(&slot.stream), last_sent_at);
+        if entry.connection.overdue(now, &worker.cache).is_some() {
+            let last_sent_at = now - entry.stream.since_sent().unwrap_or_default();
+            entry.connection.progress.note_delivered(undelivered(&entry.stream), last_sent_at);
         }
-        if slot.connection.turn_due() <= now {
+        if entry.connection.turn_due() <= now {
             self.due.push(token);
-            slot.set_timer(token, Time::NEVER, &mut self.timers);
+            entry.set_timer(token, Time::NEVER, &mut self.timers);
         } else {
-            slot.set_timer(token, slot.connection.next_deadline(worker.clock.now, &worker.cache), &mut self.timers);
+            entry.set_timer(token, entry.connection.next_deadline(worker.clock.now, &worker.cache), &mut self.timers);
         }
-        let (reason, until) = match slot.connection.overdue(now, &worker.cache) {
+        let (reason, until) = match entry.connection.overdue(now, &worker.cache) {
             None => return,
             Some(Overdue::Idle) => ("is idle", now + SENDING_TIME),
-            // Another client may be waiting for its slot, or its memory.
+            // Another client may be waiting for its connection slot, or its memory.
             Some(Overdue::NoLogin) => {
                 worker.config.login_pressure.note_failed_login(now);
                 ("has no valid login", now)
@@ -290,7 +312,7 @@ impl Connections {
             Some(Overdue::Stalled) => ("is stalled", now),
         };
         worker.cache.count(Count::ConnectionsTimedOut);
-        log::debug!("{}: {reason}", slot.connection.sender);
+        log::debug!("{}: {reason}", entry.connection.sender);
         self.end(token, until, worker);
     }
 
@@ -300,12 +322,16 @@ impl Connections {
         let mut time_budget = TimeBudget::default();
         let mut index = 0;
         for _ in 0..self.memory_waiters.len() {
-            let Some(&token) = self.memory_waiters.get(index).filter(|_| !time_budget.is_over()) else { break };
-            let Some(slot) = self.slots[token].as_mut().filter(|slot| slot.waits_for_memory) else {
+            if time_budget.is_over() {
+                break;
+            }
+            let Some(&token) = self.memory_waiters.get(index) else { break };
+            let Some(entry) = self.by_token[token].as_mut().filter(|entry| entry.is_memory_waiter) else {
                 self.memory_waiters.remove(index);
                 continue;
             };
-            if slot.connection.waits_for_memory() && !slot.connection.find_memory() {
+            entry.connection.try_take_reserve();
+            if entry.connection.waits_for_memory() && !entry.connection.is_memory_granted() {
                 // One further back may wait for another kind.
                 if !is_full_retry {
                     break;
@@ -314,8 +340,8 @@ impl Connections {
                 continue;
             }
             self.memory_waiters.remove(index);
-            slot.waits_for_memory = false;
-            if slot.connection.waits_for_memory() {
+            entry.is_memory_waiter = false;
+            if entry.connection.waits_for_memory() {
                 time_budget.spend(self.take_turn(token, None, worker));
             }
         }
@@ -328,25 +354,28 @@ impl Connections {
     }
 
     fn close(&mut self, token: Token, reason: &str, worker: &Worker) {
-        let Some(Slot { stream, connection, .. }) = self.vacate(token) else { return };
+        let Some(Registered { stream, connection, .. }) = self.vacate(token) else { return };
         log::debug!("{}: {reason}", connection.sender);
         self.poller.forget(&stream);
-        let was_full = worker.cache.shared.connections.subtract(1) + 1 >= worker.cache.shared.settings.max_connections;
+        let shared = worker.cache.shared;
+        let still_open = shared.connections.subtract(1);
+        let was_full = still_open + 1 >= shared.settings.max_connections;
         worker.mailboxes.note_close(was_full);
     }
 
-    fn vacate(&mut self, token: Token) -> Option<Slot> {
-        let slot = self.slots[token].take()?;
-        self.timers.remove(&(slot.timer_at, token));
-        self.with_waiting_input -= usize::from(slot.has_waiting_input);
-        self.free_slots.push(token);
-        Some(slot)
+    fn vacate(&mut self, token: Token) -> Option<Registered> {
+        let entry = self.by_token[token].take()?;
+        self.timers.remove(&(entry.timer_at, token));
+        self.with_waiting_input -= usize::from(entry.has_waiting_input);
+        self.free_tokens.push(token);
+        Some(entry)
     }
 }
 
-impl Slot {
+impl Registered {
     fn set_timer(&mut self, token: Token, time: Time, timers: &mut BTreeSet<(Time, Token)>) {
-        timers.remove(&(self.timer_at, token));
+        let had_timer = timers.remove(&(self.timer_at, token));
+        debug_assert_eq!(had_timer, self.timer_at != Time::NEVER);
         self.timer_at = time;
         if time != Time::NEVER {
             timers.insert((time, token));

@@ -65,9 +65,10 @@ impl PendingInput {
 
     /// Starts to receive the value of `length` bytes at byte `at` of `command`. Returns how much of `command` it took.
     pub fn begin_upload(&mut self, command: &[u8], at: usize, length: usize, now: Time, cache: &mut Cache) -> usize {
+        debug_assert!(!self.is_uploading(), "no command runs during an upload");
         let value = cache.shared.begin_upload(length, Transport::Stream);
         let upload = self.upload.insert(Box::new(Upload { line: command[..at].to_vec(), value, received: 0 }));
-        if let Ok(place) = upload.next_place(command.len() - at, now, cache) {
+        if let Ok(place) = upload.reserve_next(command.len() - at, now, cache) {
             place.copy_from_slice(&command[at..][..place.len()]);
             upload.received = place.len();
         }
@@ -77,7 +78,7 @@ impl PendingInput {
     /// Moves a turn's worth of the value from `buffer` to its place. Returns how much that was.
     pub fn upload_buffered(&mut self, now: Time, cache: &mut Cache) -> Result<usize, NoMemory> {
         let Some(upload) = &mut self.upload else { return Ok(0) };
-        let place = upload.next_place(self.buffer.get().len(), now, cache)?;
+        let place = upload.reserve_next(self.buffer.get().len(), now, cache)?;
         let length = place.len();
         place.copy_from_slice(&self.buffer.get()[..length]);
         self.buffer.consume(length);
@@ -85,23 +86,28 @@ impl PendingInput {
         Ok(length)
     }
 
-    /// Where a turn's worth of the value is to be read to. Call [`PendingInput::note_uploaded`] afterwards.
+    /// Makes room for a turn's worth of the value, to be read to. Call [`PendingInput::note_uploaded`] afterwards.
     pub fn upload_place(&mut self, now: Time, cache: &mut Cache) -> Result<&mut [u8], NoMemory> {
-        self.upload.as_mut().map_or(Ok(&mut []), |upload| upload.next_place(READ_BYTES, now, cache))
+        self.upload.as_mut().map_or(Ok(&mut []), |upload| upload.reserve_next(READ_BYTES, now, cache))
     }
 
     pub fn note_uploaded(&mut self, length: usize) {
         if let Some(upload) = &mut self.upload {
             upload.received += length;
+            debug_assert!(upload.received <= upload.value.size(), "a read stops at the value's end");
         }
     }
 
-    /// Makes the command the first of the input again, if its value is whole. Returns whether it is.
-    pub fn finish_upload(&mut self, now: Time) -> bool {
-        let Some(upload) = self.upload.take_if(|upload| upload.received == upload.value.size()) else { return false };
+    pub fn is_upload_whole(&self) -> bool {
+        self.upload.as_ref().is_some_and(|upload| upload.received == upload.value.size())
+    }
+
+    /// Makes the command the first of the input again, now that its value is whole.
+    pub fn finish_upload(&mut self, now: Time) {
+        debug_assert!(self.is_upload_whole());
+        let Some(upload) = self.upload.take() else { return };
         self.buffer.push_front(&upload.line);
         self.value = Received::Apart(upload.value.finish(now));
-        true
     }
 
     /// Gives up the value of the first command, and its memory. Returns how much of it has left the input.
@@ -119,8 +125,8 @@ impl PendingInput {
 }
 
 impl Upload {
-    /// Where up to `most` further bytes go.
-    fn next_place(&mut self, most: usize, now: Time, cache: &mut Cache) -> Result<&mut [u8], NoMemory> {
+    /// Makes room in the cache for up to `most` further bytes, and returns their place.
+    fn reserve_next(&mut self, most: usize, now: Time, cache: &mut Cache) -> Result<&mut [u8], NoMemory> {
         let step = if self.value.size() > LONG_UPLOAD { LONG_UPLOAD_STEP } else { READ_BYTES };
         let end = self.value.size().min(self.received + most.min(step));
         cache.set_time(now);

@@ -34,7 +34,7 @@ pub const SENDING_TIME: Duration = Duration::from_secs(1);
 
 /// What a turn learnt of the socket's input.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Read {
+pub enum ReadOutcome {
     /// It was not read, and the last poll found nothing to read.
     NotReady,
     /// It was not read, though there may be input.
@@ -45,9 +45,9 @@ pub enum Read {
     All(usize),
 }
 
-impl Read {
+impl ReadOutcome {
     pub fn length(self) -> usize {
-        if let Read::Full(length) | Read::All(length) = self { length } else { 0 }
+        if let ReadOutcome::Full(length) | ReadOutcome::All(length) = self { length } else { 0 }
     }
 }
 
@@ -90,15 +90,16 @@ enum Silence {
     Broken,
 }
 
+/// What is known of when a connection's input was sent. Positions count bytes from the connection's start.
 pub struct Lateness {
     /// The next command was sent after this.
     pub since: Time,
-    /// The same for the commands past a position.
+    /// A time and a position: the commands that begin past the position were sent after the time.
     checkpoint: Option<(Time, u64)>,
     /// The socket was empty then, and has been watched ever since.
     empty_at: Option<Time>,
     /// Whether nothing can be run until the client sends more.
-    is_idle: bool,
+    awaits_input: bool,
     /// The daemon was away when the client connected.
     daemon_was_away: bool,
     hidden_close: Option<HiddenClose>,
@@ -118,7 +119,7 @@ impl Lateness {
             since: connected_at,
             checkpoint: None,
             empty_at: None,
-            is_idle: false,
+            awaits_input: false,
             daemon_was_away: false,
             hidden_close: None,
             bytes_read: 0,
@@ -132,13 +133,13 @@ impl Lateness {
     /// Whether all that the client has sent has been run.
     #[inline]
     pub fn is_caught_up(&self) -> bool {
-        self.is_idle && self.position == self.bytes_read && self.hidden_close.is_none()
+        self.awaits_input && self.position == self.bytes_read && self.hidden_close.is_none()
     }
 
     /// Whether the next command has waited for long, other than behind a stream of commands that keeps flowing.
     #[inline]
     pub fn is_delayed(&self, now: Time) -> bool {
-        self.is_notable(now) && (self.is_idle || self.since < self.resumed_at)
+        self.is_notable(now) && (self.awaits_input || self.since < self.resumed_at)
     }
 
     #[inline]
@@ -150,7 +151,7 @@ impl Lateness {
     pub fn is_past(&self, time: Time, now: Time) -> bool {
         let expects_more = self.hidden_close.as_ref().is_some_and(|close| now < self.gives_up_at(close.before));
         // The time of a handshake is a few milliseconds off, so a connection must first have been read.
-        (self.is_idle && !expects_more) || (self.since >= time && self.bytes_read > 0)
+        (self.awaits_input && !expects_more) || (self.since >= time && self.bytes_read > 0)
     }
 
     pub fn may_hide_a_close(&self) -> bool {
@@ -163,9 +164,9 @@ impl Lateness {
 
     /// Notes that a poll at `time` found no input, unless a turn has dealt with it.
     #[inline]
-    pub fn note_quiet(&mut self, time: Time) {
+    pub fn note_poll(&mut self, time: Time) {
         self.empty_at = self.empty_at.map(|empty_at| empty_at.max(time));
-        if self.is_idle {
+        if self.awaits_input {
             self.served_at = self.served_at.max(time);
         }
         if self.is_caught_up() {
@@ -175,15 +176,15 @@ impl Lateness {
 
     /// Notes a read that began at `time` or later.
     #[inline]
-    pub fn note_read(&mut self, read: Read, time: Time) {
+    pub fn note_read(&mut self, read: ReadOutcome, time: Time) {
         if read.length() > 0 {
             self.bytes_read += read.length() as u64;
             self.read_at = time;
         }
         match read {
-            Read::NotReady => {}
-            Read::Skipped | Read::Full(_) => self.empty_at = None,
-            Read::All(_) => self.empty_at = Some(time),
+            ReadOutcome::NotReady => {}
+            ReadOutcome::Skipped | ReadOutcome::Full(_) => self.empty_at = None,
+            ReadOutcome::All(_) => self.empty_at = Some(time),
         }
     }
 
@@ -196,21 +197,15 @@ impl Lateness {
     /// Takes the socket's status after this turn's `read`. The socket has taken `written` bytes of replies.
     /// The connection `can_wait` if it has commands to run, and not just a value to receive.
     #[cold]
-    pub fn note_status(
-        &mut self,
-        status: StreamStatus,
-        read: Read,
-        written: u64,
-        can_wait: bool,
-        now: Time,
-    ) -> Presence {
+    pub fn note_status(&mut self, status: StreamStatus, read: ReadOutcome, written: u64, can_wait: bool, now: Time) {
         let may_be_full = status.is_tcp && read.length() + status.unread >= MIN_WINDOW;
         let cutoff = self.cutoff(status, may_be_full, now + SENDING_TIME);
         self.checkpoint.get_or_insert((now, cutoff.position));
         if now > self.served_at + NOTABLE_WAIT {
             self.resumed_at = now;
         }
-        let was_held_up = std::mem::take(&mut self.daemon_was_away) || now > self.served_at + LATE_AFTER;
+        let was_held_up = self.daemon_was_away || now > self.served_at + LATE_AFTER;
+        self.daemon_was_away = false;
         if was_held_up && may_be_full {
             let longest_gap = USUAL_GAP + 2 * status.round_trip;
             self.hidden_close =
@@ -227,6 +222,10 @@ impl Lateness {
                 self.hidden_close = None;
             }
         }
+    }
+
+    /// What is known of the client, once [`Lateness::note_status`] has had this `status`.
+    pub fn presence(&self, status: StreamStatus) -> Presence {
         match (status.hangup, self.hidden_close.as_ref().map(|close| close.silence)) {
             (Hangup::None, None) => Presence::Waiting,
             (Hangup::None, Some(Silence::Until(_))) => Presence::Undecided,
@@ -235,6 +234,7 @@ impl Lateness {
         }
     }
 
+    /// Stops waiting for the socket to stay empty, since that would prove nothing.
     pub fn disregard_silence(&mut self) {
         if let Some(close) = &mut self.hidden_close {
             close.silence = Silence::Broken;
@@ -248,8 +248,8 @@ impl Lateness {
     }
 
     /// Whether the input up to `cutoff` has been read, or is waited for no longer after this turn's `read`.
-    pub fn has_reached(&self, cutoff: Cutoff, read: Read, now: Time) -> bool {
-        self.bytes_read >= cutoff.position || (read == Read::All(0) && self.gives_up_at(cutoff) <= now)
+    pub fn has_reached(&self, cutoff: Cutoff, read: ReadOutcome, now: Time) -> bool {
+        self.bytes_read >= cutoff.position || (read == ReadOutcome::All(0) && self.gives_up_at(cutoff) <= now)
     }
 
     fn gives_up_at(&self, cutoff: Cutoff) -> Time {
@@ -265,21 +265,26 @@ impl Lateness {
     #[inline]
     pub fn end_turn(&mut self, unrun: usize, needs_input: bool, is_watched: bool) {
         let position = self.bytes_read.saturating_sub(unrun as u64);
-        let has_moved_on = std::mem::replace(&mut self.position, position) != position;
-        if let Some((time, _)) = self.checkpoint.take_if(|&mut (_, end)| position >= end) {
-            self.since = time;
+        let has_moved_on = self.position != position;
+        self.position = position;
+        if let Some((time, end)) = self.checkpoint
+            && position >= end
+        {
+            (self.since, self.checkpoint) = (time, None);
         }
         self.empty_at = self.empty_at.filter(|_| is_watched);
-        let idle_at = self.empty_at.filter(|_| needs_input);
-        self.is_idle = idle_at.is_some();
+        // When both the socket and the buffer were last found to hold nothing that can be run.
+        let exhausted_at = self.empty_at.filter(|_| needs_input);
+        self.awaits_input = exhausted_at.is_some();
         if let Some(close) = &mut self.hidden_close {
-            close.whole_since = idle_at.filter(|_| unrun == 0).map(|time| close.whole_since.unwrap_or(time));
-            let has_stayed_whole = close.whole_since.is_some_and(|since| Some(since + close.longest_gap) <= idle_at);
+            close.whole_since = exhausted_at.filter(|_| unrun == 0).map(|time| close.whole_since.unwrap_or(time));
+            let has_stayed_whole =
+                close.whole_since.is_some_and(|since| Some(since + close.longest_gap) <= exhausted_at);
             if has_stayed_whole || position >= close.before.position {
                 self.hidden_close = None;
             }
         }
-        if let Some(time) = idle_at {
+        if let Some(time) = exhausted_at {
             self.served_at = self.served_at.max(time);
             // A command that is still arriving has waited since it began.
             if self.hidden_close.is_none() && (unrun == 0 || has_moved_on) {
@@ -295,7 +300,7 @@ impl Lateness {
             (Some(cutoff), _) => self.gives_up_at(cutoff),
             (_, Some(HiddenClose { silence: Silence::Until(until), .. })) => *until,
             (_, Some(HiddenClose { whole_since: Some(since), longest_gap, .. })) => *since + *longest_gap,
-            _ if self.is_idle => Time::NEVER,
+            _ if self.awaits_input => Time::NEVER,
             _ => self.read_at + LINGER,
         }
     }

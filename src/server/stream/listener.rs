@@ -28,7 +28,7 @@ enum ListenSocket {
 }
 
 /// A client that has been accepted, and not yet read.
-pub struct Client {
+pub struct NewClient {
     pub stream: Stream,
     pub sender: Sender,
     pub connected_after: Time,
@@ -41,7 +41,7 @@ pub struct StreamListener {
     bound_at: Option<Duration>,
     /// The clients in its backlog connected after this. `None` until a client or the lack of one has shown that.
     backlog_after: Option<Time>,
-    queue: VecDeque<Client>,
+    queue: VecDeque<NewClient>,
     /// How many clients `queue` may hold.
     max_queued: usize,
     pub is_watched: bool,
@@ -110,8 +110,8 @@ impl StreamListener {
         }
     }
 
-    /// The client that has waited longest. `None` if that one is not served.
-    pub fn next_client(&mut self, worker: &mut Worker) -> io::Result<Option<Client>> {
+    /// Takes the client that has waited longest. `None` if that one is not served.
+    pub fn take_client(&mut self, worker: &mut Worker) -> io::Result<Option<NewClient>> {
         if !self.has_queued() {
             self.queue_a_client(worker)?;
         }
@@ -146,12 +146,15 @@ impl StreamListener {
         let Ok(stream) = stream else { return Ok(()) };
         let connected_after = match (stream.since_sent(), self.backlog_after, self.bound_at) {
             // Nothing has been sent yet, so the kernel counts from the handshake.
-            (Some(waited), ..) => *self.backlog_after.insert(now - waited),
+            (Some(waited), ..) => {
+                self.backlog_after = Some(now - waited);
+                now - waited
+            }
             (None, Some(backlog_after), _) => backlog_after,
             (None, None, Some(bound_at)) => now - elapsed().saturating_sub(bound_at),
             (None, None, None) => Time(0),
         };
-        self.queue.push_back(Client { stream, sender, connected_after });
+        self.queue.push_back(NewClient { stream, sender, connected_after });
         Ok(())
     }
 }

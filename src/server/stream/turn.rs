@@ -2,7 +2,7 @@
 
 use super::buffers::LoopBuffers;
 use super::connection::{Connection, Turn};
-use super::lateness::{Read, SENDING_TIME};
+use super::lateness::{ReadOutcome, SENDING_TIME};
 use crate::cache::Cache;
 use crate::server::clock::Clock;
 use crate::store::Time;
@@ -16,13 +16,13 @@ pub struct Accepted {
 }
 
 /// What a turn needs of a socket that does not block. Tests have one of their own.
-pub trait Socket {
+pub trait StreamIo {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize>;
     fn write(&mut self, slices: [&[u8]; 3]) -> io::Result<usize>;
     fn status(&self) -> StreamStatus;
 }
 
-impl Socket for Stream {
+impl StreamIo for Stream {
     #[inline]
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         Stream::read(self, buffer)
@@ -41,11 +41,11 @@ impl Socket for Stream {
     }
 }
 
-/// Gives a connection its turn.
+/// Gives a connection its turn. `update_clock` is an argument so that tests can run on virtual time.
 #[inline]
 pub fn take(
     connection: &mut Connection,
-    socket: &mut impl Socket,
+    socket: &mut impl StreamIo,
     turn: Turn,
     buffers: &mut LoopBuffers,
     cache: &mut Cache,
@@ -63,38 +63,48 @@ pub fn take(
 #[inline]
 fn step(
     connection: &mut Connection,
-    socket: &mut impl Socket,
+    socket: &mut impl StreamIo,
     turn: Turn,
     buffers: &mut LoopBuffers,
     cache: &mut Cache,
     clock: &mut Clock,
     update_clock: &impl Fn(&mut Clock),
 ) {
+    debug_assert!(buffers.output.is_empty(), "one client must never get another's replies");
     connection.begin_turn(turn, clock.now);
     send(connection, socket, &[], clock.now, cache);
 
-    let place = connection.place_to_read(turn.ready, &mut buffers.input, clock.now, cache);
-    let (read, has_ended) = match (place.len(), (!place.is_empty()).then(|| socket.read(place))) {
-        (_, None) => (if turn.ready.read { Read::Skipped } else { Read::NotReady }, false),
-        (room, Some(Ok(length @ 1..))) => (if length < room { Read::All(length) } else { Read::Full(length) }, false),
-        (_, Some(Err(error))) if is_transient(&error) => (Read::All(0), false),
-        // A reset is reported only after all that came before it.
-        (_, Some(Ok(0) | Err(_))) => (Read::All(0), true),
-    };
+    let place = connection.prepare_read(turn.ready, &mut buffers.input, clock.now, cache);
+    let (read, has_ended) = receive(socket, place, turn.ready.read);
     connection.note_read(read, has_ended, clock.now, cache);
 
     // The daemon can be paused anywhere. Only a time from after the read shows how long its bytes may have waited.
     update_clock(clock);
-    let status = connection.needs_status(clock.now).then(|| socket.status());
+    let status = if connection.needs_status(clock.now) { Some(socket.status()) } else { None };
     connection.run(read, status, turn.defers_reads, buffers, *clock, cache);
     send(connection, socket, &buffers.output, clock.now, cache);
     buffers.output.clear();
     connection.end_turn();
 }
 
+/// Reads into `place`, unless that is empty. Also returns whether the input has ended.
+#[inline]
+fn receive(socket: &mut impl StreamIo, place: &mut [u8], is_readable: bool) -> (ReadOutcome, bool) {
+    if place.is_empty() {
+        return (if is_readable { ReadOutcome::Skipped } else { ReadOutcome::NotReady }, false);
+    }
+    match socket.read(place) {
+        Ok(length @ 1..) if length < place.len() => (ReadOutcome::All(length), false),
+        Ok(length @ 1..) => (ReadOutcome::Full(length), false),
+        Err(error) if is_transient(&error) => (ReadOutcome::All(0), false),
+        // A reset is reported only after all that came before it.
+        Ok(0) | Err(_) => (ReadOutcome::All(0), true),
+    }
+}
+
 /// Sends the connection's left-over replies, or else the `fresh` ones.
 #[inline]
-fn send(connection: &mut Connection, socket: &mut impl Socket, fresh: &[u8], now: Time, cache: &Cache) {
+fn send(connection: &mut Connection, socket: &mut impl StreamIo, fresh: &[u8], now: Time, cache: &Cache) {
     let slices = if fresh.is_empty() { connection.unsent() } else { [fresh, b"", b""] };
     if slices.iter().all(|slice| slice.is_empty()) {
         return;

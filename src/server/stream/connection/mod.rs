@@ -2,15 +2,18 @@
 //!
 //! [`turn`](super::turn) calls it in the order in which its methods stand here. Commands run straight from buffers that
 //! the loop owns. However a connection ends, the commands that have arrived are run, since they may be invalidations.
+//! `timeouts` says when it needs a turn unasked, and when it is to be ended.
 
 #[cfg(test)]
 mod tests;
+mod timeouts;
+
+pub use timeouts::Overdue;
 
 use super::budget::{BufferAccount, MAX_READ_AHEAD};
 use super::buffers::{LoopBuffers, READ_BYTES, Unsent};
 use super::input::PendingInput;
-use super::lateness::{Cutoff, Lateness, Presence, Read};
-use super::progress::Progress;
+use super::lateness::{Cutoff, Lateness, Presence, ReadOutcome};
 use crate::cache::Cache;
 use crate::cache::counters::Count;
 use crate::cache::large_upload::NoMemory;
@@ -19,21 +22,15 @@ use crate::cache::sender::Sender;
 use crate::protocol::stream::{Input, Loss, MAX_LINE, Output, Received, Session, Sharing, Step};
 use crate::protocol::text::Lookahead;
 use crate::server::clock::Clock;
-use crate::store::{LargeValue, Time};
+use crate::store::Time;
 use crate::sys::select::Interest;
 use crate::sys::stream::{Hangup, StreamStatus};
-use std::time::Duration;
+use timeouts::Progress;
 
 /// One turn runs commands until they have taken, sent or stored this much.
 const TURN_BYTES: usize = 64 * 1024;
 /// What one turn reads of a client that has yet to log in. It is more than the gate lets such a client send.
 const LOGIN_BYTES: usize = 32 * 1024;
-/// An upload that waits is not read. It is looked at this often, in case its client has left it unfinished.
-const HANGUP_INTERVAL: Duration = Duration::from_millis(100);
-/// A socket stops being writable well before it is full. Commands that could run wait no longer than this for it.
-const WRITABLE_TIMEOUT: Duration = Duration::from_millis(10);
-/// A stalled connection is left alone until its memory is needed, which is looked at this often.
-const STALL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// What a connection is waiting for. Each turn leaves it in the state that its next command calls for.
 ///
@@ -63,18 +60,10 @@ enum ConnectionState {
 #[derive(Clone, Copy)]
 pub struct Turn {
     pub ready: Interest,
-    /// Whatever has made the socket ready came after this.
-    pub quiet_at: Time,
-    /// It is to stop at its first read that would find a value.
+    /// When the loop polled before it found the socket ready. Whatever has made it so came after this.
+    pub previous_poll_at: Time,
+    /// The connection is to stop at its first read that would find a value.
     pub defers_reads: bool,
-}
-
-/// Why the daemon ends a connection.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Overdue {
-    NoLogin,
-    Idle,
-    Stalled,
 }
 
 pub struct Connection {
@@ -122,7 +111,7 @@ impl Connection {
 
     #[inline]
     pub fn begin_turn(&mut self, turn: Turn, now: Time) {
-        self.lateness.note_quiet(turn.quiet_at);
+        self.lateness.note_poll(turn.previous_poll_at);
         if matches!(self.state, ConnectionState::WaitingToUpload { .. } | ConnectionState::ReadDeferred) {
             self.progress.restart(now);
         } else if !self.holds_memory() {
@@ -148,9 +137,10 @@ impl Connection {
         cache.counters.add(Count::BytesWritten, length);
     }
 
-    /// Where to read to: a large value's own memory, or the start of the loop's buffer. Empty if nothing is to be read.
+    /// Finds memory for this turn's read, and returns it: a large value's own memory, or the start of the loop's buffer.
+    /// Empty if nothing is to be read.
     #[inline]
-    pub fn place_to_read<'a>(
+    pub fn prepare_read<'a>(
         &'a mut self,
         ready: Interest,
         lent: &'a mut [u8],
@@ -158,7 +148,7 @@ impl Connection {
         cache: &mut Cache,
     ) -> &'a mut [u8] {
         if self.pending.is_uploading() {
-            return self.place_to_upload(ready, now, cache);
+            return self.prepare_upload(ready, now, cache);
         }
         let may_read = match self.state {
             ConnectionState::Closing | ConnectionState::ReadDeferred => false,
@@ -176,16 +166,21 @@ impl Connection {
             return &mut [];
         }
         // The client may be writing everything before it reads anything.
-        let has_room = self.read_quota() > 0 || self.account.find_room();
+        let mut has_room = self.input_room() > 0;
+        if !has_room {
+            self.account.try_take_reserve();
+            has_room = self.account.has_room();
+        }
         self.state = match self.state {
             ConnectionState::Running | ConnectionState::WaitingToReadAhead if has_room => ConnectionState::Running,
             state if has_room => state,
             _ => ConnectionState::WaitingToReadAhead,
         };
-        &mut lent[..self.read_quota().min(if self.needs_login(cache) { LOGIN_BYTES } else { READ_BYTES })]
+        &mut lent[..self.input_room().min(if self.needs_login(cache) { LOGIN_BYTES } else { READ_BYTES })]
     }
 
-    fn read_quota(&self) -> usize {
+    /// How many more bytes of input the connection may buffer.
+    fn input_room(&self) -> usize {
         let allowed = match self.state {
             _ if self.account.has_room() => MAX_READ_AHEAD,
             ConnectionState::Reading { needed: needed @ MAX_LINE.. } if self.unsent.is_empty() => needed,
@@ -195,7 +190,7 @@ impl Connection {
     }
 
     /// Moves the part of the value that has been read already, or else says where the next part goes.
-    fn place_to_upload(&mut self, ready: Interest, now: Time, cache: &mut Cache) -> &mut [u8] {
+    fn prepare_upload(&mut self, ready: Interest, now: Time, cache: &mut Cache) -> &mut [u8] {
         let may_read = ready.read && self.pending.buffer.get().is_empty() && !self.pending.has_ended;
         let place = if may_read {
             self.pending.upload_place(now, cache)
@@ -212,7 +207,7 @@ impl Connection {
 
     /// `now` must be a time from before the read.
     #[inline]
-    pub fn note_read(&mut self, read: Read, has_ended: bool, now: Time, cache: &Cache) {
+    pub fn note_read(&mut self, read: ReadOutcome, has_ended: bool, now: Time, cache: &Cache) {
         cache.counters.add(Count::BytesRead, read.length());
         self.progress.note_moved(read.length(), now);
         self.lateness.note_read(read, now);
@@ -230,7 +225,7 @@ impl Connection {
     #[inline]
     pub fn run(
         &mut self,
-        read: Read,
+        read: ReadOutcome,
         status: Option<StreamStatus>,
         defers_reads: bool,
         buffers: &mut LoopBuffers,
@@ -238,10 +233,15 @@ impl Connection {
         cache: &mut Cache,
     ) {
         let now = clock.now;
-        let (written, can_wait) = (self.progress.written, !self.pending.is_uploading() && self.unsent.is_empty());
-        let presence = status.map(|status| self.lateness.note_status(status, read, written, can_wait, now));
         // With no status the input is not late, unless the daemon is paused in the middle of this turn.
-        let presence = presence.filter(|_| !self.is_ending()).unwrap_or(Presence::Unknown);
+        let mut presence = Presence::Unknown;
+        if let Some(status) = status {
+            let can_wait = !self.pending.is_uploading() && self.unsent.is_empty();
+            self.lateness.note_status(status, read, self.progress.written, can_wait, now);
+            if !self.is_ending() {
+                presence = self.lateness.presence(status);
+            }
+        }
         let mut fresh = read.length();
         if self.pending.is_uploading() {
             self.pending.note_uploaded(std::mem::take(&mut fresh));
@@ -287,7 +287,8 @@ impl Connection {
         if self.state == ConnectionState::RefusingUpload {
             self.pending.value = Received::Lost(Loss::NoMemory, self.pending.drop_value());
             self.state = ConnectionState::Running;
-        } else if self.pending.finish_upload(now) {
+        } else if self.pending.is_upload_whole() {
+            self.pending.finish_upload(now);
             self.state = ConnectionState::Running;
             self.progress.restart(now);
         } else if is_cut_short {
@@ -304,7 +305,7 @@ impl Connection {
     fn run_input(
         &mut self,
         fresh: &[u8],
-        presence: Presence,
+        mut presence: Presence,
         defers_reads: bool,
         replies: &mut Vec<u8>,
         clock: Clock,
@@ -323,7 +324,11 @@ impl Connection {
             kept.push(fresh);
         }
         let input = if is_all_fresh { fresh } else { kept.get() };
-        let presence = self.presence_for(presence, input);
+        // A silence in the middle of a command comes from the network, and so says nothing about the client.
+        if presence == Presence::Undecided && self.is_cut_in_a_command(input) {
+            self.lateness.disregard_silence();
+            presence = Presence::WaitingForLast;
+        }
         let mut origin = self.origin(presence);
         let (mut taken, step) = self.run_commands(input, presence, &mut origin, &mut out, clock, cache);
         // Replies go first, so that no upload holds its quota while its client does not read.
@@ -348,8 +353,12 @@ impl Connection {
             self.unsent = Unsent::new(replies, Some((at, value)));
             replies.clear();
         }
+        if self.pending.is_upload_whole() {
+            self.pending.finish_upload(now);
+            self.state = ConnectionState::Running;
+            return;
+        }
         self.state = match step {
-            _ if self.pending.finish_upload(now) => ConnectionState::Running,
             _ if self.pending.is_uploading() => ConnectionState::Uploading,
             Step::Needs(_) if self.pending.has_ended => return self.truncate(origin, clock, cache),
             Step::Needs(needed) => ConnectionState::Reading { needed },
@@ -361,15 +370,8 @@ impl Connection {
         };
     }
 
-    /// A silence in the middle of a command comes from the network, and so says nothing about the client.
-    #[inline]
-    fn presence_for(&mut self, presence: Presence, bytes: &[u8]) -> Presence {
-        let input = Input { bytes, value: &self.pending.value };
-        if presence != Presence::Undecided || bytes.is_empty() || !self.session.is_unfinished(input) {
-            return presence;
-        }
-        self.lateness.disregard_silence();
-        Presence::WaitingForLast
+    fn is_cut_in_a_command(&self, bytes: &[u8]) -> bool {
+        !bytes.is_empty() && self.session.is_unfinished(Input { bytes, value: &self.pending.value })
     }
 
     /// Runs commands, once earlier replies have left. Returns how much input they took, and the last step, which is
@@ -454,8 +456,13 @@ impl Connection {
         self.state = ConnectionState::Closing;
     }
 
+    /// Charges the budget for the buffers that the connection keeps until its next turn.
     #[inline]
     pub fn end_turn(&mut self) {
+        debug_assert_eq!(
+            self.pending.is_uploading(),
+            matches!(self.state, ConnectionState::Uploading | ConnectionState::WaitingToUpload { .. })
+        );
         let is_waiting = self.state == ConnectionState::WaitingToReadAhead;
         self.account.update(self.pending.buffer.capacity(), self.unsent.capacity(), is_waiting);
         self.progress.stall_timer.is_reading = !self.unsent.is_empty();
@@ -482,12 +489,10 @@ impl Connection {
         }
     }
 
-    /// Whether it has been given the memory that it waits for.
-    pub fn find_memory(&mut self) -> bool {
+    /// Takes the reserve of buffers, if it waits to read ahead and the reserve is free.
+    pub fn try_take_reserve(&mut self) {
         if self.state == ConnectionState::WaitingToReadAhead {
-            self.account.find_room()
-        } else {
-            self.pending.is_upload_granted()
+            self.account.try_take_reserve();
         }
     }
 }
@@ -544,6 +549,15 @@ impl Connection {
         matches!(self.state, ConnectionState::WaitingToUpload { .. } | ConnectionState::WaitingToReadAhead)
     }
 
+    /// Whether the memory that it waits for is there now.
+    pub fn is_memory_granted(&self) -> bool {
+        if self.state == ConnectionState::WaitingToReadAhead {
+            self.account.has_room()
+        } else {
+            self.pending.is_upload_granted()
+        }
+    }
+
     /// Whether its input cannot go on by having turns alone.
     fn is_blocked(&self) -> bool {
         self.waits_for_memory() || self.state == ConnectionState::ReadDeferred || !self.unsent.is_empty()
@@ -563,80 +577,5 @@ impl Connection {
     #[inline]
     fn needs_login(&self, cache: &Cache) -> bool {
         cache.users().is_some() && self.session.needs_login()
-    }
-
-    /// When it needs a turn, even if its socket is not ready.
-    #[inline]
-    pub fn turn_due(&self) -> Time {
-        match self.state {
-            ConnectionState::WaitingToUpload { since } => since + HANGUP_INTERVAL,
-            ConnectionState::Reading { .. } | ConnectionState::Uploading if self.unsent.is_empty() => {
-                self.lateness.next_read_at(self.ending)
-            }
-            ConnectionState::Running if self.unsent.is_empty() => self.progress.active_at + WRITABLE_TIMEOUT,
-            _ => Time::NEVER,
-        }
-    }
-
-    /// When it next needs a turn, or may be overdue.
-    #[inline]
-    pub fn next_deadline(&self, now: Time, cache: &Cache) -> Time {
-        let stalled_at = self.stalled_at();
-        let stall_check = if stalled_at <= now { now + STALL_CHECK_INTERVAL } else { stalled_at };
-        self.turn_due().min(stall_check).min(self.idle_at(cache)).min(self.expires_at(now, cache))
-    }
-
-    pub fn overdue(&self, now: Time, cache: &Cache) -> Option<Overdue> {
-        if self.expires_at(now, cache) <= now {
-            Some(Overdue::NoLogin)
-        } else if self.idle_at(cache) <= now {
-            Some(Overdue::Idle)
-        } else {
-            (self.stalled_at() <= now && self.holds_wanted_memory(now, cache)).then_some(Overdue::Stalled)
-        }
-    }
-
-    /// See [`Session::expires_at`].
-    fn expires_at(&self, now: Time, cache: &Cache) -> Time {
-        if cache.users().is_none() || self.is_ending() { Time::NEVER } else { self.session.expires_at(now, cache) }
-    }
-
-    fn idle_at(&self, cache: &Cache) -> Time {
-        let timeout = cache.shared.settings.idle_timeout.filter(|_| self.waits_for_its_client());
-        timeout.map_or(Time::NEVER, |timeout| self.progress.active_at + timeout)
-    }
-
-    fn stalled_at(&self) -> Time {
-        if self.holds_memory() && self.waits_for_its_client() {
-            self.progress.stall_timer.stalled_at()
-        } else {
-            Time::NEVER
-        }
-    }
-
-    fn waits_for_its_client(&self) -> bool {
-        !self.is_ending()
-            && !matches!(self.state, ConnectionState::WaitingToUpload { .. } | ConnectionState::ReadDeferred)
-    }
-
-    fn holds_quota(&self) -> bool {
-        self.state == ConnectionState::Uploading || matches!(self.pending.value, Received::Apart(_))
-    }
-
-    fn holds_memory(&self) -> bool {
-        self.holds_quota()
-            || self.unsent.shared_value().is_some()
-            || self.account.holds_shared_memory()
-            || self.account.is_near_limit()
-    }
-
-    fn holds_wanted_memory(&self, now: Time, cache: &Cache) -> bool {
-        let holds_an_orphan = self.unsent.shared_value().is_some_and(LargeValue::is_orphan);
-        // One that waits for more buffers cannot give its own back, since its client reads only once it has written.
-        let holds_buffers = self.account.holds_shared_memory() && self.state != ConnectionState::WaitingToReadAhead;
-        (self.holds_quota() && cache.shared.upload_quota.is_wanted(now))
-            || (holds_an_orphan && cache.shared.shards.large_memory.are_orphans_wanted())
-            || (holds_buffers && self.account.has_waiters())
-            || self.account.is_near_limit()
     }
 }

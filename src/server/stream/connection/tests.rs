@@ -3,7 +3,7 @@
 use super::super::budget::{BufferAccount, BufferBudget};
 use super::super::buffers::LoopBuffers;
 use super::super::lateness::SENDING_TIME;
-use super::super::turn::{self, Socket};
+use super::super::turn::{self, StreamIo};
 use super::{Connection, ConnectionState, Overdue, Turn};
 use crate::cache::counters::Count;
 use crate::cache::late_writes::{ClientId, Origin};
@@ -49,7 +49,7 @@ impl Wire {
     }
 }
 
-impl Socket for Wire {
+impl StreamIo for Wire {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = self.arrived.make_contiguous().as_ref().read(buffer)?;
         self.arrived.drain(..length);
@@ -123,17 +123,18 @@ impl Bench {
             self.wire.advance();
             let (now, watched) = (self.clock.now, self.connection.interest());
             self.cache.shared.changes.keep(now);
-            let quiet_at = std::mem::replace(&mut self.polled_at, now);
+            let previous_poll_at = std::mem::replace(&mut self.polled_at, now);
             let is_readable = !self.wire.arrived.is_empty() || self.wire.shows_its_close();
             let is_writable = self.wire.room() > 0 || self.wire.is_closed || self.connection.is_ending();
             let mut ready = Interest { read: watched.read && is_readable, write: watched.write && is_writable };
+            self.connection.try_take_reserve();
             if self.connection.turn_due() <= now
-                || (self.connection.waits_for_memory() && self.connection.find_memory())
+                || (self.connection.waits_for_memory() && self.connection.is_memory_granted())
             {
                 ready = Interest { read: true, write: false };
             }
             if ready != Interest::NONE && !self.connection.is_closed() {
-                let turn = Turn { ready, quiet_at, defers_reads: self.defers_reads };
+                let turn = Turn { ready, previous_poll_at, defers_reads: self.defers_reads };
                 turn::take(
                     &mut self.connection,
                     &mut self.wire,
