@@ -249,7 +249,7 @@ impl EventLoop {
         let (now, shared) = (worker.clock.now, worker.cache.shared);
         let acceptor = main_tasks.map(|main_tasks| &main_tasks.acceptor);
         let is_notable = |since: Time| now > since + NOTABLE_WAIT;
-        // Such a loop is stuck, or fell asleep while no connection was open. Once a millisecond is often enough to look.
+        // Such a loop is stuck, or fell asleep while no connection was open. One look a millisecond is enough.
         let is_a_loop_silent =
             now != wakeup.slept_at && shared.connections.get() > 0 && is_notable(worker.mailboxes.all_alive_at());
         if phase != Phase::Serving

@@ -1,6 +1,10 @@
 //! Passwords. Every datagram and every connection passes here before a protocol sees it.
 //!
 //! So no verb checks a password, and a new one is closed like all others.
+//!
+//! A client with no password must not keep out one that has it. All that it can take is a connection slot, so its time
+//! to log in is cut short while others wait for one: see [`LoginPressure`]. A client that has the password sends it at
+//! once, and so still gets in.
 
 use crate::cache::Cache;
 use crate::cache::counters::Count;
@@ -17,9 +21,9 @@ use std::time::Duration;
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_INPUT: usize = 16 * 1024;
 const MAX_REPLIES: usize = 100;
-/// While other clients wait for a connection slot, it has only this long for each step of its login, and no second try.
+/// While other clients wait for a connection slot, each step of a login has only this long, and there is no second try.
 const HURRIED_TIMEOUT: Duration = Duration::from_millis(500);
-/// Just after one has failed at that, time in the backlog counts too, so that a line of clients with no password is soon
+/// Just after a login has timed out, time in the backlog counts too, so that a line of clients with no password is soon
 /// gone however long it is. That time can be overestimated, so a connection still has this long once it is accepted.
 const LEAST_TIMEOUT: Duration = Duration::from_millis(5);
 /// Clients may begin to wait at any time. That is looked at this often.
@@ -47,7 +51,7 @@ pub fn guard(
     }
     let follows_a_failure = now.0 < pressure.counts_backlog_until.load(Relaxed);
     let counted_from = if follows_a_failure { connected_at } else { now };
-    let pending = Pending {
+    let pending = PendingLogin {
         deadline: now + LOGIN_TIMEOUT,
         hurried_deadline: (counted_from + HURRIED_TIMEOUT).max(now + LEAST_TIMEOUT),
         input: 0,
@@ -80,6 +84,7 @@ impl LoginPressure {
     }
 }
 
+/// Stands before a session, and passes it no input until its client has logged in as a user that still exists.
 struct Gate {
     session: Box<dyn Session + Send>,
     login: Login,
@@ -87,13 +92,13 @@ struct Gate {
 }
 
 enum LoginState {
-    LoggingIn(Pending),
+    LoggingIn(PendingLogin),
     LoggedIn(User),
 }
 
 struct User {
     credentials: Box<Credentials>,
-    /// They were valid in this generation of the users.
+    /// The credentials were valid in this generation of the users.
     generation: u64,
 }
 
@@ -104,7 +109,8 @@ impl User {
     }
 }
 
-struct Pending {
+/// What a connection has used up without logging in.
+struct PendingLogin {
     deadline: Time,
     /// The deadline that holds while other clients wait.
     hurried_deadline: Time,

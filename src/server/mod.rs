@@ -12,12 +12,11 @@
 //! | `clock` | a loop's time, and how much of it one socket may take |
 //! | `daemon` | starts the loops, and has the state file loaded before them and saved after them |
 //! | `restart` | runs the input that waits at a start or a stop, so that a saved cache misses no write |
-//! | `listen`, `activation`, `systemd` | binding sockets; inheriting them; notices to the service manager |
+//! | `listen` | turns the addresses that were asked for into bound sockets |
+//! | `systemd` | sockets from the service manager, and notices to it |
 //! | `embedded` | the public `Server` |
 
 mod access;
-#[cfg(feature = "cli")]
-pub mod activation;
 mod clock;
 mod daemon;
 pub mod datagram;
@@ -35,3 +34,5 @@ pub use access::Cidr;
 #[cfg(feature = "cli")]
 pub use daemon::{Config, Daemon};
 pub use embedded::Server;
+#[cfg(feature = "cli")]
+pub use systemd::activation;

@@ -60,7 +60,8 @@ fn run_queued_connections(
     }
 }
 
-/// Runs the loop until the datagrams that are queued now have been run. They `are_late` if they waited through a restart.
+/// Runs the loop until the datagrams that are queued now have been run.
+/// They `are_late` if they waited through a restart.
 fn run_queued_datagrams(
     event_loop: &mut EventLoop,
     are_late: bool,
@@ -108,8 +109,8 @@ fn is_drained(acceptor: Option<&Acceptor>, worker: &Worker) -> bool {
         || (worker.cache.shared.connections.get() == 0 && acceptor.is_some_and(Acceptor::is_closed))
 }
 
-/// The last step of a stop, once the other threads have ended. Datagrams come last so that hardly any can arrive between
-/// this and the close of their socket, which tells clients that nothing more is run.
+/// The last step of a stop, once the other threads have ended. Datagrams come last so that hardly any can arrive
+/// between this and the close of their socket, which tells clients that nothing more is run.
 pub fn drain_datagrams(
     loops: &mut [EventLoop],
     main_tasks: &mut MainThreadTasks,

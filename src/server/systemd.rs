@@ -1,4 +1,4 @@
-//! What a service manager expects to hear: sd_notify(3).
+//! The service manager: what it expects to hear, as in sd_notify(3), and what it passes to the daemon.
 
 use crate::cache::throttle::Throttle;
 use crate::store::Time;
@@ -6,9 +6,11 @@ use std::io;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
 
-/// A notice that the manager had no room for is sent again after this long, and any other that failed after the second.
+/// A notice that the manager had no room for is sent again after this long.
 const RETRY_WHEN_FULL: Duration = Duration::from_millis(20);
+/// A notice that failed for any other reason is sent again after this long.
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(1);
+/// A start or a stop asks for more time this often.
 const EXTENSION_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Tells the service manager how the daemon is doing. Without one it does nothing.
@@ -25,17 +27,12 @@ pub struct Notifier {
 }
 
 impl Notifier {
-    #[cfg(feature = "cli")]
-    pub fn new(manager: (UnixDatagram, SocketAddr), ping_interval: Option<Duration>) -> Notifier {
-        Notifier { manager: Some(manager), ping_interval, ..Notifier::default() }
-    }
-
     /// Asks the manager to wait for another minute, for a start or a stop.
     pub fn extend_timeout(&self) -> io::Result<()> {
         self.notify("EXTEND_TIMEOUT_USEC=60000000")
     }
 
-    /// Does so now and then.
+    /// Asks the manager for more time, unless that was done lately.
     pub fn keep_extending_timeout(&mut self, now: Time) {
         if self.next_extension <= now {
             self.next_extension = now + EXTENSION_INTERVAL;
@@ -46,9 +43,8 @@ impl Notifier {
 
     /// Sends a notice once, without waiting.
     pub fn notify(&self, state: &str) -> io::Result<()> {
-        self.manager
-            .as_ref()
-            .map_or(Ok(()), |(socket, address)| socket.send_to_addr(state.as_bytes(), address).map(drop))
+        let Some((socket, address)) = &self.manager else { return Ok(()) };
+        socket.send_to_addr(state.as_bytes(), address).map(drop)
     }
 
     /// Has [`Notifier::ping`] say that the daemon is ready, until the manager has heard it.
@@ -60,7 +56,7 @@ impl Notifier {
         self.next_notice.unwrap_or(Time::NEVER)
     }
 
-    /// How often every loop must take a turn for the watchdog to be fed.
+    /// How often every loop must wake for the watchdog to be fed.
     pub fn heartbeat(&self) -> Option<Duration> {
         self.ping_interval.map(|interval| (interval / 2).max(Duration::from_millis(1)))
     }
@@ -87,5 +83,71 @@ impl Notifier {
             }
         };
         self.next_notice = pause.map(|pause| now + pause);
+    }
+}
+
+/// What the manager passes in the environment: sockets, as in sd_listen_fds(3), and where to send notices.
+#[cfg(feature = "cli")]
+pub mod activation {
+    use super::Notifier;
+    use crate::server::listen::{Listener, Service};
+    use crate::sys::process::take_inherited;
+    use crate::sys::socket::{self, Transport};
+    use std::os::unix::net::{SocketAddr, UnixDatagram};
+    use std::time::Duration;
+    use std::{env, io};
+
+    fn number<T: std::str::FromStr>(variable: &str) -> Option<T> {
+        env::var(variable).ok()?.parse().ok()
+    }
+
+    /// Adopts the sockets of socket activation as they are. Their names say what they speak.
+    pub fn inherited_listeners() -> io::Result<Vec<Listener>> {
+        let count = number("LISTEN_FDS").filter(|_| number("LISTEN_PID") == Some(std::process::id())).unwrap_or(0);
+        let names = env::var("LISTEN_FDNAMES").unwrap_or_default();
+        let names = names.split(':').chain(std::iter::repeat(""));
+        let sockets =
+            take_inherited(count).map_err(|error| io::Error::other(format!("cannot take LISTEN_FDS: {error}")))?;
+        let register = |(socket, name): (_, &str)| {
+            let refuse =
+                |reason: String| io::Error::other(format!("cannot use the inherited socket '{name}': {reason}"));
+            let (transport, address) = socket::describe(&socket).map_err(|error| refuse(error.to_string()))?;
+            let service = match (transport, name) {
+                (Transport::Datagram, "memcached" | "memcached-udp") => Service::MemcachedUdp,
+                (Transport::Datagram, "weensydb") => return Err(refuse("WeensyDB needs a stream socket".into())),
+                (Transport::Datagram, _) => Service::Ducky,
+                (Transport::Stream, "memcached") => Service::Memcached,
+                (Transport::Stream, "weensydb") => Service::WeensyDb,
+                (Transport::Stream, _) => {
+                    return Err(refuse("a stream socket must be named memcached or weensydb".into()));
+                }
+            };
+            Ok(Listener { service, address, socket, bound_at: None })
+        };
+        sockets.into_iter().zip(names).map(register).collect()
+    }
+
+    /// Talks to the manager that NOTIFY_SOCKET names, if any.
+    pub fn notifier() -> io::Result<Notifier> {
+        let Some(name) = env::var("NOTIFY_SOCKET").ok().filter(|name| !name.is_empty()) else {
+            return Ok(Notifier::default());
+        };
+        let address = match name.strip_prefix('@') {
+            #[cfg(target_os = "linux")]
+            Some(name) => <SocketAddr as std::os::linux::net::SocketAddrExt>::from_abstract_name(name),
+            _ => SocketAddr::from_pathname(&name),
+        };
+        let open = |address| {
+            let socket = UnixDatagram::unbound()?;
+            socket.set_nonblocking(true).map(|()| (socket, address))
+        };
+        let manager =
+            address.and_then(open).map_err(|error| io::Error::other(format!("cannot use NOTIFY_SOCKET: {error}")))?;
+        let is_watched = number("WATCHDOG_PID").is_none_or(|pid: u32| pid == std::process::id());
+        // Three pings to a deadline, so that one may go missing.
+        let ping_interval = number("WATCHDOG_USEC")
+            .filter(|&micros| micros > 0 && is_watched)
+            .map(|micros: u64| Duration::from_micros((micros / 3).max(1000)));
+        Ok(Notifier { manager: Some(manager), ping_interval, ..Notifier::default() })
     }
 }

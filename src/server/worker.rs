@@ -29,7 +29,7 @@ impl<'a> Worker<'a> {
         Worker { config, mailboxes, cache: shared.cache(mailboxes.own_index), clock: Clock::at(shared.started) }
     }
 
-    /// See [`LoopConfig::update_clock`].
+    /// Reads the time, as [`LoopConfig::update_clock`] does.
     #[inline]
     pub fn update_clock(&mut self) -> Duration {
         self.config.update_clock(&mut self.clock, self.cache.shared)

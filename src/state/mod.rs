@@ -58,7 +58,8 @@ struct OldFile {
 }
 
 impl StateFile {
-    /// Takes `path` for this daemon and fills `shared` from it, leaving it in place. `None` if nothing can be saved there.
+    /// Takes `path` for this daemon and fills `shared` from it, leaving it in place.
+    /// `None` if nothing can be saved there.
     pub fn load(
         path: &Path,
         max_age: Duration,

@@ -1,9 +1,9 @@
 //! The UDP sockets: a batch of datagrams in, through their protocol, and a batch of replies out.
 //!
-//! This file does that, in [`UdpListeners::serve`]. `socket` moves the batches, and `pacer` spreads long replies over
-//! time.
+//! This file does that, in [`UdpListeners::serve`]. `socket` moves the batches, and `send_queue` gathers the replies
+//! and spreads long ones over time.
 
-mod pacer;
+mod send_queue;
 pub mod socket;
 
 use crate::cache::Cache;
@@ -12,7 +12,7 @@ use crate::cache::late_writes::{ClientId, Origin};
 use crate::cache::throttle::Throttle;
 use crate::memcached;
 use crate::parser::Parser;
-use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, Request, SharedDatagram};
+use crate::protocol::datagram::{Peer, Request};
 use crate::protocol::text::{PREFETCH_WINDOW, likely_keys};
 use crate::server::clock::TimeBudget;
 use crate::server::gate;
@@ -22,7 +22,7 @@ use crate::store::Time;
 use crate::sys::select::FdSet;
 use crate::sys::udp::{BATCH, LocalAddress};
 use crate::wire::MAX_DATAGRAM;
-use pacer::Pacer;
+use send_queue::{SendQueue, send};
 use socket::{IoMode, Outgoing, RecvBatch, Socket};
 use std::io;
 use std::ops::Range;
@@ -30,8 +30,6 @@ use std::sync::Arc;
 
 /// Replies are sent once this many bytes have gathered, even in the middle of a batch.
 const FLUSH_BYTES: usize = 128 * 1024;
-/// What a client's default socket buffer takes at once with room to spare. It covers the longest READ.
-const BURST: usize = 40 * 1024;
 /// The least that one datagram takes of a socket's receive buffer, beyond its bytes.
 const QUEUE_OVERHEAD: usize = 256;
 
@@ -45,15 +43,17 @@ struct UdpListener {
     batch: RecvBatch,
     /// The datagrams of the batch that have yet to be run.
     pending: Range<usize>,
-    /// Those before this one have had their keys prefetched.
+    /// The datagrams before this one have had their keys prefetched.
     prefetched: usize,
+    /// The rule for late writes takes all of its senders for one client, since their datagrams run in order.
     client: ClientId,
     /// At most this much is left to read of what [`UdpListeners::mark_queued`] found.
     queued_bytes: usize,
-    /// Whether the batch is part of that.
+    /// Whether the batch was read while some of those bytes were left.
     is_batch_queued: bool,
 }
 
+/// One loop's UDP sockets.
 pub struct UdpListeners {
     listeners: Vec<UdpListener>,
     parser: Parser,
@@ -64,15 +64,6 @@ pub struct UdpListeners {
     are_queued_late: bool,
 }
 
-/// Replies on their way out of one socket.
-#[derive(Default)]
-struct SendQueue {
-    replies: Replies,
-    ready: Vec<Outgoing>,
-    pacer: Pacer,
-    warnings: Arc<Throttle>,
-}
-
 impl UdpListeners {
     /// Deals the sockets out to `threads` loops.
     pub fn for_threads(
@@ -81,16 +72,11 @@ impl UdpListeners {
         parser: &Parser,
         io_mode: IoMode,
     ) -> io::Result<Vec<UdpListeners>> {
-        let pacer = Pacer::default();
-        let [receive_warnings, send_warnings] = <[Arc<Throttle>; 2]>::default();
+        let (send_queue, receive_warnings) = (SendQueue::default(), Arc::<Throttle>::default());
         let empty = |_| UdpListeners {
             listeners: Vec::new(),
             parser: parser.for_another_loop(),
-            send_queue: SendQueue {
-                pacer: pacer.for_another_loop(),
-                warnings: send_warnings.clone(),
-                ..SendQueue::default()
-            },
+            send_queue: send_queue.for_another_loop(),
             scratch: Vec::new(),
             receive_warnings: receive_warnings.clone(),
             are_queued_late: false,
@@ -116,6 +102,7 @@ impl UdpListeners {
         Ok(all)
     }
 
+    /// The size of the smallest receive buffer, if there is any socket.
     pub fn smallest_queue(&self) -> Option<usize> {
         self.listeners.iter().map(|listener| listener.socket.queue_size()).min()
     }
@@ -126,27 +113,6 @@ impl UdpListeners {
             readable.insert(&listener.socket);
         }
         self.next_deadline()
-    }
-
-    /// Runs the datagrams that have been read, since no later daemon would find them in the socket.
-    pub fn run_buffered(&mut self, worker: &mut Worker) {
-        while let Some(index) = self.listeners.iter().position(|listener| !listener.pending.is_empty()) {
-            self.serve_batch(index, &mut TimeBudget::default(), worker);
-        }
-    }
-
-    /// Marks the datagrams that have arrived so far. More may keep coming, so it counts what a full queue holds.
-    pub fn mark_queued(&mut self, are_late: bool) {
-        self.are_queued_late = are_late;
-        for listener in &mut self.listeners {
-            listener.queued_bytes = listener.socket.queue_size() + MAX_DATAGRAM;
-        }
-    }
-
-    /// Whether any of the marked datagrams have yet to be run.
-    pub fn has_queued(&self) -> bool {
-        let has_queued = |listener: &UdpListener| listener.is_batch_queued && !listener.pending.is_empty();
-        self.listeners.iter().any(|listener| listener.queued_bytes > 0 || has_queued(listener))
     }
 
     fn next_deadline(&self) -> Time {
@@ -265,11 +231,16 @@ impl UdpListener {
         });
     }
 
+    /// Reads the next batch, and counts what the kernel has dropped.
     fn receive(&mut self, warnings: &Throttle, now: Time, cache: &Cache) {
-        let count = self.socket.receive(&mut self.batch).unwrap_or_else(|error| {
-            warnings.warn(now, format_args!("cannot receive: {error}"));
-            0
-        });
+        debug_assert!(self.pending.is_empty(), "a new batch would overwrite datagrams that have yet to be run");
+        let count = match self.socket.receive(&mut self.batch) {
+            Ok(count) => count,
+            Err(error) => {
+                warnings.warn(now, format_args!("cannot receive: {error}"));
+                0
+            }
+        };
         self.pending = 0..count;
         self.prefetched = 0;
         let bytes: usize = (0..count).map(|number| self.batch.bytes(number).len()).sum();
@@ -286,63 +257,26 @@ impl UdpListener {
     }
 }
 
-impl SendQueue {
-    /// Passes the replies to one request on, to be sent with the batch or paced.
-    #[inline]
-    fn enqueue(&mut self, peer: Peer, request_length: usize, cache: &Cache) {
-        let datagrams = &mut self.replies.datagrams;
-        let Some(start) = datagrams.first().map(|first| first.start) else { return };
-        // A full-sized request is likely one piece of a file, with more pieces and their replies right behind it.
-        let burst = if request_length >= LOOPBACK_DATAGRAM {
-            LOOPBACK_DATAGRAM
-        } else if self.replies.needs_pacing {
-            BURST
-        } else {
-            usize::MAX
-        };
-        self.replies.needs_pacing = false;
-        let is_long = datagrams.len() > 1 && self.replies.bytes.len() - start > burst && peer.is_loopback();
-        if !is_long && !self.pacer.is_serving(peer) {
-            self.ready.extend(datagrams.drain(..).map(|range| Outgoing { range, to: peer.address, from: peer.local }));
-            return;
-        }
-        if !self.pacer.enqueue(peer, &self.replies) {
-            cache.counters.add(Count::DatagramsUnsent, self.replies.datagrams.len());
-        }
-        self.replies.truncate(start);
-    }
-
-    /// Sends the datagrams that refer to large values. Returns how many bytes that was.
-    fn send_shared(&mut self, socket: &Socket, peer: Peer, now: Time, cache: &Cache) -> usize {
-        let mut bytes = 0;
-        for SharedDatagram { line, value, range } in self.replies.shared.drain(..) {
-            bytes += range.len();
-            match socket.send_vectored([&line, &value.bytes()[range], b"\n"], peer.address, peer.local) {
-                Ok(()) => cache.count(Count::DatagramsOut),
-                Err(error) => {
-                    cache.count(Count::DatagramsUnsent);
-                    self.warnings.warn(now, format_args!("cannot reply to {}: {error}", peer.address));
-                }
-            }
-        }
-        bytes
-    }
-
-    fn flush(&mut self, socket: &mut Socket, now: Time, cache: &Cache) {
-        if !self.ready.is_empty() {
-            send(socket, &self.replies.bytes, &self.ready, &self.warnings, now, cache);
-            self.ready.clear();
-            self.replies.truncate(0);
+/// For a [start or a stop](super::restart).
+impl UdpListeners {
+    /// Runs the datagrams that have been read, since no later daemon would find them in the socket.
+    pub fn run_buffered(&mut self, worker: &mut Worker) {
+        while let Some(index) = self.listeners.iter().position(|listener| !listener.pending.is_empty()) {
+            self.serve_batch(index, &mut TimeBudget::default(), worker);
         }
     }
-}
 
-fn send(socket: &mut Socket, bytes: &[u8], datagrams: &[Outgoing], warnings: &Throttle, now: Time, cache: &Cache) {
-    let mut lost = 0;
-    socket.send(bytes, datagrams, &mut |datagram, error| {
-        lost += 1;
-        warnings.warn(now, format_args!("cannot reply to {}: {error}", datagram.to));
-    });
-    cache.counters.add(Count::DatagramsOut, datagrams.len() - lost);
-    cache.counters.add(Count::DatagramsUnsent, lost);
+    /// Marks the datagrams that have arrived so far. More may keep coming, so it counts what a full queue holds.
+    pub fn mark_queued(&mut self, are_late: bool) {
+        self.are_queued_late = are_late;
+        for listener in &mut self.listeners {
+            listener.queued_bytes = listener.socket.queue_size() + MAX_DATAGRAM;
+        }
+    }
+
+    /// Whether any of the marked datagrams have yet to be run.
+    pub fn has_queued(&self) -> bool {
+        let has_queued = |listener: &UdpListener| listener.is_batch_queued && !listener.pending.is_empty();
+        self.listeners.iter().any(|listener| listener.queued_bytes > 0 || has_queued(listener))
+    }
 }

@@ -137,7 +137,7 @@ impl Connection {
         cache.counters.add(Count::BytesWritten, length);
     }
 
-    /// Finds memory for this turn's read, and returns it: a large value's own memory, or the start of the loop's buffer.
+    /// Finds memory for this turn's read, and returns it: a large value's own, or the start of the loop's buffer.
     /// Empty if nothing is to be read.
     #[inline]
     pub fn prepare_read<'a>(

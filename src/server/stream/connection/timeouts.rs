@@ -119,7 +119,7 @@ impl Progress {
         Progress { active_at: now, stall_timer: StallTimer::new(now), written: 0, delivered: 0 }
     }
 
-    /// Starts both timers again: the connection has finished a command, or has been kept waiting through no fault of its own.
+    /// Starts both timers again: a command has finished, or the daemon has kept the client waiting.
     #[inline]
     pub fn restart(&mut self, now: Time) {
         self.active_at = now;
