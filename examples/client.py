@@ -1,9 +1,19 @@
 #!/usr/bin/env python3
-"""A Ducky client on the standard library alone, following "Transfers" and "Passwords" in PROTOCOL.md.
+"""A Ducky client that needs only the standard library. It follows "Writing a client" in PROTOCOL.md.
+
+    cache = Client("127.0.0.1")
+    cache.set(b"greeting", b"hello", seconds=60)
+    cache.get_many([b"greeting", b"farewell"])          # {b"greeting": b"hello"}
+    cache.increment(b"visits")                          # 1
+    cache.get_or_compute(b"report", lambda: b"slow to make", seconds=300)
+
+It uses the verbs that PROTOCOL.md marks: FETCH, PUT, REMOVE, RELEASE, COUNT, LEASE and RENEW. Each
+`except NotSupportedError` falls back to the older verbs of Ducky 0.2. Leave those out if your daemon is newer.
 
 usage: [DUCKY_AUTH=user:password] client.py HOST PORT get|set|del KEY      (set reads standard input)
 """
 
+import io
 import itertools
 import os
 import re
@@ -11,23 +21,398 @@ import secrets
 import socket
 import sys
 import time
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
 from urllib.parse import quote
 
 PART = 1024
-# A key and an AUTH line of this many bytes leave room for a whole part. A short part fits behind the longest of both.
-ROOM_BESIDE_PART = 110
-SHORT_PART = 512
+# A datagram of this size needs no fragments on any IPv6 path.
+DATAGRAM = 1232
+# A tag and a PUT line take no more than this, apart from the key and the options.
+PUT_LINE = 100
+MAX_BATCH = 32768
+DEFAULT_MAX_VALUE = 1 << 20
+# How many parts are in flight at once. They fit in a default receive buffer, and in the daemon's reply limit.
 WINDOW = 32
-# The default --max-value. For a longer value, the timeout counts from the last progress.
-LONG_VALUE = 1 << 20
+# The bounds of the wait before a retry, in seconds. The daemon may discard an upload that is silent for 0.5.
+MIN_WAIT, MAX_WAIT = 0.01, 0.4
 
-# A reply's code, the words after the code's name, and the part that follows a 203 or a 205.
-Reply = tuple[int, list[bytes], bytes]
+# Builds the request for a run of consecutive parts, without its tag.
+Request = Callable[[range], bytes]
+
+
+class Reply(NamedTuple):
+    code: int
+    words: list[bytes]  # those after the code's name
+    data: bytes  # the bytes of the value that follow the line, if any
 
 
 class PasswordError(OSError):
     """The daemon wants a password, and got none or a wrong one."""
+
+
+class NotSupportedError(OSError):
+    """The daemon is too old for this request, and did not run it."""
+
+
+class Client:
+    """Use one for each thread. After a fork, both parent and child may keep using it.
+
+    A key is 1 to 250 bytes. `seconds` is a lifetime, and 0 means no expiry. A call raises TimeoutError after `timeout`
+    seconds, and a write may then have been carried out or not. Keep `timeout` under 30, so that the daemon recognizes
+    every retry. `span` is how many KiB of a value share a datagram: 1 suits any network, and 32 suits loopback.
+    """
+
+    def __init__(
+        self, host: str, port: int = 20017, timeout: float = 10.0, auth: bytes | None = None, span: int = 1
+    ) -> None:
+        if not 1 <= span <= WINDOW:
+            raise ValueError(f"a span is 1 to {WINDOW} parts")
+        self.login = b"" if auth is None else auth_line(auth)
+        # Resolved once: another address of the name may be another daemon.
+        self.family, _, _, _, self.address = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
+        self.timeout, self.span, self.wait = timeout, span, MIN_WAIT
+        self._open()
+
+    def close(self) -> None:
+        self.socket.close()
+
+    def get(self, key: bytes, accept_stale: bool = True) -> bytes | None:
+        """Returns None for a miss. Only a memcached client can mark a value as stale."""
+        self._begin_call()
+        word = encoded(key)
+        try:
+            return self._download(
+                lambda run, hold: b"FETCH %s %d %d %d %x" % (word, run.start, len(run), len(run), hold),
+                self.span, accept_stale)
+        except NotSupportedError:
+            return self._download(lambda run, _: b"READ %s %d 1" % (plain(key), run.start))
+
+    def set(self, key: bytes, value: bytes, seconds: int = 0, lease: int | None = None) -> bool:
+        """Returns whether the value was stored. It is, unless `lease` is the token of a lease that has ended."""
+        self._begin_call()
+        word, condition = encoded(key), b"" if lease is None else b" lease=%d" % lease
+        part = min(PART, self._room() - len(word) - len(condition))
+        # Always send an option, such as part=. Without one, the daemon does not decode the key.
+        options = b"%s part=%d" % (condition, part)
+        try:
+            reply = self._upload(
+                lambda run: b"%s %d %d %d %d%s" % (word, seconds, len(value), run.start, len(run), options),
+                value, part, self.span)
+        except NotSupportedError:
+            if lease is not None:
+                raise
+            # Such a daemon has no passwords and no short parts, so the AUTH line gives up its room.
+            self.prefix = b""
+            reply = self._upload(lambda run: b"%s %d %d %d" % (plain(key), seconds, len(value), run.start), value)
+        return reply.code == 201
+
+    def delete(self, key: bytes) -> bool:
+        """Returns whether the key had a value."""
+        self._begin_call()
+        try:
+            return self._ask(b"REMOVE %s %s" % (self._new_write(), encoded(key))).code == 202
+        except NotSupportedError:
+            return self._ask(b"ERASE %s %s" % (self._new_write(), plain(key))).code == 202
+
+    def get_many(self, keys: Iterable[bytes]) -> dict[bytes, bytes]:
+        """Returns the keys that have a value. Short values share datagrams, and each longer one is read by itself."""
+        self._begin_call()
+        wanted = list(keys)
+        lines = [b"FETCH %s 0 1 1" % encoded(key) for key in wanted]
+        values: dict[bytes, bytes | None] = {}
+        try:
+            for run, reply in self._exchange(lambda run: lines[run.start], range(len(lines)), pack=True):
+                if reply.code == 508:
+                    values[wanted[run.start]] = None
+                elif int(reply.words[1]) <= PART:
+                    values[wanted[run.start]] = reply.data
+        except NotSupportedError:
+            pass
+        values |= {key: self.get(key) for key in wanted if key not in values}
+        return {key: value for key in wanted if (value := values[key]) is not None}
+
+    def set_many(self, values: Mapping[bytes, bytes], seconds: int = 0) -> None:
+        """Stores short values in batches, and the others one at a time. After an error, some may have been stored."""
+        entries = []
+        for key, value in values.items():
+            entry = b"%s %d %d\n%s\n" % (key, seconds, len(value), value)
+            if is_plain(key) and len(entry) <= self._batch_limit():
+                entries.append(entry)
+            else:
+                self.set(key, value, seconds)
+        self._run_batches(entries)
+
+    def delete_many(self, keys: Iterable[bytes]) -> int:
+        """Returns how many of the keys had a value."""
+        entries, removed = [], 0
+        for key in keys:
+            if is_plain(key):
+                entries.append(key + b"\n")
+            else:
+                removed += self.delete(key)
+        return removed + self._run_batches(entries)
+
+    def increment(self, key: bytes, by: int = 1, seconds: int = 0) -> int:
+        """Returns the counter's new value. `by` may be negative. Only a new counter gets the lifetime `seconds`."""
+        self._begin_call()
+        return int(self._ask(b"COUNT %s %s %+d %d" % (self._new_write(), encoded(key), by, seconds)).words[0])
+
+    def lease(self, key: bytes, seconds: int) -> int | None:
+        """Returns a token that lasts 1 to 60 seconds, or None if the key has a value or is leased already."""
+        self._begin_call()
+        reply = self._ask(b"LEASE %s %s %d" % (self._new_write(), encoded(key), seconds))
+        return int(reply.words[0]) if reply.code == 200 else None
+
+    def renew(self, key: bytes, token: int, seconds: int) -> bool:
+        """Makes a lease last `seconds` from now, or ends it if that is 0. Returns whether the lease goes on."""
+        self._begin_call()
+        return self._ask(b"RENEW %s %d %d" % (encoded(key), token, seconds)).code == 207
+
+    def get_or_compute(
+        self, key: bytes, compute: Callable[[], bytes], seconds: int = 0, lease_seconds: int = 30
+    ) -> bytes:
+        """Returns the key's value. After a miss, one client computes and stores it while the others wait.
+
+        The result is returned but not stored if `compute` outlasts `lease_seconds`, or the key is written meanwhile.
+        """
+        while (value := self.get(key, accept_stale=False)) is None:
+            token = self.lease(key, lease_seconds)
+            if token is None:
+                time.sleep(0.05)
+                continue
+            try:
+                value = compute()
+                self.set(key, value, seconds, lease=token)
+                return value
+            except BaseException:
+                self.renew(key, token, 0)
+                raise
+        return value
+
+    def _open(self) -> None:
+        self.socket = socket.socket(self.family, socket.SOCK_DGRAM)
+        self.socket.connect(self.address)
+        self.name = secrets.token_hex(8).encode()
+        # One counter serves for tags, for the names of holds and for the numbers of writes.
+        self.numbers = itertools.count(secrets.randbits(32))
+        self.process = process()
+
+    def _begin_call(self) -> None:
+        # After a fork, the child must share no socket, name or tag with its parent.
+        if self.process != process():
+            self.socket.close()
+            self._open()
+        self.deadline = now() + self.timeout
+        # What each datagram of this call starts with.
+        self.prefix = self.login
+
+    def _new_write(self) -> bytes:
+        """The `client number` of a new write. Retries repeat it, so that the write runs only once."""
+        return b"%s %d" % (self.name, next(self.numbers))
+
+    def _room(self) -> int:
+        """How many bytes a PUT has left for its key, its options and one part."""
+        return DATAGRAM - len(self.login) - PUT_LINE
+
+    def _batch_limit(self) -> int:
+        """A batch cannot have short parts. So if a whole part does not fit, a batch must be less than one."""
+        return MAX_BATCH if self._room() >= PART else self._room()
+
+    def _run_batches(self, entries: list[bytes]) -> int:
+        """Returns how many keys were removed."""
+        removed = 0
+        for batch in packed(entries, self._batch_limit()):
+            self._begin_call()
+            removed += int(self._upload(lambda run: b"MANY %d %d" % (len(batch), run.start), batch).words[1])
+        return removed
+
+    def _download(self, line: Callable[[range, int], bytes], span: int = 1, accept_stale: bool = True) -> bytes | None:
+        """Reads a value. `line` builds the request for a run of parts, under the name of a hold."""
+        while True:
+            # The daemon keeps this version for us under that name, even if the key is overwritten.
+            hold = next(self.numbers)
+            first = self._ask(line(range(1), hold))
+            if first.code == 508:
+                return None
+            size = int(first.words[1])
+            value = bytearray(first.data.ljust(size))
+            try:
+                if not accept_stale and first.words[6] == b"1":
+                    return None
+                for run, reply in self._exchange(lambda run: line(run, hold), range(1, part_count(size)), span):
+                    if reply.code == 508:
+                        return None
+                    # Another version or size: there was no hold, and the key was overwritten. Start again.
+                    if reply.words[:2] != first.words[:2]:
+                        break
+                    value[run.start * PART:run.stop * PART] = reply.data
+                else:
+                    return bytes(value)
+            finally:
+                # It needs no retry, since a hold that is not used ends after a second.
+                if first.code == 206 and size > PART:
+                    self._send(b"#0 RELEASE %x\n" % hold)
+
+    def _upload(self, arguments: Request, value: bytes, part: int = PART, span: int = 1) -> Reply:
+        """Sends a PUT, and returns its result. `arguments` builds the words that follow `client number`."""
+        write = self._new_write()
+
+        def request(run: range) -> bytes:
+            return b"PUT %s %s\n%s" % (write, arguments(run), value[run.start * part:run.stop * part])
+
+        # If every part gets 204, the daemon has restarted. Then all are sent again, under the same number.
+        while True:
+            for _, reply in self._exchange(request, range(part_count(len(value), part)), span):
+                if reply.code == 501:
+                    write = self._new_write()
+                    break
+                if reply.code != 204:
+                    return reply
+
+    def _ask(self, line: bytes) -> Reply:
+        """Sends one request until it is answered."""
+        _, reply = next(self._exchange(lambda _: line, range(1)))
+        return reply
+
+    def _exchange(
+        self, request: Request, parts: range, span: int = 1, pack: bool = False
+    ) -> Iterator[tuple[range, Reply]]:
+        """Requests `parts` in runs of `span`, and yields each run with its reply, until all have been answered.
+
+        Each round sends a window of requests, and waits for their replies. With `pack`, the requests share datagrams.
+        """
+        queue = deque(parts[start:start + span] for start in range(0, len(parts), span))
+        missing = set(parts)
+        # Every attempt has its own tag, so that a reply shows how long its round trip took, however late it is.
+        sent: dict[bytes, tuple[range, float]] = {}
+        while missing:
+            if now() > self.deadline:
+                raise TimeoutError("timed out")
+            lines, awaited, round_start = [], set[int](), now()
+            while queue and len(awaited) + len(queue[0]) <= WINDOW:
+                run = queue.popleft()
+                if not missing.isdisjoint(run):
+                    tag = b"#%x" % next(self.numbers)
+                    sent[tag] = run, round_start
+                    lines.append(b"%s %s\n" % (tag, request(run)))
+                    awaited.update(run)
+            for datagram in packed(lines, DATAGRAM - len(self.prefix)) if pack else lines:
+                self._send(datagram)
+
+            # Each round waits twice as long as the last, until a reply shows how long a round trip takes.
+            self.socket.settimeout(self.wait)
+            self.wait = min(2 * self.wait, MAX_WAIT)
+            for tag, reply in self._receive():
+                # 502 and 510 mean "ask again later", which is what happens after no reply.
+                if tag not in sent or reply.code in (502, 510):
+                    continue
+                run, sent_at = sent.pop(tag)
+                self.wait = min(MIN_WAIT + 2 * (now() - sent_at), MAX_WAIT)
+                # The replies of one round arrive close together. After the first, a short silence means a loss.
+                if sent_at == round_start:
+                    self.socket.settimeout(max(MIN_WAIT, self.wait / 8))
+                self._raise_if_failed(reply)
+                # For more than 1 MiB, the timeout counts from the last progress.
+                if len(parts) > DEFAULT_MAX_VALUE // PART:
+                    self.deadline = now() + self.timeout
+                missing.difference_update(run)
+                yield run, reply
+                if awaited.isdisjoint(missing):
+                    break
+            lost = awaited & missing
+            # It may be the long datagrams that get lost, so send all the rest one part at a time.
+            if lost and span > 1:
+                lost, span = missing, 1
+            queue.extendleft(range(index, index + 1) for index in sorted(lost, reverse=True))
+
+    def _send(self, lines: bytes) -> None:
+        # On a slow link, this may have to wait for room in the socket's buffer.
+        self.socket.settimeout(self.timeout)
+        self.socket.send(self.prefix + lines)
+
+    def _receive(self) -> Iterator[tuple[bytes, Reply]]:
+        """Yields replies with their tags, until the socket times out."""
+        while True:
+            try:
+                datagram = self.socket.recv(65536)
+            except TimeoutError:
+                return
+            yield from parse(datagram)
+
+    def _raise_if_failed(self, reply: Reply) -> None:
+        if reply.code in (503, 505):
+            raise NotSupportedError("not supported by this daemon")
+        if reply.code == 504:
+            limit = int(reply.words[0]) if reply.words else DEFAULT_MAX_VALUE
+            raise ValueError(f"value too large: the limit is {limit} bytes")
+        if reply.code == 513:
+            raise ValueError("the value is not a counter")
+        if reply.code == 516:
+            raise PasswordError("the password is wrong" if self.prefix else "the daemon wants a password")
+        if reply.code >= 500 and reply.code not in (501, 508, 512, 514, 515):
+            raise OSError(f"the daemon refused the request with error {reply.code}")
+
+
+def parse(datagram: bytes) -> Iterator[tuple[bytes, Reply]]:
+    """Yields each reply in a datagram, with its tag."""
+    stream = io.BytesIO(datagram)
+    for line in stream:
+        # Ducky 0.2 answers the AUTH line too, without a tag.
+        if not line.startswith(b"#"):
+            continue
+        tag, code, _, *words = line.split()
+        data = b""
+        if code in (b"203", b"206"):
+            size, index, span = int(words[1]), int(words[2]), int(words[3]) if code == b"206" else 1
+            data = stream.read(min(span * PART, size - index * PART))
+            stream.readline()
+        yield tag, Reply(int(code), words, data)
+
+
+def packed(pieces: list[bytes], limit: int) -> Iterator[bytes]:
+    """Joins consecutive pieces into strings of up to `limit` bytes."""
+    joined = b""
+    for piece in pieces:
+        if joined and len(joined) + len(piece) > limit:
+            yield joined
+            joined = b""
+        joined += piece
+    if joined:
+        yield joined
+
+
+def part_count(size: int, part: int = PART) -> int:
+    return max(1, (size + part - 1) // part)
+
+
+def encoded(key: bytes) -> bytes:
+    if not 1 <= len(key) <= 250:
+        raise ValueError("a key is 1 to 250 bytes")
+    return quote(key, safe="/:").encode()
+
+
+def is_plain(key: bytes) -> bool:
+    """Whether the key can be sent without percent-encoding, as batches and the older verbs require."""
+    return re.fullmatch(rb"[^ \t\r\n]{1,100}", key) is not None
+
+
+def plain(key: bytes) -> bytes:
+    if not is_plain(key):
+        raise ValueError("for this daemon, a key is 1 to 100 bytes, with no blank or newline")
+    return key
+
+
+def auth_line(auth: bytes) -> bytes:
+    if len(auth) > 255 or not re.fullmatch(rb"[^ \t:\0\r\n]+:[^\0\r\n]+", auth):
+        raise ValueError("expected user:password, on one line of up to 255 bytes, with no blank in the user")
+    return b"AUTH %s\n" % auth.replace(b":", b" ", 1)
+
+
+def now() -> float:
+    """Counts a suspend where it can, so that no write is retried after the daemon has forgotten it."""
+    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 
 forks = 0
@@ -46,156 +431,11 @@ def process() -> tuple[int, int]:
     return os.getpid(), forks
 
 
-def now() -> float:
-    """Counts a suspend where it can, so that no write is retried after the daemon has forgotten it."""
-    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
-
-
-def part_count(size: int, part: int = PART) -> int:
-    return max(1, -(-size // part))
-
-
-def checked(key: bytes) -> bytes:
-    if not 1 <= len(key) <= 100 or any(byte in b" \t\r\n" for byte in key):
-        raise ValueError("a key is 1 to 100 bytes, with no blank or newline")
-    return key
-
-
-def auth_line(auth: bytes) -> bytes:
-    if len(auth) > 255 or not re.fullmatch(rb"[^ \t:\0\r\n]+:[^\0\r\n]+", auth):
-        raise ValueError("expected user:password, on one line of up to 255 bytes, with no blank in the user")
-    return b"AUTH %s\n" % auth.replace(b":", b" ", 1)
-
-
-class Client:
-    def __init__(self, host: str, port: int = 20017, timeout: float = 10.0, auth: bytes | None = None) -> None:
-        self.login = b"" if auth is None else auth_line(auth)
-        # Resolved once: another address of the name may be another daemon.
-        self.family, _, _, _, self.address = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
-        self.timeout = timeout
-        self.patience = 0.01
-        self.open()
-
-    def open(self) -> None:
-        self.socket = socket.socket(self.family, socket.SOCK_DGRAM)
-        self.socket.connect(self.address)
-        self.name = secrets.token_hex(8).encode()
-        # One counter serves for tags and for the numbers of writes.
-        self.numbers = itertools.count(secrets.randbits(32))
-        self.process = process()
-
-    def begin_call(self) -> float:
-        """Returns the call's deadline. After a fork, the child must share no socket, name or tag with its parent."""
-        if self.process != process():
-            self.socket.close()
-            self.open()
-        return now() + self.timeout
-
-    def get(self, key: bytes) -> bytes | None:
-        deadline, may_hold = self.begin_call(), True
-        while True:
-            tag, parts, identity, count, first = next(self.numbers), {}, None, 1, 0
-            # A span of one part, and a name under which the daemon keeps this version while the key is overwritten.
-            hold = b" 1 %x" % tag if may_hold else b""
-            starts_over = False
-            while len(parts) < count and not starts_over:
-                while first in parts:
-                    first += 1
-                missing = [index for index in range(first, min(count, first + WINDOW)) if index not in parts]
-                requests = [b"READ %s %d 1%s" % (checked(key), i, hold) for i in missing]
-                for code, words, part in self.ask(self.login, tag, requests, deadline):
-                    if code == 508:
-                        return None
-                    # It is an older daemon, which knows no holds.
-                    if code == 503:
-                        may_hold, starts_over = False, True
-                    elif code in (203, 205):
-                        version, size, index = map(int, words[:3])
-                        identity = identity or (version, size)
-                        starts_over |= identity != (version, size)
-                        if index not in parts and size > LONG_VALUE:
-                            deadline = now() + self.timeout
-                        parts[index], count = part, part_count(size)
-            if hold and count > 1:
-                self.socket.send(b"%s#0 RELEASE %x\n" % (self.login, tag))
-            if not starts_over:
-                return b"".join(parts[index] for index in range(count))
-
-    def set(self, key: bytes, value: bytes, seconds: int = 0) -> None:
-        deadline, login, number = self.begin_call(), self.login, next(self.numbers)
-        while True:
-            word, part, options = checked(key), PART, b""
-            if len(login) + len(key) > ROOM_BESIDE_PART:
-                word, part, options = quote(key).encode(), SHORT_PART, b" 1 part=%d" % SHORT_PART
-            tag, received, first, count = next(self.numbers), set(), 0, part_count(len(value), part)
-            head = b"PUT %s %d %s %d %d" % (self.name, number, word, seconds, len(value))
-            while first < count:
-                missing = [index for index in range(first, min(count, first + WINDOW)) if index not in received]
-                requests = [b"%s %d%s\n%s" % (head, i, options, value[i * part:(i + 1) * part]) for i in missing]
-                for code, words, _ in self.ask(login, tag, requests, deadline):
-                    if code == 201:
-                        return
-                    if code == 204:
-                        received.add(int(words[0]))
-                        if len(value) > LONG_VALUE:
-                            deadline = now() + self.timeout
-                    if code == 501:
-                        number, first = next(self.numbers), count
-                    # It is an older daemon, which knows no options. It wants no password either, so whole parts fit.
-                    if code in (503, 505) and options:
-                        login, first = b"", count
-                    if code == 504:
-                        limit = int(words[0]) if words else LONG_VALUE
-                        raise ValueError(f"value too large: the limit is {limit} bytes")
-                while first in received:
-                    first += 1
-
-    def delete(self, key: bytes) -> bool:
-        deadline, number = self.begin_call(), next(self.numbers)
-        request = b"ERASE %s %d %s" % (self.name, number, checked(key))
-        while True:
-            for code, _, _ in self.ask(self.login, number, [request], deadline):
-                if code in (202, 508):
-                    return code == 202
-
-    def ask(self, login: bytes, tag: int, requests: list[bytes], deadline: float) -> Iterator[Reply]:
-        """Sends each request once, and yields replies until each may have had one, or they stop coming."""
-        if now() > deadline:
-            raise TimeoutError("timed out")
-        for request in requests:
-            self.socket.send(b"%s#%x %s\n" % (login, tag, request))
-        self.socket.settimeout(self.patience)
-        heard = 0
-        while heard < len(requests):
-            try:
-                datagram = self.socket.recv(65536)
-            except TimeoutError:
-                self.patience = 0.01 if heard else min(2 * self.patience, 0.2)
-                return
-            # An older daemon answers the AUTH line too, without a tag.
-            if datagram.startswith(b"503 "):
-                datagram = datagram.partition(b"\n")[2]
-            if not datagram:
-                continue
-            # Each request went in a datagram of its own, so each datagram holds one reply.
-            line, _, rest = datagram.partition(b"\n")
-            reply_tag, code, _, *words = line.split(b" ")
-            # Being told to wait is as good as silence.
-            if reply_tag != b"#%x" % tag or code in (b"502", b"510"):
-                continue
-            if code == b"516":
-                raise PasswordError("the password is wrong" if login else "the daemon wants a password")
-            if code >= b"500" and code not in (b"501", b"503", b"504", b"505", b"508"):
-                raise OSError(line.decode())
-            heard += 1
-            yield int(code), words, rest[:-1]
-
-
 def main() -> int:
     if len(sys.argv) != 5 or sys.argv[3] not in ("get", "set", "del"):
         raise ValueError(__doc__.splitlines()[-1])
     client = Client(sys.argv[1], int(sys.argv[2]), auth=os.environb.get(b"DUCKY_AUTH", b"").rstrip(b"\r\n") or None)
-    verb, key = sys.argv[3], sys.argv[4].encode()
+    verb, key = sys.argv[3], os.fsencode(sys.argv[4])
     if verb == "set":
         client.set(key, sys.stdin.buffer.read())
         return 0

@@ -15,6 +15,7 @@ mod large_values;
 mod netcat;
 mod network;
 mod passwords;
+mod python_client;
 mod state;
 mod systemd;
 mod tools;
