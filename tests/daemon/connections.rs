@@ -12,17 +12,20 @@ fn with_large_value(arguments: &[&str]) -> (Daemon, String) {
 }
 
 fn two_thousand_connections_are_served_beside_udp(mode: &str) {
-    assert!(ducky::internals::raise_descriptor_limit(4096).unwrap() >= 4096, "this test needs 4,096 descriptors");
-    let daemon = Daemon::after("ulimit -Sn 1024", &["--memcached=127.0.0.1:0", "--max-connections=4096", mode]);
-    let (udp, mut connections) = (daemon.udp(), (0..2000).map(|_| daemon.tcp("memcached")).collect::<Vec<_>>());
-    for (number, tcp) in connections.iter().enumerate() {
-        tcp.send(format!("set k{number} 0 0 1\r\nv\r\n"));
-    }
-    for (number, tcp) in connections.iter_mut().enumerate() {
-        assert_eq!(tcp.line(), "STORED\r\n");
-        assert_eq!(udp.ask(format!("GET k{number}")), "200 OK v\n");
-    }
-    assert_eq!(daemon.stat("connections"), 2000);
+    // The limit on descriptors is for a whole process.
+    alone(|| {
+        assert!(ducky::internals::raise_descriptor_limit(4096).unwrap() >= 4096, "this test needs 4,096 descriptors");
+        let daemon = Daemon::after("ulimit -Sn 1024", &["--memcached=127.0.0.1:0", "--max-connections=4096", mode]);
+        let (udp, mut connections) = (daemon.udp(), (0..2000).map(|_| daemon.tcp("memcached")).collect::<Vec<_>>());
+        for (number, tcp) in connections.iter().enumerate() {
+            tcp.send(format!("set k{number} 0 0 1\r\nv\r\n"));
+        }
+        for (number, tcp) in connections.iter_mut().enumerate() {
+            assert_eq!(tcp.line(), "STORED\r\n");
+            assert_eq!(udp.ask(format!("GET k{number}")), "200 OK v\n");
+        }
+        assert_eq!(daemon.stat("connections"), 2000);
+    });
 }
 
 fn a_client_past_the_limit_waits_for_a_place(mode: &str) {

@@ -53,8 +53,8 @@ use system::{ROOMY_MIB, Settings};
 /// Sixteen seeds in a row have every combination of the settings that `Settings::of` takes from their low bits.
 const FIXED_SEEDS: u64 = 16;
 const EVENTS_PER_SEED: usize = 35;
-/// Runs spend much of their time waiting, so more go at once than there are cores.
-const PARALLEL_RUNS: usize = 6;
+/// Runs spend most of their time waiting, so more go at once than there are cores.
+const PARALLEL_RUNS: usize = 16;
 const SHORT_SOAK: Duration = Duration::from_secs(4);
 /// Each kind of warning may come once in ten seconds.
 const KINDS_OF_WARNING: u64 = 8;
@@ -65,7 +65,7 @@ fn variable(name: &str) -> Option<u64> {
 
 /// Several crowds at once need more descriptors than a process has by default.
 fn allow_crowds() {
-    ducky::internals::raise_descriptor_limit(8_192).unwrap();
+    ducky::internals::raise_descriptor_limit(16_384).unwrap();
 }
 
 fn run_seed(seed: u64) -> u64 {
