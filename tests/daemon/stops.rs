@@ -4,14 +4,14 @@ use crate::protocols::Protocol::*;
 use crate::server::*;
 use crate::support::*;
 use std::io::Write;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::Arc;
 use std::thread::{scope, sleep};
 
 /// Stops the daemon, and starts another on the file that it saved. What is left in the unit's sockets stays there.
 #[track_caller]
 fn stop_and_load(mut server: Server) -> Daemon {
     server.daemon.process.signal("TERM");
-    eventually("it has exited", || server.daemon.process.0.try_wait().unwrap().is_some());
+    server.daemon.process.expect_exit();
     let log = server.daemon.wait_for_exit().concat();
     assert!(server.state_file().exists(), "{log}");
     Daemon::start(&[&format!("--state={}", server.state_file().display())])
@@ -19,7 +19,7 @@ fn stop_and_load(mut server: Server) -> Daemon {
 
 fn it_saves_while_clients_stream_sets(mode: &str) {
     let unit = Unit::new(&[mode]);
-    let (server, has_stopped) = (unit.start(), AtomicBool::new(false));
+    let server = unit.start();
     server.set("kept", "v");
     let streams = Vec::from_iter(server.routes().into_iter().map(|route| (route, server.open(route))));
     // Each stream sets a key of its own once. The shared key is removed if a stream is cut off within a value.
@@ -32,10 +32,11 @@ fn it_saves_while_clients_stream_sets(mode: &str) {
             scope.spawn(move || std::io::copy(&mut replies, &mut std::io::sink()));
             scope.spawn(move || while tcp.stream().write_all(&sets).is_ok() {});
         }
-        scope.spawn(|| {
-            let (udp, sets) = (unit.udp(), unit.datagram("SET datagram v\n".repeat(500)));
-            let start = std::time::Instant::now();
-            while !has_stopped.load(SeqCst) && start.elapsed() < 2 * PATIENCE {
+        // The datagrams flow until this is dropped, as it is by a failure too.
+        let flowing = Arc::new(());
+        let (flow, udp, sets) = (Arc::downgrade(&flowing), unit.udp(), unit.datagram("SET datagram v\n".repeat(500)));
+        scope.spawn(move || {
+            while flow.strong_count() > 0 {
                 udp.send(&sets);
                 sleep(std::time::Duration::from_micros(200));
             }
@@ -43,7 +44,7 @@ fn it_saves_while_clients_stream_sets(mode: &str) {
         // The datagrams may crowd out a request for statistics.
         eventually("all have begun", || server.client().stats().unwrap().get("items") == Some(&keys.to_string()));
         let loaded = stop_and_load(server);
-        has_stopped.store(true, SeqCst);
+        drop(flowing);
         loaded.udp().ask("#t DEL shared\n");
         assert_eq!(loaded.stat("items"), keys - 1);
     });

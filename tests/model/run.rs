@@ -6,7 +6,6 @@ use crate::history::History;
 use crate::order::Route;
 use crate::passwords::{Login, MARK};
 use crate::presence::OVERESTIMATE;
-use crate::support::eventually;
 use crate::system::{Addresses, Listener, Settings, System};
 use fastrand::Rng;
 use std::collections::VecDeque;
@@ -89,7 +88,7 @@ impl Run {
 
     /// Returns the rest of its log.
     pub fn wait_for_exit(&mut self) -> Vec<String> {
-        eventually("the daemon has stopped", || self.system.daemon.process.0.try_wait().unwrap().is_some());
+        self.system.daemon.process.expect_exit();
         let rest = self.system.daemon.wait_for_exit();
         let mut lines = self.system.daemon.greeting.iter().chain(&self.log).chain(&rest);
         assert_eq!(lines.find(|line| line.contains(MARK)), None, "a password was logged");

@@ -1,12 +1,12 @@
 //! Child processes and scratch directories that clean up after themselves.
 
-use super::eventually;
+use super::{PATIENCE, eventually};
 use std::io::Write;
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// A child that is killed when dropped.
 pub struct Process(pub Child);
@@ -49,6 +49,25 @@ impl Process {
             let is_asleep = self.threads("status").iter().all(|status| status.contains("(sleeping)"));
             is_asleep && self.cpu_time() - before < Duration::from_millis(1)
         });
+    }
+
+    /// Waits until it has exited. That may take much work, so the time that it queues for a CPU does not count.
+    #[track_caller]
+    pub fn expect_exit(&mut self) {
+        let (start, before) = (Instant::now(), self.time_queued());
+        let mut queued = Duration::ZERO;
+        while self.0.try_wait().unwrap().is_none() {
+            queued = queued.max(self.time_queued().saturating_sub(before));
+            assert!(start.elapsed() < PATIENCE + queued, "it has not exited, and queued for a CPU for {queued:?}");
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+
+    /// The longest that one of its threads has waited for a CPU in all. Threads may end while they are counted.
+    fn time_queued(&self) -> Duration {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap().flatten();
+        let counts = threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
+        Duration::from_nanos(counts.map(|counts| counts.split(' ').nth(1).unwrap().parse().unwrap()).max().unwrap_or(0))
     }
 
     /// A file of /proc for each of its threads.
