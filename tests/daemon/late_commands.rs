@@ -113,16 +113,21 @@ fn check(server: &Server, cases: &[Case], rivals_ran_first: bool, situation: &st
     }
 }
 
+/// The rival holds the only slot while the commands wait for it, and then writes. Returns it with its connection open.
+fn overtake_at_the_limit(server: &Server, cases: &[Case]) -> Tcp {
+    let mut rival = server.open((Meta, Transport::Tcp));
+    server.settle();
+    send_and_close(server, cases);
+    sleep(TOO_LONG);
+    send_rivals(&rival, cases);
+    rival.until("MN\r\n");
+    rival
+}
+
 fn after_a_wait_for_a_slot(mode: &str) {
     let server = Server::start(&["--max-connections=1", mode]);
     let cases = prepare(&server);
-    let mut rival = server.open((Meta, Transport::Tcp));
-    server.settle();
-    send_and_close(&server, &cases);
-    sleep(TOO_LONG);
-    send_rivals(&rival, &cases);
-    rival.until("MN\r\n");
-    drop(rival);
+    drop(overtake_at_the_limit(&server, &cases));
     check(&server, &cases, true, "at the limit");
 }
 
@@ -153,12 +158,7 @@ fn around_a_restart(mode: &str) {
         let unit = Unit::new(&["--max-connections=1", mode]);
         let server = unit.start();
         let cases = prepare(&server);
-        let mut rival = server.open((Meta, Transport::Tcp));
-        server.settle();
-        send_and_close(&server, &cases);
-        sleep(TOO_LONG);
-        send_rivals(&rival, &cases);
-        rival.until("MN\r\n");
+        let _rival = overtake_at_the_limit(&server, &cases);
         server.daemon.stop("TERM");
         check(&unit.start(), &cases, true, "at a stop");
     };
