@@ -26,7 +26,7 @@
 //! A stop travels from `sys/signals.rs`, which `cli/` sets up, to the loop and `state/`.
 //!
 //! ```text
-//! cli/          flags, environment, signals, logging, exit codes; the subcommands are in commands/
+//! cli/          flags, environment, signals, logging, exit codes; the subcommands are in subcommands/
 //! server/       start-up and stop, the select(2) loop, the threads, who may ask, systemd
 //!   datagram/   UDP: reading a batch, handing it to a protocol, sending and pacing the replies
 //!   stream/     TCP and Unix sockets: accepting, a connection's states, buffers, timers
@@ -40,7 +40,7 @@
 //! store/        one shard: table, items, memory, eviction, expiry, scans, leases
 //!
 //! state/        the state file and all of its format; the server saves the cache there at stop, and loads it at start
-//! client/       one state machine for batching, retries and transfers, behind every handle and the subcommands
+//! client/       the library, which the subcommands use too: handles, calls, an engine without I/O, its socket
 //! wire/         the Ducky protocol's vocabulary: statuses, limits, parts, credentials
 //! sys/          safe wrappers over libc, and all of the `unsafe`
 //! ```
@@ -68,6 +68,8 @@ mod sys;
 mod weensydb;
 mod wire;
 
+#[cfg(feature = "cli")]
+pub(crate) use client::ParsedLine;
 pub use client::{AsyncClient, Client, Error, KeyInfo, Lifetime, Pool, Stats};
 pub use server::Server;
 

@@ -44,19 +44,21 @@ impl AuthFile {
     }
 }
 
-/// There is at least one. The daemon logs a warning of passwords with a blank around them.
+/// The file's users, of which there is at least one. In the daemon, it warns of passwords with a blank around them.
 pub fn read(path: &Path) -> Result<Vec<Credentials>, String> {
     let mut bytes = Vec::new();
     let result = match File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
         Ok(length) if length as u64 > MAX_BYTES => Err(format!("it is over {} MiB", MAX_BYTES >> 20)),
-        Ok(_) => Users::parse(&bytes).inspect(|_| warn_of_blanks(path, &bytes)),
-        // It may be a password, typed in the wrong place.
+        Ok(_) => Users::parse(&bytes),
+        // The path may be a password, typed in the wrong place.
         Err(_) if path.to_string_lossy().contains(':') && !path.exists() => {
             return Err("--auth-file names no file; it takes a path, and not user:password itself".into());
         }
         Err(error) => Err(error.to_string()),
     };
-    result.map_err(|reason| format!("cannot use the password file {}: {reason}", path.display()))
+    let all = result.map_err(|reason| format!("cannot use the password file {}: {reason}", path.display()))?;
+    warn_of_blanks(path, &bytes);
+    Ok(all)
 }
 
 fn warn_of_blanks(path: &Path, file: &[u8]) {

@@ -2,7 +2,7 @@
 
 use super::auth_file::AuthFile;
 use super::flags::DaemonFlags;
-use super::limits::{buffer_limit, connection_limit, memory_limit};
+use super::limits::{buffer_limit, fit_connections, fit_memory};
 use super::listen::{ListenAddress, SocketFile, bind_unix};
 use super::values::{MAX_THREADS, MEMCACHED_PORT};
 use super::{environment, logging};
@@ -21,7 +21,7 @@ const HOW_TO_SAVE: &str = "with --state, SIGTERM saves and stops";
 
 /// Why the daemon could not start or go on.
 pub enum Failure {
-    /// A restart would not mend it.
+    /// A setting is wrong, so a restart would not help.
     Setting(String),
     Other(io::Error),
 }
@@ -38,7 +38,7 @@ pub fn run(flags: DaemonFlags) -> Result<(), Failure> {
     logging::init(flags.verbose, flags.quiet);
     environment::warn_of_unknown();
     if flags.threads > 1 {
-        // Each has UDP sockets of its own, so many threads need more than the usual limit.
+        // Each thread has UDP sockets of its own, so many threads need more than the usual limit.
         process::raise_descriptor_limit(MAX_THREADS * 64)?;
     }
     let mut listeners = inherited?;
@@ -47,13 +47,13 @@ pub fn run(flags: DaemonFlags) -> Result<(), Failure> {
     warn_of_memcacheds_port(&listeners);
     let (signal_sender, signal_receiver) = UnixStream::pair()?;
     signals::forward_to(signal_sender)?;
-    let memory = memory_limit(flags.memory);
+    let memory = fit_memory(flags.memory);
     let max_value = flags.max_value.min(memory / 4);
     if max_value < flags.max_value {
         log::warn!("--max-value is lowered to {max_value} bytes, which is a quarter of the memory");
     }
     let (max_connections, spare_descriptors) =
-        connection_limit(flags.max_connections as usize, flags.threads, &listeners)?;
+        fit_connections(flags.max_connections as usize, flags.threads, &listeners)?;
     let config = Config {
         memory,
         max_value,
@@ -86,18 +86,23 @@ pub fn run(flags: DaemonFlags) -> Result<(), Failure> {
         log::info!("ducky {} is ready, with up to {} MiB{threads}", env!("CARGO_PKG_VERSION"), config.memory >> 20);
     };
     daemon.run(on_ready, &signal_receiver, &|| {
-        match (signals::take_reload(), signals::take_user_signal(), &auth_file) {
-            (false, false, _) => {}
-            (true, _, Some(file)) => file.reload(),
-            (_, _, Some(_)) => log::info!("still serving: SIGHUP reloads the passwords; {HOW_TO_SAVE}"),
-            (_, _, None) => {
-                log::info!("still serving, with nothing to reload: settings change with a restart; {HOW_TO_SAVE}")
-            }
-        }
+        handle_other_signals(auth_file.as_ref());
         signals::stop_is_requested()
     })?;
     log::info!("stopped");
     Ok(())
+}
+
+/// Acts on SIGHUP, SIGUSR1 and SIGUSR2. One that has nothing to do here is answered in the log.
+fn handle_other_signals(auth_file: Option<&AuthFile>) {
+    let has_sighup = signals::take_reload();
+    let has_user_signal = signals::take_user_signal();
+    match auth_file {
+        _ if !has_sighup && !has_user_signal => {}
+        Some(file) if has_sighup => file.reload(),
+        Some(_) => log::info!("still serving: SIGHUP reloads the passwords; {HOW_TO_SAVE}"),
+        None => log::info!("still serving, with nothing to reload: settings change with a restart; {HOW_TO_SAVE}"),
+    }
 }
 
 fn open_auth_file(flags: &DaemonFlags, inherited: &[Listener]) -> Result<Option<AuthFile>, String> {
@@ -130,7 +135,7 @@ fn warn_of_memcacheds_port(listeners: &[Listener]) {
     }
 }
 
-/// What it listens on, and whether that leaves threads without datagrams.
+/// What the daemon listens on, and whether that leaves threads without datagrams.
 fn startup_lines(listeners: &[Listener], threads: usize) -> Vec<String> {
     let mut lines = Vec::new();
     for same_address in listeners.chunk_by(|one, next| (&one.address, one.service) == (&next.address, next.service)) {

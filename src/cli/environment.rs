@@ -4,7 +4,7 @@
 //! does not use, and does not say which was wrong.
 
 use super::flags::Flags;
-use super::habits;
+use super::suggestions;
 use super::values::{DEFAULT_PORT, ServerAddress};
 use crate::server::listen::split_host;
 use clap::parser::ValueSource;
@@ -30,8 +30,8 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
     let arguments = &subcommand_first(arguments);
     let mut command = without_variables(Flags::command());
     let mut matches = command.clone().try_get_matches_from(arguments).map_err(|error| match error.use_stderr() {
-        true => habits::hide_address(&error)
-            .or_else(|| habits::explain(&error, arguments))
+        true => suggestions::hide_address(&error)
+            .or_else(|| suggestions::explain(&error, arguments, &command))
             .unwrap_or_else(|| one_line(&error)),
         false => exit_with_help(error, arguments),
     })?;
@@ -53,7 +53,7 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
             None => with_value(command),
         };
         let name_the_variable = |error| {
-            let cause = habits::hide_address(&error).unwrap_or_else(|| one_line(&error));
+            let cause = suggestions::hide_address(&error).unwrap_or_else(|| one_line(&error));
             format!("{}: {cause}", name.display())
         };
         matches = command.clone().try_get_matches_from(arguments).map_err(name_the_variable)?;
@@ -64,7 +64,7 @@ pub fn parse(arguments: &[OsString]) -> Result<Flags, String> {
 /// The help names the variables, so it comes from the command that still has them.
 fn exit_with_help(help: clap::Error, arguments: &[OsString]) -> ! {
     let command = without_values(Flags::command());
-    let hint = habits::explain_help(arguments, &command);
+    let hint = suggestions::explain_help(arguments, &command);
     let help = command.try_get_matches_from(arguments).err().unwrap_or(help);
     // A reader that has gone has all it wanted.
     let _ = help.print();

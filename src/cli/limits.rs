@@ -19,7 +19,7 @@ const MAX_QUEUED_CLIENTS: usize = 4096;
 const BUFFERS: u64 = 168 << 20;
 
 /// Lowers `wanted` to what the resource limits allow, and warns if it is more than there is.
-pub fn memory_limit(wanted: usize) -> usize {
+pub fn fit_memory(wanted: usize) -> usize {
     let for_the_cache = mappable_bytes().map(|bytes| bytes - BUFFERS.min(bytes / 2));
     if for_the_cache.is_some() {
         process::share_one_arena();
@@ -48,7 +48,7 @@ pub fn buffer_limit(memory: usize) -> Option<usize> {
 
 /// Raises the descriptor limit to allow `wanted` connections, or lowers that to what it does allow.
 /// Returns that number, and how many descriptors are left for clients that wait.
-pub fn connection_limit(wanted: usize, threads: usize, listeners: &[Listener]) -> io::Result<(usize, usize)> {
+pub fn fit_connections(wanted: usize, threads: usize, listeners: &[Listener]) -> io::Result<(usize, usize)> {
     if listeners.iter().all(|listener| listener.service.transport() == Transport::Datagram) {
         return Ok((wanted, 0));
     }

@@ -2,30 +2,31 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | `flags`, `subcommands`, `values` | describe the command line; parse sizes, times and addresses |
-//! | `environment`, `habits` | read the flags and the `DUCKY_` variables; explain a line that was meant for another tool |
-//! | `daemon` | starts the server and has signals stop it, with `listen` for its sockets and `logging` for its log |
-//! | `limits` | fits the memory and the connections to what the system allows |
+//! | `flags`, `values` | describe the command line; parse sizes, times and addresses |
+//! | `environment` | reads the flags and the `DUCKY_` variables |
+//! | `suggestions` | explains a command line that was meant for another tool |
+//! | `daemon` | starts the server, and has signals stop it |
+//! | `listen`, `limits` | the daemon's addresses and socket files; fitting its settings to what the system allows |
+//! | `logging` | the daemon's log, which never waits for standard error |
 //! | `auth_file` | reads the password file |
-//! | `commands/` | the subcommands |
+//! | `subcommands/` | the subcommands, which ask a daemon through [`Client`](crate::Client) |
 
 mod auth_file;
-mod commands;
 mod daemon;
 mod environment;
 mod flags;
-mod habits;
 mod limits;
 mod listen;
 mod logging;
 mod subcommands;
+mod suggestions;
 mod values;
 
 use std::io::Write;
 use std::process::ExitCode;
 
-/// The daemon could not start or go on, or a subcommand did not find what it needed under its key.
-const FAILURE_OR_MISS: u8 = 1;
+/// The daemon could not start or go on.
+const DAEMON_FAILED: u8 = 1;
 /// The flags were wrong, or a subcommand failed.
 const USAGE_OR_ERROR: u8 = 2;
 
@@ -41,7 +42,7 @@ pub fn main() -> ExitCode {
         Err(message) => return report_error(&message),
     };
     match flags.command {
-        Some(command) => commands::run(command).unwrap_or_else(|message| report_error(&message)),
+        Some(command) => subcommands::run(command).unwrap_or_else(|message| report_error(&message)),
         None if flags.daemon.has_no_listener() && std::env::var_os("LISTEN_FDS").is_none() => {
             report_error("--listen none needs another listener, such as --memcached /run/ducky/socket")
         }
@@ -53,7 +54,7 @@ pub fn main() -> ExitCode {
             Err(daemon::Failure::Setting(message)) => report_error(&message),
             Err(daemon::Failure::Other(error)) => {
                 logging::fatal(&error);
-                FAILURE_OR_MISS.into()
+                DAEMON_FAILED.into()
             }
         },
     }

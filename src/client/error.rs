@@ -43,11 +43,6 @@ impl Error {
     }
 }
 
-/// The words for a value that is over a known limit.
-pub fn too_large(limit: usize) -> String {
-    format!("value too large: the limit is {limit} bytes")
-}
-
 impl fmt::Display for Error {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

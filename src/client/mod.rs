@@ -1,45 +1,26 @@
-//! The client library. A call travels one way: method, operation, driver, engine, socket.
+//! The client library. A call travels one way: handle, call, socket, engine.
 //!
-//! | file | job |
+//! | where | job |
 //! |---|---|
-//! | `blocking`, `pool`, `async_client` | the public [`Client`], [`Pool`] and [`AsyncClient`] |
-//! | `methods` | the methods that all three have |
-//! | `operations`, `updates`, `compute` | what each call does, as requests to an engine |
-//! | `keys`, `seen` | listing keys; giving none twice |
-//! | `load`, `text_file`, `dump` | storing a file's items; its lines of text; the format of a dump |
-//! | `call`, `handle` | a request on its way; the two ways to wait for it, and a new driver after a fork |
-//! | `driver`, `waiting`, `route` | the socket and the waking of callers; the sleeping; which address is in use |
-//! | `renewal` | the thread that keeps leases alive |
+//! | `handles/` | the public [`Client`], [`Pool`] and [`AsyncClient`] |
+//! | `calls/` | what each of their methods does, as requests to an engine |
 //! | `engine/` | the state machine, without I/O: batching, windows, retries, the order of writes |
+//! | `socket/` | runs an engine on a real socket and clock, for the threads and tasks that share it |
+//! | `caller` | the contract between a call and whoever runs its requests: a handle, or the simulation |
+//! | `error` | why a call failed |
+//! | `simulation/` | tests of the calls and the engine against the real parser, on a simulated network |
 
-mod async_client;
-mod blocking;
-pub mod call;
-pub mod compute;
-mod driver;
-pub mod dump;
+mod caller;
+mod calls;
 pub mod engine;
-pub mod error;
-mod handle;
-pub mod keys;
-pub mod load;
-mod methods;
-pub mod operations;
-mod pool;
-mod renewal;
-mod results;
-mod route;
-pub mod seen;
-mod server_name;
+mod error;
+mod handles;
 #[cfg(test)]
 mod simulation;
-mod text_file;
-pub mod updates;
-mod waiting;
+mod socket;
 
-pub use async_client::AsyncClient;
-pub use blocking::Client;
+#[cfg(feature = "cli")]
+pub use calls::ParsedLine;
+pub use calls::{KeyInfo, Lifetime, Stats};
 pub use error::Error;
-pub use keys::KeyInfo;
-pub use pool::Pool;
-pub use results::{Lifetime, Stats};
+pub use handles::{AsyncClient, Client, Pool};

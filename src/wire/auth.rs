@@ -57,10 +57,16 @@ impl Credentials {
         self.words().split(is_blank).next().unwrap_or_default()
     }
 
+    /// The password alone.
+    #[cfg(feature = "cli")]
+    pub fn password(&self) -> &[u8] {
+        &self.words()[self.user().len() + 1..]
+    }
+
     /// Whether the password starts or ends with a blank, which its owner may not have meant, and cannot see.
     #[cfg(feature = "cli")]
     pub fn has_outer_blank(&self) -> bool {
-        let password = &self.words()[self.user().len() + 1..];
+        let password = self.password();
         [" ", "\t", "\u{a0}"]
             .iter()
             .any(|blank| password.starts_with(blank.as_bytes()) || password.ends_with(blank.as_bytes()))

@@ -4,6 +4,7 @@ pub mod auth;
 pub mod batch;
 pub mod bytes;
 pub mod decimal;
+pub mod keys;
 pub mod parts;
 pub mod percent;
 pub mod put;

@@ -26,7 +26,7 @@ impl Deadline {
         Deadline { began_at: now, at: now.saturating_add(timeout), timeout, follows_progress: false }
     }
 
-    /// The same, but for a value over 1 MiB it counts from the last progress.
+    /// For a value over 1 MiB, has the deadline count from the last progress.
     pub fn following_progress(self, follows_progress: bool) -> Deadline {
         Deadline { follows_progress, ..self }
     }
@@ -61,7 +61,7 @@ impl Request {
         Request { task: Task::Read(Read::with_verb("FETCH ", encoded(key))), scope: None }
     }
 
-    /// The same without the version, and without counting as a use.
+    /// Fetches a value with its flags and lifetime, without counting as a use.
     pub fn peek(key: &[u8]) -> Request {
         Request { task: Task::Read(Read::with_verb("PEEK ", encoded(key))), scope: None }
     }

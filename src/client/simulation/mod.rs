@@ -5,9 +5,8 @@ mod network;
 mod sharing;
 mod updates;
 
-use super::call::finish;
-use super::load::load;
-use super::operations;
+use super::caller::block_on;
+use super::calls::{self, load};
 use super::{Error, Lifetime};
 use crate::parser::Parser;
 use crate::store::Meta;
@@ -18,23 +17,23 @@ use std::time::Duration;
 
 impl Simulation {
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>, Error> {
-        finish(operations::get(self, key.as_bytes()))
+        block_on(calls::get(self, key.as_bytes()))
     }
 
     fn get_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<Vec<u8>>>, Error> {
-        finish(operations::get_many(self, keys.iter().map(AsRef::as_ref).collect()))
+        block_on(calls::get_many(self, keys.iter().map(AsRef::as_ref).collect()))
     }
 
     fn set(&self, key: &[u8], value: &[u8], seconds: u32) -> Result<(), Error> {
-        finish(operations::set(self, key, value, (seconds > 0).then(|| Duration::from_secs(seconds.into()))))
+        block_on(calls::set(self, key, value, (seconds > 0).then(|| Duration::from_secs(seconds.into()))))
     }
 
     fn delete(&self, key: &[u8]) -> Result<bool, Error> {
-        finish(operations::delete(self, key))
+        block_on(calls::delete(self, key))
     }
 
     fn ttl(&self, key: &[u8]) -> Result<Option<Lifetime>, Error> {
-        finish(operations::ttl(self, key))
+        block_on(calls::ttl(self, key))
     }
 
     fn load(&self, input: impl io::Read, on_bad_line: impl FnMut(u64, &str)) -> Result<u64, Error> {

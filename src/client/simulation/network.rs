@@ -2,7 +2,7 @@
 
 use crate::cache::{Cache, Shared};
 use crate::client::Error;
-use crate::client::call::{Call, Caller};
+use crate::client::caller::{Call, Caller};
 use crate::client::engine::{Datagrams, Deadline, Engine, PathLimits};
 use crate::parser::Parser;
 use crate::protocol::datagram::{Peer, Replies, Request};

@@ -1,9 +1,9 @@
 //! The calls that must not run twice, and the requests that leave least room in a datagram.
 
 use super::network::{Network, Simulation, new_cache};
-use crate::client::call::{Caller, ask_by, finish};
+use crate::client::caller::{Caller, ask_by, block_on};
 use crate::client::engine::{Answer, Datagrams, Request};
-use crate::client::{Error, operations, updates};
+use crate::client::{Error, calls};
 use crate::store::Meta;
 use crate::wire::auth::{Credentials, MAX_CREDENTIALS};
 use crate::wire::put::{Condition, PutOptions};
@@ -21,13 +21,13 @@ fn counts_and_locks_take_effect_once_on_a_bad_link() {
     for seed in 0..8 {
         let client = Simulation::new(seed, 20);
         for round in 1..=100 {
-            assert_eq!(finish(updates::count(&client, b"n", '+', 1, None)).unwrap(), round, "seed {seed}");
+            assert_eq!(block_on(calls::count(&client, b"n", '+', 1, None)).unwrap(), round, "seed {seed}");
             let (mine, next) = (vec![round as u8; 30 * round as usize], vec![b'n'; 2_000]);
-            assert!(finish(updates::add(&client, b"lock", &mine, None)).unwrap(), "seed {seed}");
-            assert!(!finish(updates::add(&client, b"lock", &next, None)).unwrap());
-            assert!(!finish(updates::compare_and_delete(&client, b"lock", &next)).unwrap());
-            assert!(finish(updates::compare_and_set(&client, b"lock", &mine, &next, None)).unwrap(), "seed {seed}");
-            assert!(finish(updates::compare_and_delete(&client, b"lock", &next)).unwrap(), "seed {seed}");
+            assert!(block_on(calls::add(&client, b"lock", &mine, None)).unwrap(), "seed {seed}");
+            assert!(!block_on(calls::add(&client, b"lock", &next, None)).unwrap());
+            assert!(!block_on(calls::compare_and_delete(&client, b"lock", &next)).unwrap());
+            assert!(block_on(calls::compare_and_set(&client, b"lock", &mine, &next, None)).unwrap(), "seed {seed}");
+            assert!(block_on(calls::compare_and_delete(&client, b"lock", &next)).unwrap(), "seed {seed}");
         }
     }
 }
@@ -59,13 +59,13 @@ fn an_add_that_a_restart_cuts_in_two_keeps_its_number() {
 fn a_comparison_is_of_values_and_ends_at_its_deadline() {
     let client = Simulation::new(1, 0);
     client.network().meanwhile = |network| network.cache.shard_for(b"k").set(b"k", b"same", Meta::default());
-    assert!(matches!(finish(updates::compare_and_delete(&client, b"k", b"same")), Err(Error::TimedOut)));
+    assert!(matches!(block_on(calls::compare_and_delete(&client, b"k", b"same")), Err(Error::TimedOut)));
     client.network().meanwhile = |network| {
         if network.random.u8(..4) > 0 {
             network.cache.shard_for(b"k").set(b"k", b"same", Meta::default());
         }
     };
-    assert!((0..20).all(|_| finish(updates::compare_and_set(&client, b"k", b"same", b"same", None)).unwrap()));
+    assert!((0..20).all(|_| block_on(calls::compare_and_set(&client, b"k", b"same", b"same", None)).unwrap()));
 }
 
 #[test]
@@ -82,15 +82,15 @@ fn every_request_fits_the_narrowest_datagram_with_any_password() {
 
             let lifetime = Some(Duration::from_millis(u64::MAX >> 17));
             let options = PutOptions { flags: u32::MAX, lifetime, ..PutOptions::default() };
-            let ask = |request| finish(ask_by(&client, request, client.deadline())).unwrap();
+            let ask = |request| block_on(ask_by(&client, request, client.deadline())).unwrap();
             ask(Request::put_with(&longest, options, value.clone()));
             let found = ask(Request::fetch(&longest));
             assert!(matches!(found, Answer::Item(found, about) if found == value && about.flags == u32::MAX));
         }
         let pairs = vec![(plain.as_bytes(), &[b'v'; 700][..]); 60];
-        finish(operations::set_many(&client, pairs, None)).unwrap();
-        assert_eq!(finish(operations::delete_many(&client, vec![plain.as_bytes(); 400])).unwrap(), 1);
-        assert_eq!(finish(operations::delete_prefix(&client, &longest)).unwrap(), 1);
+        block_on(calls::set_many(&client, pairs, None)).unwrap();
+        assert_eq!(block_on(calls::delete_many(&client, vec![plain.as_bytes(); 400])).unwrap(), 1);
+        assert_eq!(block_on(calls::delete_prefix(&client, &longest)).unwrap(), 1);
     }
 }
 
@@ -103,7 +103,7 @@ fn a_password_does_not_keep_the_older_calls_from_an_older_daemon() {
             client.set("%".repeat(MAX_KEY).as_bytes(), &vec![b'v'; size], 0).unwrap();
             assert_eq!(client.get(&"%".repeat(MAX_KEY)).unwrap().map(|value| value.len()), Some(size));
         }
-        assert!(matches!(finish(updates::add(&client, b"k", b"v", None)), Err(Error::Unsupported)));
+        assert!(matches!(block_on(calls::add(&client, b"k", b"v", None)), Err(Error::Unsupported)));
     }
 }
 

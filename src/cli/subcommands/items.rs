@@ -1,0 +1,167 @@
+//! The subcommands on single items.
+//!
+//! `set` and `add` take only the keys that the library does. `get`, `ttl`, `touch` and `del` create nothing, so they
+//! take any key that any protocol can store, as it is or as `ducky keys` prints it.
+
+use super::keys::{escape, seconds, unescape, warn_of_pattern};
+use super::report::{CliError, miss_unless, too_large, warn, with_progress_bar};
+use crate::cli::flags::{NewItem, Spelling, StoredKey};
+use crate::wire::keys::{has_a_blank, is_plain, is_storable};
+use crate::wire::{DEFAULT_MAX_VALUE, MAX_ENCODED_KEY};
+use crate::{Client, Error};
+use std::collections::BTreeSet;
+use std::ffi::{OsStr, OsString};
+use std::io::{self, IsTerminal, Read, Write};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::time::Duration;
+
+pub fn set(
+    client: &mut Client,
+    NewItem { target, value, ttl }: NewItem,
+    expected: Option<&[u8]>,
+) -> Result<(), CliError> {
+    let key = target.key.as_bytes();
+    store(client, value, |client, value| match expected {
+        Some(expected) => client.compare_and_set(key, expected, value, ttl),
+        None => client.set_owned(key, value, ttl).map(|()| true),
+    })
+}
+
+pub fn add(client: &mut Client, NewItem { target, value, ttl }: NewItem) -> Result<(), CliError> {
+    store(client, value, |client, value| client.add(target.key.as_bytes(), value, ttl))
+}
+
+/// Has `write` store `value`, or else standard input. `write` returns whether its condition held.
+fn store(
+    client: &mut Client,
+    value: Option<OsString>,
+    write: impl FnOnce(&mut Client, Vec<u8>) -> Result<bool, Error>,
+) -> Result<(), CliError> {
+    let value = match value {
+        Some(value) => value.into_vec(),
+        None => read_value(client)?,
+    };
+    match with_progress_bar(client, |client| write(client, value)) {
+        Err(Error::ValueTooLarge) => Err(CliError::Other(too_large(max_value(client)?))),
+        result => miss_unless(result?),
+    }
+}
+
+/// Reads a value from standard input. The daemon is asked for its limit only if the default one is passed.
+fn read_value(client: &mut Client) -> Result<Vec<u8>, CliError> {
+    let cannot_read = |error| CliError::Other(format!("cannot read standard input: {error}"));
+    let mut value = Vec::new();
+    read_past(DEFAULT_MAX_VALUE, io::stdin(), &mut value).map_err(cannot_read)?;
+    if value.len() > DEFAULT_MAX_VALUE {
+        let limit = max_value(client).map_err(|error| {
+            let refusal = too_large(DEFAULT_MAX_VALUE);
+            CliError::Other(format!("{refusal} by default, and the daemon did not say if it takes more: {error}"))
+        })?;
+        read_past(limit, io::stdin(), &mut value).map_err(cannot_read)?;
+        if value.len() > limit {
+            return Err(CliError::Other(too_large(limit)));
+        }
+    }
+    Ok(value)
+}
+
+/// Adds to `value` until `input` ends or `value` has one byte more than `limit`, which is enough to refuse it.
+pub fn read_past(limit: usize, input: impl Read, value: &mut Vec<u8>) -> io::Result<()> {
+    input.take((limit + 1).saturating_sub(value.len()) as u64).read_to_end(value).map(drop)
+}
+
+/// The longest value that the daemon takes. An older one does not say, and has the default.
+pub fn max_value(client: &mut Client) -> Result<usize, Error> {
+    Ok(client.stats()?.get("max_value").and_then(|limit| limit.parse().ok()).unwrap_or(DEFAULT_MAX_VALUE))
+}
+
+pub fn get(client: &mut Client, target: &StoredKey, out: &mut impl Write) -> Result<(), CliError> {
+    client.allow_blanks_in_keys();
+    let key = resolve(client, &target.key, target.spelling)?;
+    let value = with_progress_bar(client, |client| client.get(key))?.ok_or(CliError::Miss)?;
+    out.write_all(&value)?;
+    if io::stdout().is_terminal() {
+        writeln!(out)?;
+    }
+    Ok(())
+}
+
+pub fn ttl(client: &mut Client, target: &StoredKey, out: &mut impl Write) -> Result<(), CliError> {
+    client.allow_blanks_in_keys();
+    let key = resolve(client, &target.key, target.spelling)?;
+    let lifetime = client.ttl(key)?.ok_or(CliError::Miss)?;
+    Ok(writeln!(out, "{}", seconds(lifetime))?)
+}
+
+pub fn touch(client: &mut Client, target: &StoredKey, ttl: Duration) -> Result<(), CliError> {
+    client.allow_blanks_in_keys();
+    let key = resolve(client, &target.key, target.spelling)?;
+    miss_unless(client.touch(key, ttl)?)
+}
+
+pub fn delete(
+    client: &mut Client,
+    typed: &[OsString],
+    spelling: Spelling,
+    expected: Option<&[u8]>,
+) -> Result<(), CliError> {
+    client.allow_blanks_in_keys();
+    // All keys are checked before any is removed.
+    let keys: BTreeSet<_> = typed.iter().map(|key| resolve(client, key, spelling)).collect::<Result<_, _>>()?;
+    let is_batched = |key: &&[u8]| keys.len() > 1 && expected.is_none() && is_plain(key);
+    let (batched, others): (Vec<_>, Vec<_>) = keys.iter().map(Vec::as_slice).partition(is_batched);
+    let mut removed = client.delete_many(&batched)?;
+    for key in others {
+        removed += usize::from(match expected {
+            Some(expected) => client.compare_and_delete(key, expected)?,
+            None => client.delete(key)?,
+        });
+    }
+    if let Some(key) = keys.first().filter(|_| removed == 0) {
+        warn_of_pattern(key, "del --prefix");
+    }
+    miss_unless(removed == keys.len())
+}
+
+/// Only memcached's binary and base64 forms can store a key with a blank. So unless it is found, it is a mistake.
+pub fn explain_blanks(typed: &[OsString], result: Result<(), CliError>) -> Result<(), CliError> {
+    let has_a_blank = matches!(typed, [key] if has_a_blank(key.as_bytes()));
+    match result {
+        Err(CliError::Miss) if has_a_blank => {
+            Err(CliError::Other("invalid key: it holds a blank or newline, and no such key is stored".into()))
+        }
+        Err(CliError::Daemon(error)) if has_a_blank => Err(CliError::Other(format!(
+            "invalid key: it holds a blank or newline, and the daemon did not say if such a key is stored: {error}"
+        ))),
+        result => result,
+    }
+}
+
+/// The key that `typed` stands for. Its bytes as they are come first, so that a script's own keys always find their
+/// values. If there is no such key, it is the one that `ducky keys` prints that way.
+fn resolve(client: &mut Client, typed: &OsStr, spelling: Spelling) -> Result<Vec<u8>, CliError> {
+    let typed = typed.as_bytes();
+    match unescape(typed).filter(|key| !spelling.literal && is_storable(key)) {
+        Some(printed) if !is_storable(typed) => Ok(printed),
+        Some(printed) if exists(client, &printed)? => {
+            if !exists(client, typed)? {
+                return Ok(printed);
+            }
+            let (taken, other) = (escape(typed), escape(&printed));
+            warn(&format!(
+                "{other} is taken as typed, for the key that `ducky keys` prints as {taken}; `keys -0` tells the two apart"
+            ));
+            Ok(typed.into())
+        }
+        _ if is_storable(typed) => Ok(typed.into()),
+        _ => Err(CliError::Other(format!("invalid key: it must be 1 to {MAX_ENCODED_KEY} bytes"))),
+    }
+}
+
+/// Asks the daemon whether it has `key`. One that is too old to be asked about such a key is taken not to have it.
+fn exists(client: &mut Client, key: &[u8]) -> Result<bool, Error> {
+    match client.ttl(key) {
+        Err(Error::Unsupported) => Ok(false),
+        result => result.map(|lifetime| lifetime.is_some()),
+    }
+}

@@ -1,0 +1,148 @@
+//! The subcommands that ask a daemon. This file connects, runs one, and turns its result into an exit code.
+//!
+//! They use [`Client`] as any program would. What has no public form is in `client/handles/unstable.rs`.
+//!
+//! | file | job |
+//! |---|---|
+//! | `items` | `get`, `set`, `add`, `ttl`, `touch` and `del` |
+//! | `keys` | `keys` and `del --prefix`, and how a key is printed and read back |
+//! | `dump`, `load`, `cached` | those subcommands |
+//! | `stats` | `stats`, in each of its forms |
+//! | `report` | how a subcommand reports: errors, warnings and progress |
+
+mod cached;
+mod dump;
+mod items;
+mod keys;
+mod load;
+mod report;
+mod stats;
+
+use super::flags::{ClientFlags, Command};
+use super::values::{DEFAULT_PORT, MEMCACHED_PORT, unless_off};
+use super::{auth_file, environment};
+use crate::wire::auth::Credentials;
+use crate::{Client, Error};
+use report::CliError;
+use std::io::{self, BufWriter, Write};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::os::unix::ffi::OsStrExt;
+use std::process::ExitCode;
+
+/// The exit code of a subcommand that did not find what it needed under its key.
+const MISS: u8 = 1;
+/// As much as a pipe holds.
+const OUTPUT_BUFFER: usize = 64 * 1024;
+
+/// Runs a subcommand. The error is a message for standard error.
+pub fn run(command: Command) -> Result<ExitCode, String> {
+    let (server, port) = (command.daemon().server.name(), command.daemon().server.port);
+    let mut out = BufWriter::with_capacity(OUTPUT_BUFFER, io::stdout().lock());
+    let keys = command.stored_keys().to_vec();
+    let credentials = read_credentials(command.daemon());
+    let has_outer_blank = matches!(&credentials, Ok(Some(credentials)) if credentials.has_outer_blank());
+    // `cached` and `dump` have work to do even without a daemon.
+    let client = credentials.map_err(CliError::Other).and_then(|credentials| connect(command.daemon(), credentials));
+    let result = items::explain_blanks(&keys, execute(command, client, &mut out));
+    match result.and(out.flush().map_err(CliError::Output)) {
+        Ok(()) => Ok(ExitCode::SUCCESS),
+        Err(CliError::Miss) => Ok(MISS.into()),
+        Err(CliError::Exit(code)) => Ok(code.into()),
+        // A reader that has gone, as `head` does, has all it wanted.
+        Err(CliError::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(ExitCode::SUCCESS),
+        Err(CliError::Output(error)) => Err(format!("cannot write the output: {error}")),
+        Err(CliError::Daemon(
+            error @ (Error::InvalidKey
+            | Error::ValueTooLarge
+            | Error::InvalidLifetime
+            | Error::InvalidPrefix
+            | Error::NotANumber),
+        )) => Err(error.to_string()),
+        Err(CliError::Daemon(error @ Error::Unauthorized)) if has_outer_blank => {
+            Err(format!("{server}: {error}; {}", auth_file::OUTER_BLANK))
+        }
+        Err(CliError::Daemon(error @ Error::Unauthorized)) => {
+            Err(format!("{server}: {error}; give it in DUCKY_AUTH=user:password, or with --auth-file"))
+        }
+        Err(CliError::Daemon(error)) if may_be_memcacheds_port(&error, port) => {
+            Err(format!("{server}: {error}; if that is memcached's port, name the daemon's own UDP port instead"))
+        }
+        Err(CliError::Daemon(error)) => Err(format!("{server}: {error}")),
+        Err(CliError::Other(message)) => Err(message),
+    }
+}
+
+/// The port of `--memcached` is closed to UDP, and that of `--memcached-udp` gives no reply that the client knows.
+fn may_be_memcacheds_port(error: &Error, port: u16) -> bool {
+    match error {
+        Error::NothingListening => port != DEFAULT_PORT,
+        Error::TimedOut => port == MEMCACHED_PORT,
+        _ => false,
+    }
+}
+
+fn execute(command: Command, client: Result<Client, CliError>, out: &mut impl Write) -> Result<(), CliError> {
+    match command {
+        Command::Get(target) => items::get(&mut client?, &target, out)?,
+        Command::Set { item, expected } => items::set(&mut client?, item, expected.as_deref().map(OsStrExt::as_bytes))?,
+        Command::Add(item) => items::add(&mut client?, item)?,
+        Command::Incr(count) => {
+            writeln!(out, "{}", client?.increment(count.target.key.as_bytes(), count.by, count.ttl)?)?
+        }
+        Command::Decr(count) => {
+            writeln!(out, "{}", client?.decrement(count.target.key.as_bytes(), count.by, count.ttl)?)?
+        }
+        Command::Del { prefix: Some(prefix), .. } => keys::delete_prefix(&mut client?, prefix.as_bytes(), out)?,
+        Command::Del { keys, expected, spelling, .. } => {
+            items::delete(&mut client?, &keys, spelling, expected.as_deref().map(OsStrExt::as_bytes))?
+        }
+        Command::Ttl(target) => items::ttl(&mut client?, &target, out)?,
+        Command::Touch { target, ttl } => items::touch(&mut client?, &target, ttl)?,
+        Command::Cached { target, ttl, command } => cached::run(client, &target, ttl, &command, out)?,
+        Command::Keys { prefix, long, null, .. } => {
+            keys::list(&mut client?, prefix.unwrap_or_default().as_bytes(), long, null, out)?
+        }
+        Command::Flush(_) => client?.flush()?,
+        Command::Dump { prefix, .. } => dump::run(client, prefix.unwrap_or_default().as_bytes(), out)?,
+        Command::Load { file, daemon } => load::run(&mut client?, file.as_deref(), daemon.timeout)?,
+        Command::Stats { watch: Some(interval), .. } => stats::watch(&mut client?, interval, out)?,
+        Command::Stats { json: true, .. } => stats::as_json(&client?.stats()?, out)?,
+        Command::Stats { prometheus: true, .. } => stats::for_prometheus(&client?.stats()?, out)?,
+        Command::Stats { .. } => {
+            for (name, value) in client?.stats()?.iter() {
+                writeln!(out, "{name}={value}")?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn connect(daemon: &ClientFlags, credentials: Option<Credentials>) -> Result<Client, CliError> {
+    let (host, port) = (daemon.server.host.as_str(), daemon.server.port);
+    // Both loopbacks, as the daemon takes the name, whatever /etc/hosts says.
+    let loopbacks =
+        [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)].map(|ip| SocketAddr::new(ip, port));
+    let mut client = if host == "localhost" {
+        connect_to(&loopbacks[..], credentials)
+    } else {
+        connect_to((host, port), credentials)
+    }?;
+    client.set_timeout(daemon.timeout);
+    client.count_timeout_from_progress();
+    Ok(client)
+}
+
+fn connect_to(server: impl ToSocketAddrs, credentials: Option<Credentials>) -> Result<Client, Error> {
+    match credentials {
+        Some(credentials) => Client::connect_with_password(server, credentials.user(), credentials.password()),
+        None => Client::connect(server),
+    }
+}
+
+fn read_credentials(daemon: &ClientFlags) -> Result<Option<Credentials>, String> {
+    match (unless_off(&daemon.auth_file), environment::auth()) {
+        (Some(path), _) => Ok(auth_file::read(path)?.into_iter().next()),
+        (None, Some(entry)) => Credentials::of_entry(&entry).map(Some).map_err(|fault| format!("DUCKY_AUTH: {fault}")),
+        (None, None) => Ok(None),
+    }
+}

@@ -1,0 +1,193 @@
+//! Listing and deleting the keys that have a prefix.
+//!
+//! The daemon walks its table a step at a time, and each reply names the cursor to go on from. A scan misses no key that
+//! exists throughout, but may repeat some, so a listing remembers those that it has given.
+
+use super::one_key::Lifetime;
+use super::seen::Seen;
+use crate::client::caller::{Caller, ask, block_on};
+use crate::client::engine::Request;
+use crate::client::error::Error;
+use crate::wire::bytes::word_length;
+use crate::wire::decimal::parse_decimal;
+use crate::wire::{MAX_ENCODED_KEY, percent};
+use std::ops::Range;
+use std::time::Duration;
+
+/// The cursor that a scan starts from, and the one that says it has ended.
+const START: &[u8] = b"0";
+
+/// A key, as [`Client::keys`](crate::Client::keys) found it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct KeyInfo {
+    /// The key. One stored through memcached's protocols may be any bytes, up to 250.
+    pub key: Vec<u8>,
+    /// The length of its value.
+    pub size: usize,
+    /// How long it has left.
+    pub lifetime: Lifetime,
+}
+
+pub async fn delete_prefix(caller: &impl Caller, prefix: &[u8]) -> Result<u64, Error> {
+    if prefix.is_empty() {
+        return Err(Error::InvalidPrefix);
+    }
+    let (mut request, mut removed) = (Request::write("PURGE", None, &step_words(START.into(), prefix)?), 0_u64);
+    loop {
+        let (cursor, count) = split_cursor(ask(caller, request).await?)?;
+        removed += u64::from(parse_count(&count)?);
+        let Some(cursor) = cursor else { return Ok(removed) };
+        // The first step has waited for the earlier writes.
+        request = Request::write("PURGE", None, &step_words(cursor, prefix)?).into_later_step();
+    }
+}
+
+/// The replies of a listing, as far as it has come.
+struct Pages {
+    prefix: Vec<u8>,
+    /// `None` once it has ended or failed.
+    cursor: Option<Vec<u8>>,
+    /// The daemon has turned out not to know `SCAN`.
+    lacks_scan: bool,
+}
+
+impl Pages {
+    fn new(prefix: &[u8]) -> Pages {
+        Pages { prefix: prefix.into(), cursor: Some(START.into()), lacks_scan: false }
+    }
+
+    /// `None` at the end, and after an error.
+    async fn next(&mut self, caller: &impl Caller) -> Result<Option<Page>, Error> {
+        let Some(cursor) = self.cursor.take() else { return Ok(None) };
+        let words = step_words(cursor, &self.prefix)?;
+        let (next, text) = split_cursor(self.ask(caller, &words).await?)?;
+        let entries = read_entries(&text)?;
+        self.cursor = next;
+        Ok(Some(Page { text, entries }))
+    }
+
+    /// Asks for one step with `SCAN`, or with the `KEYS` of an older daemon.
+    async fn ask(&mut self, caller: &impl Caller, words: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+        if !self.lacks_scan {
+            match ask(caller, Request::scan(words)).await {
+                Err(Error::Unsupported) => self.lacks_scan = true,
+                answer => return answer,
+            }
+        }
+        ask(caller, Request::query("KEYS", None, words)).await
+    }
+}
+
+/// The keys that one step has found. Each is copied out only as it is taken, which is quicker than all at once.
+#[derive(Default)]
+pub struct Page {
+    text: Vec<u8>,
+    /// Those that have yet to be taken.
+    entries: Vec<PageEntry>,
+}
+
+impl Page {
+    fn remove_repeats(&mut self, seen: &mut Seen) {
+        seen.remove_repeats(&mut self.entries, |entry| &self.text[entry.key.clone()]);
+    }
+}
+
+impl Iterator for Page {
+    type Item = KeyInfo;
+
+    fn next(&mut self) -> Option<KeyInfo> {
+        let PageEntry { key, size, seconds } = self.entries.pop()?;
+        let lifetime = match seconds {
+            0 => Lifetime::Unlimited,
+            seconds => Lifetime::Remaining(Duration::from_secs(seconds)),
+        };
+        Some(KeyInfo { key: percent::decode(&self.text[key]).expect("`read_entry` has checked it"), size, lifetime })
+    }
+}
+
+/// Asks for each page of a listing when it is needed. An error is the last item. `caller` must block.
+pub fn pages<'c, C: Caller>(caller: &'c C, prefix: &[u8]) -> impl Iterator<Item = Result<Page, Error>> + use<'c, C> {
+    let mut pages = Pages::new(prefix);
+    std::iter::from_fn(move || block_on(pages.next(caller)).transpose())
+}
+
+/// The keys of `pages`, each once.
+pub fn unique_keys(
+    mut pages: impl Iterator<Item = Result<Page, Error>>,
+) -> impl Iterator<Item = Result<KeyInfo, Error>> {
+    let (mut page, mut seen) = (Page::default(), Seen::default());
+    std::iter::from_fn(move || {
+        loop {
+            if let Some(found) = page.next() {
+                return Some(Ok(found));
+            }
+            match pages.next()? {
+                Ok(next) => page = next,
+                Err(error) => return Some(Err(error)),
+            }
+            page.remove_repeats(&mut seen);
+        }
+    })
+}
+
+/// A whole listing, with each key once.
+pub async fn all_keys(caller: &impl Caller, prefix: &[u8]) -> Result<Vec<KeyInfo>, Error> {
+    let (mut pages, mut seen, mut keys) = (Pages::new(prefix), Seen::default(), Vec::new());
+    while let Some(mut page) = pages.next(caller).await? {
+        page.remove_repeats(&mut seen);
+        keys.extend(page);
+    }
+    Ok(keys)
+}
+
+/// The words that ask for the step from `cursor` on.
+fn step_words(mut cursor: Vec<u8>, prefix: &[u8]) -> Result<Vec<u8>, Error> {
+    if prefix.len() > MAX_ENCODED_KEY {
+        return Err(Error::InvalidPrefix);
+    }
+    cursor.push(b' ');
+    percent::encode_word(prefix, &mut cursor);
+    Ok(cursor)
+}
+
+/// Splits the answer to a step into the cursor to go on from, unless the scan has ended, and the rest.
+pub fn split_cursor(answer: Option<Vec<u8>>) -> Result<(Option<Vec<u8>>, Vec<u8>), Error> {
+    let answer = answer.unwrap_or_default();
+    let mut words = answer.splitn(2, |&byte| byte == b' ');
+    let next = words.next().filter(|next| (1..=32).contains(&next.len())).ok_or_else(|| Error::unexpected(&answer))?;
+    Ok(((next != START).then(|| next.into()), words.next().unwrap_or_default().into()))
+}
+
+pub fn parse_count(digits: &[u8]) -> Result<u32, Error> {
+    parse_decimal(digits).ok_or_else(|| Error::unexpected(digits))
+}
+
+struct PageEntry {
+    /// Where it lies in the reply, percent-encoded.
+    key: Range<usize>,
+    size: usize,
+    seconds: u64,
+}
+
+fn read_entries(text: &[u8]) -> Result<Vec<PageEntry>, Error> {
+    let (mut entries, mut at) = (Vec::new(), 0);
+    while at < text.len() {
+        entries.push(read_entry(text, &mut at).ok_or_else(|| Error::unexpected(text))?);
+    }
+    Ok(entries)
+}
+
+/// Reads the three words from byte `at` on, and moves past them.
+fn read_entry(text: &[u8], at: &mut usize) -> Option<PageEntry> {
+    let mut next_word = || {
+        let word = *at..*at + word_length(text.get(*at..)?);
+        *at = word.end + 1;
+        Some(word)
+    };
+    let (key, size, seconds) = (next_word()?, next_word()?, next_word()?);
+    if key.is_empty() || !percent::is_valid(&text[key.clone()]) {
+        return None;
+    }
+    Some(PageEntry { key, size: parse_decimal(&text[size])?, seconds: parse_decimal(&text[seconds])? })
+}

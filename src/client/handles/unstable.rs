@@ -1,0 +1,139 @@
+//! The methods of [`Client`] that only the subcommands have. For all else they use the public ones.
+//!
+//! Whatever is public is promised for good, and these are not worth that. Each serves one need of a command-line tool,
+//! or shows how a call works inside, which may change. Each says what the public methods lack.
+
+use super::Client;
+use super::handle::Blocking;
+use crate::client::caller::{Call, Caller, block_on};
+use crate::client::calls::{self, KeyInfo, ParsedLine, leases, scans};
+use crate::client::engine::{Answer, Request};
+use crate::client::error::Error;
+use std::io::{self, Read};
+use std::sync::mpsc;
+use std::thread::{self, Scope};
+use std::time::Duration;
+
+/// How many replies of up to 32 KiB a listing fetches before they are needed.
+const PAGES_AHEAD: usize = 64;
+/// A dump reads values together until they come to this much.
+const BYTES_AT_ONCE: usize = 256 * 1024;
+
+/// A value, with all that is needed to store it again.
+pub(crate) struct Item {
+    pub value: Vec<u8>,
+    /// The flags that a memcached client gave it.
+    pub flags: u32,
+    /// `None` is for ever.
+    pub lifetime: Option<Duration>,
+}
+
+impl Client {
+    /// Has the timeout for a value over 1 MiB count from the last progress. A program wants a bound on the whole call,
+    /// but a person who copies a large file does not know how long it will take.
+    pub(crate) fn count_timeout_from_progress(&mut self) {
+        self.caller.0.timeout_follows_progress = true;
+    }
+
+    /// Lets `get`, `ttl`, `touch`, `delete` and `compare_and_delete` take a key with blanks. In a program such a key is
+    /// a mistake, but an operator must reach whatever memcached's binary protocol has stored.
+    pub(crate) fn allow_blanks_in_keys(&mut self) {
+        self.caller.0.allows_blanks = true;
+    }
+
+    /// A function that tells how many bytes of a transfer have been moved, and how many it has in all. Another thread
+    /// can call it while this one waits for the transfer.
+    pub(crate) fn progress(&self) -> impl Fn() -> Option<(usize, usize)> + Send + use<> {
+        let handle = self.caller.0.clone();
+        move || handle.driver().ok()?.progress()
+    }
+
+    /// Stores a value without the copy that `set` makes of it, which for the largest would take another GiB.
+    pub(crate) fn set_owned(&mut self, key: &[u8], value: Vec<u8>, lifetime: Option<Duration>) -> Result<(), Error> {
+        block_on(calls::set(&self.caller, key, value, lifetime))
+    }
+
+    /// As [`Client::get_or_compute`], but `compute` may use the client, and a failure to store its result goes to
+    /// `on_not_stored` and not to the log.
+    pub(crate) fn get_or_compute_with<E: From<Error>>(
+        &mut self,
+        key: &[u8],
+        lifetime: Duration,
+        compute: impl FnOnce(&mut Client) -> Result<Vec<u8>, E>,
+        on_not_stored: impl FnOnce(Error),
+    ) -> Result<Vec<u8>, E> {
+        let caller = self.caller.clone();
+        block_on(leases::get_or_compute(&caller, key, Some(lifetime), async { compute(self) }, on_not_stored))
+    }
+
+    /// As [`Client::load`], but `on_parsed_line` is shown how each line was understood, before it is stored.
+    pub(crate) fn load_with(
+        &mut self,
+        input: impl Read,
+        on_bad_line: impl FnMut(u64, &str),
+        on_parsed_line: impl FnMut(&ParsedLine),
+    ) -> Result<u64, Error> {
+        calls::load(&self.caller, input, on_bad_line, on_parsed_line)
+    }
+
+    /// As [`Client::keys`], but a thread of `scope` fetches ahead, so that the daemon takes its next steps while the keys
+    /// are printed. It fails only if that thread cannot start.
+    pub(crate) fn keys_prefetched<'scope>(
+        &'scope mut self,
+        prefix: &[u8],
+        scope: &'scope Scope<'scope, '_>,
+    ) -> io::Result<impl Iterator<Item = Result<KeyInfo, Error>> + use<>> {
+        let (sender, receiver) = mpsc::sync_channel(PAGES_AHEAD);
+        let pages = scans::pages(&self.caller, prefix);
+        thread::Builder::new().spawn_scoped(scope, move || {
+            for page in pages {
+                // Sending fails once the iterator has been dropped.
+                let Ok(()) = sender.send(page) else { break };
+            }
+        })?;
+        Ok(scans::unique_keys(receiver.into_iter()))
+    }
+
+    /// Shows `visit` each key that starts with `prefix`, and its item unless that has gone or is stale. Unlike `get`, it
+    /// gives flags and lifetimes, and does not count as a use.
+    ///
+    /// A key that the scan repeats is shown again, so no memory grows with the cache.
+    pub(crate) fn for_each_item<E: From<Error>>(
+        &mut self,
+        prefix: &[u8],
+        mut visit: impl FnMut(&[u8], Option<Item>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        for page in scans::pages(&self.caller, prefix) {
+            let page: Vec<_> = page?.collect();
+            let mut rest = &page[..];
+            while !rest.is_empty() {
+                let group = take_group(&mut rest);
+                for (found, item) in group.iter().zip(peek_all(&self.caller, group)?) {
+                    visit(&found.key, item)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Takes the first keys, until their values come to [`BYTES_AT_ONCE`]. That is at least one.
+fn take_group<'a>(keys: &mut &'a [KeyInfo]) -> &'a [KeyInfo] {
+    let (mut count, mut bytes) = (0, 0);
+    while count < keys.len() && bytes < BYTES_AT_ONCE {
+        bytes += keys[count].size;
+        count += 1;
+    }
+    keys.split_off(..count).unwrap_or_default()
+}
+
+fn peek_all(caller: &Blocking, keys: &[KeyInfo]) -> Result<impl Iterator<Item = Option<Item>>, Error> {
+    let mut calls: Vec<_> = keys.iter().map(|found| Call::New(Request::peek(&found.key))).collect();
+    block_on(caller.run(&mut calls, caller.deadline()))?;
+    Ok(calls.into_iter().map(|call| match call.into_answer() {
+        Answer::Item(value, attributes) if !attributes.is_stale => {
+            Some(Item { value, flags: attributes.flags, lifetime: attributes.lifetime })
+        }
+        _ => None,
+    }))
+}

@@ -1,0 +1,16 @@
+//! An engine's socket and clock.
+//!
+//! | file | job |
+//! |---|---|
+//! | `driver` | sends, receives, and wakes the callers whose answers have come |
+//! | `waiting` | how the driving thread polls and sleeps |
+//! | `route` | which of the daemon's addresses is in use, and the socket for it |
+//! | `server_name` | the name that those addresses came from |
+
+mod driver;
+mod route;
+mod server_name;
+mod waiting;
+
+pub use driver::Driver;
+pub use route::Target;

@@ -1,0 +1,331 @@
+//! Which of the daemon's addresses is in use, and the socket for it. Each address may be another daemon, so all calls
+//! of a handle use the same one.
+
+use super::server_name::ServerName;
+use crate::client::engine::PathLimits;
+use crate::sys::options::{Buffer, ask_for_buffer, buffer_size};
+use crate::sys::udp::route_mtu;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+/// How long an address has for its first answer. That is three tries, so one lost datagram picks no other daemon.
+const FIRST_ANSWER_WAIT: Duration = Duration::from_millis(100);
+/// A call that timed out sooner says nothing about the address.
+const MIN_SILENCE: Duration = Duration::from_millis(20);
+/// Calls that are dropped never time out. So an address is also left after this long, or the timeout if that is longer.
+const MAX_SILENCE: Duration = Duration::from_secs(5);
+/// A gap between two turns counts as no more silence than this, since the process may have been paused.
+const MAX_GAP: Duration = Duration::from_millis(250);
+/// A name is resolved again after this much silence, and no more often than this.
+const LOOKUP_INTERVAL: Duration = Duration::from_millis(500);
+/// How long a closed port may go unreported, while a lookup may yet find another address.
+const LOOKUP_WAIT: Duration = Duration::from_millis(100);
+/// A lookup wakes nobody when it ends, so it is looked at this often meanwhile.
+const LOOKUP_POLL: Duration = Duration::from_millis(1);
+/// The size that each of a socket's buffers is asked to have, as the daemon's are. It holds the parts in flight.
+const WANTED_BUFFER: usize = 4 << 20;
+/// IPv6's header and UDP's. IPv4's are shorter.
+const HEADERS: usize = 48;
+
+/// What a handle was told to connect to. It outlasts a fork.
+#[derive(Debug)]
+pub struct Target {
+    name: Option<ServerName>,
+    first_addresses: Vec<SocketAddr>,
+    /// A copy of the route's, for a child process to go on with. It is locked only while it changes.
+    latest_addresses: Mutex<Vec<SocketAddr>>,
+}
+
+impl Target {
+    pub fn resolve(server: impl ToSocketAddrs) -> io::Result<Arc<Target>> {
+        let first_addresses: Vec<_> = server.to_socket_addrs()?.collect();
+        let latest_addresses = Mutex::new(first_addresses.clone());
+        Ok(Arc::new(Target { name: ServerName::of(&server), first_addresses, latest_addresses }))
+    }
+}
+
+/// An address keeps its socket while others are tried, so that a slow reply is there when its turn comes again.
+#[derive(Clone)]
+struct Endpoint {
+    address: SocketAddr,
+    socket: Arc<UdpSocket>,
+}
+
+pub struct Route {
+    target: Arc<Target>,
+    /// The one in use is first. There is none once a child process has closed them.
+    endpoints: Vec<Endpoint>,
+    /// The timeout of the latest call.
+    pub timeout: Duration,
+    has_answered: bool,
+    /// How long calls have been waiting since the last reply, up to `busy_at`.
+    silence: Duration,
+    busy_at: Option<Duration>,
+    /// How many addresses in a row have reported an error.
+    errors: usize,
+    /// The last of those, each time that all have.
+    failure: Option<io::Error>,
+    /// A call has failed, and its datagrams may go on drawing errors.
+    has_failed: bool,
+    /// The answer to a lookup that runs on a thread of its own, since it may take longer than any timeout.
+    lookup: Option<Arc<OnceLock<Vec<SocketAddr>>>>,
+    looked_up_at: Option<Duration>,
+    has_moved: bool,
+}
+
+impl Route {
+    pub fn open(target: &Arc<Target>) -> io::Result<Route> {
+        let latest = target.latest_addresses.try_lock().map(|addresses| addresses.clone());
+        let addresses = latest.unwrap_or_else(|_| target.first_addresses.clone());
+        Ok(Route {
+            target: target.clone(),
+            endpoints: open_all(&addresses, &[])?,
+            timeout: Duration::MAX,
+            has_answered: false,
+            silence: Duration::ZERO,
+            busy_at: None,
+            errors: 0,
+            failure: None,
+            has_failed: false,
+            lookup: None,
+            looked_up_at: None,
+            has_moved: false,
+        })
+    }
+
+    pub fn socket(&self) -> Arc<UdpSocket> {
+        self.endpoints[0].socket.clone()
+    }
+
+    pub fn uses(&self, socket: &Arc<UdpSocket>) -> bool {
+        Arc::ptr_eq(&self.endpoints[0].socket, socket)
+    }
+
+    pub fn close(&mut self) {
+        self.endpoints.clear();
+    }
+
+    pub fn limits(&self) -> PathLimits {
+        PathLimits {
+            max_datagram: max_datagram(&self.socket(), self.endpoints[0].address),
+            receive_buffer: buffer_size(&self.socket(), Buffer::Receive).unwrap_or(0),
+            is_loopback: self.is_loopback(),
+        }
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.endpoints[0].address.ip().to_canonical().is_loopback()
+    }
+
+    /// Whether it has taken another address since the last call. Once all have failed, that waits for a retry.
+    pub fn take_move(&mut self) -> bool {
+        self.failure.is_none() && std::mem::take(&mut self.has_moved)
+    }
+
+    /// Notes that a call begins while no other is under way.
+    pub fn note_start(&mut self) {
+        if self.has_failed || self.errors > 0 {
+            self.has_failed = false;
+            self.errors = 0;
+            self.forget_old_error();
+        }
+    }
+
+    /// Notes that a request leaves, or is about to. The port may have opened, so only a new error counts.
+    pub fn note_request(&mut self) {
+        self.failure = None;
+    }
+
+    pub fn note_reply(&mut self) {
+        self.has_answered = true;
+        self.silence = Duration::ZERO;
+        self.busy_at = None;
+        self.errors = 0;
+        self.failure = None;
+        self.lookup = None;
+    }
+
+    /// Moves on from an address that reported an error.
+    pub fn note_error(&mut self, error: io::Error, now: Duration) {
+        self.errors += 1;
+        self.take_next_address();
+        if self.errors.is_multiple_of(self.endpoints.len()) {
+            self.failure = Some(error);
+            self.look_up(now);
+        }
+    }
+
+    /// The last error, once all addresses have reported one and a lookup has had its chance to find another.
+    pub fn take_failure(&mut self, now: Duration) -> Option<io::Error> {
+        let wait = || LOOKUP_WAIT.min(self.timeout / 4);
+        let awaits_lookup = self.lookup.is_some() && self.looked_up_at.is_some_and(|time| now < time + wait());
+        let error = self.failure.take_if(|_| !awaits_lookup)?;
+        self.errors = 0;
+        self.has_failed = true;
+        Some(error)
+    }
+
+    /// When [`Route::take_failure`] is to be called again.
+    pub fn next_deadline(&self, now: Duration) -> Duration {
+        if self.failure.is_some() { now + LOOKUP_POLL } else { Duration::MAX }
+    }
+
+    /// Notes the time, whether calls are waiting, and whether one has just timed out.
+    pub fn note_turn(&mut self, now: Duration, is_busy: bool, has_timed_out: bool) {
+        if let Some(since) = std::mem::replace(&mut self.busy_at, is_busy.then_some(now)) {
+            self.silence += now.saturating_sub(since).min(MAX_GAP);
+        }
+        self.has_failed |= has_timed_out;
+        if let Some(found) = self.lookup.take_if(|lookup| lookup.get().is_some()) {
+            self.take_addresses(found.get().map_or(&[], Vec::as_slice));
+        }
+        // A short timeout must still reach every address.
+        let patience = match self.has_answered {
+            _ if has_timed_out => MIN_SILENCE,
+            true => MAX_SILENCE.max(self.timeout),
+            false => FIRST_ANSWER_WAIT.min(self.timeout / (4 * self.endpoints.len() as u32)),
+        };
+        if self.silence >= LOOKUP_INTERVAL || (self.silence >= patience && self.endpoints.len() > 1) || has_timed_out {
+            self.look_up(now);
+        }
+        if self.silence >= patience && !self.silence.is_zero() {
+            self.errors = 0;
+            self.take_next_address();
+        }
+    }
+
+    fn look_up(&mut self, now: Duration) {
+        let is_due = self.lookup.is_none() && self.looked_up_at.is_none_or(|time| time + LOOKUP_INTERVAL <= now);
+        let Some(name) = self.target.name.clone().filter(|_| is_due) else { return };
+        let answer = Arc::new(OnceLock::new());
+        let for_thread = answer.clone();
+        let resolve = move || drop(for_thread.set(name.resolve().unwrap_or_default()));
+        if std::thread::Builder::new().name("ducky-lookup".into()).spawn(resolve).is_ok() {
+            self.lookup = Some(answer);
+        }
+        self.looked_up_at = Some(now);
+    }
+
+    /// Stays with the address in use if the name still has it, or has none.
+    fn take_addresses(&mut self, found: &[SocketAddr]) {
+        let Ok(endpoints) = open_all(found, &self.endpoints) else { return };
+        let in_use = self.endpoints[0].address;
+        if endpoints.iter().any(|new| self.endpoints.iter().all(|old| old.address != new.address)) {
+            // The new one has yet to be tried.
+            self.errors = 0;
+            self.failure = None;
+        }
+        self.endpoints = endpoints;
+        if let Some(index) = self.endpoints.iter().position(|endpoint| endpoint.address == in_use) {
+            self.endpoints.rotate_left(index);
+        } else {
+            self.errors = 0;
+            self.failure = None;
+            self.note_move();
+        }
+    }
+
+    fn take_next_address(&mut self) {
+        if self.endpoints.len() > 1 {
+            self.endpoints.rotate_left(1);
+            self.note_move();
+        }
+    }
+
+    fn note_move(&mut self) {
+        if let Ok(mut latest) = self.target.latest_addresses.try_lock() {
+            *latest = self.endpoints.iter().map(|endpoint| endpoint.address).collect();
+        }
+        self.forget_old_error();
+        self.has_moved = true;
+        self.has_answered = false;
+        self.silence = Duration::ZERO;
+    }
+
+    /// An error that earlier datagrams have left in the socket says nothing about now.
+    fn forget_old_error(&self) {
+        let _ = self.endpoints[0].socket.take_error();
+    }
+}
+
+/// Uses those that are `open` already. Leaves out the addresses that this machine has no route to, or fails if all are.
+fn open_all(addresses: &[SocketAddr], open: &[Endpoint]) -> io::Result<Vec<Endpoint>> {
+    let (mut endpoints, mut last_error) = (Vec::new(), io::Error::other("the server's name has no address"));
+    for &address in addresses {
+        if let Some(endpoint) = open.iter().find(|endpoint| endpoint.address == address) {
+            endpoints.push(endpoint.clone());
+            continue;
+        }
+        match connect(address) {
+            Ok(socket) => endpoints.push(Endpoint { address, socket: Arc::new(socket) }),
+            Err(error) => last_error = error,
+        }
+    }
+    if endpoints.is_empty() { Err(last_error) } else { Ok(endpoints) }
+}
+
+/// A non-blocking socket that hears only `server`, and learns when its port is closed.
+fn connect(server: SocketAddr) -> io::Result<UdpSocket> {
+    let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0))?;
+    socket.connect(server)?;
+    socket.set_nonblocking(true)?;
+    for buffer in [Buffer::Receive, Buffer::Send] {
+        ask_for_buffer(&socket, buffer, WANTED_BUFFER);
+    }
+    Ok(socket)
+}
+
+/// The longest datagram that reaches `server` without fragments. Zero where the system does not say.
+fn max_datagram(socket: &UdpSocket, server: SocketAddr) -> usize {
+    route_mtu(socket, server.is_ipv4()).unwrap_or(0).saturating_sub(HEADERS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_that_waits_for_a_lookup_does_not_fail_a_later_request() {
+        for has_later_request in [false, true] {
+            // Nothing is sent to it.
+            let mut route = Route::open(&Target::resolve("localhost:1").unwrap()).unwrap();
+            for _ in 0..route.endpoints.len() {
+                route.note_error(io::ErrorKind::ConnectionRefused.into(), Duration::ZERO);
+            }
+            assert!(route.take_failure(Duration::ZERO).is_none());
+            assert_eq!(route.next_deadline(Duration::ZERO), LOOKUP_POLL);
+            if has_later_request {
+                route.note_request();
+            }
+            assert_eq!(route.take_failure(LOOKUP_WAIT).is_none(), has_later_request);
+        }
+    }
+
+    #[test]
+    fn once_every_address_has_refused_the_next_round_waits_for_a_retry() {
+        let addresses: [SocketAddr; 2] = [([127, 0, 0, 1], 1).into(), ([127, 0, 0, 1], 2).into()];
+        let mut route = Route::open(&Target::resolve(&addresses[..]).unwrap()).unwrap();
+        for _ in 0..3 {
+            for is_last in [false, true] {
+                route.note_error(io::ErrorKind::ConnectionRefused.into(), Duration::ZERO);
+                assert_eq!((route.take_move(), route.failure.is_some()), (!is_last, is_last));
+            }
+            route.note_request();
+            assert!(route.take_move());
+        }
+    }
+
+    #[test]
+    fn an_address_that_a_lookup_adds_is_tried_before_the_call_fails() {
+        let addresses: [SocketAddr; 2] = [([127, 0, 0, 1], 1).into(), ([127, 0, 0, 1], 2).into()];
+        let mut route = Route::open(&Target::resolve(addresses[0]).unwrap()).unwrap();
+        route.note_error(io::ErrorKind::ConnectionRefused.into(), Duration::ZERO);
+        route.take_addresses(&addresses);
+        assert!(route.take_failure(LOOKUP_WAIT).is_none());
+        route.note_error(io::ErrorKind::ConnectionRefused.into(), LOOKUP_WAIT);
+        assert!(route.take_move() && route.endpoints[0].address == addresses[1]);
+    }
+}
