@@ -1,4 +1,4 @@
-//! The command line: the daemon's flags, the subcommands and their arguments, and the variables that stand in for flags.
+//! The command line: the daemon's flags, the subcommands, and the variables that stand in for flags.
 
 use super::listen::ListenAddress;
 use super::values::*;

@@ -77,7 +77,7 @@ fn priority(level: Level) -> u8 {
 enum WriteMethod {
     /// A send can be told not to wait.
     Socket,
-    /// The same pipe or terminal, opened again without blocking.
+    /// A pipe or terminal, opened again without blocking.
     Reopened(File),
     /// A pipe or terminal that could not be opened again. select(2) is asked first, but it promises a terminal room
     /// for only one byte, and another process may take a pipe's room. So an alarm ends a write that waits.

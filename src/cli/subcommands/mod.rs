@@ -43,8 +43,10 @@ pub fn run(command: Command) -> Result<ExitCode, String> {
     let has_outer_blank = matches!(&credentials, Ok(Some(credentials)) if credentials.has_outer_blank());
     // `cached` and `dump` have work to do even without a daemon.
     let client = credentials.map_err(CliError::Other).and_then(|credentials| connect(command.daemon(), credentials));
-    let result = items::explain_blanks(&keys, execute(command, client, &mut out));
-    match result.and(out.flush().map_err(CliError::Output)) {
+    let result = execute(command, client, &mut out);
+    // What was printed before a failure is flushed too.
+    let flushed = out.flush().map_err(CliError::Output);
+    match items::explain_blanks(&keys, result).and(flushed) {
         Ok(()) => Ok(ExitCode::SUCCESS),
         Err(CliError::Miss) => Ok(MISS.into()),
         Err(CliError::Exit(code)) => Ok(code.into()),

@@ -1,7 +1,7 @@
 //! Listing and deleting the keys that have a prefix.
 //!
-//! The daemon walks its table a step at a time, and each reply names the cursor to go on from. A scan misses no key that
-//! exists throughout, but may repeat some, so a listing remembers those that it has given.
+//! The daemon walks its table a step at a time, and each reply names the cursor to go on from. A scan misses no key
+//! that exists throughout, but may repeat some, so a listing remembers those that it has given.
 
 use super::one_key::Lifetime;
 use super::seen::Seen;

@@ -108,7 +108,7 @@ impl Path {
         (self.limits.receive_buffer / 2 / LONE_PART_COST).clamp(SMALL_PARTS, MAX_SMALL_WINDOW)
     }
 
-    /// The same for all transfers together, which have the other half, and what a long path holds.
+    /// How many parts all transfers together may await. They have the other half, and what a long path holds.
     pub fn bulk_window(&self, now: Duration) -> usize {
         let is_packed = self.shape(false, now).max_in_flight >= MAX_BULK_WINDOW;
         let in_buffer = self.limits.receive_buffer / 2 / if is_packed { PACKED_PART_COST } else { LONE_PART_COST };

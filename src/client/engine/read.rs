@@ -18,14 +18,14 @@ pub struct Read {
     /// With the space that follows it.
     verb: &'static str,
     key: Vec<u8>,
-    state: State,
+    state: ReadState,
     /// Whether the daemon is to hold the version. That costs it memory, so it is asked only when it pays.
     wants_hold: bool,
     pub has_hold: bool,
     pub uses_spans: bool,
 }
 
-enum State {
+enum ReadState {
     /// Its size is not known. It has asked for this many parts.
     Starting(usize),
     Fetching(Box<Download>),
@@ -58,20 +58,20 @@ impl Read {
     }
 
     pub fn with_verb(verb: &'static str, key: Vec<u8>) -> Read {
-        Read { verb, key, state: State::Starting(0), wants_hold: false, has_hold: false, uses_spans: false }
+        Read { verb, key, state: ReadState::Starting(0), wants_hold: false, has_hold: false, uses_spans: false }
     }
 
     pub fn wanted(&self) -> usize {
         match &self.state {
-            State::Starting(asked) => usize::from(*asked == 0),
-            State::Fetching(download) => download.transfer.wanted(),
+            ReadState::Starting(asked) => usize::from(*asked == 0),
+            ReadState::Fetching(download) => download.transfer.wanted(),
         }
     }
 
     pub fn awaited(&self) -> usize {
         match &self.state {
-            State::Starting(asked) => *asked,
-            State::Fetching(download) => download.transfer.awaited(),
+            ReadState::Starting(asked) => *asked,
+            ReadState::Fetching(download) => download.transfer.awaited(),
         }
     }
 
@@ -98,11 +98,11 @@ impl Read {
             });
         };
         match &mut self.state {
-            State::Starting(asked) => {
+            ReadState::Starting(asked) => {
                 *asked = round.guess.min(most);
                 ask(0..*asked);
             }
-            State::Fetching(download) => {
+            ReadState::Fetching(download) => {
                 while let Some(run) = download.transfer.take_run(room.min(most)) {
                     room -= run.len();
                     ask(run);
@@ -123,7 +123,7 @@ impl Read {
     }
 
     fn take(&mut self, parts: &Parts, path: &mut Path) -> Event {
-        if let State::Starting(asked) = self.state {
+        if let ReadState::Starting(asked) = self.state {
             path.note_value(part_count(parts.size));
             if parts.range.len() == part_count(parts.size) {
                 return done(parts.bytes.to_vec(), parts.attributes);
@@ -136,9 +136,9 @@ impl Read {
             transfer.take_run(asked);
             self.wants_hold |= parts.size > DEFAULT_MAX_VALUE;
             let &Parts { version, attributes, size, .. } = parts;
-            self.state = State::Fetching(Box::new(Download { version, attributes, size, value, transfer }));
+            self.state = ReadState::Fetching(Box::new(Download { version, attributes, size, value, transfer }));
         }
-        let State::Fetching(download) = &mut self.state else { return Event::Nothing };
+        let ReadState::Fetching(download) = &mut self.state else { return Event::Nothing };
         if (download.version, download.size) != (parts.version, parts.size) {
             // The value was overwritten, and may be again.
             self.wants_hold = true;
@@ -157,18 +157,18 @@ impl Read {
 
     pub fn rewind(&mut self) {
         match &mut self.state {
-            State::Starting(asked) => *asked = 0,
-            State::Fetching(download) => download.transfer.rewind(),
+            ReadState::Starting(asked) => *asked = 0,
+            ReadState::Fetching(download) => download.transfer.rewind(),
         }
     }
 
     pub fn start_over(&mut self) {
-        self.state = State::Starting(0);
+        self.state = ReadState::Starting(0);
         self.has_hold = false;
     }
 
     pub fn progress(&self) -> Option<(usize, usize)> {
-        if let State::Fetching(download) = &self.state { Some(download.transfer.progress()) } else { None }
+        if let ReadState::Fetching(download) = &self.state { Some(download.transfer.progress()) } else { None }
     }
 }
 

@@ -36,7 +36,7 @@ pub enum Event {
     Progress,
     /// It has to begin again, with a new tag and a new number.
     StartOver,
-    /// The same with its old number, since the write may have been carried out under that.
+    /// It has to begin again with its old number, since the write may have been carried out under that.
     Resend,
     Done(Result<Answer, Error>),
 }

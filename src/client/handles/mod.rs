@@ -150,7 +150,8 @@ impl Client {
     }
 }
 
-/// A client of one daemon for any number of threads. Its clones share one socket, and need no thread to wait for replies.
+/// A client of one daemon for any number of threads. Its clones share one socket, and need no thread to wait for
+/// replies.
 ///
 /// - Requests that are waiting share a datagram, and a lone one leaves at once.
 /// - What is in flight is bounded, so further calls wait their turn. That wait counts against the timeout.

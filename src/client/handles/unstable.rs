@@ -76,8 +76,8 @@ impl Client {
         calls::load(&self.caller, input, on_bad_line, on_parsed_line)
     }
 
-    /// As [`Client::keys`], but a thread of `scope` fetches ahead, so that the daemon takes its next steps while the keys
-    /// are printed. It fails only if that thread cannot start.
+    /// As [`Client::keys`], but a thread of `scope` fetches ahead, so that the daemon takes its next steps while the
+    /// keys are printed. It fails only if that thread cannot start.
     pub(crate) fn keys_prefetched<'scope>(
         &'scope mut self,
         prefix: &[u8],
@@ -94,8 +94,8 @@ impl Client {
         Ok(scans::unique_keys(receiver.into_iter()))
     }
 
-    /// Shows `visit` each key that starts with `prefix`, and its item unless that has gone or is stale. Unlike `get`, it
-    /// gives flags and lifetimes, and does not count as a use.
+    /// Shows `visit` each key that starts with `prefix`, and its item unless that has gone or is stale. Unlike `get`,
+    /// it gives flags and lifetimes, and does not count as a use.
     ///
     /// A key that the scan repeats is shown again, so no memory grows with the cache.
     pub(crate) fn for_each_item<E: From<Error>>(

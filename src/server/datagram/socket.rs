@@ -130,7 +130,7 @@ impl Socket {
     /// Fills `batch` with what is waiting, and returns how many datagrams that is.
     ///
     /// The parser joins a line that spans datagrams only if none was dropped between them, which it sees from their
-    /// [`Received::drop_count`]. Where the kernel's count is missing or cannot be trusted, a drop is assumed on each
+    /// `drop_count`. Where the kernel's count is missing or cannot be trusted, a drop is assumed on each
     /// side of the datagram. So a doubt can cost a line, but never joins the wrong pieces.
     pub fn receive(&mut self, batch: &mut RecvBatch) -> io::Result<usize> {
         let mut was_nearly_full = [false; BATCH];

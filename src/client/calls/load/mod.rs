@@ -53,9 +53,9 @@ pub fn load(
 
 /// Stores the lines of each read together, so that a slow pipe's lines are stored as they come.
 ///
-/// memcached's `set key 0 0 5` is a valid line here too, with the value `0 0 5`. Only the next line tells the two apart:
-/// if it is no command, and short enough to be the data that was announced, both lines are refused. So such a `set` is
-/// not sent until the next line has been seen, even if that takes another read.
+/// memcached's `set key 0 0 5` is a valid line here too, with the value `0 0 5`. Only the next line tells the two
+/// apart: if it is no command, and short enough to be the data that was announced, both lines are refused. So such a
+/// `set` is not sent until the next line has been seen, even if that takes another read.
 fn load_lines(
     caller: &impl Caller,
     input: impl Read,
