@@ -22,11 +22,8 @@ fn is_current() -> bool {
     !VERSION.get_or_init(|| crate::shell(&format!("{} -V", program("MEMCACHED", "memcached")))).contains("1.6.18")
 }
 
-/// Compares the counts of commands and their outcomes, which earlier releases kept otherwise.
+/// Compares the counts of commands and their outcomes.
 fn compare_counts(servers: [std::net::SocketAddr; 2], seed: u64) {
-    if !is_current() {
-        return;
-    }
     let [ours, theirs] = servers.map(|address| {
         let mut tcp = Tcp::connect(address);
         tcp.send("stats\r\n");
