@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread::{scope, sleep};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const SIZE: usize = 1_000_000;
 pub const STORED: &str = "STORED\r\n";
@@ -111,9 +111,7 @@ fn a_read_does_not_wait_for_slow_uploads() {
         };
         let read = || {
             eventually("every upload is under way", || under_way.load(SeqCst) == UPLOADS);
-            let start = Instant::now();
             expect_value(&mut daemon.tcp("memcached"), "large", value);
-            println!("the read took {:?}", start.elapsed());
             has_read.store(true, SeqCst);
         };
         crowd(UPLOADS, |number| upload(daemon, &format!("k{number}"), value, PIECES, pace), read);
@@ -276,17 +274,13 @@ fn serve_beside_stalled_uploads(threads: &str) {
     crowd(UPLOADS, stall, || {
         sleep(3 * BEAT);
         tcp.check("set small 0 0 1\r\nv\r\nmg small v\r\n", "STORED\r\nVA 1\r\nv\r\n");
-        let (start, closed_before) = (Instant::now(), daemon.stat("connections_timed_out"));
+        let closed_before = daemon.stat("connections_timed_out");
         scope(|scope| {
-            scope.spawn(|| {
-                tcp.check(set_request("good", &value), STORED);
-                println!("{threads}: the set took {:?}", start.elapsed());
-            });
+            scope.spawn(|| tcp.check(set_request("good", &value), STORED));
             expect_value(&mut daemon.tcp("memcached"), "large", &value);
-            println!("{threads}: the get took {:?}", start.elapsed());
         });
         let closed = daemon.stat("connections_timed_out") - closed_before;
-        assert!(closed < UPLOADS as u64 / 2, "{threads}: the set waited until {closed} were closed");
+        assert!(closed < UPLOADS as u64 / 2, "{threads}: the set or the get waited until {closed} were closed");
         expect_value(&mut tcp, "good", &value);
     });
     let peak = daemon.process.status("VmHWM");
