@@ -12,7 +12,6 @@ mod handle;
 mod large_values;
 mod leaks;
 mod methods;
-mod names;
 mod ordering;
 mod passwords;
 mod polling;

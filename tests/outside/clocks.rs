@@ -1,7 +1,7 @@
 //! A lifetime is real elapsed time.
 
+use crate::shell;
 use crate::support::*;
-use crate::{in_namespaces, shell};
 use std::process::Command;
 use std::time::SystemTime;
 

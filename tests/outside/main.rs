@@ -3,6 +3,10 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+#[path = "../handles/handle.rs"]
+#[allow(dead_code, reason = "`names` uses a part of it")]
+mod handle;
+
 mod clients;
 mod clock_example;
 mod clocks;
@@ -12,6 +16,7 @@ mod i686;
 mod inherited;
 mod install;
 mod large_values;
+mod names;
 mod netcat;
 mod network;
 mod passwords;
@@ -23,18 +28,6 @@ mod tools;
 use std::process::Command;
 
 const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
-
-/// Runs `test` in new namespaces, by running the calling test again under unshare(1) with `flags`.
-fn in_namespaces(flags: &[&str], test: impl FnOnce()) {
-    const INSIDE: &str = "TEST_IS_IN_ITS_NAMESPACES";
-    if std::env::var_os(INSIDE).is_some() {
-        return test();
-    }
-    let mut command = Command::new("unshare");
-    command.args(flags).arg(std::env::current_exe().unwrap()).env(INSIDE, "1");
-    command.args(["--exact", std::thread::current().name().unwrap(), "--test-threads=2"]);
-    assert!(support::succeed(&mut command, b"").contains("1 passed"));
-}
 
 /// Builds one of the programs in examples/, and returns the command that runs it.
 fn example(name: &str) -> Command {

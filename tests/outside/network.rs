@@ -1,7 +1,7 @@
 //! Wildcard addresses and senders from elsewhere. Each test has a network namespace to itself, with no way out.
 
+use crate::shell;
 use crate::support::*;
-use crate::{in_namespaces, shell};
 use std::net::{SocketAddr, UdpSocket};
 use std::process::Command;
 

@@ -1,7 +1,7 @@
 //! `--state` with mounts, other users, failing system calls and panics.
 
+use crate::shell;
 use crate::support::*;
-use crate::{in_namespaces, shell};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::process::Command;

@@ -13,15 +13,12 @@ pub fn alone(test: impl FnOnce()) {
     run_again(&mut Command::new(std::env::current_exe().unwrap()));
 }
 
-/// For tests that mount. They are skipped where the system allows no such namespace, as in many containers.
-pub fn in_a_mount_namespace(test: impl FnOnce()) {
+/// The same, under unshare(1) with `flags`. That takes root, so it is for the outside suite.
+pub fn in_namespaces(flags: &[&str], test: impl FnOnce()) {
     if std::env::var_os(INSIDE).is_some() {
         return test();
     }
-    if !Command::new("unshare").args(["-rm", "true"]).status().is_ok_and(|status| status.success()) {
-        return eprintln!("skipped: `unshare -rm` does not work here");
-    }
-    run_again(Command::new("unshare").arg("-rm").arg(std::env::current_exe().unwrap()));
+    run_again(Command::new("unshare").args(flags).arg(std::env::current_exe().unwrap()));
 }
 
 fn run_again(command: &mut Command) {

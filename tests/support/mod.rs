@@ -1,4 +1,4 @@
-//! Starting real daemons and talking to them, for both test suites and the benchmarks.
+//! Starting real daemons and talking to them, for the test suites and the benchmarks.
 #![allow(dead_code, unused_imports, reason = "each suite uses its own part of this")]
 
 mod daemon;
@@ -13,7 +13,7 @@ mod wire;
 pub use daemon::{ALL_LISTENERS, BINARY, Daemon};
 pub use fork::{fork, join};
 pub use guides::{documented, guides};
-pub use isolation::{alone, in_a_mount_namespace};
+pub use isolation::{alone, in_namespaces};
 pub use large::{MIB, get_reply, read_while_overwritten, set_request};
 pub use process::{Peer, Process, Scratch, free_port, program, run, succeed};
 pub use relay::{Faults, Relay};

@@ -1,6 +1,7 @@
 //! A name whose address changes, as a pod's does.
 
 use crate::handle::Handle;
+use crate::shell;
 use crate::support::*;
 use ducky::{AsyncClient, Client, Pool};
 use std::process::Command;
@@ -10,6 +11,14 @@ const NAME: &str = "cache.test";
 const OLD: &str = "127.0.0.2";
 const NEW: &str = "127.0.0.3";
 const SHORT: Duration = Duration::from_millis(200);
+
+/// Runs `test` with mounts and a loopback of its own.
+fn on_its_own_host(test: impl FnOnce()) {
+    in_namespaces(&["--mount", "--net"], || {
+        shell("ip link set lo up");
+        test();
+    });
+}
 
 /// This mount namespace's own /etc/hosts.
 struct Hosts(Scratch);
@@ -88,7 +97,7 @@ fn follow_a_move(fail: impl FnOnce(&mut Daemon), recover: impl FnOnce(&mut Daemo
 
 #[test]
 fn all_clones_leave_a_closed_address_together() {
-    in_a_mount_namespace(|| {
+    on_its_own_host(|| {
         let kill = |old: &mut Daemon| {
             old.process.0.kill().unwrap();
             old.process.0.wait().unwrap();
@@ -99,12 +108,12 @@ fn all_clones_leave_a_closed_address_together() {
 
 #[test]
 fn all_clones_leave_a_silent_address_together() {
-    in_a_mount_namespace(|| follow_a_move(|old| old.process.signal("STOP"), |old| old.process.signal("CONT")));
+    on_its_own_host(|| follow_a_move(|old| old.process.signal("STOP"), |old| old.process.signal("CONT")));
 }
 
 #[test]
 fn a_name_that_stops_resolving_keeps_its_address() {
-    in_a_mount_namespace(|| {
+    on_its_own_host(|| {
         let (hosts, port) = (Hosts::mount(), free_port());
         assert!(matches!(AsyncClient::connect((NAME, port)), Err(ducky::Error::Io(_))));
         hosts.point_to(OLD);
