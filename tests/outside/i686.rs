@@ -1,14 +1,14 @@
 //! The daemon built for 32-bit x86, whose overflow checks are on as in any test.
 
-use crate::shell;
+use crate::prepare;
 use crate::support::*;
 use std::process::Command;
 
 const TARGET: &str = "i686-unknown-linux-gnu";
 
 fn start(arguments: &[&str]) -> Daemon {
-    shell(&format!("rustup target add {TARGET}; {} build --quiet --locked --target {TARGET}", env!("CARGO")));
-    let binary = format!("{}/../{TARGET}/debug/ducky", env!("CARGO_TARGET_TMPDIR"));
+    prepare("i686");
+    let binary = format!("{}/../aside/{TARGET}/debug/ducky", env!("CARGO_TARGET_TMPDIR"));
     Daemon::spawn(Command::new(binary).args(arguments))
 }
 

@@ -29,6 +29,11 @@ use std::process::Command;
 
 const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 
+/// Runs a step of tests/outside/prepare, behind the tests beside it in the queue for the CPU.
+fn prepare(step: &str) {
+    shell(&format!("nice tests/outside/prepare {step}"));
+}
+
 /// Builds one of the programs in examples/, and returns the command that runs it.
 fn example(name: &str) -> Command {
     shell(&format!("{} build --quiet --locked --example {name}", env!("CARGO")));

@@ -1,7 +1,7 @@
 //! The units under a real systemd, booted in a container with no network.
 
-use crate::shell;
 use crate::support::*;
+use crate::{prepare, shell};
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::time::Duration;
@@ -47,15 +47,10 @@ fn checkout() -> Scratch {
 /// Boots a container of a Debian `release`, whose /ducky holds the files of `scratch`, and has it run `probe`.
 fn passes_in_a_container(release: &str, scratch: &Scratch, probe: &str) {
     let (container, files) = (Scratch::new(), scratch.path().display());
+    prepare(release);
     let base = format!("{}/{release}-man", env!("CARGO_TARGET_TMPDIR"));
     let log = shell(&format!(
         r#"
-        if [ ! -e {base} ]; then
-            mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Codename: {CURRENT}' | sed -n 1p)
-            rm -rf {base}.partial
-            debootstrap --variant=minbase --include=systemd,dbus,netcat-openbsd,man-db {release} {base}.partial "$mirror" >&2
-            mv {base}.partial {base}
-        fi
         root={}/root
         cp -a {base} $root
         cp -r {files} $root/ducky
@@ -94,9 +89,10 @@ fn the_documented_steps_rotate_a_password_with_no_restart() {
 fn the_package_installs_upgrades_and_purges() {
     let scratch = Scratch::new();
     let (cargo, target, directory) = (env!("CARGO"), env!("CARGO_TARGET_TMPDIR"), scratch.path().display());
+    prepare("deb");
     shell(&format!(
-        "export CARGO_TARGET_DIR={target}/install
-         {cargo} deb --quiet --locked --output {directory}/first.deb
+        "export CARGO_TARGET_DIR={target}/../aside
+         cp {target}/ducky.deb {directory}/first.deb
          {cargo} deb --quiet --no-build --deb-revision 2 --output {directory}/second.deb
          lintian --allow-root --fail-on error {directory}/first.deb"
     ));
