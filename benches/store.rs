@@ -4,7 +4,7 @@ mod common;
 
 use common::summary::{Summary, quantile, with_commas};
 use common::{key, pin};
-use ducky::internals::{Allocator, Dialect, Meta, Parser, Peer, Replies, Request, Shared, Store};
+use ducky::internals::{Allocator, Context, Dialect, Meta, Parser, Peer, Replies, Request, Shared, Store, Value};
 use std::collections::HashMap;
 use std::hint::black_box;
 use std::time::{Duration, Instant};
@@ -35,6 +35,11 @@ struct Times {
     overwrite: Vec<f64>,
 }
 
+#[inline]
+fn set(store: &mut Store, key: &[u8]) {
+    store.set(&store.key(key), Value::Bytes(&VALUE), Meta::default()).unwrap();
+}
+
 /// Fills a new store and a new HashMap `fills` times, and divides the rounds of lookups among the fills.
 fn compare(count: usize, fills: usize) {
     let mut random = fastrand::Rng::with_seed(1);
@@ -42,12 +47,14 @@ fn compare(count: usize, fills: usize) {
     let (mut ours, mut theirs) = (Times::default(), Times::default());
     for chosen in chosen.chunks(chosen.len() / fills) {
         let mut store = Store::new(2 << 30, 1);
-        ours.insert.push(seconds_each(&all, |key| store.set(key, &VALUE, Meta::default())));
+        ours.insert.push(seconds_each(&all, |key| set(&mut store, key)));
         for round in chosen.chunks(LOOKUPS_PER_ROUND) {
-            ours.get.push(seconds_each(round, |key| assert!(black_box(store.get(key).unwrap().value) == VALUE)));
+            ours.get.push(seconds_each(round, |key| {
+                assert!(black_box(store.get(&store.key(key)).unwrap().value) == VALUE)
+            }));
         }
         for round in chosen.chunks(LOOKUPS_PER_ROUND) {
-            ours.overwrite.push(seconds_each(round, |key| store.set(key, &VALUE, Meta::default())));
+            ours.overwrite.push(seconds_each(round, |key| set(&mut store, key)));
         }
 
         let mut map: HashMap<Vec<u8>, Vec<u8>> = HashMap::new();
@@ -88,25 +95,21 @@ fn slowest(name: &str, limit: usize, steps: usize, step: impl Fn(&mut Store, usi
 /// A loop holds one lock or another from a datagram's first line to its last, so this is the time for each line.
 fn lock_time(write_percent: u8, keys: usize) -> Summary {
     let (shared, mut random) = (Shared::new(2 << 30, 16, 1), fastrand::Rng::with_seed(1));
-    let (mut cache, mut parser, mut replies) = (shared.cache(0), Parser::new(Dialect::Standard, 0), Replies::default());
+    let (mut cache, mut parser, mut replies) =
+        (shared.handle(0), Parser::new(Dialect::Standard, 0), Replies::default());
     let peer = Peer { address: ([127, 0, 0, 1], 1).into(), socket: 0, local: None };
     let mut line = |_| match (random.u8(..100) < write_percent, key(random.usize(..keys), 20)) {
         (true, key) => format!("SET {key} {}\n", VALUE.escape_ascii()),
         (false, key) => format!("GET {key}\n"),
     };
     let datagrams: Vec<String> = (0..2_000).map(|_| (0..100).map(&mut line).collect()).collect();
-    (0..keys)
-        .map(|number| key(number, 20))
-        .for_each(|key| cache.shard_for(key.as_bytes()).set(key.as_bytes(), &VALUE, Meta::default()));
+    for key in (0..keys).map(|number| shared.key(key(number, 20).into_bytes())) {
+        cache.executor(Context::default()).set(&key, Value::Bytes(&VALUE), Meta::default()).unwrap();
+    }
     let mut time = |datagram: &String| {
-        let keys: Vec<_> = datagram.lines().map(|line| &line.as_bytes()[4..24]).collect();
+        let request = Request { bytes: datagram.as_bytes(), peer, drop_count: 0, reply_capacity: usize::MAX };
         let start = Instant::now();
-        cache.prefetch(|plan| keys.iter().for_each(|key| plan.add(key)));
-        parser.serve(
-            &Request { bytes: datagram.as_bytes(), peer, drop_count: 0, reply_capacity: usize::MAX },
-            &mut cache,
-            &mut replies,
-        );
+        parser.serve_alone(&request, &mut cache.executor(Context::default()), &mut replies);
         replies.truncate(0);
         start.elapsed().as_secs_f64() / 100.0
     };
@@ -120,12 +123,12 @@ fn main() {
     println!("a lock is held for each command: {many_keys}, or {one_key} with one key\n");
     println!("| each set, while | median | p99.99 | slowest | slowest of a run |\n|---|--:|--:|--:|--:|");
     let all = keys(0..15_000_000);
-    let set = |store: &mut Store, number: usize| store.set(&all[number], &VALUE, Meta::default());
+    let set = |store: &mut Store, number: usize| set(store, &all[number]);
     slowest("growing to 10 million keys", 2 << 30, 10_000_000, set);
     slowest("churning through 640 MiB", 640 << 20, all.len(), set);
     slowest("churning through 64 MiB, with every item read twice", 64 << 20, 5_000_000, |store, number| {
         set(store, number);
-        (0..2).for_each(|_| assert!(store.get(&all[number]).is_some()));
+        (0..2).for_each(|_| assert!(store.get(&store.key(&all[number])).is_some()));
     });
 
     // This comes last, since malloc takes seconds to tidy up after a large HashMap.

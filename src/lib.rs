@@ -76,7 +76,7 @@ pub use server::Server;
 /// For this package's own binary, tests and benchmarks. Anything here may change in any release.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::cache::{Cache, Shared, users::Users};
+    pub use crate::cache::{Context, Executor, Handle, Shared, log::Sender, statistics::Count, users::Users};
     #[cfg(feature = "cli")]
     pub use crate::cli::{command as cli_command, main as cli_main};
     pub use crate::client::engine::{Datagrams, Deadline, Engine, PathLimits, Request as ClientRequest};
@@ -87,7 +87,7 @@ pub mod internals {
     pub use crate::server::datagram::socket::{IoMode, Outgoing, RecvBatch, Socket};
     pub use crate::server::gate::{admits_datagram, guard as guard_session};
     pub use crate::state::{age::Timestamp, format::block_head, format::load as load_state};
-    pub use crate::store::{Meta, Store, Time};
+    pub use crate::store::{Meta, Store, Time, Value};
     pub use crate::sys::select::{FdSet, select};
     pub use crate::sys::stream::undelivered;
     pub use crate::sys::udp::BATCH;

@@ -6,10 +6,12 @@
 //! delete KEY                               DELETED INFO, or NOT_FOUND
 //! ```
 
-use crate::cache::{Cache, operations};
-use crate::protocol::stream::{Body, Discard, Input, MAX_LINE, Output, Session, Step, first_line};
+use crate::cache::{Executor, Loss, Mode};
+use crate::protocol::stream::{
+    Body, Command, Discard, Input, MAX_LINE, Output, Position, Ran, Session, Step, first_line,
+};
 use crate::protocol::text::{parse_decimal, push_all, push_decimal};
-use crate::store::{MAX_KEY, Meta, Mode};
+use crate::store::{Key, MAX_KEY, Meta, Value};
 
 /// The protocol leaves INFO to the server.
 const INFO_AND_END: &[u8] = b" ducky\r\n";
@@ -17,41 +19,96 @@ const INFO_AND_END: &[u8] = b" ducky\r\n";
 /// One WeensyDB connection.
 #[derive(Default)]
 pub struct WeensyDb {
-    discard: Discard,
+    position: Position<()>,
 }
 
 impl Session for WeensyDb {
-    fn step(&mut self, input: Input, cache: &mut Cache, out: &mut Output) -> Step {
-        if let Some(step) = self.discard.step(input.bytes) {
-            return step;
-        }
-        let Some((line, taken)) = first_line(input.bytes) else {
-            if input.bytes.len() < MAX_LINE {
-                return Step::Needs(input.bytes.len() + 1);
-            }
-            // If it is a set, there is no telling where its value ends.
-            refuse(cache, out);
-            return Step::Close;
-        };
-        let mut words = line.split(|byte| matches!(byte, b' ' | b'\t')).filter(|word| !word.is_empty());
-        let [verb, key, size, extra] = [(); 4].map(|()| words.next().unwrap_or_default());
-        let is = |name: &[u8]| verb.eq_ignore_ascii_case(name);
-        let key_is_valid = (1..=MAX_KEY).contains(&key.len());
+    fn step(&mut self, input: Input, executor: &mut Executor, out: &mut Output) -> Step {
+        self.position.step(input, executor, out, parse, run)
+    }
+}
 
-        if let Some(size) = parse_decimal::<u64>(size).filter(|_| is(b"set")) {
-            if size > cache.max_value() as u64 {
-                cache.log_too_large();
-            } else if key_is_valid && extra.is_empty() {
-                return self.set(key, input, taken, size as usize, cache, out);
-            }
-            self.discard = Discard::value(size);
-            refuse(cache, out);
-        } else if is(b"get") && key_is_valid && size.is_empty() {
-            if !out.has_room_for(cache, key) {
-                return Step::NoRoom;
-            }
-            cache.sender.log_command(verb, key);
-            if let Some(item) = cache.get(key) {
+enum Operation<'a> {
+    Get,
+    Set(Value<'a>),
+    Delete,
+    /// A set whose value has not been received, is over the limit, or has a bad line or line end.
+    LostSet(Loss),
+    TooLargeSet,
+    MalformedSet,
+    /// Any other line.
+    Unknown(&'a [u8]),
+    /// If it is a set, there is no telling where its value ends.
+    LineTooLong,
+}
+
+fn parse<'a>(
+    Position { discard, .. }: &mut Position<()>,
+    input: Input<'a>,
+    executor: &Executor,
+) -> Result<Command<'a, Operation<'a>>, Step> {
+    let shared = executor.shared();
+    let Some((line, line_length)) = first_line(input.bytes) else {
+        if input.bytes.len() < MAX_LINE {
+            return Err(Step::Needs(input.bytes.len() + 1));
+        }
+        return Ok(Command { key: shared.key(b""), operation: Operation::LineTooLong, length: input.bytes.len() });
+    };
+    let mut words = line.split(|byte| matches!(byte, b' ' | b'\t')).filter(|word| !word.is_empty());
+    let [verb, key, size, extra] = [(); 4].map(|()| words.next().unwrap_or_default());
+    let is = |name: &[u8]| verb.eq_ignore_ascii_case(name);
+    let key_is_valid = (1..=MAX_KEY).contains(&key.len());
+
+    let (operation, length) = if let Some(size) = parse_decimal::<u64>(size).filter(|_| is(b"set")) {
+        let is_too_large = size > shared.settings.max_value as u64;
+        if is_too_large || !key_is_valid || !extra.is_empty() {
+            *discard = Discard::value(size);
+            (if is_too_large { Operation::TooLargeSet } else { Operation::MalformedSet }, line_length)
+        } else {
+            parse_value(input, line_length, size as usize, discard)?
+        }
+    } else if is(b"get") && key_is_valid && size.is_empty() {
+        (Operation::Get, line_length)
+    } else if is(b"delete") && key_is_valid && size.is_empty() {
+        (Operation::Delete, line_length)
+    } else {
+        (Operation::Unknown(line), line_length)
+    };
+    Ok(Command { key: shared.key(key), operation, length })
+}
+
+/// Makes a set of the `size` bytes at byte `at`. Returns where the command ends too.
+fn parse_value<'a>(
+    input: Input<'a>,
+    at: usize,
+    size: usize,
+    discard: &mut Discard,
+) -> Result<(Operation<'a>, usize), Step> {
+    let (value, end) = match input.body(at, size, 2)? {
+        Body::Whole(value, end) => (value, end),
+        Body::Lost(loss, left) => {
+            *discard = Discard::value(left);
+            return Ok((Operation::LostSet(loss), at));
+        }
+    };
+    match &input.bytes[end..] {
+        [] => Err(Step::Needs(end + 1)),
+        [b'\r'] => Err(Step::Needs(end + 2)),
+        [b'\n', ..] => Ok((Operation::Set(value), end + 1)),
+        [b'\r', b'\n', ..] => Ok((Operation::Set(value), end + 2)),
+        _ => {
+            *discard = Discard::LINE;
+            Ok((Operation::MalformedSet, end))
+        }
+    }
+}
+
+fn run(key: &Key, operation: &Operation, executor: &mut Executor, out: &mut Output) -> Ran {
+    match *operation {
+        Operation::Get if !out.has_room_for(key, executor) => return Ran::NoRoom,
+        Operation::Get => {
+            executor.log().command(b"get", key);
+            if let Some(item) = executor.get(key) {
                 push_all(out.bytes, &[b"VALUE ", key, b" "]);
                 push_decimal(out.bytes, item.value.len() as u64);
                 out.bytes.extend_from_slice(INFO_AND_END);
@@ -59,51 +116,43 @@ impl Session for WeensyDb {
                 out.bytes.extend_from_slice(b"\r\n");
             }
             out.bytes.extend_from_slice(b"END\r\n");
-        } else if is(b"delete") && key_is_valid && size.is_empty() {
-            cache.sender.log_command(verb, key);
-            if operations::delete(cache, key, None).is_ok() {
-                push_all(out.bytes, &[b"DELETED", INFO_AND_END]);
-            } else {
-                out.bytes.extend_from_slice(b"NOT_FOUND\r\n");
-            }
-        } else {
-            cache.log_hint_for_line(line);
-            refuse(cache, out);
         }
-        Step::Took(taken)
+        Operation::Set(value) => {
+            executor.log().command(b"set", key);
+            match executor.set(key, value, Meta::default()) {
+                Ok(()) => push_all(out.bytes, &[b"STORED", INFO_AND_END]),
+                Err(_) => refuse(executor, out),
+            }
+        }
+        Operation::Delete => {
+            executor.log().command(b"delete", key);
+            match executor.delete(key, None) {
+                Ok(()) => push_all(out.bytes, &[b"DELETED", INFO_AND_END]),
+                Err(_) => out.bytes.extend_from_slice(b"NOT_FOUND\r\n"),
+            }
+        }
+        Operation::LostSet(loss) => {
+            executor.refuse_lost_value(key, Mode::Set, loss);
+            refuse(executor, out);
+        }
+        Operation::TooLargeSet => {
+            executor.refuse_too_large(None, false);
+            refuse(executor, out);
+        }
+        Operation::MalformedSet => refuse(executor, out),
+        Operation::Unknown(line) => {
+            executor.log().hint_for_line(line);
+            refuse(executor, out);
+        }
+        Operation::LineTooLong => {
+            refuse(executor, out);
+            return Ran::Close;
+        }
     }
+    Ran::Whole
 }
 
-impl WeensyDb {
-    fn set(&mut self, key: &[u8], input: Input, at: usize, length: usize, cache: &mut Cache, out: &mut Output) -> Step {
-        let (value, end) = match input.body(at, length, 2) {
-            Body::Whole(value, end) => (value, end),
-            Body::Incomplete(step) => return step,
-            Body::Lost(loss, left) => {
-                loss.refuse(cache, Mode::Set, key);
-                self.discard = Discard::value(left);
-                refuse(cache, out);
-                return Step::Took(at);
-            }
-        };
-        match &input.bytes[end..] {
-            [] => return Step::Needs(end + 1),
-            [b'\r'] => return Step::Needs(end + 2),
-            [b'\n', ..] | [b'\r', b'\n', ..] => {
-                cache.sender.log_command(b"set", key);
-                match operations::set(cache, key, value, Meta::default()) {
-                    Ok(()) => push_all(out.bytes, &[b"STORED", INFO_AND_END]),
-                    Err(_) => refuse(cache, out),
-                }
-            }
-            _ => refuse(cache, out),
-        }
-        self.discard = Discard::LINE;
-        Step::Took(end)
-    }
-}
-
-fn refuse(cache: &Cache, out: &mut Output) {
-    cache.sender.log_refusal("ERROR");
+fn refuse(executor: &Executor, out: &mut Output) {
+    executor.log().refusal("ERROR");
     out.bytes.extend_from_slice(b"ERROR\r\n");
 }

@@ -12,7 +12,8 @@
 //! The loops work out the first two conditions, as an [`Origin`]. The third comes from [`RecentChanges`], which the
 //! loops have kept only while some input is waiting. Reads, counters and appends leave no mark there.
 
-use crate::store::{Hash, Mode, Time};
+use super::Mode;
+use crate::store::{Hash, Key, Time};
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -37,7 +38,7 @@ const MAX_PREFIXES: usize = 64;
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct ClientId(pub u32);
 
-/// Where the request being run came from, and when.
+/// Where a request came from, and when.
 #[derive(Clone, Copy)]
 pub struct Origin {
     pub client: ClientId,
@@ -71,10 +72,10 @@ impl Change {
     }
 
     /// Each kind is recorded as a key of its own.
-    pub(super) fn of(self, key: Hash) -> Hash {
+    pub(super) fn of(self, key: &Key) -> Hash {
         match self {
-            Change::SetOrDeleted => key,
-            Change::Added => Hash(!key.0),
+            Change::SetOrDeleted => key.hash(),
+            Change::Added => Hash(!key.hash().0),
         }
     }
 }

@@ -1,23 +1,88 @@
 //! Several stores that together are one cache, so that threads seldom want the same lock.
 
-use crate::store::{Hash, Hasher, LargeMemory, ScanCursor, Store};
+use super::leases::Leases;
+use crate::store::{Hash, Hasher, LargeMemory, ScanCursor, Store, Time};
 use crate::sys::page_size;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-/// With this many shards for each thread, about one request in eight finds its shard in use.
-const SHARDS_PER_THREAD: usize = 8;
+/// With this many locks for each thread, about one request in eight finds its lock in use.
+const LOCKS_PER_THREAD: usize = 8;
 /// A smaller shard would have so few segments that the empty ones would matter.
 const MIN_SHARD_BYTES: usize = 8 << 20;
 
-/// No two shards share a cache line.
+/// Into how many parts, each with its own lock, to split something that `threads` loops use.
+pub fn locks_for(threads: usize) -> usize {
+    if threads == 1 { 1 } else { threads * LOCKS_PER_THREAD }
+}
+
+/// A lock that shares its cache lines with no other.
 #[repr(align(128))]
-struct Shard(Mutex<Store>);
+pub struct Padded<T>(pub Mutex<T>);
+
+impl<T> Padded<T> {
+    #[inline]
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().expect("a panic ends the daemon")
+    }
+}
+
+/// The items and the leases of some of the keys.
+// What every request reads comes first, where it shares a cache line with the lock.
+#[repr(C)]
+pub struct Shard {
+    /// How many flushes of all shards it has carried out.
+    flushes: u64,
+    /// When a delayed flush is due.
+    flush_at: Time,
+    pub store: Store,
+    pub leases: Leases,
+}
+
+impl Shard {
+    /// Advances its time, unless another loop has given it a later one.
+    #[inline]
+    pub fn set_time(&mut self, now: Time) {
+        self.store.set_time(now);
+        if self.flush_at <= self.store.now() {
+            self.clear();
+        }
+    }
+
+    /// Drops everything stored before `when`, at that time. It replaces an earlier such order.
+    pub fn flush(&mut self, when: Time) {
+        self.flush_at = when;
+        self.set_time(self.store.now());
+    }
+
+    pub fn flush_at(&self) -> Time {
+        self.flush_at
+    }
+
+    #[cold]
+    fn clear(&mut self) {
+        self.flush_at = Time::NEVER;
+        self.store.clear();
+        self.leases.clear();
+    }
+
+    /// Does a bounded share of the work that no request asks for.
+    pub fn maintain(&mut self) {
+        self.store.maintain();
+        self.leases.expire(self.store.now());
+    }
+
+    /// When [`Shard::maintain`] next has something to do.
+    pub fn maintenance_due(&self) -> Time {
+        self.store.maintenance_due().min(self.flush_at).min(self.leases.expiry_due())
+    }
+}
 
 pub struct Shards {
-    shards: Box<[Shard]>,
+    shards: Box<[Padded<Shard>]>,
     pub large_memory: Arc<LargeMemory>,
-    hasher: Hasher,
+    /// All shards have the same, so one hash picks both the shard and the slot.
+    pub hasher: Hasher,
     /// How often all have been flushed. Each is emptied when it is next locked.
     flushes: AtomicU64,
 }
@@ -25,37 +90,26 @@ pub struct Shards {
 impl Shards {
     /// As many shards as suit `threads`, which share `limit` evenly.
     pub fn new(limit: usize, threads: usize, seed: u64) -> Shards {
-        let wanted = if threads == 1 { 1 } else { threads * SHARDS_PER_THREAD };
-        let count = wanted.min(limit / MIN_SHARD_BYTES).clamp(1, ScanCursor::MAX_SHARDS);
+        let count = locks_for(threads).min(limit / MIN_SHARD_BYTES).clamp(1, ScanCursor::MAX_SHARDS);
         let large_memory = LargeMemory::new(limit, count, page_size());
         let shard = |index: usize| {
             let mut store = Store::shard((limit + index) / count, seed, large_memory.clone());
             // Each shard counts in steps of their number, so that no two give out the same cas.
             store.number_cas_from(index as u64 + 1, count as u64);
-            Shard(Mutex::new(store))
+            Padded(Mutex::new(Shard { flushes: 0, flush_at: Time::NEVER, store, leases: Leases::new(count) }))
         };
         let shards = (0..count).map(shard).collect();
         Shards { shards, large_memory, hasher: Hasher::new(seed), flushes: AtomicU64::new(0) }
     }
 
+    #[inline]
     pub fn count(&self) -> usize {
         self.shards.len()
     }
 
-    /// The hash that every shard uses.
-    #[inline(always)]
-    pub fn hash(&self, key: &[u8]) -> Hash {
-        self.hasher.hash(key)
-    }
-
-    /// The shard that holds `key`.
+    /// The shard that holds the key with this hash.
     #[inline]
-    pub fn index_of(&self, key: &[u8]) -> usize {
-        if self.count() == 1 { 0 } else { self.index_by(self.hash(key)) }
-    }
-
-    #[inline]
-    pub fn index_by(&self, hash: Hash) -> usize {
+    pub fn index_of(&self, hash: Hash) -> usize {
         // Mixed again, so that the keys of one shard still spread over its whole table.
         Hash(hash.0.wrapping_mul(0x9e37_79b9_7f4a_7c15)).scale(self.count())
     }
@@ -64,11 +118,16 @@ impl Shards {
         std::ptr::from_ref(&self.shards[index]).cast()
     }
 
+    /// Locks a shard, and carries out any flush that it has missed.
     #[inline]
-    pub fn lock(&self, index: usize) -> MutexGuard<'_, Store> {
-        let mut store = self.shards[index].0.lock().expect("a panic ends the daemon");
-        store.flush_up_to(self.flushes.load(SeqCst));
-        store
+    pub fn lock(&self, index: usize) -> MutexGuard<'_, Shard> {
+        let mut shard = self.shards[index].lock();
+        let flushes = self.flushes.load(SeqCst);
+        if shard.flushes != flushes {
+            shard.flushes = flushes;
+            shard.clear();
+        }
+        shard
     }
 
     /// Drops every item, in no more time however many shards there are. The caller must hold no lock.

@@ -1,7 +1,8 @@
 //! The items of all shards at once: handing them to a state file, and taking them back.
 
-use super::shards::Shards;
-use crate::store::{Hash, RANKS, SavedItem, ShardSet, Store, TABLE_BYTES_PER_ITEM, Time, make_room};
+use super::Shared;
+use super::shards::{Shard, Shards};
+use crate::store::{Hash, RANKS, SavedItem, ShardSet, Store, TABLE_BYTES_PER_ITEM, Time, evict_for_large_values};
 use crate::sys::prefetch;
 use std::sync::MutexGuard;
 
@@ -27,29 +28,33 @@ pub struct RankedLength {
 /// All shards at once, for saving or loading while no loop runs.
 pub struct AllShards<'a> {
     shards: &'a Shards,
-    stores: Vec<MutexGuard<'a, Store>>,
+    locked: Vec<MutexGuard<'a, Shard>>,
     /// For each rank, how many of the first items there is no room for.
     to_skip: [u64; RANKS],
-    /// The same for long values, in bytes.
+    /// For each rank, how many bytes of the first long values there is no room for.
     long_bytes_to_skip: [usize; RANKS],
 }
 
 impl<'a> AllShards<'a> {
-    pub fn new(shards: &'a Shards, now: Time) -> AllShards<'a> {
-        let mut stores: Vec<_> = (0..shards.count()).map(|index| shards.lock(index)).collect();
-        for store in stores.iter_mut() {
-            store.set_time(now);
+    pub fn new(Shared { shards, .. }: &'a Shared, now: Time) -> AllShards<'a> {
+        let mut locked: Vec<_> = (0..shards.count()).map(|index| shards.lock(index)).collect();
+        for shard in &mut locked {
+            shard.set_time(now);
         }
-        AllShards { shards, stores, to_skip: [0; _], long_bytes_to_skip: [0; _] }
+        AllShards { shards, locked, to_skip: [0; _], long_bytes_to_skip: [0; _] }
+    }
+
+    fn stores(&self) -> impl Iterator<Item = &Store> {
+        self.locked.iter().map(|shard| &shard.store)
     }
 
     pub fn items(&self) -> usize {
-        self.stores.iter().map(|store| store.items()).sum()
+        self.stores().map(|store| store.items()).sum()
     }
 
     /// The live values that are longer than `length`, which is at least 1 MiB. Each is alone in its segment.
     pub fn values_over(&self, length: usize) -> Vec<RankedLength> {
-        let segments = self.stores.iter().flat_map(|store| store.items_by_segment());
+        let segments = self.stores().flat_map(|store| store.items_by_segment());
         let firsts = segments.filter_map(|(_, mut items)| items.next());
         let lengths = firsts.map(|(item, _)| RankedLength { rank: item.rank, length: item.value.bytes().len() });
         lengths.filter(|value| value.length > length).collect()
@@ -57,31 +62,31 @@ impl<'a> AllShards<'a> {
 
     /// A number above every cas that has been given out.
     pub fn next_cas(&self) -> u64 {
-        self.stores.iter().map(|store| store.next_cas()).fold(0, u64::max)
+        self.stores().map(|store| store.next_cas()).fold(0, u64::max)
     }
 
     /// Gives out no cas below `least`.
     pub fn continue_cas_from(&mut self, least: u64) {
         let least = least.max(self.next_cas());
-        let step = self.stores.len() as u64;
-        for (store, first) in self.stores.iter_mut().zip(least..) {
-            store.number_cas_from(first, step);
+        let step = self.locked.len() as u64;
+        for (shard, first) in self.locked.iter_mut().zip(least..) {
+            shard.store.number_cas_from(first, step);
         }
     }
 
     pub fn flush_at(&self) -> Time {
-        self.stores.iter().map(|store| store.flush_at()).fold(Time::NEVER, Time::min)
+        self.locked.iter().map(|shard| shard.flush_at()).fold(Time::NEVER, Time::min)
     }
 
     pub fn flush(&mut self, when: Time) {
-        for store in &mut self.stores {
-            store.flush(when);
+        for shard in &mut self.locked {
+            shard.flush(when);
         }
     }
 
     /// Hands over every live item, with its size in memory. Within a rank, older ones come first.
     pub fn save<E>(&self, mut emit: impl FnMut(&SavedItem, usize) -> Result<(), E>) -> Result<(), E> {
-        let mut segments: Vec<_> = self.stores.iter().flat_map(|store| store.items_by_segment()).collect();
+        let mut segments: Vec<_> = self.stores().flat_map(|store| store.items_by_segment()).collect();
         segments.sort_by_key(|&(order, _)| order);
         for (item, size) in segments.into_iter().flat_map(|(_, items)| items) {
             emit(&item, size)?;
@@ -96,7 +101,7 @@ impl<'a> AllShards<'a> {
         for value in long_values {
             long_bytes[usize::from(value.rank)] += value.length as f64;
         }
-        let limit: f64 = self.stores.iter().map(|store| store.limit() as f64).sum();
+        let limit: f64 = self.stores().map(|store| store.limit() as f64).sum();
         let cost = |rank: usize| {
             rank_totals[rank].bytes as f64 + rank_totals[rank].items as f64 * TABLE_BYTES_PER_ITEM + long_bytes[rank]
         };
@@ -111,9 +116,9 @@ impl<'a> AllShards<'a> {
             items += totals.items as f64 * share;
             bytes += (totals.bytes as f64 + long_bytes[rank]) * share;
         }
-        let count = self.stores.len() as f64;
-        for store in &mut self.stores {
-            store.size_table_for((items / count) as usize, (bytes / count) as usize);
+        let count = self.locked.len() as f64;
+        for shard in &mut self.locked {
+            shard.store.size_table_for((items / count) as usize, (bytes / count) as usize);
         }
     }
 
@@ -122,13 +127,13 @@ impl<'a> AllShards<'a> {
         let mut kept = Vec::with_capacity(group.len());
         for item in group {
             match &mut self.to_skip[usize::from(item.rank)] {
-                0 => kept.push((self.shards.hash(item.key), item)),
+                0 => kept.push((self.shards.hasher.hash(item.key), item)),
                 to_skip => *to_skip -= 1,
             }
         }
         for probe in 0..PROBES_AHEAD {
             for &(hash, _) in &kept {
-                prefetch(self.stores[self.shards.index_by(hash)].slot_to_fill(hash, probe));
+                prefetch(self.locked[self.shards.index_of(hash)].store.slot_to_fill(hash, probe));
             }
         }
         for (hash, item) in kept {
@@ -144,25 +149,25 @@ impl<'a> AllShards<'a> {
 
     /// Stores one that was admitted, if it is alive.
     pub fn restore_long_value(&mut self, item: &SavedItem) {
-        self.restore_one(self.shards.hash(item.key), item);
+        self.restore_one(self.shards.hasher.hash(item.key), item);
     }
 
     #[inline]
     fn restore_one(&mut self, hash: Hash, item: &SavedItem) {
-        let store = &mut self.stores[self.shards.index_by(hash)];
+        let store = &mut self.locked[self.shards.index_of(hash)].store;
         store.restore(hash, item);
-        if let unpaid @ 1.. = store.take_unpaid_bytes() {
-            make_room(self, unpaid);
+        if let pending @ 1.. = store.take_pending_eviction_bytes() {
+            evict_for_large_values(self, pending);
         }
     }
 }
 
 impl ShardSet for AllShards<'_> {
     fn shard_count(&self) -> usize {
-        self.stores.len()
+        self.locked.len()
     }
 
     fn shard_at(&mut self, index: usize) -> &mut Store {
-        &mut self.stores[index]
+        &mut self.locked[index].store
     }
 }

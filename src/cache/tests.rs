@@ -1,52 +1,200 @@
-//! Large values in a cache of many shards.
+//! A cache for unit tests to drive, and the tests of the command layer that need no protocol.
 
-use super::counters::Count;
-use super::large_upload::NoMemory;
-use super::{Cache, Shared, operations};
-use crate::store::{LargeValue, Meta, Mode, Refusal, Time, Value};
+use super::statistics::{Count, Statistics};
+use super::upload_quota::Transport;
+use super::uploads::NoPlace;
+use super::writers::{Effect, MAX_CLIENTS, MAX_UPLOADS, Outcome, Put, WriteId};
+use super::{Arithmetic, Condition, Context, Delta, Executor, Handle, Mode, Refusal, Shared, Write};
+use crate::store::{LargeValue, Meta, ScanCursor, Time, Value};
+use crate::wire::put::PutOptions;
+use crate::wire::{Failure, Status, WRITE_WINDOW};
 use std::sync::Arc;
 
 const MIB: usize = 1 << 20;
+
+/// One loop's handle, and the context that its requests run in.
+pub struct TestCache<'a> {
+    pub handle: Handle<'a>,
+    pub context: Context,
+}
+
+impl TestCache<'static> {
+    /// A cache of 16 MiB for one loop.
+    pub fn new() -> TestCache<'static> {
+        TestCache::of(Box::leak(Box::new(Shared::new(16 * MIB, 1, 1))), 0)
+    }
+}
+
+impl<'a> TestCache<'a> {
+    pub fn of(shared: &'a Shared, thread: usize) -> TestCache<'a> {
+        TestCache { handle: shared.handle(thread), context: Context { now: shared.started, ..Context::default() } }
+    }
+
+    pub fn executor(&mut self) -> Executor<'_, 'a> {
+        self.handle.executor(self.context)
+    }
+
+    pub fn set(&mut self, key: &[u8], value: &[u8]) {
+        self.write(key, Write::new(Mode::Set, Value::Bytes(value), Meta::default())).unwrap();
+    }
+
+    pub fn write(&mut self, key: &[u8], write: Write) -> Result<Option<u64>, Refusal> {
+        let key = self.handle.shared.key(key);
+        self.executor().write(&key, write)
+    }
+
+    /// The value of `key`. Looking at it is no use of it.
+    pub fn value(&mut self, key: &[u8]) -> Option<Vec<u8>> {
+        let key = self.handle.shared.key(key);
+        self.executor().peek(&key).map(|item| item.value.to_vec())
+    }
+
+    pub fn statistics(&mut self) -> Statistics<'a> {
+        self.executor().statistics()
+    }
+
+    /// Does all the maintenance that is due, and returns when more will be.
+    pub fn maintain(&mut self) -> Time {
+        loop {
+            match self.handle.schedule_maintenance(self.context.now) {
+                due if due > self.context.now => return due,
+                _ => self.handle.maintain(self.context.now),
+            }
+        }
+    }
+}
 
 fn key(number: usize) -> Vec<u8> {
     format!("key:{number}").into()
 }
 
-fn upload(cache: &mut Cache, number: usize, size: usize) -> Result<(), NoMemory> {
-    let mut upload = cache.shared.begin_upload(size, super::upload_quota::Transport::Stream);
+fn upload(cache: &mut TestCache, number: usize, size: usize) -> Result<(), NoPlace> {
+    let mut upload = cache.handle.shared.begin_upload(size, Transport::Stream);
     for start in (0..size).step_by(65_536) {
-        upload.place_for(start..size.min(start + 65_536), cache)?.fill(number as u8);
+        upload.place_for(start..size.min(start + 65_536), &mut cache.handle, Time(0))?.fill(number as u8);
     }
-    operations::set(cache, &key(number), Value::Large(&upload.finish(Time(0)).value), Meta::default()).unwrap();
-    cache.unlock_if_shared();
+    let uploaded = upload.finish(Time(0));
+    cache.write(&key(number), Write::new(Mode::Set, Value::Large(&uploaded.value), Meta::default())).unwrap();
     Ok(())
 }
 
-fn set(cache: &mut Cache, number: usize, size: usize) -> Result<(), Refusal> {
-    let result = operations::set(cache, &key(number), Value::Bytes(&vec![number as u8; size]), Meta::default());
-    cache.unlock_if_shared();
-    result
+fn set(cache: &mut TestCache, number: usize, size: usize) -> Result<(), Refusal> {
+    cache.write(&key(number), Write::new(Mode::Set, Value::Bytes(&vec![number as u8; size]), Meta::default())).map(drop)
 }
 
-fn kept(cache: &mut Cache, numbers: std::ops::Range<usize>) -> usize {
-    numbers.filter(|&number| cache.peek(&key(number)).is_some_and(|item| item.value[0] == number as u8)).count()
+fn kept(cache: &mut TestCache, numbers: std::ops::Range<usize>) -> usize {
+    numbers.filter(|&number| cache.value(&key(number)).is_some_and(|value| value[0] == number as u8)).count()
 }
 
-fn hold(cache: &mut Cache, number: usize) -> Option<Arc<LargeValue>> {
-    if let Value::Large(value) = cache.get(&key(number))?.shareable_value() { Some(value.clone()) } else { None }
+fn hold(cache: &mut TestCache, number: usize) -> Option<Arc<LargeValue>> {
+    let key = cache.handle.shared.key(key(number));
+    if let Value::Large(value) = cache.executor().get(&key)?.shareable_value() { Some(value.clone()) } else { None }
+}
+
+#[test]
+fn a_delayed_flush_drops_what_was_stored_before_its_time() {
+    for threads in [1, 2] {
+        let shared = Shared::new(64 * MIB, threads, 1);
+        let mut cache = TestCache::of(&shared, 0);
+        cache.executor().flush(Time(2_000));
+        assert_eq!(cache.maintain(), Time(2_000));
+        cache.context.now = Time(1_999);
+        cache.set(b"before", b"v");
+        assert!(cache.value(b"before").is_some());
+        cache.context.now = Time(2_000);
+        cache.set(b"after", b"v");
+        assert!(cache.value(b"before").is_none() && cache.value(b"after").is_some());
+    }
+}
+
+#[test]
+fn counting_changes_the_cas_number() {
+    let mut cache = TestCache::new();
+    let write = Write { needs_cas: true, ..Write::new(Mode::Set, Value::Bytes(b"1"), Meta::default()) };
+    let (old, key) = (cache.write(b"n", write).unwrap(), cache.handle.shared.key(b"n"));
+    let arithmetic = Arithmetic { delta: Delta::Increment(1), expected_cas: old, initial: None, needs_cas: true };
+    let counter = cache.executor().change_counter(&key, arithmetic).unwrap();
+    assert!(counter.number == 2 && counter.cas > old);
+    assert_eq!(cache.write(b"n", Write { condition: old.map(Condition::Cas), ..write }), Err(Refusal::Modified));
+}
+
+#[test]
+fn a_listing_is_no_hit() {
+    let (mut cache, mut seen, mut cursor) = (TestCache::new(), 0, Some(ScanCursor::START));
+    cache.set(b"k", b"v");
+    while let Some(from) = cursor {
+        cursor = cache.executor().list(from, |_| {
+            seen += 1;
+            true
+        });
+    }
+    assert_eq!((seen, cache.statistics().hits()), (1, 0));
+}
+
+fn first_write_of(client: usize) -> WriteId {
+    WriteId { client: (client as u128).to_be_bytes(), number: 1 }
+}
+
+#[test]
+fn a_numbered_write_runs_once_whichever_threads_get_it() {
+    let shared = Shared::new(64 * MIB, 4, 1);
+    let count = |executor: &mut Executor| {
+        let initial = Some((1, Time::NEVER));
+        let arithmetic = Arithmetic { delta: Delta::Increment(1), expected_cas: None, initial, needs_cas: false };
+        Outcome::Number(executor.change_counter(&shared.key(b"n"), arithmetic).unwrap().number)
+    };
+    let run = |thread| {
+        let mut cache = TestCache::of(&shared, thread);
+        Vec::from_iter(
+            (0..5_000).map(|client| cache.executor().write_once(first_write_of(client), Effect::Changes, count)),
+        )
+    };
+    let outcomes = std::thread::scope(|scope| {
+        [0, 1, 2, 3].map(|thread| scope.spawn(move || run(thread))).map(|thread| thread.join().unwrap())
+    });
+    assert!(outcomes.iter().all(|own| *own == outcomes[0]));
+    assert_eq!(TestCache::of(&shared, 0).value(b"n").unwrap(), b"5000");
+}
+
+#[test]
+fn the_limits_on_writers_hold_for_all_their_locks_together() {
+    let (shared, busy) = (Shared::new(64 * MIB, 4, 1), Outcome::from(Status::Failed(Failure::Busy)));
+    let mut cache = TestCache::of(&shared, 0);
+    let first_part = |cache: &mut TestCache, client| {
+        let put = Put { options: PutOptions::default(), size: 2_000, index: 0, span: None };
+        cache.executor().put_once(first_write_of(client), &shared.key(b"k"), &put, &[0; 1_024], |_, _, _| busy)
+    };
+    assert!((0..MAX_UPLOADS).all(|client| first_part(&mut cache, client) == Status::Received.into()));
+    assert_eq!(first_part(&mut cache, MAX_UPLOADS), busy);
+    // By now all have stalled, and each gives way to a new one, whichever lock that has.
+    cache.context.now = Time(1_000);
+    assert!((MAX_UPLOADS..2 * MAX_UPLOADS).all(|client| first_part(&mut cache, client) == Status::Received.into()));
+    assert_eq!(first_part(&mut cache, 2 * MAX_UPLOADS), busy);
+
+    let write = |cache: &mut TestCache, client| {
+        cache.executor().write_once(first_write_of(client), Effect::Changes, |_| Outcome::Number(0))
+    };
+    assert!((2 * MAX_UPLOADS..MAX_CLIENTS).all(|client| write(&mut cache, client) != busy));
+    assert_eq!(write(&mut cache, MAX_CLIENTS), busy);
+    for _ in 0..2 {
+        cache.context.now = cache.context.now + WRITE_WINDOW;
+        cache.maintain();
+    }
+    assert_eq!(cache.maintain(), Time::NEVER);
+    assert_eq!(first_part(&mut cache, MAX_CLIENTS), Status::Received.into());
 }
 
 #[test]
 fn the_oldest_large_values_go_whichever_shard_they_are_in() {
     for (threads, size, fitting) in [(1, MIB, 60), (4, MIB, 60), (4, 16 * MIB, 3), (4, 40_000, 1_500)] {
         let shared = Shared::new(64 * MIB, threads, 1);
-        let cache = &mut shared.cache(0);
+        let cache = &mut TestCache::of(&shared, 0);
         for number in 0..3 * fitting {
             assert!(upload(cache, number, size).is_ok());
             set(cache, 1_000_000 + number, 100).unwrap();
         }
         assert_eq!(kept(cache, 2 * fitting..3 * fitting), fitting, "{threads} threads, {size} bytes");
-        assert!(cache.store_stats().used_bytes <= 64 << 20);
+        assert!(cache.statistics().used_bytes <= 64 << 20);
     }
 }
 
@@ -54,57 +202,48 @@ fn the_oldest_large_values_go_whichever_shard_they_are_in() {
 fn any_mix_of_sizes_stays_within_the_limit_and_leaves_nothing_charged() {
     for seed in 0..4 {
         let shared = Shared::new(32 * MIB, 1 + seed as usize, seed);
-        let (cache, mut random, mut held) = (&mut shared.cache(0), fastrand::Rng::with_seed(seed), Vec::new());
+        let (cache, mut random, mut held) =
+            (&mut TestCache::of(&shared, 0), fastrand::Rng::with_seed(seed), Vec::new());
         for _ in 0..4_000 {
             let (number, size) = (random.usize(..2_000), 1 + (random.usize(..8 * MIB) >> random.u8(..20)));
             match random.u8(..20) {
                 0..8 if size > 32_768 => _ = upload(cache, number, size),
                 0..14 => _ = set(cache, number, size.min(MIB)),
                 14..16 => {
-                    let (key, more) = (key(number), vec![number as u8; size % 50_000]);
-                    let _ = cache.shard_for(&key).update(
-                        Mode::Append,
-                        None,
-                        &key,
-                        Value::Bytes(&more),
-                        Meta::default(),
-                        MIB,
-                    );
+                    let more = vec![number as u8; size % 50_000];
+                    let _ = cache.write(&key(number), Write::new(Mode::Append, Value::Bytes(&more), Meta::default()));
                 }
-                16 => _ = cache.shard_for(&key(number)).touch(&key(number), Time(1 << 40)),
+                16 => _ = cache.executor().touch(&shared.key(key(number)), Time(1 << 40)),
                 _ => held.extend(hold(cache, number).map(|value| (number, value))),
             }
-            cache.unlock_if_shared();
             if let Some((number, value)) = (held.len() > 4).then(|| held.remove(0)) {
                 assert!(value.bytes().iter().all(|&byte| byte == number as u8), "seed {seed}");
             }
-            assert!(cache.store_stats().used_bytes <= 33 << 20, "seed {seed}");
+            assert!(cache.statistics().used_bytes <= 33 << 20, "seed {seed}");
         }
         drop(held);
-        cache.flush(cache.now());
-        while cache.maintenance_due() <= cache.now() {
-            cache.maintain();
-        }
-        assert!(cache.store_stats().used_bytes < 10_000, "seed {seed}");
+        cache.executor().flush(Time(0));
+        cache.maintain();
+        assert!(cache.statistics().used_bytes < 10_000, "seed {seed}");
     }
 }
 
 #[test]
 fn writes_evict_beside_readers_until_those_hold_too_much_and_the_cache_is_not_emptied() {
     let shared = Shared::new(64 * MIB, 4, 1);
-    let (cache, memory) = (&mut shared.cache(0), &shared.shards.large_memory);
+    let (cache, memory) = (&mut TestCache::of(&shared, 0), shared.large_memory());
     for number in 0..60 {
         assert!(upload(cache, number, MIB).is_ok());
     }
     let held = Vec::from_iter((0..49).map(|number| hold(cache, number).unwrap()));
     for number in 0..49 {
-        assert!(!memory.are_orphans_wanted() && set(cache, 1_000 + number, 100_000).is_ok());
-        operations::remove(cache, &key(number));
+        assert!(!memory.are_pinned_wanted() && set(cache, 1_000 + number, 100_000).is_ok());
+        let _ = cache.executor().delete(&shared.key(key(number)), None);
     }
-    assert!(upload(cache, 70, 2 * MIB) == Err(NoMemory::Yet) && memory.are_orphans_wanted());
+    assert!(upload(cache, 70, 2 * MIB) == Err(NoPlace::Yet) && memory.are_pinned_wanted());
     let refused = (1_040..1_045).find(|&number| set(cache, number, MIB) == Err(Refusal::NoMemory)).unwrap();
-    assert!(cache.peek(&key(refused)).is_none() && cache.counters.get(Count::SetsWithNoMemory) == 1);
-    assert!(cache.store_stats().item_bytes > 12 << 20);
+    assert!(cache.value(&key(refused)).is_none() && cache.handle.counters.get(Count::SetsWithNoMemory) == 1);
+    assert!(cache.statistics().item_bytes > 12 << 20);
     drop(held);
-    assert!(!memory.are_orphans_wanted() && upload(cache, 70, MIB).is_ok());
+    assert!(!memory.are_pinned_wanted() && upload(cache, 70, MIB).is_ok());
 }

@@ -1,5 +1,8 @@
 //! Who may use the cache, when it asks for a password.
 
+use super::Executor;
+use super::log::Hint;
+use super::statistics::Count;
 use crate::wire::BYTE_ORDER_MARK;
 use crate::wire::auth::Credentials;
 use std::collections::HashSet;
@@ -63,6 +66,20 @@ impl Users {
     #[inline]
     pub fn generation(&self) -> u64 {
         self.generation.load(SeqCst)
+    }
+}
+
+impl Executor<'_, '_> {
+    /// Counts an attempt to log in on a connection.
+    pub fn note_login(&self) {
+        self.count(Count::Logins);
+    }
+
+    /// Counts a request that was refused for want of a valid password, and logs that now and then.
+    #[cold]
+    pub fn note_auth_failure(&self, had_a_password: bool) {
+        self.count(Count::AuthFailures);
+        self.log().hint(if had_a_password { Hint::WrongPassword } else { Hint::NoPassword });
     }
 }
 

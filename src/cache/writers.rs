@@ -1,26 +1,41 @@
-//! The clients that send numbered writes, and the latest write of each.
+//! Numbered writes, which take effect once, whole, and never after a later one of the same client.
 //!
-//! By this record a write takes effect once, whole, and never after a later one of the same client.
+//! A client makes up a name, and counts its writes. The daemon remembers each client's latest number and how that write
+//! ended. A write with that number is a retry and gets the same answer, and one with a lower number is refused. The
+//! client's record is locked from that check until the outcome is recorded, so a retry on another thread cannot overtake
+//! the first try. Only each client's own order matters, so the clients are spread over many locks.
+//!
+//! A loop takes one of those locks at a time, and always before a shard's.
 
-use super::large_upload::{LargeUpload, NoMemory};
+use super::log::Hint;
+use super::shards::{Padded, locks_for};
 use super::stall::StallTimer;
-use crate::store::{MAX_SMALL_VALUE, ScanCursor, ShardSet, Time, Value};
+use super::statistics::Gauge;
+use super::upload_quota::Transport;
+use super::uploads::{LargeUpload, NoPlace};
+use super::{Executor, Loss, Mode};
+use crate::store::{Hasher, Key, MAX_SMALL_VALUE, ScanCursor, Time, Value};
 use crate::wire::parts::{Layout, MissingParts};
-use crate::wire::put::PutOptions;
+use crate::wire::put::{Condition, PutOptions};
 use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW};
-use std::collections::BTreeMap;
+use std::cmp::Ordering;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::ops::Range;
+use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 /// How many clients are remembered. Forgetting one early would break the promise, so more may only remove keys.
 /// Each `ducky set` is a new client, and this lets a script run 2,000 of them a second.
 pub const MAX_CLIENTS: usize = 262_144;
 /// How many unfinished small values are held, and how many large ones.
-const MAX_UPLOADS: usize = 256;
+pub const MAX_UPLOADS: usize = 256;
 /// An upload that has been silent this long gives way to one that needs its room. Clients retry sooner.
 const UPLOAD_TIMEOUT: Duration = Duration::from_millis(500);
 /// While there are uploads, they are looked at this often.
 const UPLOAD_CHECK_MILLIS: u64 = 250;
+
+/// The answer to a write that has found no room. It is never remembered, since a retry may find some.
+const BUSY: Outcome = Outcome::Status(Status::Failed(Failure::Busy));
 
 /// Which write this is: a name that the client made up, and a number that it counts up.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,12 +44,18 @@ pub struct WriteId {
     pub number: u64,
 }
 
-/// The line before some parts of a value.
+/// What a numbered write does. It decides what becomes of one whose client cannot be remembered.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Effect {
+    /// It is run, since running it twice does less harm than leaving an old value.
+    Removes,
+    /// It is refused.
+    Changes,
+}
+
+/// Which parts of a value a `PUT` brings.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Put<'a> {
-    pub id: WriteId,
-    /// Empty if the bytes are no value but a batch of writes.
-    pub key: &'a [u8],
+pub struct Put {
     pub options: PutOptions,
     pub size: usize,
     pub index: usize,
@@ -42,13 +63,25 @@ pub struct Put<'a> {
     pub span: Option<usize>,
 }
 
-impl Put<'_> {
+impl Put {
     pub fn parts(&self) -> Range<usize> {
         self.index..self.index + self.span.unwrap_or(1)
     }
 
     pub fn layout(&self) -> Layout {
         Layout { size: self.size, part_size: self.options.part_size }
+    }
+
+    pub fn mode(&self) -> Mode {
+        if self.options.condition == Some(Condition::Absent) { Mode::Add } else { Mode::Set }
+    }
+
+    fn is_whole(&self) -> bool {
+        self.parts().len() == self.layout().part_count()
+    }
+
+    fn is_large(&self) -> bool {
+        self.size > MAX_SMALL_VALUE
     }
 }
 
@@ -58,7 +91,7 @@ pub enum Outcome {
     Status(Status),
     /// It removed this many keys.
     Removed(u32),
-    /// The same for a step of a scan, which goes on from the cursor.
+    /// A step of a scan removed this many keys, and the scan goes on from the cursor.
     RemovedSoFar(u32, ScanCursor),
     /// A counter's new value, or a lease's token.
     Number(u64),
@@ -67,6 +100,176 @@ pub enum Outcome {
 impl From<Status> for Outcome {
     fn from(status: Status) -> Outcome {
         Outcome::Status(status)
+    }
+}
+
+impl Executor<'_, '_> {
+    /// Has `write` carry out a write of one line, unless it has been carried out already.
+    pub fn write_once(&mut self, id: WriteId, effect: Effect, write: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
+        self.with_stripe(id, |stripe, executor| match stripe.begin(id, executor.context.now) {
+            Attempt::Answered(outcome) => outcome,
+            Attempt::Unremembered if effect == Effect::Changes => executor.refuse_writer([]),
+            Attempt::Due | Attempt::Unremembered => stripe.finish(id.client_key(), write(executor)),
+        })
+    }
+
+    /// Takes the `bytes` of some parts. If they complete the value, `write` stores it, unless it has been stored already.
+    ///
+    /// An empty `key` means that the value is a batch of writes. `write` is told whether the client is remembered, since
+    /// only it can see whether that batch merely removes keys.
+    pub fn put_once(
+        &mut self,
+        id: WriteId,
+        key: &Key,
+        put: &Put,
+        bytes: &[u8],
+        write: impl FnOnce(&mut Self, Value, bool) -> Outcome,
+    ) -> Outcome {
+        let (now, writers, client) = (self.context.now, &self.shared().writers, id.client_key());
+        if !put.is_whole() {
+            self.handle.unlock(now);
+            writers.make_room_for_upload(id, put.is_large(), now);
+        }
+        self.with_stripe(id, |stripe, executor| {
+            let is_remembered = match stripe.begin(id, now) {
+                Attempt::Answered(outcome) => return outcome,
+                Attempt::Due => true,
+                Attempt::Unremembered if key.is_empty() => false,
+                // Only a write with no condition would surely have replaced the value.
+                Attempt::Unremembered => return executor.refuse_writer(put.options.condition.is_none().then_some(key)),
+            };
+            if put.is_whole() {
+                return stripe.finish(client, write(executor, Value::Bytes(bytes), is_remembered));
+            }
+            let Some(upload) = stripe.upload_for(id, key, put, executor) else { return BUSY };
+            if (upload.number, &upload.key[..], upload.options, upload.size) != (id.number, key, put.options, put.size)
+            {
+                return Status::Failed(Failure::Generic).into();
+            }
+            let outcome = match upload.receive(put, bytes, executor) {
+                Ok(1..) => return Status::Received.into(),
+                Ok(0) => match stripe.remove_upload(client).expect("it has just been used").buffer {
+                    UploadBuffer::Small(value) => write(executor, Value::Bytes(&value), is_remembered),
+                    UploadBuffer::Large(value) => {
+                        write(executor, Value::Large(&value.finish(now).value), is_remembered)
+                    }
+                },
+                Err(NoPlace::Yet) => return BUSY,
+                Err(NoPlace::AtAll) => {
+                    executor.refuse_lost_value(key, put.mode(), Loss::NoMemory);
+                    Status::Failed(Failure::Generic).into()
+                }
+            };
+            stripe.finish(client, outcome)
+        })
+    }
+
+    /// Refuses a write whose client cannot be remembered, and removes the values that it has made `outdated`.
+    #[cold]
+    pub fn refuse_writer<'k>(&mut self, outdated: impl IntoIterator<Item = &'k Key<'k>>) -> Outcome {
+        for key in outdated {
+            self.remove(key);
+        }
+        self.log().hint(Hint::TooManyWriters);
+        BUSY
+    }
+
+    fn with_stripe(&mut self, id: WriteId, write: impl FnOnce(&mut Stripe, &mut Self) -> Outcome) -> Outcome {
+        self.handle.unlock(self.context.now);
+        let mut stripe = self.shared().writers.lock(id);
+        let outcome = write(&mut stripe, self);
+        self.handle.schedule_writers(stripe.maintenance_due(self.context.now));
+        outcome
+    }
+}
+
+/// The clients that send numbered writes.
+pub struct Writers {
+    stripes: Box<[Padded<Stripe>]>,
+    hasher: Hasher,
+    totals: Totals,
+}
+
+/// What the limits apply to: the sums for all stripes.
+#[derive(Clone, Default)]
+struct Totals {
+    clients: Gauge,
+    small_uploads: Gauge,
+    large_uploads: Gauge,
+}
+
+impl Totals {
+    fn uploads(&self, are_large: bool) -> &Gauge {
+        if are_large { &self.large_uploads } else { &self.small_uploads }
+    }
+}
+
+impl Writers {
+    pub(super) fn new(threads: usize, seed: u64) -> Writers {
+        let totals = Totals::default();
+        let stripe = |_| Padded(Mutex::new(Stripe { totals: totals.clone(), ..Stripe::default() }));
+        Writers { stripes: (0..locks_for(threads)).map(stripe).collect(), hasher: Hasher::new(seed), totals }
+    }
+
+    fn lock(&self, id: WriteId) -> MutexGuard<'_, Stripe> {
+        self.stripes[self.hasher.hash(&id.client).scale(self.stripes.len())].lock()
+    }
+
+    fn lock_each(&self) -> impl Iterator<Item = MutexGuard<'_, Stripe>> {
+        self.stripes.iter().map(Padded::lock)
+    }
+
+    /// Each client's newest write, and how it ended if it has.
+    pub fn remembered(&self) -> Vec<(WriteId, Option<Outcome>)> {
+        let mut all = Vec::new();
+        for stripe in self.lock_each() {
+            for (&client, latest) in stripe.earlier.iter().chain(&stripe.recent) {
+                all.push((WriteId { client: client.to_be_bytes(), number: latest.number }, latest.outcome));
+            }
+        }
+        all
+    }
+
+    /// Remembers a write from before a restart, for a whole window from `now`.
+    pub fn remember(&self, id: WriteId, outcome: Option<Outcome>, now: Time) {
+        let mut stripe = self.lock(id);
+        let attempt = stripe.begin(id, now);
+        if let (Attempt::Due, Some(outcome)) = (attempt, outcome) {
+            stripe.finish(id.client_key(), outcome);
+        }
+    }
+
+    /// Forgets silent clients, and discards the stalled uploads if others wait for their quota.
+    /// Returns when there may next be something to do.
+    pub(super) fn maintain(&self, now: Time, is_quota_wanted: bool) -> Time {
+        let mut due = Time::NEVER;
+        for mut stripe in self.lock_each() {
+            stripe.forget_silent_clients(now);
+            while is_quota_wanted && let Some(client) = stripe.stalled_upload(true, now) {
+                stripe.discard_upload(client);
+            }
+            due = due.min(stripe.maintenance_due(now));
+        }
+        due
+    }
+
+    /// Discards every upload that has a part of the quota, or waits for one.
+    pub fn discard_large_uploads(&self) {
+        for mut stripe in self.lock_each() {
+            stripe.remove_uploads_if(|_, upload| upload.is_large());
+        }
+    }
+
+    /// Discards a stalled upload of any client, if this write needs a place for one and all are taken.
+    fn make_room_for_upload(&self, id: WriteId, is_large: bool, now: Time) {
+        if self.totals.uploads(is_large).get() < MAX_UPLOADS || self.lock(id).uploads.contains_key(&id.client_key()) {
+            return;
+        }
+        for mut stripe in self.lock_each() {
+            if let Some(client) = stripe.stalled_upload(is_large, now) {
+                return stripe.discard_upload(client);
+            }
+        }
     }
 }
 
@@ -87,6 +290,126 @@ struct LastWrite {
     outcome: Option<Outcome>,
 }
 
+/// What is known of a write as it arrives.
+enum Attempt {
+    /// It has yet to be carried out.
+    Due,
+    /// It has been carried out, or given up, or a later one has come.
+    Answered(Outcome),
+    /// There is no room to remember its client, so a retry could not be told from a first try.
+    Unremembered,
+}
+
+/// The clients that share one lock.
+#[derive(Default)]
+struct Stripe {
+    /// Clients heard in this window and in the one before. Forgetting is dropping a whole generation.
+    recent: BTreeMap<Client, LastWrite>,
+    earlier: BTreeMap<Client, LastWrite>,
+    window_ends: Time,
+    uploads: BTreeMap<Client, Upload>,
+    totals: Totals,
+}
+
+impl Stripe {
+    /// Records that a client was heard, and says what to do about its write.
+    fn begin(&mut self, id: WriteId, now: Time) -> Attempt {
+        self.forget_silent_clients(now);
+        let client = id.client_key();
+        if self.uploads.get(&client).is_some_and(|upload| upload.number < id.number) {
+            self.remove_upload(client);
+        }
+        let fresh = LastWrite { number: id.number, outcome: None };
+        let latest = match self.recent.entry(client) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => match self.earlier.remove(&client) {
+                Some(earlier) => entry.insert(earlier),
+                None if self.totals.clients.get() >= MAX_CLIENTS => return Attempt::Unremembered,
+                None => {
+                    self.totals.clients.add(1);
+                    entry.insert(fresh)
+                }
+            },
+        };
+        match id.number.cmp(&latest.number) {
+            Ordering::Less => Attempt::Answered(Status::Failed(Failure::Superseded).into()),
+            Ordering::Equal => latest.outcome.map_or(Attempt::Due, Attempt::Answered),
+            Ordering::Greater => {
+                *latest = fresh;
+                Attempt::Due
+            }
+        }
+    }
+
+    /// Records how a client's newest write ended, for its retries to be told.
+    fn finish(&mut self, client: Client, outcome: Outcome) -> Outcome {
+        self.remove_upload(client);
+        if outcome != BUSY
+            && let Some(latest) = self.recent.get_mut(&client).or_else(|| self.earlier.get_mut(&client))
+        {
+            latest.outcome = Some(outcome);
+        }
+        outcome
+    }
+
+    /// Forgets the clients that were silent for a whole window, with their uploads.
+    fn forget_silent_clients(&mut self, now: Time) {
+        if self.window_ends <= now {
+            self.window_ends = now + WRITE_WINDOW;
+            self.totals.clients.subtract(self.earlier.len());
+            let heard = std::mem::take(&mut self.recent);
+            self.remove_uploads_if(|client, _| !heard.contains_key(client));
+            self.earlier = heard;
+        }
+    }
+
+    fn maintenance_due(&self, now: Time) -> Time {
+        if !self.uploads.is_empty() {
+            // A connection may start to wait for the quota at any time.
+            self.window_ends.min(Time((now.0 + 1).next_multiple_of(UPLOAD_CHECK_MILLIS)))
+        } else if self.recent.is_empty() && self.earlier.is_empty() {
+            Time::NEVER
+        } else {
+            self.window_ends
+        }
+    }
+
+    /// The client's upload, which is begun if it has none. `None` if there is no place for another.
+    fn upload_for(&mut self, id: WriteId, key: &[u8], put: &Put, executor: &Executor) -> Option<&mut Upload> {
+        match self.uploads.entry(id.client_key()) {
+            Entry::Occupied(entry) => Some(entry.into_mut()),
+            Entry::Vacant(_) if self.totals.uploads(put.is_large()).get() >= MAX_UPLOADS => None,
+            Entry::Vacant(entry) => {
+                self.totals.uploads(put.is_large()).add(1);
+                Some(entry.insert(Upload::new(id.number, key, put, executor)))
+            }
+        }
+    }
+
+    fn stalled_upload(&self, is_large: bool, now: Time) -> Option<Client> {
+        let found = self.uploads.iter().find(|(_, upload)| upload.is_large() == is_large && upload.is_stalled(now));
+        found.map(|(&client, _)| client)
+    }
+
+    /// Ends an upload, so that its later parts are refused.
+    fn discard_upload(&mut self, client: Client) {
+        self.finish(client, Status::Failed(Failure::CannotReceive).into());
+    }
+
+    fn remove_upload(&mut self, client: Client) -> Option<Upload> {
+        let upload = self.uploads.remove(&client)?;
+        self.totals.uploads(upload.is_large()).subtract(1);
+        Some(upload)
+    }
+
+    fn remove_uploads_if(&mut self, is_over: impl Fn(&Client, &Upload) -> bool) {
+        for (_, upload) in self.uploads.extract_if(.., |client, upload| is_over(client, upload)) {
+            self.totals.uploads(upload.is_large()).subtract(1);
+        }
+    }
+}
+
+/// A value of which some parts have come.
 struct Upload {
     number: u64,
     key: Vec<u8>,
@@ -99,205 +422,50 @@ struct Upload {
     stall_timer: StallTimer,
 }
 
-impl Upload {
-    fn is_large(&self) -> bool {
-        matches!(self.buffer, UploadBuffer::Large(_))
-    }
-
-    fn is_stalled(&self, now: Time) -> bool {
-        (self.active_at + UPLOAD_TIMEOUT).min(self.stall_timer.stalled_at()) <= now
-    }
-}
-
 enum UploadBuffer {
     /// It never waits behind large ones.
     Small(Vec<u8>),
     Large(LargeUpload),
 }
 
-#[derive(Default)]
-pub struct Writers {
-    /// Clients heard in this window and in the one before. Forgetting is dropping a whole generation.
-    recent: BTreeMap<Client, LastWrite>,
-    earlier: BTreeMap<Client, LastWrite>,
-    window_ends: Time,
-    uploads: BTreeMap<Client, Upload>,
-}
-
-impl Writers {
-    /// Whether the client is remembered, or can be. The writes of any other are run each time that they are sent.
-    pub fn has_room_for(&self, id: WriteId) -> bool {
-        let client = id.client_key();
-        self.recent.len() + self.earlier.len() < MAX_CLIENTS
-            || self.recent.contains_key(&client)
-            || self.earlier.contains_key(&client)
-    }
-
-    /// Carries out a write of one line, unless it has been already.
-    pub fn run_once(&mut self, id: WriteId, now: Time, write: impl FnOnce() -> Outcome) -> Outcome {
-        self.check_number(id, now).unwrap_or_else(|| self.record_outcome(id.client_key(), write()))
-    }
-
-    /// Takes some parts, and has `store` store the value if that completes it. It gets `None` if the system has no memory.
-    pub fn put<S: ShardSet>(
-        &mut self,
-        put: Put,
-        bytes: &[u8],
-        now: Time,
-        shards: &mut S,
-        begin_upload: impl FnOnce() -> LargeUpload,
-        store: impl FnOnce(Option<Value>, &mut S) -> Outcome,
-    ) -> Outcome {
-        let client = put.id.client_key();
-        if let Some(answer) = self.check_number(put.id, now) {
-            return answer;
-        }
-        if put.parts().len() == put.layout().part_count() {
-            return self.record_outcome(client, store(Some(Value::Bytes(bytes)), shards));
-        }
-        let Some(upload) = self.upload_for(put, now, begin_upload) else {
-            return Status::Failed(Failure::Busy).into();
+impl Upload {
+    fn new(number: u64, key: &[u8], put: &Put, executor: &Executor) -> Upload {
+        let buffer = if put.is_large() {
+            UploadBuffer::Large(executor.shared().begin_upload(put.size, Transport::Datagram))
+        } else {
+            UploadBuffer::Small(vec![0; put.size])
         };
-        if (upload.number, &upload.key[..], upload.options, upload.size)
-            != (put.id.number, put.key, put.options, put.size)
-        {
-            return Status::Failed(Failure::Generic).into();
-        }
-        upload.active_at = now;
-        let range = put.layout().bytes_of(&put.parts());
-        let place = match &mut upload.buffer {
+        let (now, &Put { options, size, .. }) = (executor.context.now, put);
+        let stall_timer = StallTimer::new(now);
+        Upload { number, key: key.to_vec(), options, size, buffer, missing: None, active_at: now, stall_timer }
+    }
+
+    /// Puts the `bytes` of some parts in their place. Returns how many parts are still missing.
+    fn receive(&mut self, put: &Put, bytes: &[u8], executor: &mut Executor) -> Result<usize, NoPlace> {
+        let (now, range) = (executor.context.now, put.layout().bytes_of(&put.parts()));
+        self.active_at = now;
+        let place = match &mut self.buffer {
             UploadBuffer::Small(value) => Ok(&mut value[range]),
-            UploadBuffer::Large(value) => value.place_for(range, shards),
+            UploadBuffer::Large(value) => value.place_for(range, executor.handle, now),
         };
-        let place = match place {
-            Ok(place) => place,
-            Err(NoMemory::Yet) => {
-                upload.stall_timer = StallTimer::new(now);
-                return Status::Failed(Failure::Busy).into();
-            }
-            Err(NoMemory::AtAll) => return self.record_outcome(client, store(None, shards)),
-        };
-        let missing = upload.missing.get_or_insert_with(|| MissingParts::all(put.layout()));
+        if place.is_err() {
+            // The wait is not the client's fault.
+            self.stall_timer = StallTimer::new(now);
+        }
+        let (place, missing) = (place?, &mut self.missing);
+        let missing = missing.get_or_insert_with(|| MissingParts::all(put.layout()));
         if missing.remove(put.parts()) > 0 {
             place.copy_from_slice(bytes);
-            upload.stall_timer.note_moved(bytes.len() as u64, now);
+            self.stall_timer.note_moved(bytes.len() as u64, now);
         }
-        if missing.count() > 0 {
-            return Status::Received.into();
-        }
-        let outcome = match self.uploads.remove(&client).expect("it has just been used").buffer {
-            UploadBuffer::Small(value) => store(Some(Value::Bytes(&value)), shards),
-            UploadBuffer::Large(value) => store(Some(Value::Large(&value.finish(now).value)), shards),
-        };
-        self.record_outcome(client, outcome)
+        Ok(missing.count())
     }
 
-    /// Each client's newest write, and how it ended if it has.
-    pub fn remembered(&self) -> impl Iterator<Item = (WriteId, Option<Outcome>)> {
-        self.earlier
-            .iter()
-            .chain(&self.recent)
-            .map(|(&client, latest)| (WriteId { client: client.to_be_bytes(), number: latest.number }, latest.outcome))
+    fn is_large(&self) -> bool {
+        matches!(self.buffer, UploadBuffer::Large(_))
     }
 
-    /// Remembers a write from before a restart, for a whole window from `now`.
-    pub fn remember(&mut self, id: WriteId, outcome: Option<Outcome>, now: Time) {
-        if let (None, Some(outcome)) = (self.check_number(id, now), outcome) {
-            self.record_outcome(id.client_key(), outcome);
-        }
-    }
-
-    /// When [`Writers::maintain`] may next have something to do.
-    pub fn next_deadline(&self, now: Time) -> Time {
-        if !self.uploads.is_empty() {
-            // A connection may start to wait for the quota at any time.
-            self.window_ends.min(Time((now.0 + 1).next_multiple_of(UPLOAD_CHECK_MILLIS)))
-        } else if self.recent.is_empty() && self.earlier.is_empty() {
-            Time::NEVER
-        } else {
-            self.window_ends
-        }
-    }
-
-    /// Forgets silent clients, and discards the stalled uploads if others wait for their quota.
-    pub fn maintain(&mut self, now: Time, is_quota_wanted: bool) {
-        self.expire(now);
-        while is_quota_wanted && self.discard_a_stalled_upload(now, true) {}
-    }
-
-    /// Discards every upload that has a part of the quota, or waits for one.
-    pub fn discard_large_uploads(&mut self) {
-        self.uploads.retain(|_, upload| !upload.is_large());
-    }
-
-    /// Forgets the clients that were silent for a whole window, with their uploads.
-    fn expire(&mut self, now: Time) {
-        if self.window_ends <= now {
-            self.window_ends = now + WRITE_WINDOW;
-            self.earlier = std::mem::take(&mut self.recent);
-            self.uploads.retain(|client, _| self.earlier.contains_key(client));
-        }
-    }
-
-    /// Notes that a client was heard. Returns the answer if this write is not to be carried out.
-    fn check_number(&mut self, id: WriteId, now: Time) -> Option<Outcome> {
-        self.expire(now);
-        if self.uploads.get(&id.client_key()).is_some_and(|upload| upload.number < id.number) {
-            self.uploads.remove(&id.client_key());
-        }
-        if !self.has_room_for(id) {
-            return None;
-        }
-        let fresh = LastWrite { number: id.number, outcome: None };
-        let earlier = self.earlier.remove(&id.client_key());
-        let latest = self.recent.entry(id.client_key()).or_insert(earlier.unwrap_or(fresh));
-        match id.number.cmp(&latest.number) {
-            std::cmp::Ordering::Less => Some(Status::Failed(Failure::Superseded).into()),
-            std::cmp::Ordering::Equal => latest.outcome,
-            std::cmp::Ordering::Greater => {
-                *latest = fresh;
-                None
-            }
-        }
-    }
-
-    /// Records how a client's newest write ended, for its retries to be told.
-    fn record_outcome(&mut self, client: Client, outcome: Outcome) -> Outcome {
-        self.uploads.remove(&client);
-        // The retry of a write that found no room may find some.
-        if outcome != Status::Failed(Failure::Busy).into()
-            && let Some(latest) = self.recent.get_mut(&client).or_else(|| self.earlier.get_mut(&client))
-        {
-            latest.outcome = Some(outcome);
-        }
-        outcome
-    }
-
-    fn upload_for(&mut self, put: Put, now: Time, begin_upload: impl FnOnce() -> LargeUpload) -> Option<&mut Upload> {
-        let is_large = put.size > MAX_SMALL_VALUE;
-        let lacks_a_place = !self.uploads.contains_key(&put.id.client_key())
-            && self.uploads.len() >= MAX_UPLOADS
-            && self.uploads.values().filter(|upload| upload.is_large() == is_large).count() >= MAX_UPLOADS;
-        if lacks_a_place && !self.discard_a_stalled_upload(now, is_large) {
-            return None;
-        }
-        Some(self.uploads.entry(put.id.client_key()).or_insert_with(|| Upload {
-            number: put.id.number,
-            key: put.key.to_vec(),
-            options: put.options,
-            size: put.size,
-            buffer: if is_large { UploadBuffer::Large(begin_upload()) } else { UploadBuffer::Small(vec![0; put.size]) },
-            missing: None,
-            active_at: now,
-            stall_timer: StallTimer::new(now),
-        }))
-    }
-
-    /// Returns whether there was one of that kind.
-    fn discard_a_stalled_upload(&mut self, now: Time, is_large: bool) -> bool {
-        let found = self.uploads.iter().find(|(_, upload)| upload.is_large() == is_large && upload.is_stalled(now));
-        let Some((&client, _)) = found else { return false };
-        self.record_outcome(client, Status::Failed(Failure::CannotReceive).into());
-        true
+    fn is_stalled(&self, now: Time) -> bool {
+        (self.active_at + UPLOAD_TIMEOUT).min(self.stall_timer.stalled_at()) <= now
     }
 }

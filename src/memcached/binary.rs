@@ -5,13 +5,13 @@
 //!     1       1          2              1         1      2          4           4      8
 //! ```
 
-use super::expiry::{expiry_time, flush};
 use super::stats;
 use super::stats::VERSION;
-use crate::cache::{Cache, operations};
-use crate::protocol::stream::{Body, Discard, Input, Output, Received, Step};
+use super::words::{expiry_time, flush_time};
+use crate::cache::{Arithmetic, Condition, Delta, Executor, Loss, Mode, Read, Refusal, Tracking, Write};
+use crate::protocol::stream::{Body, Command, Discard, Input, Output, Position, Ran, Received, Step};
 use crate::protocol::text::push_all;
-use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Value};
+use crate::store::{Key, MAX_KEY, Meta, Value};
 
 pub const REQUEST_MAGIC: u8 = 0x80;
 pub const RESPONSE_MAGIC: u8 = 0x81;
@@ -28,8 +28,9 @@ const NOT_A_NUMBER: Error = (0x06, "Non-numeric server-side value for incr or de
 const UNKNOWN: Error = (0x81, "Unknown command");
 const NO_MEMORY: Error = (0x82, "Out of memory");
 
+/// What a request asks for, in its quiet form or not.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Operation {
+pub enum Opcode {
     Get { with_key: bool, touch: bool },
     Touch,
     Store(Mode),
@@ -43,11 +44,11 @@ enum Operation {
     Quit,
 }
 
-impl Operation {
-    /// What an opcode does, and whether it is the quiet form.
-    fn of(opcode: u8) -> Option<(Operation, bool)> {
-        use Operation::*;
-        let operation = match opcode {
+impl Opcode {
+    /// What a request's second byte asks for, and whether it is the quiet form.
+    fn of(byte: u8) -> Option<(Opcode, bool)> {
+        use Opcode::*;
+        let opcode = match byte {
             0x00 | 0x09 => Get { with_key: false, touch: false },
             0x0c | 0x0d => Get { with_key: true, touch: false },
             0x1d | 0x1e => Get { with_key: false, touch: true },
@@ -68,12 +69,12 @@ impl Operation {
             0x10 => Stat,
             _ => return None,
         };
-        Some((operation, matches!(opcode, 0x09 | 0x0d | 0x11..=0x1a | 0x1e | 0x24)))
+        Some((opcode, matches!(byte, 0x09 | 0x0d | 0x11..=0x1a | 0x1e | 0x24)))
     }
 
     /// Whether these are the lengths of the extras, key and value that it takes.
     fn takes(self, lengths: (usize, usize, usize)) -> bool {
-        use Operation::*;
+        use Opcode::*;
         match self {
             Get { touch: false, .. } | Delete => matches!(lengths, (0, 1.., 0)),
             Get { touch: true, .. } | Touch => matches!(lengths, (4, 1.., 0)),
@@ -87,12 +88,22 @@ impl Operation {
     }
 }
 
-struct Request<'a> {
+pub enum Operation<'a> {
+    Run(Opcode, Request<'a>),
+    /// A write whose value is over the limit, or has not been received.
+    TooLarge(Mode, &'a [u8; HEADER]),
+    Lost(Mode, Loss, &'a [u8; HEADER]),
+    /// A request with an unknown opcode.
+    Unknown(&'a [u8; HEADER]),
+    /// Ends the connection, perhaps with an error.
+    Close(Option<(&'a [u8; HEADER], Error)>),
+}
+
+pub struct Request<'a> {
     header: &'a [u8; HEADER],
     extras: &'a [u8],
-    key: &'a [u8],
     value: Value<'a>,
-    expected: Option<u64>,
+    expected_cas: Option<u64>,
     quiet: bool,
 }
 
@@ -100,16 +111,20 @@ fn number(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |all, &byte| all << 8 | u64::from(byte))
 }
 
-/// Those of the key, the extras and the whole body.
+/// The lengths of the key, the extras and the whole body.
 #[inline]
 pub fn lengths(header: &[u8; HEADER]) -> [usize; 3] {
     [2..4, 4..5, 8..12].map(|field| number(&header[field]) as usize)
 }
 
-/// Whether `input` stops in the middle of a request.
-pub fn is_unfinished(input: Input) -> bool {
+/// Whether `input` stops in the middle of a request. It starts with what is left to `discard`.
+pub fn is_unfinished(input: Input, mut discard: Discard) -> bool {
+    let skipped = if let Some(Step::Took(length)) = discard.step(input.bytes) { length } else { 0 };
+    if discard != Discard::default() {
+        return true;
+    }
     let mut apart = if let Received::Apart(upload) = input.value { upload.value.bytes().len() } else { 0 };
-    let mut rest = input.bytes;
+    let mut rest = &input.bytes[skipped..];
     while let Some((header, body)) = rest.split_first_chunk() {
         let [.., body_length] = lengths(header);
         let Some(next) = body.get(body_length.saturating_sub(std::mem::take(&mut apart))..) else { return true };
@@ -133,95 +148,113 @@ fn respond_with_header(out: &mut Vec<u8>, request: &[u8; HEADER], status: u16, c
 }
 
 /// Answers the request at the start of `input` with an error.
-pub fn refuse(out: &mut Vec<u8>, input: &[u8], (status, message): Error, cache: &Cache) {
+pub fn refuse(out: &mut Vec<u8>, input: &[u8], (status, message): Error, executor: &Executor) {
     if ![NOT_FOUND.0, EXISTS.0, NOT_STORED.0].contains(&status) {
-        cache.sender.log_refusal(message);
+        executor.log().refusal(message);
     }
     respond(out, input.first_chunk().unwrap_or(&[0; HEADER]), status, 0, [b"", b"", message.as_bytes()]);
 }
 
-pub fn step(input: Input, discard: &mut Discard, cache: &mut Cache, out: &mut Output) -> Step {
-    let Some((header, body)) = input.bytes.split_first_chunk::<HEADER>() else { return Step::Needs(HEADER) };
+pub fn parse<'a>(
+    Position { discard, .. }: &mut Position<()>,
+    input: Input<'a>,
+    executor: &Executor,
+) -> Result<Command<'a, Operation<'a>>, Step> {
+    let (header, body) = input.bytes.split_first_chunk::<HEADER>().ok_or(Step::Needs(HEADER))?;
+    let shared = executor.shared();
+    let command = |key: &'a [u8], operation, length| Ok(Command { key: shared.key(key), operation, length });
+    let close =
+        |error: Option<Error>| command(b"", Operation::Close(error.map(|error| (header, error))), input.bytes.len());
     if header[0] != REQUEST_MAGIC {
-        return Step::Close;
+        return close(None);
     }
     let [key_length, extras_length, body_length] = lengths(header);
-    let mut hang_up = |error| {
-        refuse(out.bytes, header, error, cache);
-        Step::Close
-    };
-    let Some(value_length) = body_length.checked_sub(extras_length + key_length) else { return hang_up(UNKNOWN) };
-    let (operation, quiet) = match Operation::of(header[1]) {
-        _ if key_length > MAX_KEY => return hang_up(INVALID),
-        Some((operation, quiet)) if operation.takes((extras_length, key_length, value_length)) => (operation, quiet),
-        Some(_) => return hang_up(INVALID),
+    let Some(value_length) = body_length.checked_sub(extras_length + key_length) else { return close(Some(UNKNOWN)) };
+    let (mut opcode, quiet) = match Opcode::of(header[1]) {
+        _ if key_length > MAX_KEY => return close(Some(INVALID)),
+        Some((opcode, quiet)) if opcode.takes((extras_length, key_length, value_length)) => (opcode, quiet),
+        Some(_) => return close(Some(INVALID)),
         None => {
-            refuse(out.bytes, header, UNKNOWN, cache);
             *discard = Discard::bytes(body_length as u64);
-            return Step::Took(HEADER);
+            return command(b"", Operation::Unknown(header), HEADER);
         }
     };
     let value_start = HEADER + extras_length + key_length;
-    let Some(body) = body.get(..extras_length + key_length) else { return Step::Needs(value_start) };
-    let (extras, key) = body.split_at(extras_length);
-    if let Operation::Store(mode) = operation
-        && value_length > cache.max_value()
-    {
-        // As in memcached, a set removes the old value whatever its cas, and `store_too_large` does not count it.
-        if mode == Mode::Set {
-            operations::remove(cache, key);
+    let (extras, key) = body.get(..extras_length + key_length).ok_or(Step::Needs(value_start))?.split_at(extras_length);
+    let expected_cas = Some(number(&header[16..])).filter(|&cas| cas != 0);
+    let (mut value, mut end) = (Value::Bytes(b""), value_start);
+    if let Opcode::Store(mode) = &mut opcode {
+        if value_length > shared.settings.max_value {
+            *discard = Discard::bytes(value_length as u64);
+            return command(key, Operation::TooLarge(*mode, header), value_start);
         }
-        cache.log_too_large();
-        refuse(out.bytes, header, TOO_LARGE, cache);
-        *discard = Discard::bytes(value_length as u64);
-        return Step::Took(value_start);
+        // A cas number outranks the opcode.
+        if *mode == Mode::Add && expected_cas.is_some() {
+            *mode = Mode::Set;
+        }
+        (value, end) = match input.body(value_start, value_length, 0)? {
+            Body::Whole(value, end) => (value, end),
+            Body::Lost(loss, left) => {
+                *discard = Discard::bytes(left);
+                return command(key, Operation::Lost(*mode, loss, header), value_start);
+            }
+        };
     }
-    let (value, end) = match input.body(value_start, value_length, 0) {
-        Body::Whole(value, end) => (Ok(value), end),
-        Body::Incomplete(step) => return step,
-        Body::Lost(loss, left) => {
-            *discard = Discard::bytes(left);
-            (Err(loss), value_start)
-        }
-    };
-    let expected = Some(number(&header[16..])).filter(|&cas| cas != 0);
-    let request = Request { header, extras, key, value: value.unwrap_or(Value::Bytes(b"")), expected, quiet };
+    command(key, Operation::Run(opcode, Request { header, extras, value, expected_cas, quiet }), end)
+}
 
-    let result = match operation {
-        Operation::Store(mode) if let Err(loss) = value => {
-            loss.refuse(cache, request.mode(mode), key);
-            Err(NO_MEMORY)
+pub fn run(key: &Key, operation: &Operation, executor: &mut Executor, out: &mut Output) -> Ran {
+    match *operation {
+        Operation::Run(Opcode::Get { .. }, _) if !out.has_room_for(key, executor) => return Ran::NoRoom,
+        Operation::Run(opcode, ref request) => {
+            if log::log_enabled!(log::Level::Trace) {
+                executor.log().command(format!("{opcode:?}").as_bytes(), key);
+            }
+            if let Err(error) = request.run(opcode, key, executor, out) {
+                refuse(out.bytes, request.header, error, executor);
+            }
+            if opcode == Opcode::Quit {
+                return Ran::Close;
+            }
         }
-        Operation::Get { .. } if !out.has_room_for(cache, key) => return Step::NoRoom,
-        _ => request.run(operation, cache, out),
-    };
-    if log::log_enabled!(log::Level::Trace) {
-        cache.sender.log_command(format!("{operation:?}").as_bytes(), key);
+        Operation::TooLarge(mode, header) => {
+            // As in memcached, a set removes the old value whatever its cas, and `store_too_large` does not count it.
+            executor.refuse_too_large((mode == Mode::Set).then_some(key), false);
+            refuse(out.bytes, header, TOO_LARGE, executor);
+        }
+        Operation::Lost(mode, loss, header) => {
+            executor.refuse_lost_value(key, mode, loss);
+            refuse(out.bytes, header, NO_MEMORY, executor);
+        }
+        Operation::Unknown(header) => refuse(out.bytes, header, UNKNOWN, executor),
+        Operation::Close(refusal) => {
+            if let Some((header, error)) = refusal {
+                refuse(out.bytes, header, error, executor);
+            }
+            return Ran::Close;
+        }
     }
-    if let Err(error) = result {
-        refuse(out.bytes, header, error, cache);
-    }
-    if operation == Operation::Quit { Step::Close } else { Step::Took(end) }
+    Ran::Whole
 }
 
 impl Request<'_> {
-    fn run(&self, operation: Operation, cache: &mut Cache, output: &mut Output) -> Result<(), Error> {
+    fn run(&self, opcode: Opcode, key: &Key, executor: &mut Executor, output: &mut Output) -> Result<(), Error> {
         let out = &mut *output.bytes;
-        match operation {
-            Operation::Get { .. } | Operation::Touch => return self.get(operation, cache, output),
-            Operation::Store(mode) => return self.store(mode, cache, out),
-            Operation::Increment => return self.arithmetic(Delta::Increment(number(&self.extras[..8])), cache, out),
-            Operation::Decrement => return self.arithmetic(Delta::Decrement(number(&self.extras[..8])), cache, out),
-            Operation::Delete => operations::delete(cache, self.key, self.expected).map_err(error_for)?,
-            Operation::Flush => flush(cache, number(self.extras) as i64),
-            Operation::Stat => {
-                for (name, value) in stats::run(self.key, cache).ok_or(NOT_FOUND)? {
+        match opcode {
+            Opcode::Get { .. } | Opcode::Touch => return self.get(opcode, key, executor, output),
+            Opcode::Store(mode) => return self.store(mode, key, executor, out),
+            Opcode::Increment => return self.count(Delta::Increment, key, executor, out),
+            Opcode::Decrement => return self.count(Delta::Decrement, key, executor, out),
+            Opcode::Delete => executor.delete(key, self.expected_cas.map(Condition::Cas)).map_err(error_for)?,
+            Opcode::Flush => executor.flush(flush_time(number(self.extras) as i64, executor.context())),
+            Opcode::Stat => {
+                for (name, value) in stats::run(key, executor).ok_or(NOT_FOUND)? {
                     respond(out, self.header, 0, 0, [b"", name.as_bytes(), value.as_bytes()]);
                 }
             }
-            Operation::Version | Operation::Noop | Operation::Quit => {}
+            Opcode::Version | Opcode::Noop | Opcode::Quit => {}
         }
-        self.succeed(0, if operation == Operation::Version { VERSION.as_bytes() } else { b"" }, out);
+        self.succeed(0, if opcode == Opcode::Version { VERSION.as_bytes() } else { b"" }, out);
         Ok(())
     }
 
@@ -231,66 +264,58 @@ impl Request<'_> {
         }
     }
 
-    fn get(&self, operation: Operation, cache: &mut Cache, out: &mut Output) -> Result<(), Error> {
-        let key = if matches!(operation, Operation::Get { with_key: true, .. }) { self.key } else { b"" };
-        let cas = cache.shard_for(self.key).cas_of(self.key).unwrap_or(0);
-        let only_touch = operation == Operation::Touch;
-        match if only_touch { cache.peek(self.key) } else { cache.get(self.key) } {
+    fn get(&self, opcode: Opcode, key: &Key, executor: &mut Executor, out: &mut Output) -> Result<(), Error> {
+        let shown_key: &[u8] = if matches!(opcode, Opcode::Get { with_key: true, .. }) { key } else { b"" };
+        let touch = (!self.extras.is_empty()).then(|| expiry_time(number(self.extras) as i64, executor.context()));
+        let read = Read { is_use: opcode != Opcode::Touch, tracking: Tracking::Cas, touch };
+        let mut result = Ok(());
+        executor.read(key, read, |item| match item {
             Some(item) => {
-                let value = if only_touch { Value::Bytes(b"") } else { item.shareable_value() };
-                let flags = item.meta().flags.to_be_bytes();
-                respond_with_header(out.bytes, self.header, 0, cas, [flags.len(), key.len(), value.bytes().len()]);
-                push_all(out.bytes, &[&flags, key]);
+                let value = if read.is_use { item.shareable_value() } else { Value::Bytes(b"") };
+                let (flags, cas) = (item.meta().flags.to_be_bytes(), item.meta().visible_cas().unwrap_or(0));
+                respond_with_header(
+                    out.bytes,
+                    self.header,
+                    0,
+                    cas,
+                    [flags.len(), shown_key.len(), value.bytes().len()],
+                );
+                push_all(out.bytes, &[&flags, shown_key]);
                 out.push_value(value);
             }
             None if self.quiet => {}
-            None if key.is_empty() => refuse(out.bytes, self.header, NOT_FOUND, cache),
-            None => respond(out.bytes, self.header, NOT_FOUND.0, 0, [b"", key, b""]),
-        }
-        if !self.extras.is_empty() {
-            let expires = expiry_time(cache, number(self.extras) as i64);
-            if only_touch {
-                operations::touch(cache, self.key, expires);
-            } else {
-                operations::touch_after_get(cache, self.key, expires);
-            }
-        }
-        Ok(())
+            None if shown_key.is_empty() => result = Err(NOT_FOUND),
+            None => respond(out.bytes, self.header, NOT_FOUND.0, 0, [b"", shown_key, b""]),
+        });
+        result
     }
 
-    /// A cas number outranks the opcode.
-    fn mode(&self, of_opcode: Mode) -> Mode {
-        if of_opcode == Mode::Add && self.expected.is_some() { Mode::Set } else { of_opcode }
-    }
-
-    fn store(&self, mode: Mode, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+    fn store(&self, mode: Mode, key: &Key, executor: &mut Executor, out: &mut Vec<u8>) -> Result<(), Error> {
         let (flags, expiry) = self.extras.split_at(self.extras.len() / 2);
-        let expires = expiry_time(cache, number(expiry) as i64);
-        let cas = cache.shard_for(self.key).new_cas();
-        let meta = Meta { flags: number(flags) as u32, expires, cas: Some(cas), ..Meta::default() };
-        let mode = self.mode(mode);
-        operations::store(cache, mode, self.expected, self.key, self.value, meta).map_err(|refusal| match refusal {
-            Refusal::Missing if mode.joins() => NOT_STORED,
-            _ => error_for(refusal),
-        })?;
-        self.succeed(cas, b"", out);
+        let expires = expiry_time(number(expiry) as i64, executor.context());
+        let meta = Meta { flags: number(flags) as u32, expires, ..Meta::default() };
+        let condition = self.expected_cas.map(Condition::Cas);
+        match executor.write(key, Write { mode, condition, value: self.value, meta, needs_cas: true }) {
+            Ok(cas) => self.succeed(cas.unwrap_or(0), b"", out),
+            Err(Refusal::Missing) if mode.joins() => return Err(NOT_STORED),
+            Err(refusal) => return Err(error_for(refusal)),
+        }
         Ok(())
     }
 
-    fn arithmetic(&self, delta: Delta, cache: &mut Cache, out: &mut Vec<u8>) -> Result<(), Error> {
+    fn count(
+        &self,
+        delta: fn(u64) -> Delta,
+        key: &Key,
+        executor: &mut Executor,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Error> {
         const DO_NOT_CREATE: u64 = 0xffff_ffff;
-        let initial = number(&self.extras[8..16]);
-        let expiry = number(&self.extras[16..]);
-        let count = match operations::add_delta(cache, self.key, delta, self.expected, expiry != DO_NOT_CREATE) {
-            Err(Refusal::Missing) if expiry != DO_NOT_CREATE => {
-                operations::start_counter(cache, self.key, initial, expiry_time(cache, expiry as i64))
-            }
-            result => result,
-        };
-        let count = count.map_err(error_for)?;
-        // A counter may be born expired.
-        let cas = cache.shard_for(self.key).cas_of(self.key).unwrap_or_else(|| cache.shard_for(self.key).new_cas());
-        self.succeed(cas, &count.to_be_bytes(), out);
+        let [amount, initial, expiry] = [0..8, 8..16, 16..20].map(|field| number(&self.extras[field]));
+        let initial = (expiry != DO_NOT_CREATE).then(|| (initial, expiry_time(expiry as i64, executor.context())));
+        let arithmetic = Arithmetic { delta: delta(amount), expected_cas: self.expected_cas, initial, needs_cas: true };
+        let counter = executor.change_counter(key, arithmetic).map_err(error_for)?;
+        self.succeed(counter.cas.unwrap_or(0), &counter.number.to_be_bytes(), out);
         Ok(())
     }
 }

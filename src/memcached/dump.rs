@@ -6,12 +6,11 @@
 
 use super::base64;
 use super::words::{BAD_FORMAT, unsigned, write_line};
-use crate::cache::Cache;
+use crate::cache::{Context, Executor};
 use crate::protocol::text::push_all;
-use crate::store::{Item, ScanAction, ScanCursor, Time};
+use crate::store::{Item, ScanCursor, Time};
 use crate::wire::percent;
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 /// Ducky has no slab classes, so all items are said to be in this one.
 pub const CLASS: u8 = 1;
@@ -30,6 +29,43 @@ enum Format {
     Sizes,
 }
 
+/// What a command asks to have dumped.
+#[derive(Clone, Copy)]
+pub struct DumpRequest {
+    format: Format,
+    /// Whether it names the class that the items are in.
+    has_items: bool,
+    /// 0 means no limit.
+    max_lines: u64,
+}
+
+impl DumpRequest {
+    /// `None` if the command asks for no dump. The error is the line to answer with.
+    #[inline]
+    pub fn parse(verb: &[u8], arguments: &[&[u8]]) -> Option<Result<DumpRequest, &'static str>> {
+        let (format, has_items, max_lines) = match (verb, arguments) {
+            (b"lru_crawler", &[format @ (b"metadump" | b"mgdump"), classes]) => {
+                let class = |word| unsigned(word).filter(|class| (1..CLASSES).contains(class));
+                let listed: Option<Vec<u8>> = match classes {
+                    b"all" | b"hash" => Some(vec![CLASS]),
+                    _ => classes.split(|&byte| byte == b',').map(class).collect(),
+                };
+                let Some(listed) = listed else { return Some(Err("BADCLASS invalid class id")) };
+                (if format == b"mgdump" { Format::MetaGets } else { Format::Metadata }, listed.contains(&CLASS), 0)
+            }
+            (b"stats", &[b"cachedump", class, limit, ..]) => match unsigned::<u32>(class).zip(unsigned(limit)) {
+                Some((class, limit)) => (Format::Items, class == CLASS.into(), limit),
+                None => return Some(Err(BAD_FORMAT)),
+            },
+            (b"stats", [b"cachedump", ..]) => return Some(Err("CLIENT_ERROR bad command line")),
+            (b"stats", [b"sizes", ..]) => (Format::Sizes, true, 0),
+            _ => return None,
+        };
+        Some(Ok(DumpRequest { format, has_items, max_lines }))
+    }
+}
+
+/// A dump that is under way.
 pub struct Dump {
     format: Format,
     /// `None` once the scan has ended.
@@ -39,49 +75,30 @@ pub struct Dump {
 }
 
 impl Dump {
-    /// Starts the dump that a command's words ask for. `None` if they ask for none; the error is the reply line.
-    pub fn start(words: &[&[u8]], cache: &Cache, out: &mut Vec<u8>) -> Option<Result<Dump, &'static str>> {
-        let (format, has_items, limit) = match *words {
-            [b"lru_crawler", format @ (b"metadump" | b"mgdump"), classes] => {
-                let class = |word| unsigned(word).filter(|class| (1..CLASSES).contains(class));
-                let listed: Option<Vec<u8>> = match classes {
-                    b"all" | b"hash" => Some(vec![CLASS]),
-                    _ => classes.split(|&byte| byte == b',').map(class).collect(),
-                };
-                let Some(listed) = listed else { return Some(Err("BADCLASS invalid class id")) };
-                (if format == b"mgdump" { Format::MetaGets } else { Format::Metadata }, listed.contains(&CLASS), 0)
-            }
-            [b"stats", b"cachedump", class, limit, ..] => match unsigned::<u32>(class).zip(unsigned(limit)) {
-                Some((class, limit)) => (Format::Items, class == CLASS.into(), limit),
-                None => return Some(Err(BAD_FORMAT)),
-            },
-            [b"stats", b"cachedump", ..] => return Some(Err("CLIENT_ERROR bad command line")),
-            [b"stats", b"sizes", ..] => (Format::Sizes, true, 0),
-            _ => return None,
-        };
-        if format != Format::Sizes && !cache.check_listing() {
-            return Some(Err("CLIENT_ERROR listing keys is not allowed; see --listing"));
+    /// The error is the line to answer with.
+    pub fn start(request: DumpRequest, executor: &Executor, out: &mut Vec<u8>) -> Result<Dump, &'static str> {
+        let DumpRequest { format, has_items, max_lines } = request;
+        if format != Format::Sizes {
+            executor.authorize_listing().map_err(|_| "CLIENT_ERROR listing keys is not allowed; see --listing")?;
         }
         if matches!(format, Format::Metadata | Format::MetaGets) {
             write_line(out, "OK");
         }
         let cursor = has_items.then_some(ScanCursor::START);
-        let lines_left = if limit == 0 { u64::MAX } else { limit };
-        Some(Ok(Dump { format, cursor, lines_left, sizes: BTreeMap::new() }))
+        let lines_left = if max_lines == 0 { u64::MAX } else { max_lines };
+        Ok(Dump { format, cursor, lines_left, sizes: BTreeMap::new() })
     }
 
-    /// Returns whether the reply is complete.
-    pub fn step(&mut self, cache: &mut Cache, out: &mut Vec<u8>) -> bool {
-        // Dates need two clocks that were read together, so the store's later time is not used.
-        let full = out.len() + STEP_BYTES;
-        let clocks = (cache.now(), cache.unix_time);
+    /// Writes some more of the reply. Returns whether it is complete.
+    pub fn step(&mut self, executor: &mut Executor, out: &mut Vec<u8>) -> bool {
+        let (full, context) = (out.len() + STEP_BYTES, *executor.context());
         if let Some(from) = self.cursor.filter(|_| self.lines_left > 0) {
-            self.cursor = cache.scan(from, |item| {
-                if out.len() >= full || self.lines_left == 0 {
-                    return ScanAction::Postpone;
+            self.cursor = executor.list(from, |item| {
+                let has_room = out.len() < full && self.lines_left > 0;
+                if has_room {
+                    self.write_item(item, &context, out);
                 }
-                self.write_item(item, clocks, out);
-                ScanAction::Keep
+                has_room
             });
         } else if let Some((size, count)) = self.sizes.pop_first() {
             write_line(out, &format!("STAT {size} {count}"));
@@ -92,7 +109,8 @@ impl Dump {
         false
     }
 
-    fn write_item(&mut self, item: &Item, (now, unix_time): (Time, Duration), out: &mut Vec<u8>) {
+    /// Dates need two clocks that were read together, so the store's later time is not used.
+    fn write_item(&mut self, item: &Item, &Context { now, unix_time, .. }: &Context, out: &mut Vec<u8>) {
         let meta = item.meta();
         let is_a_word = || item.key.iter().all(|&byte| byte > b' ' && byte != 0x7f);
         let expires = (meta.expires != Time::NEVER).then(|| (unix_time + meta.expires.since(now)).as_secs());

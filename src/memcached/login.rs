@@ -1,11 +1,10 @@
 //! A connection that has yet to log in: memcached's text login, and SASL PLAIN in the binary protocol.
 //!
-//! It knows no other command, and refuses them all alike. Afterwards it still takes any text login that is repeated.
+//! It knows no other command, and refuses them all alike. Afterwards `text` takes any login that is repeated.
 
 use super::binary::{self, HEADER, REQUEST_MAGIC};
 use super::words::{block_length, refuse, words, write_line};
-use crate::cache::Cache;
-use crate::cache::counters::Count;
+use crate::cache::Executor;
 use crate::cache::users::Users;
 use crate::protocol::stream::{Discard, Step, first_line};
 use crate::wire::auth::{Credentials, MAX_CREDENTIALS};
@@ -31,7 +30,7 @@ pub struct Login {
     /// The client has named PLAIN, and sends its message in a second step.
     awaits_step: bool,
     /// The key of the text login that succeeded.
-    key: Vec<u8>,
+    pub key: Vec<u8>,
 }
 
 impl Login {
@@ -39,24 +38,24 @@ impl Login {
     pub fn step(
         &mut self,
         input: &[u8],
-        cache: &Cache,
+        executor: &Executor,
         out: &mut Vec<u8>,
         log_in: impl FnOnce(Credentials) -> bool,
     ) -> Step {
         let attempt = |credentials: Option<Credentials>| {
-            cache.count(Count::Logins);
+            executor.note_login();
             let is_valid = credentials.is_some_and(log_in);
             if !is_valid {
-                cache.note_auth_failure(true);
+                executor.note_auth_failure(true);
             }
             is_valid
         };
         if let Some(step) = self.discard.step(input) {
             step
         } else if *self.is_binary.get_or_insert(input[0] == REQUEST_MAGIC) {
-            self.binary_step(input, cache, out, attempt)
+            self.binary_step(input, executor, out, attempt)
         } else {
-            self.text_step(input, cache, out, attempt)
+            self.text_step(input, executor, out, attempt)
         }
     }
 
@@ -64,7 +63,7 @@ impl Login {
     fn text_step(
         &mut self,
         input: &[u8],
-        cache: &Cache,
+        executor: &Executor,
         out: &mut Vec<u8>,
         attempt: impl FnOnce(Option<Credentials>) -> bool,
     ) -> Step {
@@ -72,8 +71,8 @@ impl Login {
             if input.len() < MAX_LENGTH {
                 return Step::Needs(input.len() + 1);
             }
-            cache.note_auth_failure(false);
-            refuse(out, UNAUTHENTICATED, cache);
+            executor.note_auth_failure(false);
+            refuse(out, UNAUTHENTICATED, executor);
             return Step::Close;
         };
         let words: Vec<_> = words(line).collect();
@@ -85,58 +84,29 @@ impl Login {
         };
         let Some(size) = size.filter(|&size| words[0] == b"set" && size <= MAX_CREDENTIALS) else {
             self.discard = size.map_or(Discard::default(), |size| Discard::value(size as u64));
-            cache.note_auth_failure(false);
-            refuse(out, UNAUTHENTICATED, cache);
+            executor.note_auth_failure(false);
+            refuse(out, UNAUTHENTICATED, executor);
             return Step::Took(length);
         };
         let Some(block) = input.get(length..length + size + 2) else { return Step::Needs(length + size + 2) };
         if !attempt(block.strip_suffix(b"\r\n").and_then(Credentials::of_words)) {
-            refuse(out, LOGIN_FAILED, cache);
+            refuse(out, LOGIN_FAILED, executor);
             if !block.ends_with(b"\n") {
                 self.discard = Discard::LINE;
             }
         } else {
             self.key = words[1].into();
-            accept(line, out);
+            if wants_a_reply(line) {
+                write_line(out, "STORED");
+            }
         }
         Step::Took(length + block.len())
-    }
-
-    /// Answers the command at the start of `input`, if it is another text login.
-    ///
-    /// A proxy sends the logins of all its clients over one connection. Run as a `set`, each but the first would leave
-    /// its password for anyone to read. A login with a slip is told from an ordinary value by its key and its user.
-    pub fn repeat(&self, input: &[u8], users: &Users, cache: &Cache, out: &mut Vec<u8>) -> Option<Step> {
-        let (line, length) = input.trim_ascii_start().starts_with(b"set ").then(|| first_line(input))??;
-        let mut arguments = words(line).skip(1);
-        let key = arguments.next()?;
-        let size = block_length(arguments.nth(2)?).filter(|&size| size <= MAX_CREDENTIALS + b"\r\n".len())?;
-        let block = input.get(length..length + size + 2)?;
-        let data = block.strip_suffix(b"\r\n")?;
-        // A password that was read from a file may still have its line end, and the file's colon.
-        let data = data.strip_suffix(b"\n").unwrap_or(data);
-        let data = data.strip_suffix(b"\r").unwrap_or(data);
-        let mut fields = data.splitn(2, |byte| matches!(byte, b' ' | b'\t' | b':'));
-        let (user, password) = (fields.next()?, fields.next().unwrap_or_default());
-        if Credentials::new(user, password).is_ok_and(|credentials| users.contains(&credentials)) {
-            accept(line, out);
-        } else if key == self.key && users.has_user(user) {
-            cache.note_auth_failure(true);
-            // A proxy would take a reply that it does not expect for the next client's, and so shift all later ones.
-            if wants_a_reply(line) {
-                refuse(out, LOGIN_FAILED, cache);
-            }
-        } else {
-            return None;
-        }
-        cache.count(Count::Logins);
-        Some(Step::Took(length + block.len()))
     }
 
     fn binary_step(
         &mut self,
         input: &[u8],
-        cache: &Cache,
+        executor: &Executor,
         out: &mut Vec<u8>,
         attempt: impl FnOnce(Option<Credentials>) -> bool,
     ) -> Step {
@@ -155,7 +125,7 @@ impl Login {
                 } else if attempt(message.and_then(parse_plain)) {
                     binary::respond(out, header, 0, 0, [b"", b"", b"Authenticated"]);
                 } else {
-                    binary::refuse(out, header, AUTH_FAILURE, cache);
+                    binary::refuse(out, header, AUTH_FAILURE, executor);
                 }
                 return Step::Took(HEADER + body_length);
             }
@@ -165,8 +135,8 @@ impl Login {
                 return Step::Close;
             }
             (REQUEST_MAGIC, opcode) if opcode != QUIT_QUIETLY => {
-                cache.note_auth_failure(false);
-                binary::refuse(out, header, AUTH_FAILURE, cache);
+                executor.note_auth_failure(false);
+                binary::refuse(out, header, AUTH_FAILURE, executor);
             }
             _ => return Step::Close,
         }
@@ -175,10 +145,49 @@ impl Login {
     }
 }
 
-/// Answers the text login of this line.
-fn accept(line: &[u8], out: &mut Vec<u8>) {
-    if wants_a_reply(line) {
-        write_line(out, "STORED");
+/// A text login on a connection that is logged in already.
+///
+/// A proxy sends the logins of all its clients over one connection. Run as a `set`, each but the first would leave its
+/// password for anyone to read. A login with a slip is told from an ordinary value by its key and its user.
+#[derive(Clone, Copy)]
+pub struct RepeatedLogin {
+    is_valid: bool,
+    wants_a_reply: bool,
+}
+
+impl RepeatedLogin {
+    /// The login at the start of `input`, if there is one, and its length. The first login had `first_key`.
+    pub fn parse(input: &[u8], first_key: &[u8], users: &Users) -> Option<(RepeatedLogin, usize)> {
+        if !input.trim_ascii_start().starts_with(b"set ") {
+            return None;
+        }
+        let (line, length) = first_line(input)?;
+        let mut arguments = words(line).skip(1);
+        let key = arguments.next()?;
+        let size = block_length(arguments.nth(2)?).filter(|&size| size <= MAX_CREDENTIALS + b"\r\n".len())?;
+        let block = input.get(length..length + size + 2)?;
+        let data = block.strip_suffix(b"\r\n")?;
+        // A password that was read from a file may still have its line end, and the file's colon.
+        let data = data.strip_suffix(b"\n").unwrap_or(data);
+        let data = data.strip_suffix(b"\r").unwrap_or(data);
+        let mut fields = data.splitn(2, |byte| matches!(byte, b' ' | b'\t' | b':'));
+        let (user, password) = (fields.next()?, fields.next().unwrap_or_default());
+        let is_valid = Credentials::new(user, password).is_ok_and(|credentials| users.contains(&credentials));
+        let is_a_login = is_valid || (key == first_key && users.has_user(user));
+        is_a_login.then(|| (RepeatedLogin { is_valid, wants_a_reply: wants_a_reply(line) }, length + block.len()))
+    }
+
+    pub fn answer(self, executor: &Executor, out: &mut Vec<u8>) {
+        executor.note_login();
+        if !self.is_valid {
+            executor.note_auth_failure(true);
+        }
+        // A proxy would take a reply that it does not expect for the next client's, and so shift all later ones.
+        match (self.wants_a_reply, self.is_valid) {
+            (false, _) => {}
+            (true, true) => write_line(out, "STORED"),
+            (true, false) => refuse(out, LOGIN_FAILED, executor),
+        }
     }
 }
 

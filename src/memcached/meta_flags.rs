@@ -1,12 +1,10 @@
 //! The flags of a meta command: reading them, and answering them in the order they were given.
 
 use super::base64;
-use super::expiry::expiry_time;
-use super::words::{BAD_FORMAT, expiry, unsigned, words};
-use crate::cache::Cache;
+use super::words::{BAD_FORMAT, expiry, expiry_time, unsigned, words};
+use crate::cache::Context;
 use crate::protocol::text::{push_all, push_decimal};
 use crate::store::Time;
-use std::borrow::Cow;
 
 /// With its letter.
 const MAX_OPAQUE: usize = 32;
@@ -16,8 +14,9 @@ pub const LONG_OPAQUE: &str = "CLIENT_ERROR opaque token too long";
 /// A meta command's key and flags.
 #[derive(Default)]
 pub struct Flags<'a> {
-    pub key: Cow<'a, [u8]>,
-    key_as_sent: &'a [u8],
+    /// The key, if it was sent in base64.
+    pub decoded_key: Option<Vec<u8>>,
+    pub key_as_sent: &'a [u8],
     text: &'a [u8],
     /// One bit for each ASCII letter that was given.
     given: u128,
@@ -36,32 +35,37 @@ pub struct Flags<'a> {
 }
 
 impl<'a> Flags<'a> {
+    /// A command with no flags yet.
+    pub fn new(key: &'a [u8]) -> Flags<'a> {
+        Flags { key_as_sent: key, ..Flags::default() }
+    }
+
     /// Reads the flags in `text`. The error is the line to answer with.
-    pub fn parse(key: &'a [u8], text: &'a [u8], cache: &Cache) -> Result<Flags<'a>, &'static str> {
-        let mut flags = Flags { key: key.into(), key_as_sent: key, text, ..Flags::default() };
+    pub fn read(&mut self, text: &'a [u8], context: &Context) -> Result<(), &'static str> {
+        self.text = text;
         // As in memcached, a bad letter is reported at once, and of bad tokens the last.
         let mut result = Ok(());
         for word in words(text) {
-            if word[0] >= 127 || flags.has(word[0]) {
+            if word[0] >= 127 || self.has(word[0]) {
                 return Err("CLIENT_ERROR duplicate flag");
             }
-            flags.given |= 1 << word[0];
+            self.given |= 1 << word[0];
             if !b"bcfhklqstuvxCDEFIJLMNOPRT".contains(&word[0]) {
                 return Err("CLIENT_ERROR invalid flag");
             }
-            match flags.read_token(word[0], &word[1..], cache) {
+            match self.read_token(word[0], &word[1..], context) {
                 Err(BAD_FORMAT) => result = result.and(Err(BAD_FORMAT)),
                 Err(error) => result = Err(error),
                 Ok(()) => {}
             }
         }
-        result.map(|()| flags)
+        result
     }
 
-    fn read_token(&mut self, letter: u8, token: &[u8], cache: &Cache) -> Result<(), &'static str> {
-        let expiry_time = || expiry(token).map(|expiry| Some(expiry_time(cache, expiry))).ok_or(BAD_TOKEN);
+    fn read_token(&mut self, letter: u8, token: &[u8], context: &Context) -> Result<(), &'static str> {
+        let expiry_time = || expiry(token).map(|expiry| Some(expiry_time(expiry, context))).ok_or(BAD_TOKEN);
         match letter {
-            b'b' => self.key = base64::decode(&self.key).ok_or("CLIENT_ERROR error decoding key")?.into(),
+            b'b' => self.decoded_key = Some(base64::decode(self.key_as_sent).ok_or("CLIENT_ERROR error decoding key")?),
             b'T' => self.expires = expiry_time()?,
             b'N' => self.created_expires = expiry_time()?,
             b'R' => self.renew_before = expiry_time()?.filter(|&time| time != Time::NEVER),
@@ -82,8 +86,31 @@ impl<'a> Flags<'a> {
         self.given >> letter & 1 == 1
     }
 
+    /// The expiry that the flags before `letter` give an item, if any does. Flags take effect in the order given.
+    pub fn expiry_before(&self, letter: u8, is_created: bool) -> Option<Time> {
+        let earlier = words(self.text).map(|word| word[0]).take_while(|&given| given != letter);
+        let expiries = earlier.filter_map(|given| match given {
+            b'T' => self.expires,
+            b'N' if is_created => self.created_expires,
+            _ => None,
+        });
+        expiries.last()
+    }
+
+    /// The expiry of an item that the command creates. `None` if it may create none.
+    pub fn expiry_if_created(&self) -> Option<Time> {
+        const NO_LETTER: u8 = b' ';
+        if self.has(b'N') { self.expiry_before(NO_LETTER, true) } else { None }
+    }
+
+    /// The answer to `t`, for an item that had `old_expiry` before the command.
+    pub fn seconds_left(&self, old_expiry: Time, is_created: bool, now: Time) -> FlagValue {
+        let expires = self.expiry_before(b't', is_created).unwrap_or(old_expiry);
+        expires.seconds_left(now).map_or(FlagValue::Forever, FlagValue::Number)
+    }
+
     /// Writes the return flags. The opaque and the key are known here; `other` is offered every other letter.
-    pub fn write_return_flags(&self, out: &mut Vec<u8>, mut other: impl FnMut(u8) -> Option<FlagValue>) {
+    pub fn write_return_flags(&self, out: &mut Vec<u8>, other: impl Fn(u8) -> Option<FlagValue>) {
         for word in words(self.text) {
             match word[0] {
                 b'O' => push_all(out, &[b" ", word]),
@@ -105,10 +132,4 @@ impl<'a> Flags<'a> {
 pub enum FlagValue {
     Number(u64),
     Forever,
-}
-
-impl FlagValue {
-    pub fn seconds_left(expires: Time, now: Time) -> FlagValue {
-        expires.seconds_left(now).map_or(FlagValue::Forever, FlagValue::Number)
-    }
 }

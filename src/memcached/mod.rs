@@ -1,17 +1,23 @@
 //! memcached's protocols, as memcached 1.6 speaks them.
 //!
-//! `session` gives a connection's input to `text`, `meta` or `binary`, which parse and answer. Their writes are in
-//! `cache::operations`. `dump` has the commands that visit every item, and `udp` runs a session inside one datagram.
-//! `login` is all that a connection reaches while it owes a password.
+//! This file gives a connection's input to the protocol that its first byte picks.
+//!
+//! | file | job |
+//! |---|---|
+//! | `text` | the classic text commands |
+//! | `meta`, `meta_flags`, `base64` | the meta commands, which may be mixed with those |
+//! | `binary` | the binary protocol |
+//! | `words` | what several of them parse alike: words, numbers, expiries and data blocks |
+//! | `stats`, `dump` | the statistics; the commands that visit every item |
+//! | `login` | all that a connection reaches while it owes a password |
+//! | `udp` | runs a session inside one datagram |
 
 mod base64;
 mod binary;
 mod dump;
-mod expiry;
 pub mod login;
 mod meta;
 mod meta_flags;
-mod session;
 mod stats;
 #[cfg(test)]
 mod tests;
@@ -19,4 +25,36 @@ mod text;
 pub mod udp;
 mod words;
 
-pub use session::Memcached;
+use crate::cache::Executor;
+use crate::protocol::stream::{Input, Output, Position, Session, Step};
+
+/// One memcached connection.
+#[derive(Default)]
+pub struct Memcached {
+    /// The first byte decides, for good.
+    is_binary: Option<bool>,
+    binary: Position<()>,
+    text: text::TextSession,
+}
+
+impl Session for Memcached {
+    fn step(&mut self, input: Input, executor: &mut Executor, out: &mut Output) -> Step {
+        if *self.is_binary.get_or_insert(input.bytes[0] == binary::REQUEST_MAGIC) {
+            self.binary.step(input, executor, out, binary::parse, binary::run)
+        } else {
+            self.text.step(input, executor, out)
+        }
+    }
+
+    fn is_unfinished(&self, input: Input) -> bool {
+        if self.is_binary.unwrap_or(input.bytes[0] == binary::REQUEST_MAGIC) {
+            binary::is_unfinished(input, self.binary.discard)
+        } else {
+            !input.bytes.ends_with(b"\n")
+        }
+    }
+
+    fn note_login(&mut self, key: Vec<u8>) {
+        self.text.login_key = Some(key);
+    }
+}

@@ -1,19 +1,18 @@
 use super::*;
-use crate::cache::Cache;
 use crate::cache::Shared;
-use crate::cache::sender::Sender;
+use crate::cache::log::Sender;
+use crate::cache::tests::TestCache;
 use crate::protocol::stream::{Input, Output, Session, Step};
 use crate::store::Time;
 use std::time::Duration;
 
-fn ask(cache: &mut Cache, request: impl AsRef<[u8]>) -> String {
+fn ask(cache: &mut TestCache, request: impl AsRef<[u8]>) -> String {
     let (mut session, mut input, mut bytes) = (Memcached::default(), request.as_ref(), Vec::new());
     while !input.is_empty() {
-        let step = session.step(Input::new(input), cache, &mut Output::new(&mut bytes));
+        let step = session.step(Input::new(input), &mut cache.executor(), &mut Output::new(&mut bytes));
         let Step::Took(length) = step else { panic!("{step:?}") };
         input = &input[length..];
     }
-    cache.unlock_if_shared();
     String::from_utf8_lossy(&bytes).into()
 }
 
@@ -21,10 +20,10 @@ fn ask(cache: &mut Cache, request: impl AsRef<[u8]>) -> String {
 fn a_thread_whose_time_is_behind_shows_no_more_than_was_set() {
     let shared = Shared::new(64 << 20, 2, 1);
     let [mut behind, mut ahead] = [(0, 999), (1, 1000)].map(|(thread, millis)| {
-        let mut cache = shared.cache(thread);
-        cache.set_time(Time(millis));
-        cache.unix_time = Duration::from_millis(5_000_000 + millis);
-        cache.sender = Sender::Network(([127, 0, 0, 1], 1).into());
+        let mut cache = TestCache::of(&shared, thread);
+        cache.context.now = Time(millis);
+        cache.context.unix_time = Duration::from_millis(5_000_000 + millis);
+        cache.context.sender = Sender::Network(([127, 0, 0, 1], 1).into());
         cache
     });
     ask(&mut ahead, "set k 0 60 1\r\n1\r\n");
@@ -50,9 +49,9 @@ fn binary(opcode: u8, cas: u8, extras: &[u8], key: &str) -> Vec<u8> {
 }
 
 /// The counts of commands and their outcomes that are not 0, each named as often as its value.
-fn counts(cache: &mut Cache) -> String {
+fn counts(cache: &mut TestCache) -> String {
     let kinds = ["cmd_", "get_", "_hits", "_misses", "cas_", "store_", "unfetched", "reclaimed"];
-    let stats = stats::run(b"", cache).unwrap().into_iter();
+    let stats = stats::run(b"", &mut cache.executor()).unwrap().into_iter();
     let counts = stats.filter(|(name, _)| kinds.iter().any(|kind| name.contains(kind)));
     counts.flat_map(|(name, count)| vec![name; count.parse().unwrap()]).collect::<Vec<_>>().join(" ")
 }
@@ -100,7 +99,7 @@ fn commands_are_counted_as_by_memcached() {
     for (request, expected) in
         text.map(|(line, counts)| (format!("{line}\r\n").into(), counts)).into_iter().chain(packets)
     {
-        let cache = &mut Cache::for_tests(1);
+        let cache = &mut TestCache::new();
         ask(cache, "ms k 1 E7\r\n1\r\nms old 1 T-1\r\n1\r\nstats reset\r\n");
         ask(cache, &request);
         assert_eq!(counts(cache), expected, "{}", request.escape_ascii());
@@ -108,28 +107,26 @@ fn commands_are_counted_as_by_memcached() {
 }
 
 #[test]
-fn the_store_counts_every_read_and_write_whatever_memcached_calls_it() {
-    let cache = &mut Cache::for_tests(1);
+fn duckys_statistics_count_every_read_and_write_whatever_memcached_calls_it() {
+    let cache = &mut TestCache::new();
     ask(cache, "mg k N9\r\nmg k u\r\nmg k T9\r\ngat 9 k z\r\nma n N0\r\n");
-    let counters = cache.store_stats().counters;
-    assert_eq!((counters.hits, counters.misses, counters.sets), (2, 2, 2));
+    let figures = cache.statistics();
+    assert_eq!((figures.hits(), figures.misses(), figures.sets()), (2, 2, 2));
 }
 
 #[test]
 fn items_that_go_unread_are_counted() {
-    let cache = &mut Cache::for_tests(1);
+    let cache = &mut TestCache::new();
     ask(cache, "ms read 1 T1\r\n1\r\nmg read\r\nms unread 1 T1\r\n1\r\nstats reset\r\n");
-    cache.set_time(Time(1000));
-    while cache.maintenance_due() <= cache.now() {
-        cache.maintain();
-    }
+    cache.context.now = Time(1000);
+    cache.maintain();
     assert_eq!(counts(cache), "reclaimed reclaimed expired_unfetched");
     for (flags, are_read) in [("u", false), ("", true)] {
-        let (cache, value) = (&mut Cache::for_tests(1), "x".repeat(100_000));
+        let (cache, value) = (&mut TestCache::new(), "x".repeat(100_000));
         for key in 0..400 {
             ask(cache, format!("ms {key} 100000\r\n{value}\r\nmg {key} {flags}\r\n"));
         }
-        let evictions = cache.store_stats().counters.evictions;
+        let evictions = cache.statistics().removals.evictions;
         let line = format!("STAT evicted_unfetched {}\r\n", if are_read { 0 } else { evictions });
         assert!(evictions > 0 && ask(cache, "stats\r\n").contains(&line), "{line}");
     }
@@ -137,7 +134,7 @@ fn items_that_go_unread_are_counted() {
 
 #[test]
 fn binary_stat_detail_is_answered() {
-    let cache = &mut Cache::for_tests(1);
+    let cache = &mut TestCache::new();
     for group in ["detail on", "detail off"] {
         assert!(ask(cache, binary(0x10, 0, b"", group)).ends_with(&"\0".repeat(22)), "{group}");
     }
@@ -149,7 +146,7 @@ fn binary_stat_detail_is_answered() {
 fn the_longest_stats_and_a_refusal_fit_the_reserve() {
     // A binary header is longer than what text adds to a statistic.
     let (header, digits) = (24, u64::MAX.to_string().len());
-    let stats = stats::run(b"", &mut Cache::for_tests(1)).unwrap();
+    let stats = stats::run(b"", &mut TestCache::new().executor()).unwrap();
     let length: usize = stats.iter().map(|(name, _)| header + name.len() + digits).sum();
     assert!(length + 2 * header + binary::INVALID.1.len() <= udp::RESERVE, "{length}");
 }

@@ -9,201 +9,244 @@
 //! stats [GROUP]    version    verbosity LEVEL [noreply]    quit
 //! ```
 
-use super::dump::Dump;
-use super::expiry::{expiry_time, flush};
+use super::dump::{Dump, DumpRequest};
+use super::login::RepeatedLogin;
 use super::stats::VERSION;
-use super::words::{BAD_CHUNK, BAD_FORMAT, Block, Command, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE};
-use super::words::{block_length, expiry, refuse, unsigned, words, write_line};
+use super::words::{BAD_FORMAT, Block, Line, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE};
+use super::words::{block_length, expiry, expiry_time, flush_time, refuse, unsigned, words, write_line};
 use super::{meta, stats};
-use crate::cache::counters::Count;
-use crate::cache::{Cache, operations};
-use crate::protocol::stream::{Discard, Input, MAX_LINE, Output, Step, first_line};
+use crate::cache::{Arithmetic, Condition, Context, Delta, Executor, Mode, Read, Refusal, Tracking, Write};
+use crate::protocol::stream::{Command, Discard, Input, MAX_LINE, Output, Position, Ran, Step, first_line};
 use crate::protocol::text::{push_all, push_decimal, split_plain_read, without_return, word_length};
-use crate::store::{Delta, MAX_KEY, Meta, Mode, Refusal, Time};
+use crate::store::{Item, Key, MAX_KEY, Meta, Time};
 
 const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
 /// `cas` with `noreply` has this many words after its verb, and no command has more.
 const MAX_ARGUMENTS: usize = 6;
+const PLAIN_GET: Read = Read { is_use: true, tracking: Tracking::None, touch: None };
 
-/// The command that takes several steps, if one is under way.
+/// What the parser carries is the retrieval whose keys it is reading. Each of those is a command of its own, so their
+/// number costs no memory.
+type TextPosition = Position<Option<Read>>;
+
+/// A connection that speaks the text and meta commands.
 #[derive(Default)]
-pub struct State {
-    /// The `get` whose keys are being read.
-    retrieval: Option<Retrieval>,
+pub struct TextSession {
+    position: TextPosition,
     /// The scan whose results are being sent.
     dump: Option<Box<Dump>>,
+    /// Set once the client has logged in.
+    pub login_key: Option<Vec<u8>>,
 }
 
-impl State {
-    pub fn is_between_commands(&self) -> bool {
-        self.retrieval.is_none() && self.dump.is_none()
-    }
+enum Operation<'a> {
+    /// The start of a `get`, `gets`, `gat` or `gats`, up to its first key.
+    BeginRetrieval,
+    /// One of its keys. That is empty between two spaces, or after the last.
+    Retrieve {
+        read: Read,
+        is_last: bool,
+    },
+    /// A command whose reply ends with one line, which `noreply` silences.
+    Simple {
+        verb: &'a [u8],
+        action: Action<'a>,
+        quiet: bool,
+    },
+    Meta(Box<meta::Operation<'a>>),
+    Dump {
+        verb: &'a [u8],
+        request: Result<DumpRequest, &'static str>,
+    },
+    Login(RepeatedLogin),
+    Refuse(&'static str),
+    /// Ends the connection, perhaps with an error.
+    Close(Option<&'static str>),
 }
 
-/// What a `get`, `gets`, `gat` or `gats` does with each of its keys.
+/// What a simple command does. Its first argument is its key.
 #[derive(Clone, Copy)]
-struct Retrieval {
-    with_cas: bool,
-    touch: Option<Time>,
+enum Action<'a> {
+    Store {
+        mode: Mode,
+        cas: Option<u64>,
+        flags: u32,
+        expires: Time,
+        block: Block<'a>,
+    },
+    TooLarge {
+        removes: bool,
+    },
+    Delete,
+    Count(Delta),
+    Touch(Time),
+    /// `None` if its delay is malformed.
+    Flush(Option<Time>),
+    Stats,
+    Version,
+    /// It changes nothing, and gets this line.
+    Reply(&'static str),
+    /// A line that is no command.
+    Unknown(&'a [u8]),
 }
 
-#[inline]
-pub fn step(state: &mut State, input: Input, discard: &mut Discard, cache: &mut Cache, out: &mut Output) -> Step {
-    let bytes = input.bytes;
-    if let Some(retrieval) = state.retrieval {
-        return retrieve_next(state, retrieval, bytes, discard, cache, out);
-    }
-    if let Some(dump) = &mut state.dump {
-        // The command's newline is left until the end, so that there is input to be given steps for.
-        let is_done = out.is_discarded() || dump.step(cache, out.bytes);
-        if is_done {
-            state.dump = None;
+impl TextSession {
+    #[inline]
+    pub fn step(&mut self, input: Input, executor: &mut Executor, out: &mut Output) -> Step {
+        let TextSession { position, dump, login_key } = self;
+        if let Some(scan) = dump {
+            let is_done = out.is_discarded() || scan.step(executor, out.bytes);
+            if is_done {
+                *dump = None;
+            }
+            // The command's last byte has been left until now.
+            return Step::Took(is_done.into());
         }
-        return Step::Took(is_done.into());
+        position.step(
+            input,
+            executor,
+            out,
+            #[inline(always)]
+            |position, input, executor| parse(position, input, login_key.as_deref(), executor),
+            #[inline(always)]
+            |key, operation, executor, out| run(key, operation, dump, executor, out),
+        )
+    }
+}
+
+#[inline(always)]
+fn parse<'a>(
+    position: &mut TextPosition,
+    input: Input<'a>,
+    login_key: Option<&[u8]>,
+    executor: &Executor,
+) -> Result<Command<'a, Operation<'a>>, Step> {
+    let (bytes, shared) = (input.bytes, executor.shared());
+    if let Some(read) = position.carry {
+        return parse_next_key(position, read, bytes, executor);
     }
     if let Some((key, after)) = split_plain_read(bytes, b"get ", MAX_KEY) {
-        let is_sent = retrieve(Retrieval { with_cas: false, touch: None }, key, b"\r\nEND\r\n", cache, out);
-        return if is_sent { Step::Took(bytes.len() - after.len()) } else { Step::NoRoom };
+        let operation = Operation::Retrieve { read: PLAIN_GET, is_last: true };
+        return Ok(Command { key: shared.key(key), operation, length: bytes.len() - after.len() });
     }
-    let (line, length) = match first_line(bytes) {
-        Some(line) => line,
-        None if bytes.len() < MAX_LINE => return Step::Needs(bytes.len() + 1),
-        None => (&bytes[..MAX_LINE], 0),
-    };
-    let command = Command { input, line, length };
-    match words(line).next().unwrap_or_default() {
-        verb @ (b"get" | b"gets" | b"gat" | b"gats") => {
-            start_retrieval(state, verb, command, discard, cache, out.bytes)
-        }
-        _ if length == 0 => {
-            // If it is a set, there is no telling where its value ends.
-            refuse(out.bytes, "CLIENT_ERROR line too long", cache);
-            Step::Close
-        }
-        &[b'm', verb] => meta::step(verb, command, discard, cache, out),
-        verb @ (b"stats" | b"lru_crawler") => {
-            let words: Vec<_> = words(line).take(MAX_ARGUMENTS).collect();
-            match Dump::start(&words, cache, out.bytes) {
-                Some(Ok(dump)) => state.dump = Some(dump.into()),
-                Some(Err(error)) => refuse(out.bytes, error, cache),
-                None => return run(verb, command, discard, cache, out.bytes),
-            }
-            cache.sender.log_command(verb, words[1]);
-            Step::Took(length - usize::from(state.dump.is_some()))
-        }
-        verb => run(verb, command, discard, cache, out.bytes),
+    if let Some((login, length)) = login_key.and_then(|key| RepeatedLogin::parse(bytes, key, shared.users()?)) {
+        return Ok(keyless(Operation::Login(login), length, executor));
     }
+    parse_line(position, input, executor)
 }
 
-/// Takes the line up to its first key. The keys follow one step each, so their number costs no memory.
-fn start_retrieval(
-    state: &mut State,
+fn keyless<'a>(operation: Operation<'a>, length: usize, executor: &Executor) -> Command<'a, Operation<'a>> {
+    Command { key: executor.shared().key(b""), operation, length }
+}
+
+fn parse_line<'a>(
+    position: &mut TextPosition,
+    input: Input<'a>,
+    executor: &Executor,
+) -> Result<Command<'a, Operation<'a>>, Step> {
+    let (text, length) = match first_line(input.bytes) {
+        Some(line) => line,
+        None if input.bytes.len() < MAX_LINE => return Err(Step::Needs(input.bytes.len() + 1)),
+        None => (&input.bytes[..MAX_LINE], 0),
+    };
+    let line = Line { input, text, length };
+    let mut words = words(text);
+    let verb = words.next().unwrap_or_default();
+    match verb {
+        b"get" | b"gets" | b"gat" | b"gats" => {
+            let (operation, length) = begin_retrieval(position, verb, text, executor.context());
+            return Ok(keyless(operation, length, executor));
+        }
+        // If it is a set, there is no telling where its value ends.
+        _ if length == 0 => {
+            return Ok(keyless(Operation::Close(Some("CLIENT_ERROR line too long")), input.bytes.len(), executor));
+        }
+        &[b'm', letter] => {
+            let Command { key, operation, length } = meta::parse(letter, line, &mut position.discard, executor)?;
+            return Ok(Command { key, operation: Operation::Meta(operation.into()), length });
+        }
+        _ => {}
+    }
+    let mut arguments = [&b""[..]; MAX_ARGUMENTS + 1];
+    let mut count = 0;
+    for (argument, word) in arguments.iter_mut().zip(words) {
+        *argument = word;
+        count += 1;
+    }
+    let (operation, length) = match DumpRequest::parse(verb, &arguments[..count]) {
+        Some(request) => (Operation::Dump { verb, request }, length),
+        None => parse_simple(verb, &arguments[..count], line, &mut position.discard, executor)?,
+    };
+    Ok(Command { key: executor.shared().key(arguments[0]), operation, length })
+}
+
+/// Takes a line up to its first key. Returns how long that is too.
+fn begin_retrieval<'a>(
+    position: &mut TextPosition,
     verb: &[u8],
-    command: Command,
-    discard: &mut Discard,
-    cache: &Cache,
-    out: &mut Vec<u8>,
-) -> Step {
-    let mut words = words(command.line).skip(1).peekable();
+    line: &[u8],
+    context: &Context,
+) -> (Operation<'a>, usize) {
+    let mut words = words(line).skip(1).peekable();
     let is_empty = words.peek().is_none();
     let lifetime = if verb.starts_with(b"gat") { words.next() } else { None };
-    let touch = lifetime.and_then(expiry).map(|expiry| expiry_time(cache, expiry));
-    let first_key = words.peek().map_or(command.line.len(), |key| key.as_ptr().addr() - command.line.as_ptr().addr());
+    let touch = lifetime.and_then(expiry).map(|expiry| expiry_time(expiry, context));
+    let first_key = words.peek().map_or(line.len(), |key| key.as_ptr().addr() - line.as_ptr().addr());
     let error = if is_empty {
         "ERROR"
     } else if lifetime.is_some() && touch.is_none() {
         BAD_EXPIRY
-    } else if command.line.len() > MAX_KEY && words.any(|key| key.len() > MAX_KEY) {
+    } else if line.len() > MAX_KEY && words.any(|key| key.len() > MAX_KEY) {
         BAD_FORMAT
     } else {
-        state.retrieval = Some(Retrieval { with_cas: verb.len() == 4, touch });
-        return Step::Took(first_key);
+        let tracking = if matches!(verb, b"gets" | b"gats") { Tracking::Cas } else { Tracking::None };
+        position.carry = Some(Read { is_use: true, tracking, touch });
+        return (Operation::BeginRetrieval, first_key);
     };
-    refuse(out, error, cache);
-    *discard = Discard::LINE;
-    Step::Took(command.line.len())
+    position.discard = Discard::LINE;
+    (Operation::Refuse(error), line.len())
 }
 
-fn retrieve_next(
-    state: &mut State,
-    retrieval: Retrieval,
-    input: &[u8],
-    discard: &mut Discard,
-    cache: &mut Cache,
-    out: &mut Output,
-) -> Step {
+#[inline(always)]
+fn parse_next_key<'a>(
+    position: &mut TextPosition,
+    read: Read,
+    input: &'a [u8],
+    executor: &Executor,
+) -> Result<Command<'a, Operation<'a>>, Step> {
     // The longest key, a carriage return, and the newline.
-    let window = &input[..input.len().min(MAX_KEY + 2)];
-    let plain = word_length(window);
-    let end = window[plain..].iter().position(|byte| matches!(byte, b' ' | b'\n')).map(|more| plain + more);
-    let is_last = end.is_some_and(|end| window[end] == b'\n');
-    let word = &window[..end.unwrap_or(window.len())];
+    let start = &input[..input.len().min(MAX_KEY + 2)];
+    let plain = word_length(start);
+    let end = start[plain..].iter().position(|byte| matches!(byte, b' ' | b'\n')).map(|more| plain + more);
+    let is_last = end.is_some_and(|end| start[end] == b'\n');
+    let word = &start[..end.unwrap_or(start.len())];
     let key = if is_last { without_return(word) } else { word };
-    if end.is_none() && window.len() < MAX_KEY + 2 {
-        return Step::Needs(input.len() + 1);
+    if end.is_none() && start.len() < MAX_KEY + 2 {
+        return Err(Step::Needs(input.len() + 1));
     }
     if key.len() > MAX_KEY {
-        refuse(out.bytes, BAD_FORMAT, cache);
-        state.retrieval = None;
-        *discard = Discard::LINE;
-        return Step::Took(key.len());
-    }
-    let tail: &[u8] = if is_last { b"\r\nEND\r\n" } else { b"\r\n" };
-    if key.is_empty() {
-        out.bytes.extend_from_slice(&tail[2..]);
-    } else if !retrieve(retrieval, key, tail, cache, out) {
-        return Step::NoRoom;
+        *position = Position { discard: Discard::LINE, carry: None };
+        return Ok(keyless(Operation::Refuse(BAD_FORMAT), key.len(), executor));
     }
     if is_last {
-        state.retrieval = None;
+        position.carry = None;
     }
-    Step::Took(word.len() + 1)
+    Ok(Command {
+        key: executor.shared().key(key),
+        operation: Operation::Retrieve { read, is_last },
+        length: word.len() + 1,
+    })
 }
 
-/// Answers one key, unless there is no room. `tail` is the value's line end, and whatever follows hit or miss.
-#[inline(always)]
-fn retrieve(retrieval: Retrieval, key: &[u8], tail: &[u8], cache: &mut Cache, out: &mut Output) -> bool {
-    if !out.has_room_for(cache, key) {
-        return false;
-    }
-    cache.sender.log_command(if retrieval.touch.is_some() { b"gat" } else { b"get" }, key);
-    let cas = if retrieval.with_cas { cache.shard_for(key).cas_of(key) } else { None };
-    if let Some(item) = cache.get(key) {
-        push_all(out.bytes, &[b"VALUE ", key]);
-        match item.meta().flags {
-            0 => out.bytes.extend_from_slice(b" 0 "),
-            flags => {
-                out.bytes.push(b' ');
-                push_decimal(out.bytes, flags.into());
-                out.bytes.push(b' ');
-            }
-        }
-        push_decimal(out.bytes, item.value.len() as u64);
-        if let Some(cas) = cas {
-            out.bytes.push(b' ');
-            push_decimal(out.bytes, cas);
-        }
-        out.bytes.extend_from_slice(b"\r\n");
-        out.push_value(item.shareable_value());
-        out.bytes.extend_from_slice(tail);
-    } else {
-        out.bytes.extend_from_slice(&tail[2..]);
-    }
-    if let Some(expires) = retrieval.touch {
-        operations::touch_after_get(cache, key, expires);
-    }
-    true
-}
-
-/// Runs any command that `noreply` may silence, and those that take no key.
-fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, out: &mut Vec<u8>) -> Step {
-    let mut arguments = [&b""[..]; MAX_ARGUMENTS + 1];
-    let mut count = 0;
-    for (argument, word) in arguments.iter_mut().zip(words(command.line).skip(1)) {
-        *argument = word;
-        count += 1;
-    }
-    let arguments = &arguments[..count];
+/// Parses any command that `noreply` may silence, and those that take no key. Returns its length too.
+fn parse_simple<'a>(
+    verb: &'a [u8],
+    arguments: &[&[u8]],
+    line: Line<'a>,
+    discard: &mut Discard,
+    executor: &Executor,
+) -> Result<(Operation<'a>, usize), Step> {
+    let (count, context) = (arguments.len(), executor.context());
     let mode = match verb {
         b"set" | b"cas" => Some(Mode::Set),
         b"add" => Some(Mode::Add),
@@ -213,170 +256,253 @@ fn run(verb: &[u8], command: Command, discard: &mut Discard, cache: &mut Cache, 
         _ => None,
     };
     let mut quiet = arguments.last().is_some_and(|word| word == b"noreply");
-    let mut step = Step::Took(command.length);
-    let number;
-    let reply = match (verb, mode, count) {
+    let mut length = line.length;
+    let action = match (verb, mode, count) {
         (_, Some(mode), _) if matches!(count + usize::from(verb != b"cas"), 5 | 6) => {
-            let reply;
-            (reply, step) = store(mode, verb == b"cas", arguments, command, discard, cache);
-            if !matches!(step, Step::Took(_)) {
-                return step;
-            }
-            reply
+            let action;
+            (action, length) = parse_store(mode, verb == b"cas", arguments, line, discard, executor)?;
+            action
         }
         (b"delete", _, 1..=3) => {
             quiet &= count > 1;
-            delete(arguments, quiet, cache)
+            // Old clients still send a delay of 0.
+            match arguments[1..count - usize::from(quiet)] {
+                [] | [b"0"] if arguments[0].len() > MAX_KEY => Action::Reply(BAD_FORMAT),
+                [] | [b"0"] => Action::Delete,
+                _ => Action::Reply("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]"),
+            }
         }
-        (b"incr" | b"decr" | b"touch", _, 2 | 3) if arguments[0].len() > MAX_KEY => BAD_FORMAT,
-        (b"incr" | b"decr", _, 2 | 3) => {
-            number = arithmetic(verb, arguments[0], arguments[1], cache).map(|number| number.to_string());
-            number.as_deref().unwrap_or_else(|&error| error)
-        }
-        (b"touch", _, 2 | 3) => match expiry(arguments[1]).map(|expiry| expiry_time(cache, expiry)) {
-            Some(expires) if operations::touch(cache, arguments[0], expires) => "TOUCHED",
-            Some(_) => "NOT_FOUND",
-            None => BAD_EXPIRY,
+        (b"incr" | b"decr" | b"touch", _, 2 | 3) if arguments[0].len() > MAX_KEY => Action::Reply(BAD_FORMAT),
+        (b"incr" | b"decr", _, 2 | 3) => match unsigned(arguments[1]) {
+            Some(amount) if verb == b"incr" => Action::Count(Delta::Increment(amount)),
+            Some(amount) => Action::Count(Delta::Decrement(amount)),
+            None => Action::Reply("CLIENT_ERROR invalid numeric delta argument"),
+        },
+        (b"touch", _, 2 | 3) => match expiry(arguments[1]) {
+            Some(expiry) => Action::Touch(expiry_time(expiry, context)),
+            None => Action::Reply(BAD_EXPIRY),
         },
         (b"flush_all", _, 0..=2) => {
             let delay = if count > usize::from(quiet) { expiry(arguments[0]) } else { Some(0) };
-            match delay {
-                Some(delay) => {
-                    flush(cache, delay);
-                    "OK"
-                }
-                None => {
-                    // memcached counts it even so.
-                    cache.count(Count::Flushes);
-                    BAD_EXPIRY
-                }
-            }
+            Action::Flush(delay.map(|delay| flush_time(delay, context)))
         }
         // The level is not used: clients do not decide what the daemon logs.
-        (b"verbosity", _, 1 | 2) => unsigned::<u32>(arguments[0]).map_or(BAD_FORMAT, |_| "OK"),
+        (b"verbosity", _, 1 | 2) => Action::Reply(unsigned::<u32>(arguments[0]).map_or(BAD_FORMAT, |_| "OK")),
         (b"stats", ..) => {
             quiet = false;
             match *arguments {
                 // No counts are kept by prefix, so there is nothing to switch or to list.
-                [b"detail", b"on" | b"off"] => "OK",
-                [b"detail", b"dump"] => "END",
-                [b"detail", ..] => "CLIENT_ERROR usage: stats detail on|off|dump",
-                _ => report(arguments.first().copied().unwrap_or_default(), cache, out),
+                [b"detail", b"on" | b"off"] => Action::Reply("OK"),
+                [b"detail", b"dump"] => Action::Reply("END"),
+                [b"detail", ..] => Action::Reply("CLIENT_ERROR usage: stats detail on|off|dump"),
+                _ => Action::Stats,
             }
         }
         (b"version", ..) => {
-            out.extend_from_slice(b"VERSION ");
             quiet = false;
-            VERSION
+            Action::Version
         }
-        (b"quit", ..) => return Step::Close,
+        (b"quit", ..) => return Ok((Operation::Close(None), length)),
         // A web page can make a browser send this, with commands in its body.
-        _ if arguments.last().is_some_and(|word| word.starts_with(b"HTTP/")) => return Step::Close,
+        _ if arguments.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
+            return Ok((Operation::Close(None), length));
+        }
         _ => {
             if mode.is_some() {
-                discard_block(arguments, discard);
+                *discard = refused_block(arguments);
             }
-            cache.log_hint_for_line(command.line);
             quiet = false;
+            Action::Unknown(line.text)
+        }
+    };
+    Ok((Operation::Simple { verb, action, quiet }, length))
+}
+
+/// Parses a storage command and its block. Returns the length of both too.
+fn parse_store<'a>(
+    mode: Mode,
+    is_cas: bool,
+    arguments: &[&[u8]],
+    line: Line<'a>,
+    discard: &mut Discard,
+    executor: &Executor,
+) -> Result<(Action<'a>, usize), Step> {
+    let cas = if is_cas { unsigned(arguments[4]) } else { None };
+    let refusal = match (unsigned(arguments[1]), expiry(arguments[2]), block_length(arguments[3])) {
+        _ if arguments[0].len() > MAX_KEY || cas.is_some() != is_cas => Action::Reply(BAD_FORMAT),
+        (Some(flags), Some(expiry), Some(length)) if length <= executor.shared().settings.max_value => {
+            let (block, end) = line.block(length, discard)?;
+            return Ok((
+                Action::Store { mode, cas, flags, expires: expiry_time(expiry, executor.context()), block },
+                end,
+            ));
+        }
+        // memcached removes the old value for `set` alone.
+        (Some(_), Some(_), Some(_)) => Action::TooLarge { removes: mode == Mode::Set && !is_cas },
+        _ => Action::Reply(BAD_FORMAT),
+    };
+    *discard = refused_block(arguments);
+    Ok((refusal, line.length))
+}
+
+/// The block of a refused storage command, if the command says how long it is.
+fn refused_block(arguments: &[&[u8]]) -> Discard {
+    let length = arguments.get(3).and_then(|word| block_length(word));
+    length.map_or(Discard::default(), |length| Discard::value(length as u64))
+}
+
+#[inline(always)]
+fn run(
+    key: &Key,
+    operation: &Operation,
+    dump: &mut Option<Box<Dump>>,
+    executor: &mut Executor,
+    out: &mut Output,
+) -> Ran {
+    match *operation {
+        Operation::BeginRetrieval => {}
+        Operation::Retrieve { read, is_last } => return retrieve(key, read, is_last, executor, out),
+        Operation::Simple { verb, ref action, quiet } => run_simple(verb, key, action, quiet, executor, out.bytes),
+        Operation::Meta(ref operation) => return meta::run(key, operation, executor, out),
+        Operation::Dump { verb, request } => {
+            executor.log().command(verb, key);
+            match request.and_then(|request| Dump::start(request, executor, out.bytes)) {
+                Ok(scan) => {
+                    *dump = Some(scan.into());
+                    return Ran::InPart;
+                }
+                Err(error) => refuse(out.bytes, error, executor),
+            }
+        }
+        Operation::Login(login) => login.answer(executor, out.bytes),
+        Operation::Refuse(error) => refuse(out.bytes, error, executor),
+        Operation::Close(error) => {
+            if let Some(error) = error {
+                refuse(out.bytes, error, executor);
+            }
+            return Ran::Close;
+        }
+    }
+    Ran::Whole
+}
+
+#[inline(always)]
+fn retrieve(key: &Key, read: Read, is_last: bool, executor: &mut Executor, out: &mut Output) -> Ran {
+    if !key.is_empty() {
+        if !out.has_room_for(key, executor) {
+            return Ran::NoRoom;
+        }
+        executor.log().command(if read.touch.is_some() { b"gat" } else { b"get" }, key);
+        executor.read(
+            key,
+            read,
+            #[inline(always)]
+            |item| {
+                if let Some(item) = item {
+                    write_item(item, read.tracking == Tracking::Cas, out);
+                }
+            },
+        );
+    }
+    if is_last {
+        out.bytes.extend_from_slice(b"END\r\n");
+    }
+    Ran::Whole
+}
+
+#[inline(always)]
+fn write_item(item: Item, with_cas: bool, out: &mut Output) {
+    push_all(out.bytes, &[b"VALUE ", item.key]);
+    match item.meta().flags {
+        0 => out.bytes.extend_from_slice(b" 0 "),
+        flags => {
+            out.bytes.push(b' ');
+            push_decimal(out.bytes, flags.into());
+            out.bytes.push(b' ');
+        }
+    }
+    push_decimal(out.bytes, item.value.len() as u64);
+    if with_cas {
+        out.bytes.push(b' ');
+        push_decimal(out.bytes, item.meta().visible_cas().unwrap_or(0));
+    }
+    out.bytes.extend_from_slice(b"\r\n");
+    out.push_value(item.shareable_value());
+    out.bytes.extend_from_slice(b"\r\n");
+}
+
+fn run_simple(verb: &[u8], key: &Key, action: &Action, quiet: bool, executor: &mut Executor, out: &mut Vec<u8>) {
+    let number;
+    let reply = match *action {
+        Action::Store { mode, cas, flags, expires, block } => match block.take_or_refuse(key, mode, executor) {
+            Ok(value) => {
+                let write = Write::new(mode, value, Meta { flags, expires, ..Meta::default() });
+                match executor.write(key, Write { condition: cas.map(Condition::Cas), ..write }) {
+                    Ok(_) => "STORED",
+                    Err(Refusal::Modified) => "EXISTS",
+                    Err(Refusal::Missing) if cas.is_some() => "NOT_FOUND",
+                    Err(Refusal::NoMemory) => NO_MEMORY,
+                    Err(_) => "NOT_STORED",
+                }
+            }
+            Err(error) => error,
+        },
+        Action::TooLarge { removes } => {
+            executor.refuse_too_large(removes.then_some(key), true);
+            TOO_LARGE
+        }
+        Action::Delete => executor.delete(key, None).map_or("NOT_FOUND", |()| "DELETED"),
+        Action::Count(delta) => {
+            match executor
+                .change_counter(key, Arithmetic { delta, expected_cas: None, initial: None, needs_cas: false })
+            {
+                Ok(counter) => {
+                    number = counter.number.to_string();
+                    &number
+                }
+                Err(Refusal::Missing) => "NOT_FOUND",
+                Err(Refusal::NoMemory) => NO_MEMORY,
+                Err(_) => NOT_A_NUMBER,
+            }
+        }
+        Action::Touch(expires) => {
+            let was_there = executor.touch(key, expires);
+            if was_there { "TOUCHED" } else { "NOT_FOUND" }
+        }
+        Action::Flush(Some(when)) => {
+            executor.flush(when);
+            "OK"
+        }
+        Action::Flush(None) => {
+            executor.refuse_flush();
+            BAD_EXPIRY
+        }
+        Action::Stats => report(key, executor, out),
+        Action::Version => {
+            out.extend_from_slice(b"VERSION ");
+            VERSION
+        }
+        Action::Reply(line) => line,
+        Action::Unknown(line) => {
+            executor.log().hint_for_line(line);
             "ERROR"
         }
     };
     if log::log_enabled!(log::Level::Debug) {
         if reply.contains("ERROR") {
-            cache.sender.log_refusal(reply);
+            executor.log().refusal(reply);
         } else {
-            cache.sender.log_command(verb, arguments.first().copied().unwrap_or_default());
+            executor.log().command(verb, key);
         }
     }
     if !quiet {
         write_line(out, reply);
     }
-    step
-}
-
-/// Lets the block of a refused storage command pass, if the command says how long it is.
-fn discard_block(arguments: &[&[u8]], discard: &mut Discard) {
-    if let Some(length) = arguments.get(3).and_then(|word| block_length(word)) {
-        *discard = Discard::value(length as u64);
-    }
-}
-
-fn store(
-    mode: Mode,
-    is_cas: bool,
-    arguments: &[&[u8]],
-    command: Command,
-    discard: &mut Discard,
-    cache: &mut Cache,
-) -> (&'static str, Step) {
-    let key = arguments[0];
-    let expected = if is_cas { unsigned(arguments[4]) } else { None };
-    let numbers = (unsigned(arguments[1]), expiry(arguments[2]), block_length(arguments[3]));
-    let refusal = match numbers {
-        _ if key.len() > MAX_KEY || expected.is_some() != is_cas => BAD_FORMAT,
-        (Some(flags), Some(expiry), Some(length)) if length <= cache.max_value() => {
-            let (block, step) = command.block(length, discard);
-            let value = match block {
-                Block::Whole(value) => value,
-                Block::Incomplete => return ("", step),
-                Block::Malformed => {
-                    cache.count(Count::RefusedSets);
-                    return (BAD_CHUNK, step);
-                }
-                Block::Lost(loss) => {
-                    loss.refuse(cache, mode, key);
-                    return (NO_MEMORY, step);
-                }
-            };
-            let meta = Meta { flags, expires: expiry_time(cache, expiry), ..Meta::default() };
-            let reply = match operations::store(cache, mode, expected, key, value, meta) {
-                Ok(()) => "STORED",
-                Err(Refusal::Modified) => "EXISTS",
-                Err(Refusal::Missing) if is_cas => "NOT_FOUND",
-                Err(Refusal::NoMemory) => NO_MEMORY,
-                Err(_) => "NOT_STORED",
-            };
-            return (reply, step);
-        }
-        (Some(_), Some(_), Some(_)) => {
-            cache.count(Count::TooLarge);
-            cache.log_too_large();
-            // Its sender may never read the error. memcached removes the old value for `set` alone.
-            if mode == Mode::Set && !is_cas {
-                operations::remove(cache, key);
-            }
-            TOO_LARGE
-        }
-        _ => BAD_FORMAT,
-    };
-    discard_block(arguments, discard);
-    (refusal, Step::Took(command.length))
-}
-
-fn delete(arguments: &[&[u8]], quiet: bool, cache: &mut Cache) -> &'static str {
-    // Old clients still send a delay of 0.
-    if !matches!(arguments[1..arguments.len() - usize::from(quiet)], [] | [b"0"]) {
-        "CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]"
-    } else if arguments[0].len() > MAX_KEY {
-        BAD_FORMAT
-    } else {
-        operations::delete(cache, arguments[0], None).map_or("NOT_FOUND", |()| "DELETED")
-    }
-}
-
-fn arithmetic(verb: &[u8], key: &[u8], amount: &[u8], cache: &mut Cache) -> Result<u64, &'static str> {
-    let amount = unsigned(amount).ok_or("CLIENT_ERROR invalid numeric delta argument")?;
-    let delta = if verb == b"incr" { Delta::Increment(amount) } else { Delta::Decrement(amount) };
-    operations::add_delta(cache, key, delta, None, false).map_err(|refusal| match refusal {
-        Refusal::Missing => "NOT_FOUND",
-        Refusal::NoMemory => NO_MEMORY,
-        _ => NOT_A_NUMBER,
-    })
 }
 
 /// Writes a group of statistics, and returns the line that ends the reply.
-fn report(group: &[u8], cache: &mut Cache, out: &mut Vec<u8>) -> &'static str {
-    let Some(stats) = stats::run(group, cache) else { return "ERROR" };
+fn report(group: &[u8], executor: &mut Executor, out: &mut Vec<u8>) -> &'static str {
+    let Some(stats) = stats::run(group, executor) else { return "ERROR" };
     for (name, value) in stats {
         write_line(out, &format!("STAT {name} {value}"));
     }

@@ -1,13 +1,16 @@
-//! The pieces that text and meta commands are made of: words, numbers and data blocks.
+//! The pieces that commands are made of: words, numbers, expiries and data blocks.
 
-use super::expiry::THIRTY_DAYS;
-use crate::cache::Cache;
-use crate::protocol::stream::{Body, Discard, Input, Loss, Step};
+use crate::cache::{Context, Executor, Loss, Mode};
+use crate::protocol::stream::{Body, Discard, Input, Step};
 use crate::protocol::text::parse_decimal;
-use crate::store::Value;
+use crate::store::{Key, Time, Value};
+use std::time::Duration;
+
+/// A larger expiry is a date, and not a number of seconds.
+const THIRTY_DAYS: i64 = 30 * 24 * 3600;
 
 pub const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
-pub const BAD_CHUNK: &str = "CLIENT_ERROR bad data chunk";
+const BAD_CHUNK: &str = "CLIENT_ERROR bad data chunk";
 pub const NOT_A_NUMBER: &str = "CLIENT_ERROR cannot increment or decrement non-numeric value";
 pub const NO_MEMORY: &str = "SERVER_ERROR out of memory storing object";
 pub const TOO_LARGE: &str = "SERVER_ERROR object too large for cache";
@@ -38,6 +41,22 @@ pub fn expiry(word: &[u8]) -> Option<i64> {
     signed(word).map(|number| if (WRAP - THIRTY_DAYS..WRAP).contains(&number) { number - WRAP } else { number })
 }
 
+/// When an item with this expiry goes. A date is judged by the wall clock once, now.
+#[inline]
+pub fn expiry_time(expiry: i64, context: &Context) -> Time {
+    let span = Duration::from_secs(expiry.max(0) as u64);
+    match expiry {
+        0 => Time::NEVER,
+        ..=THIRTY_DAYS => context.now + span,
+        _ => context.now + span.saturating_sub(context.unix_time),
+    }
+}
+
+/// When a flush with this delay is due.
+pub fn flush_time(delay: i64, context: &Context) -> Time {
+    if delay == 0 { context.now } else { expiry_time(delay, context) }
+}
+
 /// The length of a data block, as far as memcached takes it for one.
 pub fn block_length(word: &[u8]) -> Option<usize> {
     unsigned::<i32>(word).filter(|&length| length <= i32::MAX - 2).map(|length| length as usize)
@@ -51,50 +70,67 @@ pub fn write_line(out: &mut Vec<u8>, line: &str) {
 
 /// Answers with an error.
 #[cold]
-pub fn refuse(out: &mut Vec<u8>, error: &str, cache: &Cache) {
-    cache.sender.log_refusal(error);
+pub fn refuse(out: &mut Vec<u8>, error: &str, executor: &Executor) {
+    executor.log().refusal(error);
     write_line(out, error);
 }
 
-/// A command line, and the input that it starts.
+/// A command's line, and the input that it starts.
 #[derive(Clone, Copy)]
-pub struct Command<'a> {
+pub struct Line<'a> {
     pub input: Input<'a>,
     /// Without its line end.
-    pub line: &'a [u8],
+    pub text: &'a [u8],
     /// With its line end.
     pub length: usize,
 }
 
-/// The data that follows a storage command.
-pub enum Block<'a> {
-    Incomplete,
-    Lost(Loss),
-    Whole(Value<'a>),
-    /// It does not end where the command said.
-    Malformed,
-}
-
-impl<'a> Command<'a> {
-    /// The block of `length` bytes after the line, and the step that it makes of the command.
+impl<'a> Line<'a> {
+    /// The block of `size` bytes after the line and where it ends, or else the step that asks for it.
     #[inline]
-    pub fn block(&self, length: usize, discard: &mut Discard) -> (Block<'a>, Step) {
-        let (value, end) = match self.input.body(self.length, length, 2) {
+    pub fn block(&self, size: usize, discard: &mut Discard) -> Result<(Block<'a>, usize), Step> {
+        let (value, end) = match self.input.body(self.length, size, 2)? {
             Body::Whole(value, end) => (value, end),
-            Body::Incomplete(step) => return (Block::Incomplete, step),
             Body::Lost(loss, left) => {
                 *discard = Discard::value(left);
-                return (Block::Lost(loss), Step::Took(self.length));
+                return Ok((Block::Lost(loss), self.length));
             }
         };
         match self.input.bytes.get(end..end + 2) {
-            None => (Block::Incomplete, Step::Needs(end + 2)),
-            Some(b"\r\n") => (Block::Whole(value), Step::Took(end + 2)),
+            None => Err(Step::Needs(end + 2)),
+            Some(b"\r\n") => Ok((Block::Whole(value), end + 2)),
             Some(other) => {
                 if !other.ends_with(b"\n") {
                     *discard = Discard::LINE;
                 }
-                (Block::Malformed, Step::Took(end + 2))
+                Ok((Block::Malformed, end + 2))
+            }
+        }
+    }
+}
+
+/// The data that follows a storage command.
+#[derive(Clone, Copy)]
+pub enum Block<'a> {
+    Whole(Value<'a>),
+    Lost(Loss),
+    /// It does not end where the command said.
+    Malformed,
+}
+
+impl<'a> Block<'a> {
+    /// Gives the value. If there is none, it has the write refused, and gives the line to answer with.
+    #[inline]
+    pub fn take_or_refuse(self, key: &Key, mode: Mode, executor: &mut Executor) -> Result<Value<'a>, &'static str> {
+        match self {
+            Block::Whole(value) => Ok(value),
+            Block::Lost(loss) => {
+                executor.refuse_lost_value(key, mode, loss);
+                Err(NO_MEMORY)
+            }
+            Block::Malformed => {
+                executor.refuse_malformed_value();
+                Err(BAD_CHUNK)
             }
         }
     }

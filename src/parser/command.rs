@@ -1,7 +1,9 @@
-//! What a line asks for.
+//! What a line asks for. Every verb comes to a key, an operation, and perhaps the number of a write.
 
+use crate::cache::log::Hint;
 use crate::cache::writers::{Put, WriteId};
-use crate::store::Delta;
+use crate::cache::{Delta, Mode};
+use crate::store::{Key, Time};
 use crate::wire::{Failure, MAX_NAME};
 use std::time::Duration;
 
@@ -15,87 +17,74 @@ pub fn lifetime(seconds: u32) -> Lifetime {
     (seconds > 0).then(|| Duration::from_secs(seconds.into()))
 }
 
+pub fn expiry_time(lifetime: Lifetime, now: Time) -> Time {
+    lifetime.map_or(Time::NEVER, |lifetime| now + lifetime)
+}
+
+/// A parsed line.
+#[derive(Debug, PartialEq)]
+pub struct Command<'a> {
+    /// With its `#`; empty on a plain line.
+    pub tag: &'a [u8],
+    /// For a scan, the prefix. Empty if there is neither.
+    pub key: Key<'a>,
+    pub operation: Operation<'a>,
+    /// Nothing follows the line in its datagram.
+    pub is_last: bool,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Command<'a> {
-    Blank,
-    Get {
-        key: &'a [u8],
-    },
+pub enum Operation<'a> {
+    Get,
+    Ttl,
+    Read(Read),
+    Release(HoldName),
+    /// `is_one_line` says that the data came in one datagram, and so fits one reply.
     Set {
-        key: &'a [u8],
+        mode: Mode,
         data: &'a [u8],
         lifetime: Lifetime,
-        /// It is an ADD.
-        only_if_absent: bool,
+        is_one_line: bool,
     },
-    /// A short form, which runs each time that it arrives.
-    Update {
-        key: &'a [u8],
-        update: Update,
-    },
-    /// The key is still percent-encoded, here and in `Renew`, `TimeLeft` and `PutWithOptions`.
-    NumberedUpdate {
-        id: WriteId,
-        key: &'a [u8],
-        update: Update,
-    },
-    Renew {
-        key: &'a [u8],
-        token: u64,
-        span: Duration,
-    },
-    Delete {
-        key: &'a [u8],
-    },
-    Ttl {
-        key: &'a [u8],
-    },
-    TimeLeft {
-        key: &'a [u8],
+    /// With no number, it runs each time that it arrives.
+    Update(Option<WriteId>, Update),
+    /// The bytes of its parts, or why they cannot be taken. An empty key means that they are a batch of writes.
+    Put(WriteId, Put, Result<&'a [u8], Failure>),
+    /// `width` is how long the reply may be.
+    Scan {
+        width: usize,
+        cursor: Cursor,
     },
     Stats,
-    Read(Read<'a>),
-    Release {
-        hold: HoldName,
-    },
-    Put(Put<'a>),
-    PutWithOptions(Put<'a>),
-    Erase {
-        id: WriteId,
-        key: &'a [u8],
-    },
-    /// The prefix is still percent-encoded, here and in `Purge`.
-    Keys {
-        /// How long the reply may be. Only SCAN says.
-        width: Option<usize>,
-        cursor: &'a [u8],
-        prefix: &'a [u8],
-    },
-    Purge {
-        id: WriteId,
-        cursor: &'a [u8],
-        prefix: &'a [u8],
-    },
-    Flush {
-        id: WriteId,
-    },
-    Refused(Failure),
+    Blank,
     /// A SET that ends with the blank before its data.
     AwaitsData,
+    Refused(Failure, Option<Hint>),
     /// A PUT whose part has no known end, so that nothing after it can be trusted.
     RefusedPut(Failure),
 }
 
-/// A write that depends on what its key holds, and brings no value.
+/// A write that brings no value.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Update {
     /// The lifetime is for a counter that this creates.
     Count(Delta, Lifetime),
     Touch(Lifetime),
     /// Only this version, if one is named.
-    Remove(Option<u64>),
+    Delete(Option<u64>),
     Lease(Duration),
+    Renew {
+        token: u64,
+        span: Duration,
+    },
+    /// A step of a delete by prefix.
+    Purge(Cursor),
+    Flush,
 }
+
+/// Where a scan goes on, as clients see it. Its upper half names the daemon's run, since a position from before a
+/// restart means nothing.
+pub type Cursor = [u64; 2];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ReadVerb {
@@ -106,11 +95,10 @@ pub enum ReadVerb {
     Peek,
 }
 
+/// Which parts of a value are wanted.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Read<'a> {
+pub struct Read {
     pub verb: ReadVerb,
-    /// Percent-encoded, unless the verb is READ.
-    pub key: &'a [u8],
     pub first: usize,
     pub count: usize,
     /// How many parts may share a reply.
@@ -118,31 +106,30 @@ pub struct Read<'a> {
     pub hold: Option<HoldName>,
 }
 
-impl<'a> Command<'a> {
+impl Operation<'_> {
     /// What the log calls it, unless it was refused.
-    pub fn verb_and_key(&self) -> Option<(&'static str, &'a [u8])> {
-        Some(match *self {
-            Command::Get { key } => ("GET", key),
-            Command::Set { key, only_if_absent, .. } => (if only_if_absent { "ADD" } else { "SET" }, key),
-            Command::Update { key, update } | Command::NumberedUpdate { key, update, .. } => match update {
-                Update::Count(Delta::Increment(_), _) => ("INCR", key),
-                Update::Count(Delta::Decrement(_), _) => ("DECR", key),
-                Update::Touch(_) => ("TOUCH", key),
-                Update::Remove(_) => ("REMOVE", key),
-                Update::Lease(_) => ("LEASE", key),
-            },
-            Command::Renew { key, .. } => ("RENEW", key),
-            Command::Delete { key } => ("DEL", key),
-            Command::Ttl { key } | Command::TimeLeft { key } => ("TTL", key),
-            Command::Stats => ("STATS", b""),
-            Command::Read(Read { key, .. }) => ("READ", key),
-            Command::Release { .. } => ("RELEASE", b""),
-            Command::Put(Put { key, .. }) | Command::PutWithOptions(Put { key, .. }) => ("PUT", key),
-            Command::Erase { key, .. } => ("ERASE", key),
-            Command::Keys { width, prefix, .. } => (if width.is_some() { "SCAN" } else { "KEYS" }, prefix),
-            Command::Purge { prefix, .. } => ("PURGE", prefix),
-            Command::Flush { .. } => ("FLUSH", b""),
-            Command::Blank | Command::Refused(_) | Command::AwaitsData | Command::RefusedPut(_) => return None,
+    pub fn name(&self) -> Option<&'static str> {
+        Some(match self {
+            Operation::Get => "GET",
+            Operation::Ttl => "TTL",
+            Operation::Read(_) => "READ",
+            Operation::Release(_) => "RELEASE",
+            Operation::Set { mode: Mode::Add, .. } => "ADD",
+            Operation::Set { .. } => "SET",
+            Operation::Update(_, Update::Count(Delta::Increment(_), _)) => "INCR",
+            Operation::Update(_, Update::Count(Delta::Decrement(_), _)) => "DECR",
+            Operation::Update(_, Update::Touch(_)) => "TOUCH",
+            Operation::Update(_, Update::Delete(_)) => "DEL",
+            Operation::Update(_, Update::Lease(_)) => "LEASE",
+            Operation::Update(_, Update::Renew { .. }) => "RENEW",
+            Operation::Update(_, Update::Purge(_)) => "PURGE",
+            Operation::Update(_, Update::Flush) => "FLUSH",
+            Operation::Put(..) => "PUT",
+            Operation::Scan { .. } => "SCAN",
+            Operation::Stats => "STATS",
+            Operation::Blank | Operation::AwaitsData | Operation::Refused(..) | Operation::RefusedPut(_) => {
+                return None;
+            }
         })
     }
 }

@@ -1,8 +1,8 @@
 //! The versions that readers have asked to hold, so that a READ in parts can finish while its key is overwritten.
 
 use super::command::{HoldName, Read};
-use crate::cache::counters::Gauge;
 use crate::cache::stall::{MIN_RATE, StallTimer};
+use crate::cache::statistics::Gauge;
 use crate::protocol::datagram::Peer;
 use crate::store::{LargeMemory, LargeValue, Time, Value};
 use crate::wire::parts::{PART_SIZE, part_count};
@@ -18,7 +18,7 @@ const BASE_LIFETIME: Duration = Duration::from_secs(10);
 const MAX_BYTES: usize = 4 << 20;
 const OVERHEAD: usize = 512;
 /// Overdue holds are looked for no more often than this.
-const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
+const EXPIRY_INTERVAL: Duration = Duration::from_millis(100);
 
 /// What a reply says about its value, besides the size.
 #[derive(Clone, Copy)]
@@ -48,21 +48,27 @@ pub struct Holds {
     by_name: BTreeMap<(Peer, HoldName), Hold>,
     /// For all loops together.
     bytes: Gauge,
-    sweep_at: Time,
+    expiry_due: Time,
 }
 
 impl Holds {
     pub fn new() -> Holds {
-        Holds { by_name: BTreeMap::new(), bytes: Gauge::default(), sweep_at: Time::NEVER }
+        Holds { by_name: BTreeMap::new(), bytes: Gauge::default(), expiry_due: Time::NEVER }
     }
 
     pub fn for_another_loop(&self) -> Holds {
         Holds { bytes: self.bytes.clone(), ..Holds::new() }
     }
 
-    /// What is held under `name`, for the caller to answer `read` from.
-    pub fn get(&mut self, name: (Peer, HoldName), read: Read, now: Time) -> Option<(Attributes, Value<'_>)> {
-        let hold = self.by_name.get_mut(&name).filter(|hold| hold.key == read.key && now < hold.deadline())?;
+    /// Renews the hold of `key` under `name`, and gives what it holds, for the caller to answer `read` from.
+    pub fn read(
+        &mut self,
+        name: (Peer, HoldName),
+        key: &[u8],
+        read: Read,
+        now: Time,
+    ) -> Option<(Attributes, Value<'_>)> {
+        let hold = self.by_name.get_mut(&name).filter(|hold| hold.key == key && now < hold.deadline())?;
         hold.silent_at = now + HOLD_TIMEOUT;
         let value = match &hold.value {
             HeldValue::Copied(bytes) => Value::Bytes(bytes),
@@ -89,7 +95,7 @@ impl Holds {
         let silent_at = now + HOLD_TIMEOUT;
         let stall_timer = StallTimer::new(now);
         self.by_name.insert(name, Hold { key: key.to_vec(), attributes, value, cost, silent_at, ends_at, stall_timer });
-        self.sweep_at = self.sweep_at.min(silent_at);
+        self.expiry_due = self.expiry_due.min(silent_at);
     }
 
     /// Returns whether there was such a hold.
@@ -100,27 +106,28 @@ impl Holds {
     }
 
     pub fn next_deadline(&self) -> Time {
-        self.sweep_at
+        self.expiry_due
     }
 
     /// Ends the holds that are overdue, or stalled on memory that a write needs.
-    pub fn sweep(&mut self, now: Time, memory: &LargeMemory) {
-        if now < self.sweep_at {
+    pub fn expire(&mut self, now: Time, memory: &LargeMemory) {
+        if now < self.expiry_due {
             return;
         }
-        let are_orphans_wanted = memory.are_orphans_wanted();
-        let is_over = |hold: &Hold| hold.deadline() <= now || (are_orphans_wanted && hold.is_stalled_on_an_orphan(now));
+        let are_pinned_wanted = memory.are_pinned_wanted();
+        let is_over =
+            |hold: &Hold| hold.deadline() <= now || (are_pinned_wanted && hold.is_stalled_on_a_pinned_value(now));
         for (_, hold) in self.by_name.extract_if(.., |_, hold| is_over(hold)) {
             self.bytes.subtract(hold.cost);
         }
-        self.sweep_at =
-            self.by_name.values().map(Hold::deadline).fold(Time::NEVER, Time::min).max(now + SWEEP_INTERVAL);
+        self.expiry_due =
+            self.by_name.values().map(Hold::deadline).fold(Time::NEVER, Time::min).max(now + EXPIRY_INTERVAL);
     }
 }
 
 impl Hold {
-    fn is_stalled_on_an_orphan(&self, now: Time) -> bool {
-        self.stall_timer.stalled_at() <= now && matches!(&self.value, HeldValue::Shared(value) if value.is_orphan())
+    fn is_stalled_on_a_pinned_value(&self, now: Time) -> bool {
+        self.stall_timer.stalled_at() <= now && matches!(&self.value, HeldValue::Shared(value) if value.is_pinned())
     }
 
     fn deadline(&self) -> Time {

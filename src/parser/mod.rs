@@ -1,50 +1,92 @@
-//! The Ducky protocol: a datagram and the time go in, reply datagrams come out.
+//! The Ducky protocol: a datagram goes in, and reply datagrams come out.
 //!
-//! This file cuts a datagram into lines, in [`Parser::serve`].
+//! The loop parses several datagrams into a [`Window`], prefetches the items of its keys, and then has
+//! [`Parser::serve`] run each datagram.
 //!
 //! | file | job |
 //! |---|---|
-//! | `line`, `words`, `command` | parse one line into a command |
-//! | `executor` | runs a command on the cache, with `transfers`, `writes`, `scans` and `stats` for the longer ones |
-//! | `holds` | keeps a version of a value for a reader that needs many requests |
+//! | `line`, `command` | parse lines into commands |
+//! | `dispatch` | runs a command through the command layer, and answers it |
 //! | `reply` | packs the replies into datagrams |
-//! | `open_lines` | holds the lines that go on in a later datagram |
+//! | `transfers` | the commands that move a value in parts |
+//! | `holds` | keeps a version of a value for a reader that needs many requests |
+//! | `open_lines` | keeps the lines that go on in a later datagram |
 
 mod command;
-mod executor;
+mod dispatch;
 mod holds;
 mod line;
 mod open_lines;
 mod reply;
-mod scans;
-mod stats;
 #[cfg(test)]
 mod tests;
 mod transfers;
-mod words;
-mod writes;
 
-use crate::cache::Cache;
-use crate::cache::counters::Count;
-use crate::cache::hints::{Hint, ends_lines_with_returns};
-use crate::cache::sender::Sender;
+use crate::cache::log::{Hint, Sender, ends_lines_with_returns};
+use crate::cache::statistics::Count;
+use crate::cache::{Executor, Handle, Shared};
+use crate::protocol::WINDOW;
 use crate::protocol::datagram::{Peer, Replies, Request};
-use crate::protocol::text::{Lookahead, PREFETCH_WINDOW, split_line, split_plain_read, without_return};
-use crate::store::Time;
+use crate::protocol::text::without_return;
+use crate::store::{Hash, Time};
 use crate::sys::find_newline;
 use crate::wire::auth::split_auth_line;
-use crate::wire::{Dialect, Failure, MAX_KEY, Status};
-use command::Command;
-use executor::{Arrival, Executor};
+use crate::wire::{Dialect, Failure, Status};
+use command::{Command, Operation};
+use dispatch::{Dispatcher, RunId};
 use holds::Holds;
 use open_lines::{OpenLines, PartialLine};
 use reply::{MAX_STATUS, ReplyWriter};
-use writes::VersionOffset;
+use std::ops::Range;
 
 const _: () = assert!(crate::wire::MAX_ENCODED_KEY <= crate::store::MAX_KEY);
 
 /// Tools such as netcat split their input at this size or more, so a shorter datagram is complete without a newline.
 const MIN_PIECE: usize = 1024;
+
+/// The commands of some datagrams, parsed and yet to run.
+pub struct Window<'a> {
+    commands: Vec<Command<'a>>,
+}
+
+/// One datagram's part of a [`Window`].
+pub struct ParsedDatagram<'a> {
+    commands: Range<usize>,
+    /// What the window had no room for, or a last line with no end.
+    rest: &'a [u8],
+}
+
+impl<'a> Window<'a> {
+    /// An empty one.
+    pub fn with_room() -> Window<'a> {
+        Window { commands: Vec::with_capacity(WINDOW) }
+    }
+
+    /// Whether a further datagram is likely to fit.
+    pub fn wants_more(&self) -> bool {
+        self.commands.len() < WINDOW / 2
+    }
+
+    /// Parses the lines of a datagram, as far as there is room.
+    #[inline]
+    pub fn parse(&mut self, datagram: &'a [u8], shared: &Shared) -> ParsedDatagram<'a> {
+        // A daemon that asks for no password skips the AUTH line too, so that its clients can be given one first.
+        let lines = match split_auth_line(datagram) {
+            // With no use for it, that daemon answers it as an unknown command.
+            Some((_, b"")) if shared.users.is_none() => datagram,
+            Some((_, rest)) => rest,
+            None => datagram,
+        };
+        let first = self.commands.len();
+        let rest = line::parse_lines(lines, &mut self.commands, shared);
+        ParsedDatagram { commands: first..self.commands.len(), rest }
+    }
+
+    /// The hashes of its keys, in order.
+    pub fn hashes(&self) -> impl Iterator<Item = Hash> {
+        self.commands.iter().map(|command| command.key.hash())
+    }
+}
 
 /// Answers Ducky's own protocol.
 pub struct Parser {
@@ -52,18 +94,18 @@ pub struct Parser {
     open_lines: OpenLines,
     holds: Holds,
     scratch: Vec<u8>,
-    version_offset: VersionOffset,
+    run_id: RunId,
 }
 
 impl Parser {
-    /// `version_offset` should be random, so that no reader mixes parts from before and after a restart.
-    pub fn new(dialect: Dialect, version_offset: u64) -> Parser {
+    /// `run_id` should be random, so that no reader mixes parts from before and after a restart.
+    pub fn new(dialect: Dialect, run_id: u64) -> Parser {
         Parser {
             dialect,
             open_lines: OpenLines::default(),
             holds: Holds::new(),
             scratch: Vec::new(),
-            version_offset: VersionOffset(version_offset),
+            run_id: RunId(run_id),
         }
     }
 
@@ -72,70 +114,80 @@ impl Parser {
         Parser {
             open_lines: self.open_lines.for_another_loop(),
             holds: self.holds.for_another_loop(),
-            ..Parser::new(self.dialect, self.version_offset.0)
+            ..Parser::new(self.dialect, self.run_id.0)
         }
     }
 
-    /// Runs the lines of one datagram. If a password is needed, the gate has checked it.
-    pub fn serve(&mut self, request: &Request, cache: &mut Cache, replies: &mut Replies) {
-        let partial = self.open_lines.take(request.peer);
+    /// Runs one datagram, which has been `parsed` into `window`. If a password is needed, the gate has checked it.
+    pub fn serve(
+        &mut self,
+        request: &Request,
+        (window, parsed): (&Window, ParsedDatagram),
+        executor: &mut Executor,
+        replies: &mut Replies,
+    ) {
+        let earlier = self.open_lines.take(request.peer);
         // In the middle of a line, any bytes are data.
-        if partial.is_none() && is_no_request(request.bytes) {
-            cache.count(Count::DatagramsIgnored);
-            return;
+        if earlier.is_none() && is_no_request(request.bytes) {
+            return executor.counters().count(Count::DatagramsIgnored);
         }
-        cache.sender = Sender::Network(request.peer.address);
-        let now = cache.now();
-        let reply = ReplyWriter::new(replies, cache.counters, self.dialect, &request.peer, request.budget());
-        let mut executor = Executor {
-            cache,
-            reply,
-            scratch: &mut self.scratch,
-            holds: &mut self.holds,
-            version_offset: self.version_offset,
+        let (shared, now) = (executor.shared(), executor.context().now);
+        let reply = ReplyWriter::new(replies, executor.counters(), self.dialect, &request.peer, request.budget());
+        let mut dispatcher =
+            Dispatcher { executor, reply, scratch: &mut self.scratch, holds: &mut self.holds, run_id: self.run_id };
+        let unfinished = match earlier {
+            None => {
+                run_commands(&mut dispatcher, &window.commands[parsed.commands]);
+                run_rest(&mut dispatcher, request, parsed.rest, request.bytes.len() < MIN_PIECE)
+            }
+            Some(line) => continue_line(&mut dispatcher, request, line),
         };
 
-        let partial = match partial {
-            None => {
-                let lines = without_auth_line(request.bytes, executor.cache);
-                run_lines(&mut executor, request, lines, request.bytes.len() < MIN_PIECE)
+        let Dispatcher { executor, mut reply, .. } = dispatcher;
+        if shared.users.is_some() {
+            if split_auth_line(request.bytes).is_some_and(|(_, rest)| rest.is_empty()) {
+                executor.log().hint(Hint::LoneAuth);
             }
-            Some(line) => continue_line(&mut executor, request, line),
-        };
-        if executor.cache.users().is_some() {
             // The next datagram from this address may be anybody's, so nothing is kept for it to continue.
-            if let Some(PartialLine::Open { text, .. }) = partial {
-                executor.reply.fail(line::parse(&text).tag, Failure::CannotReceive);
-                executor.cache.log_hint(Hint::OpenLineWithPassword);
+            if let Some(PartialLine::Open { text, .. }) = unfinished {
+                reply.fail(line::parse_alone(&text, shared).tag, Failure::CannotReceive);
+                executor.log().hint(Hint::OpenLineWithPassword);
             }
-        } else if let Some(mut line) = partial {
+        } else if let Some(mut line) = unfinished {
             if let PartialLine::Open { text, .. } = &line
-                && let Some(failure) = self.open_lines.check_limits(request, text)
+                && let Some(failure) = self.open_lines.check_limits(request, text, shared)
             {
-                executor.reply.fail(line::parse(text).tag, failure);
+                reply.fail(line::parse_alone(text, shared).tag, failure);
                 if !request.peer.is_loopback() {
-                    executor.cache.log_hint(Hint::RemoteOpenLine);
+                    executor.log().hint(Hint::RemoteOpenLine);
                 }
                 line = PartialLine::Failed;
             }
             self.open_lines.keep(request.peer, line, now);
         }
-        if executor.reply.exhausted {
-            executor.cache.log_hint(Hint::TooMuchToSend);
+        if reply.exhausted {
+            executor.log().hint(Hint::TooMuchToSend);
         }
-        executor.reply.finish();
+        reply.finish();
+    }
+
+    /// Parses and runs a datagram that comes alone, as in tests.
+    pub fn serve_alone(&mut self, request: &Request, executor: &mut Executor, replies: &mut Replies) {
+        let mut window = Window::with_room();
+        let parsed = window.parse(request.bytes, executor.shared());
+        executor.prefetch(window.hashes());
+        self.serve(request, (&window, parsed), executor, replies);
     }
 
     /// Answers a datagram that had no valid password: once, and under the tag of its first request.
     #[cold]
-    pub fn refuse(&self, request: &Request, cache: &mut Cache, replies: &mut Replies) {
+    pub fn refuse(&self, request: &Request, executor: &Executor, replies: &mut Replies) {
         if is_no_request(request.bytes) {
-            return cache.count(Count::DatagramsIgnored);
+            return executor.counters().count(Count::DatagramsIgnored);
         }
         let after_auth = split_auth_line(request.bytes).map(|(_, rest)| rest);
-        cache.sender = Sender::Network(request.peer.address);
-        cache.note_auth_failure(after_auth.is_some());
-        let mut reply = ReplyWriter::new(replies, cache.counters, self.dialect, &request.peer, MAX_STATUS);
+        executor.note_auth_failure(after_auth.is_some());
+        let mut reply = ReplyWriter::new(replies, executor.counters(), self.dialect, &request.peer, MAX_STATUS);
         reply.status(line::first_tag(after_auth.unwrap_or(request.bytes)), Status::Unauthorized);
         reply.finish();
     }
@@ -146,19 +198,23 @@ impl Parser {
     }
 
     /// Ends overdue holds. Fails one line whose sender has fallen silent, and says whom the reply is for.
-    pub fn time_out(&mut self, cache: &mut Cache, replies: &mut Replies) -> Option<Peer> {
-        let now = cache.now();
-        self.holds.sweep(now, &cache.shared.shards.large_memory);
+    pub fn time_out(
+        &mut self,
+        &Handle { shared, counters, .. }: &Handle,
+        now: Time,
+        replies: &mut Replies,
+    ) -> Option<Peer> {
+        self.holds.expire(now, shared.large_memory());
         let (peer, text) = self.open_lines.take_overdue(now)?;
-        let line = line::parse(&text);
-        if line.command != Command::Blank {
-            let mut reply = ReplyWriter::new(replies, cache.counters, self.dialect, &peer, MAX_STATUS);
-            if line.command == Command::AwaitsData {
-                reply.fail(line.tag, Failure::NoData);
+        let Command { tag, operation, .. } = line::parse_alone(&text, shared);
+        if operation != Operation::Blank {
+            let mut reply = ReplyWriter::new(replies, counters, self.dialect, &peer, MAX_STATUS);
+            if operation == Operation::AwaitsData {
+                reply.fail(tag, Failure::NoData);
             } else {
-                reply.fail(line.tag, Failure::CannotReceive);
-                cache.sender = Sender::Network(peer.address);
-                cache.log_hint(Hint::of_text(&text).unwrap_or(Hint::NoFinalNewline));
+                reply.fail(tag, Failure::CannotReceive);
+                let hint = Hint::of_text(&text).unwrap_or(Hint::NoFinalNewline);
+                shared.log(&Sender::Network(peer.address), now).hint(hint);
             }
             reply.finish();
             self.open_lines.keep(peer, PartialLine::Failed, now);
@@ -172,72 +228,69 @@ fn is_no_request(datagram: &[u8]) -> bool {
     matches!(datagram, b"" | b"X") || line::starts_like_a_reply(datagram)
 }
 
-/// A daemon that asks for no password skips the line too, so that its clients can be given one first.
-#[inline]
-fn without_auth_line<'a>(datagram: &'a [u8], cache: &Cache) -> &'a [u8] {
-    match split_auth_line(datagram) {
-        None => datagram,
-        // With no use for it, that daemon answers it as an unknown command.
-        Some((_, b"")) if cache.users().is_none() => datagram,
-        Some((_, rest)) => {
-            if rest.is_empty() {
-                cache.log_hint(Hint::LoneAuth);
-            }
-            rest
-        }
+/// It is not inlined, so that there is one copy of the dispatcher's code.
+#[inline(never)]
+fn run_commands(dispatcher: &mut Dispatcher, commands: &[Command]) {
+    for command in commands {
+        dispatcher.run(command);
     }
 }
 
-/// Runs every complete line in `rest`, and returns the one that is left unfinished, if any.
-fn run_lines(
-    executor: &mut Executor,
+/// Parses and runs every complete line in `rest`, and returns the one that is left unfinished, if any.
+#[inline]
+fn run_rest(
+    dispatcher: &mut Dispatcher,
     request: &Request,
     mut rest: &[u8],
     may_end_unterminated: bool,
 ) -> Option<PartialLine> {
-    let mut lookahead = Lookahead::new(rest.len(), PREFETCH_WINDOW);
+    let (shared, mut window) = (dispatcher.executor.shared(), Window { commands: Vec::new() });
     loop {
         if rest.is_empty() {
             return None;
         }
-        lookahead.advance(rest, executor.cache);
-        if let Some((key, after)) = split_plain_read(rest, b"GET ", MAX_KEY) {
-            executor.execute_plain_get(key, after);
-            rest = after;
-        } else if let Some((text, after)) = split_line(rest) {
-            rest = executor.execute(&line::parse(text), Arrival::OneDatagram, after);
-        } else {
+        rest = line::parse_lines(rest, &mut window.commands, shared);
+        if window.commands.is_empty() {
             break;
         }
+        dispatcher.executor.prefetch(window.hashes());
+        run_commands(dispatcher, &window.commands);
+        window.commands.clear();
     }
-    let mut line = line::parse(rest);
-    if ends_lines_with_returns(rest) {
-        line.command = Command::Refused(Failure::UnknownCommand);
-    }
-    if may_end_unterminated && line.command != Command::AwaitsData {
-        executor.execute(&line, Arrival::OneDatagram, b"");
-        return None;
+    if may_end_unterminated {
+        let mut command = line::parse_alone(rest, shared);
+        if ends_lines_with_returns(rest) {
+            command.operation = line::refusal(rest, Failure::UnknownCommand);
+        }
+        if command.operation != Operation::AwaitsData {
+            run_commands(dispatcher, &[command]);
+            return None;
+        }
     }
     let open = PartialLine::Open { text: rest.to_vec(), drop_count: request.drop_count };
-    Some(if executor.reply.exhausted { PartialLine::Failed } else { open })
+    Some(if dispatcher.reply.exhausted { PartialLine::Failed } else { open })
 }
 
 /// Gives `line` the datagram's bytes up to the first newline, and then runs what is complete.
-fn continue_line(executor: &mut Executor, request: &Request, mut line: PartialLine) -> Option<PartialLine> {
-    let end = find_newline(request.bytes);
+fn continue_line(dispatcher: &mut Dispatcher, request: &Request, mut line: PartialLine) -> Option<PartialLine> {
+    let (shared, end) = (dispatcher.executor.shared(), find_newline(request.bytes));
     if let PartialLine::Open { text, drop_count } = &mut line {
         if *drop_count == request.drop_count {
             text.extend_from_slice(&request.bytes[..end.unwrap_or(request.bytes.len())]);
         } else {
-            executor.reply.fail(line::parse(text).tag, Failure::CannotReceive);
-            executor.cache.log_hint(Hint::LostPiece);
+            dispatcher.reply.fail(line::parse_alone(text, shared).tag, Failure::CannotReceive);
+            dispatcher.executor.log().hint(Hint::LostPiece);
             line = PartialLine::Failed;
         }
     }
     let Some(end) = end else { return Some(line) };
     let mut rest = &request.bytes[end + 1..];
-    if let PartialLine::Open { text, .. } = line {
-        rest = executor.execute(&line::parse(without_return(&text)), Arrival::Pieces, rest);
+    if let PartialLine::Open { text, .. } = &line {
+        let mut command = line::parse(without_return(text), &mut rest, shared);
+        if let Operation::Set { is_one_line, .. } = &mut command.operation {
+            *is_one_line = false;
+        }
+        run_commands(dispatcher, &[command]);
     }
-    run_lines(executor, request, rest, false)
+    run_rest(dispatcher, request, rest, false)
 }

@@ -1,8 +1,9 @@
 //! Lines that a datagram left unfinished, until their sender finishes them or falls silent.
 
-use super::command::Command;
+use super::command::Operation;
 use super::line;
-use crate::cache::counters::Gauge;
+use crate::cache::Shared;
+use crate::cache::statistics::Gauge;
 use crate::protocol::datagram::{Peer, Request};
 use crate::protocol::text::without_return;
 use crate::store::Time;
@@ -70,10 +71,10 @@ impl OpenLines {
     }
 
     /// Why `text` cannot be kept open, if it cannot.
-    pub fn check_limits(&self, request: &Request, text: &[u8]) -> Option<Failure> {
+    pub fn check_limits(&self, request: &Request, text: &[u8], shared: &Shared) -> Option<Failure> {
         let has_room =
             self.totals.open.get() < MAX_OPEN_LINES && self.totals.bytes.get() + text.len() <= MAX_OPEN_BYTES;
-        check_length(text).or((!request.peer.is_loopback() || !has_room).then_some(Failure::CannotReceive))
+        check_length(text, shared).or((!request.peer.is_loopback() || !has_room).then_some(Failure::CannotReceive))
     }
 
     pub fn keep(&mut self, peer: Peer, line: PartialLine, now: Time) {
@@ -111,16 +112,16 @@ impl OpenLines {
 }
 
 /// Why no ending can make `text` a valid line. This is what bounds an open line's length.
-fn check_length(text: &[u8]) -> Option<Failure> {
+fn check_length(text: &[u8], shared: &Shared) -> Option<Failure> {
     if text.len() <= MAX_LINE_DATA {
         return None;
     }
-    match line::parse(&text[..MAX_PREAMBLE]).command {
-        Command::Set { data, .. } => {
+    match line::parse_alone(&text[..MAX_PREAMBLE], shared).operation {
+        Operation::Set { data, .. } => {
             let data_length = without_return(text).len() - (MAX_PREAMBLE - data.len());
             (data_length > MAX_LINE_DATA).then_some(Failure::DataTooLong)
         }
-        Command::Refused(failure) => Some(failure),
+        Operation::Refused(failure, _) => Some(failure),
         _ => Some(Failure::Generic),
     }
 }

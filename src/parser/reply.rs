@@ -1,7 +1,7 @@
 //! Packing the replies to one datagram into datagrams, within its budget.
 
-use crate::cache::counters::Counters;
-use crate::cache::sender::Sender;
+use crate::cache::log::Sender;
+use crate::cache::statistics::Counters;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, REMOTE_DATAGRAM, Replies, SharedDatagram};
 use crate::protocol::text::push_all;
 use crate::store::LargeValue;
@@ -76,7 +76,7 @@ impl<'a> ReplyWriter<'a> {
         self.status(tag, Status::Failed(failure));
     }
 
-    /// The same, with a few bytes behind the status.
+    /// Answers with a failure, and a few bytes behind its status.
     pub fn fail_with(&mut self, tag: &[u8], failure: Failure, detail: &[u8]) {
         self.note_failure(failure);
         let (head, end) = self.frame(tag, Status::Failed(failure));
@@ -114,7 +114,7 @@ impl<'a> ReplyWriter<'a> {
         }
     }
 
-    /// The same for a tagged reply that ends with a range of a large value, in a datagram of its own and with no copy.
+    /// Answers a tagged line with `data` and a range of a large value, in a datagram of its own and with no copy.
     pub fn share(&mut self, tag: &[u8], status: Status, data: &[u8], value: &Arc<LargeValue>, range: Range<usize>) {
         let line = [tag, b" ", self.frame(tag, status).0, data].concat();
         let length = line.len() + range.len() + 1;

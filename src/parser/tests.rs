@@ -2,6 +2,7 @@ mod updates;
 
 use super::open_lines::{MAX_OPEN_BYTES, MAX_OPEN_LINES};
 use super::*;
+use crate::cache::tests::TestCache;
 use crate::cache::writers::MAX_CLIENTS;
 use crate::protocol::datagram::{LOOPBACK_BUDGET, REMOTE_BUDGET};
 use crate::wire::{MAX_DATAGRAM, MAX_LINE_DATA, MAX_TRANSFER_DATAGRAM, WRITE_WINDOW};
@@ -16,7 +17,7 @@ const MISS: &str = "508 ERR_NO_DATA\n";
 /// A parser with a simulated clock and sender.
 struct Bench {
     parser: Parser,
-    cache: Cache<'static>,
+    cache: TestCache<'static>,
     peer: Peer,
     drop_count: u32,
 }
@@ -24,7 +25,7 @@ struct Bench {
 impl Bench {
     fn new() -> Bench {
         let peer = Peer { address: ([127, 0, 0, 1], 1).into(), socket: 0, local: None };
-        Bench { parser: Parser::new(Dialect::Standard, 0), cache: Cache::for_tests(1), peer, drop_count: 0 }
+        Bench { parser: Parser::new(Dialect::Standard, 0), cache: TestCache::new(), peer, drop_count: 0 }
     }
 
     fn become_remote(&mut self) {
@@ -35,7 +36,8 @@ impl Bench {
         let mut replies = Replies::default();
         let request =
             Request { bytes: bytes.as_ref(), peer: self.peer, drop_count: self.drop_count, reply_capacity: usize::MAX };
-        self.parser.serve(&request, &mut self.cache, &mut replies);
+        self.cache.context.sender = Sender::Network(self.peer.address);
+        self.parser.serve_alone(&request, &mut self.cache.executor(), &mut replies);
         assert_eq!(replies.filled(), 0);
         replies.datagrams.iter().map(|range| replies.bytes[range.clone()].to_vec()).collect()
     }
@@ -53,12 +55,14 @@ impl Bench {
     }
 
     fn wait(&mut self, millis: u64) -> String {
-        let (now, mut replies) = (Time(self.cache.now().0 + millis), Replies::default());
-        self.cache.set_time(now);
-        if self.cache.maintenance_due() <= now {
-            self.cache.maintain();
+        let (now, mut replies) = (Time(self.cache.context.now.0 + millis), Replies::default());
+        self.cache.context.now = now;
+        if self.cache.handle.schedule_maintenance(now) <= now {
+            self.cache.handle.maintain(now);
         }
-        while self.parser.next_deadline() <= now && self.parser.time_out(&mut self.cache, &mut replies).is_some() {}
+        while self.parser.next_deadline() <= now
+            && self.parser.time_out(&self.cache.handle, now, &mut replies).is_some()
+        {}
         String::from_utf8(replies.bytes).unwrap()
     }
 
@@ -232,7 +236,7 @@ fn only_plain_replies_and_pieces_ask_to_be_paced() {
             Request { bytes: request.as_bytes(), peer: bench.peer, drop_count: 0, reply_capacity: usize::MAX },
             Replies::default(),
         );
-        bench.parser.serve(&request, &mut bench.cache, &mut replies);
+        bench.parser.serve_alone(&request, &mut bench.cache.executor(), &mut replies);
         assert_eq!(replies.needs_pacing, needs_pacing);
     }
 }
@@ -320,7 +324,7 @@ fn a_write_is_remembered_for_its_window_and_then_forgotten() {
     }
     bench.check(&[("GET k", "200 OK w\n")]);
     (0..2).for_each(|_| drop(bench.wait(WRITE_WINDOW.as_millis() as u64)));
-    assert_eq!(bench.cache.maintenance_due(), Time::NEVER);
+    assert_eq!(bench.cache.handle.schedule_maintenance(bench.cache.context.now), Time::NEVER);
 }
 
 #[test]
@@ -377,9 +381,7 @@ fn a_scan_lists_every_key_in_replies_no_longer_than_it_names() {
         assert!(listed == keys && (width / 2..=width).contains(&longest), "{longest} of {width} bytes");
     }
     // During a resize, a scan's first steps go through slots that have been emptied.
-    while bench.cache.maintenance_due() <= bench.cache.now() {
-        bench.cache.maintain();
-    }
+    bench.cache.maintain();
     let sizes = bench.sizes(format!("#a KEYS 0\n#b SCAN 65507 0\n{}", "GET 0000\n".repeat(200)));
     assert_eq!(sizes.iter().filter(|&&size| size > MAX_TRANSFER_DATAGRAM).collect::<Vec<_>>(), [&sizes[1]]);
     let malformed = ["#t SCAN", "#t SCAN 0", "#t SCAN 1231 0", "#t SCAN 65508 0", "#t SCAN 9000", "#t SCAN 9000 x"];
@@ -472,10 +474,9 @@ fn where_a_stream_is_cut_makes_no_difference() {
 #[test]
 fn a_thread_whose_time_is_behind_shows_no_more_than_was_set() {
     let shared = Box::leak(Box::new(crate::cache::Shared::new(8 << 20, 2, 1)));
-    let [mut behind, mut ahead] = [0, 1].map(|thread| Bench { cache: shared.cache(thread), ..Bench::new() });
+    let [mut behind, mut ahead] = [0, 1].map(|thread| Bench { cache: TestCache::of(shared, thread), ..Bench::new() });
     ahead.wait(1);
     ahead.check(&[("#t SETEX k 60 v\n", &format!("#t {CREATED}"))]);
-    ahead.cache.unlock_if_shared();
     for request in ["#t TTL k\n", "#t KEYS 0\n"] {
         let reply = behind.ask(request);
         assert!(reply.ends_with(" 60\n"), "{request}{reply}");
@@ -485,10 +486,10 @@ fn a_thread_whose_time_is_behind_shows_no_more_than_was_set() {
 #[test]
 fn a_datagram_does_little_work_however_many_shards_its_lines_concern() {
     let shared = Box::leak(Box::new(crate::cache::Shared::new(8 << 30, 128, 1)));
-    let mut bench = Bench { cache: shared.cache(0), ..Bench::new() };
+    let mut bench = Bench { cache: TestCache::of(shared, 0), ..Bench::new() };
     let flushes: String = (1..2_000).map(|number| format!("SET {number} v\n#t FLUSH c {number}\n")).collect();
     assert_eq!(bench.ask(flushes).matches("202").count(), 1_999);
-    assert!(bench.cache.work() < 1 << 20);
+    assert!(bench.cache.handle.work() < 1 << 20);
     let replies = bench.ask("#t STATS\n".repeat(3_000));
     assert!(replies.contains(" items=0 ") && replies.ends_with(CANNOT_SEND) && replies.lines().count() < 100);
 }

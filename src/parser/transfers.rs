@@ -1,17 +1,17 @@
 //! READ, FETCH, PEEK and PUT, which move a value in parts.
 
-use super::command::{Read, ReadVerb};
-use super::executor::Executor;
+use super::command::{Read, ReadVerb, expiry_time, lifetime};
+use super::dispatch::{Dispatcher, RunId, status_for};
 use super::holds::Attributes;
 use super::reply::{LongReply, ReplyWriter};
-use super::words::decode_key;
-use super::writes::{self, expiry_time};
-use crate::cache::upload_quota::Transport;
-use crate::cache::writers::{Outcome, Put};
-use crate::protocol::text::{push_decimal, split_line};
-use crate::store::{ALWAYS_HAS_CAS_ABOVE, Time, Value};
+use crate::cache::writers::{Outcome, Put, WriteId};
+use crate::cache::{self, Condition, Executor, Tracking, Write};
+use crate::protocol::WINDOW;
+use crate::protocol::text::push_decimal;
+use crate::store::{ALWAYS_HAS_CAS_ABOVE, Key, Meta, Time, Value};
+use crate::wire::batch::Entry;
 use crate::wire::parts::{Layout, PART_SIZE};
-use crate::wire::{DEFAULT_MAX_VALUE, Failure, MAX_TRANSFER_DATAGRAM, Status};
+use crate::wire::{self, DEFAULT_MAX_VALUE, Failure, MAX_TRANSFER_DATAGRAM, Status};
 
 const _: () = assert!(PART_SIZE >= ALWAYS_HAS_CAS_ABOVE, "a value of several parts needs a version");
 
@@ -20,71 +20,51 @@ const MIN_SHARED_SPAN: usize = 16;
 /// This much evicting for an upload costs a byte of the datagram's budget, which bounds its time.
 const WORK_PER_REPLY_BYTE: u64 = 64;
 
-impl Executor<'_, '_> {
-    pub fn read(&mut self, tag: &[u8], read: Read) {
+impl Dispatcher<'_, '_, '_> {
+    pub fn read(&mut self, tag: &[u8], key: &Key, read: Read) {
+        let Dispatcher { executor, reply, scratch, holds, run_id } = self;
         // A sender that names a span has said how large a datagram may be.
-        self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM + (read.span.unwrap_or(1) - 1) * PART_SIZE);
-        let now = self.cache.now();
-        let hold = read.hold.map(|name| (self.reply.peer(), name));
-        if let Some((attributes, value)) = hold.and_then(|hold| self.holds.get(hold, read, now)) {
-            return send_parts(&mut self.reply, self.scratch, tag, read, attributes, value, now);
+        reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM + (read.span.unwrap_or(1) - 1) * PART_SIZE);
+        let now = executor.context().now;
+        let hold = read.hold.map(|name| (reply.peer(), name));
+        if let Some(hold) = hold
+            && let Some((attributes, value)) = holds.read(hold, key, read, now)
+        {
+            return send_parts(reply, scratch, tag, read, attributes, value, now);
         }
-        let decoded = (read.verb != ReadVerb::Read).then(|| decode_key(read.key));
-        let key = decoded.as_deref().unwrap_or(read.key);
-        if read.verb == ReadVerb::Fetch {
-            self.cache.shard_for(key).version_of(key);
-        }
-        let item = match read.verb {
-            ReadVerb::Peek => self.cache.peek(key),
-            // Fetching a value in many steps is one use of it.
-            _ if read.first > 0 => self.cache.peek(key),
-            _ => self.cache.get(key),
-        };
-        let Some(item) = item else { return self.reply.status(tag, Status::Miss) };
-        let meta = item.meta();
-        let attributes = Attributes {
-            version: self.version_offset.add(meta.cas.unwrap_or(0)),
-            flags: meta.flags,
-            is_stale: item.is_stand_in(),
-            expires: if read.verb == ReadVerb::Read { Time::NEVER } else { expiry_time(item.time_left(), now) },
-        };
-        send_parts(&mut self.reply, self.scratch, tag, read, attributes, item.shareable_value(), now);
-        // A value of one part has been sent whole.
-        if let Some(hold) = hold.filter(|_| item.value.len() > PART_SIZE) {
-            self.holds.insert(hold, read.key, attributes, item.shareable_value(), now);
-        }
+        // Fetching a value in many steps is one use of it.
+        let is_use = read.verb != ReadVerb::Peek && read.first == 0;
+        let tracking = if read.verb == ReadVerb::Fetch { Tracking::Version } else { Tracking::None };
+        executor.read(key, cache::Read { is_use, tracking, touch: None }, |item| {
+            let Some(item) = item else { return reply.status(tag, Status::Miss) };
+            let meta = item.meta();
+            let attributes = Attributes {
+                version: run_id.to_wire(meta.cas.unwrap_or(0)),
+                flags: meta.flags,
+                is_stale: item.is_stale_or_placeholder(),
+                expires: if read.verb == ReadVerb::Read { Time::NEVER } else { expiry_time(item.time_left(), now) },
+            };
+            send_parts(reply, scratch, tag, read, attributes, item.shareable_value(), now);
+            // A value of one part has been sent whole.
+            if let Some(hold) = hold.filter(|_| item.value.len() > PART_SIZE) {
+                holds.insert(hold, key, attributes, item.shareable_value(), now);
+            }
+        });
     }
 
-    /// Returns `rest`, the bytes after the line, less those of its parts.
-    pub fn put<'b>(&mut self, tag: &[u8], put: Put, rest: &'b [u8]) -> &'b [u8] {
+    pub fn put(&mut self, tag: &[u8], id: WriteId, key: &Key, put: &Put, parts: Result<&[u8], Failure>) {
         self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
-        if !put.key.is_empty() && put.size > self.cache.max_value() {
-            self.refuse_as_too_large(tag);
-            return b"";
-        }
-        if put.span.unwrap_or(1) > put.layout().part_count().saturating_sub(put.index) {
-            self.reply.fail(tag, Failure::Generic);
-            return b"";
-        }
-        let bytes = rest.split_at_checked(put.layout().bytes_of(&put.parts()).len());
-        let Some((bytes, (b"", rest))) = bytes.and_then(|(bytes, rest)| Some((bytes, split_line(rest)?))) else {
-            self.reply.fail(tag, Failure::CannotReceive);
-            return b"";
+        let (work, run_id) = (self.executor.work(), self.run_id);
+        let outcome = match parts {
+            Ok(bytes) => self.executor.put_once(id, key, put, bytes, |executor, value, is_remembered| {
+                if key.is_empty() {
+                    run_batch(value.bytes(), is_remembered, executor)
+                } else {
+                    store(key, put, value, run_id, executor).into()
+                }
+            }),
+            Err(failure) => Status::Failed(failure).into(),
         };
-        let (work, offset) = (self.cache.work(), self.version_offset);
-        let outcome = self.cache.with_writers(|writers, cache| {
-            let shared = cache.shared;
-            let begin_upload = || shared.begin_upload(put.size, Transport::Datagram);
-            let is_remembered = writers.has_room_for(put.id);
-            if !is_remembered && !put.key.is_empty() {
-                return writes::refuse_put(put, cache);
-            }
-            writers.put(put, bytes, cache.now(), cache, begin_upload, |value, cache| match value {
-                None => writes::refuse_for_memory(put, cache),
-                Some(batch) if put.key.is_empty() => writes::run_batch(batch.bytes(), is_remembered, cache),
-                Some(value) => writes::store(put, value, offset, cache).into(),
-            })
-        });
         match outcome {
             Outcome::Status(Status::Received) => {
                 self.scratch.clear();
@@ -94,23 +74,61 @@ impl Executor<'_, '_> {
                     push_decimal(self.scratch, span as u64);
                 }
                 self.reply.data(tag, Status::Received, [self.scratch, b""], LongReply::Whole);
-                self.reply.charge(((self.cache.work() - work) / WORK_PER_REPLY_BYTE) as usize);
+                self.reply.charge(((self.executor.work() - work) / WORK_PER_REPLY_BYTE) as usize);
             }
             Outcome::Status(Status::Failed(Failure::DataTooLong)) => self.refuse_as_too_large(tag),
             outcome => self.report(tag, outcome),
         }
-        rest
     }
 
     /// Names the limit, unless it is the one that every client knows.
     #[cold]
-    pub fn refuse_as_too_large(&mut self, tag: &[u8]) {
-        self.cache.log_too_large();
-        match self.cache.max_value() {
+    fn refuse_as_too_large(&mut self, tag: &[u8]) {
+        self.executor.refuse_too_large(None, false);
+        match self.executor.shared().settings.max_value {
             DEFAULT_MAX_VALUE => self.reply.fail(tag, Failure::DataTooLong),
             limit => self.reply.fail_with(tag, Failure::DataTooLong, format!(" {limit}").as_bytes()),
         }
     }
+}
+
+/// Stores a value that has arrived whole.
+fn store(key: &Key, put: &Put, value: Value, run_id: RunId, executor: &mut Executor) -> Status {
+    let expires = expiry_time(put.options.lifetime, executor.context().now);
+    let condition = match put.options.condition {
+        Some(wire::put::Condition::Version(version)) => Some(Condition::Version(run_id.off_wire(version))),
+        Some(wire::put::Condition::Lease(token)) => Some(Condition::Lease(run_id.off_wire(token))),
+        Some(wire::put::Condition::Absent) | None => None,
+    };
+    let write = Write::new(put.mode(), value, Meta { flags: put.options.flags, expires, ..Meta::default() });
+    executor.write(key, Write { condition, ..write }).map_or_else(status_for, |_| Status::Created)
+}
+
+/// Runs the writes of a batch. If a value is refused, the others are still carried out, and the batch gets that refusal.
+fn run_batch(batch: &[u8], is_remembered: bool, executor: &mut Executor) -> Outcome {
+    let (shared, now) = (executor.shared(), executor.context().now);
+    let Some(entries) = Entry::decode_all(batch) else { return Status::Failed(Failure::Generic).into() };
+    if entries.iter().filter_map(|entry| entry.value).any(|(_, value)| value.len() > shared.settings.max_value) {
+        return Status::Failed(Failure::DataTooLong).into();
+    }
+    let keys: Vec<Key> = entries.iter().map(|entry| shared.key(entry.key)).collect();
+    if !is_remembered && entries.iter().any(|entry| entry.value.is_some()) {
+        return executor.refuse_writer(&keys);
+    }
+    let (mut removed, mut result) = (0, Ok(()));
+    for (keys, entries) in keys.chunks(WINDOW).zip(entries.chunks(WINDOW)) {
+        executor.prefetch(keys.iter().map(Key::hash));
+        for (key, entry) in keys.iter().zip(entries) {
+            if let Some((seconds, value)) = entry.value {
+                let meta = Meta { expires: expiry_time(lifetime(seconds), now), ..Meta::default() };
+                let stored = executor.set(key, Value::Bytes(value), meta);
+                result = result.and(stored);
+            } else if executor.delete(key, None).is_ok() {
+                removed += 1;
+            }
+        }
+    }
+    result.map_or_else(|refusal| status_for(refusal).into(), |()| Outcome::Removed(removed))
 }
 
 #[inline]

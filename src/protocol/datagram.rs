@@ -13,7 +13,7 @@ pub const LOOPBACK_DATAGRAM: usize = 8_192;
 pub const REMOTE_DATAGRAM: usize = 1_400;
 /// The most reply bytes that one datagram draws for a loopback sender.
 pub const LOOPBACK_BUDGET: usize = 2 << 20;
-/// The same for any other sender, whose address may be forged.
+/// The most that one draws for any other sender, whose address may be forged.
 pub const REMOTE_BUDGET: usize = MAX_DATAGRAM;
 
 /// Who sent a datagram, and the way back to them.

@@ -1,7 +1,14 @@
 //! The contract between a loop and a protocol: what goes in, and what comes out.
 //!
 //! `datagram` is for the protocols over UDP, and `stream` for those over connections. `text` has lines and numbers.
+//!
+//! Every protocol works in three steps. It parses a *window* of commands, which hashes their keys and changes nothing.
+//! The items of those keys are prefetched together. Then it runs each command, and writes its reply.
 
 pub mod datagram;
 pub mod stream;
 pub mod text;
+
+/// How many commands are parsed before the first of them runs. The items of more would push the first out of the
+/// processor's cache.
+pub const WINDOW: usize = 128;

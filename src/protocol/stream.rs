@@ -1,8 +1,10 @@
-//! What passes between the loop and a stream protocol: bytes in, bytes out, one command at a time.
+//! What passes between the loop and a stream protocol: bytes in, bytes out, a window of commands at a time.
 
-use crate::cache::large_upload::Uploaded;
-use crate::cache::{Cache, operations};
-use crate::store::{LargeValue, MAX_SMALL_VALUE, Mode, Time, Value};
+use super::WINDOW;
+use crate::cache::uploads::Uploaded;
+use crate::cache::users::Users;
+use crate::cache::{Executor, Loss};
+use crate::store::{Key, LargeValue, MAX_SMALL_VALUE, Time, Value};
 use crate::sys::find_newline;
 use std::sync::Arc;
 
@@ -40,6 +42,8 @@ pub struct Input<'a> {
     pub bytes: &'a [u8],
     /// Where the first command's value is, if it has one.
     pub value: &'a Received,
+    /// Any large value is to be received apart, which can wait for memory.
+    pub is_memory_short: bool,
 }
 
 /// How a command's value has been received.
@@ -48,39 +52,16 @@ pub enum Received {
     /// Like all other bytes, as far as it has come.
     #[default]
     InPlace,
-    /// Not yet. Memory is short, so any large value is to be received apart, which can wait for some.
-    Postponed,
     /// Whole, and taken out of the input.
     Apart(Uploaded),
     /// It will not be received. This much of it has been taken out of the input.
     Lost(Loss, usize),
 }
 
-/// Why a value cannot be stored.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Loss {
-    /// The input has ended in the middle of it.
-    Truncated,
-    NoMemory,
-}
-
-impl Loss {
-    /// Refuses the write that the value was for.
-    #[cold]
-    pub fn refuse(self, cache: &mut Cache, mode: Mode, key: &[u8]) {
-        match self {
-            Loss::Truncated => operations::refuse(cache, mode, key),
-            Loss::NoMemory => operations::refuse_for_memory(cache, mode, key),
-        }
-    }
-}
-
 /// The value behind a command's line.
 pub enum Body<'a> {
     /// The value, and where in the input it ends.
     Whole(Value<'a>, usize),
-    /// The step that asks for it.
-    Incomplete(Step),
     /// It cannot be stored. This much of it is yet to be discarded, after the line.
     Lost(Loss, u64),
 }
@@ -88,25 +69,26 @@ pub enum Body<'a> {
 impl<'a> Input<'a> {
     /// Input that no value has been taken out of.
     pub fn new(bytes: &'a [u8]) -> Input<'a> {
-        Input { bytes, value: &Received::InPlace }
+        Input { bytes, value: &Received::InPlace, is_memory_short: false }
     }
 
-    /// The value of `length` bytes at byte `at`. If it is whole, the `line_end` bytes after it need no large buffer.
+    /// The value of `length` bytes at byte `at`, or the step that asks for it.
+    /// If it is whole, the `line_end` bytes after it need no large buffer.
     #[inline]
-    pub fn body(&self, at: usize, length: usize, line_end: usize) -> Body<'a> {
+    pub fn body(&self, at: usize, length: usize, line_end: usize) -> Result<Body<'a>, Step> {
         // With 32 bits, a length that a client announces can overflow.
         let end = at.saturating_add(length);
         // An upload claims memory for its whole value. Its client must first show that it is sending.
         let start_end = at + length.min(MAX_SMALL_VALUE);
+        let may_copy = || !self.is_memory_short && length <= MAX_COPIED && end + line_end <= self.bytes.len();
         match self.value {
-            Received::Apart(upload) => Body::Whole(Value::Large(&upload.value), at),
-            Received::Lost(loss, taken) => Body::Lost(*loss, length.saturating_sub(*taken) as u64),
-            _ if start_end > self.bytes.len() => Body::Incomplete(Step::Needs(start_end)),
-            _ if length <= MAX_SMALL_VALUE => Body::Whole(Value::Bytes(&self.bytes[at..end]), end),
-            Received::InPlace if length <= MAX_COPIED && end + line_end <= self.bytes.len() => {
-                Body::Whole(Value::Bytes(&self.bytes[at..end]), end)
+            Received::Apart(upload) => Ok(Body::Whole(Value::Large(&upload.value), at)),
+            Received::Lost(loss, taken) => Ok(Body::Lost(*loss, length.saturating_sub(*taken) as u64)),
+            Received::InPlace if start_end > self.bytes.len() => Err(Step::Needs(start_end)),
+            Received::InPlace if length <= MAX_SMALL_VALUE || may_copy() => {
+                Ok(Body::Whole(Value::Bytes(&self.bytes[at..end]), end))
             }
-            Received::InPlace | Received::Postponed => Body::Incomplete(Step::NeedsValue { at, length }),
+            Received::InPlace => Err(Step::NeedsValue { at, length }),
         }
     }
 }
@@ -129,14 +111,18 @@ pub struct Output<'a> {
     pub bytes: &'a mut Vec<u8>,
     /// The length that no value may take `bytes` past.
     pub limit: usize,
+    /// No further command runs once `bytes` is this long, or the executor has done `work_limit` of work.
+    pub full_at: usize,
+    /// See `full_at`.
+    pub work_limit: u64,
     /// What becomes of large values.
     pub sharing: Sharing,
 }
 
 impl<'a> Output<'a> {
-    /// One that copies values of any length.
+    /// One with no limits, which copies every value.
     pub fn new(bytes: &'a mut Vec<u8>) -> Output<'a> {
-        Output { bytes, limit: usize::MAX, sharing: Sharing::Off }
+        Output { bytes, limit: usize::MAX, full_at: usize::MAX, work_limit: u64::MAX, sharing: Sharing::Off }
     }
 
     /// Whether nobody will read the replies.
@@ -156,23 +142,30 @@ impl<'a> Output<'a> {
 
     /// Whether the value of `key`, if it has one, may be sent now.
     #[inline]
-    pub fn has_room_for(&self, cache: &mut Cache, key: &[u8]) -> bool {
+    pub fn has_room_for(&self, key: &Key, executor: &mut Executor) -> bool {
         let room = self.limit.saturating_sub(self.bytes.len());
-        self.limit == usize::MAX || cache.peek(key).is_none_or(|item| item.value.len() <= room)
+        self.limit == usize::MAX || executor.peek(key).is_none_or(|item| item.value.len() <= room)
+    }
+
+    /// Whether no further command may run for now.
+    #[inline]
+    pub fn is_full(&self, executor: &Executor) -> bool {
+        self.bytes.len() >= self.full_at
+            || executor.work() >= self.work_limit
+            || matches!(self.sharing, Sharing::Shared(..))
     }
 }
 
 /// One client's conversation.
 pub trait Session {
-    /// Runs one command from the start of `input`, or one bounded piece of a long command.
-    fn step(&mut self, input: Input, cache: &mut Cache, out: &mut Output) -> Step;
+    /// Runs the first command of `input`, or one bounded piece of it. It may run further ones until `out` is full.
+    fn step(&mut self, input: Input, executor: &mut Executor, out: &mut Output) -> Step;
 
     /// Gives up the command that `bytes` holds only the start of, of whose value `taken` bytes have been taken out.
-    /// Returns how much of `bytes` that took.
-    fn truncate(&mut self, bytes: &[u8], taken: usize, cache: &mut Cache) -> usize {
-        let mut out = Output { bytes: &mut Vec::new(), limit: usize::MAX, sharing: Sharing::Discarded };
-        let step = self.step(Input { bytes, value: &Received::Lost(Loss::Truncated, taken) }, cache, &mut out);
-        if let Step::Took(length) = step { length } else { 0 }
+    fn truncate(&mut self, bytes: &[u8], taken: usize, executor: &mut Executor) {
+        let (mut replies, value) = (Vec::new(), &Received::Lost(Loss::Truncated, taken));
+        let mut out = Output { sharing: Sharing::Discarded, full_at: 0, ..Output::new(&mut replies) };
+        self.step(Input { value, ..Input::new(bytes) }, executor, &mut out);
     }
 
     /// Whether `input` is seen to stop in the middle of a command. A cut after a newline in a value goes unseen.
@@ -180,10 +173,8 @@ pub trait Session {
         !input.bytes.ends_with(b"\n")
     }
 
-    /// Whether the next input may start a text login: it is no part of a command that has begun, or of another protocol.
-    fn may_meet_a_login(&self) -> bool {
-        false
-    }
+    /// Tells it that its client has logged in, with the key of the login if that was a text one.
+    fn note_login(&mut self, _key: Vec<u8>) {}
 
     /// Whether it runs nothing until its client has logged in.
     fn needs_login(&self) -> bool {
@@ -191,8 +182,87 @@ pub trait Session {
     }
 
     /// When the connection has to end for want of a valid login, or when to ask that again.
-    fn expires_at(&self, _now: Time, _cache: &Cache) -> Time {
+    fn expires_at(&self, _now: Time, _users: &Users) -> Time {
         Time::NEVER
+    }
+}
+
+/// A parsed command.
+pub struct Command<'a, Operation> {
+    /// Empty if it has none.
+    pub key: Key<'a>,
+    pub operation: Operation,
+    /// How much of the input it takes.
+    pub length: usize,
+}
+
+/// What running a command came to.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ran {
+    Whole,
+    /// It needs further steps. Its last byte stays in the input until then, since a session with no input gets none.
+    InPart,
+    /// See [`Step::NoRoom`].
+    NoRoom,
+    /// See [`Step::Close`].
+    Close,
+}
+
+/// Where a parser is, between two commands.
+#[derive(Clone, Copy, Default)]
+pub struct Position<Carry> {
+    /// What has to pass before the next command.
+    pub discard: Discard,
+    /// Whatever else the parser has to know of the earlier input.
+    pub carry: Carry,
+}
+
+impl<Carry: Copy> Position<Carry> {
+    /// Takes a [step](Session::step): parses a window of commands, prefetches their items, and runs them.
+    ///
+    /// `parse` gives the next command, or else the step that asks for the rest of it. It may change nothing but the
+    /// position that it is given. So if `out` fills up, the commands that are left can be dropped and parsed again later.
+    #[inline(always)]
+    pub fn step<'a, Operation>(
+        &mut self,
+        input: Input<'a>,
+        executor: &mut Executor,
+        out: &mut Output,
+        parse: impl Fn(&mut Self, Input<'a>, &Executor) -> Result<Command<'a, Operation>, Step>,
+        mut run: impl FnMut(&Key, &Operation, &mut Executor, &mut Output) -> Ran,
+    ) -> Step {
+        if let Some(step) = self.discard.step(input.bytes) {
+            return step;
+        }
+        let (mut window, mut ahead, mut rest) = (Vec::with_capacity(WINDOW), *self, input);
+        while !rest.bytes.is_empty() && window.len() < WINDOW && ahead.discard == Discard::default() {
+            match parse(&mut ahead, rest, executor) {
+                Ok(command) => {
+                    rest = Input { bytes: &rest.bytes[command.length..], value: &Received::InPlace, ..rest };
+                    window.push((command, ahead.carry));
+                }
+                Err(step) if window.is_empty() => return step,
+                Err(_) => break,
+            }
+        }
+        executor.prefetch(window.iter().map(|(command, _)| command.key.hash()));
+        let mut taken = 0;
+        for (index, (command, carry)) in window.iter().enumerate() {
+            if index > 0 && out.is_full(executor) {
+                return Step::Took(taken);
+            }
+            match run(&command.key, &command.operation, executor, out) {
+                Ran::Whole => taken += command.length,
+                Ran::InPart => return Step::Took(taken + command.length - 1),
+                Ran::NoRoom if index > 0 => return Step::Took(taken),
+                Ran::NoRoom => return Step::NoRoom,
+                Ran::Close => return Step::Close,
+            }
+            self.carry = *carry;
+        }
+        // Only the last command of a window can have input to discard behind it.
+        self.discard = ahead.discard;
+        Step::Took(taken)
     }
 }
 

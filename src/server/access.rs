@@ -1,6 +1,6 @@
 //! Who may ask. An open UDP cache floods whomever a forged address names, so strangers get nothing.
 
-use crate::cache::throttle::Throttle;
+use crate::cache::log::Throttle;
 use crate::store::Time;
 use std::net::IpAddr;
 use std::str::FromStr;

@@ -104,8 +104,7 @@ impl EventLoop {
         wakeup.writable.clear();
         worker.mailboxes.watch(&mut wakeup.readable);
         wakeup.slept_at = worker.clock.now;
-        worker.cache.set_time(worker.clock.now);
-        wakeup.maintenance_due = worker.cache.maintenance_due();
+        wakeup.maintenance_due = worker.cache.schedule_maintenance(worker.clock.now);
         let poll_due = poll_interval(phase, worker).map_or(Time::NEVER, |interval| wakeup.slept_at + interval);
 
         // Each `watch` adds its sockets to the sets, and returns when its next timer is due.
@@ -166,8 +165,7 @@ impl EventLoop {
             worker.cache.shared.changes.expire(now);
         }
         if wakeup.maintenance_due <= now {
-            worker.cache.set_time(worker.clock.now);
-            worker.cache.maintain();
+            worker.cache.maintain(worker.clock.now);
         }
         Ok(())
     }
@@ -321,7 +319,6 @@ impl Phase {
 /// The client of a `PUT` sends it again to the next daemon, so it must not keep memory that a stop is waiting for.
 fn discard_contended_puts(worker: &mut Worker) {
     if worker.cache.shared.upload_quota.has_waiters() {
-        worker.cache.set_time(worker.clock.now);
-        worker.cache.with_writers(|writers, _| writers.discard_large_uploads());
+        worker.cache.shared.writers.discard_large_uploads();
     }
 }

@@ -6,9 +6,9 @@
 //! to log in is cut short while others wait for one: see [`LoginPressure`]. A client that has the password sends it at
 //! once, and so still gets in.
 
-use crate::cache::Cache;
-use crate::cache::counters::Count;
+use crate::cache::statistics::Count;
 use crate::cache::users::Users;
+use crate::cache::{Executor, Shared};
 use crate::memcached::login::Login;
 use crate::protocol::stream::{Input, Output, Session, Step};
 use crate::store::Time;
@@ -31,8 +31,8 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Whether a datagram may be run. Its sender's address proves nothing, so each one needs its own `AUTH` line.
 #[inline]
-pub fn admits_datagram(datagram: &[u8], cache: &Cache) -> bool {
-    cache.users().is_none_or(|users| {
+pub fn admits_datagram(datagram: &[u8], shared: &Shared) -> bool {
+    shared.users().is_none_or(|users| {
         let credentials = split_auth_line(datagram).and_then(|(words, _)| Credentials::of_words(words));
         credentials.is_some_and(|credentials| users.contains(&credentials))
     })
@@ -44,9 +44,9 @@ pub fn guard(
     connected_at: Time,
     now: Time,
     pressure: &Arc<LoginPressure>,
-    cache: &Cache,
+    shared: &Shared,
 ) -> Box<dyn Session + Send> {
-    if cache.users().is_none() {
+    if shared.users().is_none() {
         return session;
     }
     let follows_a_failure = now.0 < pressure.counts_backlog_until.load(Relaxed);
@@ -121,39 +121,36 @@ struct PendingLogin {
 
 impl Session for Gate {
     #[inline]
-    fn step(&mut self, input: Input, cache: &mut Cache, out: &mut Output) -> Step {
-        let Some(users) = cache.users() else { return Step::Close };
+    fn step(&mut self, input: Input, executor: &mut Executor, out: &mut Output) -> Step {
+        let Some(users) = executor.shared().users() else { return Step::Close };
         let generation = users.generation();
         let pending = match &mut self.state {
             LoginState::LoggedIn(user) if user.is_still_in(users) => {
                 user.generation = generation;
-                if self.session.may_meet_a_login()
-                    && let Some(step) = self.login.repeat(input.bytes, users, cache, out.bytes)
-                {
-                    return step;
-                }
-                return self.session.step(input, cache, out);
+                return self.session.step(input, executor, out);
             }
-            LoginState::LoggedIn(_) => return close(cache, out),
+            LoginState::LoggedIn(_) => return close(executor, out),
             LoginState::LoggingIn(pending) => pending,
         };
         let (mut valid, replied) = (None, out.bytes.len());
-        let failures = cache.counters.lifetime(Count::AuthFailures);
-        let step = self.login.step(input.bytes, cache, out.bytes, |credentials| {
+        let failures = executor.counters().lifetime(Count::AuthFailures);
+        let step = self.login.step(input.bytes, executor, out.bytes, |credentials| {
             valid = users.contains(&credentials).then_some(credentials);
             valid.is_some()
         });
         if let Some(credentials) = valid {
             self.state = LoginState::LoggedIn(User { credentials: credentials.into(), generation });
+            self.session.note_login(std::mem::take(&mut self.login.key));
             return step;
         }
         pending.input += if let Step::Took(length) = step { length } else { 0 };
         if out.bytes.len() > replied {
-            let may_go_on = pending.replies == 0 && cache.counters.lifetime(Count::AuthFailures) == failures;
-            pending.hurried_deadline = if may_go_on { cache.now() + HURRIED_TIMEOUT } else { cache.now() };
+            let may_go_on = pending.replies == 0 && executor.counters().lifetime(Count::AuthFailures) == failures;
+            let now = executor.context().now;
+            pending.hurried_deadline = if may_go_on { now + HURRIED_TIMEOUT } else { now };
             pending.replies += 1;
         }
-        if pending.input > MAX_INPUT || pending.replies >= MAX_REPLIES { close(cache, out) } else { step }
+        if pending.input > MAX_INPUT || pending.replies >= MAX_REPLIES { close(executor, out) } else { step }
     }
 
     fn is_unfinished(&self, input: Input) -> bool {
@@ -164,24 +161,24 @@ impl Session for Gate {
         matches!(self.state, LoginState::LoggingIn(_))
     }
 
-    fn expires_at(&self, now: Time, cache: &Cache) -> Time {
+    fn expires_at(&self, now: Time, users: &Users) -> Time {
         match &self.state {
             LoginState::LoggingIn(pending) if pending.pressure.has_waiting_clients.load(Relaxed) => {
                 pending.deadline.min(pending.hurried_deadline)
             }
             LoginState::LoggingIn(pending) => pending.deadline.min(pending.hurried_deadline.max(now + CHECK_INTERVAL)),
-            LoginState::LoggedIn(user) if cache.users().is_some_and(|users| user.is_still_in(users)) => Time::NEVER,
+            LoginState::LoggedIn(user) if user.is_still_in(users) => Time::NEVER,
             LoginState::LoggedIn(_) => Time(0),
         }
     }
 }
 
 #[cold]
-fn close(cache: &Cache, out: &Output) -> Step {
+fn close(executor: &Executor, out: &Output) -> Step {
     // If nobody reads the replies, the connection is already ending for a reason of its own.
     if !out.is_discarded() {
-        cache.count(Count::ConnectionsTimedOut);
-        log::debug!("{}: has no valid login", cache.sender);
+        executor.counters().count(Count::ConnectionsTimedOut);
+        log::debug!("{}: has no valid login", executor.context().sender);
     }
     Step::Close
 }

@@ -1,6 +1,6 @@
 //! The service manager: what it expects to hear, as in sd_notify(3), and what it passes to the daemon.
 
-use crate::cache::throttle::Throttle;
+use crate::cache::log::Throttle;
 use crate::store::Time;
 use std::io;
 use std::os::unix::net::{SocketAddr, UnixDatagram};

@@ -7,7 +7,7 @@ use super::clock::{Clock, Epoch, NOTABLE_WAIT};
 use super::gate::LoginPressure;
 use super::stream::budget::BufferBudget;
 use super::stream::turn::Accepted;
-use crate::cache::{Cache, Shared};
+use crate::cache::{Handle, Shared};
 use crate::store::Time;
 use crate::sys::select::FdSet;
 use std::io::{self, Read, Write};
@@ -20,13 +20,13 @@ use std::time::{Duration, SystemTime};
 pub struct Worker<'a> {
     pub config: &'a LoopConfig,
     pub mailboxes: Mailboxes<'a>,
-    pub cache: Cache<'a>,
+    pub cache: Handle<'a>,
     pub clock: Clock,
 }
 
 impl<'a> Worker<'a> {
     pub fn new(config: &'a LoopConfig, mailboxes: Mailboxes<'a>, shared: &'a Shared) -> Worker<'a> {
-        Worker { config, mailboxes, cache: shared.cache(mailboxes.own_index), clock: Clock::at(shared.started) }
+        Worker { config, mailboxes, cache: shared.handle(mailboxes.own_index), clock: Clock::at(shared.started) }
     }
 
     /// Reads the time, as [`LoopConfig::update_clock`] does.

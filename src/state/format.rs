@@ -18,9 +18,9 @@
 use super::age::Timestamp;
 use super::crc::crc32;
 use crate::cache::Shared;
-use crate::cache::large_upload::LargeUpload;
 use crate::cache::snapshot::{AllShards, RESTORE_GROUP, RankTotals, RankedLength};
 use crate::cache::upload_quota::Transport;
+use crate::cache::uploads::LargeUpload;
 use crate::cache::writers::{Outcome, WriteId};
 use crate::store::{MAX_KEY, Meta, RANKS, SavedItem, ScanCursor, Time, Value};
 use crate::sys::random;
@@ -58,7 +58,7 @@ const HIGHEST_CAS: u64 = 1 << 63;
 /// The summary is first in the file but is written last, over a placeholder, so a save that is cut short cannot be
 /// loaded. For that, `file.flush()` must fsync.
 pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: Timestamp) -> io::Result<u64> {
-    let shards = AllShards::new(&shared.shards, now);
+    let shards = AllShards::new(shared, now);
     let salt = random() as u32;
     let mut summary =
         Summary { salt, saved, now, flush_at: shards.flush_at(), next_cas: shards.next_cas(), ..Summary::default() };
@@ -79,7 +79,7 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: T
         io::Result::Ok(())
     };
     for kind in [WRITERS, NUMBER_WRITERS] {
-        for (id, outcome) in shared.writers().remembered() {
+        for (id, outcome) in shared.writers.remembered() {
             if has_number(outcome) == (kind == NUMBER_WRITERS) {
                 encode_writer(id, outcome, &mut body);
                 summary.writers += 1;
@@ -165,7 +165,7 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
         return Ok(Loaded::Unreadable);
     };
     let Some(summary) = Summary::decode(body, version) else { return Ok(Loaded::Unreadable) };
-    AllShards::new(&shared.shards, Time(0)).continue_cas_from(summary.next_cas);
+    AllShards::new(shared, Time(0)).continue_cas_from(summary.next_cas);
     shared.started = match now.since(&summary.saved) {
         Some(age) if age > max_age => return Ok(Loaded::TooOld(age)),
         Some(_) if max_age != Duration::MAX && now.has_lost_time_since(&summary.saved) => {
@@ -175,7 +175,7 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
         _ => return Ok(Loaded::OfUnknownAge),
     };
 
-    let mut shards = AllShards::new(&shared.shards, shared.started);
+    let mut shards = AllShards::new(shared, shared.started);
     let mut items = 0;
     let mut writers = 0;
     let mut too_large = 0;
@@ -221,7 +221,7 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
             }
             Block::Whole { kind: kind @ (WRITERS | NUMBER_WRITERS), body } => {
                 for (id, outcome) in decode_writers(body, kind == NUMBER_WRITERS) {
-                    shared.writers().remember(id, outcome, shared.started);
+                    shared.writers.remember(id, outcome, shared.started);
                     writers += 1;
                 }
             }
@@ -345,13 +345,13 @@ fn read_up_to(file: &mut impl Read, buffer: &mut Vec<u8>, length: usize) -> io::
 const FETCHED: u8 = 1;
 const STALE: u8 = 1 << 1;
 const WIN_SENT: u8 = 1 << 2;
-const USER_BIT: u8 = 1 << 3;
+const ONE_LINE: u8 = 1 << 3;
 
 fn encode_item(item: &SavedItem, out: &mut Vec<u8>) {
     debug_assert!(item.key.len() <= MAX_KEY && usize::from(item.rank) < RANKS, "the record could not be loaded");
     let value = item.value.bytes();
-    let Meta { expires, flags, cas, explicit_cas, accessed, stale, win_sent, user_bit } = item.meta;
-    let bits = [(item.fetched, FETCHED), (stale, STALE), (win_sent, WIN_SENT), (user_bit, USER_BIT)];
+    let Meta { expires, flags, cas, explicit_cas, accessed, stale, win_sent, is_one_line } = item.meta;
+    let bits = [(item.fetched, FETCHED), (stale, STALE), (win_sent, WIN_SENT), (is_one_line, ONE_LINE)];
     let state = bits.into_iter().filter(|&(is_set, _)| is_set).map(|(_, bit)| bit).sum();
     let fields = [
         (expires != Time::NEVER).then_some(expires.0),
@@ -401,7 +401,7 @@ fn decode_item_head<'a>(bytes: &mut &'a [u8]) -> Option<(SavedItem<'a>, usize)> 
         accessed: accessed.map(Time),
         stale: has(STALE),
         win_sent: has(WIN_SENT),
-        user_bit: has(USER_BIT),
+        is_one_line: has(ONE_LINE),
     };
     let is_valid = key.len() <= MAX_KEY && usize::from(rank) < RANKS;
     let item = SavedItem { key, value: Value::Bytes(b""), meta, fetched: has(FETCHED), rank };
@@ -436,7 +436,7 @@ impl LongValue {
         let range = self.received..self.received + piece.len();
         self.received = range.end;
         let place = match &mut self.upload {
-            Some(upload) if range.end <= self.length => upload.place_for(range, shards).ok(),
+            Some(upload) if range.end <= self.length => upload.place_in(range, shards).ok(),
             _ => None,
         };
         match place {

@@ -70,7 +70,7 @@ impl StateFile {
         let is_directory = path.is_dir();
         let path = &if is_directory { path.join(NAME_IN_A_DIRECTORY) } else { path.to_owned() };
         // A crash saves nothing, so the clock is what keeps cas numbers from coming round again.
-        AllShards::new(&shared.shards, Time(0)).continue_cas_from(now.since_1970.as_micros() as u64);
+        AllShards::new(shared, Time(0)).continue_cas_from(now.since_1970.as_micros() as u64);
         let mut load = || -> io::Result<_> {
             let mut state = StateFile::lock(follow_links(path))?;
             let loaded = match &mut state.old {

@@ -1,8 +1,9 @@
 use super::age::Timestamp;
 use super::format::{Loaded, load, save};
 use crate::cache::Shared;
-use crate::cache::writers::{Outcome, WriteId};
-use crate::store::{Meta, ScanCursor, Time};
+use crate::cache::tests::TestCache;
+use crate::cache::writers::{Effect, Outcome, WriteId};
+use crate::store::{Meta, ScanCursor, Time, Value};
 use crate::wire::Status;
 use std::io::Cursor;
 use std::ops::Range;
@@ -20,15 +21,17 @@ fn item(number: usize) -> (Vec<u8>, Vec<u8>, Meta) {
         accessed: on(4).then_some(Time(77)),
         stale: on(5),
         win_sent: on(6),
-        user_bit: on(7),
+        is_one_line: on(7),
     };
     (number.to_string().into(), format!("{number} ").repeat(number % 40).into(), meta)
 }
 
 fn filled(memory: usize, threads: usize, numbers: Range<usize>) -> Shared {
     let shared = Shared::new(memory, threads, 1);
-    let mut cache = shared.cache(0);
-    numbers.map(item).for_each(|(key, value, meta)| cache.shard_for(&key).set(&key, &value, meta));
+    let mut cache = TestCache::of(&shared, 0);
+    for (key, value, meta) in numbers.map(item) {
+        cache.executor().set(&shared.key(key), Value::Bytes(&value), meta).unwrap();
+    }
     drop(cache);
     shared
 }
@@ -50,11 +53,11 @@ fn loaded(mut file: &[u8], memory: usize, threads: usize, seconds_later: u64) ->
 
 /// How many of the items are there. Each must be exact.
 fn present(shared: &Shared, numbers: Range<usize>) -> usize {
-    let mut cache = shared.cache(0);
+    let mut cache = TestCache::of(shared, 0);
     let is_there = |(key, value, meta): &(Vec<u8>, Vec<u8>, Meta)| {
         cache
-            .shard_for(key)
-            .peek(key)
+            .executor()
+            .peek(&shared.key(key))
             .inspect(|found| assert_eq!((found.value, found.meta()), (&value[..], *meta)))
             .is_some()
     };
@@ -82,7 +85,7 @@ fn the_time_stopped_counts_against_lifetimes_and_flushes() {
     let shared = filled(4 << 20, 1, 0..1_000);
     assert_eq!(present(&loaded(&saved(&shared), 4 << 20, 1, 200).0, 0..1_000), 500);
     assert_eq!(loaded(&saved(&shared), 4 << 20, 1, 301).1, Loaded::TooOld(Duration::from_secs(301)));
-    shared.cache(0).flush(SAVED_AT + Duration::from_secs(20));
+    TestCache::of(&shared, 0).executor().flush(SAVED_AT + Duration::from_secs(20));
     assert_eq!(present(&loaded(&saved(&shared), 4 << 20, 1, 20).0, 0..1_000), 0);
     let (mut waiting, _) = loaded(&saved(&shared), 4 << 20, 1, 19);
     assert_eq!(present(&waiting, 0..1_000), 1_000);
@@ -93,10 +96,10 @@ fn the_time_stopped_counts_against_lifetimes_and_flushes() {
 #[test]
 fn with_less_memory_the_items_in_use_stay_and_then_the_newest() {
     let shared = filled(64 << 20, 4, 0..200_000);
-    let mut cache = shared.cache(0);
+    let mut cache = TestCache::of(&shared, 0);
     for (key, ..) in (0..3).flat_map(|_| 0..10_000).map(item) {
-        cache.set_time(Time(77));
-        cache.shard_for(&key).get(&key).unwrap();
+        cache.context.now = Time(77);
+        cache.executor().get(&shared.key(key)).unwrap();
     }
     drop(cache);
     let (smaller, _) = loaded(&saved(&shared), 4 << 20, 1, 0);
@@ -161,7 +164,7 @@ fn a_long_value_comes_back_whole_or_is_counted_as_lost_or_skipped() {
     let values = [b"a", b"b"].map(|key| (key, Vec::from_iter((0..1_100_000).map(|_| random.u8(..)))));
     assert_eq!(saved(&shared)[8], 1);
     for (key, value) in &values {
-        shared.cache(0).shard_for(*key).set(*key, value, Meta::default());
+        TestCache::of(&shared, 0).set(*key, value);
     }
     let file = saved(&shared);
     assert_eq!(file[8], 2);
@@ -174,7 +177,7 @@ fn a_long_value_comes_back_whole_or_is_counted_as_lost_or_skipped() {
         let outcome = load(&mut &damaged[..], &mut shared, Timestamp::default(), Duration::MAX).unwrap();
         let mut found = present(&shared, 0..100) as u64;
         for (key, value) in &values {
-            let is_exact = shared.cache(0).peek(*key).map(|item| item.value == value);
+            let is_exact = TestCache::of(&shared, 0).value(*key).map(|found| found == *value);
             assert_ne!(is_exact, Some(false));
             found += u64::from(is_exact.is_some());
         }
@@ -199,11 +202,14 @@ fn every_kind_of_answer_to_a_numbered_write_is_kept() {
     let id = |index: usize| WriteId { client: [b'a' + index as u8; 16], number: 9 };
     let shared = filled(16 << 20, 1, 0..0);
     for (index, outcome) in outcomes.into_iter().enumerate() {
-        shared.writers().run_once(id(index), SAVED_AT, || outcome);
+        let mut cache = TestCache::of(&shared, 0);
+        cache.context.now = SAVED_AT;
+        cache.executor().write_once(id(index), Effect::Changes, |_| outcome);
     }
     let (shared, result) = loaded(&saved(&shared), 16 << 20, 2, 1);
     assert!(matches!(result, Loaded::Items { lost_writers: 0, .. }));
     for (index, outcome) in outcomes.into_iter().enumerate() {
-        assert_eq!(shared.writers().run_once(id(index), shared.started, || panic!("it ran again")), outcome);
+        let mut cache = TestCache::of(&shared, 0);
+        assert_eq!(cache.executor().write_once(id(index), Effect::Changes, |_| panic!("it ran again")), outcome);
     }
 }

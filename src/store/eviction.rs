@@ -1,19 +1,29 @@
 //! Making room: compaction where there is garbage, and eviction where there is none.
 //!
-//! Both walk one segment, moving or dropping each item until it is empty. The walk starts before
-//! memory runs out and every write pays for a stretch of it, so no write pays for all of it.
+//! Memory comes free only a whole segment at a time, so both walk one segment, the victim, until it has no live item.
+//! Compaction takes a segment with much garbage, and moves every live item to the head of its queue. Eviction takes
+//! the oldest segment of a queue, moves the items that `policy.rs` keeps to the main queue, and removes the rest.
+//!
+//! No write waits for a whole segment. The walk starts while two segments are still free, and each write carries it on
+//! by a budget of [`SPARSE_DIVISOR`] times its own size. A segment is compacted only if one part in so many is garbage,
+//! so compaction frees memory at least as fast as writes take it. One segment stays free for the items that move.
+//!
+//! Eviction may meet a long run of popular items, and free nothing within its budget. A write that has no room then
+//! walks a bounded way further, and after that evicts whatever comes next. Every step of that frees bytes and the
+//! victim takes no new ones, so the walk ends, and a write fails only if the system refuses memory.
 
-use super::Store;
 use super::heap::{Location, Queue, SPARSE_DIVISOR, SegmentCursor};
 use super::item::Usage;
+use super::policy::Policy;
+use super::{NoMemory, Store};
 use std::sync::Arc;
 
-/// Every write may walk this far beyond its own share: some fifty small items, a few microseconds.
+/// Every write may walk this far beyond what its size calls for: some fifty small items, a few microseconds.
 const BASE_WALK: usize = 4096;
 /// A write that has no room may walk this much further before it drops items that have been read, with each item
 /// counted as so much larger. That gets it past a run of popular items, in a few hundred microseconds at most.
-const GRACE: usize = 2 << 20;
-const GRACE_PER_ITEM: usize = 1024;
+const EXTRA_WALK: usize = 2 << 20;
+const EXTRA_WALK_PER_ITEM: usize = 1024;
 /// What moving a large value counts as, since it is not copied.
 const MOVE_COST: usize = 2048;
 
@@ -21,54 +31,59 @@ const MOVE_COST: usize = 2048;
 #[derive(Clone, Copy)]
 pub struct Victim {
     pub cursor: SegmentCursor,
-    /// Chosen for its age, and not for its garbage.
-    oldest: bool,
+    /// The segment was chosen for its age, and not for its garbage.
+    is_oldest: bool,
 }
 
+/// How badly memory is needed, and so which live items a walk keeps.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Pressure {
     /// Keep every live item.
     Compacting,
     /// Keep the items that have been read.
     Evicting,
-    /// Keep nothing: the write has walked its share and still has no room.
+    /// Keep nothing: the write has used up its budget and still has no room.
     Urgent,
 }
 
 impl Store {
     /// Frees what it takes to add an item of `size` bytes to `queue`. Fails only if the system refuses memory.
-    pub(super) fn make_room(&mut self, queue: Queue, size: usize) -> bool {
-        self.clean_for(queue, size);
-        if self.reserve(queue, size) {
-            return true;
+    pub(super) fn make_room(&mut self, queue: Queue, size: usize) -> Result<(), NoMemory> {
+        self.reclaim_for(queue, size);
+        if self.reserve_or_lower_limit(queue, size) {
+            return Ok(());
         }
-        // The limit has just been lowered.
-        self.clean_for(queue, size);
-        self.heap.reserve(queue, size) && !self.table.is_full()
+        // The limit has just been lowered, so there is more to evict.
+        self.reclaim_for(queue, size);
+        let is_granted = self.heap.reserve(queue, size);
+        if is_granted && !self.table.is_full() { Ok(()) } else { Err(NoMemory) }
     }
 
-    fn clean_for(&mut self, queue: Queue, size: usize) {
+    /// Does one write's part of compaction and eviction, and goes on for as long as its item has no room.
+    fn reclaim_for(&mut self, queue: Queue, size: usize) {
         // At this pace even the least rewarding compaction keeps up with the writes.
-        let share = size.saturating_mul(SPARSE_DIVISOR).saturating_add(BASE_WALK);
+        let budget = size.saturating_mul(SPARSE_DIVISOR).saturating_add(BASE_WALK);
         if self.is_low_on_memory() {
-            self.large.want_orphans();
-            self.sweep(share);
+            if self.large.has_too_many_pinned() {
+                self.large.mark_pinned_wanted();
+            }
+            self.expire_step(budget);
         }
-        let (mut walked, mut grace) = (0, GRACE);
+        let (mut walked, mut extra_left) = (0, EXTRA_WALK);
         loop {
             let blocked = self.is_blocked(queue, size);
-            let pressure = match walked < share {
+            let pressure = match walked < budget {
                 true if blocked || self.is_low_on_memory() => Pressure::Evicting,
                 true if self.needs_compaction() => Pressure::Compacting,
-                false if blocked && grace > 0 => Pressure::Evicting,
+                false if blocked && extra_left > 0 => Pressure::Evicting,
                 false if blocked => Pressure::Urgent,
                 _ => return,
             };
-            if self.release() {
-                walked += share;
-            } else if let Some(bytes) = self.clean_one(pressure) {
+            if self.release_retired() {
+                walked += budget;
+            } else if let Some(bytes) = self.reclaim_next_item(pressure) {
                 walked += bytes;
-                grace = grace.saturating_sub(bytes + GRACE_PER_ITEM);
+                extra_left = extra_left.saturating_sub(bytes + EXTRA_WALK_PER_ITEM);
             } else {
                 return;
             }
@@ -79,97 +94,116 @@ impl Store {
     pub(super) fn compact(&mut self, bytes: usize) {
         let mut walked = 0;
         while walked < bytes && self.is_mostly_garbage() {
-            walked += self.clean_one(Pressure::Compacting).unwrap_or(bytes);
+            walked += self.reclaim_next_item(Pressure::Compacting).unwrap_or(bytes);
         }
     }
 
+    /// Whether idle time should go to compaction. A store that is low on memory leaves the walk to its writes.
     pub(super) fn is_mostly_garbage(&self) -> bool {
         self.heap.bytes() > self.heap.inline_bytes().saturating_mul(2)
-            && self.heap.walk_sparse().is_some()
+            && self.heap.has_sparse_segment()
             && !self.is_low_on_memory()
     }
 
-    /// One segment always stays free for the items that a walk moves.
+    /// Whether an item cannot be added yet. One segment always stays free for the items that a walk moves.
     fn is_blocked(&self, queue: Queue, size: usize) -> bool {
-        let cost = self.heap.cost(queue, size);
+        let cost = self.heap.cost_to_append(queue, size);
         self.table.is_full() || (cost > 0 && self.free_bytes() < cost + self.heap.segment_size())
     }
 
+    /// Whether it is time to start evicting.
     #[inline]
     pub(super) fn is_low_on_memory(&self) -> bool {
-        self.free_bytes() < self.headroom() + self.bytes_wanted_to_shrink()
+        self.free_bytes() < self.headroom() + self.bytes_needed_to_shrink()
     }
 
-    /// Garbage may lie until it outweighs the data, or is in the way of the table's next growth.
+    /// Whether writes should compact. Garbage may lie until it outweighs the data, or keeps the table from growing.
     fn needs_compaction(&self) -> bool {
-        self.heap.walk_sparse().is_some() && (self.free_bytes() / 3 < self.table.bytes() || self.is_mostly_garbage())
+        self.heap.has_sparse_segment() && (self.free_bytes() / 3 < self.table.bytes() || self.is_mostly_garbage())
     }
 
     /// Deals with the victim's next item. Returns the bytes walked, or `None` if no segment qualifies.
-    pub(super) fn clean_one(&mut self, pressure: Pressure) -> Option<usize> {
-        let mut victim = self.victim.take().or_else(|| self.choose_victim(pressure))?;
+    pub(super) fn reclaim_next_item(&mut self, pressure: Pressure) -> Option<usize> {
+        let mut victim = match self.victim.take() {
+            Some(victim) => victim,
+            None => self.start_victim(pressure)?,
+        };
         let Some((location, item)) = self.heap.next(&mut victim.cursor) else { return Some(0) };
         self.victim = Some(victim);
         let (size, is_large) = (item.size(), item.has_large_value());
         if item.is_dead() {
             return Some(size);
         }
-        let compacting = !victim.oldest && pressure == Pressure::Evicting;
+        let compacting = !victim.is_oldest && pressure == Pressure::Evicting;
         let is_kept = self.requeue_or_evict(location, if compacting { Pressure::Compacting } else { pressure });
         Some(if is_kept && is_large { MOVE_COST } else { size })
     }
 
-    fn choose_victim(&mut self, pressure: Pressure) -> Option<Victim> {
-        let wants_bytes = pressure != Pressure::Urgent && !self.table.is_full();
-        if let Some(cursor) = self.heap.walk_sparse().filter(|_| wants_bytes) {
-            return Some(Victim { cursor, oldest: false });
+    /// Picks the next segment to empty, and seals it. Compaction comes first, since it loses nothing, but it frees no
+    /// slot of a full table, and is too slow for an urgent write.
+    fn start_victim(&mut self, pressure: Pressure) -> Option<Victim> {
+        let would_compaction_help = pressure != Pressure::Urgent && !self.table.is_full();
+        if would_compaction_help && let Some(cursor) = self.heap.oldest_sparse() {
+            return Some(Victim { cursor, is_oldest: false });
         }
         if pressure == Pressure::Compacting {
             return None;
         }
-        let order = self.eviction_order(pressure == Pressure::Urgent);
-        let cursor = order.into_iter().find_map(|queue| self.heap.walk_oldest(queue))?;
-        Some(Victim { cursor, oldest: true })
+        let order = self.policy.eviction_order(&self.heap, pressure == Pressure::Urgent);
+        let queue = order.into_iter().find(|&queue| self.heap.segment_count(queue) > 0)?;
+        let cursor = self.heap.seal_oldest(queue)?;
+        Some(Victim { cursor, is_oldest: true })
     }
 
     /// Moves a live item on, or drops it. Returns whether it is kept.
     fn requeue_or_evict(&mut self, location: Location, pressure: Pressure) -> bool {
         let item = self.heap.item(location);
         let hash = self.hasher.hash(item.key);
-        // Dropping a value that is being sent would free nothing.
-        let is_being_sent = item.large.is_some_and(|value| Arc::strong_count(value) > 1);
-        let usage = if is_being_sent { item.usage().with_hits(Usage::MAX_HITS) } else { item.usage() };
+        // Evicting a value that a reader holds would only pin it, and free nothing.
+        let has_readers = item.large.is_some_and(|value| Arc::strong_count(value) > 1);
+        let usage = if has_readers { item.usage().with_hits(Usage::MAX_HITS) } else { item.usage() };
         let (size, is_large) = (item.size(), item.has_large_value());
         let expires = item.meta().expires;
         if expires <= self.now {
-            self.expire(hash, location);
+            self.expire_on_walk(hash, location);
             return false;
         }
         let queue = self.heap.queue_of(location);
         let destination = match pressure {
             Pressure::Compacting => Some((queue, usage.hits())),
-            Pressure::Evicting => self.hits_for_next_lap(queue, usage.hits()).map(|hits| (Queue::Main, hits)),
+            Pressure::Evicting => Policy::hits_for_next_lap(queue, usage.hits()).map(|hits| (Queue::Main, hits)),
             Pressure::Urgent => None,
         };
-        let fits = |&(queue, _): &(Queue, u8)| match self.heap.cost(queue, size) {
-            cost if cost == 0 || is_large => true,
-            // Large values are charged before room is made for them, which takes the segment that is kept free.
-            cost => (cost <= self.free_bytes() || self.large.share() > 0) && self.reserve(queue, size),
-        };
-        match destination.filter(fits) {
-            Some((queue, hits)) => {
-                let moved = self.heap.requeue(location, queue);
+        if let Some((next_queue, hits)) = destination {
+            if pressure == Pressure::Evicting {
+                self.policy.record_survivor(queue);
+            }
+            // A large item takes its segment along, so it needs no memory to move.
+            if is_large || self.reserve_for_move(next_queue, size) {
+                let moved = self.heap.requeue(location, next_queue);
                 usage.with_hits(hits).write_to(self.heap.bytes_at_mut(moved));
                 self.table.relocate(hash, location, moved);
                 self.note_expiry(moved, expires);
-                true
-            }
-            None => {
-                self.counters.evicted_unfetched += u64::from(!self.heap.item(location).fetched());
-                self.remove(hash, location);
-                self.note_eviction(hash, queue, size);
-                false
+                return true;
             }
         }
+        self.removals.evictions += 1;
+        self.removals.evicted_unfetched += u64::from(!self.heap.item(location).fetched());
+        self.remove(hash, location);
+        self.policy.record_eviction(&self.heap, hash, queue, size);
+        false
+    }
+
+    /// Gets the memory to move an item of `size` bytes to `queue`. Returns whether the limit and the system allow it.
+    fn reserve_for_move(&mut self, queue: Queue, size: usize) -> bool {
+        let cost = self.heap.cost_to_append(queue, size);
+        if cost == 0 {
+            return true;
+        }
+        // Large values are charged before room is made for them, which takes the segment that is kept free.
+        if cost > self.free_bytes() && self.large.bytes_per_shard() == 0 {
+            return false;
+        }
+        self.reserve_or_lower_limit(queue, size)
     }
 }

@@ -1,9 +1,18 @@
-//! Finding expired items that nobody asks for.
+//! Removing expired items: lazily when a lookup finds one, and actively so that the rest give their memory back.
 //!
-//! Each segment knows its earliest expiry, so a pass walks only the segments that have something to give.
+//! Every lookup checks its item's expiry, so no read depends on how far active expiry has got.
+//!
+//! Active expiry, which memcached calls the crawler, needs no timer for each item. Each segment has a lower bound on
+//! the expiries of its items, and the store has one for all segments. Whatever writes or moves an item lowers both,
+//! through [`Store::note_expiry`]. Removing an item leaves them alone, since a bound that is too early costs only a
+//! needless walk. When the store's bound is due, a pass goes through the segments a step at a time, and walks those
+//! whose own bound is due. It resets each bound before it starts, and rebuilds it from the survivors. An item that is
+//! written or moved behind the pass lowers the new bounds as usual, so when the pass ends they hold for every item
+//! again.
 
 use super::hash::Hash;
 use super::heap::{Location, SegmentCursor};
+use super::item::LATEST;
 use super::{Store, Time};
 use std::time::Duration;
 
@@ -11,10 +20,11 @@ use std::time::Duration;
 const MIN_PAUSE: Duration = Duration::from_millis(250);
 /// Resting this long for each item that a pass had to leave keeps fruitless walking to about 2 % of a core.
 const PAUSE_PER_SURVIVOR: Duration = Duration::from_nanos(500);
-/// What looking at a segment's summary counts as, in bytes walked.
-const SUMMARY_COST: usize = 16;
+/// What looking at a segment's bound counts as, in bytes walked.
+const BOUND_COST: usize = 16;
 
-pub struct Sweeper {
+/// When the next pass is due, and how far the running one has got.
+pub struct ActiveExpiry {
     /// No item expires before this, apart from those the running pass has yet to reach.
     earliest: Time,
     paused_until: Time,
@@ -28,81 +38,103 @@ struct Pass {
     survivors: u32,
 }
 
-impl Sweeper {
-    pub fn new() -> Sweeper {
-        Sweeper { earliest: Time::NEVER, paused_until: Time(0), pass: None }
+impl ActiveExpiry {
+    pub fn new() -> ActiveExpiry {
+        ActiveExpiry { earliest: Time::NEVER, paused_until: Time(0), pass: None }
     }
 
+    /// Where the running pass is in a segment.
     pub fn cursor(&self) -> Option<SegmentCursor> {
         self.pass.as_ref()?.cursor
     }
 
+    /// When [`Store::expire_step`] next has something to do.
     pub fn due(&self) -> Time {
         if self.pass.is_some() { Time(0) } else { self.earliest.max(self.paused_until) }
     }
 }
 
 impl Store {
+    /// Lowers the bounds for the item at `location`. Whatever writes an expiry or moves an item must call this.
     pub(super) fn note_expiry(&mut self, location: Location, expires: Time) {
         if expires != Time::NEVER {
             self.heap.note_expiry(location, expires);
-            self.sweeper.earliest = self.sweeper.earliest.min(expires);
+            self.active_expiry.earliest = self.active_expiry.earliest.min(expires);
         }
+    }
+
+    /// Removes the item that a lookup has found, if it has expired. Returns its location if it has not.
+    #[inline(never)]
+    pub(super) fn expire_if_due(&mut self, hash: Hash, location: Location) -> Option<Location> {
+        let expires = self.heap.item(location).meta().expires;
+        debug_assert!(self.do_bounds_cover(location, expires), "active expiry would miss this item");
+        if expires <= self.now {
+            self.expire_on_lookup(hash, location);
+            return None;
+        }
+        Some(location)
+    }
+
+    /// The invariant of active expiry, for one item. A running pass is rebuilding the bounds, so they may not hold.
+    fn do_bounds_cover(&self, location: Location, expires: Time) -> bool {
+        let later_bound = self.active_expiry.earliest.max(self.heap.earliest_expiry_around(location));
+        // A header cuts an expiry down to `LATEST`, and the bounds do not.
+        self.active_expiry.pass.is_some() || later_bound.min(Time(LATEST)) <= expires
     }
 
     #[cold]
-    pub(super) fn expire_on_lookup(&mut self, hash: Hash, location: Location) {
+    fn expire_on_lookup(&mut self, hash: Hash, location: Location) {
         self.remove(hash, location);
-        self.counters.expirations += 1;
-        self.counters.expired_lookups += 1;
+        self.removals.expirations += 1;
+        self.removals.expired_lookups += 1;
     }
 
-    /// Drops an expired item that a walk has come upon.
-    pub(super) fn expire(&mut self, hash: Hash, location: Location) {
-        self.counters.swept_unfetched += u64::from(!self.heap.item(location).fetched());
+    /// Removes an expired item that active expiry, compaction or eviction has come upon.
+    pub(super) fn expire_on_walk(&mut self, hash: Hash, location: Location) {
+        self.removals.swept_unfetched += u64::from(!self.heap.item(location).fetched());
         self.remove(hash, location);
-        self.counters.expirations += 1;
+        self.removals.expirations += 1;
     }
 
-    /// Carries a pass on for up to `bytes`, if one is due.
-    pub(super) fn sweep(&mut self, bytes: usize) {
-        if self.sweeper.due() > self.now {
+    /// Carries active expiry on for up to `bytes`, if a pass is due.
+    pub(super) fn expire_step(&mut self, bytes: usize) {
+        if self.active_expiry.due() > self.now {
             return;
         }
-        if self.sweeper.pass.is_none() {
-            self.sweeper.earliest = Time::NEVER;
+        if self.active_expiry.pass.is_none() {
+            self.active_expiry.earliest = Time::NEVER;
         }
-        let mut pass = self.sweeper.pass.take().unwrap_or_default();
+        let mut pass = self.active_expiry.pass.take().unwrap_or_default();
         let mut walked = 0;
         while walked < bytes {
-            let Some(cost) = self.sweep_one(&mut pass) else {
-                self.sweeper.paused_until = self.now + MIN_PAUSE.max(PAUSE_PER_SURVIVOR * pass.survivors);
+            let Some(cost) = self.continue_pass(&mut pass) else {
+                self.active_expiry.paused_until = self.now + MIN_PAUSE.max(PAUSE_PER_SURVIVOR * pass.survivors);
                 return;
             };
             walked += cost;
         }
-        self.sweeper.pass = Some(pass);
+        self.active_expiry.pass = Some(pass);
     }
 
-    /// Looks at one item or one segment's summary. Returns the cost, or `None` at the end of the pass.
-    fn sweep_one(&mut self, pass: &mut Pass) -> Option<usize> {
+    /// Looks at one item or one segment's bound. Returns the cost, or `None` at the end of the pass.
+    fn continue_pass(&mut self, pass: &mut Pass) -> Option<usize> {
         let Some((location, item)) = pass.cursor.as_mut().and_then(|cursor| self.heap.next(cursor)) else {
             let earliest = self.heap.earliest_expiry(pass.next_segment)?;
             if earliest <= self.now {
-                pass.cursor = Some(self.heap.walk_expiring(pass.next_segment));
+                pass.cursor = Some(self.heap.start_expiry_walk(pass.next_segment));
             } else {
                 pass.cursor = None;
-                self.sweeper.earliest = self.sweeper.earliest.min(earliest);
+                self.active_expiry.earliest = self.active_expiry.earliest.min(earliest);
             }
             pass.next_segment += 1;
-            return Some(SUMMARY_COST);
+            return Some(BOUND_COST);
         };
         let (size, expires) = (item.size(), item.meta().expires);
         if item.is_dead() {
             return Some(size);
         }
         if expires <= self.now {
-            self.expire(self.hasher.hash(item.key), location);
+            self.expire_on_walk(self.hasher.hash(item.key), location);
         } else {
             self.note_expiry(location, expires);
             pass.survivors = pass.survivors.saturating_add(1);

@@ -1,4 +1,7 @@
-//! A keyed hash for short keys: one wide multiplication per 16 bytes.
+//! Keys and their hash. The hash is seeded, and made for short keys: one wide multiplication per 16 bytes.
+
+use std::borrow::Cow;
+use std::ops::Deref;
 
 /// The hash of one key.
 #[derive(Clone, Copy, Debug)]
@@ -11,7 +14,44 @@ impl Hash {
     }
 }
 
+/// A key with its hash, so that a request hashes it once, however many steps use it.
+/// It is good only for stores that have the seed of the [`Hasher`] that made it.
+#[derive(Clone, Debug)]
+pub struct Key<'a> {
+    bytes: Cow<'a, [u8]>,
+    hash: Hash,
+}
+
+impl Key<'_> {
+    /// The hash that picks the key's shard and slot.
+    #[inline(always)]
+    pub fn hash(&self) -> Hash {
+        self.hash
+    }
+
+    /// A copy that outlives the request's buffer.
+    pub fn to_owned_key(&self) -> Key<'static> {
+        Key { bytes: Cow::Owned(self.bytes.to_vec()), hash: self.hash }
+    }
+}
+
+impl Deref for Key<'_> {
+    type Target = [u8];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl PartialEq for Key<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.bytes == other.bytes
+    }
+}
+
 /// Both factors of every multiplication are masked by a secret, so no input is known to cancel out.
+#[derive(Clone, Copy)]
 pub struct Hasher {
     secrets: [u64; 4],
 }
@@ -25,6 +65,13 @@ impl Hasher {
             fold(fold(state, GOLDEN_RATIO), GOLDEN_RATIO)
         });
         Hasher { secrets }
+    }
+
+    /// Pairs a key's bytes with their hash.
+    #[inline(always)]
+    pub fn key<'a>(&self, bytes: impl Into<Cow<'a, [u8]>>) -> Key<'a> {
+        let bytes = bytes.into();
+        Key { hash: self.hash(&bytes), bytes }
     }
 
     #[inline(always)]

@@ -2,10 +2,21 @@
 //!
 //! There is no allocation per small item and there are no size classes, so memory follows the sizes in use.
 //! An item with a large value has a segment to itself, which holds its header and key, and refers to the value.
+//!
+//! Each queue appends to one segment, its head. When an item does not fit there, the head is sealed and a new one is
+//! opened. Removing an item only marks it dead: its bytes are garbage until the segment's last live item goes, and
+//! then the whole segment is freed. `eviction.rs` brings that about, by moving or removing the items that are left.
+//!
+//! Items lie end to end, and a dead one keeps its header, so a segment can be walked from its start without the table.
+//! A walk is spread over many requests, during which its segment may be freed and its index reused. That is safe,
+//! because a [`SegmentCursor`] also holds the segment's serial number, which is never reused. The invariants are:
+//!
+//! - An item is live exactly while the table points to it. A segment's `live_bytes` is the size of its live items.
+//! - A segment that is not a head has a live item, and is listed in `sparse` if it is worth compacting.
+//! - No item crosses the end of a segment. An item changes its size only if it is large, or is the last in a head.
 
-use super::item::{self, Item, MAX_BEFORE_VALUE, MAX_INLINE_VALUE};
+use super::item::{self, Item, MAX_BEFORE_VALUE, MAX_INLINE_VALUE, Time};
 use super::large::{LargeMemory, LargeValue};
-use super::time::Time;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -66,7 +77,7 @@ struct Segment {
     /// Its queue's count of bytes, and the heap's clock, when it joined the queue.
     joined_after: u64,
     opened_at: u64,
-    /// The same moment, by the clock that all shards share.
+    /// When it joined the queue, by the clock that all shards share.
     date: u64,
 }
 
@@ -105,7 +116,7 @@ pub struct Heap {
     /// Segments worth compacting, oldest first.
     sparse: BTreeSet<(u64, usize)>,
     /// The last buffer freed, kept to save its page faults. The store's headroom covers it.
-    spare: Vec<u8>,
+    reusable: Vec<u8>,
     /// Buffers of a cleared heap, on their way back to the system.
     retired: Vec<Vec<u8>>,
     retired_bytes: usize,
@@ -136,7 +147,7 @@ impl Heap {
             free_indices: Vec::new(),
             queues: Default::default(),
             sparse: BTreeSet::new(),
-            spare: Vec::new(),
+            reusable: Vec::new(),
             retired: Vec::new(),
             retired_bytes: 0,
             live_bytes: 0,
@@ -203,15 +214,26 @@ impl Heap {
         item
     }
 
+    /// Writes `slices` over the start of an item, which must keep its size.
+    #[inline]
+    pub fn overwrite(&mut self, location: Location, slices: &[&[u8]]) {
+        let mut target = self.bytes_at_mut(location);
+        for slice in slices {
+            let (start, rest) = target.split_at_mut(slice.len());
+            start.copy_from_slice(slice);
+            target = rest;
+        }
+    }
+
     /// The most memory that appending `size` bytes to `queue` would add.
-    pub fn cost(&self, queue: Queue, size: usize) -> usize {
+    pub fn cost_to_append(&self, queue: Queue, size: usize) -> usize {
         if self.head_with_room(queue, size).is_some() { 0 } else { self.segment_size }
     }
 
     /// Appends the item made of `slices`.
     pub fn append(&mut self, queue: Queue, slices: [&[u8]; 3]) -> Location {
         let size = slices.iter().map(|slice| slice.len()).sum();
-        let location = self.allocate(queue, size);
+        let location = self.claim_space(queue, size);
         self.clock += size as u64;
         let bytes = &mut self.segments[location.segment()].bytes;
         for slice in slices {
@@ -233,42 +255,57 @@ impl Heap {
         Location::new(index, 0)
     }
 
-    /// Has `change` alter the start and the value of a large item, and returns what it does. False for any other item.
-    pub fn change_large(
-        &mut self,
-        location: Location,
-        change: impl FnOnce(&mut Vec<u8>, &mut Arc<LargeValue>) -> bool,
-    ) -> bool {
+    /// Replaces the header and key of an item whose value is large.
+    pub fn replace_large_start(&mut self, location: Location, start: Vec<u8>) {
+        let segment = &mut self.segments[location.segment()];
+        debug_assert!(segment.large.is_some());
+        let held_before = segment.held_bytes();
+        segment.bytes = start;
+        self.recount_large(location, held_before);
+    }
+
+    /// Adds to both ends of a large value without copying it. Returns false, and changes nothing, if the value is not
+    /// large, or a reader holds it, or the system refuses the memory.
+    pub fn try_extend_large(&mut self, location: Location, [before, after]: [&[u8]; 2]) -> bool {
         let segment = &mut self.segments[location.segment()];
         let held_before = segment.held_bytes();
-        let Some(value) = &mut segment.large else { return false };
-        let (length_before, charged_before) = (value.bytes().len(), value.charged());
-        let has_changed = change(&mut segment.bytes, value);
-        let size = segment.bytes.len() + value.bytes().len();
-        self.large_length += value.bytes().len() - length_before;
+        let Some(value) = segment.large.as_mut().and_then(Arc::get_mut) else { return false };
+        let charged_before = value.charged();
+        if !value.try_extend([before, after]) {
+            return false;
+        }
+        self.large_length += before.len() + after.len();
         self.large_charged += value.charged() - charged_before;
+        self.recount_large(location, held_before);
+        true
+    }
+
+    /// Brings the totals up to date after a large item has changed its size.
+    fn recount_large(&mut self, location: Location, held_before: usize) {
+        let size = self.item(location).size();
+        let segment = &mut self.segments[location.segment()];
         self.live_bytes = self.live_bytes - segment.live_bytes + size;
         segment.live_bytes = size;
         let list = &mut self.queues[segment.queue as usize];
         list.bytes = list.bytes - held_before + segment.held_bytes();
-        has_changed
     }
 
     /// Gets the buffer that appending `size` bytes to `queue` would open. Returns whether the system granted it.
     pub fn reserve(&mut self, queue: Queue, size: usize) -> bool {
-        self.spare.try_reserve_exact(self.cost(queue, size)).is_ok()
+        self.reusable.try_reserve_exact(self.cost_to_append(queue, size)).is_ok()
     }
 
     /// Whether an item can be made `more` bytes longer where it lies.
-    pub fn can_grow(&self, location: Location, more: usize) -> bool {
+    pub fn can_extend_in_place(&self, location: Location, more: usize) -> bool {
         let segment = &self.segments[location.segment()];
         let is_last = location.offset() + self.item(location).size() == segment.bytes.len();
         is_last && self.head_with_room(segment.queue, more) == Some(location.segment())
     }
 
-    /// Puts `more` at byte `at` of an item that can grow.
-    pub fn grow(&mut self, location: Location, at: usize, more: &[u8]) {
+    /// Puts `more` at byte `at` of an item that [can be extended](Heap::can_extend_in_place).
+    pub fn insert_bytes(&mut self, location: Location, at: usize, more: &[u8]) {
         let Segment { bytes, live_bytes, .. } = &mut self.segments[location.segment()];
+        debug_assert!(bytes.len() + more.len() <= self.segment_size);
         let (start, end) = (location.offset() + at, bytes.len());
         bytes.extend_from_slice(more);
         bytes.copy_within(start..end, start + more.len());
@@ -281,23 +318,25 @@ impl Heap {
     pub fn requeue(&mut self, from: Location, queue: Queue) -> Location {
         let size = self.item(from).size();
         if self.segments[from.segment()].large.is_some() {
-            // It has a segment to itself, which can move without being copied.
-            self.unlink(from.segment());
-            self.link(from.segment(), queue);
+            // A large item has a segment to itself, which can move without being copied.
+            self.dequeue(from.segment());
+            self.enqueue(from.segment(), queue);
             self.queues[queue as usize].joined += size as u64;
             return from;
         }
-        let to = self.allocate(queue, size);
+        let to = self.claim_space(queue, size);
         let [source, target] =
             self.segments.get_disjoint_mut([from.segment(), to.segment()]).expect("a sealed segment is no head");
         target.bytes.extend_from_slice(&source.bytes[from.offset()..][..size]);
-        self.kill(from);
+        self.remove(from);
         to
     }
 
-    /// Gives up an item's bytes. The last one to go takes its segment along.
-    pub fn kill(&mut self, location: Location) {
-        let size = self.item(location).size();
+    /// Marks an item dead. If it was the last live one in a sealed segment, the segment is freed.
+    pub fn remove(&mut self, location: Location) {
+        let item = self.item(location);
+        debug_assert!(!item.is_dead(), "an item is removed once");
+        let size = item.size();
         item::mark_dead(self.bytes_at_mut(location));
         self.live_bytes -= size;
         let segment = &mut self.segments[location.segment()];
@@ -309,8 +348,8 @@ impl Heap {
         }
     }
 
-    /// Starts a walk through the oldest segment of `queue`, which takes no more items.
-    pub fn walk_oldest(&mut self, queue: Queue) -> Option<SegmentCursor> {
+    /// Seals the oldest segment of `queue`, so that a walk can empty it, and returns the start of that walk.
+    pub fn seal_oldest(&mut self, queue: Queue) -> Option<SegmentCursor> {
         let list = &self.queues[queue as usize];
         let (&serial, &segment) = list.by_serial.first_key_value()?;
         if list.head == Some(segment) {
@@ -319,8 +358,8 @@ impl Heap {
         Some(SegmentCursor { segment, serial, offset: 0 })
     }
 
-    /// Starts a walk through each segment of `queue`, oldest first.
-    pub fn walks(&self, queue: Queue) -> impl Iterator<Item = SegmentCursor> {
+    /// The start of each segment of `queue`, oldest first.
+    pub fn cursors(&self, queue: Queue) -> impl Iterator<Item = SegmentCursor> {
         self.queues[queue as usize].by_serial.iter().map(|(&serial, &segment)| SegmentCursor {
             segment,
             serial,
@@ -328,13 +367,18 @@ impl Heap {
         })
     }
 
-    /// Starts a walk through a segment that is worth compacting.
-    pub fn walk_sparse(&self) -> Option<SegmentCursor> {
+    /// Whether any segment is worth compacting.
+    pub fn has_sparse_segment(&self) -> bool {
+        !self.sparse.is_empty()
+    }
+
+    /// The start of the oldest segment that is worth compacting.
+    pub fn oldest_sparse(&self) -> Option<SegmentCursor> {
         self.sparse.first().map(|&(serial, segment)| SegmentCursor { segment, serial, offset: 0 })
     }
 
     /// Starts a walk through segment number `segment`, forgetting its earliest expiry for the walk to find anew.
-    pub fn walk_expiring(&mut self, segment: usize) -> SegmentCursor {
+    pub fn start_expiry_walk(&mut self, segment: usize) -> SegmentCursor {
         self.segments[segment].earliest_expiry = Time::NEVER;
         SegmentCursor { segment, serial: self.segments[segment].serial, offset: 0 }
     }
@@ -395,6 +439,11 @@ impl Heap {
         self.segments.get(segment).map(|segment| segment.earliest_expiry)
     }
 
+    /// The earliest expiry in the segment that holds `location`.
+    pub fn earliest_expiry_around(&self, location: Location) -> Time {
+        self.segments[location.segment()].earliest_expiry
+    }
+
     pub fn note_expiry(&mut self, location: Location, expires: Time) {
         let earliest = &mut self.segments[location.segment()].earliest_expiry;
         *earliest = expires.min(*earliest);
@@ -404,7 +453,7 @@ impl Heap {
     pub fn clear(&mut self) {
         for Segment { bytes, large, .. } in self.segments.drain(..) {
             if let Some(value) = large {
-                value.orphan();
+                value.leave_cache();
             } else if bytes.capacity() > 0 {
                 self.retired_bytes += bytes.capacity();
                 self.retired.push(bytes);
@@ -434,9 +483,13 @@ impl Heap {
         self.queues[queue as usize].head.filter(has_room)
     }
 
-    /// Books `size` bytes at the end of the queue's head, for the caller to fill.
-    fn allocate(&mut self, queue: Queue, size: usize) -> Location {
-        let index = self.head_with_room(queue, size).unwrap_or_else(|| self.open(queue));
+    /// Counts `size` bytes at the end of the queue's head, for the caller to fill.
+    fn claim_space(&mut self, queue: Queue, size: usize) -> Location {
+        debug_assert!(size <= self.segment_size, "an item that no segment can hold has a large value");
+        let index = match self.head_with_room(queue, size) {
+            Some(head) => head,
+            None => self.open(queue),
+        };
         self.segments[index].live_bytes += size;
         self.live_bytes += size;
         self.queues[queue as usize].joined += size as u64;
@@ -446,20 +499,22 @@ impl Heap {
     /// Starts a new head.
     fn open(&mut self, queue: Queue) -> usize {
         self.seal(queue);
-        let mut bytes = std::mem::take(&mut self.spare);
+        let mut bytes = std::mem::take(&mut self.reusable);
         bytes.reserve_exact(self.segment_size);
         let index = self.add(Segment { bytes, ..Segment::default() }, queue);
         self.queues[queue as usize].head = Some(index);
         index
     }
 
+    /// Gives a segment an index, and puts it at the young end of `queue`.
     fn add(&mut self, segment: Segment, queue: Queue) -> usize {
-        let index = self.free_indices.pop().unwrap_or_else(|| {
+        let index = self.free_indices.pop().unwrap_or(self.segments.len());
+        if index == self.segments.len() {
             self.segments.push(Segment::default());
-            self.segments.len() - 1
-        });
+        }
+        debug_assert_eq!(self.segments[index].serial, 0, "a free index has no segment");
         self.segments[index] = Segment { earliest_expiry: Time::NEVER, ..segment };
-        self.link(index, queue);
+        self.enqueue(index, queue);
         index
     }
 
@@ -479,25 +534,26 @@ impl Heap {
     /// Frees a sealed segment if it is empty, or lists it for compaction if it is sparse.
     fn free_or_mark_sparse(&mut self, index: usize) {
         let segment = &self.segments[index];
+        debug_assert!(self.queues[segment.queue as usize].head != Some(index), "a head is neither freed nor compacted");
         if segment.live_bytes == 0 {
-            self.unlink(index);
+            self.dequeue(index);
             let vacant = Segment { earliest_expiry: Time::NEVER, ..Segment::default() };
             let Segment { bytes, large, .. } = std::mem::replace(&mut self.segments[index], vacant);
             self.free_indices.push(index);
             if let Some(value) = large {
                 self.large_length -= value.bytes().len();
                 self.large_charged -= value.charged();
-                value.orphan();
+                value.leave_cache();
             } else {
-                self.spare = bytes;
-                self.spare.clear();
+                self.reusable = bytes;
+                self.reusable.clear();
             }
         } else if segment.is_sparse() {
             self.sparse.insert((segment.serial, index));
         }
     }
 
-    fn link(&mut self, index: usize, queue: Queue) {
+    fn enqueue(&mut self, index: usize, queue: Queue) {
         self.last_serial += 1;
         let segment = &mut self.segments[index];
         segment.queue = queue;
@@ -505,12 +561,12 @@ impl Heap {
         let list = &mut self.queues[queue as usize];
         segment.joined_after = list.joined;
         segment.opened_at = self.clock;
-        segment.date = self.large_memory.tick();
+        segment.date = self.large_memory.next_date();
         list.by_serial.insert(segment.serial, index);
         list.bytes += segment.held_bytes();
     }
 
-    fn unlink(&mut self, index: usize) {
+    fn dequeue(&mut self, index: usize) {
         let segment = &self.segments[index];
         let list = &mut self.queues[segment.queue as usize];
         list.by_serial.remove(&segment.serial);

@@ -1,4 +1,4 @@
-//! How one item lies in memory. A plain item costs three bytes beyond its key and value.
+//! What an item holds, and how it lies in memory. A plain item costs three bytes beyond its key and value.
 //!
 //! ```text
 //! | state | key length | value length | extras | expires | flags | cas | explicit cas | accessed | key | value |
@@ -11,7 +11,7 @@
 //! A large value lies elsewhere. `state` then says so, and the value length is 0.
 
 use super::large::{LargeValue, Value};
-use super::time::Time;
+use std::ops::{Add, Sub};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,7 +29,7 @@ const _: () = assert!(MAX_KEY < 1 << 8 && MAX_INLINE_VALUE < 1 << 24);
 const HITS: u8 = 0b11;
 const FETCHED: u8 = 1 << 2;
 const DEAD: u8 = 1 << 3;
-const USER_BIT: u8 = 1 << 4;
+const ONE_LINE: u8 = 1 << 4;
 const WIDE: u8 = 1 << 5;
 const EXTRAS: u8 = 1 << 6;
 const LARGE: u8 = 1 << 7;
@@ -58,8 +58,47 @@ static EXTRAS_LENGTHS: [u8; 256] = {
     }
     lengths
 };
-/// Six bytes of milliseconds: 8,900 years.
-const LATEST: u64 = (1 << 48) - 1;
+/// The latest expiry that a header can hold. Six bytes of milliseconds are 8,900 years.
+pub const LATEST: u64 = (1 << 48) - 1;
+
+/// Milliseconds of real elapsed time since about when the cache was first started, which a state file may carry over.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Time(pub u64);
+
+impl Time {
+    /// Later than every other time: the expiry of an item that has none.
+    pub const NEVER: Time = Time(u64::MAX);
+
+    /// How long after `earlier` this is; zero if it is not after it.
+    pub fn since(self, earlier: Time) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+
+    /// Seconds left at `now`, rounded up so that a live item never shows 0. `None` is for ever.
+    pub fn seconds_left(self, now: Time) -> Option<u64> {
+        (self != Time::NEVER).then(|| self.0.saturating_sub(now.0).div_ceil(1000))
+    }
+}
+
+impl Add<Duration> for Time {
+    type Output = Time;
+
+    fn add(self, span: Duration) -> Time {
+        Time(self.0.saturating_add(millis(span)))
+    }
+}
+
+impl Sub<Duration> for Time {
+    type Output = Time;
+
+    fn sub(self, span: Duration) -> Time {
+        Time(self.0.saturating_sub(millis(span)))
+    }
+}
+
+fn millis(span: Duration) -> u64 {
+    u64::try_from(span.as_millis()).unwrap_or(u64::MAX)
+}
 
 /// What an item may carry beside its value. A field left at its default takes no memory.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -78,8 +117,8 @@ pub struct Meta {
     pub stale: bool,
     /// A client has been told to renew the value.
     pub win_sent: bool,
-    /// One bit for whoever stores the value to use as it likes.
-    pub user_bit: bool,
+    /// The value is known to hold no newline and to fit one datagram, so a reply need not check.
+    pub is_one_line: bool,
 }
 
 impl Default for Meta {
@@ -92,7 +131,7 @@ impl Default for Meta {
             accessed: None,
             stale: false,
             win_sent: false,
-            user_bit: false,
+            is_one_line: false,
         }
     }
 }
@@ -154,6 +193,7 @@ pub struct Header {
 impl Header {
     #[inline]
     pub fn new(key_length: usize, value_length: usize, meta: &Meta, usage: Usage) -> Header {
+        debug_assert!(key_length <= usize::from(u8::MAX) && value_length <= MAX_INLINE_VALUE);
         let bit = |on: bool, bit: u8| if on { bit } else { 0 };
         let extras = bit(meta.expires != Time::NEVER, EXPIRES)
             | bit(meta.flags != 0, FLAGS)
@@ -163,7 +203,7 @@ impl Header {
             | bit(meta.stale, STALE)
             | bit(meta.win_sent, WIN_SENT);
         let wide = value_length > usize::from(u8::MAX);
-        let state = usage.0 | bit(meta.user_bit, USER_BIT) | bit(wide, WIDE) | bit(extras != 0, EXTRAS);
+        let state = usage.0 | bit(meta.is_one_line, ONE_LINE) | bit(wide, WIDE) | bit(extras != 0, EXTRAS);
 
         let mut header = Header { bytes: [0; MAX_HEADER], length: 0 };
         header.push(state.into(), 1);
@@ -209,11 +249,11 @@ impl Header {
 #[derive(Clone, Copy)]
 pub struct Item<'a> {
     header: &'a [u8],
-    /// Its key.
+    /// The item's key.
     pub key: &'a [u8],
     /// The stored bytes.
     pub value: &'a [u8],
-    /// Where they lie, if they are large.
+    /// The allocation that `value` lies in, if it is large.
     pub(super) large: Option<&'a Arc<LargeValue>>,
     /// The store's time, in the items that it hands out.
     pub(super) now: Time,
@@ -250,13 +290,17 @@ impl<'a> Item<'a> {
         self.header[0] & LARGE != 0
     }
 
-    /// The same header, with other fields.
+    /// A header for this key and value, with other fields.
     pub(super) fn header_with(&self, meta: &Meta, usage: Usage) -> Header {
         if self.has_large_value() {
             Header::for_large(self.key.len(), meta, usage)
         } else {
             Header::new(self.key.len(), self.value.len(), meta, usage)
         }
+    }
+
+    pub(super) fn header_length(&self) -> usize {
+        self.header.len()
     }
 
     /// The bytes the item occupies, its header included.
@@ -269,14 +313,14 @@ impl<'a> Item<'a> {
         self.meta().expires.seconds_left(self.now)
     }
 
-    /// The same, to the millisecond.
+    /// The lifetime left by the store's time, to the millisecond. `None` is for ever.
     pub fn time_left(&self) -> Option<Duration> {
         let expires = self.meta().expires;
         (expires != Time::NEVER).then(|| expires.since(self.now))
     }
 
-    /// Whether it only stands in until a client renews it: it is marked stale, or is an empty placeholder.
-    pub fn is_stand_in(&self) -> bool {
+    /// Whether the value awaits renewal by a client: it is marked stale, or is an empty placeholder.
+    pub fn is_stale_or_placeholder(&self) -> bool {
         let meta = self.meta();
         meta.stale || (meta.win_sent && self.value.is_empty())
     }
@@ -290,17 +334,17 @@ impl<'a> Item<'a> {
     #[inline]
     pub fn meta(&self) -> Meta {
         let state = self.header[0];
-        let plain = Meta { user_bit: state & USER_BIT != 0, ..Meta::default() };
+        let plain = Meta { is_one_line: state & ONE_LINE != 0, ..Meta::default() };
         if state & EXTRAS == 0 { plain } else { self.with_extras(plain) }
     }
 
-    /// The same as in [`Item::meta`], without reading the other fields.
+    /// [`Meta::is_one_line`], without the cost of decoding the other fields.
     #[inline]
-    pub fn user_bit(&self) -> bool {
-        self.header[0] & USER_BIT != 0
+    pub fn is_one_line(&self) -> bool {
+        self.header[0] & ONE_LINE != 0
     }
 
-    /// Whether it carries nothing of [`Meta`] but the user bit, as most items do.
+    /// Whether the item carries nothing of [`Meta`] but `is_one_line`, as most items do.
     #[inline]
     pub(super) fn is_plain(&self) -> bool {
         self.header[0] & EXTRAS == 0
@@ -359,7 +403,7 @@ mod tests {
                 accessed: on(3).then_some(Time(77)),
                 stale: on(4),
                 win_sent: on(5),
-                user_bit: on(6),
+                is_one_line: on(6),
             };
             for length in [0, 255, 256, MAX_INLINE_VALUE] {
                 let value = vec![7; length];

@@ -1,15 +1,29 @@
 //! Large values. Each has an allocation of its own, which a reply can share instead of copying.
 //!
 //! A value counts against the memory limit from its first byte until its last reference goes. That count is kept for
-//! all shards together, so a value can be larger than a shard.
+//! all shards together, so a value can be larger than a shard. `large_items.rs` evicts to keep it within bounds.
+//!
+//! A value goes through these states, and is charged in all of them:
+//!
+//! | state | meaning |
+//! |---|---|
+//! | arriving | it is being filled, and no store has it yet |
+//! | stored | an item refers to it, and readers may hold it too |
+//! | pinned | it has left the cache, but a reader still holds it |
+//! | retired | nobody holds it, and [`LargeMemory::release`] is giving it back to the system a piece at a time |
+//!
+//! Eviction frees only stored values, so the arriving and the pinned ones have totals of their own. When those crowd
+//! out the cache, evicting more would not help: writes of large values are refused, and stalled readers are asked to
+//! let go. Each value remembers what it was charged and takes just that off again, so the totals cannot drift. They
+//! only steer eviction and guard no data, which is why relaxed atomics are enough.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 /// Freed buffers up to this size are kept for reuse, which saves their page faults...
-const MAX_SPARE: usize = 1 << 20;
+const MAX_REUSABLE: usize = 1 << 20;
 /// ...up to this much in all. They are not counted against the limit.
-const SPARE_BYTES: usize = 2 << 20;
+const REUSABLE_BYTES: usize = 2 << 20;
 /// Unmapping this much takes about 0.1 ms; 64 MiB at once would take 5 ms.
 const RELEASE_BYTES: usize = 1 << 20;
 
@@ -20,13 +34,13 @@ pub struct LargeMemory {
     shards: usize,
     /// The system's page size. A mapping takes whole pages, so that is what is charged.
     page: usize,
-    /// What counts against the limit: values that are stored, arriving or orphaned, and retired buffers.
+    /// What counts against the limit: values that are stored, arriving or pinned, and retired buffers.
     charged: AtomicUsize,
     /// Values that have yet to be stored.
     arriving: AtomicUsize,
     /// Values that have left the store, and that a reader still holds.
-    orphaned: AtomicUsize,
-    /// Orphans have kept memory from a write.
+    pinned: AtomicUsize,
+    /// Pinned values have kept memory from a write.
     is_wanted: AtomicBool,
     has_retired: AtomicBool,
     freed: Mutex<Freed>,
@@ -36,7 +50,7 @@ pub struct LargeMemory {
 
 #[derive(Default)]
 struct Freed {
-    spare: Vec<Vec<u8>>,
+    reusable: Vec<Vec<u8>>,
     /// Buffers on their way back to the system, each with what is charged for it.
     retired: Vec<(Vec<u8>, usize)>,
 }
@@ -49,7 +63,7 @@ impl LargeMemory {
             page,
             charged: AtomicUsize::new(0),
             arriving: AtomicUsize::new(0),
-            orphaned: AtomicUsize::new(0),
+            pinned: AtomicUsize::new(0),
             is_wanted: AtomicBool::new(false),
             has_retired: AtomicBool::new(false),
             freed: Mutex::default(),
@@ -69,9 +83,9 @@ impl LargeMemory {
         self.shards
     }
 
-    /// What each shard counts against its own limit: an equal part, wherever the values are.
+    /// What each shard counts against its own limit: an equal part of all large values, wherever they are stored.
     #[inline]
-    pub(super) fn share(&self) -> usize {
+    pub(super) fn bytes_per_shard(&self) -> usize {
         match self.charged.load(Relaxed) {
             0 => 0,
             charged => charged / self.shards,
@@ -85,30 +99,27 @@ impl LargeMemory {
         self.charged.fetch_sub(bytes, Relaxed);
     }
 
-    pub(super) fn tick(&self) -> u64 {
+    /// A date later than all that were given out before, in any shard.
+    pub(super) fn next_date(&self) -> u64 {
         self.clock.fetch_add(1, Relaxed)
     }
 
     /// Whether the values that eviction cannot free take over three quarters of the memory, so that evicting for
-    /// another would empty the cache. Orphans are to blame only if they take over a quarter by themselves.
+    /// another would empty the cache. Pinned values are to blame only if they take over a quarter by themselves.
     #[inline]
-    pub fn has_too_many_orphans(&self) -> bool {
-        let (orphaned, quarter) = (self.orphaned.load(Relaxed), (self.limit / 4).next_multiple_of(self.page));
-        orphaned > quarter && orphaned + self.arriving.load(Relaxed) > 3 * quarter
+    pub fn has_too_many_pinned(&self) -> bool {
+        let (pinned, quarter) = (self.pinned.load(Relaxed), (self.limit / 4).next_multiple_of(self.page));
+        pinned > quarter && pinned + self.arriving.load(Relaxed) > 3 * quarter
     }
 
-    /// Notes that a write lacks room. Returns whether it is for readers to make some, and not for eviction.
-    pub(super) fn want_orphans(&self) -> bool {
-        let has_too_many = self.has_too_many_orphans();
-        if has_too_many {
-            self.is_wanted.store(true, Relaxed);
-        }
-        has_too_many
+    /// Records that a write lacks room which only readers can make, by letting go of pinned values.
+    pub(super) fn mark_pinned_wanted(&self) {
+        self.is_wanted.store(true, Relaxed);
     }
 
-    /// Whether stalled readers must give up their orphans.
-    pub fn are_orphans_wanted(&self) -> bool {
-        self.is_wanted.load(Relaxed) && self.has_too_many_orphans()
+    /// Whether stalled readers must give up their pinned values.
+    pub fn are_pinned_wanted(&self) -> bool {
+        self.is_wanted.load(Relaxed) && self.has_too_many_pinned()
     }
 
     #[inline]
@@ -119,7 +130,7 @@ impl LargeMemory {
     /// Gives a piece of a retired buffer back to the system, if there is one.
     #[inline]
     pub fn release(&self) -> bool {
-        self.has_retired() && self.release_piece()
+        if self.has_retired() { self.release_piece() } else { false }
     }
 
     #[cold]
@@ -147,16 +158,16 @@ pub struct LargeValue {
     bytes: Vec<u8>,
     charged: usize,
     is_arriving: AtomicBool,
-    is_orphan: AtomicBool,
+    is_pinned: AtomicBool,
     memory: Arc<LargeMemory>,
 }
 
 impl LargeValue {
     /// Room for `length` bytes, for the caller to charge and overwrite. `None` if the system refuses the memory.
     pub fn new(length: usize, memory: &Arc<LargeMemory>) -> Option<LargeValue> {
-        let spare = if length <= MAX_SPARE { memory.freed().spare.pop() } else { None };
-        let is_resident = spare.is_some();
-        let mut bytes = match spare {
+        let reusable = if length <= MAX_REUSABLE { memory.freed().reusable.pop() } else { None };
+        let is_resident = reusable.is_some();
+        let mut bytes = match reusable {
             Some(bytes) => bytes,
             None => {
                 // Asking first lets the real allocation be one that is zeroed page by page, as it is touched.
@@ -168,7 +179,7 @@ impl LargeValue {
         bytes.resize(length, 0);
         bytes.shrink_to_fit();
         let mut value =
-            LargeValue { bytes, charged: 0, is_arriving: true.into(), is_orphan: false.into(), memory: memory.clone() };
+            LargeValue { bytes, charged: 0, is_arriving: true.into(), is_pinned: false.into(), memory: memory.clone() };
         if is_resident {
             value.charge(length);
         }
@@ -199,7 +210,7 @@ impl LargeValue {
         self.charged = charged;
     }
 
-    /// Notes that it is arriving no more.
+    /// Takes the value out of the total of those arriving, once it is stored or dropped.
     pub(super) fn end_arrival(&self) {
         if self.is_arriving.swap(false, Relaxed) {
             self.memory.arriving.fetch_sub(self.charged, Relaxed);
@@ -214,10 +225,11 @@ impl LargeValue {
             start.copy_from_slice(slice);
             rest = after;
         }
+        debug_assert!(rest.is_empty(), "a reused buffer must keep no byte of its last value");
     }
 
     /// Adds to both ends. Returns whether the system granted the room.
-    pub(super) fn extend(&mut self, [before, after]: [&[u8]; 2]) -> bool {
+    pub(super) fn try_extend(&mut self, [before, after]: [&[u8]; 2]) -> bool {
         let length = self.bytes.len() + before.len() + after.len();
         if self.bytes.try_reserve_exact(length.next_multiple_of(self.memory.page) - self.bytes.len()).is_err() {
             return false;
@@ -228,15 +240,20 @@ impl LargeValue {
         true
     }
 
-    /// Whether it has left the store, so that only its readers keep it in memory.
-    pub fn is_orphan(&self) -> bool {
-        self.is_orphan.load(Relaxed)
+    /// Whether the value has left the cache, so that only its readers keep it in memory.
+    pub fn is_pinned(&self) -> bool {
+        self.is_pinned.load(Relaxed)
     }
 
-    /// Ends the store's reference.
-    pub(super) fn orphan(self: Arc<LargeValue>) {
-        if Arc::strong_count(&self) > 1 && !self.is_orphan.swap(true, Relaxed) {
-            self.memory.orphaned.fetch_add(self.charged, Relaxed);
+    /// Ends the store's reference, which pins the value if a reader holds another.
+    pub(super) fn leave_cache(self: Arc<LargeValue>) {
+        debug_assert!(!self.is_arriving.load(Relaxed), "a value that was stored has arrived");
+        if Arc::strong_count(&self) == 1 {
+            return;
+        }
+        let was_pinned = self.is_pinned.swap(true, Relaxed);
+        if !was_pinned {
+            self.memory.pinned.fetch_add(self.charged, Relaxed);
         }
     }
 }
@@ -245,14 +262,15 @@ impl Drop for LargeValue {
     fn drop(&mut self) {
         self.end_arrival();
         let (bytes, memory) = (std::mem::take(&mut self.bytes), &self.memory);
-        if self.is_orphan() {
-            memory.orphaned.fetch_sub(self.charged, Relaxed);
-            memory.is_wanted.fetch_and(memory.has_too_many_orphans(), Relaxed);
+        debug_assert!(memory.charged.load(Relaxed) >= self.charged, "the total includes every value");
+        if self.is_pinned() {
+            memory.pinned.fetch_sub(self.charged, Relaxed);
+            memory.is_wanted.fetch_and(memory.has_too_many_pinned(), Relaxed);
         }
         let mut freed = memory.freed();
-        let spare_bytes: usize = freed.spare.iter().map(Vec::capacity).sum();
-        if bytes.capacity() <= MAX_SPARE && spare_bytes + bytes.capacity() <= SPARE_BYTES {
-            freed.spare.push(bytes);
+        let reusable_bytes: usize = freed.reusable.iter().map(Vec::capacity).sum();
+        if bytes.capacity() <= MAX_REUSABLE && reusable_bytes + bytes.capacity() <= REUSABLE_BYTES {
+            freed.reusable.push(bytes);
             memory.charged.fetch_sub(self.charged, Relaxed);
         } else {
             freed.retired.push((bytes, self.charged));
@@ -264,13 +282,14 @@ impl Drop for LargeValue {
 /// A value to be stored or sent.
 #[derive(Clone, Copy)]
 pub enum Value<'a> {
-    /// It has to be copied.
+    /// Bytes that have to be copied.
     Bytes(&'a [u8]),
-    /// It can be shared.
+    /// An allocation that can be shared.
     Large(&'a Arc<LargeValue>),
 }
 
 impl<'a> Value<'a> {
+    /// Its bytes, wherever they lie.
     #[inline]
     pub fn bytes(self) -> &'a [u8] {
         match self {

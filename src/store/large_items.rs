@@ -1,13 +1,30 @@
-//! Storing and changing the items whose value is a [`LargeValue`].
+//! Storing the items whose value is a [`LargeValue`], and evicting for them across shards.
+//!
+//! A large value may be longer than the limit of the shard that holds its key. So every shard counts an equal part of
+//! all large values against its limit, and the whole cache is within its limit whenever each shard is. A new value
+//! therefore makes all shards short of memory at once. Each can then evict its own items, or have another shard evict
+//! a large value, which relieves them all. Whichever is older goes, by dates from a clock that the shards share.
+//!
+//! A store cannot lock another, and two that tried would deadlock. So a write only charges its value, and adds to
+//! [`Store::take_pending_eviction_bytes`]. The caller then runs [`evict_for_large_values`], which uses one shard at a
+//! time. Until it has, the cache may be over its limit by those bytes. A cache of one shard evicts during the write.
 
+use super::eviction::Pressure;
 use super::hash::Hash;
 use super::heap::{Location, Queue};
-use super::item::Header;
-use super::large::{LargeValue, Value};
-use super::room::allocate;
+use super::item::MAX_INLINE_VALUE;
+use super::large::{LargeMemory, LargeValue, Value};
 use super::table::VacatedSlot;
-use super::{Refusal, SLOTS_PER_INSERT, Store};
+use super::{NoMemory, SLOTS_PER_INSERT, Store};
 use std::sync::Arc;
+
+/// A shard's next victims are dealt with in steps of this many bytes.
+const STEP: usize = 16 * 1024;
+/// A blocked cache may walk this much further, and each shard two more steps, before it drops items that have been
+/// read. That takes under a millisecond.
+const EXTRA_WALK: usize = 64 * 1024;
+/// However many large values there are, they leave each shard this many segments for small items.
+const SEGMENTS_LEFT: usize = 2;
 
 impl Store {
     /// Whether a value of this length gets an allocation of its own.
@@ -24,23 +41,24 @@ impl Store {
         queue: Queue,
         [header, key]: [&[u8]; 2],
         value: Value,
-    ) -> Result<(), Refusal> {
-        self.resize(SLOTS_PER_INSERT);
-        let vacated = old.map_or_else(VacatedSlot::default, |location| self.remove(hash, location));
+    ) -> Result<(), NoMemory> {
+        debug_assert!(self.is_large(value.bytes().len()));
+        self.resize_step(SLOTS_PER_INSERT);
+        let vacated = self.remove_if_any(hash, old);
         let value = match value {
             Value::Large(value) => value.clone(),
-            Value::Bytes(bytes) => self.copy_to_large(&[bytes]).ok_or(Refusal::NoMemory)?,
+            Value::Bytes(bytes) => self.copy_to_large(&[bytes])?,
         };
-        if self.table.is_full() && !self.make_room(queue, 0) {
-            return Err(Refusal::NoMemory);
+        if self.table.is_full() {
+            self.make_room(queue, 0)?;
         }
         self.work += 1;
-        self.append_large(hash, vacated, queue, [header, key], value);
+        self.link_large(hash, vacated, queue, [header, key], value);
         Ok(())
     }
 
-    /// Adds an item for which the table has room.
-    fn append_large(
+    /// Adds a large item to the heap and to the table, which must have room.
+    fn link_large(
         &mut self,
         hash: Hash,
         vacated: VacatedSlot,
@@ -54,59 +72,226 @@ impl Store {
         self.note_expiry(location, self.heap.item(location).meta().expires);
     }
 
-    /// `None` if there is no memory for it.
-    pub(super) fn copy_to_large(&mut self, slices: &[&[u8]]) -> Option<Arc<LargeValue>> {
+    /// Joins `slices` into a new large value, and evicts for it. That may evict or move any item.
+    fn copy_to_large(&mut self, slices: &[&[u8]]) -> Result<Arc<LargeValue>, NoMemory> {
         let length = slices.iter().map(|slice| slice.len()).sum();
-        if self.waits_for_orphans(length) {
-            return None;
+        if self.is_blocked_by_pinned(length) {
+            self.large.mark_pinned_wanted();
+            return Err(NoMemory);
         }
-        let mut value = allocate(self, length, &self.large.clone())?;
+        let mut value = allocate(self, length, &self.large.clone()).ok_or(NoMemory)?;
         value.charge(length);
-        self.pay_for(length);
+        self.evict_now_or_later(length);
         value.fill(slices);
         self.work += length as u64;
-        Some(Arc::new(value))
-    }
-
-    /// Gives a large item a new header. Returns false if it is not large.
-    pub(super) fn replace_large_header(&mut self, location: Location, header: &Header, key: &[u8]) -> bool {
-        self.heap.change_large(location, |start, _| {
-            *start = [header.bytes(), key].concat();
-            true
-        })
+        Ok(Arc::new(value))
     }
 
     /// Gives an item a new header, and adds to both ends of its value, which makes or keeps it large.
-    /// It is not copied unless a reader holds it.
+    /// A value that is large already is not copied unless a reader holds it.
     pub(super) fn extend_large(
         &mut self,
         hash: Hash,
         location: Location,
         [header, key]: [&[u8]; 2],
         [before, after]: [&[u8]; 2],
-    ) -> Result<(), Refusal> {
-        let has_grown = !self.waits_for_orphans(before.len() + after.len())
-            && self.heap.change_large(location, |start, value| {
-                let has_grown = Arc::get_mut(value).is_some_and(|value| value.extend([before, after]));
-                if has_grown {
-                    *start = [header, key].concat();
-                }
-                has_grown
-            });
-        let old = self.heap.item(location);
-        if has_grown {
-            let moved = if before.is_empty() { after.len() } else { old.value.len() };
+    ) -> Result<(), NoMemory> {
+        let added = before.len() + after.len();
+        if self.is_blocked_by_pinned(added) {
+            self.large.mark_pinned_wanted();
+        } else if self.heap.try_extend_large(location, [before, after]) {
+            self.heap.replace_large_start(location, [header, key].concat());
+            let moved = if before.is_empty() { after.len() } else { self.heap.item(location).value.len() };
             self.work += moved as u64;
-            self.pay_for(before.len() + after.len());
+            self.evict_now_or_later(added);
             return Ok(());
         }
+        let old = self.heap.item(location);
         // Making room may evict or move the item, so it leaves first.
         let shared = old.large.cloned();
         let copied = if shared.is_none() { old.value.to_vec() } else { Vec::new() };
         let queue = self.heap.queue_of(location);
         let vacated = self.remove(hash, location);
-        let joined = self.copy_to_large(&[before, shared.as_ref().map_or(&copied, |old| old.bytes()), after]);
-        self.append_large(hash, vacated, queue, [header, key], joined.ok_or(Refusal::NoMemory)?);
+        let joined = self.copy_to_large(&[before, shared.as_ref().map_or(&copied, |old| old.bytes()), after])?;
+        self.link_large(hash, vacated, queue, [header, key], joined);
         Ok(())
     }
+
+    /// Whether `bytes` more of large values have no room until readers let go of pinned ones.
+    fn is_blocked_by_pinned(&self, bytes: usize) -> bool {
+        (self.shortage() != Shortage::None || self.free_bytes() < bytes / self.large.shards())
+            && self.large.has_too_many_pinned()
+    }
+
+    /// Evicts for `bytes` of large values. If there are other shards, that is left to whoever can lock them.
+    fn evict_now_or_later(&mut self, bytes: usize) {
+        if self.large.shards() == 1 {
+            evict_for_large_values(self, bytes);
+        } else {
+            self.pending_eviction_bytes += bytes;
+        }
+    }
+
+    /// Evicts for `bytes` before they are copied, unless there are other shards. That may evict or move any item.
+    pub(super) fn evict_in_advance(&mut self, bytes: usize) {
+        if self.large.shards() == 1 {
+            self.large.clone().while_charged(bytes, || self.evict_now_or_later(bytes));
+        }
+    }
+
+    /// The bytes of large values stored since the last call, for which [`evict_for_large_values`] has yet to run.
+    #[inline]
+    pub fn take_pending_eviction_bytes(&mut self) -> usize {
+        if self.pending_eviction_bytes == 0 { 0 } else { std::mem::take(&mut self.pending_eviction_bytes) }
+    }
+
+    fn shortage(&self) -> Shortage {
+        let segment = self.heap.segment_size();
+        let kept_free = (SEGMENTS_LEFT * segment).saturating_sub(self.heap.bytes());
+        if self.free_bytes() <= kept_free {
+            Shortage::Exhausted
+        } else if self.free_bytes() < kept_free + segment {
+            Shortage::Blocked
+        } else if self.free_bytes() < kept_free + self.headroom() + self.bytes_needed_to_shrink() {
+            Shortage::Low
+        } else {
+            Shortage::None
+        }
+    }
+
+    /// The date of the segment that eviction takes next, and whether it is a large value's.
+    fn next_victim(&self) -> Option<(u64, bool)> {
+        self.policy.eviction_order(&self.heap, false).into_iter().find_map(|queue| self.heap.describe_oldest(queue))
+    }
+
+    /// Carries expiry and eviction on by one [`STEP`]. Returns how many bytes eviction walked.
+    fn evict_step(&mut self, pressure: Pressure) -> usize {
+        self.expire_step(STEP);
+        let mut walked = 0;
+        while walked < STEP {
+            let Some(bytes) = self.reclaim_next_item(pressure) else { break };
+            walked += bytes;
+        }
+        self.work += walked as u64;
+        walked
+    }
+}
+
+/// The shards of one cache, each locked as it is asked for.
+pub trait ShardSet {
+    fn shard_count(&self) -> usize;
+    fn shard_at(&mut self, index: usize) -> &mut Store;
+}
+
+impl ShardSet for Store {
+    fn shard_count(&self) -> usize {
+        1
+    }
+
+    fn shard_at(&mut self, _: usize) -> &mut Store {
+        self
+    }
+}
+
+/// How short of memory a shard is.
+#[derive(Clone, Copy, PartialEq)]
+enum Shortage {
+    None,
+    /// It is time to start evicting.
+    Low,
+    /// The shard has less than a segment left.
+    Blocked,
+    /// The shard is at its limit.
+    Exhausted,
+}
+
+/// A shard that has large values, and what it would evict next.
+#[derive(Clone, Copy)]
+struct Holder {
+    index: usize,
+    victim_date: u64,
+    victim_is_large: bool,
+}
+
+/// Evicts for `bytes` of large values that have just been charged.
+/// Returns false if it stopped short, because readers hold the memory.
+pub fn evict_for_large_values(shards: &mut impl ShardSet, bytes: usize) -> bool {
+    // At twice the pace of the writes, segments come free before they are needed.
+    let budget = 2 * bytes / shards.shard_count();
+    let extra = EXTRA_WALK / shards.shard_count() + 2 * STEP;
+    // Finding the oldest holder locks every shard, so the answer is kept until that holder has evicted.
+    let mut oldest_holder = None;
+    for index in 0..shards.shard_count() {
+        let mut walked = 0;
+        loop {
+            let store = shards.shard_at(index);
+            let shortage = store.shortage();
+            if shortage == Shortage::None {
+                break;
+            }
+            if store.release_retired() {
+                continue;
+            }
+            if store.large.has_too_many_pinned() {
+                store.large.mark_pinned_wanted();
+                return false;
+            }
+            let has_walked_enough = match shortage {
+                Shortage::None | Shortage::Low => walked >= budget,
+                // Finishing a large segment at once would take too long.
+                Shortage::Blocked => walked >= 2 * budget + extra,
+                Shortage::Exhausted => false,
+            };
+            if has_walked_enough {
+                break;
+            }
+            let own_date = store.next_victim().map_or(u64::MAX, |(date, _)| date);
+            let has_items_to_spare = store.heap.bytes() > SEGMENTS_LEFT * store.heap.segment_size();
+            if oldest_holder.is_none() {
+                oldest_holder = Some(find_oldest_holder(shards));
+            }
+            let holder = oldest_holder.flatten();
+            let other = holder
+                .filter(|holder| !has_items_to_spare || (holder.victim_is_large && holder.victim_date < own_date));
+            let target = other.map_or(index, |holder| holder.index);
+            if holder.is_some_and(|holder| holder.index == target) {
+                oldest_holder = None;
+            } else if !has_items_to_spare {
+                break;
+            }
+            let pressure = if walked < budget + extra { Pressure::Evicting } else { Pressure::Urgent };
+            match shards.shard_at(target).evict_step(pressure) {
+                0 => break,
+                bytes => walked += bytes,
+            }
+        }
+    }
+    true
+}
+
+/// Room for a value, to be charged by the caller. `None` if the system refuses it, also after the cache has shrunk.
+pub fn allocate(shards: &mut impl ShardSet, length: usize, memory: &Arc<LargeMemory>) -> Option<LargeValue> {
+    if let Some(value) = LargeValue::new(length, memory) {
+        return Some(value);
+    }
+    // That a longer value is refused says little about how much the cache may keep.
+    if length > MAX_INLINE_VALUE {
+        log::warn!("the system refused the memory for a value of {length} bytes");
+        return None;
+    }
+    for index in 0..shards.shard_count() {
+        shards.shard_at(index).lower_limit();
+    }
+    evict_for_large_values(shards, length);
+    LargeValue::new(length, memory)
+}
+
+/// Of the shards that have large values, the one whose next victim is oldest.
+fn find_oldest_holder(shards: &mut impl ShardSet) -> Option<Holder> {
+    let holders = (0..shards.shard_count()).filter_map(|index| {
+        let store = shards.shard_at(index);
+        let (victim_date, victim_is_large) = store.next_victim().filter(|_| store.heap.has_large_values())?;
+        Some(Holder { index, victim_date, victim_is_large })
+    });
+    holders.min_by_key(|holder| holder.victim_date)
 }

@@ -1,63 +1,69 @@
 //! One shard of the cache: keys and values within a memory limit. It knows no protocol and reads no clock.
 //!
-//! This file has [`Store::get`], [`Store::set`] and the other plain operations.
+//! This file has [`Store::get`], [`Store::set`] and [`Store::delete`]. A get finds its key's location in the table,
+//! and decodes the item that lies there in the heap. A set appends an item to the heap, and points the table to it.
+//! To follow both, read this file and the first three below.
 //!
 //! | file | job |
 //! |---|---|
-//! | `table`, `hash` | the double-hashed table, from a key's hash to its item's location |
-//! | `heap`, `item` | the memory that items live in; how one item is laid out |
-//! | `large`, `large_items`, `room` | values that have an allocation of their own; storing them; making room for them |
-//! | `update` | add, replace, append, cas and counters |
-//! | `leases` | who may compute the value of a missing key |
-//! | `sizing` | shares the limit between the table and the heap, and resizes the table |
-//! | `eviction`, `policy`, `ghosts` | making room; which items stay; the keys that were lately evicted |
-//! | `expiry`, `time` | finding expired items; the type of a time |
-//! | `scan`, `snapshot` | visiting every item: while serving, and for the state file |
-//! | `counters` | the statistics |
-//! | `prefetch` | overlapping the cache misses of many lookups |
+//! | `table` | the double-hashed table, from a key's hash to its item's location; how it resizes in steps |
+//! | `item` | what an item holds and how it is laid out; the type of a time |
+//! | `heap` | the segments that items live in |
+//! | `hash` | keys, which carry their hash |
+//! | `update` | changing an item that is there: touch, append, a counter's next number |
+//! | `eviction` | making room for a write, by compaction and eviction |
+//! | `policy` | which items eviction keeps |
+//! | `expiry` | removing expired items |
+//! | `sizing` | dividing the limit between the table and the heap; when the table resizes |
+//! | `large` | values that have an allocation of their own, and their account for all shards |
+//! | `large_items` | storing such values, and evicting for them across shards |
+//! | `scan` | visiting every item while requests go on |
+//! | `snapshot` | listing and restoring items, for the state file |
+//!
+//! These words have one meaning throughout:
+//!
+//! | word | meaning |
+//! |---|---|
+//! | evict | remove a live item because memory is short |
+//! | compact | move the live items out of a segment, to free its garbage |
+//! | reclaim | compact or evict, whichever is called for |
+//! | walk | go through one segment's items, in the order in which they lie |
+//! | scan | go through the table's slots for a client |
+//! | retired | memory that nothing uses, but that is too large to free at once (Redis's lazy free) |
+//! | release | give a piece of retired memory back to the system |
+//! | charge | count a large value's bytes against the limit |
+//! | pinned | a large value that has left the cache, but that a reader still holds |
 
-mod counters;
 mod eviction;
 mod expiry;
-mod ghosts;
 mod hash;
 mod heap;
 mod item;
 mod large;
 mod large_items;
-mod leases;
 mod policy;
-mod prefetch;
-mod room;
 mod scan;
 mod sizing;
 mod snapshot;
 mod table;
 #[cfg(test)]
 mod tests;
-mod time;
 mod update;
 
-pub use counters::Counters;
-pub use hash::{Hash, Hasher};
+pub use hash::{Hash, Hasher, Key};
 pub use heap::MAX_SMALL_VALUE;
-pub use item::{Item, MAX_KEY, Meta};
+pub use item::{Item, MAX_KEY, Meta, Time};
 pub use large::{LargeMemory, LargeValue, Value};
-pub use leases::NoLease;
-pub use prefetch::TableAddress;
-pub use room::{ShardSet, allocate, make_room};
+pub use large_items::{ShardSet, allocate, evict_for_large_values};
 pub use scan::{ScanAction, ScanCursor};
 pub use sizing::TABLE_BYTES_PER_ITEM;
 pub use snapshot::{RANKS, SavedItem};
-pub use time::Time;
-pub use update::{Delta, Mode, Refusal};
+pub use table::TableAddress;
 
 use eviction::Victim;
-use expiry::Sweeper;
-use ghosts::Ghosts;
+use expiry::ActiveExpiry;
 use heap::{Heap, Location, Queue};
 use item::{Header, Usage};
-use leases::Leases;
 use policy::Policy;
 use std::sync::Arc;
 use table::{Table, VacatedSlot};
@@ -76,32 +82,62 @@ const MAINTENANCE_SLOTS: usize = 1024;
 const CLEARING_WORK: u64 = 256;
 /// Slots that each insertion moves. A resize must end before the new array fills, which takes 9.
 const SLOTS_PER_INSERT: usize = 32;
+/// Keys whose cache misses overlap: about as many as a core can have pending.
+const PREFETCH_GROUP: usize = 16;
+/// Prefetches at these offsets reach every cache line of an item of up to 97 bytes, and the start of a longer one.
+const PREFETCH_OFFSETS: [usize; 3] = [0, 48, 96];
+
+/// There is no memory for a value. The key's old value has been removed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct NoMemory;
+
+/// Counts of the items that the store has removed of its own accord.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Removals {
+    /// Live items dropped for room.
+    pub evictions: u64,
+    /// Items dropped at the end of their lifetime.
+    pub expirations: u64,
+    /// The evictions of values that nobody had read.
+    pub evicted_unfetched: u64,
+    /// The expirations that a lookup came upon. The rest were swept: a walk of their segment found them.
+    pub expired_lookups: u64,
+    /// The swept values that nobody had read.
+    pub swept_unfetched: u64,
+}
+
+impl std::ops::AddAssign for Removals {
+    fn add_assign(&mut self, other: Removals) {
+        self.evictions += other.evictions;
+        self.expirations += other.expirations;
+        self.evicted_unfetched += other.evicted_unfetched;
+        self.expired_lookups += other.expired_lookups;
+        self.swept_unfetched += other.swept_unfetched;
+    }
+}
 
 /// Keys and values within a memory limit.
 // What a request changes comes first, where it shares a cache line with its shard's lock.
 #[repr(C)]
 pub struct Store {
     now: Time,
+    /// See [`Store::work`].
     work: u64,
-    /// What has happened so far.
-    pub counters: Counters,
+    /// What the store has evicted or expired so far.
+    pub removals: Removals,
     limit: usize,
     large: Arc<LargeMemory>,
-    /// See [`Store::take_unpaid_bytes`].
-    unpaid_bytes: usize,
+    /// See [`Store::take_pending_eviction_bytes`].
+    pending_eviction_bytes: usize,
     hasher: Hasher,
     table: Table,
     heap: Heap,
-    ghosts: Ghosts,
     policy: Policy,
+    /// See [`Store::take_new_table`].
     has_new_table: bool,
     victim: Option<Victim>,
-    sweeper: Sweeper,
-    leases: Leases,
-    flush_at: Time,
-    /// How many flushes of all shards it has carried out.
-    flushes: u64,
-    /// Until then, a scan or a load needs the table not to shrink.
+    active_expiry: ActiveExpiry,
+    /// The table does not shrink before this time, because a scan or a load needs it as it is.
     shrinks_from: Time,
     next_cas: u64,
     cas_step: u64,
@@ -115,26 +151,22 @@ impl Store {
         Store::shard(limit, seed, LargeMemory::new(limit, 1, USUAL_PAGE))
     }
 
-    /// The same, as one of the shards that `large` is for.
+    /// An empty store that is one of the shards that `large` is for. All of them need the same `seed`.
     pub fn shard(limit: usize, seed: u64, large: Arc<LargeMemory>) -> Store {
         let table = Table::new();
         Store {
-            counters: Counters::default(),
+            removals: Removals::default(),
             limit,
             now: Time(0),
             hasher: Hasher::new(seed),
-            ghosts: Ghosts::new(table.slots()),
-            policy: Policy::new(limit),
+            policy: Policy::new(limit, table.slots()),
             has_new_table: false,
             table,
             heap: Heap::new(limit, large.clone()),
             large,
-            unpaid_bytes: 0,
+            pending_eviction_bytes: 0,
             victim: None,
-            sweeper: Sweeper::new(),
-            leases: Leases::new(),
-            flush_at: Time::NEVER,
-            flushes: 0,
+            active_expiry: ActiveExpiry::new(),
             shrinks_from: Time(0),
             next_cas: 1,
             cas_step: 1,
@@ -146,44 +178,82 @@ impl Store {
     #[inline]
     pub fn set_time(&mut self, now: Time) {
         self.now = self.now.max(now);
-        if self.flush_at <= self.now {
-            self.clear();
-        }
     }
 
-    #[cold]
-    fn clear(&mut self) {
-        self.work += CLEARING_WORK;
-        self.flush_at = Time::NEVER;
-        self.table.clear();
-        self.heap.clear();
-        self.ghosts = Ghosts::new(self.table.slots());
-        self.policy = Policy::new(self.limit);
-        self.sweeper = Sweeper::new();
-        self.leases = Leases::new();
+    /// A key for this store, for tests and benchmarks. The daemon hashes a key before it knows the shard.
+    #[inline]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        self.hasher.key(bytes)
     }
 
     /// Reads an item, which counts as a use of it.
-    #[inline]
-    pub fn get(&mut self, key: &[u8]) -> Option<Item<'_>> {
-        self.get_hashed(self.hasher.hash(key), key)
-    }
-
-    /// The same, for a caller that has the key's hash.
     #[inline(always)]
-    pub fn get_hashed(&mut self, hash: Hash, key: &[u8]) -> Option<Item<'_>> {
-        let Some(location) = self.locate(hash, key) else {
-            self.counters.misses += 1;
-            return None;
-        };
-        self.counters.hits += 1;
+    pub fn get(&mut self, key: &Key) -> Option<Item<'_>> {
+        let location = self.find_or_expire(key.hash(), key)?;
         if item::is_changed_by_a_read(self.heap.bytes_at(location)) {
-            self.record_read(location);
+            self.mark_read(location);
         }
         Some(self.item(location))
     }
 
-    /// An item as it is handed out.
+    /// Looks at an item without counting that as a use. Like every lookup, it removes an item that has expired.
+    pub fn peek(&mut self, key: &Key) -> Option<Item<'_>> {
+        let location = self.find_or_expire(key.hash(), key)?;
+        Some(self.item(location))
+    }
+
+    /// Stores a value of up to a quarter of the cache, evicting whatever it takes.
+    /// If there is no memory even so, the key is left without a value.
+    pub fn set(&mut self, key: &Key, value: Value, meta: Meta) -> Result<(), NoMemory> {
+        assert!(key.len() <= MAX_KEY, "protocols check lengths");
+        let hash = key.hash();
+        let old = self.find_or_expire(hash, key);
+        let bytes = value.bytes();
+        let header = self.start_version(old, key, bytes.len(), meta);
+        if self.is_large(bytes.len()) {
+            self.insert_large(hash, old, self.queue_for(hash, old), [header.bytes(), key], value)
+        } else {
+            self.write(hash, old, [header.bytes(), key, bytes], meta.expires)
+        }
+    }
+
+    /// Removes a key. Returns whether it was there.
+    pub fn delete(&mut self, key: &Key) -> bool {
+        let hash = key.hash();
+        let Some(location) = self.find_or_expire(hash, key) else { return false };
+        self.remove(hash, location);
+        true
+    }
+
+    /// Drops every item at once. Their memory goes back to the system a piece at a time.
+    #[cold]
+    pub fn clear(&mut self) {
+        self.work += CLEARING_WORK;
+        self.table.clear();
+        self.heap.clear();
+        self.policy = Policy::new(self.limit, self.table.slots());
+        self.active_expiry = ActiveExpiry::new();
+    }
+
+    /// Finds a key's item. One that has expired is removed instead.
+    #[inline(always)]
+    fn find_or_expire(&mut self, hash: Hash, key: &[u8]) -> Option<Location> {
+        let mut is_plain = true;
+        let location = self.table.find(
+            hash,
+            #[inline(always)]
+            |location| {
+                let item = Item::decode(self.heap.bytes_at(location));
+                debug_assert!(!item.is_dead(), "the table points only to live items");
+                is_plain = item.is_plain();
+                item.key == key
+            },
+        )?;
+        // A plain item has no expiry, which keeps the check off the usual path.
+        if is_plain { Some(location) } else { self.expire_if_due(hash, location) }
+    }
+
+    /// The item at `location`, with the store's time, by which callers tell how long it has left.
     #[inline(always)]
     fn item(&self, location: Location) -> Item<'_> {
         let mut item = self.heap.item(location);
@@ -191,51 +261,24 @@ impl Store {
         item
     }
 
-    fn record_read(&mut self, location: Location) {
+    /// Writes a read into an item: its hits, that it was fetched, and its access time if it keeps one.
+    fn mark_read(&mut self, location: Location) {
         let item = self.heap.item(location);
         let before = item.usage();
         let meta = item.meta();
         let size = item.size();
-        let usage = self.note_read(location, before, size);
+        let usage = self.policy.record_read(&self.heap, location, before, size);
         if meta.accessed.is_some() {
             let header = self.heap.item(location).header_with(&Meta { accessed: Some(self.now), ..meta }, usage);
-            self.overwrite(location, &[header.bytes()]);
+            self.heap.overwrite(location, &[header.bytes()]);
         } else if usage != before {
             usage.write_to(self.heap.bytes_at_mut(location));
         }
     }
 
-    /// Looks at an item without counting that as a use.
-    pub fn peek(&mut self, key: &[u8]) -> Option<Item<'_>> {
-        self.locate(self.hasher.hash(key), key).map(|location| self.item(location))
-    }
-
-    /// Stores a copy of a value, for a caller that need not learn whether there was memory for it.
-    pub fn set(&mut self, key: &[u8], value: &[u8], meta: Meta) {
-        let _ = self.set_value(key, Value::Bytes(value), meta);
-    }
-
-    /// Stores a value of up to a quarter of the cache, evicting whatever it takes.
-    /// If there is no memory even so, the key is left without a value.
-    pub fn set_value(&mut self, key: &[u8], value: Value, meta: Meta) -> Result<(), Refusal> {
-        assert!(key.len() <= MAX_KEY, "protocols check lengths");
-        let hash = self.hasher.hash(key);
-        let old = self.locate(hash, key);
-        self.void_lease(key);
-        let bytes = value.bytes();
-        let header = self.header_for(old, key, bytes.len(), meta);
-        if self.is_large(bytes.len()) {
-            self.insert_large(hash, old, self.queue_for(hash, old), [header.bytes(), key], value)?;
-        } else {
-            self.write(hash, old, [header.bytes(), key, bytes], meta.expires)?;
-        }
-        self.counters.sets += 1;
-        Ok(())
-    }
-
-    /// The header of a new value that takes the place of `old`.
+    /// Gives a value that takes the place of `old` a new cas number, if it needs one, and returns its header.
     #[inline]
-    fn header_for(&mut self, old: Option<Location>, key: &[u8], length: usize, mut meta: Meta) -> Header {
+    fn start_version(&mut self, old: Option<Location>, key: &[u8], length: usize, mut meta: Meta) -> Header {
         let old = old.map(|location| self.heap.item(location));
         let usage = old.map_or(Usage::default(), |item| item.usage().after_overwrite());
         // A key whose cas was asked for once will be asked again.
@@ -246,6 +289,7 @@ impl Store {
         self.header(key, length, &meta, usage)
     }
 
+    /// The header for a value of `length` bytes, large or not.
     #[inline]
     fn header(&self, key: &[u8], length: usize, meta: &Meta, usage: Usage) -> Header {
         if self.is_large(length) {
@@ -255,72 +299,81 @@ impl Store {
         }
     }
 
-    /// Changes what is stored beside a value. Returns whether the key has one: it is evicted if it has to move, and the
-    /// system refuses the memory.
-    pub fn update_meta(&mut self, key: &[u8], change: impl FnOnce(&mut Meta)) -> bool {
-        let hash = self.hasher.hash(key);
-        let Some(location) = self.locate(hash, key) else { return false };
-        let item = self.heap.item(location);
-        let mut meta = item.meta();
-        change(&mut meta);
-        let header = item.header_with(&meta, item.usage());
-        if header.bytes().len() + key.len() + item.value.len() == item.size() {
-            self.work += 1;
-            self.overwrite(location, &[header.bytes()]);
-            self.note_expiry(location, meta.expires);
-        } else if self.replace_large_header(location, &header, key) {
-            self.work += 1;
-            self.note_expiry(location, meta.expires);
-        } else if !self.grow(location, &header, [b""; 2], meta.expires) {
-            let value = self.heap.item(location).value.to_vec();
-            if self.write(hash, Some(location), [header.bytes(), key, &value], meta.expires).is_err() {
-                self.counters.evictions += 1;
-                return false;
-            }
+    /// Puts the item made of `slices` in the place of `old`: over its bytes if they are as many, or else in new ones.
+    fn write(&mut self, hash: Hash, old: Option<Location>, slices: [&[u8]; 3], expires: Time) -> Result<(), NoMemory> {
+        let size = slices.iter().map(|slice| slice.len()).sum();
+        self.work += size as u64;
+        let fits_exactly = |item: Item| item.size() == size && !item.has_large_value();
+        if let Some(location) = old.filter(|&location| fits_exactly(self.heap.item(location))) {
+            self.heap.overwrite(location, &slices);
+            self.note_expiry(location, expires);
+            return Ok(());
         }
-        true
+        self.insert(hash, old, self.queue_for(hash, old), slices, expires)
     }
 
-    /// Gives an item a new lifetime, which counts as a use of it. Returns whether the key was there.
-    pub fn touch(&mut self, key: &[u8], expires: Time) -> bool {
-        if let Some(location) = self.locate(self.hasher.hash(key), key) {
-            let item = self.heap.item(location);
-            self.note_read(location, item.usage(), item.size()).write_to(self.heap.bytes_at_mut(location));
-        }
-        if expires <= self.now {
-            self.void_lease(key);
-        }
-        self.update_meta(key, |meta| meta.expires = expires)
+    /// The queue for a new value: that of the `old` one, so that a key keeps its standing.
+    fn queue_for(&self, hash: Hash, old: Option<Location>) -> Queue {
+        old.map_or_else(|| self.policy.first_queue(&self.heap, hash), |location| self.heap.queue_of(location))
     }
 
-    /// Removes a key. Returns whether it was there.
-    pub fn delete(&mut self, key: &[u8]) -> bool {
-        let hash = self.hasher.hash(key);
-        self.void_lease(key);
-        let Some(location) = self.locate(hash, key) else { return false };
-        self.remove(hash, location);
-        true
+    /// Adds an item to `queue`, and removes the key's `old` one.
+    fn insert(
+        &mut self,
+        hash: Hash,
+        old: Option<Location>,
+        queue: Queue,
+        slices: [&[u8]; 3],
+        expires: Time,
+    ) -> Result<(), NoMemory> {
+        let size = slices.iter().map(|slice| slice.len()).sum();
+        self.release_retired();
+        self.resize_step(SLOTS_PER_INSERT);
+        // Making room may evict or move any item, so the old one leaves first.
+        let vacated = self.remove_if_any(hash, old);
+        self.make_room(queue, size)?;
+        self.link(hash, vacated, queue, slices, expires);
+        Ok(())
     }
 
-    /// Drops everything stored before `when`, at that time. It replaces an earlier such order.
-    pub fn flush(&mut self, when: Time) {
-        self.work += 1;
-        self.flush_at = when;
-        self.set_time(self.now);
-    }
-
-    /// Drops everything, unless it has already done so for flush number `flushes` of the whole cache.
+    /// Adds an item to the heap and to the table, which must both have room.
     #[inline]
-    pub fn flush_up_to(&mut self, flushes: u64) {
-        if self.flushes != flushes {
-            self.flushes = flushes;
-            self.clear();
+    fn link(&mut self, hash: Hash, vacated: VacatedSlot, queue: Queue, slices: [&[u8]; 3], expires: Time) {
+        let location = self.heap.append(queue, slices);
+        self.table.insert(hash, location, vacated);
+        self.note_expiry(location, expires);
+    }
+
+    #[inline]
+    fn remove_if_any(&mut self, hash: Hash, old: Option<Location>) -> VacatedSlot {
+        match old {
+            Some(location) => self.remove(hash, location),
+            None => VacatedSlot::default(),
         }
     }
 
-    /// When a delayed flush is due.
-    pub fn flush_at(&self) -> Time {
-        self.flush_at
+    /// Takes an item out of the heap and the table, and returns its slot for the key's next value.
+    fn remove(&mut self, hash: Hash, location: Location) -> VacatedSlot {
+        self.work += 1;
+        self.heap.remove(location);
+        self.table.remove(hash, location)
+    }
+
+    /// Gets ready for lookups of `hashes`, by showing `fetch` the addresses that they will read.
+    ///
+    /// A lookup waits for a slot and then for an item, which is most of its time. Asking for those for a whole batch
+    /// of keys first lets the processor wait for them together. Their first slots should be on their way already,
+    /// from the address that the last call returned. Nothing changes, so a wrong guess only costs time.
+    pub fn prefetch(&self, hashes: &[Hash], fetch: impl Fn(*const u8) + Copy) -> TableAddress {
+        for group in hashes.chunks(PREFETCH_GROUP) {
+            self.table.probe_ahead::<PREFETCH_GROUP>(group, fetch, |location| {
+                let start = self.heap.bytes_at(location).as_ptr();
+                for offset in PREFETCH_OFFSETS {
+                    fetch(start.wrapping_add(offset));
+                }
+            });
+        }
+        self.table.address()
     }
 
     /// Gives out `first` as its next cas number, and then every `step`th.
@@ -342,18 +395,17 @@ impl Store {
 
     /// Does a bounded share of the work that no request asks for.
     pub fn maintain(&mut self) {
-        self.release();
-        self.resize(MAINTENANCE_SLOTS);
-        self.sweep(MAINTENANCE_BYTES);
+        self.release_retired();
+        self.resize_step(MAINTENANCE_SLOTS);
+        self.expire_step(MAINTENANCE_BYTES);
         self.compact(MAINTENANCE_BYTES);
-        self.leases.sweep(self.now);
     }
 
     /// When [`Store::maintain`] next has something to do.
     pub fn maintenance_due(&self) -> Time {
         let busy = self.heap.has_retired() || self.has_resizing_to_do() || self.is_mostly_garbage();
         let may_shrink_at = if self.shrinks_from > self.now { self.shrinks_from } else { Time::NEVER };
-        if busy { self.now } else { self.sweeper.due().min(self.flush_at).min(may_shrink_at).min(self.leases.sweep_at) }
+        if busy { self.now } else { self.active_expiry.due().min(may_shrink_at) }
     }
 
     /// The latest time given to [`Store::set_time`]. No write happened later, whichever thread made it.
@@ -389,117 +441,5 @@ impl Store {
     /// Roughly all bytes ever written. It rises with every change that may bring maintenance nearer.
     pub fn work(&self) -> u64 {
         self.work
-    }
-
-    /// Finds a key's item. One that has expired is removed instead.
-    #[inline(always)]
-    fn locate(&mut self, hash: Hash, key: &[u8]) -> Option<Location> {
-        let mut is_plain = true;
-        let location = self.table.find(
-            hash,
-            #[inline(always)]
-            |location| {
-                let item = Item::decode(self.heap.bytes_at(location));
-                is_plain = item.is_plain();
-                item.key == key
-            },
-        )?;
-        if is_plain { Some(location) } else { self.unless_expired(hash, location) }
-    }
-
-    #[inline(never)]
-    fn unless_expired(&mut self, hash: Hash, location: Location) -> Option<Location> {
-        if self.heap.item(location).meta().expires <= self.now {
-            self.expire_on_lookup(hash, location);
-            return None;
-        }
-        Some(location)
-    }
-
-    /// Puts the item made of `slices` in the place of `old`.
-    fn write(&mut self, hash: Hash, old: Option<Location>, slices: [&[u8]; 3], expires: Time) -> Result<(), Refusal> {
-        let size = slices.iter().map(|slice| slice.len()).sum();
-        self.work += size as u64;
-        let fits_exactly = |item: Item| item.size() == size && !item.has_large_value();
-        if let Some(location) = old.filter(|&location| fits_exactly(self.heap.item(location))) {
-            self.overwrite(location, &slices);
-            self.note_expiry(location, expires);
-            return Ok(());
-        }
-        self.insert(hash, old, self.queue_for(hash, old), slices, expires)
-    }
-
-    fn queue_for(&self, hash: Hash, old: Option<Location>) -> Queue {
-        old.map_or_else(|| self.first_queue(hash), |location| self.heap.queue_of(location))
-    }
-
-    /// Adds an item to `queue`, and removes the key's `old` one.
-    fn insert(
-        &mut self,
-        hash: Hash,
-        old: Option<Location>,
-        queue: Queue,
-        slices: [&[u8]; 3],
-        expires: Time,
-    ) -> Result<(), Refusal> {
-        let size = slices.iter().map(|slice| slice.len()).sum();
-        self.release();
-        self.resize(SLOTS_PER_INSERT);
-        let vacated = match old {
-            Some(location) => self.remove(hash, location),
-            None => VacatedSlot::default(),
-        };
-        if !self.make_room(queue, size) {
-            return Err(Refusal::NoMemory);
-        }
-        self.append(hash, vacated, queue, slices, expires);
-        Ok(())
-    }
-
-    /// Adds an item for which there is room.
-    #[inline]
-    fn append(&mut self, hash: Hash, vacated: VacatedSlot, queue: Queue, slices: [&[u8]; 3], expires: Time) {
-        let location = self.heap.append(queue, slices);
-        self.table.insert(hash, location, vacated);
-        self.note_expiry(location, expires);
-    }
-
-    /// Gives an item a new header and adds to both ends of its value where it lies, if there is room there.
-    /// That saves copying the value into fresh memory for every small change.
-    fn grow(&mut self, location: Location, header: &Header, [before, after]: [&[u8]; 2], expires: Time) -> bool {
-        let (item, header) = (self.heap.item(location), header.bytes());
-        let size = item.size();
-        let value_start = item.size() - item.value.len();
-        let Some(longer_header) = header.get(value_start - item.key.len()..) else { return false };
-        let additions = [(size, after), (value_start, before), (0, longer_header)];
-        // A walk that has passed the item would find itself inside it.
-        let mut walks = [self.victim.map(|victim| victim.cursor), self.sweeper.cursor()].into_iter().flatten();
-        let more = additions.iter().map(|(_, bytes)| bytes.len()).sum();
-        if !self.heap.can_grow(location, more) || walks.any(|cursor| cursor.shares_segment_with(location)) {
-            return false;
-        }
-        for (at, bytes) in additions.into_iter().filter(|(_, bytes)| !bytes.is_empty()) {
-            self.heap.grow(location, at, bytes);
-            self.work += (size - at + bytes.len()) as u64;
-        }
-        self.overwrite(location, &[header]);
-        self.note_expiry(location, expires);
-        true
-    }
-
-    #[inline]
-    fn overwrite(&mut self, location: Location, slices: &[&[u8]]) {
-        let mut target = self.heap.bytes_at_mut(location);
-        for slice in slices {
-            let (start, rest) = target.split_at_mut(slice.len());
-            start.copy_from_slice(slice);
-            target = rest;
-        }
-    }
-
-    fn remove(&mut self, hash: Hash, location: Location) -> VacatedSlot {
-        self.work += 1;
-        self.heap.kill(location);
-        self.table.remove(hash, location)
     }
 }

@@ -1,4 +1,4 @@
-//! Which items stay.
+//! The eviction policy: which items stay. It only decides, and `eviction.rs` acts.
 //!
 //! A new item waits on probation in the small queue. If it is read there it moves to the main queue, where each
 //! read buys it another lap; if not, it is dropped. This much is S3-FIFO (Yang et al., SOSP '23). What adapts is
@@ -7,9 +7,8 @@
 //! such read, what it holds is dead, and probation takes its memory. So new items get more time exactly when old
 //! ones stop earning.
 
-use super::Store;
 use super::hash::Hash;
-use super::heap::{Location, Queue};
+use super::heap::{Heap, Location, Queue};
 use super::item::Usage;
 
 // Shares of the memory limit, in percent.
@@ -33,38 +32,50 @@ const MAIN_MAX_TURNOVERS: u64 = 6;
 const TICKS_PER_TURNOVER: usize = 16;
 
 pub struct Policy {
+    /// The store's memory limit, of which the queues get their shares.
+    limit: usize,
+    pub ghosts: Ghosts,
     /// The bytes that the small queue is due.
     probation: usize,
-    /// Until it has, nobody knows how long an item's stay will be.
+    /// Before the first eviction nobody knows how long an item's stay will be, so a read's place in it says nothing.
     has_evicted: bool,
     /// How many items the main queue has dropped since a read last saved one, less some for each that it kept.
     drops: usize,
 }
 
 impl Policy {
-    pub fn new(limit: usize) -> Policy {
-        Policy { probation: limit / 100 * FIRST_PROBATION, has_evicted: false, drops: 0 }
+    /// The policy of an empty store, whose table has `slots`.
+    pub fn new(limit: usize, slots: usize) -> Policy {
+        let probation = limit / 100 * FIRST_PROBATION;
+        Policy { limit, ghosts: Ghosts::new(slots), probation, has_evicted: false, drops: 0 }
     }
-}
 
-impl Store {
-    /// What a read makes of an item's usage.
+    pub fn set_limit(&mut self, limit: usize) {
+        self.limit = limit;
+    }
+
+    /// Learns from a read of the item at `location`, and returns the usage that the caller must write to the item.
     #[inline]
-    pub(super) fn note_read(&mut self, location: Location, usage: Usage, size: usize) -> Usage {
-        if usage.hits() == Usage::MAX_HITS { usage.after_read() } else { self.weigh_read(location, usage, size) }
+    pub fn record_read(&mut self, heap: &Heap, location: Location, usage: Usage, size: usize) -> Usage {
+        if usage.hits() == Usage::MAX_HITS {
+            usage.after_read()
+        } else {
+            self.adapt_to_read(heap, location, usage, size)
+        }
     }
 
-    fn weigh_read(&mut self, location: Location, usage: Usage, size: usize) -> Usage {
-        let queue = self.heap.queue_of(location);
-        let length = self.heap.queue_bytes(queue);
-        let ahead = self.heap.bytes_ahead_of(location);
+    /// Moves the boundary between the queues if the read has saved its item, and returns the item's new usage.
+    fn adapt_to_read(&mut self, heap: &Heap, location: Location, usage: Usage, size: usize) -> Usage {
+        let queue = heap.queue_of(location);
+        let length = heap.queue_bytes(queue);
+        let ahead = heap.bytes_ahead_of(location);
         // Reads right after a write are mostly part of the same job. On probation it takes three of them.
-        if self.policy.has_evicted && ahead + self.share(NEWLY_JOINED).min(length / 2) >= length {
+        if self.has_evicted && ahead + self.percent_of_limit(NEWLY_JOINED).min(length / 2) >= length {
             return usage.after_read().with_hits(usage.hits() + u8::from(queue == Queue::Small));
         }
         // What counts is reads for each byte, so in a short queue a read counts for more.
-        let step = if self.policy.has_evicted && ahead < length / 2 {
-            (size as f64 * self.limit as f64 / length.max(self.share(MIN_PROBATION)) as f64) as usize / 2
+        let step = if self.has_evicted && ahead < length / 2 {
+            (size as f64 * self.limit as f64 / length.max(self.percent_of_limit(MIN_PROBATION)) as f64) as usize / 2
         } else {
             0
         };
@@ -73,34 +84,35 @@ impl Store {
             return usage.after_read().with_hits(Usage::MAX_HITS);
         }
         if usage.hits() == 0 && step > 0 {
-            self.policy.probation =
-                self.policy.probation.saturating_sub(step.saturating_mul(MAIN_WEIGHT)).max(self.share(MIN_PROBATION));
-            self.policy.drops = 0;
+            self.probation = self
+                .probation
+                .saturating_sub(step.saturating_mul(MAIN_WEIGHT))
+                .max(self.percent_of_limit(MIN_PROBATION));
+            self.drops = 0;
         }
         usage.after_read()
     }
 
     fn lengthen_probation(&mut self, bytes: usize) {
-        self.policy.probation = (self.policy.probation + bytes).min(self.share(MAX_PROBATION));
+        self.probation = (self.probation + bytes).min(self.percent_of_limit(MAX_PROBATION));
     }
 
     /// Where a new key starts. One that is back well within a lap of the main queue would have earned its keep there.
-    pub(super) fn first_queue(&self, hash: Hash) -> Queue {
+    pub fn first_queue(&self, heap: &Heap, hash: Hash) -> Queue {
         let deserves_main = |dropped_at: u8| {
-            let now = self.tick(self.heap.clock());
-            let lap = |queue| self.heap.oldest_opened_at(queue).map_or(0, |time| now - self.tick(time));
-            // With a margin: admitting more than the main queue can keep turns a loop's hits into misses.
+            let now = self.tick(heap.clock());
+            let lap = |queue| heap.oldest_opened_at(queue).map_or(0, |time| now - self.tick(time));
+            // The test has a margin: admitting more than the main queue can keep turns a loop's hits into misses.
             lap(Queue::Small) + 2 * u64::from((now as u8).wrapping_sub(dropped_at)) < lap(Queue::Main)
-                || self.heap.queue_bytes(Queue::Small) > self.policy.probation + self.share(SLACK)
+                || heap.queue_bytes(Queue::Small) > self.probation + self.percent_of_limit(SLACK)
         };
         if self.ghosts.dropped_at(hash).is_some_and(deserves_main) { Queue::Main } else { Queue::Small }
     }
 
     /// The queue to evict from, and then the other.
-    pub(super) fn eviction_order(&self, is_urgent: bool) -> [Queue; 2] {
-        let small_is_over =
-            self.heap.queue_bytes(Queue::Small) > self.policy.probation && self.heap.segment_count(Queue::Small) > 2;
-        let main_is_overdue = self.heap.turnovers_since_oldest(Queue::Main) >= MAIN_MAX_TURNOVERS;
+    pub fn eviction_order(&self, heap: &Heap, is_urgent: bool) -> [Queue; 2] {
+        let small_is_over = heap.queue_bytes(Queue::Small) > self.probation && heap.segment_count(Queue::Small) > 2;
+        let main_is_overdue = heap.turnovers_since_oldest(Queue::Main) >= MAIN_MAX_TURNOVERS;
         if small_is_over && (!main_is_overdue || is_urgent) {
             [Queue::Small, Queue::Main]
         } else {
@@ -109,35 +121,85 @@ impl Store {
     }
 
     /// The hits that an item at the end of `queue` takes into the main queue. `None` if it has not earned a place.
-    pub(super) fn hits_for_next_lap(&mut self, queue: Queue, hits: u8) -> Option<u8> {
+    pub fn hits_for_next_lap(queue: Queue, hits: u8) -> Option<u8> {
         match queue {
             Queue::Small => (hits == Usage::MAX_HITS).then_some(0),
-            Queue::Main if hits == 0 => None,
-            Queue::Main => {
-                self.policy.drops = self.policy.drops.saturating_sub(DROPS_PER_SURVIVOR);
-                Some(hits - 1)
-            }
+            Queue::Main => hits.checked_sub(1),
         }
     }
 
-    pub(super) fn note_eviction(&mut self, hash: Hash, queue: Queue, size: usize) {
-        self.counters.evictions += 1;
-        self.policy.has_evicted = true;
+    /// Learns that an item at the end of `queue` has earned another lap.
+    pub fn record_survivor(&mut self, queue: Queue) {
+        if queue == Queue::Main {
+            self.drops = self.drops.saturating_sub(DROPS_PER_SURVIVOR);
+        }
+    }
+
+    /// Learns that an item of `size` bytes was evicted from `queue`.
+    pub fn record_eviction(&mut self, heap: &Heap, hash: Hash, queue: Queue, size: usize) {
+        self.has_evicted = true;
         match queue {
-            Queue::Small => self.ghosts.remember(hash, self.tick(self.heap.clock()) as u8),
-            // By less than was dropped, so that this alone cannot drain the queue.
-            Queue::Main if self.policy.drops >= DEAD_AFTER => self.lengthen_probation(size / 2),
-            Queue::Main => self.policy.drops += 1,
+            Queue::Small => self.ghosts.remember(hash, self.tick(heap.clock()) as u8),
+            // Probation gains less than was dropped, so that this alone cannot drain the main queue.
+            Queue::Main if self.drops >= DEAD_AFTER => self.lengthen_probation(size / 2),
+            Queue::Main => self.drops += 1,
         }
     }
 
-    fn share(&self, percent: usize) -> usize {
+    fn percent_of_limit(&self, percent: usize) -> usize {
         self.limit / 100 * percent
     }
 
+    /// A time of [`Heap::clock`], in the coarse units that a ghost's one byte can hold.
     fn tick(&self, clock: u64) -> u64 {
         clock / (self.limit / TICKS_PER_TURNOVER) as u64
     }
+}
+
+/// A rough memory of the keys that were evicted from probation, and of when, in two bytes each.
+///
+/// A ghost is a fingerprint and a time, and is overwritten by a later one. A wrong guess only misplaces an item.
+pub struct Ghosts(Vec<[u8; 2]>);
+
+impl Ghosts {
+    /// The least that goes with a table of `slots`: one ghost for every three items.
+    pub const fn least_bytes_for(slots: usize) -> usize {
+        slots / 2
+    }
+
+    /// What ghosts may take beside a table of `slots`. Where items are larger, more ghosts cost next to nothing.
+    pub fn bytes_for(slots: usize, limit: usize) -> usize {
+        (limit / 160).clamp(Ghosts::least_bytes_for(slots), 2 * slots)
+    }
+
+    pub fn new(bytes: usize) -> Ghosts {
+        Ghosts(vec![[0; 2]; bytes / 2])
+    }
+
+    /// `None` if the system refuses the memory.
+    pub fn try_new(bytes: usize) -> Option<Ghosts> {
+        // Asking first lets the real allocation be one that is zeroed page by page.
+        std::hint::black_box(&mut Vec::<u8>::new()).try_reserve_exact(bytes).ok()?;
+        Some(Ghosts::new(bytes))
+    }
+
+    pub fn bytes(&self) -> usize {
+        2 * self.0.len()
+    }
+
+    pub fn remember(&mut self, hash: Hash, time: u8) {
+        let index = hash.scale(self.0.len());
+        self.0[index] = [fingerprint(hash), time];
+    }
+
+    pub fn dropped_at(&self, hash: Hash) -> Option<u8> {
+        let [found, time] = self.0[hash.scale(self.0.len())];
+        (found == fingerprint(hash)).then_some(time)
+    }
+}
+
+fn fingerprint(hash: Hash) -> u8 {
+    (hash.0 as u8).max(1)
 }
 
 #[cfg(test)]

@@ -10,6 +10,7 @@
 
 use super::heap::Location;
 use super::{Item, Store};
+use std::ops::Range;
 use std::time::Duration;
 
 /// A step looks at this many slots: about a tenth of a millisecond.
@@ -38,7 +39,7 @@ impl ScanCursor {
     /// How many stores one scan can go through.
     pub const MAX_SHARDS: usize = 1 << (64 - SHARD_SHIFT);
 
-    /// Which shard of the store it is in.
+    /// Which shard of the cache the scan is in.
     pub fn shard(self) -> usize {
         (self.0 >> SHARD_SHIFT) as usize
     }
@@ -83,18 +84,9 @@ impl Store {
         let end = length.min(start + STEP_SLOTS);
         while slot < end {
             let group = slot..end.min(slot + GROUP);
-            let mut entries = [(0, Location(0)); GROUP];
-            let count = self.table.entries(generation, group.clone(), &mut entries);
-            for &(_, location) in &entries[..count] {
-                let item = self.heap.bytes_at(location).as_ptr();
-                fetch(item);
-                fetch(item.wrapping_add(USUAL_KEY_END));
-            }
-            let postponed = entries[..count]
-                .iter()
-                .find(|&&(_, location)| self.visit_item(location, &mut visit) == ScanAction::Postpone);
-            slot = postponed.map_or(group.end, |&(slot, _)| slot);
-            if postponed.is_some() {
+            slot = group.end;
+            if let Some(postponed) = self.visit_slots(generation, group, &fetch, &mut visit) {
+                slot = postponed;
                 break;
             }
         }
@@ -103,6 +95,7 @@ impl Store {
             generation = generation.wrapping_add(1);
             slot = 0;
             met_a_resize = MET_A_RESIZE;
+            // The scan is over unless a newer array follows.
             self.table.slots_of(generation)?;
         }
         if met_a_resize != 0 {
@@ -117,12 +110,34 @@ impl Store {
         ))
     }
 
-    fn visit_item(&mut self, location: Location, visit: &mut impl FnMut(&Item) -> ScanAction) -> ScanAction {
-        let item = self.item(location);
-        let action = if item.meta().expires > self.now { visit(&item) } else { ScanAction::Keep };
-        if action == ScanAction::Remove {
-            self.remove(self.hasher.hash(item.key), location);
+    /// Shows `visit` the live items in up to [`GROUP`] slots of one array, and does what it answers.
+    /// Returns the slot of the item that it postponed, if it did.
+    fn visit_slots(
+        &mut self,
+        generation: u16,
+        slots: Range<usize>,
+        fetch: &impl Fn(*const u8),
+        visit: &mut impl FnMut(&Item) -> ScanAction,
+    ) -> Option<usize> {
+        let mut entries = [(0, Location(0)); GROUP];
+        let count = self.table.entries(generation, slots, &mut entries);
+        for &(_, location) in &entries[..count] {
+            let item = self.heap.bytes_at(location).as_ptr();
+            fetch(item);
+            fetch(item.wrapping_add(USUAL_KEY_END));
         }
-        action
+        // Removing an item moves no other, so the locations stay good.
+        for &(slot, location) in &entries[..count] {
+            let item = self.item(location);
+            if item.meta().expires <= self.now {
+                continue;
+            }
+            match visit(&item) {
+                ScanAction::Keep => {}
+                ScanAction::Remove => _ = self.remove(self.hasher.hash(item.key), location),
+                ScanAction::Postpone => return Some(slot),
+            }
+        }
+        None
     }
 }

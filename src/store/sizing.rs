@@ -1,10 +1,14 @@
-//! Sharing the memory limit between the table and the items.
+//! Dividing the memory limit between the table and the items: when the table resizes, and to what size.
 //!
 //! The table grows only into free memory, so growth evicts nothing. Where there is none,
 //! the table stays at its load limit and each new key evicts an old one.
+//!
+//! Both arrays of a resize count against the limit, from the moment that the new one is planned until the old one has
+//! been released. A larger array is planned one percent of load before it is needed, so that it is zeroed by the time
+//! the load limit is reached. `table.rs` says how the entries then move while requests go on.
 
-use super::ghosts::Ghosts;
 use super::heap::Queue;
+use super::policy::Ghosts;
 use super::table::{MAX_LOAD_PERCENT, MIN_SLOTS, SLOT_BYTES};
 use super::{MIN_MEMORY, Store};
 use std::time::Duration;
@@ -15,6 +19,7 @@ const PLANNED_LOAD_PERCENT: usize = MAX_LOAD_PERCENT - 2;
 /// The least that an item costs besides its own bytes.
 pub const TABLE_BYTES_PER_ITEM: f64 = bytes_for(100) as f64 / MAX_LOAD_PERCENT as f64;
 
+/// The memory of a table of `slots`, with the fewest ghosts that go with it.
 const fn bytes_for(slots: usize) -> usize {
     slots * SLOT_BYTES + Ghosts::least_bytes_for(slots)
 }
@@ -24,12 +29,13 @@ fn slots_within(bytes: usize) -> usize {
 }
 
 impl Store {
-    /// Memory held by items, garbage, tables and ghosts, and its share of the large values. It stays within the limit.
+    /// Memory held by items, garbage, tables and ghosts, and this shard's part of the large values.
+    /// It stays within the limit.
     pub fn used_bytes(&self) -> usize {
-        self.heap.bytes() + self.table.bytes() + self.ghosts.bytes() + self.large.share()
+        self.heap.bytes() + self.table.bytes() + self.policy.ghosts.bytes() + self.large.bytes_per_shard()
     }
 
-    /// How much more it can take before it has to start making room.
+    /// How much more the store can take before it has to start making room.
     pub fn spare_bytes(&self) -> usize {
         self.free_bytes().saturating_sub(2 * self.headroom())
     }
@@ -43,8 +49,8 @@ impl Store {
         2 * self.heap.segment_size()
     }
 
-    /// What a smaller table is waiting for: it too needs room before the large one can go.
-    pub(super) fn bytes_wanted_to_shrink(&self) -> usize {
+    /// The free memory that a smaller table is waiting for: it too needs room before the large one can go.
+    pub(super) fn bytes_needed_to_shrink(&self) -> usize {
         self.smaller_table().map_or(0, bytes_for)
     }
 
@@ -56,16 +62,16 @@ impl Store {
         // The product needs more than 32 bits.
         let least = (items as u64).saturating_mul(1000) / (MAX_LOAD_PERCENT as u64 * 10 - 2);
         let slots = wanted.min(slots_within(spare)).max(least.try_into().unwrap_or(usize::MAX));
-        // It is far from full until they have come.
+        // The table is nearly empty until the items have been loaded, and must not shrink for that.
         self.shrinks_from = self.now + Duration::from_secs(1);
         self.plan(slots.min(slots_within(self.limit / 3 * 2)));
         while self.table.is_preparing() || self.table.is_resizing() {
-            self.resize(usize::MAX / 2);
+            self.resize_step(usize::MAX / 2);
         }
     }
 
-    /// Gets the memory for an item of `size` bytes from the system, or learns that there is no more.
-    pub(super) fn reserve(&mut self, queue: Queue, size: usize) -> bool {
+    /// Gets the memory for an item of `size` bytes from the system. Returns whether it was granted.
+    pub(super) fn reserve_or_lower_limit(&mut self, queue: Queue, size: usize) -> bool {
         let is_granted = self.heap.reserve(queue, size);
         if !is_granted {
             self.lower_limit();
@@ -73,7 +79,8 @@ impl Store {
         is_granted
     }
 
-    /// Settles for less than it holds, since the rest of the program needs some room too.
+    /// Lowers the limit after the system has refused memory. The new limit is below what the store holds, since the
+    /// rest of the program needs some room too.
     #[cold]
     pub(super) fn lower_limit(&mut self) {
         let limit = (self.used_bytes() / 4 * 3).max(MIN_MEMORY);
@@ -84,18 +91,23 @@ impl Store {
                 limit >> 20
             );
             self.limit = limit;
+            self.policy.set_limit(limit);
         }
     }
 
-    /// Gives back a piece of the memory that a resize or a flush left behind, if there is any.
-    pub(super) fn release(&mut self) -> bool {
-        self.heap.release() | self.table.release() | self.large.release()
+    /// Gives the system a piece of the memory that a resize, a flush or a large value left behind.
+    /// Returns whether there was any.
+    pub(super) fn release_retired(&mut self) -> bool {
+        let from_heap = self.heap.release();
+        let from_table = self.table.release();
+        let from_large_values = self.large.release();
+        from_heap || from_table || from_large_values
     }
 
     /// Takes resizing a step further: planning an array, preparing it, or moving up to `slots` into it.
-    pub(super) fn resize(&mut self, slots: usize) {
+    pub(super) fn resize_step(&mut self, slots: usize) {
         if self.table.is_resizing() {
-            return self.table.step(slots, |location| self.hasher.hash(self.heap.item(location).key));
+            return self.table.rehash(slots, |location| self.hasher.hash(self.heap.item(location).key));
         }
         if let Some(slots) = self.size_to_plan() {
             self.plan(slots);
@@ -107,13 +119,18 @@ impl Store {
         }
     }
 
+    /// Reserves the next array and replaces the ghosts to suit it, or lowers the limit if the system refuses either.
     fn plan(&mut self, slots: usize) {
-        let (slots, held) = (slots.max(MIN_SLOTS), self.ghosts.bytes());
+        let (slots, held) = (slots.max(MIN_SLOTS), self.policy.ghosts.bytes());
         let affordable = (self.free_bytes() + held).saturating_sub(slots * SLOT_BYTES + self.heap.segment_size());
         let ghost_bytes = Ghosts::bytes_for(slots, self.limit).min(affordable.max(Ghosts::least_bytes_for(slots)));
-        match Ghosts::try_new(ghost_bytes).filter(|_| self.table.plan(slots)) {
-            Some(ghosts) => self.ghosts = ghosts,
-            None => self.lower_limit(),
+        let Some(ghosts) = Ghosts::try_new(ghost_bytes) else { return self.lower_limit() };
+        if self.table.plan(slots) {
+            self.policy.ghosts = ghosts;
+        } else {
+            // Logging the refusal needs memory, so the unused ghosts go back first.
+            drop(ghosts);
+            self.lower_limit();
         }
     }
 
@@ -128,6 +145,7 @@ impl Store {
         is_ready && (self.table.is_full() || self.is_low_on_memory() || self.table.len() < self.table.slots() / 2)
     }
 
+    /// The size of the array that should be planned now, if any.
     fn size_to_plan(&self) -> Option<usize> {
         if !self.table.is_nearly_full() || self.table.planned_slots().is_some() {
             return self.affordable_smaller_table();
@@ -136,6 +154,7 @@ impl Store {
         Some(self.larger_table()).filter(|&slots| slots >= self.table.slots() + self.table.slots() / 4)
     }
 
+    /// The size to shrink to, if the table is mostly empty and no resize, scan or load needs it as it is.
     fn smaller_table(&self) -> Option<usize> {
         let slots = self.table.slots();
         let is_settled =
@@ -152,7 +171,7 @@ impl Store {
         self.limit / mean_item.saturating_mul(PLANNED_LOAD_PERCENT).saturating_add(bytes_for(100)) * 100
     }
 
-    /// Twice the size, until the size that a cache full of such items needs is within one step.
+    /// The size to grow to: double, until the size that a cache full of such items needs is within one step.
     fn larger_table(&self) -> usize {
         let final_size = self.final_table(self.heap.live_bytes().div_ceil(self.table.len()));
         let wanted = if final_size <= 3 * self.table.slots() { final_size } else { 2 * self.table.slots() };

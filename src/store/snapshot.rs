@@ -1,4 +1,7 @@
-//! Taking items out of a store and putting them back, with what eviction knows of them.
+//! Saving a store's items and restoring them, with what eviction knows of them. The file's format is in `state/`.
+//!
+//! Items are listed from the oldest segment of each queue to the youngest, each with its queue and its hits. Restoring
+//! them in that order rebuilds the queues, so the item that was next to be evicted still is.
 
 use super::hash::Hash;
 use super::heap::Queue;
@@ -28,7 +31,7 @@ impl Store {
     pub fn items_by_segment(&self) -> impl Iterator<Item = ((u8, u64), impl Iterator<Item = (SavedItem<'_>, usize)>)> {
         [Queue::Small, Queue::Main].into_iter().flat_map(move |queue| {
             let count = self.heap.segment_count(queue) as u64;
-            self.heap.walks(queue).zip(1_u64..).map(move |(mut cursor, number)| {
+            self.heap.cursors(queue).zip(1_u64..).map(move |(mut cursor, number)| {
                 let items = std::iter::from_fn(move || self.heap.next(&mut cursor));
                 let live = items.filter_map(move |(_, item)| {
                     let meta = item.meta();
@@ -42,10 +45,21 @@ impl Store {
         })
     }
 
+    /// The address of the slot where an insertion of `hash` has got to after `probes` probes.
+    /// A load prefetches these for a batch of items before it restores them.
+    #[inline]
+    pub fn slot_to_fill(&self, hash: Hash, probes: usize) -> *const u8 {
+        self.table.slot_to_fill(hash, probes)
+    }
+
     /// Stores an item whose key has `hash`, unless it has expired or the key is there.
     #[inline]
     pub fn restore(&mut self, hash: Hash, &SavedItem { key, value, mut meta, fetched, rank }: &SavedItem) {
-        if meta.expires <= self.now || self.locate(hash, key).is_some() {
+        if meta.expires <= self.now {
+            return;
+        }
+        let present = self.find_or_expire(hash, key);
+        if present.is_some() {
             return;
         }
         if meta.cas.is_none() && value.bytes().len() > ALWAYS_HAS_CAS_ABOVE {
@@ -57,19 +71,19 @@ impl Store {
         let slices = [header.bytes(), key, value.bytes()];
         let result = if self.is_large(value.bytes().len()) {
             self.insert_large(hash, None, queue, [header.bytes(), key], value)
-        } else if self.has_room_at_hand(queue, slices.iter().map(|slice| slice.len()).sum()) {
-            self.append(hash, VacatedSlot::default(), queue, slices, meta.expires);
+        } else if self.can_append_at_once(queue, slices.iter().map(|slice| slice.len()).sum()) {
+            self.link(hash, VacatedSlot::default(), queue, slices, meta.expires);
             Ok(())
         } else {
             self.insert(hash, None, queue, slices, meta.expires)
         };
-        self.counters.evictions += u64::from(result.is_err());
+        self.removals.evictions += u64::from(result.is_err());
     }
 
     /// Whether an item needs no new segment, eviction or resize. A load has no garbage to compact or give back.
     #[inline]
-    fn has_room_at_hand(&self, queue: Queue, size: usize) -> bool {
-        self.heap.cost(queue, size) == 0
+    fn can_append_at_once(&self, queue: Queue, size: usize) -> bool {
+        self.heap.cost_to_append(queue, size) == 0
             && !self.table.is_nearly_full()
             && !self.table.is_resizing()
             && !self.is_low_on_memory()

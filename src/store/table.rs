@@ -1,11 +1,25 @@
 //! The open-addressed, double-hashed table from a key's hash to its item's location.
 //!
-//! `slot(k, i) = (h1(k) + i * h2(k)) mod m`. `m` is prime, so every step size visits every slot
+//! `slot(k, i) = (h1(k) + i * h2(k)) mod m`. `m` is prime, so every stride visits every slot
 //! and the table can take whatever size the memory limit leaves for it.
 //!
 //! Each slot counts the entries whose probes pass over it, and a search ends at a slot that none
 //! passes. A vacated slot is therefore a tombstone only while some entry needs it to be, and
 //! endless eviction never forces a rebuild.
+//!
+//! # Incremental resize
+//!
+//! Rehashing millions of entries at once would stall every client, so a resize has four stages, each done in steps:
+//!
+//! 1. [`Table::plan`] reserves the next array, and [`Table::prepare`] zeroes it a page at a time.
+//! 2. [`Table::start_resize`] makes it the current array. From then on every insertion goes there.
+//! 3. [`Table::rehash`] moves the old array's entries over, in the order of their slots.
+//! 4. [`Table::release`] gives the emptied array back to the system.
+//!
+//! No key is lost meanwhile, because each entry is in exactly one of the two arrays, and a search tries both. An entry
+//! that is rehashed leaves the old array's counts of passes as they were. They can then only be too high, which makes
+//! a search longer but never ends it early. The current array cannot fill first, because the load limit counts the
+//! entries of both arrays, and the store rehashes some slots for every insertion. `sizing.rs` decides when to resize.
 
 use super::hash::Hash;
 use super::heap::Location;
@@ -31,19 +45,19 @@ fn tag(hash: Hash) -> u64 {
 }
 
 /// h2: never zero, and taken from other bits than h1 is.
-fn step(hash: Hash, slots: usize) -> usize {
+fn stride(hash: Hash, slots: usize) -> usize {
     1 + Hash(hash.0.rotate_left(32)).scale(slots.saturating_sub(1))
 }
 
-/// `(index + step) % slots`, without the division.
-fn advance(index: usize, step: usize, slots: usize) -> usize {
-    if index + step < slots { index + step } else { index + step - slots }
+/// `(index + stride) % slots`, without the division.
+fn advance(index: usize, stride: usize, slots: usize) -> usize {
+    if index + stride < slots { index + stride } else { index + stride - slots }
 }
 
 /// The slots that `hash` may lie in, in order.
 fn probes(hash: Hash, slots: usize) -> impl Iterator<Item = usize> {
-    let step = step(hash, slots);
-    std::iter::successors(Some(hash.scale(slots)), move |&index| Some(advance(index, step, slots))).take(slots)
+    let stride = stride(hash, slots);
+    std::iter::successors(Some(hash.scale(slots)), move |&index| Some(advance(index, stride, slots))).take(slots)
 }
 
 /// One array of slots.
@@ -54,7 +68,7 @@ impl Slots {
     #[inline(always)]
     fn find(&self, hash: Hash, is_match: &mut impl FnMut(Location) -> bool) -> Option<(usize, Location)> {
         let slots = &self.0[..];
-        // The same order as `probes`, without working out a step for a search that ends at once.
+        // This follows the order of `probes`, but works out no stride for a search that ends at once.
         let mut index = hash.scale(slots.len());
         for _ in 0..slots.len() {
             let slot = slots[index];
@@ -64,7 +78,7 @@ impl Slots {
             if slot & PASSES == 0 {
                 break;
             }
-            index = advance(index, step(hash, slots.len()), slots.len());
+            index = advance(index, stride(hash, slots.len()), slots.len());
         }
         None
     }
@@ -87,6 +101,7 @@ impl Slots {
 
     fn vacate(&mut self, hash: Hash, target: usize) {
         for index in probes(hash, self.0.len()).take_while(|&index| index != target) {
+            debug_assert!(self.0[index] & PASSES != 0, "an entry is counted in every slot that it passes");
             if self.0[index] & PASSES != PASSES {
                 self.0[index] -= ONE_PASS;
             }
@@ -99,6 +114,21 @@ impl Slots {
 /// It holds until the next insertion or step of a resize.
 #[derive(Clone, Copy, Default)]
 pub struct VacatedSlot(Option<usize>);
+
+/// Where a table lies, so that its slots can be fetched without the store.
+#[derive(Clone, Copy, Default)]
+pub struct TableAddress {
+    start: usize,
+    slots: usize,
+}
+
+impl TableAddress {
+    /// The address where a search for `hash` begins.
+    #[inline]
+    pub fn first_slot(&self, hash: Hash) -> *const u8 {
+        std::ptr::without_provenance(self.start + hash.scale(self.slots) * SLOT_BYTES)
+    }
+}
 
 pub struct Table {
     current: Slots,
@@ -176,6 +206,10 @@ impl Table {
         slots.start.addr()..slots.end.addr()
     }
 
+    pub fn address(&self) -> TableAddress {
+        TableAddress { start: self.addresses().start, slots: self.slots() }
+    }
+
     pub fn has_retired(&self) -> bool {
         !self.retired.is_empty()
     }
@@ -197,7 +231,7 @@ impl Table {
         let mut index = hash.scale(slots.len());
         for _ in 0..most {
             if slots[index] & TAG != 0 {
-                index = advance(index, step(hash, slots.len()), slots.len());
+                index = advance(index, stride(hash, slots.len()), slots.len());
             }
         }
         slots[index..].as_ptr().cast()
@@ -215,18 +249,18 @@ impl Table {
         let slots = &self.current.0;
         let (mut searches, mut pending) = ([(0, 0, 0); N], hashes.len());
         for (search, &hash) in searches.iter_mut().zip(hashes) {
-            *search = (tag(hash), hash.scale(slots.len()), step(hash, slots.len()));
+            *search = (tag(hash), hash.scale(slots.len()), stride(hash, slots.len()));
         }
         for _ in 0..PROBES {
             for number in 0..std::mem::take(&mut pending) {
-                let (tag, index, step) = searches[number];
+                let (tag, index, stride) = searches[number];
                 let slot = slots[index];
                 if slot & TAG == tag {
                     found(Location(slot & LOCATION));
                 } else if slot & PASSES != 0 {
-                    let next = advance(index, step, slots.len());
+                    let next = advance(index, stride, slots.len());
                     fetch(slots[next..].as_ptr().cast());
-                    searches[pending] = (tag, next, step);
+                    searches[pending] = (tag, next, stride);
                     pending += 1;
                 }
             }
@@ -236,10 +270,12 @@ impl Table {
     /// Adds an entry whose key is not in the table. The table must not be full.
     pub fn insert(&mut self, hash: Hash, location: Location, vacated: VacatedSlot) {
         debug_assert!(!self.is_full());
+        debug_assert!(location.0 <= LOCATION, "a location fits in its bits of a slot");
         self.current.insert(hash, location, vacated.0);
         self.len += 1;
     }
 
+    /// Removes the entry that points to `location`, which must be in the table.
     pub fn remove(&mut self, hash: Hash, location: Location) -> VacatedSlot {
         self.len -= 1;
         let current = self.current.0.as_ptr();
@@ -282,6 +318,7 @@ impl Table {
         }
     }
 
+    /// Points an entry to where its item has moved. The entry keeps its slot, which scans rely on.
     pub fn relocate(&mut self, hash: Hash, from: Location, to: Location) {
         let (slots, index) = self.array_of(hash, from);
         slots.0[index] = slots.0[index] & !LOCATION | to.0;
@@ -308,16 +345,17 @@ impl Table {
         self.next.resize(self.next.capacity().min(self.next.len() + PREPARE_SLOTS), 0);
     }
 
-    /// Switches to the next array, which must be ready. [`Table::step`] then moves the entries over.
+    /// Switches to the next array, which must be ready. [`Table::rehash`] then moves the entries over.
     pub fn start_resize(&mut self) {
-        debug_assert!(!self.is_resizing() && !self.is_preparing());
+        assert!(!self.is_resizing() && !self.is_preparing(), "one resize runs at a time, into a zeroed array");
+        debug_assert!(self.len < self.next.len(), "the next array has a slot for every entry");
         self.generation = self.generation.wrapping_add(1);
         self.resizes = self.resizes.saturating_add(1);
         self.old = std::mem::replace(&mut self.current, Slots(std::mem::take(&mut self.next)));
     }
 
     /// Moves the entries of up to `count` old slots.
-    pub fn step(&mut self, count: usize, hash_of: impl Fn(Location) -> Hash) {
+    pub fn rehash(&mut self, count: usize, hash_of: impl Fn(Location) -> Hash) {
         debug_assert!(self.is_resizing());
         let end = self.old.0.len().min(self.moved + count);
         for run in self.old.0[self.moved..end].chunks_mut(32) {
@@ -351,6 +389,7 @@ impl Table {
         true
     }
 
+    /// Drops every entry. [`Table::release`] then gives the arrays back piece by piece.
     pub fn clear(&mut self) {
         let full = std::mem::replace(self, Table::new());
         self.generation = full.generation.wrapping_add(1);
@@ -361,6 +400,7 @@ impl Table {
         }
     }
 
+    /// Queues an array for [`Table::release`], unless it is small enough to free at once.
     fn retire(&mut self, slots: Vec<u64>) {
         if slots.capacity() > RELEASE_SLOTS {
             self.retired_slots += slots.capacity();

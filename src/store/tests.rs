@@ -1,21 +1,24 @@
 use super::*;
 use std::collections::{HashMap, HashSet};
-use std::time::Duration;
 
 fn key(number: usize) -> Vec<u8> {
     format!("key:{number:016}").into_bytes()
 }
 
+fn set(store: &mut Store, key: &[u8], value: &[u8], meta: Meta) {
+    store.set(&store.key(key), Value::Bytes(value), meta).unwrap();
+}
+
 fn fill(store: &mut Store, keys: std::ops::Range<usize>, length: usize, meta: Meta) {
     let value = vec![b'v'; length];
     for number in keys {
-        store.set(&key(number), &value, meta);
+        set(store, &key(number), &value, meta);
         assert!(store.used_bytes() <= store.limit());
     }
 }
 
 fn kept(store: &mut Store, keys: std::ops::Range<usize>) -> usize {
-    keys.filter(|&number| store.get(&key(number)).is_some()).count()
+    keys.filter(|&number| store.get(&store.key(&key(number))).is_some()).count()
 }
 
 fn settle(store: &mut Store) {
@@ -38,10 +41,11 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool) -> usize {
     let mut model: HashMap<Vec<u8>, (Vec<u8>, Time)> = HashMap::new();
     let mut steps_in_resize = 0;
     for step in 0..60_000 {
-        let key = random.usize(..3_000).to_string().into_bytes();
+        let name = random.usize(..3_000).to_string().into_bytes();
+        let key = store.key(&name);
         let now = store.now();
         let expires = if random.u8(..4) == 0 { Time(now.0 + random.u64(..3_000)) } else { Time::NEVER };
-        let expected = model.get(&key).filter(|(_, expires)| *expires > now).map(|(value, _)| value.clone());
+        let expected = model.get(&name).filter(|(_, expires)| *expires > now).map(|(value, _)| value.clone());
         let check_presence = |found: bool| assert!(found == expected.is_some() || (may_evict && !found), "seed {seed}");
         match random.u16(..1000) {
             0..450 => {
@@ -49,40 +53,42 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool) -> usize {
                 let longest = if step / 6_000 % 2 == 0 { 20 } else { [300, 2_000, 15_000][random.usize(..3)] };
                 let value: Vec<u8> =
                     (step as u32).to_le_bytes().into_iter().cycle().take(random.usize(..longest)).collect();
-                store.set(&key, &value, Meta { expires, ..Meta::default() });
+                set(store, &key, &value, Meta { expires, ..Meta::default() });
                 assert_eq!(store.peek(&key).map(|item| item.value), (expires > now).then_some(&value[..]));
-                model.insert(key, (value, expires));
+                model.insert(name, (value, expires));
             }
             450..500 => {
-                let (mode, more) = ([Mode::Append, Mode::Prepend][step % 2], vec![step as u8; random.usize(..300)]);
+                let more = vec![step as u8; random.usize(..300)];
+                let [before, after]: [&[u8]; 2] = if step % 2 == 0 { [b"", &more] } else { [&more, b""] };
                 // Twice, since the first may move it to where the second can add in place.
                 for _ in 0..2 {
-                    let result = store.update(mode, None, &key, Value::Bytes(&more), Meta::default(), usize::MAX);
-                    check_presence(result.is_ok());
-                    if let Some((value, _)) = model.get_mut(&key).filter(|_| result.is_ok()) {
-                        *value = if mode == Mode::Append { [&value[..], &more] } else { [&more[..], value] }.concat();
+                    let found = store.extend(&key, [before, after], Meta::default()).unwrap();
+                    check_presence(found);
+                    if let Some((value, _)) = model.get_mut(&name).filter(|_| found) {
+                        *value = [before, value, after].concat();
                     }
                 }
             }
             500..850 => {
-                store.prefetch(&[store.hasher.hash(&key)], |_| ());
+                store.prefetch(&[key.hash()], |_| ());
                 let found = store.get(&key).map(|item| item.value.to_vec());
                 check_presence(found.is_some());
                 assert!(found.is_none() || found == expected, "seed {seed}");
             }
             850..900 => {
                 check_presence(store.delete(&key));
-                model.remove(&key);
+                model.remove(&name);
             }
             900..950 => {
-                let found = store.update_meta(&key, |meta| meta.expires = expires);
+                let meta = store.peek(&key).map_or(Meta::default(), |item| item.meta());
+                let found = store.set_meta(&key, Meta { expires, ..meta });
                 check_presence(found);
                 if found {
-                    model.get_mut(&key).unwrap().1 = expires;
+                    model.get_mut(&name).unwrap().1 = expires;
                 }
             }
             950 if random.u8(..16) == 0 => {
-                store.flush(now);
+                store.clear();
                 model.clear();
             }
             950..980 => store.set_time(Time(now.0 + random.u64(..100))),
@@ -98,7 +104,7 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool) -> usize {
         settle(store);
     }
     let items = store.items();
-    assert_eq!(items, model.keys().filter(|key| store.peek(key).is_some()).count(), "seed {seed}");
+    assert_eq!(items, model.keys().filter(|key| store.peek(&store.key(key)).is_some()).count(), "seed {seed}");
     steps_in_resize
 }
 
@@ -107,7 +113,7 @@ fn a_tiny_heap_gives_the_last_value_or_a_miss() {
     for seed in 0..12 {
         let mut store = Store::new(64 * 1024, seed);
         assert!(follow_the_model(&mut store, seed, true) > 100);
-        assert!(store.counters.evictions > 1_000 && store.counters.expirations > 100);
+        assert!(store.removals.evictions > 1_000 && store.removals.expirations > 100);
     }
 }
 
@@ -130,7 +136,7 @@ fn overwrites_of_changing_size_leave_a_half_empty_cache_alone() {
             let batch = longest / 100;
             fill(&mut store, round * batch..((round + 1) * batch).min(30_000), 100, Meta::default());
         }
-        assert_eq!((kept(&mut store, 0..30_000), store.counters.evictions), (30_000, 0));
+        assert_eq!((kept(&mut store, 0..30_000), store.removals.evictions), (30_000, 0));
     }
 }
 
@@ -156,11 +162,11 @@ fn small_values_take_the_memory_from_large_ones() {
 fn the_largest_item_fits_in_the_least_memory_among_the_smallest() {
     let mut store = Store::new(MIN_MEMORY, 1);
     for number in 0..600_000_u32 {
-        store.set(&number.to_le_bytes()[..3], b"", Meta::default());
+        set(&mut store, &number.to_le_bytes()[..3], b"", Meta::default());
         if number % 50_000 == 49_999 {
-            store.set(&[b'k'; MAX_KEY], &vec![1; 1 << 20], until(9));
+            set(&mut store, &[b'k'; MAX_KEY], &vec![1; 1 << 20], until(9));
             assert!(store.used_bytes() <= MIN_MEMORY);
-            assert!(store.delete(&[b'k'; MAX_KEY]));
+            assert!(store.delete(&store.key(&[b'k'; MAX_KEY])));
         }
     }
 }
@@ -173,7 +179,7 @@ fn with_memory_to_spare_the_table_grows_exactly_at_its_load_limit() {
         fill(&mut store, number..number + 1, 10, Meta::default());
         assert_eq!(store.slots() > slots, (number + 1) * 100 > slots * 70, "{number} items in {slots} slots");
     }
-    assert_eq!(store.counters.evictions, 0);
+    assert_eq!(store.removals.evictions, 0);
 }
 
 #[test]
@@ -181,9 +187,9 @@ fn growing_near_the_limit_evicts_no_crowd() {
     for length in (0..120).step_by(17) {
         let mut store = Store::new(MIN_MEMORY, 1);
         for number in 0..150_000 {
-            let before = store.counters.evictions;
+            let before = store.removals.evictions;
             fill(&mut store, number..number + 1, length, Meta::default());
-            assert!(store.counters.evictions - before < 250, "{length}-byte values");
+            assert!(store.removals.evictions - before < 250, "{length}-byte values");
         }
         assert!(store.used_bytes() > MIN_MEMORY / 100 * 85, "{length}-byte values");
     }
@@ -210,7 +216,7 @@ fn expired_items_give_their_memory_back_unasked() {
     assert_eq!(store.maintenance_due(), Time(1_000));
     store.set_time(Time(1_000));
     settle(&mut store);
-    assert_eq!((store.items(), store.counters.expirations), (1_000, 99_000));
+    assert_eq!((store.items(), store.removals.expirations), (1_000, 99_000));
     assert!(store.used_bytes() < 500_000, "{}", store.used_bytes());
     assert_eq!(store.maintenance_due(), Time::NEVER);
 }
@@ -223,17 +229,15 @@ fn expired_items_make_way_before_live_ones() {
     store.set_time(Time(1_000));
     settle(&mut store);
     fill(&mut store, 27_000..44_000, 100, Meta::default());
-    assert_eq!(store.counters.evictions, 0);
+    assert_eq!(store.removals.evictions, 0);
 }
 
 #[test]
-fn a_delayed_flush_spares_what_comes_after_it() {
+fn clearing_spares_what_comes_after_it() {
     let mut store = Store::new(16 << 20, 1);
-    store.flush(store.now() + Duration::from_secs(2));
     fill(&mut store, 0..100_000, 100, Meta::default());
-    store.set_time(Time(1_999));
     assert_eq!(store.items(), 100_000);
-    store.set_time(Time(2_000));
+    store.clear();
     fill(&mut store, 100_000..200_000, 100, Meta::default());
     assert_eq!((kept(&mut store, 0..100_000), kept(&mut store, 100_000..200_000)), (0, 100_000));
 }
@@ -243,11 +247,11 @@ fn appends_to_a_large_value_do_not_copy_it() {
     for limit in [MIN_MEMORY, 2 << 30] {
         let mut store = Store::new(limit, 1);
         fill(&mut store, 0..1, 1_000_000, Meta::default());
-        (0..10_000).for_each(|_| {
-            store.update(Mode::Append, None, &key(0), Value::Bytes(b"x"), Meta::default(), usize::MAX).unwrap()
-        });
+        for _ in 0..10_000 {
+            assert_eq!(store.extend(&store.key(&key(0)), [b"", b"x"], Meta::default()), Ok(true));
+        }
         assert!(store.work() < 1_100_000 && store.used_bytes() >= store.item_bytes());
-        assert!(store.get(&key(0)).unwrap().value == [vec![b'v'; 1_000_000], vec![b'x'; 10_000]].concat());
+        assert!(store.get(&store.key(&key(0))).unwrap().value == [vec![b'v'; 1_000_000], vec![b'x'; 10_000]].concat());
     }
 }
 
@@ -264,7 +268,7 @@ fn a_scan_ends_and_misses_no_lasting_key_while_the_table_grows_shrinks_and_is_re
             let next = if random.bool() { random.usize(..20_000) } else { 0 };
             if steps % 8 == 0 {
                 fill(&mut store, lasting + passing..lasting + next, 10, Meta::default());
-                (next..passing).for_each(|number| assert!(store.delete(&key(lasting + number))));
+                (next..passing).for_each(|number| assert!(store.delete(&store.key(&key(lasting + number)))));
                 passing = next;
             }
             fill(&mut store, 0..lasting, random.usize(..200), Meta::default());
@@ -286,7 +290,7 @@ fn a_scan_ends_and_misses_no_lasting_key_while_the_table_grows_shrinks_and_is_re
             assert!(steps < 2_000, "seed {seed}");
         }
         assert!((0..lasting).all(|number| seen.contains(&key(number))), "seed {seed}");
-        assert_eq!((store.counters.hits, store.peek(&key(0)).unwrap().fetched()), (0, false));
+        assert!(!store.peek(&store.key(&key(0))).unwrap().fetched());
     }
     assert!(resizes > 20, "{resizes}");
 }
@@ -303,7 +307,7 @@ fn a_flush_ends_a_scan_and_any_position_is_safe() {
             |_| ScanAction::Postpone,
         );
     }
-    store.flush(store.now());
+    store.clear();
     fill(&mut store, 0..10_000, 10, Meta::default());
     assert_eq!(store.scan(cursor, |_| (), |_| ScanAction::Remove), None);
     assert_eq!(store.items(), 10_000);
@@ -312,16 +316,34 @@ fn a_flush_ends_a_scan_and_any_position_is_safe() {
 #[test]
 fn a_version_changes_with_the_value_and_nothing_else() {
     let mut store = Store::new(MIN_MEMORY, 1);
-    store.set(b"k", b"1", Meta::default());
-    let first = store.cas_of(b"k");
-    store.update_meta(b"k", |meta| meta.expires = Time(5));
-    assert_eq!(store.cas_of(b"k"), first);
-    assert_eq!(store.add_delta(b"k", Delta::Increment(1), first), Ok(2));
-    assert_eq!(
-        store.update(Mode::Set, first, b"k", Value::Bytes(b"x"), Meta::default(), usize::MAX),
-        Err(Refusal::Modified)
-    );
-    assert!(store.cas_of(b"k") > first);
+    let key = store.key(b"k");
+    set(&mut store, &key, b"1", Meta::default());
+    let first = store.version_of(&key);
+    assert!(first.is_some() && store.touch(&key, Time(5)));
+    assert_eq!(store.version_of(&key), first);
+
+    let meta = store.peek(&key).unwrap().meta();
+    assert_eq!(store.rewrite(&key, b"2", meta), Ok(()));
+    assert_eq!(store.peek(&key).unwrap().value, b"2");
+    let second = store.version_of(&key);
+    assert!(second > first);
+
+    set(&mut store, &key, b"x", Meta::default());
+    assert!(store.peek(&key).unwrap().meta().cas > second);
+}
+
+#[test]
+fn items_that_are_used_but_never_read_outlast_other_writes() {
+    let mut store = Store::new(MIN_MEMORY, 1);
+    let [lock, counter, idle] = [&b"lock"[..], b"counter", b"idle"].map(|name| store.key(name));
+    for key in [&lock, &counter, &idle] {
+        set(&mut store, key, b"1", Meta::default());
+    }
+    store.mark_used(&lock);
+    store.rewrite(&counter, b"2", Meta::default()).unwrap();
+    fill(&mut store, 0..50_000, 100, Meta::default());
+    let fetched = [lock, counter, idle].map(|key| store.peek(&key).map(|item| item.fetched()));
+    assert_eq!(fetched, [Some(false), Some(false), None]);
 }
 
 #[test]

@@ -1,184 +1,140 @@
-//! Writes that depend on what is already stored, for every protocol that offers them.
+//! Changing an item that is there: its lifetime and other fields, the ends of its value, or its number.
+//!
+//! Each change is made where the item lies if its size allows that. Otherwise the item is written anew, as by a set.
 
 use super::heap::Location;
 use super::item::{Header, MAX_INLINE_VALUE, Usage};
-use super::{Meta, Store, Value};
-
-/// What a write does with the value that is there.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Mode {
-    /// Stores regardless.
-    Set,
-    /// Stores only if there is none.
-    Add,
-    /// Stores only if there is one.
-    Replace,
-    /// Adds to its end, keeping its flags and lifetime.
-    Append,
-    /// Adds to its start, keeping its flags and lifetime.
-    Prepend,
-}
-
-impl Mode {
-    /// Whether it adds to the value that is there, and does not replace it.
-    pub fn joins(self) -> bool {
-        matches!(self, Mode::Append | Mode::Prepend)
-    }
-}
-
-/// What happens to a counter.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Delta {
-    /// Wraps around at 2^64.
-    Increment(u64),
-    /// Stops at zero.
-    Decrement(u64),
-}
-
-impl Delta {
-    /// What it makes of `number`.
-    pub fn apply(self, number: u64) -> u64 {
-        match self {
-            Delta::Increment(amount) => number.wrapping_add(amount),
-            Delta::Decrement(amount) => number.saturating_sub(amount),
-        }
-    }
-}
-
-/// Why a write was not carried out.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Refusal {
-    /// It needed a value, and there is none.
-    Missing,
-    /// It needed none, and there is one.
-    Present,
-    /// The value is not the version that it named.
-    Modified,
-    /// The joined value would be longer than allowed.
-    TooLarge,
-    /// The value is no unsigned 64-bit decimal number.
-    NotANumber,
-    /// There is no memory for the value. The old one has been removed.
-    NoMemory,
-    /// It came too late, after another client's change. The old value has been removed, unless it was an add.
-    Overtaken,
-}
-
-/// Twenty digits and some padding. Anything longer is not searched for a number.
-const MAX_COUNTER_LENGTH: usize = 64;
+use super::{Key, Meta, NoMemory, Store, Time};
 
 impl Store {
-    /// Stores by `mode`, and only over version `expected` if one is named. A joined value may be up to `longest`.
-    pub fn update(
-        &mut self,
-        mode: Mode,
-        expected: Option<u64>,
-        key: &[u8],
-        value: Value,
-        meta: Meta,
-        longest: usize,
-    ) -> Result<(), Refusal> {
-        if mode == Mode::Set && expected.is_none() {
-            return self.set_value(key, value, meta);
+    /// Replaces what is stored beside a value. Returns whether the key has one: it is evicted if it has to move, and
+    /// the system refuses the memory.
+    pub fn set_meta(&mut self, key: &Key, meta: Meta) -> bool {
+        let Some(location) = self.find_or_expire(key.hash(), key) else { return false };
+        let item = self.heap.item(location);
+        let header = item.header_with(&meta, item.usage());
+        if header.bytes().len() == item.header_length() {
+            self.work += 1;
+            self.heap.overwrite(location, &[header.bytes()]);
+            self.note_expiry(location, meta.expires);
+        } else if item.has_large_value() {
+            self.work += 1;
+            self.heap.replace_large_start(location, [header.bytes(), key].concat());
+            self.note_expiry(location, meta.expires);
+        } else if self.can_extend_in_place(location, &header, 0) {
+            self.extend_in_place(location, &header, [b""; 2], meta.expires);
+        } else {
+            let value = item.value.to_vec();
+            let result = self.write(key.hash(), Some(location), [header.bytes(), key, &value], meta.expires);
+            self.removals.evictions += u64::from(result.is_err());
+            return result.is_ok();
         }
-        self.void_lease(key);
-        self.check_cas(key, expected)?;
-        match (mode, self.locate(self.hasher.hash(key), key)) {
-            (Mode::Add, Some(location)) => {
-                // A lock that others keep asking for is in use, though nobody reads it.
-                self.usage_after_use(location).write_to(self.heap.bytes_at_mut(location));
-                Err(Refusal::Present)
-            }
-            (Mode::Replace | Mode::Append | Mode::Prepend, None) => Err(Refusal::Missing),
-            (Mode::Append, Some(_)) => self.extend(key, [b"", value.bytes()], meta, longest),
-            (Mode::Prepend, Some(_)) => self.extend(key, [value.bytes(), b""], meta, longest),
-            _ => self.set_value(key, value, meta),
+        true
+    }
+
+    /// Gives an item a new lifetime, which counts as a use of it. Returns whether the key was there.
+    pub fn touch(&mut self, key: &Key, expires: Time) -> bool {
+        let Some(location) = self.find_or_expire(key.hash(), key) else { return false };
+        let item = self.heap.item(location);
+        let meta = Meta { expires, ..item.meta() };
+        self.policy
+            .record_read(&self.heap, location, item.usage(), item.size())
+            .write_to(self.heap.bytes_at_mut(location));
+        self.set_meta(key, meta)
+    }
+
+    /// Counts a use that keeps an item from eviction as a read does, but does not fetch it.
+    pub fn mark_used(&mut self, key: &Key) {
+        if let Some(location) = self.find_or_expire(key.hash(), key) {
+            self.count_use(location).write_to(self.heap.bytes_at_mut(location));
         }
     }
 
-    /// An item's usage after a use that keeps it from eviction as a read does, but does not fetch it.
-    fn usage_after_use(&mut self, location: Location) -> Usage {
+    /// Tells the policy of a use that is no fetch, and returns the usage that the caller must write to the item.
+    fn count_use(&mut self, location: Location) -> Usage {
         let item = self.heap.item(location);
         let (usage, size) = (item.usage(), item.size());
-        usage.with_hits(self.note_read(location, usage, size).hits())
+        usage.with_hits(self.policy.record_read(&self.heap, location, usage, size).hits())
     }
 
-    /// Adds to both ends of a value, keeping its flags and lifetime.
-    fn extend(&mut self, key: &[u8], [before, after]: [&[u8]; 2], meta: Meta, longest: usize) -> Result<(), Refusal> {
-        let hash = self.hasher.hash(key);
-        let mut location = self.locate(hash, key).ok_or(Refusal::Missing)?;
+    /// Adds to both ends of a value, keeping its flags and lifetime. The rest of `meta` replaces what the item had.
+    /// Returns whether the key had a value. The caller checks that the joined value is not too long.
+    pub fn extend(&mut self, key: &Key, [before, after]: [&[u8]; 2], meta: Meta) -> Result<bool, NoMemory> {
+        let hash = key.hash();
+        let Some(mut location) = self.find_or_expire(hash, key) else { return Ok(false) };
         let (old, added) = (self.heap.item(location), before.len() + after.len());
         let length = old.value.len() + added;
         let Meta { flags, expires, .. } = old.meta();
-        if length > longest {
-            return Err(Refusal::TooLarge);
-        }
         // Until the write ends, the added bytes are in memory twice.
         if added > MAX_INLINE_VALUE {
-            self.pay_ahead_for(added);
-            location = self.locate(hash, key).ok_or(Refusal::Missing)?;
+            self.evict_in_advance(added);
+            let Some(moved) = self.find_or_expire(hash, key) else { return Ok(false) };
+            location = moved;
         }
-        let header = self.header_for(Some(location), key, length, Meta { flags, expires, ..meta });
+        let header = self.start_version(Some(location), key, length, Meta { flags, expires, ..meta });
         if self.is_large(length) {
             self.extend_large(hash, location, [header.bytes(), key], [before, after])?;
-        } else if !self.grow(location, &header, [before, after], expires) {
+        } else if self.can_extend_in_place(location, &header, added) {
+            self.extend_in_place(location, &header, [before, after], expires);
+        } else {
             let joined = [before, self.heap.item(location).value, after].concat();
             self.write(hash, Some(location), [header.bytes(), key, &joined], expires)?;
         }
-        self.counters.sets += 1;
-        Ok(())
+        Ok(true)
     }
 
-    /// Changes a decimal counter, and returns its new value. One that was stale stays so, and keeps `win_sent`.
-    pub fn add_delta(&mut self, key: &[u8], delta: Delta, expected: Option<u64>) -> Result<u64, Refusal> {
-        self.void_lease(key);
-        let hash = self.hasher.hash(key);
-        let location = self.locate(hash, key).ok_or(Refusal::Missing)?;
-        let old = self.heap.item(location);
-        // memcached finds an empty value to be no number before it looks at the version.
-        if expected.is_some() && old.meta().visible_cas() != expected && !old.value.is_empty() {
-            return Err(Refusal::Modified);
+    /// Whether an item has room where it lies for `header` and `added` more bytes of value.
+    fn can_extend_in_place(&self, location: Location, header: &Header, added: usize) -> bool {
+        let old_length = self.heap.item(location).header_length();
+        let Some(added_to_header) = header.bytes().len().checked_sub(old_length) else { return false };
+        // A walk that has passed the item would find itself inside it.
+        let mut walks = [self.victim.map(|victim| victim.cursor), self.active_expiry.cursor()].into_iter().flatten();
+        self.heap.can_extend_in_place(location, added_to_header + added)
+            && !walks.any(|cursor| cursor.shares_segment_with(location))
+    }
+
+    /// Gives an item a new header and adds to both ends of its value where it lies, which must have room.
+    /// That saves copying the value into fresh memory for every small change.
+    fn extend_in_place(&mut self, location: Location, header: &Header, [before, after]: [&[u8]; 2], expires: Time) {
+        let (item, header) = (self.heap.item(location), header.bytes());
+        let size = item.size();
+        let value_start = size - item.value.len();
+        // The additions go in from back to front, so that none shifts the place of the next.
+        for (at, bytes) in [(size, after), (value_start, before), (0, &header[item.header_length()..])] {
+            if !bytes.is_empty() {
+                self.heap.insert_bytes(location, at, bytes);
+                self.work += (size - at + bytes.len()) as u64;
+            }
         }
-        let number = delta.apply(parse_counter(old.value).ok_or(Refusal::NotANumber)?);
-        let mut meta = Meta { explicit_cas: None, user_bit: false, ..old.meta() };
-        // Counting is a use, or eviction would reset a busy counter that nobody reads.
-        let usage = self.usage_after_use(location);
-        let digits = number.to_string();
+        self.heap.overwrite(location, &[header]);
+        self.note_expiry(location, expires);
+    }
+
+    /// Replaces the value of a key that the caller has just found with a short one, such as a counter's next number.
+    /// Unlike [`Store::set`], it counts as a use, or eviction would reset a busy counter that nobody reads.
+    /// If `meta` has a cas number, the item gets a new one.
+    pub fn rewrite(&mut self, key: &Key, value: &[u8], mut meta: Meta) -> Result<(), NoMemory> {
+        debug_assert!(!self.is_large(value.len()));
+        let old = self.find_or_expire(key.hash(), key);
+        let usage = match old {
+            Some(location) => self.count_use(location),
+            None => Usage::default(),
+        };
         if meta.cas.is_some() {
             meta.cas = Some(self.new_cas());
         }
-        let header = Header::new(key.len(), digits.len(), &meta, usage);
-        self.write(hash, Some(location), [header.bytes(), key, digits.as_bytes()], meta.expires)?;
-        Ok(number)
+        let header = Header::new(key.len(), value.len(), &meta, usage);
+        self.write(key.hash(), old, [header.bytes(), key, value], meta.expires)
     }
 
-    /// An item's cas number. It gets one the first time somebody asks.
-    pub fn cas_of(&mut self, key: &[u8]) -> Option<u64> {
-        self.peek(key)?.meta().visible_cas().or_else(|| self.version_of(key))
-    }
-
-    /// The same, passing over a number that a client chose. So it differs for every value that the key has.
-    pub fn version_of(&mut self, key: &[u8]) -> Option<u64> {
-        if let Some(cas) = self.peek(key)?.meta().cas {
-            return Some(cas);
+    /// An item's own cas number, which differs for every value that the key has, whatever number a client chose.
+    /// The item gets one the first time somebody asks.
+    pub fn version_of(&mut self, key: &Key) -> Option<u64> {
+        let mut meta = self.peek(key)?.meta();
+        if meta.cas.is_none() {
+            meta.cas = Some(self.new_cas());
+            self.set_meta(key, meta);
         }
-        let cas = self.new_cas();
-        self.update_meta(key, |meta| meta.cas = Some(cas));
-        Some(cas)
+        meta.cas
     }
-
-    /// Succeeds if no version is named, or the item has the one that is.
-    pub fn check_cas(&mut self, key: &[u8], expected: Option<u64>) -> Result<(), Refusal> {
-        if expected.is_some() && self.peek(key).ok_or(Refusal::Missing)?.meta().visible_cas() != expected {
-            return Err(Refusal::Modified);
-        }
-        Ok(())
-    }
-}
-
-fn parse_counter(value: &[u8]) -> Option<u64> {
-    if value.len() > MAX_COUNTER_LENGTH {
-        return None;
-    }
-    str::from_utf8(value.trim_ascii()).ok()?.parse().ok()
 }

@@ -98,7 +98,7 @@ fn literals<'a>(source: &'a str, open: &str, is_letter: fn(&u8) -> bool) -> Vec<
 #[test]
 fn the_tables_have_every_verb_in_the_source() {
     let text = concat!(include_str!("../../src/memcached/text.rs"), include_str!("../../src/memcached/dump.rs"));
-    let meta = include_str!("../../src/memcached/meta.rs").split_once("pub fn step(").unwrap().1;
+    let meta = include_str!("../../src/memcached/meta.rs").split_once("pub fn parse<").unwrap().1;
     let meta = meta.split_once("\n        _ =>").unwrap().0;
     for (table, prefix, verbs, least) in [
         (DUCKY, "", literals(include_str!("../../src/parser/line.rs"), "\"", u8::is_ascii_uppercase), 25),

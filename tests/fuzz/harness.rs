@@ -12,12 +12,11 @@ pub fn run(name: &str, input: &[u8]) {
         "ducky" => {
             let mut parser = Parser::new(Dialect::Standard, 0);
             datagrams(shared(), input, |request, cache, replies| {
-                parser.serve(request, cache, replies);
-                while parser.time_out(cache, &mut Replies::default()).is_some() {}
+                serve(&mut parser, request, cache, replies);
             });
         }
         "memcached-udp" => datagrams(shared(), input, |request, cache, replies| {
-            serve_memcached_datagram(request, cache, &mut Vec::new(), replies)
+            serve_memcached_datagram(request, &mut cache.executor(), &mut Vec::new(), replies)
         }),
         "memcached-text" => stream::<Memcached>(&[b"mn\r\n", input].concat()),
         "memcached-binary" => stream::<Memcached>(&[&[0x80], input].concat()),
@@ -34,8 +33,31 @@ pub fn run(name: &str, input: &[u8]) {
 /// The least memory, with a value in it that is large enough to use up budgets.
 fn shared() -> Shared {
     let shared = Shared::new(4 << 20, 1, 1);
-    shared.cache(0).shard_for(b"L").set(b"L", &[b'x'; 40_000], Meta::default());
+    Cache::of(&shared).executor().set(&shared.key(b"L"), Value::Bytes(&[b'x'; 40_000]), Meta::default()).unwrap();
     shared
+}
+
+/// A loop's handle, and its clock.
+struct Cache<'a> {
+    shared: &'a Shared,
+    handle: Handle<'a>,
+    now: Time,
+}
+
+impl<'a> Cache<'a> {
+    fn of(shared: &'a Shared) -> Cache<'a> {
+        Cache { shared, handle: shared.handle(0), now: shared.started }
+    }
+
+    fn executor(&mut self) -> Executor<'_, 'a> {
+        self.handle.executor(Context { now: self.now, ..Context::default() })
+    }
+}
+
+fn serve(parser: &mut Parser, request: &Request, cache: &mut Cache, replies: &mut Replies) {
+    let context = Context { now: cache.now, sender: Sender::Network(request.peer.address), ..Context::default() };
+    parser.serve_alone(request, &mut cache.handle.executor(context), replies);
+    while parser.time_out(&cache.handle, cache.now, &mut Replies::default()).is_some() {}
 }
 
 /// 0xff ends a datagram, and 0xfe stands for 512 bytes, so that short inputs reach long lines and whole parts.
@@ -46,10 +68,10 @@ fn pieces(input: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 
 /// The first byte of each datagram chooses its sender, a loss, and a step of the clock.
 fn datagrams(shared: Shared, input: &[u8], mut serve: impl FnMut(&Request, &mut Cache, &mut Replies)) {
-    let mut cache = shared.cache(0);
+    let mut cache = Cache::of(&shared);
     for piece in pieces(input) {
         let Some((&choice, bytes)) = piece.split_first() else { continue };
-        cache.set_time(cache.now() + Duration::from_millis([0, 0, 700, 61_000][usize::from(choice >> 2 & 3)]));
+        cache.now = cache.now + Duration::from_millis([0, 0, 700, 61_000][usize::from(choice >> 2 & 3)]);
         let peer =
             Peer { address: ([if choice & 1 == 0 { 127 } else { 10 }, 0, 0, 1], 1).into(), socket: 0, local: None };
         let request = Request {
@@ -62,7 +84,7 @@ fn datagrams(shared: Shared, input: &[u8], mut serve: impl FnMut(&Request, &mut 
         serve(&request, &mut cache, &mut replies);
         assert!(replies.bytes.len() <= request.budget() && replies.filled() == 0);
         assert!(replies.datagrams.iter().all(|range| (1..=65_507).contains(&range.len())));
-        cache.maintain();
+        cache.handle.maintain(cache.now);
     }
 }
 
@@ -71,11 +93,15 @@ fn stream<S: Session + Default>(input: &[u8]) {
     let input = input.split(|&byte| byte == 0xfe).take(40).collect::<Vec<_>>().join(&[b'x'; 250][..]);
     let [whole, trickled] = [input.len(), 1].map(|arrival| {
         let shared = shared();
-        let (mut session, mut cache, mut replies) = (S::default(), shared.cache(0), Vec::new());
+        let (mut session, mut cache, mut replies) = (S::default(), Cache::of(&shared), Vec::new());
         let (mut taken, mut arrived, mut idle_steps) = (0, arrival.min(input.len()), 0);
         while taken < input.len() && replies.len() < 1 << 20 {
             arrived = arrived.max(taken + 1);
-            match session.step(Input::new(&input[taken..arrived]), &mut cache, &mut Output::new(&mut replies)) {
+            match session.step(
+                Input::new(&input[taken..arrived]),
+                &mut cache.executor(),
+                &mut Output::new(&mut replies),
+            ) {
                 Step::Took(length) => {
                     (taken, idle_steps) = (taken + length, if length == 0 { idle_steps + 1 } else { 0 })
                 }
@@ -148,38 +174,43 @@ fn load_and_use(mut file: &[u8], threads: usize) -> Vec<u8> {
     let mut shared = Shared::new(memory, threads, 1);
     let now = Timestamp { since_1970: Duration::from_secs(1), ..Timestamp::default() };
     load_state(&mut file, &mut shared, now, Duration::MAX).unwrap();
-    let (mut cache, mut replies) = (shared.cache(0), Replies::default());
+    let (mut cache, mut replies) = (Cache::of(&shared), Replies::default());
     // Most raw inputs are refused at once, and are not worth the time.
-    if cache.now() > Time(0) {
+    if cache.now > Time(0) {
         for seconds in [0, 2, 1_000] {
-            cache.set_time(cache.now() + Duration::from_secs(seconds));
+            cache.now = cache.now + Duration::from_secs(seconds);
             for turn in 0.. {
-                if cache.maintenance_due() > cache.now() {
+                if cache.handle.schedule_maintenance(cache.now) > cache.now {
                     break;
                 }
                 assert!(turn < 100_000, "maintenance never ends");
-                cache.maintain();
+                cache.handle.maintain(cache.now);
             }
             // Scanning a large table would take most of the fuzzer's time.
-            let dump = if cache.shard_for(b"k").slots() < 4_096 { "lru_crawler metadump all\r\n" } else { "" };
+            let dump = if cache.executor().statistics().slots < 4_096 * threads as u64 {
+                "lru_crawler metadump all\r\n"
+            } else {
+                ""
+            };
             let commands = [dump, MEMCACHED].concat();
             let (mut session, mut commands) = (Memcached::default(), commands.as_bytes());
             while !commands.is_empty() {
                 let mut bytes = Vec::new();
                 let mut output = Output::new(&mut bytes);
-                let Step::Took(length) = session.step(Input::new(commands), &mut cache, &mut output) else {
+                let Step::Took(length) = session.step(Input::new(commands), &mut cache.executor(), &mut output) else {
                     panic!("it stopped")
                 };
                 commands = &commands[length..];
             }
             let peer = Peer { address: ([127, 0, 0, 1], 1).into(), socket: 0, local: None };
             let request = Request { bytes: DUCKY, peer, drop_count: 0, reply_capacity: usize::MAX };
-            Parser::new(Dialect::Standard, 0).serve(&request, &mut cache, &mut replies);
+            Parser::new(Dialect::Standard, 0).serve_alone(&request, &mut cache.executor(), &mut replies);
         }
     }
-    let store = cache.shard_for(b"k");
-    store.set(b"k", &[1; 2_000], Meta::default());
-    assert!(store.get(b"k").is_some() && store.used_bytes() <= store.limit());
+    let (key, mut executor) = (shared.key(b"k"), cache.executor());
+    executor.set(&key, Value::Bytes(&[1; 2_000]), Meta::default()).unwrap();
+    let figures = executor.statistics();
+    assert!(executor.get(&key).is_some() && figures.used_bytes <= figures.limit);
     replies.bytes
 }
 

@@ -2,7 +2,7 @@
 //!
 //! A piece of input that is `HUP` reloads the users, which swaps the one valid password for the other.
 
-use super::{datagrams, pieces, shared};
+use super::{Cache, datagrams, pieces, serve, shared};
 use ducky::internals::*;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,7 +21,7 @@ fn guarded(users: Vec<Credentials>) -> Shared {
 
 fn reload(password: &mut &str, cache: &Cache) {
     *password = PASSWORDS[usize::from(*password == PASSWORDS[0])];
-    cache.users().unwrap().replace(users(password));
+    cache.shared.users().unwrap().replace(users(password));
 }
 
 /// No way to log in does without these bytes, so this needs none of the code that it checks.
@@ -32,9 +32,12 @@ fn has_credentials(input: &[u8], password: &str) -> bool {
 }
 
 fn contents(cache: &mut Cache) -> impl PartialEq + use<> {
-    let store = cache.shard_for(b"L");
-    let item = store.peek(b"L").map(|item| (item.meta(), item.value.len(), item.value.first().copied()));
-    (item, store.items(), store.item_bytes(), store.leases(), store.flush_at(), store.next_cas())
+    use Count::*;
+    let (key, mut executor) = (cache.shared.key(b"L"), cache.executor());
+    let item = executor.peek(&key).map(|item| (item.meta(), item.value.len(), item.value.first().copied()));
+    let figures = executor.statistics();
+    let commands = [GetHits, GetMisses, Sets, ImplicitSets, RefusedSets, Flushes].map(|count| figures.total(count));
+    (item, figures.items, figures.item_bytes, figures.leases, commands)
 }
 
 /// Returns which datagrams were let in.
@@ -44,17 +47,15 @@ pub fn in_datagrams(input: &[u8]) -> Vec<bool> {
         if request.bytes == b"HUP" {
             return reload(&mut password, cache);
         }
-        let is_admitted = admits_datagram(request.bytes, cache);
+        let is_admitted = admits_datagram(request.bytes, cache.shared);
         admitted.push(is_admitted);
         if is_admitted {
             assert!(has_credentials(request.bytes.split(|&byte| byte == b'\n').next().unwrap(), password));
-            parser.serve(request, cache, replies);
-            while parser.time_out(cache, &mut Replies::default()).is_some() {}
-            return;
+            return serve(&mut parser, request, cache, replies);
         }
         assert!(!request.bytes.starts_with(format!("AUTH ada {password}\n").as_bytes()));
         let before = contents(cache);
-        parser.refuse(request, cache, replies);
+        parser.refuse(request, &cache.executor(), replies);
         assert!(contents(cache) == before && replies.datagrams.len() <= 1 && replies.bytes.len() <= 31);
         if !replies.bytes.is_empty() {
             let tag = replies.bytes.strip_suffix(b"516 ERR_AUTH\n").unwrap().trim_ascii_end();
@@ -81,19 +82,19 @@ fn reveals_nothing(reply: &[u8]) -> bool {
 pub fn on_a_connection(input: &[u8]) -> Vec<u8> {
     let mut password = PASSWORDS[0];
     let shared = guarded(users(password));
-    let mut cache = shared.cache(0);
-    let mut session = guard_session(Box::new(Memcached::default()), cache.now(), cache.now(), &Arc::default(), &cache);
+    let mut cache = Cache::of(&shared);
+    let mut session = guard_session(Box::new(Memcached::default()), cache.now, cache.now, &Arc::default(), &shared);
     let (mut arrived, mut taken, mut replies) = (Vec::new(), 0, Vec::new());
     for piece in pieces(input) {
         match &piece[..] {
             b"HUP" => reload(&mut password, &cache),
-            b"WAIT" => cache.set_time(cache.now() + Duration::from_secs(6)),
+            b"WAIT" => cache.now = cache.now + Duration::from_secs(6),
             _ => arrived.extend(piece),
         }
         let is_a_stranger = !has_credentials(&arrived, password);
         while taken < arrived.len() && replies.len() < 1 << 20 {
             let (before, mut reply) = (contents(&mut cache), Vec::new());
-            let step = session.step(Input::new(&arrived[taken..]), &mut cache, &mut Output::new(&mut reply));
+            let step = session.step(Input::new(&arrived[taken..]), &mut cache.executor(), &mut Output::new(&mut reply));
             if is_a_stranger {
                 assert!(contents(&mut cache) == before && reveals_nothing(&reply), "{}", reply.escape_ascii());
                 assert!(matches!(step, Step::Took(1..) | Step::Needs(..=2048) | Step::Close), "{step:?}");
@@ -105,7 +106,10 @@ pub fn on_a_connection(input: &[u8]) -> Vec<u8> {
                 _ => return replies,
             }
         }
-        assert!(!is_a_stranger || session.expires_at(cache.now(), &cache) <= cache.now() + Duration::from_secs(10));
+        assert!(
+            !is_a_stranger
+                || session.expires_at(cache.now, shared.users().unwrap()) <= cache.now + Duration::from_secs(10)
+        );
     }
     replies
 }
@@ -122,7 +126,7 @@ pub fn file(input: &[u8]) {
     assert!(count > 0 && count == entries.len());
     for entry in entries {
         let words: Vec<_> = entry.splitn(2, |&byte| byte == b':').collect();
-        let admits = |user: &[u8]| admits_datagram(&[b"AUTH ", user, b" ", words[1], b"\n"].concat(), &shared.cache(0));
+        let admits = |user: &[u8]| admits_datagram(&[b"AUTH ", user, b" ", words[1], b"\n"].concat(), &shared);
         assert!(admits(words[0]) && !admits(&[words[0], b":"].concat()));
     }
 }

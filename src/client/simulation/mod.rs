@@ -9,7 +9,6 @@ use super::caller::block_on;
 use super::calls::{self, load};
 use super::{Error, Lifetime};
 use crate::parser::Parser;
-use crate::store::Meta;
 use crate::wire::{DEFAULT_MAX_VALUE, Dialect, MAX_DATAGRAM, MAX_LINE_DATA, MAX_TRANSFER_DATAGRAM};
 use network::{MAX_VALUE, Network, Simulation, new_cache};
 use std::io;
@@ -65,7 +64,7 @@ fn a_read_finishes_though_every_datagram_finds_a_new_version() {
         let client = Simulation::on(Network::new(seed, 20, max_datagram));
         client.network().meanwhile = |network| {
             for (key, size) in [(b"s", 20_000), (b"l", 300_000)] {
-                network.cache.shard_for(key).set(key, &vec![network.random.u8(..); size], Meta::default());
+                network.cache.set(key, &vec![network.random.u8(..); size]);
             }
         };
         for key in ["s", "l"].repeat(20) {
@@ -90,7 +89,7 @@ fn many_keys_come_back_in_order() {
     let keys: Vec<String> = (0..1_000).map(|number| (number % 700).to_string()).collect();
     let value_of = |key: &String| (!key.ends_with('7')).then(|| key.repeat(key.parse().unwrap()).into_bytes());
     for (key, value) in keys.iter().filter_map(|key| Some((key, value_of(key)?))) {
-        client.network().cache.shard_for(key.as_bytes()).set(key.as_bytes(), &value, Meta::default());
+        client.network().cache.set(key.as_bytes(), &value);
     }
     assert!(client.get_many(&keys).unwrap() == keys.iter().map(value_of).collect::<Vec<_>>());
 }
@@ -102,7 +101,7 @@ fn a_reader_racing_a_writer_sees_whole_versions() {
         if link.random.u8(..12) == 0 {
             // Most versions have one size, so that only the version number tells them apart.
             let size = [100_000, 100_000, 100_000, 30_000, 10][link.random.usize(..5)];
-            link.cache.shard_for(b"k").set(b"k", &vec![link.random.u8(..); size], Meta::default());
+            link.cache.set(b"k", &vec![link.random.u8(..); size]);
         }
     };
     let values: Vec<_> = (0..1_000).filter_map(|_| client.get("k").unwrap()).collect();
@@ -114,7 +113,7 @@ fn a_reader_racing_a_writer_sees_whole_versions() {
 fn a_value_being_uploaded_is_never_visible_in_part() {
     let client = Simulation::new(1, 20);
     client.network().meanwhile = |link| {
-        let value = link.cache.shard_for(b"k").peek(b"k").map(|item| item.value).unwrap_or_default();
+        let value = link.cache.value(b"k").unwrap_or_default();
         assert!(value.iter().all(|&byte| byte == value[0]));
     };
     (1..40).for_each(|version| client.set(b"k", &[version; 20_000], 0).unwrap());

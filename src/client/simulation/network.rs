@@ -1,6 +1,8 @@
 //! An engine, the real parser, and a seeded link between them that loses, repeats and delays datagrams.
 
-use crate::cache::{Cache, Shared};
+use crate::cache::log::Sender;
+use crate::cache::tests::TestCache;
+use crate::cache::{Context, Shared};
 use crate::client::Error;
 use crate::client::caller::{Call, Caller};
 use crate::client::engine::{Datagrams, Deadline, Engine, PathLimits};
@@ -20,7 +22,7 @@ pub struct Network {
     pub engine: Engine,
     pub timeout: Duration,
     pub parser: Parser,
-    pub cache: Cache<'static>,
+    pub cache: TestCache<'static>,
     /// By time of arrival; the flag is set on the way to the daemon.
     in_flight: BTreeMap<(Duration, u64), (bool, Vec<u8>)>,
     pub loss_percent: u8,
@@ -42,10 +44,10 @@ pub struct Network {
     auth_line: Vec<u8>,
 }
 
-pub fn new_cache(seed: u64) -> Cache<'static> {
+pub fn new_cache(seed: u64) -> TestCache<'static> {
     let mut shared = Shared::new(4 * MAX_VALUE, 1, seed);
     shared.settings.max_value = MAX_VALUE;
-    Box::leak(Box::new(shared)).cache(0)
+    TestCache::of(Box::leak(Box::new(shared)), 0)
 }
 
 impl Network {
@@ -133,10 +135,11 @@ impl Network {
         let old_form = self.is_old_daemon.then(|| with_spans_spoiled(bytes));
         let request =
             Request { bytes: old_form.as_deref().unwrap_or(bytes), peer, drop_count: 0, reply_capacity: usize::MAX };
-        self.cache.set_time(Time(self.now.as_millis() as u64));
-        self.cache.maintain();
-        self.parser.time_out(&mut self.cache, &mut Replies::default());
-        self.parser.serve(&request, &mut self.cache, &mut replies);
+        let now = Time(self.now.as_millis() as u64);
+        self.cache.context = Context { now, sender: Sender::Network(peer.address), ..Context::default() };
+        self.cache.handle.maintain(now);
+        self.parser.time_out(&self.cache.handle, now, &mut Replies::default());
+        self.parser.serve_alone(&request, &mut self.cache.executor(), &mut replies);
         replies
     }
 }

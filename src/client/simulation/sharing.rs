@@ -3,7 +3,6 @@
 use super::network::Network;
 use crate::client::Error;
 use crate::client::engine::{Answer, Datagrams, JobId, Request};
-use crate::store::Meta;
 use crate::wire::batch::Entry;
 use crate::wire::{MAX_DATAGRAM, MAX_TRANSFER_DATAGRAM};
 use std::time::Duration;
@@ -29,7 +28,7 @@ fn submit(network: &mut Network, request: Request) -> JobId {
 
 fn stored(network: &mut Network, key: usize) -> Option<u32> {
     let key = [b'a' + key as u8];
-    network.cache.shard_for(&key).peek(&key).map(|item| write_of(item.value))
+    network.cache.value(&key).map(|value| write_of(&value))
 }
 
 enum Purpose {
@@ -169,7 +168,7 @@ fn put(network: &mut Network, key: &[u8], write: u32) -> JobId {
 #[test]
 fn a_crowd_of_large_reads_ends_one_after_another() {
     let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
-    network.cache.shard_for(b"k").set(b"k", &vec![1; 200_000], Meta::default());
+    network.cache.set(b"k", &vec![1; 200_000]);
     let ids: Vec<_> = (0..200).map(|_| submit(&mut network, Request::read(b"k"))).collect();
     let mut times = Vec::new();
     while times.len() < ids.len() {
@@ -239,7 +238,7 @@ fn large_reads_wait_past_thirty_seconds_and_let_smaller_ones_by() {
     network.latency = Duration::from_millis(600);
     network.timeout = Duration::MAX;
     for (key, size) in [(b"l", 1_000_000), (b"m", 100_000)] {
-        network.cache.shard_for(key).set(key, &vec![1; size], Meta::default());
+        network.cache.set(key, &vec![1; size]);
     }
     let large: Vec<_> = (0..40).map(|_| submit(&mut network, Request::read(b"l"))).collect();
     while network.now < Duration::from_secs(5) {
@@ -258,8 +257,8 @@ fn large_reads_wait_past_thirty_seconds_and_let_smaller_ones_by() {
 fn reads_that_keep_starting_over_let_others_of_their_size_by() {
     let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
     network.is_old_daemon = true;
-    network.cache.shard_for(b"quiet").set(b"quiet", &vec![1; 100_000], Meta::default());
-    network.meanwhile = |network| network.cache.shard_for(b"busy").set(b"busy", &vec![2; 100_000], Meta::default());
+    network.cache.set(b"quiet", &vec![1; 100_000]);
+    network.meanwhile = |network| network.cache.set(b"busy", &vec![2; 100_000]);
     let busy: Vec<_> = (0..40).map(|_| submit(&mut network, Request::read(b"busy"))).collect();
     while network.now < Duration::from_millis(50) {
         network.step();
@@ -273,13 +272,13 @@ fn reads_that_keep_starting_over_let_others_of_their_size_by() {
 fn a_read_whose_value_has_grown_waits_among_the_larger_ones() {
     let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
     for key in [b"g", b"m"] {
-        network.cache.shard_for(key).set(key, &vec![1; 100_000], Meta::default());
+        network.cache.set(key, &vec![1; 100_000]);
     }
     let grown: Vec<_> = (0..48).map(|_| submit(&mut network, Request::read(b"g"))).collect();
     while network.engine.running() == grown.len() {
         network.step();
     }
-    network.cache.shard_for(b"g").set(b"g", &vec![2; 2_000_000], Meta::default());
+    network.cache.set(b"g", &vec![2; 2_000_000]);
     let smaller = submit(&mut network, Request::read(b"m"));
     run_to_the_end(&mut network, smaller).unwrap();
     let mut lengths = grown.into_iter().filter_map(|id| Some(network.engine.remove(id)?.unwrap().into_data()?.len()));

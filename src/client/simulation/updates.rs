@@ -4,7 +4,6 @@ use super::network::{Network, Simulation, new_cache};
 use crate::client::caller::{Caller, ask_by, block_on};
 use crate::client::engine::{Answer, Datagrams, Request};
 use crate::client::{Error, calls};
-use crate::store::Meta;
 use crate::wire::auth::{Credentials, MAX_CREDENTIALS};
 use crate::wire::put::{Condition, PutOptions};
 use crate::wire::{MAX_DATAGRAM, MAX_ENCODED_KEY, MAX_KEY, MAX_TRANSFER_DATAGRAM};
@@ -58,11 +57,11 @@ fn an_add_that_a_restart_cuts_in_two_keeps_its_number() {
 #[test]
 fn a_comparison_is_of_values_and_ends_at_its_deadline() {
     let client = Simulation::new(1, 0);
-    client.network().meanwhile = |network| network.cache.shard_for(b"k").set(b"k", b"same", Meta::default());
+    client.network().meanwhile = |network| network.cache.set(b"k", b"same");
     assert!(matches!(block_on(calls::compare_and_delete(&client, b"k", b"same")), Err(Error::TimedOut)));
     client.network().meanwhile = |network| {
         if network.random.u8(..4) > 0 {
-            network.cache.shard_for(b"k").set(b"k", b"same", Meta::default());
+            network.cache.set(b"k", b"same");
         }
     };
     assert!((0..20).all(|_| block_on(calls::compare_and_set(&client, b"k", b"same", b"same", None)).unwrap()));

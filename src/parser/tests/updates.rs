@@ -4,7 +4,7 @@ use super::{Bench, CREATED, MISS, x};
 use crate::cache::late_writes::{ClientId, Origin};
 use crate::memcached::Memcached;
 use crate::protocol::stream::{Input, Output, Session, Step};
-use crate::store::{Meta, Time};
+use crate::store::Time;
 
 impl Bench {
     /// The reply to one tagged request, without its tag and its line end.
@@ -32,7 +32,11 @@ impl Bench {
     fn memcached(&mut self, mut input: &str) {
         let mut session = Memcached::default();
         while !input.is_empty() {
-            let step = session.step(Input::new(input.as_bytes()), &mut self.cache, &mut Output::new(&mut Vec::new()));
+            let step = session.step(
+                Input::new(input.as_bytes()),
+                &mut self.cache.executor(),
+                &mut Output::new(&mut Vec::new()),
+            );
             let Step::Took(length) = step else { panic!("{step:?}") };
             input = &input[length..];
         }
@@ -74,10 +78,10 @@ fn a_counter_that_nobody_reads_outlasts_a_stream_of_new_keys() {
         assert_eq!(bench.tagged("INCR busy"), format!("200 OK {round}"));
         for number in 0..200 {
             let key = format!("{round}:{number}").into_bytes();
-            bench.cache.shard_for(&key).set(&key, &[0; 1_000], Meta::default());
+            bench.cache.set(&key, &[0; 1_000]);
         }
     }
-    assert!(bench.cache.store_stats().counters.evictions > 50_000);
+    assert!(bench.cache.statistics().removals.evictions > 50_000);
 }
 
 #[test]
@@ -178,7 +182,7 @@ fn past_the_limit_a_lease_is_refused_until_others_run_out() {
     }
     assert_eq!(bench.tagged("LEASE c 1 more 5"), "510 ERR_BUSY");
     bench.wait(5_000);
-    assert_eq!(bench.cache.store_stats().leases, 0);
+    assert_eq!(bench.cache.statistics().leases, 0);
     assert!(bench.tagged("LEASE c 1 more 5").starts_with("200 OK "));
 }
 
@@ -186,9 +190,9 @@ fn past_the_limit_a_lease_is_refused_until_others_run_out() {
 fn an_overtaken_write_is_refused_and_leaves_no_value() {
     let mut bench = Bench::new();
     bench.wait(2_000);
-    bench.cache.shared.changes.keep(bench.cache.now());
+    bench.cache.handle.shared.changes.keep(bench.cache.context.now);
     bench.ask("#t DEL added\nSET set new\nSET put new\nSET batched new\n");
-    bench.cache.origin = Origin { client: ClientId(1), since: Time(0), is_known_to_wait: false };
+    bench.cache.context.origin = Origin { client: ClientId(1), since: Time(0), is_known_to_wait: false };
     let batch = "batched 0 1\nv\nalone 0 1\nv\n";
     for request in [
         "ADD added 0 v",
@@ -199,7 +203,7 @@ fn an_overtaken_write_is_refused_and_leaves_no_value() {
     ] {
         assert_eq!(bench.numbered(request), "501 ERR_CANNOT_RECV", "{request}");
     }
-    assert_eq!((bench.ask("GET alone"), bench.cache.store_stats().items), ("200 OK v\n".into(), 1));
+    assert_eq!((bench.ask("GET alone"), bench.cache.statistics().items), ("200 OK v\n".into(), 1));
 }
 
 #[test]
@@ -216,7 +220,7 @@ fn a_put_with_bad_options_runs_none_of_its_bytes() {
         let reply = bench.numbered(&format!("PUT @ {words}\nSET a b\n"));
         assert!(reply.starts_with(code) && reply.lines().count() == 1, "{words}: {reply}");
     }
-    assert_eq!(bench.cache.store_stats().items, 0);
+    assert_eq!(bench.cache.statistics().items, 0);
 }
 
 #[test]
@@ -224,14 +228,14 @@ fn peek_changes_nothing_and_a_stand_in_gives_way_to_a_lease() {
     let mut bench = Bench::new();
     bench.memcached("set good 7 60 1\r\nv\r\nset stale 0 0 1\r\nv\r\nmd stale I\r\nmg stub N30\r\n");
     bench.wait(250);
-    let before = bench.cache.store_stats();
+    let hits_and_bytes = |bench: &mut Bench| (bench.cache.statistics().hits(), bench.cache.statistics().item_bytes);
+    let before = hits_and_bytes(&mut bench);
     assert_eq!(bench.tagged("PEEK good 0 1 1"), "206 ITEM 0 1 0 1 7 59750 0\nv");
     assert_eq!(
         bench.ask("#t PEEK stale 0 1 1\n#t PEEK stub 0 1 1\n"),
         "#t 206 ITEM 0 1 0 1 0 0 1\nv\n#t 206 ITEM 0 0 0 1 0 29750 1\n\n"
     );
-    let after = bench.cache.store_stats();
-    assert_eq!((after.counters.hits, after.item_bytes), (before.counters.hits, before.item_bytes));
+    assert_eq!(hits_and_bytes(&mut bench), before);
     for key in ["stale", "stub"] {
         let token = bench.lease(key);
         bench.memcached(&format!("mg {key} N30 v\r\n"));

@@ -6,15 +6,14 @@
 mod send_queue;
 pub mod socket;
 
-use crate::cache::Cache;
-use crate::cache::counters::Count;
 use crate::cache::late_writes::{ClientId, Origin};
-use crate::cache::throttle::Throttle;
+use crate::cache::log::{Sender, Throttle};
+use crate::cache::statistics::Count;
+use crate::cache::{Context, Handle};
 use crate::memcached;
-use crate::parser::Parser;
+use crate::parser::{ParsedDatagram, Parser, Window};
 use crate::protocol::datagram::{Peer, Request};
-use crate::protocol::text::{PREFETCH_WINDOW, likely_keys};
-use crate::server::clock::TimeBudget;
+use crate::server::clock::{Clock, TimeBudget};
 use crate::server::gate;
 use crate::server::listen::{Listener, Service};
 use crate::server::worker::Worker;
@@ -43,8 +42,6 @@ struct UdpListener {
     batch: RecvBatch,
     /// The datagrams of the batch that have yet to be run.
     pending: Range<usize>,
-    /// The datagrams before this one have had their keys prefetched.
-    prefetched: usize,
     /// The rule for late writes takes all of its senders for one client, since their datagrams run in order.
     client: ClientId,
     /// At most this much is left to read of what [`UdpListeners::mark_queued`] found.
@@ -93,7 +90,6 @@ impl UdpListeners {
                 is_reused_port,
                 batch: RecvBatch::default(),
                 pending: 0..0,
-                prefetched: 0,
                 client: ClientId(index as u32),
                 queued_bytes: 0,
                 is_batch_queued: false,
@@ -137,9 +133,7 @@ impl UdpListeners {
         if self.next_deadline() > now {
             return;
         }
-        // The parser names the sender of each line that it fails.
-        cache.set_time(now);
-        while let Some(peer) = self.parser.time_out(cache, &mut self.send_queue.replies) {
+        while let Some(peer) = self.parser.time_out(cache, now, &mut self.send_queue.replies) {
             self.send_queue.enqueue(peer, 0, cache);
             self.send_queue.flush(&mut self.listeners[peer.socket].socket, now, cache);
         }
@@ -157,58 +151,89 @@ impl UdpListeners {
             listener.receive(&self.receive_warnings, worker.clock.now, &worker.cache);
             worker.update_clock();
         }
-        let (config, now, cache) = (worker.config, worker.clock.now, &mut worker.cache);
-        // Otherwise a datagram's sender counts as pending: it cannot hang up, and it may be answered however late.
-        let is_known_to_wait = !(listener.is_batch_queued && self.are_queued_late);
-        // Each protocol takes the sender from its request.
-        cache.set_time(now);
-        cache.unix_time = worker.clock.unix_time;
-        cache.origin = Origin { client: listener.client, since: Time(0), is_known_to_wait };
-        while !time_budget.is_over() && !listener.pending.is_empty() {
-            let number = listener.pending.start;
-            listener.pending.start += 1;
-            if number == listener.prefetched {
-                listener.prefetch(cache);
+        while !time_budget.is_over() && !self.listeners[index].pending.is_empty() {
+            self.serve_window(index, time_budget, worker);
+        }
+        let listener = &mut self.listeners[index];
+        self.send_queue.flush(&mut listener.socket, worker.clock.now, &worker.cache);
+        listener.pending.end == BATCH
+    }
+
+    /// Parses the next few datagrams of a batch, prefetches their items together, and runs them.
+    /// Any that `time_budget` leaves no time for stay pending, to be parsed again.
+    #[inline]
+    fn serve_window(&mut self, index: usize, time_budget: &mut TimeBudget, worker: &mut Worker) {
+        let UdpListener { socket, service, is_reused_port, batch, pending, client, is_batch_queued, .. } =
+            &mut self.listeners[index];
+        let (config, Clock { now, unix_time }, cache) = (worker.config, worker.clock, &mut worker.cache);
+        let (mut window, mut routes) = (Window::with_room(), Vec::with_capacity(pending.len()));
+        for datagram in pending.clone().map(|number| batch.get(number)) {
+            routes.push(match service {
+                _ if !config.access.allows(datagram.from.ip()) => Route::NotAllowed,
+                _ if *is_reused_port && datagram.local.is_some_and(LocalAddress::is_broadcast_or_multicast) => {
+                    Route::AnsweredElsewhere
+                }
+                _ if !gate::admits_datagram(datagram.bytes, cache.shared) => Route::NoPassword,
+                Service::Ducky => Route::Ducky(window.parse(datagram.bytes, cache.shared)),
+                _ => Route::Memcached,
+            });
+            if !window.wants_more() {
+                break;
             }
-            let datagram = listener.batch.get(number);
-            cache.count(Count::DatagramsIn);
-            let work_before = self.send_queue.replies.bytes.len() as u64 + cache.work();
+        }
+        cache.prefetch(window.hashes(), now);
+
+        // Otherwise a datagram's sender counts as waiting: it cannot hang up, and it may be answered however late.
+        let is_known_to_wait = !(*is_batch_queued && self.are_queued_late);
+        let origin = Origin { client: *client, since: Time(0), is_known_to_wait };
+        for route in routes {
+            let datagram = batch.get(pending.start);
+            pending.start += 1;
             let peer = Peer { address: datagram.from, socket: index, local: datagram.local };
-            let request = Request {
-                bytes: datagram.bytes,
-                peer,
-                drop_count: datagram.drop_count,
-                reply_capacity: self.send_queue.pacer.room(),
-            };
-            match listener.service {
-                _ if !config.access.allows(datagram.from.ip()) => {
-                    config.access.log_refusal(datagram.from.ip(), now);
-                    cache.count(Count::DatagramsRefused)
+            let reply_capacity = self.send_queue.pacer.room();
+            let request = Request { bytes: datagram.bytes, peer, drop_count: datagram.drop_count, reply_capacity };
+            let (counters, replies) = (cache.counters, &mut self.send_queue.replies);
+            let work_before = replies.bytes.len() as u64 + cache.work();
+            counters.count(Count::DatagramsIn);
+            let mut executor =
+                cache.executor(Context { now, unix_time, sender: Sender::Network(peer.address), origin });
+            match route {
+                Route::Ducky(parsed) => self.parser.serve(&request, (&window, parsed), &mut executor, replies),
+                Route::Memcached => memcached::udp::serve(&request, &mut executor, &mut self.scratch, replies),
+                Route::NoPassword => self.parser.refuse(&request, &executor, replies),
+                Route::AnsweredElsewhere => counters.count(Count::DatagramsIgnored),
+                Route::NotAllowed => {
+                    config.access.log_refusal(peer.address.ip(), now);
+                    counters.count(Count::DatagramsRefused);
                 }
-                _ if listener.is_reused_port && datagram.local.is_some_and(LocalAddress::is_broadcast_or_multicast) => {
-                    cache.count(Count::DatagramsIgnored)
-                }
-                _ if !gate::admits_datagram(datagram.bytes, cache) => {
-                    self.parser.refuse(&request, cache, &mut self.send_queue.replies)
-                }
-                Service::Ducky => self.parser.serve(&request, cache, &mut self.send_queue.replies),
-                _ => memcached::udp::serve(&request, cache, &mut self.scratch, &mut self.send_queue.replies),
             }
-            cache.unlock_if_shared();
-            let work = self.send_queue.replies.bytes.len() as u64 + cache.work() - work_before;
+            drop(executor);
+
+            let work = replies.bytes.len() as u64 + cache.work() - work_before;
             time_budget.spend(datagram.bytes.len() + work as usize);
-            if !self.send_queue.replies.shared.is_empty() {
-                time_budget.spend(self.send_queue.send_shared(&listener.socket, peer, now, cache));
+            if !replies.shared.is_empty() {
+                time_budget.spend(self.send_queue.send_shared(socket, peer, now, cache));
             }
             self.send_queue.enqueue(peer, datagram.bytes.len(), cache);
             if self.send_queue.replies.bytes.len() >= FLUSH_BYTES {
-                self.send_queue.flush(&mut listener.socket, now, cache);
+                self.send_queue.flush(socket, now, cache);
+            }
+            if time_budget.is_over() {
+                break;
             }
         }
-        cache.unlock_if_shared();
-        self.send_queue.flush(&mut listener.socket, now, cache);
-        listener.pending.end == BATCH
     }
+}
+
+/// Where a datagram goes.
+enum Route<'a> {
+    Ducky(ParsedDatagram<'a>),
+    Memcached,
+    NoPassword,
+    /// It is a broadcast that another socket has got too.
+    AnsweredElsewhere,
+    /// `--allow` does not cover its sender.
+    NotAllowed,
 }
 
 impl UdpListener {
@@ -217,22 +242,8 @@ impl UdpListener {
         !self.pending.is_empty() || self.queued_bytes > 0
     }
 
-    /// Prefetches for the next datagrams together, up to a window of them. The parser sees to the rest of a long one.
-    fn prefetch(&mut self, cache: &mut Cache) {
-        let (first, mut bytes) = (self.prefetched, 0);
-        while self.prefetched < self.pending.end && bytes < PREFETCH_WINDOW / 2 {
-            bytes += self.batch.bytes(self.prefetched).len();
-            self.prefetched += 1;
-        }
-        cache.prefetch(|plan| {
-            for number in first..self.prefetched {
-                likely_keys(self.batch.bytes(number), |key| plan.add(key));
-            }
-        });
-    }
-
     /// Reads the next batch, and counts what the kernel has dropped.
-    fn receive(&mut self, warnings: &Throttle, now: Time, cache: &Cache) {
+    fn receive(&mut self, warnings: &Throttle, now: Time, cache: &Handle) {
         debug_assert!(self.pending.is_empty(), "a new batch would overwrite datagrams that have yet to be run");
         let count = match self.socket.receive(&mut self.batch) {
             Ok(count) => count,
@@ -242,7 +253,6 @@ impl UdpListener {
             }
         };
         self.pending = 0..count;
-        self.prefetched = 0;
         let bytes: usize = (0..count).map(|number| self.batch.bytes(number).len()).sum();
         self.is_batch_queued = self.queued_bytes > 0;
         self.queued_bytes =

@@ -5,9 +5,9 @@
 //! them in order. The pacer's memory is bounded, because each request is told how much room is left before it runs.
 
 use super::socket::{Outgoing, Socket};
-use crate::cache::Cache;
-use crate::cache::counters::{Count, Gauge};
-use crate::cache::throttle::Throttle;
+use crate::cache::Handle;
+use crate::cache::log::Throttle;
+use crate::cache::statistics::{Count, Gauge};
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, SharedDatagram};
 use crate::store::Time;
 use std::collections::{BTreeMap, VecDeque};
@@ -44,7 +44,7 @@ impl SendQueue {
 
     /// Passes the replies to one request on, to be sent with the batch or paced.
     #[inline]
-    pub fn enqueue(&mut self, peer: Peer, request_length: usize, cache: &Cache) {
+    pub fn enqueue(&mut self, peer: Peer, request_length: usize, cache: &Handle) {
         let datagrams = &mut self.replies.datagrams;
         let Some(start) = datagrams.first().map(|first| first.start) else { return };
         // A full-sized request is likely one piece of a file, with more pieces and their replies right behind it.
@@ -70,14 +70,14 @@ impl SendQueue {
     }
 
     /// Sends the datagrams that refer to large values. Returns how many bytes that was.
-    pub fn send_shared(&mut self, socket: &Socket, peer: Peer, now: Time, cache: &Cache) -> usize {
+    pub fn send_shared(&mut self, socket: &Socket, peer: Peer, now: Time, cache: &Handle) -> usize {
         let mut bytes = 0;
         for SharedDatagram { line, value, range } in self.replies.shared.drain(..) {
             bytes += range.len();
             match socket.send_vectored([&line, &value.bytes()[range], b"\n"], peer.address, peer.local) {
-                Ok(()) => cache.count(Count::DatagramsOut),
+                Ok(()) => cache.counters.count(Count::DatagramsOut),
                 Err(error) => {
-                    cache.count(Count::DatagramsUnsent);
+                    cache.counters.count(Count::DatagramsUnsent);
                     self.warnings.warn(now, format_args!("cannot reply to {}: {error}", peer.address));
                 }
             }
@@ -86,7 +86,7 @@ impl SendQueue {
     }
 
     /// Sends the replies that are not paced.
-    pub fn flush(&mut self, socket: &mut Socket, now: Time, cache: &Cache) {
+    pub fn flush(&mut self, socket: &mut Socket, now: Time, cache: &Handle) {
         if !self.ready.is_empty() {
             send(socket, &self.replies.bytes, &self.ready, &self.warnings, now, cache);
             self.ready.clear();
@@ -96,7 +96,7 @@ impl SendQueue {
 }
 
 /// Sends datagrams that lie in `bytes`, and counts them.
-pub fn send(socket: &mut Socket, bytes: &[u8], datagrams: &[Outgoing], warnings: &Throttle, now: Time, cache: &Cache) {
+pub fn send(socket: &mut Socket, bytes: &[u8], datagrams: &[Outgoing], warnings: &Throttle, now: Time, cache: &Handle) {
     let mut lost = 0;
     socket.send(bytes, datagrams, &mut |datagram, error| {
         lost += 1;

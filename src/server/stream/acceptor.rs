@@ -4,9 +4,9 @@ use super::budget::BufferAccount;
 use super::connection::Connection;
 use super::listener::{NewClient, StreamListener};
 use super::turn::Accepted;
-use crate::cache::counters::Count;
 use crate::cache::late_writes::ClientId;
-use crate::cache::throttle::Throttle;
+use crate::cache::log::Throttle;
+use crate::cache::statistics::Count;
 use crate::memcached::Memcached;
 use crate::protocol::stream::Session;
 use crate::server::gate;
@@ -153,18 +153,18 @@ impl Acceptor {
             _ => Box::new(Memcached::default()),
         };
         log::debug!("{sender}: connected to {}", service.name());
-        worker.cache.count(Count::ConnectionsAccepted);
+        worker.cache.counters.count(Count::ConnectionsAccepted);
         let limit = worker.cache.shared.settings.max_connections;
         let open = worker.cache.shared.connections.add(1);
         if open == limit {
-            worker.cache.count(Count::ConnectionLimitReached);
+            worker.cache.counters.count(Count::ConnectionLimitReached);
             let message =
                 format_args!("all {limit} connections are in use, so new clients wait; see --max-connections");
             self.limit_warnings.warn(worker.clock.now, message);
         }
         self.last_id = ClientId(self.last_id.0.checked_add(1).unwrap_or(FIRST_CLIENT_ID));
         let session =
-            gate::guard(session, connected_after, worker.clock.now, &worker.config.login_pressure, &worker.cache);
+            gate::guard(session, connected_after, worker.clock.now, &worker.config.login_pressure, worker.cache.shared);
         let account = BufferAccount::new(&worker.config.buffer_budget);
         let connection = Connection::new(session, (sender, self.last_id), account, connected_after, worker.clock.now);
         Accepted { stream, connection }

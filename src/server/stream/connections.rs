@@ -10,9 +10,9 @@ use super::buffers::LoopBuffers;
 use super::connection::{Connection, Overdue, Turn};
 use super::lateness::SENDING_TIME;
 use super::turn::{self, Accepted};
-use crate::cache::Cache;
-use crate::cache::counters::Count;
-use crate::cache::hints::Hint;
+use crate::cache::Handle;
+use crate::cache::log::Hint;
+use crate::cache::statistics::Count;
 use crate::server::clock::TimeBudget;
 use crate::server::worker::Worker;
 use crate::store::Time;
@@ -206,7 +206,7 @@ impl Connections {
 
     /// After a reload of the password file, sets the timers of the connections whose user has been removed.
     fn recheck_logins(&mut self, worker: &Worker) {
-        if let Some(users) = worker.cache.users().filter(|users| users.generation() != self.users_generation) {
+        if let Some(users) = worker.cache.shared.users().filter(|users| users.generation() != self.users_generation) {
             self.users_generation = users.generation();
             for token in 0..self.by_token.len() {
                 self.rearm(token, worker);
@@ -218,7 +218,7 @@ impl Connections {
     /// Returns how many bytes it read, wrote and stored.
     fn take_turn(&mut self, token: Token, found: Option<Interest>, worker: &mut Worker) -> usize {
         let Some(Registered { stream, connection, watched_for, .. }) = &mut self.by_token[token] else { return 0 };
-        let work = |cache: &Cache| {
+        let work = |cache: &Handle| {
             cache.counters.lifetime(Count::BytesRead) + cache.counters.lifetime(Count::BytesWritten) + cache.work()
         };
         let work_before = work(&worker.cache);
@@ -241,10 +241,8 @@ impl Connections {
         if connection.is_closed() {
             self.close(token, "closed", worker);
         } else if connection.is_over_limit() {
-            worker.cache.count(Count::ConnectionsRefused);
-            worker.cache.set_time(worker.clock.now);
-            worker.cache.sender = connection.sender;
-            worker.cache.log_hint(Hint::NoBuffers);
+            worker.cache.counters.count(Count::ConnectionsRefused);
+            shared.log(&connection.sender, worker.clock.now).hint(Hint::NoBuffers);
             self.end(token, worker.clock.now, worker);
         } else {
             self.rearm(token, worker);
@@ -311,7 +309,7 @@ impl Connections {
             }
             Some(Overdue::Stalled) => ("is stalled", now),
         };
-        worker.cache.count(Count::ConnectionsTimedOut);
+        worker.cache.counters.count(Count::ConnectionsTimedOut);
         log::debug!("{}: {reason}", entry.connection.sender);
         self.end(token, until, worker);
     }

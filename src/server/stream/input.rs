@@ -1,9 +1,9 @@
 //! A connection's input that has yet to run. A large value is taken out of it, and received where it will be stored.
 
 use super::buffers::{InputBuffer, READ_BYTES};
-use crate::cache::Cache;
-use crate::cache::large_upload::{LargeUpload, NoMemory};
+use crate::cache::Handle;
 use crate::cache::upload_quota::Transport;
+use crate::cache::uploads::{LargeUpload, NoPlace};
 use crate::protocol::stream::Received;
 use crate::store::Time;
 
@@ -64,7 +64,7 @@ impl PendingInput {
     }
 
     /// Starts to receive the value of `length` bytes at byte `at` of `command`. Returns how much of `command` it took.
-    pub fn begin_upload(&mut self, command: &[u8], at: usize, length: usize, now: Time, cache: &mut Cache) -> usize {
+    pub fn begin_upload(&mut self, command: &[u8], at: usize, length: usize, now: Time, cache: &mut Handle) -> usize {
         debug_assert!(!self.is_uploading(), "no command runs during an upload");
         let value = cache.shared.begin_upload(length, Transport::Stream);
         let upload = self.upload.insert(Box::new(Upload { line: command[..at].to_vec(), value, received: 0 }));
@@ -76,7 +76,7 @@ impl PendingInput {
     }
 
     /// Moves a turn's worth of the value from `buffer` to its place. Returns how much that was.
-    pub fn upload_buffered(&mut self, now: Time, cache: &mut Cache) -> Result<usize, NoMemory> {
+    pub fn upload_buffered(&mut self, now: Time, cache: &mut Handle) -> Result<usize, NoPlace> {
         let Some(upload) = &mut self.upload else { return Ok(0) };
         let place = upload.reserve_next(self.buffer.get().len(), now, cache)?;
         let length = place.len();
@@ -87,7 +87,7 @@ impl PendingInput {
     }
 
     /// Makes room for a turn's worth of the value, to be read to. Call [`PendingInput::note_uploaded`] afterwards.
-    pub fn upload_place(&mut self, now: Time, cache: &mut Cache) -> Result<&mut [u8], NoMemory> {
+    pub fn upload_place(&mut self, now: Time, cache: &mut Handle) -> Result<&mut [u8], NoPlace> {
         self.upload.as_mut().map_or(Ok(&mut []), |upload| upload.reserve_next(READ_BYTES, now, cache))
     }
 
@@ -117,7 +117,7 @@ impl PendingInput {
             return upload.received;
         }
         match std::mem::take(&mut self.value) {
-            Received::InPlace | Received::Postponed => 0,
+            Received::InPlace => 0,
             Received::Apart(upload) => upload.value.bytes().len(),
             Received::Lost(_, taken) => taken,
         }
@@ -126,12 +126,9 @@ impl PendingInput {
 
 impl Upload {
     /// Makes room in the cache for up to `most` further bytes, and returns their place.
-    fn reserve_next(&mut self, most: usize, now: Time, cache: &mut Cache) -> Result<&mut [u8], NoMemory> {
+    fn reserve_next(&mut self, most: usize, now: Time, cache: &mut Handle) -> Result<&mut [u8], NoPlace> {
         let step = if self.value.size() > LONG_UPLOAD { LONG_UPLOAD_STEP } else { READ_BYTES };
         let end = self.value.size().min(self.received + most.min(step));
-        cache.set_time(now);
-        let place = self.value.place_for(self.received..end, cache);
-        cache.unlock_if_shared();
-        place
+        self.value.place_for(self.received..end, cache, now)
     }
 }

@@ -3,8 +3,8 @@
 //! Linux says that of a TCP client. Of any other, it is known only that it connected after the backlog was last empty.
 //! So while those have to wait for a connection slot, they are moved to a queue here, which keeps the backlog empty.
 
-use crate::cache::counters::Count;
-use crate::cache::sender::Sender;
+use crate::cache::log::Sender;
+use crate::cache::statistics::Count;
 use crate::server::listen::{Listener, Service};
 use crate::server::worker::Worker;
 use crate::store::Time;
@@ -140,7 +140,7 @@ impl StreamListener {
             && !worker.config.access.allows(from.ip())
         {
             worker.config.access.log_refusal(from.ip(), now);
-            worker.cache.count(Count::ConnectionsRefused);
+            worker.cache.counters.count(Count::ConnectionsRefused);
             return Ok(());
         }
         let Ok(stream) = stream else { return Ok(()) };

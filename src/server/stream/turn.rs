@@ -3,7 +3,7 @@
 use super::buffers::LoopBuffers;
 use super::connection::{Connection, Turn};
 use super::lateness::{ReadOutcome, SENDING_TIME};
-use crate::cache::Cache;
+use crate::cache::Handle;
 use crate::server::clock::Clock;
 use crate::store::Time;
 use crate::sys::stream::{Stream, StreamStatus};
@@ -48,7 +48,7 @@ pub fn take(
     socket: &mut impl StreamIo,
     turn: Turn,
     buffers: &mut LoopBuffers,
-    cache: &mut Cache,
+    cache: &mut Handle,
     clock: &mut Clock,
     update_clock: impl Fn(&mut Clock),
 ) {
@@ -66,7 +66,7 @@ fn step(
     socket: &mut impl StreamIo,
     turn: Turn,
     buffers: &mut LoopBuffers,
-    cache: &mut Cache,
+    cache: &mut Handle,
     clock: &mut Clock,
     update_clock: &impl Fn(&mut Clock),
 ) {
@@ -104,7 +104,7 @@ fn receive(socket: &mut impl StreamIo, place: &mut [u8], is_readable: bool) -> (
 
 /// Sends the connection's left-over replies, or else the `fresh` ones.
 #[inline]
-fn send(connection: &mut Connection, socket: &mut impl StreamIo, fresh: &[u8], now: Time, cache: &Cache) {
+fn send(connection: &mut Connection, socket: &mut impl StreamIo, fresh: &[u8], now: Time, cache: &Handle) {
     let slices = if fresh.is_empty() { connection.unsent() } else { [fresh, b"", b""] };
     if slices.iter().all(|slice| slice.is_empty()) {
         return;

@@ -1,4 +1,4 @@
-use crate::store::{Meta, Store};
+use crate::store::{Meta, Store, Value};
 
 /// A store whose values are all of one size.
 struct Site {
@@ -12,11 +12,12 @@ impl Site {
     }
 
     fn set(&mut self, kind: &str, number: usize) {
-        self.store.set(format!("{kind}:{number:08}").as_bytes(), &self.value, Meta::default());
+        let key = self.store.hasher.key(format!("{kind}:{number:08}").into_bytes());
+        self.store.set(&key, Value::Bytes(&self.value), Meta::default()).unwrap();
     }
 
     fn get(&mut self, kind: &str, number: usize) -> bool {
-        self.store.get(format!("{kind}:{number:08}").as_bytes()).is_some()
+        self.store.get(&self.store.key(format!("{kind}:{number:08}").as_bytes())).is_some()
     }
 
     /// Returns whether it had to be stored again.

@@ -49,7 +49,7 @@ fn agrees_with_a_hash_map_across_resizes() {
             resizes += 1;
         }
         if table.is_resizing() {
-            table.step(4, hash_of);
+            table.rehash(4, hash_of);
         }
         assert_eq!(table.len(), model.len());
         assert!(table.len() * 100 <= table.slots() * MAX_LOAD_PERCENT);
@@ -62,7 +62,7 @@ fn probes_stay_short_after_long_churn_at_the_load_limit() {
     let mut table = Table::new();
     start_resize(&mut table, 10_000);
     while table.is_resizing() {
-        table.step(MIN_SLOTS, hash_of);
+        table.rehash(MIN_SLOTS, hash_of);
     }
     let (mut oldest, mut next) = (0, 0);
     while next < 2_000_000 {

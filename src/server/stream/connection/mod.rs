@@ -14,13 +14,12 @@ use super::budget::{BufferAccount, MAX_READ_AHEAD};
 use super::buffers::{LoopBuffers, READ_BYTES, Unsent};
 use super::input::PendingInput;
 use super::lateness::{Cutoff, Lateness, Presence, ReadOutcome};
-use crate::cache::Cache;
-use crate::cache::counters::Count;
-use crate::cache::large_upload::NoMemory;
 use crate::cache::late_writes::{ClientId, Origin};
-use crate::cache::sender::Sender;
-use crate::protocol::stream::{Input, Loss, MAX_LINE, Output, Received, Session, Sharing, Step};
-use crate::protocol::text::Lookahead;
+use crate::cache::log::Sender;
+use crate::cache::statistics::Count;
+use crate::cache::uploads::NoPlace;
+use crate::cache::{Context, Handle, Loss};
+use crate::protocol::stream::{Input, MAX_LINE, Output, Received, Session, Sharing, Step};
 use crate::server::clock::Clock;
 use crate::store::Time;
 use crate::sys::select::Interest;
@@ -127,7 +126,7 @@ impl Connection {
 
     /// Notes that the socket has taken `length` bytes: of `fresh` replies if there are any, or else of the left-over.
     #[inline]
-    pub fn note_sent(&mut self, length: usize, fresh: &[u8], now: Time, cache: &Cache) {
+    pub fn note_sent(&mut self, length: usize, fresh: &[u8], now: Time, cache: &Handle) {
         if fresh.is_empty() {
             self.unsent.consume(length);
         } else {
@@ -145,7 +144,7 @@ impl Connection {
         ready: Interest,
         lent: &'a mut [u8],
         now: Time,
-        cache: &mut Cache,
+        cache: &mut Handle,
     ) -> &'a mut [u8] {
         if self.pending.is_uploading() {
             return self.prepare_upload(ready, now, cache);
@@ -190,7 +189,7 @@ impl Connection {
     }
 
     /// Moves the part of the value that has been read already, or else says where the next part goes.
-    fn prepare_upload(&mut self, ready: Interest, now: Time, cache: &mut Cache) -> &mut [u8] {
+    fn prepare_upload(&mut self, ready: Interest, now: Time, cache: &mut Handle) -> &mut [u8] {
         let may_read = ready.read && self.pending.buffer.get().is_empty() && !self.pending.has_ended;
         let place = if may_read {
             self.pending.upload_place(now, cache)
@@ -199,15 +198,15 @@ impl Connection {
         };
         self.state = match place {
             Ok(_) => ConnectionState::Uploading,
-            Err(NoMemory::Yet) => ConnectionState::WaitingToUpload { since: now },
-            Err(NoMemory::AtAll) => ConnectionState::RefusingUpload,
+            Err(NoPlace::Yet) => ConnectionState::WaitingToUpload { since: now },
+            Err(NoPlace::AtAll) => ConnectionState::RefusingUpload,
         };
         place.unwrap_or_default()
     }
 
     /// `now` must be a time from before the read.
     #[inline]
-    pub fn note_read(&mut self, read: ReadOutcome, has_ended: bool, now: Time, cache: &Cache) {
+    pub fn note_read(&mut self, read: ReadOutcome, has_ended: bool, now: Time, cache: &Handle) {
         cache.counters.add(Count::BytesRead, read.length());
         self.progress.note_moved(read.length(), now);
         self.lateness.note_read(read, now);
@@ -230,7 +229,7 @@ impl Connection {
         defers_reads: bool,
         buffers: &mut LoopBuffers,
         clock: Clock,
-        cache: &mut Cache,
+        cache: &mut Handle,
     ) {
         let now = clock.now;
         // With no status the input is not late, unless the daemon is paused in the middle of this turn.
@@ -271,13 +270,15 @@ impl Connection {
         }
     }
 
-    /// What the rule for late writes is told of the commands that are about to run.
+    /// What the command layer is told of the commands that are about to run.
     #[inline]
-    fn origin(&self, presence: Presence) -> Origin {
-        Origin { client: self.client, since: self.lateness.since, is_known_to_wait: presence == Presence::Waiting }
+    fn context(&self, presence: Presence, Clock { now, unix_time }: Clock) -> Context {
+        let is_known_to_wait = presence == Presence::Waiting;
+        let origin = Origin { client: self.client, since: self.lateness.since, is_known_to_wait };
+        Context { now, unix_time, sender: self.sender, origin }
     }
 
-    fn continue_upload(&mut self, status: Option<StreamStatus>, presence: Presence, clock: Clock, cache: &mut Cache) {
+    fn continue_upload(&mut self, status: Option<StreamStatus>, presence: Presence, clock: Clock, cache: &mut Handle) {
         let (now, lacks) = (clock.now, self.pending.upload_lacks());
         let is_cut_short = match status {
             _ if self.pending.has_ended => lacks > 0,
@@ -292,7 +293,7 @@ impl Connection {
             self.state = ConnectionState::Running;
             self.progress.restart(now);
         } else if is_cut_short {
-            self.truncate(self.origin(presence), clock, cache);
+            self.truncate(self.context(presence, clock), cache);
         } else if self.state == ConnectionState::Uploading {
             self.lateness.note_served(now);
         } else if let Some(status) = status {
@@ -309,14 +310,14 @@ impl Connection {
         defers_reads: bool,
         replies: &mut Vec<u8>,
         clock: Clock,
-        cache: &mut Cache,
+        cache: &mut Handle,
     ) {
         let (now, kept_back) = (clock.now, replies.len());
         let (limit, sharing) = match self.ending {
             Some(_) => (usize::MAX, Sharing::Discarded),
             None => (if defers_reads { 0 } else { usize::MAX }, Sharing::On),
         };
-        let mut out = Output { bytes: replies, limit, sharing };
+        let mut out = Output { limit, sharing, ..Output::new(replies) };
         let mut kept = std::mem::take(&mut self.pending.buffer);
         // Usually nothing is left over, and the commands run straight from the loop's buffer.
         let is_all_fresh = kept.get().is_empty();
@@ -329,8 +330,8 @@ impl Connection {
             self.lateness.disregard_silence();
             presence = Presence::WaitingForLast;
         }
-        let mut origin = self.origin(presence);
-        let (mut taken, step) = self.run_commands(input, presence, &mut origin, &mut out, clock, cache);
+        let mut context = self.context(presence, clock);
+        let (mut taken, step) = self.run_commands(input, presence, &mut context, &mut out, cache);
         // Replies go first, so that no upload holds its quota while its client does not read.
         if let Step::NeedsValue { at, length } = step
             && (out.bytes.len() == kept_back || out.is_discarded())
@@ -360,7 +361,7 @@ impl Connection {
         }
         self.state = match step {
             _ if self.pending.is_uploading() => ConnectionState::Uploading,
-            Step::Needs(_) if self.pending.has_ended => return self.truncate(origin, clock, cache),
+            Step::Needs(_) if self.pending.has_ended => return self.truncate(context, cache),
             Step::Needs(needed) => ConnectionState::Reading { needed },
             Step::Took(_) if self.state == ConnectionState::WaitingToReadAhead && !self.unsent.is_empty() => self.state,
             Step::Took(_) | Step::NeedsValue { .. } => ConnectionState::Running,
@@ -371,72 +372,59 @@ impl Connection {
     }
 
     fn is_cut_in_a_command(&self, bytes: &[u8]) -> bool {
-        !bytes.is_empty() && self.session.is_unfinished(Input { bytes, value: &self.pending.value })
+        !bytes.is_empty() && self.session.is_unfinished(Input { value: &self.pending.value, ..Input::new(bytes) })
     }
 
     /// Runs commands, once earlier replies have left. Returns how much input they took, and the last step, which is
-    /// `Took` if the turn has run its share. `origin` is left as it stands for the command after those.
+    /// `Took` if the turn has run its share. `context` is left as it stands for the command after those.
     #[inline]
     fn run_commands(
         &mut self,
         input: &[u8],
         presence: Presence,
-        origin: &mut Origin,
+        context: &mut Context,
         out: &mut Output,
-        clock: Clock,
-        cache: &mut Cache,
+        cache: &mut Handle,
     ) -> (usize, Step) {
-        cache.set_time(clock.now);
-        (cache.unix_time, cache.sender, cache.origin) = (clock.unix_time, self.sender, *origin);
-        let allowed_output = match self.account.has_room() {
+        out.full_at = match self.account.has_room() {
             _ if !self.unsent.is_empty() => 0,
             // The first reply goes out at once, since its acknowledgement shows that the client is there.
             _ if self.lateness.may_hide_a_close() && !self.is_ending() => out.bytes.len() + 1,
             true => TURN_BYTES,
             false => MAX_LINE,
         };
-        let is_memory_short = cache.shared.shards.large_memory.has_too_many_orphans();
-        let (mut taken, written_before) = (0, cache.work());
+        out.work_limit = cache.work() + TURN_BYTES as u64;
+        let is_memory_short = cache.shared.large_memory().has_too_many_pinned();
         let overtaken_before = cache.counters.lifetime(Count::SetsOvertaken);
-        let mut lookahead = Lookahead::new(input.len(), 0);
         let needed_login = self.needs_login(cache);
         // Without its last byte, the input stops the session just before its last command.
         let mut end = if presence == Presence::WaitingForLast { input.len().saturating_sub(1) } else { input.len() };
+        let mut taken = 0;
         let step = loop {
             if taken == input.len() || presence == Presence::Undecided {
                 break Step::Needs(input.len() - taken + 1);
             }
-            let stored = (cache.work() - written_before) as usize;
-            let has_large_reply = matches!(out.sharing, Sharing::Shared(..));
             let has_logged_in = needed_login && !self.needs_login(cache);
-            if out.bytes.len() >= allowed_output || has_large_reply || has_logged_in || taken.max(stored) >= TURN_BYTES
-            {
+            let executor = &mut cache.executor(*context);
+            if out.is_full(executor) || has_logged_in || taken >= TURN_BYTES {
                 break Step::Took(0);
             }
-            lookahead.advance(&input[taken..], cache);
-            let value = match &self.pending.value {
-                Received::InPlace if is_memory_short => &Received::Postponed,
-                value => value,
-            };
-            let bytes = &input[taken..end];
-            match if bytes.is_empty() { Step::Needs(1) } else { self.session.step(Input { bytes, value }, cache, out) }
-            {
+            let rest = Input { bytes: &input[taken..end], value: &self.pending.value, is_memory_short };
+            match if rest.bytes.is_empty() { Step::Needs(1) } else { self.session.step(rest, executor, out) } {
                 Step::Took(length) => {
                     taken += length;
                     self.pending.value = Received::InPlace;
                 }
                 Step::Needs(_) if end < input.len() => {
                     end = input.len();
-                    origin.is_known_to_wait = true;
-                    cache.origin = *origin;
+                    context.origin.is_known_to_wait = true;
                 }
                 step => break step,
             }
         };
-        cache.unlock_if_shared();
         if cache.counters.lifetime(Count::SetsOvertaken) != overtaken_before && !self.has_been_overtaken {
             self.has_been_overtaken = true;
-            cache.count(Count::ConnectionsAbandoned);
+            cache.counters.count(Count::ConnectionsAbandoned);
             log::debug!("{}: a write came too late, after another client had changed its key", self.sender);
         }
         (taken, step)
@@ -444,13 +432,10 @@ impl Connection {
 
     /// Gives up the command that has come only in part, and with it the connection.
     #[cold]
-    fn truncate(&mut self, origin: Origin, clock: Clock, cache: &mut Cache) {
+    fn truncate(&mut self, context: Context, cache: &mut Handle) {
         let taken = self.pending.drop_value();
         if !self.pending.buffer.get().is_empty() {
-            cache.set_time(clock.now);
-            (cache.unix_time, cache.sender, cache.origin) = (clock.unix_time, self.sender, origin);
-            self.session.truncate(self.pending.buffer.get(), taken, cache);
-            cache.unlock_if_shared();
+            self.session.truncate(self.pending.buffer.get(), taken, &mut cache.executor(context));
         }
         self.pending.buffer = Default::default();
         self.state = ConnectionState::Closing;
@@ -575,7 +560,7 @@ impl Connection {
     }
 
     #[inline]
-    fn needs_login(&self, cache: &Cache) -> bool {
-        cache.users().is_some() && self.session.needs_login()
+    fn needs_login(&self, cache: &Handle) -> bool {
+        cache.shared.users().is_some() && self.session.needs_login()
     }
 }

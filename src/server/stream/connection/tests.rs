@@ -5,13 +5,14 @@ use super::super::buffers::LoopBuffers;
 use super::super::lateness::SENDING_TIME;
 use super::super::turn::{self, StreamIo};
 use super::{Connection, ConnectionState, Overdue, Turn};
-use crate::cache::counters::Count;
-use crate::cache::late_writes::{ClientId, Origin};
-use crate::cache::sender::Sender;
-use crate::cache::{Cache, operations};
+use crate::cache::late_writes::ClientId;
+use crate::cache::log::Sender;
+use crate::cache::statistics::Count;
+use crate::cache::tests::TestCache;
+use crate::cache::{Mode, Write};
 use crate::memcached::Memcached;
 use crate::server::clock::Clock;
-use crate::store::{Meta, Mode, Time, Value};
+use crate::store::{Meta, Time, Value};
 use crate::sys::select::Interest;
 use crate::sys::stream::{Hangup, StreamStatus};
 use std::collections::VecDeque;
@@ -79,7 +80,7 @@ impl StreamIo for Wire {
 
 /// One connection to a cache of 16 MiB, and a loop that polls it every millisecond.
 struct Bench {
-    cache: Cache<'static>,
+    cache: TestCache<'static>,
     clock: Clock,
     connection: Connection,
     wire: Wire,
@@ -90,7 +91,7 @@ struct Bench {
 
 impl Bench {
     fn new() -> Bench {
-        let (cache, now) = (Cache::for_tests(1), Time(1_000));
+        let (cache, now) = (TestCache::new(), Time(1_000));
         let account = BufferAccount::new(&BufferBudget::new(None));
         let connection =
             Connection::new(Box::new(Memcached::default()), (Sender::Local, ClientId(1)), account, now, now);
@@ -122,7 +123,7 @@ impl Bench {
             self.pause_for(1);
             self.wire.advance();
             let (now, watched) = (self.clock.now, self.connection.interest());
-            self.cache.shared.changes.keep(now);
+            self.cache.handle.shared.changes.keep(now);
             let previous_poll_at = std::mem::replace(&mut self.polled_at, now);
             let is_readable = !self.wire.arrived.is_empty() || self.wire.shows_its_close();
             let is_writable = self.wire.room() > 0 || self.wire.is_closed || self.connection.is_ending();
@@ -140,7 +141,7 @@ impl Bench {
                     &mut self.wire,
                     turn,
                     &mut self.buffers,
-                    &mut self.cache,
+                    &mut self.cache.handle,
                     &mut self.clock,
                     |_| (),
                 );
@@ -154,15 +155,14 @@ impl Bench {
 
     /// Has another client store a value.
     fn store(&mut self, mode: Mode, key: &str, value: &[u8]) {
-        self.cache.shared.changes.keep(self.clock.now);
-        self.cache.set_time(self.clock.now);
-        self.cache.origin = Origin::default();
-        operations::store(&mut self.cache, mode, None, key.as_bytes(), Value::Bytes(value), Meta::default()).unwrap();
+        self.cache.handle.shared.changes.keep(self.clock.now);
+        self.cache.context.now = self.clock.now;
+        self.cache.write(key.as_bytes(), Write::new(mode, Value::Bytes(value), Meta::default())).unwrap();
     }
 
     fn get(&mut self, key: &str) -> Option<String> {
-        self.cache.set_time(self.clock.now);
-        self.cache.peek(key.as_bytes()).map(|item| String::from_utf8_lossy(item.value).into())
+        self.cache.context.now = self.clock.now;
+        self.cache.value(key.as_bytes()).map(|value| String::from_utf8_lossy(&value).into())
     }
 
     fn replies(&self) -> String {
@@ -175,7 +175,7 @@ impl Bench {
 
     /// Takes all of the quota for uploads, until the result is dropped.
     fn take_quota(&self) -> impl Sized + use<> {
-        self.cache.shared.upload_quota.claim(8 * MIB, crate::cache::upload_quota::Transport::Stream)
+        self.cache.handle.shared.upload_quota.claim(8 * MIB, crate::cache::upload_quota::Transport::Stream)
     }
 }
 
@@ -199,7 +199,7 @@ fn a_write_is_overtaken_only_if_it_is_late_and_its_client_has_gone_and_its_key_h
         bench.set(if has_changed { "k" } else { "other" }, b"new");
         bench.serve_for(5);
         let expected = if case == 7 { (None, "NOT_STORED\r\n", 1) } else { (Some("o".into()), "STORED\r\n", 0) };
-        let abandoned = bench.cache.counters.get(Count::ConnectionsAbandoned);
+        let abandoned = bench.cache.handle.counters.get(Count::ConnectionsAbandoned);
         assert_eq!((bench.get("k"), &bench.replies()[..], abandoned), expected, "case {case:03b}");
     }
 }
@@ -242,7 +242,7 @@ fn a_close_that_is_hidden_behind_a_full_window_lets_no_write_win() {
             bench.serve_for(1);
             assert!(bench.get("k").is_none_or(|value| value == "new"), "{size} bytes");
         }
-        assert_eq!(bench.cache.counters.get(Count::SetsOvertaken), 2);
+        assert_eq!(bench.cache.handle.counters.get(Count::SetsOvertaken), 2);
         assert!(bench.get("padding").is_some());
     }
 }
@@ -314,7 +314,7 @@ fn a_steady_stream_is_never_overtaken_however_far_behind_it_is() {
         bench.set("k", b"new");
         bench.serve_for(1);
     }
-    assert_eq!(bench.cache.counters.get(Count::SetsOvertaken), 0);
+    assert_eq!(bench.cache.handle.counters.get(Count::SetsOvertaken), 0);
     assert!(!bench.connection.has_waiting_input(bench.clock.now), "it would make every write pay for the record");
 }
 
@@ -401,7 +401,7 @@ fn an_upload_claims_memory_only_once_it_is_under_way_and_waits_for_it_even_while
     let (request, quota) = (set("k", 50_000, " noreply"), bench.take_quota());
     bench.send(&request[..100]);
     bench.serve_for(5_000);
-    assert!(!bench.cache.shared.upload_quota.has_waiters());
+    assert!(!bench.cache.handle.shared.upload_quota.has_waiters());
     bench.send(&request[100..49_000]);
     bench.serve_for(5);
     bench.send(&request[49_000..]);
@@ -423,7 +423,7 @@ fn an_upload_that_can_never_be_whole_leaves_the_queue_and_no_old_value() {
     bench.serve_for(50);
     bench.wire.is_closed = true;
     bench.serve_for(100);
-    assert!(bench.connection.is_closed() && !bench.cache.shared.upload_quota.has_waiters());
+    assert!(bench.connection.is_closed() && !bench.cache.handle.shared.upload_quota.has_waiters());
     assert_eq!(bench.get("k"), None);
 }
 
@@ -436,13 +436,13 @@ fn a_holder_of_memory_is_overdue_only_when_it_has_stalled_and_another_client_wai
         bench.serve_for(1);
         let _waiter = is_wanted.then(|| bench.take_quota());
         for step in 0..12 {
-            assert!(step > 9 || bench.connection.overdue(bench.clock.now, &bench.cache).is_none());
+            assert!(step > 9 || bench.connection.overdue(bench.clock.now, &bench.cache.handle).is_none());
             bench.send(&request[40_000..][..bytes_per_100_millis]);
             bench.serve_for(100);
         }
         let expected = (is_wanted && bytes_per_100_millis < 3_277).then_some(Overdue::Stalled);
         assert_eq!(
-            bench.connection.overdue(bench.clock.now, &bench.cache),
+            bench.connection.overdue(bench.clock.now, &bench.cache.handle),
             expected,
             "{bytes_per_100_millis} {is_wanted}"
         );

@@ -5,7 +5,7 @@
 //! while it is the daemon that it waits for.
 
 use super::{Connection, ConnectionState};
-use crate::cache::Cache;
+use crate::cache::Handle;
 use crate::cache::stall::StallTimer;
 use crate::protocol::stream::Received;
 use crate::store::{LargeValue, Time};
@@ -42,13 +42,13 @@ impl Connection {
 
     /// When it next needs a turn, or may be overdue.
     #[inline]
-    pub fn next_deadline(&self, now: Time, cache: &Cache) -> Time {
+    pub fn next_deadline(&self, now: Time, cache: &Handle) -> Time {
         let stalled_at = self.stalled_at();
         let stall_check = if stalled_at <= now { now + STALL_CHECK_INTERVAL } else { stalled_at };
         self.turn_due().min(stall_check).min(self.idle_at(cache)).min(self.expires_at(now, cache))
     }
 
-    pub fn overdue(&self, now: Time, cache: &Cache) -> Option<Overdue> {
+    pub fn overdue(&self, now: Time, cache: &Handle) -> Option<Overdue> {
         if self.expires_at(now, cache) <= now {
             Some(Overdue::NoLogin)
         } else if self.idle_at(cache) <= now {
@@ -59,11 +59,14 @@ impl Connection {
     }
 
     /// See [`Session::expires_at`](crate::protocol::stream::Session::expires_at).
-    fn expires_at(&self, now: Time, cache: &Cache) -> Time {
-        if cache.users().is_none() || self.is_ending() { Time::NEVER } else { self.session.expires_at(now, cache) }
+    fn expires_at(&self, now: Time, cache: &Handle) -> Time {
+        match cache.shared.users() {
+            Some(users) if !self.is_ending() => self.session.expires_at(now, users),
+            _ => Time::NEVER,
+        }
     }
 
-    fn idle_at(&self, cache: &Cache) -> Time {
+    fn idle_at(&self, cache: &Handle) -> Time {
         let timeout = cache.shared.settings.idle_timeout.filter(|_| self.waits_for_its_client());
         timeout.map_or(Time::NEVER, |timeout| self.progress.active_at + timeout)
     }
@@ -92,12 +95,12 @@ impl Connection {
             || self.account.is_near_limit()
     }
 
-    fn holds_wanted_memory(&self, now: Time, cache: &Cache) -> bool {
-        let holds_an_orphan = self.unsent.shared_value().is_some_and(LargeValue::is_orphan);
+    fn holds_wanted_memory(&self, now: Time, cache: &Handle) -> bool {
+        let holds_a_pinned_value = self.unsent.shared_value().is_some_and(LargeValue::is_pinned);
         // One that waits for more buffers cannot give its own back, since its client reads only once it has written.
         let holds_buffers = self.account.holds_shared_memory() && self.state != ConnectionState::WaitingToReadAhead;
         (self.holds_quota() && cache.shared.upload_quota.is_wanted(now))
-            || (holds_an_orphan && cache.shared.shards.large_memory.are_orphans_wanted())
+            || (holds_a_pinned_value && cache.shared.large_memory().are_pinned_wanted())
             || (holds_buffers && self.account.has_waiters())
             || self.account.is_near_limit()
     }

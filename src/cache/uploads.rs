@@ -3,8 +3,9 @@
 //! Its memory is charged, and room is made for it, as its bytes arrive. So no step takes long, and announcing a value
 //! evicts next to nothing.
 
+use super::Handle;
 use super::upload_quota::Claim;
-use crate::store::{LargeMemory, LargeValue, ShardSet, Time, allocate, make_room};
+use crate::store::{LargeMemory, LargeValue, ShardSet, Time, allocate, evict_for_large_values};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ const BLOCK: usize = 64 * 1024;
 
 /// Why an upload cannot go on.
 #[derive(Clone, Copy, PartialEq)]
-pub enum NoMemory {
+pub enum NoPlace {
     /// It has to wait: for its turn, or for memory that readers hold.
     Yet,
     /// The system has refused it.
@@ -56,23 +57,37 @@ impl LargeUpload {
 
     /// The place for the bytes in `range`.
     ///
-    /// It locks any shard, so it must not be called in the middle of a command.
-    pub fn place_for(&mut self, range: Range<usize>, shards: &mut impl ShardSet) -> Result<&mut [u8], NoMemory> {
+    /// Any shard may have to evict for them, so this must not be called in the middle of a command.
+    pub fn place_for(&mut self, range: Range<usize>, handle: &mut Handle, now: Time) -> Result<&mut [u8], NoPlace> {
+        handle.set_time(now);
+        let place = self.place_in(range, &mut handle.any_shard(now));
+        handle.unlock(now);
+        place
+    }
+
+    /// Does what [`LargeUpload::place_for`] does, with shards that the caller can lock.
+    pub fn place_in(&mut self, range: Range<usize>, shards: &mut impl ShardSet) -> Result<&mut [u8], NoPlace> {
         let blocks = range.start / BLOCK..range.end.div_ceil(BLOCK);
         let new_blocks = blocks.clone().filter(|&block| self.is_charged.get(block) != Some(&true)).count();
-        if !self.is_granted() || (new_blocks > 0 && self.memory.has_too_many_orphans() && !make_room(shards, 0)) {
-            return Err(NoMemory::Yet);
+        if !self.is_granted() {
+            return Err(NoPlace::Yet);
+        }
+        if new_blocks > 0 && self.memory.has_too_many_pinned() {
+            let has_room = evict_for_large_values(shards, 0);
+            if !has_room {
+                return Err(NoPlace::Yet);
+            }
         }
         let charged_before = self.value.as_ref().map_or(0, LargeValue::charged);
         let value = match &mut self.value {
             Some(value) => value,
-            none => none.insert(allocate(shards, self.size, &self.memory).ok_or(NoMemory::AtAll)?),
+            none => none.insert(allocate(shards, self.size, &self.memory).ok_or(NoPlace::AtAll)?),
         };
         value.charge(new_blocks * BLOCK);
         self.is_charged.resize(self.size.div_ceil(BLOCK), false);
         self.is_charged[blocks].fill(true);
         if value.charged() > charged_before {
-            make_room(shards, value.charged() - charged_before);
+            evict_for_large_values(shards, value.charged() - charged_before);
         }
         Ok(&mut value.bytes_mut()[range])
     }

@@ -1,0 +1,275 @@
+//! One loop's way to the shards: the lock that it holds, prefetching, and the maintenance that it owes.
+//!
+//! A handle keeps the lock of the shard that it used last, until it needs another or its request ends. So the steps of
+//! one command are atomic, and a reply can be written straight from an item. It never holds two locks. With one thread
+//! nobody else can want the lock, so it is taken once and kept.
+
+use super::Shared;
+use super::shards::Shard;
+use super::statistics::Counters;
+use crate::store::{Hash, ShardSet, Store, TableAddress, Time, evict_for_large_values};
+use crate::sys::{advise_huge_pages, prefetch, prefetch_to_write};
+use std::sync::MutexGuard;
+
+/// What visiting a shard, or adding up a loop's counts, counts as in bytes of work.
+pub(super) const VISIT_WORK: u64 = 256;
+/// A store this small is in the processor's cache already.
+const WORTH_PREFETCHING: usize = 1 << 20;
+/// How many keys ahead a shard's lock is fetched: late enough that no other core takes it back first.
+const LOCKS_AHEAD: usize = 2;
+
+/// One loop's handle on the [`Shared`] cache.
+pub struct Handle<'a> {
+    pub(crate) shared: &'a Shared,
+    pub(crate) counters: &'a Counters,
+    locked: Option<LockedShard<'a>>,
+    /// See [`Handle::work`].
+    work: u64,
+    /// Large values that commands have stored, and for which other shards have yet to evict.
+    pending_eviction_bytes: usize,
+    /// A loop sees to the maintenance of whatever it has changed, so no other need be woken.
+    shards_due: Vec<Time>,
+    writers_due: Time,
+    /// No later than any of those.
+    maintenance_due: Time,
+    last_maintained: usize,
+    coming: ComingKeys,
+}
+
+struct LockedShard<'a> {
+    index: usize,
+    shard: MutexGuard<'a, Shard>,
+    /// The store's count of work, as far as it has been taken into account.
+    work: u64,
+}
+
+/// The keys of the commands that are about to run.
+struct ComingKeys {
+    /// By shard. They are kept only for their memory.
+    hashes: Vec<Vec<Hash>>,
+    /// Where each shard's table was at the last visit. If it has moved, a fetch is merely wasted.
+    tables: Vec<TableAddress>,
+    /// The keys' shards in order, and how many of them the commands have reached.
+    shards: Vec<usize>,
+    reached: usize,
+}
+
+impl Shared {
+    /// The handle of loop number `thread`. Each number may be in use once at a time.
+    pub fn handle(&self, thread: usize) -> Handle<'_> {
+        let count = self.shards.count();
+        // The first loop sees to whatever was loaded.
+        let first_due = if thread == 0 { self.started } else { Time::NEVER };
+        Handle {
+            shared: self,
+            counters: &self.counters[thread],
+            locked: None,
+            work: 0,
+            pending_eviction_bytes: 0,
+            shards_due: vec![first_due; count],
+            writers_due: first_due,
+            maintenance_due: first_due,
+            last_maintained: 0,
+            coming: ComingKeys {
+                hashes: vec![Vec::new(); count],
+                tables: vec![TableAddress::default(); count],
+                shards: Vec::new(),
+                reached: 0,
+            },
+        }
+    }
+}
+
+/// Locking.
+impl<'a> Handle<'a> {
+    /// Passes the time on to a shard whose lock has been kept. The others get it as they are locked.
+    #[inline]
+    pub(super) fn set_time(&mut self, now: Time) {
+        if let Some(locked) = &mut self.locked {
+            locked.shard.set_time(now);
+        }
+    }
+
+    /// Locks a shard, in place of any other.
+    #[inline(always)]
+    pub(super) fn lock(&mut self, index: usize, now: Time) -> &mut Shard {
+        if self.locked.as_ref().is_none_or(|locked| locked.index != index) {
+            self.switch_to(index, now);
+        }
+        &mut self.locked.as_mut().expect("it has just been locked").shard
+    }
+
+    #[inline(never)]
+    fn switch_to(&mut self, index: usize, now: Time) {
+        self.record_work();
+        self.locked = None;
+        self.prefetch_a_later_lock(index);
+        let mut shard = self.shared.shards.lock(index);
+        let work = shard.store.work();
+        shard.set_time(now);
+        self.locked = Some(LockedShard { index, shard, work });
+    }
+
+    /// Lets other loops at the shard in use, if there are any. No lock may be held during a system call that can wait.
+    #[inline]
+    pub(super) fn unlock(&mut self, now: Time) {
+        if self.shared.threads() > 1 {
+            self.record_work();
+            if let pending @ 1.. = std::mem::take(&mut self.pending_eviction_bytes) {
+                evict_for_large_values(&mut self.any_shard(now), pending);
+                self.record_work();
+            }
+            self.locked = None;
+        }
+    }
+
+    /// The shards for work that may need any of them, one after the other. So it must not be part of a command.
+    pub(super) fn any_shard(&mut self, now: Time) -> impl ShardSet {
+        AnyShard { handle: self, now }
+    }
+
+    pub(super) fn for_each_shard(&mut self, now: Time, mut visit: impl FnMut(&mut Shard)) {
+        for index in 0..self.shared.shards.count() {
+            self.work += VISIT_WORK;
+            visit(self.lock(index, now));
+            self.schedule_shard();
+        }
+    }
+}
+
+struct AnyShard<'h, 'a> {
+    handle: &'h mut Handle<'a>,
+    now: Time,
+}
+
+impl ShardSet for AnyShard<'_, '_> {
+    fn shard_count(&self) -> usize {
+        self.handle.shared.shards.count()
+    }
+
+    fn shard_at(&mut self, index: usize) -> &mut Store {
+        &mut self.handle.lock(index, self.now).store
+    }
+}
+
+/// Prefetching.
+///
+/// A lookup spends most of its time waiting for memory: for a slot, then for an item, and with several threads for a
+/// lock that another core used last. If those are asked for before a run of commands, the waits overlap.
+impl Handle<'_> {
+    /// Starts to fetch the items of the coming commands' keys, with one visit to each shard. It changes nothing.
+    #[inline]
+    pub fn prefetch(&mut self, hashes: impl Iterator<Item = Hash>, now: Time) {
+        let shards = &self.shared.shards;
+        if shards.count() == 1 && self.lock(0, now).store.item_bytes() < WORTH_PREFETCHING {
+            return;
+        }
+        let coming = &mut self.coming;
+        coming.shards.clear();
+        coming.reached = 0;
+        for hash in hashes {
+            let index = shards.index_of(hash);
+            prefetch(coming.tables[index].first_slot(hash));
+            if shards.count() > 1 && coming.shards.last() != Some(&index) {
+                coming.shards.push(index);
+                prefetch_to_write(shards.lock_address(index));
+            }
+            coming.hashes[index].push(hash);
+        }
+        for index in 0..shards.count() {
+            if !self.coming.hashes[index].is_empty() {
+                let mut hashes = std::mem::take(&mut self.coming.hashes[index]);
+                self.coming.tables[index] = self.lock(index, now).store.prefetch(&hashes, prefetch);
+                hashes.clear();
+                self.coming.hashes[index] = hashes;
+            }
+        }
+        self.unlock(now);
+    }
+
+    /// Notes that the commands have moved on to shard `index`.
+    #[inline]
+    fn prefetch_a_later_lock(&mut self, index: usize) {
+        let ComingKeys { shards, reached, .. } = &mut self.coming;
+        if shards.get(*reached) == Some(&index) {
+            if let Some(&later) = shards.get(*reached + LOCKS_AHEAD) {
+                prefetch_to_write(self.shared.shards.lock_address(later));
+            }
+            *reached += 1;
+        }
+    }
+}
+
+/// Work and maintenance.
+impl Handle<'_> {
+    /// About how many bytes this loop has written to the store. They are charged to its time budget.
+    #[inline]
+    pub fn work(&self) -> u64 {
+        self.work + self.locked.as_ref().map_or(0, |locked| locked.shard.store.work() - locked.work)
+    }
+
+    pub(super) fn add_work(&mut self, bytes: u64) {
+        self.work += bytes;
+    }
+
+    /// Takes into account what has been done to the store in use. Only a write can bring its maintenance nearer.
+    #[inline]
+    fn record_work(&mut self) {
+        if let Some(locked) = &mut self.locked
+            && locked.shard.store.work() != locked.work
+        {
+            self.work += locked.shard.store.work() - locked.work;
+            locked.work = locked.shard.store.work();
+            self.pending_eviction_bytes += locked.shard.store.take_pending_eviction_bytes();
+            self.schedule_shard();
+        }
+    }
+
+    /// Takes on the next maintenance of the shard in use.
+    pub(super) fn schedule_shard(&mut self) {
+        if let Some(locked) = &self.locked {
+            self.shards_due[locked.index] = locked.shard.maintenance_due();
+            self.maintenance_due = self.maintenance_due.min(self.shards_due[locked.index]);
+        }
+    }
+
+    pub(super) fn schedule_all_shards(&mut self, due: Time) {
+        self.shards_due.fill(due);
+        self.maintenance_due = self.maintenance_due.min(due);
+    }
+
+    pub(super) fn schedule_writers(&mut self, due: Time) {
+        self.writers_due = self.writers_due.min(due);
+        self.maintenance_due = self.maintenance_due.min(due);
+    }
+
+    /// Takes the latest writes into account, and returns when [`Handle::maintain`] may next have something to do.
+    pub fn schedule_maintenance(&mut self, now: Time) -> Time {
+        self.record_work();
+        // A reply may have let go of a large value, which no shard hears of.
+        if self.shared.large_memory().has_retired() { now } else { self.maintenance_due }
+    }
+
+    /// Does a bounded share of the work that no request asks for: that of the writers, and of one shard.
+    pub fn maintain(&mut self, now: Time) {
+        self.set_time(now);
+        if self.writers_due <= now {
+            self.writers_due = self.shared.writers.maintain(now, self.shared.upload_quota.is_wanted(now));
+        }
+        self.shared.large_memory().release();
+        self.record_work();
+        let count = self.shards_due.len();
+        let mut in_turn = (1..=count).map(|step| (self.last_maintained + step) % count);
+        if let Some(index) = in_turn.find(|&index| self.shards_due[index] <= now) {
+            let shard = self.lock(index, now);
+            shard.maintain();
+            if let Some(table) = shard.store.take_new_table() {
+                advise_huge_pages(table);
+            }
+            self.last_maintained = index;
+            self.schedule_shard();
+        }
+        self.maintenance_due = self.shards_due.iter().copied().fold(self.writers_due, Time::min);
+        self.unlock(now);
+    }
+}

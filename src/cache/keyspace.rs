@@ -1,0 +1,98 @@
+//! The commands on many keys: flushing, listing, and deleting by prefix.
+
+use super::handle::VISIT_WORK;
+use super::log::Hint;
+use super::statistics::Count;
+use super::{Executor, Listing};
+use crate::store::{Item, ScanAction, ScanCursor, Time};
+use crate::sys::prefetch;
+
+/// Giving back the memory of more than this would take too long for one step of a delete by prefix.
+const MAX_BYTES_PER_STEP: usize = 4 << 20;
+
+/// The sender may not list keys.
+pub struct NoListing;
+
+impl Executor<'_, '_> {
+    /// Drops everything stored before `when`, at that time.
+    pub fn flush(&mut self, when: Time) {
+        let (now, shards) = (self.context.now, &self.shared().shards);
+        self.note_prefix_change(b"", when.max(now));
+        if when > now || shards.count() == 1 {
+            self.handle.for_each_shard(now, |shard| shard.flush(when));
+        } else {
+            self.handle.unlock(now);
+            shards.flush();
+            self.handle.add_work(VISIT_WORK);
+            // Maintenance gives the memory back, a shard at a time.
+            self.handle.schedule_all_shards(now);
+        }
+        self.count(Count::Flushes);
+        self.log().flush(when);
+    }
+
+    /// Refuses a flush whose delay is malformed. memcached counts it even so.
+    pub fn refuse_flush(&self) {
+        self.count(Count::Flushes);
+    }
+
+    /// Lets the sender list keys, or logs why not.
+    pub fn authorize_listing(&self) -> Result<(), NoListing> {
+        match self.shared().settings.listing {
+            Listing::Allowed => Ok(()),
+            Listing::Local if self.context.sender.is_local() => Ok(()),
+            Listing::Local | Listing::Off => {
+                self.log().hint(Hint::NoListing);
+                Err(NoListing)
+            }
+        }
+    }
+
+    /// Takes one step of a [scan](crate::store::Store::scan) of all shards. Returns where it goes on, unless it has ended.
+    ///
+    /// `visit` returns whether it had room for the item. If not, the step ends, and the next one shows that item again.
+    pub fn list(&mut self, from: ScanCursor, mut visit: impl FnMut(&Item) -> bool) -> Option<ScanCursor> {
+        self.scan(from, |item| if visit(item) { ScanAction::Keep } else { ScanAction::Postpone })
+    }
+
+    /// Takes one step of a scan that deletes the keys that start with `prefix`.
+    /// Returns how many it deleted, and where it goes on.
+    pub fn delete_prefix(&mut self, prefix: &[u8], from: ScanCursor) -> (u32, Option<ScanCursor>) {
+        self.note_prefix_change(prefix, self.context.now);
+        // Leases are no items, so the scan will not meet them.
+        if from == ScanCursor::start_of(from.shard()) && from.shard() < self.shared().shards.count() {
+            self.handle.lock(from.shard(), self.context.now).leases.end_all_under(prefix);
+        }
+        let (mut deleted, mut bytes) = (0, 0);
+        let next = self.scan(from, |item| {
+            if !item.key.starts_with(prefix) {
+                return ScanAction::Keep;
+            }
+            if bytes >= MAX_BYTES_PER_STEP {
+                return ScanAction::Postpone;
+            }
+            deleted += 1;
+            bytes += item.size();
+            ScanAction::Remove
+        });
+        self.counters().add(Count::DeleteHits, deleted as usize);
+        (deleted, next)
+    }
+
+    fn scan(&mut self, from: ScanCursor, visit: impl FnMut(&Item) -> ScanAction) -> Option<ScanCursor> {
+        let (index, count) = (from.shard(), self.shared().shards.count());
+        if index >= count {
+            return None;
+        }
+        let next_shard = (index + 1 < count).then(|| ScanCursor::start_of(index + 1));
+        self.handle.lock(index, self.context.now).store.scan(from, prefetch, visit).or(next_shard)
+    }
+
+    /// Records that this request deletes every key that starts with `prefix`, at time `when`.
+    fn note_prefix_change(&self, prefix: &[u8], when: Time) {
+        let changes = &self.shared().changes;
+        if changes.is_kept(self.context.now) {
+            changes.note_prefix(self.context.origin.client, prefix, when);
+        }
+    }
+}
