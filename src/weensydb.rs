@@ -8,7 +8,7 @@
 
 use crate::cache::{Executor, Loss, Mode};
 use crate::protocol::stream::{
-    Body, Command, Discard, Input, MAX_LINE, Output, Position, Ran, Session, Step, first_line,
+    Body, Command, Discard, Input, MAX_LINE, Output, Ran, Session, Step, first_line, run_window,
 };
 use crate::protocol::text::{parse_decimal, push_all, push_decimal};
 use crate::store::{Key, MAX_KEY, Meta, Value};
@@ -19,12 +19,12 @@ const INFO_AND_END: &[u8] = b" ducky\r\n";
 /// One WeensyDB connection.
 #[derive(Default)]
 pub struct WeensyDb {
-    position: Position<()>,
+    discard: Discard,
 }
 
 impl Session for WeensyDb {
     fn step(&mut self, input: Input, executor: &mut Executor, out: &mut Output) -> Step {
-        self.position.step(input, executor, out, parse, run)
+        run_window(input, &mut self.discard, executor, out, parse, run)
     }
 }
 
@@ -43,16 +43,18 @@ enum Operation<'a> {
 }
 
 fn parse<'a>(
-    Position { discard, .. }: &mut Position<()>,
     input: Input<'a>,
+    window: &mut Vec<Command<'a, Operation<'a>>>,
+    discard: &mut Discard,
     executor: &Executor,
-) -> Result<Command<'a, Operation<'a>>, Step> {
+) -> Result<(), Step> {
     let shared = executor.shared();
     let Some((line, line_length)) = first_line(input.bytes) else {
         if input.bytes.len() < MAX_LINE {
             return Err(Step::Needs(input.bytes.len() + 1));
         }
-        return Ok(Command { key: shared.key(b""), operation: Operation::LineTooLong, length: input.bytes.len() });
+        window.push(Command { key: shared.key(b""), operation: Operation::LineTooLong, length: input.bytes.len() });
+        return Ok(());
     };
     let mut words = line.split(|byte| matches!(byte, b' ' | b'\t')).filter(|word| !word.is_empty());
     let [verb, key, size, extra] = [(); 4].map(|()| words.next().unwrap_or_default());
@@ -74,7 +76,8 @@ fn parse<'a>(
     } else {
         (Operation::Unknown(line), line_length)
     };
-    Ok(Command { key: shared.key(key), operation, length })
+    window.push(Command { key: shared.key(key), operation, length });
+    Ok(())
 }
 
 /// Makes a set of the `size` bytes at byte `at`. Returns where the command ends too.

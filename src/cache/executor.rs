@@ -227,7 +227,7 @@ impl<'a> Executor<'_, 'a> {
 
     /// See [`Handle::prefetch`].
     #[inline]
-    pub fn prefetch(&mut self, hashes: impl Iterator<Item = Hash>) {
+    pub fn prefetch(&mut self, hashes: impl ExactSizeIterator<Item = Hash>) {
         self.handle.prefetch(hashes, self.context.now);
     }
 }

@@ -159,7 +159,11 @@ impl ShardSet for AnyShard<'_, '_> {
 impl Handle<'_> {
     /// Starts to fetch the items of the coming commands' keys, with one visit to each shard. It changes nothing.
     #[inline]
-    pub fn prefetch(&mut self, hashes: impl Iterator<Item = Hash>, now: Time) {
+    pub fn prefetch(&mut self, hashes: impl ExactSizeIterator<Item = Hash>, now: Time) {
+        // A single lookup has nothing to overlap with.
+        if hashes.len() < 2 {
+            return;
+        }
         let shards = &self.shared.shards;
         if shards.count() == 1 && self.lock(0, now).store.item_bytes() < WORTH_PREFETCHING {
             return;

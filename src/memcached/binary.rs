@@ -9,7 +9,7 @@ use super::stats;
 use super::stats::VERSION;
 use super::words::{expiry_time, flush_time};
 use crate::cache::{Arithmetic, Condition, Delta, Executor, Loss, Mode, Read, Refusal, Tracking, Write};
-use crate::protocol::stream::{Body, Command, Discard, Input, Output, Position, Ran, Received, Step};
+use crate::protocol::stream::{Body, Command, Discard, Input, Output, Ran, Received, Step};
 use crate::protocol::text::push_all;
 use crate::store::{Key, MAX_KEY, Meta, Value};
 
@@ -156,27 +156,32 @@ pub fn refuse(out: &mut Vec<u8>, input: &[u8], (status, message): Error, executo
 }
 
 pub fn parse<'a>(
-    Position { discard, .. }: &mut Position<()>,
     input: Input<'a>,
+    window: &mut Vec<Command<'a, Operation<'a>>>,
+    discard: &mut Discard,
     executor: &Executor,
-) -> Result<Command<'a, Operation<'a>>, Step> {
+) -> Result<(), Step> {
     let (header, body) = input.bytes.split_first_chunk::<HEADER>().ok_or(Step::Needs(HEADER))?;
     let shared = executor.shared();
-    let command = |key: &'a [u8], operation, length| Ok(Command { key: shared.key(key), operation, length });
-    let close =
-        |error: Option<Error>| command(b"", Operation::Close(error.map(|error| (header, error))), input.bytes.len());
+    let mut add = |key: &'a [u8], operation, length| {
+        window.push(Command { key: shared.key(key), operation, length });
+        Ok(())
+    };
+    let close_with = |error: Error| Operation::Close(Some((header, error)));
     if header[0] != REQUEST_MAGIC {
-        return close(None);
+        return add(b"", Operation::Close(None), HEADER);
     }
     let [key_length, extras_length, body_length] = lengths(header);
-    let Some(value_length) = body_length.checked_sub(extras_length + key_length) else { return close(Some(UNKNOWN)) };
+    let Some(value_length) = body_length.checked_sub(extras_length + key_length) else {
+        return add(b"", close_with(UNKNOWN), HEADER);
+    };
     let (mut opcode, quiet) = match Opcode::of(header[1]) {
-        _ if key_length > MAX_KEY => return close(Some(INVALID)),
+        _ if key_length > MAX_KEY => return add(b"", close_with(INVALID), HEADER),
         Some((opcode, quiet)) if opcode.takes((extras_length, key_length, value_length)) => (opcode, quiet),
-        Some(_) => return close(Some(INVALID)),
+        Some(_) => return add(b"", close_with(INVALID), HEADER),
         None => {
             *discard = Discard::bytes(body_length as u64);
-            return command(b"", Operation::Unknown(header), HEADER);
+            return add(b"", Operation::Unknown(header), HEADER);
         }
     };
     let value_start = HEADER + extras_length + key_length;
@@ -186,7 +191,7 @@ pub fn parse<'a>(
     if let Opcode::Store(mode) = &mut opcode {
         if value_length > shared.settings.max_value {
             *discard = Discard::bytes(value_length as u64);
-            return command(key, Operation::TooLarge(*mode, header), value_start);
+            return add(key, Operation::TooLarge(*mode, header), value_start);
         }
         // A cas number outranks the opcode.
         if *mode == Mode::Add && expected_cas.is_some() {
@@ -196,11 +201,11 @@ pub fn parse<'a>(
             Body::Whole(value, end) => (value, end),
             Body::Lost(loss, left) => {
                 *discard = Discard::bytes(left);
-                return command(key, Operation::Lost(*mode, loss, header), value_start);
+                return add(key, Operation::Lost(*mode, loss, header), value_start);
             }
         };
     }
-    command(key, Operation::Run(opcode, Request { header, extras, value, expected_cas, quiet }), end)
+    add(key, Operation::Run(opcode, Request { header, extras, value, expected_cas, quiet }), end)
 }
 
 pub fn run(key: &Key, operation: &Operation, executor: &mut Executor, out: &mut Output) -> Ran {

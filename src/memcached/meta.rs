@@ -87,7 +87,8 @@ fn read_flags<'a>(
     if flags.key_as_sent.len() > MAX_KEY {
         return Err(BAD_FORMAT);
     }
-    if words(line.text).count() > MAX_WORDS {
+    // Few commands have flags that are long enough to be worth counting.
+    if text.len() > MAX_WORDS && words(line.text).count() > MAX_WORDS {
         return Err(if letter == b'g' {
             "CLIENT_ERROR options flags are too long"
         } else {

@@ -88,6 +88,9 @@ impl<'a> Flags<'a> {
 
     /// The expiry that the flags before `letter` give an item, if any does. Flags take effect in the order given.
     pub fn expiry_before(&self, letter: u8, is_created: bool) -> Option<Time> {
+        if !self.has(b'T') && !is_created {
+            return None;
+        }
         let earlier = words(self.text).map(|word| word[0]).take_while(|&given| given != letter);
         let expiries = earlier.filter_map(|given| match given {
             b'T' => self.expires,

@@ -16,7 +16,7 @@ use super::words::{BAD_FORMAT, Block, Line, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE};
 use super::words::{block_length, expiry, expiry_time, flush_time, refuse, unsigned, words, write_line};
 use super::{meta, stats};
 use crate::cache::{Arithmetic, Condition, Context, Delta, Executor, Mode, Read, Refusal, Tracking, Write};
-use crate::protocol::stream::{Command, Discard, Input, MAX_LINE, Output, Position, Ran, Step, first_line};
+use crate::protocol::stream::{Command, Discard, Input, MAX_LINE, Output, Ran, Step, first_line, run_window};
 use crate::protocol::text::{push_all, push_decimal, split_plain_read, without_return, word_length};
 use crate::store::{Item, Key, MAX_KEY, Meta, Time};
 
@@ -25,14 +25,11 @@ const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
 const MAX_ARGUMENTS: usize = 6;
 const PLAIN_GET: Read = Read { is_use: true, tracking: Tracking::None, touch: None };
 
-/// What the parser carries is the retrieval whose keys it is reading. Each of those is a command of its own, so their
-/// number costs no memory.
-type TextPosition = Position<Option<Read>>;
-
 /// A connection that speaks the text and meta commands.
 #[derive(Default)]
 pub struct TextSession {
-    position: TextPosition,
+    /// The retrieval whose keys are being read. Each is a command of its own, so their number costs no memory.
+    retrieval: Option<Read>,
     /// The scan whose results are being sent.
     dump: Option<Box<Dump>>,
     /// Set once the client has logged in.
@@ -40,8 +37,10 @@ pub struct TextSession {
 }
 
 enum Operation<'a> {
-    /// The start of a `get`, `gets`, `gat` or `gats`, up to its first key.
-    BeginRetrieval,
+    /// A `get` of one key, which is by far the commonest command.
+    Get,
+    /// The start of any other `get`, `gets`, `gat` or `gats`, up to its first key.
+    BeginRetrieval(Read),
     /// One of its keys. That is empty between two spaces, or after the last.
     Retrieve {
         read: Read,
@@ -92,8 +91,8 @@ enum Action<'a> {
 
 impl TextSession {
     #[inline]
-    pub fn step(&mut self, input: Input, executor: &mut Executor, out: &mut Output) -> Step {
-        let TextSession { position, dump, login_key } = self;
+    pub fn step(&mut self, input: Input, discard: &mut Discard, executor: &mut Executor, out: &mut Output) -> Step {
+        let TextSession { retrieval, dump, login_key } = self;
         if let Some(scan) = dump {
             let is_done = out.is_discarded() || scan.step(executor, out.bytes);
             if is_done {
@@ -102,46 +101,78 @@ impl TextSession {
             // The command's last byte has been left until now.
             return Step::Took(is_done.into());
         }
-        position.step(
+        let before_window = *retrieval;
+        run_window(
             input,
+            discard,
             executor,
             out,
             #[inline(always)]
-            |position, input, executor| parse(position, input, login_key.as_deref(), executor),
+            |input, window, discard, executor| {
+                let retrieval = window
+                    .last()
+                    .map_or(before_window, |command: &Command<Operation>| command.operation.retrieval_after());
+                parse(input, retrieval, login_key.as_deref(), window, discard, executor)
+            },
             #[inline(always)]
-            |key, operation, executor, out| run(key, operation, dump, executor, out),
+            |key, operation, executor, out| {
+                let ran = run(key, operation, dump, executor, out);
+                if ran == Ran::Whole {
+                    *retrieval = operation.retrieval_after();
+                }
+                ran
+            },
         )
+    }
+}
+
+impl Operation<'_> {
+    /// The retrieval that the input after this command goes on with, if any.
+    #[inline(always)]
+    fn retrieval_after(&self) -> Option<Read> {
+        match *self {
+            Operation::BeginRetrieval(read) | Operation::Retrieve { read, is_last: false } => Some(read),
+            _ => None,
+        }
     }
 }
 
 #[inline(always)]
 fn parse<'a>(
-    position: &mut TextPosition,
     input: Input<'a>,
+    retrieval: Option<Read>,
     login_key: Option<&[u8]>,
+    window: &mut Vec<Command<'a, Operation<'a>>>,
+    discard: &mut Discard,
     executor: &Executor,
-) -> Result<Command<'a, Operation<'a>>, Step> {
+) -> Result<(), Step> {
     let (bytes, shared) = (input.bytes, executor.shared());
-    if let Some(read) = position.carry {
-        return parse_next_key(position, read, bytes, executor);
+    if let Some(read) = retrieval {
+        let (key, is_last, length) = next_key(bytes)?;
+        if key.len() > MAX_KEY {
+            *discard = Discard::LINE;
+            window.push(keyless(Operation::Refuse(BAD_FORMAT), key.len(), executor));
+        } else {
+            window.push(Command { key: shared.key(key), operation: Operation::Retrieve { read, is_last }, length });
+        }
+    } else if let Some((key, after)) = split_plain_read(bytes, b"get ", MAX_KEY) {
+        window.push(Command { key: shared.key(key), operation: Operation::Get, length: bytes.len() - after.len() });
+    } else if let Some((login, length)) = login_key.and_then(|key| RepeatedLogin::parse(bytes, key, shared.users()?)) {
+        window.push(keyless(Operation::Login(login), length, executor));
+    } else {
+        window.push(parse_line(input, discard, executor)?);
     }
-    if let Some((key, after)) = split_plain_read(bytes, b"get ", MAX_KEY) {
-        let operation = Operation::Retrieve { read: PLAIN_GET, is_last: true };
-        return Ok(Command { key: shared.key(key), operation, length: bytes.len() - after.len() });
-    }
-    if let Some((login, length)) = login_key.and_then(|key| RepeatedLogin::parse(bytes, key, shared.users()?)) {
-        return Ok(keyless(Operation::Login(login), length, executor));
-    }
-    parse_line(position, input, executor)
+    Ok(())
 }
 
 fn keyless<'a>(operation: Operation<'a>, length: usize, executor: &Executor) -> Command<'a, Operation<'a>> {
     Command { key: executor.shared().key(b""), operation, length }
 }
 
+#[inline(never)]
 fn parse_line<'a>(
-    position: &mut TextPosition,
     input: Input<'a>,
+    discard: &mut Discard,
     executor: &Executor,
 ) -> Result<Command<'a, Operation<'a>>, Step> {
     let (text, length) = match first_line(input.bytes) {
@@ -154,7 +185,7 @@ fn parse_line<'a>(
     let verb = words.next().unwrap_or_default();
     match verb {
         b"get" | b"gets" | b"gat" | b"gats" => {
-            let (operation, length) = begin_retrieval(position, verb, text, executor.context());
+            let (operation, length) = begin_retrieval(verb, text, discard, executor.context());
             return Ok(keyless(operation, length, executor));
         }
         // If it is a set, there is no telling where its value ends.
@@ -162,7 +193,7 @@ fn parse_line<'a>(
             return Ok(keyless(Operation::Close(Some("CLIENT_ERROR line too long")), input.bytes.len(), executor));
         }
         &[b'm', letter] => {
-            let Command { key, operation, length } = meta::parse(letter, line, &mut position.discard, executor)?;
+            let Command { key, operation, length } = meta::parse(letter, line, discard, executor)?;
             return Ok(Command { key, operation: Operation::Meta(operation.into()), length });
         }
         _ => {}
@@ -175,18 +206,13 @@ fn parse_line<'a>(
     }
     let (operation, length) = match DumpRequest::parse(verb, &arguments[..count]) {
         Some(request) => (Operation::Dump { verb, request }, length),
-        None => parse_simple(verb, &arguments[..count], line, &mut position.discard, executor)?,
+        None => parse_simple(verb, &arguments[..count], line, discard, executor)?,
     };
     Ok(Command { key: executor.shared().key(arguments[0]), operation, length })
 }
 
 /// Takes a line up to its first key. Returns how long that is too.
-fn begin_retrieval<'a>(
-    position: &mut TextPosition,
-    verb: &[u8],
-    line: &[u8],
-    context: &Context,
-) -> (Operation<'a>, usize) {
+fn begin_retrieval<'a>(verb: &[u8], line: &[u8], discard: &mut Discard, context: &Context) -> (Operation<'a>, usize) {
     let mut words = words(line).skip(1).peekable();
     let is_empty = words.peek().is_none();
     let lifetime = if verb.starts_with(b"gat") { words.next() } else { None };
@@ -200,20 +226,15 @@ fn begin_retrieval<'a>(
         BAD_FORMAT
     } else {
         let tracking = if matches!(verb, b"gets" | b"gats") { Tracking::Cas } else { Tracking::None };
-        position.carry = Some(Read { is_use: true, tracking, touch });
-        return (Operation::BeginRetrieval, first_key);
+        return (Operation::BeginRetrieval(Read { is_use: true, tracking, touch }), first_key);
     };
-    position.discard = Discard::LINE;
+    *discard = Discard::LINE;
     (Operation::Refuse(error), line.len())
 }
 
+/// The next key of a retrieval, whether it is the last, and how much input it takes. It may be too long.
 #[inline(always)]
-fn parse_next_key<'a>(
-    position: &mut TextPosition,
-    read: Read,
-    input: &'a [u8],
-    executor: &Executor,
-) -> Result<Command<'a, Operation<'a>>, Step> {
+fn next_key(input: &[u8]) -> Result<(&[u8], bool, usize), Step> {
     // The longest key, a carriage return, and the newline.
     let start = &input[..input.len().min(MAX_KEY + 2)];
     let plain = word_length(start);
@@ -224,18 +245,7 @@ fn parse_next_key<'a>(
     if end.is_none() && start.len() < MAX_KEY + 2 {
         return Err(Step::Needs(input.len() + 1));
     }
-    if key.len() > MAX_KEY {
-        *position = Position { discard: Discard::LINE, carry: None };
-        return Ok(keyless(Operation::Refuse(BAD_FORMAT), key.len(), executor));
-    }
-    if is_last {
-        position.carry = None;
-    }
-    Ok(Command {
-        key: executor.shared().key(key),
-        operation: Operation::Retrieve { read, is_last },
-        length: word.len() + 1,
-    })
+    Ok((key, is_last, word.len() + 1))
 }
 
 /// Parses any command that `noreply` may silence, and those that take no key. Returns its length too.
@@ -360,7 +370,8 @@ fn run(
     out: &mut Output,
 ) -> Ran {
     match *operation {
-        Operation::BeginRetrieval => {}
+        Operation::Get => return retrieve(key, PLAIN_GET, true, executor, out),
+        Operation::BeginRetrieval(_) => {}
         Operation::Retrieve { read, is_last } => return retrieve(key, read, is_last, executor, out),
         Operation::Simple { verb, ref action, quiet } => run_simple(verb, key, action, quiet, executor, out.bytes),
         Operation::Meta(ref operation) => return meta::run(key, operation, executor, out),
@@ -431,6 +442,7 @@ fn write_item(item: Item, with_cas: bool, out: &mut Output) {
     out.bytes.extend_from_slice(b"\r\n");
 }
 
+#[inline(never)]
 fn run_simple(verb: &[u8], key: &Key, action: &Action, quiet: bool, executor: &mut Executor, out: &mut Vec<u8>) {
     let number;
     let reply = match *action {

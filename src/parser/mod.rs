@@ -25,9 +25,9 @@ mod transfers;
 use crate::cache::log::{Hint, Sender, ends_lines_with_returns};
 use crate::cache::statistics::Count;
 use crate::cache::{Executor, Handle, Shared};
-use crate::protocol::WINDOW;
 use crate::protocol::datagram::{Peer, Replies, Request};
 use crate::protocol::text::without_return;
+use crate::protocol::{WINDOW, window_for};
 use crate::store::{Hash, Time};
 use crate::sys::find_newline;
 use crate::wire::auth::split_auth_line;
@@ -57,9 +57,9 @@ pub struct ParsedDatagram<'a> {
 }
 
 impl<'a> Window<'a> {
-    /// An empty one.
-    pub fn with_room() -> Window<'a> {
-        Window { commands: Vec::with_capacity(WINDOW) }
+    /// An empty one, for input of about this length.
+    pub fn for_input(length: usize) -> Window<'a> {
+        Window { commands: window_for(length) }
     }
 
     /// Whether a further datagram is likely to fit.
@@ -83,7 +83,7 @@ impl<'a> Window<'a> {
     }
 
     /// The hashes of its keys, in order.
-    pub fn hashes(&self) -> impl Iterator<Item = Hash> {
+    pub fn hashes(&self) -> impl ExactSizeIterator<Item = Hash> {
         self.commands.iter().map(|command| command.key.hash())
     }
 }
@@ -173,7 +173,7 @@ impl Parser {
 
     /// Parses and runs a datagram that comes alone, as in tests.
     pub fn serve_alone(&mut self, request: &Request, executor: &mut Executor, replies: &mut Replies) {
-        let mut window = Window::with_room();
+        let mut window = Window::for_input(request.bytes.len());
         let parsed = window.parse(request.bytes, executor.shared());
         executor.prefetch(window.hashes());
         self.serve(request, (&window, parsed), executor, replies);

@@ -12,3 +12,10 @@ pub mod text;
 /// How many commands are parsed before the first of them runs. The items of more would push the first out of the
 /// processor's cache.
 pub const WINDOW: usize = 128;
+
+/// Room for the commands that input of this length is likely to hold. A small allocation is much quicker to make.
+#[inline]
+pub fn window_for<Command>(input_length: usize) -> Vec<Command> {
+    const SHORT_COMMAND: usize = 16;
+    Vec::with_capacity(input_length.div_ceil(SHORT_COMMAND).min(WINDOW))
+}

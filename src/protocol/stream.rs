@@ -1,6 +1,6 @@
 //! What passes between the loop and a stream protocol: bytes in, bytes out, a window of commands at a time.
 
-use super::WINDOW;
+use super::{WINDOW, window_for};
 use crate::cache::uploads::Uploaded;
 use crate::cache::users::Users;
 use crate::cache::{Executor, Loss};
@@ -208,62 +208,49 @@ pub enum Ran {
     Close,
 }
 
-/// Where a parser is, between two commands.
-#[derive(Clone, Copy, Default)]
-pub struct Position<Carry> {
-    /// What has to pass before the next command.
-    pub discard: Discard,
-    /// Whatever else the parser has to know of the earlier input.
-    pub carry: Carry,
-}
-
-impl<Carry: Copy> Position<Carry> {
-    /// Takes a [step](Session::step): parses a window of commands, prefetches their items, and runs them.
-    ///
-    /// `parse` gives the next command, or else the step that asks for the rest of it. It may change nothing but the
-    /// position that it is given. So if `out` fills up, the commands that are left can be dropped and parsed again later.
-    #[inline(always)]
-    pub fn step<'a, Operation>(
-        &mut self,
-        input: Input<'a>,
-        executor: &mut Executor,
-        out: &mut Output,
-        parse: impl Fn(&mut Self, Input<'a>, &Executor) -> Result<Command<'a, Operation>, Step>,
-        mut run: impl FnMut(&Key, &Operation, &mut Executor, &mut Output) -> Ran,
-    ) -> Step {
-        if let Some(step) = self.discard.step(input.bytes) {
-            return step;
-        }
-        let (mut window, mut ahead, mut rest) = (Vec::with_capacity(WINDOW), *self, input);
-        while !rest.bytes.is_empty() && window.len() < WINDOW && ahead.discard == Discard::default() {
-            match parse(&mut ahead, rest, executor) {
-                Ok(command) => {
-                    rest = Input { bytes: &rest.bytes[command.length..], value: &Received::InPlace, ..rest };
-                    window.push((command, ahead.carry));
-                }
-                Err(step) if window.is_empty() => return step,
-                Err(_) => break,
-            }
-        }
-        executor.prefetch(window.iter().map(|(command, _)| command.key.hash()));
-        let mut taken = 0;
-        for (index, (command, carry)) in window.iter().enumerate() {
-            if index > 0 && out.is_full(executor) {
-                return Step::Took(taken);
-            }
-            match run(&command.key, &command.operation, executor, out) {
-                Ran::Whole => taken += command.length,
-                Ran::InPart => return Step::Took(taken + command.length - 1),
-                Ran::NoRoom if index > 0 => return Step::Took(taken),
-                Ran::NoRoom => return Step::NoRoom,
-                Ran::Close => return Step::Close,
-            }
-            self.carry = *carry;
-        }
-        // Only the last command of a window can have input to discard behind it.
-        self.discard = ahead.discard;
-        Step::Took(taken)
+/// Takes a [step](Session::step): parses a window of commands, prefetches their items, and runs them.
+///
+/// `parse` adds the next command to the window, or else returns the step that asks for the rest of it. It may set what is
+/// to be discarded after that command, and changes nothing else. So if `out` fills up, the commands that are left can be
+/// dropped, and parsed again later.
+#[inline(always)]
+pub fn run_window<'a, Operation>(
+    input: Input<'a>,
+    discard: &mut Discard,
+    executor: &mut Executor,
+    out: &mut Output,
+    mut parse: impl FnMut(Input<'a>, &mut Vec<Command<'a, Operation>>, &mut Discard, &Executor) -> Result<(), Step>,
+    mut run: impl FnMut(&Key, &Operation, &mut Executor, &mut Output) -> Ran,
+) -> Step {
+    if let Some(step) = discard.step(input.bytes) {
+        return step;
     }
+    let (mut window, mut rest, mut after_window) = (window_for(input.bytes.len()), input, Discard::default());
+    while !rest.bytes.is_empty() && window.len() < WINDOW && after_window == Discard::default() {
+        match (parse(rest, &mut window, &mut after_window, executor), window.last()) {
+            (Ok(()), Some(command)) => {
+                rest = Input { bytes: &rest.bytes[command.length..], value: &Received::InPlace, ..rest }
+            }
+            (Err(step), None) => return step,
+            _ => break,
+        }
+    }
+    executor.prefetch(window.iter().map(|command| command.key.hash()));
+    let mut taken = 0;
+    for (index, command) in window.iter().enumerate() {
+        if index > 0 && out.is_full(executor) {
+            return Step::Took(taken);
+        }
+        match run(&command.key, &command.operation, executor, out) {
+            Ran::Whole => taken += command.length,
+            Ran::InPart => return Step::Took(taken + command.length - 1),
+            Ran::NoRoom if index > 0 => return Step::Took(taken),
+            Ran::NoRoom => return Step::NoRoom,
+            Ran::Close => return Step::Close,
+        }
+    }
+    *discard = after_window;
+    Step::Took(taken)
 }
 
 /// Input that has been refused, and must pass without being run.

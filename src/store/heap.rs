@@ -194,7 +194,7 @@ impl Heap {
     }
 
     /// The segment's bytes from `location` on.
-    #[inline]
+    #[inline(always)]
     pub fn bytes_at(&self, location: Location) -> &[u8] {
         &self.segments[location.segment()].bytes[location.offset()..]
     }

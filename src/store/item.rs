@@ -354,13 +354,10 @@ impl<'a> Item<'a> {
         let at = if self.header[0] & WIDE != 0 { PLAIN_HEADER + 2 } else { PLAIN_HEADER };
         let extras = self.header[at];
         let mut rest = &self.header[at + 1..];
-        let [expires, flags, cas, explicit_cas, accessed] = FIELDS.map(|(field, width)| {
-            if extras & field == 0 {
-                return None;
-            }
-            let number = rest.split_off(..width)?;
-            Some(number.iter().rfold(0, |all, &byte| all << 8 | u64::from(byte)))
-        });
+        let [expires, flags, cas, explicit_cas, accessed] = FIELDS;
+        let mut take = |field| take_field(&mut rest, extras, field);
+        let [expires, flags, cas, explicit_cas, accessed] =
+            [take(expires), take(flags), take(cas), take(explicit_cas), take(accessed)];
         Meta {
             expires: expires.map_or(Time::NEVER, Time),
             flags: flags.unwrap_or(0) as u32,
@@ -380,6 +377,17 @@ impl<'a> Item<'a> {
     pub(super) fn is_dead(&self) -> bool {
         self.header[0] & DEAD != 0
     }
+}
+
+/// Takes an optional field off `fields`, if `extras` says that it is there. Inlined, its width is a constant.
+#[inline(always)]
+fn take_field(fields: &mut &[u8], extras: u8, (field, width): (u8, usize)) -> Option<u64> {
+    if extras & field == 0 {
+        return None;
+    }
+    let mut bytes = [0; 8];
+    bytes[..width].copy_from_slice(fields.split_off(..width)?);
+    Some(u64::from_le_bytes(bytes))
 }
 
 #[cfg(test)]

@@ -166,9 +166,10 @@ impl UdpListeners {
         let UdpListener { socket, service, is_reused_port, batch, pending, client, is_batch_queued, .. } =
             &mut self.listeners[index];
         let (config, Clock { now, unix_time }, cache) = (worker.config, worker.clock, &mut worker.cache);
-        let (mut window, mut routes) = (Window::with_room(), Vec::with_capacity(pending.len()));
-        for datagram in pending.clone().map(|number| batch.get(number)) {
-            routes.push(match service {
+        let mut window = Window::for_input(pending.clone().map(|number| batch.bytes(number).len()).sum());
+        let mut routes = [const { None }; BATCH];
+        for (route, datagram) in routes.iter_mut().zip(pending.clone().map(|number| batch.get(number))) {
+            *route = Some(match service {
                 _ if !config.access.allows(datagram.from.ip()) => Route::NotAllowed,
                 _ if *is_reused_port && datagram.local.is_some_and(LocalAddress::is_broadcast_or_multicast) => {
                     Route::AnsweredElsewhere
@@ -186,7 +187,7 @@ impl UdpListeners {
         // Otherwise a datagram's sender counts as waiting: it cannot hang up, and it may be answered however late.
         let is_known_to_wait = !(*is_batch_queued && self.are_queued_late);
         let origin = Origin { client: *client, since: Time(0), is_known_to_wait };
-        for route in routes {
+        for route in routes.iter_mut().map_while(Option::take) {
             let datagram = batch.get(pending.start);
             pending.start += 1;
             let peer = Peer { address: datagram.from, socket: index, local: datagram.local };
