@@ -18,41 +18,59 @@
 //!
 //! # How the daemon is built
 //!
-//! Each thread runs one select(2) loop, and by default there is one thread. On Linux, connections are gathered behind
-//! one epoll descriptor, which select(2) watches. Each `mod.rs` says where to look in its directory.
-//!
-//! A request travels one way: socket, loop, protocol, cache, store. With passwords, `server/gate.rs` stands before
-//! every protocol. A reply is written into a buffer that the loop owns.
-//! A stop travels from `sys/signals.rs`, which `cli/` sets up, to the loop and `state/`.
+//! Each thread runs one select(2) loop, and by default there is one thread. A request travels one way: socket, loop,
+//! protocol, command layer, store. Each `mod.rs` says where to look in its directory.
 //!
 //! ```text
-//! cli/          flags, environment, signals, logging, exit codes; the subcommands are in subcommands/
-//! server/       start-up and stop, the select(2) loop, the threads, who may ask, systemd
-//!   datagram/   UDP: reading a batch, handing it to a protocol, sending and pacing the replies
-//!   stream/     TCP and Unix sockets: accepting, a connection's states, buffers, timers
+//! cli/          flags, environment, signals, logging and exit codes; the subcommands
+//! server/       start and stop, the select(2) loop, the threads, passwords, systemd
+//!   datagram/   UDP: reads a batch, hands it to a protocol, and sends the replies
+//!   stream/     TCP and Unix sockets: accepting, and a connection's state machine
 //!  │
-//! parser/       the Ducky protocol: parsing lines, running them, packing replies
-//! memcached/    memcached's text, meta and binary protocols, and their UDP framing
+//! parser/       the Ducky protocol: bytes to commands, and results to replies
+//! memcached/    memcached's text, meta and binary protocols
 //! weensydb.rs   that protocol's three commands
-//! protocol/     only the contract between a loop and those three: datagrams, streams, lines
+//! protocol/     the contract between a loop and those three
 //!  │
-//! cache/        what all loops share: the shards and their locks, shared operations, users, statistics
-//! store/        one shard: table, items, memory, eviction, expiry, scans, leases
+//! cache/        the command layer: every operation on a key, once; locks, leases, numbered writes, statistics
+//! store/        one shard: the table, items, memory, eviction, expiry and scans
 //!
-//! state/        the state file and all of its format; the server saves the cache there at stop, and loads it at start
-//! client/       the library, which the subcommands use too: handles, calls, an engine without I/O, its socket
-//! wire/         the Ducky protocol's vocabulary: statuses, limits, parts, credentials
+//! state/        the state file, which keeps the cache across a restart
+//! client/       the library: handles, calls, an engine without I/O, and its socket
+//! wire/         the Ducky protocol's vocabulary: statuses, limits, parts and credentials
 //! sys/          safe wrappers over libc, and all of the `unsafe`
 //! ```
 //!
 //! - `store`, `wire` and `sys` import no other directory. `client` imports only `wire` and `sys`.
-//! - A protocol sees no socket, no clock, no lock and no other protocol. Bytes and the time go in and bytes
-//!   come out, so its tests need no network and no sleep.
+//! - A protocol only translates. It sees no socket, no clock, no lock and no other protocol, so its tests need no
+//!   network and no sleep. It parses a command once, and hashes its key once.
 //! - Every limit is a named constant, beside the reason for its size.
 //! - Work that grows with the cache (resizing, eviction, expiry, flushing) is done a step at a time.
-//! - A turn of a loop gives each ready socket about a millisecond, and spends nothing on idle connections.
+//! - A turn of a loop gives each ready socket about a millisecond, and spends nothing on idle connections. On Linux,
+//!   connections are gathered behind one epoll descriptor, which select(2) watches.
 //! - With several threads the cache is split into shards by key. A loop holds one shard's lock at a time.
 //! - The only global state is the signal flags, the counts of forks and of dropped log lines, and the allocator's mode.
+//!
+//! # What to read first
+//!
+//! These files follow `GET key` from the socket to the store and back. They are about 5,000 lines.
+//!
+//! | | file | start at | what happens |
+//! |--:|---|---|---|
+//! | 1 | `server/event_loop.rs` | `serve` | select(2) finds the socket readable |
+//! | 2 | `server/datagram/mod.rs` | `serve_batch` | a batch of datagrams is read, and each goes to its protocol |
+//! | 3 | `parser/command.rs` | `Command` | what a line can ask for |
+//! | 4 | `parser/line.rs` | `parse_lines` | the line becomes a command, and its key is hashed |
+//! | 5 | `parser/mod.rs` | `serve` | the commands of one datagram are run in order |
+//! | 6 | `parser/dispatch.rs` | `run` | the command becomes a call to the command layer |
+//! | 7 | `cache/executor.rs` | `get` | the read is carried out and counted |
+//! | 8 | `cache/handle.rs` | `lock` | the key's shard is locked |
+//! | 9 | `store/mod.rs` | `get` | the store finds the item, unless it has expired |
+//! | 10 | `store/table.rs` | `find` | double hashing leads to the item's location |
+//! | 11 | `store/heap.rs` | `item` | the location leads to its bytes |
+//! | 12 | `store/item.rs` | `decode` | those are read as a key and a value |
+//! | 13 | `parser/reply.rs` | `data` | the reply is packed into a datagram |
+//! | 14 | `server/datagram/send_queue.rs` | `flush` | the replies to the whole batch are sent |
 
 mod cache;
 #[cfg(feature = "cli")]
@@ -76,7 +94,7 @@ pub use server::Server;
 /// For this package's own binary, tests and benchmarks. Anything here may change in any release.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::cache::{Context, Executor, Handle, Shared, log::Sender, statistics::Count, users::Users};
+    pub use crate::cache::{Context, Executor, Handle, Shared, counters::Count, log::Sender, users::Users};
     #[cfg(feature = "cli")]
     pub use crate::cli::{command as cli_command, main as cli_main};
     pub use crate::client::engine::{Datagrams, Deadline, Engine, PathLimits, Request as ClientRequest};

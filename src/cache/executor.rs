@@ -3,10 +3,10 @@
 //! A protocol turns its bytes into one of these calls, and the result into its reply. Everything else happens here:
 //! locking the key's shard, ending its lease, the rule for [late writes](super::late_writes), and counting.
 
+use super::counters::{Count, Counters};
 use super::late_writes::{Change, Origin};
 use super::log::{Hint, Log, Sender};
 use super::shards::Shard;
-use super::statistics::{Count, Counters};
 use super::{Handle, Shared};
 use crate::store::{Hash, Item, Key, Meta, NoMemory, Store, Time, Value};
 use std::time::Duration;
@@ -35,7 +35,7 @@ pub struct Executor<'h, 'a> {
 
 /// A read with more to it than [`Executor::get`].
 #[derive(Clone, Copy)]
-pub struct Read {
+pub struct ReadOptions {
     /// It counts as a hit or a miss, and keeps the item from eviction.
     pub is_use: bool,
     pub tracking: Tracking,
@@ -251,7 +251,7 @@ impl Executor<'_, '_> {
 
     /// Shows `reply` the item, if there is one. A new expiry is set afterwards, since it may remove the item.
     #[inline(always)]
-    pub fn read(&mut self, key: &Key, read: Read, reply: impl FnOnce(Option<Item>)) {
+    pub fn read(&mut self, key: &Key, read: ReadOptions, reply: impl FnOnce(Option<Item>)) {
         match read.tracking {
             Tracking::None => {}
             Tracking::Cas => _ = self.assign_cas(key),
@@ -540,7 +540,8 @@ impl Executor<'_, '_> {
         }
         // The shard's time is later than the request's if a pause has come in the middle of the turn.
         let (shard, now) = (shared.shards.index_of(key.hash()), self.store_for(key).now());
-        Change::overtaking(mode).iter().any(|change| shared.changes.overtake(origin, key, change.of(key), shard, now))
+        let has_met = |change: Change| shared.changes.overtake(origin, key, change.of(key), shard, now);
+        has_met(Change::SetOrDeleted) || (matches!(mode, Mode::Set | Mode::Replace) && has_met(Change::Added))
     }
 
     /// Records that this request changes `key`, if a late write may come to need that.

@@ -5,8 +5,8 @@
 //! nobody else can want the lock, so it is taken once and kept.
 
 use super::Shared;
+use super::counters::Counters;
 use super::shards::Shard;
-use super::statistics::Counters;
 use crate::store::{Hash, ShardSet, Store, TableAddress, Time, evict_for_large_values};
 use crate::sys::{advise_huge_pages, prefetch, prefetch_to_write};
 use std::sync::MutexGuard;

@@ -12,7 +12,6 @@
 //! The loops work out the first two conditions, as an [`Origin`]. The third comes from [`RecentChanges`], which the
 //! loops have kept only while some input is waiting. Reads, counters and appends leave no mark there.
 
-use super::Mode;
 use crate::store::{Hash, Key, Time};
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasherDefault, Hasher};
@@ -62,15 +61,6 @@ pub enum Change {
 }
 
 impl Change {
-    /// The kinds that overtake a write.
-    pub fn overtaking(mode: Mode) -> &'static [Change] {
-        if matches!(mode, Mode::Set | Mode::Replace) {
-            &[Change::SetOrDeleted, Change::Added]
-        } else {
-            &[Change::SetOrDeleted]
-        }
-    }
-
     /// Each kind is recorded as a key of its own.
     pub(super) fn of(self, key: &Key) -> Hash {
         match self {

@@ -4,9 +4,9 @@
 //! and a missing one can get an empty placeholder. The first reader of either *wins*: it is told to compute the value.
 //! The item records that in [`Meta::win_sent`], so later readers are told that somebody is at it.
 
+use super::counters::Count;
 use super::executor::{Counter, check_cas};
 use super::late_writes::Change;
-use super::statistics::Count;
 use super::{Arithmetic, Condition, Executor, Mode, Refusal, Write};
 use crate::store::{Item, Key, Meta, Time};
 

@@ -11,15 +11,16 @@
 //! |---|---|
 //! | `executor` | reads, writes, deletes and counters |
 //! | `handle`, `shards` | locking, prefetching and maintenance; which shard holds a key |
-//! | `keyspace` | flushes, scans and deletes by prefix |
+//! | `keyspace` | flushes, scans, deletes by prefix and statistics |
 //! | `meta` | the further reads and writes that memcached's meta commands need, such as serving a stale value |
 //! | `leases` | who may compute the value of a missing key |
 //! | `writers` | the latest numbered write of each client, so that a retry is not run twice |
 //! | `late_writes` | the rule that keeps a late write from replacing a newer one, and the record that it goes by |
 //! | `uploads`, `upload_quota`, `stall` | a large value on its way in; which may go on; when a client is too slow |
 //! | `snapshot` | locks all shards, to hand their items to the state file or take them back |
-//! | `users`, `statistics`, `log` | who may ask; what is counted; what the log says about requests |
+//! | `users`, `counters`, `log` | who may ask; what is counted; what the log says about requests |
 
+pub mod counters;
 mod executor;
 mod handle;
 mod keyspace;
@@ -30,7 +31,6 @@ pub mod meta;
 mod shards;
 pub mod snapshot;
 pub mod stall;
-pub mod statistics;
 #[cfg(test)]
 pub mod tests;
 pub mod upload_quota;
@@ -38,19 +38,23 @@ pub mod uploads;
 pub mod users;
 pub mod writers;
 
-pub use executor::{Arithmetic, Condition, Context, Delta, Executor, Loss, Mode, Read, Refusal, Tracking, Write};
+pub use executor::{
+    Arithmetic, Condition, Context, Delta, Executor, Loss, Mode, ReadOptions, Refusal, Tracking, Write,
+};
 pub use handle::Handle;
+pub use keyspace::Statistics;
 pub use leases::NoLease;
 
 use crate::store::{Key, LargeMemory, Time};
+use crate::sys::socket::Transport;
 use crate::wire::DEFAULT_MAX_VALUE;
+use counters::{Counters, Gauge};
 use late_writes::RecentChanges;
 use shards::Shards;
-use statistics::{Counters, Gauge};
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
-use upload_quota::{Transport, UploadQuota};
+use upload_quota::UploadQuota;
 use uploads::LargeUpload;
 use users::Users;
 use writers::Writers;

@@ -1,11 +1,11 @@
 //! A cache for unit tests to drive, and the tests of the command layer that need no protocol.
 
-use super::statistics::{Count, Statistics};
-use super::upload_quota::Transport;
+use super::counters::Count;
 use super::uploads::NoPlace;
 use super::writers::{Effect, MAX_CLIENTS, MAX_UPLOADS, Outcome, Put, WriteId};
-use super::{Arithmetic, Condition, Context, Delta, Executor, Handle, Mode, Refusal, Shared, Write};
+use super::{Arithmetic, Condition, Context, Delta, Executor, Handle, Mode, Refusal, Shared, Statistics, Write};
 use crate::store::{LargeValue, Meta, ScanCursor, Time, Value};
+use crate::sys::socket::Transport;
 use crate::wire::put::PutOptions;
 use crate::wire::{Failure, Status, WRITE_WINDOW};
 use std::sync::Arc;

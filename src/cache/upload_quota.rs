@@ -8,6 +8,7 @@
 //! suggests that those which came with it have stalled too, so then the newest goes first.
 
 use crate::store::Time;
+use crate::sys::socket::Transport;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -20,12 +21,6 @@ const SILENT: u64 = 1 << 63;
 /// The queues are moving if an upload has finished within this time.
 const MOVING_FOR: Duration = Duration::from_millis(500);
 
-#[derive(Clone, Copy)]
-pub enum Transport {
-    Stream,
-    Datagram,
-}
-
 pub struct UploadQuota {
     queues: Mutex<Queues>,
     has_waiters: AtomicBool,
@@ -36,13 +31,13 @@ pub struct UploadQuota {
 struct Queues {
     free_bytes: usize,
     /// By transport: the claims that wait, by their places.
-    waiting: [BTreeMap<u64, Arc<Request>>; 2],
+    waiting: [BTreeMap<u64, Arc<Reservation>>; 2],
     /// The index of the queue that goes next.
     turn: usize,
     next_number: u64,
 }
 
-struct Request {
+struct Reservation {
     size: usize,
     is_granted: AtomicBool,
 }
@@ -53,7 +48,7 @@ pub struct Claim {
     transport: Transport,
     /// Its place, unless it has been moved to the front.
     number: u64,
-    request: Arc<Request>,
+    reservation: Arc<Reservation>,
     is_finished: bool,
 }
 
@@ -65,12 +60,12 @@ impl UploadQuota {
 
     /// `size` must be within the quota.
     pub fn claim(self: &Arc<UploadQuota>, size: usize, transport: Transport) -> Claim {
-        let (mut queues, request) = (self.queues(), Arc::new(Request { size, is_granted: false.into() }));
+        let (mut queues, reservation) = (self.queues(), Arc::new(Reservation { size, is_granted: false.into() }));
         let number = queues.next_number;
         queues.next_number += 1;
-        queues.waiting[transport as usize].insert(number, request.clone());
+        queues.waiting[transport as usize].insert(number, reservation.clone());
         self.grant(&mut queues);
-        Claim { quota: self.clone(), transport, number, request, is_finished: false }
+        Claim { quota: self.clone(), transport, number, reservation, is_finished: false }
     }
 
     pub fn has_waiters(&self) -> bool {
@@ -89,9 +84,9 @@ impl UploadQuota {
             let Some(first) = waiting[next].first_entry().filter(|first| first.get().size <= *free_bytes) else {
                 break;
             };
-            let request = first.remove();
-            *free_bytes -= request.size;
-            request.is_granted.store(true, SeqCst);
+            let reservation = first.remove();
+            *free_bytes -= reservation.size;
+            reservation.is_granted.store(true, SeqCst);
             *turn = 1 - next;
         }
         self.has_waiters.store(waiting.iter().any(|queue| !queue.is_empty()), SeqCst);
@@ -110,7 +105,7 @@ impl Claim {
             let queues = &mut *self.quota.queues();
             if !self.is_granted() {
                 self.leave(queues);
-                queues.waiting[self.transport as usize].insert(number, self.request.clone());
+                queues.waiting[self.transport as usize].insert(number, self.reservation.clone());
                 self.quota.grant(queues);
             }
             self.number = number;
@@ -131,7 +126,7 @@ impl Claim {
     }
 
     pub fn is_granted(&self) -> bool {
-        self.request.is_granted.load(SeqCst)
+        self.reservation.is_granted.load(SeqCst)
     }
 }
 
@@ -140,13 +135,13 @@ impl Drop for Claim {
         let queues = &mut *self.quota.queues();
         let queue = &mut queues.waiting[self.transport as usize];
         if self.is_granted() {
-            queues.free_bytes += self.request.size;
+            queues.free_bytes += self.reservation.size;
             let newest = queue.range(..SILENT).next_back().map(|(&number, _)| number);
             if !self.is_finished
                 && !queue.contains_key(&FRONT)
-                && let Some(request) = newest.and_then(|number| queue.remove(&number))
+                && let Some(reservation) = newest.and_then(|number| queue.remove(&number))
             {
-                queue.insert(FRONT, request);
+                queue.insert(FRONT, reservation);
             }
         } else {
             self.leave(queues);

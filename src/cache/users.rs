@@ -1,8 +1,8 @@
 //! Who may use the cache, when it asks for a password.
 
 use super::Executor;
+use super::counters::Count;
 use super::log::Hint;
-use super::statistics::Count;
 use crate::wire::BYTE_ORDER_MARK;
 use crate::wire::auth::Credentials;
 use std::collections::HashSet;

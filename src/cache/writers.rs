@@ -7,14 +7,14 @@
 //!
 //! A loop takes one of those locks at a time, and always before a shard's.
 
+use super::counters::Gauge;
 use super::log::Hint;
 use super::shards::{Padded, locks_for};
 use super::stall::StallTimer;
-use super::statistics::Gauge;
-use super::upload_quota::Transport;
 use super::uploads::{LargeUpload, NoPlace};
 use super::{Executor, Loss, Mode};
 use crate::store::{Hasher, Key, MAX_SMALL_VALUE, ScanCursor, Time, Value};
+use crate::sys::socket::Transport;
 use crate::wire::parts::{Layout, MissingParts};
 use crate::wire::put::{Condition, PutOptions};
 use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW};
@@ -274,11 +274,11 @@ impl Writers {
 }
 
 /// A client's name as one number, which is quicker to compare.
-type Client = u128;
+type ClientName = u128;
 
 impl WriteId {
-    fn client_key(self) -> Client {
-        Client::from_be_bytes(self.client)
+    fn client_key(self) -> ClientName {
+        ClientName::from_be_bytes(self.client)
     }
 }
 
@@ -304,10 +304,10 @@ enum Attempt {
 #[derive(Default)]
 struct Stripe {
     /// Clients heard in this window and in the one before. Forgetting is dropping a whole generation.
-    recent: BTreeMap<Client, LastWrite>,
-    earlier: BTreeMap<Client, LastWrite>,
+    recent: BTreeMap<ClientName, LastWrite>,
+    earlier: BTreeMap<ClientName, LastWrite>,
     window_ends: Time,
-    uploads: BTreeMap<Client, Upload>,
+    uploads: BTreeMap<ClientName, Upload>,
     totals: Totals,
 }
 
@@ -342,7 +342,7 @@ impl Stripe {
     }
 
     /// Records how a client's newest write ended, for its retries to be told.
-    fn finish(&mut self, client: Client, outcome: Outcome) -> Outcome {
+    fn finish(&mut self, client: ClientName, outcome: Outcome) -> Outcome {
         self.remove_upload(client);
         if outcome != BUSY
             && let Some(latest) = self.recent.get_mut(&client).or_else(|| self.earlier.get_mut(&client))
@@ -386,23 +386,23 @@ impl Stripe {
         }
     }
 
-    fn stalled_upload(&self, is_large: bool, now: Time) -> Option<Client> {
+    fn stalled_upload(&self, is_large: bool, now: Time) -> Option<ClientName> {
         let found = self.uploads.iter().find(|(_, upload)| upload.is_large() == is_large && upload.is_stalled(now));
         found.map(|(&client, _)| client)
     }
 
     /// Ends an upload, so that its later parts are refused.
-    fn discard_upload(&mut self, client: Client) {
+    fn discard_upload(&mut self, client: ClientName) {
         self.finish(client, Status::Failed(Failure::CannotReceive).into());
     }
 
-    fn remove_upload(&mut self, client: Client) -> Option<Upload> {
+    fn remove_upload(&mut self, client: ClientName) -> Option<Upload> {
         let upload = self.uploads.remove(&client)?;
         self.totals.uploads(upload.is_large()).subtract(1);
         Some(upload)
     }
 
-    fn remove_uploads_if(&mut self, is_over: impl Fn(&Client, &Upload) -> bool) {
+    fn remove_uploads_if(&mut self, is_over: impl Fn(&ClientName, &Upload) -> bool) {
         for (_, upload) in self.uploads.extract_if(.., |client, upload| is_over(client, upload)) {
             self.totals.uploads(upload.is_large()).subtract(1);
         }

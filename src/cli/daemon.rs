@@ -20,20 +20,20 @@ const WEENSYDB_PORT: u16 = 6169;
 const HOW_TO_SAVE: &str = "with --state, SIGTERM saves and stops";
 
 /// Why the daemon could not start or go on.
-pub enum Failure {
+pub enum DaemonError {
     /// A setting is wrong, so a restart would not help.
     Setting(String),
     Other(io::Error),
 }
 
-impl From<io::Error> for Failure {
-    fn from(error: io::Error) -> Failure {
-        Failure::Other(error)
+impl From<io::Error> for DaemonError {
+    fn from(error: io::Error) -> DaemonError {
+        DaemonError::Other(error)
     }
 }
 
 /// Serves until SIGINT or SIGTERM.
-pub fn run(flags: DaemonFlags) -> Result<(), Failure> {
+pub fn run(flags: DaemonFlags) -> Result<(), DaemonError> {
     let inherited = activation::inherited_listeners();
     logging::init(flags.verbose, flags.quiet);
     environment::warn_of_unknown();
@@ -42,7 +42,7 @@ pub fn run(flags: DaemonFlags) -> Result<(), Failure> {
         process::raise_descriptor_limit(MAX_THREADS * 64)?;
     }
     let mut listeners = inherited?;
-    let auth_file = open_auth_file(&flags, &listeners).map_err(Failure::Setting)?;
+    let auth_file = open_auth_file(&flags, &listeners).map_err(DaemonError::Setting)?;
     let _socket_files = bind_remaining(&flags, &mut listeners)?;
     warn_of_memcacheds_port(&listeners);
     let (signal_sender, signal_receiver) = UnixStream::pair()?;

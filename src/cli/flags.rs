@@ -150,9 +150,9 @@ pub enum Command {
     /// Store a value only if the key has none; exit 1 if it has one
     Add(NewItem),
     /// Add to a counter, which starts from 0, and print its new value
-    Incr(Count),
+    Incr(CounterChange),
     /// Subtract from a counter, which stops at 0, and print its new value
-    Decr(Count),
+    Decr(CounterChange),
     /// Remove keys, and exit 1 if any was missing; or remove all keys with a prefix, and print their number
     Del {
         /// The keys to remove: up to 250 bytes each, or as `ducky keys` prints them
@@ -303,7 +303,7 @@ pub struct NewItem {
 }
 
 #[derive(Args)]
-pub struct Count {
+pub struct CounterChange {
     #[command(flatten)]
     pub target: NewKey,
     /// By how much

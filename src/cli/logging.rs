@@ -1,6 +1,6 @@
 //! The daemon's log, on standard error.
 
-use crate::cache::statistics::count_dropped_log_line;
+use crate::cache::counters::count_dropped_log_line;
 use crate::sys::select::{FdSet, select};
 use crate::sys::signals;
 use crate::sys::stream::send_without_waiting;

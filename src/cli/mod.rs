@@ -51,8 +51,8 @@ pub fn main() -> ExitCode {
         }
         None => match daemon::run(flags.daemon) {
             Ok(()) => ExitCode::SUCCESS,
-            Err(daemon::Failure::Setting(message)) => report_error(&message),
-            Err(daemon::Failure::Other(error)) => {
+            Err(daemon::DaemonError::Setting(message)) => report_error(&message),
+            Err(daemon::DaemonError::Other(error)) => {
                 logging::fatal(&error);
                 DAEMON_FAILED.into()
             }

@@ -8,7 +8,7 @@
 use super::stats;
 use super::stats::VERSION;
 use super::words::{expiry_time, flush_time};
-use crate::cache::{Arithmetic, Condition, Delta, Executor, Loss, Mode, Read, Refusal, Tracking, Write};
+use crate::cache::{Arithmetic, Condition, Delta, Executor, Loss, Mode, ReadOptions, Refusal, Tracking, Write};
 use crate::protocol::stream::{Body, Command, Discard, Input, Output, Ran, Received, Step};
 use crate::protocol::text::push_all;
 use crate::store::{Key, MAX_KEY, Meta, Value};
@@ -272,7 +272,7 @@ impl Request<'_> {
     fn get(&self, opcode: Opcode, key: &Key, executor: &mut Executor, out: &mut Output) -> Result<(), Error> {
         let shown_key: &[u8] = if matches!(opcode, Opcode::Get { with_key: true, .. }) { key } else { b"" };
         let touch = (!self.extras.is_empty()).then(|| expiry_time(number(self.extras) as i64, executor.context()));
-        let read = Read { is_use: opcode != Opcode::Touch, tracking: Tracking::Cas, touch };
+        let read = ReadOptions { is_use: opcode != Opcode::Touch, tracking: Tracking::Cas, touch };
         let mut result = Ok(());
         executor.read(key, read, |item| match item {
             Some(item) => {

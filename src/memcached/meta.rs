@@ -7,7 +7,7 @@
 use super::base64;
 use super::dump::CLASS;
 use super::meta_flags::{FlagValue, Flags, LONG_OPAQUE};
-use super::words::{BAD_FORMAT, Block, Line, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE};
+use super::words::{BAD_FORMAT, DataBlock, Line, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE};
 use super::words::{block_length, refuse, words, write_line};
 use crate::cache::meta::{EarlyWin, Found, Invalidation, MetaArithmetic, MetaCounter, MetaRead, MetaWrite};
 use crate::cache::{Arithmetic, Condition, Delta, Executor, Mode, Refusal, Write};
@@ -32,7 +32,7 @@ pub struct Operation<'a> {
 #[derive(Clone, Copy)]
 enum Action<'a> {
     Get,
-    Set(Mode, Block<'a>),
+    Set(Mode, DataBlock<'a>),
     TooLarge,
     Delete,
     Count(Delta),

@@ -1,7 +1,7 @@
 //! The `stats` command. A figure of memcached's that has no true counterpart here is left out.
 
-use crate::cache::statistics::{Count::*, Statistics, dropped_log_lines};
-use crate::cache::{Executor, Listing};
+use crate::cache::counters::{Count::*, dropped_log_lines};
+use crate::cache::{Executor, Listing, Statistics};
 use crate::sys::process::cpu_time;
 
 /// The release whose behaviour is matched. Clients refuse anything but three bare numbers.

@@ -12,10 +12,10 @@
 use super::dump::{Dump, DumpRequest};
 use super::login::RepeatedLogin;
 use super::stats::VERSION;
-use super::words::{BAD_FORMAT, Block, Line, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE};
+use super::words::{BAD_FORMAT, DataBlock, Line, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE};
 use super::words::{block_length, expiry, expiry_time, flush_time, refuse, unsigned, words, write_line};
 use super::{meta, stats};
-use crate::cache::{Arithmetic, Condition, Context, Delta, Executor, Mode, Read, Refusal, Tracking, Write};
+use crate::cache::{Arithmetic, Condition, Context, Delta, Executor, Mode, ReadOptions, Refusal, Tracking, Write};
 use crate::protocol::stream::{Command, Discard, Input, MAX_LINE, Output, Ran, Step, first_line, run_window};
 use crate::protocol::text::{push_all, push_decimal, split_plain_read, without_return, word_length};
 use crate::store::{Item, Key, MAX_KEY, Meta, Time};
@@ -23,13 +23,13 @@ use crate::store::{Item, Key, MAX_KEY, Meta, Time};
 const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
 /// `cas` with `noreply` has this many words after its verb, and no command has more.
 const MAX_ARGUMENTS: usize = 6;
-const PLAIN_GET: Read = Read { is_use: true, tracking: Tracking::None, touch: None };
+const PLAIN_GET: ReadOptions = ReadOptions { is_use: true, tracking: Tracking::None, touch: None };
 
 /// A connection that speaks the text and meta commands.
 #[derive(Default)]
 pub struct TextSession {
     /// The retrieval whose keys are being read. Each is a command of its own, so their number costs no memory.
-    retrieval: Option<Read>,
+    retrieval: Option<ReadOptions>,
     /// The scan whose results are being sent.
     dump: Option<Box<Dump>>,
     /// Set once the client has logged in.
@@ -40,10 +40,10 @@ enum Operation<'a> {
     /// A `get` of one key, which is by far the commonest command.
     Get,
     /// The start of any other `get`, `gets`, `gat` or `gats`, up to its first key.
-    BeginRetrieval(Read),
+    BeginRetrieval(ReadOptions),
     /// One of its keys. That is empty between two spaces, or after the last.
     Retrieve {
-        read: Read,
+        read: ReadOptions,
         is_last: bool,
     },
     /// A command whose reply ends with one line, which `noreply` silences.
@@ -71,7 +71,7 @@ enum Action<'a> {
         cas: Option<u64>,
         flags: u32,
         expires: Time,
-        block: Block<'a>,
+        block: DataBlock<'a>,
     },
     TooLarge {
         removes: bool,
@@ -129,7 +129,7 @@ impl TextSession {
 impl Operation<'_> {
     /// The retrieval that the input after this command goes on with, if any.
     #[inline(always)]
-    fn retrieval_after(&self) -> Option<Read> {
+    fn retrieval_after(&self) -> Option<ReadOptions> {
         match *self {
             Operation::BeginRetrieval(read) | Operation::Retrieve { read, is_last: false } => Some(read),
             _ => None,
@@ -140,7 +140,7 @@ impl Operation<'_> {
 #[inline(always)]
 fn parse<'a>(
     input: Input<'a>,
-    retrieval: Option<Read>,
+    retrieval: Option<ReadOptions>,
     login_key: Option<&[u8]>,
     window: &mut Vec<Command<'a, Operation<'a>>>,
     discard: &mut Discard,
@@ -226,7 +226,7 @@ fn begin_retrieval<'a>(verb: &[u8], line: &[u8], discard: &mut Discard, context:
         BAD_FORMAT
     } else {
         let tracking = if matches!(verb, b"gets" | b"gats") { Tracking::Cas } else { Tracking::None };
-        return (Operation::BeginRetrieval(Read { is_use: true, tracking, touch }), first_key);
+        return (Operation::BeginRetrieval(ReadOptions { is_use: true, tracking, touch }), first_key);
     };
     *discard = Discard::LINE;
     (Operation::Refuse(error), line.len())
@@ -398,7 +398,7 @@ fn run(
 }
 
 #[inline(always)]
-fn retrieve(key: &Key, read: Read, is_last: bool, executor: &mut Executor, out: &mut Output) -> Ran {
+fn retrieve(key: &Key, read: ReadOptions, is_last: bool, executor: &mut Executor, out: &mut Output) -> Ran {
     if !key.is_empty() {
         if !out.has_room_for(key, executor) {
             return Ran::NoRoom;

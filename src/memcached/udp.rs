@@ -7,7 +7,7 @@
 use super::words::refuse;
 use super::{Memcached, binary};
 use crate::cache::Executor;
-use crate::cache::statistics::Count;
+use crate::cache::counters::Count;
 use crate::protocol::datagram::{LOOPBACK_BUDGET, REMOTE_DATAGRAM, Replies, Request};
 use crate::protocol::stream::{Input, Output, Session, Step};
 use crate::protocol::text::push_all;

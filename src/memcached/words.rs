@@ -88,22 +88,22 @@ pub struct Line<'a> {
 impl<'a> Line<'a> {
     /// The block of `size` bytes after the line and where it ends, or else the step that asks for it.
     #[inline]
-    pub fn block(&self, size: usize, discard: &mut Discard) -> Result<(Block<'a>, usize), Step> {
+    pub fn block(&self, size: usize, discard: &mut Discard) -> Result<(DataBlock<'a>, usize), Step> {
         let (value, end) = match self.input.body(self.length, size, 2)? {
             Body::Whole(value, end) => (value, end),
             Body::Lost(loss, left) => {
                 *discard = Discard::value(left);
-                return Ok((Block::Lost(loss), self.length));
+                return Ok((DataBlock::Lost(loss), self.length));
             }
         };
         match self.input.bytes.get(end..end + 2) {
             None => Err(Step::Needs(end + 2)),
-            Some(b"\r\n") => Ok((Block::Whole(value), end + 2)),
+            Some(b"\r\n") => Ok((DataBlock::Whole(value), end + 2)),
             Some(other) => {
                 if !other.ends_with(b"\n") {
                     *discard = Discard::LINE;
                 }
-                Ok((Block::Malformed, end + 2))
+                Ok((DataBlock::Malformed, end + 2))
             }
         }
     }
@@ -111,24 +111,24 @@ impl<'a> Line<'a> {
 
 /// The data that follows a storage command.
 #[derive(Clone, Copy)]
-pub enum Block<'a> {
+pub enum DataBlock<'a> {
     Whole(Value<'a>),
     Lost(Loss),
     /// It does not end where the command said.
     Malformed,
 }
 
-impl<'a> Block<'a> {
+impl<'a> DataBlock<'a> {
     /// Gives the value. If there is none, it has the write refused, and gives the line to answer with.
     #[inline]
     pub fn take_or_refuse(self, key: &Key, mode: Mode, executor: &mut Executor) -> Result<Value<'a>, &'static str> {
         match self {
-            Block::Whole(value) => Ok(value),
-            Block::Lost(loss) => {
+            DataBlock::Whole(value) => Ok(value),
+            DataBlock::Lost(loss) => {
                 executor.refuse_lost_value(key, mode, loss);
                 Err(NO_MEMORY)
             }
-            Block::Malformed => {
+            DataBlock::Malformed => {
                 executor.refuse_malformed_value();
                 Err(BAD_CHUNK)
             }

@@ -3,8 +3,8 @@
 use super::command::{Command, Cursor, Operation, Update, expiry_time};
 use super::holds::Holds;
 use super::reply::{LongReply, MAX_STATUS, ReplyWriter};
+use crate::cache::counters::{Count, dropped_log_lines};
 use crate::cache::log::Hint;
-use crate::cache::statistics::{Count, dropped_log_lines};
 use crate::cache::writers::{Effect, Outcome, WriteId};
 use crate::cache::{Arithmetic, Condition, Delta, Executor, NoLease, Refusal, Write};
 use crate::protocol::datagram::LOOPBACK_BUDGET;

@@ -1,8 +1,8 @@
 //! The versions that readers have asked to hold, so that a READ in parts can finish while its key is overwritten.
 
 use super::command::{HoldName, Read};
+use crate::cache::counters::Gauge;
 use crate::cache::stall::{MIN_RATE, StallTimer};
-use crate::cache::statistics::Gauge;
 use crate::protocol::datagram::Peer;
 use crate::store::{LargeMemory, LargeValue, Time, Value};
 use crate::wire::parts::{PART_SIZE, part_count};

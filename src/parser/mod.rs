@@ -22,8 +22,8 @@ mod reply;
 mod tests;
 mod transfers;
 
+use crate::cache::counters::Count;
 use crate::cache::log::{Hint, Sender, ends_lines_with_returns};
-use crate::cache::statistics::Count;
 use crate::cache::{Executor, Handle, Shared};
 use crate::protocol::datagram::{Peer, Replies, Request};
 use crate::protocol::text::without_return;

@@ -3,7 +3,7 @@
 use super::command::Operation;
 use super::line;
 use crate::cache::Shared;
-use crate::cache::statistics::Gauge;
+use crate::cache::counters::Gauge;
 use crate::protocol::datagram::{Peer, Request};
 use crate::protocol::text::without_return;
 use crate::store::Time;

@@ -1,7 +1,7 @@
 //! Packing the replies to one datagram into datagrams, within its budget.
 
+use crate::cache::counters::Counters;
 use crate::cache::log::Sender;
-use crate::cache::statistics::Counters;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, REMOTE_DATAGRAM, Replies, SharedDatagram};
 use crate::protocol::text::push_all;
 use crate::store::LargeValue;

@@ -5,7 +5,7 @@ use super::dispatch::{Dispatcher, RunId, status_for};
 use super::holds::Attributes;
 use super::reply::{LongReply, ReplyWriter};
 use crate::cache::writers::{Outcome, Put, WriteId};
-use crate::cache::{self, Condition, Executor, Tracking, Write};
+use crate::cache::{Condition, Executor, ReadOptions, Tracking, Write};
 use crate::protocol::WINDOW;
 use crate::protocol::text::push_decimal;
 use crate::store::{ALWAYS_HAS_CAS_ABOVE, Key, Meta, Time, Value};
@@ -35,7 +35,7 @@ impl Dispatcher<'_, '_, '_> {
         // Fetching a value in many steps is one use of it.
         let is_use = read.verb != ReadVerb::Peek && read.first == 0;
         let tracking = if read.verb == ReadVerb::Fetch { Tracking::Version } else { Tracking::None };
-        executor.read(key, cache::Read { is_use, tracking, touch: None }, |item| {
+        executor.read(key, ReadOptions { is_use, tracking, touch: None }, |item| {
             let Some(item) = item else { return reply.status(tag, Status::Miss) };
             let meta = item.meta();
             let attributes = Attributes {

@@ -6,7 +6,7 @@
 //! to log in is cut short while others wait for one: see [`LoginPressure`]. A client that has the password sends it at
 //! once, and so still gets in.
 
-use crate::cache::statistics::Count;
+use crate::cache::counters::Count;
 use crate::cache::users::Users;
 use crate::cache::{Executor, Shared};
 use crate::memcached::login::Login;

@@ -1,4 +1,4 @@
-//! The examples in PROTOCOL.md, replayed, and the shell recipes of examples/README.md.
+//! The examples in PROTOCOL.md, replayed, and the shell recipes of examples/guides.
 //!
 //! A fenced block whose label is a listener's name is one conversation with a fresh daemon.
 //! `>` lines are sent, and `<` lines are expected, with `…` standing for any text.

@@ -154,3 +154,15 @@ fn the_program_in_the_readme_works() {
     assert_eq!(daemon.client().get("greeting").unwrap(), Some(b"hello".to_vec()));
     assert!(matches!(daemon.client().ttl("greeting").unwrap(), Some(ducky::Lifetime::Remaining(_))));
 }
+
+#[test]
+fn the_files_to_read_first_have_what_they_are_said_to() {
+    let rows = include_str!("../../src/lib.rs").lines().filter(|line| line.starts_with("//! | "));
+    let places: Vec<Vec<_>> = rows.map(|row| row.split('`').skip(1).step_by(2).collect()).skip(1).collect();
+    assert!(places.len() >= 10, "{places:?}");
+    for place in places {
+        let source = fs::read_to_string(format!("{}/src/{}", env!("CARGO_MANIFEST_DIR"), place[0])).unwrap();
+        let defines = |kind| ["(", "<"].iter().any(|next| source.contains(&format!("{kind} {}{next}", place[1])));
+        assert!(defines("fn") || defines("struct"), "{place:?}");
+    }
+}

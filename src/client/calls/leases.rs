@@ -1,6 +1,6 @@
 //! Computing a missing value once, under a lease, while other callers wait for it.
 //!
-//! The daemon grants one lease at a time for a missing key, and any write to that key voids it. The computed value is
+//! The daemon grants one lease at a time for a missing key, and any write to that key ends it. The computed value is
 //! stored only on condition that the lease still stands, so it never replaces a newer value or undoes a delete.
 //!
 //! A lease is short, so that others soon take over from a holder that has died. A living holder must then renew it, but
@@ -97,7 +97,7 @@ async fn get_or_lease<'k>(caller: &impl LeaseCaller, key: &'k [u8]) -> Result<Fo
 }
 
 impl Lease<'_> {
-    /// Stores the value, unless the lease has been voided.
+    /// Stores the value, unless the lease has ended.
     async fn fill(self, caller: &impl LeaseCaller, value: &[u8], options: PutOptions) -> Result<(), Error> {
         let options = PutOptions { condition: Some(Condition::Lease(self.token)), ..options };
         let result = match check_item(self.key, value) {

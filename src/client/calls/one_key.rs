@@ -107,7 +107,7 @@ async fn write_if_equal(
     loop {
         let version = match ask_by(caller, Request::fetch(key), deadline).await? {
             Answer::Item(value, attributes) if value == expected => attributes.version,
-            // Like any write to a missing key, it must void a lease. No value has this version.
+            // Like any write to a missing key, it must end a lease. No value has this version.
             Answer::Miss => return ask_by(caller, Request::update("REMOVE", key, " 0"), deadline).await.map(|_| false),
             _ => return Ok(false),
         };

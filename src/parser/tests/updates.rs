@@ -12,7 +12,7 @@ impl Bench {
         self.ask(format!("#t {request}\n")).trim_start_matches("#t ").trim_end().into()
     }
 
-    /// The same for a numbered write of a new client, whose name and number go in place of `@`.
+    /// Asks for a numbered write of a new client, whose name and number go in place of `@`.
     fn numbered(&mut self, request: &str) -> String {
         self.tagged(&request.replace('@', &format!("{:x} 1", fastrand::u64(..))))
     }

@@ -6,9 +6,9 @@
 mod send_queue;
 pub mod socket;
 
+use crate::cache::counters::Count;
 use crate::cache::late_writes::{ClientId, Origin};
 use crate::cache::log::{Sender, Throttle};
-use crate::cache::statistics::Count;
 use crate::cache::{Context, Handle};
 use crate::memcached;
 use crate::parser::{ParsedDatagram, Parser, Window};
@@ -167,16 +167,16 @@ impl UdpListeners {
             &mut self.listeners[index];
         let (config, Clock { now, unix_time }, cache) = (worker.config, worker.clock, &mut worker.cache);
         let mut window = Window::for_input(pending.clone().map(|number| batch.bytes(number).len()).sum());
-        let mut routes = [const { None }; BATCH];
-        for (route, datagram) in routes.iter_mut().zip(pending.clone().map(|number| batch.get(number))) {
-            *route = Some(match service {
-                _ if !config.access.allows(datagram.from.ip()) => Route::NotAllowed,
+        let mut destinations = [const { None }; BATCH];
+        for (destination, datagram) in destinations.iter_mut().zip(pending.clone().map(|number| batch.get(number))) {
+            *destination = Some(match service {
+                _ if !config.access.allows(datagram.from.ip()) => Destination::NotAllowed,
                 _ if *is_reused_port && datagram.local.is_some_and(LocalAddress::is_broadcast_or_multicast) => {
-                    Route::AnsweredElsewhere
+                    Destination::AnsweredElsewhere
                 }
-                _ if !gate::admits_datagram(datagram.bytes, cache.shared) => Route::NoPassword,
-                Service::Ducky => Route::Ducky(window.parse(datagram.bytes, cache.shared)),
-                _ => Route::Memcached,
+                _ if !gate::admits_datagram(datagram.bytes, cache.shared) => Destination::NoPassword,
+                Service::Ducky => Destination::Ducky(window.parse(datagram.bytes, cache.shared)),
+                _ => Destination::Memcached,
             });
             if !window.wants_more() {
                 break;
@@ -187,7 +187,7 @@ impl UdpListeners {
         // Otherwise a datagram's sender counts as waiting: it cannot hang up, and it may be answered however late.
         let is_known_to_wait = !(*is_batch_queued && self.are_queued_late);
         let origin = Origin { client: *client, since: Time(0), is_known_to_wait };
-        for route in routes.iter_mut().map_while(Option::take) {
+        for destination in destinations.iter_mut().map_while(Option::take) {
             let datagram = batch.get(pending.start);
             pending.start += 1;
             let peer = Peer { address: datagram.from, socket: index, local: datagram.local };
@@ -198,12 +198,12 @@ impl UdpListeners {
             counters.count(Count::DatagramsIn);
             let mut executor =
                 cache.executor(Context { now, unix_time, sender: Sender::Network(peer.address), origin });
-            match route {
-                Route::Ducky(parsed) => self.parser.serve(&request, (&window, parsed), &mut executor, replies),
-                Route::Memcached => memcached::udp::serve(&request, &mut executor, &mut self.scratch, replies),
-                Route::NoPassword => self.parser.refuse(&request, &executor, replies),
-                Route::AnsweredElsewhere => counters.count(Count::DatagramsIgnored),
-                Route::NotAllowed => {
+            match destination {
+                Destination::Ducky(parsed) => self.parser.serve(&request, (&window, parsed), &mut executor, replies),
+                Destination::Memcached => memcached::udp::serve(&request, &mut executor, &mut self.scratch, replies),
+                Destination::NoPassword => self.parser.refuse(&request, &executor, replies),
+                Destination::AnsweredElsewhere => counters.count(Count::DatagramsIgnored),
+                Destination::NotAllowed => {
                     config.access.log_refusal(peer.address.ip(), now);
                     counters.count(Count::DatagramsRefused);
                 }
@@ -227,7 +227,7 @@ impl UdpListeners {
 }
 
 /// Where a datagram goes.
-enum Route<'a> {
+enum Destination<'a> {
     Ducky(ParsedDatagram<'a>),
     Memcached,
     NoPassword,

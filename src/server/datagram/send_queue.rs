@@ -6,8 +6,8 @@
 
 use super::socket::{Outgoing, Socket};
 use crate::cache::Handle;
+use crate::cache::counters::{Count, Gauge};
 use crate::cache::log::Throttle;
-use crate::cache::statistics::{Count, Gauge};
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, SharedDatagram};
 use crate::store::Time;
 use std::collections::{BTreeMap, VecDeque};

@@ -23,7 +23,7 @@ pub enum IoMode {
 }
 
 /// A datagram that has arrived.
-pub struct Received<'a> {
+pub struct Datagram<'a> {
     pub bytes: &'a [u8],
     pub from: SocketAddr,
     /// The address that was asked, on a wildcard socket.
@@ -60,9 +60,9 @@ impl RecvBatch {
 
     /// Datagram number `index` of the last batch.
     #[inline]
-    pub fn get(&self, index: usize) -> Received<'_> {
+    pub fn get(&self, index: usize) -> Datagram<'_> {
         let meta = self.buffers.meta(index);
-        Received {
+        Datagram {
             bytes: self.bytes(index),
             from: meta.from,
             local: meta.local,

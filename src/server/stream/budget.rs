@@ -3,7 +3,7 @@
 //! A client that writes before it reads needs all of its input to be taken, and nobody knows how much that is. So a
 //! reserve of the largest size allowed goes to one connection at a time, and that one can always finish.
 
-use crate::cache::statistics::Gauge;
+use crate::cache::counters::Gauge;
 use crate::protocol::stream::{MAX_LINE, MAX_NEEDED};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};

@@ -2,10 +2,10 @@
 
 use super::buffers::{InputBuffer, READ_BYTES};
 use crate::cache::Handle;
-use crate::cache::upload_quota::Transport;
 use crate::cache::uploads::{LargeUpload, NoPlace};
 use crate::protocol::stream::Received;
 use crate::store::Time;
+use crate::sys::socket::Transport;
 
 /// An upload over this size moves in smaller steps. Each may evict as many bytes of small items: about a millisecond.
 const LONG_UPLOAD: usize = 1 << 20;

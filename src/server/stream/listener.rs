@@ -3,8 +3,8 @@
 //! Linux says that of a TCP client. Of any other, it is known only that it connected after the backlog was last empty.
 //! So while those have to wait for a connection slot, they are moved to a queue here, which keeps the backlog empty.
 
+use crate::cache::counters::Count;
 use crate::cache::log::Sender;
-use crate::cache::statistics::Count;
 use crate::server::listen::{Listener, Service};
 use crate::server::worker::Worker;
 use crate::store::Time;

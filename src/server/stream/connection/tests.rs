@@ -5,9 +5,9 @@ use super::super::buffers::LoopBuffers;
 use super::super::lateness::SENDING_TIME;
 use super::super::turn::{self, StreamIo};
 use super::{Connection, ConnectionState, Overdue, Turn};
+use crate::cache::counters::Count;
 use crate::cache::late_writes::ClientId;
 use crate::cache::log::Sender;
-use crate::cache::statistics::Count;
 use crate::cache::tests::TestCache;
 use crate::cache::{Mode, Write};
 use crate::memcached::Memcached;
@@ -175,7 +175,7 @@ impl Bench {
 
     /// Takes all of the quota for uploads, until the result is dropped.
     fn take_quota(&self) -> impl Sized + use<> {
-        self.cache.handle.shared.upload_quota.claim(8 * MIB, crate::cache::upload_quota::Transport::Stream)
+        self.cache.handle.shared.upload_quota.claim(8 * MIB, crate::sys::socket::Transport::Stream)
     }
 }
 

@@ -1,8 +1,5 @@
 //! What the daemon counts. Each loop counts for itself, and the counts are added up when asked for.
 
-use super::handle::VISIT_WORK;
-use super::{Executor, Shared};
-use crate::store::Removals;
 use crate::wire::Failure;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
@@ -127,89 +124,6 @@ impl Counters {
     pub fn reset(&self) {
         for (baseline, count) in self.baseline.iter().zip(&self.counts) {
             baseline.store(count.load(Relaxed), Relaxed);
-        }
-    }
-}
-
-/// The figures of the whole daemon. The shards' are a snapshot, and the counts are read as they are asked for.
-pub struct Statistics<'a> {
-    shared: &'a Shared,
-    /// In whole seconds.
-    pub uptime: u64,
-    pub removals: Removals,
-    pub items: u64,
-    pub leases: u64,
-    pub item_bytes: u64,
-    pub used_bytes: u64,
-    pub spare_bytes: u64,
-    pub limit: u64,
-    pub slots: u64,
-}
-
-impl Statistics<'_> {
-    /// A count of all loops together, since the last reset.
-    pub fn total(&self, count: Count) -> u64 {
-        self.shared.counters.iter().map(|counters| counters.get(count)).sum()
-    }
-
-    pub fn failures(&self, failure: Failure) -> u64 {
-        self.shared.counters.iter().map(|counters| counters.failures(failure)).sum()
-    }
-
-    /// Reads that found a value.
-    pub fn hits(&self) -> u64 {
-        self.total(Count::GetHits) + self.total(Count::TouchingGetHits)
-    }
-
-    /// Reads that found none.
-    pub fn misses(&self) -> u64 {
-        self.total(Count::GetMisses) + self.total(Count::TouchingGetMisses) + self.total(Count::Placeholders)
-    }
-
-    /// Values stored.
-    pub fn sets(&self) -> u64 {
-        self.total(Count::Sets) + self.total(Count::ImplicitSets)
-    }
-}
-
-impl<'a> Executor<'_, 'a> {
-    /// Visits every shard for its figures.
-    pub fn statistics(&mut self) -> Statistics<'a> {
-        let (shared, now) = (self.shared(), self.context.now);
-        let mut all = Statistics {
-            shared,
-            uptime: now.since(shared.started).as_secs(),
-            removals: Removals::default(),
-            items: 0,
-            leases: 0,
-            item_bytes: 0,
-            used_bytes: 0,
-            spare_bytes: 0,
-            limit: 0,
-            slots: 0,
-        };
-        self.handle.add_work(VISIT_WORK * shared.threads() as u64);
-        self.handle.for_each_shard(now, |shard| {
-            all.removals += shard.store.removals;
-            all.items += shard.store.items() as u64;
-            all.leases += shard.leases.count() as u64;
-            all.item_bytes += shard.store.item_bytes() as u64;
-            all.used_bytes += shard.store.used_bytes() as u64;
-            all.spare_bytes += shard.store.spare_bytes() as u64;
-            all.limit += shard.store.limit() as u64;
-            all.slots += shard.store.slots() as u64;
-        });
-        // The report takes a while to write, and may need a system call.
-        self.handle.unlock(now);
-        all
-    }
-
-    /// Sets the counts of all loops and shards to zero.
-    pub fn reset_statistics(&mut self) {
-        self.handle.for_each_shard(self.context.now, |shard| shard.store.removals = Removals::default());
-        self.handle.add_work(VISIT_WORK * self.shared().threads() as u64);
-        for counters in &self.shared().counters {
-            counters.reset();
         }
     }
 }
