@@ -8,7 +8,7 @@
 
 use crate::cache::{Executor, Loss, Mode};
 use crate::protocol::stream::{
-    Body, Command, Discard, Input, MAX_LINE, Output, Ran, Session, Step, first_line, run_window,
+    Body, Command, Discard, Input, MAX_LINE, Output, Pipeline, Ran, Session, Step, first_line,
 };
 use crate::protocol::text::{parse_decimal, push_all, push_decimal};
 use crate::store::{Key, MAX_KEY, Meta, Value};
@@ -19,12 +19,12 @@ const INFO_AND_END: &[u8] = b" ducky\r\n";
 /// One WeensyDB connection.
 #[derive(Default)]
 pub struct WeensyDb {
-    discard: Discard,
+    pipeline: Pipeline,
 }
 
 impl Session for WeensyDb {
     fn step(&mut self, input: Input, executor: &mut Executor, out: &mut Output) -> Step {
-        run_window(input, &mut self.discard, executor, out, parse, run)
+        self.pipeline.step(input, executor, out, parse, run)
     }
 }
 

@@ -26,29 +26,29 @@ pub mod udp;
 mod words;
 
 use crate::cache::Executor;
-use crate::protocol::stream::{Discard, Input, Output, Session, Step, run_window};
+use crate::protocol::stream::{Input, Output, Pipeline, Session, Step};
 
 /// One memcached connection.
 #[derive(Default)]
 pub struct Memcached {
     /// The first byte decides, for good.
     is_binary: Option<bool>,
-    discard: Discard,
+    pipeline: Pipeline,
     text: text::TextSession,
 }
 
 impl Session for Memcached {
     fn step(&mut self, input: Input, executor: &mut Executor, out: &mut Output) -> Step {
         if *self.is_binary.get_or_insert(input.bytes[0] == binary::REQUEST_MAGIC) {
-            run_window(input, &mut self.discard, executor, out, binary::parse, binary::run)
+            self.pipeline.step(input, executor, out, binary::parse, binary::run)
         } else {
-            self.text.step(input, &mut self.discard, executor, out)
+            self.text.step(input, &mut self.pipeline, executor, out)
         }
     }
 
     fn is_unfinished(&self, input: Input) -> bool {
         if self.is_binary.unwrap_or(input.bytes[0] == binary::REQUEST_MAGIC) {
-            binary::is_unfinished(input, self.discard)
+            binary::is_unfinished(input, self.pipeline.discard)
         } else {
             !input.bytes.ends_with(b"\n")
         }

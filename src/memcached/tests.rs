@@ -150,3 +150,26 @@ fn the_longest_stats_and_a_refusal_fit_the_reserve() {
     let length: usize = stats.iter().map(|(name, _)| header + name.len() + digits).sum();
     assert!(length + 2 * header + binary::INVALID.1.len() <= udp::RESERVE, "{length}");
 }
+
+#[test]
+fn replies_do_not_depend_on_where_a_window_of_commands_is_cut_short() {
+    let keys = " k z".repeat(100);
+    let commands = format!(
+        "set k 0 0 1\r\n1\r\ngets{keys}\r\nincr k 1\r\nset k x 0 9\r\nflush_all\r\nmg k v\r\nstats sizes\r\n\
+        append k 0 0 1\r\n12\r\nget{keys}\r\nget k\r\n"
+    );
+    let commands = commands.repeat(3);
+    let whole = ask(&mut TestCache::new(), &commands);
+    assert_eq!(whole.matches("VALUE k 0 1").count(), 3 * 201);
+    for seed in 0..50 {
+        let (mut cache, mut random) = (TestCache::new(), fastrand::Rng::with_seed(seed));
+        let (mut session, mut input, mut replies) = (Memcached::default(), commands.as_bytes(), Vec::new());
+        while !input.is_empty() {
+            let full_at = replies.len() + (random.usize(..4_000) >> random.u8(..12));
+            let mut out = Output { full_at, ..Output::new(&mut replies) };
+            let Step::Took(length) = session.step(Input::new(input), &mut cache.executor(), &mut out) else { panic!() };
+            input = &input[length..];
+        }
+        assert_eq!(String::from_utf8_lossy(&replies), whole, "seed {seed}");
+    }
+}

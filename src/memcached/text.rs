@@ -16,7 +16,7 @@ use super::words::{BAD_FORMAT, DataBlock, Line, NO_MEMORY, NOT_A_NUMBER, TOO_LAR
 use super::words::{block_length, expiry, expiry_time, flush_time, refuse, unsigned, words, write_line};
 use super::{meta, stats};
 use crate::cache::{Arithmetic, Condition, Context, Delta, Executor, Mode, ReadOptions, Refusal, Tracking, Write};
-use crate::protocol::stream::{Command, Discard, Input, MAX_LINE, Output, Ran, Step, first_line, run_window};
+use crate::protocol::stream::{Command, Discard, Input, MAX_LINE, Output, Pipeline, Ran, Step, first_line};
 use crate::protocol::text::{push_all, push_decimal, split_plain_read, without_return, word_length};
 use crate::store::{Item, Key, MAX_KEY, Meta, Time};
 
@@ -91,7 +91,7 @@ enum Action<'a> {
 
 impl TextSession {
     #[inline]
-    pub fn step(&mut self, input: Input, discard: &mut Discard, executor: &mut Executor, out: &mut Output) -> Step {
+    pub fn step(&mut self, input: Input, pipeline: &mut Pipeline, executor: &mut Executor, out: &mut Output) -> Step {
         let TextSession { retrieval, dump, login_key } = self;
         if let Some(scan) = dump {
             let is_done = out.is_discarded() || scan.step(executor, out.bytes);
@@ -102,9 +102,8 @@ impl TextSession {
             return Step::Took(is_done.into());
         }
         let before_window = *retrieval;
-        run_window(
+        pipeline.step(
             input,
-            discard,
             executor,
             out,
             #[inline(always)]

@@ -208,49 +208,67 @@ pub enum Ran {
     Close,
 }
 
-/// Takes a [step](Session::step): parses a window of commands, prefetches their items, and runs them.
-///
-/// `parse` adds the next command to the window, or else returns the step that asks for the rest of it. It may set what is
-/// to be discarded after that command, and changes nothing else. So if `out` fills up, the commands that are left can be
-/// dropped, and parsed again later.
-#[inline(always)]
-pub fn run_window<'a, Operation>(
-    input: Input<'a>,
-    discard: &mut Discard,
-    executor: &mut Executor,
-    out: &mut Output,
-    mut parse: impl FnMut(Input<'a>, &mut Vec<Command<'a, Operation>>, &mut Discard, &Executor) -> Result<(), Step>,
-    mut run: impl FnMut(&Key, &Operation, &mut Executor, &mut Output) -> Ran,
-) -> Step {
-    if let Some(step) = discard.step(input.bytes) {
-        return step;
+/// Runs a connection's commands a window at a time.
+pub struct Pipeline {
+    /// What has to pass before the next command.
+    pub discard: Discard,
+    /// How many commands to parse ahead. It follows how many have lately run in one step, so that a client with long
+    /// replies does not have a whole window parsed again for each of them.
+    window_length: usize,
+}
+
+impl Default for Pipeline {
+    fn default() -> Pipeline {
+        Pipeline { discard: Discard::default(), window_length: WINDOW }
     }
-    let (mut window, mut rest, mut after_window) = (window_for(input.bytes.len()), input, Discard::default());
-    while !rest.bytes.is_empty() && window.len() < WINDOW && after_window == Discard::default() {
-        match (parse(rest, &mut window, &mut after_window, executor), window.last()) {
-            (Ok(()), Some(command)) => {
-                rest = Input { bytes: &rest.bytes[command.length..], value: &Received::InPlace, ..rest }
+}
+
+impl Pipeline {
+    /// Takes a [step](Session::step): parses a window of commands, prefetches their items, and runs them.
+    ///
+    /// `parse` adds the next command to the window, or else returns the step that asks for the rest of it. It may set
+    /// what is to be discarded after that command, and changes nothing else. So if `out` fills up, the commands that
+    /// are left can be dropped, and parsed again later.
+    #[inline(always)]
+    pub fn step<'a, Operation>(
+        &mut self,
+        input: Input<'a>,
+        executor: &mut Executor,
+        out: &mut Output,
+        mut parse: impl FnMut(Input<'a>, &mut Vec<Command<'a, Operation>>, &mut Discard, &Executor) -> Result<(), Step>,
+        mut run: impl FnMut(&Key, &Operation, &mut Executor, &mut Output) -> Ran,
+    ) -> Step {
+        if let Some(step) = self.discard.step(input.bytes) {
+            return step;
+        }
+        let (mut window, mut rest, mut after_window) = (window_for(input.bytes.len()), input, Discard::default());
+        while !rest.bytes.is_empty() && window.len() < self.window_length && after_window == Discard::default() {
+            match (parse(rest, &mut window, &mut after_window, executor), window.last()) {
+                (Ok(()), Some(command)) => {
+                    rest = Input { bytes: &rest.bytes[command.length..], value: &Received::InPlace, ..rest }
+                }
+                (Err(step), None) => return step,
+                _ => break,
             }
-            (Err(step), None) => return step,
-            _ => break,
         }
+        executor.prefetch(window.iter().map(|command| command.key.hash()));
+        let mut taken = 0;
+        for (index, command) in window.iter().enumerate() {
+            let is_full = index > 0 && out.is_full(executor);
+            match if is_full { Ran::NoRoom } else { run(&command.key, &command.operation, executor, out) } {
+                Ran::Whole => taken += command.length,
+                Ran::InPart => return Step::Took(taken + command.length - 1),
+                Ran::NoRoom if index == 0 => return Step::NoRoom,
+                Ran::NoRoom => {
+                    self.window_length = index;
+                    return Step::Took(taken);
+                }
+                Ran::Close => return Step::Close,
+            }
+        }
+        *self = Pipeline { discard: after_window, window_length: WINDOW.min(2 * self.window_length) };
+        Step::Took(taken)
     }
-    executor.prefetch(window.iter().map(|command| command.key.hash()));
-    let mut taken = 0;
-    for (index, command) in window.iter().enumerate() {
-        if index > 0 && out.is_full(executor) {
-            return Step::Took(taken);
-        }
-        match run(&command.key, &command.operation, executor, out) {
-            Ran::Whole => taken += command.length,
-            Ran::InPart => return Step::Took(taken + command.length - 1),
-            Ran::NoRoom if index > 0 => return Step::Took(taken),
-            Ran::NoRoom => return Step::NoRoom,
-            Ran::Close => return Step::Close,
-        }
-    }
-    *discard = after_window;
-    Step::Took(taken)
 }
 
 /// Input that has been refused, and must pass without being run.

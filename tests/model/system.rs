@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::{Duration, Instant};
 
-/// examples/README.md has 168 MiB for 1,024 connections. These runs have at most 250.
+/// examples/guides/memory.md has 168 MiB for 1,024 connections. These runs have at most 250.
 const BUFFER_BUDGET_MIB: u64 = 168;
 
 /// So much that the test never fills it, whatever its clients hold.
