@@ -4,6 +4,7 @@ pub mod auth;
 pub mod batch;
 pub mod bytes;
 pub mod decimal;
+pub mod dump;
 pub mod keys;
 pub mod parts;
 pub mod percent;
@@ -36,3 +37,8 @@ pub const WRITE_WINDOW: Duration = Duration::from_secs(60);
 
 /// May come before a line's first word.
 pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
+/// What a user is told about a value that is over a known `limit`.
+pub fn too_large(limit: usize) -> String {
+    format!("value too large: the limit is {limit} bytes")
+}

@@ -2,10 +2,10 @@
 //!
 //! The output is stored, or the lease given up, before anything is printed. So a slow reader keeps nobody waiting.
 
-use super::items::{max_value, read_past};
-use super::report::{CliError, too_large, warn, write_stderr};
+use super::items::read_past;
+use super::report::{CliError, warn, write_stderr};
 use crate::cli::flags::NewKey;
-use crate::wire::{DEFAULT_MAX_VALUE, keys};
+use crate::wire::{DEFAULT_MAX_VALUE, keys, too_large};
 use crate::{Client, Error};
 use std::ffi::OsString;
 use std::io::{self, ErrorKind, Write};
@@ -85,7 +85,7 @@ fn collect(client: &mut Client, mut child: Child, output: &mut Vec<u8>) -> Resul
     let pipe = child.stdout.as_mut().expect("`compute` asked for a pipe");
     read_past(DEFAULT_MAX_VALUE, &mut *pipe, output).map_err(cannot_read)?;
     if output.len() > DEFAULT_MAX_VALUE {
-        let limit = max_value(client).unwrap_or(DEFAULT_MAX_VALUE);
+        let limit = client.stats().map_or(DEFAULT_MAX_VALUE, |stats| stats.max_value());
         read_past(limit, pipe, output).map_err(cannot_read)?;
         if output.len() > limit {
             return Ok(Ending::TooLong { child, limit });

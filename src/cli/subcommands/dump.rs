@@ -3,6 +3,7 @@
 use super::keys::{escape, warn_of_pattern};
 use super::report::{CLEAR_LINE, CliError, REDRAW_INTERVAL, warn, write_stderr};
 use crate::Client;
+use crate::wire::dump::{FIRST_LINE, LAST_LINE};
 use crate::wire::percent;
 use std::ffi::OsStr;
 use std::io::{self, IsTerminal, Write};
@@ -10,8 +11,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-const FIRST_LINE: &[u8] = b"DUCKY DUMP 1\n";
-const LAST_LINE: &[u8] = b"END\n";
 /// A value is encoded in pieces of this size, since all of it might take three times its own memory.
 const PIECE: usize = 256 * 1024;
 

@@ -4,10 +4,10 @@
 //! take any key that any protocol can store, as it is or as `ducky keys` prints it.
 
 use super::keys::{escape, seconds, unescape, warn_of_pattern};
-use super::report::{CliError, miss_unless, too_large, warn, with_progress_bar};
+use super::report::{CliError, miss_unless, warn, with_progress_bar};
 use crate::cli::flags::{NewItem, Spelling, StoredKey};
 use crate::wire::keys::{has_a_blank, is_plain, is_storable};
-use crate::wire::{DEFAULT_MAX_VALUE, MAX_ENCODED_KEY};
+use crate::wire::{DEFAULT_MAX_VALUE, MAX_ENCODED_KEY, too_large};
 use crate::{Client, Error};
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
@@ -42,7 +42,7 @@ fn store(
         None => read_value(client)?,
     };
     match with_progress_bar(client, |client| write(client, value)) {
-        Err(Error::ValueTooLarge) => Err(CliError::Other(too_large(max_value(client)?))),
+        Err(Error::ValueTooLarge) => Err(CliError::Other(too_large(client.stats()?.max_value()))),
         result => miss_unless(result?),
     }
 }
@@ -53,7 +53,7 @@ fn read_value(client: &mut Client) -> Result<Vec<u8>, CliError> {
     let mut value = Vec::new();
     read_past(DEFAULT_MAX_VALUE, io::stdin(), &mut value).map_err(cannot_read)?;
     if value.len() > DEFAULT_MAX_VALUE {
-        let limit = max_value(client).map_err(|error| {
+        let limit = client.stats().map(|stats| stats.max_value()).map_err(|error| {
             let refusal = too_large(DEFAULT_MAX_VALUE);
             CliError::Other(format!("{refusal} by default, and the daemon did not say if it takes more: {error}"))
         })?;
@@ -68,11 +68,6 @@ fn read_value(client: &mut Client) -> Result<Vec<u8>, CliError> {
 /// Adds to `value` until `input` ends or `value` has one byte more than `limit`, which is enough to refuse it.
 pub fn read_past(limit: usize, input: impl Read, value: &mut Vec<u8>) -> io::Result<()> {
     input.take((limit + 1).saturating_sub(value.len()) as u64).read_to_end(value).map(drop)
-}
-
-/// The longest value that the daemon takes. An older one does not say, and has the default.
-pub fn max_value(client: &mut Client) -> Result<usize, Error> {
-    Ok(client.stats()?.get("max_value").and_then(|limit| limit.parse().ok()).unwrap_or(DEFAULT_MAX_VALUE))
 }
 
 pub fn get(client: &mut Client, target: &StoredKey, out: &mut impl Write) -> Result<(), CliError> {

@@ -39,11 +39,6 @@ impl From<io::Error> for CliError {
     }
 }
 
-/// The words for a value that is over a known limit.
-pub fn too_large(limit: usize) -> String {
-    format!("value too large: the limit is {limit} bytes")
-}
-
 pub fn warn(message: &str) {
     write_stderr(&format!("ducky: warning: {message}\n"));
 }

@@ -21,6 +21,11 @@ impl Stats {
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         self.pairs.split(' ').filter_map(|pair| pair.split_once('='))
     }
+
+    /// The longest value that the daemon takes. An older one does not say, and has the default.
+    pub(crate) fn max_value(&self) -> usize {
+        self.get("max_value").and_then(|limit| limit.parse().ok()).unwrap_or(DEFAULT_MAX_VALUE)
+    }
 }
 
 pub async fn stats(caller: &impl Caller) -> Result<Stats, Error> {
@@ -28,7 +33,7 @@ pub async fn stats(caller: &impl Caller) -> Result<Stats, Error> {
     Ok(Stats { pairs: String::from_utf8_lossy(&pairs).into() })
 }
 
-/// The longest value that the daemon takes.
+/// Asks for [`Stats::max_value`].
 pub async fn max_value(caller: &impl Caller) -> Result<usize, Error> {
-    Ok(stats(caller).await?.get("max_value").and_then(|limit| limit.parse().ok()).unwrap_or(DEFAULT_MAX_VALUE))
+    Ok(stats(caller).await?.max_value())
 }

@@ -6,23 +6,20 @@
 //! END
 //! ```
 
-use super::text_file::{is_comment, too_large};
+use super::text_file::is_comment;
 use crate::client::caller::{Call, Caller, block_on};
 use crate::client::calls::many_keys::{BYTES_AT_ONCE, KEYS_AT_ONCE};
 use crate::client::calls::stats;
 use crate::client::engine::Request;
 use crate::client::error::Error;
 use crate::wire::decimal::parse_decimal;
+use crate::wire::dump::{FIRST_LINE, LAST_LINE, MAGIC};
 use crate::wire::keys::is_storable;
 use crate::wire::put::PutOptions;
-use crate::wire::{BYTE_ORDER_MARK, MAX_ENCODED_KEY, percent};
+use crate::wire::{BYTE_ORDER_MARK, MAX_ENCODED_KEY, percent, too_large};
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 use std::time::Duration;
 
-/// No line that `load` stores starts like this.
-const MAGIC: &[u8] = b"DUCKY DUMP ";
-const FIRST_LINE: &[u8] = b"DUCKY DUMP 1\n";
-const LAST_LINE: &[u8] = b"END\n";
 /// The most that a line takes besides its value.
 const MAX_HEAD: usize = 3 * MAX_ENCODED_KEY + 64;
 /// A dump's first line is looked for behind this many bytes of blank lines.

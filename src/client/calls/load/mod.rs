@@ -12,9 +12,9 @@ use crate::client::error::Error;
 use crate::wire::batch::Entry;
 use crate::wire::decimal::parse_decimal;
 use crate::wire::parts::PART_SIZE;
-use crate::wire::{BYTE_ORDER_MARK, MAX_LINE_DATA, MAX_NAME};
+use crate::wire::{BYTE_ORDER_MARK, MAX_LINE_DATA, MAX_NAME, too_large};
 use std::io::Read;
-use text_file::{TextFile, is_comment, too_large};
+use text_file::{TextFile, is_comment};
 
 const MEMCACHED_SYNTAX: &str =
     "it is a command of memcached's; send such a file to the port of --memcached with netcat";

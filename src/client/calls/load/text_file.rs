@@ -27,11 +27,6 @@ pub fn is_comment(line: &[u8]) -> bool {
     text.strip_prefix(b"#").is_some_and(|rest| !rest.first().is_some_and(u8::is_ascii_alphanumeric))
 }
 
-/// What is wrong with a line whose value is over `limit`.
-pub fn too_large(limit: usize) -> String {
-    format!("value too large: the limit is {limit} bytes")
-}
-
 /// A line without its end, or why there is none to be had.
 pub type Line<'a> = Result<&'a [u8], &'static str>;
 
