@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """A Ducky client that needs only the standard library. It follows "Writing a client" in PROTOCOL.md.
 
-    cache = Client("127.0.0.1")
+    cache = Client("127.0.0.1", span=32)                # for another machine, leave out the span
     cache.set(b"greeting", b"hello", seconds=60)
     cache.get_many([b"greeting", b"farewell"])          # {b"greeting": b"hello"}
     cache.increment(b"visits")                          # 1
@@ -13,18 +13,18 @@ It uses the verbs that PROTOCOL.md marks: FETCH, PUT, REMOVE, RELEASE, COUNT, LE
 usage: [DUCKY_AUTH=user:password] client.py HOST PORT get|set|del KEY      (set reads standard input)
 """
 
-import io
 import itertools
 import os
 import re
 import secrets
+import select
 import socket
 import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import NamedTuple
-from urllib.parse import quote
+from dataclasses import dataclass
+from urllib.parse import quote_from_bytes
 
 PART = 1024
 # A datagram of this size needs no fragments on any IPv6 path.
@@ -37,12 +37,15 @@ DEFAULT_MAX_VALUE = 1 << 20
 WINDOW = 32
 # The bounds of the wait before a retry, in seconds. The daemon may discard an upload that is silent for 0.5.
 MIN_WAIT, MAX_WAIT = 0.01, 0.4
+# This clock counts a suspend where it can, so that no write is retried after the daemon has forgotten it.
+CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
 # Builds the request for a run of consecutive parts, without its tag.
 Request = Callable[[range], bytes]
 
 
-class Reply(NamedTuple):
+@dataclass(slots=True)
+class Reply:
     code: int
     words: list[bytes]  # those after the code's name
     data: bytes  # the bytes of the value that follow the line, if any
@@ -61,7 +64,8 @@ class Client:
 
     A key is 1 to 250 bytes. `seconds` is a lifetime, and 0 means no expiry. A call raises TimeoutError after `timeout`
     seconds, and a write may then have been carried out or not. Keep `timeout` under 30, so that the daemon recognizes
-    every retry. `span` is how many KiB of a value share a datagram: 1 suits any network, and 32 suits loopback.
+    every retry. `span` is how many KiB of a value share a datagram: 1 suits any network, and 32 suits loopback,
+    where it moves large values five to ten times as fast.
     """
 
     def __init__(
@@ -194,6 +198,9 @@ class Client:
     def _open(self) -> None:
         self.socket = socket.socket(self.family, socket.SOCK_DGRAM)
         self.socket.connect(self.address)
+        self.socket.setblocking(False)
+        self.poller = select.poll()
+        self.poller.register(self.socket, select.POLLIN)
         self.name = secrets.token_hex(8).encode()
         # One counter serves for tags, for the names of holds and for the numbers of writes.
         self.numbers = itertools.count(secrets.randbits(32))
@@ -237,10 +244,12 @@ class Client:
             if first.code == 508:
                 return None
             size = int(first.words[1])
-            value = bytearray(first.data.ljust(size))
             try:
                 if not accept_stale and first.words[6] == b"1":
                     return None
+                if size <= PART:
+                    return first.data
+                value = bytearray(first.data.ljust(size))
                 for run, reply in self._exchange(lambda run: line(run, hold), range(1, part_count(size)), span):
                     if reply.code == 508:
                         return None
@@ -283,15 +292,17 @@ class Client:
 
         Each round sends a window of requests, and waits for their replies. With `pack`, the requests share datagrams.
         """
-        queue = deque(parts[start:start + span] for start in range(0, len(parts), span))
+        queue = deque([parts[start:start + span] for start in range(0, len(parts), span)])
         missing = set(parts)
         # Every attempt has its own tag, so that a reply shows how long its round trip took, however late it is.
         sent: dict[bytes, tuple[range, float]] = {}
         while missing:
-            if now() > self.deadline:
+            round_start, missing_before = now(), len(missing)
+            if round_start > self.deadline:
                 raise TimeoutError("timed out")
-            lines, awaited, round_start = [], set[int](), now()
-            while queue and len(awaited) + len(queue[0]) <= WINDOW:
+            lines = []
+            awaited: set[int] = set()
+            while queue and len(awaited) + span <= WINDOW:
                 run = queue.popleft()
                 if not missing.isdisjoint(run):
                     tag = b"#%x" % next(self.numbers)
@@ -302,44 +313,47 @@ class Client:
                 self._send(datagram)
 
             # Each round waits twice as long as the last, until a reply shows how long a round trip takes.
-            self.socket.settimeout(self.wait)
-            self.wait = min(2 * self.wait, MAX_WAIT)
-            for tag, reply in self._receive():
-                # 502 and 510 mean "ask again later", which is what happens after no reply.
-                if tag not in sent or reply.code in (502, 510):
-                    continue
-                run, sent_at = sent.pop(tag)
-                self.wait = min(MIN_WAIT + 2 * (now() - sent_at), MAX_WAIT)
-                # The replies of one round arrive close together. After the first, a short silence means a loss.
-                if sent_at == round_start:
-                    self.socket.settimeout(max(MIN_WAIT, self.wait / 8))
-                self._raise_if_failed(reply)
-                # For more than 1 MiB, the timeout counts from the last progress.
-                if len(parts) > DEFAULT_MAX_VALUE // PART:
-                    self.deadline = now() + self.timeout
-                missing.difference_update(run)
-                yield run, reply
-                if awaited.isdisjoint(missing):
-                    break
-            lost = awaited & missing
-            # It may be the long datagrams that get lost, so send all the rest one part at a time.
-            if lost and span > 1:
-                lost, span = missing, 1
-            queue.extendleft(range(index, index + 1) for index in sorted(lost, reverse=True))
+            silence, self.wait = self.wait, min(2 * self.wait, MAX_WAIT)
+            while awaited and (replies := self._receive(silence)) is not None:
+                for tag, reply in replies:
+                    # 502 and 510 mean "ask again later", which is what happens after no reply.
+                    if tag not in sent or reply.code in (502, 510):
+                        continue
+                    if reply.code >= 500:
+                        self._raise_if_failed(reply)
+                    run, sent_at = sent.pop(tag)
+                    self.wait = min(MIN_WAIT + 2 * (now() - sent_at), MAX_WAIT)
+                    # The replies of one round arrive close together. After the first, a short silence means a loss.
+                    if sent_at == round_start:
+                        silence = max(MIN_WAIT, self.wait / 8)
+                    missing.difference_update(run)
+                    awaited.difference_update(run)
+                    yield run, reply
+            # For more than 1 MiB, the timeout counts from the last progress.
+            if len(missing) < missing_before and len(parts) > DEFAULT_MAX_VALUE // PART:
+                self.deadline = now() + self.timeout
+            if lost := awaited & missing:
+                # It may be the long datagrams that get lost, so send all the rest one part at a time.
+                if span > 1:
+                    lost, span = missing, 1
+                    queue.clear()
+                queue.extendleft(range(index, index + 1) for index in sorted(lost, reverse=True))
 
     def _send(self, lines: bytes) -> None:
-        # On a slow link, this may have to wait for room in the socket's buffer.
-        self.socket.settimeout(self.timeout)
-        self.socket.send(self.prefix + lines)
+        try:
+            self.socket.send(self.prefix + lines)
+        except BlockingIOError:
+            # A full buffer is one more way to lose a datagram.
+            pass
 
-    def _receive(self) -> Iterator[tuple[bytes, Reply]]:
-        """Yields replies with their tags, until the socket times out."""
+    def _receive(self, seconds: float) -> list[tuple[bytes, Reply]] | None:
+        """Returns the replies in the next datagram, or None if none comes within `seconds`."""
         while True:
             try:
-                datagram = self.socket.recv(65536)
-            except TimeoutError:
-                return
-            yield from parse(datagram)
+                return parse(self.socket.recv(65536))
+            except BlockingIOError:
+                if not self.poller.poll(1000 * seconds):
+                    return None
 
     def _raise_if_failed(self, reply: Reply) -> None:
         if reply.code in (503, 505):
@@ -355,10 +369,11 @@ class Client:
             raise OSError(f"the daemon refused the request with error {reply.code}")
 
 
-def parse(datagram: bytes) -> Iterator[tuple[bytes, Reply]]:
-    """Yields each reply in a datagram, with its tag."""
-    stream = io.BytesIO(datagram)
-    for line in stream:
+def parse(datagram: bytes) -> list[tuple[bytes, Reply]]:
+    """Returns each reply in a datagram, with its tag."""
+    replies = []
+    while datagram:
+        line, _, datagram = datagram.partition(b"\n")
         # Ducky 0.2 answers the AUTH line too, without a tag.
         if not line.startswith(b"#"):
             continue
@@ -366,9 +381,10 @@ def parse(datagram: bytes) -> Iterator[tuple[bytes, Reply]]:
         data = b""
         if code in (b"203", b"206"):
             size, index, span = int(words[1]), int(words[2]), int(words[3]) if code == b"206" else 1
-            data = stream.read(min(span * PART, size - index * PART))
-            stream.readline()
-        yield tag, Reply(int(code), words, data)
+            length = min(span * PART, size - index * PART)
+            data, datagram = datagram[:length], datagram[length + 1:]
+        replies.append((tag, Reply(int(code), words, data)))
+    return replies
 
 
 def packed(pieces: list[bytes], limit: int) -> Iterator[bytes]:
@@ -390,7 +406,7 @@ def part_count(size: int, part: int = PART) -> int:
 def encoded(key: bytes) -> bytes:
     if not 1 <= len(key) <= 250:
         raise ValueError("a key is 1 to 250 bytes")
-    return quote(key, safe="/:").encode()
+    return quote_from_bytes(key, safe=b"/:").encode()
 
 
 def is_plain(key: bytes) -> bool:
@@ -411,8 +427,7 @@ def auth_line(auth: bytes) -> bytes:
 
 
 def now() -> float:
-    """Counts a suspend where it can, so that no write is retried after the daemon has forgotten it."""
-    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+    return time.clock_gettime(CLOCK)
 
 
 forks = 0
