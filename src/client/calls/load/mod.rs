@@ -17,7 +17,7 @@ use std::io::Read;
 use text_file::{TextFile, is_comment};
 
 const MEMCACHED_SYNTAX: &str =
-    "it is a command of memcached's; send such a file to the port of --memcached with netcat";
+    "it is a command of memcached's; send such a file, with CRLF line ends, to the port of --memcached with netcat";
 const MISPLACED_DUMP: &str = "a dump must be in UTF-8, with LF or CRLF, and start the file; its items are skipped";
 
 /// A line as it was understood.
