@@ -58,19 +58,20 @@
 //! | | file | start at | what happens |
 //! |--:|---|---|---|
 //! | 1 | `server/event_loop.rs` | `serve` | select(2) finds the socket readable |
-//! | 2 | `server/datagram/mod.rs` | `serve_batch` | a batch of datagrams is read, and each goes to its protocol |
+//! | 2 | `server/datagram/mod.rs` | `serve` | a batch of datagrams is read, and each goes to its protocol |
 //! | 3 | `parser/command.rs` | `Command` | what a line can ask for |
-//! | 4 | `parser/line.rs` | `parse_lines` | the line becomes a command, and its key is hashed |
-//! | 5 | `parser/mod.rs` | `serve` | the commands of one datagram are run in order |
+//! | 4 | `parser/mod.rs` | `Window` | datagrams are parsed, and then run in order |
+//! | 5 | `parser/line.rs` | `parse_lines` | the line becomes a command, and its key is hashed |
 //! | 6 | `parser/dispatch.rs` | `run` | the command becomes a call to the command layer |
 //! | 7 | `cache/executor.rs` | `get` | the read is carried out and counted |
-//! | 8 | `cache/handle.rs` | `lock` | the key's shard is locked |
-//! | 9 | `store/mod.rs` | `get` | the store finds the item, unless it has expired |
-//! | 10 | `store/table.rs` | `find` | double hashing leads to the item's location |
-//! | 11 | `store/heap.rs` | `item` | the location leads to its bytes |
-//! | 12 | `store/item.rs` | `decode` | those are read as a key and a value |
-//! | 13 | `parser/reply.rs` | `data` | the reply is packed into a datagram |
-//! | 14 | `server/datagram/send_queue.rs` | `flush` | the replies to the whole batch are sent |
+//! | 8 | `cache/shards.rs` | `index_of` | the hash picks a shard |
+//! | 9 | `cache/handle.rs` | `lock` | that shard is locked |
+//! | 10 | `store/mod.rs` | `get` | the store finds the item, unless it has expired |
+//! | 11 | `store/table.rs` | `Table` | double hashing leads to the item's location |
+//! | 12 | `store/heap.rs` | `item` | the location leads to its bytes |
+//! | 13 | `store/item.rs` | `decode` | those are read as a key and a value |
+//! | 14 | `parser/reply.rs` | `data` | the reply is packed into a datagram |
+//! | 15 | `server/datagram/send_queue.rs` | `flush` | the replies to the whole batch are sent |
 
 mod cache;
 #[cfg(feature = "cli")]

@@ -6,7 +6,7 @@
 //! delete KEY                               DELETED INFO, or NOT_FOUND
 //! ```
 
-use crate::cache::{Executor, Loss, Mode};
+use crate::cache::{Executor, Loss, Mode, TooLarge};
 use crate::protocol::stream::{
     Body, Command, Discard, Input, MAX_LINE, Output, Pipeline, Ran, Session, Step, first_line,
 };
@@ -139,7 +139,7 @@ fn run(key: &Key, operation: &Operation, executor: &mut Executor, out: &mut Outp
             refuse(executor, out);
         }
         Operation::TooLargeSet => {
-            executor.refuse_too_large(None, false);
+            executor.refuse_too_large(TooLarge::default());
             refuse(executor, out);
         }
         Operation::MalformedSet => refuse(executor, out),

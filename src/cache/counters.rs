@@ -130,7 +130,7 @@ impl Counters {
 
 /// How much of something all loops together are using. Its clones are the same gauge.
 ///
-/// Loops look before they add, so each may pass a limit by what one request takes.
+/// If loops look before they add, each may pass a limit by what one request takes.
 #[derive(Clone, Default)]
 pub struct Gauge(Arc<AtomicUsize>);
 
@@ -145,9 +145,16 @@ impl Gauge {
         self.0.fetch_add(amount, SeqCst) + amount
     }
 
+    /// Adds one unless the level has reached `limit`, and returns whether it did.
+    pub fn add_one_below(&self, limit: usize) -> bool {
+        self.0.try_update(SeqCst, SeqCst, |level| (level < limit).then_some(level + 1)).is_ok()
+    }
+
     /// Returns the new level.
     pub fn subtract(&self, amount: usize) -> usize {
-        self.0.fetch_sub(amount, SeqCst) - amount
+        let before = self.0.fetch_sub(amount, SeqCst);
+        debug_assert!(before >= amount, "only what has been added is subtracted");
+        before - amount
     }
 }
 

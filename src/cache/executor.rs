@@ -8,7 +8,7 @@ use super::late_writes::{Change, Origin};
 use super::log::{Hint, Log, Sender};
 use super::shards::Shard;
 use super::{Handle, Shared};
-use crate::store::{Hash, Item, Key, Meta, NoMemory, Store, Time, Value};
+use crate::store::{Hash, Item, Key, MAX_KEY, Meta, NoMemory, Store, Time, Value};
 use std::time::Duration;
 
 /// Twenty digits and some padding. Anything longer is not searched for a number.
@@ -177,6 +177,15 @@ pub enum Loss {
     NoMemory,
 }
 
+/// What goes with refusing a value over the limit. Even memcached's own protocols differ in that.
+#[derive(Default)]
+pub struct TooLarge<'k> {
+    /// The key whose value is removed.
+    pub outdated: Option<&'k Key<'k>>,
+    /// Whether memcached's `store_too_large` counts it.
+    pub is_counted: bool,
+}
+
 impl<'a> Handle<'a> {
     /// Starts a request.
     #[inline]
@@ -284,8 +293,9 @@ impl Executor<'_, '_> {
 
 /// Writes.
 ///
-/// Every write ends the key's lease, even one that is refused for want of a value or by its condition. The data behind
-/// the key has changed either way, so what the lease's holder is computing may be out of date.
+/// A write ends the key's lease, even if it is refused for what the key holds. The data behind the key has changed
+/// either way, so what the lease's holder is computing may be out of date. A write under an old lease ends no newer
+/// one.
 impl Executor<'_, '_> {
     /// Stores a value, whatever is there.
     #[inline]
@@ -297,6 +307,7 @@ impl Executor<'_, '_> {
     #[inline]
     pub fn write(&mut self, key: &Key, write: Write) -> Result<Option<u64>, Refusal> {
         let Write { mode, condition, value, mut meta, needs_cas } = write;
+        debug_assert!(mode != Mode::Add || condition.is_none(), "an add has its own condition");
         if needs_cas {
             meta.cas = Some(self.store_for(key).new_cas());
         }
@@ -461,10 +472,9 @@ impl Executor<'_, '_> {
         }
     }
 
-    /// Refuses a value over the limit, and removes the value of the `outdated` key. Protocols differ in when there is
-    /// one, and in whether `store_too_large` counts the write.
+    /// Refuses a value over the limit.
     #[cold]
-    pub fn refuse_too_large(&mut self, outdated: Option<&Key>, is_counted: bool) {
+    pub fn refuse_too_large(&mut self, TooLarge { outdated, is_counted }: TooLarge) {
         self.counters().add(Count::TooLarge, is_counted.into());
         self.log().too_large();
         if let Some(key) = outdated {
@@ -501,6 +511,8 @@ impl Executor<'_, '_> {
     /// Locks the shard of `key`. It stays locked until this loop needs another, or the request ends.
     #[inline(always)]
     pub(super) fn shard_for(&mut self, key: &Key) -> &mut Shard {
+        debug_assert!(key.len() <= MAX_KEY, "protocols check a key's length");
+        debug_assert_eq!(key.hash().0, self.shared().key(&key[..]).hash().0, "the key was hashed for another cache");
         self.handle.lock(self.shared().shards.index_of(key.hash()), self.context.now)
     }
 

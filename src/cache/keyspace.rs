@@ -49,7 +49,8 @@ impl Executor<'_, '_> {
         }
     }
 
-    /// Takes one step of a [scan](crate::store::Store::scan) of all shards. Returns where it goes on, unless it has ended.
+    /// Takes one step of a [scan](crate::store::Store::scan) of all shards. Returns where it goes on, unless it has
+    /// ended.
     ///
     /// `visit` returns whether it had room for the item. If not, the step ends, and the next one shows that item again.
     pub fn list(&mut self, from: ScanCursor, mut visit: impl FnMut(&Item) -> bool) -> Option<ScanCursor> {

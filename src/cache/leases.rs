@@ -84,8 +84,8 @@ impl Leases {
 }
 
 impl Executor<'_, '_> {
-    /// Grants a lease for `span`, and returns its token.
-    pub fn grant_lease(&mut self, key: &Key, span: Duration) -> Result<u64, NoLease> {
+    /// Grants a lease for `duration`, and returns its token.
+    pub fn grant_lease(&mut self, key: &Key, duration: Duration) -> Result<u64, NoLease> {
         let shard = self.shard_for(key);
         let (now, leases) = (shard.store.now(), &mut shard.leases);
         if shard.store.peek(key).is_some_and(|item| !item.is_stale_or_placeholder()) {
@@ -97,22 +97,22 @@ impl Executor<'_, '_> {
             _ => {}
         }
         let token = shard.store.new_cas();
-        leases.by_key.insert(key[..].into(), Lease { token, expires: now + span, ends_at: now + MAX_LIFETIME });
-        leases.expiry_due = leases.expiry_due.min(now + span);
+        leases.by_key.insert(key[..].into(), Lease { token, expires: now + duration, ends_at: now + MAX_LIFETIME });
+        leases.expiry_due = leases.expiry_due.min(now + duration);
         self.handle.schedule_shard();
         Ok(token)
     }
 
-    /// Has a lease last for `span` from now; a span of zero ends it. Returns false if it had ended already.
-    pub fn renew_lease(&mut self, key: &Key, token: u64, span: Duration) -> bool {
+    /// Has a lease last for `duration` from now; a duration of zero ends it. Returns false if it had ended already.
+    pub fn renew_lease(&mut self, key: &Key, token: u64, duration: Duration) -> bool {
         if !self.has_lease(key, token) {
             return false;
         }
         let shard = self.shard_for(key);
-        if span.is_zero() {
+        if duration.is_zero() {
             shard.leases.end(key);
         } else if let Some(lease) = shard.leases.by_key.get_mut(&key[..]) {
-            lease.expires = lease.ends_at.min(shard.store.now() + span);
+            lease.expires = lease.ends_at.min(shard.store.now() + duration);
         }
         true
     }

@@ -25,7 +25,8 @@ impl Shared {
 }
 
 impl Log<'_> {
-    /// Logs a command, at `-vv`. `verb` must be one that the protocol knows, since anything else may be part of a value.
+    /// Logs a command, at `-vv`. `verb` must be one that the protocol knows, since anything else may be part of a
+    /// value.
     #[inline]
     pub fn command(self, verb: &[u8], key: &[u8]) {
         log::trace!("{}: {} \"{}\"", self.sender, verb.escape_ascii(), key.escape_ascii());

@@ -4,8 +4,8 @@
 //!
 //! - [`Shared`] is what all loops share: the shards, the settings and the counters.
 //! - A [`Handle`] is one loop's way to it. It holds at most one shard's lock, so two loops cannot deadlock.
-//! - An [`Executor`] runs the commands of one request. A loop makes it from its handle and a [`Context`], which says who
-//!   asks and when. It is all that a protocol gets, and each of its methods is atomic.
+//! - An [`Executor`] runs the commands of one request. A loop makes it from its handle and a [`Context`], which says
+//!   who asks and when. It is all that a protocol gets, and each of its commands on one key is atomic.
 //!
 //! | file | job |
 //! |---|---|
@@ -39,7 +39,7 @@ pub mod users;
 pub mod writers;
 
 pub use executor::{
-    Arithmetic, Condition, Context, Delta, Executor, Loss, Mode, ReadOptions, Refusal, Tracking, Write,
+    Arithmetic, Condition, Context, Delta, Executor, Loss, Mode, ReadOptions, Refusal, TooLarge, Tracking, Write,
 };
 pub use handle::Handle;
 pub use keyspace::Statistics;

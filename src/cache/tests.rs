@@ -168,6 +168,11 @@ fn the_limits_on_writers_hold_for_all_their_locks_together() {
     assert_eq!(first_part(&mut cache, MAX_UPLOADS), busy);
     // By now all have stalled, and each gives way to a new one, whichever lock that has.
     cache.context.now = Time(1_000);
+    let superseded = WriteId { number: 0, ..first_write_of(0) };
+    let put = Put { options: PutOptions::default(), size: 2_000, index: 1, span: None };
+    let outcome = cache.executor().put_once(superseded, &shared.key(b"k"), &put, &[0; 976], |_, _, _| busy);
+    assert_eq!(outcome, Status::Failed(Failure::Superseded).into());
+    assert!(shared.writers.remembered().iter().all(|(_, outcome)| outcome.is_none()), "an upload gave way for nothing");
     assert!((MAX_UPLOADS..2 * MAX_UPLOADS).all(|client| first_part(&mut cache, client) == Status::Received.into()));
     assert_eq!(first_part(&mut cache, 2 * MAX_UPLOADS), busy);
 

@@ -3,9 +3,9 @@
 //! An upload is granted its whole size or nothing, so none waits while it holds what another is waiting for.
 //! Each transport has a queue, and the two take turns, since the client of a `PUT` soon gives up.
 //!
-//! A queue goes in order of arrival, but it must not make a client wait while stalled uploads are found out, which takes
-//! a second each. So those whose client has nothing more to send for now come last. And an upload that ends unfinished
-//! suggests that those which came with it have stalled too, so then the newest goes first.
+//! A queue goes in order of arrival, but it must not make a client wait while stalled uploads are found out, which
+//! takes a second each. So those whose client has nothing more to send for now come last. And an upload that ends
+//! unfinished suggests that those which came with it have stalled too, so then the newest goes first.
 
 use crate::store::Time;
 use crate::sys::socket::Transport;

@@ -2,18 +2,19 @@
 //!
 //! A client makes up a name, and counts its writes. The daemon remembers each client's latest number and how that write
 //! ended. A write with that number is a retry and gets the same answer, and one with a lower number is refused. The
-//! client's record is locked from that check until the outcome is recorded, so a retry on another thread cannot overtake
-//! the first try. Only each client's own order matters, so the clients are spread over many locks.
+//! client's record is locked from that check until the outcome is recorded, so a retry on another thread cannot
+//! overtake the first try. Only each client's own order matters, so the clients are spread over *stripes*, each with a
+//! lock.
 //!
-//! A loop takes one of those locks at a time, and always before a shard's.
+//! A loop locks one stripe at a time, and before any other lock: a shard's, the upload quota's or that of the changes.
 
 use super::counters::Gauge;
 use super::log::Hint;
 use super::shards::{Padded, locks_for};
 use super::stall::StallTimer;
 use super::uploads::{LargeUpload, NoPlace};
-use super::{Executor, Loss, Mode};
-use crate::store::{Hasher, Key, MAX_SMALL_VALUE, ScanCursor, Time, Value};
+use super::{Executor, Loss, Mode, Refusal};
+use crate::store::{Hasher, Key, MAX_SMALL_VALUE, Meta, ScanCursor, Time, Value};
 use crate::sys::socket::Transport;
 use crate::wire::parts::{Layout, MissingParts};
 use crate::wire::put::{Condition, PutOptions};
@@ -33,6 +34,10 @@ pub const MAX_UPLOADS: usize = 256;
 const UPLOAD_TIMEOUT: Duration = Duration::from_millis(500);
 /// While there are uploads, they are looked at this often.
 const UPLOAD_CHECK_MILLIS: u64 = 250;
+/// Some work visits every stripe, so there are no more than this.
+const MAX_STRIPES: usize = 64;
+/// How many writes of a batch have their items prefetched together.
+const BATCH_GROUP: usize = 64;
 
 /// The answer to a write that has found no room. It is never remembered, since a retry may find some.
 const BUSY: Outcome = Outcome::Status(Status::Failed(Failure::Busy));
@@ -85,6 +90,13 @@ impl Put {
     }
 }
 
+/// One write of a batch.
+pub struct BatchWrite<'a> {
+    pub key: Key<'a>,
+    /// Its bytes and its expiry. `None` removes the key.
+    pub value: Option<(&'a [u8], Time)>,
+}
+
 /// How a write ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {
@@ -113,60 +125,103 @@ impl Executor<'_, '_> {
         })
     }
 
-    /// Takes the `bytes` of some parts. If they complete the value, `write` stores it, unless it has been stored already.
+    /// Takes the `bytes` of some parts. If they complete the value, `write` stores it, unless it has been stored
+    /// already.
     ///
-    /// An empty `key` means that the value is a batch of writes. `write` is told whether the client is remembered, since
-    /// only it can see whether that batch merely removes keys.
+    /// An empty `key` means that the value is a batch of writes. `write` is told whether the client is remembered,
+    /// since only it can see whether that batch merely removes keys.
     pub fn put_once(
         &mut self,
         id: WriteId,
         key: &Key,
         put: &Put,
         bytes: &[u8],
-        write: impl FnOnce(&mut Self, Value, bool) -> Outcome,
+        write: impl Fn(&mut Self, Value, bool) -> Outcome,
     ) -> Outcome {
-        let (now, writers, client) = (self.context.now, &self.shared().writers, id.client_key());
-        if !put.is_whole() {
-            self.handle.unlock(now);
-            writers.make_room_for_upload(id, put.is_large(), now);
+        debug_assert_eq!(bytes.len(), put.layout().bytes_of(&put.parts()).len(), "the parser takes whole parts");
+        if let Some(outcome) = self.try_put(id, key, put, bytes, &write) {
+            return outcome;
         }
+        // The upload that gives way may be in any stripe, so this client's must be unlocked meanwhile.
+        let has_found_room = self.shared().writers.discard_a_stalled_upload(put.is_large(), self.context.now);
+        if has_found_room { self.try_put(id, key, put, bytes, &write).unwrap_or(BUSY) } else { BUSY }
+    }
+
+    /// `None` if the value needs a place among the uploads, and all are taken.
+    fn try_put(
+        &mut self,
+        id: WriteId,
+        key: &Key,
+        put: &Put,
+        bytes: &[u8],
+        write: impl Fn(&mut Self, Value, bool) -> Outcome,
+    ) -> Option<Outcome> {
+        let (now, client) = (self.context.now, id.client_key());
         self.with_stripe(id, |stripe, executor| {
             let is_remembered = match stripe.begin(id, now) {
-                Attempt::Answered(outcome) => return outcome,
+                Attempt::Answered(outcome) => return Some(outcome),
                 Attempt::Due => true,
                 Attempt::Unremembered if key.is_empty() => false,
                 // Only a write with no condition would surely have replaced the value.
-                Attempt::Unremembered => return executor.refuse_writer(put.options.condition.is_none().then_some(key)),
+                Attempt::Unremembered => {
+                    return Some(executor.refuse_writer(put.options.condition.is_none().then_some(key)));
+                }
             };
             if put.is_whole() {
-                return stripe.finish(client, write(executor, Value::Bytes(bytes), is_remembered));
+                return Some(stripe.finish(client, write(executor, Value::Bytes(bytes), is_remembered)));
             }
-            let Some(upload) = stripe.upload_for(id, key, put, executor) else { return BUSY };
+            let upload = stripe.upload_for(id, key, put, executor)?;
             if (upload.number, &upload.key[..], upload.options, upload.size) != (id.number, key, put.options, put.size)
             {
-                return Status::Failed(Failure::Generic).into();
+                return Some(Status::Failed(Failure::Generic).into());
             }
             let outcome = match upload.receive(put, bytes, executor) {
-                Ok(1..) => return Status::Received.into(),
+                Ok(1..) => return Some(Status::Received.into()),
                 Ok(0) => match stripe.remove_upload(client).expect("it has just been used").buffer {
                     UploadBuffer::Small(value) => write(executor, Value::Bytes(&value), is_remembered),
                     UploadBuffer::Large(value) => {
                         write(executor, Value::Large(&value.finish(now).value), is_remembered)
                     }
                 },
-                Err(NoPlace::Yet) => return BUSY,
+                Err(NoPlace::Yet) => return Some(BUSY),
                 Err(NoPlace::AtAll) => {
                     executor.refuse_lost_value(key, put.mode(), Loss::NoMemory);
                     Status::Failed(Failure::Generic).into()
                 }
             };
-            stripe.finish(client, outcome)
+            Some(stripe.finish(client, outcome))
         })
+    }
+
+    /// Carries out the writes of a batch, each by itself. Returns how many keys it removed.
+    /// If a value is refused, the other writes are still carried out, and the batch gets that refusal.
+    pub fn write_batch(&mut self, batch: &[BatchWrite], is_remembered: bool) -> Result<Outcome, Refusal> {
+        let values = || batch.iter().filter_map(|write| write.value);
+        if values().any(|(value, _)| value.len() > self.shared().settings.max_value) {
+            return Err(Refusal::TooLarge);
+        }
+        if !is_remembered && values().next().is_some() {
+            return Ok(self.refuse_writer(batch.iter().map(|write| &write.key)));
+        }
+        let (mut removed, mut result) = (0, Ok(()));
+        for group in batch.chunks(BATCH_GROUP) {
+            self.prefetch(group.iter().map(|write| write.key.hash()));
+            for BatchWrite { key, value } in group {
+                if let Some((value, expires)) = *value {
+                    let stored = self.set(key, Value::Bytes(value), Meta { expires, ..Meta::default() });
+                    result = result.and(stored);
+                } else {
+                    let deleted = self.delete(key, None);
+                    removed += u32::from(deleted.is_ok());
+                }
+            }
+        }
+        result.map(|()| Outcome::Removed(removed))
     }
 
     /// Refuses a write whose client cannot be remembered, and removes the values that it has made `outdated`.
     #[cold]
-    pub fn refuse_writer<'k>(&mut self, outdated: impl IntoIterator<Item = &'k Key<'k>>) -> Outcome {
+    fn refuse_writer<'k>(&mut self, outdated: impl IntoIterator<Item = &'k Key<'k>>) -> Outcome {
         for key in outdated {
             self.remove(key);
         }
@@ -174,7 +229,7 @@ impl Executor<'_, '_> {
         BUSY
     }
 
-    fn with_stripe(&mut self, id: WriteId, write: impl FnOnce(&mut Stripe, &mut Self) -> Outcome) -> Outcome {
+    fn with_stripe<T>(&mut self, id: WriteId, write: impl FnOnce(&mut Stripe, &mut Self) -> T) -> T {
         self.handle.unlock(self.context.now);
         let mut stripe = self.shared().writers.lock(id);
         let outcome = write(&mut stripe, self);
@@ -187,7 +242,6 @@ impl Executor<'_, '_> {
 pub struct Writers {
     stripes: Box<[Padded<Stripe>]>,
     hasher: Hasher,
-    totals: Totals,
 }
 
 /// What the limits apply to: the sums for all stripes.
@@ -208,7 +262,7 @@ impl Writers {
     pub(super) fn new(threads: usize, seed: u64) -> Writers {
         let totals = Totals::default();
         let stripe = |_| Padded(Mutex::new(Stripe { totals: totals.clone(), ..Stripe::default() }));
-        Writers { stripes: (0..locks_for(threads)).map(stripe).collect(), hasher: Hasher::new(seed), totals }
+        Writers { stripes: (0..locks_for(threads).min(MAX_STRIPES)).map(stripe).collect(), hasher: Hasher::new(seed) }
     }
 
     fn lock(&self, id: WriteId) -> MutexGuard<'_, Stripe> {
@@ -260,16 +314,15 @@ impl Writers {
         }
     }
 
-    /// Discards a stalled upload of any client, if this write needs a place for one and all are taken.
-    fn make_room_for_upload(&self, id: WriteId, is_large: bool, now: Time) {
-        if self.totals.uploads(is_large).get() < MAX_UPLOADS || self.lock(id).uploads.contains_key(&id.client_key()) {
-            return;
-        }
+    /// Returns whether there was one of that kind.
+    fn discard_a_stalled_upload(&self, is_large: bool, now: Time) -> bool {
         for mut stripe in self.lock_each() {
             if let Some(client) = stripe.stalled_upload(is_large, now) {
-                return stripe.discard_upload(client);
+                stripe.discard_upload(client);
+                return true;
             }
         }
+        false
     }
 }
 
@@ -324,9 +377,11 @@ impl Stripe {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => match self.earlier.remove(&client) {
                 Some(earlier) => entry.insert(earlier),
-                None if self.totals.clients.get() >= MAX_CLIENTS => return Attempt::Unremembered,
                 None => {
-                    self.totals.clients.add(1);
+                    let has_room = self.totals.clients.add_one_below(MAX_CLIENTS);
+                    if !has_room {
+                        return Attempt::Unremembered;
+                    }
                     entry.insert(fresh)
                 }
             },
@@ -378,10 +433,9 @@ impl Stripe {
     fn upload_for(&mut self, id: WriteId, key: &[u8], put: &Put, executor: &Executor) -> Option<&mut Upload> {
         match self.uploads.entry(id.client_key()) {
             Entry::Occupied(entry) => Some(entry.into_mut()),
-            Entry::Vacant(_) if self.totals.uploads(put.is_large()).get() >= MAX_UPLOADS => None,
             Entry::Vacant(entry) => {
-                self.totals.uploads(put.is_large()).add(1);
-                Some(entry.insert(Upload::new(id.number, key, put, executor)))
+                let has_room = self.totals.uploads(put.is_large()).add_one_below(MAX_UPLOADS);
+                if has_room { Some(entry.insert(Upload::new(id.number, key, put, executor))) } else { None }
             }
         }
     }

@@ -8,7 +8,9 @@
 use super::stats;
 use super::stats::VERSION;
 use super::words::{expiry_time, flush_time};
-use crate::cache::{Arithmetic, Condition, Delta, Executor, Loss, Mode, ReadOptions, Refusal, Tracking, Write};
+use crate::cache::{
+    Arithmetic, Condition, Delta, Executor, Loss, Mode, ReadOptions, Refusal, TooLarge, Tracking, Write,
+};
 use crate::protocol::stream::{Body, Command, Discard, Input, Output, Ran, Received, Step};
 use crate::protocol::text::push_all;
 use crate::store::{Key, MAX_KEY, Meta, Value};
@@ -224,7 +226,7 @@ pub fn run(key: &Key, operation: &Operation, executor: &mut Executor, out: &mut 
         }
         Operation::TooLarge(mode, header) => {
             // As in memcached, a set removes the old value whatever its cas, and `store_too_large` does not count it.
-            executor.refuse_too_large((mode == Mode::Set).then_some(key), false);
+            executor.refuse_too_large(TooLarge { outdated: (mode == Mode::Set).then_some(key), is_counted: false });
             refuse(out.bytes, header, TOO_LARGE, executor);
         }
         Operation::Lost(mode, loss, header) => {

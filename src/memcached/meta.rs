@@ -10,7 +10,7 @@ use super::meta_flags::{FlagValue, Flags, LONG_OPAQUE};
 use super::words::{BAD_FORMAT, DataBlock, Line, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE};
 use super::words::{block_length, refuse, words, write_line};
 use crate::cache::meta::{EarlyWin, Found, Invalidation, MetaArithmetic, MetaCounter, MetaRead, MetaWrite};
-use crate::cache::{Arithmetic, Condition, Delta, Executor, Mode, Refusal, Write};
+use crate::cache::{Arithmetic, Condition, Delta, Executor, Mode, Refusal, TooLarge, Write};
 use crate::protocol::stream::{Command, Discard, Output, Ran, Step};
 use crate::protocol::text::{push_all, push_decimal};
 use crate::store::{Key, MAX_KEY, Meta, Time, Value};
@@ -157,7 +157,7 @@ pub fn run(
             .and_then(|value| set(key, mode, value, flags, executor, out.bytes)),
         Action::TooLarge => {
             // memcached removes the old value whatever the mode and the cas.
-            executor.refuse_too_large(Some(key), true);
+            executor.refuse_too_large(TooLarge { outdated: Some(key), is_counted: true });
             Err(TOO_LARGE)
         }
         Action::Delete => delete(key, flags, executor, out.bytes),

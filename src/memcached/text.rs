@@ -15,7 +15,9 @@ use super::stats::VERSION;
 use super::words::{BAD_FORMAT, DataBlock, Line, NO_MEMORY, NOT_A_NUMBER, TOO_LARGE};
 use super::words::{block_length, expiry, expiry_time, flush_time, refuse, unsigned, words, write_line};
 use super::{meta, stats};
-use crate::cache::{Arithmetic, Condition, Context, Delta, Executor, Mode, ReadOptions, Refusal, Tracking, Write};
+use crate::cache::{
+    Arithmetic, Condition, Context, Delta, Executor, Mode, ReadOptions, Refusal, TooLarge, Tracking, Write,
+};
 use crate::protocol::stream::{Command, Discard, Input, MAX_LINE, Output, Pipeline, Ran, Step, first_line};
 use crate::protocol::text::{push_all, push_decimal, split_plain_read, without_return, word_length};
 use crate::store::{Item, Key, MAX_KEY, Meta, Time};
@@ -459,7 +461,7 @@ fn run_simple(verb: &[u8], key: &Key, action: &Action, quiet: bool, executor: &m
             Err(error) => error,
         },
         Action::TooLarge { removes } => {
-            executor.refuse_too_large(removes.then_some(key), true);
+            executor.refuse_too_large(TooLarge { outdated: removes.then_some(key), is_counted: true });
             TOO_LARGE
         }
         Action::Delete => executor.delete(key, None).map_or("NOT_FOUND", |()| "DELETED"),

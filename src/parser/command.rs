@@ -17,7 +17,7 @@ pub fn lifetime(seconds: u32) -> Lifetime {
     (seconds > 0).then(|| Duration::from_secs(seconds.into()))
 }
 
-pub fn expiry_time(lifetime: Lifetime, now: Time) -> Time {
+pub fn end_of(lifetime: Lifetime, now: Time) -> Time {
     lifetime.map_or(Time::NEVER, |lifetime| now + lifetime)
 }
 
@@ -75,7 +75,7 @@ pub enum Update {
     Lease(Duration),
     Renew {
         token: u64,
-        span: Duration,
+        duration: Duration,
     },
     /// A step of a delete by prefix.
     Purge(Cursor),

@@ -1,6 +1,6 @@
 //! Running a command: the call to the command layer that it stands for, and the reply to its result.
 
-use super::command::{Command, Cursor, Operation, Update, expiry_time};
+use super::command::{Command, Cursor, Operation, Update, end_of};
 use super::holds::Holds;
 use super::reply::{LongReply, MAX_STATUS, ReplyWriter};
 use crate::cache::counters::{Count, dropped_log_lines};
@@ -14,7 +14,7 @@ use crate::sys::find_newline;
 use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status, percent};
 
 /// This much of the work behind `STATS` costs a byte of the datagram's budget, which bounds its time.
-const WORK_PER_REPLY_BYTE: u64 = 8;
+const STATS_WORK_PER_BYTE: u64 = 8;
 /// What a step of a scan costs of its datagram's budget, which bounds how many steps one datagram can cause.
 const SCAN_STEP_CHARGE: usize = 128 * 1024;
 /// What a scan's reply takes besides its keys: the longest tag, the status, a cursor and the line end.
@@ -72,7 +72,7 @@ impl Dispatcher<'_, '_, '_> {
         match *operation {
             Operation::Get => self.get(tag, key),
             Operation::Set { mode, data, lifetime, is_one_line } => {
-                let expires = expiry_time(lifetime, self.executor.context().now);
+                let expires = end_of(lifetime, self.executor.context().now);
                 let write = Write::new(mode, Value::Bytes(data), Meta { expires, is_one_line, ..Meta::default() });
                 let result = self.executor.write(key, write);
                 self.reply.status(tag, result.map_or_else(status_for, |_| Status::Created));
@@ -188,7 +188,7 @@ impl Dispatcher<'_, '_, '_> {
         let work = self.executor.work();
         write_statistics(self.executor, self.scratch);
         self.reply.data(tag, Status::Ok, [self.scratch, b""], LongReply::Whole);
-        self.reply.charge(((self.executor.work() - work) / WORK_PER_REPLY_BYTE) as usize);
+        self.reply.charge(((self.executor.work() - work) / STATS_WORK_PER_BYTE) as usize);
     }
 }
 
@@ -198,7 +198,7 @@ fn run_update(key: &Key, update: Update, run_id: RunId, executor: &mut Executor)
         Update::Count(delta, lifetime) => {
             // A zero that never expires would keep the next increment from giving the counter its lifetime.
             let creates = lifetime.is_some() || matches!(delta, Delta::Increment(_));
-            let initial = creates.then_some((delta.apply(0), expiry_time(lifetime, now)));
+            let initial = creates.then_some((delta.apply(0), end_of(lifetime, now)));
             match executor.change_counter(key, Arithmetic { delta, expected_cas: None, initial, needs_cas: false }) {
                 Ok(counter) => Outcome::Number(counter.number),
                 Err(Refusal::Missing) => Outcome::Number(0),
@@ -206,21 +206,21 @@ fn run_update(key: &Key, update: Update, run_id: RunId, executor: &mut Executor)
             }
         }
         Update::Touch(lifetime) => {
-            let was_there = executor.touch(key, expiry_time(lifetime, now));
+            let was_there = executor.touch(key, end_of(lifetime, now));
             if was_there { Status::Updated } else { Status::Miss }.into()
         }
         Update::Delete(version) => {
             let condition = version.map(|version| Condition::Version(run_id.off_wire(version)));
             executor.delete(key, condition).map_or_else(status_for, |()| Status::Deleted).into()
         }
-        Update::Lease(span) => match executor.grant_lease(key, span) {
+        Update::Lease(duration) => match executor.grant_lease(key, duration) {
             Ok(token) => Outcome::Number(run_id.to_wire(token)),
             Err(NoLease::HasValue) => Status::Exists.into(),
             Err(NoLease::Taken) => Status::Leased.into(),
             Err(NoLease::TooMany) => Status::Failed(Failure::Busy).into(),
         },
-        Update::Renew { token, span } => match executor.renew_lease(key, run_id.off_wire(token), span) {
-            true if span.is_zero() => Status::Deleted.into(),
+        Update::Renew { token, duration } => match executor.renew_lease(key, run_id.off_wire(token), duration) {
+            true if duration.is_zero() => Status::Deleted.into(),
             true => Status::Updated.into(),
             false => Status::Miss.into(),
         },

@@ -48,7 +48,9 @@ pub fn parse_lines<'a>(mut bytes: &'a [u8], commands: &mut Vec<Command<'a>>, sha
             bytes = rest;
         } else if let Some((text, rest)) = split_line(bytes) {
             bytes = rest;
-            commands.push(parse(text, &mut bytes, shared));
+            if !text.is_empty() {
+                commands.push(parse(text, &mut bytes, shared));
+            }
         } else {
             break;
         }
@@ -146,8 +148,10 @@ fn parse_update<'a>(verb: &[u8], words: &mut Words<'a>) -> Parsed<(Cow<'a, [u8]>
         b"COUNT" => (words.encoded_key()?, parse_count(words)?),
         b"TOUCH" => (words.key()?, Update::Touch(lifetime(words.number()?))),
         b"LIFETIME" => (words.encoded_key()?, Update::Touch(lifetime(words.number()?))),
-        b"LEASE" => (words.encoded_key()?, Update::Lease(parse_lease_span(1, words)?)),
-        b"RENEW" => (words.encoded_key()?, Update::Renew { token: words.number()?, span: parse_lease_span(0, words)? }),
+        b"LEASE" => (words.encoded_key()?, Update::Lease(parse_lease_duration(1, words)?)),
+        b"RENEW" => {
+            (words.encoded_key()?, Update::Renew { token: words.number()?, duration: parse_lease_duration(0, words)? })
+        }
         b"PURGE" => {
             let (cursor, prefix) = (words.next(), words.next());
             words.end()?;
@@ -193,7 +197,7 @@ fn parse_count(words: &mut Words) -> Parsed<Update> {
     Ok(Update::Count(delta.ok_or(Failure::Generic)?, lifetime(words.number()?)))
 }
 
-fn parse_lease_span(least: u32, words: &mut Words) -> Parsed<Duration> {
+fn parse_lease_duration(least: u32, words: &mut Words) -> Parsed<Duration> {
     let seconds: u32 = words.number()?;
     if (least..=MAX_LEASE_SECONDS).contains(&seconds) {
         Ok(Duration::from_secs(seconds.into()))

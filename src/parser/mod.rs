@@ -24,7 +24,7 @@ mod transfers;
 
 use crate::cache::counters::Count;
 use crate::cache::log::{Hint, Sender, ends_lines_with_returns};
-use crate::cache::{Executor, Handle, Shared};
+use crate::cache::{Executor, Shared};
 use crate::protocol::datagram::{Peer, Replies, Request};
 use crate::protocol::text::without_return;
 use crate::protocol::{WINDOW, window_for};
@@ -198,12 +198,8 @@ impl Parser {
     }
 
     /// Ends overdue holds. Fails one line whose sender has fallen silent, and says whom the reply is for.
-    pub fn time_out(
-        &mut self,
-        &Handle { shared, counters, .. }: &Handle,
-        now: Time,
-        replies: &mut Replies,
-    ) -> Option<Peer> {
+    pub fn time_out(&mut self, executor: &Executor, replies: &mut Replies) -> Option<Peer> {
+        let (shared, counters, now) = (executor.shared(), executor.counters(), executor.context().now);
         self.holds.expire(now, shared.large_memory());
         let (peer, text) = self.open_lines.take_overdue(now)?;
         let Command { tag, operation, .. } = line::parse_alone(&text, shared);
@@ -245,10 +241,7 @@ fn run_rest(
     may_end_unterminated: bool,
 ) -> Option<PartialLine> {
     let (shared, mut window) = (dispatcher.executor.shared(), Window { commands: Vec::new() });
-    loop {
-        if rest.is_empty() {
-            return None;
-        }
+    while !rest.is_empty() {
         rest = line::parse_lines(rest, &mut window.commands, shared);
         if window.commands.is_empty() {
             break;
@@ -256,6 +249,9 @@ fn run_rest(
         dispatcher.executor.prefetch(window.hashes());
         run_commands(dispatcher, &window.commands);
         window.commands.clear();
+    }
+    if rest.is_empty() {
+        return None;
     }
     if may_end_unterminated {
         let mut command = line::parse_alone(rest, shared);

@@ -60,9 +60,9 @@ impl Bench {
         if self.cache.handle.schedule_maintenance(now) <= now {
             self.cache.handle.maintain(now);
         }
-        while self.parser.next_deadline() <= now
-            && self.parser.time_out(&self.cache.handle, now, &mut replies).is_some()
-        {}
+        while self.parser.next_deadline() <= now && self.parser.time_out(&self.cache.executor(), &mut replies).is_some()
+        {
+        }
         String::from_utf8(replies.bytes).unwrap()
     }
 

@@ -1,12 +1,11 @@
 //! READ, FETCH, PEEK and PUT, which move a value in parts.
 
-use super::command::{Read, ReadVerb, expiry_time, lifetime};
+use super::command::{Read, ReadVerb, end_of, lifetime};
 use super::dispatch::{Dispatcher, RunId, status_for};
 use super::holds::Attributes;
 use super::reply::{LongReply, ReplyWriter};
-use crate::cache::writers::{Outcome, Put, WriteId};
-use crate::cache::{Condition, Executor, ReadOptions, Tracking, Write};
-use crate::protocol::WINDOW;
+use crate::cache::writers::{BatchWrite, Outcome, Put, WriteId};
+use crate::cache::{Condition, Executor, ReadOptions, TooLarge, Tracking, Write};
 use crate::protocol::text::push_decimal;
 use crate::store::{ALWAYS_HAS_CAS_ABOVE, Key, Meta, Time, Value};
 use crate::wire::batch::Entry;
@@ -18,7 +17,7 @@ const _: () = assert!(PART_SIZE >= ALWAYS_HAS_CAS_ABOVE, "a value of several par
 /// Fewer parts are copied, so that many datagrams can leave in one system call.
 const MIN_SHARED_SPAN: usize = 16;
 /// This much evicting for an upload costs a byte of the datagram's budget, which bounds its time.
-const WORK_PER_REPLY_BYTE: u64 = 64;
+const EVICTION_WORK_PER_BYTE: u64 = 64;
 
 impl Dispatcher<'_, '_, '_> {
     pub fn read(&mut self, tag: &[u8], key: &Key, read: Read) {
@@ -42,7 +41,7 @@ impl Dispatcher<'_, '_, '_> {
                 version: run_id.to_wire(meta.cas.unwrap_or(0)),
                 flags: meta.flags,
                 is_stale: item.is_stale_or_placeholder(),
-                expires: if read.verb == ReadVerb::Read { Time::NEVER } else { expiry_time(item.time_left(), now) },
+                expires: if read.verb == ReadVerb::Read { Time::NEVER } else { end_of(item.time_left(), now) },
             };
             send_parts(reply, scratch, tag, read, attributes, item.shareable_value(), now);
             // A value of one part has been sent whole.
@@ -74,7 +73,7 @@ impl Dispatcher<'_, '_, '_> {
                     push_decimal(self.scratch, span as u64);
                 }
                 self.reply.data(tag, Status::Received, [self.scratch, b""], LongReply::Whole);
-                self.reply.charge(((self.executor.work() - work) / WORK_PER_REPLY_BYTE) as usize);
+                self.reply.charge(((self.executor.work() - work) / EVICTION_WORK_PER_BYTE) as usize);
             }
             Outcome::Status(Status::Failed(Failure::DataTooLong)) => self.refuse_as_too_large(tag),
             outcome => self.report(tag, outcome),
@@ -84,7 +83,7 @@ impl Dispatcher<'_, '_, '_> {
     /// Names the limit, unless it is the one that every client knows.
     #[cold]
     fn refuse_as_too_large(&mut self, tag: &[u8]) {
-        self.executor.refuse_too_large(None, false);
+        self.executor.refuse_too_large(TooLarge::default());
         match self.executor.shared().settings.max_value {
             DEFAULT_MAX_VALUE => self.reply.fail(tag, Failure::DataTooLong),
             limit => self.reply.fail_with(tag, Failure::DataTooLong, format!(" {limit}").as_bytes()),
@@ -94,7 +93,7 @@ impl Dispatcher<'_, '_, '_> {
 
 /// Stores a value that has arrived whole.
 fn store(key: &Key, put: &Put, value: Value, run_id: RunId, executor: &mut Executor) -> Status {
-    let expires = expiry_time(put.options.lifetime, executor.context().now);
+    let expires = end_of(put.options.lifetime, executor.context().now);
     let condition = match put.options.condition {
         Some(wire::put::Condition::Version(version)) => Some(Condition::Version(run_id.off_wire(version))),
         Some(wire::put::Condition::Lease(token)) => Some(Condition::Lease(run_id.off_wire(token))),
@@ -104,31 +103,14 @@ fn store(key: &Key, put: &Put, value: Value, run_id: RunId, executor: &mut Execu
     executor.write(key, Write { condition, ..write }).map_or_else(status_for, |_| Status::Created)
 }
 
-/// Runs the writes of a batch. If a value is refused, the others are still carried out, and the batch gets that refusal.
 fn run_batch(batch: &[u8], is_remembered: bool, executor: &mut Executor) -> Outcome {
     let (shared, now) = (executor.shared(), executor.context().now);
     let Some(entries) = Entry::decode_all(batch) else { return Status::Failed(Failure::Generic).into() };
-    if entries.iter().filter_map(|entry| entry.value).any(|(_, value)| value.len() > shared.settings.max_value) {
-        return Status::Failed(Failure::DataTooLong).into();
-    }
-    let keys: Vec<Key> = entries.iter().map(|entry| shared.key(entry.key)).collect();
-    if !is_remembered && entries.iter().any(|entry| entry.value.is_some()) {
-        return executor.refuse_writer(&keys);
-    }
-    let (mut removed, mut result) = (0, Ok(()));
-    for (keys, entries) in keys.chunks(WINDOW).zip(entries.chunks(WINDOW)) {
-        executor.prefetch(keys.iter().map(Key::hash));
-        for (key, entry) in keys.iter().zip(entries) {
-            if let Some((seconds, value)) = entry.value {
-                let meta = Meta { expires: expiry_time(lifetime(seconds), now), ..Meta::default() };
-                let stored = executor.set(key, Value::Bytes(value), meta);
-                result = result.and(stored);
-            } else if executor.delete(key, None).is_ok() {
-                removed += 1;
-            }
-        }
-    }
-    result.map_or_else(|refusal| status_for(refusal).into(), |()| Outcome::Removed(removed))
+    let writes = entries.into_iter().map(|Entry { key, value }| BatchWrite {
+        key: shared.key(key),
+        value: value.map(|(seconds, bytes)| (bytes, end_of(lifetime(seconds), now))),
+    });
+    executor.write_batch(&Vec::from_iter(writes), is_remembered).unwrap_or_else(|refusal| status_for(refusal).into())
 }
 
 #[inline]

@@ -245,6 +245,7 @@ impl Pipeline {
         while !rest.bytes.is_empty() && window.len() < self.window_length && after_window == Discard::default() {
             match (parse(rest, &mut window, &mut after_window, executor), window.last()) {
                 (Ok(()), Some(command)) => {
+                    debug_assert!(command.length > 0, "a command that takes no input would be parsed for ever");
                     rest = Input { bytes: &rest.bytes[command.length..], value: &Received::InPlace, ..rest }
                 }
                 (Err(step), None) => return step,
@@ -257,7 +258,10 @@ impl Pipeline {
             let is_full = index > 0 && out.is_full(executor);
             match if is_full { Ran::NoRoom } else { run(&command.key, &command.operation, executor, out) } {
                 Ran::Whole => taken += command.length,
-                Ran::InPart => return Step::Took(taken + command.length - 1),
+                Ran::InPart => {
+                    self.window_length = index + 1;
+                    return Step::Took(taken + command.length - 1);
+                }
                 Ran::NoRoom if index == 0 => return Step::NoRoom,
                 Ran::NoRoom => {
                     self.window_length = index;

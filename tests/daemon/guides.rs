@@ -162,7 +162,7 @@ fn the_files_to_read_first_have_what_they_are_said_to() {
     assert!(places.len() >= 10, "{places:?}");
     for place in places {
         let source = fs::read_to_string(format!("{}/src/{}", env!("CARGO_MANIFEST_DIR"), place[0])).unwrap();
-        let defines = |kind| ["(", "<"].iter().any(|next| source.contains(&format!("{kind} {}{next}", place[1])));
+        let defines = |kind| ["(", "<", " {"].iter().any(|next| source.contains(&format!("{kind} {}{next}", place[1])));
         assert!(defines("fn") || defines("struct"), "{place:?}");
     }
 }

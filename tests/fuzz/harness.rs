@@ -57,7 +57,7 @@ impl<'a> Cache<'a> {
 fn serve(parser: &mut Parser, request: &Request, cache: &mut Cache, replies: &mut Replies) {
     let context = Context { now: cache.now, sender: Sender::Network(request.peer.address), ..Context::default() };
     parser.serve_alone(request, &mut cache.handle.executor(context), replies);
-    while parser.time_out(&cache.handle, cache.now, &mut Replies::default()).is_some() {}
+    while parser.time_out(&cache.executor(), &mut Replies::default()).is_some() {}
 }
 
 /// 0xff ends a datagram, and 0xfe stands for 512 bytes, so that short inputs reach long lines and whole parts.

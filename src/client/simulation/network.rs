@@ -138,7 +138,7 @@ impl Network {
         let now = Time(self.now.as_millis() as u64);
         self.cache.context = Context { now, sender: Sender::Network(peer.address), ..Context::default() };
         self.cache.handle.maintain(now);
-        self.parser.time_out(&self.cache.handle, now, &mut Replies::default());
+        self.parser.time_out(&self.cache.executor(), &mut Replies::default());
         self.parser.serve_alone(&request, &mut self.cache.executor(), &mut replies);
         replies
     }

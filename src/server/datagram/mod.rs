@@ -133,7 +133,9 @@ impl UdpListeners {
         if self.next_deadline() > now {
             return;
         }
-        while let Some(peer) = self.parser.time_out(cache, now, &mut self.send_queue.replies) {
+        let timer = Context { now, ..Context::default() };
+        loop {
+            let Some(peer) = self.parser.time_out(&cache.executor(timer), &mut self.send_queue.replies) else { break };
             self.send_queue.enqueue(peer, 0, cache);
             self.send_queue.flush(&mut self.listeners[peer.socket].socket, now, cache);
         }
