@@ -43,7 +43,7 @@ enum Operation<'a> {
 }
 
 fn parse<'a>(
-    input: Input<'a>,
+    input: &Input<'a>,
     window: &mut Vec<Command<'a, Operation<'a>>>,
     discard: &mut Discard,
     executor: &Executor,
@@ -67,7 +67,7 @@ fn parse<'a>(
             *discard = Discard::value(size);
             (if is_too_large { Operation::TooLargeSet } else { Operation::MalformedSet }, line_length)
         } else {
-            parse_value(input, line_length, size as usize, discard)?
+            parse_value(*input, line_length, size as usize, discard)?
         }
     } else if is(b"get") && key_is_valid && size.is_empty() {
         (Operation::Get, line_length)

@@ -158,7 +158,7 @@ pub fn refuse(out: &mut Vec<u8>, input: &[u8], (status, message): Error, executo
 }
 
 pub fn parse<'a>(
-    input: Input<'a>,
+    input: &Input<'a>,
     window: &mut Vec<Command<'a, Operation<'a>>>,
     discard: &mut Discard,
     executor: &Executor,

@@ -18,6 +18,7 @@ use super::{meta, stats};
 use crate::cache::{
     Arithmetic, Condition, Context, Delta, Executor, Mode, ReadOptions, Refusal, TooLarge, Tracking, Write,
 };
+use crate::protocol::push_in_place;
 use crate::protocol::stream::{Command, Discard, Input, MAX_LINE, Output, Pipeline, Ran, Step, first_line};
 use crate::protocol::text::{push_all, push_decimal, split_plain_read, without_return, word_length};
 use crate::store::{Item, Key, MAX_KEY, Meta, Time};
@@ -140,7 +141,7 @@ impl Operation<'_> {
 
 #[inline(always)]
 fn parse<'a>(
-    input: Input<'a>,
+    input: &Input<'a>,
     retrieval: Option<ReadOptions>,
     login_key: Option<&[u8]>,
     window: &mut Vec<Command<'a, Operation<'a>>>,
@@ -154,14 +155,19 @@ fn parse<'a>(
             *discard = Discard::LINE;
             window.push(keyless(Operation::Refuse(BAD_FORMAT), key.len(), executor));
         } else {
-            window.push(Command { key: shared.key(key), operation: Operation::Retrieve { read, is_last }, length });
+            push_in_place(window, || Command {
+                key: shared.key(key),
+                operation: Operation::Retrieve { read, is_last },
+                length,
+            });
         }
     } else if let Some((key, after)) = split_plain_read(bytes, b"get ", MAX_KEY) {
-        window.push(Command { key: shared.key(key), operation: Operation::Get, length: bytes.len() - after.len() });
+        let length = bytes.len() - after.len();
+        push_in_place(window, || Command { key: shared.key(key), operation: Operation::Get, length });
     } else if let Some((login, length)) = login_key.and_then(|key| RepeatedLogin::parse(bytes, key, shared.users()?)) {
         window.push(keyless(Operation::Login(login), length, executor));
     } else {
-        window.push(parse_line(input, discard, executor)?);
+        window.push(parse_line(*input, discard, executor)?);
     }
     Ok(())
 }

@@ -19,8 +19,8 @@ use super::command::{Command, Cursor, Lifetime, Operation, Read, ReadVerb, Updat
 use crate::cache::log::Hint;
 use crate::cache::writers::{Put, WriteId};
 use crate::cache::{Delta, Mode, Shared};
-use crate::protocol::WINDOW;
 use crate::protocol::text::{parse_decimal, split_line, split_plain_read, word_length};
+use crate::protocol::{WINDOW, push_in_place};
 use crate::wire::batch::MAX_BATCH;
 use crate::wire::parts::{MAX_PARTS_PER_READ, MAX_PARTS_PER_SPANNED_READ, MAX_SPAN};
 use crate::wire::put::PutOptions;
@@ -39,17 +39,13 @@ const NO_KEY: Cow<[u8]> = Cow::Borrowed(b"");
 pub fn parse_lines<'a>(mut bytes: &'a [u8], commands: &mut Vec<Command<'a>>, shared: &Shared) -> &'a [u8] {
     while !bytes.is_empty() && commands.len() < WINDOW {
         if let Some((key, rest)) = split_plain_read(bytes, b"GET ", MAX_KEY) {
-            commands.push(Command {
-                tag: b"",
-                key: shared.key(key),
-                operation: Operation::Get,
-                is_last: rest.is_empty(),
-            });
+            let is_last = rest.is_empty();
+            push_in_place(commands, || Command { tag: b"", key: shared.key(key), operation: Operation::Get, is_last });
             bytes = rest;
         } else if let Some((text, rest)) = split_line(bytes) {
             bytes = rest;
             if !text.is_empty() {
-                commands.push(parse(text, &mut bytes, shared));
+                push_in_place(commands, || parse(text, &mut bytes, shared));
             }
         } else {
             break;

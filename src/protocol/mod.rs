@@ -19,3 +19,10 @@ pub fn window_for<Command>(input_length: usize) -> Vec<Command> {
     const SHORT_COMMAND: usize = 16;
     Vec::with_capacity(input_length.div_ceil(SHORT_COMMAND).min(WINDOW))
 }
+
+/// Adds a command to a window, building it where it is to lie. `Vec::push` would build it on the stack and copy it, and
+/// that copy stalls the processor until the key's hash is known.
+#[inline(always)]
+pub fn push_in_place<Command>(window: &mut Vec<Command>, build: impl FnOnce() -> Command) {
+    window.extend(std::iter::once_with(build));
+}

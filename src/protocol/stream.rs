@@ -235,7 +235,7 @@ impl Pipeline {
         input: Input<'a>,
         executor: &mut Executor,
         out: &mut Output,
-        mut parse: impl FnMut(Input<'a>, &mut Vec<Command<'a, Operation>>, &mut Discard, &Executor) -> Result<(), Step>,
+        mut parse: impl FnMut(&Input<'a>, &mut Vec<Command<'a, Operation>>, &mut Discard, &Executor) -> Result<(), Step>,
         mut run: impl FnMut(&Key, &Operation, &mut Executor, &mut Output) -> Ran,
     ) -> Step {
         if let Some(step) = self.discard.step(input.bytes) {
@@ -243,10 +243,11 @@ impl Pipeline {
         }
         let (mut window, mut rest, mut after_window) = (window_for(input.bytes.len()), input, Discard::default());
         while !rest.bytes.is_empty() && window.len() < self.window_length && after_window == Discard::default() {
-            match (parse(rest, &mut window, &mut after_window, executor), window.last()) {
+            match (parse(&rest, &mut window, &mut after_window, executor), window.last()) {
                 (Ok(()), Some(command)) => {
                     debug_assert!(command.length > 0, "a command that takes no input would be parsed for ever");
-                    rest = Input { bytes: &rest.bytes[command.length..], value: &Received::InPlace, ..rest }
+                    rest.bytes = &rest.bytes[command.length..];
+                    rest.value = &Received::InPlace;
                 }
                 (Err(step), None) => return step,
                 _ => break,
