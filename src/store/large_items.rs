@@ -139,7 +139,7 @@ impl Store {
         }
     }
 
-    /// The bytes of large values stored since the last call, for which [`evict_for_large_values`] has yet to run.
+    /// The bytes of large values stored since the last call, for which `evict_for_large_values` has yet to run.
     #[inline]
     pub fn take_pending_eviction_bytes(&mut self) -> usize {
         if self.pending_eviction_bytes == 0 { 0 } else { std::mem::take(&mut self.pending_eviction_bytes) }
