@@ -65,11 +65,10 @@ impl LoopConfig {
         if self.has_streams && now > clock.now + NOTABLE_WAIT {
             shared.changes.keep(now);
         }
-        // Dates go by the difference between the two clocks, so the wall clock is read only when the other has moved on.
-        if self.reads_wall_clock && (now != clock.now || clock.unix_time.is_zero()) {
+        clock.now = now;
+        if self.reads_wall_clock {
             clock.unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         }
-        clock.now = now;
         precise_now
     }
 }
