@@ -14,7 +14,7 @@
 //! | `keyspace` | flushes, scans, deletes by prefix and statistics |
 //! | `meta` | the further reads and writes that memcached's meta commands need, such as serving a stale value |
 //! | `leases` | who may compute the value of a missing key |
-//! | `writers` | the latest numbered write of each client, so that a retry is not run twice |
+//! | `writers`, `parts` | the numbered writes of each client, so that a retry is not run twice; a `PUT`'s parts |
 //! | `late_writes` | the rule that keeps a late write from replacing a newer one, and the record that it goes by |
 //! | `uploads`, `upload_quota`, `stall` | a large value on its way in; which may go on; when a client is too slow |
 //! | `snapshot` | locks all shards, to hand their items to the state file or take them back |
@@ -28,6 +28,7 @@ pub mod late_writes;
 mod leases;
 pub mod log;
 pub mod meta;
+pub mod parts;
 mod shards;
 pub mod snapshot;
 pub mod stall;

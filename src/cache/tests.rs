@@ -1,11 +1,13 @@
 //! A cache for unit tests to drive, and the tests of the command layer that need no protocol.
 
 use super::counters::Count;
+use super::parts::Put;
 use super::uploads::NoPlace;
-use super::writers::{Effect, MAX_CLIENTS, MAX_UPLOADS, Outcome, Put, WriteId};
+use super::writers::{Effect, MAX_CLIENTS, MAX_UPLOADS, Outcome, WriteId};
 use super::{Arithmetic, Condition, Context, Delta, Executor, Handle, Mode, Refusal, Shared, Statistics, Write};
 use crate::store::{LargeValue, Meta, ScanCursor, Time, Value};
 use crate::sys::socket::Transport;
+use crate::wire::numbering::Numbering;
 use crate::wire::put::PutOptions;
 use crate::wire::{Failure, Status, WRITE_WINDOW};
 use std::sync::Arc;
@@ -132,7 +134,7 @@ fn a_listing_is_no_hit() {
 }
 
 fn first_write_of(client: usize) -> WriteId {
-    WriteId { client: (client as u128).to_be_bytes(), number: 1 }
+    WriteId { client: (client as u128).to_be_bytes(), numbering: Numbering::plain(1) }
 }
 
 #[test]
@@ -168,7 +170,7 @@ fn the_limits_on_writers_hold_for_all_their_locks_together() {
     assert_eq!(first_part(&mut cache, MAX_UPLOADS), busy);
     // By now all have stalled, and each gives way to a new one, whichever lock that has.
     cache.context.now = Time(1_000);
-    let superseded = WriteId { number: 0, ..first_write_of(0) };
+    let superseded = WriteId { numbering: Numbering::plain(0), ..first_write_of(0) };
     let put = Put { options: PutOptions::default(), size: 2_000, index: 1, span: None };
     let outcome = cache.executor().put_once(superseded, &shared.key(b"k"), &put, &[0; 976], |_, _, _| busy);
     assert_eq!(outcome, Status::Failed(Failure::Superseded).into());

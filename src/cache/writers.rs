@@ -1,8 +1,10 @@
-//! Numbered writes, which take effect once, whole, and never after a later one of the same client.
+//! Numbered writes, which take effect once, whole, and in the order that their client asks for.
 //!
-//! A client makes up a name, and counts its writes. The daemon remembers each client's latest number and how that write
-//! ended. A write with that number is a retry and gets the same answer, and one with a lower number is refused. The
-//! client's record is locked from that check until the outcome is recorded, so a retry on another thread cannot
+//! A client makes up a name, and counts its writes. Each write says which of them is the oldest that the client still
+//! waits for. The daemon remembers how the writes from that one on have ended, so a retry gets the same answer, and it
+//! refuses any before it. A write may also name a predecessor, and is refused as too early until that has run.
+//!
+//! The client's record is locked from those checks until the outcome is recorded, so a retry on another thread cannot
 //! overtake the first try. Only each client's own order matters, so the clients are spread over *stripes*, each with a
 //! lock.
 //!
@@ -10,28 +12,25 @@
 
 use super::counters::Gauge;
 use super::log::Hint;
+use super::parts::{Put, Upload, UploadBuffer};
 use super::shards::{Padded, locks_for};
-use super::stall::StallTimer;
-use super::uploads::{LargeUpload, NoPlace};
-use super::{Executor, Loss, Mode, Refusal};
-use crate::store::{Hasher, Key, MAX_SMALL_VALUE, Meta, ScanCursor, Time, Value};
-use crate::sys::socket::Transport;
-use crate::wire::parts::{Layout, MissingParts};
-use crate::wire::put::{Condition, PutOptions};
+use super::uploads::NoPlace;
+use super::{Executor, Loss, Refusal};
+use crate::store::{Hasher, Key, Meta, ScanCursor, Time, Value};
+use crate::wire::numbering::{MAX_OPEN_WRITES, Numbering};
 use crate::wire::{Failure, MAX_NAME, Status, WRITE_WINDOW};
-use std::cmp::Ordering;
 use std::collections::btree_map::{BTreeMap, Entry};
-use std::ops::Range;
 use std::sync::{Mutex, MutexGuard};
-use std::time::Duration;
 
 /// How many clients are remembered. Forgetting one early would break the promise, so more may only remove keys.
 /// Each `ducky set` is a new client, and this lets a script run 2,000 of them a second.
 pub const MAX_CLIENTS: usize = 262_144;
+/// How many writes are remembered besides the oldest of each client. Beyond that, only a client's oldest write runs.
+pub const MAX_LATER_WRITES: usize = 131_072;
 /// How many unfinished small values are held, and how many large ones.
 pub const MAX_UPLOADS: usize = 256;
-/// An upload that has been silent this long gives way to one that needs its room. Clients retry sooner.
-const UPLOAD_TIMEOUT: Duration = Duration::from_millis(500);
+/// Uploads that wait for a predecessor take no more of those places than this, since the predecessor may need one.
+const MAX_EARLY_UPLOADS: usize = MAX_UPLOADS / 2;
 /// While there are uploads, they are looked at this often.
 const UPLOAD_CHECK_MILLIS: u64 = 250;
 /// Some work visits every stripe, so there are no more than this.
@@ -41,12 +40,16 @@ const BATCH_GROUP: usize = 64;
 
 /// The answer to a write that has found no room. It is never remembered, since a retry may find some.
 const BUSY: Outcome = Outcome::Status(Status::Failed(Failure::Busy));
+/// The answer to a write whose predecessor has not run. It is never remembered either.
+const TOO_EARLY: Outcome = Outcome::Status(Status::TooEarly);
+/// The answer to a write that stored nothing, and that its client is to start again under a new number.
+const GIVEN_UP: Outcome = Outcome::Status(Status::Failed(Failure::CannotReceive));
 
 /// Which write this is: a name that the client made up, and a number that it counts up.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct WriteId {
     pub client: [u8; MAX_NAME],
-    pub number: u64,
+    pub numbering: Numbering,
 }
 
 /// What a numbered write does. It decides what becomes of one whose client cannot be remembered.
@@ -56,38 +59,6 @@ pub enum Effect {
     Removes,
     /// It is refused.
     Changes,
-}
-
-/// Which parts of a value a `PUT` brings.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Put {
-    pub options: PutOptions,
-    pub size: usize,
-    pub index: usize,
-    /// How many parts follow. `None` if the line does not say, which means one.
-    pub span: Option<usize>,
-}
-
-impl Put {
-    pub fn parts(&self) -> Range<usize> {
-        self.index..self.index + self.span.unwrap_or(1)
-    }
-
-    pub fn layout(&self) -> Layout {
-        Layout { size: self.size, part_size: self.options.part_size }
-    }
-
-    pub fn mode(&self) -> Mode {
-        if self.options.condition == Some(Condition::Absent) { Mode::Add } else { Mode::Set }
-    }
-
-    fn is_whole(&self) -> bool {
-        self.parts().len() == self.layout().part_count()
-    }
-
-    fn is_large(&self) -> bool {
-        self.size > MAX_SMALL_VALUE
-    }
 }
 
 /// One write of a batch.
@@ -120,8 +91,9 @@ impl Executor<'_, '_> {
     pub fn write_once(&mut self, id: WriteId, effect: Effect, write: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
         self.with_stripe(id, |stripe, executor| match stripe.begin(id, executor.context.now) {
             Attempt::Answered(outcome) => outcome,
+            Attempt::Early => TOO_EARLY,
             Attempt::Unremembered if effect == Effect::Changes => executor.refuse_writer([]),
-            Attempt::Due | Attempt::Unremembered => stripe.finish(id.client_key(), write(executor)),
+            Attempt::Due | Attempt::Unremembered => stripe.finish(id.key(), write(executor)),
         })
     }
 
@@ -156,11 +128,14 @@ impl Executor<'_, '_> {
         bytes: &[u8],
         write: impl Fn(&mut Self, Value, bool) -> Outcome,
     ) -> Option<Outcome> {
-        let (now, client) = (self.context.now, id.client_key());
+        let now = self.context.now;
         self.with_stripe(id, |stripe, executor| {
             let is_remembered = match stripe.begin(id, now) {
                 Attempt::Answered(outcome) => return Some(outcome),
                 Attempt::Due => true,
+                // Without its last part the value cannot be stored, so the other parts need not be sent again.
+                Attempt::Early if !put.has_last_part() && stripe.admits_early_upload(id, put) => true,
+                Attempt::Early => return Some(TOO_EARLY),
                 Attempt::Unremembered if key.is_empty() => false,
                 // Only a write with no condition would surely have replaced the value.
                 Attempt::Unremembered => {
@@ -168,16 +143,15 @@ impl Executor<'_, '_> {
                 }
             };
             if put.is_whole() {
-                return Some(stripe.finish(client, write(executor, Value::Bytes(bytes), is_remembered)));
+                return Some(stripe.finish(id.key(), write(executor, Value::Bytes(bytes), is_remembered)));
             }
             let upload = stripe.upload_for(id, key, put, executor)?;
-            if (upload.number, &upload.key[..], upload.options, upload.size) != (id.number, key, put.options, put.size)
-            {
+            if !upload.agrees_with(key, put) {
                 return Some(Status::Failed(Failure::Generic).into());
             }
             let outcome = match upload.receive(put, bytes, executor) {
                 Ok(1..) => return Some(Status::Received.into()),
-                Ok(0) => match stripe.remove_upload(client).expect("it has just been used").buffer {
+                Ok(0) => match stripe.remove_upload(id.key()).expect("it has just been used").buffer {
                     UploadBuffer::Small(value) => write(executor, Value::Bytes(&value), is_remembered),
                     UploadBuffer::Large(value) => {
                         write(executor, Value::Large(&value.finish(now).value), is_remembered)
@@ -189,7 +163,7 @@ impl Executor<'_, '_> {
                     Status::Failed(Failure::Generic).into()
                 }
             };
-            Some(stripe.finish(client, outcome))
+            Some(stripe.finish(id.key(), outcome))
         })
     }
 
@@ -248,6 +222,7 @@ pub struct Writers {
 #[derive(Clone, Default)]
 struct Totals {
     clients: Gauge,
+    later_writes: Gauge,
     small_uploads: Gauge,
     large_uploads: Gauge,
 }
@@ -273,23 +248,32 @@ impl Writers {
         self.stripes.iter().map(Padded::lock)
     }
 
-    /// Each client's newest write, and how it ended if it has.
+    /// The writes that are remembered, and how each ended if it has.
     pub fn remembered(&self) -> Vec<(WriteId, Option<Outcome>)> {
         let mut all = Vec::new();
         for stripe in self.lock_each() {
-            for (&client, latest) in stripe.earlier.iter().chain(&stripe.recent) {
-                all.push((WriteId { client: client.to_be_bytes(), number: latest.number }, latest.outcome));
+            let clients = stripe.earlier.iter().chain(&stripe.recent);
+            let oldest = clients.map(|(&client, write)| ((client, write.number), write.outcome));
+            for ((client, number), outcome) in oldest.chain(stripe.later.iter().map(|(&key, &outcome)| (key, outcome)))
+            {
+                all.push((WriteId { client: client.to_be_bytes(), numbering: Numbering::plain(number) }, outcome));
             }
         }
         all
     }
 
-    /// Remembers a write from before a restart, for a whole window from `now`.
-    pub fn remember(&self, id: WriteId, outcome: Option<Outcome>, now: Time) {
-        let mut stripe = self.lock(id);
-        let attempt = stripe.begin(id, now);
-        if let (Attempt::Due, Some(outcome)) = (attempt, outcome) {
-            stripe.finish(id.client_key(), outcome);
+    /// Remembers writes from before a restart, for a whole window from `now`. Each client's lowest is its oldest.
+    pub fn remember(&self, mut writes: Vec<(WriteId, Option<Outcome>)>, now: Time) {
+        writes.sort_unstable_by_key(|(id, _)| id.key());
+        for of_one_client in writes.chunk_by(|(one, _), (other, _)| one.client == other.client) {
+            let lowest = of_one_client[0].0.numbering.number;
+            for &(mut id, outcome) in of_one_client {
+                id.numbering.oldest = (id.numbering.number - lowest).min(MAX_OPEN_WRITES as u64 - 1) as u16;
+                let mut stripe = self.lock(id);
+                if let (Attempt::Due, Some(outcome)) = (stripe.begin(id, now), outcome) {
+                    stripe.finish(id.key(), outcome);
+                }
+            }
         }
     }
 
@@ -299,8 +283,8 @@ impl Writers {
         let mut due = Time::NEVER;
         for mut stripe in self.lock_each() {
             stripe.forget_silent_clients(now);
-            while is_quota_wanted && let Some(client) = stripe.stalled_upload(true, now) {
-                stripe.discard_upload(client);
+            while is_quota_wanted && let Some(write) = stripe.stalled_upload(true, now) {
+                stripe.finish(write, GIVEN_UP);
             }
             due = due.min(stripe.maintenance_due(now));
         }
@@ -317,8 +301,8 @@ impl Writers {
     /// Returns whether there was one of that kind.
     fn discard_a_stalled_upload(&self, is_large: bool, now: Time) -> bool {
         for mut stripe in self.lock_each() {
-            if let Some(client) = stripe.stalled_upload(is_large, now) {
-                stripe.discard_upload(client);
+            if let Some(write) = stripe.stalled_upload(is_large, now) {
+                stripe.finish(write, GIVEN_UP);
                 return true;
             }
         }
@@ -329,15 +313,18 @@ impl Writers {
 /// A client's name as one number, which is quicker to compare.
 type ClientName = u128;
 
+/// A client, and the number of one of its writes.
+type WriteKey = (ClientName, u64);
+
 impl WriteId {
-    fn client_key(self) -> ClientName {
-        ClientName::from_be_bytes(self.client)
+    fn key(self) -> WriteKey {
+        (ClientName::from_be_bytes(self.client), self.numbering.number)
     }
 }
 
-/// A client's newest write.
+/// The oldest write that a client may still wait for.
 #[derive(Clone, Copy)]
-struct LastWrite {
+struct OldestWrite {
     number: u64,
     /// `None` until it is carried out or given up.
     outcome: Option<Outcome>,
@@ -347,7 +334,9 @@ struct LastWrite {
 enum Attempt {
     /// It has yet to be carried out.
     Due,
-    /// It has been carried out, or given up, or a later one has come.
+    /// Its predecessor has yet to be carried out.
+    Early,
+    /// It has been carried out or given up, or its client no longer waits for it, or it has to wait for room.
     Answered(Outcome),
     /// There is no room to remember its client, so a retry could not be told from a first try.
     Unremembered,
@@ -357,63 +346,98 @@ enum Attempt {
 #[derive(Default)]
 struct Stripe {
     /// Clients heard in this window and in the one before. Forgetting is dropping a whole generation.
-    recent: BTreeMap<ClientName, LastWrite>,
-    earlier: BTreeMap<ClientName, LastWrite>,
+    recent: BTreeMap<ClientName, OldestWrite>,
+    earlier: BTreeMap<ClientName, OldestWrite>,
+    /// The writes after each client's oldest, with their outcomes as in [`OldestWrite`].
+    later: BTreeMap<WriteKey, Option<Outcome>>,
     window_ends: Time,
-    uploads: BTreeMap<ClientName, Upload>,
+    uploads: BTreeMap<WriteKey, Upload>,
     totals: Totals,
 }
 
 impl Stripe {
     /// Records that a client was heard, and says what to do about its write.
     fn begin(&mut self, id: WriteId, now: Time) -> Attempt {
-        self.forget_silent_clients(now);
-        let client = id.client_key();
-        if self.uploads.get(&client).is_some_and(|upload| upload.number < id.number) {
-            self.remove_upload(client);
+        let ((client, number), predecessor) = (id.key(), id.numbering.predecessor());
+        let Some(oldest) = self.note_oldest(client, id.numbering.oldest_number(), now) else {
+            return if predecessor.is_some() { Attempt::Early } else { Attempt::Unremembered };
+        };
+        if number < oldest.number {
+            return Attempt::Answered(Status::Failed(Failure::Superseded).into());
         }
-        let fresh = LastWrite { number: id.number, outcome: None };
-        let latest = match self.recent.entry(client) {
+        let outcome = if number == oldest.number {
+            oldest.outcome
+        } else {
+            match self.later.entry((client, number)) {
+                Entry::Occupied(entry) => *entry.get(),
+                Entry::Vacant(entry) => {
+                    let has_room = self.totals.later_writes.add_one_below(MAX_LATER_WRITES);
+                    if has_room { *entry.insert(None) } else { Some(BUSY) }
+                }
+            }
+        };
+        // A write that was given up comes again under a new number. Its client confirms the old one after that has run.
+        let has_run = |number: u64| {
+            let outcome =
+                if number == oldest.number { Some(&oldest.outcome) } else { self.later.get(&(client, number)) };
+            number < oldest.number || matches!(outcome, Some(&Some(outcome)) if outcome != GIVEN_UP)
+        };
+        match outcome {
+            Some(outcome) => Attempt::Answered(outcome),
+            None if predecessor.is_none_or(has_run) => Attempt::Due,
+            None => Attempt::Early,
+        }
+    }
+
+    /// Forgets a client's writes before `number`. Returns its oldest write, or `None` if it cannot be remembered.
+    fn note_oldest(&mut self, client: ClientName, number: u64, now: Time) -> Option<OldestWrite> {
+        self.forget_silent_clients(now);
+        while let Some((&write, _)) = self.uploads.range((client, 0)..(client, number)).next() {
+            self.remove_upload(write);
+        }
+        let fresh = OldestWrite { number, outcome: None };
+        let oldest = match self.recent.entry(client) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => match self.earlier.remove(&client) {
                 Some(earlier) => entry.insert(earlier),
                 None => {
                     let has_room = self.totals.clients.add_one_below(MAX_CLIENTS);
-                    if !has_room {
-                        return Attempt::Unremembered;
-                    }
-                    entry.insert(fresh)
+                    entry.insert(has_room.then_some(fresh)?)
                 }
             },
         };
-        match id.number.cmp(&latest.number) {
-            Ordering::Less => Attempt::Answered(Status::Failed(Failure::Superseded).into()),
-            Ordering::Equal => latest.outcome.map_or(Attempt::Due, Attempt::Answered),
-            Ordering::Greater => {
-                *latest = fresh;
-                Attempt::Due
+        if oldest.number < number {
+            *oldest = fresh;
+            for (write, outcome) in self.later.extract_if((client, 0)..=(client, number), |_, _| true) {
+                self.totals.later_writes.subtract(1);
+                oldest.outcome = outcome.filter(|_| write == (client, number));
             }
         }
+        Some(*oldest)
     }
 
-    /// Records how a client's newest write ended, for its retries to be told.
-    fn finish(&mut self, client: ClientName, outcome: Outcome) -> Outcome {
-        self.remove_upload(client);
-        if outcome != BUSY
-            && let Some(latest) = self.recent.get_mut(&client).or_else(|| self.earlier.get_mut(&client))
-        {
-            latest.outcome = Some(outcome);
+    /// Records how a write ended, for its retries to be told.
+    fn finish(&mut self, write @ (client, number): WriteKey, outcome: Outcome) -> Outcome {
+        self.remove_upload(write);
+        let place = match self.recent.get_mut(&client).or_else(|| self.earlier.get_mut(&client)) {
+            Some(oldest) if oldest.number == number => Some(&mut oldest.outcome),
+            _ => self.later.get_mut(&write),
+        };
+        if let Some(place) = place.filter(|_| outcome != BUSY) {
+            *place = Some(outcome);
         }
         outcome
     }
 
-    /// Forgets the clients that were silent for a whole window, with their uploads.
+    /// Forgets the clients that were silent for a whole window, with their writes and uploads.
     fn forget_silent_clients(&mut self, now: Time) {
         if self.window_ends <= now {
             self.window_ends = now + WRITE_WINDOW;
             self.totals.clients.subtract(self.earlier.len());
             let heard = std::mem::take(&mut self.recent);
-            self.remove_uploads_if(|client, _| !heard.contains_key(client));
+            self.remove_uploads_if(|(client, _), _| !heard.contains_key(client));
+            let forgotten = self.later.extract_if(.., |(client, _), _| !heard.contains_key(client));
+            self.totals.later_writes.subtract(forgotten.count());
             self.earlier = heard;
         }
     }
@@ -429,97 +453,37 @@ impl Stripe {
         }
     }
 
-    /// The client's upload, which is begun if it has none. `None` if there is no place for another.
+    /// A large upload would hold its share of the quota while its predecessor waits for one.
+    fn admits_early_upload(&self, id: WriteId, put: &Put) -> bool {
+        let has_room = self.totals.small_uploads.get() < MAX_EARLY_UPLOADS || self.uploads.contains_key(&id.key());
+        has_room && !put.is_large() && self.later.contains_key(&id.key())
+    }
+
+    /// The write's upload, which is begun if it has none. `None` if there is no place for another.
     fn upload_for(&mut self, id: WriteId, key: &[u8], put: &Put, executor: &Executor) -> Option<&mut Upload> {
-        match self.uploads.entry(id.client_key()) {
+        match self.uploads.entry(id.key()) {
             Entry::Occupied(entry) => Some(entry.into_mut()),
             Entry::Vacant(entry) => {
                 let has_room = self.totals.uploads(put.is_large()).add_one_below(MAX_UPLOADS);
-                if has_room { Some(entry.insert(Upload::new(id.number, key, put, executor))) } else { None }
+                if has_room { Some(entry.insert(Upload::new(key, put, executor))) } else { None }
             }
         }
     }
 
-    fn stalled_upload(&self, is_large: bool, now: Time) -> Option<ClientName> {
+    fn stalled_upload(&self, is_large: bool, now: Time) -> Option<WriteKey> {
         let found = self.uploads.iter().find(|(_, upload)| upload.is_large() == is_large && upload.is_stalled(now));
-        found.map(|(&client, _)| client)
+        found.map(|(&write, _)| write)
     }
 
-    /// Ends an upload, so that its later parts are refused.
-    fn discard_upload(&mut self, client: ClientName) {
-        self.finish(client, Status::Failed(Failure::CannotReceive).into());
-    }
-
-    fn remove_upload(&mut self, client: ClientName) -> Option<Upload> {
-        let upload = self.uploads.remove(&client)?;
+    fn remove_upload(&mut self, write: WriteKey) -> Option<Upload> {
+        let upload = self.uploads.remove(&write)?;
         self.totals.uploads(upload.is_large()).subtract(1);
         Some(upload)
     }
 
-    fn remove_uploads_if(&mut self, is_over: impl Fn(&ClientName, &Upload) -> bool) {
-        for (_, upload) in self.uploads.extract_if(.., |client, upload| is_over(client, upload)) {
+    fn remove_uploads_if(&mut self, is_over: impl Fn(&WriteKey, &Upload) -> bool) {
+        for (_, upload) in self.uploads.extract_if(.., |write, upload| is_over(write, upload)) {
             self.totals.uploads(upload.is_large()).subtract(1);
         }
-    }
-}
-
-/// A value of which some parts have come.
-struct Upload {
-    number: u64,
-    key: Vec<u8>,
-    options: PutOptions,
-    size: usize,
-    buffer: UploadBuffer,
-    /// It grows with the value, so there is none until that has been granted its memory.
-    missing: Option<MissingParts>,
-    active_at: Time,
-    stall_timer: StallTimer,
-}
-
-enum UploadBuffer {
-    /// It never waits behind large ones.
-    Small(Vec<u8>),
-    Large(LargeUpload),
-}
-
-impl Upload {
-    fn new(number: u64, key: &[u8], put: &Put, executor: &Executor) -> Upload {
-        let buffer = if put.is_large() {
-            UploadBuffer::Large(executor.shared().begin_upload(put.size, Transport::Datagram))
-        } else {
-            UploadBuffer::Small(vec![0; put.size])
-        };
-        let (now, &Put { options, size, .. }) = (executor.context.now, put);
-        let stall_timer = StallTimer::new(now);
-        Upload { number, key: key.to_vec(), options, size, buffer, missing: None, active_at: now, stall_timer }
-    }
-
-    /// Puts the `bytes` of some parts in their place. Returns how many parts are still missing.
-    fn receive(&mut self, put: &Put, bytes: &[u8], executor: &mut Executor) -> Result<usize, NoPlace> {
-        let (now, range) = (executor.context.now, put.layout().bytes_of(&put.parts()));
-        self.active_at = now;
-        let place = match &mut self.buffer {
-            UploadBuffer::Small(value) => Ok(&mut value[range]),
-            UploadBuffer::Large(value) => value.place_for(range, executor.handle, now),
-        };
-        if place.is_err() {
-            // The wait is not the client's fault.
-            self.stall_timer = StallTimer::new(now);
-        }
-        let (place, missing) = (place?, &mut self.missing);
-        let missing = missing.get_or_insert_with(|| MissingParts::all(put.layout()));
-        if missing.remove(put.parts()) > 0 {
-            place.copy_from_slice(bytes);
-            self.stall_timer.note_moved(bytes.len() as u64, now);
-        }
-        Ok(missing.count())
-    }
-
-    fn is_large(&self) -> bool {
-        matches!(self.buffer, UploadBuffer::Large(_))
-    }
-
-    fn is_stalled(&self, now: Time) -> bool {
-        (self.active_at + UPLOAD_TIMEOUT).min(self.stall_timer.stalled_at()) <= now
     }
 }

@@ -1,7 +1,8 @@
 //! What a line asks for. Every verb comes to a key, an operation, and perhaps the number of a write.
 
 use crate::cache::log::Hint;
-use crate::cache::writers::{Put, WriteId};
+use crate::cache::parts::Put;
+use crate::cache::writers::WriteId;
 use crate::cache::{Delta, Mode};
 use crate::store::{Key, Time};
 use crate::wire::{Failure, MAX_NAME};

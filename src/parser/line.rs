@@ -17,11 +17,13 @@
 
 use super::command::{Command, Cursor, Lifetime, Operation, Read, ReadVerb, Update, lifetime};
 use crate::cache::log::Hint;
-use crate::cache::writers::{Put, WriteId};
+use crate::cache::parts::Put;
+use crate::cache::writers::WriteId;
 use crate::cache::{Delta, Mode, Shared};
 use crate::protocol::text::{parse_decimal, split_line, split_plain_read, word_length};
 use crate::protocol::{WINDOW, push_in_place};
 use crate::wire::batch::MAX_BATCH;
+use crate::wire::numbering::Numbering;
 use crate::wire::parts::{MAX_PARTS_PER_READ, MAX_PARTS_PER_SPANNED_READ, MAX_SPAN};
 use crate::wire::put::PutOptions;
 use crate::wire::{BYTE_ORDER_MARK, Failure, MAX_DATAGRAM, MAX_ENCODED_KEY, MAX_KEY, MAX_LEASE_SECONDS};
@@ -357,7 +359,7 @@ impl<'a> Words<'a> {
     }
 
     fn write_id(&mut self) -> Parsed<WriteId> {
-        Ok(WriteId { client: self.name()?, number: self.number()? })
+        Ok(WriteId { client: self.name()?, numbering: Numbering::parse(self.next()).ok_or(Failure::Generic)? })
     }
 
     fn name(&mut self) -> Parsed<[u8; MAX_NAME]> {

@@ -20,11 +20,12 @@ use super::crc::crc32;
 use crate::cache::Shared;
 use crate::cache::snapshot::{AllShards, RESTORE_GROUP, RankTotals, RankedLength};
 use crate::cache::uploads::LargeUpload;
-use crate::cache::writers::{Outcome, WriteId};
+use crate::cache::writers::{MAX_CLIENTS, MAX_LATER_WRITES, Outcome, WriteId};
 use crate::store::{MAX_KEY, Meta, RANKS, SavedItem, ScanCursor, Time, Value};
 use crate::sys::random;
 use crate::sys::socket::Transport;
 use crate::wire::Status;
+use crate::wire::numbering::Numbering;
 use std::io::{self, Read, Seek, Write};
 use std::time::Duration;
 
@@ -177,7 +178,7 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
 
     let mut shards = AllShards::new(shared, shared.started);
     let mut items = 0;
-    let mut writers = 0;
+    let mut writers = Vec::new();
     let mut too_large = 0;
     let max_value = shared.settings.max_value;
     let mut long_value = None;
@@ -220,10 +221,8 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
                 }
             }
             Block::Whole { kind: kind @ (WRITERS | NUMBER_WRITERS), body } => {
-                for (id, outcome) in decode_writers(body, kind == NUMBER_WRITERS) {
-                    shared.writers.remember(id, outcome, shared.started);
-                    writers += 1;
-                }
+                let room = MAX_CLIENTS + MAX_LATER_WRITES - writers.len();
+                writers.extend(decode_writers(body, kind == NUMBER_WRITERS).take(room));
             }
             Block::Whole { .. } | Block::Damaged => {}
             Block::End => break,
@@ -231,7 +230,8 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
     }
     shards.flush(summary.flush_at);
     let saved = summary.items();
-    let lost_writers = summary.writers.saturating_sub(writers);
+    let lost_writers = summary.writers.saturating_sub(writers.len() as u64);
+    shared.writers.remember(writers, shared.started);
     Ok(Loaded::Items { saved, lost: saved.saturating_sub(items), lost_writers, too_large, kept: shards.items() as u64 })
 }
 
@@ -466,7 +466,7 @@ fn has_number(outcome: Option<Outcome>) -> bool {
 /// Records one client's newest numbered write.
 fn encode_writer(id: WriteId, outcome: Option<Outcome>, out: &mut Vec<u8>) {
     out.extend(id.client);
-    out.extend(id.number.to_le_bytes());
+    out.extend(id.numbering.number.to_le_bytes());
     let (code, removed, has_more) = match outcome {
         Some(Outcome::Number(number)) => return out.extend(number.to_le_bytes()),
         Some(Outcome::Status(status)) => (status.code(), 0, false),
@@ -486,7 +486,7 @@ fn decode_writers(body: &[u8], have_numbers: bool) -> impl Iterator<Item = (Writ
         let &bytes = rest.first_chunk()?;
         let outcome =
             if have_numbers { Some(Outcome::Number(u64::from_le_bytes(bytes))) } else { decode_status(bytes) };
-        Some((WriteId { client, number: u64::from_le_bytes(number) }, outcome))
+        Some((WriteId { client, numbering: Numbering::plain(u64::from_le_bytes(number)) }, outcome))
     })
 }
 

@@ -5,6 +5,7 @@ use crate::cache::tests::TestCache;
 use crate::cache::writers::{Effect, Outcome, WriteId};
 use crate::store::{Meta, ScanCursor, Time, Value};
 use crate::wire::Status;
+use crate::wire::numbering::Numbering;
 use std::io::Cursor;
 use std::ops::Range;
 use std::time::Duration;
@@ -199,7 +200,7 @@ fn every_kind_of_answer_to_a_numbered_write_is_kept() {
         Status::Exists.into(),
         Status::NotANumber.into(),
     ];
-    let id = |index: usize| WriteId { client: [b'a' + index as u8; 16], number: 9 };
+    let id = |index: usize| WriteId { client: [b'a' + index as u8; 16], numbering: Numbering::plain(9) };
     let shared = filled(16 << 20, 1, 0..0);
     for (index, outcome) in outcomes.into_iter().enumerate() {
         let mut cache = TestCache::of(&shared, 0);

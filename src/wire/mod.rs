@@ -6,6 +6,7 @@ pub mod bytes;
 pub mod decimal;
 pub mod dump;
 pub mod keys;
+pub mod numbering;
 pub mod parts;
 pub mod percent;
 pub mod put;

@@ -68,6 +68,8 @@ pub enum Status {
     Leased,
     /// The datagram had no valid password.
     Unauthorized,
+    /// The write that this one must follow has not run yet.
+    TooEarly,
     Failed(Failure),
 }
 
@@ -95,6 +97,7 @@ impl Status {
             Status::Changed,
             Status::Leased,
             Status::Unauthorized,
+            Status::TooEarly,
         ];
         others
             .into_iter()
@@ -129,6 +132,7 @@ impl Dialect {
             (Status::Changed, _) => "514 ERR_CHANGED",
             (Status::Leased, _) => "515 ERR_LEASED",
             (Status::Unauthorized, _) => "516 ERR_AUTH",
+            (Status::TooEarly, _) => "517 ERR_TOO_EARLY",
             (Status::Failed(failure), _) => match (failure, self) {
                 (Generic, Original) => "500 ERR_UNKNOWN",
                 (Generic, _) | (CannotSend, Draft) => "500 ERR_GENERIC_ERROR",
