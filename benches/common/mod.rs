@@ -16,10 +16,17 @@ pub fn arguments() -> Vec<String> {
 
 /// memcached and Redis or Valkey, each by its name and version. `MEMCACHED` and `REDIS` name other binaries.
 pub fn peer_names() -> [String; 2] {
-    let version = |variable, usual| succeed(Command::new(program(variable, usual)).arg("--version"), b"");
-    let redis = version("REDIS", "redis-server");
-    let words: Vec<_> = redis.split(' ').collect();
-    [version("MEMCACHED", "memcached").trim().into(), format!("{} {}", words[0], words[2].trim_start_matches("v="))]
+    [version("MEMCACHED", "memcached").trim().into(), redis_name()]
+}
+
+pub fn redis_name() -> String {
+    let version = version("REDIS", "redis-server");
+    let words: Vec<_> = version.split(' ').collect();
+    format!("{} {}", words[0], words[2].trim_start_matches("v="))
+}
+
+fn version(variable: &str, usual: &str) -> String {
+    succeed(Command::new(program(variable, usual)).arg("--version"), b"")
 }
 
 /// Pogocache's name and version. Debian has no package of it, so it takes part only if `POGOCACHE` names it.
