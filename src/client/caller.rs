@@ -15,6 +15,9 @@ pub trait Caller {
     /// The longest batch that it can send.
     fn max_batch(&self) -> usize;
 
+    /// See [`Engine::step_bytes`].
+    fn step_bytes(&self) -> usize;
+
     /// Whether a key may hold blanks, in the calls on one key that cannot create it.
     fn allows_blanks(&self) -> bool {
         false

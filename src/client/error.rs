@@ -35,6 +35,8 @@ pub enum Error {
     /// The deadline passed while the daemon had no room for another writer, lease or upload. A write may yet have
     /// taken effect, since its last retry may be unanswered.
     Busy,
+    /// The handle already has 1,048,576 requests, or 2 GiB of values, under way or waiting. This one was not sent.
+    Overloaded,
 }
 
 impl Error {
@@ -61,6 +63,7 @@ impl fmt::Display for Error {
             Error::NothingListening => write!(out, "nothing listening"),
             Error::TimedOut => write!(out, "timed out"),
             Error::Busy => write!(out, "the daemon is busy: too many writers, leases or uploads; see its log"),
+            Error::Overloaded => write!(out, "too many calls are waiting on this handle"),
             Error::Server(reply) => write!(out, "the server answered {reply}"),
             Error::Io(error) => error.fmt(out),
         }

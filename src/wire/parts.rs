@@ -80,14 +80,4 @@ impl MissingParts {
         }
         before - self.count
     }
-
-    /// The first run of up to `most` missing parts that starts at `from` or later.
-    pub fn next_run(&self, from: usize, most: usize) -> Option<Range<usize>> {
-        let word = from / 64 + self.bits.get(from / 64..)?.iter().position(|&word| word != 0)?;
-        let Some(start) = (from.max(word * 64)..(word + 1) * 64).find(|&part| self.contains(part)) else {
-            return self.next_run((word + 1) * 64, most);
-        };
-        let length = (start..start + most).take_while(|&part| self.contains(part)).count();
-        Some(start..start + length)
-    }
 }

@@ -229,13 +229,13 @@ fn client(input: &[u8]) -> [Result<(), ducky::Error>; 5] {
         ClientRequest::read(b"a"),
         ClientRequest::read(b"b"),
         ClientRequest::put(b"a", 0, vec![0; 40_000]),
-        ClientRequest::write("ERASE", Some(b"b"), b""),
+        ClientRequest::erase(b"c"),
         ClientRequest::query("STATS", None, b""),
     ];
     _ = answer(engine(), requests, input);
     let requests = [
         ClientRequest::fetch(b"a b"),
-        ClientRequest::peek(&[0xff; 250]),
+        ClientRequest::peek(&[0xfe; 250], 2),
         ClientRequest::put_with(&[0xff; 250], Default::default(), vec![0; 3_000]),
         ClientRequest::update("COUNT", b"n", " +1 0"),
         ClientRequest::lease(b"b", 5),

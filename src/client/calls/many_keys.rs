@@ -4,24 +4,24 @@ use super::one_key::{check_item, check_key, delete_request, get_request, set_req
 use super::scans::{parse_count, split_cursor};
 use super::stats::max_value;
 use crate::client::caller::{Call, Caller, ask};
-use crate::client::engine::Request;
+use crate::client::engine::{BYTES_PER_REQUEST, Request};
 use crate::client::error::Error;
 use crate::wire::batch::Entry;
 use crate::wire::{DEFAULT_MAX_VALUE, MAX_KEY};
 use std::time::Duration;
 
-/// The most keys of one call that are asked for at once, so that other calls get their turns between.
-pub const KEYS_AT_ONCE: usize = 256;
-/// Writes that are sent together share one timeout, so no more join them once their values come to this much.
-pub const BYTES_AT_ONCE: usize = 256 * 1024;
+/// A read of no more keys than this is a small call.
+const FEW_KEYS: usize = 32;
 
 pub async fn get_many(caller: &impl Caller, keys: Vec<&[u8]>) -> Result<Vec<Option<Vec<u8>>>, Error> {
     for key in &keys {
         check_key(key)?;
     }
     let (mut values, deadline) = (Vec::with_capacity(keys.len()), caller.deadline());
-    for keys in keys.chunks(KEYS_AT_ONCE) {
-        let mut calls: Vec<_> = keys.iter().map(|key| Call::New(get_request(key))).collect();
+    let request = |key: &&[u8]| if keys.len() > FEW_KEYS { get_request(key).one_of_many() } else { get_request(key) };
+    while values.len() < keys.len() {
+        let step = keys[values.len()..].iter().take(caller.step_bytes() / BYTES_PER_REQUEST);
+        let mut calls: Vec<_> = step.map(request).map(Call::New).collect();
         caller.run(&mut calls, deadline).await?;
         values.extend(calls.into_iter().map(|call| call.into_answer().into_data()));
     }
@@ -44,10 +44,10 @@ pub async fn delete_many(caller: &impl Caller, keys: Vec<&[u8]>) -> Result<usize
 }
 
 pub async fn flush(caller: &impl Caller) -> Result<(), Error> {
-    ask(caller, Request::write("FLUSH", None, b"")).await.map(drop)
+    ask(caller, Request::flush()).await.map(drop)
 }
 
-/// Carries out the writes, many at once, and those of one key in order. Returns how many keys they removed.
+/// Carries out the writes in order, many in each step. Returns how many keys they removed.
 pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Result<usize, Error> {
     let mut longest = 0;
     for entry in entries {
@@ -59,54 +59,60 @@ pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Resul
         return Err(Error::ValueTooLarge);
     }
     let mut removed = 0;
-    while let Some(first) = entries.first() {
-        removed += if fits(first, 0, caller.max_batch()) {
-            write_batch(caller, &mut entries).await?
-        } else {
-            write_unbatched(caller, &mut entries).await?
-        };
+    while !entries.is_empty() {
+        removed += write_step(caller, &mut entries).await?;
     }
     Ok(removed)
 }
 
-/// Whether a batch that has `length` bytes so far can take `entry`.
-fn fits(entry: &Entry, length: usize, max_batch: usize) -> bool {
-    entry.key.len() <= MAX_KEY && length + entry.length() <= max_batch
+/// Takes the first entries, and carries them out together. Returns how many keys they removed.
+async fn write_step(caller: &impl Caller, entries: &mut &[Entry<'_>]) -> Result<usize, Error> {
+    let (first_key, step_bytes) = (entries[0].key, caller.step_bytes());
+    let (mut calls, mut groups, mut bytes) = (Vec::new(), Vec::new(), 0);
+    while let Some(first) = entries.first().filter(|first| bytes == 0 || bytes + first.length() <= step_bytes) {
+        let (request, count) = match batch_of(entries, caller.max_batch()) {
+            Some((batch, count)) => {
+                (Request::batch(batch, entries[..count].iter().map(|entry| entry.key)), Some(count))
+            }
+            None => (request_for(first), None),
+        };
+        let group = entries.split_off(..count.unwrap_or(1)).unwrap_or_default();
+        bytes += BYTES_PER_REQUEST + group.iter().map(Entry::length).sum::<usize>();
+        // Writes that share a key keep their order.
+        let request = request.also_writing(first_key);
+        let is_alone = calls.is_empty() && entries.is_empty();
+        calls.push(Call::New(if is_alone { request } else { request.one_of_many() }));
+        groups.push((count.is_some(), first.value.is_none()));
+    }
+    caller.run(&mut calls, caller.deadline()).await?;
+    let removed = calls.into_iter().zip(groups).map(|(call, (is_batch, is_delete))| {
+        let answer = call.into_answer().into_data();
+        // A batch is answered like the last step of a scan.
+        Ok(if is_batch {
+            parse_count(&split_cursor(answer)?.1)? as usize
+        } else {
+            usize::from(is_delete && answer.is_some())
+        })
+    });
+    removed.sum()
 }
 
-/// Takes the first entries, as many as fit in a batch, and carries them out. Returns how many keys they removed.
-async fn write_batch(caller: &impl Caller, entries: &mut &[Entry<'_>]) -> Result<usize, Error> {
-    let (mut batch, mut count, max_batch) = (Vec::new(), 0, caller.max_batch());
-    while let Some(entry) = entries.get(count).filter(|entry| fits(entry, batch.len(), max_batch)) {
+/// A batch of as many of the first entries as fit, and how many those are. `None` if the first fits in no batch.
+fn batch_of(entries: &[Entry], max_batch: usize) -> Option<(Vec<u8>, usize)> {
+    let (mut batch, mut count) = (Vec::new(), 0);
+    while let Some(entry) = entries.get(count)
+        && entry.key.len() <= MAX_KEY
+        && batch.len() + entry.length() <= max_batch
+    {
         entry.encode(&mut batch);
         count += 1;
     }
-    assert!(count > 0, "an empty batch would be sent for ever");
-    let request = Request::batch(batch, entries[..count].iter().map(|entry| entry.key));
-    *entries = &entries[count..];
-    // A batch is answered like the last step of a scan.
-    let (_, removed) = split_cursor(ask(caller, request).await?)?;
-    Ok(parse_count(&removed)? as usize)
+    (count > 0).then_some((batch, count))
 }
 
-/// Takes the first entry, and with a key too long for a batch, those like it that follow. Each becomes a request of its
-/// own. Returns how many keys they removed.
-async fn write_unbatched(caller: &impl Caller, entries: &mut &[Entry<'_>]) -> Result<usize, Error> {
-    let (mut count, mut bytes) = (0, 0);
-    while count < KEYS_AT_ONCE
-        && bytes < BYTES_AT_ONCE
-        && let Some(entry) = entries.get(count).filter(|entry| entry.key.len() > MAX_KEY)
-    {
-        bytes += entry.value.map_or(0, |(_, value)| value.len());
-        count += 1;
-    }
-    let taken = entries.split_off(..count.max(1)).unwrap_or_default();
-    let request = |entry: &Entry| match entry.value {
+fn request_for(entry: &Entry) -> Request {
+    match entry.value {
         Some((seconds, value)) => set_request(entry.key, seconds, value.to_vec()),
         None => delete_request(entry.key),
-    };
-    let mut calls: Vec<_> = taken.iter().map(request).map(Call::New).collect();
-    caller.run(&mut calls, caller.deadline()).await?;
-    let deletes = taken.iter().zip(calls).filter(|(entry, _)| entry.value.is_none());
-    Ok(deletes.filter_map(|(_, call)| call.into_answer().into_data()).count())
+    }
 }

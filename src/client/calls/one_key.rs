@@ -133,7 +133,7 @@ pub fn set_request(key: &[u8], seconds: u32, value: Vec<u8>) -> Request {
 }
 
 pub fn delete_request(key: &[u8]) -> Request {
-    if is_plain(key) { Request::write("ERASE", Some(key), b"") } else { Request::update("REMOVE", key, "") }
+    if is_plain(key) { Request::erase(key) } else { Request::update("REMOVE", key, "") }
 }
 
 /// A lifetime, rounded up. Zero is for ever.

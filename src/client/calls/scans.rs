@@ -33,13 +33,12 @@ pub async fn delete_prefix(caller: &impl Caller, prefix: &[u8]) -> Result<u64, E
     if prefix.is_empty() {
         return Err(Error::InvalidPrefix);
     }
-    let (mut request, mut removed) = (Request::write("PURGE", None, &step_words(START.into(), prefix)?), 0_u64);
+    let (mut request, mut removed) = (Request::purge(&step_words(START.into(), prefix)?, true), 0_u64);
     loop {
         let (cursor, count) = split_cursor(ask(caller, request).await?)?;
         removed += u64::from(parse_count(&count)?);
         let Some(cursor) = cursor else { return Ok(removed) };
-        // The first step has waited for the earlier writes.
-        request = Request::write("PURGE", None, &step_words(cursor, prefix)?).into_later_step();
+        request = Request::purge(&step_words(cursor, prefix)?, false);
     }
 }
 

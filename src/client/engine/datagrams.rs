@@ -1,6 +1,27 @@
 //! Packing requests into datagrams.
 
 use super::reply::Tag;
+use crate::wire::MAX_TRANSFER_DATAGRAM;
+use std::ops::Range;
+
+/// About what a reply takes besides any value.
+pub const REPLY_BYTES: usize = 40;
+
+/// A line that has been added.
+#[derive(Clone)]
+pub struct Sent {
+    /// The parts that it carries or asks for.
+    pub parts: Range<usize>,
+    /// How many of those each reply is about.
+    pub span: usize,
+    pub request_bytes: usize,
+    /// About how many bytes all its replies will have.
+    pub reply_bytes: usize,
+    /// It has a span, and could go without if the daemon knows none.
+    pub has_optional_span: bool,
+    /// It made its datagram wider than every path takes.
+    pub is_wide: bool,
+}
 
 /// Datagrams to be sent, laid end to end.
 #[derive(Default)]
@@ -33,7 +54,7 @@ impl Datagrams {
     }
 
     /// Adds the request that `write` writes, which draws `replies` replies. It shares a datagram only with others of
-    /// the same `width`, up to that many bytes and `most_replies`.
+    /// the same `width`, up to that many bytes and `most_replies`. Describes it as a line that has one short reply.
     #[inline]
     pub(super) fn push(
         &mut self,
@@ -41,10 +62,10 @@ impl Datagrams {
         width: usize,
         (replies, most_replies): (usize, usize),
         write: impl FnOnce(&mut Vec<u8>),
-    ) {
+    ) -> Sent {
         let start = self.bytes.len();
         self.bytes.push(b'#');
-        push_hex(&mut self.bytes, tag.0);
+        tag.write_to(&mut self.bytes);
         self.bytes.push(b' ');
         write(&mut self.bytes);
         self.bytes.push(b'\n');
@@ -57,6 +78,14 @@ impl Datagrams {
         }
         self.width = width;
         self.replies += replies;
+        Sent {
+            parts: 0..1,
+            span: 1,
+            request_bytes: self.bytes.len() - start,
+            reply_bytes: REPLY_BYTES,
+            has_optional_span: false,
+            is_wide: self.bytes.len() - self.ends.last().copied().unwrap_or(0) > MAX_TRANSFER_DATAGRAM,
+        }
     }
 
     pub(super) fn end_datagram(&mut self) {
@@ -69,13 +98,6 @@ impl Datagrams {
         }
         self.replies = 0;
     }
-}
-
-/// Adds sixteen hex digits.
-#[inline]
-pub fn push_hex(out: &mut Vec<u8>, number: u64) {
-    let digits: [u8; 16] = std::array::from_fn(|index| b"0123456789abcdef"[(number >> (60 - 4 * index)) as usize & 15]);
-    out.extend_from_slice(&digits);
 }
 
 /// Adds decimal numbers, each behind a space.

@@ -1,14 +1,13 @@
 //! A request of one line that has an answer of one line.
 
-use super::datagrams::push_numbers;
+use super::datagrams::{Sent, push_numbers};
+use super::path::SMALL_BYTES;
 use super::reply::Reply;
-use super::task::{Event, Round, SMALL_PARTS};
+use super::task::{Event, Sending};
 use crate::client::error::Error;
-use crate::wire::parts::PART_SIZE;
-use crate::wire::{Failure, Status};
 
 /// About what one step of a scan finds, and few enough bytes for a small call's share of the receive buffer.
-const MAX_SCAN_REPLY: usize = SMALL_PARTS * PART_SIZE;
+const MAX_SCAN_REPLY: usize = SMALL_BYTES;
 
 pub struct Line {
     verb: &'static str,
@@ -30,35 +29,30 @@ impl Line {
         Line { verb, is_numbered, words, is_heavy: key.is_none(), is_recent: false, names_width: false, is_sent: false }
     }
 
-    /// How many parts its reply counts as.
-    pub fn parts(&self) -> usize {
-        if self.names_width { SMALL_PARTS } else { 1 }
-    }
-
-    pub fn send(&mut self, round: &mut Round) {
+    pub fn send(&mut self, sending: &mut Sending) -> Sent {
+        let Sending { tag, write_id, shape, .. } = *sending;
+        let (most, width) = (shape.parts_per_datagram, shape.datagram_bytes.min(MAX_SCAN_REPLY));
         self.is_sent = true;
-        let most = round.shape.parts_per_datagram;
-        round.out.push(round.tag, round.shape.request_bytes, (if self.is_heavy { most } else { 1 }, most), |out| {
+        let line = sending.out.push(tag, shape.request_bytes, (if self.is_heavy { most } else { 1 }, most), |out| {
             out.extend_from_slice(self.verb.as_bytes());
             if self.is_numbered {
-                round.write_id.write_to(out);
+                write_id.write_to(out);
             }
             if self.names_width {
-                push_numbers(out, &[round.shape.datagram_bytes.min(MAX_SCAN_REPLY) as u64]);
+                push_numbers(out, &[width as u64]);
             }
             if !self.words.is_empty() {
                 out.push(b' ');
                 out.extend_from_slice(&self.words);
             }
         });
+        if self.names_width { Sent { reply_bytes: width, ..line } } else { line }
     }
 
     pub fn on_reply(&self, reply: &Reply) -> Event {
-        match reply.status {
-            // The daemon is busy, or had no room for the reply.
-            Some(Status::Failed(Failure::Busy | Failure::CannotSend)) => Event::Nothing,
-            _ if self.is_recent && reply.is_unknown_command() => Event::Done(Err(Error::Unsupported)),
-            _ => Event::Done(reply.answer().ok_or_else(|| reply.unexpected())),
+        if self.is_recent && reply.is_unknown_command() {
+            return Event::Done(Err(Error::Unsupported));
         }
+        Event::Done(reply.answer().ok_or_else(|| reply.unexpected()))
     }
 }

@@ -1,57 +1,74 @@
 //! The client's state machine. Requests, datagrams and the time go in; datagrams, results and a deadline come out.
 //!
-//! It does no I/O. Every handle drives one, and so does the simulation. This file has [`Engine`], which decides who
-//! sends when.
+//! It does no I/O. Every handle drives one, and so does the simulation. A request becomes a *job*. A job that has
+//! something to send waits for the writes that it must follow, and then in a queue for room in the window. Each line
+//! that it sends is a *flight* until it is answered or lost.
 //!
 //! | file | job |
 //! |---|---|
+//! | this file, `job` | [`Engine`], and a job's life from its submission to its end |
+//! | `sending`, `receiving` | the two halves of the engine's work |
 //! | `request`, `answer` | what can be asked, and the task that each request becomes; what comes of it |
 //! | `read`, `put`, `line` | the three kinds of task: what they send, and what they make of a reply |
 //! | `task`, `transfer` | what passes between those and the engine; which parts are missing |
-//! | `job` | a task with its timers and its place in the queues |
-//! | `write_order`, `read_turns` | which write may start, and under what name and number; which large read may go on |
-//! | `path` | what has been learned of the way to the daemon: its delay, its width, its daemon's age |
+//! | `order`, `names` | which requests wait for which writes; the name and number of each write |
+//! | `queue` | which job sends next |
+//! | `flights`, `round_trip`, `congestion` | which lines are lost; the timeouts; the window and the pacing |
+//! | `path` | how wide datagrams may be, and how large values tend to be |
 //! | `datagrams`, `reply` | packing requests; parsing replies |
 
 mod answer;
+mod congestion;
 mod datagrams;
+mod flights;
 mod job;
 mod line;
+mod names;
+mod order;
 mod path;
 mod put;
+mod queue;
 mod read;
-mod read_turns;
+mod receiving;
 mod reply;
 mod request;
+mod round_trip;
+mod sending;
 mod task;
 mod transfer;
-mod write_order;
 
 pub use answer::Answer;
 pub use datagrams::Datagrams;
 pub use path::PathLimits;
 pub use put::max_batch;
+pub use queue::JobId;
 pub use request::{Deadline, Request};
 
 use super::error::Error;
-use crate::wire::{DEFAULT_MAX_VALUE, Failure, Status, WRITE_WINDOW};
-use job::{Class, Job};
-use path::Path;
-use read_turns::ReadTurns;
-use reply::{Reply, Tag};
-use request::Task;
-use std::collections::VecDeque;
+use crate::wire::MAX_TRANSFER_DATAGRAM;
+use crate::wire::batch::MAX_BATCH;
+use congestion::Congestion;
+use flights::Flights;
+use job::{Job, Role, Wait};
+use order::Order;
+use path::{Path, SMALL_BYTES};
+use queue::{Attempt, Queue};
+use reply::Tag;
+use request::{Access, Task};
+use round_trip::RoundTrip;
 use std::time::Duration;
-use task::{Event, Round, SMALL_PARTS};
-use write_order::WriteOrder;
 
+/// The most requests that are under way or waiting, and the most bytes of their values. One more is refused.
+const MAX_JOBS: usize = 1 << 20;
+const MAX_HELD_BYTES: usize = 2 << 30;
+/// About what a small request and its reply take of the window.
+pub const BYTES_PER_REQUEST: usize = 128;
+/// The most that one step of a call on many keys moves.
+pub const MAX_STEP_BYTES: usize = 2 << 20;
 /// Looking for overdue jobs visits them all, so with many it is done less often: at most a twentieth of the time.
 const CHECK_INTERVAL_PER_JOB: Duration = Duration::from_nanos(100);
 /// An engine that falls idle keeps room for this many jobs.
 const SLOTS_KEPT: usize = 1024;
-
-/// Names a request from its submission until its answer is taken, or it is cancelled. It is an index, and is reused.
-pub type JobId = usize;
 
 #[derive(Default)]
 #[expect(clippy::large_enum_variant, reason = "most slots hold a job, and a box would cost each an allocation")]
@@ -66,14 +83,23 @@ enum Slot {
 pub struct Engine {
     slots: Vec<Slot>,
     vacant: Vec<JobId>,
+    /// How many jobs a caller waits for, and the bytes of their values.
     running: usize,
-    last_serial: u32,
-    /// By class: the jobs that have something to send, and how many parts are awaited.
-    queues: [VecDeque<(JobId, u32)>; 2],
-    in_flight: [usize; 2],
-    writes: WriteOrder,
-    read_turns: ReadTurns,
+    held_bytes: usize,
+    last_serial: u64,
+    order: Order,
+    queue: Queue,
+    flights: Flights,
+    round_trip: RoundTrip,
+    congestion: Congestion,
     path: Path,
+    /// How many bytes may be sent after a timeout, however full the window is.
+    retry_allowance: usize,
+    /// When the pacer lets a queued job go on.
+    resume_at: Duration,
+    /// The tags of the lines that are no flights: the probe, and those whose replies do not matter.
+    probe_tag: Tag,
+    unheeded_tag: Tag,
     /// The holds of reads that have ended.
     releases: Vec<Tag>,
     /// When the daemon last sent anything.
@@ -90,16 +116,23 @@ pub struct Engine {
 impl Engine {
     /// `name` must be random: it tells this client's writes and replies from all others.
     pub fn new(name: u64, limits: PathLimits) -> Engine {
+        let first_tag = Tag::first(name);
         Engine {
             slots: Vec::new(),
             vacant: Vec::new(),
             running: 0,
-            last_serial: (name >> 32) as u32,
-            queues: Default::default(),
-            in_flight: [0; 2],
-            writes: WriteOrder::new(name),
-            read_turns: ReadTurns::default(),
+            held_bytes: 0,
+            last_serial: 0,
+            order: Order::new(name),
+            queue: Queue::default(),
+            flights: Flights::new(first_tag.plus(2)),
+            round_trip: RoundTrip::default(),
+            congestion: Congestion::new(limits.buffered_bytes(), MAX_TRANSFER_DATAGRAM),
             path: Path::new(limits),
+            retry_allowance: 0,
+            resume_at: Duration::MAX,
+            probe_tag: first_tag,
+            unheeded_tag: first_tag.plus(1),
             releases: Vec::new(),
             heard_at: Duration::ZERO,
             busy_at: None,
@@ -115,19 +148,36 @@ impl Engine {
     }
 
     /// Takes a request. Nothing is sent until [`Engine::transmit`].
-    pub fn submit(&mut self, mut request: Request, deadline: Deadline) -> JobId {
-        if let Task::Put(put) = &mut request.task {
+    pub fn submit(&mut self, Request { mut task, access, is_one_of_many }: Request, deadline: Deadline) -> JobId {
+        if self.running == 0 {
+            // Nobody may have read the socket meanwhile, so a reply that is still due would show no true round trip.
+            self.forget_flights();
+            self.check_at = Duration::MAX;
+        }
+        let attempt = self.new_attempt();
+        if self.running >= MAX_JOBS || self.held_bytes.saturating_add(task.held_bytes()) > MAX_HELD_BYTES {
+            self.slots[attempt.job] = Slot::Done(Err(Error::Overloaded));
+            self.finished.push(attempt.job);
+            return attempt.job;
+        }
+        if let Task::Put(put) = &mut task {
             put.fit_behind(self.auth_line.len());
         }
-        let id = self.add_job(request.task, deadline);
-        match request.scope {
-            None => self.enqueue(id),
-            Some(scope) => {
-                let Slot::Running(job) = &mut self.slots[id] else { unreachable!("it has just been added") };
-                job.write = Some(self.writes.add(id, scope, job.task.wanted() > SMALL_PARTS));
+        let role = match access {
+            Access::None => Role::Free,
+            Access::Read(key) => Role::Read(key),
+            Access::Write(scope) => {
+                self.order.add_write(attempt.serial, scope, task.size() > SMALL_BYTES);
+                Role::Write
             }
-        }
-        id
+        };
+        self.running += 1;
+        self.held_bytes += task.held_bytes();
+        let job = Job { is_one_of_many, ..Job::new(task, deadline, role, attempt) };
+        self.check_at = self.check_at.min(job.gives_up_at(self.heard_at));
+        self.slots[attempt.job] = Slot::Running(job);
+        self.enqueue(attempt.job);
+        attempt.job
     }
 
     /// How many jobs are under way or waiting.
@@ -135,11 +185,23 @@ impl Engine {
         self.running
     }
 
+    /// How many bytes a call on many keys should move in its next step. With the other calls that keeps the window
+    /// full, and yet takes only a few round trips, however slow the path is.
+    pub fn step_bytes(&self) -> usize {
+        let waiting = self.held_bytes + self.running * BYTES_PER_REQUEST;
+        (2 * self.congestion.window()).saturating_sub(waiting).clamp(MAX_BATCH, MAX_STEP_BYTES)
+    }
+
+    /// How long a reply usually takes. `None` until one has come.
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.round_trip.smoothed()
+    }
+
     /// Whether nothing is left of any job.
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
-        let has_no_turns = self.writes.is_empty() && self.read_turns.is_empty();
-        self.vacant.len() == self.slots.len() && self.in_flight == [0; 2] && has_no_turns
+        let is_none_queued = !self.queue.has_small_call() && self.queue.next_transfer().is_none();
+        self.vacant.len() == self.slots.len() && self.held_bytes == 0 && is_none_queued && self.order.is_empty()
     }
 
     /// Whether a job has ended.
@@ -160,63 +222,29 @@ impl Engine {
         if self.vacant.len() == self.slots.len() && self.slots.len() > SLOTS_KEPT {
             self.slots = Vec::new();
             self.vacant = Vec::new();
-            self.queues = Default::default();
+            self.forget_flights();
         }
         if let Slot::Done(result) = slot { Some(result) } else { None }
     }
 
-    /// When [`Engine::expire`] may next have something to do.
+    /// When [`Engine::expire`] or [`Engine::transmit`] may next have something to do.
     pub fn next_deadline(&self) -> Option<Duration> {
-        (self.running > 0).then_some(self.check_at)
+        let timers = [self.flights.loss_at(&self.round_trip), self.flights.timeout_at(&self.round_trip)];
+        (self.running > 0).then(|| timers.into_iter().flatten().fold(self.check_at.min(self.resume_at), Duration::min))
     }
 
     /// How many bytes of a transfer have been moved, and how many it has in all.
     #[cfg(feature = "cli")]
     pub fn progress(&self) -> Option<(usize, usize)> {
-        self.slots.iter().find_map(|slot| if let Slot::Running(job) = slot { job.task.progress() } else { None })
+        self.slots.iter().find_map(|slot| match slot {
+            Slot::Running(job) if job.role != Role::Filler => job.task.progress(),
+            _ => None,
+        })
     }
 
-    /// Adds to `out` what may be sent now.
-    pub fn transmit(&mut self, now: Duration, out: &mut Datagrams) {
-        out.auth_line.clone_from(&self.auth_line);
-        self.start_writes(now);
-        for hold in self.releases.drain(..) {
-            read::release(hold, out);
-        }
-        for class in [Class::Small, Class::Bulk] {
-            while let Some(&(id, serial)) = self.queues[class as usize].front() {
-                let Some(job) = job_at(&mut self.slots, id, serial) else {
-                    self.queues[class as usize].pop_front();
-                    continue;
-                };
-                let window = if class == Class::Small { self.path.small_window() } else { self.path.bulk_window(now) };
-                let room = window.saturating_sub(self.in_flight[class as usize]);
-                if room < job.task.wanted().min(SMALL_PARTS).min(window / 2) {
-                    break;
-                }
-                self.queues[class as usize].pop_front();
-                job.is_queued = false;
-                self.send(id, class, room, now, out);
-            }
-        }
-        out.end_datagram();
-    }
-
-    /// Takes a datagram from the daemon.
-    pub fn receive(&mut self, now: Duration, mut datagram: &[u8]) {
-        self.heard_at = now;
-        self.path.note_delivery(datagram.len());
-        let mut round_trip = Duration::MAX;
-        while let Some(reply) = Reply::take(&mut datagram) {
-            round_trip = round_trip.min(self.on_reply(&reply, now).unwrap_or(Duration::MAX));
-        }
-        if round_trip < WRITE_WINDOW / 2 {
-            self.path.note_round_trip(round_trip);
-        }
-    }
-
-    /// Ends the jobs whose time is up, and has those that are unanswered ask again. Returns whether any timed out.
+    /// Notices lost lines, and ends the jobs whose time is up. Returns whether any timed out.
     pub fn expire(&mut self, now: Duration) -> bool {
+        self.detect_losses(now);
         if now < self.check_at {
             return false;
         }
@@ -231,11 +259,10 @@ impl Engine {
                 continue;
             }
             check_at = check_at.min(gives_up_at);
-            if job.retry_at <= now {
-                job.retries += 1;
-                self.ask_again(id);
-            } else {
-                check_at = check_at.min(job.retry_at);
+            match job.wait {
+                Wait::Until(time) if time <= now => self.resume(id),
+                Wait::Until(time) => check_at = check_at.min(time),
+                _ => {}
             }
         }
         self.check_at = check_at.max(now + CHECK_INTERVAL_PER_JOB * self.slots.len() as u32);
@@ -245,217 +272,90 @@ impl Engine {
     /// Has every job ask again, at another address. That may be the same daemon, so a write keeps its number.
     pub fn change_path(&mut self, limits: PathLimits) {
         self.path = Path::new(limits);
-        for id in 0..self.slots.len() {
-            if let Slot::Running(job) = &mut self.slots[id]
-                && job.progressed_at.is_some()
-            {
-                job.retries = 0;
-                self.ask_again(id);
-            }
-        }
+        self.round_trip = RoundTrip::default();
+        self.congestion = Congestion::new(limits.buffered_bytes(), MAX_TRANSFER_DATAGRAM);
+        self.order.names.forget_daemon();
+        self.flights.reset_backoff();
+        self.change_socket();
+    }
+
+    /// Has every job ask again, through another socket.
+    pub fn change_socket(&mut self) {
         self.releases.clear();
+        self.lose_all();
     }
 
     /// Ends every job with an error.
     pub fn fail_all(&mut self, error: impl Fn() -> Error) {
         for id in 0..self.slots.len() {
-            if let Slot::Running(_) = self.slots[id] {
+            if matches!(&self.slots[id], Slot::Running(job) if job.role != Role::Filler) {
                 self.finish(id, Err(error()));
             }
         }
     }
 
-    fn add_job(&mut self, task: Task, deadline: Deadline) -> JobId {
-        let id = self.vacant.pop().unwrap_or_else(|| {
+    fn lose_all(&mut self) {
+        while let Some(flight) = self.flights.lose_oldest() {
+            self.requeue(&flight, None);
+        }
+    }
+
+    /// Takes every line for lost, and heeds no reply to it.
+    fn forget_flights(&mut self) {
+        self.lose_all();
+        self.flights.clear();
+    }
+
+    /// The first attempt of a job in a vacant slot.
+    fn new_attempt(&mut self) -> Attempt {
+        let job = self.vacant.pop().unwrap_or_else(|| {
             self.slots.push(Slot::Vacant);
             self.slots.len() - 1
         });
-        self.last_serial = self.last_serial.wrapping_add(1);
-        let job = Job::new(task, deadline, self.last_serial);
-        let gives_up_at = job.gives_up_at(self.heard_at);
-        self.check_at = if self.running == 0 { gives_up_at } else { self.check_at.min(gives_up_at) };
-        self.running += 1;
-        self.slots[id] = Slot::Running(job);
-        id
+        self.last_serial += 1;
+        Attempt { job, serial: self.last_serial }
     }
 
-    fn start_writes(&mut self, now: Duration) {
-        while self.writes.needs_a_fence() {
-            let id = self.add_job(Task::fence(), Deadline::after(WRITE_WINDOW / 2, now));
-            let Slot::Running(job) = &mut self.slots[id] else { unreachable!("it has just been added") };
-            job.write = Some(self.writes.start_fence(id));
-            self.enqueue(id);
-        }
-        while let Some(id) = self.writes.next_to_start(|| self.path.transfers_that_fit(DEFAULT_MAX_VALUE, now)) {
-            let Slot::Running(Job { write: Some(ticket), .. }) = &mut self.slots[id] else { continue };
-            self.writes.start(ticket);
-            self.enqueue(id);
-        }
-    }
-
+    /// Puts a job in the queue, if it has something to send and nothing else to wait for.
     fn enqueue(&mut self, id: JobId) {
         let Slot::Running(job) = &mut self.slots[id] else { return };
-        if std::mem::replace(&mut job.is_queued, true) {
-            return;
-        }
-        let is_small = job.task.wanted() <= SMALL_PARTS && (job.in_flight.1 == 0 || job.in_flight.0 == Class::Small);
-        let queue = &mut self.queues[if is_small { Class::Small } else { Class::Bulk } as usize];
-        // Cancelled jobs leave their entries behind, and the window may stay full for long.
-        if queue.len() > 2 * self.slots.len() {
-            queue.retain(|&(id, serial)| job_at(&mut self.slots, id, serial).is_some());
-        }
-        if let Slot::Running(job) = &self.slots[id] {
-            queue.push_back((id, job.serial));
+        if job.wants_to_send() {
+            let class = job.class();
+            job.wait = Wait::Queued(class);
+            self.queue.push(class, job.attempt);
         }
     }
 
-    /// Takes all that a job awaits for lost.
-    fn ask_again(&mut self, id: JobId) {
-        let Slot::Running(job) = &mut self.slots[id] else { return };
-        job.retry_at = Duration::MAX;
-        job.task.rewind();
-        self.update_window(id);
+    /// Ends whatever a job waits for.
+    fn stop_waiting(&mut self, id: JobId) {
+        let Some(Slot::Running(job)) = self.slots.get_mut(id) else { return };
+        match std::mem::replace(&mut job.wait, Wait::Replies) {
+            Wait::Queued(class) => self.queue.remove(class, job.attempt),
+            Wait::Blocked(blocker) => self.order.stop_waiting(blocker, job.sequence),
+            Wait::Replies | Wait::Until(_) | Wait::Deadline => {}
+        }
+    }
+
+    fn resume(&mut self, id: JobId) {
+        self.stop_waiting(id);
         self.enqueue(id);
     }
 
-    fn send(&mut self, id: JobId, class: Class, room: usize, now: Duration, out: &mut Datagrams) {
-        let Slot::Running(job) = &mut self.slots[id] else { return };
-        if job.gives_up_at(self.heard_at) <= now {
-            self.check_at = now;
-            return;
-        }
-        job.round = job.round.wrapping_add(1);
-        // A retry goes in narrow datagrams, in case the wide ones are what is being lost.
-        let shape = self.path.shape(job.retries > 0, now);
-        // A read that has the engine to itself may as well ask for much, before it knows the value's size.
-        let is_alone = self.running == 1;
-        let mut round = Round {
-            out,
-            tag: Tag::new(id, job.serial, job.round),
-            write_id: job.write.as_ref().map(|ticket| self.writes.id_of(ticket)).unwrap_or_default(),
-            shape,
-            room: room.min(shape.max_in_flight.saturating_sub(job.task.awaited())).max(1),
-            guess: if is_alone {
-                shape.parts_per_datagram.min(self.path.bulk_window(now))
-            } else {
-                self.path.usual_parts()
-            },
-        };
-        if class == Class::Bulk {
-            round.out.end_datagram();
-        }
-        job.task.send(&mut round);
-        if class == Class::Bulk {
-            out.end_datagram();
-        }
-        job.sent_at = now;
-        job.unanswered.get_or_insert((job.round, now));
-        job.progressed_at.get_or_insert(now);
-        job.retry_at = now + self.path.retry_timeout(job.retries);
-        self.check_at = self.check_at.min(job.retry_at);
-        self.update_window(id);
-    }
-
-    /// Returns the round trip that the reply shows, if it shows one.
-    fn on_reply(&mut self, reply: &Reply, now: Duration) -> Option<Duration> {
-        let id = reply.tag.job();
-        let Some(job) = job_at(&mut self.slots, id, reply.tag.serial()).filter(|job| job.progressed_at.is_some())
-        else {
-            self.on_late_reply(reply);
-            return None;
-        };
-        if reply.status == Some(Status::Unauthorized) {
-            // One reply stands for its whole datagram, and all jobs have the same password.
-            self.fail_all(|| Error::Unauthorized);
-            return None;
-        }
-        job.was_told_busy = reply.status == Some(Status::Failed(Failure::Busy));
-        if job.was_told_busy {
-            self.busy_at = Some(now);
-        }
-        let is_latest = reply.tag.round() == job.round;
-        let event = job.task.on_reply(reply, is_latest, &mut self.path, now);
-        if matches!(event, Event::Nothing) {
-            return None;
-        }
-        let sent_at = job.note_progress(reply.tag.round(), &mut self.path, now);
-        let next_read = job.give_back_turn(matches!(event, Event::StartOver), &mut self.read_turns);
-        match event {
-            Event::Done(result) => self.finish(id, result),
-            Event::StartOver | Event::Resend => {
-                if let (Event::StartOver, Some(ticket)) = (&event, &job.write) {
-                    self.writes.renumber(ticket);
-                }
-                self.start_over(id);
-                self.enqueue(id);
-            }
-            Event::Progress if !job.has_its_turn(id, &mut self.read_turns, &self.path, now) => {
-                // It keeps nothing while it waits, and is as good as unsent.
-                job.progressed_at = None;
-                self.start_over(id);
-            }
-            Event::Progress | Event::Nothing => {
-                if job.task.progress().is_some_and(|(_, size)| size > DEFAULT_MAX_VALUE) {
-                    job.deadline.note_progress(now);
-                }
-                // Replies travel together, so once they have begun a short gap means loss.
-                job.retry_at = (job.sent_at + self.path.retry_timeout(0)).max(now + self.path.gap_timeout());
-                self.check_at = self.check_at.min(job.retry_at);
-                if job.task.awaited() == 0 {
-                    job.retry_at = Duration::MAX;
-                }
-                // What it leaves of its window stays unused for a round trip, so it goes on once an eighth is free.
-                let may_go_on = job.task.wanted() > 0 && job.task.awaited() <= self.path.transfer_window(now) * 7 / 8;
-                self.update_window(id);
-                if may_go_on {
-                    self.enqueue(id);
-                }
-            }
-        }
-        if let Some(next) = next_read {
-            self.enqueue(next);
-        }
-        sent_at.map(|sent_at| now.saturating_sub(sent_at))
-    }
-
-    /// A write that has been carried out cannot land again, so later ones need not wait for its fence.
-    fn on_late_reply(&mut self, reply: &Reply) {
-        if reply.answer().is_some()
-            && let Some(fence) = self.writes.note_late_answer(reply.tag.serial())
-        {
-            self.finish(fence, Ok(Answer::Miss));
-        }
-    }
-
     fn start_over(&mut self, id: JobId) {
+        self.stop_waiting(id);
         let Slot::Running(job) = &mut self.slots[id] else { return };
-        if job.task.has_hold() {
-            self.releases.push(Tag::new(id, job.serial, 0));
-        }
+        self.releases.extend(job.task.take_hold());
+        self.order.note_unsent(job.sequence, None);
         job.task.start_over();
-        self.last_serial = self.last_serial.wrapping_add(1);
-        job.serial = self.last_serial;
-        job.is_queued = false;
-        job.unanswered = None;
-        job.retry_at = Duration::MAX;
-        job.retries = 0;
-        self.update_window(id);
-    }
-
-    /// Counts the parts that a job awaits against the window of their class.
-    fn update_window(&mut self, id: JobId) {
-        let Slot::Running(job) = &mut self.slots[id] else { return };
-        let ((old_class, old_count), count) = (job.in_flight, job.task.awaited());
-        let is_bulk = count > SMALL_PARTS || job.task.wanted() > 0 || (old_class == Class::Bulk && old_count > 0);
-        job.in_flight = (if is_bulk { Class::Bulk } else { Class::Small }, count);
-        self.in_flight[old_class as usize] -= old_count;
-        self.in_flight[job.in_flight.0 as usize] += count;
+        self.last_serial += 1;
+        (job.attempt.serial, job.lines) = (self.last_serial, 0);
+        job.unanswered_since = job.unanswered_since.filter(|_| job.is_write());
+        self.enqueue(id);
     }
 
     fn finish(&mut self, id: JobId, result: Result<Answer, Error>) {
         let was_answered = matches!(result, Ok(_) | Err(Error::Server(_) | Error::ValueTooLarge | Error::Unsupported));
-        if self.end(id, was_answered) {
-            // Nobody waits for a fence.
+        if self.end(id, was_answered) == Some(Role::Filler) {
             self.vacant.push(id);
         } else {
             self.slots[id] = Slot::Done(result);
@@ -463,34 +363,37 @@ impl Engine {
         }
     }
 
-    /// Gives back all that a running job holds, and leaves its slot vacant. Returns whether it was a fence.
-    fn end(&mut self, id: JobId, was_answered: bool) -> bool {
-        if !matches!(self.slots[id], Slot::Running(_)) {
-            return false;
+    /// Gives back all that a running job holds, and leaves its slot vacant. Returns its role.
+    fn end(&mut self, id: JobId, was_answered: bool) -> Option<Role> {
+        self.stop_waiting(id);
+        let Slot::Running(job) = &mut self.slots[id] else { return None };
+        let (role, sequence, may_still_run) = (job.role, job.sequence, !was_answered && job.sent_in.is_some());
+        if role != Role::Filler {
+            self.running -= 1;
+            self.held_bytes -= job.task.held_bytes();
         }
-        let Slot::Running(job) = std::mem::take(&mut self.slots[id]) else { return false };
-        self.running -= 1;
-        self.in_flight[job.in_flight.0 as usize] -= job.in_flight.1;
-        if job.task.has_hold() {
-            self.releases.push(Tag::new(id, job.serial, 0));
+        self.releases.extend(job.task.take_hold());
+        let deadline = job.deadline;
+        self.slots[id] = Slot::Vacant;
+        match role {
+            Role::Write if may_still_run => {
+                self.order.raise_barrier(sequence, self.last_serial);
+                self.order.note_unsent(sequence, None);
+                let attempt = self.new_attempt();
+                let filler = Job { sequence, ..Job::new(Task::empty_write(), deadline, Role::Filler, attempt) };
+                self.slots[attempt.job] = Slot::Running(filler);
+                self.enqueue(attempt.job);
+            }
+            Role::Write | Role::Filler => self.order.end_write(sequence),
+            Role::Read(_) | Role::Free => {}
         }
-        if let Some(next) = job.read_turn.and_then(|turn| self.read_turns.end(turn)) {
-            self.enqueue(next);
-        }
-        let Some(ticket) = job.write else { return false };
-        let is_fence = ticket.is_fence();
-        if is_fence {
-            self.writes.end_fence(ticket, was_answered);
-        } else {
-            self.writes.end(ticket, (!was_answered && job.progressed_at.is_some()).then_some(job.serial));
-        }
-        is_fence
+        Some(role)
     }
 }
 
-fn job_at(slots: &mut [Slot], id: JobId, serial: u32) -> Option<&mut Job> {
-    match slots.get_mut(id) {
-        Some(Slot::Running(job)) if job.serial == serial => Some(job),
+fn job_of(slots: &mut [Slot], attempt: Attempt) -> Option<&mut Job> {
+    match slots.get_mut(attempt.job) {
+        Some(Slot::Running(job)) if job.attempt == attempt => Some(job),
         _ => None,
     }
 }

@@ -1,35 +1,24 @@
-//! What has been learned of the way to the daemon, and what follows for timeouts, windows and datagrams.
+//! What has been learned of the way to the daemon and of the values there, and the form that requests take from that.
 
-use super::task::SMALL_PARTS;
 use crate::wire::MAX_TRANSFER_DATAGRAM;
 use crate::wire::parts::{MAX_PARTS_PER_READ, MAX_SPAN, PART_SIZE, part_count};
 use std::time::Duration;
 
-/// How long silence must last to count as loss: three round trips within these bounds, doubling while it goes on.
-const INITIAL_RETRY_TIMEOUT: Duration = Duration::from_millis(20);
-const MIN_RETRY_TIMEOUT: Duration = Duration::from_millis(2);
-const MAX_RETRY_TIMEOUT: Duration = Duration::from_millis(200);
-/// The most datagrams of one transfer in flight, and the most parts of all transfers.
-const MAX_DATAGRAMS_IN_FLIGHT: usize = 64;
-const MAX_BULK_WINDOW: usize = 1024;
-/// Parts that are on the wire take no room in a buffer. One is allowed for this much of a round trip: 100 MB/s.
-const TIME_PER_PART: Duration = Duration::from_micros(10);
-/// The most parts that small calls have in flight.
-const MAX_SMALL_WINDOW: usize = 512;
-/// What one part takes of a receive buffer, with the kernel's overhead: alone in its datagram, and among many.
-const LONE_PART_COST: usize = 2304;
-const PACKED_PART_COST: usize = 1300;
+/// A call is small if its value has no more bytes than this.
+pub const SMALL_BYTES: usize = 32 * 1024;
 /// The most parts that one datagram asks for. A daemon sends no more to another machine, and about 1 MiB takes it
 /// a fraction of a millisecond.
 const REMOTE_PARTS: usize = 56;
-const LOCAL_PARTS: usize = 16 * MAX_SPAN;
+const LOCAL_SPANS: usize = 16;
 /// Small requests share datagrams up to this size. The daemon paces its replies to one of 8 KiB.
 const MAX_REQUEST_BYTES: usize = 4096;
+/// The most bytes of one handle that wait in a socket's buffer. The daemon's has other clients too.
+const MAX_BUFFERED: usize = 1 << 20;
 /// Once narrow datagrams have got through this often in a row where wide ones did not, all are narrow for a while.
 const MAX_WIDE_FAILURES: u32 = 4;
 const NARROW_PERIOD: Duration = Duration::from_secs(5);
-/// A daemon that knows no spans may have been upgraded after this long.
-const OLD_DAEMON_PERIOD: Duration = Duration::from_secs(60);
+/// An older daemon may have been upgraded after this long.
+pub const OLD_DAEMON_PERIOD: Duration = Duration::from_secs(60);
 
 /// What the system says of a socket and its route.
 #[derive(Clone, Copy)]
@@ -42,7 +31,14 @@ pub struct PathLimits {
     pub is_loopback: bool,
 }
 
-/// The form that one sending takes.
+impl PathLimits {
+    /// How many bytes of datagrams may wait in the receive buffer. The kernel charges over twice as much for them.
+    pub fn buffered_bytes(&self) -> usize {
+        (self.receive_buffer * 2 / 5).clamp(SMALL_BYTES, MAX_BUFFERED)
+    }
+}
+
+/// The form that one line takes.
 #[derive(Clone, Copy)]
 pub struct Shape {
     /// Whether the daemon knows spans and holds.
@@ -53,104 +49,66 @@ pub struct Shape {
     /// How long a datagram of small requests may be, and how many parts it may ask for.
     pub request_bytes: usize,
     pub parts_per_datagram: usize,
-    /// The most parts of one transfer in flight.
-    pub max_in_flight: usize,
+}
+
+/// What the latest values say of the next. Asking for all of a value at once saves a round trip.
+#[derive(Clone, Copy)]
+pub struct Guess {
+    /// How many parts the first line asks for, and how many bytes that is likely to bring.
+    pub first_parts: usize,
+    pub first_bytes: usize,
+    /// The size of the value, if it is likely to be large. Otherwise zero.
+    pub size: usize,
 }
 
 pub struct Path {
     limits: PathLimits,
-    round_trip: Option<Duration>,
-    shortest_round_trip: Option<Duration>,
     wide_failures: u32,
     last_wide_failure: Duration,
     narrow_until: Duration,
-    old_daemon_until: Duration,
-    /// How many parts the latest small values have had, in sixteenths.
+    no_spans_until: Duration,
+    /// Of the latest small values: the most parts, in sixteenths, and the mean size.
     usual_parts: usize,
+    mean_size: usize,
+    last_sizes: [usize; 2],
 }
 
 impl Path {
     pub fn new(limits: PathLimits) -> Path {
         Path {
             limits,
-            round_trip: None,
-            shortest_round_trip: None,
             wide_failures: 0,
             last_wide_failure: Duration::ZERO,
             narrow_until: Duration::ZERO,
-            old_daemon_until: Duration::ZERO,
+            no_spans_until: Duration::ZERO,
             usual_parts: 16,
+            mean_size: PART_SIZE / 8,
+            last_sizes: [0; 2],
         }
     }
 
-    pub fn shape(&self, is_narrow: bool, now: Duration) -> Shape {
-        let is_narrow = is_narrow || now < self.narrow_until;
-        let spare_bytes = if is_narrow { 0 } else { self.limits.max_datagram.saturating_sub(MAX_TRANSFER_DATAGRAM) };
-        let span = (1 + spare_bytes / PART_SIZE).min(MAX_SPAN);
-        let datagram_bytes = MAX_TRANSFER_DATAGRAM + (span - 1) * PART_SIZE;
-        let has_spans = now >= self.old_daemon_until;
+    /// A retry goes in narrow datagrams, in case the wide ones are what is being lost.
+    pub fn shape(&self, is_retry: bool, now: Duration) -> Shape {
+        let is_narrow = is_retry || now < self.narrow_until;
+        let width = if is_narrow { MAX_TRANSFER_DATAGRAM } else { self.limits.max_datagram.max(MAX_TRANSFER_DATAGRAM) };
+        let span = (1 + (width - MAX_TRANSFER_DATAGRAM) / PART_SIZE).min(MAX_SPAN);
         Shape {
-            has_spans,
+            has_spans: now >= self.no_spans_until,
             span,
-            datagram_bytes,
-            request_bytes: datagram_bytes.min(MAX_REQUEST_BYTES),
-            parts_per_datagram: match span {
-                1 => MAX_PARTS_PER_READ,
-                _ if self.limits.is_loopback => LOCAL_PARTS,
-                _ => REMOTE_PARTS,
+            datagram_bytes: MAX_TRANSFER_DATAGRAM + (span - 1) * PART_SIZE,
+            request_bytes: width.min(MAX_REQUEST_BYTES),
+            parts_per_datagram: match self.limits.is_loopback {
+                true => (LOCAL_SPANS * span).max(MAX_PARTS_PER_READ),
+                false => REMOTE_PARTS,
             },
-            max_in_flight: MAX_DATAGRAMS_IN_FLIGHT * if has_spans { span } else { 1 },
         }
     }
 
-    /// How many parts small calls may await. Their replies fit half of the receive buffer.
-    pub fn small_window(&self) -> usize {
-        (self.limits.receive_buffer / 2 / LONE_PART_COST).clamp(SMALL_PARTS, MAX_SMALL_WINDOW)
+    pub fn note_wide_delivery(&mut self) {
+        self.wide_failures = 0;
     }
 
-    /// How many parts all transfers together may await. They have the other half, and what a long path holds.
-    pub fn bulk_window(&self, now: Duration) -> usize {
-        let is_packed = self.shape(false, now).max_in_flight >= MAX_BULK_WINDOW;
-        let in_buffer = self.limits.receive_buffer / 2 / if is_packed { PACKED_PART_COST } else { LONE_PART_COST };
-        let on_the_wire = self.shortest_round_trip.unwrap_or_default().div_duration_f32(TIME_PER_PART) as usize;
-        (in_buffer + on_the_wire).clamp(SMALL_PARTS, MAX_BULK_WINDOW)
-    }
-
-    /// How many parts one transfer may await.
-    pub fn transfer_window(&self, now: Duration) -> usize {
-        self.shape(false, now).max_in_flight.min(self.bulk_window(now))
-    }
-
-    /// How many transfers of `size` bytes can go on without slowing each other.
-    pub fn transfers_that_fit(&self, size: usize, now: Duration) -> usize {
-        self.bulk_window(now) / self.transfer_window(now).min(part_count(size))
-    }
-
-    pub fn retry_timeout(&self, retries: u32) -> Duration {
-        let first = self
-            .round_trip
-            .map_or(INITIAL_RETRY_TIMEOUT, |time| (time * 3).min(time + MAX_RETRY_TIMEOUT).max(MIN_RETRY_TIMEOUT));
-        (first * (1 << retries.min(8))).min(MAX_RETRY_TIMEOUT).max(first)
-    }
-
-    /// How long a gap among the replies to one sending may be.
-    pub fn gap_timeout(&self) -> Duration {
-        self.round_trip.unwrap_or(INITIAL_RETRY_TIMEOUT).max(MIN_RETRY_TIMEOUT)
-    }
-
-    pub fn note_round_trip(&mut self, time: Duration) {
-        self.round_trip = Some(self.round_trip.map_or(time, |mean| (mean + time) / 2));
-        self.shortest_round_trip = Some(self.shortest_round_trip.map_or(time, |shortest| shortest.min(time)));
-    }
-
-    /// Notes that a datagram of `length` bytes has got through, either way.
-    pub fn note_delivery(&mut self, length: usize) {
-        if length > MAX_TRANSFER_DATAGRAM {
-            self.wide_failures = 0;
-        }
-    }
-
-    /// Notes that what was sent at `sent_at` was lost, perhaps for being wide. Losses that overlap count as one.
+    /// Notes that what was sent at `sent_at` shows a loss, perhaps for width. Losses that overlap count as one.
     pub fn note_loss(&mut self, sent_at: Duration, now: Duration) {
         if sent_at < self.last_wide_failure.max(self.narrow_until) {
             return;
@@ -163,17 +121,22 @@ impl Path {
         }
     }
 
-    pub fn note_old_daemon(&mut self, now: Duration) {
-        self.old_daemon_until = now + OLD_DAEMON_PERIOD;
+    pub fn note_lack_of_spans(&mut self, now: Duration) {
+        self.no_spans_until = now + OLD_DAEMON_PERIOD;
     }
 
-    /// How many parts to ask for at first, so that most reads need one round trip and take little of the window.
-    pub fn usual_parts(&self) -> usize {
-        self.usual_parts.div_ceil(16)
+    /// A read that is alone may as well ask for the whole `window`.
+    pub fn guess(&self, is_alone: bool, window: usize) -> Guess {
+        let size = Some(self.last_sizes[0].min(self.last_sizes[1])).filter(|&size| size > SMALL_BYTES).unwrap_or(0);
+        let first_parts = if is_alone { part_count(window) } else { self.usual_parts.div_ceil(16) };
+        Guess { first_parts, first_bytes: self.mean_size.max(size), size }
     }
 
-    pub fn note_value(&mut self, parts: usize) {
-        let parts = if parts > SMALL_PARTS { 1 } else { parts };
-        self.usual_parts = (16 * parts).max(self.usual_parts * 15 / 16);
+    /// Notes the size of a value that is being read, or zero for a miss.
+    pub fn note_value(&mut self, size: usize) {
+        self.last_sizes = [size, self.last_sizes[0]];
+        let small_size = if size > SMALL_BYTES { PART_SIZE } else { size };
+        self.usual_parts = (16 * part_count(small_size)).max(self.usual_parts * 15 / 16);
+        self.mean_size = (7 * self.mean_size + small_size) / 8;
     }
 }

@@ -1,24 +1,21 @@
 //! Storing one value, or carrying out one batch.
 
-use super::datagrams::push_numbers;
-use super::path::Path;
-use super::reply::Reply;
-use super::task::{Event, Round, SMALL_PARTS};
+use super::datagrams::{Datagrams, Sent, push_numbers};
+use super::reply::{Reply, Tag};
+use super::task::{Event, Sending, WriteId};
 use super::transfer::Transfer;
 use crate::client::error::Error;
 use crate::wire::batch::MAX_BATCH;
-use crate::wire::parts::{Layout, MAX_SPAN, MIN_PART_SIZE, PART_SIZE};
+use crate::wire::parts::{Layout, MAX_PARTS_PER_READ, MAX_SPAN, MIN_PART_SIZE, PART_SIZE};
 use crate::wire::put::PutOptions;
 use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status, percent};
-use std::time::Duration;
+use std::ops::Range;
 
-/// The most parts of one value in flight. The daemon's receive buffer may hold little more, and has other clients.
-const MAX_IN_FLIGHT: usize = 256;
 /// A longer value has only two of the widest datagrams in flight, since others wait while the daemon evicts for them.
 const LONG_VALUE: usize = 1 << 20;
 
 /// The most that a request takes besides its key, seconds, size, index, options and bytes.
-const FIXED_BYTES: usize = "#0123456789abcdef PUT 0123456789abcdef 18446744073709551615    63\n\n".len();
+const FIXED_BYTES: usize = "#0123456789a PUT 0123456789abc 123456789012345678:8191:8191    63\n\n".len();
 
 /// The longest batch behind an `AUTH` line of this length. A batch has no shorter parts, so it may have to be one part.
 pub fn max_batch(auth_length: usize) -> usize {
@@ -36,11 +33,10 @@ pub struct Put {
     plain_target: Option<Vec<u8>>,
     is_batch: bool,
     value: Vec<u8>,
+    layout: Layout,
     transfer: Transfer,
-    /// Whether the daemon is taking parts. Until then, two datagrams of a large value ask for all.
-    is_accepted: bool,
-    max_in_flight: usize,
-    pub uses_spans: bool,
+    /// The most lines in flight.
+    pub max_lines: usize,
 }
 
 impl Put {
@@ -63,17 +59,17 @@ impl Put {
     }
 
     fn new(target: Vec<u8>, is_batch: bool, value: Vec<u8>) -> Put {
+        let layout = Layout::of(value.len());
         Put {
             target,
             wanted_options: None,
             options: Vec::new(),
             plain_target: None,
             is_batch,
-            transfer: Transfer::new(Layout::of(value.len())),
             value,
-            is_accepted: false,
-            max_in_flight: MAX_IN_FLIGHT,
-            uses_spans: false,
+            layout,
+            transfer: Transfer::new(layout.part_count()),
+            max_lines: usize::MAX,
         }
     }
 
@@ -97,7 +93,8 @@ impl Put {
         options.part_size = room(self).clamp(MIN_PART_SIZE, PART_SIZE);
         self.options.clear();
         options.encode(&mut self.options);
-        self.transfer = Transfer::new(Layout { size, part_size: options.part_size });
+        self.layout.part_size = options.part_size;
+        self.start_over();
     }
 
     /// For a daemon that knows no options. It needs no password either, so the datagrams merely get wider.
@@ -105,78 +102,60 @@ impl Put {
         let Some(plain) = self.plain_target.take() else { return Event::Done(Err(Error::Unsupported)) };
         self.target = plain;
         self.options.clear();
-        self.transfer = Transfer::new(Layout::of(self.value.len()));
+        self.layout.part_size = PART_SIZE;
         Event::StartOver
     }
 
-    pub fn wanted(&self) -> usize {
-        if self.awaited() > self.max_in_flight / 2 { 0 } else { self.transfer.wanted() }
+    pub fn size(&self) -> usize {
+        self.layout.size
     }
 
-    pub fn awaited(&self) -> usize {
-        self.transfer.awaited()
+    pub fn has_more_to_send(&self) -> bool {
+        self.transfer.next_part().is_some()
     }
 
-    pub fn send(&mut self, round: &mut Round) {
-        let (shape, layout) = (round.shape, self.transfer.layout);
-        let (size, part_count) = (layout.size, layout.part_count());
+    pub fn send(&mut self, sending: &mut Sending) -> Option<Sent> {
+        let Sending { tag, write_id, shape, .. } = *sending;
+        let layout = self.layout;
+        let is_one_part = layout.size <= layout.part_size;
         // A line with options has no form without a span to fall back on.
-        self.uses_spans = shape.has_spans && !self.is_batch && part_count > 1 && self.options.is_empty();
-        let names_its_span = self.uses_spans || !self.options.is_empty();
-        let span = if names_its_span { shape.span } else { 1 };
-        let is_asking = !self.is_accepted && part_count > SMALL_PARTS;
-        self.max_in_flight = if size > LONG_VALUE && span == MAX_SPAN { 2 * span } else { MAX_IN_FLIGHT };
-        let mut room =
-            round.room.min(if is_asking { 2 * span } else { self.max_in_flight.saturating_sub(self.awaited()) });
-        let width = if part_count == 1 { shape.request_bytes } else { shape.datagram_bytes };
-        while let Some(run) = self.transfer.take_run(room.min(span)) {
-            room -= run.len();
-            round.out.push(round.tag, width, (1, shape.parts_per_datagram), |out| {
-                out.extend_from_slice(b"PUT");
-                round.write_id.write_to(out);
-                out.push(b' ');
-                out.extend_from_slice(&self.target);
-                push_numbers(out, &[size as u64, run.start as u64]);
-                if names_its_span {
-                    push_numbers(out, &[run.len() as u64]);
-                }
-                out.extend_from_slice(&self.options);
-                out.push(b'\n');
-                out.extend_from_slice(&self.value[layout.bytes_of(&run)]);
-            });
-        }
+        let has_optional_span = shape.has_spans && !self.is_batch && !is_one_part && self.options.is_empty();
+        let has_span = has_optional_span || !self.options.is_empty();
+        let span = if has_span { shape.span } else { 1 };
+        self.max_lines = if layout.size > LONG_VALUE && span == MAX_SPAN { 2 } else { usize::MAX };
+        let parts = self.transfer.take_run(span)?;
+        let width = if is_one_part { shape.request_bytes } else { shape.datagram_bytes };
+        let line = sending.out.push(tag, width, (1, shape.parts_per_datagram), |out| {
+            out.extend_from_slice(b"PUT");
+            write_id.write_to(out);
+            out.push(b' ');
+            out.extend_from_slice(&self.target);
+            push_numbers(out, &[layout.size as u64, parts.start as u64]);
+            if has_span {
+                push_numbers(out, &[parts.len() as u64]);
+            }
+            out.extend_from_slice(&self.options);
+            out.push(b'\n');
+            out.extend_from_slice(&self.value[layout.bytes_of(&parts)]);
+        });
+        Some(Sent { span: parts.len(), parts, has_optional_span, ..line })
     }
 
-    pub fn on_reply(&mut self, reply: &Reply, path: &mut Path, now: Duration) -> Event {
-        let part_size = self.transfer.layout.part_size;
+    pub fn on_reply(&mut self, reply: &Reply, sent: &Sent) -> Event {
         match reply.status {
-            _ if let Some(answer) = reply.answer() => {
-                if self.uses_spans || !self.options.is_empty() {
-                    path.note_delivery(self.value.len().min(self.transfer.awaited() * part_size));
-                }
-                Event::Done(Ok(answer))
-            }
+            _ if let Some(answer) = reply.answer() => Event::Done(Ok(answer)),
             Some(Status::Received) => {
-                let mut numbers = reply.numbers();
-                let Some(index) = numbers.next().and_then(|index| usize::try_from(index).ok()) else {
-                    return Event::Nothing;
-                };
-                let span = numbers.next().unwrap_or(1).min(MAX_SPAN as u64) as usize;
-                self.is_accepted = true;
-                path.note_delivery(span * part_size);
-                if !self.transfer.note_arrival(index..index.saturating_add(span)) {
-                    return Event::Nothing;
+                let is_new = self.transfer.note_arrival(sent.parts.clone(), self.layout);
+                match is_new {
+                    // The part that completes a value is never merely acknowledged. If all were, a restart came between.
+                    true if self.transfer.is_complete() => Event::Resend,
+                    true => Event::Progress,
+                    false => Event::Nothing,
                 }
-                // The part that completes a value is never merely acknowledged. If all were, a restart came between.
-                if self.transfer.is_complete() { Event::Resend } else { Event::Progress }
             }
             // The daemon gave the upload up, or a datagram was cut short. Nothing was stored.
-            Some(Status::Failed(Failure::CannotReceive)) => {
-                path.note_loss(now, now);
-                Event::StartOver
-            }
+            Some(Status::Failed(Failure::CannotReceive)) => Event::StartOver,
             Some(Status::Failed(Failure::DataTooLong)) => Event::Done(Err(Error::ValueTooLarge)),
-            Some(Status::Failed(Failure::Busy | Failure::CannotSend)) => Event::Nothing,
             Some(Status::Failed(Failure::UnknownCommand | Failure::KeyTooLong)) if !self.options.is_empty() => {
                 self.drop_options()
             }
@@ -184,16 +163,24 @@ impl Put {
         }
     }
 
-    pub fn rewind(&mut self) {
-        self.transfer.rewind();
+    pub fn note_loss(&mut self, parts: Range<usize>) {
+        self.transfer.note_loss(parts);
     }
 
     pub fn start_over(&mut self) {
-        self.transfer = Transfer::new(self.transfer.layout);
-        self.is_accepted = false;
+        self.transfer = Transfer::new(self.layout.part_count());
     }
 
     pub fn progress(&self) -> (usize, usize) {
-        self.transfer.progress()
+        self.transfer.progress(self.layout)
     }
+}
+
+/// Sends a write that changes nothing, and is not retried: an empty batch.
+pub fn send_empty_write(id: WriteId, tag: Tag, out: &mut Datagrams) {
+    out.push(tag, MAX_TRANSFER_DATAGRAM, (1, MAX_PARTS_PER_READ), |out| {
+        out.extend_from_slice(b"PUT");
+        id.write_to(out);
+        out.extend_from_slice(b" MANY 0 0\n");
+    });
 }

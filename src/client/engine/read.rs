@@ -1,14 +1,14 @@
 //! Fetching one value.
 
 use super::answer::{Answer, Attributes};
-use super::datagrams::{Datagrams, push_hex, push_numbers};
+use super::datagrams::{Datagrams, REPLY_BYTES, Sent, push_numbers};
 use super::path::Path;
 use super::reply::{Parts, Reply, Tag};
-use super::task::{Event, Round};
+use super::task::{Event, Sending};
 use super::transfer::Transfer;
 use crate::client::error::Error;
-use crate::wire::parts::{Layout, MAX_PARTS_PER_READ, part_count};
-use crate::wire::{DEFAULT_MAX_VALUE, Failure, MAX_TRANSFER_DATAGRAM, Status};
+use crate::wire::parts::{Layout, MAX_PARTS_PER_READ, PART_SIZE, part_count};
+use crate::wire::{DEFAULT_MAX_VALUE, MAX_TRANSFER_DATAGRAM, Status};
 use std::io::ErrorKind;
 use std::ops::Range;
 
@@ -18,17 +18,23 @@ pub struct Read {
     /// With the space that follows it.
     verb: &'static str,
     key: Vec<u8>,
-    state: ReadState,
-    /// Whether the daemon is to hold the version. That costs it memory, so it is asked only when it pays.
-    wants_hold: bool,
-    pub has_hold: bool,
-    pub uses_spans: bool,
+    size: Size,
+    transfer: Transfer,
+    download: Option<Box<Download>>,
+    /// Whether the value has been overwritten during an earlier attempt.
+    was_overwritten: bool,
+    /// The name under which the daemon has been asked to hold the version: the tag of the first line that asked.
+    pub hold: Option<Tag>,
 }
 
-enum ReadState {
-    /// Its size is not known. It has asked for this many parts.
-    Starting(usize),
-    Fetching(Box<Download>),
+/// What is known of the value's size.
+#[derive(Clone, Copy)]
+enum Size {
+    Unknown,
+    /// Other values had this size.
+    Guessed(usize),
+    /// This value has it, or has had it.
+    Seen(usize),
 }
 
 /// One version of a value, as far as it has come.
@@ -38,17 +44,21 @@ struct Download {
     size: usize,
     /// It grows as parts arrive, which saves filling it with zeros first.
     value: Vec<u8>,
-    transfer: Transfer,
 }
 
 impl Download {
-    fn write(&mut self, range: Range<usize>, bytes: &[u8]) {
+    fn write(&mut self, range: Range<usize>, bytes: &[u8]) -> Result<(), Error> {
+        // A read that waits for its turn has only its first parts, and takes no memory for the others.
+        let room = if range.start == 0 { range.end } else { self.size };
+        let reserved = self.value.try_reserve_exact(room.saturating_sub(self.value.len()));
+        reserved.map_err(|_| Error::Io(ErrorKind::OutOfMemory.into()))?;
         if range.start == self.value.len() {
             self.value.extend_from_slice(bytes);
         } else {
             self.value.resize(self.value.len().max(range.end), 0);
             self.value[range].copy_from_slice(bytes);
         }
+        Ok(())
     }
 }
 
@@ -58,117 +68,117 @@ impl Read {
     }
 
     pub fn with_verb(verb: &'static str, key: Vec<u8>) -> Read {
-        Read { verb, key, state: ReadState::Starting(0), wants_hold: false, has_hold: false, uses_spans: false }
+        let transfer = Transfer::new(1);
+        Read { verb, key, size: Size::Unknown, transfer, download: None, was_overwritten: false, hold: None }
     }
 
-    pub fn wanted(&self) -> usize {
-        match &self.state {
-            ReadState::Starting(asked) => usize::from(*asked == 0),
-            ReadState::Fetching(download) => download.transfer.wanted(),
+    /// Has it ask for `size` bytes at once.
+    pub fn expect(&mut self, size: usize) {
+        (self.size, self.transfer) = (Size::Seen(size), Transfer::new(part_count(size)));
+    }
+
+    pub fn has_more_to_send(&self) -> bool {
+        self.transfer.next_part().is_some()
+    }
+
+    /// The size by which it queues. The line that finds out the size is a small call, whatever the guess.
+    pub fn size(&self) -> usize {
+        match self.size {
+            Size::Guessed(size) if self.transfer.next_part() != Some(0) => size,
+            Size::Seen(size) => size,
+            Size::Unknown | Size::Guessed(_) => 0,
         }
     }
 
-    pub fn awaited(&self) -> usize {
-        match &self.state {
-            ReadState::Starting(asked) => *asked,
-            ReadState::Fetching(download) => download.transfer.awaited(),
-        }
-    }
-
-    pub fn send(&mut self, round: &mut Round) {
-        let mut shape = round.shape;
+    pub fn send(&mut self, sending: &mut Sending) -> Option<Sent> {
+        let Sending { tag, shape, guess, .. } = *sending;
         // The other verbs have no form without a span to fall back on.
-        self.uses_spans = shape.has_spans && self.verb == READ;
-        shape.has_spans |= self.verb != READ;
-        let most = if shape.has_spans { shape.parts_per_datagram } else { MAX_PARTS_PER_READ };
-        self.has_hold |= self.wants_hold && shape.has_spans;
-        let mut room = round.room;
-        let mut ask = |parts: Range<usize>| {
-            round.out.push(round.tag, shape.request_bytes, (parts.len(), shape.parts_per_datagram), |out| {
-                out.extend_from_slice(self.verb.as_bytes());
-                out.extend_from_slice(&self.key);
-                push_numbers(out, &[parts.start as u64, parts.len() as u64]);
-                if shape.has_spans {
-                    push_numbers(out, &[shape.span as u64]);
-                }
-                if shape.has_spans && self.has_hold {
-                    out.push(b' ');
-                    push_hex(out, round.tag.without_round());
-                }
-            });
+        let has_span = shape.has_spans || self.verb != READ;
+        let (span, most) = if has_span { (shape.span, shape.parts_per_datagram) } else { (1, MAX_PARTS_PER_READ) };
+        let mut count = sending.room.next_multiple_of(span).min(most);
+        let size = match self.size {
+            Size::Unknown => {
+                count = guess.first_parts.min(most);
+                (self.size, self.transfer) =
+                    (Size::Guessed(guess.size), Transfer::new(part_count(guess.size).max(count)));
+                guess.first_bytes
+            }
+            Size::Guessed(size) => size.max(guess.first_bytes),
+            Size::Seen(size) => size,
         };
-        match &mut self.state {
-            ReadState::Starting(asked) => {
-                *asked = round.guess.min(most);
-                ask(0..*asked);
-            }
-            ReadState::Fetching(download) => {
-                while let Some(run) = download.transfer.take_run(room.min(most)) {
-                    room -= run.len();
-                    ask(run);
-                }
-            }
+        let parts = self.transfer.take_run(count)?;
+        // A hold costs the daemon memory, so it is asked for only when it pays.
+        if has_span && (self.was_overwritten || size > DEFAULT_MAX_VALUE) {
+            self.hold.get_or_insert(tag);
         }
+        let line = sending.out.push(tag, shape.request_bytes, (parts.len(), shape.parts_per_datagram), |out| {
+            out.extend_from_slice(self.verb.as_bytes());
+            out.extend_from_slice(&self.key);
+            push_numbers(out, &[parts.start as u64, parts.len() as u64]);
+            if has_span {
+                push_numbers(out, &[span as u64]);
+            }
+            if let Some(hold) = self.hold.filter(|_| has_span) {
+                out.push(b' ');
+                hold.write_to(out);
+            }
+        });
+        let value_bytes = size.saturating_sub(parts.start * PART_SIZE).min(parts.len() * PART_SIZE);
+        let reply_bytes = value_bytes + REPLY_BYTES * part_count(value_bytes).div_ceil(span);
+        Some(Sent { parts, span, reply_bytes, has_optional_span: has_span && self.verb == READ, ..line })
     }
 
     pub fn on_reply(&mut self, reply: &Reply, path: &mut Path) -> Event {
         match (&reply.parts, reply.status) {
             (Some(parts), _) => self.take(parts, path),
-            (None, Some(Status::Miss)) => Event::Done(Ok(Answer::Miss)),
-            // The daemon had no room for the reply just then.
-            (None, Some(Status::Failed(Failure::CannotSend))) => Event::Nothing,
+            (None, Some(Status::Miss)) => {
+                path.note_value(0);
+                Event::Done(Ok(Answer::Miss))
+            }
             _ if self.verb != READ && reply.is_unknown_command() => Event::Done(Err(Error::Unsupported)),
             _ => Event::Done(Err(reply.unexpected())),
         }
     }
 
     fn take(&mut self, parts: &Parts, path: &mut Path) -> Event {
-        if let ReadState::Starting(asked) = self.state {
-            path.note_value(part_count(parts.size));
-            if parts.range.len() == part_count(parts.size) {
-                return done(parts.bytes.to_vec(), parts.attributes);
+        let (&Parts { version, attributes, size, .. }, layout) = (parts, Layout::of(parts.size));
+        if self.download.is_none() {
+            path.note_value(size);
+            if parts.range.len() == layout.part_count() {
+                return done(parts.bytes.to_vec(), attributes);
             }
-            let mut value = Vec::new();
-            if value.try_reserve_exact(parts.size).is_err() {
-                return Event::Done(Err(Error::Io(ErrorKind::OutOfMemory.into())));
-            }
-            let mut transfer = Transfer::new(Layout::of(parts.size));
-            transfer.take_run(asked);
-            self.wants_hold |= parts.size > DEFAULT_MAX_VALUE;
-            let &Parts { version, attributes, size, .. } = parts;
-            self.state = ReadState::Fetching(Box::new(Download { version, attributes, size, value, transfer }));
         }
-        let ReadState::Fetching(download) = &mut self.state else { return Event::Nothing };
-        if (download.version, download.size) != (parts.version, parts.size) {
-            // The value was overwritten, and may be again.
-            self.wants_hold = true;
+        self.size = Size::Seen(size);
+        let new = || Box::new(Download { version, attributes, size, value: Vec::new() });
+        let download = self.download.get_or_insert_with(new);
+        if (download.version, download.size) != (version, size) {
+            self.was_overwritten = true;
             return Event::StartOver;
         }
-        if !download.transfer.note_arrival(parts.range.clone()) {
+        if !self.transfer.note_arrival(parts.range.clone(), layout) {
             return Event::Nothing;
         }
-        download.write(Layout::of(parts.size).bytes_of(&parts.range), parts.bytes);
-        if download.transfer.is_complete() {
-            done(std::mem::take(&mut download.value), download.attributes)
-        } else {
-            Event::Progress
+        match download.write(layout.bytes_of(&parts.range), parts.bytes) {
+            Ok(()) if self.transfer.is_complete() => done(std::mem::take(&mut download.value), download.attributes),
+            Ok(()) => Event::Progress,
+            Err(error) => Event::Done(Err(error)),
         }
     }
 
-    pub fn rewind(&mut self) {
-        match &mut self.state {
-            ReadState::Starting(asked) => *asked = 0,
-            ReadState::Fetching(download) => download.transfer.rewind(),
-        }
+    pub fn note_loss(&mut self, parts: Range<usize>) {
+        self.transfer.note_loss(parts);
     }
 
     pub fn start_over(&mut self) {
-        self.state = ReadState::Starting(0);
-        self.has_hold = false;
+        self.download = None;
+        match self.size {
+            Size::Seen(size) => self.expect(size),
+            Size::Unknown | Size::Guessed(_) => (self.size, self.transfer) = (Size::Unknown, Transfer::new(1)),
+        }
     }
 
     pub fn progress(&self) -> Option<(usize, usize)> {
-        if let ReadState::Fetching(download) = &self.state { Some(download.transfer.progress()) } else { None }
+        self.download.as_ref().map(|download| self.transfer.progress(Layout::of(download.size)))
     }
 }
 
@@ -179,10 +189,10 @@ fn done(value: Vec<u8>, attributes: Option<Attributes>) -> Event {
     }))
 }
 
-/// Ends the hold of the read that had `tag`. If this is lost, the hold ends by itself.
-pub fn release(tag: Tag, out: &mut Datagrams) {
+/// Ends a hold. If this is lost, the hold ends by itself.
+pub fn release(hold: Tag, tag: Tag, out: &mut Datagrams) {
     out.push(tag, MAX_TRANSFER_DATAGRAM, (1, MAX_PARTS_PER_READ), |out| {
         out.extend_from_slice(b"RELEASE ");
-        push_hex(out, tag.without_round());
+        hold.write_to(out);
     });
 }

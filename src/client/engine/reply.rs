@@ -9,33 +9,39 @@ use crate::wire::{Failure, MAX_VALUE, Status};
 use std::ops::Range;
 use std::time::Duration;
 
-/// `| 32 bits of the job's serial | 24 bits of its id | 8 bits of round |`
-#[derive(Clone, Copy)]
-pub struct Tag(pub u64);
+/// Tags count up from a random number, so that no reply to another process is taken for one of ours.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tag(u64);
 
 impl Tag {
-    /// How many jobs tags can tell apart.
-    pub const MAX_JOBS: usize = 1 << 24;
+    /// Each has five bits.
+    const DIGITS: usize = 11;
 
-    pub fn new(job: usize, serial: u32, round: u8) -> Tag {
-        Tag(u64::from(serial) << 32 | ((job % Tag::MAX_JOBS) as u64) << 8 | u64::from(round))
+    /// It leaves 2⁵⁴ tags before the digits run out.
+    pub fn first(random: u64) -> Tag {
+        Tag(random >> (64 - (5 * Tag::DIGITS - 1)))
     }
 
-    pub fn serial(self) -> u32 {
-        (self.0 >> 32) as u32
+    pub fn plus(self, count: usize) -> Tag {
+        Tag(self.0 + count as u64)
     }
 
-    pub fn job(self) -> usize {
-        (self.0 >> 8) as usize % Tag::MAX_JOBS
+    /// How many tags after `first` it comes.
+    pub fn since(self, first: Tag) -> Option<usize> {
+        self.0.checked_sub(first.0)?.try_into().ok()
     }
 
-    pub fn round(self) -> u8 {
-        self.0 as u8
+    pub fn write_to(self, out: &mut Vec<u8>) {
+        push_name::<{ Tag::DIGITS }>(out, self.0);
     }
+}
 
-    pub fn without_round(self) -> u64 {
-        self.0 >> 8
-    }
+/// Adds the last `DIGITS` digits of a number in base 32, which is a name that the daemon takes.
+#[inline]
+pub fn push_name<const DIGITS: usize>(out: &mut Vec<u8>, number: u64) {
+    let digit =
+        |index: usize| b"0123456789abcdefghijklmnopqrstuv"[(number >> (5 * (DIGITS - 1 - index))) as usize & 31];
+    out.extend_from_slice(&std::array::from_fn::<u8, DIGITS, _>(digit));
 }
 
 /// Some parts of one version of a value.
@@ -55,26 +61,31 @@ pub struct Reply<'a> {
     /// The line after its tag.
     line: &'a [u8],
     pub parts: Option<Parts<'a>>,
+    /// How much of its datagram it takes.
+    pub length: usize,
 }
 
 impl<'a> Reply<'a> {
     /// Takes the first reply off `datagram`. `None` at its end, or at anything that is no reply of ours.
     #[inline]
     pub fn take(datagram: &mut &'a [u8]) -> Option<Reply<'a>> {
+        let length_before = datagram.len();
         let mut line = datagram.split_off(..=find_newline(datagram)?)?;
         // An older daemon answers the `AUTH` line as an unknown command, and runs the rest.
         if !line.starts_with(b"#") {
             line = datagram.split_off(..=find_newline(datagram)?)?;
         }
-        let ([b'#', digits @ .., b' '], line) = line.split_first_chunk::<18>()? else { return None };
+        let ([b'#', digits @ .., b' '], line) = line.split_first_chunk::<{ Tag::DIGITS + 2 }>()? else { return None };
         let tag =
-            digits.iter().try_fold(0, |tag, &digit| Some(tag << 4 | u64::from(char::from(digit).to_digit(16)?)))?;
+            digits.iter().try_fold(0, |tag, &digit| Some(tag << 5 | u64::from(char::from(digit).to_digit(32)?)))?;
         let status = match line.get(..3)? {
             b"205" => Some(Status::Parts),
+            b"200" => Some(Status::Ok),
+            b"204" => Some(Status::Received),
             b"201" => Some(Status::Created),
             code => Status::of_code(str::from_utf8(code).ok()?),
         };
-        let mut reply = Reply { tag: Tag(tag), status, line: line.trim_ascii_end(), parts: None };
+        let mut reply = Reply { tag: Tag(tag), status, line: line.trim_ascii_end(), parts: None, length: 0 };
         if matches!(status, Some(Status::Part | Status::Parts | Status::Item)) {
             let mut numbers = reply.numbers();
             let version = numbers.next()?;
@@ -92,6 +103,7 @@ impl<'a> Reply<'a> {
             let bytes = datagram.split_off(..=Layout::of(size).bytes_of(&range).len())?.strip_suffix(b"\n")?;
             reply.parts = Some(Parts { version, size, range, bytes, attributes });
         }
+        reply.length = length_before - datagram.len();
         Some(reply)
     }
 

@@ -1,14 +1,16 @@
 //! What an engine can be asked, and the task that carries each request out.
 
+use super::datagrams::Sent;
 use super::line::Line;
+use super::order::{Digest, Scope};
 use super::path::Path;
 use super::put::Put;
 use super::read::Read;
-use super::reply::Reply;
-use super::task::{Event, Round};
-use super::write_order::Scope;
-use crate::wire::percent;
+use super::reply::{Reply, Tag};
+use super::task::{Event, Sending};
 use crate::wire::put::PutOptions;
+use crate::wire::{MAX_VALUE, percent};
+use std::ops::Range;
 use std::time::Duration;
 
 /// When a request gives up.
@@ -46,64 +48,92 @@ impl Deadline {
 /// One exchange with the daemon. Its keys must be valid.
 pub struct Request {
     pub(super) task: Task,
-    /// `None` unless it is a numbered write.
-    pub(super) scope: Option<Scope>,
+    pub(super) access: Access,
+    pub(super) is_one_of_many: bool,
+}
+
+/// How a request is ordered with the handle's writes.
+pub enum Access {
+    None,
+    Read(Digest),
+    Write(Scope),
+}
+
+impl Access {
+    fn read(key: &[u8]) -> Access {
+        Access::Read(digest(key))
+    }
+
+    fn write(key: &[u8]) -> Access {
+        Access::Write(Scope::Keys(vec![digest(key)]))
+    }
 }
 
 impl Request {
+    fn new(task: Task, access: Access) -> Request {
+        Request { task, access, is_one_of_many: false }
+    }
+
     /// Fetches a value.
     pub fn read(key: &[u8]) -> Request {
-        Request { task: Task::Read(Read::new(key)), scope: None }
+        Request::new(Task::Read(Read::new(key)), Access::read(key))
     }
 
     /// Fetches a value with its version, flags and lifetime. The key may be any bytes.
     pub fn fetch(key: &[u8]) -> Request {
-        Request { task: Task::Read(Read::with_verb("FETCH ", encoded(key))), scope: None }
+        Request::new(Task::Read(Read::with_verb("FETCH ", encoded(key))), Access::read(key))
     }
 
-    /// Fetches a value with its flags and lifetime, without counting as a use.
-    pub fn peek(key: &[u8]) -> Request {
-        Request { task: Task::Read(Read::with_verb("PEEK ", encoded(key))), scope: None }
+    /// Fetches a value with its flags and lifetime, without counting as a use. A listing has given it `size` bytes.
+    pub fn peek(key: &[u8], size: usize) -> Request {
+        let mut read = Read::with_verb("PEEK ", encoded(key));
+        read.expect(size.min(MAX_VALUE));
+        Request::new(Task::Read(read), Access::read(key))
     }
 
     /// Stores a value. Zero seconds is for ever.
     pub fn put(key: &[u8], seconds: u32, value: Vec<u8>) -> Request {
-        Request { task: Task::Put(Put::value(key, seconds, value)), scope: Some(Scope::Keys(vec![digest(key)])) }
+        Request::new(Task::Put(Put::value(key, seconds, value)), Access::write(key))
     }
 
     /// Stores a value under a key of any bytes.
     pub fn put_with(key: &[u8], options: PutOptions, value: Vec<u8>) -> Request {
-        Request { task: Task::Put(Put::with_options(key, options, value)), scope: Some(Scope::Keys(vec![digest(key)])) }
+        Request::new(Task::Put(Put::with_options(key, options, value)), Access::write(key))
     }
 
     /// A numbered write of one line, about a key of any bytes. Each of `words` has a space before it.
     pub fn update(verb: &'static str, key: &[u8], words: &str) -> Request {
-        Request { task: recent_line(verb, key, words, true), scope: Some(Scope::Keys(vec![digest(key)])) }
+        Request::new(recent_line(verb, key, words, true), Access::write(key))
+    }
+
+    /// Deletes a key that needs no encoding.
+    pub fn erase(key: &[u8]) -> Request {
+        Request::new(Task::Line(Line::new("ERASE", Some(key), b"", true)), Access::write(key))
     }
 
     /// The seconds that a key of any bytes has left.
     pub fn time_left(key: &[u8]) -> Request {
-        Request { task: recent_line("TIMELEFT", key, "", false), scope: None }
+        Request::new(recent_line("TIMELEFT", key, "", false), Access::read(key))
     }
 
     /// Asks for a lease. Many may be asking about one key, so it neither waits for that key's writes nor delays them.
     pub fn lease(key: &[u8], seconds: u64) -> Request {
-        Request { task: recent_line("LEASE", key, &format!(" {seconds}"), true), scope: Some(Scope::Keys(Vec::new())) }
+        Request::new(recent_line("LEASE", key, &format!(" {seconds}"), true), Access::Write(Scope::Keys(Vec::new())))
     }
 
     /// Renews a lease. Zero seconds ends it.
     pub fn renew(key: &[u8], token: u64, seconds: u64) -> Request {
-        Request { task: recent_line("RENEW", key, &format!(" {token} {seconds}"), false), scope: None }
+        Request::new(recent_line("RENEW", key, &format!(" {token} {seconds}"), false), Access::None)
     }
 
-    /// Carries out an encoded batch, which changes `keys`.
+    /// Carries out an encoded batch, after the earlier writes of `keys`.
     pub fn batch<'k>(batch: Vec<u8>, keys: impl Iterator<Item = &'k [u8]>) -> Request {
-        Request { task: Task::Put(Put::batch(batch)), scope: Some(Scope::Keys(keys.map(digest).collect())) }
+        Request::new(Task::Put(Put::batch(batch)), Access::Write(Scope::Keys(keys.map(digest).collect())))
     }
 
     /// A line that changes nothing. One about a `key` is light work, and may share a datagram.
     pub fn query(verb: &'static str, key: Option<&[u8]>, words: &[u8]) -> Request {
-        Request { task: Task::Line(Line::new(verb, key, words, false)), scope: None }
+        Request::new(Task::Line(Line::new(verb, key, words, false)), key.map_or(Access::None, Access::read))
     }
 
     /// A step of a listing, with as long a reply as the path takes. An older daemon knows only the query `KEYS`.
@@ -111,18 +141,33 @@ impl Request {
         let mut line = Line::new("SCAN", None, words, false);
         line.is_recent = true;
         line.names_width = true;
-        Request { task: Task::Line(line), scope: None }
+        Request::new(Task::Line(line), Access::None)
     }
 
-    /// A numbered write of one line. One with no key goes after all earlier writes, and before all later ones.
-    pub fn write(verb: &'static str, key: Option<&[u8]>, words: &[u8]) -> Request {
-        let scope = key.map_or(Scope::AnyKey, |key| Scope::Keys(vec![digest(key)]));
-        Request { task: Task::Line(Line::new(verb, key, words, true)), scope: Some(scope) }
+    /// Deletes every key.
+    pub fn flush() -> Request {
+        Request::new(Task::Line(Line::new("FLUSH", None, b"", true)), Access::Write(Scope::AllKeys))
     }
 
-    /// Lets a write with no key go beside the earlier writes. Later ones still wait for it.
-    pub fn into_later_step(self) -> Request {
-        Request { scope: Some(Scope::LaterStep), ..self }
+    /// A step of a delete by prefix.
+    pub fn purge(words: &[u8], is_first_step: bool) -> Request {
+        Request::new(
+            Task::Line(Line::new("PURGE", None, words, true)),
+            Access::Write(Scope::SomeKeys { is_first_step }),
+        )
+    }
+
+    /// Has a write count as one of `key` too, so that it keeps its order with the other writes of that key.
+    pub fn also_writing(mut self, key: &[u8]) -> Request {
+        if let Access::Write(Scope::Keys(keys)) = &mut self.access {
+            keys.push(digest(key));
+        }
+        self
+    }
+
+    /// Has it queue with the transfers, so that a call on many keys holds up no small call.
+    pub fn one_of_many(self) -> Request {
+        Request { is_one_of_many: true, ..self }
     }
 }
 
@@ -138,8 +183,7 @@ fn recent_line(verb: &'static str, key: &[u8], words: &str, is_numbered: bool) -
     Task::Line(line)
 }
 
-/// Keys that collide merely wait for each other.
-fn digest(key: &[u8]) -> u64 {
+fn digest(key: &[u8]) -> Digest {
     use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
     BuildHasherDefault::<DefaultHasher>::new().hash_one(key)
 }
@@ -152,61 +196,55 @@ pub enum Task {
 
 impl Task {
     /// A numbered write that changes nothing.
-    pub fn fence() -> Task {
+    pub fn empty_write() -> Task {
         Task::Put(Put::batch(Vec::new()))
     }
 
-    /// At most how many more parts it would send or ask for now.
-    pub fn wanted(&self) -> usize {
+    /// The size of its value, as far as that is known.
+    pub fn size(&self) -> usize {
+        if let Task::Read(read) = self { read.size() } else { self.held_bytes() }
+    }
+
+    /// The size of the value that it was given.
+    pub fn held_bytes(&self) -> usize {
+        if let Task::Put(put) = self { put.size() } else { 0 }
+    }
+
+    /// How many lines it may have in flight.
+    pub fn max_lines(&self) -> usize {
+        if let Task::Put(put) = self { put.max_lines } else { usize::MAX }
+    }
+
+    pub fn has_more_to_send(&self) -> bool {
         match self {
-            Task::Read(read) => read.wanted(),
-            Task::Put(put) => put.wanted(),
-            Task::Line(line) => usize::from(!line.is_sent) * line.parts(),
+            Task::Read(read) => read.has_more_to_send(),
+            Task::Put(put) => put.has_more_to_send(),
+            Task::Line(line) => !line.is_sent,
         }
     }
 
-    /// How many parts it has sent or asked for, and not heard of.
-    pub fn awaited(&self) -> usize {
+    /// Sends one line. `None` if all that was taken for lost has come after all.
+    pub fn send(&mut self, sending: &mut Sending) -> Option<Sent> {
         match self {
-            Task::Read(read) => read.awaited(),
-            Task::Put(put) => put.awaited(),
-            Task::Line(line) => usize::from(line.is_sent) * line.parts(),
+            Task::Read(read) => read.send(sending),
+            Task::Put(put) => put.send(sending),
+            Task::Line(line) => Some(line.send(sending)),
         }
     }
 
-    pub fn send(&mut self, round: &mut Round) {
+    pub fn on_reply(&mut self, reply: &Reply, sent: &Sent, path: &mut Path) -> Event {
         match self {
-            Task::Read(read) => read.send(round),
-            Task::Put(put) => put.send(round),
-            Task::Line(line) => line.send(round),
-        }
-    }
-
-    /// `is_latest` says whether the reply answers its latest sending.
-    pub fn on_reply(&mut self, reply: &Reply, is_latest: bool, path: &mut Path, now: Duration) -> Event {
-        let uses_spans = match self {
-            Task::Read(read) => read.uses_spans,
-            Task::Put(put) => put.uses_spans,
-            Task::Line(line) => return line.on_reply(reply),
-        };
-        match self {
-            _ if reply.is_unknown_command() && uses_spans => {
-                path.note_old_daemon(now);
-                Event::StartOver
-            }
-            // It may answer a sending that had spans.
-            _ if reply.is_unknown_command() && !is_latest => Event::Nothing,
             Task::Read(read) => read.on_reply(reply, path),
-            Task::Put(put) => put.on_reply(reply, path, now),
-            Task::Line(_) => Event::Nothing,
+            Task::Put(put) => put.on_reply(reply, sent),
+            Task::Line(line) => line.on_reply(reply),
         }
     }
 
-    /// Takes all that it awaits for lost.
-    pub fn rewind(&mut self) {
+    /// Notes that the line with these parts has to be sent again.
+    pub fn note_loss(&mut self, parts: Range<usize>) {
         match self {
-            Task::Read(read) => read.rewind(),
-            Task::Put(put) => put.rewind(),
+            Task::Read(read) => read.note_loss(parts),
+            Task::Put(put) => put.note_loss(parts),
             Task::Line(line) => line.is_sent = false,
         }
     }
@@ -220,9 +258,9 @@ impl Task {
         }
     }
 
-    /// Whether it has asked the daemon to hold a version.
-    pub fn has_hold(&self) -> bool {
-        matches!(self, Task::Read(read) if read.has_hold)
+    /// Forgets the hold that it has asked for, and returns its name.
+    pub fn take_hold(&mut self) -> Option<Tag> {
+        if let Task::Read(read) = self { read.hold.take() } else { None }
     }
 
     /// How many bytes of a value have been moved, and how many it has in all.

@@ -2,41 +2,39 @@
 
 use super::answer::Answer;
 use super::datagrams::Datagrams;
-use super::path::Shape;
-use super::reply::Tag;
+use super::path::{Guess, Shape};
+use super::reply::{Tag, push_name};
 use crate::client::error::Error;
-
-/// A task that wants no more parts than this is small.
-pub const SMALL_PARTS: usize = 32;
+use crate::wire::numbering::Numbering;
 
 /// The name that a write goes under, and its number.
 #[derive(Clone, Copy, Default)]
 pub struct WriteId {
     pub name: u64,
-    pub number: u64,
+    pub numbering: Numbering,
 }
 
-/// One sending of one task.
-pub struct Round<'a> {
+/// What a task needs to send one line.
+pub struct Sending<'a> {
     pub out: &'a mut Datagrams,
     pub tag: Tag,
     /// Only a write has one.
     pub write_id: WriteId,
     pub shape: Shape,
-    /// How many parts it may send or ask for: at least one.
+    /// How many parts the line may ask for.
     pub room: usize,
-    /// How many to ask for of a value whose size is not known.
-    pub guess: usize,
+    /// What a value of unknown size is taken to be like.
+    pub guess: Guess,
 }
 
 /// What a reply has come to.
 pub enum Event {
-    /// It is a duplicate, or says to wait, which is as good as silence.
+    /// It brought nothing new.
     Nothing,
     Progress,
-    /// It has to begin again, with a new tag and a new number.
+    /// The task has to begin again, and a write needs a new number.
     StartOver,
-    /// It has to begin again with its old number, since the write may have been carried out under that.
+    /// The task has to begin again. A write keeps its number, since it may have been carried out under that.
     Resend,
     Done(Result<Answer, Error>),
 }
@@ -45,7 +43,8 @@ impl WriteId {
     /// Adds both words, each behind a space.
     pub fn write_to(self, out: &mut Vec<u8>) {
         out.push(b' ');
-        super::datagrams::push_hex(out, self.name);
-        super::datagrams::push_numbers(out, &[self.number]);
+        push_name::<13>(out, self.name);
+        out.push(b' ');
+        self.numbering.encode(out);
     }
 }

@@ -1,59 +1,61 @@
 //! How far the parts of one value have come, in either direction.
 
 use crate::wire::parts::{Layout, MissingParts};
+use std::collections::VecDeque;
 use std::ops::Range;
 
-/// It goes through the missing parts in order. After a loss it goes back to the first that is still missing.
+/// It goes through the parts in order, and takes lost ones first.
 pub struct Transfer {
-    pub layout: Layout,
-    missing: MissingParts,
-    /// The missing parts before this one have been sent, or asked for.
-    next: usize,
-    /// How many those are.
-    awaited: usize,
+    /// The parts that have never been sent, or asked for.
+    unsent: Range<usize>,
+    lost: VecDeque<Range<usize>>,
+    /// `None` until a part is through. For a read, only that tells how many there are.
+    missing: Option<MissingParts>,
 }
 
 impl Transfer {
-    pub fn new(layout: Layout) -> Transfer {
-        Transfer { layout, missing: MissingParts::all(layout), next: 0, awaited: 0 }
+    pub fn new(part_count: usize) -> Transfer {
+        Transfer { unsent: 0..part_count, lost: VecDeque::new(), missing: None }
     }
 
-    pub fn wanted(&self) -> usize {
-        self.missing.count() - self.awaited
+    /// The first part of the next run.
+    pub fn next_part(&self) -> Option<usize> {
+        self.lost.front().or(Some(&self.unsent).filter(|unsent| !unsent.is_empty())).map(|run| run.start)
     }
 
-    pub fn awaited(&self) -> usize {
-        self.awaited
-    }
-
-    pub fn is_complete(&self) -> bool {
-        self.missing.count() == 0
-    }
-
-    /// The next run of up to `most` parts, which are awaited from now on.
+    /// The next run of up to `most` parts that are not through.
     pub fn take_run(&mut self, most: usize) -> Option<Range<usize>> {
-        let run = self.missing.next_run(self.next, most).filter(|run| !run.is_empty())?;
-        self.next = run.end;
-        self.awaited += run.len();
-        Some(run)
+        let is_missing = |part: &usize| self.missing.as_ref().is_none_or(|missing| missing.contains(*part));
+        while let Some(lost) = self.lost.pop_front() {
+            let Some(start) = lost.clone().find(is_missing) else { continue };
+            let end = start + (start..lost.end).take(most).take_while(is_missing).count();
+            if end < lost.end {
+                self.lost.push_front(end..lost.end);
+            }
+            return Some(start..end);
+        }
+        let run = self.unsent.start..self.unsent.end.min(self.unsent.start + most);
+        self.unsent.start = self.unsent.start.max(run.end);
+        Some(run).filter(|run| !run.is_empty())
+    }
+
+    pub fn note_loss(&mut self, parts: Range<usize>) {
+        self.lost.push_back(parts);
     }
 
     /// Notes that `parts` are through. Returns whether any of them was missing.
-    pub fn note_arrival(&mut self, parts: Range<usize>) -> bool {
-        let end = parts.end.min(self.layout.part_count());
-        let awaited = self.missing.remove(parts.start..end.min(self.next));
-        self.awaited -= awaited;
-        awaited + self.missing.remove(parts.start.max(self.next)..end) > 0
+    pub fn note_arrival(&mut self, parts: Range<usize>, layout: Layout) -> bool {
+        self.unsent.end = layout.part_count();
+        self.missing.get_or_insert_with(|| MissingParts::all(layout)).remove(parts) > 0
     }
 
-    pub fn rewind(&mut self) {
-        self.next = 0;
-        self.awaited = 0;
+    pub fn is_complete(&self) -> bool {
+        self.missing.as_ref().is_some_and(|missing| missing.count() == 0)
     }
 
     /// Bytes moved, and bytes in all.
-    pub fn progress(&self) -> (usize, usize) {
-        let Layout { size, part_size } = self.layout;
-        (size.saturating_sub(self.missing.count() * part_size), size)
+    pub fn progress(&self, layout: Layout) -> (usize, usize) {
+        let missing = self.missing.as_ref().map_or(layout.part_count(), MissingParts::count);
+        (layout.size.saturating_sub(missing * layout.part_size), layout.size)
     }
 }

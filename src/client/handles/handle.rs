@@ -8,6 +8,7 @@ use crate::client::socket::{Driver, Target};
 use crate::sys::elapsed;
 use crate::sys::fork::PerProcess;
 use crate::wire::auth::Credentials;
+use crate::wire::batch::MAX_BATCH;
 use std::future::{poll_fn, ready};
 use std::io;
 use std::net::ToSocketAddrs;
@@ -114,6 +115,11 @@ impl Handle {
         })
     }
 
+    /// If there is no driver, the step itself reports that.
+    fn step_bytes(&self) -> usize {
+        self.driver().map_or(MAX_BATCH, Driver::step_bytes)
+    }
+
     fn deadline(&self) -> Deadline {
         Deadline::after(self.timeout, elapsed()).following_progress(self.timeout_follows_progress)
     }
@@ -136,6 +142,10 @@ impl Caller for Blocking {
 
     fn max_batch(&self) -> usize {
         max_batch(self.0.auth_line.len())
+    }
+
+    fn step_bytes(&self) -> usize {
+        self.0.step_bytes()
     }
 
     fn allows_blanks(&self) -> bool {
@@ -169,6 +179,10 @@ impl Caller for Async {
 
     fn max_batch(&self) -> usize {
         max_batch(self.0.auth_line.len())
+    }
+
+    fn step_bytes(&self) -> usize {
+        self.0.step_bytes()
     }
 
     async fn run(&self, calls: &mut [Call], deadline: Deadline) -> Result<(), Error> {

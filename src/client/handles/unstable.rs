@@ -128,7 +128,7 @@ fn take_group<'a>(keys: &mut &'a [KeyInfo]) -> &'a [KeyInfo] {
 }
 
 fn peek_all(caller: &Blocking, keys: &[KeyInfo]) -> Result<impl Iterator<Item = Option<Item>>, Error> {
-    let mut calls: Vec<_> = keys.iter().map(|found| Call::New(Request::peek(&found.key))).collect();
+    let mut calls: Vec<_> = keys.iter().map(|found| Call::New(Request::peek(&found.key, found.size))).collect();
     block_on(caller.run(&mut calls, caller.deadline()))?;
     Ok(calls.into_iter().map(|call| match call.into_answer() {
         Answer::Item(value, attributes) if !attributes.is_stale => {

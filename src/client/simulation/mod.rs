@@ -1,7 +1,9 @@
 //! The client against the real parser, on a simulated `network`. This file has one call at a time, and `sharing` many.
-//! `updates` has counters, conditions, dumps and passwords.
+//! `updates` has counters, conditions, dumps and passwords. `runs` has overlapping writes, and `links` the use of a path.
 
+mod links;
 mod network;
+mod runs;
 mod sharing;
 mod updates;
 
@@ -10,7 +12,7 @@ use super::calls::{self, load};
 use super::{Error, Lifetime};
 use crate::parser::Parser;
 use crate::wire::{DEFAULT_MAX_VALUE, Dialect, MAX_DATAGRAM, MAX_LINE_DATA, MAX_TRANSFER_DATAGRAM};
-use network::{MAX_VALUE, Network, Simulation, new_cache};
+use network::{MAX_VALUE, Network, Release, Simulation, new_cache};
 use std::io;
 use std::time::Duration;
 
@@ -47,7 +49,7 @@ fn values_of_every_size_survive_a_bad_link_of_any_width() {
     for (seed, [claimed, real]) in (0..).zip(widths.repeat(2)) {
         let client = Simulation::on(Network::new(seed, 20, claimed));
         client.network().longest_datagram = real;
-        client.network().is_old_daemon = seed >= 4;
+        client.network().release = if seed >= 4 { Release::WithoutSpans } else { Release::Current };
         for size in [0, 1, 1023, 1024, 1025, 2048, 50_000, DEFAULT_MAX_VALUE - 1, DEFAULT_MAX_VALUE + 1, MAX_VALUE] {
             let mut value = vec![0; size];
             fastrand::Rng::with_seed(seed).fill(&mut value);
@@ -217,7 +219,7 @@ fn a_write_is_not_taken_up_again_after_a_suspend() {
     // Its first reply arrives five minutes late.
     client.network().meanwhile = |network| network.now += Duration::from_secs(300);
     assert!(matches!(client.set(b"k", &[0; 50_000], 0), Err(Error::TimedOut)));
-    assert_eq!(client.network().sent.len(), 2);
+    assert_eq!(client.network().sent.len(), 50_000_usize.div_ceil(1024), "each part left once, before the suspend");
 }
 
 #[test]

@@ -1,11 +1,12 @@
-//! An engine, the real parser, and a seeded link between them that loses, repeats and delays datagrams.
+//! An engine, the real parser, and a seeded link between them that loses, repeats, delays and queues datagrams.
 
 use crate::cache::log::Sender;
 use crate::cache::tests::TestCache;
 use crate::cache::{Context, Shared};
 use crate::client::Error;
 use crate::client::caller::{Call, Caller};
-use crate::client::engine::{Datagrams, Deadline, Engine, PathLimits};
+use crate::client::engine::{Answer, Datagrams, Deadline, Engine, JobId, PathLimits, Request as ClientRequest};
+use crate::client::socket::{Change, Route, Target};
 use crate::parser::Parser;
 use crate::protocol::datagram::{Peer, Replies, Request};
 use crate::store::Time;
@@ -15,6 +16,38 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub const MAX_VALUE: usize = 4 << 20;
+/// Those of IPv4 and UDP.
+const HEADERS: usize = 28;
+
+/// Which release the daemon behaves like.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum Release {
+    /// It knows no spans, options or passwords.
+    WithoutSpans,
+    /// It takes one write of a client at a time.
+    WithoutRuns,
+    Current,
+}
+
+/// The slowest hop, which has a queue in each direction.
+#[derive(Clone, Copy)]
+pub struct Bottleneck {
+    pub bytes_a_second: usize,
+    pub queue: usize,
+}
+
+/// What a datagram passes through a NAT as. The client's socket and the daemon's view of it can change separately.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Mapping {
+    socket: u16,
+    port: u16,
+}
+
+struct Packet {
+    is_to_daemon: bool,
+    mapping: Mapping,
+    bytes: Vec<u8>,
+}
 
 pub struct Network {
     pub now: Duration,
@@ -23,19 +56,29 @@ pub struct Network {
     pub timeout: Duration,
     pub parser: Parser,
     pub cache: TestCache<'static>,
-    /// By time of arrival; the flag is set on the way to the daemon.
-    in_flight: BTreeMap<(Duration, u64), (bool, Vec<u8>)>,
+    /// By time of arrival.
+    in_flight: BTreeMap<(Duration, u64), Packet>,
     pub loss_percent: u8,
     /// What is lost besides.
     pub is_lost: fn(&[u8]) -> bool,
     pub latency: Duration,
-    /// Whether a few datagrams take seconds.
-    pub has_stragglers: bool,
+    /// Whether datagrams are reordered and repeated, and a few take seconds.
+    pub is_erratic: bool,
+    pub bottleneck: Option<Bottleneck>,
+    /// When the bottleneck will have passed all that is queued, towards the client and towards the daemon.
+    queued_until: [Duration; 2],
+    /// How many datagrams have entered the link, and how many of those found the queue full.
+    pub launched: usize,
+    pub overflowed: usize,
+    /// It decides when the client takes a new socket. Nothing is sent through its real ones.
+    route: Route,
+    mapping: Mapping,
+    /// The sockets before this one lead nowhere.
+    first_live_socket: u16,
     /// What the client is told of the route, and what really gets through.
     route_datagram: usize,
     pub longest_datagram: usize,
-    /// The daemon refuses spans, as an older one does.
-    pub is_old_daemon: bool,
+    pub release: Release,
     /// Everything the client has sent.
     pub sent: Vec<Vec<u8>>,
     /// What else happens at the daemon before each datagram.
@@ -64,10 +107,17 @@ impl Network {
             loss_percent,
             is_lost: |_| false,
             latency: Duration::from_micros(200),
-            has_stragglers: true,
+            is_erratic: true,
+            bottleneck: None,
+            queued_until: [Duration::ZERO; 2],
+            launched: 0,
+            overflowed: 0,
+            route: Route::open(&Target::resolve("127.0.0.1:1").unwrap()).unwrap(),
+            mapping: Mapping::default(),
+            first_live_socket: 0,
             route_datagram: max_datagram,
             longest_datagram: max_datagram,
-            is_old_daemon: false,
+            release: Release::Current,
             sent: Vec::new(),
             meanwhile: |_| {},
             auth_line: Vec::new(),
@@ -82,57 +132,109 @@ impl Network {
         Deadline::after(self.timeout, self.now)
     }
 
+    pub fn submit(&mut self, request: ClientRequest) -> JobId {
+        self.engine.submit(request, self.deadline())
+    }
+
+    pub fn run_to_the_end(&mut self, id: JobId) -> Result<Option<Vec<u8>>, Error> {
+        while !self.engine.is_done(id) {
+            assert!(self.step(), "a call waits for nothing");
+        }
+        self.engine.remove(id).unwrap().map(Answer::into_data)
+    }
+
+    /// Has the NAT forget its entry, and give the client's socket another port.
+    pub fn rebind(&mut self) {
+        self.mapping.port += 1;
+    }
+
+    /// Has the NAT's entry for the client's socket lead to a daemon that has gone. A new socket finds the daemon.
+    pub fn strand_the_socket(&mut self) {
+        self.first_live_socket = self.mapping.socket + 1;
+    }
+
     /// Lets the engine send, and goes on to the next arrival or timer. Returns whether there was one.
     pub fn step(&mut self) -> bool {
+        self.step_until(Duration::MAX)
+    }
+
+    /// As [`Network::step`], but stops at `limit` if nothing happens sooner.
+    pub fn step_until(&mut self, limit: Duration) -> bool {
+        let round_trip = self.engine.round_trip().unwrap_or_default();
+        self.route.note_turn(self.now, self.engine.running() > 0, false, round_trip);
+        if self.route.take_change() == Some(Change::Socket) {
+            self.mapping = Mapping { socket: self.mapping.socket + 1, port: self.mapping.port + 1 };
+            self.engine.change_socket();
+        }
         let mut out = Datagrams::default();
         self.engine.transmit(self.now, &mut out);
         for datagram in out.iter() {
             assert!(datagram.len() <= self.route_datagram);
             self.sent.push(datagram.to_vec());
-            self.launch(true, datagram);
+            self.launch(true, self.mapping, datagram);
         }
-        let timer = self.engine.next_deadline();
-        if let Some(next) = self.in_flight.first_entry().filter(|next| timer.is_none_or(|timer| next.key().0 <= timer))
-        {
-            let ((time, _), (to_daemon, datagram)) = next.remove_entry();
+        let timer = self.engine.next_deadline().unwrap_or(Duration::MAX).min(limit);
+        if let Some(next) = self.in_flight.first_entry().filter(|next| next.key().0 <= timer) {
+            let ((time, _), packet) = next.remove_entry();
             self.now = self.now.max(time);
-            if to_daemon {
-                (self.meanwhile)(self);
-                let replies = self.serve(&datagram);
-                for range in replies.datagrams {
-                    self.launch(false, &replies.bytes[range]);
-                }
-            } else {
-                self.engine.receive(self.now, &datagram);
-            }
-        } else if let Some(timer) = timer {
+            self.deliver(&packet);
+        } else if timer < Duration::MAX {
             self.now = self.now.max(timer);
         } else {
             return false;
         }
         self.engine.expire(self.now);
-        self.engine.take_finished().for_each(drop);
         true
     }
 
-    fn launch(&mut self, to_daemon: bool, datagram: &[u8]) {
-        if datagram.len() > self.longest_datagram || (self.is_lost)(datagram) {
-            return;
-        }
-        let copies = usize::from(self.random.u8(..100) >= self.loss_percent) + usize::from(self.random.u8(..100) < 5);
-        for _ in 0..copies {
-            let straggles = self.random.u8(..100) < 2 && self.has_stragglers;
-            let delay =
-                self.latency + Duration::from_micros(self.random.u64(..if straggles { 2_000_000 } else { 300 }));
-            self.in_flight.insert((self.now + delay, self.random.u64(..)), (to_daemon, datagram.to_vec()));
+    fn deliver(&mut self, packet: &Packet) {
+        if packet.is_to_daemon {
+            (self.meanwhile)(self);
+            let replies = self.serve_from(packet.mapping.port, &packet.bytes);
+            for range in replies.datagrams {
+                self.launch(false, packet.mapping, &replies.bytes[range]);
+            }
+        } else if packet.mapping == self.mapping {
+            self.route.note_reply();
+            self.engine.receive(self.now, &packet.bytes);
         }
     }
 
-    /// The sender is remote, so the tighter limits apply.
+    fn launch(&mut self, is_to_daemon: bool, mapping: Mapping, datagram: &[u8]) {
+        if datagram.len() > self.longest_datagram || (self.is_lost)(datagram) || mapping.socket < self.first_live_socket
+        {
+            return;
+        }
+        self.launched += 1;
+        let mut leaves_at = self.now;
+        if let Some(Bottleneck { bytes_a_second, queue }) = self.bottleneck {
+            let time_for = |bytes: usize| Duration::from_secs_f64(bytes as f64 / bytes_a_second as f64);
+            let queued_until = &mut self.queued_until[usize::from(is_to_daemon)];
+            leaves_at = self.now.max(*queued_until) + time_for(datagram.len() + HEADERS);
+            if leaves_at > self.now + time_for(queue) {
+                self.overflowed += 1;
+                return;
+            }
+            *queued_until = leaves_at;
+        }
+        let is_repeated = self.is_erratic && self.random.u8(..100) < 5;
+        for copy in 0..u64::from(self.random.u8(..100) >= self.loss_percent) + u64::from(is_repeated) {
+            let longest_jitter = if self.random.u8(..100) < 2 { 2_000_000 } else { 300 };
+            let jitter = Duration::from_micros(if self.is_erratic { self.random.u64(..longest_jitter) } else { 0 });
+            let packet = Packet { is_to_daemon, mapping, bytes: datagram.to_vec() };
+            self.in_flight.insert((leaves_at + self.latency + jitter, 2 * self.launched as u64 + copy), packet);
+        }
+    }
+
     pub fn serve(&mut self, bytes: &[u8]) -> Replies {
-        let peer = Peer { address: ([10, 0, 0, 1], 1).into(), socket: 0, local: None };
+        self.serve_from(self.mapping.port, bytes)
+    }
+
+    /// The sender is remote, so the tighter limits apply.
+    fn serve_from(&mut self, port: u16, bytes: &[u8]) -> Replies {
+        let peer = Peer { address: ([10, 0, 0, 1], port).into(), socket: 0, local: None };
         let mut replies = Replies::default();
-        let old_form = self.is_old_daemon.then(|| with_spans_spoiled(bytes));
+        let old_form = (self.release < Release::Current).then(|| as_seen_by(self.release, bytes));
         let request =
             Request { bytes: old_form.as_deref().unwrap_or(bytes), peer, drop_count: 0, reply_capacity: usize::MAX };
         let now = Time(self.now.as_millis() as u64);
@@ -144,12 +246,16 @@ impl Network {
     }
 }
 
-/// Makes each span a word that the parser refuses, as the old one does any word there, and does the same to `AUTH`.
+/// Spoils each word that an older daemon does not know, so that the parser refuses it in the same way.
 /// Values must hold no such line.
-fn with_spans_spoiled(datagram: &[u8]) -> Vec<u8> {
+fn as_seen_by(release: Release, datagram: &[u8]) -> Vec<u8> {
     let spoil = |line: &[u8]| {
         let mut words: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
         match words[..] {
+            [[b'#', ..], [b'A'..=b'Z', _, _, ..], name, number, ..] if name.len() == 13 && number.contains(&b':') => {
+                words[3] = b"x"
+            }
+            _ if release > Release::WithoutSpans => {}
             [_, b"READ", _, _, _, _, ..] => words[5] = b"x",
             [_, b"PUT", _, _, _, _, _, _, _, ..] => words[8] = b"x",
             [b"AUTH", ..] => words[0] = b"UNKNOWN",
@@ -186,6 +292,10 @@ impl Caller for Simulation {
         crate::client::engine::max_batch(self.network().auth_line.len())
     }
 
+    fn step_bytes(&self) -> usize {
+        self.network().engine.step_bytes()
+    }
+
     fn run(&self, calls: &mut [Call], deadline: Deadline) -> impl Future<Output = Result<(), Error>> + Send {
         let mut network = self.network();
         for call in calls.iter_mut() {
@@ -194,6 +304,7 @@ impl Caller for Simulation {
         while !calls.iter().filter_map(Call::job).all(|id| network.engine.is_done(id)) {
             assert!(network.step(), "a call waits for nothing");
         }
+        network.engine.take_finished().for_each(drop);
         std::future::ready(Call::collect(calls, &mut network.engine))
     }
 }

@@ -1,6 +1,6 @@
 //! Many calls in one engine at once, some of which are dropped.
 
-use super::network::Network;
+use super::network::{Bottleneck, Network, Release};
 use crate::client::Error;
 use crate::client::engine::{Answer, Datagrams, JobId, Request};
 use crate::wire::batch::Entry;
@@ -19,11 +19,6 @@ fn write_of(value: &[u8]) -> u32 {
     let write = u32::from_le_bytes(*value.first_chunk().unwrap());
     assert!(value == value_of(write), "a torn value");
     write
-}
-
-fn submit(network: &mut Network, request: Request) -> JobId {
-    let deadline = network.deadline();
-    network.engine.submit(request, deadline)
 }
 
 fn stored(network: &mut Network, key: usize) -> Option<u32> {
@@ -47,6 +42,7 @@ enum Purpose {
 fn run_with_drops(seed: u64, max_datagram: usize) {
     let mut network = Network::new(seed, 15, max_datagram);
     network.timeout = Duration::from_millis([30, 5_000][seed as usize % 2]);
+    network.release = [Release::Current, Release::Current, Release::WithoutRuns][seed as usize % 3];
     let (mut open, mut number) = (Vec::new(), 0);
     let (mut acknowledged, mut seen) = ([0; KEYS], [0; KEYS]);
     // Each write that was given up, and how many had begun by then.
@@ -57,10 +53,7 @@ fn run_with_drops(seed: u64, max_datagram: usize) {
             let key = network.random.usize(..KEYS);
             let name = [b'a' + key as u8];
             if network.random.bool() {
-                open.push((
-                    submit(&mut network, Request::read(&name)),
-                    Purpose::Read { key, at_least: acknowledged[key] },
-                ));
+                open.push((network.submit(Request::read(&name)), Purpose::Read { key, at_least: acknowledged[key] }));
                 continue;
             }
             number += 1;
@@ -71,7 +64,7 @@ fn run_with_drops(seed: u64, max_datagram: usize) {
             } else {
                 Request::put(&name, 0, value)
             };
-            open.push((submit(&mut network, request), Purpose::Write { key, number }));
+            open.push((network.submit(request), Purpose::Write { key, number }));
         }
         if !network.step() && turn >= 4_000 {
             break;
@@ -107,6 +100,10 @@ fn run_with_drops(seed: u64, max_datagram: usize) {
         });
     }
     assert!(done > 20 && given_up.len() > 5 && open.is_empty(), "seed {seed}: {done} reads, {} drops", given_up.len());
+    // The empty writes that replace the last dropped ones leave only beside a call.
+    network.timeout = Duration::from_secs(5);
+    let flush = network.submit(Request::flush());
+    network.run_to_the_end(flush).unwrap();
     assert!(network.engine.is_empty(), "seed {seed}");
 }
 
@@ -124,7 +121,7 @@ fn ten_thousand_calls_share_datagrams_and_wait_their_turn() {
     for is_read in [false, true] {
         network.sent.clear();
         let request = |key: &Vec<u8>| if is_read { Request::read(key) } else { Request::put(key, 0, key.clone()) };
-        let ids: Vec<_> = keys.iter().map(|key| submit(&mut network, request(key))).collect();
+        let ids: Vec<_> = keys.iter().map(|key| network.submit(request(key))).collect();
         network.step();
         assert!((1..=10).contains(&network.sent.len()), "{} datagrams at once", network.sent.len());
         while network.engine.running() > 0 {
@@ -142,34 +139,26 @@ fn ten_thousand_calls_share_datagrams_and_wait_their_turn() {
 fn small_calls_pass_large_transfers() {
     let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
     let large: Vec<_> =
-        (0..200_u8).map(|key| submit(&mut network, Request::put(&[b'L', key | 0x80], 0, vec![1; 500_000]))).collect();
+        (0..200_u8).map(|key| network.submit(Request::put(&[b'L', key | 0x80], 0, vec![1; 500_000]))).collect();
     for _ in 0..200 {
         network.step();
     }
-    let small =
-        [Request::put(b"s", 0, vec![2; 3_000]), Request::read(b"t")].map(|request| submit(&mut network, request));
+    let small = [Request::put(b"s", 0, vec![2; 3_000]), Request::read(b"t")].map(|request| network.submit(request));
     while !small.iter().all(|&id| network.engine.is_done(id)) {
         network.step();
     }
     assert!(!large.iter().any(|&id| network.engine.is_done(id)));
 }
 
-fn run_to_the_end(network: &mut Network, id: JobId) -> Result<Option<Vec<u8>>, Error> {
-    while !network.engine.is_done(id) {
-        assert!(network.step());
-    }
-    network.engine.remove(id).unwrap().map(Answer::into_data)
-}
-
 fn put(network: &mut Network, key: &[u8], write: u32) -> JobId {
-    submit(network, Request::put(key, 0, value_of(write)))
+    network.submit(Request::put(key, 0, value_of(write)))
 }
 
 #[test]
 fn a_crowd_of_large_reads_ends_one_after_another() {
     let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
     network.cache.set(b"k", &vec![1; 200_000]);
-    let ids: Vec<_> = (0..200).map(|_| submit(&mut network, Request::read(b"k"))).collect();
+    let ids: Vec<_> = (0..200).map(|_| network.submit(Request::read(b"k"))).collect();
     let mut times = Vec::new();
     while times.len() < ids.len() {
         network.step();
@@ -180,13 +169,13 @@ fn a_crowd_of_large_reads_ends_one_after_another() {
 }
 
 #[test]
-fn a_fence_that_fails_before_it_leaves_protects_nothing() {
+fn a_filler_that_fails_before_it_leaves_protects_nothing() {
     let mut network = Network::new(1, 100, MAX_TRANSFER_DATAGRAM);
     let dropped = [put(&mut network, b"a", 6), put(&mut network, b"b", 6)];
     network.step();
     let delayed = network.sent.concat();
-    // These fill the window, so the fences for the third write stay in the queue.
-    let reads: Vec<_> = (0..1_000).map(|_| submit(&mut network, Request::read(b"c"))).collect();
+    // These fill the window, so the empty writes that replace the dropped ones stay in the queue.
+    let reads: Vec<_> = (0..1_000).map(|_| network.submit(Request::read(b"c"))).collect();
     assert!(dropped.into_iter().all(|id| network.engine.remove(id).is_none()));
     network.step();
     let third = put(&mut network, b"c", 6);
@@ -197,28 +186,28 @@ fn a_fence_that_fails_before_it_leaves_protects_nothing() {
     network.loss_percent = 0;
     for key in [b"a", b"b"] {
         let id = put(&mut network, key, 12);
-        run_to_the_end(&mut network, id).unwrap();
+        network.run_to_the_end(id).unwrap();
     }
     network.serve(&delayed);
     assert_eq!([stored(&mut network, 0), stored(&mut network, 1)], [Some(12); 2]);
 }
 
 #[test]
-fn writes_recover_though_the_timeout_has_no_room_for_a_fence() {
+fn writes_recover_though_the_timeout_has_no_room_for_a_filler() {
     let mut network = Network::new(1, 100, MAX_TRANSFER_DATAGRAM);
     network.latency = Duration::from_millis(20);
     network.timeout = Duration::from_millis(60);
     let mut successes = 0;
     for _ in 0..50 {
         let id = put(&mut network, b"a", 6);
-        successes += usize::from(run_to_the_end(&mut network, id).is_ok());
+        successes += usize::from(network.run_to_the_end(id).is_ok());
         network.loss_percent = 0;
     }
     assert!(successes > 35, "{successes}");
 }
 
 #[test]
-fn a_write_that_waits_for_a_fence_ends_after_thirty_silent_seconds() {
+fn a_write_that_waits_for_a_filler_ends_after_thirty_silent_seconds() {
     let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
     network.longest_datagram = 0;
     for (timeout, ends_at) in [(Duration::from_secs(5), 5), (Duration::MAX, 35)] {
@@ -235,20 +224,21 @@ fn a_write_that_waits_for_a_fence_ends_after_thirty_silent_seconds() {
 #[test]
 fn large_reads_wait_past_thirty_seconds_and_let_smaller_ones_by() {
     let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
-    network.latency = Duration::from_millis(600);
+    network.latency = Duration::from_millis(100);
+    network.bottleneck = Some(Bottleneck { bytes_a_second: 600_000, queue: 200_000 });
     network.timeout = Duration::MAX;
     for (key, size) in [(b"l", 1_000_000), (b"m", 100_000)] {
         network.cache.set(key, &vec![1; size]);
     }
-    let large: Vec<_> = (0..40).map(|_| submit(&mut network, Request::read(b"l"))).collect();
+    let large: Vec<_> = (0..40).map(|_| network.submit(Request::read(b"l"))).collect();
     while network.now < Duration::from_secs(5) {
         network.step();
     }
-    let smaller = submit(&mut network, Request::read(b"m"));
-    run_to_the_end(&mut network, smaller).unwrap();
-    assert_eq!(network.engine.running(), large.len());
+    let (smaller, start) = (network.submit(Request::read(b"m")), network.now);
+    network.run_to_the_end(smaller).unwrap();
+    assert!(network.now - start < Duration::from_secs(4) && network.engine.running() > 30);
     for id in large {
-        assert!(run_to_the_end(&mut network, id).unwrap() == Some(vec![1; 1_000_000]));
+        assert!(network.run_to_the_end(id).unwrap() == Some(vec![1; 1_000_000]));
     }
     assert!(network.now > Duration::from_secs(60) && network.engine.is_empty(), "{:?}", network.now);
 }
@@ -256,15 +246,15 @@ fn large_reads_wait_past_thirty_seconds_and_let_smaller_ones_by() {
 #[test]
 fn reads_that_keep_starting_over_let_others_of_their_size_by() {
     let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
-    network.is_old_daemon = true;
+    network.release = Release::WithoutSpans;
     network.cache.set(b"quiet", &vec![1; 100_000]);
     network.meanwhile = |network| network.cache.set(b"busy", &vec![2; 100_000]);
-    let busy: Vec<_> = (0..40).map(|_| submit(&mut network, Request::read(b"busy"))).collect();
+    let busy: Vec<_> = (0..40).map(|_| network.submit(Request::read(b"busy"))).collect();
     while network.now < Duration::from_millis(50) {
         network.step();
     }
-    let quiet = submit(&mut network, Request::read(b"quiet"));
-    assert!(run_to_the_end(&mut network, quiet).unwrap() == Some(vec![1; 100_000]));
+    let quiet = network.submit(Request::read(b"quiet"));
+    assert!(network.run_to_the_end(quiet).unwrap() == Some(vec![1; 100_000]));
     assert!(busy.into_iter().all(|id| network.engine.remove(id).is_none()) && network.engine.is_empty());
 }
 
@@ -274,45 +264,22 @@ fn a_read_whose_value_has_grown_waits_among_the_larger_ones() {
     for key in [b"g", b"m"] {
         network.cache.set(key, &vec![1; 100_000]);
     }
-    let grown: Vec<_> = (0..48).map(|_| submit(&mut network, Request::read(b"g"))).collect();
+    let grown: Vec<_> = (0..48).map(|_| network.submit(Request::read(b"g"))).collect();
     while network.engine.running() == grown.len() {
         network.step();
     }
     network.cache.set(b"g", &vec![2; 2_000_000]);
-    let smaller = submit(&mut network, Request::read(b"m"));
-    run_to_the_end(&mut network, smaller).unwrap();
+    let smaller = network.submit(Request::read(b"m"));
+    network.run_to_the_end(smaller).unwrap();
     let mut lengths = grown.into_iter().filter_map(|id| Some(network.engine.remove(id)?.unwrap().into_data()?.len()));
     assert!(lengths.all(|length| length == 100_000));
-}
-
-/// One value moves 64 parts in a round trip, so each of these needs at least eight.
-#[test]
-fn transfers_fill_a_long_narrow_path() {
-    const ROUND_TRIP: Duration = Duration::from_millis(40);
-    for (count, most_round_trips) in [(1, 10), (8, 12), (32, 22)] {
-        let mut network = Network::new(1, 0, MAX_TRANSFER_DATAGRAM);
-        network.latency = ROUND_TRIP / 2;
-        network.has_stragglers = false;
-        for is_read in [false, true] {
-            let start = network.now;
-            let request = |key: u8| {
-                if is_read { Request::read(b"0") } else { Request::put(&[b'0' + key % 16], 0, vec![1; 480_000]) }
-            };
-            let ids: Vec<_> = (0..count).map(|key| submit(&mut network, request(key))).collect();
-            for id in ids {
-                assert!(run_to_the_end(&mut network, id).unwrap().is_some());
-            }
-            let round_trips = (network.now - start).div_duration_f32(ROUND_TRIP) as u32;
-            assert!(round_trips <= most_round_trips, "{count} at once took {round_trips} round trips");
-        }
-    }
 }
 
 #[test]
 fn a_later_step_of_a_prefix_delete_passes_earlier_writes_and_holds_up_later_ones() {
     let mut network = Network::new(1, 100, MAX_TRANSFER_DATAGRAM);
     let earlier = put(&mut network, b"b", 6);
-    let step = submit(&mut network, Request::write("PURGE", None, b"0 a").into_later_step());
+    let step = network.submit(Request::purge(b"0 a", false));
     network.step();
     let delayed = network.sent.iter().find(|datagram| datagram.ends_with(b" 0 a\n")).unwrap().clone();
     let later = put(&mut network, b"a", 12);
@@ -323,7 +290,7 @@ fn a_later_step_of_a_prefix_delete_passes_earlier_writes_and_holds_up_later_ones
         network.step();
     }
     assert!(!network.engine.is_done(later) && network.engine.remove(step).is_none());
-    run_to_the_end(&mut network, later).unwrap();
+    network.run_to_the_end(later).unwrap();
     network.serve(&delayed);
     assert_eq!(stored(&mut network, 0), Some(12));
 }

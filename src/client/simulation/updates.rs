@@ -1,6 +1,6 @@
 //! The calls that must not run twice, and the requests that leave least room in a datagram.
 
-use super::network::{Network, Simulation, new_cache};
+use super::network::{Network, Release, Simulation, new_cache};
 use crate::client::caller::{Caller, ask_by, block_on};
 use crate::client::engine::{Answer, Datagrams, Request};
 use crate::client::{Error, calls};
@@ -97,7 +97,7 @@ fn every_request_fits_the_narrowest_datagram_with_any_password() {
 fn a_password_does_not_keep_the_older_calls_from_an_older_daemon() {
     for length in [20, MAX_CREDENTIALS] {
         let client = with_password(1, 1_472 + 100, length);
-        client.network().is_old_daemon = true;
+        client.network().release = Release::WithoutSpans;
         for size in [0, 1_024, 40_000] {
             client.set("%".repeat(MAX_KEY).as_bytes(), &vec![b'v'; size], 0).unwrap();
             assert_eq!(client.get(&"%".repeat(MAX_KEY)).unwrap().map(|value| value.len()), Some(size));

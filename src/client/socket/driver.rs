@@ -6,7 +6,7 @@
 //! A request that finds the engine idle leaves at once. One that is submitted just after others have left waits for
 //! their first reply, but no longer than [`GATHER_TIME`], and shares a datagram with all that came meanwhile.
 
-use super::route::{Route, Target};
+use super::route::{Change, Route, Target, copy_of};
 use super::waiting::Waiter;
 use crate::client::caller::Call;
 use crate::client::engine::{Datagrams, Deadline, Engine, JobId};
@@ -204,6 +204,11 @@ impl Driver {
         state.interrupt_sleep();
     }
 
+    /// See [`Engine::step_bytes`].
+    pub fn step_bytes(&self) -> usize {
+        self.lock().engine.step_bytes()
+    }
+
     /// How many bytes of a transfer have been moved, and how many it has in all.
     #[cfg(feature = "cli")]
     pub fn progress(&self) -> Option<(usize, usize)> {
@@ -338,18 +343,23 @@ impl DriverState {
 
     /// Takes the calls out of the engine. Returns the first error.
     fn collect(&mut self, calls: &mut [Call]) -> Result<(), Error> {
-        Call::collect(calls, &mut self.engine)
+        Call::collect(calls, &mut self.engine).map_err(|error| match error {
+            Error::TimedOut => self.route.soft_error().map_or(error, Error::Io),
+            _ => error,
+        })
     }
 
     fn take_turn(&mut self, now: Duration, buffers: &mut Buffers) {
         if let Some(error) = self.route.take_failure(now) {
-            let copy = || error.raw_os_error().map_or_else(|| error.kind().into(), io::Error::from_raw_os_error);
-            self.engine.fail_all(|| copy().into());
+            self.engine.fail_all(|| copy_of(&error).into());
         }
         let has_timed_out = self.engine.expire(now);
-        self.route.note_turn(now, self.engine.running() > 0, has_timed_out);
-        if self.route.take_move() {
-            self.engine.change_path(self.route.limits());
+        let round_trip = self.engine.round_trip().unwrap_or_default();
+        self.route.note_turn(now, self.engine.running() > 0, has_timed_out, round_trip);
+        match self.route.take_change() {
+            Some(Change::Address) => self.engine.change_path(self.route.limits()),
+            Some(Change::Socket) => self.engine.change_socket(),
+            None => {}
         }
         if now >= self.gather_until {
             self.engine.transmit(now, &mut buffers.outgoing);
@@ -392,12 +402,17 @@ fn hand_over(mut state: MutexGuard<DriverState>) {
 }
 
 fn send(socket: &UdpSocket, outgoing: &mut Datagrams) -> io::Result<()> {
-    let mut errors = outgoing.iter().filter_map(|datagram| socket.send(datagram).err());
-    // A full buffer and a route that has narrowed are more ways to lose a datagram.
-    let error = errors.find(|error| !is_transient(error));
-    drop(errors);
+    let mut result = Ok(());
+    for datagram in outgoing.iter() {
+        // A full buffer and a route that has narrowed are more ways to lose a datagram.
+        if let Err(error) = socket.send(datagram)
+            && !is_transient(&error)
+        {
+            result = Err(error);
+        }
+    }
     outgoing.clear();
-    error.map_or(Ok(()), Err)
+    result
 }
 
 fn is_transient(error: &io::Error) -> bool {

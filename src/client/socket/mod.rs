@@ -14,3 +14,5 @@ mod waiting;
 
 pub use driver::Driver;
 pub use route::Target;
+#[cfg(test)]
+pub use route::{Change, Route};

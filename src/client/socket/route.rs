@@ -5,17 +5,22 @@ use super::server_name::ServerName;
 use crate::client::engine::PathLimits;
 use crate::sys::options::{Buffer, ask_for_buffer, buffer_size};
 use crate::sys::udp::route_mtu;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 /// How long an address has for its first answer. That is three tries, so one lost datagram picks no other daemon.
 const FIRST_ANSWER_WAIT: Duration = Duration::from_millis(100);
-/// A call that timed out sooner says nothing about the address.
+/// An address that has never answered is left when a call times out, unless that call had less time than this.
 const MIN_SILENCE: Duration = Duration::from_millis(20);
+/// One that has answered is left when a call times out after this much silence. A shorter one is more likely the
+/// network's fault, and handles that each moved on would end up with different daemons.
+const LONG_SILENCE: Duration = Duration::from_secs(2);
 /// Calls that are dropped never time out. So an address is also left after this long, or the timeout if that is longer.
 const MAX_SILENCE: Duration = Duration::from_secs(5);
+/// A socket is replaced after this much silence, and two round trips. Its port may be tied to a dead NAT entry.
+const RENEWAL_SILENCE: Duration = Duration::from_secs(1);
 /// A gap between two turns counts as no more silence than this, since the process may have been paused.
 const MAX_GAP: Duration = Duration::from_millis(250);
 /// A name is resolved again after this much silence, and no more often than this.
@@ -41,9 +46,28 @@ pub struct Target {
 impl Target {
     pub fn resolve(server: impl ToSocketAddrs) -> io::Result<Arc<Target>> {
         let first_addresses: Vec<_> = server.to_socket_addrs()?.collect();
+        warn_of_several_hosts(&first_addresses);
         let latest_addresses = Mutex::new(first_addresses.clone());
         Ok(Arc::new(Target { name: ServerName::of(&server), first_addresses, latest_addresses }))
     }
+}
+
+/// One address of each family is most likely one machine, as with `localhost`.
+fn warn_of_several_hosts(addresses: &[SocketAddr]) {
+    let is_other_host = |one: &SocketAddr, other: &SocketAddr| one.is_ipv4() == other.is_ipv4() && one != other;
+    if addresses.iter().any(|one| addresses.iter().any(|other| is_other_host(one, other))) {
+        log::warn!(
+            "the server has several addresses, {addresses:?}; if they are different daemons, clients may use different \
+             ones, and then read outdated values or share a lock"
+        );
+    }
+}
+
+/// What has changed about the way to the daemon.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Change {
+    Socket,
+    Address,
 }
 
 /// An address keeps its socket while others are tried, so that a slow reply is there when its turn comes again.
@@ -72,7 +96,13 @@ pub struct Route {
     /// The answer to a lookup that runs on a thread of its own, since it may take longer than any timeout.
     lookup: Option<Arc<OnceLock<Vec<SocketAddr>>>>,
     looked_up_at: Option<Duration>,
-    has_moved: bool,
+    change: Option<Change>,
+    /// Since when the socket has been waited on in vain, whether or not calls were waiting all along.
+    unanswered_since: Option<Duration>,
+    /// The socket that the one in use has replaced. Its replies may only be slow.
+    replaced: Option<Arc<UdpSocket>>,
+    /// The last error since the last reply that counted as a lost datagram.
+    soft_error: Option<io::Error>,
 }
 
 impl Route {
@@ -91,7 +121,10 @@ impl Route {
             has_failed: false,
             lookup: None,
             looked_up_at: None,
-            has_moved: false,
+            change: None,
+            unanswered_since: None,
+            replaced: None,
+            soft_error: None,
         })
     }
 
@@ -105,6 +138,7 @@ impl Route {
 
     pub fn close(&mut self) {
         self.endpoints.clear();
+        self.replaced = None;
     }
 
     pub fn limits(&self) -> PathLimits {
@@ -119,9 +153,9 @@ impl Route {
         self.endpoints[0].address.ip().to_canonical().is_loopback()
     }
 
-    /// Whether it has taken another address since the last call. Once all have failed, that waits for a retry.
-    pub fn take_move(&mut self) -> bool {
-        self.failure.is_none() && std::mem::take(&mut self.has_moved)
+    /// What has changed since the last call. Once all addresses have failed, that waits for a retry.
+    pub fn take_change(&mut self) -> Option<Change> {
+        self.change.take_if(|_| self.failure.is_none())
     }
 
     /// Notes that a call begins while no other is under way.
@@ -145,10 +179,22 @@ impl Route {
         self.errors = 0;
         self.failure = None;
         self.lookup = None;
+        (self.unanswered_since, self.replaced, self.soft_error) = (None, None, None);
     }
 
-    /// Moves on from an address that reported an error.
+    /// Why a call may have timed out, if the system has given a reason.
+    pub fn soft_error(&self) -> Option<io::Error> {
+        self.soft_error.as_ref().map(copy_of)
+    }
+
+    /// Moves on from an address that reported an error, unless the error may pass.
     pub fn note_error(&mut self, error: io::Error, now: Duration) {
+        // A firewall's rule may drop only some datagrams, and a route may come back, as RFC 1122 has TCP assume.
+        let is_unreachable = matches!(error.kind(), ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable);
+        if error.raw_os_error() == Some(libc::EPERM) || (is_unreachable && self.has_answered) {
+            self.soft_error = Some(error);
+            return;
+        }
         self.errors += 1;
         self.take_next_address();
         if self.errors.is_multiple_of(self.endpoints.len()) {
@@ -164,6 +210,8 @@ impl Route {
         let error = self.failure.take_if(|_| !awaits_lookup)?;
         self.errors = 0;
         self.has_failed = true;
+        // The error may have come from where a NAT once sent this port.
+        self.renew_socket(now);
         Some(error)
     }
 
@@ -173,7 +221,10 @@ impl Route {
     }
 
     /// Notes the time, whether calls are waiting, and whether one has just timed out.
-    pub fn note_turn(&mut self, now: Duration, is_busy: bool, has_timed_out: bool) {
+    pub fn note_turn(&mut self, now: Duration, is_busy: bool, has_timed_out: bool, round_trip: Duration) {
+        if is_busy && now >= *self.unanswered_since.get_or_insert(now) + RENEWAL_SILENCE + 2 * round_trip {
+            self.renew_socket(now);
+        }
         if let Some(since) = std::mem::replace(&mut self.busy_at, is_busy.then_some(now)) {
             self.silence += now.saturating_sub(since).min(MAX_GAP);
         }
@@ -183,8 +234,9 @@ impl Route {
         }
         // A short timeout must still reach every address.
         let patience = match self.has_answered {
-            _ if has_timed_out => MIN_SILENCE,
+            true if has_timed_out => LONG_SILENCE,
             true => MAX_SILENCE.max(self.timeout),
+            false if has_timed_out => MIN_SILENCE,
             false => FIRST_ANSWER_WAIT.min(self.timeout / (4 * self.endpoints.len() as u32)),
         };
         if self.silence >= LOOKUP_INTERVAL || (self.silence >= patience && self.endpoints.len() > 1) || has_timed_out {
@@ -194,6 +246,15 @@ impl Route {
             self.errors = 0;
             self.take_next_address();
         }
+    }
+
+    /// Takes a new socket for the same address, or the last one again if a reply has come to that after all.
+    fn renew_socket(&mut self, now: Duration) {
+        self.unanswered_since = Some(now);
+        let answered = self.replaced.take().filter(|socket| socket.peek(&mut [0]).is_ok());
+        let Some(socket) = answered.or_else(|| connect(self.endpoints[0].address).ok().map(Arc::new)) else { return };
+        self.replaced = Some(std::mem::replace(&mut self.endpoints[0].socket, socket));
+        self.change.get_or_insert(Change::Socket);
     }
 
     fn look_up(&mut self, now: Duration) {
@@ -239,8 +300,10 @@ impl Route {
             *latest = self.endpoints.iter().map(|endpoint| endpoint.address).collect();
         }
         self.forget_old_error();
-        self.has_moved = true;
-        self.has_answered = false;
+        if std::mem::take(&mut self.has_answered) {
+            log::warn!("the server has stopped answering at its address; trying {}", self.endpoints[0].address);
+        }
+        (self.change, self.unanswered_since, self.replaced) = (Some(Change::Address), None, None);
         self.silence = Duration::ZERO;
     }
 
@@ -248,6 +311,10 @@ impl Route {
     fn forget_old_error(&self) {
         let _ = self.endpoints[0].socket.take_error();
     }
+}
+
+pub fn copy_of(error: &io::Error) -> io::Error {
+    error.raw_os_error().map_or_else(|| error.kind().into(), io::Error::from_raw_os_error)
 }
 
 /// Uses those that are `open` already. Leaves out the addresses that this machine has no route to, or fails if all are.
@@ -293,7 +360,7 @@ mod tests {
             // Nothing is sent to it.
             let mut route = Route::open(&Target::resolve("localhost:1").unwrap()).unwrap();
             for _ in 0..route.endpoints.len() {
-                route.note_error(io::ErrorKind::ConnectionRefused.into(), Duration::ZERO);
+                route.note_error(ErrorKind::ConnectionRefused.into(), Duration::ZERO);
             }
             assert!(route.take_failure(Duration::ZERO).is_none());
             assert_eq!(route.next_deadline(Duration::ZERO), LOOKUP_POLL);
@@ -310,11 +377,14 @@ mod tests {
         let mut route = Route::open(&Target::resolve(&addresses[..]).unwrap()).unwrap();
         for _ in 0..3 {
             for is_last in [false, true] {
-                route.note_error(io::ErrorKind::ConnectionRefused.into(), Duration::ZERO);
-                assert_eq!((route.take_move(), route.failure.is_some()), (!is_last, is_last));
+                route.note_error(ErrorKind::ConnectionRefused.into(), Duration::ZERO);
+                assert_eq!(
+                    (route.take_change() == Some(Change::Address), route.failure.is_some()),
+                    (!is_last, is_last)
+                );
             }
             route.note_request();
-            assert!(route.take_move());
+            assert!(route.take_change() == Some(Change::Address));
         }
     }
 
@@ -322,10 +392,10 @@ mod tests {
     fn an_address_that_a_lookup_adds_is_tried_before_the_call_fails() {
         let addresses: [SocketAddr; 2] = [([127, 0, 0, 1], 1).into(), ([127, 0, 0, 1], 2).into()];
         let mut route = Route::open(&Target::resolve(addresses[0]).unwrap()).unwrap();
-        route.note_error(io::ErrorKind::ConnectionRefused.into(), Duration::ZERO);
+        route.note_error(ErrorKind::ConnectionRefused.into(), Duration::ZERO);
         route.take_addresses(&addresses);
         assert!(route.take_failure(LOOKUP_WAIT).is_none());
-        route.note_error(io::ErrorKind::ConnectionRefused.into(), LOOKUP_WAIT);
-        assert!(route.take_move() && route.endpoints[0].address == addresses[1]);
+        route.note_error(ErrorKind::ConnectionRefused.into(), LOOKUP_WAIT);
+        assert!(route.take_change() == Some(Change::Address) && route.endpoints[0].address == addresses[1]);
     }
 }

@@ -8,9 +8,8 @@
 
 use super::text_file::is_comment;
 use crate::client::caller::{Call, Caller, block_on};
-use crate::client::calls::many_keys::{BYTES_AT_ONCE, KEYS_AT_ONCE};
 use crate::client::calls::stats;
-use crate::client::engine::Request;
+use crate::client::engine::{BYTES_PER_REQUEST, MAX_STEP_BYTES, Request};
 use crate::client::error::Error;
 use crate::wire::decimal::parse_decimal;
 use crate::wire::dump::{FIRST_LINE, LAST_LINE, MAGIC};
@@ -49,12 +48,12 @@ fn without_mark(text: &[u8]) -> &[u8] {
 /// Stores the items of one dump, or of several in a row. Returns how many that was. `caller` must block.
 pub fn load(caller: &impl Caller, input: impl Read, mut on_bad_line: impl FnMut(u64, &str)) -> Result<u64, Error> {
     let max_value = block_on(stats::max_value(caller))?;
-    let mut input = BufReader::with_capacity(BYTES_AT_ONCE, input);
+    let mut input = BufReader::with_capacity(MAX_STEP_BYTES, input);
     let mut group = Group::default();
     let (mut line, mut has_ended) = (Vec::new(), true);
     for number in 1.. {
         // With no more input at hand, the next read may wait, and the items should not wait with it.
-        if group.is_full() || input.buffer().is_empty() {
+        if group.bytes >= caller.step_bytes() || input.buffer().is_empty() {
             group.store(caller)?;
         }
         // Each byte of a value takes up to three.
@@ -156,12 +155,8 @@ struct Group {
 
 impl Group {
     fn push(&mut self, key: &[u8], options: PutOptions, value: Vec<u8>) {
-        self.bytes += value.len();
+        self.bytes += BYTES_PER_REQUEST + value.len();
         self.calls.push(Call::New(Request::put_with(key, options, value)));
-    }
-
-    fn is_full(&self) -> bool {
-        self.calls.len() >= KEYS_AT_ONCE || self.bytes >= BYTES_AT_ONCE
     }
 
     fn store(&mut self, caller: &impl Caller) -> Result<(), Error> {

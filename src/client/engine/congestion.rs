@@ -1,0 +1,213 @@
+//! How many bytes may be in flight, in both directions together, and how fast they may leave.
+//!
+//! The window follows the delivery rate, as in BBR: it is twice what the path delivers in its shortest round trip. So
+//! it doubles in each round trip until a queue forms, and then keeps that queue short. Random loss does not shrink it.
+//!
+//! A queue may be too short even for that, or be shared with TCP. Loss then comes together with delay, or is heavy.
+//! That sets a ceiling on the window, which rises again about as slowly as TCP's window does.
+
+use std::time::Duration;
+
+const INITIAL_WINDOW: usize = 64 * 1024;
+const MAX_WINDOW: usize = 16 << 20;
+/// In datagrams: the least window, and the least that loss alone can make it, since that loss may be random.
+const MIN_WINDOW: usize = 8;
+const MIN_WINDOW_WITHOUT_QUEUE: usize = 64;
+/// The window also covers this much time in which either end is not running.
+const HOST_DELAY: Duration = Duration::from_micros(500);
+/// A round trip shows a queue if it is longer than the shortest by this, and by an eighth.
+const MIN_QUEUE_DELAY: Duration = Duration::from_micros(250);
+/// Loss is heavy above one byte in this many.
+const HEAVY_LOSS: usize = 8;
+/// The shortest round trip is measured afresh once none like it has been seen for this long, and this many rounds.
+const MIN_RTT_LIFETIME: Duration = Duration::from_secs(2);
+const MIN_RTT_ROUNDS: u32 = 40;
+/// The pacer lets this much time's worth of bytes leave together, since no timer is much finer.
+const BURST_TIME: Duration = Duration::from_millis(1);
+
+/// The state of the path when a request left, to compare with when its reply comes.
+#[derive(Clone, Copy)]
+pub struct Departure {
+    pub at: Duration,
+    delivered: u64,
+}
+
+/// What has happened in the current round, which ends when a request from within it is answered.
+#[derive(Default)]
+struct Round {
+    began_at: Duration,
+    min_rtt: Option<Duration>,
+    /// The largest window that a reply has called for.
+    target: usize,
+    delivered: usize,
+    lost: usize,
+    /// The shortest round trip of a request that followed a lost one. If a queue overflowed, they all found it full.
+    rtt_after_loss: Option<Duration>,
+    /// Whether the window has held a request back, and whether the pacer has.
+    was_full: bool,
+    was_paced: bool,
+    had_timeout: bool,
+}
+
+pub struct Congestion {
+    window: usize,
+    ceiling: usize,
+    /// How far the ceiling rises in the next round.
+    ceiling_step: usize,
+    /// When the ceiling was last lowered. Losses of earlier requests have been acted on.
+    lowered_at: Duration,
+    /// How many bytes the ends can buffer. A window holds no more, besides those that are on the wire.
+    buffer: usize,
+    /// The size of a full datagram.
+    datagram: usize,
+    delivered: u64,
+    /// Bytes a second, in the last round that had a full window.
+    rate: Option<f64>,
+    min_rtt: Duration,
+    min_rtt_seen_at: Duration,
+    /// For this many more rounds the window is a quarter, which empties the queue for a fresh `min_rtt`.
+    draining_rounds: u8,
+    round: Round,
+    /// When all that has been sent will have left, at the pacing rate.
+    paced_until: Duration,
+}
+
+impl Congestion {
+    pub fn new(buffer: usize, datagram: usize) -> Congestion {
+        Congestion {
+            window: INITIAL_WINDOW,
+            ceiling: MAX_WINDOW,
+            ceiling_step: 0,
+            lowered_at: Duration::ZERO,
+            buffer,
+            datagram,
+            delivered: 0,
+            rate: None,
+            min_rtt: Duration::MAX,
+            min_rtt_seen_at: Duration::ZERO,
+            draining_rounds: 0,
+            round: Round::default(),
+            paced_until: Duration::ZERO,
+        }
+    }
+
+    pub fn set_datagram_size(&mut self, size: usize) {
+        self.datagram = size;
+    }
+
+    pub fn window(&self) -> usize {
+        let window = if self.draining_rounds > 0 { self.window / 4 } else { self.window };
+        window.max(self.datagrams(MIN_WINDOW))
+    }
+
+    /// `None` until a reply has come.
+    pub fn min_rtt(&self) -> Option<Duration> {
+        Some(self.min_rtt).filter(|&time| time < Duration::MAX)
+    }
+
+    /// How long `bytes` take at the measured rate. Zero while that is unknown.
+    pub fn time_for(&self, bytes: usize) -> Duration {
+        self.rate.and_then(|rate| Duration::try_from_secs_f64(bytes as f64 / rate).ok()).unwrap_or_default()
+    }
+
+    /// When the pacer lets the next request leave.
+    pub fn next_departure(&self) -> Duration {
+        self.paced_until.saturating_sub(BURST_TIME)
+    }
+
+    pub fn note_full_window(&mut self) {
+        self.round.was_full = true;
+    }
+
+    pub fn note_pacing_delay(&mut self) {
+        self.round.was_paced = true;
+    }
+
+    /// Notes a request that puts `bytes` in flight.
+    pub fn depart(&mut self, bytes: usize, round_trip: Option<Duration>, now: Duration) -> Departure {
+        // Near the ceiling the window is spread over most of a round trip. Far below it, bursts have done no harm.
+        let gain = (1.25 * self.ceiling as f64 / self.window as f64).min(4.0);
+        // A pause of either end inflates the estimate, and must not hold up what follows.
+        let round_trip = round_trip.unwrap_or_default().min(self.min_rtt.saturating_add(HOST_DELAY).saturating_mul(2));
+        let nanos = round_trip.as_nanos() as f64 * bytes as f64 / (gain * self.window() as f64);
+        self.paced_until = self.paced_until.max(now) + Duration::from_nanos(nanos as u64);
+        Departure { at: now, delivered: self.delivered }
+    }
+
+    /// Notes that `bytes` have got through. `latest` is the departure of the newest request among them.
+    pub fn note_delivery(&mut self, bytes: usize, latest: Departure, now: Duration) {
+        let rtt = now.saturating_sub(latest.at).max(Duration::from_micros(1));
+        self.delivered += bytes as u64;
+        self.round.delivered += bytes;
+        self.round.min_rtt = Some(self.round.min_rtt.map_or(rtt, |least| least.min(rtt)));
+        self.min_rtt = self.min_rtt.min(rtt);
+        if !self.shows_a_queue(rtt) {
+            self.min_rtt_seen_at = now;
+        }
+        let in_this_trip = (self.delivered - latest.delivered) as f64;
+        let on_the_wire = in_this_trip * self.min_rtt.div_duration_f64(rtt);
+        let in_hosts = (in_this_trip * HOST_DELAY.div_duration_f64(rtt)).min(self.buffer as f64 / 2.0);
+        self.round.target = self.round.target.max(2 * (on_the_wire + in_hosts).min(in_this_trip) as usize);
+        self.window = self.window.max(self.round.target).min(self.ceiling);
+        if latest.at >= self.round.began_at {
+            self.end_round(now);
+        }
+    }
+
+    /// Notes that `bytes` are missing, though later ones have come.
+    pub fn note_loss(&mut self, bytes: usize, departure: Departure, later_rtt: Duration) {
+        if departure.at >= self.lowered_at {
+            self.round.lost += bytes;
+            self.round.rtt_after_loss = Some(self.round.rtt_after_loss.map_or(later_rtt, |least| least.min(later_rtt)));
+        }
+    }
+
+    /// Notes that nothing has come for `silence`. After a long one, the path may be another.
+    pub fn note_timeout(&mut self, silence: Duration) {
+        self.round.had_timeout = true;
+        if silence > MIN_RTT_LIFETIME / 2 {
+            self.window = self.window.min(INITIAL_WINDOW);
+        }
+    }
+
+    fn end_round(&mut self, now: Duration) {
+        let round = std::mem::replace(&mut self.round, Round { began_at: now, ..Round::default() });
+        let rtt = round.min_rtt.unwrap_or(self.min_rtt);
+        if self.draining_rounds > 0 {
+            self.draining_rounds -= 1;
+            if self.draining_rounds == 0 {
+                (self.min_rtt, self.min_rtt_seen_at) = (rtt, now);
+            }
+            return;
+        }
+        if now > self.min_rtt_seen_at + MIN_RTT_LIFETIME.max(MIN_RTT_ROUNDS * self.min_rtt) {
+            self.draining_rounds = 2;
+        }
+        if round.was_full && !round.had_timeout && now > round.began_at {
+            let rate = round.delivered as f64 / (now - round.began_at).as_secs_f64();
+            self.rate = Some(self.rate.map_or(rate, |earlier| (3.0 * earlier + rate) / 4.0));
+            self.window = (self.window - self.window / 8).max(round.target).min(self.ceiling);
+        }
+        let full_queue = self.min_rtt + self.min_rtt / 16 + 2 * HOST_DELAY;
+        let has_queue = self.shows_a_queue(rtt) || round.rtt_after_loss > Some(full_queue);
+        if round.lost > 0 && (has_queue || round.lost * HEAVY_LOSS > round.lost + round.delivered.max(self.window / 2))
+        {
+            let least = self.datagrams(if has_queue { MIN_WINDOW } else { MIN_WINDOW_WITHOUT_QUEUE });
+            self.ceiling = (self.window * 7 / 10).max(least).min(self.ceiling);
+            self.window = self.window.min(self.ceiling);
+            (self.ceiling_step, self.lowered_at) = (self.datagram / 2, now);
+        } else if round.was_full || round.was_paced {
+            self.ceiling = (self.ceiling + self.ceiling_step).min(MAX_WINDOW);
+            // The longer it goes well, the likelier it is that the path has widened.
+            self.ceiling_step = (self.ceiling_step + self.ceiling_step / 16).min(self.ceiling / 4);
+        }
+    }
+
+    fn shows_a_queue(&self, rtt: Duration) -> bool {
+        rtt > self.min_rtt + self.min_rtt / 8 + MIN_QUEUE_DELAY
+    }
+
+    fn datagrams(&self, count: usize) -> usize {
+        (count * self.datagram).min(self.buffer)
+    }
+}

@@ -1,0 +1,168 @@
+//! Handing replies to their jobs, and acting on the replies that do not come.
+
+use super::flights::{Arrival, Flight};
+use super::job::Wait;
+use super::queue::JobId;
+use super::reply::{Reply, Tag};
+use super::task::Event;
+use super::{Engine, Slot, job_of};
+use crate::client::error::Error;
+use crate::wire::{DEFAULT_MAX_VALUE, Failure, MAX_TRANSFER_DATAGRAM, Status, WRITE_WINDOW};
+use std::time::Duration;
+
+/// A timeout takes lines for lost until they come to this many bytes. Silence may also mean a full queue.
+const BYTES_PER_TIMEOUT: usize = 4 * MAX_TRANSFER_DATAGRAM;
+
+impl Engine {
+    /// Takes a datagram from the daemon.
+    pub fn receive(&mut self, now: Duration, mut datagram: &[u8]) {
+        self.heard_at = now;
+        if datagram.len() > MAX_TRANSFER_DATAGRAM {
+            self.path.note_wide_delivery();
+        }
+        let (mut bytes, mut latest) = (0, None);
+        while let Some(reply) = Reply::take(&mut datagram) {
+            if reply.tag == self.probe_tag {
+                self.on_probe_reply(&reply, now);
+            } else if let Some(Arrival { flight, delivered }) = self.flights.note_reply(&reply, now) {
+                (bytes, latest) = (bytes + delivered, Some(flight.departure));
+                self.on_reply(&reply, &flight, now);
+            }
+        }
+        if let Some(departure) = latest.filter(|departure| now < departure.at + WRITE_WINDOW / 2) {
+            self.round_trip.note(now.saturating_sub(departure.at));
+            self.congestion.note_delivery(bytes, departure, now);
+        }
+    }
+
+    fn on_probe_reply(&mut self, reply: &Reply, now: Duration) {
+        match reply.status {
+            Some(Status::Ok) => self.order.names.note_daemon(true, now),
+            Some(Status::Failed(Failure::Generic)) => self.order.names.note_daemon(false, now),
+            _ => {}
+        }
+    }
+
+    fn on_reply(&mut self, reply: &Reply, flight: &Flight, now: Duration) {
+        if reply.status == Some(Status::Unauthorized) {
+            // One reply stands for its whole datagram, and all jobs have the same password.
+            self.refuse(flight, None);
+            return self.fail_all(|| Error::Unauthorized);
+        }
+        if flight.sent.is_wide && reply.status != Some(Status::Failed(Failure::CannotReceive)) {
+            self.path.note_wide_delivery();
+        } else if flight.is_retry || flight.sent.is_wide {
+            self.path.note_loss(flight.departure.at, now);
+        }
+        let id = flight.attempt.job;
+        let Some(job) = job_of(&mut self.slots, flight.attempt) else { return };
+        job.was_told_busy = reply.status == Some(Status::Failed(Failure::Busy));
+        if job.was_told_busy {
+            self.busy_at = Some(now);
+        }
+        match reply.status {
+            // The daemon had no room for the write, or for the reply.
+            Some(Status::Failed(Failure::Busy | Failure::CannotSend)) => return self.pause(flight, now),
+            Some(Status::TooEarly) => return self.refuse(flight, Some(reply.tag)),
+            // An older daemon has taken over.
+            Some(Status::Failed(Failure::Generic)) if flight.is_pipelined => {
+                self.order.names.note_daemon(false, now);
+                return self.refuse(flight, None);
+            }
+            _ if reply.is_unknown_command() && flight.sent.has_optional_span => {
+                self.path.note_lack_of_spans(now);
+                return self.start_over(id);
+            }
+            _ => {}
+        }
+        job.lines -= usize::from(flight.is_settled_by(reply));
+        let event = job.task.on_reply(reply, &flight.sent, &mut self.path);
+        if !matches!(event, Event::Nothing) {
+            job.note_progress(flight.departure.at);
+        }
+        match event {
+            Event::Done(result) => self.finish(id, result),
+            Event::StartOver => {
+                self.order.renumber(job.sequence);
+                self.start_over(id);
+            }
+            Event::Resend => self.start_over(id),
+            Event::Progress | Event::Nothing => {
+                if matches!(event, Event::Progress) && job.task.size() > DEFAULT_MAX_VALUE {
+                    job.deadline.note_progress(now);
+                }
+                self.reconsider(id);
+            }
+        }
+    }
+
+    /// Queues a job that has heard something. A read may have turned out to belong to another class.
+    fn reconsider(&mut self, id: JobId) {
+        let Slot::Running(job) = &self.slots[id] else { return };
+        if matches!(job.wait, Wait::Queued(class) if class != job.class()) {
+            self.stop_waiting(id);
+        }
+        self.enqueue(id);
+    }
+
+    /// Has a job send a refused line again, after a wait that doubles each time.
+    fn pause(&mut self, flight: &Flight, now: Duration) {
+        self.refuse(flight, None);
+        let Some(job) = job_of(&mut self.slots, flight.attempt) else { return };
+        if !matches!(job.wait, Wait::Until(_) | Wait::Deadline) {
+            let until = now + self.round_trip.timeout(job.pauses);
+            job.pauses += 1;
+            self.stop_waiting(flight.attempt.job);
+            if let Some(job) = job_of(&mut self.slots, flight.attempt) {
+                job.wait = Wait::Until(until);
+            }
+            self.check_at = self.check_at.min(until);
+        }
+    }
+
+    /// Has a job send a refused line again, unless it was taken for lost before and is being sent again anyway.
+    fn refuse(&mut self, flight: &Flight, too_early: Option<Tag>) {
+        if flight.bytes > 0 {
+            self.requeue(flight, too_early);
+        }
+    }
+
+    /// Has a job send again what a line carried or asked for.
+    pub(super) fn requeue(&mut self, flight: &Flight, too_early: Option<Tag>) {
+        let Some(job) = job_of(&mut self.slots, flight.attempt) else { return };
+        job.lines -= 1;
+        job.task.note_loss(flight.sent.parts.clone());
+        self.order.note_unsent(job.sequence, too_early);
+        self.reconsider(flight.attempt.job);
+    }
+
+    pub(super) fn detect_losses(&mut self, now: Duration) {
+        while self.flights.loss_at(&self.round_trip).is_some_and(|time| time <= now)
+            && let Some(flight) = self.lose_oldest()
+        {
+            // If no reply to a read has come, most likely only its request was lost.
+            let is_unanswered = flight.sent.request_bytes > 0;
+            let bytes = if is_unanswered { flight.bytes / flight.awaited.count_ones() as usize } else { flight.bytes };
+            self.congestion.note_loss(bytes, flight.departure, self.flights.latest_round_trip());
+        }
+        if self.running > 0 && self.flights.timeout_at(&self.round_trip).is_some_and(|time| time <= now) {
+            self.congestion.note_timeout(self.flights.note_timeout(now));
+            self.retry_allowance = 0;
+            while self.retry_allowance < BYTES_PER_TIMEOUT
+                && let Some(flight) = self.lose_oldest()
+            {
+                self.retry_allowance += flight.bytes;
+            }
+        }
+        self.flights.forget_settled(now);
+    }
+
+    fn lose_oldest(&mut self) -> Option<Flight> {
+        let flight = self.flights.lose_oldest()?;
+        if let Some(job) = job_of(&mut self.slots, flight.attempt) {
+            job.is_retry = true;
+        }
+        self.requeue(&flight, None);
+        Some(flight)
+    }
+}

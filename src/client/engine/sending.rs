@@ -1,0 +1,165 @@
+//! Taking jobs from the queue, and sending their lines while the window and the pacer allow.
+
+use super::datagrams::Datagrams;
+use super::flights::{Flight, first_replies};
+use super::job::{Job, Role, Wait};
+use super::order::Blocker;
+use super::queue::{Class, JobId};
+use super::task::{Sending, WriteId};
+use super::{Engine, Slot, put, read};
+use crate::wire::parts::part_count;
+use std::time::Duration;
+
+/// Transfers keep one part in this many of the window, however many small calls there are. One line asks for no more,
+/// since the daemon sends all its replies at once.
+const WINDOW_SHARES: usize = 4;
+/// A call is expected to take no longer than this on top of a few of the shortest round trips. The usual estimate is
+/// useless just after the daemon has been paused.
+const MAX_EXPECTED_DELAY: Duration = Duration::from_millis(50);
+
+impl Engine {
+    /// Adds to `out` what may be sent now.
+    pub fn transmit(&mut self, now: Duration, out: &mut Datagrams) {
+        out.auth_line.clone_from(&self.auth_line);
+        for hold in self.releases.drain(..) {
+            read::release(hold, self.unheeded_tag, out);
+        }
+        self.congestion.set_datagram_size(self.path.shape(false, now).datagram_bytes);
+        self.resume_at = Duration::MAX;
+        let mut was_small = true;
+        while self.running > 0
+            && let Some(class) = self.next_class(now)
+            && let Some(id) = self.queue.pop(class)
+        {
+            // A small call's reply would wait behind a transfer's, and be lost with a wide datagram.
+            if std::mem::replace(&mut was_small, class == Class::SMALL) != was_small {
+                out.end_datagram();
+            }
+            self.take_turn(id, class, now, out);
+        }
+        self.retry_allowance = 0;
+        if let Some(id) = self.order.names.take_confirmation() {
+            put::send_empty_write(id, self.unheeded_tag, out);
+        }
+        // An older daemon runs nothing behind the probe in its datagram.
+        if let Some(id) = self.order.names.take_probe(now) {
+            put::send_empty_write(id, self.probe_tag, out);
+        }
+        out.end_datagram();
+    }
+
+    /// The class that may send now, if any.
+    fn next_class(&mut self, now: Duration) -> Option<Class> {
+        self.wake_jobs();
+        let (window, small, large) = (self.congestion.window(), self.flights.bytes(true), self.flights.bytes(false));
+        let is_retry = self.retry_allowance > 0;
+        let class = if self.queue.has_small_call() && (small < window || is_retry) {
+            Some(Class::SMALL)
+        } else {
+            let has_room = small + large < window || large < window / WINDOW_SHARES || is_retry;
+            let class = self.queue.next_transfer();
+            if self.queue.has_small_call() || (class.is_some() && !has_room) {
+                self.congestion.note_full_window();
+            }
+            class.filter(|_| has_room)
+        }?;
+        // A few small calls do not wait for the pacer, which a transfer keeps busy.
+        let is_urgent = is_retry || (class == Class::SMALL && small < window / WINDOW_SHARES / WINDOW_SHARES);
+        if now < self.congestion.next_departure() && !is_urgent {
+            self.congestion.note_pacing_delay();
+            self.resume_at = self.congestion.next_departure();
+            return None;
+        }
+        Some(class)
+    }
+
+    /// Queues the jobs whose writes have gone ahead. Of those that wait for a name, it takes one at a time.
+    fn wake_jobs(&mut self) {
+        while let Some(id) = self.order.take_woken() {
+            let Some(Slot::Running(Job { wait: Wait::Blocked(blocker), .. })) = self.slots.get(id) else { continue };
+            let waited_for_room = matches!(blocker, Blocker::Room { .. });
+            self.resume(id);
+            if waited_for_room {
+                break;
+            }
+        }
+    }
+
+    /// Has a job from the queue send one line, unless it turns out to have something else to wait for.
+    fn take_turn(&mut self, id: JobId, class: Class, now: Duration, out: &mut Datagrams) {
+        let Slot::Running(job) = &self.slots[id] else { return };
+        let is_too_late = self.is_too_late(job, class, now);
+        let Slot::Running(job) = &mut self.slots[id] else { return };
+        if job.gives_up_at(self.heard_at) <= now {
+            let error = job.timeout_error(self.busy_at);
+            return self.finish(id, Err(error));
+        }
+        if is_too_late {
+            job.wait = Wait::Deadline;
+            return self.order.end_write(job.sequence);
+        }
+        let admission = match job.role {
+            Role::Free => Ok(WriteId::default()),
+            Role::Read(key) => self.order.blocker_of_read(job.sequence, key).map_or(Ok(WriteId::default()), Err),
+            Role::Write | Role::Filler => self.order.admit(job.sequence),
+        };
+        match admission {
+            Ok(write_id) => self.send_line(id, class, write_id, now, out),
+            Err(blocker) => {
+                job.wait = Wait::Blocked(blocker);
+                self.order.wait(blocker, job.sequence, id);
+            }
+        }
+    }
+
+    /// Whether a job that is about to begin has waited so long that it cannot end in time. Under overload, sending it
+    /// would only make the next one late too.
+    fn is_too_late(&self, job: &Job, class: Class, now: Duration) -> bool {
+        let has_begun = if job.is_write() { job.sent_in.is_some() } else { job.sent_in == Some(class) };
+        let left = job.deadline.at.saturating_sub(now);
+        if has_begun || job.role == Role::Filler || left >= job.deadline.timeout() / 2 {
+            return false;
+        }
+        let Some(min_rtt) = self.congestion.min_rtt() else { return false };
+        let round_trip = self.round_trip.timeout(0).min(4 * min_rtt + MAX_EXPECTED_DELAY);
+        left < round_trip + self.congestion.time_for(job.task.size() + job.task.size() / 4)
+    }
+
+    fn send_line(&mut self, id: JobId, class: Class, write_id: WriteId, now: Duration, out: &mut Datagrams) {
+        let Slot::Running(job) = &mut self.slots[id] else { return };
+        let (tag, window) = (self.flights.next_tag(), self.congestion.window());
+        let mut sending = Sending {
+            out,
+            tag,
+            write_id,
+            shape: self.path.shape(job.is_retry, now),
+            room: part_count(window / WINDOW_SHARES),
+            guess: self.path.guess(self.running == 1, window),
+        };
+        job.wait = Wait::Replies;
+        if let Some(sent) = job.task.send(&mut sending) {
+            let bytes = sent.request_bytes + sent.reply_bytes;
+            self.flights.push(Flight {
+                attempt: job.attempt,
+                departure: self.congestion.depart(bytes, self.round_trip.smoothed(), now),
+                is_small: class == Class::SMALL,
+                is_retry: job.is_retry,
+                is_pipelined: !write_id.numbering.is_plain(),
+                bytes,
+                awaited: first_replies(sent.parts.len().div_ceil(sent.span)),
+                sent,
+            });
+            self.queue.note_sent(class, bytes);
+            self.retry_allowance = self.retry_allowance.saturating_sub(bytes);
+            job.lines += 1;
+            job.sent_in = Some(class);
+            job.unanswered_since.get_or_insert(now);
+        }
+        if !job.is_write() {
+            job.role = Role::Free;
+        } else if !job.task.has_more_to_send() {
+            self.order.note_sent(job.sequence, tag);
+        }
+        self.enqueue(id);
+    }
+}
