@@ -14,6 +14,9 @@ use std::os::fd::AsRawFd;
 pub const BATCH: usize = 32;
 /// Holds any datagram whole. The odd cache line keeps the buffers' starts out of each other's cache sets.
 pub const BUFFER: usize = 65_536 + 64;
+/// Linux's limits on one segmented send.
+pub const MAX_SEGMENTS: usize = 64;
+pub const MAX_SEGMENTED_BYTES: usize = 65_507;
 
 /// Asks for the address that each datagram was sent to, which a wildcard socket needs to reply from it.
 pub fn report_destinations(socket: &UdpSocket, is_ipv6: bool) -> io::Result<()> {
@@ -150,5 +153,14 @@ pub fn send_vectored(
     header.message.msg_iov = slices.as_mut_ptr().cast();
     header.message.msg_iovlen = slices.len() as _;
     // SAFETY: the header points into `storage` and `slices`, which outlive the call. An `IoSlice` is an `iovec`.
+    check(unsafe { libc::sendmsg(socket.as_raw_fd(), &header.message, 0) }).map(drop)
+}
+
+/// Sends `bytes` on a connected socket, cut into datagrams of `segment` bytes. It needs [`can_segment`].
+pub fn send_segmented(socket: &UdpSocket, bytes: &[u8], segment: u16) -> io::Result<()> {
+    let mut storage = MessageStorage::EMPTY;
+    let mut header = storage.for_sending(bytes, ([0; 4], 0).into(), None, Some(segment));
+    (header.message.msg_name, header.message.msg_namelen) = (std::ptr::null_mut(), 0);
+    // SAFETY: the header points into `storage` and `bytes`, which outlive the call.
     check(unsafe { libc::sendmsg(socket.as_raw_fd(), &header.message, 0) }).map(drop)
 }

@@ -90,7 +90,13 @@ fn a_pool_uses_one_address_and_moves_together() {
     assert!(pool.with_timeout(Duration::ZERO).get("k").is_err());
     all_read("old");
     first.process.signal("STOP");
-    assert!(matches!(pool.with_timeout(Duration::from_millis(100)).get("k"), Err(Error::TimedOut)));
+    // Nor does a short silence, however many calls time out in it.
+    let get_within = |millis| pool.with_timeout(Duration::from_millis(millis)).get("k");
+    assert!((0..7).all(|_| matches!(get_within(100), Err(Error::TimedOut))));
+    first.process.signal("CONT");
+    all_read("old");
+    first.process.signal("STOP");
+    assert!(matches!(get_within(2_500), Err(Error::TimedOut)));
     pool.set("k", "new").unwrap();
     first.process.signal("CONT");
     all_read("new");

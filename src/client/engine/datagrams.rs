@@ -42,6 +42,20 @@ impl Datagrams {
         starts.zip(&self.ends).map(|(&start, &end)| &self.bytes[start..end])
     }
 
+    /// The finished datagrams in runs of one length, each up to `most_bytes` and `most` datagrams: the bytes of a run,
+    /// and that length.
+    pub fn runs(&self, most: usize, most_bytes: usize) -> impl Iterator<Item = (&[u8], usize)> {
+        let (mut start, mut ends) = (0, &self.ends[..]);
+        std::iter::from_fn(move || {
+            let length = ends.first()? - start;
+            let most = most.min(most_bytes / length).max(1);
+            let count = (1..=most).zip(ends).take_while(|&(count, &end)| end == start + count * length).count();
+            let run = &self.bytes[start..start + count * length];
+            (start, ends) = (start + run.len(), &ends[count..]);
+            Some((run, length))
+        })
+    }
+
     /// Whether there are none.
     pub fn is_empty(&self) -> bool {
         self.ends.is_empty()

@@ -161,7 +161,7 @@ impl Engine {
             return attempt.job;
         }
         if let Task::Put(put) = &mut task {
-            put.fit_behind(self.auth_line.len());
+            put.choose_parts(self.auth_line.len(), self.path.shape(false, deadline.began_at));
         }
         let role = match access {
             Access::None => Role::Free,

@@ -43,7 +43,9 @@ impl PathLimits {
 pub struct Shape {
     /// Whether the daemon knows spans and holds.
     pub has_spans: bool,
-    /// How many parts fit a datagram, and how long that is.
+    /// How long a datagram may be.
+    pub width: usize,
+    /// How many parts of the usual size fit a datagram, and how long that is.
     pub span: usize,
     pub datagram_bytes: usize,
     /// How long a datagram of small requests may be, and how many parts it may ask for.
@@ -94,6 +96,7 @@ impl Path {
         let span = (1 + (width - MAX_TRANSFER_DATAGRAM) / PART_SIZE).min(MAX_SPAN);
         Shape {
             has_spans: now >= self.no_spans_until,
+            width: width.min(MAX_TRANSFER_DATAGRAM + (MAX_SPAN - 1) * PART_SIZE),
             span,
             datagram_bytes: MAX_TRANSFER_DATAGRAM + (span - 1) * PART_SIZE,
             request_bytes: width.min(MAX_REQUEST_BYTES),

@@ -1,6 +1,7 @@
 //! Storing one value, or carrying out one batch.
 
 use super::datagrams::{Datagrams, Sent, push_numbers};
+use super::path::Shape;
 use super::reply::{Reply, Tag};
 use super::task::{Event, Sending, WriteId};
 use super::transfer::Transfer;
@@ -13,6 +14,9 @@ use std::ops::Range;
 
 /// A longer value has only two of the widest datagrams in flight, since others wait while the daemon evicts for them.
 const LONG_VALUE: usize = 1 << 20;
+/// Parts are cut to fill a datagram for a longer value than this, on a wider path than this.
+const FILLED_FROM: usize = 4 * PART_SIZE;
+const FILLED_WIDTH: usize = MAX_TRANSFER_DATAGRAM + 64;
 
 /// The most that a request takes besides its key, seconds, size, index, options and bytes.
 const FIXED_BYTES: usize = "#0123456789a PUT 0123456789abc 123456789012345678:8191:8191    63\n\n".len();
@@ -29,10 +33,12 @@ pub struct Put {
     /// The options that were asked for, and the words that end the line. With any, the key is percent-encoded.
     wanted_options: Option<PutOptions>,
     options: Vec<u8>,
-    /// The target as an older daemon needs it, if the line has an option only to make room for `AUTH`.
+    /// The target as an older daemon needs it, if the line has an option only for the size of its parts.
     plain_target: Option<Vec<u8>>,
     is_batch: bool,
     value: Vec<u8>,
+    /// The most that a datagram holds besides parts.
+    overhead: usize,
     layout: Layout,
     transfer: Transfer,
     /// The most lines in flight.
@@ -67,21 +73,22 @@ impl Put {
             plain_target: None,
             is_batch,
             value,
+            overhead: 0,
             layout,
             transfer: Transfer::new(layout.part_count()),
             max_lines: usize::MAX,
         }
     }
 
-    /// Shortens its parts if they would not fit the narrowest datagram, behind its line and an `AUTH` line.
-    pub fn fit_behind(&mut self, auth_length: usize) {
+    /// Picks the size of its parts. One must fit the narrowest datagram, behind its line and an `AUTH` line. Where the
+    /// path takes one usual part and much of a second, as Ethernet does, two shorter ones fill a datagram better.
+    pub fn choose_parts(&mut self, auth_length: usize, shape: Shape) {
         let size = self.value.len();
-        let room = |put: &Put| {
-            let line = FIXED_BYTES + put.target.len() + 2 * (size.max(1).ilog10() as usize + 1) + put.options.len();
-            MAX_TRANSFER_DATAGRAM.saturating_sub(auth_length + line)
-        };
+        let is_worth_filling = size > FILLED_FROM && shape.has_spans && shape.span == 1 && shape.width > FILLED_WIDTH;
+        self.overhead = auth_length + self.longest_line();
         if self.wanted_options.is_none() {
-            if self.is_batch || auth_length == 0 || room(self) >= size.min(PART_SIZE) {
+            let fits = auth_length == 0 || self.overhead + size.min(PART_SIZE) <= MAX_TRANSFER_DATAGRAM;
+            if self.is_batch || (fits && !is_worth_filling) {
                 return;
             }
             let plain = std::mem::take(&mut self.target);
@@ -90,20 +97,26 @@ impl Put {
         }
         let mut options = self.wanted_options.unwrap_or_default();
         options.encode(&mut self.options);
-        options.part_size = room(self).clamp(MIN_PART_SIZE, PART_SIZE);
+        self.overhead = auth_length + self.longest_line();
+        let most =
+            if is_worth_filling { (shape.width.saturating_sub(self.overhead) / 2).min(PART_SIZE) } else { PART_SIZE };
+        options.part_size = MAX_TRANSFER_DATAGRAM.saturating_sub(self.overhead).min(most).max(MIN_PART_SIZE);
         self.options.clear();
         options.encode(&mut self.options);
         self.layout.part_size = options.part_size;
         self.start_over();
     }
 
+    fn longest_line(&self) -> usize {
+        FIXED_BYTES + self.target.len() + 2 * (self.value.len().max(1).ilog10() as usize + 1) + self.options.len()
+    }
+
     /// For a daemon that knows no options. It needs no password either, so the datagrams merely get wider.
-    fn drop_options(&mut self) -> Event {
-        let Some(plain) = self.plain_target.take() else { return Event::Done(Err(Error::Unsupported)) };
-        self.target = plain;
-        self.options.clear();
-        self.layout.part_size = PART_SIZE;
-        Event::StartOver
+    pub fn drop_optional_options(&mut self) {
+        if let Some(plain) = self.plain_target.take() {
+            (self.target, self.layout.part_size) = (plain, PART_SIZE);
+            self.options.clear();
+        }
     }
 
     pub fn size(&self) -> usize {
@@ -121,10 +134,15 @@ impl Put {
         // A line with options has no form without a span to fall back on.
         let has_optional_span = shape.has_spans && !self.is_batch && !is_one_part && self.options.is_empty();
         let has_span = has_optional_span || !self.options.is_empty();
-        let span = if has_span { shape.span } else { 1 };
+        let has_optional_span = has_optional_span || self.plain_target.is_some();
+        let span = if has_span {
+            (shape.width.saturating_sub(self.overhead) / layout.part_size).clamp(1, MAX_SPAN)
+        } else {
+            1
+        };
         self.max_lines = if layout.size > LONG_VALUE && span == MAX_SPAN { 2 } else { usize::MAX };
         let parts = self.transfer.take_run(span)?;
-        let width = if is_one_part { shape.request_bytes } else { shape.datagram_bytes };
+        let width = if is_one_part { shape.request_bytes } else { shape.width };
         let line = sending.out.push(tag, width, (1, shape.parts_per_datagram), |out| {
             out.extend_from_slice(b"PUT");
             write_id.write_to(out);
@@ -157,7 +175,7 @@ impl Put {
             Some(Status::Failed(Failure::CannotReceive)) => Event::StartOver,
             Some(Status::Failed(Failure::DataTooLong)) => Event::Done(Err(Error::ValueTooLarge)),
             Some(Status::Failed(Failure::UnknownCommand | Failure::KeyTooLong)) if !self.options.is_empty() => {
-                self.drop_options()
+                Event::Done(Err(Error::Unsupported))
             }
             _ => Event::Done(Err(reply.unexpected())),
         }

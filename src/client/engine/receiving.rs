@@ -4,6 +4,7 @@ use super::flights::{Arrival, Flight};
 use super::job::Wait;
 use super::queue::JobId;
 use super::reply::{Reply, Tag};
+use super::request::Task;
 use super::task::Event;
 use super::{Engine, Slot, job_of};
 use crate::client::error::Error;
@@ -69,7 +70,10 @@ impl Engine {
                 self.order.names.note_daemon(false, now);
                 return self.refuse(flight, None);
             }
-            _ if reply.is_unknown_command() && flight.sent.has_optional_span => {
+            Some(Status::Failed(Failure::UnknownCommand | Failure::KeyTooLong)) if flight.sent.has_optional_span => {
+                if let Task::Put(put) = &mut job.task {
+                    put.drop_optional_options();
+                }
                 self.path.note_lack_of_spans(now);
                 return self.start_over(id);
             }

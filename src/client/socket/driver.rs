@@ -7,6 +7,7 @@
 //! their first reply, but no longer than [`GATHER_TIME`], and shares a datagram with all that came meanwhile.
 
 use super::route::{Change, Route, Target, copy_of};
+use super::sending::{is_transient, send};
 use super::waiting::Waiter;
 use crate::client::caller::Call;
 use crate::client::engine::{Datagrams, Deadline, Engine, JobId};
@@ -14,7 +15,7 @@ use crate::client::error::Error;
 use crate::sys::{elapsed, fork, random};
 use crate::wire::MAX_DATAGRAM;
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, Write};
 use std::net::UdpSocket;
 use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -399,25 +400,6 @@ fn hand_over(mut state: MutexGuard<DriverState>) {
     if let Some(waker) = successor {
         waker.wake();
     }
-}
-
-fn send(socket: &UdpSocket, outgoing: &mut Datagrams) -> io::Result<()> {
-    let mut result = Ok(());
-    for datagram in outgoing.iter() {
-        // A full buffer and a route that has narrowed are more ways to lose a datagram.
-        if let Err(error) = socket.send(datagram)
-            && !is_transient(&error)
-        {
-            result = Err(error);
-        }
-    }
-    outgoing.clear();
-    result
-}
-
-fn is_transient(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
-        || matches!(error.raw_os_error(), Some(libc::EMSGSIZE | libc::ENOBUFS))
 }
 
 struct ThreadWaker(Thread);

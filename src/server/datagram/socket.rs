@@ -1,7 +1,9 @@
 //! The daemon's UDP socket: it moves datagrams in batches, and notices when it may have lost some.
 
 use crate::sys::options::{Buffer, ask_for_buffer, buffer_size};
-use crate::sys::udp::{self, BATCH, BUFFER, LocalAddress, RecvBuffers, SendBatch, SendHeaders};
+use crate::sys::udp::{
+    self, BATCH, BUFFER, LocalAddress, MAX_SEGMENTED_BYTES, MAX_SEGMENTS, RecvBuffers, SendBatch, SendHeaders,
+};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::Range;
@@ -9,9 +11,6 @@ use std::os::fd::{AsRawFd, RawFd};
 
 /// What the kernel is asked to queue: enough for netcat to send 1 MiB while the daemon is not running.
 pub const WANTED_QUEUE: usize = 4 << 20;
-/// Linux's limits on one segmented send.
-const MAX_SEGMENTS: usize = 64;
-const MAX_SEGMENTED_BYTES: usize = 65_507;
 
 /// Which system calls move datagrams.
 #[derive(Clone, Copy, Debug, PartialEq)]
