@@ -19,8 +19,10 @@ const COMPARISONS: &[(&str, &str)] = &[
     ("20ms-get-many", "ms=20 call=get keys=1000 bytes=100"),
     ("20ms-set-many", "ms=20 call=set keys=1000 bytes=1000"),
     ("1ms-loss-get-small", "ms=1 loss=2 tasks=64 call=get bytes=64"),
-    ("1ms-100mbit-get-200k", "ms=1 mbit=100 queue=64000 tasks=16 call=get bytes=200000"),
-    ("1ms-10mbit-get-1m", "ms=1 mbit=10 queue=625000 call=get bytes=1000000"),
+    ("1ms-100mbit-get-200k", "ms=1 mbit=100 queue=64000 burst=32000 tasks=16 call=get bytes=200000"),
+    ("1ms-10mbit-get-1m", "ms=1 mbit=10 queue=625000 burst=32000 call=get bytes=1000000"),
+    ("1ms-100mbit-smooth-get-200k", "ms=1 mbit=100 queue=64000 tasks=16 call=get bytes=200000"),
+    ("1ms-10mbit-smooth-get-1m", "ms=1 mbit=10 queue=625000 call=get bytes=1000000"),
     ("5ms-get-50k", "ms=5 tasks=16 call=get bytes=50000"),
     ("5ms-set-50k", "ms=5 tasks=16 call=set bytes=50000"),
     ("80ms-set-small", "ms=80 tasks=1000 call=set bytes=64"),
@@ -78,7 +80,7 @@ impl Case {
     pub fn parse(name: &str, description: &str) -> Case {
         let mut shape = Shape { round_trip: Duration::from_millis(1), loss: 0.0, bottleneck: None };
         let mut work = Work { call: Call::Get, tasks: 1, keys: 1, value_length: 64, is_blocking: false };
-        let (mut megabits, mut queue, mut rival) = (None, 64_000.0, None);
+        let (mut megabits, mut queue, mut burst, mut rival) = (None, 64_000.0, 0.0, None);
         for word in description.split_whitespace() {
             let (setting, value) = word.split_once('=').unwrap_or((word, ""));
             let number = || value.parse::<f64>().unwrap_or_else(|_| panic!("{word} needs a number"));
@@ -87,6 +89,7 @@ impl Case {
                 ("loss", _) => shape.loss = number() / 100.0,
                 ("mbit", _) => megabits = Some(number()),
                 ("queue", _) => queue = number(),
+                ("burst", _) => burst = number(),
                 ("call", "get") => work.call = Call::Get,
                 ("call", "set") => work.call = Call::Set,
                 ("call", "increment") => work.call = Call::Increment,
@@ -98,7 +101,7 @@ impl Case {
                 _ => panic!("{word} is no setting; benches/link/main.rs lists them"),
             }
         }
-        shape.bottleneck = megabits.map(|megabits| Bottleneck { bytes_a_second: megabits * 1e6 / 8.0, queue });
+        shape.bottleneck = megabits.map(|megabits| Bottleneck { bytes_a_second: megabits * 1e6 / 8.0, queue, burst });
         assert!(work.tasks > 0 && work.keys > 0, "there must be a task and a key");
         assert!(!work.is_blocking || work.tasks == 1, "a blocking client has one caller");
         assert!(rival.is_none() || megabits.is_some(), "a rival needs a bottleneck");
@@ -137,9 +140,12 @@ fn describe_link(shape: Shape) -> String {
     if shape.loss > 0.0 {
         text += &format!(", {} % loss", (shape.loss * 1e5).round() / 1e3);
     }
-    if let Some(Bottleneck { bytes_a_second, queue }) = shape.bottleneck {
+    if let Some(Bottleneck { bytes_a_second, queue, burst }) = shape.bottleneck {
         let (megabits, milliseconds) = (bytes_a_second * 8.0 / 1e6, queue / bytes_a_second * 1e3);
         text += &format!(", {megabits} Mbit/s, {} ({milliseconds:.0} ms) queue", size(queue));
+        if burst > 0.0 {
+            text += &format!(", {} bursts", size(burst));
+        }
     }
     text
 }

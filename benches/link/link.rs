@@ -35,6 +35,8 @@ pub struct Bottleneck {
     pub bytes_a_second: f64,
     /// In bytes. A packet that does not fit is dropped.
     pub queue: f64,
+    /// After a rest, this many bytes pass at once, as through a token bucket. So the first round trips mislead.
+    pub burst: f64,
 }
 
 #[derive(Clone, Copy)]
@@ -165,7 +167,7 @@ struct Lane<'a> {
     shape: Shape,
     counters: &'a [Counters; 2],
     random: fastrand::Rng,
-    /// When the bottleneck will have sent all that it has queued.
+    /// When the bottleneck will have sent all that it has queued. The further this is in the past, the more may burst.
     busy_until: Instant,
     packets: VecDeque<Packet>,
     spare_buffers: Vec<Box<[u8; MTU]>>,
@@ -199,14 +201,15 @@ impl<'a> Lane<'a> {
             return None;
         }
         let mut leaves_at = now;
-        if let Some(Bottleneck { bytes_a_second, queue }) = self.shape.bottleneck {
+        if let Some(Bottleneck { bytes_a_second, queue, burst }) = self.shape.bottleneck {
             let queued = self.busy_until.saturating_duration_since(now).as_secs_f64() * bytes_a_second;
             if queued + length as f64 > queue {
                 counters.dropped.fetch_add(1, Relaxed);
                 return None;
             }
-            self.busy_until = self.busy_until.max(now) + Duration::from_secs_f64(length as f64 / bytes_a_second);
-            leaves_at = self.busy_until;
+            let time_for = |bytes| Duration::from_secs_f64(bytes / bytes_a_second);
+            self.busy_until = self.busy_until.max(now - time_for(burst)) + time_for(length as f64);
+            leaves_at = self.busy_until.max(now);
         }
         Some(leaves_at + self.shape.round_trip / 2)
     }

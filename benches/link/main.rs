@@ -12,6 +12,7 @@
 //! | `ms` | the round trip | 1 |
 //! | `loss` | the percentage of packets lost at random, each way | 0 |
 //! | `mbit`, `queue` | a bottleneck's rate in Mbit/s, and its queue in bytes | none, 64000 |
+//! | `burst` | the bytes that the bottleneck lets through at once after a rest | 0 |
 //! | `call` | `get`, `set` or `increment` | `get` |
 //! | `tasks`, `keys`, `bytes` | the callers, the keys in each call, and the length of each value | 1, 1, 64 |
 //! | `client=blocking` | calls a `Client` | an `AsyncClient` |
