@@ -16,7 +16,7 @@ pub use guides::{documented, guides};
 pub use isolation::{alone, in_namespaces};
 pub use large::{MIB, get_reply, read_while_overwritten, set_request};
 pub use process::{Peer, Process, Scratch, free_port, program, run, succeed};
-pub use relay::{Faults, Relay};
+pub use relay::{Faults, Link, Relay};
 pub use wire::{Tcp, Udp, binary_request};
 
 use std::time::{Duration, Instant};
