@@ -156,7 +156,7 @@ fn carry(client: &Tun, server: &Tun, shape: Shape, shared: &Shared) {
 struct Packet {
     due: Instant,
     protocol: Protocol,
-    buffer: Box<[u8; MTU]>,
+    buffer: Vec<u8>,
     length: usize,
 }
 
@@ -170,7 +170,7 @@ struct Lane<'a> {
     /// When the bottleneck will have sent all that it has queued. The further this is in the past, the more may burst.
     busy_until: Instant,
     packets: VecDeque<Packet>,
-    spare_buffers: Vec<Box<[u8; MTU]>>,
+    spare_buffers: Vec<Vec<u8>>,
 }
 
 impl<'a> Lane<'a> {
@@ -181,8 +181,8 @@ impl<'a> Lane<'a> {
 
     fn take_in(&mut self) {
         for _ in 0..READS_PER_TURN {
-            let mut buffer = self.spare_buffers.pop().unwrap_or_else(|| Box::new([0; MTU]));
-            let Ok(length) = self.from.recv(&mut *buffer) else { return self.spare_buffers.push(buffer) };
+            let mut buffer = self.spare_buffers.pop().unwrap_or_else(|| vec![0; MTU]);
+            let Ok(length) = self.from.recv(&mut buffer) else { return self.spare_buffers.push(buffer) };
             if let Some(protocol) = Protocol::of(&buffer[..length])
                 && let Some(due) = self.admit(protocol, length)
             {

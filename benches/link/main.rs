@@ -106,16 +106,13 @@ fn compare(link: &Link, case: &Case, rounds: Rounds) -> String {
     let (runtime, round_trip) = (Runtime::new().unwrap(), case.shape.round_trip);
     let servers = [Protocol::Udp, Protocol::Tcp].map(|protocol| Server::start(link, case, protocol));
     let mut loads = servers.each_ref().map(|server| server.load(link, case, &runtime));
-    let [mut rates, mut drops] = [(); 2].map(|()| [Vec::new(), Vec::new()]);
+    let mut rates = [Vec::new(), Vec::new()];
     for round in 0..rounds.count as usize {
         let (trips, least) = if round == 0 { (WARM_UP_TRIPS, WARM_UP) } else { (LEAD_IN_TRIPS, LEAD_IN) };
         // Each goes first in turn.
         for index in [round % 2, 1 - round % 2] {
-            let traffic = || link.traffic(case.work.direction(), servers[index].protocol);
             loads[index].run(least.max(round_trip * trips));
-            let before = traffic();
             rates[index].push(loads[index].run(rounds.length));
-            drops[index].push(traffic().since(before).percent_dropped());
         }
     }
     for (server, load) in servers.iter().zip(&loads) {
@@ -123,8 +120,11 @@ fn compare(link: &Link, case: &Case, rounds: Rounds) -> String {
     }
     let [ours, theirs] = [0, 1].map(|index| format_rate(&rates[index]) + &loads[index].note_on_failures());
     let ratio = Summary::of_ratios(&rates[0], &rates[1]).format(1.0, 2, "");
-    let [our_drops, their_drops] =
-        drops.map(|drops| case.shape.bottleneck.map_or(String::new(), |_| format_percent(drops)));
+    // Of all packets, the warm-up's too, since a median would hide a flood that comes only now and then.
+    let [our_drops, their_drops] = servers.each_ref().map(|server| {
+        let dropped = link.traffic(case.work.direction(), server.protocol).percent_dropped();
+        case.shape.bottleneck.map_or(String::new(), |_| format!("{dropped:.0} %"))
+    });
     format!("{ours} | {theirs} | {ratio} | {our_drops} | {their_drops}")
 }
 
