@@ -143,7 +143,7 @@ impl Client {
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
         let library = (route.1 == Protocol::Transfers).then(|| match login == addresses.login.as_ref() {
             true => addresses.shared_handles().handle(id),
-            false => SharedHandles::connect(addresses.network(listener), login).handle(id),
+            false => SharedHandles::connect(addresses.for_handles(), login).handle(id),
         });
         let greeting = login.map_or(Vec::new(), |login| login.encode(route.1));
         let is_logging_in = login.is_some() && !listener.is_udp();

@@ -3,7 +3,7 @@
 use crate::holdups::{Cause, HoldUp, wait_too_long};
 use crate::order::Route;
 use crate::run::{Reading, Run, weighted};
-use crate::{contests, crowds, dumps, lifetimes, load, passwords, pressure, races, restarts, retries, timeouts};
+use crate::{contests, crowds, dumps, lifetimes, load, passwords, pressure, races, restarts, retries, tasks, timeouts};
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -19,6 +19,7 @@ const ANY_RUN: &[Event] = &[
     ("a key changes under a lease", 5, races::disturb_leases),
     ("a key changes before a compare", 4, races::disturb_compares),
     ("clients contend for a key", 2, contests::hold),
+    ("tasks share a key", 3, tasks::share_a_key),
     ("numbered writes are retried", 2, |run| retries::after(run, |_| {})),
     ("a dump is loaded", 1, dumps::round_trip),
     ("clients time out", 3, timeouts::during_a_hold_up),
@@ -35,6 +36,7 @@ const WITH_RESTARTS: &[Event] = &[
     ("a crash", 2, |run| restarts::with_waiting_clients(run, "KILL")),
     ("a restart under load", 2, restarts::under_load),
     ("a restart with busy clients", 2, restarts::with_busy_clients),
+    ("tasks share a key across a restart", 2, tasks::share_a_key_across_a_restart),
     ("numbered writes are retried after a restart", 2, |run| {
         retries::after(run, |run| restarts::replace_daemon(run, "TERM"))
     }),

@@ -16,7 +16,7 @@ pub struct SharedHandles {
     address: SocketAddr,
     login: Option<Login>,
     pool: Pool,
-    tasks: AsyncClient,
+    pub tasks: AsyncClient,
 }
 
 pub enum Library {

@@ -6,6 +6,7 @@
 //! - A write that reached the daemon whole is carried out, though its client has hung up or the daemon restarts.
 //! - The write of a client that timed out does not replace a newer one, or undo a delete.
 //! - No update is lost or run twice, and a value that was computed before an invalidation is not read after it.
+//! - The writes that one client's tasks make to one key take effect in the order in which they began.
 //! - Without a valid password, nothing is read or changed.
 //! - Every well-behaved client is answered, however slow it is and however many others stall.
 //! - Once the clients have gone, no connection or descriptor is left, and the daemon is idle.
@@ -42,6 +43,7 @@ mod restarts;
 mod retries;
 mod run;
 mod system;
+mod tasks;
 mod timeouts;
 mod wording;
 
@@ -118,6 +120,7 @@ fn soak_with(threads: usize, memory_mib: u64) {
         portable_io: false,
         inherits: false,
         password_length,
+        link: Settings::link_of(seed),
     };
     let (mut run, start) = (Run::start(seed, settings, false), Instant::now());
     // On a busy machine, a short soak may be over after one event that reads nothing.

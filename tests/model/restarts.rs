@@ -20,12 +20,16 @@ const BYSTANDERS: usize = 5_000;
 pub fn stop(run: &mut Run, signal: &str) {
     run.system.addresses.restarts.fetch_add(1, Ordering::SeqCst);
     let crash = run.history.begin_stop(signal == "KILL");
-    run.signal(signal);
-    // It may be paused.
-    run.system.daemon.process.signal("CONT");
     if signal == "KILL" {
-        run.system.daemon.process.0.wait().unwrap();
+        // A crash forgets the writers, so a late copy of an answered write would rightly be run again.
+        run.system.addresses.clone().without_the_link(|| {
+            run.signal(signal);
+            run.system.daemon.process.0.wait().unwrap();
+        });
     } else {
+        run.signal(signal);
+        // It may be paused.
+        run.system.daemon.process.signal("CONT");
         let log = run.wait_for_exit();
         assert!(log.iter().any(|line| line.contains(" items to ")), "it saved nothing: {log:?}");
     }

@@ -16,6 +16,10 @@ use std::time::{Duration, Instant};
 /// examples/guides/memory.md has 168 MiB for 1,024 connections. These runs have at most 250.
 const BUFFER_BUDGET_MIB: u64 = 168;
 
+/// The longest that needs no fragments there.
+const ETHERNET_DATAGRAM: usize = 1_472;
+const LINK_FAULTS: Faults = Faults { drop: 1, duplicate: 0, reorder: 0 };
+
 /// So much that the test never fills it, whatever its clients hold.
 pub const ROOMY_MIB: u64 = 1_024;
 
@@ -30,6 +34,8 @@ pub struct Settings {
     pub max_value: usize,
     /// With one, the daemon has an `--auth-file`.
     pub password_length: Option<usize>,
+    /// What lies between the library's handles and the daemon.
+    pub link: Option<Link>,
 }
 
 impl Settings {
@@ -46,7 +52,20 @@ impl Settings {
             max_value: Settings::max_value_of(seed, memory_mib),
             // So it meets every combination of any three of the four bits.
             password_length: ((seed % 16).count_ones() % 2 == 1).then(|| Settings::password_length_of(seed)),
+            link: Settings::link_of(seed),
         }
+    }
+
+    /// One seed in five has a link. Five is odd, so in time a link meets every combination of the bits.
+    pub fn link_of(seed: u64) -> Option<Link> {
+        let mut random = fastrand::Rng::with_seed(seed);
+        (seed % 5 == 3).then(|| Link {
+            round_trip: Duration::from_millis(random.u64(2..=4)),
+            // A slower one would take seconds over each of the largest values.
+            bytes_a_second: f64::from(random.u8(25..100)) * 1e6,
+            queue: random.usize(100_000..500_000),
+            max_datagram: if seed % 2 == 1 { ETHERNET_DATAGRAM } else { usize::MAX },
+        })
     }
 
     pub fn is_roomy(&self) -> bool {
@@ -111,6 +130,7 @@ pub struct Addresses {
     host: [u8; 4],
     directory: Scratch,
     shared_handles: OnceLock<SharedHandles>,
+    relay: Option<Relay>,
     /// Rises at each stop and at each start.
     pub restarts: AtomicU64,
     pub max_value: usize,
@@ -123,14 +143,18 @@ impl Addresses {
     fn new(settings: Settings) -> Addresses {
         static RUNS: AtomicU64 = AtomicU64::new(0);
         let [.., high, low] = RUNS.fetch_add(1, Ordering::Relaxed).to_be_bytes();
-        Addresses {
+        let mut addresses = Addresses {
             host: [127, std::process::id() as u8 | 1, high, low],
             directory: Scratch::new(),
             shared_handles: OnceLock::new(),
+            relay: None,
             restarts: 0.into(),
             max_value: settings.max_value,
             login: settings.password_length.map(|length| Login::new("ada", 0, length)),
-        }
+        };
+        let server = addresses.network(Listener::Ducky);
+        addresses.relay = settings.link.map(|link| Relay::across(link, server, fastrand::u64(..), LINK_FAULTS));
+        addresses
     }
 
     pub fn listeners(&self) -> impl Iterator<Item = Listener> + use<> {
@@ -143,11 +167,25 @@ impl Addresses {
         (self.host, PORTS[listener as usize]).into()
     }
 
-    /// They outlast restarts.
-    pub fn shared_handles(&self) -> &SharedHandles {
-        self.shared_handles.get_or_init(|| SharedHandles::connect(self.network(Listener::Ducky), self.login.as_ref()))
+    /// Where the handles under test find the daemon.
+    pub fn for_handles(&self) -> SocketAddr {
+        self.relay.as_ref().map_or(self.network(Listener::Ducky), |relay| relay.address)
     }
 
+    /// Any link is down while `event` runs.
+    pub fn without_the_link(&self, event: impl FnOnce()) {
+        match &self.relay {
+            Some(relay) => relay.go_down_during(event),
+            None => event(),
+        }
+    }
+
+    /// They outlast restarts.
+    pub fn shared_handles(&self) -> &SharedHandles {
+        self.shared_handles.get_or_init(|| SharedHandles::connect(self.for_handles(), self.login.as_ref()))
+    }
+
+    /// A client that fills or inspects the cache, and so crosses no link.
     pub fn library(&self) -> ducky::Client {
         library::connect(self.network(Listener::Ducky), self.login.as_ref())
     }
