@@ -131,6 +131,7 @@ impl Dispatcher<'_, '_, '_> {
             None => run_update(key, update, run_id, self.executor),
             Some(id) => {
                 self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
+                self.reply.allow_joining(id.numbering.is_long);
                 let removes = matches!(update, Update::Delete(_) | Update::Purge(_) | Update::Flush);
                 let effect = if removes { Effect::Removes } else { Effect::Changes };
                 self.executor.write_once(id, effect, |executor| run_update(key, update, run_id, executor))

@@ -56,6 +56,11 @@ impl<'a> ReplyWriter<'a> {
         self.datagram_size = size;
     }
 
+    /// Lets these replies share a datagram with those to the sender's previous one.
+    pub fn allow_joining(&mut self, is_allowed: bool) {
+        self.replies.may_be_joined |= is_allowed;
+    }
+
     /// Whether `length` more bytes may be sent. If not, answers 502 and ends the datagram's run.
     #[inline]
     pub fn reserve_or_refuse(&mut self, tag: &[u8], length: usize) -> bool {

@@ -54,6 +54,7 @@ impl Dispatcher<'_, '_, '_> {
 
     pub fn put(&mut self, tag: &[u8], id: WriteId, key: &Key, put: &Put, parts: Result<&[u8], Failure>) {
         self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
+        self.reply.allow_joining(id.numbering.is_long);
         let (work, run_id) = (self.executor.work(), self.run_id);
         let outcome = match parts {
             Ok(bytes) => self.executor.put_once(id, key, put, bytes, |executor, value, is_remembered| {

@@ -71,6 +71,8 @@ pub struct Replies {
     pub(crate) shared: Vec<SharedDatagram>,
     /// Set for untagged or split replies, whose loss a client cannot detect. The loop clears it.
     pub needs_pacing: bool,
+    /// Set if the sender takes the replies to several of its datagrams in one. The loop clears it.
+    pub may_be_joined: bool,
     filling_from: usize,
 }
 

@@ -13,16 +13,14 @@ pub struct Numbering {
     pub oldest: u16,
     /// How far back the write is that must run before this one. Zero if there is none.
     pub after: u16,
+    /// It has all three fields, which also says that its sender takes replies to several datagrams in one.
+    pub is_long: bool,
 }
 
 impl Numbering {
     /// That of a write that is its client's oldest in progress. Every daemon knows this form.
     pub fn plain(number: u64) -> Numbering {
-        Numbering { number, oldest: 0, after: 0 }
-    }
-
-    pub fn is_plain(self) -> bool {
-        self.oldest == 0
+        Numbering { number, ..Numbering::default() }
     }
 
     pub fn oldest_number(self) -> u64 {
@@ -39,12 +37,12 @@ impl Numbering {
         let Some(oldest) = fields.next() else { return Some(Numbering::plain(number)) };
         let (oldest, after): (u16, u16) = (parse_decimal(oldest)?, parse_decimal(fields.next()?)?);
         let is_valid = after <= oldest && usize::from(oldest) < MAX_OPEN_WRITES && u64::from(oldest) <= number;
-        is_valid.then_some(Numbering { number, oldest, after })
+        is_valid.then_some(Numbering { number, oldest, after, is_long: true })
     }
 
     pub fn encode(self, out: &mut Vec<u8>) {
         push_decimal(out, self.number);
-        if !self.is_plain() {
+        if self.is_long {
             for distance in [self.oldest, self.after] {
                 out.push(b':');
                 push_decimal(out, distance.into());

@@ -27,7 +27,7 @@ pub struct Flight {
     /// It follows a loss, and so went in a narrow datagram.
     pub is_retry: bool,
     /// Its write's number had the form that older daemons refuse.
-    pub is_pipelined: bool,
+    pub has_long_number: bool,
     /// What it takes of the window. Zero once it is answered or lost.
     pub bytes: usize,
     /// A bit for each reply that has yet to come.

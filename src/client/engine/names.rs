@@ -93,7 +93,7 @@ impl Names {
     pub fn id_in_run(&mut self, number: u64, predecessor: Option<u64>) -> WriteId {
         self.confirmed = self.oldest_number;
         let [oldest, after] = [self.oldest_number, predecessor.unwrap_or(number)].map(|other| (number - other) as u16);
-        WriteId { name: self.first_name, numbering: Numbering { number, oldest, after } }
+        WriteId { name: self.first_name, numbering: Numbering { number, oldest, after, is_long: oldest > 0 } }
     }
 
     pub fn take_own(&mut self, is_large: bool) -> WriteId {
@@ -101,6 +101,13 @@ impl Names {
         let unused = self.first_name.wrapping_add((self.in_use[0] + self.in_use[1]) as u64);
         let last = self.free.pop().unwrap_or(WriteId { name: unused, numbering: Numbering::default() });
         WriteId { numbering: Numbering::plain(last.numbering.number + 1), ..last }
+    }
+
+    /// What the next sending of a write under its own name goes under. With the long form, acknowledgements share
+    /// datagrams.
+    pub fn own_id(&mut self, id: WriteId) -> WriteId {
+        self.ask_for_probe();
+        WriteId { numbering: Numbering { is_long: self.knows_runs == Some(true), ..id.numbering }, ..id }
     }
 
     pub fn give_back(&mut self, id: WriteId, is_large: bool) {
@@ -116,22 +123,26 @@ impl Names {
     /// The id for an empty write that asks whether the daemon knows runs, if it is time for one.
     pub fn take_probe(&mut self, now: Duration) -> Option<WriteId> {
         let is_due = std::mem::take(&mut self.wants_probe) && now >= self.next_probe_at;
-        if !is_due || self.is_run_open() || self.run.len() >= MAX_OPEN_WRITES {
+        if !is_due || self.knows_runs == Some(true) || self.run.len() >= MAX_OPEN_WRITES {
             return None;
         }
         self.next_probe_at = now + PROBE_INTERVAL;
-        self.run.push_back(None);
-        Some(self.id_in_run(self.oldest_number + self.run.len() as u64 - 1, None))
+        let id = self.id_for_empty_write();
+        Some(WriteId { numbering: Numbering { is_long: true, ..id.numbering }, ..id })
     }
 
     /// The id for an empty write that lets the daemon forget the results of an idle run, if it holds many.
     pub fn take_confirmation(&mut self) -> Option<WriteId> {
-        if !self.run.is_empty() || self.oldest_number - self.confirmed <= MAX_IDLE_RESULTS {
-            return None;
-        }
-        let id = self.id_in_run(self.oldest_number, None);
-        self.oldest_number += 1;
-        Some(id)
+        let is_due = self.run.is_empty() && self.oldest_number - self.confirmed > MAX_IDLE_RESULTS;
+        is_due.then(|| self.id_for_empty_write())
+    }
+
+    /// Nothing waits for such a write, so it leaves the run at once.
+    fn id_for_empty_write(&mut self) -> WriteId {
+        let number = self.join_run(0);
+        let id = self.id_in_run(number, None);
+        self.leave_run(number);
+        id
     }
 
     pub fn note_daemon(&mut self, knows_runs: bool, now: Duration) {

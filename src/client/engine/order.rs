@@ -10,17 +10,37 @@ use super::names::{Names, Sequence};
 use super::queue::JobId;
 use super::reply::Tag;
 use super::task::WriteId;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::hash::{BuildHasherDefault, Hasher};
 
 /// Stands for every key. A flush has it, and every read looks for it.
 const ALL_KEYS: Digest = 0;
+/// Room for this many writes is kept while there are none.
+const ROOM_KEPT: usize = 1024;
 
 /// A hash of a key. Keys that collide merely wait for each other.
 pub type Digest = u64;
 
+/// The keys of a write. Most have one, which needs no allocation.
+#[derive(Default)]
+pub struct Keys {
+    pub one: Option<Digest>,
+    pub more: Vec<Digest>,
+}
+
+impl Keys {
+    pub fn one(key: Digest) -> Keys {
+        Keys { one: Some(key), more: Vec::new() }
+    }
+
+    fn iter(&self) -> impl Iterator<Item = Digest> {
+        self.one.iter().chain(&self.more).copied()
+    }
+}
+
 /// What a write may change.
 pub enum Scope {
-    Keys(Vec<Digest>),
+    Keys(Keys),
     /// A flush.
     AllKeys,
     /// A step of a delete by prefix. Reads do not wait for it, and only the first step waits for earlier writes.
@@ -40,7 +60,7 @@ pub enum Blocker {
 
 #[derive(Default)]
 struct Write {
-    keys: Vec<Digest>,
+    keys: Keys,
     is_large: bool,
     follows_all: bool,
     /// The writes after this one wait for it.
@@ -56,9 +76,27 @@ struct Write {
     too_early: Option<Tag>,
 }
 
+/// Sequences are counted here, so one multiplication spreads them well enough.
+#[derive(Default)]
+struct SequenceHasher(u64);
+
+impl Hasher for SequenceHasher {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write_u64(self.0 ^ u64::from(byte)));
+    }
+
+    fn write_u64(&mut self, number: u64) {
+        self.0 = number.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
 pub struct Order {
     pub names: Names,
-    writes: BTreeMap<Sequence, Write>,
+    writes: HashMap<Sequence, Write, BuildHasherDefault<SequenceHasher>>,
     by_key: BTreeSet<(Digest, Sequence)>,
     /// The writes after the first wait for the second.
     barriers: BTreeSet<(Sequence, Sequence)>,
@@ -70,7 +108,7 @@ impl Order {
     pub fn new(first_name: u64) -> Order {
         Order {
             names: Names::new(first_name),
-            writes: BTreeMap::new(),
+            writes: HashMap::default(),
             by_key: BTreeSet::new(),
             barriers: BTreeSet::new(),
             waiting: BTreeMap::new(),
@@ -82,10 +120,10 @@ impl Order {
         let barrier = (!matches!(scope, Scope::Keys(_))).then_some(sequence);
         let (keys, follows_all) = match scope {
             Scope::Keys(keys) => (keys, false),
-            Scope::AllKeys => (vec![ALL_KEYS], true),
-            Scope::SomeKeys { is_first_step } => (Vec::new(), is_first_step),
+            Scope::AllKeys => (Keys::one(ALL_KEYS), true),
+            Scope::SomeKeys { is_first_step } => (Keys::default(), is_first_step),
         };
-        self.by_key.extend(keys.iter().map(|&key| (key, sequence)));
+        self.by_key.extend(keys.iter().map(|key| (key, sequence)));
         self.barriers.extend(barrier.map(|from| (from, sequence)));
         self.writes.insert(sequence, Write { keys, is_large, follows_all, barrier, ..Write::default() });
     }
@@ -119,7 +157,8 @@ impl Order {
         let write = self.writes.get_mut(&sequence).expect("it has just been read");
         write.predecessor = Some(predecessor);
         if !is_in_run {
-            return Ok(*write.own_id.get_or_insert_with(|| self.names.take_own(write.is_large)));
+            let id = *write.own_id.get_or_insert_with(|| self.names.take_own(write.is_large));
+            return Ok(self.names.own_id(id));
         }
         let number = *write.number_in_run.get_or_insert_with(|| self.names.join_run(sequence));
         match self.names.blocker_in_run(number) {
@@ -136,10 +175,12 @@ impl Order {
         if let Some(&(_, barrier)) = self.barriers.first().filter(|&&(from, _)| from < sequence) {
             return Err(Blocker::Write(barrier));
         }
-        if let Some((&earlier, _)) = write.follows_all.then(|| self.writes.range(..sequence).next_back()).flatten() {
+        if write.follows_all
+            && let Some(&earlier) = self.writes.keys().filter(|&&other| other < sequence).max()
+        {
             return Err(Blocker::Write(earlier));
         }
-        let mut earlier = write.keys.iter().filter_map(|&key| self.last_write_of(key, sequence));
+        let mut earlier = write.keys.iter().filter_map(|key| self.last_write_of(key, sequence));
         let Some(one) = earlier.next() else { return Ok(None) };
         earlier.find(|&other| other != one).map_or(Ok(Some(one)), |other| Err(Blocker::Write(one.min(other))))
     }
@@ -178,7 +219,7 @@ impl Order {
     /// Forgets a write that can no longer run, or has run.
     pub fn end_write(&mut self, sequence: Sequence) {
         let Some(write) = self.writes.remove(&sequence) else { return };
-        for key in write.keys {
+        for key in write.keys.iter() {
             self.by_key.remove(&(key, sequence));
         }
         if let Some(from) = write.barrier {
@@ -189,6 +230,9 @@ impl Order {
         }
         if let Some(id) = write.own_id {
             self.names.give_back(id, write.is_large);
+        }
+        if self.writes.is_empty() {
+            self.writes.shrink_to(ROOM_KEPT);
         }
         self.wake(sequence);
     }

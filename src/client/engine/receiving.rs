@@ -65,9 +65,9 @@ impl Engine {
             // The daemon had no room for the write, or for the reply.
             Some(Status::Failed(Failure::Busy | Failure::CannotSend)) => return self.pause(flight, now),
             Some(Status::TooEarly) => return self.refuse(flight, Some(reply.tag)),
-            // An older daemon has taken over.
-            Some(Status::Failed(Failure::Generic)) if flight.is_pipelined => {
-                self.order.names.note_daemon(false, now);
+            // An older daemon may have taken over. The next probe will tell.
+            Some(Status::Failed(Failure::Generic)) if flight.has_long_number => {
+                self.order.names.forget_daemon();
                 return self.refuse(flight, None);
             }
             Some(Status::Failed(Failure::UnknownCommand | Failure::KeyTooLong)) if flight.sent.has_optional_span => {

@@ -2,7 +2,7 @@
 
 use super::datagrams::Sent;
 use super::line::Line;
-use super::order::{Digest, Scope};
+use super::order::{Digest, Keys, Scope};
 use super::path::Path;
 use super::put::Put;
 use super::read::Read;
@@ -65,7 +65,7 @@ impl Access {
     }
 
     fn write(key: &[u8]) -> Access {
-        Access::Write(Scope::Keys(vec![digest(key)]))
+        Access::Write(Scope::Keys(Keys::one(digest(key))))
     }
 }
 
@@ -118,7 +118,10 @@ impl Request {
 
     /// Asks for a lease. Many may be asking about one key, so it neither waits for that key's writes nor delays them.
     pub fn lease(key: &[u8], seconds: u64) -> Request {
-        Request::new(recent_line("LEASE", key, &format!(" {seconds}"), true), Access::Write(Scope::Keys(Vec::new())))
+        Request::new(
+            recent_line("LEASE", key, &format!(" {seconds}"), true),
+            Access::Write(Scope::Keys(Keys::default())),
+        )
     }
 
     /// Renews a lease. Zero seconds ends it.
@@ -128,7 +131,10 @@ impl Request {
 
     /// Carries out an encoded batch, after the earlier writes of `keys`.
     pub fn batch<'k>(batch: Vec<u8>, keys: impl Iterator<Item = &'k [u8]>) -> Request {
-        Request::new(Task::Put(Put::batch(batch)), Access::Write(Scope::Keys(keys.map(digest).collect())))
+        Request::new(
+            Task::Put(Put::batch(batch)),
+            Access::Write(Scope::Keys(Keys { one: None, more: keys.map(digest).collect() })),
+        )
     }
 
     /// A line that changes nothing. One about a `key` is light work, and may share a datagram.
@@ -160,7 +166,7 @@ impl Request {
     /// Has a write count as one of `key` too, so that it keeps its order with the other writes of that key.
     pub fn also_writing(mut self, key: &[u8]) -> Request {
         if let Access::Write(Scope::Keys(keys)) = &mut self.access {
-            keys.push(digest(key));
+            keys.more.push(digest(key));
         }
         self
     }

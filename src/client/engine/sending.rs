@@ -144,7 +144,7 @@ impl Engine {
                 departure: self.congestion.depart(bytes, self.round_trip.smoothed(), now),
                 is_small: class == Class::SMALL,
                 is_retry: job.is_retry,
-                is_pipelined: !write_id.numbering.is_plain(),
+                has_long_number: write_id.numbering.is_long,
                 bytes,
                 awaited: first_replies(sent.parts.len().div_ceil(sent.span)),
                 sent,

@@ -10,6 +10,7 @@ use crate::cache::counters::{Count, Gauge};
 use crate::cache::log::Throttle;
 use crate::protocol::datagram::{LOOPBACK_DATAGRAM, Peer, Replies, SharedDatagram};
 use crate::store::Time;
+use crate::wire::MAX_TRANSFER_DATAGRAM;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
@@ -45,6 +46,7 @@ impl SendQueue {
     /// Passes the replies to one request on, to be sent with the batch or paced.
     #[inline]
     pub fn enqueue(&mut self, peer: Peer, request_length: usize, cache: &Handle) {
+        let may_be_joined = std::mem::take(&mut self.replies.may_be_joined);
         let datagrams = &mut self.replies.datagrams;
         let Some(start) = datagrams.first().map(|first| first.start) else { return };
         // A full-sized request is likely one piece of a file, with more pieces and their replies right behind it.
@@ -58,6 +60,13 @@ impl SendQueue {
         self.replies.needs_pacing = false;
         let is_long = datagrams.len() > 1 && self.replies.bytes.len() - start > burst && peer.is_loopback();
         if !is_long && !self.pacer.has_queued_for(peer) {
+            if may_be_joined
+                && let Some(last) = self.ready.last_mut()
+                && (last.to, last.from, last.range.end) == (peer.address, peer.local, start)
+                && datagrams[0].end - last.range.start <= MAX_TRANSFER_DATAGRAM
+            {
+                last.range.end = datagrams.remove(0).end;
+            }
             self.ready.extend(datagrams.drain(..).map(|range| Outgoing { range, to: peer.address, from: peer.local }));
             return;
         }
