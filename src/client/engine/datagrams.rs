@@ -23,6 +23,13 @@ pub struct Sent {
     pub is_wide: bool,
 }
 
+impl Sent {
+    /// Whether it, or a reply to it, may have been in a wide datagram.
+    pub fn may_be_wide(&self) -> bool {
+        self.is_wide || self.span > 1 || self.reply_bytes > MAX_TRANSFER_DATAGRAM * self.parts.len()
+    }
+}
+
 /// Datagrams to be sent, laid end to end.
 #[derive(Default)]
 pub struct Datagrams {

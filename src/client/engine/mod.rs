@@ -222,6 +222,7 @@ impl Engine {
         if self.vacant.len() == self.slots.len() && self.slots.len() > SLOTS_KEPT {
             self.slots = Vec::new();
             self.vacant = Vec::new();
+            self.queue = Queue::default();
             self.forget_flights();
         }
         if let Slot::Done(result) = slot { Some(result) } else { None }

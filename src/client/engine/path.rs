@@ -65,6 +65,8 @@ pub struct Guess {
 
 pub struct Path {
     limits: PathLimits,
+    /// When a line that may have been lost for its width was sent, if no wide datagram has got through since.
+    wide_loss: Option<Duration>,
     wide_failures: u32,
     last_wide_failure: Duration,
     narrow_until: Duration,
@@ -79,6 +81,7 @@ impl Path {
     pub fn new(limits: PathLimits) -> Path {
         Path {
             limits,
+            wide_loss: None,
             wide_failures: 0,
             last_wide_failure: Duration::ZERO,
             narrow_until: Duration::ZERO,
@@ -108,12 +111,16 @@ impl Path {
     }
 
     pub fn note_wide_delivery(&mut self) {
-        self.wide_failures = 0;
+        (self.wide_loss, self.wide_failures) = (None, 0);
     }
 
-    /// Notes that what was sent at `sent_at` shows a loss, perhaps for width. Losses that overlap count as one.
-    pub fn note_loss(&mut self, sent_at: Duration, now: Duration) {
-        if sent_at < self.last_wide_failure.max(self.narrow_until) {
+    pub fn note_wide_loss(&mut self, sent_at: Duration) {
+        self.wide_loss = Some(sent_at);
+    }
+
+    /// Notes that a retry has got through. Wide losses that overlap count as one.
+    pub fn note_narrow_delivery(&mut self, now: Duration) {
+        if self.wide_loss.take().is_none_or(|sent_at| sent_at < self.last_wide_failure.max(self.narrow_until)) {
             return;
         }
         self.last_wide_failure = now;

@@ -30,11 +30,8 @@ pub fn max_batch(auth_length: usize) -> usize {
 pub struct Put {
     /// The words between the write's number and its size.
     target: Vec<u8>,
-    /// The options that were asked for, and the words that end the line. With any, the key is percent-encoded.
-    wanted_options: Option<PutOptions>,
-    options: Vec<u8>,
-    /// The target as an older daemon needs it, if the line has an option only for the size of its parts.
-    plain_target: Option<Vec<u8>>,
+    /// With any, the key is percent-encoded.
+    options: Option<Box<Options>>,
     is_batch: bool,
     value: Vec<u8>,
     /// The most that a datagram holds besides parts.
@@ -43,6 +40,15 @@ pub struct Put {
     transfer: Transfer,
     /// The most lines in flight.
     pub max_lines: usize,
+}
+
+#[derive(Default)]
+struct Options {
+    wanted: PutOptions,
+    /// The words that end the line.
+    words: Vec<u8>,
+    /// The target as an older daemon needs it, if the line has an option only for the size of its parts.
+    plain_target: Option<Vec<u8>>,
 }
 
 impl Put {
@@ -61,16 +67,17 @@ impl Put {
         let mut target = Vec::new();
         percent::encode_word(key, &mut target);
         target.extend_from_slice(b" 0");
-        Put { wanted_options: Some(options), ..Put::new(target, false, value) }
+        Put {
+            options: Some(Box::new(Options { wanted: options, ..Options::default() })),
+            ..Put::new(target, false, value)
+        }
     }
 
     fn new(target: Vec<u8>, is_batch: bool, value: Vec<u8>) -> Put {
         let layout = Layout::of(value.len());
         Put {
             target,
-            wanted_options: None,
-            options: Vec::new(),
-            plain_target: None,
+            options: None,
             is_batch,
             value,
             overhead: 0,
@@ -86,36 +93,34 @@ impl Put {
         let size = self.value.len();
         let is_worth_filling = size > FILLED_FROM && shape.has_spans && shape.span == 1 && shape.width > FILLED_WIDTH;
         self.overhead = auth_length + self.longest_line();
-        if self.wanted_options.is_none() {
-            let fits = auth_length == 0 || self.overhead + size.min(PART_SIZE) <= MAX_TRANSFER_DATAGRAM;
-            if self.is_batch || (fits && !is_worth_filling) {
-                return;
-            }
+        let fits = auth_length == 0 || self.overhead + size.min(PART_SIZE) <= MAX_TRANSFER_DATAGRAM;
+        if self.options.is_none() && (self.is_batch || (fits && !is_worth_filling)) {
+            return;
+        }
+        let mut options = self.options.take().unwrap_or_else(|| {
             let plain = std::mem::take(&mut self.target);
             percent::encode(&plain, &mut self.target, |byte| byte == b' ' || byte.is_ascii_graphic());
-            self.plain_target = Some(plain);
-        }
-        let mut options = self.wanted_options.unwrap_or_default();
-        options.encode(&mut self.options);
-        self.overhead = auth_length + self.longest_line();
-        let most =
-            if is_worth_filling { (shape.width.saturating_sub(self.overhead) / 2).min(PART_SIZE) } else { PART_SIZE };
-        options.part_size = MAX_TRANSFER_DATAGRAM.saturating_sub(self.overhead).min(most).max(MIN_PART_SIZE);
-        self.options.clear();
-        options.encode(&mut self.options);
-        self.layout.part_size = options.part_size;
+            Box::new(Options { plain_target: Some(plain), ..Options::default() })
+        });
+        options.wanted.encode(&mut options.words);
+        self.overhead = auth_length + self.longest_line() + options.words.len();
+        let most = if is_worth_filling { shape.width.saturating_sub(self.overhead) / 2 } else { PART_SIZE };
+        let part_size = MAX_TRANSFER_DATAGRAM.saturating_sub(self.overhead).min(most).clamp(MIN_PART_SIZE, PART_SIZE);
+        options.words.clear();
+        PutOptions { part_size, ..options.wanted }.encode(&mut options.words);
+        (self.options, self.layout.part_size) = (Some(options), part_size);
         self.start_over();
     }
 
+    /// Without any options.
     fn longest_line(&self) -> usize {
-        FIXED_BYTES + self.target.len() + 2 * (self.value.len().max(1).ilog10() as usize + 1) + self.options.len()
+        FIXED_BYTES + self.target.len() + 2 * (self.value.len().max(1).ilog10() as usize + 1)
     }
 
     /// For a daemon that knows no options. It needs no password either, so the datagrams merely get wider.
     pub fn drop_optional_options(&mut self) {
-        if let Some(plain) = self.plain_target.take() {
-            (self.target, self.layout.part_size) = (plain, PART_SIZE);
-            self.options.clear();
+        if let Some(plain) = self.options.as_mut().and_then(|options| options.plain_target.take()) {
+            (self.target, self.options, self.layout.part_size) = (plain, None, PART_SIZE);
         }
     }
 
@@ -131,10 +136,9 @@ impl Put {
         let Sending { tag, write_id, shape, .. } = *sending;
         let layout = self.layout;
         let is_one_part = layout.size <= layout.part_size;
-        // A line with options has no form without a span to fall back on.
-        let has_optional_span = shape.has_spans && !self.is_batch && !is_one_part && self.options.is_empty();
-        let has_span = has_optional_span || !self.options.is_empty();
-        let has_optional_span = has_optional_span || self.plain_target.is_some();
+        let has_span = self.options.is_some() || (shape.has_spans && !self.is_batch && !is_one_part);
+        // Options that the caller asked for have no form without a span to fall back on.
+        let has_optional_span = self.options.as_ref().map_or(has_span, |options| options.plain_target.is_some());
         let span = if has_span {
             (shape.width.saturating_sub(self.overhead) / layout.part_size).clamp(1, MAX_SPAN)
         } else {
@@ -152,7 +156,9 @@ impl Put {
             if has_span {
                 push_numbers(out, &[parts.len() as u64]);
             }
-            out.extend_from_slice(&self.options);
+            if let Some(options) = &self.options {
+                out.extend_from_slice(&options.words);
+            }
             out.push(b'\n');
             out.extend_from_slice(&self.value[layout.bytes_of(&parts)]);
         });
@@ -174,7 +180,7 @@ impl Put {
             // The daemon gave the upload up, or a datagram was cut short. Nothing was stored.
             Some(Status::Failed(Failure::CannotReceive)) => Event::StartOver,
             Some(Status::Failed(Failure::DataTooLong)) => Event::Done(Err(Error::ValueTooLarge)),
-            Some(Status::Failed(Failure::UnknownCommand | Failure::KeyTooLong)) if !self.options.is_empty() => {
+            Some(Status::Failed(Failure::UnknownCommand | Failure::KeyTooLong)) if self.options.is_some() => {
                 Event::Done(Err(Error::Unsupported))
             }
             _ => Event::Done(Err(reply.unexpected())),

@@ -6,7 +6,7 @@
 
 use super::path::SMALL_BYTES;
 use crate::wire::MAX_VALUE;
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 
 /// The sizes within one class differ by up to this factor.
 const CLASS_RATIO: usize = 4;
@@ -40,10 +40,51 @@ impl Class {
     }
 }
 
+/// The jobs of one class, by the serials of their attempts. Nearly all join at the back and leave at the front.
+#[derive(Default)]
+struct OldestFirst {
+    /// One that has been removed from the middle is `None`. The first never is.
+    jobs: VecDeque<(u64, Option<JobId>)>,
+    removed: usize,
+}
+
+impl OldestFirst {
+    fn position(&self, serial: u64) -> Result<usize, usize> {
+        match (self.jobs.front(), self.jobs.back()) {
+            (_, Some(&(last, _))) if last < serial => Err(self.jobs.len()),
+            (Some(&(first, _)), _) if serial < first => Err(0),
+            _ => self.jobs.binary_search_by_key(&serial, |&(serial, _)| serial),
+        }
+    }
+
+    fn push(&mut self, Attempt { job, serial }: Attempt) {
+        match self.position(serial) {
+            Ok(index) => self.removed -= usize::from(self.jobs[index].1.replace(job).is_none()),
+            Err(index) => self.jobs.insert(index, (serial, Some(job))),
+        }
+    }
+
+    fn take(&mut self, index: usize) -> Option<JobId> {
+        let job = self.jobs.get_mut(index)?.1.take()?;
+        self.removed += 1;
+        while self.jobs.pop_front_if(|(_, job)| job.is_none()).is_some() {
+            self.removed -= 1;
+        }
+        if self.removed > self.jobs.len() / 2 {
+            self.jobs.retain(|(_, job)| job.is_some());
+            self.removed = 0;
+        }
+        Some(job)
+    }
+
+    fn is_empty(&self) -> bool {
+        self.jobs.is_empty()
+    }
+}
+
 #[derive(Default)]
 pub struct Queue {
-    /// By class and by age.
-    jobs: [BTreeMap<u64, JobId>; CLASSES],
+    jobs: [OldestFirst; CLASSES],
     /// How many bytes each class has had. One that was idle catches up to `turn`, so it saves up nothing.
     served: [u64; CLASSES],
     turn: u64,
@@ -51,11 +92,14 @@ pub struct Queue {
 
 impl Queue {
     pub fn push(&mut self, class: Class, attempt: Attempt) {
-        self.jobs[class.0].insert(attempt.serial, attempt.job);
+        self.jobs[class.0].push(attempt);
     }
 
     pub fn remove(&mut self, class: Class, attempt: Attempt) {
-        self.jobs[class.0].remove(&attempt.serial);
+        let jobs = &mut self.jobs[class.0];
+        if let Ok(index) = jobs.position(attempt.serial) {
+            jobs.take(index);
+        }
     }
 
     pub fn has_small_call(&self) -> bool {
@@ -69,7 +113,7 @@ impl Queue {
     }
 
     pub fn pop(&mut self, class: Class) -> Option<JobId> {
-        self.jobs[class.0].pop_first().map(|(_, job)| job)
+        self.jobs[class.0].take(0)
     }
 
     pub fn note_sent(&mut self, class: Class, bytes: usize) {

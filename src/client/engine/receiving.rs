@@ -50,10 +50,14 @@ impl Engine {
             self.refuse(flight, None);
             return self.fail_all(|| Error::Unauthorized);
         }
-        if flight.sent.is_wide && reply.status != Some(Status::Failed(Failure::CannotReceive)) {
+        if flight.sent.is_wide && reply.status == Some(Status::Failed(Failure::CannotReceive)) {
+            // Its datagram may have been cut short.
+            self.path.note_wide_loss(flight.departure.at);
+            self.path.note_narrow_delivery(now);
+        } else if flight.sent.is_wide {
             self.path.note_wide_delivery();
-        } else if flight.is_retry || flight.sent.is_wide {
-            self.path.note_loss(flight.departure.at, now);
+        } else if flight.is_retry {
+            self.path.note_narrow_delivery(now);
         }
         let id = flight.attempt.job;
         let Some(job) = job_of(&mut self.slots, flight.attempt) else { return };
@@ -165,6 +169,9 @@ impl Engine {
         let flight = self.flights.lose_oldest()?;
         if let Some(job) = job_of(&mut self.slots, flight.attempt) {
             job.is_retry = true;
+        }
+        if flight.sent.may_be_wide() {
+            self.path.note_wide_loss(flight.departure.at);
         }
         self.requeue(&flight, None);
         Some(flight)

@@ -189,9 +189,9 @@ fn recent_line(verb: &'static str, key: &[u8], words: &str, is_numbered: bool) -
     Task::Line(line)
 }
 
+/// FNV-1a.
 fn digest(key: &[u8]) -> Digest {
-    use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-    BuildHasherDefault::<DefaultHasher>::new().hash_one(key)
+    key.iter().fold(0xcbf2_9ce4_8422_2325, |hash, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3))
 }
 
 pub enum Task {
