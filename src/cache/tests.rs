@@ -3,7 +3,7 @@
 use super::counters::Count;
 use super::parts::Put;
 use super::uploads::NoPlace;
-use super::writers::{Effect, MAX_CLIENTS, MAX_UPLOADS, Outcome, WriteId};
+use super::writers::{Effect, MAX_CLIENTS, MAX_LATER_WRITES, MAX_UPLOADS, Outcome, WriteId};
 use super::{Arithmetic, Condition, Context, Delta, Executor, Handle, Mode, Refusal, Shared, Statistics, Write};
 use crate::store::{LargeValue, Meta, ScanCursor, Time, Value};
 use crate::sys::socket::Transport;
@@ -189,6 +189,30 @@ fn the_limits_on_writers_hold_for_all_their_locks_together() {
     }
     assert_eq!(cache.maintain(), Time::NEVER);
     assert_eq!(first_part(&mut cache, MAX_CLIENTS), Status::Received.into());
+}
+
+#[test]
+fn with_no_room_for_later_writes_each_clients_oldest_still_runs() {
+    const EACH: usize = 4_096;
+    let (shared, busy) = (Shared::new(64 * MIB, 4, 1), Outcome::from(Status::Failed(Failure::Busy)));
+    let mut cache = TestCache::of(&shared, 0);
+    let runs = |cache: &mut TestCache, client, number: usize, oldest: usize| {
+        let numbering = Numbering { number: number as u64, oldest: oldest as u16, after: 0, is_long: true };
+        let id = WriteId { numbering, ..first_write_of(client) };
+        cache.executor().write_once(id, Effect::Changes, |_| Outcome::Number(0)) != busy
+    };
+    for _ in 0..2 {
+        let clients = MAX_LATER_WRITES / EACH;
+        assert!((0..clients).all(|client| (1..=EACH).all(|number| runs(&mut cache, client, number, number))));
+        assert!(!runs(&mut cache, clients, 2, 1) && runs(&mut cache, clients, 1, 0));
+        // A confirmation makes room, and so does silence.
+        assert!(runs(&mut cache, 0, EACH + 1, 0) && runs(&mut cache, clients, 2, 1));
+        for _ in 0..2 {
+            cache.context.now = cache.context.now + WRITE_WINDOW;
+            cache.maintain();
+        }
+        assert!(shared.writers.remembered().is_empty());
+    }
 }
 
 #[test]

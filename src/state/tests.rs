@@ -4,8 +4,8 @@ use crate::cache::Shared;
 use crate::cache::tests::TestCache;
 use crate::cache::writers::{Effect, Outcome, WriteId};
 use crate::store::{Meta, ScanCursor, Time, Value};
-use crate::wire::Status;
 use crate::wire::numbering::Numbering;
+use crate::wire::{Failure, Status};
 use std::io::Cursor;
 use std::ops::Range;
 use std::time::Duration;
@@ -213,4 +213,23 @@ fn every_kind_of_answer_to_a_numbered_write_is_kept() {
         let mut cache = TestCache::of(&shared, 0);
         assert_eq!(cache.executor().write_once(id(index), Effect::Changes, |_| panic!("it ran again")), outcome);
     }
+}
+
+#[test]
+fn a_clients_writes_in_progress_are_all_kept() {
+    let id = |word: &str| WriteId { client: [b'c'; 16], numbering: Numbering::parse(word.as_bytes()).unwrap() };
+    let done = [("12:2:0", Outcome::Number(7)), ("13:3:1", Status::Created.into()), ("15:5:0", Outcome::Number(8))];
+    let shared = filled(16 << 20, 1, 0..0);
+    for (number, outcome) in done {
+        let mut cache = TestCache::of(&shared, 0);
+        cache.context.now = SAVED_AT;
+        cache.executor().write_once(id(number), Effect::Changes, |_| outcome);
+    }
+    let (shared, result) = loaded(&saved(&shared), 16 << 20, 2, 1);
+    assert!(matches!(result, Loaded::Items { lost_writers: 0, .. }));
+    let mut cache = TestCache::of(&shared, 0);
+    let mut retry = |number| cache.executor().write_once(id(number), Effect::Changes, |_| Outcome::Removed(0));
+    assert!(done.into_iter().all(|(number, outcome)| retry(number) == outcome));
+    let expected = [Status::Failed(Failure::Superseded).into(), Status::TooEarly.into(), Outcome::Removed(0)];
+    assert_eq!(["9", "11:1:1", "10"].map(retry), expected);
 }

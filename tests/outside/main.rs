@@ -12,6 +12,7 @@ mod clock_example;
 mod clocks;
 mod crowds;
 mod differential;
+mod firewall;
 mod i686;
 mod inherited;
 mod install;

@@ -18,12 +18,14 @@ const HOST_DELAY: Duration = Duration::from_micros(500);
 /// A round trip shows a queue if it is longer than the shortest by this, and by an eighth.
 const MIN_QUEUE_DELAY: Duration = Duration::from_micros(250);
 /// Loss is heavy above one byte in this many.
-const HEAVY_LOSS: usize = 8;
+const HEAVY_LOSS: usize = 6;
 /// The shortest round trip is measured afresh once none like it has been seen for this long, and this many rounds.
 const MIN_RTT_LIFETIME: Duration = Duration::from_secs(2);
 const MIN_RTT_ROUNDS: u32 = 40;
 /// The pacer lets this much time's worth of bytes leave together, since no timer is much finer.
-const BURST_TIME: Duration = Duration::from_millis(1);
+const BURST_TIME: Duration = Duration::from_micros(500);
+/// In datagrams: the least that a burst may have.
+const MIN_BURST: usize = 4;
 
 /// The state of the path when a request left, to compare with when its reply comes.
 #[derive(Clone, Copy)]
@@ -98,6 +100,12 @@ impl Congestion {
     pub fn window(&self) -> usize {
         let window = if self.draining_rounds > 0 { self.window / 4 } else { self.window };
         window.max(self.datagrams(MIN_WINDOW))
+    }
+
+    /// How many bytes one line may ask for. The daemon sends them all at once, so only their requests can be paced.
+    pub fn burst(&self) -> usize {
+        let share = BURST_TIME.div_duration_f64(self.min_rtt().unwrap_or(BURST_TIME)).min(0.25);
+        ((self.window() as f64 * share) as usize).max(self.datagrams(MIN_BURST).min(self.window() / 2))
     }
 
     /// `None` until a reply has come.

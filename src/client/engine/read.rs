@@ -98,7 +98,7 @@ impl Read {
         let mut count = sending.room.next_multiple_of(span).min(most);
         let size = match self.size {
             Size::Unknown => {
-                count = guess.first_parts.min(most);
+                count = guess.first_parts.min(if guess.size > 0 { count } else { most });
                 (self.size, self.transfer) =
                     (Size::Guessed(guess.size), Transfer::new(part_count(guess.size).max(count)));
                 guess.first_bytes

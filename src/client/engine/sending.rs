@@ -7,11 +7,10 @@ use super::order::Blocker;
 use super::queue::{Class, JobId};
 use super::task::{Sending, WriteId};
 use super::{Engine, Slot, put, read};
-use crate::wire::parts::part_count;
+use crate::wire::parts::PART_SIZE;
 use std::time::Duration;
 
-/// Transfers keep one part in this many of the window, however many small calls there are. One line asks for no more,
-/// since the daemon sends all its replies at once.
+/// Transfers keep one part in this many of the window, however many small calls there are.
 const WINDOW_SHARES: usize = 4;
 /// A call is expected to take no longer than this on top of a few of the shortest round trips. The usual estimate is
 /// useless just after the daemon has been paused.
@@ -133,7 +132,7 @@ impl Engine {
             tag,
             write_id,
             shape: self.path.shape(job.is_retry, now),
-            room: part_count(window / WINDOW_SHARES),
+            room: self.congestion.burst() / PART_SIZE,
             guess: self.path.guess(self.running == 1, window),
         };
         job.wait = Wait::Replies;

@@ -30,12 +30,12 @@ macro_rules! methods {
             $resolve(calls::set(&self.caller, key.as_ref(), value.as_ref(), Some(lifetime)))$($await)*
         }
 
-        /// Stores many values in order, up to 32 KiB of them in each step. The timeout applies to each step.
-        /// Neighbouring keys of over 100 bytes share a step of about 256 KiB, in which only each key keeps its order.
+        /// Stores many values in order, in steps. A step takes a few round trips, and moves from 32 KiB to 2 MiB or one
+        /// longer value. The timeout applies to each step.
         ///
         /// It needs a daemon of version 0.2 or later, as do the other calls on many keys but `get_many`.
         /// If any key is invalid, nothing is stored. Nor is anything if a value is too large, unless the daemon's
-        /// limit is below 1 MiB. After another error, the first values may have been stored.
+        /// limit is below 1 MiB. After another error, some of the values may have been stored.
         pub $($async)? fn set_many<K: AsRef<[u8]>, V: AsRef<[u8]>>(
             &$($mut)? self,
             pairs: &[(K, V)],

@@ -55,11 +55,14 @@ use std::time::Duration;
 ///   machine reports that the port is closed, the call fails with [`Error::NothingListening`].
 /// - While the daemon says that it is busy, a call retries too. At its timeout it then fails with [`Error::Busy`].
 /// - A name with several addresses has them tried in turn, and that error then means that all are closed. The handle
-///   stays with the one that answers. After failures, a name that was given as text, or as text and a port, is resolved
-///   again on a short-lived thread.
+///   stays with the one that answers, until that is closed or a call times out after two seconds of silence. **All
+///   addresses must lead to the same daemon**, or clients may read outdated values. After failures, a name that was
+///   given as text, or as text and a port, is resolved again on a short-lived thread.
+/// - It sends as fast as the path delivers, and takes a new socket after a second of silence.
 /// - After a fork both processes may go on: the child's first call takes a new socket, and new names to write under.
 /// - A lone call to a daemon on loopback polls for up to 100 µs before it sleeps, which trades CPU time for latency.
-/// - Keep a handle for as long as you can, since the daemon remembers each one that writes for a minute or two.
+/// - Keep a handle for as long as you can, since a new one has to measure the path again, and the daemon remembers
+///   each one that writes for a minute or two.
 #[derive(Debug)]
 pub struct Client {
     caller: Blocking,
@@ -154,10 +157,12 @@ impl Client {
 /// replies.
 ///
 /// - Requests that are waiting share a datagram, and a lone one leaves at once.
-/// - What is in flight is bounded, so further calls wait their turn. That wait counts against the timeout.
-///   Large values have at most 1 MiB in flight together.
-/// - A write waits for the earlier writes to its key, so they take effect in the order in which they began.
-///   `flush` and `delete_prefix` wait for all earlier writes, large ones too, and later writes wait for them.
+/// - What is in flight is bounded, so further calls wait their turn, and small ones go first. That wait counts against
+///   the timeout. A call that has waited too long to end in time is not sent. Beyond 1,048,576 waiting requests or
+///   2 GiB of their values, a call fails at once with [`Error::Overloaded`].
+/// - The writes of one key take effect in the order in which they began, and a read sees those that began before it.
+///   `flush` and `delete_prefix` wait for all earlier writes, large ones too, and later writes wait for them. Later
+///   reads wait for a `flush`.
 /// - Each step of `set_many`, `delete_many` and `delete_prefix` counts as a write of its own. Other writes may come
 ///   between two steps.
 ///

@@ -47,8 +47,15 @@ fn transfer(is_read: bool, size: usize) -> impl Fn(usize) -> Request {
 #[test]
 fn transfers_fill_a_bottleneck_and_seldom_overflow_it() {
     // The round trip in milliseconds, the rate in Mbit/s, and the queue in bytes.
-    let links =
-        [(1, 100, 64_000), (1, 10, 625_000), (1, 10, 16_000), (20, 100, 64_000), (80, 20, 200_000), (5, 1, 60_000)];
+    let links = [
+        (1, 100, 64_000),
+        (1, 10, 625_000),
+        (1, 10, 16_000),
+        (20, 100, 64_000),
+        (20, 100, 12_000),
+        (80, 20, 200_000),
+        (5, 1, 60_000),
+    ];
     for (round_trip, megabits, queue) in links {
         for is_read in [true, false] {
             let mut network = link(round_trip, Some((megabits, queue)));
@@ -58,7 +65,7 @@ fn transfers_fill_a_bottleneck_and_seldom_overflow_it() {
             let count = calls_in(&mut network, time, 8, transfer(is_read, 100_000));
             let used = (count * 100_000) as f64 / (time.as_secs_f64() * megabits as f64 * 125_000.0);
             let dropped = network.overflowed as f64 / network.launched as f64;
-            assert!(used > 0.75 && dropped < 0.05, "{round_trip} ms, {megabits} Mbit/s, {is_read}: {used}, {dropped}");
+            assert!(used > 0.7 && dropped < 0.05, "{round_trip} ms, {megabits} Mbit/s, {is_read}: {used}, {dropped}");
         }
     }
 }

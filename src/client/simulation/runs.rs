@@ -117,9 +117,9 @@ fn a_write_that_the_daemon_gave_up_still_comes_before_its_successor() {
     calls_in(&mut network, Duration::from_millis(10), 2, |_| increment(b"n"));
     network.is_lost = |datagram| datagram.ends_with(b"first\n");
     let first = network.submit(Request::put(b"k", 0, [&[b'1'; 2_000][..], b"first"].concat()));
-    let second = network.submit(Request::put(b"k", 0, b"second".into()));
+    let second = network.submit(Request::put(b"k", 0, vec![2; 900]));
     while network.now < Duration::from_millis(100) {
-        network.step();
+        assert!(network.step());
     }
     // The upload is silent, and other clients take all the places.
     network.now += Duration::from_millis(600);
@@ -130,8 +130,8 @@ fn a_write_that_the_daemon_gave_up_still_comes_before_its_successor() {
     for id in [first, second] {
         network.run_to_the_end(id).unwrap();
     }
-    assert!(network.sent.iter().any(|datagram| datagram.windows(11).any(|words| words == b" 1 k 0 2005")));
-    assert_eq!(network.cache.value(b"k").unwrap(), b"second");
+    assert!(network.sent.iter().any(|datagram| datagram.windows(15).any(|words| words == b" 1:0:0 k 0 2005")));
+    assert_eq!(network.cache.value(b"k").unwrap(), [2; 900]);
 }
 
 #[test]

@@ -244,3 +244,29 @@ fn peek_changes_nothing_and_a_stand_in_gives_way_to_a_lease() {
         assert_eq!(bench.fill(key, &token), "514 ERR_CHANGED");
     }
 }
+
+#[test]
+fn a_write_in_the_long_form_runs_once_and_after_its_predecessor() {
+    let mut bench = Bench::new();
+    let mut count = |number: &str| bench.tagged(&format!("COUNT c {number} n +1 0"));
+    for malformed in ["2:1", "2:1:2", "2:3:0", "9000:8192:0", "2:1:1:1", "2::", ":0:0"] {
+        assert_eq!(count(malformed), "500 ERR_GENERIC_ERROR", "{malformed}");
+    }
+    let replies = ["3:2:1", "2:1:1", "1", "3:2:1", "2:1:1", "3:2:1", "2:0:0", "1", "3:2:0", "5:1:1", "5:0:0", "4:3:0"];
+    let expected = ["517", "517", "1", "517", "2", "3", "2", "509", "3", "517", "4", "509"];
+    assert_eq!(
+        replies.map(|number| count(number).replace("200 OK ", "").split(' ').next().unwrap().to_string()),
+        expected
+    );
+}
+
+#[test]
+fn an_early_put_keeps_all_its_parts_but_the_last() {
+    let mut bench = Bench::new();
+    let first_part = format!("PUT c 2:1:1 k 0 1028 0\n{}", "x".repeat(1024));
+    assert_eq!(bench.tagged(&first_part), "204 RECEIVED 0");
+    assert_eq!(bench.tagged("PUT c 2:1:1 k 0 1028 1\ntail"), "517 ERR_TOO_EARLY");
+    assert_eq!(bench.tagged("PUT c 1 k 0 3 0\nold"), "201 STATUS_CREATED");
+    assert_eq!(bench.tagged("PUT c 2:1:1 k 0 1028 1\ntail"), "201 STATUS_CREATED");
+    assert!(bench.tagged("GET k").ends_with("xtail"));
+}
