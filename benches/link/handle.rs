@@ -6,6 +6,9 @@ use redis::{AsyncConnectionConfig, IntoConnectionInfo};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
+/// The `redis` crate is given none. Beside TCP in a long queue, several large values take over the usual 5 seconds.
+const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
+
 pub type Error = Box<dyn std::error::Error + Send + Sync>;
 /// A key and its value.
 pub type Item = (String, Vec<u8>);
@@ -26,7 +29,7 @@ impl Handle {
     pub fn ducky(server: SocketAddr, is_blocking: bool) -> Handle {
         match is_blocking {
             true => Handle::Blocking(Arc::new(ducky::Client::connect(server).unwrap().into())),
-            false => Handle::Ducky(ducky::AsyncClient::connect(server).unwrap()),
+            false => Handle::Ducky(ducky::AsyncClient::connect(server).unwrap().with_timeout(TIMEOUT)),
         }
     }
 

@@ -15,7 +15,7 @@ const MIN_WINDOW: usize = 8;
 const MIN_WINDOW_WITHOUT_QUEUE: usize = 64;
 /// The window also covers this much time in which either end is not running.
 const HOST_DELAY: Duration = Duration::from_micros(500);
-/// A round trip shows a queue if it is longer than the shortest by this, and by an eighth.
+/// A round trip shows a queue if it is longer than the shortest by this, and by a sixteenth.
 const MIN_QUEUE_DELAY: Duration = Duration::from_micros(250);
 /// Loss is heavy above one byte in this many.
 const HEAVY_LOSS: usize = 6;
@@ -196,23 +196,36 @@ impl Congestion {
             self.rate = Some(self.rate.map_or(rate, |earlier| (3.0 * earlier + rate) / 4.0));
             self.window = (self.window - self.window / 8).max(round.target).min(self.ceiling);
         }
-        let full_queue = self.min_rtt + self.min_rtt / 16 + 2 * HOST_DELAY;
-        let has_queue = self.shows_a_queue(rtt) || round.rtt_after_loss > Some(full_queue);
-        if round.lost > 0 && (has_queue || round.lost * HEAVY_LOSS > round.lost + round.delivered.max(self.window / 2))
-        {
-            let least = self.datagrams(if has_queue { MIN_WINDOW } else { MIN_WINDOW_WITHOUT_QUEUE });
+        self.move_ceiling(&round, rtt, now);
+    }
+
+    /// `rtt` is the shortest round trip of the round.
+    fn move_ceiling(&mut self, round: &Round, rtt: Duration, now: Duration) {
+        let has_queue = self.shows_a_queue(rtt);
+        // A single round trip is noisy, so it has to be longer still to show a queue.
+        let has_overflowed =
+            has_queue || round.rtt_after_loss.is_some_and(|rtt| self.shows_a_queue(rtt.saturating_sub(HOST_DELAY)));
+        let is_heavy = round.lost * HEAVY_LOSS > round.lost + round.delivered.max(self.window / 2);
+        let least_step = self.datagram / 2;
+        if round.lost > 0 && (has_overflowed || is_heavy) {
+            let least = self.datagrams(if has_overflowed { MIN_WINDOW } else { MIN_WINDOW_WITHOUT_QUEUE });
             self.ceiling = (self.window * 7 / 10).max(least).min(self.ceiling);
-            self.window = self.window.min(self.ceiling);
-            (self.ceiling_step, self.lowered_at) = (self.datagram / 2, now);
+            (self.ceiling_step, self.lowered_at) = (least_step, now);
+        } else if has_queue && self.window == self.ceiling && rtt < self.min_rtt * 3 / 2 {
+            // A short queue overflows with TCP's bursts, and seldom with paced datagrams. So this yields without loss.
+            self.ceiling = (self.ceiling - self.ceiling / 32).max(self.datagrams(MIN_WINDOW));
+            self.ceiling_step = least_step;
         } else if round.was_full || round.was_paced {
             self.ceiling = (self.ceiling + self.ceiling_step).min(MAX_WINDOW);
-            // The longer it goes well, the likelier it is that the path has widened.
-            self.ceiling_step = (self.ceiling_step + self.ceiling_step / 16).min(self.ceiling / 4);
+            // The longer there is no queue, the likelier it is that the path has widened.
+            let faster = (self.ceiling_step + self.ceiling_step / 16).min(self.ceiling / 4);
+            self.ceiling_step = if has_queue { least_step } else { faster };
         }
+        self.window = self.window.min(self.ceiling);
     }
 
     fn shows_a_queue(&self, rtt: Duration) -> bool {
-        rtt > self.min_rtt + self.min_rtt / 8 + MIN_QUEUE_DELAY
+        rtt > self.min_rtt + self.min_rtt / 16 + MIN_QUEUE_DELAY
     }
 
     fn datagrams(&self, count: usize) -> usize {

@@ -57,6 +57,7 @@ pub struct Flights {
     first_pending: usize,
     /// The bytes in flight of transfers, and of small calls.
     bytes: [usize; 2],
+    small_lines: usize,
     /// The newest line that has been answered: its tag, when it left, and its round trip.
     newest_answered: Option<(Tag, Duration, Duration)>,
     answered_at: Duration,
@@ -72,6 +73,7 @@ impl Flights {
             first_tag,
             first_pending: 0,
             bytes: [0; 2],
+            small_lines: 0,
             newest_answered: None,
             answered_at: Duration::ZERO,
             timeouts: 0,
@@ -87,9 +89,14 @@ impl Flights {
         self.bytes[usize::from(of_small_calls)]
     }
 
+    pub fn small_lines(&self) -> usize {
+        self.small_lines
+    }
+
     /// Adds the line that has [`Flights::next_tag`].
     pub fn push(&mut self, flight: Flight) {
         self.bytes[usize::from(flight.is_small)] += flight.bytes;
+        self.small_lines += usize::from(flight.is_small);
         self.flights.push_back(flight);
     }
 
@@ -104,6 +111,7 @@ impl Flights {
         let [left, of] = [flight.awaited, before.awaited].map(|replies| replies.count_ones() as usize);
         flight.bytes = if left == 0 { 0 } else { (before.bytes * left).div_ceil(of) };
         self.bytes[usize::from(flight.is_small)] -= before.bytes - flight.bytes;
+        self.small_lines -= usize::from(flight.is_small && before.bytes > 0 && flight.bytes == 0);
         let delivered = reply.length + std::mem::take(&mut flight.sent.request_bytes);
         if self.newest_answered.is_none_or(|(newest, ..)| newest < reply.tag) {
             self.newest_answered = Some((reply.tag, flight.departure.at, now.saturating_sub(flight.departure.at)));
@@ -146,6 +154,7 @@ impl Flights {
         let flight = self.flights.get_mut(self.first_pending)?;
         let before = flight.clone();
         self.bytes[usize::from(flight.is_small)] -= std::mem::take(&mut flight.bytes);
+        self.small_lines -= usize::from(flight.is_small);
         self.skip_settled();
         Some(before)
     }

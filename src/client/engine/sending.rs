@@ -12,6 +12,9 @@ use std::time::Duration;
 
 /// Transfers keep one part in this many of the window, however many small calls there are.
 const WINDOW_SHARES: usize = 4;
+/// The most lines of small calls in flight, besides one for each microsecond of the round trip. That keeps a daemon
+/// busy. With more, all callers would move in one wave, and the two ends would take turns to work.
+const SMALL_LINES: usize = 512;
 /// A call is expected to take no longer than this on top of a few of the shortest round trips. The usual estimate is
 /// useless just after the daemon has been paused.
 const MAX_EXPECTED_DELAY: Duration = Duration::from_millis(50);
@@ -52,12 +55,14 @@ impl Engine {
         self.wake_jobs();
         let (window, small, large) = (self.congestion.window(), self.flights.bytes(true), self.flights.bytes(false));
         let is_retry = self.retry_allowance > 0;
-        let class = if self.queue.has_small_call() && (small < window || is_retry) {
+        let most_lines = SMALL_LINES + self.congestion.min_rtt().map_or(0, |time| time.as_micros() as usize);
+        let has_small_room = small < window && self.flights.small_lines() < most_lines;
+        let class = if self.queue.has_small_call() && (has_small_room || is_retry) {
             Some(Class::SMALL)
         } else {
             let has_room = small + large < window || large < window / WINDOW_SHARES || is_retry;
             let class = self.queue.next_transfer();
-            if self.queue.has_small_call() || (class.is_some() && !has_room) {
+            if (self.queue.has_small_call() && small >= window) || (class.is_some() && !has_room) {
                 self.congestion.note_full_window();
             }
             class.filter(|_| has_room)
