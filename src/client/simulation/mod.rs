@@ -81,8 +81,11 @@ fn a_distant_server_is_not_flooded_with_retries() {
     let client = Simulation::new(1, 0);
     client.network().latency = Duration::from_millis(40);
     client.set(b"k", &vec![1; DEFAULT_MAX_VALUE], 0).unwrap();
+    let for_the_write = std::mem::take(&mut client.network().sent).len();
     assert_eq!(client.get("k").unwrap().map(|value| value.len()), Some(DEFAULT_MAX_VALUE));
-    assert!(client.network().sent.len() < 1_200, "{}", client.network().sent.len());
+    // The value has 1,024 parts.
+    let for_the_read = client.network().sent.len();
+    assert!(for_the_write < 1_130 && for_the_read < 260, "{for_the_write} and {for_the_read}");
 }
 
 #[test]
