@@ -21,6 +21,8 @@ const LONG_SILENCE: Duration = Duration::from_secs(2);
 const MAX_SILENCE: Duration = Duration::from_secs(5);
 /// A socket is replaced after this much silence, and two round trips. Its port may be tied to a dead NAT entry.
 const RENEWAL_SILENCE: Duration = Duration::from_secs(1);
+/// This many replaced sockets are kept while the silence lasts.
+const MAX_REPLACED: usize = 4;
 /// A gap between two turns counts as no more silence than this, since the process may have been paused.
 const MAX_GAP: Duration = Duration::from_millis(250);
 /// A name is resolved again after this much silence, and no more often than this.
@@ -99,8 +101,8 @@ pub struct Route {
     change: Option<Change>,
     /// Since when the socket has been waited on in vain, whether or not calls were waiting all along.
     unanswered_since: Option<Duration>,
-    /// The socket that the one in use has replaced. Its replies may only be slow.
-    replaced: Option<Arc<UdpSocket>>,
+    /// The sockets that have been replaced during this silence, oldest first. Their replies may only be slow.
+    replaced: Vec<Arc<UdpSocket>>,
     /// The last error since the last reply that counted as a lost datagram.
     soft_error: Option<io::Error>,
 }
@@ -123,7 +125,7 @@ impl Route {
             looked_up_at: None,
             change: None,
             unanswered_since: None,
-            replaced: None,
+            replaced: Vec::new(),
             soft_error: None,
         })
     }
@@ -138,7 +140,7 @@ impl Route {
 
     pub fn close(&mut self) {
         self.endpoints.clear();
-        self.replaced = None;
+        self.replaced.clear();
     }
 
     pub fn limits(&self) -> PathLimits {
@@ -160,6 +162,7 @@ impl Route {
 
     /// Notes that a call begins while no other is under way.
     pub fn note_start(&mut self) {
+        self.replaced.clear();
         if self.has_failed || self.errors > 0 {
             self.has_failed = false;
             self.errors = 0;
@@ -179,7 +182,8 @@ impl Route {
         self.errors = 0;
         self.failure = None;
         self.lookup = None;
-        (self.unanswered_since, self.replaced, self.soft_error) = (None, None, None);
+        (self.unanswered_since, self.soft_error) = (None, None);
+        self.replaced.clear();
     }
 
     /// Why a call may have timed out, if the system has given a reason.
@@ -222,7 +226,10 @@ impl Route {
 
     /// Notes the time, whether calls are waiting, and whether one has just timed out.
     pub fn note_turn(&mut self, now: Duration, is_busy: bool, has_timed_out: bool, round_trip: Duration) {
-        if is_busy && now >= *self.unanswered_since.get_or_insert(now) + RENEWAL_SILENCE + 2 * round_trip {
+        if let Some(index) = self.replaced.iter().position(|socket| socket.peek(&mut [0]).is_ok()) {
+            let answered = self.replaced.remove(index);
+            self.replace_socket(answered, now);
+        } else if is_busy && now >= *self.unanswered_since.get_or_insert(now) + RENEWAL_SILENCE + 2 * round_trip {
             self.renew_socket(now);
         }
         if let Some(since) = std::mem::replace(&mut self.busy_at, is_busy.then_some(now)) {
@@ -248,12 +255,19 @@ impl Route {
         }
     }
 
-    /// Takes a new socket for the same address, or the last one again if a reply has come to that after all.
+    /// Takes a new socket for the same address, if the system has one.
     fn renew_socket(&mut self, now: Duration) {
         self.unanswered_since = Some(now);
-        let answered = self.replaced.take().filter(|socket| socket.peek(&mut [0]).is_ok());
-        let Some(socket) = answered.or_else(|| connect(self.endpoints[0].address).ok().map(Arc::new)) else { return };
-        self.replaced = Some(std::mem::replace(&mut self.endpoints[0].socket, socket));
+        if let Ok(socket) = connect(self.endpoints[0].address) {
+            self.replace_socket(Arc::new(socket), now);
+        }
+    }
+
+    fn replace_socket(&mut self, socket: Arc<UdpSocket>, now: Duration) {
+        // The oldest stays, so that a reply is heard however slow it is.
+        self.replaced.truncate(MAX_REPLACED - 1);
+        self.replaced.push(std::mem::replace(&mut self.endpoints[0].socket, socket));
+        self.unanswered_since = Some(now);
         self.change.get_or_insert(Change::Socket);
     }
 
@@ -303,7 +317,8 @@ impl Route {
         if std::mem::take(&mut self.has_answered) {
             log::warn!("the server has stopped answering at its address; trying {}", self.endpoints[0].address);
         }
-        (self.change, self.unanswered_since, self.replaced) = (Some(Change::Address), None, None);
+        (self.change, self.unanswered_since) = (Some(Change::Address), None);
+        self.replaced.clear();
         self.silence = Duration::ZERO;
     }
 
@@ -386,6 +401,21 @@ mod tests {
             route.note_request();
             assert!(route.take_change() == Some(Change::Address));
         }
+    }
+
+    #[test]
+    fn a_replaced_socket_is_taken_again_once_its_slow_reply_comes() {
+        let daemon = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let mut route = Route::open(&Target::resolve(daemon.local_addr().unwrap()).unwrap()).unwrap();
+        let first = route.socket();
+        for seconds in 0..10 {
+            route.note_turn(Duration::from_secs(seconds), true, false, Duration::ZERO);
+            assert_eq!((route.take_change().is_some(), route.uses(&first)), (seconds > 0, seconds == 0));
+        }
+        daemon.send_to(b"late", first.local_addr().unwrap()).unwrap();
+        crate::sys::poll::wait_for_input([Some(std::os::fd::AsFd::as_fd(&first)), None], MAX_SILENCE).unwrap();
+        route.note_turn(Duration::from_secs(9), true, false, Duration::ZERO);
+        assert!(route.uses(&first) && route.replaced.len() <= MAX_REPLACED);
     }
 
     #[test]
