@@ -2,6 +2,7 @@
 //! `updates` has counters, conditions, dumps and passwords. `runs` has overlapping writes, and `links` the use of a path.
 
 mod links;
+mod mixed;
 mod network;
 mod runs;
 mod sharing;
