@@ -3,7 +3,7 @@
 //! Each call is written once, as an `async fn` over a [`Caller`]. A caller for tasks leaves its future pending until
 //! the answers have come. A blocking caller waits inside [`Caller::run`], so one poll by [`block_on`] ends the call.
 
-use super::engine::{Answer, Deadline, Engine, JobId, Request};
+use super::engine::{Answer, Deadline, Engine, JobId, Request, Step};
 use super::error::Error;
 use std::task::{Context, Poll, Waker};
 
@@ -15,8 +15,8 @@ pub trait Caller {
     /// The longest batch that it can send.
     fn max_batch(&self) -> usize;
 
-    /// See [`Engine::step_bytes`].
-    fn step_bytes(&self) -> usize;
+    /// See [`Engine::step`].
+    fn step(&self) -> Step;
 
     /// Whether a key may hold blanks, in the calls on one key that cannot create it.
     fn allows_blanks(&self) -> bool {

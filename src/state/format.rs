@@ -463,7 +463,7 @@ fn has_number(outcome: Option<Outcome>) -> bool {
     matches!(outcome, Some(Outcome::Number(_)))
 }
 
-/// Records one client's newest numbered write.
+/// Records one numbered write.
 fn encode_writer(id: WriteId, outcome: Option<Outcome>, out: &mut Vec<u8>) {
     out.extend(id.client);
     out.extend(id.numbering.number.to_le_bytes());

@@ -20,7 +20,7 @@ pub async fn get_many(caller: &impl Caller, keys: Vec<&[u8]>) -> Result<Vec<Opti
     let (mut values, deadline) = (Vec::with_capacity(keys.len()), caller.deadline());
     let request = |key: &&[u8]| if keys.len() > FEW_KEYS { get_request(key).one_of_many() } else { get_request(key) };
     while values.len() < keys.len() {
-        let step = keys[values.len()..].iter().take(caller.step_bytes() / BYTES_PER_REQUEST);
+        let step = keys[values.len()..].iter().take(caller.step().bytes / BYTES_PER_REQUEST);
         let mut calls: Vec<_> = step.map(request).map(Call::New).collect();
         caller.run(&mut calls, deadline).await?;
         values.extend(calls.into_iter().map(|call| call.into_answer().into_data()));
@@ -47,7 +47,7 @@ pub async fn flush(caller: &impl Caller) -> Result<(), Error> {
     ask(caller, Request::flush()).await.map(drop)
 }
 
-/// Carries out the writes in order, many in each step. Returns how many keys they removed.
+/// Carries out the writes, many at once, and those of one key in order. Returns how many keys they removed.
 pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Result<usize, Error> {
     let mut longest = 0;
     for entry in entries {
@@ -59,60 +59,64 @@ pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Resul
         return Err(Error::ValueTooLarge);
     }
     let mut removed = 0;
-    while !entries.is_empty() {
-        removed += write_step(caller, &mut entries).await?;
+    while let Some(first) = entries.first() {
+        removed += if fits(first, 0, caller.max_batch()) {
+            write_batches(caller, &mut entries).await?
+        } else {
+            write_unbatched(caller, &mut entries).await?
+        };
     }
     Ok(removed)
 }
 
-/// Takes the first entries, and carries them out together. Returns how many keys they removed.
-async fn write_step(caller: &impl Caller, entries: &mut &[Entry<'_>]) -> Result<usize, Error> {
-    let (first_key, step_bytes) = (entries[0].key, caller.step_bytes());
-    let (mut calls, mut groups, mut bytes) = (Vec::new(), Vec::new(), 0);
-    while let Some(first) = entries.first().filter(|first| bytes == 0 || bytes + first.length() <= step_bytes) {
-        let (request, count) = match batch_of(entries, caller.max_batch()) {
-            Some((batch, count)) => {
-                (Request::batch(batch, entries[..count].iter().map(|entry| entry.key)), Some(count))
-            }
-            None => (request_for(first), None),
-        };
-        let group = entries.split_off(..count.unwrap_or(1)).unwrap_or_default();
-        bytes += BYTES_PER_REQUEST + group.iter().map(Entry::length).sum::<usize>();
-        // Writes that share a key keep their order.
-        let request = request.also_writing(first_key);
-        let is_alone = calls.is_empty() && entries.is_empty();
+/// Whether a batch that has `length` bytes so far can take `entry`.
+fn fits(entry: &Entry, length: usize, max_batch: usize) -> bool {
+    entry.key.len() <= MAX_KEY && length + entry.length() <= max_batch
+}
+
+/// Takes the first entries, as many as fit the batches of one step, and carries them out. Returns how many keys they
+/// removed.
+async fn write_batches(caller: &impl Caller, entries: &mut &[Entry<'_>]) -> Result<usize, Error> {
+    let (first_key, step, max_batch) = (entries[0].key, caller.step(), caller.max_batch());
+    let (mut calls, mut bytes) = (Vec::new(), 0);
+    while calls.len() < step.batches
+        && bytes + max_batch <= step.bytes
+        && entries.first().is_some_and(|first| fits(first, 0, max_batch))
+    {
+        // Writes that share a key keep their order, so each batch counts as a write of the first key too.
+        let (mut batch, mut keys) = (Vec::new(), vec![first_key]);
+        while let Some(entry) = entries.first().filter(|entry| fits(entry, batch.len(), max_batch)) {
+            entry.encode(&mut batch);
+            keys.push(entry.key);
+            *entries = &entries[1..];
+        }
+        bytes += batch.len();
+        let (request, is_alone) = (Request::batch(batch, keys.into_iter()), calls.is_empty() && entries.is_empty());
         calls.push(Call::New(if is_alone { request } else { request.one_of_many() }));
-        groups.push((count.is_some(), first.value.is_none()));
     }
     caller.run(&mut calls, caller.deadline()).await?;
-    let removed = calls.into_iter().zip(groups).map(|(call, (is_batch, is_delete))| {
-        let answer = call.into_answer().into_data();
-        // A batch is answered like the last step of a scan.
-        Ok(if is_batch {
-            parse_count(&split_cursor(answer)?.1)? as usize
-        } else {
-            usize::from(is_delete && answer.is_some())
-        })
-    });
-    removed.sum()
+    // A batch is answered like the last step of a scan.
+    let removed = |call: Call| Ok(parse_count(&split_cursor(call.into_answer().into_data())?.1)? as usize);
+    calls.into_iter().map(removed).sum()
 }
 
-/// A batch of as many of the first entries as fit, and how many those are. `None` if the first fits in no batch.
-fn batch_of(entries: &[Entry], max_batch: usize) -> Option<(Vec<u8>, usize)> {
-    let (mut batch, mut count) = (Vec::new(), 0);
-    while let Some(entry) = entries.get(count)
-        && entry.key.len() <= MAX_KEY
-        && batch.len() + entry.length() <= max_batch
+/// Takes the first entry, and with a key too long for a batch, those like it that follow. Each becomes a request of its
+/// own. Returns how many keys they removed.
+async fn write_unbatched(caller: &impl Caller, entries: &mut &[Entry<'_>]) -> Result<usize, Error> {
+    let (mut count, mut bytes, step_bytes) = (0, 0, caller.step().bytes);
+    while bytes < step_bytes
+        && let Some(entry) = entries.get(count).filter(|entry| entry.key.len() > MAX_KEY)
     {
-        entry.encode(&mut batch);
+        bytes += BYTES_PER_REQUEST + entry.length();
         count += 1;
     }
-    (count > 0).then_some((batch, count))
-}
-
-fn request_for(entry: &Entry) -> Request {
-    match entry.value {
+    let taken = entries.split_off(..count.max(1)).unwrap_or_default();
+    let request = |entry: &Entry| match entry.value {
         Some((seconds, value)) => set_request(entry.key, seconds, value.to_vec()),
         None => delete_request(entry.key),
-    }
+    };
+    let mut calls: Vec<_> = taken.iter().map(|entry| Call::New(request(entry).one_of_many())).collect();
+    caller.run(&mut calls, caller.deadline()).await?;
+    let deletes = taken.iter().zip(calls).filter(|(entry, _)| entry.value.is_none());
+    Ok(deletes.filter_map(|(_, call)| call.into_answer().into_data()).count())
 }

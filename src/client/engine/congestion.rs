@@ -152,7 +152,8 @@ impl Congestion {
         if !self.shows_a_queue(rtt) {
             self.min_rtt_seen_at = now;
         }
-        let in_this_trip = (self.delivered - latest.delivered) as f64;
+        // The request may have left on an earlier path, which had a count of its own.
+        let in_this_trip = self.delivered.saturating_sub(latest.delivered) as f64;
         let on_the_wire = in_this_trip * self.min_rtt.div_duration_f64(rtt);
         let in_hosts = (in_this_trip * HOST_DELAY.div_duration_f64(rtt)).min(self.buffer as f64 / 2.0);
         self.round.target = self.round.target.max(2 * (on_the_wire + in_hosts).min(in_this_trip) as usize);

@@ -26,8 +26,8 @@ pub enum Wait {
     Replies,
     Queued(Class),
     Blocked(Blocker),
-    /// The daemon has had no room for it.
-    Until(Duration),
+    /// The daemon has had no room for it. It asks again at that time, or when that write has ended.
+    Until(Duration, Option<Blocker>),
     /// It could no longer have ended in time, and will not be sent.
     Deadline,
 }

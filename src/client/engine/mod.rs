@@ -79,6 +79,19 @@ enum Slot {
     Done(Result<Answer, Error>),
 }
 
+/// The size of one step of a call on many keys. With the other calls it keeps the window full, and yet it takes only a
+/// few round trips, however slow the path is.
+#[derive(Clone, Copy)]
+pub struct Step {
+    pub bytes: usize,
+    /// Batches keep their order, so with an older daemon each takes a round trip.
+    pub batches: usize,
+}
+
+impl Step {
+    pub const LEAST: Step = Step { bytes: MAX_BATCH, batches: 1 };
+}
+
 /// All calls of one handle.
 pub struct Engine {
     slots: Vec<Slot>,
@@ -86,6 +99,8 @@ pub struct Engine {
     /// How many jobs a caller waits for, and the bytes of their values.
     running: usize,
     held_bytes: usize,
+    /// How many of those jobs only wait for their deadline.
+    too_late: usize,
     last_serial: u64,
     order: Order,
     queue: Queue,
@@ -122,6 +137,7 @@ impl Engine {
             vacant: Vec::new(),
             running: 0,
             held_bytes: 0,
+            too_late: 0,
             last_serial: 0,
             order: Order::new(name),
             queue: Queue::default(),
@@ -152,6 +168,8 @@ impl Engine {
         if self.running == 0 {
             // Nobody may have read the socket meanwhile, so a reply that is still due would show no true round trip.
             self.forget_flights();
+        }
+        if self.vacant.len() == self.slots.len() {
             self.check_at = Duration::MAX;
         }
         let attempt = self.new_attempt();
@@ -185,11 +203,16 @@ impl Engine {
         self.running
     }
 
-    /// How many bytes a call on many keys should move in its next step. With the other calls that keeps the window
-    /// full, and yet takes only a few round trips, however slow the path is.
-    pub fn step_bytes(&self) -> usize {
+    /// Whether any job needs to hear from the daemon.
+    pub fn expects_replies(&self) -> bool {
+        self.running > self.too_late
+    }
+
+    /// What a call on many keys should do in its next step.
+    pub fn step(&self) -> Step {
         let waiting = self.held_bytes + self.running * BYTES_PER_REQUEST;
-        (2 * self.congestion.window()).saturating_sub(waiting).clamp(MAX_BATCH, MAX_STEP_BYTES)
+        let bytes = (2 * self.congestion.window()).saturating_sub(waiting).clamp(MAX_BATCH, MAX_STEP_BYTES);
+        Step { bytes, batches: if self.order.names.knows_runs() { usize::MAX } else { 2 } }
     }
 
     /// How long a reply usually takes. `None` until one has come.
@@ -261,8 +284,8 @@ impl Engine {
             }
             check_at = check_at.min(gives_up_at);
             match job.wait {
-                Wait::Until(time) if time <= now => self.resume(id),
-                Wait::Until(time) => check_at = check_at.min(time),
+                Wait::Until(time, _) if time <= now => self.resume(id),
+                Wait::Until(time, _) => check_at = check_at.min(time),
                 _ => {}
             }
         }
@@ -332,8 +355,9 @@ impl Engine {
         let Some(Slot::Running(job)) = self.slots.get_mut(id) else { return };
         match std::mem::replace(&mut job.wait, Wait::Replies) {
             Wait::Queued(class) => self.queue.remove(class, job.attempt),
-            Wait::Blocked(blocker) => self.order.stop_waiting(blocker, job.sequence),
-            Wait::Replies | Wait::Until(_) | Wait::Deadline => {}
+            Wait::Blocked(blocker) | Wait::Until(_, Some(blocker)) => self.order.stop_waiting(blocker, job.sequence),
+            Wait::Deadline => self.too_late -= 1,
+            Wait::Replies | Wait::Until(_, None) => {}
         }
     }
 

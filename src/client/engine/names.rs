@@ -2,7 +2,8 @@
 //!
 //! Small writes share one name, and form the *run*: many may be in progress, and the daemon keeps their results until
 //! a later write confirms them. A write takes a name of its own if it is large, since it would hold up that
-//! confirmation for long. So does one that overlaps another, until a probe has shown that the daemon knows runs.
+//! confirmation for long. So does one that overlaps another, until a probe has shown that the daemon knows runs, or
+//! while the run is full.
 
 use super::path::OLD_DAEMON_PERIOD;
 use super::task::WriteId;
@@ -12,11 +13,11 @@ use std::time::Duration;
 
 /// How many large writes may be in progress: a quarter of what the daemon takes.
 const MAX_LARGE_WRITES: usize = 64;
-/// How many small ones may have a name of their own: while the probe is unanswered, and with an older daemon.
+/// How many small ones may have a name of their own: while the probe is unanswered, and after that.
 const NAMES_BEFORE_PROBE: usize = 32;
-const NAMES_WITH_OLD_DAEMON: usize = 256;
+const MAX_SMALL_NAMES: usize = 256;
 /// A run that falls idle confirms its results if the daemon holds more than this many.
-const MAX_IDLE_RESULTS: u64 = 16;
+const MAX_IDLE_RESULTS: u64 = 8;
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Requests are counted in the order of their submission.
@@ -28,6 +29,7 @@ pub struct Names {
     /// The run's writes from the oldest in progress on, with `None` for those that have ended.
     run: VecDeque<Option<Sequence>>,
     oldest_number: u64,
+    is_run_closed: bool,
     /// The daemon has been told to forget the run's writes before this one.
     confirmed: u64,
     /// The own names that are not in use, each with its last number.
@@ -46,6 +48,7 @@ impl Names {
             first_name,
             run: VecDeque::new(),
             oldest_number: 1,
+            is_run_closed: false,
             confirmed: 1,
             free: Vec::new(),
             in_use: [0; 2],
@@ -55,19 +58,24 @@ impl Names {
         }
     }
 
+    pub fn knows_runs(&self) -> bool {
+        self.knows_runs == Some(true)
+    }
+
     /// Whether a small write that starts now joins the run.
     pub fn is_run_open(&self) -> bool {
-        self.knows_runs == Some(true) || self.run.is_empty()
+        self.run.is_empty() || (self.knows_runs() && !self.is_run_closed && self.run.len() < MAX_OPEN_WRITES)
+    }
+
+    /// Has new writes take names of their own, until those in the run have ended.
+    pub fn close_run(&mut self) {
+        self.is_run_closed = true;
     }
 
     /// Whether a write may start now.
     pub fn has_room(&self, is_large: bool) -> bool {
-        match self.knows_runs {
-            _ if is_large => self.in_use[1] < MAX_LARGE_WRITES,
-            _ if self.is_run_open() => self.run.len() < MAX_OPEN_WRITES,
-            None => self.in_use[0] < NAMES_BEFORE_PROBE,
-            Some(_) => self.in_use[0] < NAMES_WITH_OLD_DAEMON,
-        }
+        let most_small = if self.knows_runs.is_none() { NAMES_BEFORE_PROBE } else { MAX_SMALL_NAMES };
+        if is_large { self.in_use[1] < MAX_LARGE_WRITES } else { self.is_run_open() || self.in_use[0] < most_small }
     }
 
     /// Returns the write's number.
@@ -81,12 +89,12 @@ impl Names {
         while self.run.pop_front_if(|write| write.is_none()).is_some() {
             self.oldest_number += 1;
         }
+        self.is_run_closed &= !self.run.is_empty();
     }
 
-    /// If the daemon takes only the oldest write of the run: the write that `number` has to wait for.
-    pub fn blocker_in_run(&self, number: u64) -> Option<Sequence> {
-        let earlier = self.run.range(..(number - self.oldest_number) as usize);
-        if self.knows_runs == Some(true) { None } else { earlier.rev().find_map(|&write| write) }
+    /// The last write in progress before `number`.
+    pub fn previous_in_run(&self, number: u64) -> Option<Sequence> {
+        self.run.range(..(number - self.oldest_number) as usize).rev().find_map(|&write| write)
     }
 
     /// What the next sending of a write of the run goes under.
@@ -107,7 +115,7 @@ impl Names {
     /// datagrams.
     pub fn own_id(&mut self, id: WriteId) -> WriteId {
         self.ask_for_probe();
-        WriteId { numbering: Numbering { is_long: self.knows_runs == Some(true), ..id.numbering }, ..id }
+        WriteId { numbering: Numbering { is_long: self.knows_runs(), ..id.numbering }, ..id }
     }
 
     pub fn give_back(&mut self, id: WriteId, is_large: bool) {
@@ -123,7 +131,7 @@ impl Names {
     /// The id for an empty write that asks whether the daemon knows runs, if it is time for one.
     pub fn take_probe(&mut self, now: Duration) -> Option<WriteId> {
         let is_due = std::mem::take(&mut self.wants_probe) && now >= self.next_probe_at;
-        if !is_due || self.knows_runs == Some(true) || self.run.len() >= MAX_OPEN_WRITES {
+        if !is_due || self.knows_runs() || self.run.len() >= MAX_OPEN_WRITES {
             return None;
         }
         self.next_probe_at = now + PROBE_INTERVAL;

@@ -52,8 +52,10 @@ pub enum Scope {
 /// What a request waits for.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Blocker {
-    /// The end of that write, or its next sending.
-    Write(Sequence),
+    /// The end of that write.
+    End(Sequence),
+    /// Its next sending, or else its end.
+    Sending(Sequence),
     /// A name or a number, for a large write or a small one.
     Room { is_large: bool },
 }
@@ -130,7 +132,7 @@ impl Order {
 
     /// What a read has to wait for, if anything.
     pub fn blocker_of_read(&self, sequence: Sequence, key: Digest) -> Option<Blocker> {
-        self.last_write_of(key, sequence).or_else(|| self.last_write_of(ALL_KEYS, sequence)).map(Blocker::Write)
+        self.last_write_of(key, sequence).or_else(|| self.last_write_of(ALL_KEYS, sequence)).map(Blocker::End)
     }
 
     /// What a write's next line goes under, or what it has to wait for. It gets its number the first time.
@@ -149,7 +151,7 @@ impl Order {
         if let Some(predecessor) = predecessor {
             let earlier = &self.writes[&predecessor];
             let may_follow = is_in_run && earlier.own_id.is_none() && earlier.sent > write.too_early;
-            after = Some(earlier.number_in_run.filter(|_| may_follow).ok_or(Blocker::Write(predecessor))?);
+            after = Some(earlier.number_in_run.filter(|_| may_follow).ok_or(Blocker::Sending(predecessor))?);
         }
         if is_new && !self.names.has_room(write.is_large) {
             return Err(Blocker::Room { is_large: write.is_large });
@@ -161,10 +163,11 @@ impl Order {
             return Ok(self.names.own_id(id));
         }
         let number = *write.number_in_run.get_or_insert_with(|| self.names.join_run(sequence));
-        match self.names.blocker_in_run(number) {
+        // An older daemon takes only the oldest write of the run.
+        match if self.names.knows_runs() { None } else { self.names.previous_in_run(number) } {
             Some(earlier) => {
                 self.names.ask_for_probe();
-                Err(Blocker::Write(earlier))
+                Err(Blocker::End(earlier))
             }
             None => Ok(self.names.id_in_run(number, after)),
         }
@@ -172,27 +175,36 @@ impl Order {
 
     /// The earlier write that a write has to follow. A line can name only one, so it waits while there are more.
     fn find_predecessor(&self, sequence: Sequence, write: &Write) -> Result<Option<Sequence>, Blocker> {
-        if let Some(&(_, barrier)) = self.barriers.first().filter(|&&(from, _)| from < sequence) {
-            return Err(Blocker::Write(barrier));
+        if let Some(&(_, barrier)) = self.barriers.range(..(sequence, 0)).next_back() {
+            return Err(Blocker::End(barrier));
         }
         if write.follows_all
             && let Some(&earlier) = self.writes.keys().filter(|&&other| other < sequence).max()
         {
-            return Err(Blocker::Write(earlier));
+            return Err(Blocker::End(earlier));
         }
         let mut earlier = write.keys.iter().filter_map(|key| self.last_write_of(key, sequence));
         let Some(one) = earlier.next() else { return Ok(None) };
-        earlier.find(|&other| other != one).map_or(Ok(Some(one)), |other| Err(Blocker::Write(one.min(other))))
+        earlier.find(|&other| other != one).map_or(Ok(Some(one)), |other| Err(Blocker::End(one.min(other))))
     }
 
     fn last_write_of(&self, key: Digest, before: Sequence) -> Option<Sequence> {
         self.by_key.range(..(key, before)).next_back().filter(|found| found.0 == key).map(|found| found.1)
     }
 
+    /// Notes that the daemon has had no room for a write. If it is not the oldest of the run, that may be why: returns
+    /// the write before it.
+    pub fn note_no_room(&mut self, sequence: Sequence) -> Option<Blocker> {
+        let write = self.writes.get(&sequence).filter(|write| write.own_id.is_none())?;
+        let previous = self.names.previous_in_run(write.number_in_run?)?;
+        self.names.close_run();
+        Some(Blocker::End(previous))
+    }
+
     /// Notes that a write has sent all its lines, so that its successors may follow.
     pub fn note_sent(&mut self, sequence: Sequence, last_line: Tag) {
         self.change(sequence, |write| write.sent = Some(last_line));
-        self.wake(sequence);
+        self.wake(Blocker::Sending(sequence));
     }
 
     /// Notes that a write has lines to send again. `too_early` is the line that the daemon has refused as that.
@@ -234,7 +246,8 @@ impl Order {
         if self.writes.is_empty() {
             self.writes.shrink_to(ROOM_KEPT);
         }
-        self.wake(sequence);
+        self.wake(Blocker::Sending(sequence));
+        self.wake(Blocker::End(sequence));
     }
 
     pub fn wait(&mut self, blocker: Blocker, sequence: Sequence, job: JobId) {
@@ -258,8 +271,7 @@ impl Order {
         self.waiting.remove(&first)
     }
 
-    fn wake(&mut self, write: Sequence) {
-        let blocker = Blocker::Write(write);
+    fn wake(&mut self, blocker: Blocker) {
         let waiters = self.waiting.extract_if((blocker, 0)..=(blocker, Sequence::MAX), |_, _| true);
         self.woken.extend(waiters.map(|(_, job)| job));
     }

@@ -177,7 +177,7 @@ impl Put {
                     false => Event::Nothing,
                 }
             }
-            // The daemon gave the upload up, or a datagram was cut short. Nothing was stored.
+            // The daemon has given the write up, and will run no copy of it.
             Some(Status::Failed(Failure::CannotReceive)) => Event::StartOver,
             Some(Status::Failed(Failure::DataTooLong)) => Event::Done(Err(Error::ValueTooLarge)),
             Some(Status::Failed(Failure::UnknownCommand | Failure::KeyTooLong)) if self.options.is_some() => {

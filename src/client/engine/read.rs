@@ -2,7 +2,7 @@
 
 use super::answer::{Answer, Attributes};
 use super::datagrams::{Datagrams, REPLY_BYTES, Sent, push_numbers};
-use super::path::Path;
+use super::path::{Path, SMALL_BYTES};
 use super::reply::{Parts, Reply, Tag};
 use super::task::{Event, Sending};
 use super::transfer::Transfer;
@@ -48,8 +48,8 @@ struct Download {
 
 impl Download {
     fn write(&mut self, range: Range<usize>, bytes: &[u8]) -> Result<(), Error> {
-        // A read that waits for its turn has only its first parts, and takes no memory for the others.
-        let room = if range.start == 0 { range.end } else { self.size };
+        // A read that waits for its turn has only its first few parts, and takes no memory for the others.
+        let room = self.size.min(if range.start < SMALL_BYTES { range.end.max(SMALL_BYTES) } else { self.size });
         let reserved = self.value.try_reserve_exact(room.saturating_sub(self.value.len()));
         reserved.map_err(|_| Error::Io(ErrorKind::OutOfMemory.into()))?;
         if range.start == self.value.len() {
@@ -79,6 +79,10 @@ impl Read {
 
     pub fn has_more_to_send(&self) -> bool {
         self.transfer.next_part().is_some()
+    }
+
+    pub fn known_size(&self) -> usize {
+        if let Size::Seen(size) = self.size { size } else { 0 }
     }
 
     /// The size by which it queues. The line that finds out the size is a small call, whatever the guess.

@@ -8,7 +8,7 @@ use super::request::Task;
 use super::task::Event;
 use super::{Engine, Slot, job_of};
 use crate::client::error::Error;
-use crate::wire::{DEFAULT_MAX_VALUE, Failure, MAX_TRANSFER_DATAGRAM, Status, WRITE_WINDOW};
+use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status, WRITE_WINDOW};
 use std::time::Duration;
 
 /// A timeout takes lines for lost until they come to this many bytes. Silence may also mean a full queue.
@@ -50,10 +50,9 @@ impl Engine {
             self.refuse(flight, None);
             return self.fail_all(|| Error::Unauthorized);
         }
-        if flight.sent.is_wide && reply.status == Some(Status::Failed(Failure::CannotReceive)) {
-            // Its datagram may have been cut short.
+        let may_be_cut = reply.status == Some(Status::Failed(Failure::CannotReceive)) && !flight.is_retry;
+        if may_be_cut && flight.sent.is_wide {
             self.path.note_wide_loss(flight.departure.at);
-            self.path.note_narrow_delivery(now);
         } else if flight.sent.is_wide {
             self.path.note_wide_delivery();
         } else if flight.is_retry {
@@ -68,6 +67,12 @@ impl Engine {
         match reply.status {
             // The daemon had no room for the write, or for the reply.
             Some(Status::Failed(Failure::Busy | Failure::CannotSend)) => return self.pause(flight, now),
+            // The daemon keeps no record of a datagram that was cut short, so a whole copy of it might still run.
+            // The write therefore keeps its number, until a narrow retry is refused too.
+            _ if may_be_cut => {
+                job.is_retry = true;
+                return self.pause(flight, now);
+            }
             Some(Status::TooEarly) => return self.refuse(flight, Some(reply.tag)),
             // An older daemon may have taken over. The next probe will tell.
             Some(Status::Failed(Failure::Generic)) if flight.has_long_number => {
@@ -96,8 +101,8 @@ impl Engine {
             }
             Event::Resend => self.start_over(id),
             Event::Progress | Event::Nothing => {
-                if matches!(event, Event::Progress) && job.task.size() > DEFAULT_MAX_VALUE {
-                    job.deadline.note_progress(now);
+                if matches!(event, Event::Progress) {
+                    job.deadline.note_progress(job.task.known_size(), now);
                 }
                 self.reconsider(id);
             }
@@ -117,15 +122,18 @@ impl Engine {
     fn pause(&mut self, flight: &Flight, now: Duration) {
         self.refuse(flight, None);
         let Some(job) = job_of(&mut self.slots, flight.attempt) else { return };
-        if !matches!(job.wait, Wait::Until(_) | Wait::Deadline) {
-            let until = now + self.round_trip.timeout(job.pauses);
-            job.pauses += 1;
-            self.stop_waiting(flight.attempt.job);
-            if let Some(job) = job_of(&mut self.slots, flight.attempt) {
-                job.wait = Wait::Until(until);
-            }
-            self.check_at = self.check_at.min(until);
+        if matches!(job.wait, Wait::Until(..) | Wait::Deadline) {
+            return;
         }
+        let (id, until) = (flight.attempt.job, now + self.round_trip.timeout(job.pauses));
+        self.stop_waiting(id);
+        let Some(job) = job_of(&mut self.slots, flight.attempt) else { return };
+        let blocker = if job.was_told_busy { self.order.note_no_room(job.sequence) } else { None };
+        if let Some(blocker) = blocker {
+            self.order.wait(blocker, job.sequence, id);
+        }
+        (job.wait, job.pauses) = (Wait::Until(until, blocker), job.pauses + 1);
+        self.check_at = self.check_at.min(until);
     }
 
     /// Has a job send a refused line again, unless it was taken for lost before and is being sent again anyway.

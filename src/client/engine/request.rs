@@ -9,7 +9,7 @@ use super::read::Read;
 use super::reply::{Reply, Tag};
 use super::task::{Event, Sending};
 use crate::wire::put::PutOptions;
-use crate::wire::{MAX_VALUE, percent};
+use crate::wire::{DEFAULT_MAX_VALUE, MAX_VALUE, percent};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -38,8 +38,12 @@ impl Deadline {
         self.timeout
     }
 
-    pub(super) fn note_progress(&mut self, now: Duration) {
-        if self.follows_progress {
+    pub(super) fn follows_progress_of(&self, size: usize) -> bool {
+        self.follows_progress && size > DEFAULT_MAX_VALUE
+    }
+
+    pub(super) fn note_progress(&mut self, size: usize, now: Duration) {
+        if self.follows_progress_of(size) {
             self.at = now.saturating_add(self.timeout);
         }
     }
@@ -163,14 +167,6 @@ impl Request {
         )
     }
 
-    /// Has a write count as one of `key` too, so that it keeps its order with the other writes of that key.
-    pub fn also_writing(mut self, key: &[u8]) -> Request {
-        if let Access::Write(Scope::Keys(keys)) = &mut self.access {
-            keys.more.push(digest(key));
-        }
-        self
-    }
-
     /// Has it queue with the transfers, so that a call on many keys holds up no small call.
     pub fn one_of_many(self) -> Request {
         Request { is_one_of_many: true, ..self }
@@ -206,7 +202,12 @@ impl Task {
         Task::Put(Put::batch(Vec::new()))
     }
 
-    /// The size of its value, as far as that is known.
+    /// The size of its value, or zero while that is not known.
+    pub fn known_size(&self) -> usize {
+        if let Task::Read(read) = self { read.known_size() } else { self.held_bytes() }
+    }
+
+    /// The size by which it queues, which may be a guess.
     pub fn size(&self) -> usize {
         if let Task::Read(read) = self { read.size() } else { self.held_bytes() }
     }

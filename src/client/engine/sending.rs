@@ -80,7 +80,8 @@ impl Engine {
     /// Queues the jobs whose writes have gone ahead. Of those that wait for a name, it takes one at a time.
     fn wake_jobs(&mut self) {
         while let Some(id) = self.order.take_woken() {
-            let Some(Slot::Running(Job { wait: Wait::Blocked(blocker), .. })) = self.slots.get(id) else { continue };
+            let Some(Slot::Running(job)) = self.slots.get(id) else { continue };
+            let (Wait::Blocked(blocker) | Wait::Until(_, Some(blocker))) = job.wait else { continue };
             let waited_for_room = matches!(blocker, Blocker::Room { .. });
             self.resume(id);
             if waited_for_room {
@@ -100,6 +101,7 @@ impl Engine {
         }
         if is_too_late {
             job.wait = Wait::Deadline;
+            self.too_late += 1;
             return self.order.end_write(job.sequence);
         }
         let admission = match job.role {
@@ -126,7 +128,8 @@ impl Engine {
         }
         let Some(min_rtt) = self.congestion.min_rtt() else { return false };
         let round_trip = self.round_trip.timeout(0).min(4 * min_rtt + MAX_EXPECTED_DELAY);
-        left < round_trip + self.congestion.time_for(job.task.size() + job.task.size() / 4)
+        let size = Some(job.task.known_size()).filter(|&size| !job.deadline.follows_progress_of(size)).unwrap_or(0);
+        left < round_trip + self.congestion.time_for(size + size / 4)
     }
 
     fn send_line(&mut self, id: JobId, class: Class, write_id: WriteId, now: Duration, out: &mut Datagrams) {

@@ -2,13 +2,12 @@
 
 use crate::client::caller::{Call, Caller};
 use crate::client::calls::leases::{LeaseCaller, Renewal, Renewer};
-use crate::client::engine::{Deadline, max_batch};
+use crate::client::engine::{Deadline, Step, max_batch};
 use crate::client::error::Error;
 use crate::client::socket::{Driver, Target};
 use crate::sys::elapsed;
 use crate::sys::fork::PerProcess;
 use crate::wire::auth::Credentials;
-use crate::wire::batch::MAX_BATCH;
 use std::future::{poll_fn, ready};
 use std::io;
 use std::net::ToSocketAddrs;
@@ -116,8 +115,8 @@ impl Handle {
     }
 
     /// If there is no driver, the step itself reports that.
-    fn step_bytes(&self) -> usize {
-        self.driver().map_or(MAX_BATCH, Driver::step_bytes)
+    fn step(&self) -> Step {
+        self.driver().map_or(Step::LEAST, Driver::step)
     }
 
     fn deadline(&self) -> Deadline {
@@ -144,8 +143,8 @@ impl Caller for Blocking {
         max_batch(self.0.auth_line.len())
     }
 
-    fn step_bytes(&self) -> usize {
-        self.0.step_bytes()
+    fn step(&self) -> Step {
+        self.0.step()
     }
 
     fn allows_blanks(&self) -> bool {
@@ -181,8 +180,8 @@ impl Caller for Async {
         max_batch(self.0.auth_line.len())
     }
 
-    fn step_bytes(&self) -> usize {
-        self.0.step_bytes()
+    fn step(&self) -> Step {
+        self.0.step()
     }
 
     async fn run(&self, calls: &mut [Call], deadline: Deadline) -> Result<(), Error> {

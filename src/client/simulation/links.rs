@@ -1,6 +1,6 @@
 //! How the client uses a path: its length, its bottleneck, its loss and its NAT.
 
-use super::network::{Bottleneck, Network, Simulation};
+use super::network::{Bottleneck, Network, Release, Simulation};
 use crate::client::caller::block_on;
 use crate::client::engine::{JobId, Request};
 use crate::client::{Error, calls};
@@ -111,6 +111,43 @@ fn calls_on_many_keys_take_few_round_trips_on_a_wide_path_and_end_in_time_on_a_n
     let narrow = Simulation::on(link(20, Some((1, 60_000))));
     block_on(calls::set_many(&narrow, pairs(), None)).unwrap();
     assert!(narrow.network().now > Duration::from_secs(5), "it took longer than one timeout");
+}
+
+#[test]
+fn a_step_of_many_writes_ends_in_time_though_they_cannot_share_a_round_trip() {
+    // The daemon, the length of the keys and of the values, and how many there are.
+    for (release, key_length, size, count) in [
+        (Release::WithoutRuns, 120, 1, 1_000),
+        (Release::WithoutRuns, 8, 1_000, 2_500),
+        (Release::Current, 8, 33_000, 75),
+    ] {
+        let mut network = link(100, None);
+        network.release = release;
+        network.cache.set(b"k", &vec![1; 1_000_000]);
+        calls_in(&mut network, Duration::from_secs(2), 1, transfer(true, 1_000_000));
+        let (keys, value) = (Vec::from_iter((0..count).map(|key| format!("{key:0key_length$}"))), vec![1; size]);
+        let pairs = Vec::from_iter(keys.iter().map(|key| (key.as_bytes(), &value[..])));
+        block_on(calls::set_many(&Simulation::on(network), pairs, None)).unwrap();
+    }
+}
+
+#[test]
+fn a_call_that_has_waited_is_not_given_up_on_a_guess() {
+    let mut network = link(20, Some((10, 64_000)));
+    network.cache.set(b"large", &vec![1; 3_000_000]);
+    for _ in 0..2 {
+        let id = network.submit(Request::read(b"large"));
+        network.run_to_the_end(id).unwrap();
+    }
+    let put = |size| Request::put(b"k", 0, vec![1; size]);
+    let [_, _, read] = [put(3_300_000), put(3_000), Request::read(b"k")].map(|request| network.submit(request));
+    assert_eq!(network.run_to_the_end(read).unwrap().map(|value| value.len()), Some(3_000));
+
+    // Each takes over half of the timeout, which starts again with its progress.
+    let deadline = network.deadline().following_progress(true);
+    for id in [put(3_500_000), put(3_500_000)].map(|request| network.engine.submit(request, deadline)) {
+        network.run_to_the_end(id).unwrap();
+    }
 }
 
 #[test]

@@ -1,5 +1,13 @@
-//! The client against the real parser, on a simulated `network`. This file has one call at a time, and `sharing` many.
-//! `updates` has counters, conditions, dumps and passwords. `runs` has overlapping writes, and `links` the use of a path.
+//! The client against the real parser, on a simulated `network`.
+//!
+//! | file | tests |
+//! |---|---|
+//! | this file | one call at a time |
+//! | `sharing` | many calls at once, some of which are dropped |
+//! | `updates` | counters, conditions, dumps and passwords |
+//! | `runs` | writes that overlap |
+//! | `links` | long paths, bottlenecks, overload and NATs |
+//! | `mixed` | every kind of call and of mishap at once; `MIXED_SEEDS=N` runs more seeds |
 
 mod links;
 mod mixed;

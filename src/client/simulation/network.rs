@@ -5,7 +5,7 @@ use crate::cache::tests::TestCache;
 use crate::cache::{Context, Shared};
 use crate::client::Error;
 use crate::client::caller::{Call, Caller};
-use crate::client::engine::{Answer, Datagrams, Deadline, Engine, JobId, PathLimits, Request as ClientRequest};
+use crate::client::engine::{Answer, Datagrams, Deadline, Engine, JobId, PathLimits, Request as ClientRequest, Step};
 use crate::client::socket::{Change, Route, Target};
 use crate::parser::Parser;
 use crate::protocol::datagram::{Peer, Replies, Request};
@@ -161,7 +161,7 @@ impl Network {
     /// As [`Network::step`], but stops at `limit` if nothing happens sooner.
     pub fn step_until(&mut self, limit: Duration) -> bool {
         let round_trip = self.engine.round_trip().unwrap_or_default();
-        self.route.note_turn(self.now, self.engine.running() > 0, false, round_trip);
+        self.route.note_turn(self.now, self.engine.expects_replies(), false, round_trip);
         if self.route.take_change() == Some(Change::Socket) {
             self.mapping = Mapping { socket: self.mapping.socket + 1, port: self.mapping.port + 1 };
             self.engine.change_socket();
@@ -292,8 +292,8 @@ impl Caller for Simulation {
         crate::client::engine::max_batch(self.network().auth_line.len())
     }
 
-    fn step_bytes(&self) -> usize {
-        self.network().engine.step_bytes()
+    fn step(&self) -> Step {
+        self.network().engine.step()
     }
 
     fn run(&self, calls: &mut [Call], deadline: Deadline) -> impl Future<Output = Result<(), Error>> + Send {

@@ -2,6 +2,7 @@
 
 use super::links::{calls_in, link};
 use super::network::{Network, Release, new_cache};
+use crate::cache::writers::MAX_LATER_WRITES;
 use crate::client::Error;
 use crate::client::engine::{Deadline, Request};
 use crate::wire::MAX_TRANSFER_DATAGRAM;
@@ -132,6 +133,42 @@ fn a_write_that_the_daemon_gave_up_still_comes_before_its_successor() {
     }
     assert!(network.sent.iter().any(|datagram| datagram.windows(15).any(|words| words == b" 1:0:0 k 0 2005")));
     assert_eq!(network.cache.value(b"k").unwrap(), [2; 900]);
+}
+
+#[test]
+fn a_whole_copy_of_a_write_that_was_cut_short_never_runs_later() {
+    let mut network = link(1, None);
+    network.is_lost = |_| true;
+    let first = network.submit(Request::put(b"k", 0, vec![1; 500]));
+    network.step_until(Duration::from_micros(10));
+    let whole = network.sent[0].clone();
+    let refusal = network.serve(&whole[..200]).bytes;
+    network.engine.receive(network.now, &refusal);
+    network.is_lost = |_| false;
+    network.run_to_the_end(first).unwrap();
+    let second = network.submit(Request::put(b"k", 0, vec![2; 50_000]));
+    network.run_to_the_end(second).unwrap();
+    network.serve(&whole);
+    assert!(network.cache.value(b"k") == Some(vec![2; 50_000]));
+}
+
+#[test]
+fn writes_go_on_while_the_daemon_has_no_room_for_later_ones() {
+    let mut network = link(1, None);
+    let put = |task: usize| Request::put(task.to_string().as_bytes(), 0, vec![1]);
+    calls_in(&mut network, Duration::from_millis(10), 2, put);
+    for write in 0..MAX_LATER_WRITES {
+        let (client, number) = (write / 4_096, 1 + write % 4_096);
+        network.serve(format!("#t PUT other{client} {number}:{number}:0 MANY 0 0\n\n").as_bytes());
+    }
+    // The empty writes that replace these are told to wait too, while only a read is running.
+    let dropped: Vec<_> = (0..6).map(|task| network.submit(put(task))).collect();
+    network.step();
+    assert!(dropped.into_iter().all(|id| network.engine.remove(id).is_none()));
+    let read = network.submit(Request::read(b"other"));
+    network.run_to_the_end(read).unwrap();
+    let count = calls_in(&mut network, Duration::from_secs(1), 64, put);
+    assert!(count > 20_000, "{count}");
 }
 
 #[test]

@@ -10,7 +10,7 @@ use super::route::{Change, Route, Target, copy_of};
 use super::sending::{is_transient, send};
 use super::waiting::Waiter;
 use crate::client::caller::Call;
-use crate::client::engine::{Datagrams, Deadline, Engine, JobId};
+use crate::client::engine::{Datagrams, Deadline, Engine, JobId, Step};
 use crate::client::error::Error;
 use crate::sys::{elapsed, fork, random};
 use crate::wire::MAX_DATAGRAM;
@@ -205,9 +205,9 @@ impl Driver {
         state.interrupt_sleep();
     }
 
-    /// See [`Engine::step_bytes`].
-    pub fn step_bytes(&self) -> usize {
-        self.lock().engine.step_bytes()
+    /// See [`Engine::step`].
+    pub fn step(&self) -> Step {
+        self.lock().engine.step()
     }
 
     /// How many bytes of a transfer have been moved, and how many it has in all.
@@ -241,7 +241,8 @@ impl Driver {
             until = state.sleepers.first_key_value().map_or(until, |(&time, _)| until.min(time));
             let timer_at = state.engine.next_deadline().unwrap_or(Duration::MAX);
             if now < state.gather_until {
-                until = until.min(state.gather_until);
+                // Whatever the engine has due before then, it could not send.
+                until = state.gather_until;
             } else if !is_last_turn {
                 state.activity = Activity::Asleep { until };
             }
@@ -356,7 +357,7 @@ impl DriverState {
         }
         let has_timed_out = self.engine.expire(now);
         let round_trip = self.engine.round_trip().unwrap_or_default();
-        self.route.note_turn(now, self.engine.running() > 0, has_timed_out, round_trip);
+        self.route.note_turn(now, self.engine.expects_replies(), has_timed_out, round_trip);
         match self.route.take_change() {
             Some(Change::Address) => self.engine.change_path(self.route.limits()),
             Some(Change::Socket) => self.engine.change_socket(),

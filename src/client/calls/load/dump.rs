@@ -53,7 +53,7 @@ pub fn load(caller: &impl Caller, input: impl Read, mut on_bad_line: impl FnMut(
     let (mut line, mut has_ended) = (Vec::new(), true);
     for number in 1.. {
         // With no more input at hand, the next read may wait, and the items should not wait with it.
-        if group.bytes >= caller.step_bytes() || input.buffer().is_empty() {
+        if group.bytes >= caller.step().bytes || input.buffer().is_empty() {
             group.store(caller)?;
         }
         // Each byte of a value takes up to three.
