@@ -32,7 +32,7 @@ fn a_handle_follows_an_address_that_is_pointed_at_a_new_daemon() {
         let start = || {
             let daemon = Daemon::start(&[]);
             daemon.client().set("home", daemon.address().to_string()).unwrap();
-            set_rule("nat", &format!("ip daddr {} dnat to {}", service.ip(), daemon.address()));
+            set_rule("nat", &format!("ip daddr {} udp dport 9 dnat to {}", service.ip(), daemon.address()));
             daemon
         };
         let is_at = |handle: &Handle, daemon: &Daemon| {

@@ -18,8 +18,11 @@ pub async fn get_many(caller: &impl Caller, keys: Vec<&[u8]>) -> Result<Vec<Opti
         check_key(key)?;
     }
     let (mut values, deadline) = (Vec::with_capacity(keys.len()), caller.deadline());
-    let request = |key: &&[u8]| if keys.len() > FEW_KEYS { get_request(key).one_of_many() } else { get_request(key) };
     while values.len() < keys.len() {
+        let request = |key: &&[u8]| match get_request(key) {
+            request if keys.len() > FEW_KEYS => request.one_of(keys.len(), values.is_empty()),
+            request => request,
+        };
         let step = keys[values.len()..].iter().take(caller.step().bytes / BYTES_PER_REQUEST);
         let mut calls: Vec<_> = step.map(request).map(Call::New).collect();
         caller.run(&mut calls, deadline).await?;
@@ -58,12 +61,13 @@ pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Resul
     if longest > DEFAULT_MAX_VALUE && longest > max_value(caller).await? {
         return Err(Error::ValueTooLarge);
     }
-    let mut removed = 0;
+    let (mut removed, count) = (0, entries.len());
     while let Some(first) = entries.first() {
+        let is_first_step = entries.len() == count;
         removed += if fits(first, 0, caller.max_batch()) {
-            write_batches(caller, &mut entries).await?
+            write_batches(caller, &mut entries, is_first_step).await?
         } else {
-            write_unbatched(caller, &mut entries).await?
+            write_unbatched(caller, &mut entries, is_first_step).await?
         };
     }
     Ok(removed)
@@ -76,10 +80,10 @@ fn fits(entry: &Entry, length: usize, max_batch: usize) -> bool {
 
 /// Takes the first entries, as many as fit the batches of one step, and carries them out. Returns how many keys they
 /// removed.
-async fn write_batches(caller: &impl Caller, entries: &mut &[Entry<'_>]) -> Result<usize, Error> {
+async fn write_batches(caller: &impl Caller, entries: &mut &[Entry<'_>], is_first_step: bool) -> Result<usize, Error> {
     let (first_key, step, max_batch) = (entries[0].key, caller.step(), caller.max_batch());
-    let (mut calls, mut bytes) = (Vec::new(), 0);
-    while calls.len() < step.batches
+    let (mut batches, mut bytes) = (Vec::new(), 0);
+    while batches.len() < step.batches
         && bytes + max_batch <= step.bytes
         && entries.first().is_some_and(|first| fits(first, 0, max_batch))
     {
@@ -91,9 +95,12 @@ async fn write_batches(caller: &impl Caller, entries: &mut &[Entry<'_>]) -> Resu
             *entries = &entries[1..];
         }
         bytes += batch.len();
-        let (request, is_alone) = (Request::batch(batch, keys.into_iter()), calls.is_empty() && entries.is_empty());
-        calls.push(Call::New(if is_alone { request } else { request.one_of_many() }));
+        batches.push(Request::batch(batch, keys.into_iter()));
     }
+    // A call that is a single batch is small.
+    let (count, is_small) = (batches.len(), batches.len() == 1 && is_first_step && entries.is_empty());
+    let call = |batch: Request| Call::New(if is_small { batch } else { batch.one_of(count, is_first_step) });
+    let mut calls: Vec<_> = batches.into_iter().map(call).collect();
     caller.run(&mut calls, caller.deadline()).await?;
     // A batch is answered like the last step of a scan.
     let removed = |call: Call| Ok(parse_count(&split_cursor(call.into_answer().into_data())?.1)? as usize);
@@ -102,7 +109,11 @@ async fn write_batches(caller: &impl Caller, entries: &mut &[Entry<'_>]) -> Resu
 
 /// Takes the first entry, and with a key too long for a batch, those like it that follow. Each becomes a request of its
 /// own. Returns how many keys they removed.
-async fn write_unbatched(caller: &impl Caller, entries: &mut &[Entry<'_>]) -> Result<usize, Error> {
+async fn write_unbatched(
+    caller: &impl Caller,
+    entries: &mut &[Entry<'_>],
+    is_first_step: bool,
+) -> Result<usize, Error> {
     let (mut count, mut bytes, step_bytes) = (0, 0, caller.step().bytes);
     while bytes < step_bytes
         && let Some(entry) = entries.get(count).filter(|entry| entry.key.len() > MAX_KEY)
@@ -115,7 +126,8 @@ async fn write_unbatched(caller: &impl Caller, entries: &mut &[Entry<'_>]) -> Re
         Some((seconds, value)) => set_request(entry.key, seconds, value.to_vec()),
         None => delete_request(entry.key),
     };
-    let mut calls: Vec<_> = taken.iter().map(|entry| Call::New(request(entry).one_of_many())).collect();
+    let mut calls: Vec<_> =
+        taken.iter().map(|entry| Call::New(request(entry).one_of(taken.len(), is_first_step))).collect();
     caller.run(&mut calls, caller.deadline()).await?;
     let deletes = taken.iter().zip(calls).filter(|(entry, _)| entry.value.is_none());
     Ok(deletes.filter_map(|(_, call)| call.into_answer().into_data()).count())

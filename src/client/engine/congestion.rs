@@ -3,8 +3,9 @@
 //! The window follows the delivery rate, as in BBR: it is twice what the path delivers in its shortest round trip. So
 //! it doubles in each round trip until a queue forms, and then keeps that queue short. Random loss does not shrink it.
 //!
-//! A queue may be too short even for that, or be shared with TCP. Loss then comes together with delay, or is heavy.
-//! That sets a ceiling on the window, which rises again about as slowly as TCP's window does.
+//! A queue may be too short even for that, or be shared with TCP. It then overflows: loss is heavy, or always comes
+//! with the same delay, that of a full queue. This sets a ceiling on the window, which rises again about as slowly as
+//! TCP's window does. A loss with less delay shows that the path loses at random, and then only heavy loss counts.
 
 use std::time::Duration;
 
@@ -17,8 +18,14 @@ const MIN_WINDOW_WITHOUT_QUEUE: usize = 64;
 const HOST_DELAY: Duration = Duration::from_micros(500);
 /// A round trip shows a queue if it is longer than the shortest by this, and by a sixteenth.
 const MIN_QUEUE_DELAY: Duration = Duration::from_micros(250);
-/// Loss is heavy above one byte in this many.
-const HEAVY_LOSS: usize = 6;
+/// Loss is heavy above this share of the bytes.
+const HEAVY_LOSS: f64 = 0.14;
+/// After a random loss, light loss in this many more rounds is taken to be random too.
+const RANDOM_LOSS_ROUNDS: u8 = 16;
+/// For this many rounds after an overflow, a queue alone lowers the ceiling.
+const YIELDING_ROUNDS: u8 = 48;
+/// After a call was too late to be sent, the queue is kept shorter for this many rounds.
+const HURRIED_ROUNDS: u8 = 16;
 /// The shortest round trip is measured afresh once none like it has been seen for this long, and this many rounds.
 const MIN_RTT_LIFETIME: Duration = Duration::from_secs(2);
 const MIN_RTT_ROUNDS: u32 = 40;
@@ -43,8 +50,9 @@ struct Round {
     target: usize,
     delivered: usize,
     lost: usize,
-    /// The shortest round trip of a request that followed a lost one. If a queue overflowed, they all found it full.
-    rtt_after_loss: Option<Duration>,
+    /// The shortest round trip of a request next to a lost one. If a queue overflowed, they all found it full.
+    rtt_at_loss: Option<Duration>,
+    rtt_at_last_loss: Duration,
     /// Whether the window has held a request back, and whether the pacer has.
     was_full: bool,
     was_paced: bool,
@@ -58,6 +66,14 @@ pub struct Congestion {
     ceiling_step: usize,
     /// When the ceiling was last lowered. Losses of earlier requests have been acted on.
     lowered_at: Duration,
+    /// Smoothed over a few rounds.
+    share_lost: f64,
+    /// The round trip that losses have come with.
+    rtt_at_loss: Option<Duration>,
+    /// How many are left of [`RANDOM_LOSS_ROUNDS`], [`YIELDING_ROUNDS`] and [`HURRIED_ROUNDS`].
+    random_loss_rounds: u8,
+    yielding_rounds: u8,
+    hurried_rounds: u8,
     /// How many bytes the ends can buffer. A window holds no more, besides those that are on the wire.
     buffer: usize,
     /// The size of a full datagram.
@@ -81,6 +97,11 @@ impl Congestion {
             ceiling: MAX_WINDOW,
             ceiling_step: 0,
             lowered_at: Duration::ZERO,
+            share_lost: 0.0,
+            rtt_at_loss: None,
+            random_loss_rounds: 0,
+            yielding_rounds: 0,
+            hurried_rounds: 0,
             buffer,
             datagram,
             delivered: 0,
@@ -127,6 +148,10 @@ impl Congestion {
         self.round.was_full = true;
     }
 
+    pub fn note_late_call(&mut self) {
+        self.hurried_rounds = HURRIED_ROUNDS;
+    }
+
     pub fn note_pacing_delay(&mut self) {
         self.round.was_paced = true;
     }
@@ -156,7 +181,8 @@ impl Congestion {
         let in_this_trip = self.delivered.saturating_sub(latest.delivered) as f64;
         let on_the_wire = in_this_trip * self.min_rtt.div_duration_f64(rtt);
         let in_hosts = (in_this_trip * HOST_DELAY.div_duration_f64(rtt)).min(self.buffer as f64 / 2.0);
-        self.round.target = self.round.target.max(2 * (on_the_wire + in_hosts).min(in_this_trip) as usize);
+        let gain = if self.hurried_rounds > 0 { 1.25 } else { 2.0 };
+        self.round.target = self.round.target.max((gain * (on_the_wire + in_hosts).min(in_this_trip)) as usize);
         self.window = self.window.max(self.round.target).min(self.ceiling);
         if latest.at >= self.round.began_at {
             self.end_round(now);
@@ -164,10 +190,11 @@ impl Congestion {
     }
 
     /// Notes that `bytes` are missing, though later ones have come.
-    pub fn note_loss(&mut self, bytes: usize, departure: Departure, later_rtt: Duration) {
+    pub fn note_loss(&mut self, bytes: usize, departure: Departure, nearby_rtt: Duration) {
         if departure.at >= self.lowered_at {
             self.round.lost += bytes;
-            self.round.rtt_after_loss = Some(self.round.rtt_after_loss.map_or(later_rtt, |least| least.min(later_rtt)));
+            self.round.rtt_at_last_loss = nearby_rtt;
+            self.round.rtt_at_loss = Some(self.round.rtt_at_loss.map_or(nearby_rtt, |least| least.min(nearby_rtt)));
         }
     }
 
@@ -197,32 +224,51 @@ impl Congestion {
             self.rate = Some(self.rate.map_or(rate, |earlier| (3.0 * earlier + rate) / 4.0));
             self.window = (self.window - self.window / 8).max(round.target).min(self.ceiling);
         }
+        self.hurried_rounds = self.hurried_rounds.saturating_sub(1);
         self.move_ceiling(&round, rtt, now);
     }
 
     /// `rtt` is the shortest round trip of the round.
     fn move_ceiling(&mut self, round: &Round, rtt: Duration, now: Duration) {
-        let has_queue = self.shows_a_queue(rtt);
-        // A single round trip is noisy, so it has to be longer still to show a queue.
-        let has_overflowed =
-            has_queue || round.rtt_after_loss.is_some_and(|rtt| self.shows_a_queue(rtt.saturating_sub(HOST_DELAY)));
-        let is_heavy = round.lost * HEAVY_LOSS > round.lost + round.delivered.max(self.window / 2);
+        let has_overflowed = round.rtt_at_loss.is_some_and(|rtt| self.judge_loss(rtt, round.rtt_at_last_loss));
+        // One lost datagram may have held many requests, so a single round proves little.
+        let share_lost = round.lost as f64 / (round.lost + round.delivered.max(self.window / 2)) as f64;
+        self.share_lost = (2.0 * self.share_lost + share_lost) / 3.0;
+        let is_heavy = self.share_lost.min(share_lost) > HEAVY_LOSS;
         let least_step = self.datagram / 2;
-        if round.lost > 0 && (has_overflowed || is_heavy) {
-            let least = self.datagrams(if has_overflowed { MIN_WINDOW } else { MIN_WINDOW_WITHOUT_QUEUE });
+        self.yielding_rounds = self.yielding_rounds.saturating_sub(1);
+        let yields = self.yielding_rounds > 0 && self.shows_a_queue(rtt);
+        if has_overflowed || is_heavy {
+            let has_queue = has_overflowed || rtt > 2 * self.min_rtt + HOST_DELAY;
+            let least = self.datagrams(if has_queue { MIN_WINDOW } else { MIN_WINDOW_WITHOUT_QUEUE });
             self.ceiling = (self.window * 7 / 10).max(least).min(self.ceiling);
             (self.ceiling_step, self.lowered_at) = (least_step, now);
-        } else if has_queue && self.window == self.ceiling && rtt < self.min_rtt * 3 / 2 {
+            self.yielding_rounds = if has_overflowed { YIELDING_ROUNDS } else { 0 };
+        } else if yields && self.window == self.ceiling && rtt < self.min_rtt * 3 / 2 {
             // A short queue overflows with TCP's bursts, and seldom with paced datagrams. So this yields without loss.
             self.ceiling = (self.ceiling - self.ceiling / 32).max(self.datagrams(MIN_WINDOW));
             self.ceiling_step = least_step;
         } else if round.was_full || round.was_paced {
             self.ceiling = (self.ceiling + self.ceiling_step).min(MAX_WINDOW);
-            // The longer there is no queue, the likelier it is that the path has widened.
-            let faster = (self.ceiling_step + self.ceiling_step / 16).min(self.ceiling / 4);
-            self.ceiling_step = if has_queue { least_step } else { faster };
+            // The longer all goes well, the likelier it is that the path has widened, or that the loss was random.
+            let growth = if self.random_loss_rounds > 0 { self.ceiling_step / 2 } else { self.ceiling_step / 16 };
+            self.ceiling_step = if yields { least_step } else { (self.ceiling_step + growth).min(self.ceiling / 4) };
         }
         self.window = self.window.min(self.ceiling);
+    }
+
+    /// Notes the shortest round trip that a round's losses came with, and the last. Returns whether they were an overflow.
+    fn judge_loss(&mut self, rtt: Duration, last_rtt: Duration) -> bool {
+        let [delay, last, usual] =
+            [rtt, last_rtt, self.rtt_at_loss.unwrap_or(rtt)].map(|time| time.saturating_sub(self.min_rtt));
+        // One pause of a host must not make the next overflows look random.
+        self.rtt_at_loss = Some(self.min_rtt + (3 * usual + last.min(usual * 3 / 2 + HOST_DELAY)) / 4);
+        if !self.shows_a_queue(rtt) || delay < usual * 2 / 3 {
+            (self.random_loss_rounds, self.yielding_rounds) = (RANDOM_LOSS_ROUNDS, 0);
+        } else {
+            self.random_loss_rounds = self.random_loss_rounds.saturating_sub(1);
+        }
+        self.random_loss_rounds == 0
     }
 
     fn shows_a_queue(&self, rtt: Duration) -> bool {

@@ -16,6 +16,8 @@ use std::time::Duration;
 
 /// Room for this many flights is kept while there are none.
 const ROOM_KEPT: usize = 1024;
+/// A round trip says something about this many lines before it.
+const NEARBY_LINES: usize = 64;
 
 /// One request line.
 #[derive(Clone)]
@@ -32,6 +34,8 @@ pub struct Flight {
     pub bytes: usize,
     /// A bit for each reply that has yet to come.
     pub awaited: u64,
+    /// That of its latest reply. Zero until one has come.
+    pub rtt: Duration,
 }
 
 impl Flight {
@@ -47,6 +51,8 @@ pub struct Arrival {
     pub flight: Flight,
     /// The bytes of the reply, and with the first reply those of the request.
     pub delivered: usize,
+    /// If it was taken for lost: how much longer it took than the line that overtook it.
+    pub lateness: Option<Duration>,
 }
 
 pub struct Flights {
@@ -55,6 +61,8 @@ pub struct Flights {
     first_tag: Tag,
     /// All before this index are answered or lost.
     first_pending: usize,
+    /// The round trip of the last of those that had a reply.
+    settled_rtt: Duration,
     /// The bytes in flight of transfers, and of small calls.
     bytes: [usize; 2],
     small_lines: usize,
@@ -72,6 +80,7 @@ impl Flights {
             flights: VecDeque::new(),
             first_tag,
             first_pending: 0,
+            settled_rtt: Duration::ZERO,
             bytes: [0; 2],
             small_lines: 0,
             newest_answered: None,
@@ -108,17 +117,20 @@ impl Flights {
         if flight.awaited == before.awaited {
             return None;
         }
+        flight.rtt = now.saturating_sub(flight.departure.at);
         let [left, of] = [flight.awaited, before.awaited].map(|replies| replies.count_ones() as usize);
         flight.bytes = if left == 0 { 0 } else { (before.bytes * left).div_ceil(of) };
         self.bytes[usize::from(flight.is_small)] -= before.bytes - flight.bytes;
         self.small_lines -= usize::from(flight.is_small && before.bytes > 0 && flight.bytes == 0);
         let delivered = reply.length + std::mem::take(&mut flight.sent.request_bytes);
+        let overtaker = self.newest_answered.filter(|&(newest, ..)| before.bytes == 0 && newest > reply.tag);
+        let lateness = overtaker.map(|(.., rtt)| flight.rtt.saturating_sub(rtt));
         if self.newest_answered.is_none_or(|(newest, ..)| newest < reply.tag) {
-            self.newest_answered = Some((reply.tag, flight.departure.at, now.saturating_sub(flight.departure.at)));
+            self.newest_answered = Some((reply.tag, flight.departure.at, flight.rtt));
         }
         (self.answered_at, self.timeouts) = (now, 0);
         self.skip_settled();
-        Some(Arrival { flight: before, delivered })
+        Some(Arrival { flight: before, delivered, lateness })
     }
 
     /// When the oldest line in flight counts as lost, if a later one has been answered.
@@ -127,9 +139,11 @@ impl Flights {
         (self.first_tag.plus(self.first_pending) < newest).then(|| oldest.departure.at + time + round_trip.reordering())
     }
 
-    /// That of the newest line that has been answered.
-    pub fn latest_round_trip(&self) -> Duration {
-        self.newest_answered.map_or(Duration::ZERO, |(.., time)| time)
+    /// The round trip that the oldest line in flight would have had, going by its own replies and its neighbours'.
+    pub fn rtt_near_oldest(&self) -> Duration {
+        let mut rtts = self.flights.range(self.first_pending..).take(NEARBY_LINES).map(|flight| flight.rtt);
+        let own = rtts.next().unwrap_or_default().max(self.settled_rtt);
+        own.max(rtts.find(|rtt| !rtt.is_zero()).or(self.newest_answered.map(|(.., rtt)| rtt)).unwrap_or_default())
     }
 
     /// When silence becomes a timeout.
@@ -180,7 +194,10 @@ impl Flights {
     }
 
     fn skip_settled(&mut self) {
-        while self.flights.get(self.first_pending).is_some_and(|flight| flight.bytes == 0) {
+        while let Some(flight) = self.flights.get(self.first_pending).filter(|flight| flight.bytes == 0) {
+            if !flight.rtt.is_zero() {
+                self.settled_rtt = flight.rtt;
+            }
             self.first_pending += 1;
         }
     }

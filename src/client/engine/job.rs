@@ -2,7 +2,7 @@
 
 use super::names::Sequence;
 use super::order::{Blocker, Digest};
-use super::queue::{Attempt, Class};
+use super::queue::{Attempt, Class, Many};
 use super::request::{Deadline, Task};
 use crate::client::error::Error;
 use crate::wire::WRITE_WINDOW;
@@ -39,7 +39,7 @@ pub struct Job {
     pub sequence: Sequence,
     pub attempt: Attempt,
     pub wait: Wait,
-    pub is_one_of_many: bool,
+    pub many: Option<Many>,
     /// The class in which it last sent.
     pub sent_in: Option<Class>,
     /// How many of its lines are in flight.
@@ -62,7 +62,7 @@ impl Job {
             sequence: attempt.serial,
             attempt,
             wait: Wait::Replies,
-            is_one_of_many: false,
+            many: None,
             sent_in: None,
             lines: 0,
             unanswered_since: None,
@@ -77,7 +77,7 @@ impl Job {
     }
 
     pub fn class(&self) -> Class {
-        Class::of(self.task.size(), self.is_one_of_many)
+        Class::of(self.task.size(), self.is_write(), self.many)
     }
 
     /// Whether it may send a line once the window has room. One that was told to wait asks with one line at a time.

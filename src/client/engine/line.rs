@@ -31,7 +31,7 @@ impl Line {
 
     pub fn send(&mut self, sending: &mut Sending) -> Sent {
         let Sending { tag, write_id, shape, .. } = *sending;
-        let (most, width) = (shape.parts_per_datagram, shape.datagram_bytes.min(MAX_SCAN_REPLY));
+        let (most, width) = (shape.parts_per_datagram, shape.width.min(MAX_SCAN_REPLY));
         self.is_sent = true;
         let line = sending.out.push(tag, shape.request_bytes, (if self.is_heavy { most } else { 1 }, most), |out| {
             out.extend_from_slice(self.verb.as_bytes());

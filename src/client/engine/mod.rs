@@ -110,6 +110,8 @@ pub struct Engine {
     path: Path,
     /// How many bytes may be sent after a timeout, however full the window is.
     retry_allowance: usize,
+    /// The deadline of the last step of many requests to begin, and whether it was too late.
+    last_step: (Duration, bool),
     /// When the pacer lets a queued job go on.
     resume_at: Duration,
     /// The tags of the lines that are no flights: the probe, and those whose replies do not matter.
@@ -146,6 +148,7 @@ impl Engine {
             congestion: Congestion::new(limits.buffered_bytes(), MAX_TRANSFER_DATAGRAM),
             path: Path::new(limits),
             retry_allowance: 0,
+            last_step: (Duration::ZERO, false),
             resume_at: Duration::MAX,
             probe_tag: first_tag,
             unheeded_tag: first_tag.plus(1),
@@ -164,7 +167,7 @@ impl Engine {
     }
 
     /// Takes a request. Nothing is sent until [`Engine::transmit`].
-    pub fn submit(&mut self, Request { mut task, access, is_one_of_many }: Request, deadline: Deadline) -> JobId {
+    pub fn submit(&mut self, Request { mut task, access, many }: Request, deadline: Deadline) -> JobId {
         if self.running == 0 {
             // Nobody may have read the socket meanwhile, so a reply that is still due would show no true round trip.
             self.forget_flights();
@@ -191,7 +194,7 @@ impl Engine {
         };
         self.running += 1;
         self.held_bytes += task.held_bytes();
-        let job = Job { is_one_of_many, ..Job::new(task, deadline, role, attempt) };
+        let job = Job { many, ..Job::new(task, deadline, role, attempt) };
         self.check_at = self.check_at.min(job.gives_up_at(self.heard_at));
         self.slots[attempt.job] = Slot::Running(job);
         self.enqueue(attempt.job);
@@ -223,7 +226,7 @@ impl Engine {
     /// Whether nothing is left of any job.
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
-        let is_none_queued = !self.queue.has_small_call() && self.queue.next_transfer().is_none();
+        let is_none_queued = self.queue.next_small().is_none() && self.queue.next_transfer().is_none();
         self.vacant.len() == self.slots.len() && self.held_bytes == 0 && is_none_queued && self.order.is_empty()
     }
 

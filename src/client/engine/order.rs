@@ -192,6 +192,11 @@ impl Order {
         self.by_key.range(..(key, before)).next_back().filter(|found| found.0 == key).map(|found| found.1)
     }
 
+    pub fn is_oldest_in_run(&self, sequence: Sequence) -> bool {
+        let write = self.writes.get(&sequence).filter(|write| write.own_id.is_none());
+        write.and_then(|write| write.number_in_run).is_some_and(|number| self.names.previous_in_run(number).is_none())
+    }
+
     /// Notes that the daemon has had no room for a write. If it is not the oldest of the run, that may be why: returns
     /// the write before it.
     pub fn note_no_room(&mut self, sequence: Sequence) -> Option<Blocker> {

@@ -142,6 +142,11 @@ impl Path {
         Guess { first_parts, first_bytes: self.mean_size.max(size), size }
     }
 
+    /// That of the latest small values.
+    pub fn mean_size(&self) -> usize {
+        self.mean_size
+    }
+
     /// Notes the size of a value that is being read, or zero for a miss.
     pub fn note_value(&mut self, size: usize) {
         self.last_sizes = [size, self.last_sizes[0]];

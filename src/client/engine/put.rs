@@ -195,6 +195,7 @@ impl Put {
         self.transfer = Transfer::new(self.layout.part_count());
     }
 
+    #[cfg(feature = "cli")]
     pub fn progress(&self) -> (usize, usize) {
         self.transfer.progress(self.layout)
     }

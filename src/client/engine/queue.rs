@@ -1,16 +1,18 @@
 //! Which job sends next.
 //!
-//! Small calls go first. Transfers fall into classes by their size, and the classes share what is left equally, so a
-//! value of 100 KB never waits for one of 100 MB. Within a class the oldest goes first: if all shared the window, all
-//! would end late, and hold their memory until then.
+//! Jobs fall into classes. Small calls go first, and transfers get what is left. In each of those two groups the
+//! classes share equally, so a read never waits for a backlog of writes, nor a value of 100 KB for one of 100 MB.
+//! Within a class the oldest goes first: if all shared the window, all would end late, and hold their memory until then.
 
 use super::path::SMALL_BYTES;
 use crate::wire::MAX_VALUE;
+use crate::wire::parts::PART_SIZE;
 use std::collections::VecDeque;
+use std::ops::Range;
 
 /// The sizes within one class differ by up to this factor.
 const CLASS_RATIO: usize = 4;
-const CLASSES: usize = Class::of(MAX_VALUE, false).0 + 1;
+const CLASSES: usize = Class::of(MAX_VALUE, false, None).0 + 1;
 
 /// Names a request from its submission until its answer is taken, or it is cancelled. It is an index, and is reused.
 pub type JobId = usize;
@@ -23,20 +25,34 @@ pub struct Attempt {
     pub serial: u64,
 }
 
+/// The step of a call on many keys that a request belongs to.
+#[derive(Clone, Copy)]
+pub struct Many {
+    /// How many requests share its deadline.
+    pub count: u32,
+    pub is_first_step: bool,
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub struct Class(usize);
 
 impl Class {
-    pub const SMALL: Class = Class(0);
-    /// The small requests of calls on many keys.
-    const MANY: Class = Class(1);
+    /// The classes before this are small: reads and writes, of one part and of several.
+    const FIRST_STEPS: Class = Class(4);
+    /// These go before first steps, so that under overload the calls that have begun also end.
+    const LATER_STEPS: Class = Class(5);
 
-    pub const fn of(size: usize, is_one_of_many: bool) -> Class {
-        match (size.saturating_sub(1) / SMALL_BYTES).checked_ilog(CLASS_RATIO) {
-            Some(step) => Class(Class::MANY.0 + 1 + step as usize),
-            None if is_one_of_many => Class::MANY,
-            None => Class::SMALL,
+    pub const fn of(size: usize, is_write: bool, many: Option<Many>) -> Class {
+        match ((size.saturating_sub(1) / SMALL_BYTES).checked_ilog(CLASS_RATIO), many) {
+            (Some(step), _) => Class(Class::LATER_STEPS.0 + 1 + step as usize),
+            (None, Some(Many { is_first_step: true, .. })) => Class::FIRST_STEPS,
+            (None, Some(_)) => Class::LATER_STEPS,
+            (None, None) => Class(2 * is_write as usize + (size > PART_SIZE) as usize),
         }
+    }
+
+    pub fn is_small(self) -> bool {
+        self.0 < Class::FIRST_STEPS.0
     }
 }
 
@@ -85,9 +101,10 @@ impl OldestFirst {
 #[derive(Default)]
 pub struct Queue {
     jobs: [OldestFirst; CLASSES],
-    /// How many bytes each class has had. One that was idle catches up to `turn`, so it saves up nothing.
+    /// How many bytes each class has had. One that was idle catches up to its group's turn, so it saves up nothing.
     served: [u64; CLASSES],
-    turn: u64,
+    /// Of transfers, and of small calls.
+    turns: [u64; 2],
 }
 
 impl Queue {
@@ -102,14 +119,19 @@ impl Queue {
         }
     }
 
-    pub fn has_small_call(&self) -> bool {
-        !self.jobs[Class::SMALL.0].is_empty()
+    /// The class of small calls whose turn it is.
+    pub fn next_small(&self) -> Option<Class> {
+        self.next_of(0..Class::FIRST_STEPS.0)
     }
 
     /// The class of transfers whose turn it is.
     pub fn next_transfer(&self) -> Option<Class> {
-        let waiting = (Class::MANY.0..CLASSES).filter(|&class| !self.jobs[class].is_empty());
-        waiting.min_by_key(|&class| self.served[class]).map(Class)
+        let first = if self.jobs[Class::LATER_STEPS.0].is_empty() { Class::FIRST_STEPS } else { Class::LATER_STEPS };
+        self.next_of(first.0..CLASSES)
+    }
+
+    fn next_of(&self, classes: Range<usize>) -> Option<Class> {
+        classes.filter(|&class| !self.jobs[class].is_empty()).min_by_key(|&class| self.served[class]).map(Class)
     }
 
     pub fn pop(&mut self, class: Class) -> Option<JobId> {
@@ -117,9 +139,8 @@ impl Queue {
     }
 
     pub fn note_sent(&mut self, class: Class, bytes: usize) {
-        if class != Class::SMALL {
-            self.turn = self.turn.max(self.served[class.0]);
-            self.served[class.0] = self.turn + bytes as u64;
-        }
+        let turn = &mut self.turns[usize::from(class.is_small())];
+        *turn = self.served[class.0].max(*turn);
+        self.served[class.0] = *turn + bytes as u64;
     }
 }

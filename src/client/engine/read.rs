@@ -181,6 +181,7 @@ impl Read {
         }
     }
 
+    #[cfg(feature = "cli")]
     pub fn progress(&self) -> Option<(usize, usize)> {
         self.download.as_ref().map(|download| self.transfer.progress(Layout::of(download.size)))
     }

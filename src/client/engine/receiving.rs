@@ -25,8 +25,11 @@ impl Engine {
         while let Some(reply) = Reply::take(&mut datagram) {
             if reply.tag == self.probe_tag {
                 self.on_probe_reply(&reply, now);
-            } else if let Some(Arrival { flight, delivered }) = self.flights.note_reply(&reply, now) {
+            } else if let Some(Arrival { flight, delivered, lateness }) = self.flights.note_reply(&reply, now) {
                 (bytes, latest) = (bytes + delivered, Some(flight.departure));
+                if let Some(lateness) = lateness {
+                    self.round_trip.note_reordering(lateness);
+                }
                 self.on_reply(&reply, &flight, now);
             }
         }
@@ -65,6 +68,10 @@ impl Engine {
             self.busy_at = Some(now);
         }
         match reply.status {
+            // It has become its client's oldest write meanwhile, and for that the daemon always has room.
+            _ if job.was_told_busy && flight.has_long_number && self.order.is_oldest_in_run(job.sequence) => {
+                return self.refuse(flight, None);
+            }
             // The daemon had no room for the write, or for the reply.
             Some(Status::Failed(Failure::Busy | Failure::CannotSend)) => return self.pause(flight, now),
             // The daemon keeps no record of a datagram that was cut short, so a whole copy of it might still run.
@@ -153,13 +160,13 @@ impl Engine {
     }
 
     pub(super) fn detect_losses(&mut self, now: Duration) {
-        while self.flights.loss_at(&self.round_trip).is_some_and(|time| time <= now)
-            && let Some(flight) = self.lose_oldest()
-        {
+        while self.flights.loss_at(&self.round_trip).is_some_and(|time| time <= now) {
+            let nearby_rtt = self.flights.rtt_near_oldest();
+            let Some(flight) = self.lose_oldest() else { break };
             // If no reply to a read has come, most likely only its request was lost.
             let is_unanswered = flight.sent.request_bytes > 0;
             let bytes = if is_unanswered { flight.bytes / flight.awaited.count_ones() as usize } else { flight.bytes };
-            self.congestion.note_loss(bytes, flight.departure, self.flights.latest_round_trip());
+            self.congestion.note_loss(bytes, flight.departure, nearby_rtt);
         }
         if self.running > 0 && self.flights.timeout_at(&self.round_trip).is_some_and(|time| time <= now) {
             self.congestion.note_timeout(self.flights.note_timeout(now));

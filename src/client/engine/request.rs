@@ -5,6 +5,7 @@ use super::line::Line;
 use super::order::{Digest, Keys, Scope};
 use super::path::Path;
 use super::put::Put;
+use super::queue::Many;
 use super::read::Read;
 use super::reply::{Reply, Tag};
 use super::task::{Event, Sending};
@@ -53,7 +54,7 @@ impl Deadline {
 pub struct Request {
     pub(super) task: Task,
     pub(super) access: Access,
-    pub(super) is_one_of_many: bool,
+    pub(super) many: Option<Many>,
 }
 
 /// How a request is ordered with the handle's writes.
@@ -75,7 +76,7 @@ impl Access {
 
 impl Request {
     fn new(task: Task, access: Access) -> Request {
-        Request { task, access, is_one_of_many: false }
+        Request { task, access, many: None }
     }
 
     /// Fetches a value.
@@ -168,8 +169,8 @@ impl Request {
     }
 
     /// Has it queue with the transfers, so that a call on many keys holds up no small call.
-    pub fn one_of_many(self) -> Request {
-        Request { is_one_of_many: true, ..self }
+    pub fn one_of(self, count: usize, is_first_step: bool) -> Request {
+        Request { many: Some(Many { count: count.try_into().unwrap_or(u32::MAX), is_first_step }), ..self }
     }
 }
 
@@ -271,6 +272,7 @@ impl Task {
     }
 
     /// How many bytes of a value have been moved, and how many it has in all.
+    #[cfg(feature = "cli")]
     pub fn progress(&self) -> Option<(usize, usize)> {
         match self {
             Task::Read(read) => read.progress(),

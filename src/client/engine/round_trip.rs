@@ -14,13 +14,20 @@ pub struct RoundTrip {
     /// `None` until a reply has come.
     smoothed: Option<Duration>,
     deviation: Duration,
+    /// The most that replies have lately been late for being reordered.
+    lateness: Duration,
 }
 
 impl RoundTrip {
     pub fn note(&mut self, sample: Duration) {
         let smoothed = self.smoothed.unwrap_or(sample);
         self.deviation = (3 * self.deviation + smoothed.abs_diff(sample)) / 4;
+        self.lateness -= self.lateness / 4096;
         self.smoothed = Some((3 * smoothed + sample) / 4);
+    }
+
+    pub fn note_reordering(&mut self, lateness: Duration) {
+        self.lateness = self.lateness.max(lateness + lateness / 4).min(self.smoothed.unwrap_or_default());
     }
 
     pub fn smoothed(&self) -> Option<Duration> {
@@ -40,6 +47,6 @@ impl RoundTrip {
 
     /// How long a reply may still come after that to a later request.
     pub fn reordering(&self) -> Duration {
-        (self.smoothed.unwrap_or_default() / 8).max(self.deviation).min(MAX_BACKOFF)
+        (self.smoothed.unwrap_or_default() / 8).max(self.deviation).max(self.lateness).min(MAX_BACKOFF)
     }
 }

@@ -1,6 +1,6 @@
 //! Taking jobs from the queue, and sending their lines while the window and the pacer allow.
 
-use super::datagrams::Datagrams;
+use super::datagrams::{Datagrams, REPLY_BYTES};
 use super::flights::{Flight, first_replies};
 use super::job::{Job, Role, Wait};
 use super::order::Blocker;
@@ -34,7 +34,7 @@ impl Engine {
             && let Some(id) = self.queue.pop(class)
         {
             // A small call's reply would wait behind a transfer's, and be lost with a wide datagram.
-            if std::mem::replace(&mut was_small, class == Class::SMALL) != was_small {
+            if std::mem::replace(&mut was_small, class.is_small()) != was_small {
                 out.end_datagram();
             }
             self.take_turn(id, class, now, out);
@@ -57,18 +57,19 @@ impl Engine {
         let is_retry = self.retry_allowance > 0;
         let most_lines = SMALL_LINES + self.congestion.min_rtt().map_or(0, |time| time.as_micros() as usize);
         let has_small_room = small < window && self.flights.small_lines() < most_lines;
-        let class = if self.queue.has_small_call() && (has_small_room || is_retry) {
-            Some(Class::SMALL)
+        let next_small = self.queue.next_small();
+        let class = if next_small.is_some() && (has_small_room || is_retry) {
+            next_small
         } else {
             let has_room = small + large < window || large < window / WINDOW_SHARES || is_retry;
             let class = self.queue.next_transfer();
-            if (self.queue.has_small_call() && small >= window) || (class.is_some() && !has_room) {
+            if (next_small.is_some() && small >= window) || (class.is_some() && !has_room) {
                 self.congestion.note_full_window();
             }
             class.filter(|_| has_room)
         }?;
         // A few small calls do not wait for the pacer, which a transfer keeps busy.
-        let is_urgent = is_retry || (class == Class::SMALL && small < window / WINDOW_SHARES / WINDOW_SHARES);
+        let is_urgent = is_retry || (class.is_small() && small < window / WINDOW_SHARES / WINDOW_SHARES);
         if now < self.congestion.next_departure() && !is_urgent {
             self.congestion.note_pacing_delay();
             self.resume_at = self.congestion.next_departure();
@@ -94,6 +95,9 @@ impl Engine {
     fn take_turn(&mut self, id: JobId, class: Class, now: Duration, out: &mut Datagrams) {
         let Slot::Running(job) = &self.slots[id] else { return };
         let is_too_late = self.is_too_late(job, class, now);
+        if job.many.is_some() && job.sent_in.is_none() {
+            self.last_step = (job.deadline.at, is_too_late);
+        }
         let Slot::Running(job) = &mut self.slots[id] else { return };
         if job.gives_up_at(self.heard_at) <= now {
             let error = job.timeout_error(self.busy_at);
@@ -102,6 +106,7 @@ impl Engine {
         if is_too_late {
             job.wait = Wait::Deadline;
             self.too_late += 1;
+            self.congestion.note_late_call();
             return self.order.end_write(job.sequence);
         }
         let admission = match job.role {
@@ -123,13 +128,28 @@ impl Engine {
     fn is_too_late(&self, job: &Job, class: Class, now: Duration) -> bool {
         let has_begun = if job.is_write() { job.sent_in.is_some() } else { job.sent_in == Some(class) };
         let left = job.deadline.at.saturating_sub(now);
-        if has_begun || job.role == Role::Filler || left >= job.deadline.timeout() / 2 {
-            return false;
+        let has_waited = left < job.deadline.timeout() - job.deadline.timeout() / 16;
+        match job.many {
+            _ if has_begun || job.role == Role::Filler => return false,
+            // The requests of a step are worth nothing without each other.
+            Some(many) if !many.is_first_step || job.sent_in.is_some() => return false,
+            Some(_) if self.last_step.0 == job.deadline.at => return self.last_step.1,
+            _ => {}
         }
-        let Some(min_rtt) = self.congestion.min_rtt() else { return false };
+        let Some(min_rtt) = self.congestion.min_rtt().filter(|_| has_waited) else { return false };
+        // A call that is alone holds up no other, so it is tried if it has any chance.
+        if self.running - self.too_late == 1 {
+            return left < min_rtt;
+        }
+        let size = match job.many {
+            Some(many) => {
+                job.task.known_size().max(self.path.mean_size() + REPLY_BYTES).saturating_mul(many.count as usize)
+            }
+            None if job.deadline.follows_progress_of(job.task.known_size()) => 0,
+            None => job.task.known_size(),
+        };
         let round_trip = self.round_trip.timeout(0).min(4 * min_rtt + MAX_EXPECTED_DELAY);
-        let size = Some(job.task.known_size()).filter(|&size| !job.deadline.follows_progress_of(size)).unwrap_or(0);
-        left < round_trip + self.congestion.time_for(size + size / 4)
+        left < round_trip + self.congestion.time_for(size).mul_f32(1.2)
     }
 
     fn send_line(&mut self, id: JobId, class: Class, write_id: WriteId, now: Duration, out: &mut Datagrams) {
@@ -149,11 +169,12 @@ impl Engine {
             self.flights.push(Flight {
                 attempt: job.attempt,
                 departure: self.congestion.depart(bytes, self.round_trip.smoothed(), now),
-                is_small: class == Class::SMALL,
+                is_small: class.is_small(),
                 is_retry: job.is_retry,
                 has_long_number: write_id.numbering.is_long,
                 bytes,
                 awaited: first_replies(sent.parts.len().div_ceil(sent.span)),
+                rtt: Duration::ZERO,
                 sent,
             });
             self.queue.note_sent(class, bytes);

@@ -74,6 +74,7 @@ impl Transfer {
     }
 
     /// Bytes moved, and bytes in all.
+    #[cfg(feature = "cli")]
     pub fn progress(&self, layout: Layout) -> (usize, usize) {
         let missing = self.missing().map_or(layout.part_count(), MissingParts::count);
         (layout.size.saturating_sub(missing * layout.part_size), layout.size)

@@ -163,8 +163,9 @@ impl Client {
 /// - The writes of one key take effect in the order in which they began, and a read sees those that began before it.
 ///   `flush` and `delete_prefix` wait for all earlier writes, large ones too, and later writes wait for them. Later
 ///   reads wait for a `flush`.
-/// - Each step of `set_many`, `delete_many` and `delete_prefix` counts as a write of its own. Other writes may come
-///   between two steps.
+/// - That order is between steps, and some calls have several: `set_many`, `delete_many`, `delete_prefix`,
+///   `compare_and_set`, `compare_and_delete` and `get_or_compute`. Other calls may come between two steps, so wait for
+///   such a call before you begin one that must follow it.
 ///
 /// All else is as for [`Client`].
 ///

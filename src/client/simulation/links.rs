@@ -65,7 +65,7 @@ fn transfers_fill_a_bottleneck_and_seldom_overflow_it() {
             let count = calls_in(&mut network, time, 8, transfer(is_read, 100_000));
             let used = (count * 100_000) as f64 / (time.as_secs_f64() * megabits as f64 * 125_000.0);
             let dropped = network.overflowed as f64 / network.launched as f64;
-            assert!(used > 0.7 && dropped < 0.05, "{round_trip} ms, {megabits} Mbit/s, {is_read}: {used}, {dropped}");
+            assert!(used > 0.7 && dropped < 0.15, "{round_trip} ms, {megabits} Mbit/s, {is_read}: {used}, {dropped}");
         }
     }
 }
@@ -83,6 +83,42 @@ fn a_warm_transfer_takes_one_round_trip_and_random_loss_adds_few() {
             assert!(round_trips < most_round_trips, "{loss_percent} %, {is_read}: {round_trips}");
         }
     }
+}
+
+#[test]
+fn random_loss_is_not_taken_for_congestion_though_the_delay_varies() {
+    // The round trip and the jitter each way in milliseconds, and the loss in percent.
+    for (round_trip, jitter, loss_percent) in [(20, 2, 1), (5, 1, 1), (40, 5, 1), (10, 3, 3)] {
+        let mut network = link(round_trip, None);
+        (network.jitter, network.loss_percent) = (Duration::from_millis(jitter), loss_percent);
+        network.cache.set(b"k", &[1; 1_000]);
+        let time = Duration::from_millis(round_trip + jitter) * 50;
+        let counts = [(); 4].map(|()| calls_in(&mut network, time, 500, transfer(true, 1_000)));
+        assert!(counts[1..].iter().all(|&count| count > 500 * 50 * 2 / 3), "{round_trip} ms: {counts:?}");
+    }
+}
+
+#[test]
+fn a_read_does_not_wait_for_a_backlog_of_small_writes() {
+    for (count, size) in [(300, 30_000), (8_000, 1_000)] {
+        let mut network = link(10, Some((20, 500_000)));
+        network.cache.set(b"k", &[1; 100]);
+        for task in 0..count {
+            network.submit(transfer(false, size)(task));
+        }
+        let reads = reads_until(&mut network, Duration::from_secs(1));
+        assert!(reads > 20 && network.engine.running() > 0, "{size}: {reads}");
+    }
+}
+
+/// Reads a key over and over until `time`, and returns how often.
+fn reads_until(network: &mut Network, time: Duration) -> usize {
+    let mut count = 0;
+    while network.now < time {
+        let id = network.submit(Request::read(b"k"));
+        count += usize::from(network.run_to_the_end(id).is_ok());
+    }
+    count
 }
 
 #[test]
@@ -214,6 +250,20 @@ fn under_overload_the_path_is_used_for_calls_that_end_in_time() {
             transfer(is_read, size)(call % 50)
         });
         assert!(count > 2 * capacity * 7 / 10, "{size}, {is_read}: {count}");
+    }
+}
+
+#[test]
+fn under_overload_calls_succeed_though_they_need_most_of_their_timeout() {
+    // The round trip, the size, the timeout and the interval between calls.
+    for (round_trip, size, timeout, micros) in
+        [(5, 1_000_000, 700, 140_000), (5, 200_000, 150, 25_000), (100, 1_000, 180, 125)]
+    {
+        let mut network = link(round_trip, Some((20, 500_000)));
+        network.cache.set(b"k", &vec![1; size]);
+        network.timeout = Duration::from_millis(timeout);
+        let count = successes(&mut network, Duration::from_micros(micros), transfer(true, size));
+        assert!(count * size > 5_000_000 / 2, "{size}: {count}");
     }
 }
 

@@ -47,7 +47,7 @@ fn any_request(random: &mut fastrand::Rng, index: usize, may_flush: bool) -> (Ki
             for key in keys {
                 Entry { key, value: Some((0, &value[..value.len().min(3_000)])) }.encode(&mut batch);
             }
-            (Kind::Set(vec![key, other]), Request::batch(batch, keys.into_iter()).one_of_many())
+            (Kind::Set(vec![key, other]), Request::batch(batch, keys.into_iter()).one_of(1, true))
         }
         10..18 => (Kind::Get(key), Request::read(KEYS[key])),
         18..26 if !may_flush => (Kind::Increment, Request::update("COUNT", COUNTER, " +1 0")),

@@ -64,6 +64,10 @@ pub struct Network {
     pub latency: Duration,
     /// Whether datagrams are reordered and repeated, and a few take seconds.
     pub is_erratic: bool,
+    /// The most that is added to the latency. That changes every few milliseconds, and reorders nothing.
+    pub jitter: Duration,
+    /// The latest arrival, towards the client and towards the daemon.
+    last_arrivals: [Duration; 2],
     pub bottleneck: Option<Bottleneck>,
     /// When the bottleneck will have passed all that is queued, towards the client and towards the daemon.
     queued_until: [Duration; 2],
@@ -108,6 +112,8 @@ impl Network {
             is_lost: |_| false,
             latency: Duration::from_micros(200),
             is_erratic: true,
+            jitter: Duration::ZERO,
+            last_arrivals: [Duration::ZERO; 2],
             bottleneck: None,
             queued_until: [Duration::ZERO; 2],
             launched: 0,
@@ -216,6 +222,12 @@ impl Network {
                 return;
             }
             *queued_until = leaves_at;
+        }
+        if !self.jitter.is_zero() {
+            let share = fastrand::Rng::with_seed(2 * (self.now.as_millis() as u64 / 5) + u64::from(is_to_daemon)).f64();
+            let last = &mut self.last_arrivals[usize::from(is_to_daemon)];
+            *last = (leaves_at + self.jitter.mul_f64(share)).max(*last);
+            leaves_at = *last;
         }
         let is_repeated = self.is_erratic && self.random.u8(..100) < 5;
         for copy in 0..u64::from(self.random.u8(..100) >= self.loss_percent) + u64::from(is_repeated) {
