@@ -134,9 +134,11 @@ impl Congestion {
         Some(self.min_rtt).filter(|&time| time < Duration::MAX)
     }
 
-    /// How long `bytes` take at the measured rate. Zero while that is unknown.
-    pub fn time_for(&self, bytes: usize) -> Duration {
-        self.rate.and_then(|rate| Duration::try_from_secs_f64(bytes as f64 / rate).ok()).unwrap_or_default()
+    /// How long `bytes` take. A stall spoils the measured rate, and a pause the round trip, so this goes by the better
+    /// of the two. Zero while either is unknown.
+    pub fn time_for(&self, bytes: usize, round_trip: Duration) -> Duration {
+        let rate = self.rate.map_or(f64::INFINITY, |rate| rate.max(self.window() as f64 / round_trip.as_secs_f64()));
+        Duration::try_from_secs_f64(bytes as f64 / rate).unwrap_or_default()
     }
 
     /// When the pacer lets the next request leave.

@@ -149,7 +149,7 @@ impl Engine {
             None => job.task.known_size(),
         };
         let round_trip = self.round_trip.timeout(0).min(4 * min_rtt + MAX_EXPECTED_DELAY);
-        left < round_trip + self.congestion.time_for(size).mul_f32(1.2)
+        left < round_trip + self.congestion.time_for(size, round_trip).mul_f32(1.2)
     }
 
     fn send_line(&mut self, id: JobId, class: Class, write_id: WriteId, now: Duration, out: &mut Datagrams) {
