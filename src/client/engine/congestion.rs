@@ -259,7 +259,7 @@ impl Congestion {
         self.window = self.window.min(self.ceiling);
     }
 
-    /// Notes the shortest round trip that a round's losses came with, and the last. Returns whether they were an overflow.
+    /// Whether a round's losses were an overflow, by the shortest round trip that they came with, and the last.
     fn judge_loss(&mut self, rtt: Duration, last_rtt: Duration) -> bool {
         let [delay, last, usual] =
             [rtt, last_rtt, self.rtt_at_loss.unwrap_or(rtt)].map(|time| time.saturating_sub(self.min_rtt));

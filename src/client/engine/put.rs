@@ -171,7 +171,7 @@ impl Put {
             Some(Status::Received) => {
                 let is_new = self.transfer.note_arrival(sent.parts.clone(), self.layout);
                 match is_new {
-                    // The part that completes a value is never merely acknowledged. If all were, a restart came between.
+                    // The part that completes a value is never merely acknowledged. If all were, the daemon restarted.
                     true if self.transfer.is_complete() => Event::Resend,
                     true => Event::Progress,
                     false => Event::Nothing,

@@ -2,7 +2,7 @@
 //!
 //! Jobs fall into classes. Small calls go first, and transfers get what is left. In each of those two groups the
 //! classes share equally, so a read never waits for a backlog of writes, nor a value of 100 KB for one of 100 MB.
-//! Within a class the oldest goes first: if all shared the window, all would end late, and hold their memory until then.
+//! Within a class the oldest goes first: if all shared the window, all would end late, and hold their memory longer.
 
 use super::path::SMALL_BYTES;
 use crate::wire::MAX_VALUE;
