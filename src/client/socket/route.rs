@@ -216,6 +216,8 @@ impl Route {
         self.has_failed = true;
         // The error may have come from where a NAT once sent this port.
         self.renew_socket(now);
+        // No call waits for a reply any more, and an old one must not bring that socket back.
+        self.replaced.clear();
         Some(error)
     }
 
