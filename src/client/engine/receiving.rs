@@ -1,7 +1,7 @@
 //! Handing replies to their jobs, and acting on the replies that do not come.
 
 use super::flights::{Arrival, Flight};
-use super::job::Wait;
+use super::job::{Job, Wait};
 use super::queue::JobId;
 use super::reply::{Reply, Tag};
 use super::request::Task;
@@ -101,7 +101,13 @@ impl Engine {
             job.note_progress(flight.departure.at);
         }
         match event {
-            Event::Done(result) => self.finish(id, result),
+            Event::Done(result) => {
+                if job.is_write() && job.many.is_some_and(|many| many.count > 1) && job.deadline.has_waited(now) {
+                    let began_at = job.deadline.began_at;
+                    self.extend_step(began_at, now);
+                }
+                self.finish(id, result);
+            }
             Event::StartOver => {
                 self.order.renumber(job.sequence);
                 self.start_over(id);
@@ -112,6 +118,20 @@ impl Engine {
                     job.deadline.note_progress(job.task.known_size(), now);
                 }
                 self.reconsider(id);
+            }
+        }
+    }
+
+    /// Starts the timeout of a step's other writes again, since one of them has been answered. The size of a step
+    /// follows the path, and says nothing of how long the daemon takes to carry it out.
+    fn extend_step(&mut self, began_at: Duration, now: Duration) {
+        for slot in &mut self.slots {
+            if let Slot::Running(Job { deadline, many: Some(many), wait, .. }) = slot
+                && deadline.began_at == began_at
+                && *wait != Wait::Deadline
+            {
+                deadline.restart(now);
+                many.is_first_step = false;
             }
         }
     }

@@ -45,8 +45,17 @@ impl Deadline {
 
     pub(super) fn note_progress(&mut self, size: usize, now: Duration) {
         if self.follows_progress_of(size) {
-            self.at = now.saturating_add(self.timeout);
+            self.restart(now);
         }
+    }
+
+    pub(super) fn restart(&mut self, now: Duration) {
+        self.at = now.saturating_add(self.timeout);
+    }
+
+    /// Whether a noticeable part of the time has gone.
+    pub(super) fn has_waited(&self, now: Duration) -> bool {
+        self.at.saturating_sub(now) < self.timeout - self.timeout / 16
     }
 }
 

@@ -128,7 +128,6 @@ impl Engine {
     fn is_too_late(&self, job: &Job, class: Class, now: Duration) -> bool {
         let has_begun = if job.is_write() { job.sent_in.is_some() } else { job.sent_in == Some(class) };
         let left = job.deadline.at.saturating_sub(now);
-        let has_waited = left < job.deadline.timeout() - job.deadline.timeout() / 16;
         match job.many {
             _ if has_begun || job.role == Role::Filler => return false,
             // The requests of a step are worth nothing without each other.
@@ -136,7 +135,7 @@ impl Engine {
             Some(_) if self.last_step.0 == job.deadline.at => return self.last_step.1,
             _ => {}
         }
-        let Some(min_rtt) = self.congestion.min_rtt().filter(|_| has_waited) else { return false };
+        let Some(min_rtt) = self.congestion.min_rtt().filter(|_| job.deadline.has_waited(now)) else { return false };
         // A call that is alone holds up no other, so it is tried if it has any chance.
         if self.running - self.too_late == 1 {
             return left < min_rtt;

@@ -30,9 +30,8 @@ macro_rules! methods {
             $resolve(calls::set(&self.caller, key.as_ref(), value.as_ref(), Some(lifetime)))$($await)*
         }
 
-        /// Stores many values in order, in steps. A step takes a few round trips, and moves from 32 KiB to 2 MiB or one
-        /// longer value. The timeout applies to each step. Among neighbouring keys of over 100 bytes, only each key
-        /// keeps its order.
+        /// Stores many values in order, in batches of up to 32 KiB or one longer value. The timeout applies to each
+        /// batch. Among neighbouring keys of over 100 bytes, only each key keeps its order.
         ///
         /// It needs a daemon of version 0.2 or later, as do the other calls on many keys but `get_many`.
         /// If any key is invalid, nothing is stored. Nor is anything if a value is too large, unless the daemon's

@@ -168,6 +168,18 @@ fn a_step_of_many_writes_ends_in_time_though_they_cannot_share_a_round_trip() {
 }
 
 #[test]
+fn the_timeout_of_many_writes_starts_again_with_each_batch() {
+    let mut network = link(20, None);
+    network.cache.set(b"k", &vec![1; 1_000_000]);
+    calls_in(&mut network, Duration::from_secs(1), 1, transfer(true, 1_000_000));
+    // The step is sized for the path as it was. A daemon that is short of CPU time has the same effect.
+    network.bottleneck = Some(Bottleneck { bytes_a_second: 125_000, queue: 60_000 });
+    let (slow, keys) = (Simulation::on(network), Vec::from_iter((0..1_500).map(|key| key.to_string())));
+    block_on(calls::set_many(&slow, keys.iter().map(|key| (key.as_bytes(), &[1; 1_000][..])).collect(), None)).unwrap();
+    assert!(slow.network().now > Duration::from_secs(10), "it took longer than one timeout");
+}
+
+#[test]
 fn a_call_that_has_waited_is_not_given_up_on_a_guess() {
     let mut network = link(20, Some((10, 64_000)));
     network.cache.set(b"large", &vec![1; 3_000_000]);
