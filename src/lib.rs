@@ -32,7 +32,7 @@
 //! weensydb.rs   that protocol's three commands
 //! protocol/     the contract between a loop and those three
 //!  │
-//! cache/        the command layer: every operation on a key, once; locks, leases, numbered writes, statistics
+//! cache/        the command layer: every operation on a key, once; leases and locks, numbered writes, statistics
 //! store/        one shard: the table, items, memory, eviction, expiry and scans
 //!
 //! state/        the state file, which keeps the cache across a restart
@@ -89,8 +89,8 @@ mod wire;
 
 #[cfg(feature = "cli")]
 pub(crate) use client::ParsedLine;
-pub use client::{AsyncClient, Client, Error, KeyInfo, Lifetime, Pool, Stats};
-pub use server::Server;
+pub use client::{AsyncClient, Client, ComputeOptions, Error, KeyInfo, Lifetime, Lock, Pool, Stats};
+pub use server::{Server, ServerOptions};
 
 /// For this package's own binary, tests and benchmarks. Anything here may change in any release.
 #[doc(hidden)]

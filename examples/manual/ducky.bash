@@ -49,6 +49,9 @@ _ducky() {
             ducky,load)
                 cmd="ducky__subcmd__load"
                 ;;
+            ducky,lock)
+                cmd="ducky__subcmd__lock"
+                ;;
             ducky,set)
                 cmd="ducky__subcmd__set"
                 ;;
@@ -94,6 +97,9 @@ _ducky() {
             ducky__subcmd__help,load)
                 cmd="ducky__subcmd__help__subcmd__load"
                 ;;
+            ducky__subcmd__help,lock)
+                cmd="ducky__subcmd__help__subcmd__lock"
+                ;;
             ducky__subcmd__help,set)
                 cmd="ducky__subcmd__help__subcmd__set"
                 ;;
@@ -113,7 +119,7 @@ _ducky() {
 
     case "${cmd}" in
         ducky)
-            opts="-l -p -m -t -v -q -h -V --listen --port --memory --max-value --threads --state --state-max-age --dialect --allow --auth-file --memcached --memcached-udp --weensydb --socket-mode --listing --max-connections --idle-timeout --busy-poll --portable-io --verbose --quiet --help --version get set add incr decr del ttl touch cached keys flush dump load stats help"
+            opts="-l -p -m -t -v -q -h -V --listen --port --memory --max-value --threads --state --state-max-age --dialect --allow --auth-file --memcached --memcached-udp --weensydb --socket-mode --listing --max-connections --idle-timeout --busy-poll --portable-io --verbose --quiet --help --version get set add incr decr del ttl touch cached lock keys flush dump load stats help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -253,7 +259,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__cached)
-            opts="-s -h --server --timeout --auth-file --ttl --help"
+            opts="-s -w -h --server --timeout --auth-file --ttl --stale --wait --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -276,6 +282,18 @@ _ducky() {
                     return 0
                     ;;
                 --ttl)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --stale)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --wait)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                -w)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -449,7 +467,7 @@ _ducky() {
             return 0
             ;;
         ducky__subcmd__help)
-            opts="get set add incr decr del ttl touch cached keys flush dump load stats help"
+            opts="get set add incr decr del ttl touch cached lock keys flush dump load stats help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -616,6 +634,20 @@ _ducky() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        ducky__subcmd__help__subcmd__lock)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         ducky__subcmd__help__subcmd__set)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
@@ -756,6 +788,56 @@ _ducky() {
                     return 0
                     ;;
                 --auth-file)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        ducky__subcmd__lock)
+            opts="-s -w -E -h --server --timeout --auth-file --wait --conflict-exit-code --ttl --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --server)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                -s)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --timeout)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --auth-file)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --wait)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                -w)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --conflict-exit-code)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                -E)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --ttl)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

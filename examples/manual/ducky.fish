@@ -61,6 +61,7 @@ complete -c ducky -n "__fish_ducky_needs_command" -f -a "del" -d 'Remove keys, a
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "ttl" -d 'Print the seconds that a key has left, or -1 for no limit; exit 1 on a miss'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "touch" -d 'Give a key a new lifetime; exit 1 on a miss'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "cached" -d 'Print a command\'s output from the cache; on a miss one caller runs the command, and the others wait for it'
+complete -c ducky -n "__fish_ducky_needs_command" -f -a "lock" -d 'Run a command while holding a lock, and exit as it did; exit 1 if the lock is held'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "keys" -d 'List the keys, one a line'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "flush" -d 'Remove every key'
 complete -c ducky -n "__fish_ducky_needs_command" -f -a "dump" -d 'Write the items to standard output, with their flags and lifetimes, for `ducky load` to read'
@@ -115,7 +116,16 @@ complete -c ducky -n "__fish_ducky_using_subcommand cached" -s s -l server -d 'T
 complete -c ducky -n "__fish_ducky_using_subcommand cached" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand cached" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
 complete -c ducky -n "__fish_ducky_using_subcommand cached" -l ttl -d 'Keep the output this long, such as 90, 5m or 1d' -r
+complete -c ducky -n "__fish_ducky_using_subcommand cached" -l stale -d 'For this long after --ttl, print the old output while one caller runs the command, or if the command fails' -r
+complete -c ducky -n "__fish_ducky_using_subcommand cached" -s w -l wait -d 'Wait at most this long for another caller, and then run the command and store nothing [default: no limit]' -r
 complete -c ducky -n "__fish_ducky_using_subcommand cached" -s h -l help -d 'Print help'
+complete -c ducky -n "__fish_ducky_using_subcommand lock" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
+complete -c ducky -n "__fish_ducky_using_subcommand lock" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
+complete -c ducky -n "__fish_ducky_using_subcommand lock" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
+complete -c ducky -n "__fish_ducky_using_subcommand lock" -s w -l wait -d 'If the lock is held, wait at most this long for it, such as 30s or 1h' -r
+complete -c ducky -n "__fish_ducky_using_subcommand lock" -s E -l conflict-exit-code -d 'The exit code if the lock is held' -r
+complete -c ducky -n "__fish_ducky_using_subcommand lock" -l ttl -d 'How long the lock lasts without a renewal, from 5 to 60. The command may run for any time' -r
+complete -c ducky -n "__fish_ducky_using_subcommand lock" -s h -l help -d 'Print help'
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -s s -l server -d 'The daemon to ask; a host or a port alone will do. Without it, DUCKY_LISTEN and DUCKY_PORT name the daemon' -r
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -l timeout -d 'How long to keep trying, such as 2, 200ms or 1m' -r
 complete -c ducky -n "__fish_ducky_using_subcommand keys" -l auth-file -d 'Log in with the first user:password line of this file. Without it, DUCKY_AUTH=user:password is used, if set' -r -F
@@ -141,18 +151,19 @@ complete -c ducky -n "__fish_ducky_using_subcommand stats" -l watch -d 'Keep sho
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -l json -d 'As one JSON object'
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -l prometheus -d 'In Prometheus\'s text format'
 complete -c ducky -n "__fish_ducky_using_subcommand stats" -s h -l help -d 'Print help'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "get" -d 'Write a value to standard output; exit 1 on a miss'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "set" -d 'Store a value'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "add" -d 'Store a value only if the key has none; exit 1 if it has one'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "incr" -d 'Add to a counter, which starts from 0, and print its new value'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "decr" -d 'Subtract from a counter, which stops at 0, and print its new value'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "del" -d 'Remove keys, and exit 1 if any was missing; or remove all keys with a prefix, and print their number'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "ttl" -d 'Print the seconds that a key has left, or -1 for no limit; exit 1 on a miss'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "touch" -d 'Give a key a new lifetime; exit 1 on a miss'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "cached" -d 'Print a command\'s output from the cache; on a miss one caller runs the command, and the others wait for it'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "keys" -d 'List the keys, one a line'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "flush" -d 'Remove every key'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "dump" -d 'Write the items to standard output, with their flags and lifetimes, for `ducky load` to read'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "load" -d 'Store what `ducky dump` wrote, or the `SET key data` and `SETEX key seconds data` lines of a file'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "stats" -d 'Print the daemon\'s statistics'
-complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached keys flush dump load stats help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "get" -d 'Write a value to standard output; exit 1 on a miss'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "set" -d 'Store a value'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "add" -d 'Store a value only if the key has none; exit 1 if it has one'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "incr" -d 'Add to a counter, which starts from 0, and print its new value'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "decr" -d 'Subtract from a counter, which stops at 0, and print its new value'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "del" -d 'Remove keys, and exit 1 if any was missing; or remove all keys with a prefix, and print their number'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "ttl" -d 'Print the seconds that a key has left, or -1 for no limit; exit 1 on a miss'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "touch" -d 'Give a key a new lifetime; exit 1 on a miss'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "cached" -d 'Print a command\'s output from the cache; on a miss one caller runs the command, and the others wait for it'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "lock" -d 'Run a command while holding a lock, and exit as it did; exit 1 if the lock is held'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "keys" -d 'List the keys, one a line'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "flush" -d 'Remove every key'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "dump" -d 'Write the items to standard output, with their flags and lifetimes, for `ducky load` to read'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "load" -d 'Store what `ducky dump` wrote, or the `SET key data` and `SETEX key seconds data` lines of a file'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "stats" -d 'Print the daemon\'s statistics'
+complete -c ducky -n "__fish_ducky_using_subcommand help; and not __fish_seen_subcommand_from get set add incr decr del ttl touch cached lock keys flush dump load stats help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'

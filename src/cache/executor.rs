@@ -7,7 +7,7 @@ use super::counters::{Count, Counters};
 use super::late_writes::{Change, Origin};
 use super::log::{Hint, Log, Sender};
 use super::shards::Shard;
-use super::{Handle, Shared};
+use super::{Handle, LeaseKind, Shared};
 use crate::store::{Hash, Item, Key, MAX_KEY, Meta, NoMemory, Store, Time, Value};
 use std::time::Duration;
 
@@ -281,6 +281,15 @@ impl Executor<'_, '_> {
         }
     }
 
+    /// Finds an item, even one that has expired, if that is within its [grace period](Meta::grace_seconds).
+    pub fn get_within_grace(&mut self, key: &Key, is_use: bool) -> Option<Item<'_>> {
+        let (counters, store) = (self.counters(), self.store_for(key));
+        store.version_of(key);
+        let item = store.get_within_grace(key, is_use);
+        counters.add(if item.is_some() { Count::GetHits } else { Count::GetMisses }, is_use.into());
+        item
+    }
+
     /// Gives an item a cas number, unless it has one, and returns it.
     pub(super) fn assign_cas(&mut self, key: &Key) -> Option<u64> {
         let store = self.store_for(key);
@@ -294,8 +303,8 @@ impl Executor<'_, '_> {
 /// Writes.
 ///
 /// A write ends the key's lease, even if it is refused for what the key holds. The data behind the key has changed
-/// either way, so what the lease's holder is computing may be out of date. A write under an old lease ends no newer
-/// one.
+/// either way, so what the lease's holder is computing may be out of date. For the same reason it removes an expired
+/// value that is within its grace period. A write under an old lease does neither.
 impl Executor<'_, '_> {
     /// Stores a value, whatever is there.
     #[inline]
@@ -384,7 +393,7 @@ impl Executor<'_, '_> {
         match condition {
             None => Ok(None),
             Some(Condition::Cas(cas)) => Ok(Some(cas)),
-            Some(Condition::Lease(token)) if self.has_lease(key, token) => Ok(None),
+            Some(Condition::Lease(token)) if self.lease_token(LeaseKind::Compute, key) == Some(token) => Ok(None),
             Some(Condition::Lease(_)) => Err(Refusal::Modified),
             Some(Condition::Version(version)) => match self.begin_write(key).peek(key).map(|item| item.meta()) {
                 Some(meta) if meta.cas != Some(version) => Err(Refusal::Modified),
@@ -521,11 +530,12 @@ impl Executor<'_, '_> {
         &mut self.shard_for(key).store
     }
 
-    /// Ends the key's lease, and returns its store.
+    /// Ends the key's lease and the grace period of an expired value, and returns its store.
     #[inline]
     pub(super) fn begin_write(&mut self, key: &Key) -> &mut Store {
         let shard = self.shard_for(key);
         shard.leases.end(key);
+        shard.store.end_grace(key);
         &mut shard.store
     }
 

@@ -54,7 +54,7 @@ impl Executor<'_, '_> {
     ///
     /// `visit` returns whether it had room for the item. If not, the step ends, and the next one shows that item again.
     pub fn list(&mut self, from: ScanCursor, mut visit: impl FnMut(&Item) -> bool) -> Option<ScanCursor> {
-        self.scan(from, |item| if visit(item) { ScanAction::Keep } else { ScanAction::Postpone })
+        self.scan(from, |item| if item.is_expired() || visit(item) { ScanAction::Keep } else { ScanAction::Postpone })
     }
 
     /// Takes one step of a scan that deletes the keys that start with `prefix`.
@@ -73,7 +73,7 @@ impl Executor<'_, '_> {
             if bytes >= MAX_BYTES_PER_STEP {
                 return ScanAction::Postpone;
             }
-            deleted += 1;
+            deleted += u32::from(!item.is_expired());
             bytes += item.size();
             ScanAction::Remove
         });
@@ -107,6 +107,7 @@ pub struct Statistics<'a> {
     pub removals: Removals,
     pub items: u64,
     pub leases: u64,
+    pub locks: u64,
     pub item_bytes: u64,
     pub used_bytes: u64,
     pub spare_bytes: u64,
@@ -150,6 +151,7 @@ impl<'a> Executor<'_, 'a> {
             removals: Removals::default(),
             items: 0,
             leases: 0,
+            locks: 0,
             item_bytes: 0,
             used_bytes: 0,
             spare_bytes: 0,
@@ -161,6 +163,7 @@ impl<'a> Executor<'_, 'a> {
             all.removals += shard.store.removals;
             all.items += shard.store.items() as u64;
             all.leases += shard.leases.count() as u64;
+            all.locks += shard.locks.count() as u64;
             all.item_bytes += shard.store.item_bytes() as u64;
             all.used_bytes += shard.store.used_bytes() as u64;
             all.spare_bytes += shard.store.spare_bytes() as u64;

@@ -120,6 +120,7 @@ pub enum Hint {
     NoMemory,
     NoBuffers,
     TooManyWriters,
+    TooManyLocks,
     TooMuchToSend,
 }
 
@@ -160,6 +161,7 @@ impl Hint {
             Hint::NoMemory => "a value was refused: slow readers hold most of --memory, or the system has no more",
             Hint::NoBuffers => "the connection is closed: `ulimit -v` or `ulimit -d` leaves no memory for its buffers",
             Hint::TooManyWriters => "a write was refused: too many clients have written in two minutes; reuse them",
+            Hint::TooManyLocks => "a lock was refused: the most locks that there can be are held already",
             Hint::TooMuchToSend => "the replies were too long for one request; ask for less, or use `ducky get`",
         }
     }

@@ -10,10 +10,10 @@
 //! | file | job |
 //! |---|---|
 //! | `executor` | reads, writes, deletes and counters |
-//! | `handle`, `shards` | locking, prefetching and maintenance; which shard holds a key |
+//! | `handle`, `shards` | locking a shard, prefetching and maintenance; which shard holds a key |
 //! | `keyspace` | flushes, scans, deletes by prefix and statistics |
 //! | `meta` | the further reads and writes that memcached's meta commands need, such as serving a stale value |
-//! | `leases` | who may compute the value of a missing key |
+//! | `leases` | who may compute the value of a missing key, and who holds a lock |
 //! | `writers`, `parts` | the numbered writes of each client, so that a retry is not run twice; a `PUT`'s parts |
 //! | `late_writes` | the rule that keeps a late write from replacing a newer one, and the record that it goes by |
 //! | `uploads`, `upload_quota`, `stall` | a large value on its way in; which may go on; when a client is too slow |
@@ -44,7 +44,7 @@ pub use executor::{
 };
 pub use handle::Handle;
 pub use keyspace::Statistics;
-pub use leases::NoLease;
+pub use leases::{LeaseKind, NoLease};
 
 use crate::store::{Key, LargeMemory, Time};
 use crate::sys::socket::Transport;

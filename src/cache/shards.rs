@@ -1,6 +1,7 @@
 //! Several stores that together are one cache, so that threads seldom want the same lock.
 
-use super::leases::Leases;
+use super::counters::Gauge;
+use super::leases::{LeaseKind, Leases};
 use crate::store::{Hash, Hasher, LargeMemory, ScanCursor, Store, Time};
 use crate::sys::page_size;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -36,10 +37,21 @@ pub struct Shard {
     /// When a delayed flush is due.
     flush_at: Time,
     pub store: Store,
+    /// Those to compute a value.
     pub leases: Leases,
+    pub locks: Leases,
+    /// No lock of its keys has had a higher token.
+    pub last_fencing_token: u64,
 }
 
 impl Shard {
+    pub fn leases_of(&mut self, kind: LeaseKind) -> &mut Leases {
+        match kind {
+            LeaseKind::Compute => &mut self.leases,
+            LeaseKind::Lock => &mut self.locks,
+        }
+    }
+
     /// Advances its time, unless another loop has given it a later one.
     #[inline]
     pub fn set_time(&mut self, now: Time) {
@@ -70,11 +82,12 @@ impl Shard {
     pub fn maintain(&mut self) {
         self.store.maintain();
         self.leases.expire(self.store.now());
+        self.locks.expire(self.store.now());
     }
 
     /// When [`Shard::maintain`] next has something to do.
     pub fn maintenance_due(&self) -> Time {
-        self.store.maintenance_due().min(self.flush_at).min(self.leases.expiry_due())
+        self.store.maintenance_due().min(self.flush_at).min(self.leases.expiry_due()).min(self.locks.expiry_due())
     }
 }
 
@@ -92,11 +105,13 @@ impl Shards {
     pub fn new(limit: usize, threads: usize, seed: u64) -> Shards {
         let count = locks_for(threads).min(limit / MIN_SHARD_BYTES).clamp(1, ScanCursor::MAX_SHARDS);
         let large_memory = LargeMemory::new(limit, count, page_size());
+        let lease_counts = [Gauge::default(), Gauge::default()];
         let shard = |index: usize| {
             let mut store = Store::shard((limit + index) / count, seed, large_memory.clone());
             // Each shard counts in steps of their number, so that no two give out the same cas.
             store.number_cas_from(index as u64 + 1, count as u64);
-            Padded(Mutex::new(Shard { flushes: 0, flush_at: Time::NEVER, store, leases: Leases::new(count) }))
+            let [leases, locks] = lease_counts.clone().map(Leases::new);
+            Padded(Mutex::new(Shard { flushes: 0, flush_at: Time::NEVER, store, leases, locks, last_fencing_token: 0 }))
         };
         let shards = (0..count).map(shard).collect();
         Shards { shards, large_memory, hasher: Hasher::new(seed), flushes: AtomicU64::new(0) }

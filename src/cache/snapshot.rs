@@ -1,10 +1,11 @@
-//! The items of all shards at once: handing them to a state file, and taking them back.
+//! The items and locks of all shards at once: handing them to a state file, and taking them back.
 
 use super::Shared;
 use super::shards::{Shard, Shards};
 use crate::store::{Hash, RANKS, SavedItem, ShardSet, Store, TABLE_BYTES_PER_ITEM, Time, evict_for_large_values};
 use crate::sys::prefetch;
 use std::sync::MutexGuard;
+use std::time::Duration;
 
 /// How many items are restored together, so that the cache misses of their slots overlap.
 pub const RESTORE_GROUP: usize = 64;
@@ -72,6 +73,30 @@ impl<'a> AllShards<'a> {
         for (shard, first) in self.locked.iter_mut().zip(least..) {
             shard.store.number_cas_from(first, step);
         }
+    }
+
+    /// No lock has had a higher token. Zero if there has been no lock.
+    pub fn last_fencing_token(&self) -> u64 {
+        self.locked.iter().map(|shard| shard.last_fencing_token).fold(0, u64::max)
+    }
+
+    /// Gives out only fencing tokens above `last`.
+    pub fn continue_fencing_tokens_after(&mut self, last: u64) {
+        for shard in &mut self.locked {
+            shard.last_fencing_token = shard.last_fencing_token.max(last);
+        }
+    }
+
+    /// The key, the token and the time left of each lock.
+    pub fn locks(&self) -> impl Iterator<Item = (&[u8], u64, Duration)> {
+        self.locked.iter().flat_map(|shard| shard.locks.all(shard.store.now()))
+    }
+
+    pub fn restore_lock(&mut self, key: &[u8], token: u64, time_left: Duration) {
+        let shard = &mut self.locked[self.shards.index_of(self.shards.hasher.hash(key))];
+        let expires = shard.store.now() + time_left;
+        // No daemon saves more than there is room for.
+        let _ = shard.locks.insert(key, token, expires, Time::NEVER);
     }
 
     pub fn flush_at(&self) -> Time {

@@ -10,7 +10,7 @@ use std::sync::RwLock;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// They take about 2 MiB.
-const MAX_USERS: usize = 4096;
+pub const MAX_USERS: usize = 4096;
 
 /// The users of a password file, which can be replaced while the loops run.
 pub struct Users {

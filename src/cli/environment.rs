@@ -16,6 +16,8 @@ use std::net::IpAddr;
 const PREFIX: &str = "DUCKY_";
 /// It has no flag, since every user of a machine can see a command line.
 const AUTH: &str = "DUCKY_AUTH";
+/// `ducky lock` sets it for its command, which may be a daemon.
+pub const LOCK_TOKEN: &str = "DUCKY_LOCK_TOKEN";
 /// A name that differs from a known one by more single-letter edits is no misspelling of it.
 const MAX_EDITS: usize = 3;
 /// Names that people guess, and the variables that they mean.
@@ -153,7 +155,7 @@ pub fn warn_of_unknown() {
         .chain([&command])
         .flat_map(variables)
         .filter_map(|(_, name)| name.to_str())
-        .chain([AUTH])
+        .chain([AUTH, LOCK_TOKEN])
         .collect();
     for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
         if name.starts_with(PREFIX) && !known.contains(&name.as_str()) && value_of(name.as_ref()).is_some() {

@@ -180,16 +180,9 @@ pub enum Command {
         ttl: Duration,
     },
     /// Print a command's output from the cache; on a miss one caller runs the command, and the others wait for it
-    Cached {
-        #[command(flatten)]
-        target: NewKey,
-        /// Keep the output this long, such as 90, 5m or 1d
-        #[arg(long, value_name = "SECONDS", allow_negative_numbers = true, value_parser = parse_lifetime)]
-        ttl: Duration,
-        /// The program and its arguments. Its output is stored only if it exits 0
-        #[arg(last = true, required = true)]
-        command: Vec<OsString>,
-    },
+    Cached(CachedFlags),
+    /// Run a command while holding a lock, and exit as it did; exit 1 if the lock is held
+    Lock(LockFlags),
     /// List the keys, one a line
     Keys {
         /// List only those that start with this
@@ -252,7 +245,7 @@ impl Command {
             Command::Get(target) | Command::Ttl(target) | Command::Touch { target, .. } => &target.daemon,
             Command::Set { item, .. } | Command::Add(item) => &item.target.daemon,
             Command::Incr(count) | Command::Decr(count) => &count.target.daemon,
-            Command::Cached { target, .. } => &target.daemon,
+            Command::Cached(CachedFlags { target, .. }) | Command::Lock(LockFlags { target, .. }) => &target.daemon,
             Command::Flush(daemon)
             | Command::Del { daemon, .. }
             | Command::Keys { daemon, .. }
@@ -312,6 +305,42 @@ pub struct CounterChange {
     /// If this creates the counter, let it expire after this long, such as 90, 5m or 1d
     #[arg(long, value_name = "SECONDS", allow_negative_numbers = true, value_parser = parse_lifetime)]
     pub ttl: Option<Duration>,
+}
+
+#[derive(Args)]
+pub struct CachedFlags {
+    #[command(flatten)]
+    pub target: NewKey,
+    /// Keep the output this long, such as 90, 5m or 1d
+    #[arg(long, value_name = "SECONDS", allow_negative_numbers = true, value_parser = parse_lifetime)]
+    pub ttl: Duration,
+    /// For this long after --ttl, print the old output while one caller runs the command, or if the command fails
+    #[arg(long, value_name = "SECONDS", allow_negative_numbers = true, value_parser = parse_stale_time)]
+    pub stale: Option<Duration>,
+    /// Wait at most this long for another caller, and then run the command and store nothing [default: no limit]
+    #[arg(short, long, value_name = "SECONDS", allow_negative_numbers = true, value_parser = parse_seconds)]
+    pub wait: Option<Duration>,
+    /// The program and its arguments. Its output is stored only if it exits 0
+    #[arg(last = true, required = true)]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub struct LockFlags {
+    #[command(flatten)]
+    pub target: NewKey,
+    /// If the lock is held, wait at most this long for it, such as 30s or 1h
+    #[arg(short, long, value_name = "SECONDS", default_value = "0", allow_negative_numbers = true, value_parser = parse_seconds)]
+    pub wait: Duration,
+    /// The exit code if the lock is held
+    #[arg(short = 'E', long, value_name = "CODE", default_value_t = 1)]
+    pub conflict_exit_code: u8,
+    /// How long the lock lasts without a renewal, from 5 to 60. The command may run for any time
+    #[arg(long, value_name = "SECONDS", default_value = "5", allow_negative_numbers = true, value_parser = parse_lock_ttl)]
+    pub ttl: Duration,
+    /// The program and its arguments. It gets the fencing token in DUCKY_LOCK_TOKEN, and is stopped if the lock is lost
+    #[arg(last = true, required = true)]
+    pub command: Vec<OsString>,
 }
 
 #[derive(Args)]

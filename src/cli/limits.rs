@@ -16,7 +16,7 @@ const DESCRIPTORS_PER_THREAD: usize = 4;
 /// How many clients may wait outside the backlogs of Unix sockets. It is as many as a backlog holds by default.
 const MAX_QUEUED_CLIENTS: usize = 4096;
 /// The most that traffic in transit takes beside the cache, at the default connection limit.
-const BUFFERS: u64 = 182 << 20;
+const BUFFERS: u64 = 188 << 20;
 
 /// Lowers `wanted` to what the resource limits allow, and warns if it is more than there is.
 pub fn fit_memory(wanted: usize) -> usize {

@@ -1,6 +1,8 @@
 //! Reading the values of flags, in the forms that people type. An error shows a form that is right.
 
 use super::listen::ListenAddress;
+use crate::client::leases::lock::TTL_RANGE;
+use crate::server::MAX_THREADS;
 use crate::server::listen::split_host;
 use crate::store::{MAX_MEMORY, MIN_MEMORY};
 use crate::wire::MAX_VALUE;
@@ -9,8 +11,6 @@ use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-/// The most loops that one daemon runs.
-pub const MAX_THREADS: usize = 256;
 pub const DEFAULT_PORT: u16 = 20017;
 pub const MEMCACHED_PORT: u16 = 11211;
 
@@ -151,6 +151,17 @@ pub fn parse_lifetime(text: &str) -> Result<Duration, &'static str> {
     Some(parse_timeout(text)?)
         .filter(|lifetime| *lifetime <= Duration::from_secs(u32::MAX.into()))
         .ok_or("it must be at most 4294967295 seconds, or 49710d")
+}
+
+/// A lifetime, or zero for none.
+pub fn parse_stale_time(text: &str) -> Result<Duration, &'static str> {
+    if parse_seconds(text)?.is_zero() { Ok(Duration::ZERO) } else { parse_lifetime(text) }
+}
+
+pub fn parse_lock_ttl(text: &str) -> Result<Duration, &'static str> {
+    Some(parse_seconds(text)?)
+        .filter(|ttl| TTL_RANGE.contains(ttl))
+        .ok_or("it must be 5 to 60 seconds; the lock is renewed for as long as the command runs")
 }
 
 pub fn parse_amount(text: &str) -> Result<u64, String> {

@@ -12,7 +12,7 @@ pub enum Error {
     /// The value is longer than the daemon's `--max-value`, which [`Stats`](crate::Stats) has as `max_value`.
     /// Nothing was changed.
     ValueTooLarge,
-    /// The lifetime is zero, or longer than `u32::MAX` seconds. Nothing was sent.
+    /// The lifetime is zero, or longer than `u32::MAX` seconds; or a lock's is not 5 to 60 seconds. Nothing was sent.
     InvalidLifetime,
     /// Every address of the server reported that nothing listens on its port.
     NothingListening,
@@ -40,6 +40,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the cache is down or out of reach, which is no fault of the call.
+    pub(crate) fn is_outage(&self) -> bool {
+        matches!(self, Error::NothingListening | Error::TimedOut | Error::Busy | Error::Overloaded | Error::Io(_))
+    }
+
     pub(super) fn unexpected(reply: &[u8]) -> Error {
         Error::Server(String::from_utf8_lossy(reply).escape_debug().to_string())
     }
@@ -54,7 +59,9 @@ impl fmt::Display for Error {
             Error::ValueTooLarge => {
                 write!(out, "value too large: the limit is {DEFAULT_MAX_VALUE} bytes, or the daemon's --max-value")
             }
-            Error::InvalidLifetime => write!(out, "invalid lifetime: it must be 1 to {} seconds", u32::MAX),
+            Error::InvalidLifetime => {
+                write!(out, "invalid lifetime: it must be 1 to {} seconds, or 5 to 60 for a lock", u32::MAX)
+            }
             Error::InvalidPrefix => write!(out, "invalid prefix: it must be 1 to {MAX_ENCODED_KEY} bytes"),
             Error::NotANumber => write!(out, "the value is not a number from 0 to {}", u64::MAX),
             Error::Unsupported => write!(out, "not supported by this daemon; upgrade it"),

@@ -19,8 +19,9 @@ mod handles;
 mod simulation;
 mod socket;
 
-#[cfg(feature = "cli")]
-pub use calls::ParsedLine;
+pub use calls::leases::{compute::ComputeOptions, lock::Lock};
 pub use calls::{KeyInfo, Lifetime, Stats};
+#[cfg(feature = "cli")]
+pub use calls::{ParsedLine, leases};
 pub use error::Error;
 pub use handles::{AsyncClient, Client, Pool};

@@ -74,6 +74,8 @@ pub enum Update {
     /// Only this version, if one is named.
     Delete(Option<u64>),
     Lease(Duration),
+    Lock(Duration),
+    /// Of a lease or a lock. A duration of zero ends it.
     Renew {
         token: u64,
         duration: Duration,
@@ -94,6 +96,8 @@ pub enum ReadVerb {
     Fetch,
     /// It gives the flags and the lifetime, and changes nothing.
     Peek,
+    /// A fetch that also gives an expired value within its grace period.
+    Stale,
 }
 
 /// Which parts of a value are wanted.
@@ -122,7 +126,9 @@ impl Operation<'_> {
             Operation::Update(_, Update::Touch(_)) => "TOUCH",
             Operation::Update(_, Update::Delete(_)) => "DEL",
             Operation::Update(_, Update::Lease(_)) => "LEASE",
-            Operation::Update(_, Update::Renew { .. }) => "RENEW",
+            Operation::Update(_, Update::Lock(_)) => "LOCK",
+            Operation::Update(Some(_), Update::Renew { .. }) => "UNLOCK",
+            Operation::Update(None, Update::Renew { .. }) => "RENEW",
             Operation::Update(_, Update::Purge(_)) => "PURGE",
             Operation::Update(_, Update::Flush) => "FLUSH",
             Operation::Put(..) => "PUT",

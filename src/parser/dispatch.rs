@@ -6,12 +6,13 @@ use super::reply::{LongReply, MAX_STATUS, ReplyWriter};
 use crate::cache::counters::{Count, dropped_log_lines};
 use crate::cache::log::Hint;
 use crate::cache::writers::{Effect, Outcome, WriteId};
-use crate::cache::{Arithmetic, Condition, Delta, Executor, NoLease, Refusal, Write};
+use crate::cache::{Arithmetic, Condition, Delta, Executor, LeaseKind, NoLease, Refusal, Write};
 use crate::protocol::datagram::LOOPBACK_BUDGET;
 use crate::protocol::text::{push_all, push_decimal};
 use crate::store::{Key, Meta, ScanCursor, Value};
 use crate::sys::find_newline;
 use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status, percent};
+use std::time::SystemTime;
 
 /// This much of the work behind `STATS` costs a byte of the datagram's budget, which bounds its time.
 const STATS_WORK_PER_BYTE: u64 = 8;
@@ -20,8 +21,8 @@ const SCAN_STEP_CHARGE: usize = 128 * 1024;
 /// What a scan's reply takes besides its keys: the longest tag, the status, a cursor and the line end.
 const SCAN_REPLY_OVERHEAD: usize = 64;
 
-/// A random number for this run of the daemon. It is added to the versions and tokens that clients see, and is part of
-/// every cursor, so that none of those outlasts a restart.
+/// A random number for this run of the daemon. It is added to the versions and the leases' tokens that clients see, and
+/// is part of every cursor, so that none of those outlasts a restart.
 #[derive(Clone, Copy)]
 pub struct RunId(pub u64);
 
@@ -132,14 +133,31 @@ impl Dispatcher<'_, '_, '_> {
             Some(id) => {
                 self.reply.limit_datagram_size(MAX_TRANSFER_DATAGRAM);
                 self.reply.allow_joining(id.numbering.is_long);
-                let removes = matches!(update, Update::Delete(_) | Update::Purge(_) | Update::Flush);
+                let removes =
+                    matches!(update, Update::Delete(_) | Update::Purge(_) | Update::Flush | Update::Renew { .. });
                 let effect = if removes { Effect::Removes } else { Effect::Changes };
-                self.executor.write_once(id, effect, |executor| run_update(key, update, run_id, executor))
+                let outcome =
+                    self.executor.write_once(id, effect, |executor| run_update(key, update, run_id, executor));
+                self.refusal_of_old_grant(key, update, outcome).map_or(outcome, Outcome::from)
             }
         };
         self.report(tag, outcome);
         if matches!(update, Update::Purge(_)) {
             self.reply.charge(SCAN_STEP_CHARGE);
+        }
+    }
+
+    /// The answer to a retry whose first try got a token, if that grant has ended since.
+    fn refusal_of_old_grant(&mut self, key: &Key, update: Update, outcome: Outcome) -> Option<Status> {
+        let (kind, token) = match (update, outcome) {
+            (Update::Lease(_), Outcome::Number(token)) => (LeaseKind::Compute, self.run_id.off_wire(token)),
+            (Update::Lock(_), Outcome::Number(token)) => (LeaseKind::Lock, token),
+            _ => return None,
+        };
+        match self.executor.lease_token(kind, key) {
+            Some(current) => (current != token).then_some(Status::Leased),
+            // A value that is computed under a lease that has ended is merely not stored.
+            None => (kind == LeaseKind::Lock).then_some(Status::Changed),
         }
     }
 
@@ -220,11 +238,23 @@ fn run_update(key: &Key, update: Update, run_id: RunId, executor: &mut Executor)
             Err(NoLease::Taken) => Status::Leased.into(),
             Err(NoLease::TooMany) => Status::Failed(Failure::Busy).into(),
         },
-        Update::Renew { token, duration } => match executor.renew_lease(key, run_id.off_wire(token), duration) {
-            true if duration.is_zero() => Status::Deleted.into(),
-            true => Status::Updated.into(),
-            false => Status::Miss.into(),
-        },
+        Update::Lock(duration) => {
+            // The context has the wall clock only if memcached's protocols are served, so that no other request pays.
+            match executor.grant_lock(key, duration, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()) {
+                Ok(token) => Outcome::Number(token),
+                Err(NoLease::TooMany) => Status::TooManyLocks.into(),
+                Err(NoLease::Taken | NoLease::HasValue) => Status::Leased.into(),
+            }
+        }
+        Update::Renew { token, duration } => {
+            let is_renewed = executor.renew_lease(LeaseKind::Lock, key, token, duration)
+                || executor.renew_lease(LeaseKind::Compute, key, run_id.off_wire(token), duration);
+            match is_renewed {
+                true if duration.is_zero() => Status::Deleted.into(),
+                true => Status::Updated.into(),
+                false => Status::Miss.into(),
+            }
+        }
         Update::Purge(cursor) => match executor.delete_prefix(key, run_id.position(cursor)) {
             (count, Some(next)) => Outcome::RemovedSoFar(count, next),
             (count, None) => Outcome::Removed(count),
@@ -283,6 +313,7 @@ fn write_statistics(executor: &mut Executor, out: &mut Vec<u8>) {
         ("sets_overtaken", figures.total(SetsOvertaken)),
         ("sets_no_memory", figures.total(SetsWithNoMemory)),
         ("threads", shared.threads() as u64),
+        ("locks", figures.locks),
     ];
     let failures = Failure::ALL.map(|(failure, name)| (name, figures.failures(failure)));
     out.extend_from_slice(concat!("version=", env!("CARGO_PKG_VERSION")).as_bytes());

@@ -5,7 +5,7 @@ use crate::cache::counters::Gauge;
 use crate::cache::stall::{MIN_RATE, StallTimer};
 use crate::protocol::datagram::Peer;
 use crate::store::{LargeMemory, LargeValue, Time, Value};
-use crate::wire::parts::{PART_SIZE, part_count};
+use crate::wire::parts::{Freshness, PART_SIZE, part_count};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,7 +26,7 @@ pub struct Attributes {
     pub version: u64,
     pub flags: u32,
     pub expires: Time,
-    pub is_stale: bool,
+    pub freshness: Freshness,
 }
 
 enum HeldValue {

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! [#tag] GET key                      #tag READ key first count [span [hold]]
-//! [#tag] SET key data                 #tag FETCH|PEEK %key first count span [hold]
+//! [#tag] SET key data                 #tag FETCH|PEEK|STALE %key first count span [hold]
 //! #tag SETEX|ADD key seconds data     #tag RELEASE hold
 //! #tag DEL|TTL key                    #tag PUT client number key seconds size index [span]
 //! #tag INCR|DECR key [by [seconds]]   #tag PUT client number %key seconds size index span option...
@@ -10,9 +10,9 @@
 //! #tag STATS                          #tag ERASE client number key
 //! #tag KEYS cursor [prefix]           #tag REMOVE client number %key [version]
 //! #tag RENEW %key token seconds       #tag COUNT client number %key +by|-by seconds
-//! #tag TIMELEFT %key                  #tag LIFETIME|LEASE client number %key seconds
+//! #tag TIMELEFT %key                  #tag LIFETIME|LEASE|LOCK client number %key seconds
 //! #tag SCAN bytes cursor [prefix]     #tag PURGE client number cursor prefix
-//!                                     #tag FLUSH client number
+//! #tag FLUSH client number            #tag UNLOCK client number %key token
 //! ```
 
 use super::command::{Command, Cursor, Lifetime, Operation, Read, ReadVerb, Update, lifetime};
@@ -115,6 +115,7 @@ fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Parsed<KeyAndOperation
         b"READ" => (words.key()?, parse_read(ReadVerb::Read, words)?),
         b"FETCH" => (words.encoded_key()?, parse_read(ReadVerb::Fetch, words)?),
         b"PEEK" => (words.encoded_key()?, parse_read(ReadVerb::Peek, words)?),
+        b"STALE" => (words.encoded_key()?, parse_read(ReadVerb::Stale, words)?),
         b"RELEASE" => (NO_KEY, Operation::Release(words.name()?)),
         b"TTL" => (words.key()?, Operation::Ttl),
         b"TIMELEFT" => (words.encoded_key()?, Operation::Ttl),
@@ -123,7 +124,7 @@ fn parse_tagged<'a>(verb: &[u8], mut words: Words<'a>) -> Parsed<KeyAndOperation
         b"SCAN" => parse_scan(words.number()?, words)?,
         b"SETEX" => return parse_set_with_seconds(Mode::Set, *words),
         b"ADD" => return parse_set_with_seconds(Mode::Add, *words),
-        b"ERASE" | b"REMOVE" | b"COUNT" | b"LIFETIME" | b"LEASE" | b"PURGE" | b"FLUSH" => {
+        b"ERASE" | b"REMOVE" | b"COUNT" | b"LIFETIME" | b"LEASE" | b"LOCK" | b"UNLOCK" | b"PURGE" | b"FLUSH" => {
             let id = words.write_id()?;
             let (key, update) = parse_update(upper_case, words)?;
             (key, Operation::Update(Some(id), update))
@@ -147,6 +148,8 @@ fn parse_update<'a>(verb: &[u8], words: &mut Words<'a>) -> Parsed<(Cow<'a, [u8]>
         b"TOUCH" => (words.key()?, Update::Touch(lifetime(words.number()?))),
         b"LIFETIME" => (words.encoded_key()?, Update::Touch(lifetime(words.number()?))),
         b"LEASE" => (words.encoded_key()?, Update::Lease(parse_lease_duration(1, words)?)),
+        b"LOCK" => (words.encoded_key()?, Update::Lock(parse_lease_duration(1, words)?)),
+        b"UNLOCK" => (words.encoded_key()?, Update::Renew { token: words.number()?, duration: Duration::ZERO }),
         b"RENEW" => {
             (words.encoded_key()?, Update::Renew { token: words.number()?, duration: parse_lease_duration(0, words)? })
         }

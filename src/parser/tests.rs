@@ -275,8 +275,8 @@ fn stats_fit_a_small_datagram_however_large_the_counts() {
     let report = Bench::new().ask("#1234567890123456 STATS");
     let digits = |name| match name {
         "threads" => 3,
-        "leases" => 5,
-        "max_value" => 10,
+        "leases" | "locks" => 5,
+        "max_value" | "receive_buffer" | "connections" => 10,
         _ => 15,
     };
     let pairs = report.split_whitespace().filter_map(|word| word.split_once('='));

@@ -1,4 +1,4 @@
-//! READ, FETCH, PEEK and PUT, which move a value in parts.
+//! READ, FETCH, PEEK, STALE and PUT, which move a value in parts.
 
 use super::command::{Read, ReadVerb, end_of, lifetime};
 use super::dispatch::{Dispatcher, RunId, status_for};
@@ -8,9 +8,9 @@ use crate::cache::parts::Put;
 use crate::cache::writers::{BatchWrite, Outcome, WriteId};
 use crate::cache::{Condition, Executor, ReadOptions, TooLarge, Tracking, Write};
 use crate::protocol::text::push_decimal;
-use crate::store::{ALWAYS_HAS_CAS_ABOVE, Key, Meta, Time, Value};
+use crate::store::{ALWAYS_HAS_CAS_ABOVE, Item, Key, Meta, Time, Value};
 use crate::wire::batch::Entry;
-use crate::wire::parts::{Layout, PART_SIZE};
+use crate::wire::parts::{Freshness, Layout, PART_SIZE};
 use crate::wire::{self, DEFAULT_MAX_VALUE, Failure, MAX_TRANSFER_DATAGRAM, Status};
 
 const _: () = assert!(PART_SIZE >= ALWAYS_HAS_CAS_ABOVE, "a value of several parts needs a version");
@@ -34,22 +34,29 @@ impl Dispatcher<'_, '_, '_> {
         }
         // Fetching a value in many steps is one use of it.
         let is_use = read.verb != ReadVerb::Peek && read.first == 0;
-        let tracking = if read.verb == ReadVerb::Fetch { Tracking::Version } else { Tracking::None };
-        executor.read(key, ReadOptions { is_use, tracking, touch: None }, |item| {
+        let mut answer = |item: Option<Item>| {
             let Some(item) = item else { return reply.status(tag, Status::Miss) };
             let meta = item.meta();
-            let attributes = Attributes {
-                version: run_id.to_wire(meta.cas.unwrap_or(0)),
-                flags: meta.flags,
-                is_stale: item.is_stale_or_placeholder(),
-                expires: if read.verb == ReadVerb::Read { Time::NEVER } else { end_of(item.time_left(), now) },
+            let (freshness, expires) = match read.verb {
+                ReadVerb::Read => (Freshness::Fresh, Time::NEVER),
+                _ if item.is_stale_or_placeholder() => (Freshness::Invalidated, end_of(item.time_left(), now)),
+                _ if item.is_expired() => (Freshness::Expired, meta.expires),
+                _ => (Freshness::Fresh, end_of(item.time_left(), now)),
             };
+            let attributes =
+                Attributes { version: run_id.to_wire(meta.cas.unwrap_or(0)), flags: meta.flags, freshness, expires };
             send_parts(reply, scratch, tag, read, attributes, item.shareable_value(), now);
             // A value of one part has been sent whole.
             if let Some(hold) = hold.filter(|_| item.value.len() > PART_SIZE) {
                 holds.insert(hold, key, attributes, item.shareable_value(), now);
             }
-        });
+        };
+        let tracking = match read.verb {
+            ReadVerb::Read | ReadVerb::Peek => Tracking::None,
+            ReadVerb::Fetch => Tracking::Version,
+            ReadVerb::Stale => return answer(executor.get_within_grace(key, is_use)),
+        };
+        executor.read(key, ReadOptions { is_use, tracking, touch: None }, answer);
     }
 
     pub fn put(&mut self, tag: &[u8], id: WriteId, key: &Key, put: &Put, parts: Result<&[u8], Failure>) {
@@ -101,7 +108,8 @@ fn store(key: &Key, put: &Put, value: Value, run_id: RunId, executor: &mut Execu
         Some(wire::put::Condition::Lease(token)) => Some(Condition::Lease(run_id.off_wire(token))),
         Some(wire::put::Condition::Absent) | None => None,
     };
-    let write = Write::new(put.mode(), value, Meta { flags: put.options.flags, expires, ..Meta::default() });
+    let meta = Meta { flags: put.options.flags, expires, grace_seconds: put.options.stale_seconds, ..Meta::default() };
+    let write = Write::new(put.mode(), value, meta);
     executor.write(key, Write { condition, ..write }).map_or_else(status_for, |_| Status::Created)
 }
 
@@ -121,7 +129,7 @@ fn send_parts(
     line: &mut Vec<u8>,
     tag: &[u8],
     read: Read,
-    Attributes { version, flags, expires, is_stale }: Attributes,
+    Attributes { version, flags, expires, freshness }: Attributes,
     value: Value,
     now: Time,
 ) {
@@ -137,13 +145,18 @@ fn send_parts(
         _ => (Status::Item, 7),
     };
     // The version of a single part means nothing but to FETCH, so those who know of spans are spared its digits.
-    let version = if count == 1 && read.span.is_some() && read.verb != ReadVerb::Fetch { 0 } else { version };
-    let millis_left = if expires == Time::NEVER { 0 } else { expires.0.saturating_sub(now.0).max(1) };
+    let is_fetch = matches!(read.verb, ReadVerb::Fetch | ReadVerb::Stale);
+    let version = if count == 1 && read.span.is_some() && !is_fetch { 0 } else { version };
+    let millis = match freshness {
+        _ if expires == Time::NEVER => 0,
+        Freshness::Expired => now.0.saturating_sub(expires.0),
+        Freshness::Fresh | Freshness::Invalidated => expires.0.saturating_sub(now.0).max(1),
+    };
     for index in (first..end).step_by(span) {
         let parts = index..end.min(index + span);
         line.clear();
         let numbers =
-            [version, layout.size as u64, index as u64, parts.len() as u64, flags.into(), millis_left, is_stale.into()];
+            [version, layout.size as u64, index as u64, parts.len() as u64, flags.into(), millis, freshness as u64];
         for &number in &numbers[..number_count] {
             push_decimal(line, number);
             line.push(b' ');

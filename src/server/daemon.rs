@@ -28,6 +28,8 @@ use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+/// The most loops that one daemon runs.
+pub const MAX_THREADS: usize = 256;
 /// Where a new cache's clock starts. So time zero is long ago, and can stand for a wait whose start is unknown.
 const FIRST_TIME: Time = Time(2_000);
 

@@ -32,7 +32,7 @@ mod worker;
 #[cfg(feature = "cli")]
 pub use access::Cidr;
 #[cfg(feature = "cli")]
-pub use daemon::{Config, Daemon};
-pub use embedded::Server;
+pub use daemon::{Config, Daemon, MAX_THREADS};
+pub use embedded::{Server, ServerOptions};
 #[cfg(feature = "cli")]
 pub use systemd::activation;

@@ -1,7 +1,7 @@
 //! The state file's format: all that turns a cache into bytes, and back. PROTOCOL.md specifies it.
 //!
-//! A file is a magic number and a version, and then blocks: a summary, the numbered writes that clients may yet retry,
-//! and the items. A block is a head and a body, which holds whole records or a piece of one long value:
+//! A file is a magic number and a version, and then blocks: a summary, the locks, the numbered writes that clients may
+//! yet retry, and the items. A block is a head and a body, which holds whole records or a piece of one long value:
 //!
 //! ```text
 //! | kind | length | checksum of the body | checksum of those nine bytes | body |
@@ -13,7 +13,7 @@
 //! summary starts from a salt that differs from file to file, so a block that another save left on the disk counts as
 //! damage too. The summary says how many records there were, which is how a load knows what it has lost.
 //!
-//! [`save`] and [`load`] come first, and then the parts: the summary, blocks, items, long values and writers.
+//! [`save`] and [`load`] come first, and then the parts: the summary, blocks, items, long values, locks and writers.
 
 use super::age::Timestamp;
 use super::crc::crc32;
@@ -24,18 +24,20 @@ use crate::cache::writers::{MAX_CLIENTS, MAX_LATER_WRITES, Outcome, WriteId};
 use crate::store::{MAX_KEY, Meta, RANKS, SavedItem, ScanCursor, Time, Value};
 use crate::sys::random;
 use crate::sys::socket::Transport;
-use crate::wire::Status;
 use crate::wire::numbering::Numbering;
+use crate::wire::{MAX_LEASE_SECONDS, Status};
 use std::io::{self, Read, Seek, Write};
 use std::time::Duration;
 
 const MAGIC: &[u8; 8] = b"\x89DUCKY\r\n";
-/// Version 2 adds long values. A file without any is written as version 1, which every release reads.
-const VERSION: u32 = 2;
+/// Version 2 adds long values, and version 3 grace periods. A file is written in the lowest version that can hold it,
+/// so that as many releases as possible read it.
+const VERSION: u32 = 3;
 /// The length of the magic number and the version.
 const PREAMBLE: usize = MAGIC.len() + 4;
 // The kinds of block.
 const SUMMARY: u8 = b'S';
+const LOCKS: u8 = b'K';
 const WRITERS: u8 = b'W';
 const NUMBER_WRITERS: u8 = b'N';
 const ITEMS: u8 = b'I';
@@ -50,9 +52,10 @@ const LONGEST_BLOCK: usize = 2 << 20;
 const MAX_INLINE_VALUE: usize = 1 << 20;
 /// A writer's record is a client's name, its write's number, and eight bytes for the outcome.
 const WRITER_BYTES: usize = 32;
-/// An item keeps 48 bits of time, and cas numbers need room to go on. No daemon saves more than these.
+/// An item keeps 48 bits of time, and cas numbers and tokens need room to go on. No daemon saves more than these.
 const LATEST_TIME: u64 = 1 << 47;
 const HIGHEST_CAS: u64 = 1 << 63;
+const HIGHEST_TOKEN: u64 = 1 << 63;
 
 /// Writes the whole cache as it is at `now`, and returns how many items that was.
 ///
@@ -79,6 +82,13 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: T
         }
         io::Result::Ok(())
     };
+    // A record that has no key and no time left keeps tokens rising, even if the clock goes back.
+    let last_token = Some(shards.last_fencing_token()).filter(|&token| token > 0);
+    for lock in last_token.map(|token| (&b""[..], token, Duration::ZERO)).into_iter().chain(shards.locks()) {
+        encode_lock(lock, &mut body);
+        write_if_at_least(LOCKS, &mut body, FULL_BLOCK)?;
+    }
+    write_if_at_least(LOCKS, &mut body, 1)?;
     for kind in [WRITERS, NUMBER_WRITERS] {
         for (id, outcome) in shared.writers.remembered() {
             if has_number(outcome) == (kind == NUMBER_WRITERS) {
@@ -91,6 +101,7 @@ pub fn save(file: &mut (impl Write + Seek), shared: &Shared, now: Time, saved: T
     }
     shards.save(|item, size| {
         let value = item.value.bytes();
+        summary.has_grace_periods |= item.meta.grace_seconds > 0;
         if value.len() <= MAX_INLINE_VALUE {
             summary.rank_totals[usize::from(item.rank)].items += 1;
             summary.rank_totals[usize::from(item.rank)].bytes += size as u64;
@@ -167,14 +178,24 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
     };
     let Some(summary) = Summary::decode(body, version) else { return Ok(Loaded::Unreadable) };
     AllShards::new(shared, Time(0)).continue_cas_from(summary.next_cas);
-    shared.started = match now.since(&summary.saved) {
-        Some(age) if age > max_age => return Ok(Loaded::TooOld(age)),
-        Some(_) if max_age != Duration::MAX && now.has_lost_time_since(&summary.saved) => {
-            return Ok(Loaded::OfUnknownAge);
-        }
-        Some(age) if (summary.now + age).0 < LATEST_TIME => summary.now + age,
-        _ => return Ok(Loaded::OfUnknownAge),
+    let age = now.since(&summary.saved);
+    let known_age = age.filter(|_| !now.has_lost_time_since(&summary.saved)).unwrap_or_default();
+    let started = match age {
+        Some(age) if age > max_age => Err(Loaded::TooOld(age)),
+        Some(_) if max_age != Duration::MAX && now.has_lost_time_since(&summary.saved) => Err(Loaded::OfUnknownAge),
+        Some(age) if (summary.now + age).0 < LATEST_TIME => Ok(summary.now + age),
+        _ => Err(Loaded::OfUnknownAge),
     };
+    match started {
+        Ok(started) => shared.started = started,
+        Err(refusal) => {
+            // An old value does harm, but an old lock only delays. A lost one could have two holders.
+            while let Ok(Block::Whole { kind: LOCKS, body }) = read_block(file, &mut buffer, summary.salt) {
+                restore_locks(body, known_age, &mut AllShards::new(shared, shared.started));
+            }
+            return Ok(refusal);
+        }
+    }
 
     let mut shards = AllShards::new(shared, shared.started);
     let mut items = 0;
@@ -224,6 +245,7 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
                 let room = MAX_CLIENTS + MAX_LATER_WRITES - writers.len();
                 writers.extend(decode_writers(body, kind == NUMBER_WRITERS).take(room));
             }
+            Block::Whole { kind: LOCKS, body } => restore_locks(body, known_age, &mut shards),
             Block::Whole { .. } | Block::Damaged => {}
             Block::End => break,
         }
@@ -249,11 +271,16 @@ struct Summary {
     rank_totals: [RankTotals; RANKS],
     /// Eight bytes each. As many as the largest cache holds still fit a block.
     long_values: Vec<RankedLength>,
+    has_grace_periods: bool,
 }
 
 impl Summary {
     fn encode(&self) -> Vec<u8> {
-        let version = if self.long_values.is_empty() { 1 } else { VERSION };
+        let version: u32 = match (self.has_grace_periods, self.long_values.is_empty()) {
+            (true, _) => 3,
+            (false, false) => 2,
+            (false, true) => 1,
+        };
         let Timestamp { since_1970, since_boot, boot } = self.saved;
         let clocks = [since_1970.as_millis() as u64, since_boot.as_millis() as u64, (boot >> 64) as u64, boot as u64];
         let rest = [self.now.0, self.flush_at.0, self.next_cas, self.writers];
@@ -288,6 +315,7 @@ impl Summary {
             next_cas,
             writers,
             long_values,
+            has_grace_periods: version >= 3,
             rank_totals: std::array::from_fn(|rank| RankTotals {
                 items: rank_totals[2 * rank],
                 bytes: rank_totals[2 * rank + 1],
@@ -350,7 +378,7 @@ const ONE_LINE: u8 = 1 << 3;
 fn encode_item(item: &SavedItem, out: &mut Vec<u8>) {
     debug_assert!(item.key.len() <= MAX_KEY && usize::from(item.rank) < RANKS, "the record could not be loaded");
     let value = item.value.bytes();
-    let Meta { expires, flags, cas, explicit_cas, accessed, stale, win_sent, is_one_line } = item.meta;
+    let Meta { expires, grace_seconds, flags, cas, explicit_cas, accessed, stale, win_sent, is_one_line } = item.meta;
     let bits = [(item.fetched, FETCHED), (stale, STALE), (win_sent, WIN_SENT), (is_one_line, ONE_LINE)];
     let state = bits.into_iter().filter(|&(is_set, _)| is_set).map(|(_, bit)| bit).sum();
     let fields = [
@@ -359,6 +387,7 @@ fn encode_item(item: &SavedItem, out: &mut Vec<u8>) {
         cas,
         explicit_cas,
         accessed.map(|time| time.0),
+        (grace_seconds != 0).then_some(grace_seconds.into()),
     ];
     let present = fields.iter().rfold(0, |all, field| all << 1 | u8::from(field.is_some()));
     out.extend_from_slice(&[item.rank, state, present, item.key.len() as u8]);
@@ -391,10 +420,12 @@ fn decode_item_head<'a>(bytes: &mut &'a [u8]) -> Option<(SavedItem<'a>, usize)> 
         _ => Some(Some(u64::from_le_bytes(bytes.split_off(..8)?.try_into().ok()?))),
     };
     let (expires, flags, cas, explicit_cas, accessed) = (field(0)?, field(1)?, field(2)?, field(3)?, field(4)?);
+    let grace_seconds = field(5)?.unwrap_or(0).try_into().ok()?;
     let key = bytes.split_off(..key_length.into())?;
     let has = |bit| state & bit != 0;
     let meta = Meta {
         expires: expires.map_or(Time::NEVER, Time),
+        grace_seconds,
         flags: flags.unwrap_or(0).try_into().ok()?,
         cas,
         explicit_cas,
@@ -456,6 +487,33 @@ impl LongValue {
             shards.restore_long_value(&SavedItem { value: Value::Large(&upload.finish(Time(0)).value), ..item });
         }
     }
+}
+
+fn encode_lock((key, token, time_left): (&[u8], u64, Duration), out: &mut Vec<u8>) {
+    out.extend(token.to_le_bytes());
+    out.extend((time_left.as_millis() as u16).to_le_bytes());
+    out.push(key.len() as u8);
+    out.extend(key);
+}
+
+/// Takes the first record off `bytes`. `None` at their end, or if it is not valid.
+fn decode_lock<'a>(bytes: &mut &'a [u8]) -> Option<(&'a [u8], u64, Duration)> {
+    let [token @ .., low, high, key_length]: [u8; 11] = bytes.split_off(..11)?.try_into().ok()?;
+    let (key, token) = (bytes.split_off(..key_length.into())?, u64::from_le_bytes(token));
+    (token < HIGHEST_TOKEN).then(|| (key, token, Duration::from_millis(u16::from_le_bytes([low, high]).into())))
+}
+
+/// Restores the locks of a block that was saved at least `age` ago.
+fn restore_locks(mut body: &[u8], age: Duration, shards: &mut AllShards) {
+    const _: () = assert!(MAX_LEASE_SECONDS * 1000 <= u16::MAX as u32, "a record has two bytes for the time left");
+    let mut last_token = 0;
+    while let Some((key, token, time_left)) = decode_lock(&mut body) {
+        last_token = last_token.max(token);
+        if time_left > age {
+            shards.restore_lock(key, token, time_left - age);
+        }
+    }
+    shards.continue_fencing_tokens_after(last_token);
 }
 
 /// An outcome that is a number takes all eight bytes, so such records have a kind of block to themselves.

@@ -16,6 +16,7 @@ fn item(number: usize) -> (Vec<u8>, Vec<u8>, Meta) {
     let on = |bit: usize| number >> bit & 1 == 1;
     let meta = Meta {
         expires: if on(0) { Time(100_000 + number as u64) } else { Time::NEVER },
+        grace_seconds: if on(8) { 9 } else { 0 },
         flags: if on(1) { number as u32 } else { 0 },
         cas: on(2).then_some(number as u64),
         explicit_cas: on(3).then_some(7),

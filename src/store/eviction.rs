@@ -163,8 +163,8 @@ impl Store {
         let has_readers = item.large.is_some_and(|value| Arc::strong_count(value) > 1);
         let usage = if has_readers { item.usage().with_hits(Usage::MAX_HITS) } else { item.usage() };
         let (size, is_large) = (item.size(), item.has_large_value());
-        let expires = item.meta().expires;
-        if expires <= self.now {
+        let kept_until = item.meta().kept_until();
+        if kept_until <= self.now {
             self.expire_on_walk(hash, location);
             return false;
         }
@@ -183,7 +183,7 @@ impl Store {
                 let moved = self.heap.requeue(location, next_queue);
                 usage.with_hits(hits).write_to(self.heap.bytes_at_mut(moved));
                 self.table.relocate(hash, location, moved);
-                self.note_expiry(moved, expires);
+                self.note_expiry(moved, kept_until);
                 return true;
             }
         }

@@ -1,6 +1,7 @@
 //! Removing expired items: lazily when a lookup finds one, and actively so that the rest give their memory back.
 //!
-//! Every lookup checks its item's expiry, so no read depends on how far active expiry has got.
+//! Every lookup checks its item's expiry, so no read depends on how far active expiry has got. An item
+//! with a [grace period](super::Meta::grace_seconds) stays until that ends, unless a write comes upon it.
 //!
 //! Active expiry, which memcached calls the crawler, needs no timer for each item. Each segment has a lower bound on
 //! the expiries of its items, and the store has one for all segments. Whatever writes or moves an item lowers both,
@@ -13,7 +14,7 @@
 use super::hash::Hash;
 use super::heap::{Location, SegmentCursor};
 use super::item::LATEST;
-use super::{Store, Time};
+use super::{Key, Store, Time};
 use std::time::Duration;
 
 /// Passes are at least this far apart, so that a trickle of expiries does not keep the daemon awake.
@@ -22,6 +23,14 @@ const MIN_PAUSE: Duration = Duration::from_millis(250);
 const PAUSE_PER_SURVIVOR: Duration = Duration::from_nanos(500);
 /// What looking at a segment's bound counts as, in bytes walked.
 const BOUND_COST: usize = 16;
+
+/// What a lookup does with an item that has expired, and is within its grace period.
+#[derive(Clone, Copy, PartialEq)]
+pub enum InGrace {
+    Miss,
+    Remove,
+    Find,
+}
 
 /// When the next pass is due, and how far the running one has got.
 pub struct ActiveExpiry {
@@ -63,16 +72,27 @@ impl Store {
         }
     }
 
-    /// Removes the item that a lookup has found, if it has expired. Returns its location if it has not.
+    /// Removes the item that a lookup has found, if it has expired. Returns its location if the lookup may have it.
     #[inline(never)]
-    pub(super) fn expire_if_due(&mut self, hash: Hash, location: Location) -> Option<Location> {
-        let expires = self.heap.item(location).meta().expires;
-        debug_assert!(self.do_bounds_cover(location, expires), "active expiry would miss this item");
-        if expires <= self.now {
+    pub(super) fn expire_if_due(&mut self, hash: Hash, location: Location, in_grace: InGrace) -> Option<Location> {
+        let meta = self.heap.item(location).meta();
+        debug_assert!(self.do_bounds_cover(location, meta.kept_until()), "active expiry would miss this item");
+        if meta.expires > self.now {
+            return Some(location);
+        }
+        if meta.kept_until() <= self.now || in_grace == InGrace::Remove {
             self.expire_on_lookup(hash, location);
             return None;
         }
-        Some(location)
+        (in_grace == InGrace::Find).then_some(location)
+    }
+
+    /// Removes the key's item if it has expired, even within its grace period.
+    #[inline]
+    pub fn end_grace(&mut self, key: &Key) {
+        if self.has_grace_periods {
+            self.find_or_expire(key.hash(), key, InGrace::Remove);
+        }
     }
 
     /// The invariant of active expiry, for one item. A running pass is rebuilding the bounds, so they may not hold.
@@ -129,14 +149,14 @@ impl Store {
             pass.next_segment += 1;
             return Some(BOUND_COST);
         };
-        let (size, expires) = (item.size(), item.meta().expires);
+        let (size, kept_until) = (item.size(), item.meta().kept_until());
         if item.is_dead() {
             return Some(size);
         }
-        if expires <= self.now {
+        if kept_until <= self.now {
             self.expire_on_walk(self.hasher.hash(item.key), location);
         } else {
-            self.note_expiry(location, expires);
+            self.note_expiry(location, kept_until);
             pass.survivors = pass.survivors.saturating_add(1);
         }
         Some(size)

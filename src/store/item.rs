@@ -1,12 +1,12 @@
 //! What an item holds, and how it lies in memory. A plain item costs three bytes beyond its key and value.
 //!
 //! ```text
-//! | state | key length | value length | extras | expires | flags | cas | explicit cas | accessed | key | value |
-//!     1         1          1 or 3       0 or 1   0 or 6   0 or 4  0 or 8    0 or 8      0 or 6
+//! | state | key length | value length | extras | expires | flags | cas | explicit cas | accessed | grace | key | value
+//!     1         1          1 or 3       0 or 1   0 or 6   0 or 4  0 or 8    0 or 8      0 or 6    0 or 4
 //! ```
 //!
 //! `state` says whether the value length is wide and whether `extras` is there;
-//! `extras` says which of the five fields after it are.
+//! `extras` says which of the six fields after it are.
 //!
 //! A large value lies elsewhere. `state` then says so, and the value length is 0.
 
@@ -20,7 +20,7 @@ pub const MAX_KEY: usize = 250;
 /// The longest value that can lie behind its key.
 pub const MAX_INLINE_VALUE: usize = 1 << 20;
 const PLAIN_HEADER: usize = 3;
-const MAX_HEADER: usize = PLAIN_HEADER + 2 + 1 + 6 + 4 + 8 + 8 + 6;
+const MAX_HEADER: usize = PLAIN_HEADER + 2 + 1 + 6 + 4 + 8 + 8 + 6 + 4;
 /// The most that comes before a value.
 pub const MAX_BEFORE_VALUE: usize = MAX_HEADER + MAX_KEY;
 const _: () = assert!(MAX_KEY < 1 << 8 && MAX_INLINE_VALUE < 1 << 24);
@@ -42,9 +42,10 @@ const ACCESSED: u8 = 1 << 3;
 const STALE: u8 = 1 << 4;
 const WIN_SENT: u8 = 1 << 5;
 const EXPLICIT_CAS: u8 = 1 << 6;
+const GRACE: u8 = 1 << 7;
 
 /// The optional fields in their order, each with its width in bytes.
-const FIELDS: [(u8, usize); 5] = [(EXPIRES, 6), (FLAGS, 4), (CAS, 8), (EXPLICIT_CAS, 8), (ACCESSED, 6)];
+const FIELDS: [(u8, usize); 6] = [(EXPIRES, 6), (FLAGS, 4), (CAS, 8), (EXPLICIT_CAS, 8), (ACCESSED, 6), (GRACE, 4)];
 /// For each value of `extras`, its length together with its fields.
 static EXTRAS_LENGTHS: [u8; 256] = {
     let mut lengths = [1; 256];
@@ -105,6 +106,8 @@ fn millis(span: Duration) -> u64 {
 pub struct Meta {
     /// The first moment at which the item is gone.
     pub expires: Time,
+    /// For this long after it has expired, the item is kept for readers that accept a stale value. All others miss it.
+    pub grace_seconds: u32,
     /// A client's own 32 bits.
     pub flags: u32,
     /// Names this version of the value.
@@ -125,6 +128,7 @@ impl Default for Meta {
     fn default() -> Meta {
         Meta {
             expires: Time::NEVER,
+            grace_seconds: 0,
             flags: 0,
             cas: None,
             explicit_cas: None,
@@ -137,6 +141,11 @@ impl Default for Meta {
 }
 
 impl Meta {
+    /// The end of the grace period, when the item can be removed.
+    pub fn kept_until(&self) -> Time {
+        Time(self.expires.0.saturating_add(1000 * u64::from(self.grace_seconds)))
+    }
+
     /// The cas number that clients see.
     pub fn visible_cas(&self) -> Option<u64> {
         self.explicit_cas.or(self.cas)
@@ -200,6 +209,7 @@ impl Header {
             | bit(meta.cas.is_some(), CAS)
             | bit(meta.explicit_cas.is_some(), EXPLICIT_CAS)
             | bit(meta.accessed.is_some(), ACCESSED)
+            | bit(meta.grace_seconds != 0, GRACE)
             | bit(meta.stale, STALE)
             | bit(meta.win_sent, WIN_SENT);
         let wide = value_length > usize::from(u8::MAX);
@@ -217,6 +227,7 @@ impl Header {
                 meta.cas.unwrap_or_default(),
                 meta.explicit_cas.unwrap_or_default(),
                 meta.accessed.unwrap_or_default().0,
+                meta.grace_seconds.into(),
             ];
             for ((field, width), number) in FIELDS.into_iter().zip(numbers) {
                 if extras & field != 0 {
@@ -319,6 +330,11 @@ impl<'a> Item<'a> {
         (expires != Time::NEVER).then(|| expires.since(self.now))
     }
 
+    /// Whether its lifetime is over, and only its grace period keeps it.
+    pub fn is_expired(&self) -> bool {
+        self.meta().expires <= self.now
+    }
+
     /// Whether the value awaits renewal by a client: it is marked stale, or is an empty placeholder.
     pub fn is_stale_or_placeholder(&self) -> bool {
         let meta = self.meta();
@@ -354,12 +370,13 @@ impl<'a> Item<'a> {
         let at = if self.header[0] & WIDE != 0 { PLAIN_HEADER + 2 } else { PLAIN_HEADER };
         let extras = self.header[at];
         let mut rest = &self.header[at + 1..];
-        let [expires, flags, cas, explicit_cas, accessed] = FIELDS;
+        let [expires, flags, cas, explicit_cas, accessed, grace] = FIELDS;
         let mut take = |field| take_field(&mut rest, extras, field);
-        let [expires, flags, cas, explicit_cas, accessed] =
-            [take(expires), take(flags), take(cas), take(explicit_cas), take(accessed)];
+        let [expires, flags, cas, explicit_cas, accessed, grace] =
+            [take(expires), take(flags), take(cas), take(explicit_cas), take(accessed), take(grace)];
         Meta {
             expires: expires.map_or(Time::NEVER, Time),
+            grace_seconds: grace.unwrap_or(0) as u32,
             flags: flags.unwrap_or(0) as u32,
             cas,
             explicit_cas,
@@ -401,10 +418,11 @@ mod tests {
 
     #[test]
     fn every_combination_of_fields_reads_back() {
-        for choice in 0..256 {
+        for choice in 0..512 {
             let on = |bit: u8| choice >> bit & 1 == 1;
             let meta = Meta {
                 expires: if on(0) { Time(LATEST - 1) } else { Time::NEVER },
+                grace_seconds: if on(8) { u32::MAX - 3 } else { 0 },
                 flags: if on(1) { u32::MAX - 1 } else { 0 },
                 cas: on(2).then_some(u64::MAX - 2),
                 explicit_cas: on(7).then_some(5),

@@ -61,7 +61,7 @@ pub use snapshot::{RANKS, SavedItem};
 pub use table::TableAddress;
 
 use eviction::Victim;
-use expiry::ActiveExpiry;
+use expiry::{ActiveExpiry, InGrace};
 use heap::{Heap, Location, Queue};
 use item::{Header, Usage};
 use policy::Policy;
@@ -137,6 +137,8 @@ pub struct Store {
     has_new_table: bool,
     victim: Option<Victim>,
     active_expiry: ActiveExpiry,
+    /// Whether any item has had a grace period. Until one has, no write needs to look for one.
+    has_grace_periods: bool,
     /// The table does not shrink before this time, because a scan or a load needs it as it is.
     shrinks_from: Time,
     next_cas: u64,
@@ -167,6 +169,7 @@ impl Store {
             pending_eviction_bytes: 0,
             victim: None,
             active_expiry: ActiveExpiry::new(),
+            has_grace_periods: false,
             shrinks_from: Time(0),
             next_cas: 1,
             cas_step: 1,
@@ -189,7 +192,7 @@ impl Store {
     /// Reads an item, which counts as a use of it.
     #[inline(always)]
     pub fn get(&mut self, key: &Key) -> Option<Item<'_>> {
-        let location = self.find_or_expire(key.hash(), key)?;
+        let location = self.find_or_expire(key.hash(), key, InGrace::Miss)?;
         if item::is_changed_by_a_read(self.heap.bytes_at(location)) {
             self.mark_read(location);
         }
@@ -198,7 +201,16 @@ impl Store {
 
     /// Looks at an item without counting that as a use. Like every lookup, it removes an item that has expired.
     pub fn peek(&mut self, key: &Key) -> Option<Item<'_>> {
-        let location = self.find_or_expire(key.hash(), key)?;
+        let location = self.find_or_expire(key.hash(), key, InGrace::Miss)?;
+        Some(self.item(location))
+    }
+
+    /// Finds an item, even one that has expired, if that is within its grace period.
+    pub fn get_within_grace(&mut self, key: &Key, is_use: bool) -> Option<Item<'_>> {
+        let location = self.find_or_expire(key.hash(), key, InGrace::Find)?;
+        if is_use {
+            self.mark_read(location);
+        }
         Some(self.item(location))
     }
 
@@ -207,7 +219,7 @@ impl Store {
     pub fn set(&mut self, key: &Key, value: Value, meta: Meta) -> Result<(), NoMemory> {
         assert!(key.len() <= MAX_KEY, "protocols check lengths");
         let hash = key.hash();
-        let old = self.find_or_expire(hash, key);
+        let old = self.find_or_expire(hash, key, InGrace::Remove);
         let bytes = value.bytes();
         let header = self.start_version(old, key, bytes.len(), meta);
         if self.is_large(bytes.len()) {
@@ -220,7 +232,7 @@ impl Store {
     /// Removes a key. Returns whether it was there.
     pub fn delete(&mut self, key: &Key) -> bool {
         let hash = key.hash();
-        let Some(location) = self.find_or_expire(hash, key) else { return false };
+        let Some(location) = self.find_or_expire(hash, key, InGrace::Remove) else { return false };
         self.remove(hash, location);
         true
     }
@@ -235,9 +247,9 @@ impl Store {
         self.active_expiry = ActiveExpiry::new();
     }
 
-    /// Finds a key's item. One that has expired is removed instead.
+    /// Finds a key's item. One that has expired is removed instead, unless `in_grace` says otherwise.
     #[inline(always)]
-    fn find_or_expire(&mut self, hash: Hash, key: &[u8]) -> Option<Location> {
+    fn find_or_expire(&mut self, hash: Hash, key: &[u8], in_grace: InGrace) -> Option<Location> {
         let mut is_plain = true;
         let location = self.table.find(
             hash,
@@ -250,7 +262,7 @@ impl Store {
             },
         )?;
         // A plain item has no expiry, which keeps the check off the usual path.
-        if is_plain { Some(location) } else { self.expire_if_due(hash, location) }
+        if is_plain { Some(location) } else { self.expire_if_due(hash, location, in_grace) }
     }
 
     /// The item at `location`, with the store's time, by which callers tell how long it has left.
@@ -286,12 +298,15 @@ impl Store {
         if meta.cas.is_none() && (had_cas || length > ALWAYS_HAS_CAS_ABOVE) {
             meta.cas = Some(self.new_cas());
         }
-        self.header(key, length, &meta, usage)
+        self.new_header(key, length, &meta, usage)
     }
 
-    /// The header for a value of `length` bytes, large or not.
+    /// Takes note of a new value of `length` bytes, large or not, and returns its header.
     #[inline]
-    fn header(&self, key: &[u8], length: usize, meta: &Meta, usage: Usage) -> Header {
+    fn new_header(&mut self, key: &[u8], length: usize, meta: &Meta, usage: Usage) -> Header {
+        if meta.grace_seconds > 0 {
+            self.has_grace_periods = true;
+        }
         if self.is_large(length) {
             Header::for_large(key.len(), meta, usage)
         } else {

@@ -59,8 +59,8 @@ pub enum ScanAction {
 }
 
 impl Store {
-    /// Shows `visit` the next live items, which counts as no use of them. `None` once this store has no more.
-    /// `fetch` is shown addresses that will be read.
+    /// Shows `visit` the next items, also those within a grace period, which counts as no use of them. `None` once this
+    /// store has no more. `fetch` is shown addresses that will be read.
     pub fn scan(
         &mut self,
         from: ScanCursor,
@@ -129,7 +129,7 @@ impl Store {
         // Removing an item moves no other, so the locations stay good.
         for &(slot, location) in &entries[..count] {
             let item = self.item(location);
-            if item.meta().expires <= self.now {
+            if item.meta().kept_until() <= self.now {
                 continue;
             }
             match visit(&item) {

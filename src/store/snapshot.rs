@@ -3,6 +3,7 @@
 //! Items are listed from the oldest segment of each queue to the youngest, each with its queue and its hits. Restoring
 //! them in that order rebuilds the queues, so the item that was next to be evicted still is.
 
+use super::expiry::InGrace;
 use super::hash::Hash;
 use super::heap::Queue;
 use super::item::Usage;
@@ -38,7 +39,7 @@ impl Store {
                     let rank = queue as u8 * RANKS_PER_QUEUE + item.usage().hits();
                     let value = item.shareable_value();
                     let saved = SavedItem { key: item.key, value, meta, fetched: item.fetched(), rank };
-                    (!item.is_dead() && meta.expires > self.now).then(|| (saved, item.size()))
+                    (!item.is_dead() && meta.kept_until() > self.now).then(|| (saved, item.size()))
                 });
                 ((queue as u8, (number << 32) / count), live)
             })
@@ -55,10 +56,10 @@ impl Store {
     /// Stores an item whose key has `hash`, unless it has expired or the key is there.
     #[inline]
     pub fn restore(&mut self, hash: Hash, &SavedItem { key, value, mut meta, fetched, rank }: &SavedItem) {
-        if meta.expires <= self.now {
+        if meta.kept_until() <= self.now {
             return;
         }
-        let present = self.find_or_expire(hash, key);
+        let present = self.find_or_expire(hash, key, InGrace::Remove);
         if present.is_some() {
             return;
         }
@@ -66,7 +67,7 @@ impl Store {
             meta.cas = Some(self.new_cas());
         }
         let usage = if fetched { Usage::default().after_read() } else { Usage::default() };
-        let header = self.header(key, value.bytes().len(), &meta, usage.with_hits(rank % RANKS_PER_QUEUE));
+        let header = self.new_header(key, value.bytes().len(), &meta, usage.with_hits(rank % RANKS_PER_QUEUE));
         let queue = if rank < RANKS_PER_QUEUE { Queue::Small } else { Queue::Main };
         let slices = [header.bytes(), key, value.bytes()];
         let result = if self.is_large(value.bytes().len()) {

@@ -2,6 +2,7 @@
 //!
 //! Each change is made where the item lies if its size allows that. Otherwise the item is written anew, as by a set.
 
+use super::expiry::InGrace;
 use super::heap::Location;
 use super::item::{Header, MAX_INLINE_VALUE, Usage};
 use super::{Key, Meta, NoMemory, Store, Time};
@@ -9,8 +10,12 @@ use super::{Key, Meta, NoMemory, Store, Time};
 impl Store {
     /// Replaces what is stored beside a value. Returns whether the key has one: it is evicted if it has to move, and
     /// the system refuses the memory.
-    pub fn set_meta(&mut self, key: &Key, meta: Meta) -> bool {
-        let Some(location) = self.find_or_expire(key.hash(), key) else { return false };
+    pub fn set_meta(&mut self, key: &Key, mut meta: Meta) -> bool {
+        let Some(location) = self.find_or_expire(key.hash(), key, InGrace::Miss) else { return false };
+        // Both are ways to invalidate a value, which must then never be served as stale.
+        if meta.stale || meta.expires <= self.now {
+            meta.grace_seconds = 0;
+        }
         let item = self.heap.item(location);
         let header = item.header_with(&meta, item.usage());
         if header.bytes().len() == item.header_length() {
@@ -34,7 +39,7 @@ impl Store {
 
     /// Gives an item a new lifetime, which counts as a use of it. Returns whether the key was there.
     pub fn touch(&mut self, key: &Key, expires: Time) -> bool {
-        let Some(location) = self.find_or_expire(key.hash(), key) else { return false };
+        let Some(location) = self.find_or_expire(key.hash(), key, InGrace::Miss) else { return false };
         let item = self.heap.item(location);
         let meta = Meta { expires, ..item.meta() };
         self.policy
@@ -45,7 +50,7 @@ impl Store {
 
     /// Counts a use that keeps an item from eviction as a read does, but does not fetch it.
     pub fn mark_used(&mut self, key: &Key) {
-        if let Some(location) = self.find_or_expire(key.hash(), key) {
+        if let Some(location) = self.find_or_expire(key.hash(), key, InGrace::Miss) {
             self.count_use(location).write_to(self.heap.bytes_at_mut(location));
         }
     }
@@ -61,14 +66,14 @@ impl Store {
     /// Returns whether the key had a value. The caller checks that the joined value is not too long.
     pub fn extend(&mut self, key: &Key, [before, after]: [&[u8]; 2], meta: Meta) -> Result<bool, NoMemory> {
         let hash = key.hash();
-        let Some(mut location) = self.find_or_expire(hash, key) else { return Ok(false) };
+        let Some(mut location) = self.find_or_expire(hash, key, InGrace::Remove) else { return Ok(false) };
         let (old, added) = (self.heap.item(location), before.len() + after.len());
         let length = old.value.len() + added;
         let Meta { flags, expires, .. } = old.meta();
         // Until the write ends, the added bytes are in memory twice.
         if added > MAX_INLINE_VALUE {
             self.evict_in_advance(added);
-            let Some(moved) = self.find_or_expire(hash, key) else { return Ok(false) };
+            let Some(moved) = self.find_or_expire(hash, key, InGrace::Remove) else { return Ok(false) };
             location = moved;
         }
         let header = self.start_version(Some(location), key, length, Meta { flags, expires, ..meta });
@@ -115,7 +120,7 @@ impl Store {
     /// If `meta` has a cas number, the item gets a new one.
     pub fn rewrite(&mut self, key: &Key, value: &[u8], mut meta: Meta) -> Result<(), NoMemory> {
         debug_assert!(!self.is_large(value.len()));
-        let old = self.find_or_expire(key.hash(), key);
+        let old = self.find_or_expire(key.hash(), key, InGrace::Remove);
         let usage = match old {
             Some(location) => self.count_use(location),
             None => Usage::default(),

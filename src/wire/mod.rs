@@ -20,7 +20,7 @@ use std::time::Duration;
 pub const MAX_KEY: usize = 100;
 /// The longest percent-encoded key or prefix, once it is decoded: the longest key that another protocol can store.
 pub const MAX_ENCODED_KEY: usize = 250;
-/// The longest that a lease lasts without being renewed.
+/// The longest that a lease or a lock lasts without being renewed.
 pub const MAX_LEASE_SECONDS: u32 = 60;
 /// The longest data of a `SET` line.
 pub const MAX_LINE_DATA: usize = 1 << 20;

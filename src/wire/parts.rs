@@ -13,6 +13,26 @@ pub const MAX_SPAN: usize = 63;
 /// A PUT may have shorter parts, down to this size, if its line leaves no room for whole ones.
 pub const MIN_PART_SIZE: usize = 32;
 
+/// Whether a value is out of date, as the last number of a `206 ITEM` line says.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Freshness {
+    Fresh = 0,
+    /// A memcached client has marked it as out of date, or made it as a placeholder.
+    Invalidated = 1,
+    /// Its lifetime is over. Only `STALE` gives such a value.
+    Expired = 2,
+}
+
+impl Freshness {
+    pub fn of_number(number: u64) -> Freshness {
+        match number {
+            0 => Freshness::Fresh,
+            2 => Freshness::Expired,
+            _ => Freshness::Invalidated,
+        }
+    }
+}
+
 /// How a value is cut into parts.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Layout {

@@ -24,12 +24,14 @@ pub struct PutOptions {
     pub flags: u32,
     /// `None` is for ever.
     pub lifetime: Option<Duration>,
+    /// How long the value is kept past its lifetime, for `STALE` to read.
+    pub stale_seconds: u32,
     pub part_size: usize,
 }
 
 impl Default for PutOptions {
     fn default() -> PutOptions {
-        PutOptions { condition: None, flags: 0, lifetime: None, part_size: PART_SIZE }
+        PutOptions { condition: None, flags: 0, lifetime: None, stale_seconds: 0, part_size: PART_SIZE }
     }
 }
 
@@ -44,6 +46,7 @@ impl PutOptions {
             b"lease=" => self.condition = Some(Condition::Lease(parse_decimal(value)?)),
             b"flags=" => self.flags = parse_decimal(value)?,
             b"ms=" => self.lifetime = Some(Duration::from_millis(parse_decimal(value).filter(|&millis| millis > 0)?)),
+            b"stale=" => self.stale_seconds = parse_decimal(value)?,
             b"part=" => {
                 self.part_size = parse_decimal(value).filter(|size| (MIN_PART_SIZE..=PART_SIZE).contains(size))?
             }
@@ -66,6 +69,9 @@ impl PutOptions {
         }
         if let Some(lifetime) = self.lifetime {
             push(format_args!("ms={}", lifetime.as_millis()));
+        }
+        if self.stale_seconds != 0 {
+            push(format_args!("stale={}", self.stale_seconds));
         }
         push(format_args!("part={}", self.part_size));
     }

@@ -64,12 +64,13 @@ pub enum Status {
     NotANumber,
     /// The version or the lease that a write named is no longer the key's.
     Changed,
-    /// Another client has the lease.
+    /// Another client has the lease or the lock.
     Leased,
     /// The datagram had no valid password.
     Unauthorized,
     /// The write that this one must follow has not run yet.
     TooEarly,
+    TooManyLocks,
     Failed(Failure),
 }
 
@@ -98,6 +99,7 @@ impl Status {
             Status::Leased,
             Status::Unauthorized,
             Status::TooEarly,
+            Status::TooManyLocks,
         ];
         others
             .into_iter()
@@ -133,6 +135,7 @@ impl Dialect {
             (Status::Leased, _) => "515 ERR_LEASED",
             (Status::Unauthorized, _) => "516 ERR_AUTH",
             (Status::TooEarly, _) => "517 ERR_TOO_EARLY",
+            (Status::TooManyLocks, _) => "518 ERR_TOO_MANY_LOCKS",
             (Status::Failed(failure), _) => match (failure, self) {
                 (Generic, Original) => "500 ERR_UNKNOWN",
                 (Generic, _) | (CannotSend, Draft) => "500 ERR_GENERIC_ERROR",

@@ -49,7 +49,7 @@ fn the_daemon_knows_every_verb_in_the_table() {
     let section = include_str!("../../PROTOCOL.md").split_once("## The verbs").unwrap().1;
     let rows = section.lines().skip_while(|line| !line.starts_with("|---")).skip(1).take_while(|line| !line.is_empty());
     let verbs: Vec<_> = rows.map(|row| row.split('`').nth(1).unwrap()).collect();
-    assert_eq!(verbs.len(), 26);
+    assert_eq!(verbs.len(), 29);
     let daemon = Daemon::start(&[]);
     let is_known = |verb: &str| !daemon.udp().ask(format!("#t {verb}\n")).starts_with("#t 503 ");
     assert!(!is_known("QUACK"));
@@ -66,7 +66,7 @@ fn the_protocol_names_every_statistic() {
 #[test]
 fn the_rate_limit_and_the_lock_tell_a_refusal_from_a_daemon_that_is_down() {
     let guides = guides();
-    let section = guides.split_once("A rate limit of 100").unwrap().1;
+    let section = guides.split_once("# A rate limit\n").unwrap().1;
     let mut recipes = section.split("```sh").skip(1).map(|block| block.split_once("```").unwrap().0);
     let (limit, lock) = (recipes.next().unwrap(), recipes.next().unwrap());
     let follow = |recipe: &str, server: &str| {
@@ -79,7 +79,7 @@ fn the_rate_limit_and_the_lock_tell_a_refusal_from_a_daemon_that_is_down() {
     let daemon = Daemon::start(&[]);
     let (up, down) = (daemon.address().to_string(), format!("127.0.0.1:{}", free_port()));
     assert_eq!([follow(limit, &up), follow(lock, &up)], [(0, "".into()), (0, "ran\n".into())]);
-    assert!(daemon.client().add("lock:backup", "another", None).unwrap());
+    let _held = daemon.client().lock("backup", std::time::Duration::ZERO).unwrap().unwrap();
     daemon.client().set("rate:ada", "100").unwrap();
     assert_eq!(follow(limit, &up), (0, "slow down\n".into()));
     assert_eq!(follow(lock, &up), (0, "another backup is running\n".into()));

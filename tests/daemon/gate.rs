@@ -36,6 +36,9 @@ const DUCKY: &[(&str, &str)] = &[
     ("COUNT c NUMBER k +1 0", "200 OK 31338"),
     ("LIFETIME c NUMBER k 100", "207"),
     ("LEASE c NUMBER new 60", "200"),
+    ("STALE k 0 1 1", "206"),
+    ("LOCK c NUMBER locked 60", "200"),
+    ("UNLOCK c NUMBER locked 1", "508"),
     ("PURGE c NUMBER 0 k", "200"),
     ("FLUSH c NUMBER", "202"),
 ];
@@ -144,7 +147,7 @@ impl Fixture {
         let stats = self.admin.until("END\r\n");
         let is_a_count = |line: &&str| ["cmd_", "hits", "misses", "items"].iter().any(|name| line.contains(name));
         let counts: Vec<_> = stats.lines().filter(is_a_count).collect();
-        format!("{stored} {counts:?} {}", self.guarded.stat("leases"))
+        format!("{stored} {counts:?} {:?}", ["leases", "locks"].map(|name| self.guarded.stat(name)))
     }
 
     /// All the replies on each kind of connection, to requests that end by closing it.

@@ -175,7 +175,7 @@ fn a_subcommand_takes_the_flag_then_the_variable_then_the_variables_file() {
 fn every_subcommand_needs_the_password_and_can_give_it_to_a_daemon_that_wants_none() {
     let (guarded, unguarded) = (Guarded::start(ADA_ENTRY, &[]), Daemon::start(&[]));
     let lines = "load,set k 1,add j 1,incr k,decr k,get k,ttl k,touch k --ttl 1h,cached c --ttl 1h -- echo ran,\
-        keys k,dump j,stats,del k,flush";
+        lock l -- echo ran,keys k,dump j,stats,del k,flush";
     for command in ducky::internals::cli_command().get_subcommands() {
         assert!(lines.split(',').any(|line| line.starts_with(command.get_name())), "{}", command.get_name());
     }

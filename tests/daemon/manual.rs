@@ -10,7 +10,8 @@ const LINE_BREAK: &str = "\n.br\n";
 const CLOSING_SECTIONS: &str = r".SH EXIT STATUS
 The daemon exits 0 on SIGINT or SIGTERM, 2 on a bad flag, and 1 on any other failure.
 A command exits 0 for success, 1 for a miss or a condition that does not hold, and 2 for anything else.
-\fBcached\fR exits as its command did.
+\fBcached\fR and \fBlock\fR exit as their command did.
+\fBlock\fR exits 1 if the lock is held, and 2 if the daemon cannot be reached or the lock is lost.
 .SH FILES
 .TP
 /etc/default/ducky

@@ -191,9 +191,9 @@ fn a_foreign_file_is_left_as_it_is() {
 fn a_newer_file_is_renamed_over_the_last_one_and_over_no_other_file() {
     let directory = Directory::new();
     for (version, name, files) in
-        [(3, "state.ducky-newer", 2), (4, "state.ducky-newer", 2), (5, "state.ducky-newer-2", 3)]
+        [(4, "state.ducky-newer", 2), (5, "state.ducky-newer", 2), (6, "state.ducky-newer-2", 3)]
     {
-        if version == 5 {
+        if version == 6 {
             directory.0.write("state.ducky-newer", "my thesis");
         }
         let (newer, aside) = ([&b"\x89DUCKY\r\n"[..], &[version, 0, 0, 0]].concat(), directory.0.path().join(name));

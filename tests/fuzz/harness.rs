@@ -240,7 +240,9 @@ fn client(input: &[u8]) -> [Result<(), ducky::Error>; 5] {
         ClientRequest::update("COUNT", b"n", " +1 0"),
         ClientRequest::lease(b"b", 5),
     ];
-    answer(engine().with_auth_line(&[b"AUTH u ", &[b'p'; 253][..], b"\n"].concat()), requests, input)
+    let mut engine = engine();
+    engine.set_auth_line(&[b"AUTH u ", &[b'p'; 253][..], b"\n"].concat());
+    answer(engine, requests, input)
 }
 
 #[test]

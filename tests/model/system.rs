@@ -13,8 +13,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::{Duration, Instant};
 
-/// examples/guides/memory.md has 182 MiB for 1,024 connections. These runs have at most 250.
-const BUFFER_BUDGET_MIB: u64 = 182;
+/// examples/guides/memory.md has 188 MiB for 1,024 connections. These runs have at most 250.
+const BUFFER_BUDGET_MIB: u64 = 188;
 
 /// The longest that needs no fragments there.
 const ETHERNET_DATAGRAM: usize = 1_472;

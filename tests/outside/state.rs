@@ -106,7 +106,7 @@ fn a_save_in_place_that_is_killed_or_fails_leaves_a_cold_start() {
 #[test]
 fn a_newer_file_that_is_mounted_is_emptied_or_else_the_start_fails() {
     in_namespaces(&["--mount"], || {
-        let machine = Machine::after(&format!(r"{MOUNTED}; printf '\x89DUCKY\r\n\3\0\0\0' >host"));
+        let machine = Machine::after(&format!(r"{MOUNTED}; printf '\x89DUCKY\r\n\4\0\0\0' >host"));
         machine.run("mount -o remount,bind,ro data/state");
         assert!(machine.refusal("", "").contains("cannot remove data/state"));
         machine.run("[ -s host ]; mount -o remount,bind,rw data/state");

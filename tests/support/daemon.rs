@@ -5,7 +5,8 @@ use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::process::{Command, Stdio};
 use std::sync::Mutex;
-use std::sync::mpsc::{Receiver, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
+use std::time::Instant;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_ducky");
 pub const ALL_LISTENERS: [&str; 3] =
@@ -51,7 +52,12 @@ impl Daemon {
 
     pub fn wait_until_ready(&mut self) {
         while !self.greeting.last().is_some_and(|line| line.contains("is ready")) {
-            let line = self.log.lock().unwrap().recv_timeout(PATIENCE);
+            let (start, log) = (Instant::now(), self.log.lock().unwrap());
+            let mut line = log.recv_timeout(PATIENCE);
+            // Loading a state file may take much work, so the time that it queues for a CPU does not count.
+            while line == Err(RecvTimeoutError::Timeout) && start.elapsed() < PATIENCE + self.process.time_queued() {
+                line = log.recv_timeout(PATIENCE / 20);
+            }
             self.greeting.push(line.unwrap_or_else(|_| panic!("it did not start: {:?}", self.greeting)));
         }
     }

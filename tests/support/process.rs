@@ -64,7 +64,7 @@ impl Process {
     }
 
     /// The longest that one of its threads has waited for a CPU in all. Threads may end while they are counted.
-    fn time_queued(&self) -> Duration {
+    pub fn time_queued(&self) -> Duration {
         let threads = std::fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap().flatten();
         let counts = threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
         Duration::from_nanos(counts.map(|counts| counts.split(' ').nth(1).unwrap().parse().unwrap()).max().unwrap_or(0))

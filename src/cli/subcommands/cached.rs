@@ -3,132 +3,114 @@
 //! The output is stored, or the lease given up, before anything is printed. So a slow reader keeps nobody waiting.
 
 use super::items::read_past;
-use super::report::{CliError, warn, write_stderr};
-use crate::cli::flags::NewKey;
+use super::report::{CliError, warn};
+use super::supervisor::{Running, Supervisor, exit_as};
+use crate::cli::flags::CachedFlags;
+use crate::client::leases::compute::{Found, Lease, long_wait};
+use crate::sys::child::stop_signal;
 use crate::wire::{DEFAULT_MAX_VALUE, keys, too_large};
-use crate::{Client, Error};
-use std::ffi::OsString;
-use std::io::{self, ErrorKind, Write};
+use crate::{Client, ComputeOptions, Error};
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::ExitStatusExt;
-use std::process::{Child, Command, ExitStatus, Stdio};
-use std::time::Duration;
+use std::process::{ExitStatus, Stdio};
 
-// As in a shell.
-const CANNOT_RUN: u8 = 126;
-const NOT_FOUND: u8 = 127;
-const KILLED_BY_SIGNAL: i32 = 128;
-
-/// Why there is no output to store.
-enum Uncached {
-    /// The cache failed, and the command has not been run.
-    Cache(CliError),
-    /// The command failed or wrote too much. What it wrote so far has yet to be printed.
-    Command { output: Vec<u8>, ending: Result<Ending, CliError> },
-}
-
-impl From<Error> for Uncached {
-    fn from(error: Error) -> Uncached {
-        Uncached::Cache(error.into())
-    }
-}
-
-enum Ending {
-    Exited(ExitStatus),
-    /// The command has written more than the daemon stores, and may be writing on.
-    TooLong {
-        child: Child,
-        limit: usize,
-    },
-}
-
-pub fn run(
-    client: Result<Client, CliError>,
-    target: &NewKey,
-    ttl: Duration,
-    command: &[OsString],
-    out: &mut impl Write,
-) -> Result<(), CliError> {
-    let key = target.key.as_bytes();
+pub fn run(client: Result<Client, CliError>, flags: &CachedFlags, out: &mut impl Write) -> Result<(), CliError> {
+    let key = flags.target.key.as_bytes();
     // The key is checked here, since a script's mistake must show even while there is no daemon.
     if !keys::is_valid(key) {
         return Err(Error::InvalidKey.into());
     }
-    let result = client.map_err(Uncached::Cache).and_then(|mut client| {
-        client.get_or_compute_with(key, ttl, |client| compute(client, command), warn_not_stored)
-    });
-    match result {
-        Ok(output) => Ok(out.write_all(&output)?),
-        Err(Uncached::Command { output, ending }) => print_uncached(&output, ending, out),
-        Err(Uncached::Cache(CliError::Daemon(
-            error @ (Error::NothingListening | Error::TimedOut | Error::Busy | Error::Io(_)),
-        ))) => {
-            warn(&format!("{}: {error}; running the command without the cache", target.daemon.server.name()));
-            exit_as(wait(&mut spawn(command, Stdio::inherit())?)?)
-        }
-        Err(Uncached::Cache(error)) => Err(error),
-    }
+    let supervisor = Supervisor::start()?;
+    let options = ComputeOptions::new(flags.ttl).stale(flags.stale.unwrap_or_default());
+    let options = flags.wait.map_or(options, |wait| options.wait(wait));
+    let found = client.and_then(|mut client| Ok((client.find(key, options, |key| warn(&long_wait(key)))?, client)));
+    let reason = match found {
+        Ok((Found::Value(output), _)) => return Ok(out.write_all(&output)?),
+        Ok((Found::Lease(lease), mut client)) => return refresh(&mut client, *lease, &supervisor, flags, out),
+        Ok((Found::Nothing, _)) => "another caller has not finished within --wait".into(),
+        Err(CliError::Daemon(error)) if error.is_outage() => format!("{}: {error}", flags.target.daemon.server.name()),
+        Err(error) => return Err(error),
+    };
+    warn(&format!("{reason}; running the command without the cache"));
+    exit_as(supervisor.spawn(&flags.command, |command| command)?.wait()?)
 }
 
-/// Runs the command. Returns its output, if that is to be stored.
-fn compute(client: &mut Client, command: &[OsString]) -> Result<Vec<u8>, Uncached> {
+/// How far a command got before its output was stored, or given up on.
+enum Ending {
+    Exited(ExitStatus),
+    /// It has written more than this, which is all that the daemon stores, and may be writing on.
+    TooLong(usize),
+}
+
+/// Runs the command under `lease`, and stores its output if it succeeds.
+fn refresh(
+    client: &mut Client,
+    lease: Lease,
+    supervisor: &Supervisor,
+    flags: &CachedFlags,
+    out: &mut impl Write,
+) -> Result<(), CliError> {
+    let mut running = match supervisor.spawn(&flags.command, |command| command.stdout(Stdio::piped())) {
+        Ok(running) => running,
+        Err(error) => return print_old(&client.give_up(lease).ok_or(error)?, "could not be run", out),
+    };
     let mut output = Vec::new();
-    match spawn(command, Stdio::piped()).and_then(|child| collect(client, child, &mut output)) {
-        Ok(Ending::Exited(status)) if status.success() => Ok(output),
-        ending => Err(Uncached::Command { output, ending }),
+    let status = match collect(client, &mut running, &mut output)? {
+        Ending::Exited(status) => status,
+        Ending::TooLong(limit) => {
+            drop(lease);
+            warn_not_stored(too_large(limit));
+            return print_the_rest(&output, running, out);
+        }
+    };
+    let old = if stop_signal().is_some() {
+        // A command that was told to stop may exit 0 with half of its output.
+        drop(lease);
+        None
+    } else if status.success() {
+        client.fill(lease, &output).unwrap_or_else(warn_not_stored);
+        None
+    } else {
+        client.give_up(lease)
+    };
+    drop(running);
+    if let Some(old) = old {
+        return print_old(&old, &format!("failed ({status})"), out);
     }
+    let printed = out.write_all(&output);
+    exit_as(status)?;
+    Ok(printed?)
 }
 
 /// Reads the command's output, for as long as the daemon could store it.
-fn collect(client: &mut Client, mut child: Child, output: &mut Vec<u8>) -> Result<Ending, CliError> {
+fn collect(client: &mut Client, running: &mut Running, output: &mut Vec<u8>) -> Result<Ending, CliError> {
     let cannot_read = |error| CliError::Other(format!("cannot read the command's output: {error}"));
-    let pipe = child.stdout.as_mut().expect("`compute` asked for a pipe");
+    let pipe = running.stdout.as_mut().expect("`refresh` asked for a pipe");
     read_past(DEFAULT_MAX_VALUE, &mut *pipe, output).map_err(cannot_read)?;
     if output.len() > DEFAULT_MAX_VALUE {
         let limit = client.stats().map_or(DEFAULT_MAX_VALUE, |stats| stats.max_value());
         read_past(limit, pipe, output).map_err(cannot_read)?;
         if output.len() > limit {
-            return Ok(Ending::TooLong { child, limit });
+            return Ok(Ending::TooLong(limit));
         }
     }
-    wait(&mut child).map(Ending::Exited)
+    running.wait().map(Ending::Exited)
 }
 
-/// Prints all the output of a command that is not cached, and exits as the command does.
-fn print_uncached(output: &[u8], ending: Result<Ending, CliError>, out: &mut impl Write) -> Result<(), CliError> {
-    let printed = out.write_all(output);
-    let (status, printed) = match ending? {
-        Ending::Exited(status) => (status, printed),
-        Ending::TooLong { mut child, limit } => {
-            warn_not_stored(too_large(limit));
-            // Dropping the pipe tells the command if its reader has gone.
-            let rest = child.stdout.take();
-            let printed = printed.and_then(|()| rest.map_or(Ok(0), |mut rest| io::copy(&mut rest, out)).map(drop));
-            (wait(&mut child)?, printed)
-        }
-    };
-    exit_as(status)?;
-    Ok(printed?)
+/// Prints `output` and all that the command goes on to write, and exits as the command does.
+fn print_the_rest(output: &[u8], mut running: Running, out: &mut impl Write) -> Result<(), CliError> {
+    // Dropping the pipe tells the command if its reader has gone.
+    let rest = running.stdout.take();
+    let printed = out.write_all(output).and_then(|()| rest.map_or(Ok(0), |mut rest| io::copy(&mut rest, out)));
+    exit_as(running.wait()?)?;
+    Ok(printed.map(drop)?)
+}
+
+fn print_old(output: &[u8], fault: &str, out: &mut impl Write) -> Result<(), CliError> {
+    warn(&format!("the command {fault}, so its cached output is printed instead"));
+    Ok(out.write_all(output)?)
 }
 
 fn warn_not_stored(reason: impl std::fmt::Display) {
     warn(&format!("the output was not stored: {reason}"));
-}
-
-fn spawn(command: &[OsString], stdout: Stdio) -> Result<Child, CliError> {
-    Command::new(&command[0]).args(&command[1..]).stdout(stdout).spawn().map_err(|error| {
-        write_stderr(&format!("ducky: cannot run {}: {error}\n", command[0].display()));
-        CliError::Exit(if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN })
-    })
-}
-
-fn wait(child: &mut Child) -> Result<ExitStatus, CliError> {
-    child.wait().map_err(|error| CliError::Other(format!("cannot wait for the command: {error}")))
-}
-
-fn exit_as(status: ExitStatus) -> Result<(), CliError> {
-    match status.code().unwrap_or(KILLED_BY_SIGNAL + status.signal().unwrap_or(0)) {
-        0 => Ok(()),
-        code => Err(CliError::Exit(code as u8)),
-    }
 }

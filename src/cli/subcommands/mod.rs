@@ -6,7 +6,8 @@
 //! |---|---|
 //! | `items` | `get`, `set`, `add`, `ttl`, `touch` and `del` |
 //! | `keys` | `keys` and `del --prefix`, and how a key is printed and read back |
-//! | `dump`, `load`, `cached` | those subcommands |
+//! | `dump`, `load`, `cached`, `lock` | those subcommands |
+//! | `supervisor` | runs the command of the last two, and passes signals on to it |
 //! | `stats` | `stats`, in each of its forms |
 //! | `report` | how a subcommand reports: errors, warnings and progress |
 
@@ -15,8 +16,10 @@ mod dump;
 mod items;
 mod keys;
 mod load;
+mod lock;
 mod report;
 mod stats;
+mod supervisor;
 
 use super::flags::{ClientFlags, Command};
 use super::values::{DEFAULT_PORT, MEMCACHED_PORT, unless_off};
@@ -100,7 +103,8 @@ fn execute(command: Command, client: Result<Client, CliError>, out: &mut impl Wr
         }
         Command::Ttl(target) => items::ttl(&mut client?, &target, out)?,
         Command::Touch { target, ttl } => items::touch(&mut client?, &target, ttl)?,
-        Command::Cached { target, ttl, command } => cached::run(client, &target, ttl, &command, out)?,
+        Command::Cached(flags) => cached::run(client, &flags, out)?,
+        Command::Lock(flags) => lock::run(&mut client?, &flags)?,
         Command::Keys { prefix, long, null, .. } => {
             keys::list(&mut client?, prefix.unwrap_or_default().as_bytes(), long, null, out)?
         }

@@ -15,7 +15,7 @@ const LONG_TRANSFER: Duration = Duration::from_millis(300);
 pub enum CliError {
     /// The key was missing, or did not hold what the command needed.
     Miss,
-    /// The program that `cached` ran has failed with this code.
+    /// It exits with this code, and has said all that there is to say.
     Exit(u8),
     Daemon(Error),
     Output(io::Error),

@@ -8,7 +8,7 @@ use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
 /// Each statistic that is no counter: its name, its metric's name, and what it is.
-const GAUGES: [(&str, &str, &str); 12] = [
+const GAUGES: [(&str, &str, &str); 13] = [
     ("uptime", "uptime_seconds", "Time since the daemon started."),
     ("threads", "threads", "Threads that serve the cache."),
     ("items", "items", "Items held."),
@@ -19,6 +19,7 @@ const GAUGES: [(&str, &str, &str); 12] = [
     ("receive_buffer", "receive_buffer_bytes", "The smallest UDP receive buffer."),
     ("connections", "connections", "Connections open now."),
     ("leases", "leases", "Missing keys whose values are being computed."),
+    ("locks", "locks", "Locks that are held."),
     ("table_slots", "table_slots", "The size of the hash table."),
     ("table_load", "table_load_ratio", "The share of the hash table that is in use."),
 ];

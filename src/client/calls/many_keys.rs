@@ -63,9 +63,9 @@ pub async fn write_all(caller: &impl Caller, mut entries: &[Entry<'_>]) -> Resul
     }
     let (mut removed, count) = (0, entries.len());
     while let Some(first) = entries.first() {
-        let is_first_step = entries.len() == count;
-        removed += if fits(first, 0, caller.max_batch()) {
-            write_batches(caller, &mut entries, is_first_step).await?
+        let (is_first_step, max_batch) = (entries.len() == count, caller.max_batch());
+        removed += if fits(first, 0, max_batch) {
+            write_batches(caller, &mut entries, max_batch, is_first_step).await?
         } else {
             write_unbatched(caller, &mut entries, is_first_step).await?
         };
@@ -80,8 +80,13 @@ fn fits(entry: &Entry, length: usize, max_batch: usize) -> bool {
 
 /// Takes the first entries, as many as fit the batches of one step, and carries them out. Returns how many keys they
 /// removed.
-async fn write_batches(caller: &impl Caller, entries: &mut &[Entry<'_>], is_first_step: bool) -> Result<usize, Error> {
-    let (first_key, step, max_batch) = (entries[0].key, caller.step(), caller.max_batch());
+async fn write_batches(
+    caller: &impl Caller,
+    entries: &mut &[Entry<'_>],
+    max_batch: usize,
+    is_first_step: bool,
+) -> Result<usize, Error> {
+    let (first_key, step) = (entries[0].key, caller.step());
     let (mut batches, mut bytes) = (Vec::new(), 0);
     while batches.len() < step.batches
         && bytes + max_batch <= step.bytes

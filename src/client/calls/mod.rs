@@ -5,7 +5,7 @@
 //! | `one_key` | get, set, delete, lifetimes, counters and conditional writes; the checks that all calls share |
 //! | `many_keys` | reads that share datagrams, writes in batches, and flush |
 //! | `scans`, `seen` | listing and deleting by prefix; giving no key twice |
-//! | `leases` | `get_or_compute`, and the thread that keeps its leases alive |
+//! | `leases/` | `get_or_compute` and locks |
 //! | `load/` | storing the items of a file |
 //! | `stats` | the daemon's statistics |
 

@@ -1,6 +1,7 @@
 //! What a request that did not fail has come to.
 
 use crate::wire::Status;
+use crate::wire::parts::Freshness;
 use std::time::Duration;
 
 #[derive(Debug, Default, PartialEq)]
@@ -9,7 +10,7 @@ pub enum Answer {
     Miss,
     /// A value, or what follows the status of a reply.
     Data(Vec<u8>),
-    /// A value that FETCH or PEEK has read.
+    /// A value that FETCH, PEEK or STALE has read.
     Item(Vec<u8>, Attributes),
     /// A write changed nothing, because of what its key holds.
     Declined(Status),
@@ -20,10 +21,9 @@ pub enum Answer {
 pub struct Attributes {
     pub version: u64,
     pub flags: u32,
-    /// `None` is for ever.
+    /// `None` is for ever. For a value that has expired, it is how long ago that was.
     pub lifetime: Option<Duration>,
-    /// A memcached client has marked it as out of date, or made it as a placeholder.
-    pub is_stale: bool,
+    pub freshness: Freshness,
 }
 
 impl Answer {

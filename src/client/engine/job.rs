@@ -12,6 +12,8 @@ use std::time::Duration;
 pub enum Role {
     /// It has nothing to wait for.
     Free,
+    /// It keeps a lease alive, and has a class of its own for that.
+    Renewal,
     /// It has yet to follow the earlier writes of this key.
     Read(Digest),
     Write,
@@ -77,7 +79,11 @@ impl Job {
     }
 
     pub fn class(&self) -> Class {
-        Class::of(self.task.size(), self.is_write(), self.many)
+        if self.role == Role::Renewal {
+            Class::RENEWALS
+        } else {
+            Class::of(self.task.size(), self.is_write(), self.many)
+        }
     }
 
     /// Whether it may send a line once the window has room. One that was told to wait asks with one line at a time.
@@ -106,7 +112,8 @@ impl Job {
     /// Why its time ran out. `busy_at` is when any job last got 510: a write that was blocked has waited behind that.
     pub fn timeout_error(&self, busy_at: Option<Duration>) -> Error {
         let is_blocked = matches!(self.wait, Wait::Blocked(_) | Wait::Deadline);
-        let was_held_up = self.role != Role::Free && is_blocked && busy_at >= Some(self.deadline.began_at);
+        let was_held_up =
+            !matches!(self.role, Role::Free | Role::Renewal) && is_blocked && busy_at >= Some(self.deadline.began_at);
         if self.was_told_busy || was_held_up { Error::Busy } else { Error::TimedOut }
     }
 }

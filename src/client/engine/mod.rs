@@ -40,7 +40,6 @@ mod transfer;
 pub use answer::Answer;
 pub use datagrams::Datagrams;
 pub use path::PathLimits;
-pub use put::max_batch;
 pub use queue::JobId;
 pub use request::{Deadline, Request};
 
@@ -128,6 +127,8 @@ pub struct Engine {
     finished: Vec<JobId>,
     /// Empty without a password.
     auth_line: Vec<u8>,
+    /// The first line that was sent behind it.
+    first_tag_with_auth_line: Tag,
 }
 
 impl Engine {
@@ -158,12 +159,18 @@ impl Engine {
             check_at: Duration::MAX,
             finished: Vec::new(),
             auth_line: Vec::new(),
+            first_tag_with_auth_line: first_tag,
         }
     }
 
-    /// Has every datagram start with this line.
-    pub fn with_auth_line(self, auth_line: &[u8]) -> Engine {
-        Engine { auth_line: auth_line.into(), ..self }
+    /// Has every datagram from now on start with this line.
+    pub fn set_auth_line(&mut self, auth_line: &[u8]) {
+        (self.auth_line, self.first_tag_with_auth_line) = (auth_line.into(), self.flights.next_tag());
+    }
+
+    /// The longest batch that it can send.
+    pub fn max_batch(&self) -> usize {
+        put::max_batch(self.auth_line.len())
     }
 
     /// Takes a request. Nothing is sent until [`Engine::transmit`].
@@ -186,6 +193,7 @@ impl Engine {
         }
         let role = match access {
             Access::None => Role::Free,
+            Access::Renewal => Role::Renewal,
             Access::Read(key) => Role::Read(key),
             Access::Write(scope) => {
                 self.order.add_write(attempt.serial, scope, task.size() > SMALL_BYTES);
@@ -413,7 +421,7 @@ impl Engine {
                 self.enqueue(attempt.job);
             }
             Role::Write | Role::Filler => self.order.end_write(sequence),
-            Role::Read(_) | Role::Free => {}
+            Role::Read(_) | Role::Free | Role::Renewal => {}
         }
         Some(role)
     }

@@ -37,10 +37,12 @@ pub struct Many {
 pub struct Class(usize);
 
 impl Class {
-    /// The classes before this are small: reads and writes, of one part and of several.
-    const FIRST_STEPS: Class = Class(4);
+    /// The classes before this are the small reads and writes, of one part and of several.
+    pub const RENEWALS: Class = Class(4);
+    /// The classes from this one on are not small.
+    const FIRST_STEPS: Class = Class(5);
     /// These go before first steps, so that under overload the calls that have begun also end.
-    const LATER_STEPS: Class = Class(5);
+    const LATER_STEPS: Class = Class(6);
 
     pub const fn of(size: usize, is_write: bool, many: Option<Many>) -> Class {
         match ((size.saturating_sub(1) / SMALL_BYTES).checked_ilog(CLASS_RATIO), many) {

@@ -49,9 +49,12 @@ impl Engine {
 
     fn on_reply(&mut self, reply: &Reply, flight: &Flight, now: Duration) {
         if reply.status == Some(Status::Unauthorized) {
-            // One reply stands for its whole datagram, and all jobs have the same password.
             self.refuse(flight, None);
-            return self.fail_all(|| Error::Unauthorized);
+            // One reply stands for its whole datagram, and all jobs have the same password, unless that has changed.
+            if reply.tag >= self.first_tag_with_auth_line {
+                self.fail_all(|| Error::Unauthorized);
+            }
+            return;
         }
         let may_be_cut = reply.status == Some(Status::Failed(Failure::CannotReceive)) && !flight.is_retry;
         if may_be_cut && flight.sent.is_wide {

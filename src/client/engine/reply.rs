@@ -4,7 +4,7 @@ use super::answer::{Answer, Attributes};
 use crate::client::error::Error;
 use crate::sys::find_newline;
 use crate::wire::decimal::parse_decimal;
-use crate::wire::parts::{Layout, part_count};
+use crate::wire::parts::{Freshness, Layout, part_count};
 use crate::wire::{Failure, MAX_VALUE, Status};
 use std::ops::Range;
 use std::time::Duration;
@@ -50,7 +50,7 @@ pub struct Parts<'a> {
     pub size: usize,
     pub range: Range<usize>,
     pub bytes: &'a [u8],
-    /// Only FETCH and PEEK give them.
+    /// READ does not give them.
     pub attributes: Option<Attributes>,
 }
 
@@ -96,7 +96,8 @@ impl<'a> Reply<'a> {
             if status == Some(Status::Item) {
                 let (flags, millis) = (numbers.next()?.try_into().ok()?, numbers.next()?);
                 let lifetime = (millis > 0).then(|| Duration::from_millis(millis));
-                attributes = Some(Attributes { version, flags, lifetime, is_stale: numbers.next()? != 0 });
+                let freshness = Freshness::of_number(numbers.next()?);
+                attributes = Some(Attributes { version, flags, lifetime, freshness });
             }
             let end = index.checked_add(span).filter(|&end| span > 0 && end <= part_count(size) as u64)?;
             let range = index as usize..end as usize;

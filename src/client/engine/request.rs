@@ -69,6 +69,8 @@ pub struct Request {
 /// How a request is ordered with the handle's writes.
 pub enum Access {
     None,
+    /// It follows no write, and no backlog of other calls either.
+    Renewal,
     Read(Digest),
     Write(Scope),
 }
@@ -80,6 +82,11 @@ impl Access {
 
     fn write(key: &[u8]) -> Access {
         Access::Write(Scope::Keys(Keys::one(digest(key))))
+    }
+
+    /// A lock has nothing to do with the value of its key, so it goes by another digest.
+    fn lock(key: &[u8]) -> Access {
+        Access::Write(Scope::Keys(Keys::one(!digest(key))))
     }
 }
 
@@ -96,6 +103,11 @@ impl Request {
     /// Fetches a value with its version, flags and lifetime. The key may be any bytes.
     pub fn fetch(key: &[u8]) -> Request {
         Request::new(Task::Read(Read::with_verb("FETCH ", encoded(key))), Access::read(key))
+    }
+
+    /// As [`Request::fetch`], but also gives a value that is kept past its lifetime.
+    pub fn fetch_stale(key: &[u8]) -> Request {
+        Request::new(Task::Read(Read::with_verb("STALE ", encoded(key))), Access::read(key))
     }
 
     /// Fetches a value with its flags and lifetime, without counting as a use. A listing has given it `size` bytes.
@@ -138,9 +150,19 @@ impl Request {
         )
     }
 
-    /// Renews a lease. Zero seconds ends it.
+    /// Asks for a lock.
+    pub fn lock(key: &[u8], seconds: u64) -> Request {
+        Request::new(recent_line("LOCK", key, &format!(" {seconds}"), true), Access::lock(key))
+    }
+
+    /// Releases a lock, before any later request for it.
+    pub fn unlock(key: &[u8], token: u64) -> Request {
+        Request::new(recent_line("UNLOCK", key, &format!(" {token}"), true), Access::lock(key))
+    }
+
+    /// Renews a lease or a lock. Zero seconds ends it.
     pub fn renew(key: &[u8], token: u64, seconds: u64) -> Request {
-        Request::new(recent_line("RENEW", key, &format!(" {token} {seconds}"), false), Access::None)
+        Request::new(recent_line("RENEW", key, &format!(" {token} {seconds}"), false), Access::Renewal)
     }
 
     /// Carries out an encoded batch, after the earlier writes of `keys`.

@@ -110,7 +110,7 @@ impl Engine {
             return self.order.end_write(job.sequence);
         }
         let admission = match job.role {
-            Role::Free => Ok(WriteId::default()),
+            Role::Free | Role::Renewal => Ok(WriteId::default()),
             Role::Read(key) => self.order.blocker_of_read(job.sequence, key).map_or(Ok(WriteId::default()), Err),
             Role::Write | Role::Filler => self.order.admit(job.sequence),
         };
@@ -182,9 +182,9 @@ impl Engine {
             job.sent_in = Some(class);
             job.unanswered_since.get_or_insert(now);
         }
-        if !job.is_write() {
+        if let Role::Read(_) = job.role {
             job.role = Role::Free;
-        } else if !job.task.has_more_to_send() {
+        } else if job.is_write() && !job.task.has_more_to_send() {
             self.order.note_sent(job.sequence, tag);
         }
         self.enqueue(id);

@@ -1,18 +1,19 @@
 //! What the three public handles are made of: a driver for each process, a timeout, and one of two ways to wait.
 
 use crate::client::caller::{Call, Caller};
-use crate::client::calls::leases::{LeaseCaller, Renewal, Renewer};
-use crate::client::engine::{Deadline, Step, max_batch};
+use crate::client::calls::leases::{LeaseCaller, Renewer, Waiters};
+use crate::client::engine::{Deadline, Step};
 use crate::client::error::Error;
-use crate::client::socket::{Driver, Target};
+use crate::client::socket::{Driver, Target, thread_waker};
 use crate::sys::elapsed;
 use crate::sys::fork::PerProcess;
 use crate::wire::auth::Credentials;
 use std::future::{poll_fn, ready};
 use std::io;
 use std::net::ToSocketAddrs;
-use std::sync::Arc;
-use std::task::Poll;
+use std::ops::ControlFlow;
+use std::sync::{Arc, PoisonError, RwLock};
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 /// Long enough for some thirty tries, so that even heavy loss rarely fails a call.
@@ -31,6 +32,7 @@ pub enum Sharing {
 struct OwnedDriver {
     driver: Arc<Driver>,
     renewer: Renewer,
+    waiters: Waiters,
 }
 
 impl OwnedDriver {
@@ -40,7 +42,7 @@ impl OwnedDriver {
             let driver = driver.clone();
             std::thread::Builder::new().name("ducky-client".into()).spawn(move || driver.run_until_stopped())?;
         }
-        Ok(OwnedDriver { driver, renewer: Renewer::default() })
+        Ok(OwnedDriver { renewer: Renewer::new(&driver), waiters: Waiters::default(), driver })
     }
 }
 
@@ -61,8 +63,8 @@ pub fn credentials(user: impl AsRef<[u8]>, password: impl AsRef<[u8]>) -> Result
 pub struct Handle {
     driver: Arc<PerProcess<OwnedDriver>>,
     target: Arc<Target>,
-    /// Empty without a password.
-    auth_line: Arc<[u8]>,
+    /// A copy of the driver's, for a child process to go on with. It is locked only while it changes.
+    auth_line: Arc<RwLock<Vec<u8>>>,
     sharing: Sharing,
     pub timeout: Duration,
     /// For a value over 1 MiB, the timeout counts from the last progress.
@@ -78,12 +80,12 @@ impl Handle {
         sharing: Sharing,
     ) -> Result<Handle, Error> {
         let target = Target::resolve(server)?;
-        let auth_line: Arc<[u8]> = credentials.as_ref().map(Credentials::auth_line).unwrap_or_default().into();
+        let auth_line = credentials.as_ref().map(Credentials::auth_line).unwrap_or_default();
         let driver = Arc::new(PerProcess::new(OwnedDriver::open(&target, &auth_line, sharing)?));
         Ok(Handle {
             driver,
             target,
-            auth_line,
+            auth_line: Arc::new(auth_line.into()),
             sharing,
             timeout: DEFAULT_TIMEOUT,
             timeout_follows_progress: false,
@@ -99,10 +101,19 @@ impl Handle {
         Ok(&self.owned_driver()?.driver)
     }
 
-    fn keep_renewing(&self, key: &[u8], token: u64) -> Result<Renewal, Error> {
-        let OwnedDriver { driver, renewer } = self.owned_driver()?;
+    pub fn set_credentials(&self, credentials: Option<Credentials>) -> Result<(), Error> {
+        let driver = self.driver()?;
+        let mut auth_line = self.auth_line.write().unwrap_or_else(PoisonError::into_inner);
+        *auth_line = credentials.as_ref().map(Credentials::auth_line).unwrap_or_default();
+        driver.set_auth_line(&auth_line);
+        Ok(())
+    }
+
+    /// The renewer has a thread of its own, so the driver is shared from now on.
+    fn renewer(&self) -> Result<&Renewer, Error> {
+        let OwnedDriver { driver, renewer, .. } = self.owned_driver()?;
         driver.share()?;
-        Ok(renewer.add(driver, key, token))
+        Ok(renewer)
     }
 
     /// A child process gets one of its own, since it must share no socket, name or tag with its parent.
@@ -110,13 +121,19 @@ impl Handle {
         self.driver.get(|inherited| {
             // The parent's descriptors are closed first, so that this also works at the descriptor limit.
             inherited.driver.close_inherited();
-            OwnedDriver::open(&self.target, &self.auth_line, self.sharing)
+            let auth_line =
+                self.auth_line.try_read().map_err(|_| io::Error::other("the password changed during a fork"));
+            OwnedDriver::open(&self.target, &auth_line?, self.sharing)
         })
     }
 
     /// If there is no driver, the step itself reports that.
     fn step(&self) -> Step {
         self.driver().map_or(Step::LEAST, Driver::step)
+    }
+
+    fn max_batch(&self) -> usize {
+        self.driver().map_or(Step::LEAST.bytes, Driver::max_batch)
     }
 
     fn deadline(&self) -> Deadline {
@@ -140,7 +157,7 @@ impl Caller for Blocking {
     }
 
     fn max_batch(&self) -> usize {
-        max_batch(self.0.auth_line.len())
+        self.0.max_batch()
     }
 
     fn step(&self) -> Step {
@@ -157,13 +174,22 @@ impl Caller for Blocking {
 }
 
 impl LeaseCaller for Blocking {
-    fn keep_renewing(&self, key: &[u8], token: u64) -> Result<Renewal, Error> {
-        self.0.keep_renewing(key, token)
+    fn renewer(&self) -> Result<&Renewer, Error> {
+        self.0.renewer()
     }
 
-    async fn pause(&self, time: Duration) -> Result<(), Error> {
-        std::thread::sleep(time);
-        Ok(())
+    fn waiters(&self) -> Result<&Waiters, Error> {
+        Ok(&self.0.owned_driver()?.waiters)
+    }
+
+    async fn wait<T>(&self, mut check: impl FnMut(&Waker) -> ControlFlow<T, Duration> + Send) -> Result<T, Error> {
+        let waker = thread_waker();
+        loop {
+            match check(&waker) {
+                ControlFlow::Break(result) => return Ok(result),
+                ControlFlow::Continue(time) => std::thread::park_timeout(time.saturating_sub(elapsed())),
+            }
+        }
     }
 }
 
@@ -177,7 +203,7 @@ impl Caller for Async {
     }
 
     fn max_batch(&self) -> usize {
-        max_batch(self.0.auth_line.len())
+        self.0.max_batch()
     }
 
     fn step(&self) -> Step {
@@ -203,21 +229,33 @@ impl Caller for Async {
 }
 
 impl LeaseCaller for Async {
-    fn keep_renewing(&self, key: &[u8], token: u64) -> Result<Renewal, Error> {
-        self.0.keep_renewing(key, token)
+    fn renewer(&self) -> Result<&Renewer, Error> {
+        self.0.renewer()
     }
 
-    async fn pause(&self, time: Duration) -> Result<(), Error> {
-        let (driver, until) = (self.0.driver()?, elapsed() + time);
+    fn waiters(&self) -> Result<&Waiters, Error> {
+        Ok(&self.0.owned_driver()?.waiters)
+    }
+
+    async fn wait<T>(&self, mut check: impl FnMut(&Waker) -> ControlFlow<T, Duration> + Send) -> Result<T, Error> {
+        let (driver, mut timer) = (self.0.driver()?, None::<(Duration, Waker)>);
         poll_fn(|context| {
             if driver.is_inherited() {
-                Poll::Ready(Err(began_in_the_parent()))
-            } else if elapsed() >= until {
-                Poll::Ready(Ok(()))
-            } else {
-                driver.wake_at(until, context.waker().clone());
-                Poll::Pending
+                return Poll::Ready(Err(began_in_the_parent()));
             }
+            let time = match check(context.waker()) {
+                ControlFlow::Break(result) => return Poll::Ready(Ok(result)),
+                ControlFlow::Continue(time) => time,
+            };
+            // A timer cannot be cancelled. If each poll set one, an extra poll would be repeated for ever.
+            if !timer
+                .as_ref()
+                .is_some_and(|(at, waker)| elapsed() < *at && *at <= time && waker.will_wake(context.waker()))
+            {
+                timer = Some((time, context.waker().clone()));
+                driver.wake_at(time, context.waker().clone());
+            }
+            Poll::Pending
         })
         .await
     }

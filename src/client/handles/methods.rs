@@ -54,8 +54,6 @@ macro_rules! methods {
         }
 
         /// Stores a value only if `key` has none. Returns whether it did. A `lifetime` of `None` is for ever.
-        ///
-        /// With a value that only this caller knows, that takes a lock, and `compare_and_delete` releases it.
         pub $($async)? fn add(
             &$($mut)? self,
             key: impl AsRef<[u8]>,
@@ -146,6 +144,37 @@ macro_rules! methods {
         /// How long `key` has left, or `None` on a miss.
         pub $($async)? fn ttl(&$($mut)? self, key: impl AsRef<[u8]>) -> Result<Option<Lifetime>, Error> {
             $resolve(calls::ttl(&self.caller, key.as_ref()))$($await)*
+        }
+
+        /// Takes the [`Lock`] named `key`, or returns `None` if it is still held after `wait`.
+        ///
+        /// With a `wait` of zero it tries once, and `Duration::MAX` is for ever. Waiters get the lock in no particular
+        /// order, and a holder that asks again waits for itself. If the holder dies, the lock is free within five
+        /// seconds. It has nothing to do with any value under the same key.
+        ///
+        /// While the daemon has 16,384 locks, it refuses further ones with [`Error::Server`].
+        pub $($async)? fn lock(&$($mut)? self, key: impl AsRef<[u8]>, wait: Duration) -> Result<Option<Lock>, Error> {
+            $resolve(lock::lock(&self.caller, key.as_ref(), wait, LEASE_TIME))$($await)*
+        }
+
+        /// As `lock`, but the lock lasts for `ttl` without a renewal, which may be 5 to 60 seconds.
+        ///
+        /// With a longer one, the holder outlasts a longer restart or outage, and others wait longer if it dies.
+        pub $($async)? fn lock_with_ttl(
+            &$($mut)? self,
+            key: impl AsRef<[u8]>,
+            wait: Duration,
+            ttl: Duration,
+        ) -> Result<Option<Lock>, Error> {
+            $resolve(lock::lock(&self.caller, key.as_ref(), wait, ttl))$($await)*
+        }
+
+        /// Gives this handle and all its clones a new user and password, also for the calls and locks in progress.
+        ///
+        /// They have the form that [`Client::connect_with_password`] describes. Nothing is sent, so a wrong password
+        /// shows only in the next call.
+        pub fn set_password(&$($mut)? self, user: impl AsRef<[u8]>, password: impl AsRef<[u8]>) -> Result<(), Error> {
+            self.caller.0.set_credentials(credentials(user, password)?)
         }
 
         /// The daemon's statistics.

@@ -13,7 +13,10 @@ mod methods;
 mod unstable;
 
 use super::caller::block_on;
-use super::calls::{self, KeyInfo, Lifetime, Stats, leases, scans};
+use super::calls::leases::LEASE_TIME;
+use super::calls::leases::compute::{ComputeOptions, get_or_compute};
+use super::calls::leases::lock::{self, Lock};
+use super::calls::{self, KeyInfo, Lifetime, Stats, scans};
 use super::error::Error;
 use handle::{Async, Blocking, Handle, Sharing, credentials};
 use methods::{as_bytes, methods};
@@ -108,19 +111,44 @@ impl Client {
     ///
     /// - The caller that computes holds a lease, which a background thread renews for up to an hour. If its process
     ///   dies, a waiting caller takes over within five seconds.
+    /// - The callers of one handle and its clones wait as one: only one of them asks the daemon.
     /// - If `compute` fails, nothing is stored, and the next caller computes.
     /// - If the key is written, deleted or flushed meanwhile, the result is returned but not stored. The same goes if
     ///   storing it fails, which is logged.
     /// - An [`Error`] before the lease is granted is returned, and `compute` is not run.
     /// - The timeout applies to each request, and not to the wait. So `compute` must not ask for its own key this way.
+    ///   A wait of over ten seconds is logged, and [`Client::get_or_compute_with`] can bound it.
     pub fn get_or_compute<V: Into<Vec<u8>>, E: From<Error>>(
         &mut self,
         key: impl AsRef<[u8]>,
         lifetime: impl Into<Option<Duration>>,
         compute: impl FnOnce() -> Result<V, E>,
     ) -> Result<Vec<u8>, E> {
-        let compute = async { compute() };
-        block_on(leases::get_or_compute(&self.caller, key.as_ref(), lifetime.into(), compute, log_not_stored))
+        self.get_or_compute_with(key, ComputeOptions::new(lifetime), compute)
+    }
+
+    /// As [`Client::get_or_compute`], with options: stale values, a bound on the wait, and what to do without a daemon.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// # let server = ducky::Server::start("127.0.0.1:0".parse()?, 16 << 20)?;
+    /// # let mut client = ducky::Client::connect(server.address())?;
+    ///
+    /// let options = ducky::ComputeOptions::new(Duration::from_secs(60))
+    ///     .stale(Duration::from_secs(600))
+    ///     .wait(Duration::from_secs(2))
+    ///     .compute_when_down();
+    /// let page = client.get_or_compute_with("page:home", options, || Ok::<_, ducky::Error>("<h1>Home</h1>"))?;
+    /// assert_eq!(page, b"<h1>Home</h1>");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn get_or_compute_with<V: Into<Vec<u8>>, E: From<Error>>(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        options: ComputeOptions,
+        compute: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Vec<u8>, E> {
+        block_on(get_or_compute(&self.caller, key.as_ref(), options, async { compute() }))
     }
 
     /// The keys that start with `prefix`, each once, in no order. The daemon's `--listing` says who may ask.
@@ -215,8 +243,17 @@ impl Pool {
         lifetime: impl Into<Option<Duration>>,
         compute: impl FnOnce() -> Result<V, E>,
     ) -> Result<Vec<u8>, E> {
-        let compute = async { compute() };
-        block_on(leases::get_or_compute(&self.caller, key.as_ref(), lifetime.into(), compute, log_not_stored))
+        self.get_or_compute_with(key, ComputeOptions::new(lifetime), compute)
+    }
+
+    /// As [`Client::get_or_compute_with`].
+    pub fn get_or_compute_with<V: Into<Vec<u8>>, E: From<Error>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        options: ComputeOptions,
+        compute: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Vec<u8>, E> {
+        block_on(get_or_compute(&self.caller, key.as_ref(), options, async { compute() }))
     }
 
     /// All that [`Client::keys`] gives.
@@ -276,23 +313,28 @@ impl AsyncClient {
 
     /// As [`Client::get_or_compute`], with a `compute` such as `|| async { … }`.
     ///
-    /// If this future is dropped while it computes, another caller takes over in about a second.
+    /// If this future is dropped while it computes, another caller takes over at once.
     pub async fn get_or_compute<V: Into<Vec<u8>>, E: From<Error>, F: Future<Output = Result<V, E>>>(
         &self,
         key: impl AsRef<[u8]>,
         lifetime: impl Into<Option<Duration>>,
         compute: impl FnOnce() -> F,
     ) -> Result<Vec<u8>, E> {
-        let compute = async { compute().await };
-        leases::get_or_compute(&self.caller, key.as_ref(), lifetime.into(), compute, log_not_stored).await
+        self.get_or_compute_with(key, ComputeOptions::new(lifetime), compute).await
+    }
+
+    /// As [`Client::get_or_compute_with`], with a `compute` such as `|| async { … }`.
+    pub async fn get_or_compute_with<V: Into<Vec<u8>>, E: From<Error>, F: Future<Output = Result<V, E>>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        options: ComputeOptions,
+        compute: impl FnOnce() -> F,
+    ) -> Result<Vec<u8>, E> {
+        get_or_compute(&self.caller, key.as_ref(), options, async { compute().await }).await
     }
 
     /// All that [`Client::keys`] gives.
     pub async fn keys(&self, prefix: impl AsRef<[u8]>) -> Result<Vec<KeyInfo>, Error> {
         scans::all_keys(&self.caller, prefix.as_ref()).await
     }
-}
-
-fn log_not_stored(error: Error) {
-    log::warn!("a computed value was not stored: {error}");
 }

@@ -6,9 +6,11 @@
 use super::Client;
 use super::handle::Blocking;
 use crate::client::caller::{Call, Caller, block_on};
-use crate::client::calls::{self, KeyInfo, ParsedLine, leases, scans};
+use crate::client::calls::leases::compute::{self, ComputeOptions, Found, Lease};
+use crate::client::calls::{self, KeyInfo, ParsedLine, scans};
 use crate::client::engine::{Answer, Request};
 use crate::client::error::Error;
+use crate::wire::parts::Freshness;
 use std::io::{self, Read};
 use std::sync::mpsc;
 use std::thread::{self, Scope};
@@ -53,17 +55,20 @@ impl Client {
         block_on(calls::set(&self.caller, key, value, lifetime))
     }
 
-    /// As [`Client::get_or_compute`], but `compute` may use the client, and a failure to store its result goes to
-    /// `on_not_stored` and not to the log.
-    pub(crate) fn get_or_compute_with<E: From<Error>>(
-        &mut self,
-        key: &[u8],
-        lifetime: Duration,
-        compute: impl FnOnce(&mut Client) -> Result<Vec<u8>, E>,
-        on_not_stored: impl FnOnce(Error),
-    ) -> Result<Vec<u8>, E> {
-        let caller = self.caller.clone();
-        block_on(leases::get_or_compute(&caller, key, Some(lifetime), async { compute(self) }, on_not_stored))
+    /// The first step of [`Client::get_or_compute_with`]. A command is run in another way if its output is not to be
+    /// stored, and warnings go to standard error and not to the log. `report` is told of a long wait.
+    pub(crate) fn find(&mut self, key: &[u8], options: ComputeOptions, report: fn(&[u8])) -> Result<Found, Error> {
+        block_on(compute::find(&self.caller, key, options, report))
+    }
+
+    /// The last step, if the computation has succeeded.
+    pub(crate) fn fill(&mut self, lease: Lease, value: &[u8]) -> Result<(), Error> {
+        block_on(lease.fill(&self.caller, value))
+    }
+
+    /// The last step, if it has failed. Returns the stale value, if there is one to use.
+    pub(crate) fn give_up(&mut self, lease: Lease) -> Option<Vec<u8>> {
+        block_on(lease.give_up(&self.caller))
     }
 
     /// As [`Client::load`], but `on_parsed_line` is shown how each line was understood, before it is stored.
@@ -131,7 +136,7 @@ fn peek_all(caller: &Blocking, keys: &[KeyInfo]) -> Result<impl Iterator<Item = 
     let mut calls: Vec<_> = keys.iter().map(|found| Call::New(Request::peek(&found.key, found.size))).collect();
     block_on(caller.run(&mut calls, caller.deadline()))?;
     Ok(calls.into_iter().map(|call| match call.into_answer() {
-        Answer::Item(value, attributes) if !attributes.is_stale => {
+        Answer::Item(value, attributes) if attributes.freshness == Freshness::Fresh => {
             Some(Item { value, flags: attributes.flags, lifetime: attributes.lifetime })
         }
         _ => None,

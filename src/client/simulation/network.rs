@@ -87,8 +87,6 @@ pub struct Network {
     pub sent: Vec<Vec<u8>>,
     /// What else happens at the daemon before each datagram.
     pub meanwhile: fn(&mut Network),
-    /// What the engine was given.
-    auth_line: Vec<u8>,
 }
 
 pub fn new_cache(seed: u64) -> TestCache<'static> {
@@ -126,12 +124,12 @@ impl Network {
             release: Release::Current,
             sent: Vec::new(),
             meanwhile: |_| {},
-            auth_line: Vec::new(),
         }
     }
 
-    pub fn with_auth_line(self, auth_line: Vec<u8>) -> Network {
-        Network { engine: self.engine.with_auth_line(&auth_line), auth_line, ..self }
+    pub fn with_auth_line(mut self, auth_line: Vec<u8>) -> Network {
+        self.engine.set_auth_line(&auth_line);
+        self
     }
 
     pub fn deadline(&self) -> Deadline {
@@ -301,7 +299,7 @@ impl Caller for Simulation {
     }
 
     fn max_batch(&self) -> usize {
-        crate::client::engine::max_batch(self.network().auth_line.len())
+        self.network().engine.max_batch()
     }
 
     fn step(&self) -> Step {

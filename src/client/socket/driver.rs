@@ -83,8 +83,10 @@ impl Driver {
             waiter: Waiter::default(),
             to_wake: Vec::new(),
         };
+        let mut engine = Engine::new(random(), route.limits());
+        engine.set_auth_line(auth_line);
         let state = DriverState {
-            engine: Engine::new(random(), route.limits()).with_auth_line(auth_line),
+            engine,
             route,
             wakers: Vec::new(),
             sleepers: BTreeMap::new(),
@@ -174,7 +176,7 @@ impl Driver {
             if let Some(buffers) = state.buffers.take() {
                 state = self.drive(state, buffers, |state| state.last_unfinished(calls).is_none());
             } else {
-                state.set_waker(id, Some(Arc::new(ThreadWaker(thread::current())).into()));
+                state.set_waker(id, Some(thread_waker()));
                 let is_crowded = state.engine.running() >= CROWD && state.route.is_loopback();
                 waits_for = Some(id);
                 drop(state);
@@ -203,6 +205,16 @@ impl Driver {
         let mut state = self.lock();
         state.is_stopping = true;
         state.interrupt_sleep();
+    }
+
+    /// See [`Engine::set_auth_line`].
+    pub fn set_auth_line(&self, auth_line: &[u8]) {
+        self.lock().engine.set_auth_line(auth_line);
+    }
+
+    /// See [`Engine::max_batch`].
+    pub fn max_batch(&self) -> usize {
+        self.lock().engine.max_batch()
     }
 
     /// See [`Engine::step`].
@@ -401,6 +413,11 @@ fn hand_over(mut state: MutexGuard<DriverState>) {
     if let Some(waker) = successor {
         waker.wake();
     }
+}
+
+/// A waker that unparks this thread.
+pub fn thread_waker() -> Waker {
+    Arc::new(ThreadWaker(thread::current())).into()
 }
 
 struct ThreadWaker(Thread);

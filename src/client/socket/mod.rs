@@ -13,7 +13,7 @@ mod sending;
 mod server_name;
 mod waiting;
 
-pub use driver::Driver;
+pub use driver::{Driver, thread_waker};
 pub use route::Target;
 #[cfg(test)]
 pub use route::{Change, Route};
