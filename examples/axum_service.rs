@@ -36,11 +36,11 @@ async fn primes(State(cache): State<AsyncClient>, Path(limit): Path<u32>) -> (St
         .wait(Duration::from_secs(5))
         .compute_when_down();
     let mut source = "cached";
-    let compute = || async {
+    let count = cache.get_or_compute_with(format!("primes:{limit}"), options, || {
         source = "computed";
-        Ok::<_, ducky::Error>(count_primes(limit).await)
-    };
-    match cache.get_or_compute_with(format!("primes:{limit}"), options, compute).await {
+        async { Ok::<_, ducky::Error>(count_primes(limit).await) }
+    });
+    match count.await {
         Ok(count) => (StatusCode::OK, format!("{} ({source})\n", String::from_utf8_lossy(&count))),
         // The daemon has refused the request, as it does for a wrong password.
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
