@@ -1,3 +1,4 @@
+mod leases;
 mod updates;
 
 use super::open_lines::{MAX_OPEN_BYTES, MAX_OPEN_LINES};

@@ -1,8 +1,8 @@
 use super::age::Timestamp;
 use super::format::{Loaded, load, save};
-use crate::cache::Shared;
 use crate::cache::tests::TestCache;
 use crate::cache::writers::{Effect, Outcome, WriteId};
+use crate::cache::{LeaseKind, Mode, Shared, Write};
 use crate::store::{Meta, ScanCursor, Time, Value};
 use crate::wire::numbering::Numbering;
 use crate::wire::{Failure, Status};
@@ -233,4 +233,62 @@ fn a_clients_writes_in_progress_are_all_kept() {
     assert!(done.into_iter().all(|(number, outcome)| retry(number) == outcome));
     let expected = [Status::Failed(Failure::Superseded).into(), Status::TooEarly.into(), Outcome::Removed(0)];
     assert_eq!(["9", "11:1:1", "10"].map(retry), expected);
+}
+
+#[test]
+fn locks_and_their_tokens_come_back_with_the_time_that_is_left_even_from_a_file_that_is_too_old() {
+    let (shared, minute, far_future) =
+        (Shared::new(32 << 20, 4, 1), Duration::from_secs(60), Duration::from_secs(1 << 32));
+    let keys = Vec::from_iter((0..16_384).map(|key| format!("{key:0250}")));
+    let mut cache = TestCache::of(&shared, 0);
+    cache.context.now = SAVED_AT;
+    let mut grant = |key: &str, clock| cache.executor().grant_lock(&shared.key(key.as_bytes()), minute, clock).unwrap();
+    let mut tokens = Vec::from_iter(keys[1..].iter().map(|key| grant(key, Duration::ZERO)));
+    tokens.insert(0, grant(&keys[0], far_future));
+    assert!(cache.executor().renew_lease(LeaseKind::Lock, &shared.key(keys[0].as_bytes()), tokens[0], Duration::ZERO));
+    drop(cache);
+    let file = saved(&shared);
+    assert_eq!(file[8], 1, "earlier releases skip the locks, and load the rest");
+
+    for (age, max_age) in [(0, 300), (59, 300), (60, 300), (59, 1), (400, 300)] {
+        let now = Timestamp { since_1970: Duration::from_secs(age), ..Timestamp::default() };
+        let mut shared = Shared::new(32 << 20, 3, 2);
+        load(&mut &file[..], &mut shared, now, Duration::from_secs(max_age)).unwrap();
+        let mut cache = TestCache::of(&shared, 0);
+        let mut holders = |now| {
+            cache.context.now = now;
+            Vec::from_iter(
+                keys.iter().map(|key| cache.executor().lease_token(LeaseKind::Lock, &shared.key(key.as_bytes()))),
+            )
+        };
+        let expected =
+            Vec::from_iter(tokens.iter().map(|&token| Some(token).filter(|&token| age < 60 && token != tokens[0])));
+        assert!(holders(shared.started) == expected, "{age} of {max_age}");
+        assert!(holders(shared.started + minute.saturating_sub(Duration::from_secs(age))).iter().all(Option::is_none));
+        let next = cache.executor().grant_lock(&shared.key(keys[0].as_bytes()), minute, Duration::ZERO);
+        assert!(next.unwrap() > tokens[0], "the clock has gone back");
+    }
+}
+
+#[test]
+fn a_value_within_its_grace_period_comes_back_in_a_file_of_version_3() {
+    let shared = Shared::new(32 << 20, 1, 1);
+    let meta = Meta { expires: SAVED_AT - Duration::from_secs(1), grace_seconds: 10, ..Meta::default() };
+    let values = [vec![1; 10], vec![2; 100_000]];
+    for value in &values {
+        TestCache::of(&shared, 0).executor().set(&shared.key(&value[..1]), Value::Bytes(value), meta).unwrap();
+    }
+    let file = saved(&shared);
+    assert_eq!(file[8], 3);
+    for (age, is_kept) in [(8, true), (9, false)] {
+        let (shared, _) = loaded(&file, 32 << 20, 2, age);
+        let mut cache = TestCache::of(&shared, 0);
+        for value in &values {
+            let key = shared.key(&value[..1]);
+            assert_eq!(cache.value(&key), None);
+            assert_eq!(cache.executor().get_within_grace(&key, true).is_some_and(|item| item.value == value), is_kept);
+            assert!(cache.executor().write(&key, Write::new(Mode::Replace, Value::Bytes(b""), meta)).is_err());
+            assert!(cache.executor().get_within_grace(&key, true).is_none());
+        }
+    }
 }

@@ -2,7 +2,7 @@
 
 use crate::cli::*;
 use crate::support::*;
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Command, Stdio};
 
 fn cached(server: impl ToString, script: &str) -> Command {
@@ -173,4 +173,51 @@ fn any_delete_write_or_flush_voids_the_lease() {
         assert_eq!(daemon.client().get("k").unwrap(), left.map(Vec::from), "{service}: {}", request.escape_ascii());
         daemon.client().delete("k").unwrap();
     }
+}
+
+#[test]
+fn a_bounded_wait_ends_in_running_the_command_and_a_long_one_is_reported() {
+    let daemon = Daemon::start(&[]);
+    let holder = holder(&daemon);
+    let mut waiter = Process::spawn(cached(daemon.address(), "true").stdout(Stdio::piped()).stderr(Stdio::piped()));
+    for wait in ["0", "100ms"] {
+        let (code, output, message) = typed(daemon.address(), &format!("cached k --ttl 1h --wait {wait} -- echo own"));
+        assert!((code, &output[..]) == (0, "own\n") && message.contains("within --wait"), "{message}");
+        assert_eq!((daemon.stat("items"), daemon.stat("leases")), (0, 1));
+    }
+    let report = BufReader::new(waiter.0.stderr.take().unwrap()).lines().next().unwrap().unwrap();
+    assert!(report.contains("10 seconds") && report.ends_with(" k"), "{report}");
+    finish(holder);
+    expect_output(waiter, "computed");
+}
+
+#[test]
+fn the_old_output_is_printed_during_a_refresh_and_after_one_that_fails_but_not_once_it_is_invalidated() {
+    let daemon = Daemon::with_all_listeners(&[]);
+    let stale = |ttl: &str, script: &str| {
+        subcommand(daemon.address(), ["cached", "k", "--ttl", ttl, "--stale", "1h", "--", "sh", "-c", script])
+    };
+    let store_and_expire = || {
+        assert_eq!(outcome(&mut stale("1", "printf old"), b""), quiet(0, "old"));
+        eventually("it has expired", || typed(daemon.address(), "get k").0 == 1);
+    };
+    store_and_expire();
+    for (line, output) in [("keys", ""), ("dump", "DUCKY DUMP 1\nEND\n")] {
+        assert_eq!(typed(daemon.address(), line), quiet(0, output));
+    }
+    daemon.tcp("memcached").check("get k\r\nlru_crawler metadump all\r\n", "END\r\nOK\r\nEND\r\n");
+    assert_eq!(outcome(&mut cached(daemon.address(), "exit 3"), b""), quiet(3, ""));
+    let (code, output, message) = outcome(&mut stale("1h", "echo half; exit 3"), b"");
+    assert!((code, &output[..]) == (0, "old") && message.contains("warning: the command failed"), "{message}");
+    let (code, output, message) = typed(daemon.address(), "cached k --ttl 1h --stale 1h -- /nonexistent");
+    assert!((code, &output[..]) == (0, "old") && message.contains("cannot run"), "{message}");
+
+    let refresher = Process::spawn(stale("1h", "cat").stdin(Stdio::piped()).stdout(Stdio::piped()));
+    eventually("it has the lease", || daemon.stat("leases") == 1);
+    assert_eq!(outcome(&mut stale("1h", "echo own"), b""), quiet(0, "old"));
+    finish(refresher);
+    assert_eq!(typed(daemon.address(), "del k"), quiet(0, ""));
+
+    store_and_expire();
+    assert_eq!(outcome(&mut stale("1h", &format!("{BINARY} del k; echo half; exit 3")), b""), quiet(3, "half\n"));
 }

@@ -55,7 +55,9 @@ fn what_it_lacks_is_not_supported() {
         for line in lines.into_iter().chain(with_long_keys.iter().map(String::as_str)) {
             expect_error(&ask_it(line, auth, b""), "not supported");
         }
-        expect_error(&ask_it("cached cold --ttl 5 -- echo ran", auth, b""), "not supported");
+        for words in ["cached cold --ttl 5", "cached k --ttl 5 --stale 5", "lock k"] {
+            expect_error(&ask_it(&format!("{words} -- echo ran"), auth, b""), "not supported");
+        }
         for key in ["k", &long] {
             let dump = format!("DUCKY DUMP 1\nITEM {key} 7 0 1 v\nEND\n");
             expect_error(&ask_it("load", auth, dump.as_bytes()), "not supported");

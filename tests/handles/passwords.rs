@@ -1,8 +1,10 @@
 //! Every handle, with a right password, a wrong one and none.
 
 use crate::handle::Handle;
+use crate::polling::poll_once;
 use crate::support::*;
-use ducky::{AsyncClient, Client, Error, Pool};
+use ducky::{AsyncClient, Client, Error, Pool, Server, ServerOptions};
+use futures_lite::future::block_on;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -66,4 +68,61 @@ fn a_forked_child_keeps_the_password() {
             join(fork(|| handle.write_and_read("child", 1)));
         }
     });
+}
+
+#[test]
+fn a_new_password_reaches_clones_children_locks_and_calls_in_progress() {
+    alone(|| {
+        let scratch = Scratch::new();
+        let daemon = daemon_with_a_password(&scratch);
+        let pool = Pool::connect_with_password(daemon.address(), "ali", PASSWORD).unwrap().with_timeout(PATIENCE);
+        let (clone, lock) = (pool.clone(), pool.lock_with_ttl("k", Duration::ZERO, Duration::from_secs(60)).unwrap());
+        let tasks =
+            AsyncClient::connect_with_password(daemon.address(), "ali", PASSWORD).unwrap().with_timeout(PATIENCE);
+        let (longer, value) = ("p".repeat(250), noise(1, 300_000));
+        scratch.write("users", format!("ali:{longer}\n"));
+        daemon.process.signal("HUP");
+        eventually("the old one is refused", || matches!(clone.get("k"), Err(Error::Unauthorized)));
+
+        // This write leaves with the old password, and is refused after the change.
+        daemon.process.signal("STOP");
+        let mut write = Box::pin(tasks.set("k", &value));
+        assert!(poll_once(&mut write).is_pending());
+        std::thread::sleep(Duration::from_millis(50));
+        tasks.set_password("ali", &longer).unwrap();
+        daemon.process.signal("CONT");
+        block_on(write).unwrap();
+
+        pool.set_password("ali", &longer).unwrap();
+        assert!(matches!(pool.set_password("a b", "p"), Err(Error::InvalidCredentials(_))));
+        assert!(clone.get("k").unwrap() == Some(value));
+        join(fork(|| clone.set_many(&[("a", [0; 2_000]), ("b", [1; 2_000])]).unwrap()));
+        assert!(!lock.unwrap().is_lost());
+        assert_eq!(clone.stats().unwrap().get("locks"), Some("0"));
+    });
+}
+
+#[test]
+fn a_server_in_the_process_takes_passwords_threads_and_a_value_limit() {
+    let start = |options| Server::start_with(([127, 0, 0, 1], 0).into(), 64 * MIB, options);
+    let options = ServerOptions::default();
+    let server = start(options.clone().threads(3).max_value(2 * MIB).password("ali", PASSWORD).password("baba", "b"));
+    let server = server.unwrap();
+    assert!(matches!(Client::connect(server.address()).unwrap().get("k"), Err(Error::Unauthorized)));
+    for handle in [both(server.address(), "ali", PASSWORD), both(server.address(), "baba", "b")].concat() {
+        handle.set("k", vec![0; 2 * MIB]).unwrap();
+        assert!(matches!(handle.set("k", vec![0; 2 * MIB + 1]), Err(Error::ValueTooLarge)));
+    }
+    let stats = Client::connect_with_password(server.address(), "baba", "b").unwrap().stats().unwrap();
+    assert_eq!(stats.get("threads"), Some("3"));
+    assert!(!format!("{:?}", options.clone().password("ali", PASSWORD)).contains("sesame"));
+    for (options, cause) in [
+        (options.clone().threads(0), "threads"),
+        (options.clone().threads(257), "threads"),
+        (options.clone().max_value(1), "max_value"),
+        (options.clone().max_value(16 * MIB + 1), "max_value"),
+        (options.password("a b", "p"), "blank"),
+    ] {
+        assert!(start(options).unwrap_err().to_string().contains(cause), "{cause}");
+    }
 }

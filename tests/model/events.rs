@@ -3,7 +3,10 @@
 use crate::holdups::{Cause, HoldUp, wait_too_long};
 use crate::order::Route;
 use crate::run::{Reading, Run, weighted};
-use crate::{contests, crowds, dumps, lifetimes, load, passwords, pressure, races, restarts, retries, tasks, timeouts};
+use crate::{
+    contests, crowds, dumps, lifetimes, load, locks, passwords, pressure, races, restarts, retries, stale, tasks,
+    timeouts,
+};
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -18,6 +21,8 @@ const ANY_RUN: &[Event] = &[
     ("no place is free", 2, fill_every_place),
     ("a key changes under a lease", 5, races::disturb_leases),
     ("a key changes before a compare", 4, races::disturb_compares),
+    ("a key changes while its stale value is refreshed", 4, stale::disturb_refreshes),
+    ("a lock is held while its key changes", 4, locks::outlast_writes),
     ("clients contend for a key", 2, contests::hold),
     ("tasks share a key", 3, tasks::share_a_key),
     ("numbered writes are retried", 2, |run| retries::after(run, |_| {})),
@@ -36,6 +41,8 @@ const WITH_RESTARTS: &[Event] = &[
     ("a crash", 2, |run| restarts::with_waiting_clients(run, "KILL")),
     ("a restart under load", 2, restarts::under_load),
     ("a restart with busy clients", 2, restarts::with_busy_clients),
+    ("a lock is held across a restart", 2, locks::outlast_a_restart),
+    ("a lock is held across a crash", 1, locks::are_lost_in_a_crash),
     ("tasks share a key across a restart", 2, tasks::share_a_key_across_a_restart),
     ("numbered writes are retried after a restart", 2, |run| {
         retries::after(run, |run| restarts::replace_daemon(run, "TERM"))

@@ -4,7 +4,7 @@ use crate::answers::Answer;
 use crate::commands::{Command, Verb};
 use crate::passwords::Login;
 use crate::support::PATIENCE;
-use ducky::{AsyncClient, Client, Error, Pool};
+use ducky::{AsyncClient, Client, ComputeOptions, Error, Lock, Pool};
 use futures_lite::future::{block_on, poll_once};
 use std::convert::identity;
 use std::net::SocketAddr;
@@ -117,6 +117,27 @@ impl Library {
             Library::Pool(pool) => pool.get_or_compute(key, HOUR, || Ok(compute())),
             Library::Async(client) => block_on(client.get_or_compute(key, HOUR, || async { Ok(compute()) })),
         }
+    }
+
+    pub fn get_or_compute_with(
+        &mut self,
+        key: &str,
+        options: ComputeOptions,
+        compute: impl FnOnce() -> Result<String, Error>,
+    ) -> Result<Vec<u8>, Error> {
+        match self {
+            Library::Own(client) => client.get_or_compute_with(key, options, compute),
+            Library::Pool(pool) => pool.get_or_compute_with(key, options, compute),
+            Library::Async(client) => block_on(client.get_or_compute_with(key, options, || async { compute() })),
+        }
+    }
+
+    pub fn delete(&mut self, key: &str) -> Result<bool, Error> {
+        with_handle!(self, |handle, wait| wait(handle.delete(key)))
+    }
+
+    pub fn lock(&mut self, key: &str, patience: Duration, ttl: Duration) -> Result<Option<Lock>, Error> {
+        with_handle!(self, |handle, wait| wait(handle.lock_with_ttl(key, patience, ttl)))
     }
 
     /// Writes each of `keys` twice in one call, reads and deletes them, and adds one to `tally`.

@@ -4,10 +4,10 @@ use crate::client::{Client, Ending, Pace, UDP_FRAME};
 use crate::commands::{Command, LARGE_KEYS, MARGIN, Protocol, SMALL_KEYS, Verb};
 use crate::history::History;
 use crate::order::Route;
-use crate::races;
 use crate::run::{Run, draw_route};
 use crate::support::{MIB, letters, noise};
 use crate::system::{Addresses, Listener, Settings};
+use crate::{locks, races, stale};
 use fastrand::Rng;
 use socket2::Socket;
 use std::collections::HashMap;
@@ -23,7 +23,7 @@ const SLOTS_LEFT: usize = 6;
 type Worker = fn(&Load, &mut Rng) -> io::Result<()>;
 
 /// Each runs over and over on a thread of its own. All but the last behave.
-const WORKERS: [Worker; 14] = [
+const WORKERS: [Worker; 20] = [
     talk,
     talk,
     talk,
@@ -34,6 +34,12 @@ const WORKERS: [Worker; 14] = [
     talk_slowly,
     race,
     race,
+    take_a_lock,
+    take_a_lock,
+    take_a_lock,
+    read_or_invalidate,
+    read_or_invalidate,
+    read_or_invalidate,
     only_write,
     half_close,
     churn,
@@ -181,6 +187,14 @@ fn race(load: &Load, random: &mut Rng) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+fn take_a_lock(load: &Load, random: &mut Rng) -> io::Result<()> {
+    locks::contend(&load.addresses, random).map_err(io::Error::other)
+}
+
+fn read_or_invalidate(load: &Load, random: &mut Rng) -> io::Result<()> {
+    stale::read_or_invalidate(&load.addresses, random).map_err(io::Error::other)
 }
 
 /// Stores a large value and reads it back, and is slow at one of the two. Others change the key meanwhile.

@@ -6,6 +6,8 @@
 //! - A write that reached the daemon whole is carried out, though its client has hung up or the daemon restarts.
 //! - The write of a client that timed out does not replace a newer one, or undo a delete.
 //! - No update is lost or run twice, and a value that was computed before an invalidation is not read after it.
+//! - A lock never has two holders without a crash, and its tokens only rise, also across a crash.
+//! - A value past its lifetime is served only to those who ask for that, and never once it has been invalidated.
 //! - The writes that one client's tasks make to one key take effect in the order in which they began.
 //! - Without a valid password, nothing is read or changed.
 //! - Every well-behaved client is answered, however slow it is and however many others stall.
@@ -34,6 +36,7 @@ mod holdups;
 mod library;
 mod lifetimes;
 mod load;
+mod locks;
 mod order;
 mod passwords;
 mod presence;
@@ -42,6 +45,7 @@ mod races;
 mod restarts;
 mod retries;
 mod run;
+mod stale;
 mod system;
 mod tasks;
 mod timeouts;

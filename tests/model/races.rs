@@ -8,7 +8,7 @@ use std::io;
 
 const LENGTH: usize = 100;
 /// Each of these ends a lease, even though it finds no value.
-const INVALIDATIONS: [Verb; 9] = {
+pub const INVALIDATIONS: [Verb; 9] = {
     use Verb::*;
     [Set, Add, Replace, Append, SetTooLarge, Delete, Expire, Purge, Flush]
 };
@@ -84,7 +84,7 @@ fn get_or_compute(client: &mut Client, key: &'static str, meanwhile: impl FnOnce
 }
 
 /// Another client runs `verb` on `key`, in any protocol that has it.
-fn interfere(run: &mut Run, verb: Verb, key: &'static str) {
+pub fn interfere(run: &mut Run, verb: Verb, key: &'static str) {
     let is_too_large = verb == Verb::SetTooLarge;
     let mut other = run.connect(|route| route.1.has(verb) && !(is_too_large && route.0.is_udp()));
     let length = if is_too_large { run.system.settings.max_value + 1 } else { LENGTH };

@@ -21,11 +21,13 @@ pub fn stop(run: &mut Run, signal: &str) {
     run.system.addresses.restarts.fetch_add(1, Ordering::SeqCst);
     let crash = run.history.begin_stop(signal == "KILL");
     if signal == "KILL" {
+        run.system.addresses.crashes.fetch_add(1, Ordering::SeqCst);
         // A crash forgets the writers, so a late copy of an answered write would rightly be run again.
         run.system.addresses.clone().without_the_link(|| {
             run.signal(signal);
             run.system.daemon.process.0.wait().unwrap();
         });
+        run.system.addresses.crashes.fetch_add(1, Ordering::SeqCst);
     } else {
         run.signal(signal);
         // It may be paused.

@@ -7,7 +7,7 @@ use crate::run::Run;
 use crate::support::{PATIENCE, Udp};
 use crate::system::Listener;
 
-fn connect(run: &Run) -> Udp {
+pub fn connect(run: &Run) -> Udp {
     let socket = run.system.addresses.connect(Listener::Ducky).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     Udp(socket.into())

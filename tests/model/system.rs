@@ -1,7 +1,9 @@
 //! The daemon under test, on addresses that outlast its restarts.
 
 use crate::library::{self, SharedHandles};
+use crate::locks::Holders;
 use crate::passwords::{self, LONGEST_PASSWORD, Login};
+use crate::stale::Source;
 use crate::support::*;
 use command_fds::{CommandFdExt, FdMapping};
 use socket2::{SockAddr, Socket, Type};
@@ -133,6 +135,10 @@ pub struct Addresses {
     relay: Option<Relay>,
     /// Rises at each stop and at each start.
     pub restarts: AtomicU64,
+    /// Rises before each crash, and after it.
+    pub crashes: AtomicU64,
+    pub lock_holders: Holders,
+    pub source: Source,
     pub max_value: usize,
     /// It stays valid through every reload.
     pub login: Option<Login>,
@@ -149,6 +155,9 @@ impl Addresses {
             shared_handles: OnceLock::new(),
             relay: None,
             restarts: 0.into(),
+            crashes: 0.into(),
+            lock_holders: Holders::default(),
+            source: Source::default(),
             max_value: settings.max_value,
             login: settings.password_length.map(|length| Login::new("ada", 0, length)),
         };

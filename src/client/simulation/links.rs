@@ -111,6 +111,22 @@ fn a_read_does_not_wait_for_a_backlog_of_small_writes() {
     }
 }
 
+#[test]
+fn a_renewal_does_not_wait_for_a_backlog_of_reads_or_writes() {
+    let mut network = link(10, Some((2, 50_000)));
+    network.cache.set(b"k", &[1; 1_000]);
+    let id = network.submit(Request::lock(b"k", 5));
+    let token = String::from_utf8(network.run_to_the_end(id).unwrap().unwrap()).unwrap().parse().unwrap();
+    for task in 0..2_000 {
+        network.submit(transfer(task % 2 == 0, 1_000)(task + 2));
+    }
+    for _ in 0..3 {
+        let (id, start) = (network.submit(Request::renew(b"k", token, 5)), network.now);
+        assert!(network.run_to_the_end(id).unwrap().is_some());
+        assert!(network.now - start < Duration::from_secs(1) && network.engine.running() > 1_000, "{:?}", network.now);
+    }
+}
+
 /// Reads a key over and over until `time`, and returns how often.
 fn reads_until(network: &mut Network, time: Duration) -> usize {
     let mut count = 0;

@@ -1,6 +1,6 @@
-//! Counters, conditions and leases.
+//! Counters and conditions.
 
-use super::{Bench, CREATED, MISS, x};
+use super::{Bench, CREATED, x};
 use crate::cache::late_writes::{ClientId, Origin};
 use crate::memcached::Memcached;
 use crate::protocol::stream::{Input, Output, Session, Step};
@@ -8,20 +8,20 @@ use crate::store::Time;
 
 impl Bench {
     /// The reply to one tagged request, without its tag and its line end.
-    fn tagged(&mut self, request: &str) -> String {
+    pub(super) fn tagged(&mut self, request: &str) -> String {
         self.ask(format!("#t {request}\n")).trim_start_matches("#t ").trim_end().into()
     }
 
     /// Asks for a numbered write of a new client, whose name and number go in place of `@`.
-    fn numbered(&mut self, request: &str) -> String {
+    pub(super) fn numbered(&mut self, request: &str) -> String {
         self.tagged(&request.replace('@', &format!("{:x} 1", fastrand::u64(..))))
     }
 
-    fn lease(&mut self, key: &str) -> String {
+    pub(super) fn lease(&mut self, key: &str) -> String {
         self.numbered(&format!("LEASE @ {key} 5")).strip_prefix("200 OK ").expect("a lease").into()
     }
 
-    fn fill(&mut self, key: &str, token: &str) -> String {
+    pub(super) fn fill(&mut self, key: &str, token: &str) -> String {
         self.numbered(&format!("PUT @ {key} 0 4 0 1 lease={token}\nlate"))
     }
 
@@ -29,7 +29,7 @@ impl Bench {
         self.tagged(&format!("FETCH {key} 0 1 1")).split(' ').nth(2).unwrap().into()
     }
 
-    fn memcached(&mut self, mut input: &str) {
+    pub(super) fn memcached(&mut self, mut input: &str) {
         let mut session = Memcached::default();
         while !input.is_empty() {
             let step = session.step(
@@ -101,89 +101,6 @@ fn every_change_of_a_value_changes_its_version() {
         let new = bench.version("k");
         assert_eq!(bench.numbered(&format!("PUT @ k 0 1 0 1 if={new}\nv")), CREATED.trim_end(), "{change}");
     }
-}
-
-#[test]
-fn every_write_voids_a_lease_and_no_read_does() {
-    let ducky_writes = [
-        "SET k v",
-        "ADD k 0 v",
-        "DEL k",
-        "INCR k",
-        "ERASE @ k",
-        "REMOVE @ k",
-        "REMOVE @ k 1",
-        "FLUSH @",
-        "PURGE @ 0 k",
-        "PUT @ k 0 1 0\nv",
-        "PUT @ k 0 1 0 1 if=1\nv",
-        "PUT @ MANY 2 0\nk\n",
-    ];
-    let memcached_writes = [
-        "delete k",
-        "md k",
-        "md k I",
-        "md k C1",
-        "incr k 1",
-        "ma k",
-        "touch k -1",
-        "mg k T-1",
-        "flush_all",
-        "mg k N30",
-        "replace k 0 0 1\r\nv",
-        "append k 0 0 1\r\nv",
-        "cas k 0 0 1 1\r\nv",
-        "set k 0 -1 1\r\nv",
-    ];
-    for write in ducky_writes.into_iter().chain(memcached_writes) {
-        let mut bench = Bench::new();
-        let token = bench.lease("k");
-        if ducky_writes.contains(&write) {
-            bench.numbered(write);
-        } else {
-            bench.memcached(&format!("{write}\r\n"));
-        }
-        assert_eq!(bench.fill("k", &token), "514 ERR_CHANGED", "{write}");
-        assert_ne!(bench.ask("GET k"), "200 OK late\n", "{write}");
-    }
-
-    let mut bench = Bench::new();
-    let token = bench.lease("k");
-    bench.memcached("get k\r\ngets k\r\ngat 60 k\r\nmg k v c\r\nme k\r\ndelete other\r\n");
-    for request in ["GET k", "TTL k", "READ k 0 1", "FETCH k 0 1 1", "PEEK k 0 1 1", "TOUCH k 5"] {
-        assert_eq!(bench.tagged(request), MISS.trim_end(), "{request}");
-    }
-    assert_eq!((bench.tagged("KEYS 0"), bench.numbered("PURGE @ 0 kk")), ("200 OK 0".into(), "200 OK 0 0".into()));
-    assert_eq!(bench.fill("k", &token), CREATED.trim_end());
-    assert_eq!(bench.numbered("LEASE @ k 5"), "512 ERR_EXISTS");
-}
-
-#[test]
-fn a_lease_lasts_while_it_is_renewed_but_not_past_an_hour() {
-    let mut bench = Bench::new();
-    let (dead, alive) = (bench.lease("dead"), bench.lease("alive"));
-    for _ in 0..3600 / 4 {
-        assert_eq!(bench.tagged(&format!("RENEW alive {alive} 5")), "207 STATUS_UPDATED");
-        assert_eq!(bench.numbered("LEASE @ alive 5"), "515 ERR_LEASED");
-        bench.wait(4_000);
-    }
-    assert_eq!(bench.tagged(&format!("RENEW alive {alive} 5")), MISS.trim_end());
-    let next = bench.lease("dead");
-    assert_eq!(bench.tagged(&format!("RENEW dead {dead} 0")), MISS.trim_end());
-    assert_eq!(bench.fill("dead", &dead), "514 ERR_CHANGED");
-    assert_eq!(bench.fill("dead", &next), CREATED.trim_end());
-}
-
-#[test]
-fn past_the_limit_a_lease_is_refused_until_others_run_out() {
-    let mut bench = Bench::new();
-    for key in 0..16_384 {
-        bench.lease(&key.to_string());
-    }
-    assert_eq!(bench.tagged("LEASE c 1 more 5"), "510 ERR_BUSY");
-    bench.wait(5_000);
-    assert_eq!(bench.cache.statistics().leases, 0);
-    assert!(bench.tagged("LEASE c 1 more 5").starts_with("200 OK "));
 }
 
 #[test]
