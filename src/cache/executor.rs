@@ -19,7 +19,8 @@ const MAX_COUNTER_LENGTH: usize = 64;
 pub struct Context {
     /// The time that lifetimes count from.
     pub now: Time,
-    /// The wall clock at `now`, as time since 1970. Only memcached's dates use it.
+    /// The wall clock at `now`, as time since 1970. To save reading it, it is zero unless memcached's protocols are
+    /// served.
     pub unix_time: Duration,
     /// Who the log names.
     pub sender: Sender,
@@ -367,7 +368,7 @@ impl Executor<'_, '_> {
         }
         match (mode, store.peek(key).map(|item| item.value.len())) {
             (Mode::Add, Some(_)) => {
-                // A lock that others keep asking for is in use, though nobody reads it.
+                // A value that others keep trying to add is in use, though nobody reads it.
                 store.mark_used(key);
                 Err(Refusal::Present)
             }

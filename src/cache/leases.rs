@@ -8,7 +8,7 @@ use super::log::Hint;
 use crate::store::{Key, Time};
 use std::collections::BTreeMap;
 use std::ops::Bound;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 /// Of each kind, for all shards together. With the longest keys, each kind takes 6 MiB.
 const MAX_LEASES: usize = 16_384;
@@ -136,11 +136,15 @@ impl Executor<'_, '_> {
     /// Grants a lock for `duration`, and returns its fencing token.
     ///
     /// A token has to be above those of a daemon that has crashed, and only the wall clock outlasts that. So it is
-    /// `unix_time` in microseconds, unless the shard has given out that much already.
-    pub fn grant_lock(&mut self, key: &Key, duration: Duration, unix_time: Duration) -> Result<u64, NoLease> {
+    /// that clock in microseconds, unless the shard has given out that much already.
+    pub fn grant_lock(&mut self, key: &Key, duration: Duration) -> Result<u64, NoLease> {
         if self.lease_token(LeaseKind::Lock, key).is_some() {
             return Err(NoLease::Taken);
         }
+        let unix_time = match self.context.unix_time {
+            Duration::ZERO => SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+            time => time,
+        };
         let shard = self.shard_for(key);
         let token = (shard.last_fencing_token + 1).max(unix_time.as_micros() as u64);
         if let Err(refusal) = shard.locks.insert(key, token, shard.store.now() + duration, Time::NEVER) {

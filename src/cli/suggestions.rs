@@ -112,7 +112,7 @@ pub fn explain(error: &clap::Error, arguments: &[OsString], command: &clap::Comm
             format!("for a lifetime, write the value first, and then `--ttl {}`", words[2])
         }
         "set" | "add" if !extra.starts_with('-') => "put a value of several words in quotes".into(),
-        "cached" if !extra.starts_with('-') => "put `--` before the command".into(),
+        "cached" | "lock" if !extra.starts_with('-') => "put `--` before the command".into(),
         _ => return None,
     };
     Some(format!("unexpected argument '{}'; {advice}", extra.escape_debug()))

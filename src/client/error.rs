@@ -37,6 +37,8 @@ pub enum Error {
     Busy,
     /// The handle already has 1,048,576 requests, or 2 GiB of values, under way or waiting. This one was not sent.
     Overloaded,
+    /// The daemon has 16,384 locks already.
+    TooManyLocks,
 }
 
 impl Error {
@@ -71,6 +73,7 @@ impl fmt::Display for Error {
             Error::TimedOut => write!(out, "timed out"),
             Error::Busy => write!(out, "the daemon is busy: too many writers, leases or uploads; see its log"),
             Error::Overloaded => write!(out, "too many calls are waiting on this handle"),
+            Error::TooManyLocks => write!(out, "the daemon has the most locks that it can hold"),
             Error::Server(reply) => write!(out, "the server answered {reply}"),
             Error::Io(error) => error.fmt(out),
         }

@@ -21,7 +21,7 @@ mod socket;
 
 pub use calls::leases::{compute::ComputeOptions, lock::Lock};
 pub use calls::{KeyInfo, Lifetime, Stats};
-#[cfg(feature = "cli")]
-pub use calls::{ParsedLine, leases};
 pub use error::Error;
 pub use handles::{AsyncClient, Client, Pool};
+#[cfg(feature = "cli")]
+pub use {caller::block_on, calls::ParsedLine, calls::leases};

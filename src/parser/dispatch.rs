@@ -12,7 +12,6 @@ use crate::protocol::text::{push_all, push_decimal};
 use crate::store::{Key, Meta, ScanCursor, Value};
 use crate::sys::find_newline;
 use crate::wire::{Failure, MAX_TRANSFER_DATAGRAM, Status, percent};
-use std::time::SystemTime;
 
 /// This much of the work behind `STATS` costs a byte of the datagram's budget, which bounds its time.
 const STATS_WORK_PER_BYTE: u64 = 8;
@@ -238,14 +237,11 @@ fn run_update(key: &Key, update: Update, run_id: RunId, executor: &mut Executor)
             Err(NoLease::Taken) => Status::Leased.into(),
             Err(NoLease::TooMany) => Status::Failed(Failure::Busy).into(),
         },
-        Update::Lock(duration) => {
-            // The context has the wall clock only if memcached's protocols are served, so that no other request pays.
-            match executor.grant_lock(key, duration, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()) {
-                Ok(token) => Outcome::Number(token),
-                Err(NoLease::TooMany) => Status::TooManyLocks.into(),
-                Err(NoLease::Taken | NoLease::HasValue) => Status::Leased.into(),
-            }
-        }
+        Update::Lock(duration) => match executor.grant_lock(key, duration) {
+            Ok(token) => Outcome::Number(token),
+            Err(NoLease::TooMany) => Status::TooManyLocks.into(),
+            Err(NoLease::Taken | NoLease::HasValue) => Status::Leased.into(),
+        },
         Update::Renew { token, duration } => {
             let is_renewed = executor.renew_lease(LeaseKind::Lock, key, token, duration)
                 || executor.renew_lease(LeaseKind::Compute, key, run_id.off_wire(token), duration);

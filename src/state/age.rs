@@ -41,6 +41,13 @@ impl Timestamp {
         Some(by_wall.max(by_boot.unwrap_or(self.since_boot)))
     }
 
+    /// How much time has surely passed, however the wall clock has been set. Zero if there has been a reboot.
+    pub fn surely_since(&self, earlier: &Timestamp) -> Duration {
+        let by_boot = self.since_boot.saturating_sub(earlier.since_boot);
+        let by_wall = self.since_1970.saturating_sub(earlier.since_1970);
+        if self.is_same_boot(earlier) { by_boot.min(by_wall) } else { Duration::ZERO }
+    }
+
     /// Whether the wall clock says that this boot began before `earlier`, a moment of another boot. It says so when it
     /// was restored from the last shutdown, and has missed the time that the machine was off.
     pub fn has_lost_time_since(&self, earlier: &Timestamp) -> bool {

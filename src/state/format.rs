@@ -178,9 +178,8 @@ pub fn load(file: &mut impl Read, shared: &mut Shared, now: Timestamp, max_age: 
     };
     let Some(summary) = Summary::decode(body, version) else { return Ok(Loaded::Unreadable) };
     AllShards::new(shared, Time(0)).continue_cas_from(summary.next_cas);
-    let age = now.since(&summary.saved);
-    let known_age = age.filter(|_| !now.has_lost_time_since(&summary.saved)).unwrap_or_default();
-    let started = match age {
+    let known_age = now.surely_since(&summary.saved);
+    let started = match now.since(&summary.saved) {
         Some(age) if age > max_age => Err(Loaded::TooOld(age)),
         Some(_) if max_age != Duration::MAX && now.has_lost_time_since(&summary.saved) => Err(Loaded::OfUnknownAge),
         Some(age) if (summary.now + age).0 < LATEST_TIME => Ok(summary.now + age),

@@ -242,8 +242,11 @@ fn locks_and_their_tokens_come_back_with_the_time_that_is_left_even_from_a_file_
     let keys = Vec::from_iter((0..16_384).map(|key| format!("{key:0250}")));
     let mut cache = TestCache::of(&shared, 0);
     cache.context.now = SAVED_AT;
-    let mut grant = |key: &str, clock| cache.executor().grant_lock(&shared.key(key.as_bytes()), minute, clock).unwrap();
-    let mut tokens = Vec::from_iter(keys[1..].iter().map(|key| grant(key, Duration::ZERO)));
+    let mut grant = |key: &str, clock| {
+        cache.context.unix_time = clock;
+        cache.executor().grant_lock(&shared.key(key.as_bytes()), minute).unwrap()
+    };
+    let mut tokens = Vec::from_iter(keys[1..].iter().map(|key| grant(key, minute)));
     tokens.insert(0, grant(&keys[0], far_future));
     assert!(cache.executor().renew_lease(LeaseKind::Lock, &shared.key(keys[0].as_bytes()), tokens[0], Duration::ZERO));
     drop(cache);
@@ -251,7 +254,7 @@ fn locks_and_their_tokens_come_back_with_the_time_that_is_left_even_from_a_file_
     assert_eq!(file[8], 1, "earlier releases skip the locks, and load the rest");
 
     for (age, max_age) in [(0, 300), (59, 300), (60, 300), (59, 1), (400, 300)] {
-        let now = Timestamp { since_1970: Duration::from_secs(age), ..Timestamp::default() };
+        let now = Timestamp { since_1970: Duration::from_secs(age), since_boot: Duration::from_secs(age), boot: 0 };
         let mut shared = Shared::new(32 << 20, 3, 2);
         load(&mut &file[..], &mut shared, now, Duration::from_secs(max_age)).unwrap();
         let mut cache = TestCache::of(&shared, 0);
@@ -265,7 +268,7 @@ fn locks_and_their_tokens_come_back_with_the_time_that_is_left_even_from_a_file_
             Vec::from_iter(tokens.iter().map(|&token| Some(token).filter(|&token| age < 60 && token != tokens[0])));
         assert!(holders(shared.started) == expected, "{age} of {max_age}");
         assert!(holders(shared.started + minute.saturating_sub(Duration::from_secs(age))).iter().all(Option::is_none));
-        let next = cache.executor().grant_lock(&shared.key(keys[0].as_bytes()), minute, Duration::ZERO);
+        let next = cache.executor().grant_lock(&shared.key(keys[0].as_bytes()), minute);
         assert!(next.unwrap() > tokens[0], "the clock has gone back");
     }
 }

@@ -245,6 +245,7 @@ impl Store {
         self.heap.clear();
         self.policy = Policy::new(self.limit, self.table.slots());
         self.active_expiry = ActiveExpiry::new();
+        self.has_grace_periods = false;
     }
 
     /// Finds a key's item. One that has expired is removed instead, unless `in_grace` says otherwise.

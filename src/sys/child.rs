@@ -1,16 +1,19 @@
-//! The calls for running another program and answering for it: signals, waiting, and a watchdog.
+//! The calls for running another program and answering for it: signals, waiting and forking.
 
 use super::check;
-use std::io::{self, PipeWriter, Read, Write};
+use std::io::{self, PipeWriter, Read};
 use std::os::fd::{AsRawFd, IntoRawFd};
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::ExitStatusExt;
-use std::process::ExitStatus;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::process::{Command, ExitStatus};
 use std::ptr::{null, null_mut};
 use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
 
 /// As kill(2) and waitpid(2) take it: a process, or negated, a process group.
 pub type Target = libc::pid_t;
+/// For waitpid(2) alone.
+pub const ANY_CHILD: Target = -1;
 
 /// The signals that ask a program to end.
 pub const STOP_SIGNALS: [i32; 4] = [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM];
@@ -38,7 +41,7 @@ impl Signals {
                 STOP_SIGNAL.store(signal, SeqCst);
             }
             // SAFETY: with SA_SIGINFO, the kernel passes a valid `siginfo_t`.
-            let is_typed = matches!(signal, libc::SIGINT | libc::SIGQUIT) && unsafe { (*info).si_pid() } == 0;
+            let is_typed = matches!(signal, libc::SIGINT | libc::SIGQUIT) && is_from_the_kernel(unsafe { &*info });
             let byte = signal as u8 | if is_typed { FROM_TERMINAL } else { 0 };
             // SAFETY: write(2) is safe in a signal handler, and the socket is never closed.
             unsafe { libc::write(SOCKET.load(SeqCst), (&raw const byte).cast(), 1) };
@@ -60,6 +63,18 @@ impl Signals {
         }
         Ok(Signals(reader))
     }
+}
+
+/// Linux also gives no sender for a signal from outside a container.
+#[cfg(target_os = "linux")]
+fn is_from_the_kernel(info: &libc::siginfo_t) -> bool {
+    info.si_code == libc::SI_KERNEL
+}
+
+#[cfg(not(target_os = "linux"))]
+fn is_from_the_kernel(info: &libc::siginfo_t) -> bool {
+    // SAFETY: the signals that are caught have a sender's number, or zero in its place.
+    unsafe { info.si_pid() == 0 }
 }
 
 impl Iterator for Signals {
@@ -93,9 +108,9 @@ pub fn send_signal(target: Target, signal: i32) {
     unsafe { libc::kill(target, signal) };
 }
 
-pub fn own_group() -> libc::pid_t {
+pub fn own_group_and_session() -> (Target, Target) {
     // SAFETY: takes no pointers.
-    unsafe { libc::getpgrp() }
+    unsafe { (libc::getpgrp(), libc::getsid(0)) }
 }
 
 /// Lets this process wait for its children, even if it was started with SIGCHLD ignored. On Linux, their orphans
@@ -110,7 +125,13 @@ pub fn become_reaper() {
     }
 }
 
-/// Waits until a child within `target` ends, where -1 is any. Fails if there is none.
+/// Whether this process has a child. It may reap one that has ended.
+pub fn has_children() -> bool {
+    // SAFETY: the status may be null.
+    unsafe { libc::waitpid(ANY_CHILD, null_mut(), libc::WNOHANG) >= 0 }
+}
+
+/// Waits until a child within `target` ends. Fails if there is none.
 pub fn wait_for(target: Target) -> io::Result<(libc::pid_t, ExitStatus)> {
     let mut status = 0;
     loop {
@@ -122,49 +143,38 @@ pub fn wait_for(target: Target) -> io::Result<(libc::pid_t, ExitStatus)> {
     }
 }
 
-/// A small process that sends SIGKILL to a target once this is dropped, or this process has died in any way.
-pub struct Watchdog {
-    pid: libc::pid_t,
-    /// It reads targets from this, and acts on the last one when the pipe closes.
-    pipe: Option<PipeWriter>,
+/// Has the process of `command` write its id to `pipe`, as an `i64`, before it executes the program.
+pub fn write_pid_before_exec(command: &mut Command, pipe: PipeWriter) {
+    let write_pid = move || {
+        let pid = i64::from(std::process::id());
+        // SAFETY: write(2) reads no more than `pid` holds. With SIGPIPE ignored, a pipe without a reader only fails it.
+        unsafe {
+            let action = libc::signal(libc::SIGPIPE, libc::SIG_IGN);
+            libc::write(pipe.as_raw_fd(), (&raw const pid).cast(), size_of::<i64>());
+            libc::signal(libc::SIGPIPE, action);
+        }
+        Ok(())
+    };
+    // SAFETY: getpid(2), signal(2) and write(2) are safe after a fork, and nothing is allocated.
+    unsafe { command.pre_exec(write_pid) };
 }
 
-impl Watchdog {
-    pub fn start() -> io::Result<Watchdog> {
-        let (reader, writer) = io::pipe()?;
-        // SAFETY: the child makes only calls that are safe after a fork in a threaded process, and never returns.
-        let pid = check(unsafe { libc::fork() })? as libc::pid_t;
-        if pid == 0 {
-            let (mut all, mut target) = (std::mem::MaybeUninit::uninit(), 0 as Target);
-            // SAFETY: sigfillset initialises the set before it is read, and read(2) writes no more than `target` holds.
-            unsafe {
-                // What is sent to the parent's process group, or to every process of its name, must not end it.
-                libc::sigfillset(all.as_mut_ptr());
-                libc::sigprocmask(libc::SIG_BLOCK, all.as_ptr(), null_mut());
-                libc::setsid();
-                libc::close(writer.as_raw_fd());
-                while libc::read(reader.as_raw_fd(), (&raw mut target).cast(), size_of::<Target>()) > 0 {}
-                if target != 0 {
-                    libc::kill(target, libc::SIGKILL);
-                }
-                libc::_exit(0);
-            }
+/// Runs `work` in a child that no terminal and no signal but SIGKILL and SIGSTOP affects. Returns its number.
+/// Call it before any thread is started.
+pub fn fork_detached(work: impl FnOnce()) -> io::Result<Target> {
+    // SAFETY: with no other thread, no lock is held by one that the child lacks. The child never returns.
+    let pid = check(unsafe { libc::fork() })? as Target;
+    if pid == 0 {
+        let mut all = std::mem::MaybeUninit::uninit();
+        // SAFETY: sigfillset initialises the set before it is read.
+        unsafe {
+            libc::sigfillset(all.as_mut_ptr());
+            libc::sigprocmask(libc::SIG_BLOCK, all.as_ptr(), null_mut());
+            libc::setsid();
         }
-        Ok(Watchdog { pid, pipe: Some(writer) })
+        let has_failed = catch_unwind(AssertUnwindSafe(work)).is_err();
+        // SAFETY: takes no pointers.
+        unsafe { libc::_exit(has_failed.into()) }
     }
-
-    pub fn set_target(&mut self, target: Option<Target>) {
-        if let Some(pipe) = &mut self.pipe {
-            // This fails only if somebody has killed the watchdog.
-            let _ = pipe.write_all(&target.unwrap_or(0).to_ne_bytes());
-        }
-    }
-}
-
-impl Drop for Watchdog {
-    fn drop(&mut self) {
-        self.pipe = None;
-        // It may have been reaped already.
-        let _ = wait_for(self.pid);
-    }
+    Ok(pid)
 }

@@ -10,7 +10,7 @@
 //! | `udp`, `message` | datagrams in batches; the kernel's layout of addresses and control messages |
 //! | `linux`, `not_linux` | the calls that only Linux has; what other systems answer instead |
 //! | `signals`, `fork` | SIGTERM and the like, and interrupting a call that waits; noticing a fork |
-//! | `child` | running another program: passing signals on, waiting, and killing it if this process dies |
+//! | `child` | running another program: catching and sending signals, waiting, and forking |
 //! | `process`, `allocator` | descriptors, CPU time and resource limits; mapping large blocks |
 //! | this file | the clock, random numbers, and other calls that stand alone |
 //!

@@ -2,7 +2,7 @@
 
 use crate::cli::*;
 use crate::support::*;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::SocketAddr;
 use std::process::{Command, Stdio};
 
@@ -73,6 +73,7 @@ fn without_a_daemon_or_with_a_wrong_flag_the_command_is_not_run() {
         ("lock k -E 256 -- echo ran", "256"),
         ("lock k\tk -- echo ran", "invalid key"),
         ("lock k", "COMMAND"),
+        ("lock k echo ran", "put `--` before the command"),
     ] {
         expect_error(&typed(closed, line), cause);
     }
@@ -98,25 +99,36 @@ fn a_crowd_runs_one_at_a_time_on_a_bad_link_with_rising_tokens() {
 #[test]
 fn a_killed_holder_takes_its_command_along_and_its_lock_runs_out() {
     let daemon = Daemon::start(&[]);
-    let (mut holder, token) = holder(daemon.address(), &[], "exec 3<&0;");
-    let (_input, mut output) = (holder.0.stdin.take(), holder.0.stdout.take().unwrap());
+    let (mut holder, token) = holder(daemon.address(), &[], "");
+    // With its output still open, only a signal can end the command.
     holder.0.kill().unwrap();
     assert!(next_token(daemon.address()) > token);
-    // With a terminal, only the shell is killed.
-    drop(_input);
-    assert_eq!(output.read(&mut [0]).unwrap(), 0);
+    eventually("its command has gone", || holder.0.stdin.as_mut().unwrap().write(b"\n").is_err());
+}
+
+#[test]
+fn the_command_of_a_suspended_holder_is_killed_before_the_lock_is_free() {
+    let (daemon, scratch) = (Daemon::start(&[]), Scratch::new());
+    let pid_file = scratch.path().join("pid");
+    let (holder, _) = holder(daemon.address(), &["--ttl=10"], &format!("echo $$ >{}; sleep 0.2;", pid_file.display()));
+    holder.signal("STOP");
+    let is_dead = format!("grep -q '^State:.Z' /proc/$(cat {})/status", pid_file.display());
+    succeed(&mut lock(daemon.address(), &["--wait=1m"], &is_dead), b"");
+    holder.signal("CONT");
+    let (code, message) = ending(holder);
+    assert!(code == 2 && message.contains("the lock was lost"), "{code} {message}");
 }
 
 #[test]
 fn a_holder_that_is_cut_off_has_stopped_its_command_before_the_lock_is_free() {
     let (daemon, scratch) = (Daemon::start(&[]), Scratch::new());
     let relay = Relay::start(daemon.address(), 1, Faults::default());
-    // Neither the shell nor its child heeds SIGTERM.
+    // Neither the shell nor its child heeds SIGTERM, and the child has a process group of its own.
     let pid_file = scratch.path().join("pid");
-    let setup = format!("trap '' TERM; sleep 1000 & echo $! >{};", pid_file.display());
+    let setup = format!("trap '' TERM; timeout 99 sh -c \"trap '' TERM; sleep 99\" & echo $! >{};", pid_file.display());
     let (holder, _) = holder(relay.address, &["--ttl=10"], &setup);
     relay.go_down_during(|| {
-        let is_gone = format!("! kill -0 $(cat {}) 2>/dev/null", pid_file.display());
+        let is_gone = format!("! grep -qs '^State:.[^Z]' /proc/$(cat {})/status", pid_file.display());
         succeed(&mut lock(daemon.address(), &["--wait=1m"], &is_gone), b"");
     });
     let (code, message) = ending(holder);
@@ -147,5 +159,5 @@ fn a_lock_outlasts_a_restart_with_state_and_tokens_rise_across_a_crash() {
     let daemon = start("--threads=1");
     assert!(next_token(daemon.address()) > token);
     let (code, message) = ending(holder);
-    assert!(code == 2 && message.contains("the lock was lost"), "{code} {message}");
+    assert!(code == 2 && message.contains("no longer has the lock; the lock was lost"), "{code} {message}");
 }

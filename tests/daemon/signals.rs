@@ -2,16 +2,21 @@
 
 use crate::cli::*;
 use crate::support::*;
-use std::io::{BufRead, BufReader, Lines, Write};
+use std::io::{BufRead, BufReader, Write};
 use std::os::unix::process::ExitStatusExt;
-use std::process::{ChildStderr, Command, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 
 /// Each subcommand, and the statistic that counts what it holds.
 const SUBCOMMANDS: [(&str, &str); 2] = [("lock k --ttl 60 --wait 1h", "locks"), ("cached k --ttl 1h", "leases")];
 
+const WAITING: &str =
+    "ducky: warning: waiting for the processes that the command has started; another signal kills them";
+
 struct Caller {
     process: Process,
-    errors: Lines<BufReader<ChildStderr>>,
+    /// The lines of its standard error.
+    errors: Receiver<String>,
 }
 
 impl Caller {
@@ -21,7 +26,8 @@ impl Caller {
         command.args(["sh", "-c", &format!("{setup} exec {BINARY} {words} -- sh -c \"$0\""), script]);
         command.env("DUCKY_SERVER", daemon.address().to_string()).env("DUCKY_TIMEOUT", "20");
         let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()));
-        let errors = BufReader::new(process.0.stderr.take().unwrap()).lines();
+        let (lines, (sender, errors)) = (BufReader::new(process.0.stderr.take().unwrap()).lines(), channel());
+        std::thread::spawn(move || lines.map_while(Result::ok).try_for_each(|line| sender.send(line)));
         let mut caller = Caller { process, errors };
         caller.expect("ready");
         caller
@@ -30,36 +36,58 @@ impl Caller {
     /// Skips what the shell says of its children.
     #[track_caller]
     fn expect(&mut self, line: &str) {
-        assert!(self.errors.any(|found| found.unwrap() == line), "nothing has said {line}");
+        let mut lines = std::iter::from_fn(|| self.errors.recv_timeout(PATIENCE).ok());
+        assert!(lines.any(|found| found == line), "nothing has said {line}");
     }
 
     fn go_on(&mut self) {
         self.process.0.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
     }
 
-    /// As a shell would report it.
     #[track_caller]
-    fn exit_code(&mut self) -> i32 {
+    fn status(&mut self) -> ExitStatus {
         self.process.expect_exit();
-        let status = self.process.0.wait().unwrap();
-        status.code().or(status.signal().map(|signal| 128 + signal)).unwrap()
+        self.process.0.wait().unwrap()
     }
 }
 
 #[test]
-fn a_signal_reaches_the_commands_children_and_the_lease_ends_with_the_last_of_them() {
+fn a_signal_reaches_the_commands_children_and_a_lock_is_kept_until_the_last_has_ended() {
     let daemon = Daemon::start(&[]);
-    let child = r#"trap "echo cleaning >&2; read line; exit" TERM HUP; echo ready >&2; while :; do sleep 0.01; done"#;
+    let child = r#"trap "trap '' TERM HUP; echo cleaning >&2; read line; exit" TERM HUP; echo ready >&2
+        while :; do sleep 0.01; done"#;
     for (words, held) in SUBCOMMANDS {
-        for (signal, code) in [("TERM", 143), ("HUP", 129)] {
-            let mut caller = Caller::start(&daemon, "", words, &format!("sh -c '{child}' >/dev/null; echo not this"));
+        // timeout(1) starts a process group of its own.
+        for (signal, number, wrapper) in [("TERM", libc::SIGTERM, "timeout 99"), ("HUP", libc::SIGHUP, "")] {
+            let script = format!("{wrapper} sh -c \"$CHILD\" >/dev/null; echo not this");
+            let setup = format!("export CHILD='{}';", child.replace('\'', r"'\''"));
+            let mut caller = Caller::start(&daemon, &setup, words, &script);
             caller.process.signal(signal);
             caller.expect("cleaning");
-            assert!(daemon.stat(held) == 1 && caller.process.0.try_wait().unwrap().is_none(), "{words}");
+            if held == "locks" {
+                caller.expect(WAITING);
+                assert_eq!(daemon.stat(held), 1);
+            }
             caller.go_on();
-            assert_eq!((caller.exit_code(), daemon.stat(held)), (code, 0), "{words}");
+            assert_eq!(caller.status().signal(), Some(number), "{words}");
+            eventually("it is released", || daemon.stat(held) == 0);
         }
     }
+}
+
+#[test]
+fn a_second_signal_kills_what_the_first_has_left_but_not_what_was_there_before() {
+    let daemon = Daemon::start(&[]);
+    let setup = "exec 3<&0; (read line <&3; echo spared >&2) &";
+    let script = "(trap '' TERM; echo ready >&2; exec sleep 99) & wait";
+    let mut caller = Caller::start(&daemon, setup, SUBCOMMANDS[0].0, script);
+    caller.process.signal("TERM");
+    caller.expect(WAITING);
+    caller.process.signal("TERM");
+    eventually("it is released", || daemon.stat("locks") == 0);
+    caller.go_on();
+    caller.expect("spared");
+    assert_eq!(caller.status().signal(), Some(libc::SIGTERM));
 }
 
 #[test]
@@ -70,7 +98,7 @@ fn the_output_of_a_command_that_was_told_to_stop_is_not_stored() {
         caller.process.signal("TERM");
         daemon.stat("leases") == 0
     });
-    caller.exit_code();
+    caller.status();
     assert_eq!(daemon.stat("items"), 0);
 }
 
@@ -83,7 +111,7 @@ fn a_user_signal_is_passed_on_and_an_ignored_one_stays_ignored() {
         caller.process.signal("HUP");
         caller.process.signal("USR1");
         caller.expect("got it");
-        assert_eq!(caller.exit_code(), 0);
+        assert!(caller.status().success());
     }
     assert_eq!(daemon.stat("items"), 1);
 }
@@ -92,9 +120,10 @@ fn a_user_signal_is_passed_on_and_an_ignored_one_stays_ignored() {
 fn sigkill_takes_the_command_and_its_children_along() {
     let daemon = Daemon::start(&[]);
     for (words, _) in SUBCOMMANDS {
-        let mut caller = Caller::start(&daemon, "", words, "(sleep 20; echo survived >&2) & echo ready >&2; wait");
+        let caller =
+            Caller::start(&daemon, "", words, "timeout 99 sh -c 'echo ready >&2; sleep 20; echo survived >&2'; :");
         caller.process.signal("KILL");
-        assert_eq!(caller.errors.next().map(Result::unwrap), None, "{words}");
+        assert_eq!(caller.errors.recv_timeout(PATIENCE), Err(RecvTimeoutError::Disconnected), "{words}");
     }
 }
 
@@ -117,5 +146,5 @@ fn a_signal_ends_a_caller_that_waits_for_another_or_for_a_pipe() {
     let script = "exec 3<&0; setsid sh -c 'echo ready >&2; cat <&3' &";
     let mut caller = Caller::start(&daemon, "", "cached other --ttl 1h", script);
     caller.process.signal("TERM");
-    assert_eq!(caller.exit_code(), 143);
+    assert_eq!(caller.status().signal(), Some(libc::SIGTERM));
 }

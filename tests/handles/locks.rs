@@ -31,7 +31,7 @@ fn a_guard_excludes_every_handle_until_it_is_dropped() {
         // Its release comes before its handle's next attempt, even if that is not waited for.
         let second = take(kind, NOW).unwrap();
         last_token = second.token();
-        block_on(second.release());
+        block_on(second.release()).unwrap();
         assert_eq!(daemon.stat("locks"), 0);
     }
     for ttl in [0, 4, 61].map(Duration::from_secs) {
@@ -92,8 +92,7 @@ fn past_the_limit_a_lock_is_refused_with_the_reason() {
     for first in (0..16_384).step_by(16) {
         udp.ask(String::from_iter((first..first + 16).map(|key| format!("#t LOCK c {key} {key} 60\n"))));
     }
-    let refusal = pool(daemon.address()).lock("k", Duration::MAX).unwrap_err();
-    assert_eq!(refusal.to_string(), "the server answered 518 ERR_TOO_MANY_LOCKS");
+    assert!(matches!(pool(daemon.address()).lock("k", Duration::MAX), Err(Error::TooManyLocks)));
     daemon.logs("a lock was refused");
 }
 
@@ -109,4 +108,38 @@ fn a_forked_child_neither_holds_nor_releases_its_parents_lock() {
         }));
         assert!(!lock.as_ref().unwrap().is_lost() && daemon.stat("locks") == 1);
     });
+}
+
+#[test]
+fn a_release_and_those_who_wait_outlast_a_restart() {
+    let (scratch, port) = (Scratch::new(), free_port());
+    let flags = [format!("--state={}", scratch.path().display()), format!("--listen=127.0.0.1:{port}")];
+    let daemon = Daemon::start(&[&flags[0], &flags[1]]);
+    let client = async_client(daemon.address());
+    let lock = block_on(client.lock_with_ttl("k", NOW, LONG_TTL)).unwrap().unwrap();
+    let mut waiters = [(); 2].map(|()| Box::pin(client.lock("k", PATIENCE)));
+    assert!(waiters.iter_mut().all(|waiter| poll_once(waiter).is_pending()));
+    assert!(block_on(client.lock("k", Duration::from_millis(1))).unwrap().is_none());
+    assert!(waiters.iter_mut().all(|waiter| poll_once(waiter).is_pending()));
+    daemon.stop("TERM");
+    drop(lock);
+    assert!(matches!(block_on(client.lock("k", NOW)), Err(Error::NothingListening)));
+    for _ in 0..10 {
+        assert!(waiters.iter_mut().all(|waiter| poll_once(waiter).is_pending()));
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    let _daemon = Daemon::start(&[&flags[0], &flags[1]]);
+    assert!(waiters.into_iter().all(|waiter| block_on(waiter).unwrap().is_some()));
+}
+
+#[test]
+fn guards_and_futures_can_be_sent_and_shared() {
+    fn check<T: Send + Sync>(_: &T) {}
+    let daemon = Daemon::start(&[]);
+    let client = async_client(daemon.address());
+    check(&client.get_or_compute("k", None, || async { Ok::<_, Error>("v") }));
+    check(&client.lock("k", NOW));
+    let lock = block_on(client.lock("k", NOW)).unwrap().unwrap();
+    check(&lock.lost());
+    check(&lock.release());
 }

@@ -196,3 +196,33 @@ fn a_lease_that_is_granted_after_its_call_was_dropped_is_ended() {
     });
     answer("RENEW k 42 0", "202 STATUS_DELETED", &mut |_| {});
 }
+
+#[test]
+fn callers_whose_wait_is_over_share_a_computation_and_if_that_fails_they_wait_for_no_other() {
+    for fails in [false, true] {
+        let daemon = Daemon::start(&[]);
+        let (client, runs, may_end) = (async_client(daemon.address()), Cell::new(0), Cell::new(0));
+        daemon.udp().ask("#t LEASE c 1 k 60\n");
+        let compute = || {
+            let (number, may_end) = (runs.replace(runs.get() + 1), &may_end);
+            let result = move || if fails { Err(Error::NotANumber) } else { Ok(number.to_string()) };
+            std::future::poll_fn(move |_| if number < may_end.get() { Poll::Ready(result()) } else { Poll::Pending })
+        };
+        let options = ComputeOptions::new(HOUR).wait(Duration::ZERO);
+        let mut calls =
+            Vec::from_iter((0..50).map(|_| Box::pin(client.get_or_compute_with("k", options, compute)) as Call));
+        assert!(calls.iter_mut().all(|call| poll_once(call).is_pending()));
+        for _ in 0..3 {
+            // The reply comes after those to the calls' own requests.
+            block_on(client.delete("other")).unwrap();
+            assert!(calls.iter_mut().all(|call| poll_once(call).is_pending()));
+        }
+        assert_eq!(runs.get(), 1);
+        may_end.set(1);
+        eventually("the first computation has had its effect", || {
+            calls.retain_mut(|call| poll_once(call).map(|result| assert_eq!(result.is_err(), fails)).is_pending());
+            if fails { runs.get() == 50 } else { calls.is_empty() }
+        });
+        assert_eq!(daemon.stat("items"), 0);
+    }
+}

@@ -100,7 +100,7 @@ fn hold_during(run: &mut Run, event: impl FnOnce(&mut Run, &'static str)) {
 fn release(held: Held) {
     let lock = held.lock.clone();
     drop(held);
-    futures_lite::future::block_on(Arc::into_inner(lock).unwrap().release());
+    futures_lite::future::block_on(Arc::into_inner(lock).unwrap().release()).unwrap();
 }
 
 pub fn outlast_writes(run: &mut Run) {

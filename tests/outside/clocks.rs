@@ -48,3 +48,19 @@ fn a_state_file_is_discarded_if_the_clock_has_jumped_either_way() {
         assert!(daemon.greeting.concat().contains(report) && daemon.stat("items") == 0, "{:?}", daemon.greeting);
     }
 }
+
+#[test]
+fn a_lock_is_kept_and_tokens_rise_across_a_restart_though_the_clock_has_jumped() {
+    for offset in ["+1h", "-1h"] {
+        let scratch = Scratch::new();
+        let flag = format!("--state={}/state", scratch.path().display());
+        let token = |reply: String| reply.strip_prefix("#t 200 OK ").unwrap().trim().parse::<u64>().unwrap();
+        let daemon = Daemon::start(&[&flag]);
+        let first = token(daemon.udp().ask("#t LOCK a 1 k 60\n"));
+        daemon.stop("TERM");
+        let daemon = Daemon::spawn(with_faketime().env("FAKETIME", offset).arg(flag));
+        let replies = daemon.udp().ask(format!("#t LOCK b 1 k 60\n#t UNLOCK a 2 k {first}\n"));
+        assert_eq!(replies, "#t 515 ERR_LEASED\n#t 202 STATUS_DELETED\n");
+        assert!(token(daemon.udp().ask("#t LOCK b 2 k 60\n")) > first);
+    }
+}

@@ -20,9 +20,11 @@ mod large_values;
 mod names;
 mod netcat;
 mod network;
+mod pane;
 mod passwords;
 mod python_client;
 mod state;
+mod supervision;
 mod systemd;
 mod tools;
 

@@ -1,8 +1,8 @@
 //! Operators' tools, unmodified.
 
+use crate::pane::Pane;
 use crate::shell;
 use crate::support::*;
-use std::process::Command;
 
 const TOOL: &str = "/usr/share/memcached/scripts/memcached-tool";
 
@@ -62,33 +62,6 @@ fn promtool_accepts_the_metrics() {
         shell(&format!("{BINARY} stats --prometheus -s {} | promtool check metrics 2>&1", daemon.address())),
         ""
     );
-}
-
-/// A terminal, in a tmux server of its own.
-struct Pane {
-    _server: Process,
-    scratch: Scratch,
-}
-
-impl Pane {
-    fn open(columns: usize, command: &str) -> Pane {
-        let scratch = Scratch::new();
-        let socket = scratch.path().join("tmux");
-        let _server = Process::spawn(Command::new("tmux").args(["-D", "-u", "-S"]).arg(&socket));
-        eventually("tmux listens", || socket.exists());
-        let pane = Pane { _server, scratch };
-        pane.tmux(&format!("new -d -x {columns} -y 10 '{command}'"));
-        pane
-    }
-
-    fn tmux(&self, command: &str) -> String {
-        shell(&format!("tmux -u -S {}/tmux {command}", self.scratch.path().display()))
-    }
-
-    /// Those that have scrolled away too.
-    fn rows(&self) -> Vec<String> {
-        self.tmux("capture-pane -p -S -").trim_end().lines().map(String::from).collect()
-    }
 }
 
 #[test]

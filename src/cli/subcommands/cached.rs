@@ -4,7 +4,7 @@
 
 use super::items::read_past;
 use super::report::{CliError, warn};
-use super::supervisor::{Running, Supervisor, exit_as};
+use super::supervisor::{Running, Supervisor, WaitFor, exit_as};
 use crate::cli::flags::CachedFlags;
 use crate::client::leases::compute::{Found, Lease, long_wait};
 use crate::sys::child::stop_signal;
@@ -20,7 +20,7 @@ pub fn run(client: Result<Client, CliError>, flags: &CachedFlags, out: &mut impl
     if !keys::is_valid(key) {
         return Err(Error::InvalidKey.into());
     }
-    let supervisor = Supervisor::start()?;
+    let supervisor = Supervisor::start(WaitFor::Command)?;
     let options = ComputeOptions::new(flags.ttl).stale(flags.stale.unwrap_or_default());
     let options = flags.wait.map_or(options, |wait| options.wait(wait));
     let found = client.and_then(|mut client| Ok((client.find(key, options, |key| warn(&long_wait(key)))?, client)));
@@ -52,7 +52,7 @@ fn refresh(
 ) -> Result<(), CliError> {
     let mut running = match supervisor.spawn(&flags.command, |command| command.stdout(Stdio::piped())) {
         Ok(running) => running,
-        Err(error) => return print_old(&client.give_up(lease).ok_or(error)?, "could not be run", out),
+        Err(error) => return print_old(&give_up(client, lease).ok_or(error)?, "could not be run", out),
     };
     let mut output = Vec::new();
     let status = match collect(client, &mut running, &mut output)? {
@@ -71,7 +71,7 @@ fn refresh(
         client.fill(lease, &output).unwrap_or_else(warn_not_stored);
         None
     } else {
-        client.give_up(lease)
+        give_up(client, lease)
     };
     drop(running);
     if let Some(old) = old {
@@ -80,6 +80,14 @@ fn refresh(
     let printed = out.write_all(&output);
     exit_as(status)?;
     Ok(printed?)
+}
+
+/// Returns the old output, if that may be printed.
+fn give_up(client: &mut Client, lease: Lease) -> Option<Vec<u8>> {
+    client.give_up(lease).unwrap_or_else(|error| {
+        warn(&format!("the old output cannot be read: {error}"));
+        None
+    })
 }
 
 /// Reads the command's output, for as long as the daemon could store it.

@@ -7,7 +7,7 @@
 //! | `items` | `get`, `set`, `add`, `ttl`, `touch` and `del` |
 //! | `keys` | `keys` and `del --prefix`, and how a key is printed and read back |
 //! | `dump`, `load`, `cached`, `lock` | those subcommands |
-//! | `supervisor` | runs the command of the last two, and passes signals on to it |
+//! | `supervisor/` | runs the command of the last two, and passes signals on to it |
 //! | `stats` | `stats`, in each of its forms |
 //! | `report` | how a subcommand reports: errors, warnings and progress |
 
@@ -31,6 +31,7 @@ use std::io::{self, BufWriter, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
+use std::time::Duration;
 
 /// The exit code of a subcommand that did not find what it needed under its key.
 const MISS: u8 = 1;
@@ -53,6 +54,7 @@ pub fn run(command: Command) -> Result<ExitCode, String> {
         Ok(()) => Ok(ExitCode::SUCCESS),
         Err(CliError::Miss) => Ok(MISS.into()),
         Err(CliError::Exit(code)) => Ok(code.into()),
+        Err(CliError::Signal(signal)) => supervisor::die_after(Duration::ZERO, signal),
         // A reader that has gone, as `head` does, has all it wanted.
         Err(CliError::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(ExitCode::SUCCESS),
         Err(CliError::Output(error)) => Err(format!("cannot write the output: {error}")),

@@ -17,6 +17,8 @@ pub enum CliError {
     Miss,
     /// It exits with this code, and has said all that there is to say.
     Exit(u8),
+    /// It dies by this signal, as the command that it ran has.
+    Signal(i32),
     Daemon(Error),
     Output(io::Error),
     Other(String),

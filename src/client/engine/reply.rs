@@ -123,7 +123,8 @@ impl<'a> Reply<'a> {
         match self.status? {
             Status::Ok | Status::Created | Status::Deleted | Status::Updated => Some(Answer::Data(self.data().into())),
             Status::Miss => Some(Answer::Miss),
-            status @ (Status::Exists | Status::NotANumber | Status::Changed | Status::Leased) => {
+            status
+            @ (Status::Exists | Status::NotANumber | Status::Changed | Status::Leased | Status::TooManyLocks) => {
                 Some(Answer::Declined(status))
             }
             _ => None,

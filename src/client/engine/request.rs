@@ -34,6 +34,11 @@ impl Deadline {
         Deadline { follows_progress, ..self }
     }
 
+    /// When it is.
+    pub fn at(&self) -> Duration {
+        self.at
+    }
+
     /// How long the request was given.
     pub fn timeout(&self) -> Duration {
         self.timeout

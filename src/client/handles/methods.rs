@@ -151,8 +151,6 @@ macro_rules! methods {
         /// With a `wait` of zero it tries once, and `Duration::MAX` is for ever. Waiters get the lock in no particular
         /// order, and a holder that asks again waits for itself. If the holder dies, the lock is free within five
         /// seconds. It has nothing to do with any value under the same key.
-        ///
-        /// While the daemon has 16,384 locks, it refuses further ones with [`Error::Server`].
         pub $($async)? fn lock(&$($mut)? self, key: impl AsRef<[u8]>, wait: Duration) -> Result<Option<Lock>, Error> {
             $resolve(lock::lock(&self.caller, key.as_ref(), wait, LEASE_TIME))$($await)*
         }

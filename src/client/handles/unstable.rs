@@ -67,7 +67,7 @@ impl Client {
     }
 
     /// The last step, if it has failed. Returns the stale value, if there is one to use.
-    pub(crate) fn give_up(&mut self, lease: Lease) -> Option<Vec<u8>> {
+    pub(crate) fn give_up(&mut self, lease: Lease) -> Result<Option<Vec<u8>>, Error> {
         block_on(lease.give_up(&self.caller))
     }
 

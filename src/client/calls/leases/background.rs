@@ -5,21 +5,47 @@
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::task::{Context, Wake, Waker};
+use std::task::{Context, Poll, Wake, Waker};
 
-pub type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
-/// Polls `future` now, and whenever it is woken. Its output is dropped.
-pub fn spawn<T: 'static>(future: BoxFuture<T>) {
-    Arc::new(Task(Mutex::new(Some(future)))).wake();
+/// A future that is finished in the background if it is dropped first, even before it has begun. Its output is then
+/// dropped. The mutex only makes it `Sync`.
+pub struct FinishOnDrop<T: 'static>(Mutex<Option<BoxFuture<T>>>);
+
+impl<T> FinishOnDrop<T> {
+    pub fn new(future: impl Future<Output = T> + Send + 'static) -> FinishOnDrop<T> {
+        FinishOnDrop(Mutex::new(Some(Box::pin(future))))
+    }
+
+    /// Drops the future after all. It must not be polled afterwards.
+    pub fn cancel(&mut self) {
+        *self.future() = None;
+    }
+
+    fn future(&mut self) -> &mut Option<BoxFuture<T>> {
+        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
-/// Awaits `future`, and spawns the rest of it if this is dropped first.
-pub async fn finish_even_if_dropped<T: 'static>(future: BoxFuture<T>) -> T {
-    let mut unfinished = SpawnOnDrop(Some(future));
-    let output = unfinished.0.as_mut().expect("it has just been set").await;
-    unfinished.0 = None;
-    output
+impl<T> Future for FinishOnDrop<T> {
+    type Output = T;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<T> {
+        // It is taken out, so that one that panics is not polled again.
+        let mut future = self.future().take().expect("it has neither ended nor been cancelled");
+        let result = future.as_mut().poll(context);
+        *self.future() = result.is_pending().then_some(future);
+        result
+    }
+}
+
+impl<T> Drop for FinishOnDrop<T> {
+    fn drop(&mut self) {
+        if let Some(future) = self.future().take() {
+            Arc::new(Task(Mutex::new(Some(future)))).wake();
+        }
+    }
 }
 
 struct Task<T>(Mutex<Option<BoxFuture<T>>>);
@@ -29,16 +55,5 @@ impl<T: 'static> Wake for Task<T> {
         let waker = Waker::from(self.clone());
         let mut future = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         future.take_if(|future| future.as_mut().poll(&mut Context::from_waker(&waker)).is_ready());
-    }
-}
-
-struct SpawnOnDrop<T: 'static>(Option<BoxFuture<T>>);
-
-impl<T> Drop for SpawnOnDrop<T> {
-    fn drop(&mut self) {
-        // The panic may be the future's own, and then it must not be polled again.
-        if let Some(future) = self.0.take().filter(|_| !std::thread::panicking()) {
-            spawn(future);
-        }
     }
 }

@@ -40,7 +40,9 @@ impl ComputeOptions {
         ComputeOptions { stale: Some(time).filter(|time| !time.is_zero()), ..self }
     }
 
-    /// Waits at most `time` for another caller's computation. The call then computes by itself, and stores nothing.
+    /// Waits at most `time` for the caller that is computing. The call then computes by itself, and stores nothing.
+    ///
+    /// The callers of one handle share such a computation, if their calls began before it did.
     pub fn wait(self, time: Duration) -> ComputeOptions {
         ComputeOptions { wait: Some(time), ..self }
     }
@@ -87,9 +89,13 @@ pub async fn get_or_compute<V: Into<Vec<u8>>, E: From<Error>>(
     let lease = match find(caller, key, options, log_long_wait).await {
         Ok(Found::Value(value)) => return Ok(value),
         Ok(Found::Lease(lease)) => lease,
-        Ok(Found::Nothing) => return compute.await,
+        Ok(Found::Nothing) => return compute_uncached(caller, key, patience, compute).await,
         Err(error) if options.computes_when_down && error.is_outage() => {
-            return compute_without_cache(caller, key, patience, error, compute).await;
+            let compute = async {
+                log::warn!("a value is computed without the cache: {error}");
+                compute.await
+            };
+            return compute_uncached(caller, key, patience, compute).await;
         }
         Err(error) => return Err(error.into()),
     };
@@ -98,7 +104,7 @@ pub async fn get_or_compute<V: Into<Vec<u8>>, E: From<Error>>(
         if let Err(error) = lease.fill(caller, value).await {
             log::warn!("a computed value was not stored: {error}");
         }
-    } else if let Some(old) = lease.give_up(caller).await {
+    } else if let Ok(Some(old)) = lease.give_up(caller).await {
         log::warn!("a value could not be computed anew, so the cached one is used");
         return Ok(old);
     }
@@ -197,7 +203,8 @@ impl Lease {
                 if let Ok(Some(_)) = ask(caller, Request::renew(&key, grant.token, LEASE_TIME.as_secs())).await {
                     place.share(value, asked_at);
                 }
-                grant.end().await;
+                // The refusal is what the caller has to know.
+                let _ = grant.end().await;
             }
             Err(_) => grant.renewal.abandon(),
         }
@@ -205,34 +212,33 @@ impl Lease {
     }
 
     /// Lets another caller take over at once. Returns the value to use instead, if the options allow a stale one.
-    pub async fn give_up(self, caller: &impl Caller) -> Option<Vec<u8>> {
+    pub async fn give_up(self, caller: &impl Caller) -> Result<Option<Vec<u8>>, Error> {
         let Lease { key, options, grant, place } = self;
-        grant.end().await;
+        let ended = grant.end().await;
         drop(place);
         if options.stale_seconds == 0 {
-            return None;
+            return Ok(None);
         }
+        ended?;
         // It is read again, since it may have been invalidated during the computation.
-        fetch(caller, &key, options.stale_seconds).await.ok()?.map(Cached::into_value)
+        Ok(fetch(caller, &key, options.stale_seconds).await?.map(Cached::into_value))
     }
 }
 
-/// No daemon can say whether the key is invalidated meanwhile, so a result is current only as of when it was begun.
-async fn compute_without_cache<E: From<Error>>(
+/// No lease can show whether the key is invalidated meanwhile, so a result is current only as of when it was begun.
+async fn compute_uncached<E: From<Error>>(
     caller: &impl LeaseCaller,
     key: &[u8],
     patience: Patience,
-    outage: Error,
     compute: impl Future<Output = Result<Vec<u8>, E>>,
 ) -> Result<Vec<u8>, E> {
     let Ok(waiters) = caller.waiters() else { return compute.await };
-    let mut place = waiters.join(Goal::ValueWithoutCache, key, patience);
+    let mut place = waiters.join(Goal::UncachedValue, key, patience);
     if let Some(value) = place.wait(caller, log_long_wait).await? {
         return Ok(value);
     }
-    log::warn!("a value is computed without the cache: {outage}");
     let began_at = elapsed();
-    compute.await.inspect(|value| place.share(value, began_at))
+    compute.await.inspect(|value| place.share(value, began_at)).inspect_err(|_| place.note_failure())
 }
 
 /// What a caller is told when it has waited for long.

@@ -1,15 +1,15 @@
 //! A lease or a lock that the daemon has granted. It is renewed while it is kept, and ended when it is dropped.
 
 use super::LeaseCaller;
-use super::background::{BoxFuture, finish_even_if_dropped, spawn};
-use super::renewer::{RENEWAL_INTERVAL, RENEWAL_TIMEOUT, Renewal};
+use super::background::FinishOnDrop;
+use super::renewer::{RENEWAL_INTERVAL, RENEWAL_TIMEOUT, RETRY_INTERVAL, Renewal};
 use crate::client::caller::{ask, ask_by};
 use crate::client::calls::one_key::parse_number;
 use crate::client::engine::{Answer, Deadline, Request};
 use crate::client::error::Error;
 use crate::sys::elapsed;
 use crate::wire::Status;
-use std::sync::{Mutex, PoisonError};
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -29,14 +29,14 @@ pub enum Reply {
 
 pub struct Grant {
     pub token: u64,
+    /// The request that ends it, which has not begun.
+    ending: FinishOnDrop<Result<(), Error>>,
     pub renewal: Renewal,
-    /// The request that ends it, which has not begun. The mutex only makes the grant `Sync`.
-    ending: Mutex<Option<BoxFuture<()>>>,
 }
 
 /// Asks for a grant that lasts `ttl` without a renewal. If this is dropped, a grant that still comes is ended at once.
 pub async fn ask_for(caller: &impl LeaseCaller, kind: Kind, key: &[u8], ttl: Duration) -> Result<Reply, Error> {
-    finish_even_if_dropped(Box::pin(request(caller.clone(), kind, key.into(), ttl))).await
+    FinishOnDrop::new(request(caller.clone(), kind, key.into(), ttl)).await
 }
 
 async fn request(caller: impl LeaseCaller, kind: Kind, key: Vec<u8>, ttl: Duration) -> Result<Reply, Error> {
@@ -45,6 +45,7 @@ async fn request(caller: impl LeaseCaller, kind: Kind, key: Vec<u8>, ttl: Durati
     let token = match ask_by(&caller, request, caller.deadline()).await? {
         Answer::Data(digits) => parse_number(&digits)?,
         Answer::Declined(Status::Leased) => return Ok(Reply::Taken),
+        Answer::Declined(Status::TooManyLocks) => return Err(Error::TooManyLocks),
         _ => return Ok(Reply::LookAgain),
     };
     // It may have been granted at the first of many tries, and have little time left.
@@ -58,12 +59,7 @@ async fn request(caller: impl LeaseCaller, kind: Kind, key: Vec<u8>, ttl: Durati
     }
     let renewer = caller.renewer()?.clone();
     let renewal = renewer.add(&key, token, ttl, asked_at);
-    let ending = async move {
-        let request = if kind == Kind::Lock { Request::unlock(&key, token) } else { Request::renew(&key, token, 0) };
-        // If this fails, the grant runs out.
-        let _ = ask(&caller, request).await;
-    };
-    let grant = Grant { token, renewal, ending: Mutex::new(Some(Box::pin(ending))) };
+    let grant = Grant { token, ending: FinishOnDrop::new(end(caller, kind, key, token)), renewal };
     match renewer.start() {
         // A lease that runs out merely keeps its value from being stored.
         Err(error) if kind == Kind::Compute => log::warn!("a lease cannot be renewed, for want of a thread: {error}"),
@@ -72,34 +68,43 @@ async fn request(caller: impl LeaseCaller, kind: Kind, key: Vec<u8>, ttl: Durati
     Ok(Reply::Granted(grant))
 }
 
-impl Grant {
-    /// Ends it, and waits for the daemon's answer.
-    pub async fn end(mut self) {
-        if let Some(ending) = self.take_ending() {
-            finish_even_if_dropped(ending).await;
+async fn end(caller: impl LeaseCaller, kind: Kind, key: Vec<u8>, token: u64) -> Result<(), Error> {
+    if kind == Kind::Compute {
+        return ask(&caller, Request::renew(&key, token, 0)).await.map(drop);
+    }
+    let deadline = caller.deadline();
+    loop {
+        let retry_at = elapsed() + RETRY_INTERVAL;
+        match ask_by(&caller, Request::unlock(&key, token), deadline).await {
+            // The daemon may be restarting, and would then keep the lock for all of its time.
+            Err(Error::NothingListening) if retry_at < deadline.at() => {
+                let is_due =
+                    || if elapsed() < retry_at { ControlFlow::Continue(retry_at) } else { ControlFlow::Break(()) };
+                caller.wait(|_| is_due()).await?
+            }
+            result => return result.map(drop),
         }
+    }
+}
+
+impl Grant {
+    /// Ends it, and waits for the daemon's answer. If this fails, the grant runs out.
+    pub async fn end(mut self) -> Result<(), Error> {
+        if self.renewal.lost_at(None).is_none() { Ok(()) } else { (&mut self.ending).await }
     }
 
     /// Stops renewing a grant that the daemon has ended.
     pub fn forget(mut self) {
-        self.ending = Mutex::new(None);
-    }
-
-    /// `None` if there is nothing to wait for. A lost grant most likely means a daemon that is not answering.
-    fn take_ending(&mut self) -> Option<BoxFuture<()>> {
-        let ending = self.ending.get_mut().unwrap_or_else(PoisonError::into_inner).take()?;
-        if self.renewal.is_lost(None) {
-            self.renewal.abandon();
-            return None;
-        }
-        Some(ending)
+        self.ending.cancel();
     }
 }
 
 impl Drop for Grant {
     fn drop(&mut self) {
-        if let Some(ending) = self.take_ending() {
-            spawn(ending);
+        // A lost grant most likely means a daemon that is not answering, so that is not waited for.
+        if self.renewal.lost_at(None).is_none() {
+            self.ending.cancel();
+            self.renewal.abandon();
         }
     }
 }

@@ -34,8 +34,8 @@ pub const TTL_RANGE: RangeInclusive<Duration> = LEASE_TIME..=Duration::from_secs
 /// - Eviction, deletes and flushes leave a lock alone, and it outlasts a short restart of a daemon that has `--state`.
 /// - **A lock can be lost while it is held**, if the daemon crashes or cannot be reached. Watch [`Lock::is_lost`] or
 ///   [`Lock::lost`], and stop the work then. Where two holders would do harm, use the [token](Lock::token) too.
-/// - Dropping the lock of a `Client` or a `Pool` waits for the daemon's answer. That of an `AsyncClient` is released
-///   in the background, before any later attempt of that client to take it.
+/// - Dropping the lock of a `Client` or a `Pool` waits for the daemon's answer, up to the timeout. That of an
+///   `AsyncClient` is released in the background, before any later attempt of that client to take it.
 /// - After a fork it stays the parent's. In the child it counts as lost, and dropping it releases nothing.
 #[must_use = "the lock is released when this is dropped"]
 pub struct Lock(Grant);
@@ -54,19 +54,31 @@ impl Lock {
     /// A lock is lost when the daemon says that it no longer has it, as after a crash. It is also lost when no renewal
     /// has been answered for four fifths of its time to live. The last fifth, a second by default, is for stopping.
     pub fn is_lost(&self) -> bool {
-        self.0.renewal.is_lost(None)
+        self.0.renewal.lost_at(None).is_none()
     }
 
     /// Waits until the lock [is lost](Lock::is_lost), under any executor.
     pub async fn lost(&self) {
-        let is_lost = |context: &mut std::task::Context| self.0.renewal.is_lost(Some(context.waker()));
+        let is_lost = |context: &mut std::task::Context| self.0.renewal.lost_at(Some(context.waker())).is_none();
         std::future::poll_fn(|context| if is_lost(context) { Poll::Ready(()) } else { Poll::Pending }).await
     }
 
     /// Releases the lock as dropping it does, and waits for the daemon's answer. Use it with an `AsyncClient`, if the
-    /// process is about to exit. A lock that cannot be released runs out.
-    pub async fn release(self) {
+    /// process is about to exit. After an error, the lock runs out.
+    pub async fn release(self) -> Result<(), Error> {
         self.0.end().await
+    }
+}
+
+/// What `ducky lock` needs besides: a deadline for its watchdog, and a cause for its message.
+#[cfg(feature = "cli")]
+impl Lock {
+    pub(crate) fn lost_at(&self) -> Option<Duration> {
+        self.0.renewal.lost_at(None)
+    }
+
+    pub(crate) fn cause_of_loss(&self) -> Option<String> {
+        self.0.renewal.cause_of_loss()
     }
 }
 
@@ -85,7 +97,6 @@ pub async fn lock(caller: &impl LeaseCaller, key: &[u8], wait: Duration, ttl: Du
     check_key(key)?;
     let patience = Patience { began_at: elapsed(), wait: Some(wait) };
     let mut place = caller.waiters()?.join(Goal::Lock, key, patience);
-    let mut reconnects_until = Duration::ZERO;
     loop {
         place.wait(caller, |_| {}).await?;
         match grant::ask_for(caller, Kind::Lock, key, ttl).await {
@@ -95,12 +106,13 @@ pub async fn lock(caller: &impl LeaseCaller, key: &[u8], wait: Duration, ttl: Du
             }
             Ok(Reply::LookAgain) => {}
             Ok(Reply::Taken) if patience.is_over() => return Ok(None),
-            Ok(Reply::Taken) => {
-                reconnects_until = elapsed().saturating_add(caller.deadline().timeout());
-                place.note_refusal();
-            }
+            Ok(Reply::Taken) => place.note_refusal(),
             // The holder outlasts a restart, so those who wait for it should too.
-            Err(Error::NothingListening) if elapsed() < reconnects_until && !patience.is_over() => place.note_refusal(),
+            Err(Error::NothingListening)
+                if place.was_refused_within(caller.deadline().timeout()) && !patience.is_over() =>
+            {
+                place.back_off()
+            }
             Err(error) => {
                 place.note_failure();
                 return Err(error);

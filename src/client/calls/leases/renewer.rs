@@ -22,7 +22,7 @@ pub const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 /// A renewal counts from its first try, so one that takes longer than this is begun anew.
 pub const RENEWAL_TIMEOUT: Duration = Duration::from_secs(2);
 /// The pause after a failure. A closed port fails at once, and may open again any moment.
-const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+pub const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
 /// How long before the daemon could end a lease of `ttl` its holder takes it for lost.
 pub fn margin(ttl: Duration) -> Duration {
@@ -44,6 +44,8 @@ struct Leases {
     /// Who is to look, after the next round, whether a lease is lost.
     wakers: Vec<Waker>,
     has_thread: bool,
+    /// Why the last round failed, if it did.
+    failure: Option<String>,
 }
 
 type RenewalId = u64;
@@ -112,8 +114,9 @@ impl Renewer {
                 return unlock_and_wake(leases);
             };
             drop(leases);
-            let are_all_answered = driver.run(&mut calls, Deadline::after(timeout, asked_at)).is_ok();
-            let mut leases = self.lock();
+            let failure = driver.run(&mut calls, Deadline::after(timeout, asked_at)).err();
+            let (mut leases, are_all_answered) = (self.lock(), failure.is_none());
+            leases.failure = failure.map(|error| error.to_string());
             for (id, call) in ids.into_iter().zip(calls) {
                 let Some(lease) = leases.held.get_mut(&id) else { continue };
                 match call.into_answer() {
@@ -147,16 +150,24 @@ fn unlock_and_wake(mut leases: MutexGuard<Leases>) {
 }
 
 impl Renewal {
-    /// Whether the daemon may have ended the lease, or may do so soon. If not, `waker` is woken when that could change.
-    pub fn is_lost(&self, waker: Option<&Waker>) -> bool {
-        let Some(mut leases) = self.lock_leases() else { return true };
-        let is_lost = leases.held.get(&self.id).is_none_or(|lease| lease.lost_at <= elapsed());
-        if let Some(waker) =
-            waker.filter(|waker| !is_lost && !leases.wakers.last().is_some_and(|last| last.will_wake(waker)))
-        {
+    /// When the lease will be lost unless it is renewed, and `waker` is woken before or just after that.
+    /// `None` if it is lost: the daemon may have ended it, or may do so soon.
+    pub fn lost_at(&self, waker: Option<&Waker>) -> Option<Duration> {
+        let mut leases = self.lock_leases()?;
+        let lost_at = Some(leases.held.get(&self.id)?.lost_at).filter(|&time| elapsed() < time)?;
+        if let Some(waker) = waker.filter(|waker| !leases.wakers.last().is_some_and(|last| last.will_wake(waker))) {
             leases.wakers.push(waker.clone());
         }
-        is_lost
+        Some(lost_at)
+    }
+
+    /// Why the lease is lost, if it is.
+    #[cfg(feature = "cli")]
+    pub fn cause_of_loss(&self) -> Option<String> {
+        let leases = self.lock_leases()?;
+        let lease = leases.held.get(&self.id).filter(|lease| lease.lost_at <= elapsed())?;
+        let cause = if lease.has_ended { Some("the daemon no longer has the lock") } else { leases.failure.as_deref() };
+        Some(cause.unwrap_or("no renewal was answered in time").into())
     }
 
     /// Has the next round end the lease. That is for a daemon that is not answering, and so is not worth waiting for.

@@ -22,15 +22,15 @@ const MAX_PAUSE: Duration = Duration::from_millis(100);
 const TURN_TO_ASK: Duration = Duration::from_secs(1);
 /// A turn to compute lasts as long as a lease can.
 const TURN_TO_COMPUTE: Duration = Duration::from_secs(3600);
-/// A wait with no bound is reported after this long, since it may be a deadlock.
+/// A wait that is this much longer than any bound on it is reported, since it may be a deadlock.
 pub const LONG_WAIT: Duration = Duration::from_secs(10);
 
 /// What callers wait for.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Goal {
     Value,
-    /// The cache is down, so the turn is the right to compute.
-    ValueWithoutCache,
+    /// One that will not be stored, since the cache is down or the wait is over. The turn is the right to compute it.
+    UncachedValue,
     Lock,
 }
 
@@ -64,12 +64,14 @@ struct Queue {
     places: usize,
     last_ticket: Ticket,
     asleep: BTreeMap<Ticket, Waker>,
-    /// Who has the turn, and until when.
+    /// Who has the turn, and since when.
     turn: Option<(Ticket, Duration)>,
     /// When the daemon is asked next, and the pause before that.
     ask_at: Duration,
     pause: Duration,
-    /// How often a caller has failed to reach the daemon.
+    /// When it last said that another client has the grant.
+    refused_at: Option<Duration>,
+    /// How often a caller has failed to reach the daemon, or to compute an uncached value.
     failures: u64,
     /// The latest value, and a time at which it was current.
     value: Option<(Arc<[u8]>, Duration)>,
@@ -77,6 +79,32 @@ struct Queue {
 }
 
 impl Queue {
+    /// When a caller is to ask the daemon. It takes the turn if that is free.
+    fn time_to_ask(&mut self, ticket: Ticket, patience: Patience, has_failed: bool, now: Duration) -> Duration {
+        let mut time = if has_failed { now } else { patience.ends_at() };
+        if self.turn.is_none_or(|(holder, since)| holder == ticket || since + TURN_TO_ASK <= now) {
+            self.turn = Some((ticket, now));
+            time = time.min(self.ask_at);
+        }
+        time
+    }
+
+    /// When a caller is to compute an uncached value. It takes the turn if it is to do so now.
+    ///
+    /// One whose patience is over waits only for a computation that began after its call did, since it can use the
+    /// result, and would be no quicker by itself. If that fails, it waits for no other.
+    fn time_to_compute(&mut self, ticket: Ticket, patience: Patience, has_failed: bool, now: Duration) -> Duration {
+        let time = match self.turn {
+            None => now,
+            Some((_, since)) if since > patience.began_at && !has_failed => since + TURN_TO_COMPUTE,
+            Some((_, since)) => patience.ends_at().min(since + TURN_TO_COMPUTE),
+        };
+        if time <= now {
+            self.turn = Some((ticket, now));
+        }
+        time
+    }
+
     /// Ends the turn of `ticket`, if it has it. Returns who is to take a turn that is free.
     fn pass_turn(&mut self, ticket: Ticket) -> Option<Waker> {
         self.turn.take_if(|&mut (holder, _)| holder == ticket);
@@ -136,7 +164,6 @@ impl Place {
 
     fn check(&mut self, waker: &Waker) -> ControlFlow<Wakeup, Duration> {
         let Place { ticket, patience, mut failures_seen, .. } = *self;
-        let turn_length = if self.name.0 == Goal::ValueWithoutCache { TURN_TO_COMPUTE } else { TURN_TO_ASK };
         let mut earlier_waker = None;
         let flow = self.with_queue(|queue, _| {
             let now = elapsed();
@@ -144,16 +171,17 @@ impl Place {
             if let Some((value, _)) = queue.value.as_ref().filter(|(_, current_at)| patience.began_at < *current_at) {
                 return ControlFlow::Break(Wakeup::Value(value.clone()));
             }
-            if patience.wait.is_none() && now >= patience.began_at + LONG_WAIT && !queue.is_reported {
+            let report_at = (patience.began_at + LONG_WAIT).saturating_add(patience.wait.unwrap_or_default());
+            if report_at <= now && !queue.is_reported {
                 queue.is_reported = true;
                 return ControlFlow::Break(Wakeup::IsLong);
             }
-            let mut acts_at = Duration::MAX;
-            if queue.turn.is_none_or(|(holder, until)| holder == ticket || until <= now) {
-                (queue.turn, acts_at) = (Some((ticket, now + turn_length)), queue.ask_at);
-            }
-            acts_at = acts_at.min(patience.ends_at());
-            if acts_at <= now || std::mem::replace(&mut failures_seen, queue.failures) != queue.failures {
+            let has_failed = std::mem::replace(&mut failures_seen, queue.failures) != queue.failures;
+            let acts_at = match self.name.0 {
+                Goal::Value | Goal::Lock => queue.time_to_ask(ticket, patience, has_failed, now),
+                Goal::UncachedValue => queue.time_to_compute(ticket, patience, has_failed, now),
+            };
+            if acts_at <= now {
                 return ControlFlow::Break(Wakeup::Turn);
             }
             queue.asleep.insert(ticket, waker.clone());
@@ -163,8 +191,19 @@ impl Place {
         flow.unwrap_or(ControlFlow::Break(Wakeup::Turn))
     }
 
-    /// Notes that another client has the grant, so that the next request comes after a pause.
+    /// Notes that another client has the grant.
     pub fn note_refusal(&self) {
+        self.with_queue(|queue, _| queue.refused_at = Some(elapsed()));
+        self.back_off();
+    }
+
+    /// Whether any caller of the queue has been refused within the last `time`.
+    pub fn was_refused_within(&self, time: Duration) -> bool {
+        self.with_queue(|queue, _| queue.refused_at).flatten().is_some_and(|at| elapsed() - at < time)
+    }
+
+    /// Has the next request come after a longer pause.
+    pub fn back_off(&self) {
         self.with_queue(|queue, _| {
             queue.pause = (2 * queue.pause).clamp(MIN_PAUSE, MAX_PAUSE);
             queue.ask_at = elapsed() + queue.pause;
@@ -180,7 +219,7 @@ impl Place {
         });
     }
 
-    /// Has all others ask for themselves, so that they do not wait for their errors one after another.
+    /// Has the others try for themselves, so that they do not wait for their errors one after another.
     pub fn note_failure(&self) {
         self.with_queue(|queue, to_wake| {
             queue.failures += 1;
