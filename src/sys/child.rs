@@ -1,12 +1,12 @@
 //! The calls for running another program and answering for it: signals, waiting and forking.
 
 use super::check;
-use std::io::{self, PipeWriter, Read};
-use std::os::fd::{AsRawFd, IntoRawFd};
+use std::io::{self, Read};
+use std::os::fd::IntoRawFd;
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::ExitStatusExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::process::{Command, ExitStatus};
+use std::process::ExitStatus;
 use std::ptr::{null, null_mut};
 use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
 
@@ -94,8 +94,10 @@ pub fn stop_signal() -> Option<i32> {
 
 /// Ends this process as `signal` would have. A container's first process cannot be ended so, and exits with `code`.
 pub fn die_by(signal: i32, code: i32) -> ! {
-    // SAFETY: takes no pointers.
+    // SAFETY: setrlimit(2) only reads the limit, and the other calls take no pointers.
     unsafe {
+        // After SIGQUIT, a core of this process would replace the command's.
+        libc::setrlimit(libc::RLIMIT_CORE, &libc::rlimit { rlim_cur: 0, rlim_max: 0 });
         libc::signal(signal, libc::SIG_DFL);
         libc::raise(signal);
         libc::_exit(code)
@@ -113,6 +115,18 @@ pub fn own_group_and_session() -> (Target, Target) {
     unsafe { (libc::getpgrp(), libc::getsid(0)) }
 }
 
+/// Moves this process to a group of its own. That cannot fail in a child that has not started a session.
+pub fn start_group() {
+    // SAFETY: takes no pointers.
+    unsafe { libc::setpgid(0, 0) };
+}
+
+/// Moves this process to a session of its own. That cannot fail in a child that has not started a group.
+pub fn start_session() {
+    // SAFETY: takes no pointers.
+    unsafe { libc::setsid() };
+}
+
 /// Lets this process wait for its children, even if it was started with SIGCHLD ignored. On Linux, their orphans
 /// become its children too.
 pub fn become_reaper() {
@@ -123,12 +137,6 @@ pub fn become_reaper() {
     unsafe {
         libc::prctl(libc::PR_SET_CHILD_SUBREAPER, 1 as libc::c_ulong);
     }
-}
-
-/// Whether this process has a child. It may reap one that has ended.
-pub fn has_children() -> bool {
-    // SAFETY: the status may be null.
-    unsafe { libc::waitpid(ANY_CHILD, null_mut(), libc::WNOHANG) >= 0 }
 }
 
 /// Waits until a child within `target` ends. Fails if there is none.
@@ -143,35 +151,11 @@ pub fn wait_for(target: Target) -> io::Result<(libc::pid_t, ExitStatus)> {
     }
 }
 
-/// Has the process of `command` write its id to `pipe`, as an `i64`, before it executes the program.
-pub fn write_pid_before_exec(command: &mut Command, pipe: PipeWriter) {
-    let write_pid = move || {
-        let pid = i64::from(std::process::id());
-        // SAFETY: write(2) reads no more than `pid` holds. With SIGPIPE ignored, a pipe without a reader only fails it.
-        unsafe {
-            let action = libc::signal(libc::SIGPIPE, libc::SIG_IGN);
-            libc::write(pipe.as_raw_fd(), (&raw const pid).cast(), size_of::<i64>());
-            libc::signal(libc::SIGPIPE, action);
-        }
-        Ok(())
-    };
-    // SAFETY: getpid(2), signal(2) and write(2) are safe after a fork, and nothing is allocated.
-    unsafe { command.pre_exec(write_pid) };
-}
-
-/// Runs `work` in a child that no terminal and no signal but SIGKILL and SIGSTOP affects. Returns its number.
-/// Call it before any thread is started.
-pub fn fork_detached(work: impl FnOnce()) -> io::Result<Target> {
+/// Runs `work` in a child, and returns its number. Call it before any thread is started.
+pub fn fork_alone(work: impl FnOnce()) -> io::Result<Target> {
     // SAFETY: with no other thread, no lock is held by one that the child lacks. The child never returns.
     let pid = check(unsafe { libc::fork() })? as Target;
     if pid == 0 {
-        let mut all = std::mem::MaybeUninit::uninit();
-        // SAFETY: sigfillset initialises the set before it is read.
-        unsafe {
-            libc::sigfillset(all.as_mut_ptr());
-            libc::sigprocmask(libc::SIG_BLOCK, all.as_ptr(), null_mut());
-            libc::setsid();
-        }
         let has_failed = catch_unwind(AssertUnwindSafe(work)).is_err();
         // SAFETY: takes no pointers.
         unsafe { libc::_exit(has_failed.into()) }

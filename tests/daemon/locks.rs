@@ -110,9 +110,9 @@ fn a_killed_holder_takes_its_command_along_and_its_lock_runs_out() {
 fn the_command_of_a_suspended_holder_is_killed_before_the_lock_is_free() {
     let (daemon, scratch) = (Daemon::start(&[]), Scratch::new());
     let pid_file = scratch.path().join("pid");
-    let (holder, _) = holder(daemon.address(), &["--ttl=10"], &format!("echo $$ >{}; sleep 0.2;", pid_file.display()));
+    let (holder, _) = holder(daemon.address(), &["--ttl=10"], &format!("echo $$ >{};", pid_file.display()));
     holder.signal("STOP");
-    let is_dead = format!("grep -q '^State:.Z' /proc/$(cat {})/status", pid_file.display());
+    let is_dead = format!("! grep -qs '^State:.[^Z]' /proc/$(cat {})/status", pid_file.display());
     succeed(&mut lock(daemon.address(), &["--wait=1m"], &is_dead), b"");
     holder.signal("CONT");
     let (code, message) = ending(holder);

@@ -128,6 +128,28 @@ fn sigkill_takes_the_command_and_its_children_along() {
 }
 
 #[test]
+fn sigkill_after_sigterm_takes_the_orphans_along() {
+    let daemon = Daemon::start(&[]);
+    let script = "timeout 99 sh -c \"trap '' TERM; echo ready >&2; while :; do sleep 99 & sleep 0.005; done\"; :";
+    let mut caller = Caller::start(&daemon, "", SUBCOMMANDS[0].0, script);
+    caller.process.signal("TERM");
+    caller.expect(WAITING);
+    caller.process.signal("KILL");
+    assert_eq!(caller.errors.recv_timeout(PATIENCE), Err(RecvTimeoutError::Disconnected));
+}
+
+#[test]
+fn if_the_commands_parent_is_killed_so_is_the_command() {
+    let daemon = Daemon::start(&[]);
+    // The parent starts its second thread once it has reported the command.
+    let script = "echo ready >&2; until ls /proc/$PPID/task | grep -qvx $PPID; do :; done; kill -KILL $PPID; sleep 99";
+    let mut caller = Caller::start(&daemon, "", SUBCOMMANDS[0].0, script);
+    caller.expect("ducky: cannot supervise the command: its parent process has ended");
+    assert_eq!(caller.errors.recv_timeout(PATIENCE), Err(RecvTimeoutError::Disconnected));
+    assert_eq!((caller.status().code(), daemon.stat("locks")), (Some(2), 0));
+}
+
+#[test]
 fn a_signal_ends_a_caller_that_waits_for_another_or_for_a_pipe() {
     let daemon = Daemon::start(&[]);
     for (words, _) in SUBCOMMANDS {

@@ -35,10 +35,15 @@ fn the_command_can_read_the_terminal_and_ctrl_c_ends_it_and_the_script_around_it
 }
 
 #[test]
-fn on_a_terminal_sigkill_takes_the_commands_children_along() {
+fn sigkill_of_a_whole_job_takes_along_the_orphans_in_another_process_group() {
     let (daemon, scratch) = (Daemon::start(&[]), Scratch::new());
-    let script = format!("{BINARY} lock k -- sh -c 'sleep 99 & sleep 0.5; kill -KILL $PPID; wait' | cat");
-    expect_row(&run_on_a_terminal(&scratch, &daemon, &script), "over");
+    // The parent starts its second thread once it has left the job. `cat` ends once no process has the pipe open.
+    let settle = "until ls /proc/$PPID/task | grep -qvx $PPID; do :; done";
+    let job = format!("{BINARY} lock k -- sh -c '(timeout 99 sleep 99 &); {settle}; kill -KILL 0'");
+    expect_row(
+        &run_on_a_terminal(&scratch, &daemon, &format!("set -m; {{ {job}; }} > >(cat; echo closed); sleep 99")),
+        "closed",
+    );
 }
 
 /// The kernel gives such a process only the signals that it catches.

@@ -4,7 +4,7 @@
 
 use super::items::read_past;
 use super::report::{CliError, warn};
-use super::supervisor::{Running, Supervisor, WaitFor, exit_as};
+use super::supervisor::{Launch, Running, Supervisor, WaitFor, exit_as};
 use crate::cli::flags::CachedFlags;
 use crate::client::leases::compute::{Found, Lease, long_wait};
 use crate::sys::child::stop_signal;
@@ -12,7 +12,7 @@ use crate::wire::{DEFAULT_MAX_VALUE, keys, too_large};
 use crate::{Client, ComputeOptions, Error};
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::process::{ExitStatus, Stdio};
+use std::process::ExitStatus;
 
 pub fn run(client: Result<Client, CliError>, flags: &CachedFlags, out: &mut impl Write) -> Result<(), CliError> {
     let key = flags.target.key.as_bytes();
@@ -20,19 +20,19 @@ pub fn run(client: Result<Client, CliError>, flags: &CachedFlags, out: &mut impl
     if !keys::is_valid(key) {
         return Err(Error::InvalidKey.into());
     }
-    let supervisor = Supervisor::start(WaitFor::Command)?;
+    let mut supervisor = Supervisor::start(&flags.command, WaitFor::Command)?;
     let options = ComputeOptions::new(flags.ttl).stale(flags.stale.unwrap_or_default());
     let options = flags.wait.map_or(options, |wait| options.wait(wait));
     let found = client.and_then(|mut client| Ok((client.find(key, options, |key| warn(&long_wait(key)))?, client)));
     let reason = match found {
         Ok((Found::Value(output), _)) => return Ok(out.write_all(&output)?),
-        Ok((Found::Lease(lease), mut client)) => return refresh(&mut client, *lease, &supervisor, flags, out),
+        Ok((Found::Lease(lease), mut client)) => return refresh(&mut client, *lease, &mut supervisor, out),
         Ok((Found::Nothing, _)) => "another caller has not finished within --wait".into(),
         Err(CliError::Daemon(error)) if error.is_outage() => format!("{}: {error}", flags.target.daemon.server.name()),
         Err(error) => return Err(error),
     };
     warn(&format!("{reason}; running the command without the cache"));
-    exit_as(supervisor.spawn(&flags.command, |command| command)?.wait()?)
+    exit_as(supervisor.spawn(Launch::default())?.wait()?)
 }
 
 /// How far a command got before its output was stored, or given up on.
@@ -46,11 +46,10 @@ enum Ending {
 fn refresh(
     client: &mut Client,
     lease: Lease,
-    supervisor: &Supervisor,
-    flags: &CachedFlags,
+    supervisor: &mut Supervisor,
     out: &mut impl Write,
 ) -> Result<(), CliError> {
-    let mut running = match supervisor.spawn(&flags.command, |command| command.stdout(Stdio::piped())) {
+    let mut running = match supervisor.spawn(Launch { captures_output: true, ..Launch::default() }) {
         Ok(running) => running,
         Err(error) => return print_old(&give_up(client, lease).ok_or(error)?, "could not be run", out),
     };
@@ -93,7 +92,7 @@ fn give_up(client: &mut Client, lease: Lease) -> Option<Vec<u8>> {
 /// Reads the command's output, for as long as the daemon could store it.
 fn collect(client: &mut Client, running: &mut Running, output: &mut Vec<u8>) -> Result<Ending, CliError> {
     let cannot_read = |error| CliError::Other(format!("cannot read the command's output: {error}"));
-    let pipe = running.stdout.as_mut().expect("`refresh` asked for a pipe");
+    let pipe = running.stdout.as_mut().expect("nothing else has taken it");
     read_past(DEFAULT_MAX_VALUE, &mut *pipe, output).map_err(cannot_read)?;
     if output.len() > DEFAULT_MAX_VALUE {
         let limit = client.stats().map_or(DEFAULT_MAX_VALUE, |stats| stats.max_value());

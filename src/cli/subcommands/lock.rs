@@ -1,8 +1,7 @@
 //! `ducky lock`: running a command while holding a lock, and stopping it if the lock is lost.
 
 use super::report::{CliError, warn, write_stderr};
-use super::supervisor::{Running, Supervisor, WaitFor, exit_as};
-use crate::cli::environment::LOCK_TOKEN;
+use super::supervisor::{Launch, Running, Supervisor, WaitFor, exit_as};
 use crate::cli::flags::LockFlags;
 use crate::client::block_on;
 use crate::client::leases::margin;
@@ -18,10 +17,13 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 const LOST: u8 = 2;
 
 pub fn run(client: &mut Client, flags: &LockFlags) -> Result<(), CliError> {
-    let (supervisor, key) = (Supervisor::start(WaitFor::AllProcesses)?, flags.target.key.as_bytes());
+    let (mut supervisor, key) =
+        (Supervisor::start(&flags.command, WaitFor::AllProcesses)?, flags.target.key.as_bytes());
     let lock = client.lock_with_ttl(key, flags.wait, flags.ttl)?.ok_or(CliError::Exit(flags.conflict_exit_code))?;
-    let running = supervisor.spawn(&flags.command, |command| command.env(LOCK_TOKEN, lock.token().to_string()))?;
-    let (ending, server) = (supervise(&running, &lock, margin(flags.ttl))?, flags.target.daemon.server.name());
+    let (margin, server) = (margin(flags.ttl), flags.target.daemon.server.name());
+    let deadline = Some(watchdogs_deadline(&lock, margin).unwrap_or_default());
+    let running = supervisor.spawn(Launch { token: Some(lock.token()), captures_output: false, deadline })?;
+    let ending = supervise(&running, &lock, margin)?;
     match (ending, lock.cause_of_loss()) {
         (Some(status), None) => {
             if let Err(error) = block_on(lock.release()) {
@@ -44,8 +46,11 @@ pub fn run(client: &mut Client, flags: &LockFlags) -> Result<(), CliError> {
 
 /// How the command has ended. `None` if it had to be stopped, for which there is `margin` once the lock is lost.
 fn supervise(running: &Running, lock: &Lock, margin: Duration) -> Result<Option<ExitStatus>, CliError> {
-    while let Some(lost_at) = lock.lost_at() {
-        running.kill_at(lost_at + margin * 7 / 8);
+    let mut known = None;
+    while let Some(deadline) = watchdogs_deadline(lock, margin) {
+        if known.replace(deadline) != Some(deadline) {
+            running.kill_at(deadline);
+        }
         if let Some(status) = running.wait_for(CHECK_INTERVAL)? {
             return Ok(Some(status));
         }
@@ -57,4 +62,9 @@ fn supervise(running: &Running, lock: &Lock, margin: Duration) -> Result<Option<
         time = CHECK_INTERVAL;
     }
     Ok(None)
+}
+
+/// After this process would have killed the command, and before the daemon frees the lock. `None` if that is lost.
+fn watchdogs_deadline(lock: &Lock, margin: Duration) -> Option<Duration> {
+    Some(lock.lost_at()? + margin * 7 / 8)
 }

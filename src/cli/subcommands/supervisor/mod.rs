@@ -5,21 +5,24 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | this file | starts the command, passes signals on, and waits |
+//! | this file | passes signals on, and waits for the command |
 //! | `processes` | which processes are the command's |
-//! | `watchdog` | kills those if this process is killed, or is suspended until its lock runs out |
+//! | `watchdog` | starts the command, and kills it if this process is killed, or suspended until its lock runs out |
 
 mod processes;
 mod watchdog;
 
+pub use watchdog::Launch;
+
 use super::report::{CliError, warn, write_stderr};
-use crate::sys::child::{self, STOP_SIGNALS, Signal, Signals, Target};
+use crate::sys::child::{self, STOP_SIGNALS, Signal, Signals};
 use crate::sys::elapsed;
 use processes::{Family, Processes};
 use std::ffi::OsString;
-use std::io::{self, ErrorKind};
-use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::process::{ChildStdout, Command, ExitStatus};
+use std::io::{self, ErrorKind, PipeReader};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
@@ -46,26 +49,24 @@ pub enum WaitFor {
 }
 
 /// Takes this process's signals, and runs one command.
-pub struct Supervisor {
-    shared: Shared,
-    family: Family,
+pub struct Supervisor<'a> {
+    words: &'a [OsString],
     wait_for: WaitFor,
+    family: Family,
+    shared: Arc<Shared>,
+    output: Option<PipeReader>,
 }
 
 /// What the main thread, the thread for signals and the thread that waits for the command share.
-#[derive(Clone)]
-struct Shared(Arc<Mutex<Supervision>>);
-
-struct Supervision {
-    phase: Phase,
+struct Shared {
+    phase: Mutex<Phase>,
     /// [`Running::stop`] has been called.
-    is_stopped: bool,
-    /// `None` once the supervisor has been dropped.
-    watchdog: Option<Watchdog>,
+    is_stopped: AtomicBool,
+    watchdog: Watchdog,
 }
 
 /// What a signal does.
-#[derive(Clone)]
+#[derive(Clone, Copy)]
 enum Phase {
     /// It ends this process.
     Idle,
@@ -77,61 +78,50 @@ enum Phase {
     Ended(Processes),
 }
 
-impl Supervisor {
-    /// Call it before any thread is started, since it forks.
-    pub fn start(wait_for: WaitFor) -> Result<Supervisor, CliError> {
-        child::become_reaper();
+impl Supervisor<'_> {
+    /// Gets ready to run `words`. Call it before any thread is started, since it forks.
+    pub fn start(words: &[OsString], wait_for: WaitFor) -> Result<Supervisor<'_>, CliError> {
         let family = Family::of_this_process();
-        let watchdog = Some(Watchdog::start(&family).map_err(cannot_supervise)?);
-        let shared = Shared(Arc::new(Mutex::new(Supervision { phase: Phase::Idle, is_stopped: false, watchdog })));
+        let (watchdog, output) = Watchdog::start(words, family).map_err(cannot_supervise)?;
+        let shared = Arc::new(Shared { phase: Mutex::new(Phase::Idle), is_stopped: false.into(), watchdog });
         let (signals, for_thread) = (Signals::catch().map_err(cannot_supervise)?, shared.clone());
         let pass_on_all = move || signals.for_each(|signal| for_thread.pass_on(signal));
         thread::Builder::new().name("ducky-signals".into()).spawn(pass_on_all).map_err(cannot_supervise)?;
-        Ok(Supervisor { shared, family, wait_for })
+        Ok(Supervisor { words, wait_for, family, shared, output: Some(output) })
     }
 
-    /// Starts `words`, after `prepare` has had its say.
-    pub fn spawn(
-        &self,
-        words: &[OsString],
-        prepare: impl FnOnce(&mut Command) -> &mut Command,
-    ) -> Result<Running, CliError> {
-        let (mut supervision, mut command) = (self.shared.lock(), Command::new(&words[0]));
-        if !self.family.has_terminal {
-            command.process_group(0);
-        }
-        let watchdog = supervision.watchdog.as_mut().expect("the supervisor has not been dropped");
-        watchdog.watch(&mut command).map_err(cannot_supervise)?;
-        let mut started = prepare(command.args(&words[1..])).spawn().map_err(|error| {
-            watchdog.forget_command();
-            write_stderr(&format!("ducky: cannot run {}: {error}\n", words[0].display()));
+    /// Starts the command. Call it once at most.
+    pub fn spawn(&mut self, launch: Launch) -> Result<Running, CliError> {
+        let (mut phase, watchdog) = (self.shared.phase(), &self.shared.watchdog);
+        let command = watchdog.launch(launch).map_err(cannot_supervise)?.map_err(|error| {
+            write_stderr(&format!("ducky: cannot run {}: {error}\n", self.words[0].display()));
             CliError::Exit(if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN })
         })?;
-        let processes = self.family.with_command(started.id() as Target);
-        supervision.phase = Phase::Running(processes.clone());
+        let processes = self.family.under(watchdog.pid, command);
+        *phase = Phase::Running(processes);
 
         let ((sender, ending), shared, wait_for) = (mpsc::channel(), self.shared.clone(), self.wait_for);
-        let reap = move || {
+        let wait = move || {
             // Sending fails only if nobody wants to know.
             let _ = sender.send(shared.wait(processes, wait_for));
             if let Some(signal) = child::stop_signal() {
                 die_after(TIME_TO_FINISH, signal);
             }
         };
-        thread::Builder::new().name("ducky-reaper".into()).spawn(reap).map_err(cannot_supervise)?;
-        Ok(Running { stdout: started.stdout.take(), shared: self.shared.clone(), ending })
+        thread::Builder::new().name("ducky-command".into()).spawn(wait).map_err(cannot_supervise)?;
+        Ok(Running { stdout: self.output.take(), shared: self.shared.clone(), ending })
     }
 }
 
-impl Drop for Supervisor {
+impl Drop for Supervisor<'_> {
     fn drop(&mut self) {
-        self.shared.lock().watchdog = None;
+        self.shared.watchdog.dismiss();
     }
 }
 
 impl Shared {
     fn pass_on(&self, Signal { number, is_from_terminal }: Signal) {
-        let (phase, is_stop) = (self.lock().phase.clone(), STOP_SIGNALS.contains(&number));
+        let (phase, is_stop) = (*self.phase(), STOP_SIGNALS.contains(&number));
         match phase {
             Phase::Idle => die_after(Duration::ZERO, number),
             Phase::Running(processes) if is_from_terminal => processes.signal_outside_the_foreground(number),
@@ -146,41 +136,36 @@ impl Shared {
         }
     }
 
-    /// Waits until the command has ended, and reaps its orphans meanwhile.
+    /// Waits until the command has ended. If the watchdog is killed first, so is the command.
     fn wait(&self, mut processes: Processes, wait_for: WaitFor) -> io::Result<ExitStatus> {
-        let status = loop {
-            match child::wait_for(child::ANY_CHILD)? {
-                (pid, status) if pid == processes.command => break status,
-                _orphan => {}
-            }
-        };
+        let status = self.watchdog.wait_for_command().inspect_err(|_| processes.signal(libc::SIGKILL))?;
         processes.has_command_ended = true;
-        self.lock().phase = Phase::Running(processes.clone());
-        if wait_for == WaitFor::AllProcesses && (self.lock().is_stopped || child::stop_signal().is_some()) {
+        *self.phase() = Phase::Running(processes);
+        if wait_for == WaitFor::AllProcesses && (self.is_stopped.load(SeqCst) || child::stop_signal().is_some()) {
             let mut report_at = Some(elapsed() + LEFTOVER_PATIENCE);
             while processes.is_any_left() {
                 if report_at.take_if(|time| *time <= elapsed()).is_some() {
-                    self.lock().phase = Phase::Leftovers(processes.clone());
+                    *self.phase() = Phase::Leftovers(processes);
                     warn("waiting for the processes that the command has started; another signal kills them");
                 }
                 thread::sleep(LEFTOVER_INTERVAL);
             }
         }
-        let mut supervision = self.lock();
-        supervision.phase = Phase::Ended(processes);
-        supervision.watchdog.iter_mut().for_each(Watchdog::forget_command);
+        *self.phase() = Phase::Ended(processes);
+        self.watchdog.spare_leftovers();
         Ok(status)
     }
 
-    fn lock(&self) -> MutexGuard<'_, Supervision> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    fn phase(&self) -> MutexGuard<'_, Phase> {
+        self.phase.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// A command that has been started. Keep this until the lease has been ended, so that no signal gets in between.
 pub struct Running {
-    pub stdout: Option<ChildStdout>,
-    shared: Shared,
+    /// It has the output only if that is captured.
+    pub stdout: Option<PipeReader>,
+    shared: Arc<Shared>,
     ending: Receiver<io::Result<ExitStatus>>,
 }
 
@@ -200,22 +185,21 @@ impl Running {
 
     /// Sends `signal` to the command and to what it has started.
     pub fn stop(&self, signal: i32) {
-        let mut supervision = self.shared.lock();
-        supervision.is_stopped = true;
-        if let Phase::Running(processes) | Phase::Leftovers(processes) = &supervision.phase {
+        self.shared.is_stopped.store(true, SeqCst);
+        if let Phase::Running(processes) | Phase::Leftovers(processes) = *self.shared.phase() {
             processes.signal(signal);
         }
     }
 
     /// Has the command killed at `time`, even if this process is suspended then. It replaces an earlier such order.
     pub fn kill_at(&self, time: Duration) {
-        self.shared.lock().watchdog.iter_mut().for_each(|watchdog| watchdog.set_deadline(time));
+        self.shared.watchdog.set_deadline(time);
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.shared.lock().phase = Phase::Idle;
+        *self.shared.phase() = Phase::Idle;
     }
 }
 
@@ -226,7 +210,10 @@ pub fn die_after(time: Duration, signal: i32) -> ! {
 }
 
 fn cannot_supervise(error: io::Error) -> CliError {
-    CliError::Other(format!("cannot supervise the command: {error}"))
+    let is_killed =
+        matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset);
+    let cause = if is_killed { "its parent process has ended".into() } else { error.to_string() };
+    CliError::Other(format!("cannot supervise the command: {cause}"))
 }
 
 /// Ends as the command did.

@@ -2,53 +2,39 @@
 //!
 //! Without a terminal the command gets a process group, which can be signalled as one. With a terminal it has to stay
 //! in this process's group, or it could not ask for a password, and Ctrl-Z would miss it. In both cases a descendant
-//! may start another group, as timeout(1) does. So on Linux they are also looked up in /proc. A daemon is told by its
-//! starting another session.
+//! may start another group, as timeout(1) does. So on Linux they are also looked up in /proc, as the watchdog's
+//! descendants. A daemon is told by its starting another session.
 
 use crate::sys::child::{self, Target};
 use std::fs::{self, File};
 
 /// What is known before the command is started.
-#[derive(Clone)]
+#[derive(Clone, Copy)]
 pub struct Family {
     pub has_terminal: bool,
-    supervisor: Target,
+    /// Those of the supervisor.
     group: Target,
     session: Target,
     /// The /proc of another PID namespace would give the wrong numbers.
     has_own_proc: bool,
-    /// The children that a shell had before it became this process, such as one that logs its output.
-    inherited: Vec<Target>,
 }
 
 impl Family {
     pub fn of_this_process() -> Family {
-        let (supervisor, (group, session)) = (std::process::id() as Target, child::own_group_and_session());
-        let has_own_proc = fs::read_link("/proc/self").is_ok_and(|link| *link == *supervisor.to_string());
-        let has_terminal = File::open("/dev/tty").is_ok();
-        let mut family = Family { has_terminal, supervisor, group, session, has_own_proc, inherited: Vec::new() };
-        if child::has_children() {
-            let children = family.in_session().into_iter().filter(|process| process.parent == supervisor);
-            family.inherited = children.map(|process| process.pid).collect();
-        }
-        family
+        let (group, session) = child::own_group_and_session();
+        let has_own_proc = fs::read_link("/proc/self").is_ok_and(|link| *link == *std::process::id().to_string());
+        Family { has_terminal: File::open("/dev/tty").is_ok(), group, session, has_own_proc }
     }
 
-    pub fn with_command(&self, command: Target) -> Processes {
-        Processes { family: self.clone(), command, has_command_ended: false }
-    }
-
-    /// The living processes of the session, as far as they can be looked up.
-    fn in_session(&self) -> Vec<Process> {
-        let entries = self.has_own_proc.then(|| fs::read_dir("/proc").ok()).flatten().into_iter().flatten().flatten();
-        let all = entries.filter_map(|entry| Process::read(entry.file_name().to_str()?.parse().ok()?));
-        all.filter(|process| process.session == self.session).collect()
+    pub fn under(self, watchdog: Target, command: Target) -> Processes {
+        Processes { family: self, watchdog, command, has_command_ended: false }
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Copy)]
 pub struct Processes {
     family: Family,
+    watchdog: Target,
     pub command: Target,
     /// Its number may then be another process's.
     pub has_command_ended: bool,
@@ -80,16 +66,18 @@ impl Processes {
 
     /// Parents come before their children, so that a shell is signalled before it can start its next command.
     fn look_up(&self) -> Vec<Process> {
-        let mut rest = self.family.in_session();
-        rest.retain(|process| !self.family.inherited.contains(&process.pid));
-        // Orphans become the supervisor's children. If that has died, only the command leads to the others.
-        let (mut found, mut parents) = (Vec::new(), vec![self.command, self.family.supervisor]);
+        let entries = fs::read_dir("/proc").into_iter().filter(|_| self.family.has_own_proc).flatten().flatten();
+        let mut rest: Vec<_> =
+            entries.filter_map(|entry| Process::read(entry.file_name().to_str()?.parse().ok()?)).collect();
+        // If the watchdog has been killed, only the command leads to the others.
+        let (mut found, mut parents) = (Vec::new(), vec![self.command, self.watchdog]);
         while let Some(parent) = parents.pop() {
             for process in rest.extract_if(.., |process| process.parent == parent) {
                 parents.push(process.pid);
                 found.push(process);
             }
         }
+        found.retain(|process| process.session == self.family.session);
         found
     }
 }

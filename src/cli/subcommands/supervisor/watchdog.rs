@@ -1,82 +1,174 @@
-//! A second process, which kills the command when the supervisor cannot.
+//! A second process, which is the command's parent, and kills the command when the supervisor cannot.
 //!
-//! It acts when its pipe closes, as that does however the supervisor dies, or when its deadline passes. Each message in
-//! the pipe is an `i64`: the command's process id; zero, for no command; or a deadline in milliseconds, negated.
+//! It adopts the command's orphans, so all of the command's processes are its descendants, whatever becomes of the
+//! supervisor. It kills them when its socket closes, as that does however the supervisor dies, or at its deadline.
+//!
+//! Each message on the socket is an `i64`:
+//!
+//! | from | messages, in order |
+//! |---|---|
+//! | the supervisor | the fencing token, or zero; whether to capture the output; any deadlines, in milliseconds; [`SPARE`] |
+//! | the watchdog | the command's process id, or an error number negated; its wait status |
 
-use super::processes::Family;
-use crate::sys::child::{self, Target};
+use super::processes::{Family, Processes};
+use crate::cli::environment::LOCK_TOKEN;
+use crate::sys::child::{self, Signals, Target};
 use crate::sys::elapsed;
 use crate::sys::poll::wait_for_input;
+use std::ffi::OsString;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::net::Shutdown;
 use std::os::fd::AsFd;
-use std::process::Command;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, ExitStatus};
+use std::thread;
 use std::time::Duration;
 
+/// In place of a deadline: the command has ended, and what it has left is not to be killed.
+const SPARE: i64 = -1;
+/// Killing is repeated, since a process may fork meanwhile. It is given up in the end, since one may be another user's.
+const KILL_ROUNDS: u32 = 200;
+const KILL_INTERVAL: Duration = Duration::from_millis(5);
+
+/// How the command is run.
+#[derive(Clone, Copy, Default)]
+pub struct Launch {
+    pub token: Option<u64>,
+    pub captures_output: bool,
+    /// See [`Watchdog::set_deadline`].
+    pub deadline: Option<Duration>,
+}
+
+/// The supervisor's end.
 pub struct Watchdog {
-    pid: Target,
-    /// `None` while it is dropped.
-    pipe: Option<PipeWriter>,
-    deadline: Duration,
+    pub pid: Target,
+    socket: UnixStream,
 }
 
 impl Watchdog {
-    pub fn start(family: &Family) -> io::Result<Watchdog> {
-        let (reader, writer) = io::pipe()?;
-        let mut pipe = Some(writer);
-        let pid = child::fork_detached(|| {
-            pipe = None;
-            if let Some(command) = wait_for_the_end(reader) {
-                family.with_command(command).signal(libc::SIGKILL);
-            }
+    /// Also returns the pipe for the command's output, which is used if that is captured.
+    pub fn start(words: &[OsString], family: Family) -> io::Result<(Watchdog, PipeReader)> {
+        let ((socket, its_socket), (output, its_output)) = (UnixStream::pair()?, io::pipe()?);
+        let mut own_ends = Some((socket, output));
+        let pid = child::fork_alone(|| {
+            own_ends = None;
+            // The supervisor learns of a failure when the socket closes.
+            let _ = run(words, family, its_socket, its_output);
         })?;
-        Ok(Watchdog { pid, pipe, deadline: Duration::MAX })
+        let (socket, output) = own_ends.expect("only the child drops them");
+        Ok((Watchdog { pid, socket }, output))
     }
 
-    /// The command's process reports itself before it runs anything, since the supervisor may die right after the fork.
-    pub fn watch(&self, command: &mut Command) -> io::Result<()> {
-        self.pipe.iter().try_for_each(|pipe| pipe.try_clone().map(|pipe| child::write_pid_before_exec(command, pipe)))
-    }
-
-    pub fn forget_command(&mut self) {
-        self.send(0);
-    }
-
-    /// `deadline` is by [`elapsed`].
-    pub fn set_deadline(&mut self, deadline: Duration) {
-        if std::mem::replace(&mut self.deadline, deadline) != deadline {
-            self.send(-(deadline.as_millis() as i64));
+    /// Has it start the command. The inner result is the command's process id, or why it cannot be run.
+    pub fn launch(&self, launch: Launch) -> io::Result<io::Result<Target>> {
+        send(&self.socket, launch.token.unwrap_or(0) as i64)?;
+        send(&self.socket, launch.captures_output.into())?;
+        if let Some(deadline) = launch.deadline {
+            self.set_deadline(deadline);
         }
+        let reply = receive(&self.socket)? as i32;
+        Ok(if reply < 0 { Err(io::Error::from_raw_os_error(-reply)) } else { Ok(reply) })
     }
 
-    fn send(&mut self, message: i64) {
-        if let Some(pipe) = &mut self.pipe {
-            // This fails only if the watchdog has ended.
-            let _ = pipe.write_all(&message.to_ne_bytes());
+    pub fn wait_for_command(&self) -> io::Result<ExitStatus> {
+        receive(&self.socket).map(|status| ExitStatus::from_raw(status as i32))
+    }
+
+    /// Has the command killed at `deadline`, which is by [`elapsed`], in place of any earlier one.
+    pub fn set_deadline(&self, deadline: Duration) {
+        // If the watchdog has gone, the next reply's absence shows that.
+        let _ = send(&self.socket, deadline.as_millis() as i64);
+    }
+
+    pub fn spare_leftovers(&self) {
+        let _ = send(&self.socket, SPARE);
+    }
+
+    /// Has it end, and waits for that.
+    pub fn dismiss(&self) {
+        if self.socket.shutdown(Shutdown::Write).is_ok() {
+            let _ = child::wait_for(self.pid);
         }
     }
 }
 
-impl Drop for Watchdog {
-    fn drop(&mut self) {
-        self.pipe = None;
-        // It may have been reaped already.
-        let _ = child::wait_for(self.pid);
+/// The watchdog's whole life.
+fn run(words: &[OsString], family: Family, socket: UnixStream, output: PipeWriter) -> io::Result<()> {
+    // A signal that is sent to every process of a service is the supervisor's to pass on.
+    let _unread = Signals::catch()?;
+    child::become_reaper();
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]);
+    if let token @ 1.. = receive(&socket)? {
+        command.env(LOCK_TOKEN, token.to_string());
     }
+    if receive(&socket)? != 0 {
+        command.stdout(output);
+    }
+    // It leaves the supervisor's process group, which may be killed as one. With a terminal, the command is to stay.
+    if !family.has_terminal {
+        child::start_group();
+        command.process_group(0);
+    }
+    let started = command.spawn().map(|started| started.id() as Target);
+    drop(command);
+    if family.has_terminal {
+        child::start_session();
+    }
+    let pid = match started {
+        Ok(pid) => pid,
+        Err(error) => return send(&socket, (-error.raw_os_error().unwrap_or(libc::EINVAL)).into()),
+    };
+    let processes = family.under(std::process::id() as Target, pid);
+    watch(&processes, socket).inspect_err(|_| kill(&processes))
 }
 
-/// Returns the command to kill, if there is one.
-fn wait_for_the_end(mut pipe: PipeReader) -> Option<Target> {
-    let (mut command, mut deadline, mut bytes) = (None, Duration::MAX, [0; 8]);
+/// Reports on the command, until the supervisor spares its processes. Fails if the supervisor goes before that.
+fn watch(processes: &Processes, socket: UnixStream) -> io::Result<()> {
+    let (command, for_thread) = (processes.command, socket.try_clone()?);
+    send(&socket, command.into())?;
+    thread::Builder::new().spawn(move || {
+        while let Ok((pid, status)) = child::wait_for(child::ANY_CHILD) {
+            if pid == command {
+                // If the supervisor has gone, the other thread acts on that.
+                let _ = send(&for_thread, status.into_raw().into());
+            }
+        }
+    })?;
+    let mut deadline = Duration::MAX;
     loop {
         let time_left = deadline.saturating_sub(elapsed());
-        match wait_for_input([Some(pipe.as_fd()), None], time_left) {
-            Ok([false, _]) if !time_left.is_zero() => {}
-            Ok([true, _]) if pipe.read_exact(&mut bytes).is_ok() => match i64::from_ne_bytes(bytes) {
-                0 => command = None,
-                pid @ 1.. => command = Some(pid as Target),
-                millis => deadline = Duration::from_millis(millis.unsigned_abs()),
-            },
-            _ => return command,
+        if wait_for_input([Some(socket.as_fd()), None], time_left)?[0] {
+            deadline = match receive(&socket)? {
+                SPARE => break,
+                millis => Duration::from_millis(millis as u64),
+            };
+        } else if time_left.is_zero() {
+            kill(processes);
+            deadline = Duration::MAX;
         }
     }
+    // It stays, so that the supervisor can still find those processes.
+    while receive(&socket).is_ok() {}
+    Ok(())
+}
+
+fn kill(processes: &Processes) {
+    for _ in 0..KILL_ROUNDS {
+        processes.signal(libc::SIGKILL);
+        if !processes.is_any_left() {
+            break;
+        }
+        thread::sleep(KILL_INTERVAL);
+    }
+}
+
+fn send(mut socket: &UnixStream, message: i64) -> io::Result<()> {
+    socket.write_all(&message.to_ne_bytes())
+}
+
+fn receive(mut socket: &UnixStream) -> io::Result<i64> {
+    let mut bytes = [0; 8];
+    socket.read_exact(&mut bytes).map(|()| i64::from_ne_bytes(bytes))
 }

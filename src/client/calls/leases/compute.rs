@@ -42,7 +42,8 @@ impl ComputeOptions {
 
     /// Waits at most `time` for the caller that is computing. The call then computes by itself, and stores nothing.
     ///
-    /// The callers of one handle share such a computation, if their calls began before it did.
+    /// The callers of one handle share such a computation, if their calls began before it did. If it takes longer than
+    /// both `time` and ten seconds, one of them starts another.
     pub fn wait(self, time: Duration) -> ComputeOptions {
         ComputeOptions { wait: Some(time), ..self }
     }

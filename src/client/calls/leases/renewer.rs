@@ -54,7 +54,7 @@ struct Lease {
     key: Vec<u8>,
     token: u64,
     ttl: Duration,
-    /// It is lost from this time on, and stays so. It is still renewed, which may keep others out while its holder stops.
+    /// It is lost from this time on, for good. It is still renewed, which may keep others out while its holder stops.
     lost_at: Duration,
     /// The daemon has said that it no longer has it.
     has_ended: bool,

@@ -92,11 +92,13 @@ impl Queue {
     /// When a caller is to compute an uncached value. It takes the turn if it is to do so now.
     ///
     /// One whose patience is over waits only for a computation that began after its call did, since it can use the
-    /// result, and would be no quicker by itself. If that fails, it waits for no other.
+    /// result, and would be no quicker by itself. If that fails, it waits for no other, and if that hangs, not for long.
     fn time_to_compute(&mut self, ticket: Ticket, patience: Patience, has_failed: bool, now: Duration) -> Duration {
         let time = match self.turn {
             None => now,
-            Some((_, since)) if since > patience.began_at && !has_failed => since + TURN_TO_COMPUTE,
+            Some((_, since)) if since > patience.began_at && !has_failed => {
+                since + patience.wait.unwrap_or(Duration::MAX).clamp(LONG_WAIT, TURN_TO_COMPUTE)
+            }
             Some((_, since)) => patience.ends_at().min(since + TURN_TO_COMPUTE),
         };
         if time <= now {
