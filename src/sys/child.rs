@@ -6,7 +6,7 @@ use std::os::fd::IntoRawFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::process::ExitStatus;
+use std::process::{Command, ExitStatus};
 use std::ptr::{null, null_mut};
 use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
 
@@ -149,6 +149,21 @@ pub fn wait_for(target: Target) -> io::Result<(libc::pid_t, ExitStatus)> {
             result => return result.map(|pid| (pid as libc::pid_t, ExitStatus::from_raw(status))),
         }
     }
+}
+
+/// On Linux, has the process of `command` killed when the thread that starts it ends.
+pub fn kill_with_parent(command: &mut Command) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: prctl(2) takes no pointers here, and is safe after a fork.
+    unsafe {
+        use std::os::unix::process::CommandExt;
+        command.pre_exec(|| {
+            libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as libc::c_ulong);
+            Ok(())
+        });
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = command;
 }
 
 /// Runs `work` in a child, and returns its number. Call it before any thread is started.

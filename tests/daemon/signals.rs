@@ -150,6 +150,20 @@ fn if_the_commands_parent_is_killed_so_is_the_command() {
 }
 
 #[test]
+fn the_command_dies_with_its_parent_though_the_supervisor_cannot_act() {
+    let daemon = Daemon::start(&[]);
+    let script = "echo ready >&2; echo $$ >&2; read line; kill -KILL $PPID; exec sleep 99";
+    let mut caller = Caller::start(&daemon, "", SUBCOMMANDS[1].0, script);
+    let command = caller.errors.recv_timeout(PATIENCE).unwrap();
+    caller.process.signal("STOP");
+    caller.go_on();
+    eventually("the command has gone", || {
+        let status = std::fs::read_to_string(format!("/proc/{command}/status"));
+        status.is_err() || status.unwrap().contains("(zombie)")
+    });
+}
+
+#[test]
 fn a_signal_ends_a_caller_that_waits_for_another_or_for_a_pipe() {
     let daemon = Daemon::start(&[]);
     for (words, _) in SUBCOMMANDS {

@@ -99,7 +99,8 @@ fn run(words: &[OsString], family: Family, socket: UnixStream, output: PipeWrite
     let _unread = Signals::catch()?;
     child::become_reaper();
     let mut command = Command::new(&words[0]);
-    command.args(&words[1..]);
+    // Both processes may be killed at once, by their name.
+    child::kill_with_parent(command.args(&words[1..]));
     if let token @ 1.. = receive(&socket)? {
         command.env(LOCK_TOKEN, token.to_string());
     }
