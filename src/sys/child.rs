@@ -1,8 +1,9 @@
 //! The calls for running another program and answering for it: signals, waiting and forking.
 
 use super::check;
+use super::signals::mask;
 use std::io::{self, Read};
-use std::os::fd::IntoRawFd;
+use std::os::fd::{AsFd, BorrowedFd, IntoRawFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -17,6 +18,7 @@ pub const ANY_CHILD: Target = -1;
 
 /// The signals that ask a program to end.
 pub const STOP_SIGNALS: [i32; 4] = [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM];
+const USER_SIGNALS: [i32; 2] = [libc::SIGUSR1, libc::SIGUSR2];
 /// Marks the byte of a signal that no process has sent.
 const FROM_TERMINAL: u8 = 0x80;
 
@@ -24,6 +26,7 @@ const FROM_TERMINAL: u8 = 0x80;
 static SOCKET: AtomicI32 = AtomicI32::new(-1);
 static STOP_SIGNAL: AtomicI32 = AtomicI32::new(0);
 
+#[derive(Clone, Copy)]
 pub struct Signal {
     pub number: i32,
     /// It was typed, so the whole foreground process group has got it.
@@ -49,7 +52,7 @@ impl Signals {
         let (writer, reader) = UnixStream::pair()?;
         writer.set_nonblocking(true)?;
         SOCKET.store(writer.into_raw_fd(), SeqCst);
-        for signal in STOP_SIGNALS.into_iter().chain([libc::SIGUSR1, libc::SIGUSR2]) {
+        for signal in STOP_SIGNALS.into_iter().chain(USER_SIGNALS) {
             // SAFETY: all zeros is a valid `sigaction`.
             let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
             // SAFETY: `action` is a valid place for the result.
@@ -62,6 +65,17 @@ impl Signals {
             }
         }
         Ok(Signals(reader))
+    }
+
+    /// Leaves them to the threads that have been started so far.
+    pub fn block_in_this_thread() {
+        STOP_SIGNALS.into_iter().chain(USER_SIGNALS).for_each(|signal| mask(libc::SIG_BLOCK, signal));
+    }
+}
+
+impl AsFd for Signals {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 
@@ -99,6 +113,7 @@ pub fn die_by(signal: i32, code: i32) -> ! {
         // After SIGQUIT, a core of this process would replace the command's.
         libc::setrlimit(libc::RLIMIT_CORE, &libc::rlimit { rlim_cur: 0, rlim_max: 0 });
         libc::signal(signal, libc::SIG_DFL);
+        mask(libc::SIG_UNBLOCK, signal);
         libc::raise(signal);
         libc::_exit(code)
     }
@@ -108,6 +123,12 @@ pub fn die_by(signal: i32, code: i32) -> ! {
 pub fn send_signal(target: Target, signal: i32) {
     // SAFETY: takes no pointers.
     unsafe { libc::kill(target, signal) };
+}
+
+/// -1 if the process has gone.
+pub fn group_of(process: Target) -> Target {
+    // SAFETY: takes no pointers.
+    unsafe { libc::getpgid(process) }
 }
 
 pub fn own_group_and_session() -> (Target, Target) {

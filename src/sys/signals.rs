@@ -70,17 +70,17 @@ pub fn install_alarm() -> io::Result<()> {
     action.sa_sigaction = ignore as extern "C" fn(_) as libc::sighandler_t;
     // SAFETY: the handler has the right signature, and does nothing.
     check(unsafe { libc::sigaction(libc::SIGALRM, &action, null_mut()) })?;
-    mask_alarm(libc::SIG_BLOCK);
+    mask(libc::SIG_BLOCK, libc::SIGALRM);
     Ok(())
 }
 
 /// Runs `call`, and interrupts a wait in it after `limit`. It is for one thread at a time, after [`install_alarm`].
 pub fn interrupt_after<T>(limit: Duration, call: impl FnOnce() -> T) -> T {
-    mask_alarm(libc::SIG_UNBLOCK);
+    mask(libc::SIG_UNBLOCK, libc::SIGALRM);
     set_timer(limit);
     let result = call();
     set_timer(Duration::ZERO);
-    mask_alarm(libc::SIG_BLOCK);
+    mask(libc::SIG_BLOCK, libc::SIGALRM);
     result
 }
 
@@ -92,12 +92,13 @@ fn set_timer(interval: Duration) {
     unsafe { libc::setitimer(libc::ITIMER_REAL, &timer, null_mut()) };
 }
 
-fn mask_alarm(how: libc::c_int) {
+/// Blocks or unblocks `signal` in this thread.
+pub(super) fn mask(how: libc::c_int, signal: libc::c_int) {
     let mut set = std::mem::MaybeUninit::uninit();
     // SAFETY: sigemptyset initialises the set before the other calls read it.
     unsafe {
         libc::sigemptyset(set.as_mut_ptr());
-        libc::sigaddset(set.as_mut_ptr(), libc::SIGALRM);
+        libc::sigaddset(set.as_mut_ptr(), signal);
         libc::pthread_sigmask(how, set.as_ptr(), null_mut());
     }
 }

@@ -139,12 +139,66 @@ fn sigkill_after_sigterm_takes_the_orphans_along() {
 }
 
 #[test]
-fn if_the_commands_parent_is_killed_so_is_the_command() {
+fn sigkill_takes_along_what_still_writes_the_output_of_a_command_that_has_ended() {
     let daemon = Daemon::start(&[]);
-    // The parent starts its second thread once it has reported the command.
-    let script = "echo ready >&2; until ls /proc/$PPID/task | grep -qvx $PPID; do :; done; kill -KILL $PPID; sleep 99";
+    let script = "(while kill -0 $$ 2>/dev/null; do :; done; sleep 0.1; echo ready >&2; exec sleep 99) &";
+    let caller = Caller::start(&daemon, "", SUBCOMMANDS[1].0, script);
+    caller.process.signal("KILL");
+    assert_eq!(caller.errors.recv_timeout(PATIENCE), Err(RecvTimeoutError::Disconnected));
+}
+
+#[test]
+fn a_command_can_start_a_session_and_keeps_its_status() {
+    let daemon = Daemon::start(&[]);
+    for (words, _) in SUBCOMMANDS {
+        let mut caller = Caller::start(&daemon, "", words, "exec setsid sh -c 'echo ready >&2; read line; exit 3'");
+        caller.go_on();
+        assert_eq!(caller.status().code(), Some(3), "{words}");
+    }
+    assert_eq!(daemon.stat("items"), 0);
+}
+
+/// `setsid --fork --wait` does as `su -c` does.
+#[test]
+fn a_job_in_another_session_keeps_the_lock_and_is_killed_but_a_daemon_is_spared() {
+    let daemon = Daemon::start(&[]);
+    let script = r#"exec 3<&0; setsid --fork sh -c 'echo started; read line <&3; echo spared >&2' | read line
+        setsid --fork --wait sh -c 'trap "" TERM; echo ready >&2; exec sleep 99'"#;
     let mut caller = Caller::start(&daemon, "", SUBCOMMANDS[0].0, script);
-    caller.expect("ducky: cannot supervise the command: its parent process has ended");
+    caller.process.signal("TERM");
+    caller.expect(WAITING);
+    caller.process.signal("TERM");
+    eventually("it is released", || daemon.stat("locks") == 0);
+    caller.go_on();
+    caller.expect("spared");
+    assert_eq!(caller.errors.recv_timeout(PATIENCE), Err(RecvTimeoutError::Disconnected));
+}
+
+#[test]
+fn a_signal_that_the_command_has_outlived_does_not_cut_the_release_short() {
+    let daemon = Daemon::start(&[]);
+    let script = "trap 'go=1' HUP; echo ready >&2; until [ $go ]; do sleep 0.01; done; echo reloaded >&2; read line";
+    let mut caller = Caller::start(&daemon, "", SUBCOMMANDS[0].0, script);
+    caller.process.signal("HUP");
+    caller.expect("reloaded");
+    daemon.process.signal("STOP");
+    caller.go_on();
+    std::thread::sleep(std::time::Duration::from_millis(1500));
+    daemon.process.signal("CONT");
+    assert_eq!((caller.status().code(), daemon.stat("locks")), (Some(0), 0));
+}
+
+#[test]
+fn if_the_commands_parent_is_killed_so_are_its_processes_but_not_what_was_there_before() {
+    let daemon = Daemon::start(&[]);
+    let setup = "exec 3<&0; (read line <&3; echo spared >&2) &";
+    // The parent starts its second thread once it has reported the command.
+    let script = r#"until ls /proc/$PPID/task | grep -qvx $PPID; do :; done
+        timeout 99 sh -c "echo ready >&2; kill -KILL $PPID; exec sleep 99"; :"#;
+    let mut caller = Caller::start(&daemon, setup, SUBCOMMANDS[0].0, script);
+    caller.expect("ducky: the second ducky process has ended, so the command was killed");
+    caller.go_on();
+    caller.expect("spared");
     assert_eq!(caller.errors.recv_timeout(PATIENCE), Err(RecvTimeoutError::Disconnected));
     assert_eq!((caller.status().code(), daemon.stat("locks")), (Some(2), 0));
 }
@@ -153,7 +207,7 @@ fn if_the_commands_parent_is_killed_so_is_the_command() {
 fn the_command_dies_with_its_parent_though_the_supervisor_cannot_act() {
     let daemon = Daemon::start(&[]);
     let script = "echo ready >&2; echo $$ >&2; read line; kill -KILL $PPID; exec sleep 99";
-    let mut caller = Caller::start(&daemon, "", SUBCOMMANDS[1].0, script);
+    let mut caller = Caller::start(&daemon, "", SUBCOMMANDS[0].0, script);
     let command = caller.errors.recv_timeout(PATIENCE).unwrap();
     caller.process.signal("STOP");
     caller.go_on();

@@ -4,7 +4,7 @@
 
 use super::items::read_past;
 use super::report::{CliError, warn};
-use super::supervisor::{Launch, Running, Supervisor, WaitFor, exit_as};
+use super::supervisor::{Launch, Purpose, Running, Supervisor, exit_as};
 use crate::cli::flags::CachedFlags;
 use crate::client::leases::compute::{Found, Lease, long_wait};
 use crate::sys::child::stop_signal;
@@ -20,7 +20,7 @@ pub fn run(client: Result<Client, CliError>, flags: &CachedFlags, out: &mut impl
     if !keys::is_valid(key) {
         return Err(Error::InvalidKey.into());
     }
-    let mut supervisor = Supervisor::start(&flags.command, WaitFor::Command)?;
+    let mut supervisor = Supervisor::start(&flags.command, Purpose::Output)?;
     let options = ComputeOptions::new(flags.ttl).stale(flags.stale.unwrap_or_default());
     let options = flags.wait.map_or(options, |wait| options.wait(wait));
     let found = client.and_then(|mut client| Ok((client.find(key, options, |key| warn(&long_wait(key)))?, client)));

@@ -1,7 +1,7 @@
 //! `ducky lock`: running a command while holding a lock, and stopping it if the lock is lost.
 
 use super::report::{CliError, warn, write_stderr};
-use super::supervisor::{Launch, Running, Supervisor, WaitFor, exit_as};
+use super::supervisor::{Launch, Purpose, Running, Supervisor, exit_as};
 use crate::cli::flags::LockFlags;
 use crate::client::block_on;
 use crate::client::leases::margin;
@@ -17,8 +17,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 const LOST: u8 = 2;
 
 pub fn run(client: &mut Client, flags: &LockFlags) -> Result<(), CliError> {
-    let (mut supervisor, key) =
-        (Supervisor::start(&flags.command, WaitFor::AllProcesses)?, flags.target.key.as_bytes());
+    let (mut supervisor, key) = (Supervisor::start(&flags.command, Purpose::Lock)?, flags.target.key.as_bytes());
     let lock = client.lock_with_ttl(key, flags.wait, flags.ttl)?.ok_or(CliError::Exit(flags.conflict_exit_code))?;
     let (margin, server) = (margin(flags.ttl), flags.target.daemon.server.name());
     let deadline = Some(watchdogs_deadline(&lock, margin).unwrap_or_default());
@@ -57,7 +56,8 @@ fn supervise(running: &Running, lock: &Lock, margin: Duration) -> Result<Option<
     }
     running.stop(libc::SIGTERM);
     let mut time = margin * 3 / 4;
-    while running.wait_for(time)?.is_none() {
+    // An error means that the command has been killed along with its parent.
+    while let Ok(None) = running.wait_for(time) {
         running.stop(libc::SIGKILL);
         time = CHECK_INTERVAL;
     }

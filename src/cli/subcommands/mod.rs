@@ -31,7 +31,6 @@ use std::io::{self, BufWriter, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
-use std::time::Duration;
 
 /// The exit code of a subcommand that did not find what it needed under its key.
 const MISS: u8 = 1;
@@ -54,7 +53,7 @@ pub fn run(command: Command) -> Result<ExitCode, String> {
         Ok(()) => Ok(ExitCode::SUCCESS),
         Err(CliError::Miss) => Ok(MISS.into()),
         Err(CliError::Exit(code)) => Ok(code.into()),
-        Err(CliError::Signal(signal)) => supervisor::die_after(Duration::ZERO, signal),
+        Err(CliError::Signal(signal)) => supervisor::die_by(signal),
         // A reader that has gone, as `head` does, has all it wanted.
         Err(CliError::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(ExitCode::SUCCESS),
         Err(CliError::Output(error)) => Err(format!("cannot write the output: {error}")),

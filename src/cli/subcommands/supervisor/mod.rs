@@ -5,26 +5,27 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | this file | passes signals on, and waits for the command |
+//! | this file | what the subcommands call |
+//! | `relay` | passes signals on, and waits for the command |
 //! | `processes` | which processes are the command's |
 //! | `watchdog` | starts the command, and kills it if this process is killed, or suspended until its lock runs out |
 
 mod processes;
+mod relay;
 mod watchdog;
 
 pub use watchdog::Launch;
 
-use super::report::{CliError, warn, write_stderr};
-use crate::sys::child::{self, STOP_SIGNALS, Signal, Signals};
-use crate::sys::elapsed;
-use processes::{Family, Processes};
+use super::report::{CliError, write_stderr};
+use crate::sys::child::{self, Signals};
+use processes::Family;
+use relay::Relay;
 use std::ffi::OsString;
 use std::io::{self, ErrorKind, PipeReader};
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
 use watchdog::Watchdog;
@@ -33,187 +34,117 @@ use watchdog::Watchdog;
 const CANNOT_RUN: u8 = 126;
 const NOT_FOUND: u8 = 127;
 const KILLED_BY_SIGNAL: i32 = 128;
-/// Once the command has ended and a signal has come, this process has this long to end the lease. It may be stuck on a
-/// pipe instead.
-const TIME_TO_FINISH: Duration = Duration::from_secs(1);
-/// The processes that a stopped command has left are looked for this often, and reported after this long.
-const LEFTOVER_INTERVAL: Duration = Duration::from_millis(20);
-const LEFTOVER_PATIENCE: Duration = Duration::from_secs(1);
 
-/// When a command that was told to stop counts as ended.
+/// Why the command is run.
 #[derive(Clone, Copy, PartialEq)]
-pub enum WaitFor {
-    Command,
-    /// Those that it has started may still be cleaning up.
-    AllProcesses,
+pub enum Purpose {
+    /// For its output. It has ended when its own process has.
+    Output,
+    /// To run alone. Once it is told to stop, it has ended only when all of its processes have.
+    Lock,
 }
 
 /// Takes this process's signals, and runs one command.
 pub struct Supervisor<'a> {
     words: &'a [OsString],
-    wait_for: WaitFor,
     family: Family,
-    shared: Arc<Shared>,
+    relay: Arc<Relay>,
     output: Option<PipeReader>,
-}
-
-/// What the main thread, the thread for signals and the thread that waits for the command share.
-struct Shared {
-    phase: Mutex<Phase>,
-    /// [`Running::stop`] has been called.
-    is_stopped: AtomicBool,
-    watchdog: Watchdog,
-}
-
-/// What a signal does.
-#[derive(Clone, Copy)]
-enum Phase {
-    /// It ends this process.
-    Idle,
-    /// It is passed on.
-    Running(Processes),
-    /// It kills the processes that the command has left, which have not heeded an earlier one.
-    Leftovers(Processes),
-    /// It is passed on to any that the command has left, and ends this process after [`TIME_TO_FINISH`].
-    Ended(Processes),
+    ending: Receiver<io::Result<ExitStatus>>,
 }
 
 impl Supervisor<'_> {
-    /// Gets ready to run `words`. Call it before any thread is started, since it forks.
-    pub fn start(words: &[OsString], wait_for: WaitFor) -> Result<Supervisor<'_>, CliError> {
+    /// Gets ready to run `words`. Call it before any thread is started, since it forks, and blocks signals.
+    pub fn start(words: &[OsString], purpose: Purpose) -> Result<Supervisor<'_>, CliError> {
         let family = Family::of_this_process();
-        let (watchdog, output) = Watchdog::start(words, family).map_err(cannot_supervise)?;
-        let shared = Arc::new(Shared { phase: Mutex::new(Phase::Idle), is_stopped: false.into(), watchdog });
-        let (signals, for_thread) = (Signals::catch().map_err(cannot_supervise)?, shared.clone());
-        let pass_on_all = move || signals.for_each(|signal| for_thread.pass_on(signal));
-        thread::Builder::new().name("ducky-signals".into()).spawn(pass_on_all).map_err(cannot_supervise)?;
-        Ok(Supervisor { words, wait_for, family, shared, output: Some(output) })
+        child::become_reaper();
+        let (watchdog, output) = Watchdog::start(words, family, purpose).map_err(cannot_supervise)?;
+        let (relay, (sender, ending)) = (Arc::new(Relay::new(watchdog, purpose)), mpsc::channel());
+        let (signals, for_thread) = (Signals::catch().map_err(cannot_supervise)?, relay.clone());
+        let run = move || for_thread.run(signals, sender);
+        thread::Builder::new().name("ducky-signals".into()).spawn(run).map_err(cannot_supervise)?;
+        Signals::block_in_this_thread();
+        Ok(Supervisor { words, family, relay, output: Some(output), ending })
     }
 
     /// Starts the command. Call it once at most.
-    pub fn spawn(&mut self, launch: Launch) -> Result<Running, CliError> {
-        let (mut phase, watchdog) = (self.shared.phase(), &self.shared.watchdog);
+    pub fn spawn(&mut self, launch: Launch) -> Result<Running<'_>, CliError> {
+        let (mut processes, watchdog) = (self.relay.processes(), &self.relay.watchdog);
         let command = watchdog.launch(launch).map_err(cannot_supervise)?.map_err(|error| {
             write_stderr(&format!("ducky: cannot run {}: {error}\n", self.words[0].display()));
             CliError::Exit(if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN })
         })?;
-        let processes = self.family.under(watchdog.pid, command);
-        *phase = Phase::Running(processes);
-
-        let ((sender, ending), shared, wait_for) = (mpsc::channel(), self.shared.clone(), self.wait_for);
-        let wait = move || {
-            // Sending fails only if nobody wants to know.
-            let _ = sender.send(shared.wait(processes, wait_for));
-            if let Some(signal) = child::stop_signal() {
-                die_after(TIME_TO_FINISH, signal);
-            }
-        };
-        thread::Builder::new().name("ducky-command".into()).spawn(wait).map_err(cannot_supervise)?;
-        Ok(Running { stdout: self.output.take(), shared: self.shared.clone(), ending })
+        *processes = Some(Arc::new(self.family.under(watchdog.pid, command)));
+        Ok(Running { stdout: self.output.take(), relay: &self.relay, ending: &self.ending })
     }
 }
 
 impl Drop for Supervisor<'_> {
     fn drop(&mut self) {
-        self.shared.watchdog.dismiss();
-    }
-}
-
-impl Shared {
-    fn pass_on(&self, Signal { number, is_from_terminal }: Signal) {
-        let (phase, is_stop) = (*self.phase(), STOP_SIGNALS.contains(&number));
-        match phase {
-            Phase::Idle => die_after(Duration::ZERO, number),
-            Phase::Running(processes) if is_from_terminal => processes.signal_outside_the_foreground(number),
-            Phase::Running(processes) if is_stop => processes.signal(number),
-            Phase::Running(processes) => child::send_signal(processes.command, number),
-            Phase::Leftovers(processes) if is_stop => processes.signal(libc::SIGKILL),
-            Phase::Ended(processes) if is_stop => {
-                processes.signal(number);
-                die_after(TIME_TO_FINISH, number)
-            }
-            Phase::Leftovers(_) | Phase::Ended(_) => {}
-        }
-    }
-
-    /// Waits until the command has ended. If the watchdog is killed first, so is the command.
-    fn wait(&self, mut processes: Processes, wait_for: WaitFor) -> io::Result<ExitStatus> {
-        let status = self.watchdog.wait_for_command().inspect_err(|_| processes.signal(libc::SIGKILL))?;
-        processes.has_command_ended = true;
-        *self.phase() = Phase::Running(processes);
-        if wait_for == WaitFor::AllProcesses && (self.is_stopped.load(SeqCst) || child::stop_signal().is_some()) {
-            let mut report_at = Some(elapsed() + LEFTOVER_PATIENCE);
-            while processes.is_any_left() {
-                if report_at.take_if(|time| *time <= elapsed()).is_some() {
-                    *self.phase() = Phase::Leftovers(processes);
-                    warn("waiting for the processes that the command has started; another signal kills them");
-                }
-                thread::sleep(LEFTOVER_INTERVAL);
-            }
-        }
-        *self.phase() = Phase::Ended(processes);
-        self.watchdog.spare_leftovers();
-        Ok(status)
-    }
-
-    fn phase(&self) -> MutexGuard<'_, Phase> {
-        self.phase.lock().unwrap_or_else(PoisonError::into_inner)
+        self.relay.watchdog.dismiss();
     }
 }
 
 /// A command that has been started. Keep this until the lease has been ended, so that no signal gets in between.
-pub struct Running {
+pub struct Running<'a> {
     /// It has the output only if that is captured.
     pub stdout: Option<PipeReader>,
-    shared: Arc<Shared>,
-    ending: Receiver<io::Result<ExitStatus>>,
+    relay: &'a Relay,
+    ending: &'a Receiver<io::Result<ExitStatus>>,
 }
 
-impl Running {
+impl Running<'_> {
     /// How the command has ended, if it does within `time`.
     pub fn wait_for(&self, time: Duration) -> Result<Option<ExitStatus>, CliError> {
         match self.ending.recv_timeout(time) {
-            Ok(status) => status.map(Some).map_err(cannot_supervise),
             Err(RecvTimeoutError::Timeout) => Ok(None),
-            Err(error) => Err(cannot_supervise(io::Error::other(error))),
+            ending => self.conclude(ending.map_err(io::Error::other).flatten()).map(Some),
         }
     }
 
     pub fn wait(&self) -> Result<ExitStatus, CliError> {
-        self.ending.recv().map_err(io::Error::other).flatten().map_err(cannot_supervise)
+        self.conclude(self.ending.recv().map_err(io::Error::other).flatten())
+    }
+
+    /// Until now, what the command has left may have been writing its output, and so was killed with this process.
+    fn conclude(&self, ending: io::Result<ExitStatus>) -> Result<ExitStatus, CliError> {
+        self.relay.watchdog.spare_leftovers();
+        ending.map_err(|error| CliError::Other(format!("{}, so the command was killed", cause(&error))))
     }
 
     /// Sends `signal` to the command and to what it has started.
     pub fn stop(&self, signal: i32) {
-        self.shared.is_stopped.store(true, SeqCst);
-        if let Phase::Running(processes) | Phase::Leftovers(processes) = *self.shared.phase() {
-            processes.signal(signal);
-        }
+        self.relay.stop(signal);
     }
 
     /// Has the command killed at `time`, even if this process is suspended then. It replaces an earlier such order.
     pub fn kill_at(&self, time: Duration) {
-        self.shared.watchdog.set_deadline(time);
+        self.relay.watchdog.set_deadline(time);
     }
 }
 
-impl Drop for Running {
+impl Drop for Running<'_> {
     fn drop(&mut self) {
-        *self.shared.phase() = Phase::Idle;
+        *self.relay.processes() = None;
     }
 }
 
-/// Ends this process by `signal`, once `time` has passed.
-pub fn die_after(time: Duration, signal: i32) -> ! {
-    thread::sleep(time);
+/// Ends this process by `signal`.
+pub fn die_by(signal: i32) -> ! {
     child::die_by(signal, KILLED_BY_SIGNAL + signal)
 }
 
 fn cannot_supervise(error: io::Error) -> CliError {
-    let is_killed =
-        matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset);
-    let cause = if is_killed { "its parent process has ended".into() } else { error.to_string() };
-    CliError::Other(format!("cannot supervise the command: {cause}"))
+    CliError::Other(format!("cannot supervise the command: {}", cause(&error)))
+}
+
+fn cause(error: &io::Error) -> String {
+    match error.kind() {
+        ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => {
+            "the second ducky process has ended".into()
+        }
+        _ => error.to_string(),
+    }
 }
 
 /// Ends as the command did.

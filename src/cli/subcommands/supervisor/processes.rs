@@ -1,12 +1,23 @@
 //! Which processes are the command's: it, and its descendants other than daemons.
 //!
-//! Without a terminal the command gets a process group, which can be signalled as one. With a terminal it has to stay
-//! in this process's group, or it could not ask for a password, and Ctrl-Z would miss it. In both cases a descendant
-//! may start another group, as timeout(1) does. So on Linux they are also looked up in /proc, as the watchdog's
-//! descendants. A daemon is told by its starting another session.
+//! Without a terminal the command is in the watchdog's process group. So a signal to the caller's group does not reach
+//! it twice, directly and passed on. With a terminal it has to stay in the caller's group, or it could not ask for a
+//! password, and Ctrl-Z would miss it. In both cases a descendant may start another group, as timeout(1) does, or
+//! another session, as su(1) does. So on Linux they are also looked up in /proc, as the watchdog's descendants.
+//!
+//! A daemon is a process that has both started another session and lost its parent.
 
 use crate::sys::child::{self, Target};
 use std::fs::{self, File};
+use std::mem::take;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Mutex, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+/// Killing is repeated, since a process may fork meanwhile. It is given up in the end, since one may be another user's.
+const KILL_ROUNDS: u32 = 200;
+const KILL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// What is known before the command is started.
 #[derive(Clone, Copy)]
@@ -27,65 +38,118 @@ impl Family {
     }
 
     pub fn under(self, watchdog: Target, command: Target) -> Processes {
-        Processes { family: self, watchdog, command, has_command_ended: false }
+        let sessions = Mutex::new(vec![self.session]);
+        Processes { family: self, watchdog, command, has_command_ended: false.into(), sessions }
+    }
+
+    fn all_processes(self) -> Vec<Process> {
+        let entries = fs::read_dir("/proc").into_iter().filter(|_| self.has_own_proc).flatten().flatten();
+        entries.filter_map(|entry| Process::read(entry.file_name().to_str()?.parse().ok()?)).collect()
     }
 }
 
-#[derive(Clone, Copy)]
 pub struct Processes {
     family: Family,
     watchdog: Target,
-    pub command: Target,
-    /// Its number may then be another process's.
-    pub has_command_ended: bool,
+    command: Target,
+    has_command_ended: AtomicBool,
+    /// Those that are known to be no daemon's. They are remembered, since a signal may end their parents first.
+    sessions: Mutex<Vec<Target>>,
 }
 
 impl Processes {
+    /// `None` once it has ended, since its number may then be another process's.
+    pub fn command(&self) -> Option<Target> {
+        (!self.has_command_ended.load(SeqCst)).then_some(self.command)
+    }
+
+    pub fn forget_command(&self) {
+        self.has_command_ended.store(true, SeqCst);
+    }
+
     /// Sends `signal` to each, once.
     pub fn signal(&self, signal: i32) {
-        let found = self.look_up().into_iter();
-        let targets: Vec<_> = if self.family.has_terminal {
-            let others = found.map(|process| process.pid).filter(|&pid| pid != self.command);
-            (!self.has_command_ended).then_some(self.command).into_iter().chain(others).collect()
-        } else {
-            let others = found.filter(|process| process.group != self.command).map(|process| process.pid);
-            [-self.command].into_iter().chain(others).collect()
-        };
-        send(&targets, signal);
+        // A signal to a group cannot miss a process that is being forked. But SIGKILL would kill the watchdog too.
+        if self.family.has_terminal || (signal == libc::SIGKILL && self.family.has_own_proc) {
+            return send(self.each().collect(), signal);
+        }
+        let (group, mut is_group_due) = (-self.watchdog, true);
+        let targets = self.each().map(|pid| if child::group_of(pid) == self.watchdog { group } else { pid });
+        send(targets.chain([group]).filter(|&target| target != group || take(&mut is_group_due)).collect(), signal);
     }
 
     /// Sends a signal that was typed to those that the terminal has not reached.
     pub fn signal_outside_the_foreground(&self, signal: i32) {
-        let others = self.look_up().into_iter().filter(|process| process.group != self.family.group);
-        send(&Vec::from_iter(others.map(|process| process.pid)), signal);
+        send(self.each().filter(|&pid| child::group_of(pid) != self.family.group).collect(), signal);
     }
 
     pub fn is_any_left(&self) -> bool {
         !self.look_up().is_empty()
     }
 
-    /// Parents come before their children, so that a shell is signalled before it can start its next command.
-    fn look_up(&self) -> Vec<Process> {
-        let entries = fs::read_dir("/proc").into_iter().filter(|_| self.family.has_own_proc).flatten().flatten();
-        let mut rest: Vec<_> =
-            entries.filter_map(|entry| Process::read(entry.file_name().to_str()?.parse().ok()?)).collect();
-        // If the watchdog has been killed, only the command leads to the others.
-        let (mut found, mut parents) = (Vec::new(), vec![self.command, self.watchdog]);
-        while let Some(parent) = parents.pop() {
-            for process in rest.extract_if(.., |process| process.parent == parent) {
-                parents.push(process.pid);
-                found.push(process);
+    pub fn kill(&self) {
+        self.signal(libc::SIGKILL);
+        kill_all(|| self.look_up());
+    }
+
+    /// For the supervisor, which adopts the watchdog's children if that is killed. Daemons cannot be told apart then.
+    pub fn kill_without_watchdog(&self) {
+        self.signal(libc::SIGKILL);
+        let Some(watchdog) = Process::read(self.watchdog) else { return };
+        kill_all(|| {
+            // An older child was started by the program that this one has replaced.
+            let mut younger = self.family.all_processes();
+            younger.retain(|process| (process.started, process.pid) >= (watchdog.started, watchdog.pid));
+            let found = descendants(std::process::id() as Target, younger).into_iter();
+            found.filter(|process| !process.is_zombie).map(|process| process.pid).collect()
+        });
+    }
+
+    /// It includes the command even if /proc does not.
+    fn each(&self) -> impl Iterator<Item = Target> {
+        let command = self.command();
+        command.into_iter().chain(self.look_up().into_iter().filter(move |&pid| Some(pid) != command))
+    }
+
+    fn look_up(&self) -> Vec<Target> {
+        let found = descendants(self.watchdog, self.family.all_processes());
+        let mut sessions = self.sessions.lock().unwrap_or_else(PoisonError::into_inner);
+        for process in &found {
+            let is_known_parent = |other: &Process| other.pid == process.parent && sessions.contains(&other.session);
+            if !sessions.contains(&process.session)
+                && (Some(process.pid) == self.command() || found.iter().any(is_known_parent))
+            {
+                sessions.push(process.session);
             }
         }
-        found.retain(|process| process.session == self.family.session);
-        found
+        let left = found.iter().filter(|process| !process.is_zombie && sessions.contains(&process.session));
+        left.map(|process| process.pid).collect()
     }
 }
 
-fn send(targets: &[Target], signal: i32) {
+/// Parents come before their children, so that a shell is signalled before it can start its next command.
+fn descendants(ancestor: Target, mut rest: Vec<Process>) -> Vec<Process> {
+    let (mut found, mut parents) = (Vec::new(), vec![ancestor]);
+    while let Some(parent) = parents.pop() {
+        for process in rest.extract_if(.., |process| process.parent == parent) {
+            parents.push(process.pid);
+            found.push(process);
+        }
+    }
+    found
+}
+
+fn kill_all(look_up: impl Fn() -> Vec<Target>) {
+    for targets in (0..KILL_ROUNDS).map(|_| look_up()).take_while(|targets| !targets.is_empty()) {
+        send(targets, libc::SIGKILL);
+        thread::sleep(KILL_INTERVAL);
+    }
+}
+
+fn send(targets: Vec<Target>, signal: i32) {
     // A suspended process acts on no signal until it is continued.
     for signal in [signal, libc::SIGCONT] {
-        for &target in targets {
+        for &target in &targets {
             child::send_signal(target, signal);
         }
     }
@@ -94,18 +158,26 @@ fn send(targets: &[Target], signal: i32) {
 struct Process {
     pid: Target,
     parent: Target,
-    group: Target,
     session: Target,
+    /// In clock ticks since boot.
+    started: u64,
+    is_zombie: bool,
 }
 
 impl Process {
-    /// `None` if it has ended. proc_pid_stat(5) describes the file.
+    /// `None` if it has gone.
     fn read(pid: Target) -> Option<Process> {
         let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
-        // The name is in brackets, and may hold any bytes.
-        let mut fields = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?.split_whitespace();
-        let is_zombie = fields.next()? == "Z";
-        let mut number = || fields.next()?.parse().ok();
-        Some(Process { pid, parent: number()?, group: number()?, session: number()? }).filter(|_| !is_zombie)
+        // The second field is the name. It is in brackets, and may hold any bytes.
+        let after_name = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
+        // The numbers are those of proc_pid_stat(5).
+        let field = |number: usize| after_name.split_whitespace().nth(number - 3);
+        Some(Process {
+            pid,
+            is_zombie: field(3)? == "Z",
+            parent: field(4)?.parse().ok()?,
+            session: field(6)?.parse().ok()?,
+            started: field(22)?.parse().ok()?,
+        })
     }
 }

@@ -10,6 +10,7 @@
 //! | the supervisor | the fencing token, or zero; whether to capture the output; any deadlines, in milliseconds; [`SPARE`] |
 //! | the watchdog | the command's process id, or an error number negated; its wait status |
 
+use super::Purpose;
 use super::processes::{Family, Processes};
 use crate::cli::environment::LOCK_TOKEN;
 use crate::sys::child::{self, Signals, Target};
@@ -18,18 +19,16 @@ use crate::sys::poll::wait_for_input;
 use std::ffi::OsString;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
 use std::net::Shutdown;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitStatus};
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 /// In place of a deadline: the command has ended, and what it has left is not to be killed.
 const SPARE: i64 = -1;
-/// Killing is repeated, since a process may fork meanwhile. It is given up in the end, since one may be another user's.
-const KILL_ROUNDS: u32 = 200;
-const KILL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// How the command is run.
 #[derive(Clone, Copy, Default)]
@@ -48,13 +47,13 @@ pub struct Watchdog {
 
 impl Watchdog {
     /// Also returns the pipe for the command's output, which is used if that is captured.
-    pub fn start(words: &[OsString], family: Family) -> io::Result<(Watchdog, PipeReader)> {
+    pub fn start(words: &[OsString], family: Family, purpose: Purpose) -> io::Result<(Watchdog, PipeReader)> {
         let ((socket, its_socket), (output, its_output)) = (UnixStream::pair()?, io::pipe()?);
         let mut own_ends = Some((socket, output));
         let pid = child::fork_alone(|| {
             own_ends = None;
             // The supervisor learns of a failure when the socket closes.
-            let _ = run(words, family, its_socket, its_output);
+            let _ = run(words, family, purpose, its_socket, its_output);
         })?;
         let (socket, output) = own_ends.expect("only the child drops them");
         Ok((Watchdog { pid, socket }, output))
@@ -93,24 +92,34 @@ impl Watchdog {
     }
 }
 
+/// It can be read once the command has ended.
+impl AsFd for Watchdog {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
 /// The watchdog's whole life.
-fn run(words: &[OsString], family: Family, socket: UnixStream, output: PipeWriter) -> io::Result<()> {
+fn run(words: &[OsString], family: Family, purpose: Purpose, socket: UnixStream, output: PipeWriter) -> io::Result<()> {
     // A signal that is sent to every process of a service is the supervisor's to pass on.
     let _unread = Signals::catch()?;
     child::become_reaper();
     let mut command = Command::new(&words[0]);
-    // Both processes may be killed at once, by their name.
-    child::kill_with_parent(command.args(&words[1..]));
+    command.args(&words[1..]);
+    // If both processes are killed at once, only the kernel is left to keep the command from outliving its lock.
+    if purpose == Purpose::Lock {
+        child::kill_with_parent(&mut command);
+    }
     if let token @ 1.. = receive(&socket)? {
         command.env(LOCK_TOKEN, token.to_string());
     }
     if receive(&socket)? != 0 {
         command.stdout(output);
     }
-    // It leaves the supervisor's process group, which may be killed as one. With a terminal, the command is to stay.
+    // It leaves the supervisor's process group, which may be killed as one. With a terminal it leaves only after the
+    // start, so that the command stays in that group. The command never leads a group, since setsid(2) would then fail.
     if !family.has_terminal {
         child::start_group();
-        command.process_group(0);
     }
     let started = command.spawn().map(|started| started.id() as Target);
     drop(command);
@@ -121,19 +130,19 @@ fn run(words: &[OsString], family: Family, socket: UnixStream, output: PipeWrite
         Ok(pid) => pid,
         Err(error) => return send(&socket, (-error.raw_os_error().unwrap_or(libc::EINVAL)).into()),
     };
-    let processes = family.under(std::process::id() as Target, pid);
-    watch(&processes, socket).inspect_err(|_| kill(&processes))
+    let processes = Arc::new(family.under(std::process::id() as Target, pid));
+    send(&socket, pid.into()).and_then(|()| watch(&processes, socket)).inspect_err(|_| processes.kill())
 }
 
 /// Reports on the command, until the supervisor spares its processes. Fails if the supervisor goes before that.
-fn watch(processes: &Processes, socket: UnixStream) -> io::Result<()> {
-    let (command, for_thread) = (processes.command, socket.try_clone()?);
-    send(&socket, command.into())?;
+fn watch(processes: &Arc<Processes>, socket: UnixStream) -> io::Result<()> {
+    let (its_processes, its_socket) = (processes.clone(), socket.try_clone()?);
     thread::Builder::new().spawn(move || {
         while let Ok((pid, status)) = child::wait_for(child::ANY_CHILD) {
-            if pid == command {
+            if Some(pid) == its_processes.command() {
+                its_processes.forget_command();
                 // If the supervisor has gone, the other thread acts on that.
-                let _ = send(&for_thread, status.into_raw().into());
+                let _ = send(&its_socket, status.into_raw().into());
             }
         }
     })?;
@@ -146,23 +155,13 @@ fn watch(processes: &Processes, socket: UnixStream) -> io::Result<()> {
                 millis => Duration::from_millis(millis as u64),
             };
         } else if time_left.is_zero() {
-            kill(processes);
+            processes.kill();
             deadline = Duration::MAX;
         }
     }
     // It stays, so that the supervisor can still find those processes.
     while receive(&socket).is_ok() {}
     Ok(())
-}
-
-fn kill(processes: &Processes) {
-    for _ in 0..KILL_ROUNDS {
-        processes.signal(libc::SIGKILL);
-        if !processes.is_any_left() {
-            break;
-        }
-        thread::sleep(KILL_INTERVAL);
-    }
 }
 
 fn send(mut socket: &UnixStream, message: i64) -> io::Result<()> {
