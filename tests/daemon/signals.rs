@@ -160,18 +160,32 @@ fn a_command_can_start_a_session_and_keeps_its_status() {
 
 /// `setsid --fork --wait` does as `su -c` does.
 #[test]
-fn a_job_in_another_session_keeps_the_lock_and_is_killed_but_a_daemon_is_spared() {
+fn a_job_in_another_session_keeps_the_lock_and_dies_with_either_ducky_process() {
     let daemon = Daemon::start(&[]);
-    let script = r#"exec 3<&0; setsid --fork sh -c 'echo started; read line <&3; echo spared >&2' | read line
-        setsid --fork --wait sh -c 'trap "" TERM; echo ready >&2; exec sleep 99'"#;
-    let mut caller = Caller::start(&daemon, "", SUBCOMMANDS[0].0, script);
-    caller.process.signal("TERM");
-    caller.expect(WAITING);
-    caller.process.signal("TERM");
-    eventually("it is released", || daemon.stat("locks") == 0);
-    caller.go_on();
-    caller.expect("spared");
-    assert_eq!(caller.errors.recv_timeout(PATIENCE), Err(RecvTimeoutError::Disconnected));
+    let script = r#"setsid --fork --wait sh -c "trap '' TERM; echo ready >&2; echo $PPID >&2; exec sleep 99""#;
+    for (key, kills_the_second) in [("a", false), ("b", true)] {
+        let mut caller = Caller::start(&daemon, "", &format!("lock {key}"), script);
+        let second = caller.errors.recv_timeout(PATIENCE).unwrap();
+        caller.process.signal("TERM");
+        caller.expect(WAITING);
+        let pid = if kills_the_second { second } else { caller.process.0.id().to_string() };
+        assert!(Command::new("sh").args(["-c", &format!("kill -KILL {pid}")]).status().unwrap().success());
+        assert_eq!(caller.errors.recv_timeout(PATIENCE), Err(RecvTimeoutError::Disconnected));
+    }
+}
+
+#[test]
+fn a_daemon_outlasts_a_lock_whose_command_ends_by_itself_and_a_cached_that_is_stopped() {
+    let daemon = Daemon::start(&[]);
+    let script = "exec 3<&0; setsid --fork sh -c 'echo ready >&2; read line <&3; echo spared >&2' >/dev/null";
+    let mut lock = Caller::start(&daemon, "", SUBCOMMANDS[0].0, script);
+    let mut cached = Caller::start(&daemon, "", SUBCOMMANDS[1].0, &format!("{script}; sleep 99"));
+    cached.process.signal("TERM");
+    for caller in [&mut lock, &mut cached] {
+        caller.process.expect_exit();
+        caller.go_on();
+        caller.expect("spared");
+    }
 }
 
 #[test]

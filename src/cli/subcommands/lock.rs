@@ -50,13 +50,15 @@ fn supervise(running: &Running, lock: &Lock, margin: Duration) -> Result<Option<
         if known.replace(deadline) != Some(deadline) {
             running.kill_at(deadline);
         }
-        if let Some(status) = running.wait_for(CHECK_INTERVAL)? {
-            return Ok(Some(status));
+        match running.wait_for(CHECK_INTERVAL) {
+            Ok(None) => {}
+            // Without /proc, the watchdog is killed along with the command.
+            Err(_) if lock.is_lost() => return Ok(None),
+            ending => return ending,
         }
     }
     running.stop(libc::SIGTERM);
     let mut time = margin * 3 / 4;
-    // An error means that the command has been killed along with its parent.
     while let Ok(None) = running.wait_for(time) {
         running.stop(libc::SIGKILL);
         time = CHECK_INTERVAL;

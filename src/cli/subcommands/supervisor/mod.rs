@@ -56,11 +56,13 @@ pub struct Supervisor<'a> {
 impl Supervisor<'_> {
     /// Gets ready to run `words`. Call it before any thread is started, since it forks, and blocks signals.
     pub fn start(words: &[OsString], purpose: Purpose) -> Result<Supervisor<'_>, CliError> {
-        let family = Family::of_this_process();
-        child::become_reaper();
-        let (watchdog, output) = Watchdog::start(words, family, purpose).map_err(cannot_supervise)?;
+        let (family, signals) = (Family::of_this_process(purpose), Signals::catch().map_err(cannot_supervise)?);
+        if purpose == Purpose::Lock {
+            child::become_reaper();
+        }
+        let (watchdog, output) = Watchdog::start(words, family).map_err(cannot_supervise)?;
         let (relay, (sender, ending)) = (Arc::new(Relay::new(watchdog, purpose)), mpsc::channel());
-        let (signals, for_thread) = (Signals::catch().map_err(cannot_supervise)?, relay.clone());
+        let for_thread = relay.clone();
         let run = move || for_thread.run(signals, sender);
         thread::Builder::new().name("ducky-signals".into()).spawn(run).map_err(cannot_supervise)?;
         Signals::block_in_this_thread();
@@ -106,7 +108,7 @@ impl Running<'_> {
         self.conclude(self.ending.recv().map_err(io::Error::other).flatten())
     }
 
-    /// Until now, what the command has left may have been writing its output, and so was killed with this process.
+    /// Spares what the command has left. That waits for the caller, which may be reading their output until then.
     fn conclude(&self, ending: io::Result<ExitStatus>) -> Result<ExitStatus, CliError> {
         self.relay.watchdog.spare_leftovers();
         ending.map_err(|error| CliError::Other(format!("{}, so the command was killed", cause(&error))))

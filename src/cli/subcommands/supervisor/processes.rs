@@ -1,17 +1,18 @@
-//! Which processes are the command's: it, and its descendants other than daemons.
+//! Which processes are the command's: it and its descendants.
 //!
 //! Without a terminal the command is in the watchdog's process group. So a signal to the caller's group does not reach
 //! it twice, directly and passed on. With a terminal it has to stay in the caller's group, or it could not ask for a
 //! password, and Ctrl-Z would miss it. In both cases a descendant may start another group, as timeout(1) does, or
 //! another session, as su(1) does. So on Linux they are also looked up in /proc, as the watchdog's descendants.
 //!
-//! A daemon is a process that has both started another session and lost its parent.
+//! Those in another session are left out for `cached`, to spare daemons. `lock` cannot spare them, since a job under
+//! su(1) looks the same once its parent has ended.
 
+use super::Purpose;
 use crate::sys::child::{self, Target};
 use std::fs::{self, File};
 use std::mem::take;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
@@ -22,6 +23,7 @@ const KILL_INTERVAL: Duration = Duration::from_millis(5);
 /// What is known before the command is started.
 #[derive(Clone, Copy)]
 pub struct Family {
+    pub purpose: Purpose,
     pub has_terminal: bool,
     /// Those of the supervisor.
     group: Target,
@@ -31,15 +33,14 @@ pub struct Family {
 }
 
 impl Family {
-    pub fn of_this_process() -> Family {
+    pub fn of_this_process(purpose: Purpose) -> Family {
         let (group, session) = child::own_group_and_session();
         let has_own_proc = fs::read_link("/proc/self").is_ok_and(|link| *link == *std::process::id().to_string());
-        Family { has_terminal: File::open("/dev/tty").is_ok(), group, session, has_own_proc }
+        Family { purpose, has_terminal: File::open("/dev/tty").is_ok(), group, session, has_own_proc }
     }
 
     pub fn under(self, watchdog: Target, command: Target) -> Processes {
-        let sessions = Mutex::new(vec![self.session]);
-        Processes { family: self, watchdog, command, has_command_ended: false.into(), sessions }
+        Processes { family: self, watchdog, command, has_command_ended: false.into() }
     }
 
     fn all_processes(self) -> Vec<Process> {
@@ -53,8 +54,6 @@ pub struct Processes {
     watchdog: Target,
     command: Target,
     has_command_ended: AtomicBool,
-    /// Those that are known to be no daemon's. They are remembered, since a signal may end their parents first.
-    sessions: Mutex<Vec<Target>>,
 }
 
 impl Processes {
@@ -92,7 +91,7 @@ impl Processes {
         kill_all(|| self.look_up());
     }
 
-    /// For the supervisor, which adopts the watchdog's children if that is killed. Daemons cannot be told apart then.
+    /// For the supervisor of `lock`, which adopts the watchdog's children if that is killed.
     pub fn kill_without_watchdog(&self) {
         self.signal(libc::SIGKILL);
         let Some(watchdog) = Process::read(self.watchdog) else { return };
@@ -100,8 +99,7 @@ impl Processes {
             // An older child was started by the program that this one has replaced.
             let mut younger = self.family.all_processes();
             younger.retain(|process| (process.started, process.pid) >= (watchdog.started, watchdog.pid));
-            let found = descendants(std::process::id() as Target, younger).into_iter();
-            found.filter(|process| !process.is_zombie).map(|process| process.pid).collect()
+            self.select(descendants(std::process::id() as Target, younger))
         });
     }
 
@@ -112,18 +110,12 @@ impl Processes {
     }
 
     fn look_up(&self) -> Vec<Target> {
-        let found = descendants(self.watchdog, self.family.all_processes());
-        let mut sessions = self.sessions.lock().unwrap_or_else(PoisonError::into_inner);
-        for process in &found {
-            let is_known_parent = |other: &Process| other.pid == process.parent && sessions.contains(&other.session);
-            if !sessions.contains(&process.session)
-                && (Some(process.pid) == self.command() || found.iter().any(is_known_parent))
-            {
-                sessions.push(process.session);
-            }
-        }
-        let left = found.iter().filter(|process| !process.is_zombie && sessions.contains(&process.session));
-        left.map(|process| process.pid).collect()
+        self.select(descendants(self.watchdog, self.family.all_processes()))
+    }
+
+    fn select(&self, descendants: Vec<Process>) -> Vec<Target> {
+        let counts = |process: &Process| self.family.purpose == Purpose::Lock || process.session == self.family.session;
+        descendants.iter().filter(|process| !process.is_zombie && counts(process)).map(|process| process.pid).collect()
     }
 }
 

@@ -60,12 +60,17 @@ impl Relay {
             return signals.next().map_or((), |signal| die_by(signal.number));
         };
         let status = self.wait_for_command(&mut signals, &processes);
+        let is_stopped = self.is_stopped.load(SeqCst) || child::stop_signal().is_some();
         if status.is_err() {
             processes.kill_without_watchdog();
-        } else if self.purpose == Purpose::Lock && (self.is_stopped.load(SeqCst) || child::stop_signal().is_some()) {
+        } else if is_stopped && self.purpose == Purpose::Lock {
             wait_for_leftovers(&mut signals, &processes);
+            // The watchdog has nothing more to say, so this means that it has been killed.
+            if is_readable(&self.watchdog, Duration::ZERO) {
+                processes.kill_without_watchdog();
+            }
         }
-        // The command of `lock` may have outlived a signal long ago, and the release has a timeout of its own.
+        // Only `cached` acts on an earlier signal, since it may be stuck on a pipe. A lock's release has a timeout.
         let earlier = child::stop_signal().filter(|_| self.purpose == Purpose::Output);
         // Sending fails only if nobody wants to know.
         let _ = ending.send(status);
@@ -123,8 +128,11 @@ fn wait_for_leftovers(signals: &mut Signals, processes: &Processes) {
 }
 
 fn next_within(signals: &mut Signals, time: Duration) -> Option<Signal> {
-    let is_ready = wait_for_input([Some(signals.as_fd()), None], time).is_ok_and(|ready| ready[0]);
-    is_ready.then(|| signals.next())?
+    is_readable(signals, time).then(|| signals.next())?
+}
+
+fn is_readable(source: &impl AsFd, time: Duration) -> bool {
+    wait_for_input([Some(source.as_fd()), None], time).is_ok_and(|ready| ready[0])
 }
 
 fn pass_on(Signal { number, is_from_terminal }: Signal, processes: &Processes) {

@@ -47,13 +47,13 @@ pub struct Watchdog {
 
 impl Watchdog {
     /// Also returns the pipe for the command's output, which is used if that is captured.
-    pub fn start(words: &[OsString], family: Family, purpose: Purpose) -> io::Result<(Watchdog, PipeReader)> {
+    pub fn start(words: &[OsString], family: Family) -> io::Result<(Watchdog, PipeReader)> {
         let ((socket, its_socket), (output, its_output)) = (UnixStream::pair()?, io::pipe()?);
         let mut own_ends = Some((socket, output));
         let pid = child::fork_alone(|| {
             own_ends = None;
             // The supervisor learns of a failure when the socket closes.
-            let _ = run(words, family, purpose, its_socket, its_output);
+            let _ = run(words, family, its_socket, its_output);
         })?;
         let (socket, output) = own_ends.expect("only the child drops them");
         Ok((Watchdog { pid, socket }, output))
@@ -100,14 +100,14 @@ impl AsFd for Watchdog {
 }
 
 /// The watchdog's whole life.
-fn run(words: &[OsString], family: Family, purpose: Purpose, socket: UnixStream, output: PipeWriter) -> io::Result<()> {
+fn run(words: &[OsString], family: Family, socket: UnixStream, output: PipeWriter) -> io::Result<()> {
     // A signal that is sent to every process of a service is the supervisor's to pass on.
     let _unread = Signals::catch()?;
     child::become_reaper();
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]);
     // If both processes are killed at once, only the kernel is left to keep the command from outliving its lock.
-    if purpose == Purpose::Lock {
+    if family.purpose == Purpose::Lock {
         child::kill_with_parent(&mut command);
     }
     if let token @ 1.. = receive(&socket)? {
@@ -130,6 +130,10 @@ fn run(words: &[OsString], family: Family, purpose: Purpose, socket: UnixStream,
         Ok(pid) => pid,
         Err(error) => return send(&socket, (-error.raw_os_error().unwrap_or(libc::EINVAL)).into()),
     };
+    // A Ctrl-C is not passed on, and may have come just before the command could get it.
+    if let Some(signal) = child::stop_signal() {
+        child::send_signal(pid, signal);
+    }
     let processes = Arc::new(family.under(std::process::id() as Target, pid));
     send(&socket, pid.into()).and_then(|()| watch(&processes, socket)).inspect_err(|_| processes.kill())
 }
