@@ -89,7 +89,7 @@ impl Holds {
         self.bytes.add(cost);
         let ends_at = now + BASE_LIFETIME + Duration::from_secs(value.bytes().len() as u64 / MIN_RATE);
         let value = match value {
-            Value::Bytes(bytes) => HeldValue::Copied(bytes.to_vec()),
+            Value::Bytes(bytes) | Value::Admitted(bytes) => HeldValue::Copied(bytes.to_vec()),
             Value::Large(value) => HeldValue::Shared(value.clone()),
         };
         let silent_at = now + HOLD_TIMEOUT;

@@ -4,7 +4,7 @@ use super::{WINDOW, window_for};
 use crate::cache::uploads::Uploaded;
 use crate::cache::users::Users;
 use crate::cache::{Executor, Loss};
-use crate::store::{Key, LargeValue, MAX_SMALL_VALUE, Time, Value};
+use crate::store::{Key, LargeMemory, LargeValue, MAX_SMALL_VALUE, Time, Value};
 use crate::sys::find_newline;
 use std::sync::Arc;
 
@@ -42,8 +42,28 @@ pub struct Input<'a> {
     pub bytes: &'a [u8],
     /// Where the first command's value is, if it has one.
     pub value: &'a Received,
-    /// Any large value is to be received apart, which can wait for memory.
-    pub is_memory_short: bool,
+    /// What becomes of a large value that has come whole.
+    pub admission: Admission,
+}
+
+/// Whether a large value is copied at once, or waits for memory.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Admission {
+    /// It cannot wait, so the store refuses it if readers hold the memory.
+    Unchecked,
+    /// It is copied, whatever readers hold by then.
+    Granted,
+    /// It is received apart, which can wait.
+    Deferred,
+}
+
+impl Admission {
+    /// For one turn of a connection. Nothing is evicted for a copy once too many values are pinned, so the margin is
+    /// more than a turn copies: readers must then free at least that much before another turn is granted.
+    #[inline]
+    pub fn for_turn(memory: &LargeMemory) -> Admission {
+        if memory.would_have_too_many_pinned(2 * MAX_COPIED) { Admission::Deferred } else { Admission::Granted }
+    }
 }
 
 /// How a command's value has been received.
@@ -69,7 +89,7 @@ pub enum Body<'a> {
 impl<'a> Input<'a> {
     /// Input that no value has been taken out of.
     pub fn new(bytes: &'a [u8]) -> Input<'a> {
-        Input { bytes, value: &Received::InPlace, is_memory_short: false }
+        Input { bytes, value: &Received::InPlace, admission: Admission::Unchecked }
     }
 
     /// The value of `length` bytes at byte `at`, or the step that asks for it.
@@ -80,15 +100,17 @@ impl<'a> Input<'a> {
         let end = at.saturating_add(length);
         // An upload claims memory for its whole value. Its client must first show that it is sending.
         let start_end = at + length.min(MAX_SMALL_VALUE);
-        let may_copy = || !self.is_memory_short && length <= MAX_COPIED && end + line_end <= self.bytes.len();
+        let may_copy = || length <= MAX_COPIED && end + line_end <= self.bytes.len();
         match self.value {
             Received::Apart(upload) => Ok(Body::Whole(Value::Large(&upload.value), at)),
             Received::Lost(loss, taken) => Ok(Body::Lost(*loss, length.saturating_sub(*taken) as u64)),
             Received::InPlace if start_end > self.bytes.len() => Err(Step::Needs(start_end)),
-            Received::InPlace if length <= MAX_SMALL_VALUE || may_copy() => {
-                Ok(Body::Whole(Value::Bytes(&self.bytes[at..end]), end))
-            }
-            Received::InPlace => Err(Step::NeedsValue { at, length }),
+            Received::InPlace if length <= MAX_SMALL_VALUE => Ok(Body::Whole(Value::Bytes(&self.bytes[at..end]), end)),
+            Received::InPlace => match self.admission {
+                Admission::Unchecked if may_copy() => Ok(Body::Whole(Value::Bytes(&self.bytes[at..end]), end)),
+                Admission::Granted if may_copy() => Ok(Body::Whole(Value::Admitted(&self.bytes[at..end]), end)),
+                _ => Err(Step::NeedsValue { at, length }),
+            },
         }
     }
 }

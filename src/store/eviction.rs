@@ -60,7 +60,7 @@ impl Store {
     }
 
     /// Does one write's part of compaction and eviction, and goes on for as long as its item has no room.
-    fn reclaim_for(&mut self, queue: Queue, size: usize) {
+    pub(super) fn reclaim_for(&mut self, queue: Queue, size: usize) {
         // At this pace even the least rewarding compaction keeps up with the writes.
         let budget = size.saturating_mul(SPARSE_DIVISOR).saturating_add(BASE_WALK);
         if self.is_low_on_memory() {

@@ -108,7 +108,13 @@ impl LargeMemory {
     /// another would empty the cache. Pinned values are to blame only if they take over a quarter by themselves.
     #[inline]
     pub fn has_too_many_pinned(&self) -> bool {
-        let (pinned, quarter) = (self.pinned.load(Relaxed), (self.limit / 4).next_multiple_of(self.page));
+        self.would_have_too_many_pinned(0)
+    }
+
+    /// The same, if `more` bytes were pinned.
+    #[inline]
+    pub fn would_have_too_many_pinned(&self, more: usize) -> bool {
+        let (pinned, quarter) = (self.pinned.load(Relaxed) + more, (self.limit / 4).next_multiple_of(self.page));
         pinned > quarter && pinned + self.arriving.load(Relaxed) > 3 * quarter
     }
 
@@ -284,6 +290,9 @@ impl Drop for LargeValue {
 pub enum Value<'a> {
     /// Bytes that have to be copied.
     Bytes(&'a [u8]),
+    /// Bytes to be copied whose writer could have waited for memory, but saw that there was some. Values that have been
+    /// pinned since, such as the one that it replaces, are no reason to refuse it.
+    Admitted(&'a [u8]),
     /// An allocation that can be shared.
     Large(&'a Arc<LargeValue>),
 }
@@ -293,7 +302,7 @@ impl<'a> Value<'a> {
     #[inline]
     pub fn bytes(self) -> &'a [u8] {
         match self {
-            Value::Bytes(bytes) => bytes,
+            Value::Bytes(bytes) | Value::Admitted(bytes) => bytes,
             Value::Large(value) => value.bytes(),
         }
     }

@@ -11,7 +11,7 @@
 
 use super::eviction::Pressure;
 use super::hash::Hash;
-use super::heap::{Location, Queue};
+use super::heap::{Location, MAX_SMALL_VALUE, Queue};
 use super::item::MAX_INLINE_VALUE;
 use super::large::{LargeMemory, LargeValue, Value};
 use super::table::VacatedSlot;
@@ -47,7 +47,8 @@ impl Store {
         let vacated = self.remove_if_any(hash, old);
         let value = match value {
             Value::Large(value) => value.clone(),
-            Value::Bytes(bytes) => self.copy_to_large(&[bytes])?,
+            Value::Bytes(bytes) => self.copy_unless_blocked(queue, &[bytes])?,
+            Value::Admitted(bytes) => self.copy_to_large(&[bytes])?,
         };
         if self.table.is_full() {
             self.make_room(queue, 0)?;
@@ -72,13 +73,23 @@ impl Store {
         self.note_expiry(location, self.heap.item(location).meta().expires);
     }
 
-    /// Joins `slices` into a new large value, and evicts for it. That may evict or move any item.
-    fn copy_to_large(&mut self, slices: &[&[u8]]) -> Result<Arc<LargeValue>, NoMemory> {
+    /// Does what [`Store::copy_to_large`] does, unless readers hold the memory.
+    fn copy_unless_blocked(&mut self, queue: Queue, slices: &[&[u8]]) -> Result<Arc<LargeValue>, NoMemory> {
         let length = slices.iter().map(|slice| slice.len()).sum();
         if self.is_blocked_by_pinned(length) {
             self.large.mark_pinned_wanted();
-            return Err(NoMemory);
+            if length > MAX_SMALL_VALUE {
+                return Err(NoMemory);
+            }
+            // A small value that is too long for this shard's segments still evicts its way in, as all small ones do.
+            self.reclaim_for(queue, self.heap.segment_size());
         }
+        self.copy_to_large(slices)
+    }
+
+    /// Joins `slices` into a new large value, and evicts for it. That may evict or move any item.
+    fn copy_to_large(&mut self, slices: &[&[u8]]) -> Result<Arc<LargeValue>, NoMemory> {
+        let length = slices.iter().map(|slice| slice.len()).sum();
         let mut value = allocate(self, length, &self.large.clone()).ok_or(NoMemory)?;
         value.charge(length);
         self.evict_now_or_later(length);
@@ -112,7 +123,8 @@ impl Store {
         let copied = if shared.is_none() { old.value.to_vec() } else { Vec::new() };
         let queue = self.heap.queue_of(location);
         let vacated = self.remove(hash, location);
-        let joined = self.copy_to_large(&[before, shared.as_ref().map_or(&copied, |old| old.bytes()), after])?;
+        let old_bytes = shared.as_ref().map_or(&copied[..], |old| old.bytes());
+        let joined = self.copy_unless_blocked(queue, &[before, old_bytes, after])?;
         self.link_large(hash, vacated, queue, [header, key], joined);
         Ok(())
     }

@@ -293,6 +293,43 @@ fn appends_to_a_value_that_is_being_read_stay_within_the_memory() {
     expect_peak_within(&narrow.daemon, 256);
 }
 
+/// A full daemon, and readers of the keys `a`, `b`, `c` and `k`, which take just over three quarters of its memory.
+fn with_readers_of_most_of_the_memory(mode: &str) -> (Narrow, [Tcp; 4]) {
+    let narrow = Narrow::start(&["-m16", "--max-value=4M", mode]);
+    let (mut tcp, filler) = (narrow.connect(), noise(1, 10_000));
+    (0..2_000).for_each(|number| tcp.check(set_request(&number.to_string(), &filler), STORED));
+    let readers = [("a", 4 * MIB), ("b", 4 * MIB), ("c", 3 * MIB), ("k", MIB + 100_000)].map(|(key, length)| {
+        tcp.check(set_request(key, &noise(1, length)), STORED);
+        narrow.begin_reading(key)
+    });
+    (narrow, readers)
+}
+
+const DELETES: &str = "delete a noreply\r\ndelete b noreply\r\ndelete c noreply\r\n";
+
+fn a_set_is_stored_though_the_value_that_it_replaces_leaves_readers_with_too_much(mode: &str) {
+    for (earlier, in_the_same_turn) in [(DELETES, ""), ("", DELETES)] {
+        let (narrow, _readers) = with_readers_of_most_of_the_memory(mode);
+        let (mut tcp, value) = (narrow.connect(), noise(2, 180_000));
+        tcp.check(format!("{earlier}get none\r\n"), "END\r\n");
+        // The daemon must find the whole value at once.
+        narrow.daemon.process.signal("STOP");
+        tcp.send([in_the_same_turn.as_bytes(), &set_request("k", &value)].concat());
+        narrow.daemon.process.signal("CONT");
+        tcp.check("", STORED);
+        expect_value(&mut tcp, "k", &value);
+    }
+}
+
+fn the_longest_small_value_is_stored_while_readers_hold_too_much(mode: &str) {
+    let (narrow, _readers) = with_readers_of_most_of_the_memory(mode);
+    let (mut tcp, value) = (narrow.connect(), noise(2, 32 * 1024));
+    tcp.check(format!("{DELETES}delete k\r\n"), "DELETED\r\n");
+    (0..1_000).for_each(|number| tcp.check(set_request(&format!("new{number}"), &value), STORED));
+    expect_value(&mut tcp, "new999", &value);
+    expect_peak_within(&narrow.daemon, 16);
+}
+
 /// Repeats `requests` several times a second, until a large value has been stored.
 fn upload_beside_repeated(daemon: &Daemon, udp: Udp, requests: &[String]) {
     scope(|scope| {
@@ -341,4 +378,6 @@ in_every_mode! {
     uploads_that_stop_before_their_line_end_give_way
     a_whole_upload_is_stored_though_its_client_closed_during_a_short_wait
     short_waits_of_one_connection_add_up
+    a_set_is_stored_though_the_value_that_it_replaces_leaves_readers_with_too_much
+    the_longest_small_value_is_stored_while_readers_hold_too_much
 }

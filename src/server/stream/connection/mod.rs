@@ -19,7 +19,7 @@ use crate::cache::late_writes::{ClientId, Origin};
 use crate::cache::log::Sender;
 use crate::cache::uploads::NoPlace;
 use crate::cache::{Context, Handle, Loss};
-use crate::protocol::stream::{Input, MAX_LINE, Output, Received, Session, Sharing, Step};
+use crate::protocol::stream::{Admission, Input, MAX_LINE, Output, Received, Session, Sharing, Step};
 use crate::server::clock::Clock;
 use crate::store::Time;
 use crate::sys::select::Interest;
@@ -394,7 +394,7 @@ impl Connection {
             false => MAX_LINE,
         };
         out.work_limit = cache.work() + TURN_BYTES as u64;
-        let is_memory_short = cache.shared.large_memory().has_too_many_pinned();
+        let admission = Admission::for_turn(cache.shared.large_memory());
         let overtaken_before = cache.counters.lifetime(Count::SetsOvertaken);
         let needed_login = self.needs_login(cache);
         // Without its last byte, the input stops the session just before its last command.
@@ -409,7 +409,7 @@ impl Connection {
             if out.is_full(executor) || has_logged_in || taken >= TURN_BYTES {
                 break Step::Took(0);
             }
-            let rest = Input { bytes: &input[taken..end], value: &self.pending.value, is_memory_short };
+            let rest = Input { bytes: &input[taken..end], value: &self.pending.value, admission };
             match if rest.bytes.is_empty() { Step::Needs(1) } else { self.session.step(rest, executor, out) } {
                 Step::Took(length) => {
                     taken += length;
