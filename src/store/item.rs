@@ -10,6 +10,7 @@
 //!
 //! A large value lies elsewhere. `state` then says so, and the value length is 0.
 
+use super::heap::MAX_SMALL_VALUE;
 use super::large::{LargeValue, Value};
 use std::ops::{Add, Sub};
 use std::sync::Arc;
@@ -290,10 +291,11 @@ impl<'a> Item<'a> {
         Item { header, key, value: &rest[..value_length], large: None, now: Time(0) }
     }
 
-    /// The value, in the form that lets a reply share it if it is large.
+    /// The value, in the form that lets a reply share it if it is large. A small one is always copied, even if it
+    /// has an allocation of its own: its writes are never refused, so nothing would limit how many are pinned.
     #[inline]
     pub fn shareable_value(&self) -> Value<'a> {
-        self.large.map_or(Value::Bytes(self.value), Value::Large)
+        self.large.filter(|_| self.value.len() > MAX_SMALL_VALUE).map_or(Value::Bytes(self.value), Value::Large)
     }
 
     #[inline]

@@ -330,6 +330,18 @@ fn the_longest_small_value_is_stored_while_readers_hold_too_much(mode: &str) {
     expect_peak_within(&narrow.daemon, 16);
 }
 
+#[test]
+fn holds_of_the_longest_small_value_stay_within_the_memory() {
+    let daemon = Daemon::with_all_listeners(&["-m16"]);
+    let (mut tcp, udp, request) =
+        (daemon.tcp("memcached"), daemon.udp(), set_request("k", &letters(1, 32 * 1024).into_bytes()));
+    for number in 0..2_000 {
+        tcp.check(&request, STORED);
+        udp.ask(format!("#t FETCH k 0 1 1 hold{number}\n"));
+    }
+    expect_peak_within(&daemon, 16);
+}
+
 /// Repeats `requests` several times a second, until a large value has been stored.
 fn upload_beside_repeated(daemon: &Daemon, udp: Udp, requests: &[String]) {
     scope(|scope| {
