@@ -218,6 +218,16 @@ fn if_the_commands_parent_is_killed_so_are_its_processes_but_not_what_was_there_
 }
 
 #[test]
+fn if_the_commands_parent_is_killed_cached_gives_up_its_lease_at_once() {
+    let daemon = Daemon::start(&[]);
+    let script = r#"until ls /proc/$PPID/task | grep -qvx $PPID; do :; done
+        timeout 99 sh -c "echo ready >&2; kill -KILL $PPID; exec sleep 99"; :"#;
+    let mut caller = Caller::start(&daemon, "", SUBCOMMANDS[1].0, script);
+    caller.expect("ducky: the second ducky process has ended, so the command was killed");
+    assert_eq!((caller.status().code(), daemon.stat("leases")), (Some(2), 0));
+}
+
+#[test]
 fn the_command_dies_with_its_parent_though_the_supervisor_cannot_act() {
     let daemon = Daemon::start(&[]);
     let script = "echo ready >&2; echo $$ >&2; read line; kill -KILL $PPID; exec sleep 99";

@@ -57,7 +57,9 @@ impl Supervisor<'_> {
     /// Gets ready to run `words`. Call it before any thread is started, since it forks, and blocks signals.
     pub fn start(words: &[OsString], purpose: Purpose) -> Result<Supervisor<'_>, CliError> {
         let (family, signals) = (Family::of_this_process(purpose), Signals::catch().map_err(cannot_supervise)?);
-        if purpose == Purpose::Lock {
+        // This process adopts the command's processes if the watchdog is killed. But if it has inherited children by an
+        // exec, it would collect their orphans too, as zombies. Only a lock is worth that.
+        if purpose == Purpose::Lock || !child::has_children() {
             child::become_reaper();
         }
         let (watchdog, output) = Watchdog::start(words, family).map_err(cannot_supervise)?;

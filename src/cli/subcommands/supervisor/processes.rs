@@ -91,7 +91,7 @@ impl Processes {
         kill_all(|| self.look_up());
     }
 
-    /// For the supervisor of `lock`, which adopts the watchdog's children if that is killed.
+    /// For the supervisor, which adopts the watchdog's children if that is killed.
     pub fn kill_without_watchdog(&self) {
         self.signal(libc::SIGKILL);
         let Some(watchdog) = Process::read(self.watchdog) else { return };
