@@ -278,3 +278,26 @@ fn writes_evict_beside_readers_until_those_hold_too_much_and_the_cache_is_not_em
     drop(held);
     assert!(!memory.are_pinned_wanted() && upload(cache, 70, MIB).is_ok());
 }
+
+#[test]
+fn a_large_value_is_not_evicted_to_make_room_for_itself() {
+    for threads in [1, 4] {
+        let shared = Shared::new(16 * MIB, threads, 1);
+        let cache = &mut TestCache::of(&shared, 0);
+        // This leaves key 0 alone in the main queue, where its later values go too.
+        set(cache, 0, 250_000).unwrap();
+        let mut held = vec![hold(cache, 0).unwrap()];
+        (1..5_000).for_each(|number| set(cache, number, 4_000).unwrap());
+        // Its old values leave so little for probation that the main queue is evicted first.
+        while held.len() < 49 {
+            set(cache, 0, 250_000).unwrap();
+            // A read would shorten probation.
+            let mut executor = cache.executor();
+            let Some(Value::Large(value)) = executor.peek(&shared.key(key(0))).map(|item| item.shareable_value())
+            else {
+                panic!("it is missing, with {threads} threads and {} values held", held.len());
+            };
+            held.push(value.clone());
+        }
+    }
+}

@@ -61,6 +61,7 @@ impl Store {
 
     /// Does one write's part of compaction and eviction, and goes on for as long as its item has no room.
     pub(super) fn reclaim_for(&mut self, queue: Queue, size: usize) {
+        self.spared_date = None;
         // At this pace even the least rewarding compaction keeps up with the writes.
         let budget = size.saturating_mul(SPARSE_DIVISOR).saturating_add(BASE_WALK);
         if self.is_low_on_memory() {
@@ -149,10 +150,15 @@ impl Store {
         if pressure == Pressure::Compacting {
             return None;
         }
-        let order = self.policy.eviction_order(&self.heap, pressure == Pressure::Urgent);
-        let queue = order.into_iter().find(|&queue| self.heap.segment_count(queue) > 0)?;
-        let cursor = self.heap.seal_oldest(queue)?;
+        let cursor = self.heap.seal_oldest(self.queue_to_evict(pressure == Pressure::Urgent)?)?;
         Some(Victim { cursor, is_oldest: true })
+    }
+
+    /// The queue whose oldest segment goes next. A value that is alone in its queue must not make room for itself.
+    pub(super) fn queue_to_evict(&self, is_urgent: bool) -> Option<Queue> {
+        let order = self.policy.eviction_order(&self.heap, is_urgent).into_iter();
+        let dated = order.filter_map(|queue| Some((queue, self.heap.describe_oldest(queue)?.0)));
+        dated.min_by_key(|&(_, date)| Some(date) == self.spared_date).map(|(queue, _)| queue)
     }
 
     /// Moves a live item on, or drops it. Returns whether it is kept.

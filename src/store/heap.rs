@@ -421,6 +421,11 @@ impl Heap {
         (list.bytes as f64 * share) as usize
     }
 
+    /// When the segment at `location` joined its queue, by the clock that all shards share.
+    pub fn date_of(&self, location: Location) -> u64 {
+        self.segments[location.segment()].date
+    }
+
     /// The date of the oldest segment of `queue`, and whether it is a large value's.
     pub fn describe_oldest(&self, queue: Queue) -> Option<(u64, bool)> {
         self.oldest(queue).map(|segment| (segment.date, segment.large.is_some()))

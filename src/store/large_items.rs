@@ -69,6 +69,7 @@ impl Store {
     ) {
         value.end_arrival();
         let location = self.heap.append_large(queue, start.concat(), value);
+        self.spared_date = (self.pending_eviction_bytes > 0).then(|| self.heap.date_of(location));
         self.table.insert(hash, location, vacated);
         self.note_expiry(location, self.heap.item(location).meta().expires);
     }
@@ -173,7 +174,7 @@ impl Store {
 
     /// The date of the segment that eviction takes next, and whether it is a large value's.
     fn next_victim(&self) -> Option<(u64, bool)> {
-        self.policy.eviction_order(&self.heap, false).into_iter().find_map(|queue| self.heap.describe_oldest(queue))
+        self.heap.describe_oldest(self.queue_to_evict(false)?)
     }
 
     /// Carries expiry and eviction on by one [`STEP`]. Returns how many bytes eviction walked.

@@ -129,6 +129,8 @@ pub struct Store {
     large: Arc<LargeMemory>,
     /// See [`Store::take_pending_eviction_bytes`].
     pending_eviction_bytes: usize,
+    /// The date of the last write's large value, if it was stored before room was made for it. It is evicted last.
+    spared_date: Option<u64>,
     hasher: Hasher,
     table: Table,
     heap: Heap,
@@ -167,6 +169,7 @@ impl Store {
             heap: Heap::new(limit, large.clone()),
             large,
             pending_eviction_bytes: 0,
+            spared_date: None,
             victim: None,
             active_expiry: ActiveExpiry::new(),
             has_grace_periods: false,
