@@ -281,7 +281,7 @@ fn writes_evict_beside_readers_until_those_hold_too_much_and_the_cache_is_not_em
 
 #[test]
 fn a_large_value_is_not_evicted_to_make_room_for_itself() {
-    for threads in [1, 4] {
+    for (threads, appended) in [(1, 0), (4, 0), (1, 200_000), (4, 200_000)] {
         let shared = Shared::new(16 * MIB, threads, 1);
         let cache = &mut TestCache::of(&shared, 0);
         // This leaves key 0 alone in the main queue, where its later values go too.
@@ -290,7 +290,11 @@ fn a_large_value_is_not_evicted_to_make_room_for_itself() {
         (1..5_000).for_each(|number| set(cache, number, 4_000).unwrap());
         // Its old values leave so little for probation that the main queue is evicted first.
         while held.len() < 49 {
-            set(cache, 0, 250_000).unwrap();
+            set(cache, 0, 250_000 - appended).unwrap();
+            if appended > 0 {
+                let more = vec![0; appended];
+                cache.write(&key(0), Write::new(Mode::Append, Value::Bytes(&more), Meta::default())).unwrap();
+            }
             // A read would shorten probation.
             let mut executor = cache.executor();
             let Some(Value::Large(value)) = executor.peek(&shared.key(key(0))).map(|item| item.shareable_value())

@@ -115,6 +115,7 @@ impl Store {
             self.heap.replace_large_start(location, [header, key].concat());
             let moved = if before.is_empty() { after.len() } else { self.heap.item(location).value.len() };
             self.work += moved as u64;
+            self.spared_date = Some(self.heap.date_of(location));
             self.evict_now_or_later(added);
             return Ok(());
         }
