@@ -228,6 +228,16 @@ fn if_the_commands_parent_is_killed_cached_gives_up_its_lease_at_once() {
 }
 
 #[test]
+fn if_the_commands_parent_is_killed_cached_does_not_wait_for_a_daemon_that_has_its_pipe() {
+    let daemon = Daemon::start(&[]);
+    let script = r#"until ls /proc/$PPID/task | grep -qvx $PPID; do :; done
+        setsid -w sh -c "echo ready >&2; kill -KILL $PPID; read line"; :"#;
+    let mut caller = Caller::start(&daemon, "", SUBCOMMANDS[1].0, script);
+    caller.expect("ducky: the second ducky process has ended, so the command was killed");
+    assert_eq!(caller.status().code(), Some(2));
+}
+
+#[test]
 fn the_command_dies_with_its_parent_though_the_supervisor_cannot_act() {
     let daemon = Daemon::start(&[]);
     let script = "echo ready >&2; echo $$ >&2; read line; kill -KILL $PPID; exec sleep 99";

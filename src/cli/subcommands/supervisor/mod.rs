@@ -113,7 +113,7 @@ impl Running<'_> {
     /// Spares what the command has left. That waits for the caller, which may be reading their output until then.
     fn conclude(&self, ending: io::Result<ExitStatus>) -> Result<ExitStatus, CliError> {
         self.relay.watchdog.spare_leftovers();
-        ending.map_err(|error| CliError::Other(format!("{}, so the command was killed", cause(&error))))
+        ending.map_err(|error| CliError::Other(why_killed(&error)))
     }
 
     /// Sends `signal` to the command and to what it has started.
@@ -140,6 +140,10 @@ pub fn die_by(signal: i32) -> ! {
 
 fn cannot_supervise(error: io::Error) -> CliError {
     CliError::Other(format!("cannot supervise the command: {}", cause(&error)))
+}
+
+fn why_killed(error: &io::Error) -> String {
+    format!("{}, so the command was killed", cause(error))
 }
 
 fn cause(error: &io::Error) -> String {

@@ -4,8 +4,8 @@
 
 use super::processes::Processes;
 use super::watchdog::Watchdog;
-use super::{Purpose, die_by};
-use crate::cli::subcommands::report::warn;
+use super::{Purpose, die_by, why_killed};
+use crate::cli::subcommands::report::{warn, write_stderr};
 use crate::sys::child::{self, STOP_SIGNALS, Signal, Signals};
 use crate::sys::elapsed;
 use crate::sys::poll::wait_for_input;
@@ -72,8 +72,15 @@ impl Relay {
         }
         // Only `cached` acts on an earlier signal, since it may be stuck on a pipe. A lock's release has a timeout.
         let earlier = child::stop_signal().filter(|_| self.purpose == Purpose::Output);
+        let failure = status.as_ref().err().map(why_killed).filter(|_| self.purpose == Purpose::Output);
         // Sending fails only if nobody wants to know.
         let _ = ending.send(status);
+        if let Some(failure) = failure {
+            // The main thread reports it, unless it is reading a pipe that a process out of reach keeps open.
+            thread::sleep(TIME_TO_FINISH);
+            write_stderr(&format!("ducky: {failure}\n"));
+            std::process::exit(2);
+        }
         if let Some(signal) = earlier.or_else(|| self.wait_for_late_signal(signals)) {
             self.watchdog.spare_leftovers();
             thread::sleep(TIME_TO_FINISH);
