@@ -305,3 +305,19 @@ fn a_large_value_is_not_evicted_to_make_room_for_itself() {
         }
     }
 }
+
+#[test]
+fn appends_to_the_oldest_large_value_evict_younger_ones() {
+    for (threads, added) in [(1, 20_000), (4, 20_000), (1, 2_500_000), (4, 2_500_000)] {
+        let mut shared = Shared::new(16 * MIB, threads, 1);
+        shared.settings.max_value = 4 * MIB;
+        let cache = &mut TestCache::of(&shared, 0);
+        (0..140).for_each(|number| set(cache, number, 100_000).unwrap());
+        let more = vec![0; added];
+        for _ in 0..3_000_000 / added {
+            let result = cache.write(&key(0), Write::new(Mode::Append, Value::Bytes(&more), Meta::default()));
+            assert!(result.is_ok() && kept(cache, 0..1) == 1, "{threads} threads, {added} bytes");
+        }
+        assert!(kept(cache, 1..140) < 139, "the cache was never full");
+    }
+}

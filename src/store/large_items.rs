@@ -99,6 +99,18 @@ impl Store {
         Ok(Arc::new(value))
     }
 
+    /// Keeps a large value that is about to grow from being evicted to make room for that.
+    pub(super) fn spare_large(&mut self, location: Location) {
+        let (item, queue) = (self.heap.item(location), self.heap.queue_of(location));
+        let (size, kept_until) = (item.size(), item.meta().kept_until());
+        // Only a value in the older half of its queue moves, since the policy takes every move for turnover.
+        if 2 * self.heap.bytes_ahead_of(location) + size < self.heap.queue_bytes(queue) {
+            self.heap.requeue(location, queue);
+            self.note_expiry(location, kept_until);
+        }
+        self.spared_date = Some(self.heap.date_of(location));
+    }
+
     /// Gives an item a new header, and adds to both ends of its value, which makes or keeps it large.
     /// A value that is large already is not copied unless a reader holds it.
     pub(super) fn extend_large(
@@ -115,7 +127,6 @@ impl Store {
             self.heap.replace_large_start(location, [header, key].concat());
             let moved = if before.is_empty() { after.len() } else { self.heap.item(location).value.len() };
             self.work += moved as u64;
-            self.spared_date = Some(self.heap.date_of(location));
             self.evict_now_or_later(added);
             return Ok(());
         }

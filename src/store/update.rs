@@ -70,6 +70,9 @@ impl Store {
         let (old, added) = (self.heap.item(location), before.len() + after.len());
         let length = old.value.len() + added;
         let Meta { flags, expires, .. } = old.meta();
+        if old.has_large_value() {
+            self.spare_large(location);
+        }
         // Until the write ends, the added bytes are in memory twice.
         if added > MAX_INLINE_VALUE {
             self.evict_in_advance(added);
