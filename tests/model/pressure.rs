@@ -54,4 +54,8 @@ fn write_and_read(run: &mut Run, accept: impl Fn(&Route) -> bool, key: &'static 
     let write = Command::new(Verb::Set, key, length).with_options(&mut run.random, client.route.1);
     run.ask(&mut client, &[Command { noreply: false, ..write }]);
     run.ask(&mut client, &[Command::new(Verb::Get, key, 0)]);
+    if client.route.1.has(Verb::Append) {
+        run.ask(&mut client, &[Command::new(Verb::Append, key, 0)]);
+        run.ask(&mut client, &[Command::new(Verb::Get, key, 0)]);
+    }
 }
