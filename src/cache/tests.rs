@@ -321,3 +321,21 @@ fn appends_to_the_oldest_large_value_evict_younger_ones() {
         assert!(kept(cache, 1..140) < 139, "the cache was never full");
     }
 }
+
+#[test]
+fn appends_to_a_large_value_evict_older_writes_in_other_shards() {
+    // The seeds spread the keys over the shards in different ways.
+    for seed in 0..40 {
+        let mut shared = Shared::new(16 * MIB, 4, seed);
+        shared.settings.max_value = 4 * MIB;
+        let cache = &mut TestCache::of(&shared, 0);
+        let sizes = [(1..4, 20_000), (0..1, 100_000), (4..7, 4_190_000)];
+        sizes.into_iter().for_each(|(numbers, size)| numbers.for_each(|number| set(cache, number, size).unwrap()));
+        let more = vec![0; 500_000];
+        for _ in 0..8 {
+            let result = cache.write(&key(0), Write::new(Mode::Append, Value::Bytes(&more), Meta::default()));
+            assert!(result.is_ok() && kept(cache, 0..1) == 1, "seed {seed}");
+        }
+        assert!(kept(cache, 4..7) < 3, "the cache was never full");
+    }
+}

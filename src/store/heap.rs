@@ -74,6 +74,8 @@ struct Segment {
     serial: u64,
     /// No item here expires before this.
     earliest_expiry: Time,
+    /// Its serial number, less the renewals up to then.
+    turnover_at: u64,
     /// Its queue's count of bytes, and the heap's clock, when it joined the queue.
     joined_after: u64,
     opened_at: u64,
@@ -127,6 +129,8 @@ pub struct Heap {
     large_charged: usize,
     large_memory: Arc<LargeMemory>,
     last_serial: u64,
+    /// How many serial numbers [`Heap::renew_large`] has taken.
+    renewals: u64,
     clock: u64,
 }
 
@@ -155,6 +159,7 @@ impl Heap {
             large_charged: 0,
             large_memory,
             last_serial: 0,
+            renewals: 0,
             clock: 0,
         }
     }
@@ -332,6 +337,14 @@ impl Heap {
         to
     }
 
+    /// Moves a large item to the young end of its queue. Nothing is rewritten, so that is no turnover.
+    pub fn renew_large(&mut self, location: Location) {
+        debug_assert!(self.segments[location.segment()].large.is_some());
+        self.renewals += 1;
+        self.dequeue(location.segment());
+        self.enqueue(location.segment(), self.queue_of(location));
+    }
+
     /// Marks an item dead. If it was the last live one in a sealed segment, the segment is freed.
     pub fn remove(&mut self, location: Location) {
         let item = self.item(location);
@@ -398,8 +411,7 @@ impl Heap {
     /// How many times over the whole heap has been rewritten since the oldest segment of `queue` was opened.
     pub fn turnovers_since_oldest(&self, queue: Queue) -> u64 {
         let in_use = (self.segments.len() - self.free_indices.len()) as u64;
-        let oldest = self.queues[queue as usize].by_serial.first_key_value();
-        oldest.map_or(0, |(serial, _)| (self.last_serial - serial) / in_use)
+        self.oldest(queue).map_or(0, |oldest| (self.last_serial - self.renewals - oldest.turnover_at) / in_use)
     }
 
     /// All bytes ever appended, which is how eviction tells the time.
@@ -563,6 +575,7 @@ impl Heap {
         let segment = &mut self.segments[index];
         segment.queue = queue;
         segment.serial = self.last_serial;
+        segment.turnover_at = self.last_serial - self.renewals;
         let list = &mut self.queues[queue as usize];
         segment.joined_after = list.joined;
         segment.opened_at = self.clock;

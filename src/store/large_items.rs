@@ -101,13 +101,8 @@ impl Store {
 
     /// Keeps a large value that is about to grow from being evicted to make room for that.
     pub(super) fn spare_large(&mut self, location: Location) {
-        let (item, queue) = (self.heap.item(location), self.heap.queue_of(location));
-        let (size, kept_until) = (item.size(), item.meta().kept_until());
-        // Only a value in the older half of its queue moves, since the policy takes every move for turnover.
-        if 2 * self.heap.bytes_ahead_of(location) + size < self.heap.queue_bytes(queue) {
-            self.heap.requeue(location, queue);
-            self.note_expiry(location, kept_until);
-        }
+        self.heap.renew_large(location);
+        self.note_expiry(location, self.heap.item(location).meta().kept_until());
         self.spared_date = Some(self.heap.date_of(location));
     }
 
