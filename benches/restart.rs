@@ -6,12 +6,11 @@ use common::summary::{Summary, with_commas};
 use common::support::{Peer, Process, Scratch, Tcp};
 use common::{Build, key, peer_names, pogocache, pogocache_name};
 use std::fs::File;
-use std::io::Read;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-/// As many items of a 20-byte key and a 64-byte value as take 1 GiB in Ducky.
-const MOST_ITEMS: usize = 10_800_000;
+/// Counts of items and the lengths of their values. With a 20-byte key, each of the last two takes 1 GiB in Ducky.
+const CASES: [(usize, usize); 3] = [(1_080_000, 64), (10_800_000, 64), (1_030_000, 1_000)];
 const ROUNDS: usize = 3;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -55,14 +54,20 @@ impl Server {
         peer
     }
 
-    fn fill(self, address: SocketAddr, items: usize) {
-        let (mut tcp, value) = (Tcp::connect(address), "v".repeat(64));
-        let command = |number| match self {
-            Server::Ducky(_) => format!("set {} 0 0 64\r\n{value}\r\n", key(number, 20)),
-            _ => format!("SET {} {value}\r\n", key(number, 20)),
+    /// The values are random, and so do not compress.
+    fn fill(self, address: SocketAddr, items: usize, length: usize) {
+        let (mut tcp, mut random) = (Tcp::connect(address), fastrand::Rng::with_seed(1));
+        let mut command = |number| {
+            let (key, mut value) = (key(number, 20), vec![0; length]);
+            random.fill(&mut value);
+            let start = match self {
+                Server::Ducky(_) => format!("set {key} 0 0 {length}\r\n"),
+                _ => format!("*3\r\n$3\r\nSET\r\n$20\r\n{key}\r\n${length}\r\n"),
+            };
+            [start.as_bytes(), &value, b"\r\n"].concat()
         };
         for start in (0..items).step_by(1_000) {
-            tcp.send((start..start + 1_000).map(command).collect::<String>());
+            tcp.send(Vec::from_iter((start..start + 1_000).map(&mut command)).concat());
             (0..1_000).for_each(|_| drop(tcp.line()));
         }
     }
@@ -85,24 +90,28 @@ struct Contender {
     scratch: Scratch,
     peer: Peer,
     stops: Vec<f64>,
-    reads: Vec<f64>,
+    copies: Vec<f64>,
     starts: Vec<f64>,
 }
 
 impl Contender {
-    fn new(server: Server, items: usize) -> Contender {
+    fn new(server: Server, items: usize, length: usize) -> Contender {
         let scratch = Scratch::new();
         let peer = server.start(&scratch, 0);
-        server.fill(peer.address, items);
-        Contender { server, scratch, peer, stops: Vec::new(), reads: Vec::new(), starts: Vec::new() }
+        server.fill(peer.address, items, length);
+        Contender { server, scratch, peer, stops: Vec::new(), copies: Vec::new(), starts: Vec::new() }
     }
 
     fn restart(&mut self, items: usize) {
         self.stops.push(seconds(|| self.server.stop(&mut self.peer.process, self.peer.address)));
-        let (mut file, mut buffer) = (File::open(self.scratch.path().join("state")).unwrap(), vec![0; 256 * 1024]);
-        self.reads.push(seconds(|| while file.read(&mut buffer).unwrap() > 0 {}));
-        drop(file);
+        let [file, copy] = ["state", "copy"].map(|name| self.scratch.path().join(name));
+        self.copies.push(seconds(|| std::fs::copy(file, &copy).and_then(|_| File::open(&copy)?.sync_all()).unwrap()));
+        std::fs::remove_file(copy).unwrap();
         self.starts.push(seconds(|| self.peer = self.server.start(&self.scratch, items)));
+    }
+
+    fn totals(&self) -> Vec<f64> {
+        self.stops.iter().zip(&self.starts).map(|(stop, start)| stop + start).collect()
     }
 }
 
@@ -115,19 +124,21 @@ fn seconds(work: impl FnOnce()) -> f64 {
 fn main() {
     let mut servers: Vec<_> = Build::each().map(Server::Ducky).chain([Server::Redis]).collect();
     servers.extend(pogocache_name().map(|_| Server::Pogocache));
-    println!("| items | server | stop | start | × the first | reading the file |\n|--:|---|--:|--:|--:|--:|");
-    for items in [MOST_ITEMS / 10, MOST_ITEMS] {
-        let mut contenders: Vec<_> = servers.iter().map(|&server| Contender::new(server, items)).collect();
+    println!("| items | value bytes | server | stop | start | both, × the last | copying the file |");
+    println!("|--:|--:|---|--:|--:|--:|--:|");
+    for (items, length) in CASES {
+        let mut contenders: Vec<_> = servers.iter().map(|&server| Contender::new(server, items, length)).collect();
         for _ in 0..ROUNDS {
             for contender in &mut contenders {
                 contender.restart(items);
             }
         }
-        for Contender { server, stops, reads, starts, .. } in &contenders {
+        for contender @ Contender { server, stops, copies, starts, .. } in &contenders {
             let [stop, start] = [stops, starts].map(|times| Summary::of(times.clone()).format(1.0, 2, " s"));
-            let ratio = Summary::of_ratios(starts, &contenders[0].starts).format(1.0, 1, "");
-            let read = Summary::of(reads.clone()).median;
-            println!("| {} | {} | {stop} | {start} | {ratio} | {read:.2} s |", with_commas(items), server.name());
+            let ratio = Summary::of_ratios(&contender.totals(), &contenders[contenders.len() - 1].totals());
+            let (ratio, copy) = (ratio.format(1.0, 2, ""), Summary::of(copies.clone()).median);
+            let (items, name) = (with_commas(items), server.name());
+            println!("| {items} | {} | {name} | {stop} | {start} | {ratio} | {copy:.2} s |", with_commas(length));
         }
     }
 }

@@ -5,6 +5,8 @@ pub mod summary;
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
 
+use std::io::Write;
+use std::net::SocketAddr;
 use std::process::Command;
 use std::sync::LazyLock;
 use support::{BINARY, Daemon, Peer, Process, Tcp, free_port, program, succeed};
@@ -37,7 +39,8 @@ pub fn pogocache_name() -> Option<String> {
             return None;
         };
         let version = succeed(Command::new(path).arg("--version"), b"");
-        Some(version.trim().replacen("pogocache", "Pogocache", 1))
+        // A build from git adds its commit behind a hyphen.
+        Some(version.trim().split('-').next()?.replacen("pogocache", "Pogocache", 1))
     });
     NAME.clone()
 }
@@ -103,21 +106,25 @@ pub fn key(number: usize, length: usize) -> String {
 pub struct Limited {
     pub name: String,
     pub process: Process,
-    tcp: Tcp,
-    is_redis: bool,
+    pub address: SocketAddr,
+    pub tcp: Tcp,
+    pub is_redis: bool,
 }
 
 impl Limited {
+    fn new(name: String, Peer { process, address }: Peer, is_redis: bool) -> Limited {
+        Limited { name, process, address, tcp: Tcp::connect(address), is_redis }
+    }
+
     pub fn ducky(build: Build, mebibytes: usize, flags: &[&str]) -> Limited {
         let daemon = build.start(&[&["--memory", &mebibytes.to_string(), "--memcached=127.0.0.1:0"], flags].concat());
         let name =
             if flags.is_empty() { build.name().into() } else { format!("{}, `{}`", build.name(), flags.join(" ")) };
-        Limited { name, tcp: daemon.tcp("memcached"), process: daemon.process, is_redis: false }
+        Limited::new(name, Peer { address: daemon.addresses("memcached")[0], process: daemon.process }, false)
     }
 
     pub fn pogocache(mebibytes: usize) -> Option<Limited> {
-        let (name, peer) = (pogocache_name()?, pogocache(&["--maxmemory", &format!("{mebibytes}mb")]));
-        Some(Limited { name, process: peer.process, tcp: Tcp::connect(peer.address), is_redis: false })
+        Some(Limited::new(pogocache_name()?, pogocache(&["--maxmemory", &format!("{mebibytes}mb")]), false))
     }
 
     /// Ducky, any baseline, memcached, and Redis with each of its two policies. Each is started when it is reached.
@@ -136,18 +143,31 @@ impl Limited {
                     ]),
                 ),
             };
-            Limited { name, process: peer.process, tcp: Tcp::connect(peer.address), is_redis: policy.is_some() }
+            Limited::new(name, peer, policy.is_some())
         });
         Build::each().map(move |build| Limited::ducky(build, mebibytes, &[])).chain(peers)
     }
 
+    /// Adds a set to `request`.
+    pub fn add_set(&self, key: &str, value: &str, request: &mut Vec<u8>) {
+        match self.is_redis {
+            true => write!(request, "*3\r\n$3\r\nSET\r\n${}\r\n{key}\r\n${}\r\n{value}\r\n", key.len(), value.len()),
+            false => write!(request, "set {key} 0 0 {}\r\n{value}\r\n", value.len()),
+        }
+        .unwrap();
+    }
+
+    /// Asks on `tcp` for a key that nobody sets. Returns whether the reply is a miss.
+    pub fn misses(&self, tcp: &mut Tcp) -> bool {
+        tcp.send("get nothing\r\n");
+        tcp.line() == if self.is_redis { "$-1\r\n" } else { "END\r\n" }
+    }
+
     /// Stores `value` under every key. A refusal will show as a miss.
     pub fn set(&mut self, keys: &[String], value: &str) {
-        let request = |key: &String| match self.is_redis {
-            true => format!("SET {key} {value}\r\n"),
-            false => format!("set {key} 0 0 {}\r\n{value}\r\n", value.len()),
-        };
-        self.tcp.send(keys.iter().map(request).collect::<String>());
+        let mut request = Vec::new();
+        keys.iter().for_each(|key| self.add_set(key, value, &mut request));
+        self.tcp.send(request);
         keys.iter().for_each(|_| drop(self.tcp.line()));
     }
 
