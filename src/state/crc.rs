@@ -1,10 +1,10 @@
-//! CRC-32, as zlib computes it, sixteen bytes at a time.
+//! CRC-32, as zlib computes it, 64 bytes at a time.
 
 use crate::sys::fold_crc;
 
-/// x^160 and x^96 modulo the polynomial, reflected and doubled. They move the halves of a chunk on by sixteen bytes.
+/// x^544 and x^480 modulo the polynomial, reflected and doubled. They move the halves of a chunk on by 64 bytes.
 /// See "Fast CRC Computation for Generic Polynomials Using PCLMULQDQ Instruction" (Gopal and others, 2009).
-const FOLD_FACTORS: [u64; 2] = [0x1_7519_97d0, 0x0_ccaa_009e];
+const FOLD_FACTORS: [u64; 2] = [0x1_5444_2bd4, 0x1_c6e4_1596];
 
 /// `TABLES[n][byte]` is the effect of `byte` when `n` more bytes follow it.
 static TABLES: [[u32; 256]; 16] = {
@@ -24,10 +24,13 @@ static TABLES: [[u32; 256]; 16] = {
 
 /// The checksum of `bytes`, going on from the checksum `start`.
 pub fn crc32(start: u32, bytes: &[u8]) -> u32 {
-    if let ([first, chunks @ ..], tail) = bytes.as_chunks::<16>()
-        && let Some(folded) = fold_crc(u128::from_le_bytes(*first) ^ u128::from(!start), chunks, FOLD_FACTORS)
-    {
-        return by_tables(by_tables(!0, &folded.to_le_bytes()), tail);
+    if let [first, rows @ ..] = bytes.as_chunks::<16>().0.as_chunks::<4>().0 {
+        let mut lanes = first.map(u128::from_le_bytes);
+        lanes[0] ^= u128::from(!start);
+        if let Some(folded) = fold_crc(lanes, rows, FOLD_FACTORS) {
+            let tail = &bytes[size_of_val(first) + size_of_val(rows)..];
+            return by_tables(by_tables(!0, folded.map(u128::to_le_bytes).as_flattened()), tail);
+        }
     }
     by_tables(start, bytes)
 }

@@ -1,6 +1,6 @@
 //! The file operations of a load and a save: opening, locking and syncing, with errors that say whose the file is.
 
-use crate::sys::{OPEN_PLAIN_FILE, elapsed};
+use crate::sys::{OPEN_PLAIN_FILE, elapsed, start_writeback};
 use std::fs::{self, File, Metadata, Permissions, TryLockError};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
@@ -11,6 +11,8 @@ pub const TEMP_SUFFIX: &str = ".ducky-tmp";
 const OWNER_ONLY: u32 = 0o600;
 /// The file is synced after this many bytes, so that no single sync takes long.
 const SYNC_BYTES: usize = 256 << 20;
+/// The disk is handed this many bytes at a time, so that it works while the next are encoded.
+const WRITEBACK_BYTES: usize = 4 << 20;
 /// The service manager is asked for more time this often.
 const NOTICE_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -110,9 +112,12 @@ impl Read for ProgressFile<'_> {
 impl Write for ProgressFile<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.extend_timeout_if_due();
+        let before = self.unsynced;
         self.unsynced += bytes.len();
         if self.unsynced >= SYNC_BYTES {
             self.flush()?;
+        } else if self.unsynced / WRITEBACK_BYTES > before / WRITEBACK_BYTES {
+            start_writeback(self.file);
         }
         self.file.write(bytes)
     }

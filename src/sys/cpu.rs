@@ -20,27 +20,31 @@ pub fn prefetch_to_write(_address: *const u8) {
     }
 }
 
-/// Folds `chunks` into one with the same CRC. Before each is added, the two halves of the sum so far are multiplied by
-/// the two `factors`. That is several times faster than tables are. `None` if the processor cannot do it.
-pub fn fold_crc(_first: u128, _chunks: &[[u8; 16]], _factors: [u64; 2]) -> Option<u128> {
+/// Folds `rows` into one with the same CRC. Before a chunk is added to its column, the two halves of the sum so far are
+/// multiplied by the two `factors`. That is many times faster than tables are. `None` if the processor cannot do it.
+pub fn fold_crc(_first: [u128; 4], _rows: &[[[u8; 16]; 4]], _factors: [u64; 2]) -> Option<[u128; 4]> {
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("pclmulqdq") {
         // SAFETY: the processor has the instruction, as just checked.
-        return Some(unsafe { fold_with_pclmulqdq(_first, _chunks, _factors) });
+        return Some(unsafe { fold_with_pclmulqdq(_first, _rows, _factors) });
     }
     None
 }
 
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "pclmulqdq")]
-fn fold_with_pclmulqdq(first: u128, chunks: &[[u8; 16]], [low, high]: [u64; 2]) -> u128 {
+fn fold_with_pclmulqdq(first: [u128; 4], rows: &[[[u8; 16]; 4]], [low, high]: [u64; 2]) -> [u128; 4] {
     use std::arch::x86_64::*;
     let vector = |number: u128| _mm_set_epi64x((number >> 64) as i64, number as i64);
-    let (mut sum, factors) = (vector(first), _mm_set_epi64x(high as i64, low as i64));
-    for chunk in chunks {
-        let low = _mm_xor_si128(_mm_clmulepi64_si128::<0x00>(sum, factors), vector(u128::from_le_bytes(*chunk)));
-        sum = _mm_xor_si128(low, _mm_clmulepi64_si128::<0x11>(sum, factors));
+    let (mut sums, factors) = (first.map(vector), _mm_set_epi64x(high as i64, low as i64));
+    for row in rows {
+        for (sum, chunk) in sums.iter_mut().zip(row) {
+            let low = _mm_xor_si128(_mm_clmulepi64_si128::<0x00>(*sum, factors), vector(u128::from_le_bytes(*chunk)));
+            *sum = _mm_xor_si128(low, _mm_clmulepi64_si128::<0x11>(*sum, factors));
+        }
     }
-    let [low, high] = [sum, _mm_unpackhi_epi64(sum, sum)].map(|half| _mm_cvtsi128_si64(half) as u64);
-    u128::from(high) << 64 | u128::from(low)
+    sums.map(|sum| {
+        let [low, high] = [sum, _mm_unpackhi_epi64(sum, sum)].map(|half| _mm_cvtsi128_si64(half) as u64);
+        u128::from(high) << 64 | u128::from(low)
+    })
 }

@@ -149,3 +149,9 @@ pub fn poll_exactly(entries: &mut [libc::pollfd], timeout: Duration) -> io::Resu
     // SAFETY: the pointer and the length are those of `entries`. `time` is only read, and the mask may be null.
     check(unsafe { libc::ppoll(entries.as_mut_ptr(), entries.len() as _, &time, std::ptr::null()) })
 }
+
+/// Has the kernel begin to write a file's changed pages to the disk, without waiting for that.
+pub fn start_writeback(file: &std::fs::File) {
+    // SAFETY: takes no pointers. It promises nothing, so a failure does not matter: fsync(2) reports any error.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+}

@@ -48,6 +48,7 @@ pub mod udp;
 pub use allocator::{Allocator, advise_huge_pages, fill_in_bulk};
 pub use buffer::Buffer;
 pub use cpu::{fold_crc, prefetch, prefetch_to_write};
+pub use linux::start_writeback;
 #[cfg(not(target_os = "linux"))]
 pub use std::alloc::System as Allocator;
 

@@ -87,3 +87,5 @@ pub fn epoll_collect(_: &OwnedFd, _: &mut EpollEvents, _: usize, _: impl FnMut(u
 pub fn poll_exactly(_: &mut [libc::pollfd], _: Duration) -> io::Result<usize> {
     Err(io::ErrorKind::Unsupported.into())
 }
+
+pub fn start_writeback(_: &std::fs::File) {}
