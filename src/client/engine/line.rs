@@ -1,13 +1,9 @@
 //! A request of one line that has an answer of one line.
 
 use super::datagrams::{Sent, push_numbers};
-use super::path::SMALL_BYTES;
 use super::reply::Reply;
 use super::task::{Event, Sending};
 use crate::client::error::Error;
-
-/// About what one step of a scan finds, and few enough bytes for a small call's share of the receive buffer.
-const MAX_SCAN_REPLY: usize = SMALL_BYTES;
 
 pub struct Line {
     verb: &'static str,
@@ -31,7 +27,7 @@ impl Line {
 
     pub fn send(&mut self, sending: &mut Sending) -> Sent {
         let Sending { tag, write_id, shape, .. } = *sending;
-        let (most, width) = (shape.parts_per_datagram, shape.width.min(MAX_SCAN_REPLY));
+        let (most, width) = (shape.parts_per_datagram, shape.scan_bytes);
         self.is_sent = true;
         let line = sending.out.push(tag, shape.request_bytes, (if self.is_heavy { most } else { 1 }, most), |out| {
             out.extend_from_slice(self.verb.as_bytes());

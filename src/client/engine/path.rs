@@ -12,6 +12,9 @@ const REMOTE_PARTS: usize = 56;
 const LOCAL_SPANS: usize = 16;
 /// Small requests share datagrams up to this size. The daemon paces its replies to one of 8 KiB.
 const MAX_REQUEST_BYTES: usize = 4096;
+/// The longest reply to a step of a scan. Other clients wait for a step, so where round trips are cheap it is short.
+const REMOTE_SCAN_BYTES: usize = SMALL_BYTES;
+const LOCAL_SCAN_BYTES: usize = 8 * 1024;
 /// The most bytes of one handle that wait in a socket's buffer. The daemon's has other clients too.
 const MAX_BUFFERED: usize = 1 << 20;
 /// Once narrow datagrams have got through this often in a row where wide ones did not, all are narrow for a while.
@@ -51,6 +54,8 @@ pub struct Shape {
     /// How long a datagram of small requests may be, and how many parts it may ask for.
     pub request_bytes: usize,
     pub parts_per_datagram: usize,
+    /// How long the reply to a step of a scan may be.
+    pub scan_bytes: usize,
 }
 
 /// What the latest values say of the next. Asking for all of a value at once saves a round trip.
@@ -107,6 +112,7 @@ impl Path {
                 true => (LOCAL_SPANS * span).max(MAX_PARTS_PER_READ),
                 false => REMOTE_PARTS,
             },
+            scan_bytes: width.min(if self.limits.is_loopback { LOCAL_SCAN_BYTES } else { REMOTE_SCAN_BYTES }),
         }
     }
 

@@ -18,6 +18,8 @@ const SMALL_LINES: usize = 512;
 /// A call is expected to take no longer than this on top of a few of the shortest round trips. The usual estimate is
 /// useless just after the daemon has been paused.
 const MAX_EXPECTED_DELAY: Duration = Duration::from_millis(50);
+/// So much is sent before more is got ready, so that the daemon can work on it meanwhile.
+const BYTES_AT_ONCE: usize = 128 * 1024;
 
 impl Engine {
     /// Adds to `out` what may be sent now.
@@ -38,6 +40,10 @@ impl Engine {
                 out.end_datagram();
             }
             self.take_turn(id, class, now, out);
+            if out.bytes() >= BYTES_AT_ONCE {
+                self.resume_at = now;
+                break;
+            }
         }
         self.retry_allowance = 0;
         if let Some(id) = self.order.names.take_confirmation() {
