@@ -16,7 +16,8 @@ use super::candidates::Candidate;
 use super::heap::{Location, Queue, SPARSE_DIVISOR, SegmentCursor};
 use super::item::Usage;
 use super::policy::Policy;
-use super::{NoMemory, Store};
+use super::{Hash, NoMemory, PREFETCH_GROUP, Store};
+use crate::sys::prefetch;
 use std::sync::Arc;
 
 /// Every write may walk this far beyond what its size calls for: some fifty small items, a few microseconds.
@@ -34,6 +35,8 @@ pub struct Victim {
     pub cursor: SegmentCursor,
     /// The segment was chosen for its age, and not for its garbage.
     is_oldest: bool,
+    /// For so many of its next items, the table's slots have been prefetched.
+    prefetched: usize,
 }
 
 /// How badly memory is needed, and so which live items a walk keeps.
@@ -129,6 +132,11 @@ impl Store {
             Some(victim) => victim,
             None => self.start_victim(pressure, None)?,
         };
+        if victim.prefetched == 0 {
+            self.prefetch_slots(victim.cursor);
+            victim.prefetched = PREFETCH_GROUP;
+        }
+        victim.prefetched -= 1;
         let Some((location, item)) = self.heap.next(&mut victim.cursor) else { return Some(0) };
         self.victim = Some(victim);
         let (size, is_large) = (item.size(), item.has_large_value());
@@ -138,6 +146,18 @@ impl Store {
         let compacting = !victim.is_oldest && pressure == Pressure::Evicting;
         let is_kept = self.requeue_or_evict(location, if compacting { Pressure::Compacting } else { pressure });
         Some(if is_kept && is_large { MOVE_COST } else { size })
+    }
+
+    /// Starts to fetch the slots of a walk's next items, since waiting for each in turn would be most of its time.
+    fn prefetch_slots(&self, mut cursor: SegmentCursor) {
+        let (mut hashes, mut count) = ([Hash(0); PREFETCH_GROUP], 0);
+        let items = std::iter::from_fn(|| self.heap.next(&mut cursor)).take(PREFETCH_GROUP);
+        for (_, item) in items.filter(|(_, item)| !item.is_dead()) {
+            hashes[count] = self.hasher.hash(item.key);
+            prefetch(self.table.address().first_slot(hashes[count]));
+            count += 1;
+        }
+        self.table.probe_ahead::<PREFETCH_GROUP>(&hashes[..count], prefetch, drop);
     }
 
     /// Makes `candidate` the victim, unless another is under way. If it has gone or moved since it was chosen, there
@@ -157,14 +177,14 @@ impl Store {
         let lacks_room = self.heap.is_splitting() && self.free_bytes() < self.heap.largest_segment();
         let would_compaction_help = pressure != Pressure::Urgent && !self.table.is_full() && !lacks_room;
         if would_compaction_help && let Some(cursor) = self.heap.oldest_sparse() {
-            return Some(Victim { cursor, is_oldest: false });
+            return Some(Victim { cursor, is_oldest: false, prefetched: 0 });
         }
         if pressure == Pressure::Compacting {
             return None;
         }
         let candidate = chosen.or_else(|| self.own_candidate(pressure == Pressure::Urgent))?;
         self.heap.seal_for(candidate.segment.start);
-        Some(Victim { cursor: candidate.segment.start, is_oldest: true })
+        Some(Victim { cursor: candidate.segment.start, is_oldest: true, prefetched: 0 })
     }
 
     /// Moves a live item on, or drops it. Returns whether it is kept.
