@@ -108,7 +108,7 @@ fn parse_value<'a>(
 
 fn run(key: &Key, operation: &Operation, executor: &mut Executor, out: &mut Output) -> Ran {
     match *operation {
-        Operation::Get if !out.has_room_for(key, executor) => return Ran::NoRoom,
+        Operation::Get if !out.prepare_for(key, executor) => return Ran::NoRoom,
         Operation::Get => {
             executor.log().command(b"get", key);
             if let Some(item) = executor.get(key) {

@@ -127,6 +127,12 @@ impl Executor<'_, '_> {
         self.store_for(key).peek(key)
     }
 
+    /// See [`Store::make_shareable`].
+    #[cold]
+    pub fn make_shareable(&mut self, key: &Key) {
+        self.store_for(key).make_shareable(key);
+    }
+
     /// The seconds that an item has left, if it is there and they are limited. That is no use of it.
     pub fn seconds_left(&mut self, key: &Key) -> Option<Option<u64>> {
         self.sample(key, 0);

@@ -212,7 +212,7 @@ pub fn parse<'a>(
 
 pub fn run(key: &Key, operation: &Operation, executor: &mut Executor, out: &mut Output) -> Ran {
     match *operation {
-        Operation::Run(Opcode::Get { .. }, _) if !out.has_room_for(key, executor) => return Ran::NoRoom,
+        Operation::Run(Opcode::Get { .. }, _) if !out.prepare_for(key, executor) => return Ran::NoRoom,
         Operation::Run(opcode, ref request) => {
             if log::log_enabled!(log::Level::Trace) {
                 executor.log().command(format!("{opcode:?}").as_bytes(), key);

@@ -150,7 +150,7 @@ pub fn run(
     out: &mut Output,
 ) -> Ran {
     let result = match *action {
-        Action::Get if flags.has(b'v') && !out.has_room_for(key, executor) => return Ran::NoRoom,
+        Action::Get if flags.has(b'v') && !out.prepare_for(key, executor) => return Ran::NoRoom,
         Action::Get => get(key, flags, executor, out),
         Action::Set(mode, block) => block
             .take_or_refuse(key, mode, executor)

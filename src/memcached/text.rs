@@ -407,7 +407,7 @@ fn run(
 #[inline(always)]
 fn retrieve(key: &Key, read: ReadOptions, is_last: bool, executor: &mut Executor, out: &mut Output) -> Ran {
     if !key.is_empty() {
-        if !out.has_room_for(key, executor) {
+        if !out.prepare_for(key, executor) {
             return Ran::NoRoom;
         }
         executor.log().command(if read.touch.is_some() { b"gat" } else { b"get" }, key);

@@ -44,6 +44,8 @@ pub struct Input<'a> {
     pub value: &'a Received,
     /// What becomes of a large value that has come whole.
     pub admission: Admission,
+    /// Whether more input is seen to be on its way.
+    pub has_more: bool,
 }
 
 /// Whether a large value is copied at once, or waits for memory.
@@ -89,7 +91,7 @@ pub enum Body<'a> {
 impl<'a> Input<'a> {
     /// Input that no value has been taken out of.
     pub fn new(bytes: &'a [u8]) -> Input<'a> {
-        Input { bytes, value: &Received::InPlace, admission: Admission::Unchecked }
+        Input { bytes, value: &Received::InPlace, admission: Admission::Unchecked, has_more: false }
     }
 
     /// The value of `length` bytes at byte `at`, or the step that asks for it.
@@ -99,7 +101,7 @@ impl<'a> Input<'a> {
         // With 32 bits, a length that a client announces can overflow.
         let end = at.saturating_add(length);
         // An upload claims memory for its whole value. Its client must first show that it is sending.
-        let start_end = at + length.min(MAX_SMALL_VALUE);
+        let start_end = if self.has_more && length > MAX_SMALL_VALUE { at } else { at + length.min(MAX_SMALL_VALUE) };
         let may_copy = || length <= MAX_COPIED && end + line_end <= self.bytes.len();
         match self.value {
             Received::Apart(upload) => Ok(Body::Whole(Value::Large(&upload.value), at)),
@@ -139,12 +141,15 @@ pub struct Output<'a> {
     pub work_limit: u64,
     /// What becomes of large values.
     pub sharing: Sharing,
+    /// There is no buffer to spare for a copy of more than a small value.
+    pub is_short_of_buffers: bool,
 }
 
 impl<'a> Output<'a> {
     /// One with no limits, which copies every value.
     pub fn new(bytes: &'a mut Vec<u8>) -> Output<'a> {
-        Output { bytes, limit: usize::MAX, full_at: usize::MAX, work_limit: u64::MAX, sharing: Sharing::Off }
+        let (limit, full_at, work_limit) = (usize::MAX, usize::MAX, u64::MAX);
+        Output { bytes, limit, full_at, work_limit, sharing: Sharing::Off, is_short_of_buffers: false }
     }
 
     /// Whether nobody will read the replies.
@@ -162,9 +167,12 @@ impl<'a> Output<'a> {
         }
     }
 
-    /// Whether the value of `key`, if it has one, may be sent now.
+    /// Gets ready to send the value of `key`, if it has one. Returns whether there is room for that now.
     #[inline]
-    pub fn has_room_for(&self, key: &Key, executor: &mut Executor) -> bool {
+    pub fn prepare_for(&self, key: &Key, executor: &mut Executor) -> bool {
+        if self.is_short_of_buffers {
+            executor.make_shareable(key);
+        }
         let room = self.limit.saturating_sub(self.bytes.len());
         self.limit == usize::MAX || executor.peek(key).is_none_or(|item| item.value.len() <= room)
     }

@@ -68,11 +68,12 @@ impl Store {
 type InShard = (usize, Candidate);
 
 /// What the shards have to evict. Taking it locks each in turn, so it may be out of date by the time it is used.
-#[derive(Clone, Copy)]
 pub(super) struct Survey {
     probation: Probation,
     pub is_urgent: bool,
-    /// The first candidate of the shards that have large values, and the first that is such a value.
+    /// The candidate of each shard, if that has large values.
+    candidates: Vec<Option<Candidate>>,
+    /// The first of those, and the first that is such a value.
     first: Option<InShard>,
     first_large: Option<InShard>,
 }
@@ -84,16 +85,28 @@ impl Survey {
             let store = shards.shard_at(index);
             sum.plus(store.policy.probation(&store.heap))
         });
-        let mut survey = Survey { probation, is_urgent, first: None, first_large: None };
-        for index in indices {
-            let store = shards.shard_at(index);
-            if store.heap.has_large_values() {
-                let found = store.first_candidate(probation, is_urgent).map(|candidate| (index, candidate));
-                survey.first = earlier(survey.first, found);
-                survey.first_large = earlier(survey.first_large, found.filter(|(_, found)| found.segment.is_large));
-            }
-        }
+        let mut survey = Survey { probation, is_urgent, candidates: Vec::new(), first: None, first_large: None };
+        survey.candidates = indices.map(|index| survey.candidate_of(shards.shard_at(index))).collect();
+        survey.find_firsts();
         survey
+    }
+
+    /// Looks again at `store`, which is number `index`, and at no other.
+    pub fn update(&mut self, store: &Store, index: usize) {
+        self.candidates[index] = self.candidate_of(store);
+        self.find_firsts();
+    }
+
+    fn candidate_of(&self, store: &Store) -> Option<Candidate> {
+        if store.heap.has_large_values() { store.first_candidate(self.probation, self.is_urgent) } else { None }
+    }
+
+    fn find_firsts(&mut self) {
+        let all = || self.candidates.iter().enumerate().filter_map(|(index, found)| Some((index, found.as_ref()?)));
+        let rank = |(_, found): &(usize, &Candidate)| found.rank();
+        let first_large = all().filter(|(_, found)| found.segment.is_large).min_by_key(rank);
+        [self.first, self.first_large] =
+            [all().min_by_key(rank), first_large].map(|first| first.map(|(index, &found)| (index, found)));
     }
 
     /// The segment to evict for `store`, which is number `index`, and the index of the shard that has it.

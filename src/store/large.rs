@@ -61,6 +61,15 @@ struct Freed {
     retired: Vec<(Buffer, usize)>,
 }
 
+impl Freed {
+    /// The buffer whose size is nearest to `capacity`, since each page of difference costs a fault.
+    fn take_reusable(&mut self, capacity: usize) -> Option<Buffer> {
+        let difference = |&index: &usize| self.reusable[index].capacity().abs_diff(capacity);
+        let nearest = (0..self.reusable.len()).rev().min_by_key(difference)?;
+        Some(self.reusable.remove(nearest))
+    }
+}
+
 impl LargeMemory {
     pub fn new(limit: usize, shards: usize, page: usize) -> Arc<LargeMemory> {
         Arc::new(LargeMemory {
@@ -222,10 +231,9 @@ pub struct LargeValue {
 impl LargeValue {
     /// Room for `length` bytes, for the caller to charge and overwrite. `None` if the system refuses the memory.
     pub fn new(length: usize, memory: &Arc<LargeMemory>) -> Option<LargeValue> {
-        let reusable = if length <= MAX_REUSABLE { memory.freed().reusable.pop() } else { None };
+        let capacity = length.next_multiple_of(memory.page);
+        let reusable = if length <= MAX_REUSABLE { memory.freed().take_reusable(capacity) } else { None };
         let is_resident = reusable.is_some();
-        // Less than a page would come from malloc.
-        let capacity = length.max(memory.page);
         let mut bytes = match reusable {
             Some(mut bytes) => bytes.try_set_capacity(capacity).then_some(bytes)?,
             None => Buffer::zeroed(capacity)?,

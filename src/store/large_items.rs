@@ -11,7 +11,8 @@
 
 use super::candidates::{Candidate, Survey};
 use super::eviction::{MOVE_COST, Pressure};
-use super::hash::Hash;
+use super::expiry::InGrace;
+use super::hash::{Hash, Key};
 use super::heap::{Location, MAX_SMALL_VALUE, Queue};
 use super::item::MAX_INLINE_VALUE;
 use super::large::{LargeMemory, LargeValue, Value};
@@ -24,7 +25,7 @@ const STEP: usize = 16 * 1024;
 /// A blocked cache may walk this much further, and each shard two more steps, before it drops items that have been
 /// read. That takes about a millisecond at most.
 const EXTRA_WALK: usize = 64 * 1024;
-/// What the survey after each move of a large value counts as, for each shard.
+/// What finding the next candidate after a move of a large value counts as, for each shard.
 const SURVEY_COST: usize = 128;
 /// However many large values there are, they leave each shard this many segments for small items.
 pub(super) const SEGMENTS_LEFT: usize = 2;
@@ -33,7 +34,27 @@ impl Store {
     /// Whether a value of this length gets an allocation of its own.
     #[inline]
     pub(super) fn is_large(&self, length: usize) -> bool {
-        length > self.heap.longest_inline_value()
+        length > self.heap.longest_inline_value() && !self.heap.is_worth_packing(length)
+    }
+
+    /// Gives a value that is packed into a segment an allocation of its own, so that replies need not copy it.
+    pub fn make_shareable(&mut self, key: &Key) {
+        let Some(location) = self.find_or_expire(key.hash(), key, InGrace::Miss) else { return };
+        let item = self.heap.item(location);
+        let (length, kept_until) = (item.value.len(), item.meta().kept_until());
+        if item.has_large_value() || length <= self.heap.longest_inline_value().max(MAX_SMALL_VALUE) {
+            return;
+        }
+        let Some(moved) = self.heap.move_to_large(location) else { return };
+        self.table.relocate(key.hash(), location, moved);
+        self.note_expiry(moved, kept_until);
+        self.spare_large(moved);
+        self.work += length as u64;
+        // A read is never refused, so it evicts as a small write does, whatever readers hold.
+        if self.is_blocked_by_pinned(length) {
+            self.reclaim_for(Queue::Small, self.heap.segment_size());
+        }
+        self.evict_now_or_later(length);
     }
 
     /// Adds an item to `queue`, and removes the key's `old` one. `header` must be that of a large value.
@@ -103,7 +124,7 @@ impl Store {
         Ok(Arc::new(value))
     }
 
-    /// Keeps a large value that is about to grow from being evicted to make room for that.
+    /// Keeps a large value from being evicted to make room for itself.
     pub(super) fn spare_large(&mut self, location: Location) {
         self.heap.renew_large(location);
         self.note_expiry(location, self.heap.item(location).meta().kept_until());
@@ -273,15 +294,18 @@ pub fn evict_for_large_values(shards: &mut impl ShardSet, bytes: usize) -> bool 
                 break;
             }
             let is_urgent = |is_large| walked >= budget + extra || (is_large && left_for_moves == 0);
-            let survey = last_survey.filter(|survey| survey.is_urgent == is_urgent(true));
-            let survey = survey.unwrap_or_else(|| Survey::of(shards, is_urgent(true)));
+            let survey = last_survey.take().filter(|survey| survey.is_urgent == is_urgent(true));
+            let mut survey = survey.unwrap_or_else(|| Survey::of(shards, is_urgent(true)));
             let Some((holder, candidate)) = survey.choose_for(shards.shard_at(index), index) else { break };
-            last_survey = survey.outlasts_eviction_in(holder).then_some(survey);
             let pressure = if is_urgent(candidate.segment.is_large) { Pressure::Urgent } else { Pressure::Evicting };
             let step = shards.shard_at(holder).evict_step(candidate, pressure);
-            if candidate.segment.is_large && step <= MOVE_COST {
+            let has_moved_a_value = candidate.segment.is_large && step <= MOVE_COST;
+            if has_moved_a_value {
                 left_for_moves = left_for_moves.saturating_sub(MOVE_COST.max(SURVEY_COST * shards.shard_count()));
+                // Moves come in long runs, and a new survey for each would lock every shard twice.
+                survey.update(shards.shard_at(holder), holder);
             }
+            last_survey = (has_moved_a_value || survey.outlasts_eviction_in(holder)).then_some(survey);
             walked += step;
         }
     }

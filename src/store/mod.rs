@@ -236,8 +236,9 @@ impl Store {
         let hash = key.hash();
         let old = self.find_or_expire(hash, key, InGrace::Remove);
         let bytes = value.bytes();
-        let header = self.start_version(old, key, bytes.len(), meta);
-        if self.is_large(bytes.len()) {
+        let is_large = self.is_large(bytes.len());
+        let header = self.start_version(old, key, bytes.len(), is_large, meta);
+        if is_large {
             self.insert_large(hash, old, self.queue_for(hash, old), [header.bytes(), key], value)
         } else {
             self.write(hash, old, [header.bytes(), key, bytes], meta.expires)
@@ -306,7 +307,14 @@ impl Store {
 
     /// Gives a value that takes the place of `old` a new cas number, if it needs one, and returns its header.
     #[inline]
-    fn start_version(&mut self, old: Option<Location>, key: &[u8], length: usize, mut meta: Meta) -> Header {
+    fn start_version(
+        &mut self,
+        old: Option<Location>,
+        key: &[u8],
+        length: usize,
+        is_large: bool,
+        mut meta: Meta,
+    ) -> Header {
         let old = old.map(|location| self.heap.item(location));
         let usage = old.map_or(Usage::default(), |item| item.usage().after_overwrite());
         // A key whose cas was asked for once will be asked again.
@@ -314,20 +322,16 @@ impl Store {
         if meta.cas.is_none() && (had_cas || length > ALWAYS_HAS_CAS_ABOVE) {
             meta.cas = Some(self.new_cas());
         }
-        self.new_header(key, length, &meta, usage)
+        self.new_header(key, length, is_large, &meta, usage)
     }
 
     /// Takes note of a new value of `length` bytes, large or not, and returns its header.
     #[inline]
-    fn new_header(&mut self, key: &[u8], length: usize, meta: &Meta, usage: Usage) -> Header {
+    fn new_header(&mut self, key: &[u8], length: usize, is_large: bool, meta: &Meta, usage: Usage) -> Header {
         if meta.grace_seconds > 0 {
             self.has_grace_periods = true;
         }
-        if self.is_large(length) {
-            Header::for_large(key.len(), meta, usage)
-        } else {
-            Header::new(key.len(), length, meta, usage)
-        }
+        if is_large { Header::for_large(key.len(), meta, usage) } else { Header::new(key.len(), length, meta, usage) }
     }
 
     /// Puts the item made of `slices` in the place of `old`: over its bytes if they are as many, or else in new ones.

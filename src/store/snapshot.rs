@@ -67,10 +67,11 @@ impl Store {
             meta.cas = Some(self.new_cas());
         }
         let usage = if fetched { Usage::default().after_read() } else { Usage::default() };
-        let header = self.new_header(key, value.bytes().len(), &meta, usage.with_hits(rank % RANKS_PER_QUEUE));
+        let (usage, is_large) = (usage.with_hits(rank % RANKS_PER_QUEUE), self.is_large(value.bytes().len()));
+        let header = self.new_header(key, value.bytes().len(), is_large, &meta, usage);
         let queue = if rank < RANKS_PER_QUEUE { Queue::Small } else { Queue::Main };
         let slices = [header.bytes(), key, value.bytes()];
-        let result = if self.is_large(value.bytes().len()) {
+        let result = if is_large {
             self.insert_large(hash, None, queue, [header.bytes(), key], value)
         } else if self.can_append_at_once(queue, slices.iter().map(|slice| slice.len()).sum()) {
             self.link(hash, VacatedSlot::default(), queue, slices, meta.expires);

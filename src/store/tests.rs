@@ -396,10 +396,38 @@ fn items_that_are_used_but_never_read_outlast_other_writes() {
 }
 
 #[test]
+fn values_just_over_the_small_ones_take_no_more_memory_for_their_length() {
+    let limit = 64 << 20;
+    for length in [MAX_SMALL_VALUE, MAX_SMALL_VALUE + 1, 33_000, 37_000, 40_000, 45_100, 61_500] {
+        let mut store = Store::new(limit, 1);
+        fill(&mut store, 0..limit / length + 100, length, Meta::default());
+        let percent = 100 * store.items() * length / limit;
+        assert!(percent >= 94, "values of {length} bytes fill {percent} %");
+    }
+}
+
+#[test]
+fn a_packed_value_can_be_shared_and_stays_as_it_was() {
+    let (mut store, value) = (Store::new(64 << 20, 1), [7; 33_000]);
+    let [key, neighbour] = [&b"key"[..], b"neighbour"].map(|name| store.key(name));
+    set(&mut store, &key, &value, Meta { flags: 3, expires: Time(5_000), ..Meta::default() });
+    set(&mut store, &neighbour, &value, Meta::default());
+    let before = store.peek(&key).unwrap().meta();
+    assert!(matches!(store.peek(&key).unwrap().shareable_value(), Value::Bytes(_)));
+    store.make_shareable(&key);
+    let item = store.peek(&key).unwrap();
+    assert!(matches!(item.shareable_value(), Value::Large(_)) && item.value == value && item.meta() == before);
+    assert!(store.peek(&neighbour).unwrap().value == value);
+    store.set_time(Time(60_000));
+    (0..100).for_each(|_| store.maintain());
+    assert_eq!(store.items(), 1);
+}
+
+#[test]
 fn whole_pages_are_counted_whatever_their_size() {
     for (page, limit) in [(4 << 10, 16 << 20), (16 << 10, 16 << 20), (64 << 10, 16 << 20), (64 << 10, 5 << 20)] {
         let new_store = || Store::shard(limit, 1, LargeMemory::new(limit, 1, page));
-        let (mut store, length) = (new_store(), 33_000_usize);
+        let (mut store, length) = (new_store(), 66_000_usize);
         fill(&mut store, 0..limit / length, length, Meta::default());
         let resident = store.items() * length.next_multiple_of(page);
         assert!((limit / 2..=limit).contains(&resident), "{resident} with pages of {page}");

@@ -85,8 +85,10 @@ impl Store {
             let Some(moved) = self.find_or_expire(hash, key, InGrace::Remove) else { return Ok(false) };
             location = moved;
         }
-        let header = self.start_version(Some(location), key, length, Meta { flags, expires, ..meta });
-        if self.is_large(length) {
+        // A value that grows is not packed, or it would be copied for every addition.
+        let is_large = length > self.heap.longest_inline_value();
+        let header = self.start_version(Some(location), key, length, is_large, Meta { flags, expires, ..meta });
+        if is_large {
             self.extend_large(hash, location, [header.bytes(), key], [before, after])?;
         } else if self.can_extend_in_place(location, &header, added) {
             self.extend_in_place(location, &header, [before, after], expires);

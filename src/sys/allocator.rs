@@ -11,7 +11,7 @@ use std::cell::Cell;
 use std::ptr::null_mut;
 
 /// Smaller blocks come and go too often to be worth two system calls each.
-const LARGE_BLOCK: usize = 32 * 1024;
+const LARGE_BLOCK: usize = 64 * 1024;
 const HUGE_PAGE: usize = 2 << 20;
 /// No system has smaller pages, so every mapping is aligned to this.
 pub const MIN_PAGE: usize = 4096;

@@ -3,7 +3,7 @@
 use crate::large_values::{STORED, expect_peak_within, expect_value, with_value};
 use crate::support::*;
 use std::collections::VecDeque;
-use std::io::{BufRead, Read};
+use std::io::{BufRead, Read, Write};
 use std::net::Shutdown;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{scope, sleep};
@@ -392,4 +392,21 @@ in_every_mode! {
     short_waits_of_one_connection_add_up
     a_set_is_stored_though_the_value_that_it_replaces_leaves_readers_with_too_much
     the_longest_small_value_is_stored_while_readers_hold_too_much
+}
+
+#[test]
+fn slow_readers_share_a_value_just_over_the_small_ones_once_buffers_are_short() {
+    let (daemon, value) = (Daemon::with_all_listeners(&[]), letters(1, 61_500));
+    let mut writer = daemon.tcp("memcached");
+    writer.check(format!("set k 0 0 61500\r\n{value}\r\n"), "STORED\r\n");
+    let hit = format!("VALUE k 0 61500\r\n{value}\r\nEND\r\n");
+    // The daemon reads ahead for these until they hold all of the shared buffers.
+    let readers = Vec::from_iter((0..4).map(|_| daemon.tcp("memcached")));
+    readers.iter().for_each(|tcp| tcp.stream().set_nonblocking(true).unwrap());
+    let (requests, packed) = ("get k\r\n".repeat(100_000), daemon.stat("memory"));
+    eventually("the value has left its segment", || {
+        readers.iter().for_each(|tcp| drop(tcp.stream().write(requests.as_bytes())));
+        daemon.stat("memory") < packed
+    });
+    writer.check("get k\r\n", &hit);
 }

@@ -1,22 +1,43 @@
 //! The buffers of a loop, and what a connection has left over from them.
 
+use crate::protocol::stream::MAX_NEEDED;
 use crate::store::LargeValue;
+use std::ops::Range;
 use std::sync::Arc;
 
-/// The most that one read takes. A value that arrives whole within it needs no upload.
-pub const READ_BYTES: usize = 256 * 1024;
+/// The most that one read takes.
+pub const MAX_READ: usize = 256 * 1024;
 /// The most that one write offers, which takes the kernel well under a millisecond.
 const WRITE_BYTES: usize = 1 << 20;
 
 /// What a loop lends to the connection whose turn it is.
 pub struct LoopBuffers {
+    /// Room for an unfinished command from the last turn, and behind that for a read.
     pub input: Vec<u8>,
     pub output: Vec<u8>,
 }
 
 impl Default for LoopBuffers {
     fn default() -> LoopBuffers {
-        LoopBuffers { input: vec![0; READ_BYTES], output: Vec::new() }
+        LoopBuffers { input: vec![0; MAX_NEEDED + MAX_READ], output: Vec::new() }
+    }
+}
+
+impl LoopBuffers {
+    #[inline]
+    pub fn read_place(&mut self) -> &mut [u8] {
+        &mut self.input[MAX_NEEDED..]
+    }
+
+    /// Moves `kept` in front of the `length` bytes just read, if that copies less than adding those to it would.
+    /// Returns where the bytes that are not in `kept` then lie.
+    #[inline]
+    pub fn join(&mut self, kept: &mut InputBuffer, length: usize) -> Range<usize> {
+        let moved = if kept.get().len() <= length.min(MAX_NEEDED) { kept.get().len() } else { 0 };
+        if moved > 0 {
+            self.input[MAX_NEEDED - moved..MAX_NEEDED].copy_from_slice(std::mem::take(kept).get());
+        }
+        MAX_NEEDED - moved..MAX_NEEDED + length
     }
 }
 
@@ -74,6 +95,11 @@ pub struct Unsent {
 impl Unsent {
     pub fn new(bytes: &[u8], shared: Option<(usize, Arc<LargeValue>)>) -> Unsent {
         Unsent { bytes: bytes.to_vec(), shared, sent: 0 }
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.bytes.reserve_exact(bytes.len());
+        self.bytes.extend_from_slice(bytes);
     }
 
     pub fn is_empty(&self) -> bool {

@@ -1,7 +1,9 @@
 //! One loop's connections: their turns and their deadlines. Nothing here visits one that is idle.
 //!
-//! Turns are given in rounds. A poll lists the connections that are ready, and there is no new poll until each has had
-//! its turn, however many time budgets that takes. So a busy connection cannot keep another waiting for over a round.
+//! A poll puts the connections that are ready in one of two queues, and each queue gets a time budget in turn. Those
+//! whose last turn left input over are backlogged, and wait behind each other. The rest get their turns in rounds:
+//! there is no new poll until each has had one. So however many clients stream commands, one that waits for its replies
+//! is kept waiting for one time budget and one round. fq_codel (RFC 8290) serves sparse flows first in the same way.
 //!
 //! A connection has at most one timer, which may be early but is never late. Activity mostly moves a deadline later, so
 //! a turn usually leaves the timer alone. When it fires, the connection is asked for its true deadline.
@@ -40,11 +42,22 @@ pub enum DeferredReads {
     None,
 }
 
+/// Why a connection is in a queue.
+#[derive(Clone, Copy)]
+struct Queued {
+    /// What a poll found it ready for. `None` if its timer has fired instead.
+    found: Option<Interest>,
+    /// See [`Turn::previous_poll_at`].
+    previous_poll_at: Time,
+}
+
 /// A connection, and what its loop has arranged for it.
 struct Registered {
     stream: Stream,
     connection: Connection,
     watched_for: Interest,
+    /// Any turn takes it, so a token in a queue means nothing without it.
+    queued: Option<Queued>,
     /// Its place in `timers`, or `Time::NEVER` if it has none.
     timer_at: Time,
     /// Whether it is in `memory_waiters`.
@@ -54,13 +67,19 @@ struct Registered {
 }
 
 pub struct Connections {
-    by_token: Vec<Option<Registered>>,
+    /// Boxed, so that a crowd that has left takes next to no memory.
+    by_token: Vec<Option<Box<Registered>>>,
     free_tokens: Vec<Token>,
     poller: Poller,
     buffers: LoopBuffers,
-    /// Those that the last poll found ready, and that have yet to get their turn. There is no new poll until all have.
-    /// Behind them come those that were `due`.
-    ready: VecDeque<(Token, Option<Interest>)>,
+    /// What a poll has found. It is kept only for its memory.
+    ready: Vec<(Token, Option<Interest>)>,
+    /// The rest of this round.
+    round: VecDeque<Token>,
+    /// This round has outlasted a time budget, so its turns are short. That soon finds out who is backlogged.
+    is_round_long: bool,
+    /// The backlogged connections that wait for a turn, each with the time of the poll that queued it.
+    backlogged: VecDeque<(Token, Time)>,
     /// Those whose time for a turn has come. They wait for the next poll, so that none gets two turns in a round.
     due: Vec<Token>,
     polled_at: Time,
@@ -83,7 +102,10 @@ impl Connections {
             free_tokens: Vec::new(),
             poller,
             buffers: LoopBuffers::default(),
-            ready: VecDeque::new(),
+            ready: Vec::new(),
+            round: VecDeque::new(),
+            is_round_long: false,
+            backlogged: VecDeque::new(),
             due: Vec::new(),
             polled_at: Time(0),
             previous_poll_at: Time(0),
@@ -103,14 +125,15 @@ impl Connections {
         let token = self.free_tokens.pop().expect("there is one now");
         debug_assert!(self.by_token[token].is_none(), "a token is freed only with its connection");
         let (watched_for, timer_at) = (Interest::NONE, Time::NEVER);
-        self.by_token[token] = Some(Registered {
+        self.by_token[token] = Some(Box::new(Registered {
             stream,
             connection,
             watched_for,
+            queued: None,
             timer_at,
             is_memory_waiter: false,
             has_waiting_input: false,
-        });
+        }));
         self.rearm(token, worker);
         token
     }
@@ -125,7 +148,7 @@ impl Connections {
     /// Ends a connection that `--allow` no longer covers. Any other may have a nearer deadline: the idle timeout may be
     /// shorter, or its user removed.
     pub fn recheck(&mut self, token: Token, worker: &mut Worker) {
-        let Some(Registered { connection, .. }) = &self.by_token[token] else { return };
+        let Some(Registered { connection, .. }) = self.by_token[token].as_deref() else { return };
         if connection.is_ending() || worker.admits(connection.sender) {
             self.rearm(token, worker);
         } else {
@@ -135,7 +158,6 @@ impl Connections {
 
     /// Gives up all connections, for them to be registered anew.
     pub fn take_all(&mut self, worker: &Worker) -> Vec<Accepted> {
-        self.ready.clear();
         let mut all = Vec::new();
         for token in 0..self.by_token.len() {
             if let Some(Registered { stream, connection, watched_for, .. }) = self.vacate(token) {
@@ -149,8 +171,9 @@ impl Connections {
         all
     }
 
+    /// The last poll for which every connection that it found ready has had its turn, or is about to.
     pub fn polled_at(&self) -> Time {
-        self.polled_at
+        self.backlogged.front().map_or(self.polled_at, |&(_, queued_at)| queued_at)
     }
 
     pub fn has_waiting_input(&self) -> bool {
@@ -176,7 +199,7 @@ impl Connections {
     pub fn end_all(&mut self, worker: &mut Worker) {
         for token in 0..self.by_token.len() {
             if self.by_token[token].as_ref().is_some_and(|entry| !entry.connection.is_ending()) {
-                self.take_turn(token, None, worker);
+                self.take_turn(token, worker);
                 self.end(token, worker.clock.now + SENDING_TIME, worker);
             }
         }
@@ -185,32 +208,21 @@ impl Connections {
     /// Adds what to wait for, and returns when to wake regardless.
     pub fn watch(&self, readable: &mut FdSet, writable: &mut FdSet) -> Time {
         self.poller.watch(readable, writable);
-        if !self.ready.is_empty() || !self.due.is_empty() {
+        if !self.round.is_empty() || !self.backlogged.is_empty() || !self.due.is_empty() {
             return Time(0);
         }
         self.timers.first().map_or(Time::NEVER, |&(time, _)| time).min(self.retry_at)
     }
 
-    /// Gives ready connections their turns for one time budget, and ends those that are overdue.
+    /// Gives ready connections their turns for one time budget in each queue, and ends those that are overdue.
     /// The select(2) that filled the sets looked at the sockets no earlier than `polled_at`.
     pub fn serve(&mut self, sets: [&FdSet; 2], polled_at: Time, worker: &mut Worker) -> io::Result<()> {
-        if self.ready.is_empty() {
-            self.previous_poll_at = std::mem::replace(&mut self.polled_at, polled_at);
-            self.poller
-                .collect(sets, self.by_token.len(), |token, ready| self.ready.push_back((token, Some(ready))))?;
-            self.ready.extend(self.due.drain(..).map(|token| (token, None)));
+        if self.round.is_empty() {
+            self.begin_round(sets, polled_at, worker)?;
         }
-        let mut time_budget = TimeBudget::default();
-        while !time_budget.is_over()
-            && let Some((token, found)) = self.ready.pop_front()
-        {
-            let is_due = |entry: &Registered| entry.connection.turn_due() <= self.polled_at;
-            if found.is_some() || self.by_token[token].as_ref().is_some_and(is_due) {
-                time_budget.spend(self.take_turn(token, found, worker));
-            } else {
-                self.rearm(token, worker);
-            }
-        }
+        self.serve_queue(|connections| connections.round.pop_front(), worker);
+        self.is_round_long = !self.round.is_empty();
+        self.serve_queue(|connections| Some(connections.backlogged.pop_front()?.0), worker);
         for _ in 0..TIMERS_AT_ONCE {
             let Some(&(_, token)) = self.timers.first().filter(|&&(time, _)| time <= worker.clock.now) else { break };
             self.on_timer(token, worker);
@@ -219,25 +231,78 @@ impl Connections {
         Ok(())
     }
 
-    /// Gives a turn to a connection that a poll has `found` ready, or to any other.
+    /// Queues the connections that are ready or due.
+    fn begin_round(&mut self, sets: [&FdSet; 2], polled_at: Time, worker: &Worker) -> io::Result<()> {
+        self.previous_poll_at = std::mem::replace(&mut self.polled_at, polled_at);
+        let mut ready = std::mem::take(&mut self.ready);
+        self.poller.collect(sets, self.by_token.len(), |token, found| ready.push((token, Some(found))))?;
+        ready.extend(self.due.drain(..).map(|token| (token, None)));
+        for (token, found) in ready.drain(..) {
+            self.enqueue(token, found, worker);
+        }
+        self.ready = ready;
+        Ok(())
+    }
+
+    fn enqueue(&mut self, token: Token, found: Option<Interest>, worker: &Worker) {
+        let Some(entry) = &mut self.by_token[token] else { return };
+        match (&mut entry.queued, found) {
+            // Every poll would spend time on it until its turn. Meanwhile no poll can show that it has no input.
+            (Some(queued), Some(found)) => {
+                queued.found = Some(Interest { read: true, ..found });
+                self.watch_for(token, Interest::NONE, worker);
+            }
+            (Some(_), None) => {}
+            (None, None) if entry.connection.turn_due() > self.polled_at => self.rearm(token, worker),
+            (None, _) => {
+                entry.queued = Some(Queued { found, previous_poll_at: self.previous_poll_at });
+                if entry.connection.is_backlogged() {
+                    self.backlogged.push_back((token, self.polled_at));
+                } else {
+                    self.round.push_back(token);
+                }
+            }
+        }
+    }
+
+    /// Gives turns to the connections that `next` takes from a queue, for one time budget.
+    #[inline]
+    fn serve_queue(&mut self, next: impl Fn(&mut Connections) -> Option<Token>, worker: &mut Worker) {
+        let mut time_budget = TimeBudget::default();
+        while !time_budget.is_over()
+            && let Some(token) = next(self)
+        {
+            if self.by_token[token].as_ref().is_some_and(|entry| entry.queued.is_some()) {
+                time_budget.spend(self.take_turn(token, worker));
+            }
+        }
+    }
+
+    /// Gives a turn to a connection, whether or not it is in a queue.
     /// Returns how many bytes it read, wrote and stored.
-    fn take_turn(&mut self, token: Token, found: Option<Interest>, worker: &mut Worker) -> usize {
-        let Some(Registered { stream, connection, watched_for, .. }) = &mut self.by_token[token] else { return 0 };
+    fn take_turn(&mut self, token: Token, worker: &mut Worker) -> usize {
+        let Some(Registered { stream, connection, queued, .. }) = self.by_token[token].as_deref_mut() else {
+            return 0;
+        };
+        let Queued { found, previous_poll_at } =
+            queued.take().unwrap_or(Queued { found: None, previous_poll_at: self.previous_poll_at });
         let work = |cache: &Handle| {
             cache.counters.lifetime(Count::BytesRead) + cache.counters.lifetime(Count::BytesWritten) + cache.work()
         };
         let work_before = work(&worker.cache);
+        let wanted = connection.interest();
         let ready = match found {
             // A hang-up makes a socket ready for everything.
-            Some(found) => Interest { read: found.read && watched_for.read, write: found.write && watched_for.write },
+            Some(found) => Interest { read: found.read && wanted.read, write: found.write && wanted.write },
             // One that waits for input just tries to read. One that has replies to send needs buffers to read ahead.
-            None => Interest { read: !connection.interest().write || is_readable(stream), write: false },
+            None => Interest { read: !wanted.write || is_readable(stream), write: false },
         };
         let defers_reads = match self.deferred_reads {
             DeferredReads::UnlessHungUp => stream.status().hangup != Hangup::Seen,
             deferred_reads => deferred_reads == DeferredReads::All,
         };
-        let turn = Turn { ready, previous_poll_at: self.previous_poll_at, defers_reads };
+        let turn =
+            Turn { ready, previous_poll_at, defers_reads, is_short: self.is_round_long && !connection.is_backlogged() };
         let Worker { config, cache, clock, .. } = worker;
         let shared = cache.shared;
         turn::take(connection, stream, turn, &mut self.buffers, cache, clock, |clock| {
@@ -257,20 +322,17 @@ impl Connections {
 
     /// Tells the client that no more replies come, and has the rest of its input run. That is waited for `until` then.
     fn end(&mut self, token: Token, until: Time, worker: &mut Worker) {
-        let Some(Registered { stream, connection, .. }) = &mut self.by_token[token] else { return };
+        let Some(Registered { stream, connection, .. }) = self.by_token[token].as_deref_mut() else { return };
         stream.shut_down();
         connection.end(stream.status(), until);
-        self.take_turn(token, None, worker);
+        self.take_turn(token, worker);
     }
 
     /// Arranges for a connection's next turn, and for a look at it if none comes.
     fn rearm(&mut self, token: Token, worker: &Worker) {
+        let Some(entry) = &self.by_token[token] else { return };
+        self.watch_for(token, entry.connection.interest(), worker);
         let Some(entry) = &mut self.by_token[token] else { return };
-        let interest = entry.connection.interest();
-        let before = std::mem::replace(&mut entry.watched_for, interest);
-        if let Err(error) = self.poller.change(&entry.stream, token, before, interest) {
-            return self.close(token, &format!("cannot be watched: {error}"), worker);
-        }
         if entry.connection.waits_for_memory() && !entry.is_memory_waiter {
             entry.is_memory_waiter = true;
             self.memory_waiters.push_back(token);
@@ -285,12 +347,22 @@ impl Connections {
         }
     }
 
+    /// Tells the poller what a connection waits for, and closes the connection if that fails.
+    #[inline]
+    fn watch_for(&mut self, token: Token, interest: Interest, worker: &Worker) {
+        let Some(entry) = &mut self.by_token[token] else { return };
+        let before = std::mem::replace(&mut entry.watched_for, interest);
+        if let Err(error) = self.poller.change(&entry.stream, token, before, interest) {
+            self.close(token, &format!("cannot be watched: {error}"), worker);
+        }
+    }
+
     /// Queues a turn for a connection whose timer has fired, ends it if it is overdue, or else sets the timer again.
     fn on_timer(&mut self, token: Token, worker: &mut Worker) {
         // It may be the daemon that has kept an overdue connection waiting, so that first gets another chance.
         let is_overdue = |entry: &Registered| entry.connection.overdue(worker.clock.now, &worker.cache).is_some();
-        if self.by_token[token].as_ref().is_some_and(is_overdue) {
-            self.take_turn(token, None, worker);
+        if self.by_token[token].as_deref().is_some_and(is_overdue) {
+            self.take_turn(token, worker);
         }
         let Some(entry) = &mut self.by_token[token] else { return };
         let now = worker.clock.now;
@@ -345,7 +417,7 @@ impl Connections {
             self.memory_waiters.remove(index);
             entry.is_memory_waiter = false;
             if entry.connection.waits_for_memory() {
-                time_budget.spend(self.take_turn(token, None, worker));
+                time_budget.spend(self.take_turn(token, worker));
             }
         }
         if time_budget.is_over() {
@@ -371,7 +443,7 @@ impl Connections {
         self.timers.remove(&(entry.timer_at, token));
         self.with_waiting_input -= usize::from(entry.has_waiting_input);
         self.free_tokens.push(token);
-        Some(entry)
+        Some(*entry)
     }
 }
 

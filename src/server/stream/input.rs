@@ -1,6 +1,6 @@
 //! A connection's input that has yet to run. A large value is taken out of it, and received where it will be stored.
 
-use super::buffers::{InputBuffer, READ_BYTES};
+use super::buffers::{InputBuffer, MAX_READ};
 use crate::cache::Handle;
 use crate::cache::uploads::{LargeUpload, NoPlace};
 use crate::protocol::stream::Received;
@@ -17,6 +17,8 @@ pub struct PendingInput {
     /// The value of the first command in `buffer`.
     pub value: Received,
     upload: Option<Box<Upload>>,
+    /// The last command that it held had its value received apart.
+    pub has_ended_with_upload: bool,
     /// No more input will be read.
     pub has_ended: bool,
 }
@@ -43,6 +45,16 @@ impl PendingInput {
 
     pub fn is_uploading(&self) -> bool {
         self.upload.is_some()
+    }
+
+    /// Whether it is receiving a value that may take several reads in one turn.
+    pub fn has_quick_upload(&self) -> bool {
+        self.upload.as_ref().is_some_and(|upload| upload.value.size() <= LONG_UPLOAD)
+    }
+
+    #[inline]
+    pub fn has_value_apart(&self) -> bool {
+        matches!(self.value, Received::Apart(_))
     }
 
     pub fn is_upload_granted(&self) -> bool {
@@ -88,7 +100,7 @@ impl PendingInput {
 
     /// Makes room for a turn's worth of the value, to be read to. Call [`PendingInput::note_uploaded`] afterwards.
     pub fn upload_place(&mut self, now: Time, cache: &mut Handle) -> Result<&mut [u8], NoPlace> {
-        self.upload.as_mut().map_or(Ok(&mut []), |upload| upload.reserve_next(READ_BYTES, now, cache))
+        self.upload.as_mut().map_or(Ok(&mut []), |upload| upload.reserve_next(MAX_READ, now, cache))
     }
 
     pub fn note_uploaded(&mut self, length: usize) {
@@ -127,7 +139,7 @@ impl PendingInput {
 impl Upload {
     /// Makes room in the cache for up to `most` further bytes, and returns their place.
     fn reserve_next(&mut self, most: usize, now: Time, cache: &mut Handle) -> Result<&mut [u8], NoPlace> {
-        let step = if self.value.size() > LONG_UPLOAD { LONG_UPLOAD_STEP } else { READ_BYTES };
+        let step = if self.value.size() > LONG_UPLOAD { LONG_UPLOAD_STEP } else { MAX_READ };
         let end = self.value.size().min(self.received + most.min(step));
         self.value.place_for(self.received..end, cache, now)
     }

@@ -194,6 +194,17 @@ impl Lateness {
         self.is_notable(now) || self.daemon_was_away || self.hidden_close.is_some()
     }
 
+    /// Whether it may matter that a read leaves the socket empty: that is one way to rule out a hidden close.
+    #[inline]
+    pub fn needs_whole_input(&self, now: Time) -> bool {
+        self.was_held_up(now) || self.hidden_close.is_some()
+    }
+
+    #[inline]
+    fn was_held_up(&self, now: Time) -> bool {
+        self.daemon_was_away || now > self.served_at + LATE_AFTER
+    }
+
     /// Takes the socket's status after this turn's `read`. The socket has taken `written` bytes of replies.
     /// The connection `can_wait` if it has commands to run, and not just a value to receive.
     #[cold]
@@ -204,7 +215,7 @@ impl Lateness {
         if now > self.served_at + NOTABLE_WAIT {
             self.resumed_at = now;
         }
-        let was_held_up = self.daemon_was_away || now > self.served_at + LATE_AFTER;
+        let was_held_up = self.was_held_up(now);
         self.daemon_was_away = false;
         if was_held_up && may_be_full {
             let longest_gap = USUAL_GAP + 2 * status.round_trip;

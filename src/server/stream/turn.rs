@@ -1,6 +1,6 @@
 //! One turn of a connection: the system calls that its state machine asks for, in order.
 
-use super::buffers::LoopBuffers;
+use super::buffers::{LoopBuffers, MAX_READ};
 use super::connection::{Connection, Turn};
 use super::lateness::{ReadOutcome, SENDING_TIME};
 use crate::cache::Handle;
@@ -41,7 +41,8 @@ impl StreamIo for Stream {
     }
 }
 
-/// Gives a connection its turn. `update_clock` is an argument so that tests can run on virtual time.
+/// Gives a connection its turn: sends left-over replies, reads, runs commands, and sends their replies.
+/// `update_clock` is an argument so that tests can run on virtual time.
 #[inline]
 pub fn take(
     connection: &mut Connection,
@@ -52,36 +53,28 @@ pub fn take(
     clock: &mut Clock,
     update_clock: impl Fn(&mut Clock),
 ) {
-    step(connection, socket, turn, buffers, cache, clock, &update_clock);
-    // A large value is read up to its last byte. Storing it in the same turn frees the old one's memory for the next.
-    if connection.lacks_only_a_line_end() {
-        step(connection, socket, turn, buffers, cache, clock, &update_clock);
-    }
-}
-
-/// Sends left-over replies, reads once, runs commands, and sends their replies.
-#[inline]
-fn step(
-    connection: &mut Connection,
-    socket: &mut impl StreamIo,
-    turn: Turn,
-    buffers: &mut LoopBuffers,
-    cache: &mut Handle,
-    clock: &mut Clock,
-    update_clock: &impl Fn(&mut Clock),
-) {
     debug_assert!(buffers.output.is_empty(), "one client must never get another's replies");
     connection.begin_turn(turn, clock.now);
     send(connection, socket, &[], clock.now, cache);
+    let mut bytes_read = 0;
+    loop {
+        let place = connection.prepare_read(turn, buffers.read_place(), clock.now, cache);
+        let (read, has_ended) = receive(socket, place, turn.ready.read);
+        connection.note_read(read, has_ended, clock.now, cache);
+        bytes_read += read.length();
 
-    let place = connection.prepare_read(turn.ready, &mut buffers.input, clock.now, cache);
-    let (read, has_ended) = receive(socket, place, turn.ready.read);
-    connection.note_read(read, has_ended, clock.now, cache);
+        // The daemon can be paused anywhere. Only a time from after the read shows how long its bytes may have waited.
+        update_clock(clock);
+        let status = if connection.needs_status(clock.now) { Some(socket.status()) } else { None };
+        connection.run(read, status, turn.defers_reads, buffers, *clock, cache);
 
-    // The daemon can be paused anywhere. Only a time from after the read shows how long its bytes may have waited.
-    update_clock(clock);
-    let status = if connection.needs_status(clock.now) { Some(socket.status()) } else { None };
-    connection.run(read, status, turn.defers_reads, buffers, *clock, cache);
+        // A large value is read into its own memory, up to its last byte, so it takes several reads. Storing it in the
+        // same turn frees the old one's memory for the next.
+        let uploads_more = connection.can_upload_more() && bytes_read < MAX_READ && !turn.is_short;
+        if read.length() == 0 || !(uploads_more || connection.lacks_only_a_line_end()) {
+            break;
+        }
+    }
     send(connection, socket, &buffers.output, clock.now, cache);
     buffers.output.clear();
     connection.end_turn();

@@ -20,6 +20,10 @@ const SEGMENTS_WANTED: usize = 512;
 const MAX_LARGE_VALUES: usize = 65_536;
 /// All shards together want no more segments than this. Each may be a mapping too, and be trimmed to half its size.
 const MAX_SEGMENTS_WANTED: usize = MAX_LARGE_VALUES / 2;
+/// A longer value loses at most a sixteenth to pages of 4 KiB, and is too long to copy into every reply.
+const MAX_PACKED_VALUE: usize = 64 * 1024;
+/// A segment of values of that size leaves about one part in this many unused.
+const TOLERATED_WASTE_DIVISOR: usize = 32;
 
 /// How far the pass has got.
 #[derive(Default)]
@@ -78,6 +82,14 @@ impl Heap {
     pub fn update_longest_inline_value(&mut self) {
         let longest_small = (self.large_memory.target() / MAX_LARGE_VALUES).clamp(MAX_SMALL_VALUE, MAX_INLINE_VALUE);
         self.longest_inline_value = longest_small.min(self.segment_size - MAX_BEFORE_VALUE);
+    }
+
+    /// Whether a value that is too long to be small should lie in a segment even so, which wastes less: an allocation
+    /// of its own takes whole pages. So does a segment, so at least two such values must fit one.
+    #[inline]
+    pub fn is_worth_packing(&self, length: usize) -> bool {
+        length <= MAX_PACKED_VALUE.min((self.segment_size / 2).saturating_sub(MAX_BEFORE_VALUE))
+            && length.next_multiple_of(self.large_memory.page()) - length > length / TOLERATED_WASTE_DIVISOR
     }
 
     pub fn is_splitting(&self) -> bool {
@@ -145,9 +157,11 @@ impl Heap {
         Some(to)
     }
 
-    /// Gives an item that no new segment can hold a large value, and keeps its place in its queue. `None`, with the
-    /// item left, if the system refuses the memory.
+    /// Gives an item a large value, and keeps its place in its queue. `None`, with the item left, if the system refuses
+    /// the memory.
     pub fn move_to_large(&mut self, from: Location) -> Option<Location> {
+        // A head has no date to pass on.
+        self.seal_for(self.start_of(from.segment()));
         let item = self.item(from);
         let start = [Header::for_large(item.key.len(), &item.meta(), item.usage()).bytes(), item.key].concat();
         let written_at = self.segments[from.segment()].written_up_to(from.offset() + item.size());

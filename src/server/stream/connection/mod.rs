@@ -11,7 +11,7 @@ mod timeouts;
 pub use timeouts::Overdue;
 
 use super::budget::{BufferAccount, MAX_READ_AHEAD};
-use super::buffers::{LoopBuffers, READ_BYTES, Unsent};
+use super::buffers::{LoopBuffers, MAX_READ, Unsent};
 use super::input::PendingInput;
 use super::lateness::{Cutoff, Lateness, Presence, ReadOutcome};
 use crate::cache::counters::Count;
@@ -19,22 +19,30 @@ use crate::cache::late_writes::{ClientId, Origin};
 use crate::cache::log::Sender;
 use crate::cache::uploads::NoPlace;
 use crate::cache::{Context, Handle, Loss};
-use crate::protocol::stream::{Admission, Input, MAX_LINE, Output, Received, Session, Sharing, Step};
+use crate::protocol::stream::{Admission, Input, MAX_LINE, MAX_NEEDED, Output, Received, Session, Sharing, Step};
 use crate::server::clock::Clock;
 use crate::store::Time;
 use crate::sys::select::Interest;
 use crate::sys::stream::{Hangup, StreamStatus};
 use timeouts::Progress;
 
-/// One turn runs commands until they have taken, sent or stored this much.
-const TURN_BYTES: usize = 64 * 1024;
+/// What a turn usually reads. It runs all of that as a rule, so little has to be copied and kept.
+const USUAL_READ: usize = 64 * 1024;
+/// One turn runs commands until they have taken this much...
+const TURN_INPUT: usize = MAX_NEEDED + USUAL_READ;
+/// ...or have this much to send...
+const TURN_OUTPUT: usize = 64 * 1024;
+/// ...or have stored and evicted this much.
+const TURN_WORK: u64 = 2 * TURN_INPUT as u64;
+/// What a short turn reads: some twenty small sets.
+const SHORT_READ: usize = 2048;
 /// What one turn reads of a client that has yet to log in. It is more than the gate lets such a client send.
 const LOGIN_BYTES: usize = 32 * 1024;
 
 /// What a connection is waiting for. Each turn leaves it in the state that its next command calls for.
 ///
-/// No wait for memory can last for ever. A reply never waits. An upload has all of its quota or none, and starts only
-/// once earlier replies have left. One connection can always read ahead. Whoever holds memory and stalls is ended.
+/// No wait for memory can last for ever. A reply never waits. An upload has all of its quota or none, and is stored
+/// whether or not its client reads. One connection can always read ahead. Whoever holds memory and stalls is ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum ConnectionState {
     /// For its input to be `needed` bytes long.
@@ -63,6 +71,8 @@ pub struct Turn {
     pub previous_poll_at: Time,
     /// The connection is to stop at its first read that would find a value.
     pub defers_reads: bool,
+    /// It is to read only a few commands.
+    pub is_short: bool,
 }
 
 pub struct Connection {
@@ -77,6 +87,8 @@ pub struct Connection {
     lateness: Lateness,
     /// Once there is one, no replies are sent, and the input ends there.
     ending: Option<Cutoff>,
+    /// The last read filled its buffer, so the socket is likely to have more.
+    has_unread: bool,
     has_been_overtaken: bool,
     /// Kept back while a close may be hidden behind the login. A client that has closed would answer it with a reset,
     /// and its machine would drop the commands that it has yet to send.
@@ -103,6 +115,7 @@ impl Connection {
             progress: Progress::new(now),
             lateness: Lateness::new(connected_at),
             ending: None,
+            has_unread: false,
             has_been_overtaken: false,
             login_reply: Vec::new(),
         }
@@ -141,7 +154,7 @@ impl Connection {
     #[inline]
     pub fn prepare_read<'a>(
         &'a mut self,
-        ready: Interest,
+        Turn { ready, is_short, .. }: Turn,
         lent: &'a mut [u8],
         now: Time,
         cache: &mut Handle,
@@ -175,7 +188,15 @@ impl Connection {
             state if has_room => state,
             _ => ConnectionState::WaitingToReadAhead,
         };
-        &mut lent[..self.input_room().min(if self.needs_login(cache) { LOGIN_BYTES } else { READ_BYTES })]
+        // A large value tends to be followed by another, and what is read of that here has to be copied again.
+        let is_short = is_short || self.pending.has_value_apart() || self.pending.has_ended_with_upload;
+        let most = match is_short {
+            _ if self.needs_login(cache) => LOGIN_BYTES,
+            _ if self.lateness.needs_whole_input(now) => MAX_READ,
+            true => SHORT_READ,
+            false => USUAL_READ,
+        };
+        &mut lent[..self.input_room().min(most)]
     }
 
     /// How many more bytes of input the connection may buffer.
@@ -210,6 +231,9 @@ impl Connection {
         cache.counters.add(Count::BytesRead, read.length());
         self.progress.note_moved(read.length(), now);
         self.lateness.note_read(read, now);
+        if read != ReadOutcome::Skipped {
+            self.has_unread = matches!(read, ReadOutcome::Full(_));
+        }
         self.pending.has_ended |=
             has_ended || self.ending.is_some_and(|cutoff| self.lateness.has_reached(cutoff, read, now));
     }
@@ -247,13 +271,14 @@ impl Connection {
             self.continue_upload(status, presence, clock, cache);
         }
         let needed_login = self.needs_login(cache);
+        let kept_back = self.login_reply.len();
         buffers.output.append(&mut self.login_reply);
-        let kept_back = buffers.output.len();
         if matches!(
             self.state,
             ConnectionState::Reading { .. } | ConnectionState::Running | ConnectionState::WaitingToReadAhead
         ) {
-            self.run_input(&buffers.input[..fresh], presence, defers_reads, &mut buffers.output, clock, cache);
+            let fresh = buffers.join(&mut self.pending.buffer, fresh);
+            self.run_input(&buffers.input[fresh], presence, defers_reads, &mut buffers.output, clock, cache);
         }
         let needs_input = match self.state {
             ConnectionState::Uploading => self.pending.buffer.get().is_empty(),
@@ -312,7 +337,7 @@ impl Connection {
         clock: Clock,
         cache: &mut Handle,
     ) {
-        let (now, kept_back) = (clock.now, replies.len());
+        let (now, had_value_apart) = (clock.now, self.pending.has_value_apart());
         let (limit, sharing) = match self.ending {
             Some(_) => (usize::MAX, Sharing::Discarded),
             None => (if defers_reads { 0 } else { usize::MAX }, Sharing::On),
@@ -332,10 +357,7 @@ impl Connection {
         }
         let mut context = self.context(presence, clock);
         let (mut taken, step) = self.run_commands(input, presence, &mut context, &mut out, cache);
-        // Replies go first, so that no upload holds its quota while its client does not read.
-        if let Step::NeedsValue { at, length } = step
-            && (out.bytes.len() == kept_back || out.is_discarded())
-        {
+        if let Step::NeedsValue { at, length } = step {
             taken += self.pending.begin_upload(&input[taken..], at, length, now, cache);
         }
         if is_all_fresh {
@@ -344,6 +366,7 @@ impl Connection {
             kept.consume(taken);
         }
         self.pending.buffer = kept;
+        self.pending.has_ended_with_upload = had_value_apart && self.pending.buffer.get().is_empty();
         if taken > 0 {
             self.progress.restart(now);
         }
@@ -352,6 +375,9 @@ impl Connection {
         }
         if let Sharing::Shared(at, value) = out.sharing {
             self.unsent = Unsent::new(replies, Some((at, value)));
+            replies.clear();
+        } else if !self.unsent.is_empty() {
+            self.unsent.push(replies);
             replies.clear();
         }
         if self.pending.is_upload_whole() {
@@ -386,15 +412,17 @@ impl Connection {
         out: &mut Output,
         cache: &mut Handle,
     ) -> (usize, Step) {
+        out.is_short_of_buffers = !self.account.has_room();
         out.full_at = match self.account.has_room() {
             _ if !self.unsent.is_empty() => 0,
             // The first reply goes out at once, since its acknowledgement shows that the client is there.
             _ if self.lateness.may_hide_a_close() && !self.is_ending() => out.bytes.len() + 1,
-            true => TURN_BYTES,
+            true => TURN_OUTPUT,
             false => MAX_LINE,
         };
-        out.work_limit = cache.work() + TURN_BYTES as u64;
+        out.work_limit = cache.work() + TURN_WORK;
         let admission = Admission::for_turn(cache.shared.large_memory());
+        let has_more = self.has_unread;
         let overtaken_before = cache.counters.lifetime(Count::SetsOvertaken);
         let needed_login = self.needs_login(cache);
         // Without its last byte, the input stops the session just before its last command.
@@ -406,10 +434,12 @@ impl Connection {
             }
             let has_logged_in = needed_login && !self.needs_login(cache);
             let executor = &mut cache.executor(*context);
-            if out.is_full(executor) || has_logged_in || taken >= TURN_BYTES {
+            // A value that has been received apart holds its quota until it is stored, so it waits for no reply.
+            let is_full = out.is_full(executor) && !self.pending.has_value_apart();
+            if is_full || has_logged_in || taken >= TURN_INPUT {
                 break Step::Took(0);
             }
-            let rest = Input { bytes: &input[taken..end], value: &self.pending.value, admission };
+            let rest = Input { bytes: &input[taken..end], value: &self.pending.value, admission, has_more };
             match if rest.bytes.is_empty() { Step::Needs(1) } else { self.session.step(rest, executor, out) } {
                 Step::Took(length) => {
                     taken += length;
@@ -492,7 +522,19 @@ impl Connection {
     /// Whether it has received a large value, and needs the few bytes behind that to store it.
     #[inline]
     pub fn lacks_only_a_line_end(&self) -> bool {
-        matches!((self.state, &self.pending.value), (ConnectionState::Reading { .. }, Received::Apart(_)))
+        matches!(self.state, ConnectionState::Reading { .. }) && self.pending.has_value_apart()
+    }
+
+    /// Whether another read would bring more of a large value.
+    #[inline]
+    pub fn can_upload_more(&self) -> bool {
+        self.state == ConnectionState::Uploading && self.has_unread && self.pending.has_quick_upload()
+    }
+
+    /// Whether it had more input than its last turn took.
+    #[inline]
+    pub fn is_backlogged(&self) -> bool {
+        self.has_unread || self.state == ConnectionState::Running
     }
 
     pub fn is_ending(&self) -> bool {

@@ -135,7 +135,7 @@ impl Bench {
                 ready = Interest { read: true, write: false };
             }
             if ready != Interest::NONE && !self.connection.is_closed() {
-                let turn = Turn { ready, previous_poll_at, defers_reads: self.defers_reads };
+                let turn = Turn { ready, previous_poll_at, defers_reads: self.defers_reads, is_short: false };
                 turn::take(
                     &mut self.connection,
                     &mut self.wire,
@@ -496,4 +496,22 @@ fn a_deferred_read_lets_the_writes_before_it_run() {
     assert!(!bench.connection.has_run_all_from_before(bench.clock.now, bench.clock.now));
     bench.serve_for(1);
     assert_eq!(bench.replies(), "STORED\r\nVALUE loaded 0 1\r\nv\r\nEND\r\n");
+}
+
+#[test]
+fn an_upload_is_stored_and_frees_its_quota_though_its_client_reads_no_reply() {
+    let mut bench = Bench::new();
+    bench.set("small", &[b'o'; 30_000]);
+    bench.wire.reading_rate = 0;
+    // The third reply is more than the socket takes.
+    bench.send("get small\r\n".repeat(2));
+    bench.serve_for(5);
+    bench.send(["get small\r\n", &set("large", 500_000, ""), "get small\r\n", &set("later", 1, "")].concat());
+    bench.serve_for(100);
+    assert_eq!((bench.get("large").map(|value| value.len()), bench.get("later")), (Some(500_000), None));
+    assert!(!bench.connection.holds_memory());
+    bench.wire.reading_rate = MIB;
+    bench.serve_for(100);
+    let hit = format!("VALUE small 0 30000\r\n{}\r\nEND\r\n", "o".repeat(30_000));
+    assert!(bench.replies() == [&hit.repeat(3), "STORED\r\n", &hit, "STORED\r\n"].concat());
 }

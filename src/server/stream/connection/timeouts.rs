@@ -7,7 +7,6 @@
 use super::{Connection, ConnectionState};
 use crate::cache::Handle;
 use crate::cache::stall::StallTimer;
-use crate::protocol::stream::Received;
 use crate::store::{LargeValue, Time};
 use std::time::Duration;
 
@@ -85,7 +84,7 @@ impl Connection {
     }
 
     fn holds_quota(&self) -> bool {
-        self.state == ConnectionState::Uploading || matches!(self.pending.value, Received::Apart(_))
+        self.state == ConnectionState::Uploading || self.pending.has_value_apart()
     }
 
     pub(super) fn holds_memory(&self) -> bool {
