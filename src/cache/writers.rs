@@ -216,6 +216,7 @@ impl Executor<'_, '_> {
 pub struct Writers {
     stripes: Box<[Padded<Stripe>]>,
     hasher: Hasher,
+    totals: Totals,
 }
 
 /// What the limits apply to: the sums for all stripes.
@@ -237,7 +238,8 @@ impl Writers {
     pub(super) fn new(threads: usize, seed: u64) -> Writers {
         let totals = Totals::default();
         let stripe = |_| Padded(Mutex::new(Stripe { totals: totals.clone(), ..Stripe::default() }));
-        Writers { stripes: (0..locks_for(threads).min(MAX_STRIPES)).map(stripe).collect(), hasher: Hasher::new(seed) }
+        let stripes = (0..locks_for(threads).min(MAX_STRIPES)).map(stripe).collect();
+        Writers { stripes, hasher: Hasher::new(seed), totals }
     }
 
     fn lock(&self, id: WriteId) -> MutexGuard<'_, Stripe> {
@@ -289,6 +291,12 @@ impl Writers {
             due = due.min(stripe.maintenance_due(now));
         }
         due
+    }
+
+    /// How many clients are remembered.
+    #[inline]
+    pub fn clients(&self) -> usize {
+        self.totals.clients.get()
     }
 
     /// Discards every upload that has a part of the quota, or waits for one.

@@ -80,6 +80,7 @@ pub fn run(command_line: CommandLine) -> Result<(), DaemonError> {
         idle_timeout: flags.idle_timeout(),
         busy_poll: Duration::from_micros(flags.busy_poll.into()),
         portable_io: flags.portable_io,
+        has_own_process: true,
     };
     let mut startup_lines = startup_lines(&listeners, config.threads);
     startup_lines.push(match flags.auth_file() {

@@ -54,6 +54,7 @@ pub struct Config {
     pub idle_timeout: Option<Duration>,
     pub busy_poll: Duration,
     pub portable_io: bool,
+    pub has_own_process: bool,
 }
 
 pub struct Daemon {
@@ -108,6 +109,7 @@ impl Daemon {
             access,
             health,
             buffer_budget: BufferBudget::new(config.buffer_limit),
+            peak_crowd: config.has_own_process.then(Default::default),
             login_pressure: Arc::default(),
             busy_poll: config.busy_poll,
             has_streams: !streams.is_empty(),

@@ -13,6 +13,7 @@ use super::worker::Worker;
 use crate::cache::Context;
 use crate::parser::write_statistics;
 use crate::store::Time;
+use crate::sys::process::trim_heap;
 use crate::sys::select::{FdSet, select};
 use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
@@ -51,6 +52,8 @@ pub struct Wakeup {
     /// select(2) looked at the sockets no earlier than this.
     polled_at: Time,
     maintenance_due: Time,
+    /// When this loop is to [trim](super::trimming) malloc's heap.
+    trim_at: Time,
     /// When the sleep ended, finer than [`Time`].
     woke_at: Duration,
     /// Until then, select(2) is polled instead of slept in.
@@ -61,7 +64,7 @@ impl Wakeup {
     /// What a run of the loop begins with: nothing is ready, and the clock has just been read.
     pub fn first(worker: &mut Worker) -> Wakeup {
         let woke_at = worker.update_clock();
-        Wakeup { woke_at, ..Wakeup::default() }
+        Wakeup { woke_at, trim_at: Time::NEVER, ..Wakeup::default() }
     }
 
     /// The timeout for the next select(2).
@@ -108,7 +111,7 @@ impl EventLoop {
         let poll_due = poll_interval(phase, worker).map_or(Time::NEVER, |interval| wakeup.slept_at + interval);
 
         // Each `watch` adds its sockets to the sets, and returns when its next timer is due.
-        let mut deadline = wakeup.maintenance_due.min(poll_due);
+        let mut deadline = wakeup.maintenance_due.min(poll_due).min(wakeup.trim_at);
         if phase.serves_datagrams() {
             deadline = deadline.min(self.udp.watch(&mut wakeup.readable));
         }
@@ -169,6 +172,13 @@ impl EventLoop {
         }
         if wakeup.maintenance_due <= now {
             worker.cache.maintain(worker.clock.now);
+        }
+        if wakeup.trim_at <= now {
+            wakeup.trim_at = Time::NEVER;
+            trim_heap();
+        }
+        if let Some(peak_crowd) = &worker.config.peak_crowd {
+            wakeup.trim_at = wakeup.trim_at.min(peak_crowd.update(worker.cache.shared, now));
         }
         Ok(())
     }

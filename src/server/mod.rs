@@ -10,6 +10,7 @@
 //! | `access`, `gate` | check a sender's address and password, before any protocol sees its request |
 //! | `worker` | what each thread has at hand, and how the threads reach each other |
 //! | `clock` | a loop's time, and how much of it one socket may take |
+//! | `trimming` | when to give back the memory of a crowd that has left |
 //! | `daemon` | starts the loops, and has the state file loaded before them and saved after them |
 //! | `controls` | changes the settings of a running daemon |
 //! | `metrics/`, `health` | the thread that serves `/metrics` and `/healthz`; what the loops tell it |
@@ -33,6 +34,7 @@ mod metrics;
 mod restart;
 mod stream;
 pub mod systemd;
+mod trimming;
 mod worker;
 
 #[cfg(feature = "cli")]

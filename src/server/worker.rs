@@ -8,6 +8,7 @@ use super::gate::LoginPressure;
 use super::health::{Health, Stage};
 use super::stream::budget::BufferBudget;
 use super::stream::turn::Accepted;
+use super::trimming::PeakCrowd;
 use crate::cache::counters::Count;
 use crate::cache::log::Sender;
 use crate::cache::{Handle, Shared};
@@ -58,6 +59,8 @@ impl<'a> Worker<'a> {
 pub struct LoopConfig {
     pub access: Arc<Access>,
     pub buffer_budget: Arc<BufferBudget>,
+    /// `None` in another program's process, whose heap is not the daemon's to trim.
+    pub peak_crowd: Option<PeakCrowd>,
     pub login_pressure: Arc<LoginPressure>,
     /// How long after a request select(2) is polled instead of slept in.
     pub busy_poll: Duration,

@@ -64,6 +64,15 @@ pub fn share_one_arena() {
     }
 }
 
+/// Has malloc give its free pages back to the system.
+pub fn trim_heap() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: takes no pointers.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 /// The machine's memory.
 #[cfg(feature = "cli")]
 pub fn physical_bytes() -> Option<u64> {

@@ -140,3 +140,45 @@ fn reading_slowly_is_not_idle() {
     }
     tcp.check("mn\r\n", "\r\nMN\r\n");
 }
+
+#[test]
+fn a_crowd_that_streams_commands_does_not_go_before_a_client_that_waits_for_its_reply() {
+    const WRITERS: usize = 100;
+    const COMMANDS: usize = 3_000;
+    for io in [&[][..], &["--portable-io"]] {
+        let daemon = Daemon::with_all_listeners(io);
+        let mut connections = Vec::from_iter((0..=WRITERS).map(|_| daemon.tcp("memcached")));
+        // A pause of over a second makes all input late, which is then read whole. A busy machine may cause one.
+        eventually("the read overtakes most of the crowd's commands", || {
+            connections.iter_mut().for_each(|tcp| tcp.check("mn\r\n", "MN\r\n"));
+            let (reader, writers) = connections.split_last_mut().unwrap();
+            reader.check("set n 0 0 1\r\n0\r\n", "STORED\r\n");
+            daemon.process.signal("STOP");
+            writers.iter().for_each(|tcp| tcp.send("incr n 1 noreply\r\n".repeat(COMMANDS) + "mn\r\n"));
+            reader.send("incr n 0\r\n");
+            daemon.process.signal("CONT");
+            let run_before: usize = reader.line().trim().parse().unwrap();
+            writers.iter_mut().for_each(|tcp| assert_eq!(tcp.line(), "MN\r\n"));
+            reader.check("incr n 0\r\n", &format!("{}\r\n", WRITERS * COMMANDS));
+            run_before < WRITERS * COMMANDS / 3
+        });
+    }
+}
+
+#[test]
+fn the_memory_of_a_crowd_goes_back_to_the_system_once_it_has_left() {
+    for threads in ["-t1", "-t3"] {
+        let daemon = Daemon::with_all_listeners(&[threads]);
+        let resident_mib = || daemon.process.status("RssAnon") >> 10;
+        let before = resident_mib();
+        let mut crowd = Vec::from_iter((0..600).map(|_| daemon.tcp("memcached")));
+        for tcp in &mut crowd {
+            tcp.send(format!("mn\r\nset k 0 0 30000\r\n{}", letters(1, 25_000)));
+            assert_eq!(tcp.line(), "MN\r\n");
+        }
+        eventually("it holds their input", || resident_mib() >= before + 12);
+        // The last to come stay, so that the free memory is not at the end of the heap.
+        crowd.drain(..594);
+        eventually("it has given that back", || resident_mib() <= before + 4);
+    }
+}
