@@ -33,7 +33,8 @@ use std::sync::Arc;
 const OFFSET_BITS: u32 = 21;
 /// One huge page.
 const MAX_SEGMENT: usize = 1 << OFFSET_BITS;
-/// A longer value is large, unless the cache could hold more such values than a process may have mappings.
+/// A longer value is large, unless the cache could hold more such values than a process may have mappings, or it is
+/// [worth packing](Heap::is_worth_packing).
 pub const MAX_SMALL_VALUE: usize = 32 * 1024;
 /// What the records of a large value take.
 const LARGE_OVERHEAD: usize = 256;
