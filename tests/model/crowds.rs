@@ -6,10 +6,13 @@ use crate::events::is_a_stream;
 use crate::holdups::{Cause, HoldUp, can_send_ahead, wait_too_long};
 use crate::run::Run;
 use fastrand::Rng;
+use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
 const FEWEST: usize = 200;
 const MOST: usize = 400;
+const STREAMS: usize = 50;
+const LONGEST_STREAMED: usize = 30_000;
 /// More datagrams might not fit a receive buffer of the usual size.
 const MOST_DATAGRAM_SENDERS: usize = 40;
 const LONGEST_LOADED: usize = 200_000;
@@ -66,18 +69,27 @@ fn count_a_visit(client: &Client) -> Vec<u8> {
 
 /// Each uploads a few values, so they queue for slots and for memory. Some read their replies, as `nc -N` does.
 pub fn load(run: &mut Run) {
+    let (count, longest) = (run.random.usize(FEWEST..=MOST), LONGEST_LOADED.min(run.system.settings.max_value / 2));
+    send_together(run, count, 1..=3, longest);
+}
+
+/// Each sends more short values than one turn takes, so they wait behind each other.
+pub fn stream(run: &mut Run) {
+    send_together(run, STREAMS, 8..=14, LONGEST_STREAMED.min(run.system.settings.max_value / 2));
+}
+
+fn send_together(run: &mut Run, count: usize, writes: RangeInclusive<u8>, longest: usize) {
     run.settle();
     run.fall_quiet();
-    let (count, pauses) = (run.random.usize(FEWEST..=MOST), run.random.u8(..3) == 0);
-    run.note(format!("{count} clients upload and hang up"));
+    let pauses = run.random.u8(..3) == 0;
+    run.note(format!("{count} clients send {writes:?} values each, and hang up"));
     if pauses {
         run.signal("STOP");
     }
-    let longest = LONGEST_LOADED.min(run.system.settings.max_value / 2);
     std::thread::scope(|scope| {
         for key in &KEYS[..count] {
-            let (client, random) = (run.connect(is_a_stream), run.random.fork());
-            scope.spawn(move || upload(client, key, longest, random));
+            let (client, writes, random) = (run.connect(is_a_stream), run.random.u8(writes.clone()), run.random.fork());
+            scope.spawn(move || upload(client, key, writes, longest, random));
         }
         if pauses {
             wait_too_long(run);
@@ -88,11 +100,11 @@ pub fn load(run: &mut Run) {
     read_and_delete(run, count);
 }
 
-fn upload(mut client: Client, key: &'static str, longest: usize, mut random: Rng) {
+fn upload(mut client: Client, key: &'static str, writes: u8, longest: usize, mut random: Rng) {
     let (protocol, name) = (client.route.1, client.to_string());
     // A close with unread replies would reset the connection, and so drop what had yet to be sent.
     let forgets = protocol == Protocol::Text && random.bool();
-    let writes = Vec::from_iter((0..random.u8(1..=3)).map(|_| {
+    let writes = Vec::from_iter((0..writes).map(|_| {
         let write = Command::new(Verb::Set, key, random.usize(..longest) >> random.u8(..3));
         Command { noreply: forgets, ..write.with_options(&mut random, protocol).for_ever() }
     }));

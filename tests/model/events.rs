@@ -32,6 +32,7 @@ const ANY_RUN: &[Event] = &[
     ("clients time out behind their replies", 1, timeouts::behind_replies),
     ("a crowd visits", 3, crowds::visit),
     ("a crowd uploads", 1, crowds::load),
+    ("a crowd streams", 1, crowds::stream),
     ("lifetimes pass", 2, lifetimes::pass),
     ("writes are read back under pressure", 3, pressure::write_and_read_back),
     ("the memory limit changes", 3, operating::resize),
