@@ -44,8 +44,8 @@ pub struct Input<'a> {
     pub value: &'a Received,
     /// What becomes of a large value that has come whole.
     pub admission: Admission,
-    /// Whether more input is seen to be on its way.
-    pub has_more: bool,
+    /// At least this many further bytes have arrived in the socket.
+    pub unread: usize,
 }
 
 /// Whether a large value is copied at once, or waits for memory.
@@ -91,7 +91,7 @@ pub enum Body<'a> {
 impl<'a> Input<'a> {
     /// Input that no value has been taken out of.
     pub fn new(bytes: &'a [u8]) -> Input<'a> {
-        Input { bytes, value: &Received::InPlace, admission: Admission::Unchecked, has_more: false }
+        Input { bytes, value: &Received::InPlace, admission: Admission::Unchecked, unread: 0 }
     }
 
     /// The value of `length` bytes at byte `at`, or the step that asks for it.
@@ -101,12 +101,13 @@ impl<'a> Input<'a> {
         // With 32 bits, a length that a client announces can overflow.
         let end = at.saturating_add(length);
         // An upload claims memory for its whole value. Its client must first show that it is sending.
-        let start_end = if self.has_more && length > MAX_SMALL_VALUE { at } else { at + length.min(MAX_SMALL_VALUE) };
+        let start_end = at + length.min(MAX_SMALL_VALUE);
+        let arrived = self.bytes.len() + if length > MAX_SMALL_VALUE { self.unread } else { 0 };
         let may_copy = || length <= MAX_COPIED && end + line_end <= self.bytes.len();
         match self.value {
             Received::Apart(upload) => Ok(Body::Whole(Value::Large(&upload.value), at)),
             Received::Lost(loss, taken) => Ok(Body::Lost(*loss, length.saturating_sub(*taken) as u64)),
-            Received::InPlace if start_end > self.bytes.len() => Err(Step::Needs(start_end)),
+            Received::InPlace if start_end > arrived => Err(Step::Needs(start_end)),
             Received::InPlace if length <= MAX_SMALL_VALUE => Ok(Body::Whole(Value::Bytes(&self.bytes[at..end]), end)),
             Received::InPlace => match self.admission {
                 Admission::Unchecked if may_copy() => Ok(Body::Whole(Value::Bytes(&self.bytes[at..end]), end)),
@@ -141,7 +142,7 @@ pub struct Output<'a> {
     pub work_limit: u64,
     /// What becomes of large values.
     pub sharing: Sharing,
-    /// There is no buffer to spare for a copy of more than a small value.
+    /// Connections hold so much already that only a small value may be copied.
     pub is_short_of_buffers: bool,
 }
 

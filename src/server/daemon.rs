@@ -54,6 +54,7 @@ pub struct Config {
     pub idle_timeout: Option<Duration>,
     pub busy_poll: Duration,
     pub portable_io: bool,
+    /// False if it runs inside another program.
     pub has_own_process: bool,
 }
 

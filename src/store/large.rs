@@ -61,15 +61,6 @@ struct Freed {
     retired: Vec<(Buffer, usize)>,
 }
 
-impl Freed {
-    /// The buffer whose size is nearest to `capacity`, since each page of difference costs a fault.
-    fn take_reusable(&mut self, capacity: usize) -> Option<Buffer> {
-        let difference = |&index: &usize| self.reusable[index].capacity().abs_diff(capacity);
-        let nearest = (0..self.reusable.len()).rev().min_by_key(difference)?;
-        Some(self.reusable.remove(nearest))
-    }
-}
-
 impl LargeMemory {
     pub fn new(limit: usize, shards: usize, page: usize) -> Arc<LargeMemory> {
         Arc::new(LargeMemory {
@@ -214,6 +205,20 @@ impl LargeMemory {
         true
     }
 
+    /// The reusable buffer whose size is nearest to `capacity`, since each page of difference costs a fault. If there
+    /// is none it takes a retired one, or a crowd of writers could retire buffers faster than they are released.
+    fn take_freed(&self, capacity: usize) -> Option<Buffer> {
+        let Freed { reusable, retired } = &mut *self.freed();
+        let difference = |&index: &usize| reusable[index].capacity().abs_diff(capacity);
+        if let Some(nearest) = (0..reusable.len()).rev().min_by_key(difference) {
+            return Some(reusable.remove(nearest));
+        }
+        let (bytes, charged) = retired.pop_if(|(bytes, _)| bytes.capacity() <= MAX_REUSABLE)?;
+        self.charged.fetch_sub(charged, Relaxed);
+        self.has_retired.store(!retired.is_empty(), Relaxed);
+        Some(bytes)
+    }
+
     fn freed(&self) -> MutexGuard<'_, Freed> {
         self.freed.lock().expect("a panic ends the daemon")
     }
@@ -232,7 +237,7 @@ impl LargeValue {
     /// Room for `length` bytes, for the caller to charge and overwrite. `None` if the system refuses the memory.
     pub fn new(length: usize, memory: &Arc<LargeMemory>) -> Option<LargeValue> {
         let capacity = length.next_multiple_of(memory.page);
-        let reusable = if length <= MAX_REUSABLE { memory.freed().take_reusable(capacity) } else { None };
+        let reusable = if length <= MAX_REUSABLE { memory.take_freed(capacity) } else { None };
         let is_resident = reusable.is_some();
         let mut bytes = match reusable {
             Some(mut bytes) => bytes.try_set_capacity(capacity).then_some(bytes)?,

@@ -438,3 +438,19 @@ fn whole_pages_are_counted_whatever_their_size() {
         assert!(store.heap.segment_size().is_multiple_of(page) && store.heap.bytes().is_multiple_of(page), "{page}");
     }
 }
+
+#[test]
+fn values_that_arrive_together_take_the_buffers_that_are_yet_to_be_released() {
+    let memory = LargeMemory::new(64 << 20, 1, 4096);
+    let arrive = |_| {
+        let mut value = LargeValue::new(100_000, &memory).unwrap();
+        value.charge(100_000);
+        value
+    };
+    for _ in 0..5 {
+        let values = Vec::from_iter((0..100).map(arrive));
+        assert_eq!(memory.bytes_per_shard(), 100 * 102_400);
+        assert!(!memory.has_retired());
+        drop(values);
+    }
+}

@@ -75,26 +75,26 @@ impl Stream {
         if self.is_tcp { linux::since_sent(self) } else { None }
     }
 
+    /// How many bytes have arrived, and have yet to be read.
+    pub fn unread(&self) -> usize {
+        let mut unread: libc::c_int = 0;
+        // SAFETY: the request writes one int, and on failure nothing.
+        unsafe { libc::ioctl(self.as_raw_fd(), libc::FIONREAD, &mut unread) };
+        unread as usize
+    }
+
     pub fn status(&self) -> StreamStatus {
         let mut entry = libc::pollfd { fd: self.as_raw_fd(), events: linux::POLL_SHUTDOWN, revents: 0 };
         // SAFETY: `entry` is one valid entry. The call does not wait, and if it fails no event is set.
         unsafe { libc::poll(&mut entry, 1, 0) };
-        let mut unread: libc::c_int = 0;
-        // SAFETY: the request writes one int, and on failure nothing.
-        unsafe { libc::ioctl(self.as_raw_fd(), libc::FIONREAD, &mut unread) };
+        let unread = self.unread();
         let hangup = match entry.revents {
             0 => Hangup::None,
             libc::POLLIN if unread > 0 => Hangup::Unknown,
             _ => Hangup::Seen,
         };
         let round_trip = if self.is_tcp { linux::round_trip(self).unwrap_or_default() } else { Duration::ZERO };
-        StreamStatus {
-            round_trip,
-            hangup,
-            unread: unread as usize,
-            undelivered: undelivered(self),
-            is_tcp: self.is_tcp,
-        }
+        StreamStatus { round_trip, hangup, unread, undelivered: undelivered(self), is_tcp: self.is_tcp }
     }
 
     /// Tells the peer that no more replies come. Where the system allows, its further writes fail too.

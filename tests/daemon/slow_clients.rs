@@ -400,7 +400,7 @@ fn slow_readers_share_a_value_just_over_the_small_ones_once_buffers_are_short() 
     let mut writer = daemon.tcp("memcached");
     writer.check(format!("set k 0 0 61500\r\n{value}\r\n"), "STORED\r\n");
     let hit = format!("VALUE k 0 61500\r\n{value}\r\nEND\r\n");
-    // The daemon reads ahead for these until they hold all of the shared buffers.
+    // These read nothing, so the daemon holds more and more of their requests.
     let readers = Vec::from_iter((0..4).map(|_| daemon.tcp("memcached")));
     readers.iter().for_each(|tcp| tcp.stream().set_nonblocking(true).unwrap());
     let (requests, packed) = ("get k\r\n".repeat(100_000), daemon.stat("memory"));

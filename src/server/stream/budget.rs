@@ -14,6 +14,8 @@ const ALLOWANCE: usize = MAX_NEEDED + MAX_LINE;
 pub const MAX_READ_AHEAD: usize = 8 << 20;
 /// What all connections together may hold beyond their allowances and the reserve.
 const SHARED_BYTES: usize = 16 << 20;
+/// While all connections together hold more than this, a reply shares any value that is not small.
+const MAX_HELD_FOR_COPIES: usize = 1 << 20;
 
 pub struct BufferBudget {
     /// What the system leaves for all buffers, the allowances too.
@@ -50,6 +52,12 @@ impl BufferAccount {
     #[inline]
     pub fn has_room(&self) -> bool {
         self.has_reserve || self.budget.shared_bytes.get() < SHARED_BYTES.min(self.budget.limit / 4)
+    }
+
+    /// Whether a reply may copy a value that is packed into a segment. Each slow reader would hold its copy.
+    #[inline]
+    pub fn allows_copies(&self) -> bool {
+        self.budget.held_bytes.get() < MAX_HELD_FOR_COPIES && self.has_room()
     }
 
     /// Takes the reserve if that is needed and free.

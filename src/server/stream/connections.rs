@@ -2,8 +2,8 @@
 //!
 //! A poll puts the connections that are ready in one of two queues, and each queue gets a time budget in turn. Those
 //! whose last turn left input over are backlogged, and wait behind each other. The rest get their turns in rounds:
-//! there is no new poll until each has had one. So however many clients stream commands, one that waits for its replies
-//! is kept waiting for one time budget and one round. fq_codel (RFC 8290) serves sparse flows first in the same way.
+//! there is no new poll until each has had one. So a client whose requests each fit a turn does not wait for all those
+//! that stream commands. fq_codel (RFC 8290) serves sparse flows first in the same way.
 //!
 //! A connection has at most one timer, which may be early but is never late. Activity mostly moves a deadline later, so
 //! a turn usually leaves the timer alone. When it fires, the connection is asked for its true deadline.
@@ -29,6 +29,10 @@ use std::time::Duration;
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// Deadlines dealt with between two sleeps, since many connections may fall idle together.
 const TIMERS_AT_ONCE: usize = 64;
+/// A round is slow if it uses up a time budget in this few turns: clients have begun to stream commands.
+const SLOW_ROUND_TURNS: usize = 16;
+/// In a slow round, a connection with this much input counts as backlogged without having had a turn.
+const BACKLOG_BYTES: usize = 16 * 1024;
 
 /// A connection's index in its loop. It is reused once the connection has closed.
 type Token = usize;
@@ -76,8 +80,8 @@ pub struct Connections {
     ready: Vec<(Token, Option<Interest>)>,
     /// The rest of this round.
     round: VecDeque<Token>,
-    /// This round has outlasted a time budget, so its turns are short. That soon finds out who is backlogged.
-    is_round_long: bool,
+    /// Whether the streams have been moved out of it.
+    is_round_sorted: bool,
     /// The backlogged connections that wait for a turn, each with the time of the poll that queued it.
     backlogged: VecDeque<(Token, Time)>,
     /// Those whose time for a turn has come. They wait for the next poll, so that none gets two turns in a round.
@@ -104,7 +108,7 @@ impl Connections {
             buffers: LoopBuffers::default(),
             ready: Vec::new(),
             round: VecDeque::new(),
-            is_round_long: false,
+            is_round_sorted: false,
             backlogged: VecDeque::new(),
             due: Vec::new(),
             polled_at: Time(0),
@@ -220,8 +224,11 @@ impl Connections {
         if self.round.is_empty() {
             self.begin_round(sets, polled_at, worker)?;
         }
+        let waiting = self.round.len();
         self.serve_queue(|connections| connections.round.pop_front(), worker);
-        self.is_round_long = !self.round.is_empty();
+        if !self.round.is_empty() && waiting - self.round.len() <= SLOW_ROUND_TURNS && !self.is_round_sorted {
+            self.move_streams_to_backlog();
+        }
         self.serve_queue(|connections| Some(connections.backlogged.pop_front()?.0), worker);
         for _ in 0..TIMERS_AT_ONCE {
             let Some(&(_, token)) = self.timers.first().filter(|&&(time, _)| time <= worker.clock.now) else { break };
@@ -234,6 +241,7 @@ impl Connections {
     /// Queues the connections that are ready or due.
     fn begin_round(&mut self, sets: [&FdSet; 2], polled_at: Time, worker: &Worker) -> io::Result<()> {
         self.previous_poll_at = std::mem::replace(&mut self.polled_at, polled_at);
+        self.is_round_sorted = false;
         let mut ready = std::mem::take(&mut self.ready);
         self.poller.collect(sets, self.by_token.len(), |token, found| ready.push((token, Some(found))))?;
         ready.extend(self.due.drain(..).map(|token| (token, None)));
@@ -263,6 +271,17 @@ impl Connections {
                 }
             }
         }
+    }
+
+    /// Takes the connections that have much input out of a slow round, so that the others need not wait for them.
+    #[cold]
+    fn move_streams_to_backlog(&mut self) {
+        self.is_round_sorted = true;
+        self.round.retain(|&token| {
+            let is_stream = self.by_token[token].as_ref().is_some_and(|entry| entry.stream.unread() >= BACKLOG_BYTES);
+            self.backlogged.extend(is_stream.then_some((token, self.polled_at)));
+            !is_stream
+        });
     }
 
     /// Gives turns to the connections that `next` takes from a queue, for one time budget.
@@ -301,8 +320,7 @@ impl Connections {
             DeferredReads::UnlessHungUp => stream.status().hangup != Hangup::Seen,
             deferred_reads => deferred_reads == DeferredReads::All,
         };
-        let turn =
-            Turn { ready, previous_poll_at, defers_reads, is_short: self.is_round_long && !connection.is_backlogged() };
+        let turn = Turn { ready, previous_poll_at, defers_reads };
         let Worker { config, cache, clock, .. } = worker;
         let shared = cache.shared;
         turn::take(connection, stream, turn, &mut self.buffers, cache, clock, |clock| {

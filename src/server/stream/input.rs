@@ -18,7 +18,7 @@ pub struct PendingInput {
     pub value: Received,
     upload: Option<Box<Upload>>,
     /// The last command that it held had its value received apart.
-    pub has_ended_with_upload: bool,
+    pub follows_upload: bool,
     /// No more input will be read.
     pub has_ended: bool,
 }

@@ -19,6 +19,7 @@ pub struct Accepted {
 pub trait StreamIo {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize>;
     fn write(&mut self, slices: [&[u8]; 3]) -> io::Result<usize>;
+    fn unread(&self) -> usize;
     fn status(&self) -> StreamStatus;
 }
 
@@ -34,6 +35,10 @@ impl StreamIo for Stream {
             [bytes, [], []] => Stream::write(self, bytes),
             _ => self.write_vectored(slices),
         }
+    }
+
+    fn unread(&self) -> usize {
+        Stream::unread(self)
     }
 
     fn status(&self) -> StreamStatus {
@@ -58,9 +63,10 @@ pub fn take(
     send(connection, socket, &[], clock.now, cache);
     let mut bytes_read = 0;
     loop {
-        let place = connection.prepare_read(turn, buffers.read_place(), clock.now, cache);
+        let place = connection.prepare_read(turn.ready, buffers.read_place(), clock.now, cache);
         let (read, has_ended) = receive(socket, place, turn.ready.read);
-        connection.note_read(read, has_ended, clock.now, cache);
+        let unread = if let ReadOutcome::Full(_) = read { socket.unread() } else { 0 };
+        connection.note_read(read, unread, has_ended, clock.now, cache);
         bytes_read += read.length();
 
         // The daemon can be paused anywhere. Only a time from after the read shows how long its bytes may have waited.
@@ -70,8 +76,8 @@ pub fn take(
 
         // A large value is read into its own memory, up to its last byte, so it takes several reads. Storing it in the
         // same turn frees the old one's memory for the next.
-        let uploads_more = connection.can_upload_more() && bytes_read < MAX_READ && !turn.is_short;
-        if read.length() == 0 || !(uploads_more || connection.lacks_only_a_line_end()) {
+        let reads_on = connection.can_read_on(read) && bytes_read < MAX_READ;
+        if read.length() == 0 || !(reads_on || connection.lacks_only_a_line_end()) {
             break;
         }
     }

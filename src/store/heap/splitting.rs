@@ -84,8 +84,8 @@ impl Heap {
         self.longest_inline_value = longest_small.min(self.segment_size - MAX_BEFORE_VALUE);
     }
 
-    /// Whether a value that is too long to be small should lie in a segment even so, which wastes less: an allocation
-    /// of its own takes whole pages. So does a segment, so at least two such values must fit one.
+    /// Whether a value that is not small should lie in a segment even so, because an allocation of its own would waste
+    /// much of its last page. That helps only if a segment holds two or more such values.
     #[inline]
     pub fn is_worth_packing(&self, length: usize) -> bool {
         length <= MAX_PACKED_VALUE.min((self.segment_size / 2).saturating_sub(MAX_BEFORE_VALUE))

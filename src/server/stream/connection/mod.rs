@@ -34,7 +34,7 @@ const TURN_INPUT: usize = MAX_NEEDED + USUAL_READ;
 const TURN_OUTPUT: usize = 64 * 1024;
 /// ...or have stored and evicted this much.
 const TURN_WORK: u64 = 2 * TURN_INPUT as u64;
-/// What a short turn reads: some twenty small sets.
+/// What is read after a large value. Another tends to follow, and what is read of that here has to be copied again.
 const SHORT_READ: usize = 2048;
 /// What one turn reads of a client that has yet to log in. It is more than the gate lets such a client send.
 const LOGIN_BYTES: usize = 32 * 1024;
@@ -71,8 +71,6 @@ pub struct Turn {
     pub previous_poll_at: Time,
     /// The connection is to stop at its first read that would find a value.
     pub defers_reads: bool,
-    /// It is to read only a few commands.
-    pub is_short: bool,
 }
 
 pub struct Connection {
@@ -87,8 +85,8 @@ pub struct Connection {
     lateness: Lateness,
     /// Once there is one, no replies are sent, and the input ends there.
     ending: Option<Cutoff>,
-    /// The last read filled its buffer, so the socket is likely to have more.
-    has_unread: bool,
+    /// How many bytes the last read left in the socket.
+    unread: usize,
     has_been_overtaken: bool,
     /// Kept back while a close may be hidden behind the login. A client that has closed would answer it with a reset,
     /// and its machine would drop the commands that it has yet to send.
@@ -115,7 +113,7 @@ impl Connection {
             progress: Progress::new(now),
             lateness: Lateness::new(connected_at),
             ending: None,
-            has_unread: false,
+            unread: 0,
             has_been_overtaken: false,
             login_reply: Vec::new(),
         }
@@ -154,7 +152,7 @@ impl Connection {
     #[inline]
     pub fn prepare_read<'a>(
         &'a mut self,
-        Turn { ready, is_short, .. }: Turn,
+        ready: Interest,
         lent: &'a mut [u8],
         now: Time,
         cache: &mut Handle,
@@ -188,13 +186,14 @@ impl Connection {
             state if has_room => state,
             _ => ConnectionState::WaitingToReadAhead,
         };
-        // A large value tends to be followed by another, and what is read of that here has to be copied again.
-        let is_short = is_short || self.pending.has_value_apart() || self.pending.has_ended_with_upload;
-        let most = match is_short {
-            _ if self.needs_login(cache) => LOGIN_BYTES,
-            _ if self.lateness.needs_whole_input(now) => MAX_READ,
-            true => SHORT_READ,
-            false => USUAL_READ,
+        let most = if self.needs_login(cache) {
+            LOGIN_BYTES
+        } else if self.lateness.needs_whole_input(now) {
+            MAX_READ
+        } else if self.pending.has_value_apart() || self.pending.follows_upload {
+            SHORT_READ
+        } else {
+            USUAL_READ
         };
         &mut lent[..self.input_room().min(most)]
     }
@@ -227,12 +226,12 @@ impl Connection {
 
     /// `now` must be a time from before the read.
     #[inline]
-    pub fn note_read(&mut self, read: ReadOutcome, has_ended: bool, now: Time, cache: &Handle) {
+    pub fn note_read(&mut self, read: ReadOutcome, unread: usize, has_ended: bool, now: Time, cache: &Handle) {
         cache.counters.add(Count::BytesRead, read.length());
         self.progress.note_moved(read.length(), now);
         self.lateness.note_read(read, now);
         if read != ReadOutcome::Skipped {
-            self.has_unread = matches!(read, ReadOutcome::Full(_));
+            self.unread = unread;
         }
         self.pending.has_ended |=
             has_ended || self.ending.is_some_and(|cutoff| self.lateness.has_reached(cutoff, read, now));
@@ -366,7 +365,7 @@ impl Connection {
             kept.consume(taken);
         }
         self.pending.buffer = kept;
-        self.pending.has_ended_with_upload = had_value_apart && self.pending.buffer.get().is_empty();
+        self.pending.follows_upload = had_value_apart && self.pending.buffer.get().is_empty();
         if taken > 0 {
             self.progress.restart(now);
         }
@@ -412,7 +411,7 @@ impl Connection {
         out: &mut Output,
         cache: &mut Handle,
     ) -> (usize, Step) {
-        out.is_short_of_buffers = !self.account.has_room();
+        out.is_short_of_buffers = !self.account.allows_copies();
         out.full_at = match self.account.has_room() {
             _ if !self.unsent.is_empty() => 0,
             // The first reply goes out at once, since its acknowledgement shows that the client is there.
@@ -422,7 +421,6 @@ impl Connection {
         };
         out.work_limit = cache.work() + TURN_WORK;
         let admission = Admission::for_turn(cache.shared.large_memory());
-        let has_more = self.has_unread;
         let overtaken_before = cache.counters.lifetime(Count::SetsOvertaken);
         let needed_login = self.needs_login(cache);
         // Without its last byte, the input stops the session just before its last command.
@@ -439,7 +437,7 @@ impl Connection {
             if is_full || has_logged_in || taken >= TURN_INPUT {
                 break Step::Took(0);
             }
-            let rest = Input { bytes: &input[taken..end], value: &self.pending.value, admission, has_more };
+            let rest = Input { bytes: &input[taken..end], value: &self.pending.value, admission, unread: self.unread };
             match if rest.bytes.is_empty() { Step::Needs(1) } else { self.session.step(rest, executor, out) } {
                 Step::Took(length) => {
                     taken += length;
@@ -525,16 +523,21 @@ impl Connection {
         matches!(self.state, ConnectionState::Reading { .. }) && self.pending.has_value_apart()
     }
 
-    /// Whether another read would bring more of a large value.
+    /// Whether the `last` read was cut short for the sake of a large value, and has left input that could run.
     #[inline]
-    pub fn can_upload_more(&self) -> bool {
-        self.state == ConnectionState::Uploading && self.has_unread && self.pending.has_quick_upload()
+    pub fn can_read_on(&self, last: ReadOutcome) -> bool {
+        match self.state {
+            _ if self.unread == 0 => false,
+            ConnectionState::Uploading => self.pending.has_quick_upload(),
+            ConnectionState::Reading { .. } => last == ReadOutcome::Full(SHORT_READ) && self.unsent.is_empty(),
+            _ => false,
+        }
     }
 
     /// Whether it had more input than its last turn took.
     #[inline]
     pub fn is_backlogged(&self) -> bool {
-        self.has_unread || self.state == ConnectionState::Running
+        self.unread > 0 || self.state == ConnectionState::Running
     }
 
     pub fn is_ending(&self) -> bool {

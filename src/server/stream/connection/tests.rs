@@ -66,6 +66,10 @@ impl StreamIo for Wire {
         Ok(self.replies.len() - before)
     }
 
+    fn unread(&self) -> usize {
+        self.arrived.len()
+    }
+
     fn status(&self) -> StreamStatus {
         let hangup = if self.shows_its_close() { Hangup::Seen } else { Hangup::None };
         StreamStatus {
@@ -135,7 +139,7 @@ impl Bench {
                 ready = Interest { read: true, write: false };
             }
             if ready != Interest::NONE && !self.connection.is_closed() {
-                let turn = Turn { ready, previous_poll_at, defers_reads: self.defers_reads, is_short: false };
+                let turn = Turn { ready, previous_poll_at, defers_reads: self.defers_reads };
                 turn::take(
                     &mut self.connection,
                     &mut self.wire,
@@ -514,4 +518,19 @@ fn an_upload_is_stored_and_frees_its_quota_though_its_client_reads_no_reply() {
     bench.serve_for(100);
     let hit = format!("VALUE small 0 30000\r\n{}\r\nEND\r\n", "o".repeat(30_000));
     assert!(bench.replies() == [&hit.repeat(3), "STORED\r\n", &hit, "STORED\r\n"].concat());
+}
+
+#[test]
+fn after_a_large_value_a_short_one_takes_one_turn_and_an_unfinished_start_claims_no_quota() {
+    let mut bench = Bench::new();
+    bench.send(set("first", 100_000, ""));
+    bench.serve_for(5);
+    bench.send(set("short", 5_000, ""));
+    bench.serve_for(1);
+    assert!(bench.get("short").is_some() && !bench.connection.is_backlogged());
+    bench.send(set("second", 100_000, ""));
+    bench.serve_for(5);
+    bench.send(&set("third", 500_000, "")[..30_000]);
+    bench.serve_for(5);
+    assert!(bench.get("second").is_some() && !bench.connection.holds_memory());
 }
