@@ -26,6 +26,8 @@ const WRITERS: usize = 300;
 const SETS_PER_WRITER: usize = 4_000;
 /// The reader shares the writers' core, and cannot have it during one of their system calls.
 const WRITE_BYTES: usize = 64 * 1024;
+/// Left to itself, the kernel queues a gigabyte for the writers, which takes some servers twenty seconds to run.
+const SEND_BUFFER: usize = 128 * 1024;
 const CROWD_ROUND: Duration = Duration::from_secs(1);
 
 /// New servers, each on the first core.
@@ -88,6 +90,7 @@ fn write_in_a_crowd(server: &Limited, requests: &[Vec<u8>]) -> f64 {
     for (tcp, ..) in &mut writers {
         assert!(server.misses(tcp));
         tcp.send(if server.is_redis { "CLIENT REPLY OFF\r\n" } else { "" });
+        socket2::SockRef::from(tcp.stream()).set_send_buffer_size(SEND_BUFFER).unwrap();
         tcp.stream().set_nonblocking(true).unwrap();
     }
     let (start, set_length) = (Instant::now(), requests[0].len() / SETS_PER_WRITER);
