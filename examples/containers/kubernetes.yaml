@@ -92,7 +92,7 @@ spec:
       containers:
         - name: ducky
           # Name the image as you have pushed it.
-          image: ducky:0.3.0
+          image: ducky:0.4.0
           # With IPv6, write [::] in place of each 0.0.0.0.
           args:
             - --listen=0.0.0.0:20017
