@@ -20,10 +20,13 @@ const FRONT: u64 = 0;
 const SILENT: u64 = 1 << 63;
 /// The queues are moving if an upload has finished within this time.
 const MOVING_FOR: Duration = Duration::from_millis(500);
+/// With less than this free the quota is nearly full. It is the longest value that a connection can store without it.
+const SPARE_BYTES: usize = 256 * 1024;
 
 pub struct UploadQuota {
     queues: Mutex<Queues>,
     has_waiters: AtomicBool,
+    is_nearly_full: AtomicBool,
     /// More is granted than a lowered quota allows.
     is_exceeded: AtomicBool,
     /// When an upload last came to its end.
@@ -68,6 +71,7 @@ impl UploadQuota {
         Arc::new(UploadQuota {
             queues: Mutex::new(queues),
             has_waiters: false.into(),
+            is_nearly_full: false.into(),
             is_exceeded: false.into(),
             finished_at: 0.into(),
         })
@@ -94,6 +98,12 @@ impl UploadQuota {
         self.has_waiters.load(SeqCst)
     }
 
+    /// Whether even a short upload might have to wait.
+    #[inline]
+    pub fn is_busy(&self) -> bool {
+        self.has_waiters() || self.is_nearly_full.load(SeqCst)
+    }
+
     /// Whether stalled uploads must give way. While others finish they need not, since an upload that seems stalled may
     /// only be waiting to send a lost packet again.
     pub fn is_wanted(&self, now: Time) -> bool {
@@ -113,6 +123,7 @@ impl UploadQuota {
             reservation.is_granted.store(true, SeqCst);
             *turn = 1 - next;
         }
+        self.is_nearly_full.store(*granted_bytes + SPARE_BYTES > *quota_bytes, SeqCst);
         self.is_exceeded.store(granted_bytes > quota_bytes, SeqCst);
         self.has_waiters.store(waiting.iter().any(|queue| !queue.is_empty()), SeqCst);
     }

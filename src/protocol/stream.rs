@@ -12,7 +12,7 @@ use std::sync::Arc;
 pub const MAX_LINE: usize = 8192;
 /// The most that [`Step::Needs`] asks for: a line, a small value and its line end.
 pub const MAX_NEEDED: usize = MAX_LINE + MAX_SMALL_VALUE + 2;
-/// A value up to this long is copied if it has come whole. Copying a longer one at once would hold up others.
+/// A value up to this long is copied if all of it has been read. Copying a longer one would hold up others.
 const MAX_COPIED: usize = 256 * 1024;
 
 /// What one step came to.

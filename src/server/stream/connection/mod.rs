@@ -188,7 +188,8 @@ impl Connection {
         };
         let most = if self.needs_login(cache) {
             LOGIN_BYTES
-        } else if self.lateness.needs_whole_input(now) {
+        } else if self.lateness.needs_whole_input(now) || cache.shared.upload_quota.is_busy() {
+            // A value that comes whole in one read needs no quota, and so waits for no slow upload.
             MAX_READ
         } else if self.pending.has_value_apart() || self.pending.follows_upload {
             SHORT_READ
@@ -523,7 +524,8 @@ impl Connection {
         matches!(self.state, ConnectionState::Reading { .. }) && self.pending.has_value_apart()
     }
 
-    /// Whether the `last` read was cut short for the sake of a large value, and has left input that could run.
+    /// Whether this turn should read again: more of a large value has arrived, or the `last` read was a short one and
+    /// has left the rest of a command in the socket.
     #[inline]
     pub fn can_read_on(&self, last: ReadOutcome) -> bool {
         match self.state {

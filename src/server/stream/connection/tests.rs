@@ -14,6 +14,7 @@ use crate::memcached::Memcached;
 use crate::server::clock::Clock;
 use crate::store::{Meta, Time, Value};
 use crate::sys::select::Interest;
+use crate::sys::socket::Transport;
 use crate::sys::stream::{Hangup, StreamStatus};
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read};
@@ -533,4 +534,18 @@ fn after_a_large_value_a_short_one_takes_one_turn_and_an_unfinished_start_claims
     bench.send(&set("third", 500_000, "")[..30_000]);
     bench.serve_for(5);
     assert!(bench.get("second").is_some() && !bench.connection.holds_memory());
+}
+
+#[test]
+fn a_value_that_has_arrived_whole_does_not_wait_for_slow_uploads() {
+    for slow_uploads in [&[8 * MIB - 50_000][..], &[5 * MIB, 5 * MIB]] {
+        let mut bench = Bench::new();
+        bench.send(set("before", 100_000, ""));
+        bench.serve_for(5);
+        let shared = bench.cache.handle.shared;
+        let _claims = Vec::from_iter(slow_uploads.iter().map(|&size| shared.begin_upload(size, Transport::Stream)));
+        bench.send(set("whole", 41_000, ""));
+        bench.serve_for(5);
+        assert_eq!(bench.replies(), "STORED\r\n".repeat(2));
+    }
 }
