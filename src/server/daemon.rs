@@ -110,7 +110,7 @@ impl Daemon {
             access,
             health,
             buffer_budget: BufferBudget::new(config.buffer_limit),
-            peak_crowd: config.has_own_process.then(Default::default),
+            peak_usage: config.has_own_process.then(Default::default),
             login_pressure: Arc::default(),
             busy_poll: config.busy_poll,
             has_streams: !streams.is_empty(),

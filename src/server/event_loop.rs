@@ -177,8 +177,9 @@ impl EventLoop {
             wakeup.trim_at = Time::NEVER;
             trim_heap();
         }
-        if let Some(peak_crowd) = &worker.config.peak_crowd {
-            wakeup.trim_at = wakeup.trim_at.min(peak_crowd.update(worker.cache.shared, now));
+        if let Some(peak_usage) = &worker.config.peak_usage {
+            let trim_at = peak_usage.update(worker.cache.shared, &worker.config.buffer_budget, now);
+            wakeup.trim_at = wakeup.trim_at.min(trim_at);
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use super::gate::LoginPressure;
 use super::health::{Health, Stage};
 use super::stream::budget::BufferBudget;
 use super::stream::turn::Accepted;
-use super::trimming::PeakCrowd;
+use super::trimming::PeakUsage;
 use crate::cache::counters::Count;
 use crate::cache::log::Sender;
 use crate::cache::{Handle, Shared};
@@ -60,7 +60,7 @@ pub struct LoopConfig {
     pub access: Arc<Access>,
     pub buffer_budget: Arc<BufferBudget>,
     /// `None` in another program's process, whose heap is not the daemon's to trim.
-    pub peak_crowd: Option<PeakCrowd>,
+    pub peak_usage: Option<PeakUsage>,
     pub login_pressure: Arc<LoginPressure>,
     /// How long after a request select(2) is polled instead of slept in.
     pub busy_poll: Duration,

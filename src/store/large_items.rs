@@ -19,6 +19,7 @@ use super::large::{LargeMemory, LargeValue, Value};
 use super::table::VacatedSlot;
 use super::{NoMemory, SLOTS_PER_INSERT, Store};
 use std::sync::Arc;
+use std::time::Duration;
 
 /// A shard's next victims are dealt with in steps of this many bytes.
 const STEP: usize = 16 * 1024;
@@ -27,6 +28,8 @@ const STEP: usize = 16 * 1024;
 const EXTRA_WALK: usize = 64 * 1024;
 /// What finding the next candidate after a move of a large value counts as, for each shard.
 const SURVEY_COST: usize = 128;
+/// A value that leaves its segment leaves a gap to compact, so new ones are not packed while reads are moving them out.
+const PACKING_PAUSE: Duration = Duration::from_secs(1);
 /// However many large values there are, they leave each shard this many segments for small items.
 pub(super) const SEGMENTS_LEFT: usize = 2;
 
@@ -34,7 +37,7 @@ impl Store {
     /// Whether a value of this length gets an allocation of its own.
     #[inline]
     pub(super) fn is_large(&self, length: usize) -> bool {
-        length > self.heap.longest_inline_value() && !self.heap.is_worth_packing(length)
+        length > self.heap.longest_inline_value() && (self.now < self.packs_from || !self.heap.is_worth_packing(length))
     }
 
     /// Gives a value that is packed into a segment an allocation of its own, so that replies need not copy it.
@@ -45,10 +48,12 @@ impl Store {
         if item.has_large_value() || length <= self.heap.longest_inline_value().max(MAX_SMALL_VALUE) {
             return;
         }
-        let Some(moved) = self.heap.move_to_large(location) else { return };
+        let Some((start, value)) = self.heap.copy_as_large(location) else { return };
+        let moved = self.heap.append_large(self.heap.queue_of(location), &start, value);
+        self.heap.remove(location);
+        self.packs_from = self.now + PACKING_PAUSE;
         self.table.relocate(key.hash(), location, moved);
         self.note_expiry(moved, kept_until);
-        self.spare_large(moved);
         self.work += length as u64;
         // A read is never refused, so it evicts as a small write does, whatever readers hold.
         if self.is_blocked_by_pinned(length) {

@@ -150,6 +150,8 @@ pub struct Store {
     has_grace_periods: bool,
     /// The table does not shrink before this time, because a scan or a load needs it as it is.
     shrinks_from: Time,
+    /// No value is packed before this time, because one has had to be [made shareable](Store::make_shareable).
+    packs_from: Time,
     next_cas: u64,
     cas_step: u64,
     /// The limit that the store was given.
@@ -184,6 +186,7 @@ impl Store {
             active_expiry: ActiveExpiry::new(),
             has_grace_periods: false,
             shrinks_from: Time(0),
+            packs_from: Time(0),
             next_cas: 1,
             cas_step: 1,
             work: 0,

@@ -61,8 +61,9 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool, limits: &[usi
             0..450 => {
                 // Phases of small and of large values make the table grow and shrink.
                 let longest = if step / 6_000 % 2 == 0 { 20 } else { [300, 2_000, 15_000][random.usize(..3)] };
-                let value: Vec<u8> =
-                    (step as u32).to_le_bytes().into_iter().cycle().take(random.usize(..longest)).collect();
+                let may_be_packed = store.limit() >= 64 << 20 && step % 50 == 0;
+                let length = if may_be_packed { random.usize(32_000..45_000) } else { random.usize(..longest) };
+                let value: Vec<u8> = (step as u32).to_le_bytes().into_iter().cycle().take(length).collect();
                 set(store, &key, &value, Meta { expires, ..Meta::default() });
                 assert_eq!(store.peek(&key).map(|item| item.value), (expires > now).then_some(&value[..]));
                 model.insert(name, (value, expires));
@@ -81,6 +82,9 @@ fn follow_the_model(store: &mut Store, seed: u64, may_evict: bool, limits: &[usi
             }
             500..850 => {
                 store.prefetch(&[key.hash()], |_| ());
+                if step % 4 == 0 {
+                    store.make_shareable(&key);
+                }
                 let found = store.get(&key).map(|item| item.value.to_vec());
                 check_presence(found.is_some());
                 assert!(found.is_none() || found == expected, "seed {seed}");
@@ -140,8 +144,8 @@ fn a_tiny_heap_gives_the_last_value_or_a_miss() {
 
 #[test]
 fn a_roomy_heap_loses_nothing() {
-    for seed in 0..4 {
-        follow_the_model(&mut Store::new(12 << 20, seed), seed, false, &[]);
+    for (seed, mib) in (0..).zip([12, 12, 12, 12, 64, 64]) {
+        follow_the_model(&mut Store::new(mib << 20, seed), seed, false, &[]);
     }
 }
 
@@ -418,6 +422,11 @@ fn a_packed_value_can_be_shared_and_stays_as_it_was() {
     let item = store.peek(&key).unwrap();
     assert!(matches!(item.shareable_value(), Value::Large(_)) && item.value == value && item.meta() == before);
     assert!(store.peek(&neighbour).unwrap().value == value);
+    for (now, is_packed) in [(Time(900), false), (Time(1_100), true)] {
+        store.set_time(now);
+        set(&mut store, &neighbour, &value, Meta::default());
+        assert_eq!(matches!(store.peek(&neighbour).unwrap().shareable_value(), Value::Bytes(_)), is_packed);
+    }
     store.set_time(Time(60_000));
     (0..100).for_each(|_| store.maintain());
     assert_eq!(store.items(), 1);

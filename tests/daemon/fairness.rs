@@ -166,8 +166,8 @@ fn a_crowd_that_streams_commands_does_not_go_before_a_client_that_waits_for_its_
 }
 
 #[test]
-fn the_memory_of_a_crowd_goes_back_to_the_system_once_it_has_left() {
-    for threads in ["-t1", "-t3"] {
+fn the_memory_of_a_crowd_goes_back_to_the_system_once_it_has_left_or_gone_quiet() {
+    for (threads, leaves) in [("-t1", true), ("-t3", true), ("-t1", false)] {
         let daemon = Daemon::with_all_listeners(&[threads]);
         let resident_mib = || daemon.process.status("RssAnon") >> 10;
         let before = resident_mib();
@@ -178,7 +178,11 @@ fn the_memory_of_a_crowd_goes_back_to_the_system_once_it_has_left() {
         }
         eventually("it holds their input", || resident_mib() >= before + 12);
         // The last to come stay, so that the free memory is not at the end of the heap.
-        crowd.drain(..594);
+        if leaves {
+            crowd.drain(..594);
+        } else {
+            crowd[..594].iter_mut().for_each(|tcp| tcp.check(letters(1, 5_000) + "\r\n", "STORED\r\n"));
+        }
         eventually("it has given that back", || resident_mib() <= before + 4);
     }
 }

@@ -3,7 +3,7 @@
 use crate::large_values::{STORED, expect_peak_within, expect_value, with_value};
 use crate::support::*;
 use std::collections::VecDeque;
-use std::io::{BufRead, Read, Write};
+use std::io::{BufRead, Read};
 use std::net::Shutdown;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{scope, sleep};
@@ -395,18 +395,25 @@ in_every_mode! {
 }
 
 #[test]
-fn slow_readers_share_a_value_just_over_the_small_ones_once_buffers_are_short() {
+fn slow_readers_share_a_value_just_over_the_small_ones_once_they_hold_many_copies() {
     let (daemon, value) = (Daemon::with_all_listeners(&[]), letters(1, 61_500));
-    let mut writer = daemon.tcp("memcached");
-    writer.check(format!("set k 0 0 61500\r\n{value}\r\n"), "STORED\r\n");
-    let hit = format!("VALUE k 0 61500\r\n{value}\r\nEND\r\n");
-    // These read nothing, so the daemon holds more and more of their requests.
-    let readers = Vec::from_iter((0..4).map(|_| daemon.tcp("memcached")));
-    readers.iter().for_each(|tcp| tcp.stream().set_nonblocking(true).unwrap());
-    let (requests, packed) = ("get k\r\n".repeat(100_000), daemon.stat("memory"));
-    eventually("the value has left its segment", || {
-        readers.iter().for_each(|tcp| drop(tcp.stream().write(requests.as_bytes())));
-        daemon.stat("memory") < packed
+    let mut client = daemon.tcp("memcached");
+    client.check(format!("set k 0 0 61500\r\n{value}\r\n"), "STORED\r\n");
+    let (hit, packed) = (format!("VALUE k 0 61500\r\n{value}\r\nEND\r\n"), daemon.stat("memory"));
+    // Unfinished writes are no reason to move it.
+    let mut writers = Vec::from_iter((0..200).map(|_| daemon.tcp("memcached")));
+    for tcp in &mut writers {
+        tcp.check(format!("mn\r\nset w 0 0 30000\r\n{}", letters(1, 25_000)), "MN\r\n");
+    }
+    client.check("get k\r\n", &hit);
+    assert_eq!(daemon.stat("memory"), packed);
+
+    let mut readers = Vec::from_iter((0..80).map(|_| daemon.tcp("memcached")));
+    readers.iter().for_each(|tcp| tcp.send("get k\r\n".repeat(200)));
+    eventually("the value has pages of its own", || {
+        client.check("get k\r\n", &hit);
+        daemon.stat("memory") != packed
     });
-    writer.check("get k\r\n", &hit);
+    client.check("get k\r\n", &hit);
+    (0..200).for_each(|_| readers[0].expect(hit.as_bytes()));
 }

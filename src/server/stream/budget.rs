@@ -14,8 +14,8 @@ const ALLOWANCE: usize = MAX_NEEDED + MAX_LINE;
 pub const MAX_READ_AHEAD: usize = 8 << 20;
 /// What all connections together may hold beyond their allowances and the reserve.
 const SHARED_BYTES: usize = 16 << 20;
-/// While all connections together hold more than this, a reply shares any value that is not small.
-const MAX_HELD_FOR_COPIES: usize = 1 << 20;
+/// While slow readers hold this much in replies, a reply shares any value that is not small.
+const MAX_UNSENT_FOR_COPIES: usize = 4 << 20;
 
 pub struct BufferBudget {
     /// What the system leaves for all buffers, the allowances too.
@@ -23,15 +23,24 @@ pub struct BufferBudget {
     held_bytes: Gauge,
     /// The part of that which is beyond the allowances.
     shared_bytes: Gauge,
+    /// The part of `held_bytes` that is replies.
+    unsent_bytes: Gauge,
     waiters: Gauge,
     is_reserve_taken: AtomicBool,
 }
 
 impl BufferBudget {
     pub fn new(limit: Option<usize>) -> Arc<BufferBudget> {
-        let [held_bytes, shared_bytes, waiters] = <[Gauge; 3]>::default();
+        let [held_bytes, shared_bytes, unsent_bytes, waiters] = <[Gauge; 4]>::default();
         let limit = limit.unwrap_or(usize::MAX);
-        Arc::new(BufferBudget { limit, held_bytes, shared_bytes, waiters, is_reserve_taken: false.into() })
+        let is_reserve_taken = false.into();
+        Arc::new(BufferBudget { limit, held_bytes, shared_bytes, unsent_bytes, waiters, is_reserve_taken })
+    }
+
+    /// What all connections together hold.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes.get()
     }
 }
 
@@ -39,13 +48,14 @@ impl BufferBudget {
 pub struct BufferAccount {
     budget: Arc<BufferBudget>,
     held_bytes: usize,
+    unsent_bytes: usize,
     is_waiting: bool,
     has_reserve: bool,
 }
 
 impl BufferAccount {
     pub fn new(budget: &Arc<BufferBudget>) -> BufferAccount {
-        BufferAccount { budget: budget.clone(), held_bytes: 0, is_waiting: false, has_reserve: false }
+        BufferAccount { budget: budget.clone(), held_bytes: 0, unsent_bytes: 0, is_waiting: false, has_reserve: false }
     }
 
     /// Whether the connection may go past its allowance.
@@ -57,7 +67,7 @@ impl BufferAccount {
     /// Whether a reply may copy a value that is packed into a segment. Each slow reader would hold its copy.
     #[inline]
     pub fn allows_copies(&self) -> bool {
-        self.budget.held_bytes.get() < MAX_HELD_FOR_COPIES && self.has_room()
+        self.budget.unsent_bytes.get() < MAX_UNSENT_FOR_COPIES && self.has_room()
     }
 
     /// Takes the reserve if that is needed and free.
@@ -95,6 +105,7 @@ impl BufferAccount {
         let (before, after) = (self.held_bytes, input + output);
         replace_in(&self.budget.held_bytes, before, after);
         replace_in(&self.budget.shared_bytes, before.saturating_sub(ALLOWANCE), after.saturating_sub(ALLOWANCE));
+        replace_in(&self.budget.unsent_bytes, std::mem::replace(&mut self.unsent_bytes, output), output);
         replace_in(&self.budget.waiters, self.is_waiting.into(), is_waiting.into());
         self.held_bytes = after;
         self.is_waiting = is_waiting;

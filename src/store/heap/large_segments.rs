@@ -1,6 +1,7 @@
 //! The segments of large items. Each holds one item's header and key, and refers to its value.
 
 use super::{Heap, Location, Queue, Segment};
+use crate::store::item::Header;
 use crate::store::large::LargeValue;
 use std::sync::Arc;
 
@@ -13,6 +14,18 @@ impl Heap {
         self.enqueue_large(index, queue, size);
         self.record_write(index, size);
         Location::new(index, 0)
+    }
+
+    /// The header and key, and the value, that the item at `location` would have if it were large. `None` if the system
+    /// refuses the memory.
+    pub fn copy_as_large(&self, location: Location) -> Option<(Vec<u8>, Arc<LargeValue>)> {
+        let item = self.item(location);
+        let start = [Header::for_large(item.key.len(), &item.meta(), item.usage()).bytes(), item.key].concat();
+        let mut value = LargeValue::new(item.value.len(), &self.large_memory)?;
+        value.charge(item.value.len());
+        value.fill(&[item.value]);
+        value.end_arrival();
+        Some((start, Arc::new(value)))
     }
 
     /// Puts a large item's segment in `queue`, ahead of the head, and counts `size` bytes as having joined there.

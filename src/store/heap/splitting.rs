@@ -6,11 +6,10 @@
 //! The pass goes by age, so that one piece can take the end of a segment and the start of the next.
 
 use super::{Age, Heap, Location, MAX_SEGMENT, MAX_SMALL_VALUE, Queue, Segment, SegmentCursor};
-use crate::store::item::{Header, MAX_BEFORE_VALUE, MAX_INLINE_VALUE};
-use crate::store::large::{LargeMemory, LargeValue};
+use crate::store::item::{MAX_BEFORE_VALUE, MAX_INLINE_VALUE};
+use crate::store::large::LargeMemory;
 use crate::sys::Buffer;
 use std::ops::Bound::{Excluded, Unbounded};
-use std::sync::Arc;
 
 /// Smaller segments would lose too much to their last, partly used page.
 const MIN_SEGMENT_PAGES: usize = 8;
@@ -157,19 +156,12 @@ impl Heap {
         Some(to)
     }
 
-    /// Gives an item a large value, and keeps its place in its queue. `None`, with the item left, if the system refuses
-    /// the memory.
+    /// Gives an item that no new segment can hold a large value, and keeps its place in its queue. `None`, with the
+    /// item left, if the system refuses the memory.
     pub fn move_to_large(&mut self, from: Location) -> Option<Location> {
-        // A head has no date to pass on.
-        self.seal_for(self.start_of(from.segment()));
-        let item = self.item(from);
-        let start = [Header::for_large(item.key.len(), &item.meta(), item.usage()).bytes(), item.key].concat();
-        let written_at = self.segments[from.segment()].written_up_to(from.offset() + item.size());
-        let mut value = LargeValue::new(item.value.len(), &self.large_memory)?;
-        value.charge(item.value.len());
-        value.fill(&[item.value]);
-        value.end_arrival();
-        let segment = self.large_segment(&start, Arc::new(value));
+        let (start, value) = self.copy_as_large(from)?;
+        let written_at = self.segments[from.segment()].written_up_to(from.offset() + self.item(from).size());
+        let segment = self.large_segment(&start, value);
         let index = self.add_in_place_of(from, Segment { written_at, ..segment });
         self.remove(from);
         Some(Location::new(index, 0))
