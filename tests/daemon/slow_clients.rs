@@ -408,9 +408,12 @@ fn slow_readers_share_a_value_just_over_the_small_ones_once_they_hold_many_copie
     client.check("get k\r\n", &hit);
     assert_eq!(daemon.stat("memory"), packed);
 
-    let mut readers = Vec::from_iter((0..80).map(|_| daemon.tcp("memcached")));
-    readers.iter().for_each(|tcp| tcp.send("get k\r\n".repeat(200)));
+    // Each holds the part of a reply that its socket has refused, so the kernel decides how many it takes.
+    let mut readers = Vec::new();
     eventually("the value has pages of its own", || {
+        if readers.len() < 400 {
+            readers.extend((0..5).map(|_| daemon.tcp("memcached")).inspect(|tcp| tcp.send("get k\r\n".repeat(200))));
+        }
         client.check("get k\r\n", &hit);
         daemon.stat("memory") != packed
     });
