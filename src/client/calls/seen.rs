@@ -2,7 +2,7 @@
 //!
 //! It is no `HashSet`, which cannot prefetch: with millions of keys, a listing would mostly wait for memory.
 
-use crate::sys::{fill_in_bulk, prefetch};
+use crate::sys::prefetch;
 use std::hash::{BuildHasher, Hasher, RandomState};
 
 const MIN_SLOTS: usize = 64;
@@ -72,10 +72,8 @@ impl Seen {
         if needed <= self.slots.len() {
             return;
         }
-        let slots = fill_in_bulk(|| {
-            // Writing the zeros maps each page once. Reading them first would map it twice.
-            std::iter::repeat_n(std::hint::black_box(0), needed.next_power_of_two()).collect()
-        });
+        // Writing the zeros maps each page once. Reading them first would map it twice.
+        let slots = std::iter::repeat_n(std::hint::black_box(0), needed.next_power_of_two()).collect();
         self.len = 0;
         for digest in std::mem::replace(&mut self.slots, slots).into_iter().filter(|&digest| digest != 0) {
             self.insert(digest);

@@ -14,7 +14,7 @@ const LOCAL_SPANS: usize = 16;
 const MAX_REQUEST_BYTES: usize = 4096;
 /// The longest reply to a step of a scan. Other clients wait for a step, so where round trips are cheap it is short.
 const REMOTE_SCAN_BYTES: usize = SMALL_BYTES;
-const LOCAL_SCAN_BYTES: usize = 8 * 1024;
+const LOCAL_SCAN_BYTES: usize = 16 * 1024;
 /// The most bytes of one handle that wait in a socket's buffer. The daemon's has other clients too.
 const MAX_BUFFERED: usize = 1 << 20;
 /// Once narrow datagrams have got through this often in a row where wide ones did not, all are narrow for a while.
