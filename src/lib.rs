@@ -48,8 +48,8 @@
 //!   network and no sleep. It parses a command once, and hashes its key once.
 //! - Every limit is a named constant, beside the reason for its size.
 //! - Work that grows with the cache (resizing, eviction, expiry, flushing) is done a step at a time.
-//! - A turn of a loop gives each ready socket about a millisecond, and spends nothing on idle connections. On Linux,
-//!   connections are gathered behind one epoll descriptor, which select(2) watches.
+//! - A turn of a loop gives each ready socket about a millisecond, and spends nothing on idle connections. Those that
+//!   stream commands wait behind each other. On Linux, select(2) watches all connections through one epoll descriptor.
 //! - With several threads the cache is split into shards by key. A loop holds one shard's lock at a time.
 //! - The only global state is the signal flags, the counts of forks and of dropped log lines, and the allocator's mode.
 //!
