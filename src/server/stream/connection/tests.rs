@@ -538,7 +538,7 @@ fn after_a_large_value_a_short_one_takes_one_turn_and_an_unfinished_start_claims
 
 #[test]
 fn a_value_that_has_arrived_whole_does_not_wait_for_slow_uploads() {
-    for slow_uploads in [&[8 * MIB - 50_000][..], &[5 * MIB, 5 * MIB]] {
+    for slow_uploads in [&[8 * MIB - 20_000][..], &[5 * MIB, 5 * MIB]] {
         let mut bench = Bench::new();
         bench.send(set("before", 100_000, ""));
         bench.serve_for(5);
